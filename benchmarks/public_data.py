@@ -1,0 +1,101 @@
+"""Campaigns on the public data sets, which are read in place from the folder `shared/data` beside the project."""
+
+import csv
+import json
+from pathlib import Path
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+LYNX_HARE = """
+from scipy.integrate import solve_ivp
+
+def simulate(alpha, beta, gamma, delta, hare0, lynx0, t):
+    def rates(_, y):
+        return [(alpha - beta * y[1]) * y[0], (delta * y[0] - gamma) * y[1]]
+
+    solution = solve_ivp(rates, (0, t[-1]), [hare0, lynx0], t_eval=t, method="LSODA", rtol=1e-6, atol=1e-9)
+    return {"hare": solution.y[0], "lynx": solution.y[1]}
+"""
+
+NIST_PRIORS = {
+    "Misra1a": [(0, 2000), (0, 0.01)],
+    "Chwirut2": [(0, 2), (0, 0.1), (0, 0.2)],
+    "Thurber": [(0, 5000), (0, 5000), (0, 2000), (0, 500), (0, 5), (0, 2), (0, 0.5)],
+}
+
+
+def lynx_hare(folder, seed):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "model.py").write_text(LYNX_HARE)
+    output = 'transform = "log"\nnoise = { prior = "lognormal", mu = -1, sigma = 1 }'
+    (folder / "campaign.toml").write_text(f"""
+seed = {seed}
+[simulator]
+python = "model.py:simulate"
+[parameters]
+alpha = {{ prior = "normal", mu = 1, sigma = 0.5, lower = 0 }}
+beta = {{ prior = "normal", mu = 0.05, sigma = 0.05, lower = 0 }}
+gamma = {{ prior = "normal", mu = 1, sigma = 0.5, lower = 0 }}
+delta = {{ prior = "normal", mu = 0.05, sigma = 0.05, lower = 0 }}
+hare0 = {{ prior = "lognormal", mu = 2.302585093, sigma = 1 }}
+lynx0 = {{ prior = "lognormal", mu = 2.302585093, sigma = 1 }}
+[observations]
+file = "{DATA / "lynx-hare" / "data.csv"}"
+coordinate = "t"
+[outputs.hare]
+{output}
+[outputs.lynx]
+{output}
+[method]
+name = "direct"
+""")
+    return folder
+
+
+def lynx_hare_errors(summary):
+    """The worst error of a mean, in reference sds, and the worst relative error of an sd."""
+    with (DATA / "lynx-hare" / "reference_summary.csv").open() as file:
+        pairs = [(summary["parameters"][r["parameter"].replace("sigma", "noise")], r) for r in csv.DictReader(file)]
+    assert len(pairs) == 8
+    return (
+        max(abs(found["mean"] - float(known["mean"])) / float(known["sd"]) for found, known in pairs),
+        max(abs(found["sd"] / float(known["sd"]) - 1) for found, known in pairs),
+    )
+
+
+def nist(folder, name, seed):
+    folder.mkdir(parents=True, exist_ok=True)
+    bounds = {f"b{i + 1}": pair for i, pair in enumerate(NIST_PRIORS[name])}
+    formula = _certified(name)["model"].replace("^", "**")
+    (folder / "model.py").write_text(
+        f"from numpy import exp\n\ndef simulate({', '.join(bounds)}, x):\n    return {{'y': {formula}}}\n"
+    )
+    priors = "\n".join(f"{key} = {{ lower = {low}, upper = {high} }}" for key, (low, high) in bounds.items())
+    (folder / "campaign.toml").write_text(f"""
+seed = {seed}
+[simulator]
+python = "model.py:simulate"
+[parameters]
+{priors}
+[observations]
+file = "{DATA / "nist" / f"{name}.csv"}"
+coordinate = "x"
+[outputs.y]
+noise = {{ prior = "loguniform", lower = 0.001, upper = 1000 }}
+[method]
+name = "direct"
+""")
+    return folder
+
+
+def nist_misses(summary, name):
+    """The certified values, the residual sd among them, that lie outside their 95% intervals."""
+    certified = _certified(name)
+    known = {f"b{i + 1}": value for i, value in enumerate(certified["certified"])}
+    known["noise_y"] = certified["residual_sd"]
+    found = summary["parameters"]
+    return [key for key, value in known.items() if not found[key]["q2.5"] <= value <= found[key]["q97.5"]]
+
+
+def _certified(name):
+    return json.loads((DATA / "nist" / "certified.json").read_text())[name]

@@ -1,0 +1,98 @@
+"""What a worker does around each task: fetch what tasks share, and start no run that it cannot finish."""
+
+import os
+import pickle
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from distributed import Reschedule, get_worker
+from distributed.core import Status
+from distributed.utils import sync
+
+from calibrant.errors import CampaignError
+from calibrant.store.attempts import spoken
+
+
+@dataclass
+class Shift:
+    """This process's time as a worker."""
+
+    deadline: float | None = None
+    began: float = field(default_factory=time.time)
+    retired: bool = False
+    running: threading.Lock = field(default_factory=threading.Lock)
+    """Held during a simulator run, so that the process can outlast its driver until the run is saved."""
+
+
+shift = Shift()
+
+
+def job_deadline(walltime: float) -> float:
+    """When the batch job that this process runs in will be ended."""
+    planned = float(os.environ.get("CALIBRANT_JOB_START", time.time())) + walltime
+    return min(planned, float(os.environ.get("SLURM_JOB_END_TIME") or "inf"))
+
+
+def execute(parcel: bytes, function: Callable[[Any, Any], Any], shared: str, is_run: bool) -> tuple[list[Any], float]:
+    """The pickled items' results, and the seconds that they took."""
+    common, items = _shared(shared), pickle.loads(parcel)
+    began, results = time.perf_counter(), []
+    if is_run:
+        _require_time(len(items))
+    for item in items:
+        with shift.running if is_run else threading.Lock():
+            if get_worker().status != Status.running:
+                raise Reschedule
+            results.append(function(common, item))
+    return results, time.perf_counter() - began
+
+
+@lru_cache(maxsize=2)
+def _shared(name: str) -> Any:
+    return pickle.loads(_ask(name))
+
+
+def _ask(name: str) -> Any:
+    worker = get_worker()
+
+    async def ask() -> Any:
+        return await worker.scheduler.get_metadata(keys=["calibrant", name], default=None)
+
+    return sync(worker.loop, ask)
+
+
+@lru_cache(maxsize=1)
+def _expected(second: int) -> float | None:
+    """The driver's present estimate of a run's duration, asked for at most once a second."""
+    return _ask("duration")  # type: ignore[no-any-return]
+
+
+def _require_time(runs: int) -> None:
+    if shift.deadline is None or (duration := _expected(int(time.monotonic()))) is None:
+        return
+    whole, left = shift.deadline - shift.began, shift.deadline - time.time()
+    if duration >= whole:
+        raise CampaignError(
+            f"a run takes about {spoken(duration)}, but a job has only {spoken(max(whole, 0))} left once it has "
+            "started up. Raise `walltime` in the cluster profile, and resume."
+        )
+    # The margin gives way for a job that has only just begun: no other job would have more time.
+    if left < min(1.1 * duration + 0.1 * runs + 3, max(duration, whole - 5)):
+        _retire()
+        raise Reschedule
+
+
+def _retire() -> None:
+    """Take no more tasks, and leave once the last result has been fetched."""
+    worker = get_worker()
+    shift.retired = True
+
+    async def retire() -> None:
+        worker.status = Status.closing_gracefully
+        worker.loop.call_later(1, worker.close, executor_wait=False)
+
+    sync(worker.loop, retire)

@@ -1,0 +1,212 @@
+"""The pipeline's executor on Dask: local workers, or a cluster's jobs."""
+
+import os
+import pickle
+import queue
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from calibrant.errors import CampaignError
+from calibrant.executor import Lost
+from calibrant.store.attempts import spoken
+from calibrant.store.layout import Layout
+from calibrant_cluster import guard
+from calibrant_cluster.berth import HANDOVER, Berth, Orders, disband, enlist, enlisted
+from calibrant_cluster.fleet import Fleet
+from calibrant_cluster.profile import Profile
+from calibrant_cluster.queues import queue_for
+from calibrant_cluster.scheduler import LOSSES_ALLOWED, Watch, listening_host, serving
+from calibrant_cluster.scripts import local_script, worker_script
+
+_TICK = 0.2
+# Runs far quicker than Dask's own cost per task travel together, for up to this long.
+_BUNDLE_SECONDS, _BUNDLE_MOST = 0.1, 32
+
+
+def local_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, cores // int(os.environ.get("CALIBRANT_CORES", 1)))
+
+
+def fleet_folder(layout: Layout, profile: Profile | None) -> Path:
+    if profile is None or profile.keys.job_folder is None:
+        return layout.jobs
+    return profile.source.path.parent / Path(profile.keys.job_folder).expanduser()
+
+
+def log_folder(layout: Layout, profile: Profile | None) -> Path:
+    return fleet_folder(layout, profile) if profile and profile.keys.job_folder else layout.logs
+
+
+class Pool:
+    """Starts nothing until it has work. `check` is called while waiting, and raises to stop."""
+
+    def __init__(self, layout: Layout, where: Profile | int, check: Callable[[], None] = lambda: None) -> None:
+        self._layout, self._check = layout, check
+        self._profile = profile = where if isinstance(where, Profile) else None
+        self._orders = Orders("local", where if isinstance(where, int) else 0)
+        if profile:
+            keys = profile.keys
+            self._orders = Orders(
+                keys.scheduler,
+                profile.slots,
+                profile.cores_per_run,
+                profile.walltime,
+                profile.worker_interface,
+                max(keys.idle, 60),
+            )
+        self._host = listening_host(profile)
+        self._jobs = profile.keys.jobs if profile else 1
+        self._stack = ExitStack()
+        self._running: tuple[Client, Watch, Fleet] | None = None
+        self._shared: tuple[Any, str] | None = None
+        self._berth: Berth | None = None
+        for berth, jobs in enlisted(layout):
+            if berth.address == HANDOVER and berth.orders == self._orders and self._has_same_script(berth):
+                self._berth = berth
+            else:
+                disband(layout, berth, jobs, spare_busy=True)
+
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+        return self._jobs * self._orders.slots
+
+    def describe(self) -> list[dict[str, Any]]:
+        return self._running[2].describe() if self._running and self._profile else []
+
+    def warm(self) -> None:
+        """Start local workers ahead of their first task."""
+        if self._profile is None:
+            self._start()[2].backlog = 1
+
+    def close(self, handing_over: bool = False) -> None:
+        """End every job of the campaign; or leave them, with their places in the queue, to the next driver."""
+        with self._stack:
+            if self._running:
+                self._running[2].stop()
+            if handing_over and self._berth:
+                self._berth.announce(HANDOVER)
+            for berth, jobs in () if handing_over else enlisted(self._layout):
+                disband(self._layout, berth, self._queue if berth == self._berth and self._running else jobs)
+
+    def map(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        items: Sequence[Any],
+        duration: Callable[[], float | None] | None = None,
+    ) -> Iterator[list[tuple[int, Any]]]:
+        client, watch, fleet = self._start()
+        arrivals: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
+        flying: dict[Future[Any], range] = {}
+        options: dict[str, Any] = {"function": function, "shared": self._share(shared), "is_run": duration is not None}
+        sent, received, bundle = 0, 0, 1
+
+        async def fetch(future: "Future[Any]") -> None:
+            try:
+                arrivals.put((future, await future))
+            except BaseException as error:
+                arrivals.put((future, error))
+
+        try:
+            while received < len(items):
+                self._check()
+                if fleet.error:
+                    raise fleet.error
+                if duration:
+                    self._announce_duration(duration())
+                fleet.backlog = len(items) - received
+                if sent < len(items) and len(flying) <= 2 * self.slots:
+                    size = max(1, min(bundle, (len(items) - sent) // (4 * self.slots)))
+                    starts = range(sent, len(items), size)[: self.slots + 4]
+                    spans = [range(start, min(start + size, len(items))) for start in starts]
+                    keys = [f"{'run' if duration else 'stage'}-{uuid.uuid4().hex}" for _ in spans]
+                    # As bytes: Dask would search a list for tasks, and rebuild the tuples in it.
+                    parcels = [pickle.dumps(items[span.start : span.stop]) for span in spans]
+                    for span, future in zip(
+                        spans, client.map(guard.execute, parcels, key=keys, **options), strict=True
+                    ):
+                        flying[future] = span
+                        watch.scheduler.loop.add_callback(fetch, future)
+                    sent = spans[-1].stop
+                    continue
+                batch: list[tuple[int, Any]] = []
+                for future, answer in _drain(arrivals):
+                    span = flying.pop(future)
+                    future.release()
+                    if isinstance(answer, KilledWorker):
+                        answer = [Lost(LOSSES_ALLOWED + 1)] * len(span), _BUNDLE_SECONDS
+                    elif isinstance(answer, BaseException):
+                        raise answer
+                    batch += zip(span, answer[0], strict=True)
+                    if duration:
+                        bundle = min(2 * bundle, _BUNDLE_MOST, int(_BUNDLE_SECONDS * len(span) / answer[1]) or 1)
+                received += len(batch)
+                fleet.backlog = len(items) - received
+                yield batch
+        finally:
+            fleet.backlog = 0
+            for future in flying:
+                future.release()
+
+    def _start(self) -> tuple[Client, Watch, Fleet]:
+        if self._running is None:
+            logs = log_folder(self._layout, self._profile)
+            if self._berth is None:
+                self._berth = Berth.named_anew(fleet_folder(self._layout, self._profile))
+                enlist(self._layout, self._berth, self._orders.scheduler)
+                self._berth.create(self._orders, self._script(self._berth))
+            client, watch = self._stack.enter_context(serving(self._host, self._berth.security()))
+            self._berth.announce(watch.scheduler.address)
+            self._queue = queue_for(self._orders.scheduler, self._berth.folder)
+            idle = self._profile.keys.idle if self._profile else None
+            self._running = (
+                client,
+                watch,
+                Fleet(self._berth, self._queue, watch, logs, self._jobs, self._orders.slots, idle),
+            )
+        return self._running
+
+    def _script(self, berth: Berth) -> str:
+        logs = log_folder(self._layout, self._profile)
+        if self._profile is None:
+            return local_script(berth.name, berth.folder, logs)
+        return worker_script(self._profile, berth.name, berth.folder, logs, self._layout.root.parent)
+
+    def _has_same_script(self, berth: Berth) -> bool:
+        with suppress(OSError):
+            return (berth.folder / "job.sh").read_text(errors="surrogateescape") == self._script(berth)
+        return False
+
+    def _share(self, shared: Any) -> str:
+        """Leave it with the scheduler, from which each worker fetches it once."""
+        if self._shared is None or self._shared[0] is not shared:
+            self._shared = shared, uuid.uuid4().hex
+            self._start()[1].scheduler.set_metadata(["calibrant"], {self._shared[1]: pickle.dumps(shared)})
+        return self._shared[1]
+
+    def _announce_duration(self, expected: float | None) -> None:
+        """A run that lost its worker has shown how long a run can last, even though it never ended."""
+        watch, walltime = self._start()[1], self._orders.walltime
+        if walltime is None:
+            return
+        if watch.longest_cut_short > 0.9 * walltime:
+            raise CampaignError(
+                f"a run was still going after {spoken(watch.longest_cut_short)}, when its job ended. Raise "
+                "`walltime` in the cluster profile, or set `timeout` under [simulator] if it may hang."
+            )
+        seconds = max(expected or 0, min(watch.longest_cut_short, 0.7 * walltime))
+        watch.scheduler.set_metadata(["calibrant", "duration"], seconds or None)
+
+
+def _drain(arrivals: "queue.SimpleQueue[Any]") -> Iterator[Any]:
+    with suppress(queue.Empty):
+        yield arrivals.get(timeout=_TICK)
+        while True:
+            yield arrivals.get_nowait()

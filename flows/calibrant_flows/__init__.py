@@ -1,0 +1,16 @@
+"""Running Calibrant's campaigns."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from calibrant_flows.api import predict, run
+
+__all__ = ["predict", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `calibrant --help` need not load Dask.
+    if name not in __all__:
+        raise AttributeError(f"module 'calibrant_flows' has no attribute {name!r}")
+    return getattr(import_module("calibrant_flows.api"), name)

@@ -1,0 +1,3 @@
+from calibrant_flows.cli import main
+
+main()

@@ -1,0 +1,70 @@
+"""What `check` read, and what it found."""
+
+import numpy as np
+
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import Output, describe
+from calibrant.store.attempts import spoken
+from calibrant_flows.check import Findings
+from calibrant_flows.console.tables import console, show_table
+
+_EXPERIMENTS_SHOWN = 12
+
+
+def show_campaign(campaign: Campaign) -> None:
+    out, space = console(), campaign.space
+    out.print(f"{campaign.path}: method {campaign.keys.method.name}, simulator {campaign.keys.simulator.python}\n")
+    rows = [[axis.name, str(axis.prior), "{:.4g} to {:.4g}".format(*axis.prior.design_range())] for axis in space.axes]
+    rows += [[name, f"fixed at {value:g}", ""] for name, value in space.fixed.items()]
+    show_table(["parameter", "prior", "range"], rows)
+    if space.constraints:
+        out.print(f"The constraints leave {space.feasible_share:.1%} of the prior.")
+    out.print()
+    rows = []
+    for experiment in campaign.experiments[:_EXPERIMENTS_SHOWN]:
+        along, controls = experiment.coordinates, describe(experiment.controls)
+        span = "" if along is None else f"{len(along)} from {along[0]:g} to {along[-1]:g}"
+        rows.append([experiment.name, controls if controls != experiment.name else "", span])
+    show_table(["experiment", "controls" * any(row[1] for row in rows), campaign.coordinate or ""], rows)
+    if (more := len(campaign.experiments) - _EXPERIMENTS_SHOWN) > 0:
+        out.print(f"and {more} more")
+    out.print()
+    show_table(["output", "measured", "noise"], [_output_row(output) for output in campaign.outputs])
+    out.print()
+
+
+def show_findings(campaign: Campaign, found: Findings) -> None:
+    out = console()
+    if found.node:
+        out.print(f"A job started on {found.node}, and imported the simulator.")
+    if found.inputs is not None and found.outputs is not None:
+        out.print(f"The run at {describe(found.inputs)} is stored. It gave:")
+        for name, values in found.outputs.items():
+            span = (
+                f"{values.size} values from {values.min():.6g} to {values.max():.6g}"
+                if values.ndim
+                else f"{values:.6g}"
+            )
+            out.print(f"  {name}: {span}")
+    count = f"{'about' if campaign.keys.method.name == 'direct' else 'at most'} {found.runs:,} simulator runs"
+    if found.seconds is None:
+        out.print(f"The campaign takes {count}. Set `duration` under [simulator] to see their core-hours.")
+        return
+    hours = found.runs * found.seconds * found.cores_per_run / 3600
+    wall = -(-found.runs // found.slots) * found.seconds
+    out.print(
+        f"The campaign takes {count} of {spoken(found.seconds)}: {hours:,.{0 if hours >= 10 else 3}f} core-hours, "
+        f"or at least {spoken(wall)} at {found.slots} at a time."
+    )
+
+
+def _output_row(output: Output) -> list[str]:
+    measured = output.measured
+    if measured is None:
+        return [output.name, "no; only predicted", ""]
+    values, sd = output.backward(measured.values), measured.noise.sd
+    kind = "scalar" if measured.coordinate is None else "curve"
+    noise = f"sd {sd[0]:g}" if np.ptp(sd) == 0 else f"sd {sd.min():.4g} to {sd.max():.4g}"
+    noise = f"estimated as {measured.noise.estimated}" if measured.noise.estimated else noise
+    noise += ", correlated" * bool(measured.noise.blocks) + ", on the logarithm" * (output.transform == "log")
+    return [output.name, f"{len(values)} {kind} values, {values.min():.6g} to {values.max():.6g}", noise]

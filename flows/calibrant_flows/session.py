@@ -1,0 +1,158 @@
+"""What a flow works with: the campaign, its store and its workers, held open by one driver."""
+
+import errno
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import case_of
+from calibrant.errors import CampaignError
+from calibrant.samplers.job import Job, Settings
+from calibrant.samplers.target import Target
+from calibrant.simulators.identity import adopt
+from calibrant.simulators.runs import Runner
+from calibrant.simulators.signature import examine
+from calibrant.store.attempts import StageProgress, spoken
+from calibrant.store.layout import Layout
+from calibrant.store.ledger import STATUS, Ledger
+from calibrant.store.lock import locked
+from calibrant.store.stages import Stages
+from calibrant.store.store import Store
+from calibrant_cluster.berth import disband, enlisted
+from calibrant_cluster.pool import Pool, local_workers
+from calibrant_cluster.profile import Profile
+from calibrant_flows.progress import Progress
+from calibrant_flows.stopping import OutOfTime, Stop
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Options:
+    workers: int | None = None
+    profile: Profile | None = None
+    retry_failed: bool = False
+    keep_runs: bool = False
+    fresh: bool = False
+    quiet: bool = False
+
+
+@dataclass
+class Session:
+    campaign: Campaign
+    store: Store
+    pool: Pool
+    progress: Progress
+    stop: Stop
+
+    def __post_init__(self) -> None:
+        self.stages = Stages(self.store.layout.stages, self.pool)
+        self.runner = Runner(self.campaign.simulator, self.store, self.pool, self.campaign.keys.simulator.duration)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.store.ledger
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[StageProgress]:
+        """One step of a flow, and one task in Prefect."""
+        self.stop.check()
+        with self.progress.stage(name) as self._stage:
+            yield self._stage
+
+    def simulate(self, rows: Array, coordinates: Callable[[int], Array | None] | None = None) -> None:
+        """Run the rows that are pending, by default on their case's coordinates."""
+        stage, began = self._stage, time.monotonic()
+        stage.total, waiting = len(rows), int(np.sum(self.ledger[STATUS][rows] == "pending"))
+
+        def report(done: int, failed: int) -> None:
+            stage.done, stage.note = done + failed, f"{failed} failed" if failed else ""
+            left = len(rows) - stage.done
+            if waiting - left > 2 * self.pool.slots:
+                stage.seconds_left = (time.monotonic() - began) / (waiting - left) * left
+            elif typical := self.runner.typical():
+                stage.seconds_left = typical * -(-left // self.pool.slots)
+
+        self.runner.complete(
+            rows, coordinates or (lambda row: self.campaign.grids[case_of(self.ledger.inputs(row))]), report
+        )
+
+    def require_runs_to_fit(self, profile: Profile | None) -> None:
+        if profile and (duration := self.runner.longest()) and duration >= profile.walltime:
+            raise profile.source.error(
+                ["walltime"],
+                f"a run takes up to {spoken(duration)}, so it could not end in {spoken(profile.walltime)}. Raise it.",
+            )
+
+    def sampling(self, target: Target, settings: Settings) -> Job:
+        def report(note: str) -> None:
+            self.stop.check()
+            self._stage.note = note
+
+        return Job(target, settings, self.campaign.keys.seed, self.stages, report)
+
+
+def identify(campaign: Campaign) -> dict[str, object]:
+    """Import the simulator in a process of its own, and check its arguments."""
+    names = [*campaign.keys.parameters, *campaign.keys.controls]
+    return campaign.identity(takes_coordinate=examine(campaign.simulator, names))
+
+
+@contextmanager
+def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> Iterator[Session]:
+    layout = Layout(campaign.store_path)
+    identity = identify(campaign)
+    progress, stop = Progress(layout, options.quiet), stop or Stop(layout)
+    # One BLAS thread here too: sums in another order would give other draws on a machine with more cores.
+    with stop.listening(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
+        if options.fresh and layout.root.exists():
+            _set_aside(layout)
+        with Store.driving(layout) as store:
+            adopt(store, identity, options.keep_runs)
+            if options.retry_failed:
+                store.ledger.reopen(np.flatnonzero(store.ledger[STATUS] == "failed"))
+            pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
+            session = Session(campaign, store, pool, progress, stop)
+            progress.jobs, handing_over = pool.describe, False
+            try:
+                session.require_runs_to_fit(options.profile)
+                yield session
+            except OutOfTime:
+                handing_over = True
+                raise
+            finally:
+                pool.close(handing_over)
+                store.collect()
+
+
+def _set_aside(layout: Layout) -> None:
+    names = (layout.root.with_name(f"{layout.root.stem}.old-{number}.zarr") for number in count(1))
+    target = next(name for name in names if not name.exists())
+    with locked(layout):
+        for berth, queue in enlisted(layout):
+            disband(layout, berth, queue)
+        layout.root.rename(target)
+    (Layout(target).work / "driver.json").unlink(missing_ok=True)
+    log.info("Moved the old store to %s.", target)
+
+
+@contextmanager
+def _explaining_disk_errors(layout: Layout) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            mend = "Free some space, then `calibrant resume`"
+        elif error.errno in (errno.EACCES, errno.EROFS, errno.EIO, errno.ESTALE):
+            mend = "Make the folder writable, then `calibrant resume`"
+        else:
+            raise
+        raise CampaignError(f"cannot write to {layout.root}: {error}. {mend}; nothing saved is lost.") from None

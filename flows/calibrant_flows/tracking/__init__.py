@@ -1,0 +1,5 @@
+"""Campaigns in Prefect: a flow run for each driver, and a task run for each stage.
+
+A driver never calls Prefect. It writes its progress to the store, and another process mirrors that. So a slow
+or dead server cannot stall a campaign, and a driver on a node that cannot reach the server still shows.
+"""

@@ -1,0 +1,52 @@
+"""The Prefect flows behind the UI's Run buttons."""
+
+from pathlib import Path
+
+from prefect import flow
+from prefect.runtime import flow_run
+
+from calibrant.campaign.load import load
+from calibrant.errors import InputError
+from calibrant.store.layout import Layout
+from calibrant_flows import driver
+from calibrant_flows.api import options_from
+from calibrant_flows.session import Options
+
+
+def _run_name() -> str:
+    path = Path(flow_run.parameters["campaign"])
+    return path.parent.name if path.name == "campaign.toml" else path.stem
+
+
+@flow(name="calibrant-start", flow_run_name=_run_name)
+def start(campaign: str, cluster: str | None = None, workers: int | None = None, submit: bool = False) -> None:
+    """Run a campaign, or carry it on.
+
+    Args:
+        campaign: The campaign file or its folder, on the machine that runs `calibrant serve`.
+        cluster: A cluster profile. Without one, the workers are local.
+        workers: How many local workers.
+        submit: Run the driver as a batch job too.
+    """
+    _go(campaign, options_from(workers, cluster), submit)
+
+
+@flow(name="calibrant-resume", flow_run_name=_run_name)
+def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> None:
+    """Carry on a campaign that has begun, where it last ran.
+
+    Args:
+        campaign: The campaign file or its folder, on the machine that runs `calibrant serve`.
+        retry_failed: Run the failed runs again.
+        submit: Run the driver as a batch job.
+    """
+    _go(campaign, driver.last_place(Layout.of(campaign), Options(retry_failed=retry_failed)), submit)
+
+
+def _go(campaign: str, options: Options, submit: bool) -> None:
+    if not submit:
+        driver.drive(load(campaign), options, tracking=True, flow_run=flow_run.id)
+    elif options.profile:
+        driver.submit(load(campaign), options, tracking=True)
+    else:
+        raise InputError("`submit` needs a cluster profile. Give one, or leave it off.")

@@ -1,0 +1,27 @@
+"""Bayesian calibration of expensive simulators. To run a campaign, see `calibrant_flows.run`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from calibrant.errors import CalibrantError, CampaignError, InputError
+
+if TYPE_CHECKING:
+    from calibrant.campaign.campaign import Campaign
+    from calibrant.campaign.load import load
+    from calibrant.report.result import Result, open
+
+__all__ = ["CalibrantError", "Campaign", "CampaignError", "InputError", "Result", "load", "open"]
+
+# Imported on first use: every simulator process and `calibrant --help` import this package.
+_HOMES = {
+    "Campaign": "calibrant.campaign.campaign",
+    "load": "calibrant.campaign.load",
+    "Result": "calibrant.report.result",
+    "open": "calibrant.report.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'calibrant' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,1 @@
+"""The campaign file and the measurements that it names."""

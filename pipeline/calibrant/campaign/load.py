@@ -1,0 +1,106 @@
+"""From a path to a checked campaign."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.constraints import Constraint
+from calibrant.campaign.observations import Experiment, Output, case_of
+from calibrant.campaign.reading import read_observations
+from calibrant.campaign.schema import CampaignKeys
+from calibrant.campaign.settings import Source
+from calibrant.campaign.space import MIN_FEASIBLE, Axis, Space
+from calibrant.campaign.text import require_file
+from calibrant.errors import InputError
+from calibrant.simulators.python import PythonSimulator
+from calibrant.store.layout import campaign_file
+
+
+def load(path: str | os.PathLike[str]) -> Campaign:
+    """Read a campaign file, or a folder's `campaign.toml`, with its observations. Runs none of the user's code.
+
+    Raises `InputError` if anything in them is wrong.
+    """
+    file = campaign_file(path)
+    if not file.exists():
+        raise InputError(f"{file}: no such campaign file. Check the path, or start one with `calibrant init`.")
+    source = Source.read(file)
+    keys = source.parse(CampaignKeys)
+    _check_names(keys, source)
+    space = _space(keys, source)
+    controls, experiments, outputs = read_observations(keys, source)
+    simulator = _simulator(keys, source, experiments, outputs)
+    return Campaign(source, keys, simulator, space, controls, experiments, outputs)
+
+
+def _check_names(keys: CampaignKeys, source: Source) -> None:
+    coordinate = keys.observations.coordinate
+    taken = {} if coordinate is None else {coordinate: "the coordinate"}
+    taken |= {f"noise_{name}": f"the noise of '{name}'" for name in _estimated_noise(keys)}
+    taken |= dict.fromkeys(("chain", "draw"), "a dimension of the posterior")
+    for section, role in (("parameters", "a parameter"), ("controls", "a control"), ("outputs", "an output")):
+        for name in getattr(keys, section):
+            if not name.strip():
+                raise source.error([section], "a name is empty. Give it one.")
+            if name in taken:
+                raise source.error([section, name], f"'{name}' already names {taken[name]}. Rename one.")
+            taken[name] = role
+    if not any(output.noise for output in keys.outputs.values()):
+        raise source.error(["outputs"], "no output is measured. Give `noise` to each one that is.")
+    if all(parameter.value is not None for parameter in keys.parameters.values()):
+        raise source.error(["parameters"], "there is nothing to calibrate. Give a parameter a prior.")
+
+
+def _estimated_noise(keys: CampaignKeys) -> dict[str, Axis]:
+    return {
+        name: Axis(f"noise_{name}", noise.build(), is_noise=True)
+        for name, output in keys.outputs.items()
+        if (noise := output.noise) and (noise.sd, noise.column, noise.relative, noise.covariance) == (None,) * 4
+    }
+
+
+def _space(keys: CampaignKeys, source: Source) -> Space:
+    constraints = []
+    for text in keys.constraints:
+        try:
+            constraints.append(Constraint.parse(text, keys.parameters))
+        except ValueError as error:
+            raise source.error(["constraints"], f"{error}.".replace("?.", "?")) from None
+    free = [Axis(name, spec.build()) for name, spec in keys.parameters.items() if spec.value is None]
+    fixed = {name: float(spec.value) for name, spec in keys.parameters.items() if spec.value is not None}
+    space = Space((*free, *_estimated_noise(keys).values()), fixed, tuple(constraints))
+    if space.feasible_share < MIN_FEASIBLE:
+        raise source.error(
+            ["constraints"],
+            "these leave almost none of the prior. Check their direction, or narrow the priors to suit them.",
+        )
+    return space
+
+
+def _simulator(
+    keys: CampaignKeys, source: Source, experiments: Sequence[Experiment], outputs: Sequence[Output]
+) -> PythonSimulator:
+    spec, folder = keys.simulator, source.path.parent
+    file, _, function = spec.python.rpartition(":")
+    if not file or not function.isidentifier():
+        raise source.error(["simulator", "python"], 'write it as "FILE:FUNCTION", like "model.py:simulate".')
+    try:
+        require_file(folder / file)
+    except InputError as error:
+        raise source.error(["simulator", "python"], str(error)) from None
+    for name in spec.files:
+        if not (folder / name).exists():
+            raise source.error(["simulator", "files"], f"{folder / name} does not exist. Correct the name.")
+    texts = {value for experiment in experiments for _, value in case_of(experiment.controls)}
+    return PythonSimulator.create(
+        folder=folder,
+        file=file,
+        function=function,
+        files=[Path(name) for name in spec.files],
+        text_controls=texts,
+        coordinate=keys.observations.coordinate,
+        outputs={output.name: output.shape for output in outputs},
+        timeout=spec.timeout,
+        retries=spec.retries,
+    )

@@ -1,0 +1,83 @@
+"""The measurements: experiments, and each output's measured values with their noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from calibrant.arrays import Array
+
+Inputs = Mapping[str, float | str]
+Case = tuple[tuple[str, str], ...]
+
+
+def case_of(inputs: Inputs) -> Case:
+    """The text controls among some inputs. Each such case has its own emulators."""
+    return tuple(sorted((name, value) for name, value in inputs.items() if isinstance(value, str)))
+
+
+def describe(inputs: Inputs) -> str:
+    return ", ".join(f"{k} = {v!r}" if isinstance(v, str) else f"{k} = {v:.6g}" for k, v in inputs.items())
+
+
+@dataclass(frozen=True)
+class Control:
+    name: str
+    is_text: bool
+    lower: float | None = None
+    upper: float | None = None
+    unit: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str = field(compare=False)
+    controls: Inputs
+    coordinates: Array | None
+    """Sorted and distinct, with those of rows whose values are missing."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Centred Gaussian errors on one output's measured values.
+
+    The errors are `sd` times correlated unit errors. Each of `blocks` gives some values' positions and the
+    Cholesky factor of their correlation; other values are independent. If `estimated` names an axis of the
+    space, its value multiplies all of it.
+    """
+
+    sd: Array
+    blocks: tuple[tuple[Array, Array], ...] = ()
+    estimated: str | None = None
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One output's measured values, in the order of their rows."""
+
+    experiment: Array
+    coordinate: Array | None
+    values: Array
+    """Transformed, if the output is."""
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    shape: Literal["scalar", "curve", "either"]
+    """What the simulator must return. With "either", a number stands for a constant curve."""
+    transform: Literal["log"] | None
+    measured: Measured | None
+    unit: str = field(default="", compare=False)
+
+    def forward(self, values: Array) -> Array:
+        """From the user's scale to the one where noise applies; −inf for the logarithm of what is not positive."""
+        if self.transform is None:
+            return values
+        with np.errstate(all="ignore"):
+            return np.asarray(np.log(np.maximum(values, 0)))
+
+    def backward(self, values: Array) -> Array:
+        return values if self.transform is None else np.exp(np.minimum(values, 700))

@@ -1,0 +1,141 @@
+"""The keys of a campaign file, and the checks that need nothing but the file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+
+from calibrant.campaign.priors import KEYS, Kind, Prior
+from calibrant.campaign.settings import Duration, Section
+
+
+class PriorKeys(Section):
+    prior: Kind = "uniform"
+    lower: float | None = None
+    upper: float | None = None
+    mu: float | None = None
+    sigma: PositiveFloat | None = None
+    alpha: PositiveFloat | None = None
+    beta: PositiveFloat | None = None
+    shape: PositiveFloat | None = None
+    scale: PositiveFloat | None = None
+    rate: PositiveFloat | None = None
+
+    def build(self) -> Prior:
+        return Prior.create(self.prior, **self.model_dump(include=set(KEYS), exclude_none=True))
+
+    def _alone(self, key: str, *harmless: str) -> bool:
+        """Whether `key` is set; it then stands in for a prior."""
+        if key not in self.model_fields_set:
+            return False
+        if others := sorted(self.model_fields_set - {key, *harmless}):
+            raise ValueError(f"'{key}' cannot go with '{others[0]}'. Remove one of them")
+        return True
+
+
+class ParameterKeys(PriorKeys):
+    value: float | None = None
+    unit: str = ""
+
+    @model_validator(mode="after")
+    def _fixed_or_prior(self) -> Self:
+        if not self._alone("value", "unit"):
+            self.build()
+        return self
+
+
+class NoiseKeys(PriorKeys):
+    sd: PositiveFloat | None = None
+    column: str | None = None
+    relative: PositiveFloat | None = None
+    covariance: str | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        known = any(self._alone(key) for key in ("sd", "column", "relative", "covariance"))
+        if not known and self.build().lower < 0:
+            raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
+        return self
+
+
+def _number_means(key: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, int | float) else value)
+
+
+class ControlKeys(Section):
+    lower: float | None = None
+    upper: float | None = None
+    unit: str = ""
+    text: bool | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
+            raise ValueError(f"lower ({self.lower:g}) is above upper ({self.upper:g}). Swap them")
+        return self
+
+
+class OutputKeys(Section):
+    noise: Annotated[NoiseKeys, _number_means("sd")] | None = None
+    column: str | None = None
+    transform: Literal["log"] | None = None
+    scalar: bool | None = None
+    unit: str = ""
+
+
+class SimulatorKeys(Section):
+    python: str
+    files: list[str] = Field(default_factory=list)
+    timeout: Duration | None = None
+    retries: int = Field(default=0, ge=0)
+    duration: Duration | None = None
+
+
+class ObservationKeys(Section):
+    file: str | None = None
+    coordinate: str | None = None
+    experiment: str | None = None
+
+
+class ExperimentKeys(Section):
+    file: str
+    name: str | None = None
+    controls: dict[str, Any] = Field(default_factory=dict)
+
+
+class MethodKeys(Section):
+    name: Literal["direct", "emulator"]
+    initial: PositiveInt | None = None
+    budget: PositiveInt | None = None
+    batch: PositiveInt | None = None
+    kind: Literal["separable"] | None = None
+    kernel: Literal["matern52", "squared-exponential"] | None = None
+    trend: Literal["constant", "linear"] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.name == "direct" and (extra := sorted(self.model_fields_set - {"name"})):
+            raise ValueError(f"'{extra[0]}' does not go with 'direct'. Remove it, or use name = \"emulator\"")
+        if self.initial and self.budget and self.initial > self.budget:
+            raise ValueError(f"initial ({self.initial}) is above budget ({self.budget}). Lower initial")
+        return self
+
+
+class SamplerKeys(Section):
+    chains: int | None = Field(default=None, ge=4, le=4096)
+    particles: int | None = Field(default=None, ge=100, le=1_000_000)
+    ess: int = Field(default=1000, ge=100)
+    max_steps: int | None = Field(default=None, ge=20)
+
+
+class CampaignKeys(Section):
+    name: str | None = None
+    seed: int = 0
+    constraints: list[str] = Field(default_factory=list)
+    simulator: SimulatorKeys
+    parameters: dict[str, ParameterKeys]
+    controls: dict[str, ControlKeys] = Field(default_factory=dict)
+    observations: ObservationKeys = ObservationKeys()
+    experiments: list[ExperimentKeys] = Field(default_factory=list)
+    outputs: dict[str, OutputKeys]
+    method: MethodKeys
+    sampler: SamplerKeys = SamplerKeys()

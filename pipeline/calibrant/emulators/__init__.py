@@ -1,0 +1,1 @@
+"""Cheap stand-ins for the simulator, all on one kriging core."""

@@ -1,0 +1,139 @@
+"""The kriging core: Gaussian-process regression of several outputs that share one correlation function.
+
+Below, R is the runs' correlation matrix with the nugget on its diagonal, L its Cholesky factor, F the trend's
+terms at the runs, and Y the outputs, a row a run. Variances are relative: each output has its own factor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from calibrant.arrays import Array
+from calibrant.emulators.kernels import KERNELS, squared_distances
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The process before any run. With the trend "none" it is centred: simple kriging."""
+
+    kernel: str
+    trend: str
+    lengths: Array
+    nugget: float
+
+
+def trend_terms(trend: str, x: Array) -> Array:
+    """The trend's terms at points of the unit cube."""
+    ones = np.ones((*x.shape[:-1], 0 if trend == "none" else 1))
+    return np.concatenate([ones, x - 0.5], axis=-1) if trend == "linear" else ones
+
+
+def cholesky(correlation: Array, nugget: float) -> tuple[Array, float]:
+    """L, and the nugget that it took: near-duplicate runs may need more than was asked for."""
+    while True:
+        trial = correlation.copy()
+        trial.flat[:: len(trial) + 1] += nugget
+        factor, failed = linalg.lapack.dpotrf(trial.T, lower=True, overwrite_a=True)
+        if not failed:
+            return factor, nugget
+        if nugget > 1:
+            raise linalg.LinAlgError("the runs' correlation matrix is not finite")
+        nugget = max(10 * nugget, 1e-13)
+
+
+@dataclass(frozen=True)
+class Kriging:
+    prior: Prior
+    x: Array
+    y: Array
+    nugget: float
+    inverse_factor: Array
+    """L⁻¹"""
+    trend_basis: Array
+    """Q of the QR decomposition L⁻¹F = QT."""
+    trend_inverse: Array
+    """T⁻¹"""
+
+    @classmethod
+    def condition(cls, prior: Prior, x: Array, y: Array) -> "Kriging":
+        scaled = x / prior.lengths
+        factor, nugget = cholesky(KERNELS[prior.kernel].value(squared_distances(scaled, scaled)), prior.nugget)
+        inverse = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True)[0])
+        basis, triangle = np.linalg.qr(inverse @ trend_terms(prior.trend, x))
+        return cls(prior, x, y, nugget, inverse, basis, np.linalg.inv(triangle))
+
+    @cached_property
+    def residuals(self) -> Array:
+        """L⁻¹(Y − F b), where b is the trend's generalised least-squares estimate."""
+        whitened = self.inverse_factor @ self.y
+        return np.asarray(whitened - self.trend_basis @ (self.trend_basis.T @ whitened))
+
+    @property
+    def freedom(self) -> int:
+        return len(self.x) - int(self.trend_basis.shape[1])
+
+    def output_covariance(self) -> Array:
+        """The estimate of the covariance between outputs (Perrin's eq. 27, less the trend's freedom)."""
+        return np.asarray(self.residuals.T @ self.residuals / self.freedom)
+
+    def mean(self, x: Array) -> Array:
+        weights, coefficients = self._weights
+        return np.asarray(self._cross(x) @ weights + trend_terms(self.prior.trend, x) @ coefficients)
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """The mean (…, outputs) and the relative variance (…) at points (…, inputs), nugget included."""
+        flat = x.reshape(-1, x.shape[-1])
+        mean, variance = np.empty((len(flat), self.y.shape[1])), np.empty(len(flat))
+        step = max(1, 100_000 // len(self.x))  # Keeps the work arrays in the processor's cache.
+        for start in range(0, len(flat), step):
+            part = slice(start, start + step)
+            mean[part], explained, added = self._project(flat[part])
+            variance[part] = np.einsum("ij,ij->i", added, added) - np.einsum("ij,ij->i", explained, explained)
+        variance = np.maximum(variance + 1, 0) + self.nugget
+        return mean.reshape(*x.shape[:-1], -1), variance.reshape(x.shape[:-1])
+
+    def predict_jointly(self, x: Array) -> tuple[Array, Array]:
+        """The mean (…, points, outputs) and relative covariance (…, points, points) of sets of points."""
+        mean, explained, added = self._project(x)
+        scaled = x / self.prior.lengths
+        distances = np.zeros((*x.shape[:-1], x.shape[-2]))
+        for axis in range(x.shape[-1]):
+            distances += (scaled[..., :, None, axis] - scaled[..., None, :, axis]) ** 2
+        covariance = KERNELS[self.prior.kernel].value(distances)
+        covariance -= explained @ explained.mT
+        covariance += added @ added.mT
+        covariance += self.nugget * np.eye(x.shape[-2])
+        return mean, covariance
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each run's outputs less their prediction from the other runs, and its relative variance.
+
+        With P = R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹, these are (PY)ᵢ / Pᵢᵢ and 1 / Pᵢᵢ (Dubrule, 1983).
+        """
+        root = self.inverse_factor - self.trend_basis @ (self.trend_basis.T @ self.inverse_factor)
+        precision = np.maximum(np.einsum("ij,ij->j", root, root), 1e-12)
+        return self._weights[0] / precision[:, None], 1 / precision
+
+    @cached_property
+    def _weights(self) -> tuple[Array, Array]:
+        """R⁻¹(Y − F b), and b."""
+        coefficients = self.trend_inverse @ (self.trend_basis.T @ (self.inverse_factor @ self.y))
+        return self.inverse_factor.T @ self.residuals, coefficients
+
+    def _cross(self, x: Array) -> Array:
+        lengths = self.prior.lengths
+        distances = squared_distances(x.reshape(-1, x.shape[-1]) / lengths, self.x / lengths)
+        return KERNELS[self.prior.kernel].value(distances).reshape(*x.shape[:-1], -1)
+
+    def _project(self, x: Array) -> tuple[Array, Array, Array]:
+        """The mean, and v and u such that the covariance is k − vvᵀ + uuᵀ (Perrin's eq. 25)."""
+        flat = x.reshape(-1, x.shape[-1])
+        cross, terms = self._cross(flat), trend_terms(self.prior.trend, flat)
+        weights, coefficients = self._weights
+        mean = cross @ weights + terms @ coefficients
+        explained = linalg.blas.dtrmm(1.0, self.inverse_factor.T, cross.T, trans_a=True, overwrite_b=True).T
+        added = terms @ self.trend_inverse - explained @ self.trend_basis
+        shape = x.shape[:-1]
+        return mean.reshape(*shape, -1), explained.reshape(*shape, -1), added.reshape(*shape, added.shape[1])

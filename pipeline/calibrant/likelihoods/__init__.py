@@ -1,0 +1,1 @@
+"""How probable the measurements are, given parameters."""

@@ -1,0 +1,44 @@
+"""How an emulator's inputs and curves line up with the parameters and the measurements."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.emulators.curves import CurveEmulator
+from calibrant.emulators.region import Region
+
+
+@dataclass(frozen=True)
+class Link:
+    """One output in one case."""
+
+    emulator: CurveEmulator
+    region: Region
+    sites: Array
+    """The emulator's inputs at each distinct setting of the controls, the parameters left to be filled in."""
+    positions: Array
+    """Which of the output's measured values belong to this case; and for each of them:"""
+    site: Array
+    column: Array
+
+    def inputs(self, values: Array) -> Array:
+        """(rows of values, sites, inputs)"""
+        return self.region.with_parameters(self.sites, values)
+
+    def mean(self, values: Array) -> Array:
+        """The emulator's mean at the measured values, for each row of values."""
+        return np.asarray(
+            self.emulator.offset[self.column] + self.spread(self.emulator.kriging.mean(self.inputs(values)))
+        )
+
+    def draw_errors(self, values: Array, rng: np.random.Generator) -> Array:
+        return self.spread(self.emulator.draw_errors(self.inputs(values), rng))
+
+    def spread(self, weights: Array) -> Array:
+        """From the components' weights (rows, sites, components) to the measured values (rows, values)."""
+        result = np.empty((len(weights), len(self.site)))
+        for site in range(len(self.sites)):
+            own = self.site == site
+            result[:, own] = weights[:, site] @ self.emulator.basis[:, self.column[own]]
+        return result

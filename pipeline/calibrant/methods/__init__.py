@@ -1,0 +1,1 @@
+"""Each calibration method's own mathematics."""

@@ -1,0 +1,166 @@
+"""What every method ends with, and how that is laid out in the store."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.hashing import generator
+from calibrant.likelihoods.noise import draw_errors
+from calibrant.samplers.diagnostics import R_HAT_LIMIT
+from calibrant.samplers.job import Settings
+from calibrant.samplers.posterior import Posterior
+from calibrant.store.store import Group, Store, Variable
+
+_PREDICTIVE_CHAINS = 4
+_PREDICTIVE_DRAWS = 100
+
+
+class Caution(NamedTuple):
+    """A warning about the answer."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Calibration:
+    posterior: Posterior
+    simulated: Mapping[str, Array]
+    """Each measured output at `predictive_values`, transformed and without noise: (rows, measured values)."""
+    cautions: list[Caution]
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """The method's own additions to the summary."""
+
+
+def sampler_settings(campaign: Campaign, defaults: Settings) -> Settings:
+    """A method's defaults under the campaign's `[sampler]`. More chains or particles make more tasks."""
+    keys = campaign.keys.sampler
+    particles, chains = keys.particles or defaults.particles, keys.chains or defaults.chains
+    return Settings(
+        particles=particles,
+        particle_tasks=max(1, defaults.particle_tasks * particles // defaults.particles),
+        moves=defaults.moves,
+        chains=chains,
+        chain_tasks=max(2, defaults.chain_tasks * chains // defaults.chains),
+        ess=keys.ess,
+        max_steps=keys.max_steps or defaults.max_steps,
+    )
+
+
+def spread_draws(values: Array, count: int) -> Array:
+    """About `count` draws from all along all the chains (chain, draw, axis), as rows."""
+    flat = values.reshape(-1, values.shape[-1])
+    return np.asarray(flat[_evenly(len(flat), count)])
+
+
+def predictive_values(posterior: Posterior) -> Array:
+    """The draws at which the posterior predictive is stored, as rows."""
+    chosen = posterior.values[:_PREDICTIVE_CHAINS, _evenly(posterior.values.shape[1], _PREDICTIVE_DRAWS)]
+    return np.asarray(chosen.reshape(-1, chosen.shape[-1]))
+
+
+def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
+    posterior = calibration.posterior
+    cautions = [*_not_converged(campaign, posterior), *calibration.cautions]
+    result = {
+        "digest": campaign.digest,
+        "method": campaign.keys.method.name,
+        "parameters": _statistics(campaign, posterior),
+        "warnings": [caution._asdict() for caution in cautions],
+        "log_evidence": posterior.log_evidence,
+        **calibration.details,
+    }
+    store.publish({**_draws(campaign, posterior), **_data(campaign, calibration)}, result)
+
+
+def _evenly(size: int, count: int) -> Array:
+    return np.linspace(0, size - 1, min(size, count)).round().astype(int)
+
+
+def _units(campaign: Campaign) -> dict[str, str]:
+    units = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
+    return units | {f"noise_{out.name}": "" if out.transform else out.unit for out in campaign.outputs}
+
+
+def _statistics(campaign: Campaign, posterior: Posterior) -> dict[str, dict[str, Any]]:
+    table = {}
+    for index, name in enumerate(campaign.space.names):
+        draws = posterior.values[..., index]
+        numbers = {"mean": draws.mean(), "sd": draws.std(ddof=1)}
+        numbers |= {f"q{level:g}": np.percentile(draws, level) for level in (2.5, 50, 97.5)}
+        numbers |= {key: values[index] for key, values in vars(posterior.chains.diagnostics).items()}
+        row: dict[str, Any] = {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
+        table[name] = row | ({"unit": unit} if (unit := _units(campaign)[name]) else {})
+    return table
+
+
+def _not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
+    if posterior.converged:
+        return []
+    found, wanted = posterior.chains.diagnostics, campaign.keys.sampler.ess
+    worst = int(found.shortfall(wanted).argmax())
+    cause = (
+        f"{campaign.space.names[worst]} has R-hat {found.r_hat[worst]:.3f}, bulk ESS {found.ess_bulk[worst]:.0f} "
+        f"and tail ESS {found.ess_tail[worst]:.0f}, where below {R_HAT_LIMIT}, {wanted} and {0.4 * wanted:.0f} "
+        "are wanted. Raise max_steps under [sampler] and run again"
+    )
+    if posterior.chains.converged:
+        cause = "tempering from the prior never reached the posterior. Narrow the priors"
+    return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
+
+
+def _draws(campaign: Campaign, posterior: Posterior) -> dict[str, Group]:
+    along = ("chain", "draw")
+    index = {
+        name: Variable((name,), np.arange(size)) for name, size in zip(along, posterior.values.shape, strict=False)
+    }
+    units, chains = _units(campaign), posterior.chains
+    axes = campaign.space.axes
+    draws = {a.name: Variable(along, posterior.values[..., i], _unit(units[a.name])) for i, a in enumerate(axes)}
+    log_prior = sum(axis.prior.log_density(posterior.values[..., i]) for i, axis in enumerate(axes))
+    stats = {
+        "lp": Variable(along, log_prior - np.log(campaign.space.feasible_share) + chains.log_likelihood),
+        "total_log_likelihood": Variable(along, chains.log_likelihood),
+    }
+    return {"posterior": index | draws, "sample_stats": index | stats}
+
+
+def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
+    """Each output lies along `<output>_point`, labelled by `<output>_experiment` and `<output>_<coordinate>`."""
+    values = predictive_values(calibration.posterior)
+    draws = _evenly(calibration.posterior.values.shape[1], _PREDICTIVE_DRAWS)
+    observed: dict[str, Variable] = {}
+    predicted = {
+        "chain": Variable(("chain",), np.arange(len(values) // len(draws))),
+        "draw": Variable(("draw",), draws),
+    }
+    for output, measured in campaign.measured:
+        along = (f"{output.name}_point",)
+        labels = {f"{output.name}_experiment": Variable(along, measured.experiment)}
+        if measured.coordinate is not None:
+            labels[f"{output.name}_{campaign.coordinate}"] = Variable(along, measured.coordinate)
+        about = _unit(output.unit)
+        if all(re.fullmatch(r"[\w-]+", label) for label in labels):  # xarray splits this attribute at spaces.
+            about["coordinates"] = " ".join(labels)
+        rng = generator(campaign.keys.seed, "noise", output.name)
+        noisy = calibration.simulated[output.name] + draw_errors(measured.noise, campaign.space, values, rng)
+        noisy = output.backward(noisy).reshape(-1, len(draws), len(measured.values))
+        observed |= {output.name: Variable(along, output.backward(measured.values), about), **labels}
+        predicted |= {output.name: Variable(("chain", "draw", *along), noisy, about), **labels}
+    along = ("experiment",)
+    constants = {"experiment": Variable(along, np.arange(len(campaign.experiments)))}
+    constants["experiment_name"] = Variable(along, np.array([one.name for one in campaign.experiments]))
+    for control in campaign.controls:
+        settings = np.array([one.controls[control.name] for one in campaign.experiments])
+        constants[control.name + "_" * (control.name in constants)] = Variable(along, settings, _unit(control.unit))
+    return {"observed_data": observed, "posterior_predictive": predicted, "constant_data": constants}
+
+
+def _unit(unit: str) -> dict[str, str]:
+    # Not "units", from which xarray would make dates of a parameter in "days since …".
+    return {"unit": unit} if unit else {}

@@ -1,0 +1,89 @@
+"""The points at which a user wants predictions, and the table that answers them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import Output
+from calibrant.campaign.tables import Table, read_table
+from calibrant.errors import InputError
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The points that share their controls."""
+
+    controls: dict[str, float | str]
+    rows: Array
+    coordinates: Array | None
+    place: str
+
+
+Drawer = Callable[[Setting, Output], Iterator[Array]]
+"""Draws (draws, points) of an output on the user's scale, in blocks of points; one point if it is a scalar."""
+
+
+@dataclass(frozen=True)
+class Points:
+    columns: dict[str, Array]
+    settings: list[Setting]
+
+    @classmethod
+    def read(cls, campaign: Campaign, at: Path | pd.DataFrame) -> "Points":
+        kinds = {control.name: control.is_text for control in campaign.controls}
+        kinds |= {campaign.coordinate: False} if campaign.coordinate else {}
+        if not kinds:
+            return cls({}, [Setting({}, np.zeros(1, dtype=int), None, campaign.name)])
+        table = read_table(at, list(kinds)) if isinstance(at, Path) else _as_table(at)
+        columns = {name: _column(table, name, is_text) for name, is_text in kinds.items()}
+        groups: dict[tuple[float | str, ...], list[int]] = {}
+        for row in range(len(table.rows)):
+            groups.setdefault(tuple(columns[c.name][row].item() for c in campaign.controls), []).append(row)
+        along = columns.get(campaign.coordinate or "")
+        settings = [
+            Setting(
+                dict(zip(kinds, key, strict=False)),
+                np.array(rows),
+                None if along is None else along[rows],
+                table.place(rows[0]),
+            )
+            for key, rows in groups.items()
+        ]
+        return cls(columns, settings)
+
+    def answer(self, outputs: tuple[Output, ...], draw: Drawer) -> pd.DataFrame:
+        """A row for each point and output."""
+        count = sum(len(setting.rows) for setting in self.settings)
+        numbers = np.empty((count, len(outputs), 4))
+        for setting in self.settings:
+            for index, output in enumerate(outputs):
+                blocks = [
+                    [block.mean(axis=0), block.std(axis=0, ddof=1), *np.percentile(block, [2.5, 97.5], axis=0)]
+                    for block in draw(setting, output)
+                ]
+                numbers[setting.rows, index] = np.hstack(blocks).T
+        given = pd.DataFrame({name: np.repeat(column, len(outputs)) for name, column in self.columns.items()})
+        found = pd.DataFrame(numbers.reshape(-1, 4), columns=["mean", "sd", "q2.5", "q97.5"])
+        found.insert(0, "output", [output.name for output in outputs] * count)
+        return pd.concat([given, found], axis=1)
+
+
+def _column(table: Table, name: str, is_text: bool) -> Array:
+    column = np.array(table.text(name)) if is_text else table.numbers(name)
+    if (empty := np.flatnonzero(column == "" if is_text else np.isnan(column))).size:
+        raise InputError(f"{table.place(int(empty[0]))}: '{name}' has no value. Give it on every row.")
+    return column
+
+
+def _as_table(frame: pd.DataFrame) -> Table:
+    if frame.empty:
+        raise InputError("the table of points is empty. Give it a row for each point.")
+    rows = [[str(cell) for cell in row] for row in frame.itertuples(index=False)]
+    return Table(
+        Path("the table of points"), [str(name) for name in frame.columns], rows, list(range(1, len(rows) + 1))
+    )

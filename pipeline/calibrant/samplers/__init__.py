@@ -1,0 +1,1 @@
+"""Samplers as steps over explicit state, moving many chains as one array."""

@@ -1,0 +1,49 @@
+"""The default sampler: find the posterior from the prior, then run chains on it until they converge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from calibrant.arrays import Array
+from calibrant.samplers.chains import Chains, run_chains
+from calibrant.samplers.job import Job
+from calibrant.samplers.mixture import Mixture
+from calibrant.samplers.modes import LeastSquares, find_modes
+from calibrant.samplers.target import Tally
+from calibrant.samplers.tmcmc import Tempered, temper
+
+
+@dataclass(frozen=True)
+class Posterior:
+    chains: Chains
+    values: Array
+    """The draws in the user's units: (chain, draw, axis)."""
+    log_evidence: float | None
+    """None if tempering never reached the posterior."""
+    tally: Tally
+
+    @property
+    def converged(self) -> bool:
+        return self.chains.converged and self.log_evidence is not None
+
+
+def explore(job: Job) -> Tempered:
+    """Temper from the prior; then again, from a mixture of what that and the search for modes found.
+
+    The second pass starts so near the posterior that it weighs the modes, and gives the evidence, far more
+    precisely than the first.
+    """
+    first = temper(job)
+    reference = Mixture.fit(first.walkers.points, job.rng("reference"))
+    if isinstance(job.target.likelihood, LeastSquares) and (modes := find_modes(job, first.trail)):
+        share = float(np.clip(special.expit(modes.log_mass - first.log_evidence), 0.2, 0.8))
+        reference = Mixture.combined([modes.mixture, reference], [share, 1 - share])
+    return temper(job, reference)
+
+
+def sample(job: Job) -> Posterior:
+    found = explore(job)
+    chains = run_chains(job, found.walkers)
+    log_evidence = found.log_evidence if found.power == 1 else None
+    return Posterior(chains, job.target.space.values(chains.points), log_evidence, job.tally)

@@ -1,0 +1,1 @@
+"""Running the user's simulator, and telling one simulator from another."""

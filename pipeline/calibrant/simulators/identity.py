@@ -1,0 +1,53 @@
+"""Keeping one store to one simulator."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from calibrant.errors import InputError
+from calibrant.hashing import digest
+from calibrant.store.ledger import STATUS
+from calibrant.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+def adopt(store: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
+    """Record the simulator in the store. If it has changed under finished runs, the user must choose."""
+    known = store.attributes.get("simulator")
+    status = store.ledger[STATUS]
+    if known is None or not ((status == "done").any() or "result" in store.attributes):
+        # Nothing has worked yet, so the user has presumably mended something: give the failures another go.
+        store.ledger.reopen(np.flatnonzero(status == "failed"))
+        store.annotate(simulator=dict(identity), lineage=digest(identity))
+        return
+    if changes := differences(known, identity):
+        done = int((status == "done").sum())
+        if not keep_runs:
+            raise InputError(
+                f"the simulator has changed since {store.layout.root} was filled with {done} finished "
+                f"run{'s' * (done != 1)}: {'; '.join(changes)}. Run again with one of:\n"
+                "  --keep-runs  the change does not alter results, so keep the runs and carry on\n"
+                "  --fresh      start afresh; the old store is moved aside, not deleted"
+            )
+        log.warning("Keeping %d runs although %s.", done, "; ".join(changes))
+    # Cases that the campaign has dropped are remembered, in case they come back altered.
+    remembered = {part: {**known[part], **identity[part]} for part in ("case_files", "coordinates")}
+    store.annotate(simulator={**identity, **remembered})
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """A new case, with its own file and coordinates, is no change."""
+    changes = []
+    if old["function"] != new["function"]:
+        changes.append(f"its function is now {new['function']}, not {old['function']}")
+    for name in sorted({*old["code"], *new["code"]}):
+        if old["code"].get(name) != new["code"].get(name):
+            what = "is new" if name not in old["code"] else "differs" if name in new["code"] else "is no longer used"
+            changes.append(f"{name} {what}")
+    changes += [f"{n} differs" for n, known in old["case_files"].items() if new["case_files"].get(n, known) != known]
+    if any(new["coordinates"].get(case, known) != known for case, known in old["coordinates"].items()):
+        changes.append("the coordinates that it is given differ")
+    return changes

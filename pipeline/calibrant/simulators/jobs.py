@@ -1,0 +1,63 @@
+"""What a simulator's process can be asked to do. It imports this, so keep the imports light."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.errors import suggest
+from calibrant.simulators.call import Call
+from calibrant.simulators.outputs import RunFailure, at
+
+
+def run(call: Call, item: tuple[Mapping[str, float | str], Array | None]) -> dict[str, Array]:
+    return call(*item, extras=True)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One call of the simulator, and where its outputs go in the vector of all measured values."""
+
+    controls: Mapping[str, float | str]
+    coordinates: Array | None
+    readings: list[tuple[str, Array | None, Array]]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Every experiment at one parameter set, for the price of one exchange between processes."""
+
+    settings: list[Setting]
+    size: int
+
+    def __call__(self, call: Call, parameters: Mapping[str, float]) -> bytes:
+        simulated = np.empty(self.size)
+        for setting in self.settings:
+            values = call({**setting.controls, **parameters}, setting.coordinates)
+            for name, where, positions in setting.readings:
+                simulated[positions] = at(values, name, call.simulator.coordinate, where)
+        return simulated.tobytes()
+
+
+def bind(call: Call, names: list[str]) -> bool:
+    """Check that the function takes `names`, and say whether it takes the coordinate."""
+    if call.signature is None:
+        return False
+    arguments = call.signature.parameters.values()
+    named = [a.name for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+    given = [*names, call.simulator.coordinate]
+    if all(argument.kind is not inspect.Parameter.VAR_KEYWORD for argument in arguments):
+        for name in names:
+            if name not in named:
+                unused = [argument for argument in named if argument not in given]
+                raise RunFailure(f"has no argument '{name}'. {suggest(name, unused) or 'Add it there.'}")
+    for argument in arguments:
+        is_rest = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+        if not is_rest and argument.default is argument.empty and argument.name not in set(named) & set(given):
+            raise RunFailure(
+                f"needs '{argument.name}', which the campaign does not give by keyword. Add it under "
+                "[parameters] or [controls], or name it as `coordinate` under [observations]."
+            )
+    return call.takes_coordinate

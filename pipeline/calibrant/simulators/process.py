@@ -1,0 +1,175 @@
+"""Running a Python simulator in a long-lived child process, and starting another when it dies."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+from calibrant.errors import CampaignError, InputError
+from calibrant.simulators.call import Call
+from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.python import PythonSimulator
+from calibrant.store.attempts import spoken
+
+Job = Callable[[Call, Any], Any]
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS")
+_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
+_PATIENCE = 0.2
+_STARTS = 3
+
+
+class SimulatorProcess:
+    def __init__(self, simulator: PythonSimulator) -> None:
+        self.simulator = simulator
+        self._child: subprocess.Popen[bytes] | None = None
+        self._job: Job | None = None
+
+    def each(self, job: Job, items: Sequence[Any], calls: int = 1) -> list[Any]:
+        """`job(call, item)` for each item, or the `RunFailure` in its place. A job makes `calls` calls."""
+        results: list[Any] = []
+        while len(results) < len(items):
+            self.start()
+            self._output.truncate(0)
+            try:
+                self._channel.send((None if job is self._job else job, items[len(results) :]))
+                self._job = job
+                while len(results) < len(items):
+                    timeout = self.simulator.timeout
+                    state, value = self._receive(timeout and 2 * calls * timeout + 5)
+                    results.append(value if state == "ok" else RunFailure(value))
+            except (EOFError, ConnectionError, TimeoutError) as error:
+                results.append(RunFailure(self._cause_of_death(isinstance(error, TimeoutError))))
+            except BaseException:
+                self.close()
+                raise
+        return results
+
+    def start(self) -> None:
+        """Import the simulator, unless it is running. Raises `InputError` if that cannot be done."""
+        if self._child is not None and self._child.poll() is None:
+            return
+        for _ in range(_STARTS):
+            self.close()
+            self._require_unchanged()
+            self._spawn()
+            try:
+                self._channel.send(self.simulator)
+                state, problem = self._receive(None)
+            except (EOFError, ConnectionError):
+                problem = f"importing it {self._cause_of_death(False)}"
+                continue
+            if state == "ok":
+                self._require_unchanged()
+                return
+            break
+        self.close()
+        raise InputError(f"{self.simulator.folder / self.simulator.file}: {problem}")
+
+    def close(self) -> None:
+        """End the child, and every process that it started."""
+        if self._child is None:
+            return
+        child, self._child, self._job = self._child, None, None
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(child.pid, signal.SIGKILL)
+        child.wait()
+        self._channel.close()
+        self._output.close()
+        os.close(self._lifeline)
+
+    def _spawn(self) -> None:
+        ours, theirs = socket.socketpair()
+        far_end, self._lifeline = os.pipe()
+        self._output = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - lives as long as the child
+        threads = dict.fromkeys(THREAD_VARIABLES, str(_threads_per_rank()))
+        program = [sys.executable, "-P", "-u", "-X", "faulthandler", "-m", "calibrant.simulators.child"]
+        with theirs:
+            self._child = subprocess.Popen(
+                [*program, str(theirs.fileno()), str(far_end)],
+                pass_fds=(theirs.fileno(), far_end),
+                stdin=subprocess.DEVNULL,
+                stdout=self._output,
+                stderr=subprocess.STDOUT,
+                env={**os.environ, **threads},
+                start_new_session=True,
+            )
+        os.close(far_end)
+        self._channel = Connection(ours.detach())
+
+    def _receive(self, limit: float | None) -> Any:
+        """The next reply. Processes that the simulator forked hold the channel open, so watch the child too."""
+        assert self._child is not None
+        began = time.monotonic()
+        while not self._channel.poll(_PATIENCE):
+            if self._child.poll() is not None and not self._channel.poll():
+                raise EOFError
+            if limit and time.monotonic() - began > limit:
+                raise TimeoutError
+        return self._channel.recv()
+
+    def _cause_of_death(self, timed_out: bool) -> str:
+        assert self._child is not None
+        with suppress(subprocess.TimeoutExpired):
+            self._child.wait(0 if timed_out else 5)
+        code = self._child.returncode
+        self._output.seek(max(0, self._output.seek(0, os.SEEK_END) - 1500))
+        tail = self._output.read().decode(errors="replace").split("\nExtension modules:")[0].strip()
+        self.close()
+        if self.simulator.timeout and (timed_out or code == -signal.SIGALRM):
+            cause = f"hit the timeout of {spoken(self.simulator.timeout)}"
+        elif code is not None and code < 0:
+            cause = f"was killed by {signal.Signals(-code).name}"
+            if -code in _FROM_OUTSIDE:
+                wait_for_own_end(minimum=0.5)
+                cause += " (out of memory?)" * (-code == signal.SIGKILL)
+        else:
+            cause = f"ended its process, with exit status {code}"
+        return f"{cause}\n{tail}".strip()
+
+    def _require_unchanged(self) -> None:
+        if not (self.simulator.folder / self.simulator.file).exists():
+            raise CampaignError(
+                f"{socket.gethostname()} cannot see {self.simulator.folder / self.simulator.file}. Keep the "
+                "simulator's files at one path on every node."
+            )
+        if changed := self.simulator.changed_files():
+            self.close()
+            raise CampaignError(
+                f"{', '.join(changed)} changed while the campaign was running, so it stopped rather than mix "
+                "two simulators. Run it again to choose how to go on."
+            )
+
+
+def _threads_per_rank() -> int:
+    return max(1, int(os.environ.get("CALIBRANT_CORES", 1)) // int(os.environ.get("CALIBRANT_RANKS", 1)))
+
+
+def wait_for_own_end(minimum: float = 0.0) -> None:
+    """Pause before believing a failure.
+
+    A batch scheduler that ends a job signals all its processes, and may reach the simulator first. This
+    process then dies during the pause, and the run is lost rather than failed.
+    """
+    time.sleep(max(minimum, float(os.environ.get("CALIBRANT_GRACE", 0))))
+
+
+_local = threading.local()
+
+
+def process_for(simulator: PythonSimulator) -> SimulatorProcess:
+    """This thread's process for the simulator, which lasts from one task to the next."""
+    current: SimulatorProcess | None = getattr(_local, "process", None)
+    if current is None or (current.simulator is not simulator and current.simulator != simulator):
+        if current is not None:
+            current.close()
+        current = _local.process = SimulatorProcess(simulator)
+    return current

@@ -1,0 +1,21 @@
+"""Checking, before any run, that the function takes what the campaign gives."""
+
+from collections.abc import Sequence
+
+from calibrant.errors import InputError
+from calibrant.simulators import jobs
+from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.process import SimulatorProcess
+from calibrant.simulators.python import PythonSimulator
+
+
+def examine(simulator: PythonSimulator, names: Sequence[str]) -> bool:
+    """Import the simulator, check that it takes `names`, and say whether it takes the coordinate."""
+    process = SimulatorProcess(simulator)
+    try:
+        (answer,) = process.each(jobs.bind, [list(names)])
+    finally:
+        process.close()
+    if isinstance(answer, RunFailure):
+        raise InputError(f"{simulator.folder / simulator.file}: {simulator.function}() {answer}")
+    return bool(answer)

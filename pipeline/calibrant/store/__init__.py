@@ -1,0 +1,1 @@
+"""The campaign's Zarr store: durable runs, durable stages and published results."""
