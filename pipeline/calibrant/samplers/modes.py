@@ -121,7 +121,7 @@ class _Climb:
                 self.point[free],
                 lambda x: np.vstack([self._jacobian(x) * self.weights[:, None], np.diag(self.pull)]),
                 bounds=(self.low[free], self.high[free]),
-                ftol=1e-4,
+                ftol=min(1e-4, 1e-2 / len(self.weights)),
                 xtol=1e-12,
                 gtol=None,
                 max_nfev=30,

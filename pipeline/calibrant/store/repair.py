@@ -134,6 +134,8 @@ def _check_results(ledger: Ledger) -> None:
     unknown = np.flatnonzero(status == "")
     inferred = np.where(intact, "done", np.where(ledger[REASON] != "", "failed", "pending"))
     ledger.set(STATUS, unknown, inferred[unknown].astype(TEXT))
+    if unknown.size or unsummed.size:
+        log.warning("Restored the status or checksum of %d runs from their outputs.", unknown.size + unsummed.size)
     if (lost := np.flatnonzero((ledger[STATUS] == "done") & ~intact)).size:
         log.warning("The outputs of %d runs are damaged; those runs will be computed again.", lost.size)
         ledger.reopen(lost)

@@ -1,0 +1,59 @@
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from helpers import ROOT, Shell, needs
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_surroundings(tmp_path_factory):
+    """No test sees the user's Prefect, Dask or Slurm settings, and none sends analytics."""
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
+        for name in list(os.environ):
+            if name.startswith(("PREFECT_", "DASK_", "SLURM_", "PBS_", "CALIBRANT_")):
+                patch.delenv(name)
+        patch.setenv("CALIBRANT_HOME", str(home / "calibrant"))
+        patch.setenv("PREFECT_HOME", str(home / "prefect"))
+        patch.setenv("DASK_CONFIG", str(home / "dask"))
+        patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+        patch.setenv("DO_NOT_TRACK", "1")
+        yield
+
+
+@pytest.fixture
+def shell():
+    with Shell() as local:
+        yield local
+
+
+@pytest.fixture(scope="session")
+def slurm_folder(_own_surroundings):
+    path = os.environ["PATH"] + ":/usr/sbin"
+    needs(all(shutil.which(name, path=path) for name in ("slurmctld", "slurmd", "munged", "qsub")), "Slurm")
+    folder = Path(tempfile.mkdtemp(prefix="slurm-", dir="/tmp"))
+    folder.chmod(0o755)
+    script = ROOT / "cluster" / "slurm.sh"
+    isolated = ["--isolated"] if os.geteuid() == 0 else []
+    subprocess.run([script, "start", folder, *isolated], check=True, stdout=subprocess.DEVNULL)
+    yield folder
+    subprocess.run([script, "stop", folder], check=True)
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def slurm(slurm_folder):
+    """A shell on a real Slurm's login node."""
+    with Shell(prefix=[slurm_folder / "enter"]) as login:
+        yield login
+        if left := login.queue():
+            login.call("scancel", *left)

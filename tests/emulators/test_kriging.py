@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, Matern
+
+from calibrant.emulators.fitting import fit, objective
+from calibrant.emulators.kriging import Kriging, Prior, trend_terms
+
+RNG = np.random.default_rng(0)
+X, NEW = RNG.random((25, 3)), RNG.random((6, 3))
+Y = np.column_stack([np.sin(5 * X[:, 0]) + X[:, 1], X[:, 2] ** 2])
+LENGTHS = np.array([0.4, 0.9, 1.3])
+THEIRS = {"matern52": Matern(LENGTHS, nu=2.5), "squared-exponential": RBF(LENGTHS)}
+kernels = pytest.mark.parametrize("kernel", THEIRS)
+trends = pytest.mark.parametrize("trend", ["none", "constant", "linear"])
+
+
+@kernels
+def test_agrees_with_scikit_learn_at_fixed_hyperparameters(kernel):
+    ours = Kriging.condition(Prior(kernel, "none", LENGTHS, 1e-4), X, Y)
+    mean, covariance = (
+        GaussianProcessRegressor(THEIRS[kernel], alpha=1e-4, optimizer=None).fit(X, Y).predict(NEW, return_cov=True)
+    )
+    covariance = covariance[..., 0] + 1e-4 * np.eye(len(NEW))
+    for found, expected in zip(
+        (*ours.predict_jointly(NEW), *ours.predict(NEW), ours.mean(NEW)),
+        (mean, covariance, mean, np.diag(covariance), mean),
+        strict=True,
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@kernels
+def test_a_trend_is_the_solution_of_the_bordered_system(kernel):
+    terms, k = trend_terms("linear", X), THEIRS[kernel]
+    bordered = np.block([[k(X) + 1e-4 * np.eye(len(X)), terms], [terms.T, np.zeros((4, 4))]])
+    right = np.vstack([k(X, NEW), trend_terms("linear", NEW).T])
+    solved = np.linalg.solve(bordered, right)
+    mean, covariance = Kriging.condition(Prior(kernel, "linear", LENGTHS, 1e-4), X, Y).predict_jointly(NEW)
+    np.testing.assert_allclose(mean, solved[: len(X)].T @ Y, atol=1e-9)
+    np.testing.assert_allclose(covariance, k(NEW) + 1e-4 * np.eye(len(NEW)) - right.T @ solved, atol=1e-9)
+
+
+@trends
+def test_leave_one_out_equals_leaving_one_out(trend):
+    prior = Prior("matern52", trend, LENGTHS, 1e-5)
+    errors, variances = Kriging.condition(prior, X, Y).leave_one_out()
+    for run in range(len(X)):
+        mean, variance = Kriging.condition(prior, np.delete(X, run, 0), np.delete(Y, run, 0)).predict(X[run : run + 1])
+        np.testing.assert_allclose([*errors[run], variances[run]], [*(Y[run] - mean[0]), variance[0]], atol=1e-8)
+
+
+@kernels
+@trends
+@pytest.mark.parametrize("criterion", ["likelihood", "leave-one-out"])
+def test_gradients_equal_finite_differences(kernel, trend, criterion):
+    logs, rest = np.log([*LENGTHS, 1e-2]), (X, Y, kernel, trend, criterion)
+    numerical = approx_fprime(logs, lambda at: objective(at, *rest)[0], 1e-6)
+    np.testing.assert_allclose(objective(logs, *rest)[1], numerical, rtol=1e-3, atol=1e-3)
+
+
+def test_fitting_finds_the_noise_and_the_idle_input():
+    rng = np.random.default_rng(1)
+    x = rng.random((200, 2))
+    y = np.sin(6 * x[:, :1]) + rng.normal(0, 0.05, (200, 1))
+    prior = fit(x, y, "matern52", "constant")
+    variance = Kriging.condition(prior, x, y).output_covariance()[0, 0]
+    assert np.sqrt(prior.nugget * variance) == pytest.approx(0.05, rel=0.2)
+    assert prior.lengths[1] > 10 * prior.lengths[0]
+
+
+@pytest.mark.parametrize("y", [np.zeros((50, 1)), np.vstack([Y, Y])], ids=["constant", "repeated"])
+def test_repeated_runs_and_constant_outputs_are_no_trouble(y):
+    x = np.vstack([X, X])
+    mean, variance = Kriging.condition(fit(x, y, "squared-exponential", "linear"), x, y).predict(X)
+    np.testing.assert_allclose(mean, y[:25], atol=1e-3)
+    assert (variance >= 0).all()

@@ -1,0 +1,143 @@
+"""A real Prefect server, and its UI in a real browser."""
+
+import os
+import shutil
+import signal
+
+import httpx
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from helpers import Shell, calls, decay, kill_tree, needs, wait_for
+from prefect_ui import Ui, free_port
+
+pytestmark = pytest.mark.xdist_group("ui")
+
+HELD = "while not os.path.exists('go'): time.sleep(0.05)"
+
+
+def start_ui(shell):
+    process = shell.start("ui", "--port", free_port())
+    wait_for(lambda: "ssh -N -L" in process.output() or process.poll() is not None)
+    return process, Ui(process.output())
+
+
+@pytest.fixture(scope="module")
+def surroundings(tmp_path_factory):
+    home = tmp_path_factory.mktemp("tracking")
+    return {"CALIBRANT_HOME": str(home), "PREFECT_HOME": str(home / "prefect")}
+
+
+@pytest.fixture(scope="module")
+def ui(surroundings):
+    with Shell() as shell:
+        shell.env |= surroundings
+        yield start_ui(shell)[1]
+
+
+@pytest.fixture
+def user(shell, surroundings, ui):
+    shell.env |= surroundings
+    return shell
+
+
+def test_without_the_password_the_api_refuses(ui):
+    for auth in (None, ("calibrant", "wrong")):
+        assert httpx.post(f"{ui.url}/api/flow_runs/filter", auth=auth, trust_env=False).status_code == 401
+    assert isinstance(ui.post("flow_runs/filter"), list)
+
+
+def test_a_browser_finds_the_campaign_its_stages_and_its_posterior(user, ui, tmp_path):
+    needs(shutil.which("chromium"), "Chromium")
+    user("run", decay(tmp_path / "cooling", body="assert a < 2.8, '<b>too</b> hot'"))
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--no-proxy-server"]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
+        page.route("**/*", lambda route: route.continue_() if route.request.url.startswith(ui.url) else route.abort())
+        expect.set_options(timeout=60_000)
+        page.goto(f"{ui.url}/runs")
+        page.locator("input[type=password]").fill(ui.password)
+        page.keyboard.press("Enter")
+        page.get_by_role("link", name="cooling").first.click()
+        page.get_by_role("tab", name="Task Runs").click()
+        for stage in ("design", "simulate", "fit", "sample"):
+            expect(page.get_by_role("link", name=stage, exact=True).first).to_be_visible()
+        artifacts = {one["key"]: one["id"] for one in ui.within(ui.runs("cooling")[0], "artifacts")}
+        for key, shown in {"posterior": "97.5%", "failed-runs": "<b>too</b> hot"}.items():
+            page.goto(f"{ui.url}/artifacts/artifact/{artifacts[f'cooling-{key}']}")
+            expect(page.get_by_text(shown).first).to_be_visible()
+        page.goto(f"{ui.url}/artifacts/artifact/{artifacts['cooling-posterior-plot']}")
+        expect(page.locator("img[src^='data:image/png']").first).to_be_visible()
+
+
+def test_progress_is_live_and_a_killed_run_does_not_stay_running(user, ui, tmp_path):
+    folder = decay(tmp_path / "killed", body=f"if len(open('calls.log').readlines()) > 12:\n    {HELD}")
+    driver = user.start("run", folder, "--workers", 1)
+    (run,) = wait_for(lambda: ui.runs("killed"))
+    wait_for(lambda: any(one["type"] == "progress" and one["data"] == 25 for one in ui.within(run, "artifacts")))
+    assert {task["name"]: task["state_type"] for task in ui.within(run, "task_runs")}["simulate"] == "RUNNING"
+    kill_tree(driver.pid)
+    (folder / "go").touch()
+    user("resume", folder)
+    assert ui.states("killed") == ["CRASHED", "COMPLETED"]
+    assert {task["state_type"] for task in ui.within(run, "task_runs")} == {"COMPLETED", "CRASHED"}
+
+
+def test_the_uis_cancel_button_stops_the_driver(user, ui, tmp_path):
+    driver = user.start("run", decay(tmp_path / "unwanted", body=HELD), "--workers", 1)
+    (run,) = wait_for(lambda: ui.runs("unwanted"))
+    ui.post(f"flow_runs/{run['id']}/set_state", state={"type": "CANCELLING"}, force=True)
+    assert driver.wait(60) == 130
+    wait_for(lambda: ui.states("unwanted") == ["CANCELLED"])
+
+
+def test_a_sites_server_is_honoured(shell, ui, tmp_path):
+    shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
+    shell("run", decay(tmp_path / "on-site"))
+    assert ui.states("on-site") == ["COMPLETED"]
+
+
+def test_a_driver_on_another_network_shows_too(slurm, slurm_folder, surroundings, ui, tmp_path):
+    needs(os.geteuid() == 0, "root, to give Slurm a network of its own")
+    slurm.env |= surroundings
+    port = ui.url.rpartition(":")[2]
+    assert "refused" in slurm.call("bash", "-c", f"echo > /dev/tcp/127.0.0.1/{port}", code=1).stderr
+    folder = decay(tmp_path / "far-away", body=HELD)
+    slurm("submit", folder, "--cluster", slurm_folder / "slurm.toml")
+    wait_for(lambda: ui.states("far-away") == ["RUNNING"])
+    (folder / "go").touch()
+    wait_for(lambda: ui.states("far-away") == ["COMPLETED"])
+    assert "far-away-posterior" in [one["key"] for one in ui.within(ui.runs("far-away")[0], "artifacts")]
+    wait_for(lambda: not slurm.queue())
+
+
+def test_serve_starts_and_resumes_a_campaign(user, ui, tmp_path):
+    folder = decay(tmp_path / "served", body="assert a < 2.8 or os.path.exists('mended')")
+    server = user.start("serve", folder)
+
+    def press(flow, **parameters):
+        query = {"flows": {"name": {"any_": [flow]}}, "deployments": {"name": {"any_": ["served"]}}}
+        (deployment,) = wait_for(lambda: ui.post("deployments/filter", **query))
+        ui.post(f"deployments/{deployment['id']}/create_flow_run", parameters=parameters)
+
+    press("calibrant-start")
+    wait_for(lambda: ui.states("served") == ["COMPLETED"])
+    assert "simulate" in [task["name"] for task in ui.within(ui.runs("served")[0], "task_runs")]
+    (folder / "mended").touch()
+    press("calibrant-resume", retry_failed=True)
+    wait_for(lambda: ui.states("served") == ["COMPLETED"] * 2)
+    assert user.json("status", folder)["runs"] == {"done": 24, "failed": 0}
+    server.send_signal(signal.SIGINT)
+    server.wait(60)
+
+
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["dead", "hung"])
+def test_the_campaign_finishes_without_its_server(shell, tmp_path, fate):
+    shell.env |= {"CALIBRANT_HOME": str(tmp_path / "home"), "PREFECT_HOME": str(tmp_path / "prefect")}
+    server, own = start_ui(shell)
+    driver = shell.start("run", decay(tmp_path / "orphan", body=HELD))
+    wait_for(lambda: own.runs("orphan") and calls(tmp_path / "orphan"))
+    server.send_signal(fate)
+    (tmp_path / "orphan" / "go").touch()
+    assert driver.wait(120) == 0, driver.output()
+    assert shell.json("summary", tmp_path / "orphan")["status"] == "complete"

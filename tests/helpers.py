@@ -1,0 +1,204 @@
+"""What many tests share: the real command, and a small campaign whose simulator logs its calls."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import textwrap
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from public_data import DATA
+
+ROOT = Path(__file__).resolve().parents[1]
+COMMAND = Path(sys.executable).with_name("calibrant")
+
+needs_data = pytest.mark.skipif(not DATA.exists(), reason="the public data sets are not beside the project")
+
+
+def needs(present, what):
+    """Skip without a system package; in CI, which installs them all, fail."""
+    if not present:
+        (pytest.fail if os.environ.get("REQUIRE_SYSTEM_TESTS") else pytest.skip)(f"needs {what}")
+
+
+def wait_for(condition, seconds=120, pause=0.1):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s in vain"
+        time.sleep(pause)
+    return found
+
+
+class Shell:
+    """Runs commands, and at its end kills those that it started and that are still running."""
+
+    def __init__(self, prefix=()):
+        self.prefix, self.env, self._started = list(prefix), {}, []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self._started:
+            if process.poll() is None:
+                kill_tree(process.pid)
+            process.wait()
+            process.log.close()
+
+    def call(self, *words, code=0, **options):
+        command, env = [str(word) for word in (*self.prefix, *words)], {**os.environ, **self.env}
+        done = subprocess.run(command, capture_output=True, text=True, env=env, timeout=500, **options)
+        assert code is None or done.returncode == code, done.stdout + done.stderr
+        return done
+
+    def __call__(self, *words, code=0, **options):
+        done = self.call(COMMAND, *words, code=code, **options)
+        assert "Traceback" not in done.stderr, done.stderr
+        return done
+
+    def start(self, *words):
+        log = tempfile.NamedTemporaryFile("a")  # noqa: SIM115
+        command, env = [str(word) for word in (*self.prefix, COMMAND, *words)], {**os.environ, **self.env}
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=env, start_new_session=True)
+        process.log, process.output = log, Path(log.name).read_text
+        self._started.append(process)
+        return process
+
+    def json(self, *words):
+        return json.loads(self(*words, "--json").stdout)
+
+    def queue(self, *options):
+        return self.call("squeue", "-h", "-o", "%i", *options).stdout.split()
+
+
+def descendants(pid):
+    return psutil.Process(pid).children(recursive=True)
+
+
+def alive(processes):
+    def is_alive(process):
+        with suppress(psutil.Error):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    return [process for process in processes if is_alive(process)]
+
+
+def kill_tree(pid):
+    with suppress(psutil.NoSuchProcess):
+        root = psutil.Process(pid)
+        root.suspend()
+        for process in [*root.children(recursive=True), root]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+
+
+TIMES = np.linspace(0, 4, 9)
+TRUTH = {"a": 2.0, "b": 0.7}
+
+MODEL = """
+import os, signal, time
+import numpy as np
+
+def log(event, a):
+    with open("calls.log", "a") as file:
+        file.write(f"{{event}} {{a!r}} {{time.time()}}\\n")
+
+def simulate(a, b, t, **others):
+    log("start", a)
+{body}
+    log("end", a)
+    return {{"y": a * np.exp(-b * t)}}
+"""
+
+CAMPAIGN = """
+seed = 3
+{top}
+[simulator]
+python = "model.py:simulate"
+{simulator}
+
+[parameters]
+a = {{ lower = 1, upper = 3 }}
+b = {{ lower = 0.2, upper = 1.2 }}
+
+[observations]
+file = "observations.csv"
+coordinate = "t"
+
+[outputs.y]
+noise = 0.05
+
+[method]
+{method}
+"""
+
+
+def fixed(runs):
+    return f'name = "emulator"\ninitial = {runs}\nbudget = {runs}'
+
+
+def decay(folder, method=fixed(24), body="pass", simulator="", top=""):  # noqa: B008
+    """A campaign for y = a exp(-b t). `body` runs inside the simulator."""
+    folder.mkdir(parents=True, exist_ok=True)
+    measured = TRUTH["a"] * np.exp(-TRUTH["b"] * TIMES) + np.random.default_rng(0).normal(0, 0.05, len(TIMES))
+    write_csv(folder / "observations.csv", t=TIMES, y=measured)
+    (folder / "model.py").write_text(MODEL.format(body=textwrap.indent(textwrap.dedent(body), "    ")))
+    (folder / "campaign.toml").write_text(CAMPAIGN.format(method=method, simulator=simulator, top=top))
+    return folder
+
+
+def decay_exact(folder, allowed=lambda a, b: True):
+    """The decay campaign's posterior means and sds, and its log evidence, by quadrature."""
+    t, y = np.loadtxt(folder / "observations.csv", delimiter=",", skiprows=1).T
+    a, b = np.meshgrid(np.linspace(1, 3, 801), np.linspace(0.2, 1.2, 801))
+    misfit = (((a[..., None] * np.exp(-b[..., None] * t) - y) / 0.05) ** 2).sum(axis=-1)
+    density = np.exp(-0.5 * misfit) / (0.05 * np.sqrt(2 * np.pi)) ** len(t) * allowed(a, b)
+    moments = {}
+    for name, grid in (("a", a), ("b", b)):
+        mean = np.average(grid, weights=density)
+        moments[name] = mean, np.sqrt(np.average((grid - mean) ** 2, weights=density))
+    return moments, np.log(density.mean())
+
+
+def assert_matches(summary, moments, mean_within=0.25, sd_within=0.2):
+    for name, (mean, sd) in moments.items():
+        found = summary["parameters"][name]
+        assert abs(found["mean"] - mean) < mean_within * sd, (name, found, mean, sd)
+        assert found["sd"] == pytest.approx(sd, rel=sd_within), name
+
+
+def codes(summary):
+    return [warning["code"] for warning in summary["warnings"]]
+
+
+def calls(folder, event="start"):
+    """The value of `a` in each logged call."""
+    path = folder / "calls.log"
+    rows = [line.split() for line in path.read_text().splitlines()] if path.exists() else []
+    return [float(row[1]) for row in rows if len(row) == 3 and row[0] == event]
+
+
+def write_csv(path, **columns):
+    rows = zip(*columns.values(), strict=True)
+    lines = [",".join(columns), *(",".join("" if cell != cell else str(cell) for cell in row) for row in rows)]
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def edit(path, old, new):
+    path = path / "campaign.toml" if path.is_dir() else path
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def flip_bit(path, position=0.5):
+    data = bytearray(path.read_bytes())
+    data[int(len(data) * position)] ^= 0x10
+    path.write_bytes(data)
