@@ -86,7 +86,9 @@ def torture(root, kills, seed=0):
     whole = run_for(pendulum(root / "whole"), None, False)[1]
     expected = calibrant.open(root / "whole").posterior
     different = repeated = 0
-    for number in itertools.count(1):
+    number = 0
+    while kills:
+        number += 1
         folder = pendulum(root / str(number))
         for tries in itertools.count():
             saved, before = saved_runs(folder), len(call_log(folder))
@@ -97,8 +99,7 @@ def torture(root, kills, seed=0):
                 break
             kills -= 1
         different += not calibrant.open(folder).posterior.identical(expected)
-        if not kills:
-            return number, different, repeated
+    return number, different, repeated
 
 
 if __name__ == "__main__":

@@ -16,6 +16,9 @@ from distributed.utils import sync
 from calibrant.errors import CampaignError
 from calibrant.store.attempts import spoken
 
+BUNDLE_SECONDS = 0.1
+"""Runs far quicker than Dask's own cost per task travel together, about this long a bundle."""
+
 
 @dataclass
 class Shift:
@@ -38,16 +41,18 @@ def job_deadline(walltime: float) -> float:
 
 
 def execute(parcel: bytes, function: Callable[[Any, Any], Any], shared: str, is_run: bool) -> tuple[list[Any], float]:
-    """The pickled items' results, and the seconds that they took."""
+    """The results of the pickled items, or of as many as a bundle has time for; and the seconds that they took."""
     common, items = _shared(shared), pickle.loads(parcel)
     began, results = time.perf_counter(), []
     if is_run:
-        _require_time(len(items))
+        _require_time()
     for item in items:
         with shift.running if is_run else threading.Lock():
             if get_worker().status != Status.running:
                 raise Reschedule
             results.append(function(common, item))
+        if time.perf_counter() - began > 2 * BUNDLE_SECONDS:
+            break
     return results, time.perf_counter() - began
 
 
@@ -71,7 +76,7 @@ def _expected(second: int) -> float | None:
     return _ask("duration")  # type: ignore[no-any-return]
 
 
-def _require_time(runs: int) -> None:
+def _require_time() -> None:
     if shift.deadline is None or (duration := _expected(int(time.monotonic()))) is None:
         return
     whole, left = shift.deadline - shift.began, shift.deadline - time.time()
@@ -81,7 +86,7 @@ def _require_time(runs: int) -> None:
             "started up. Raise `walltime` in the cluster profile, and resume."
         )
     # The margin gives way for a job that has only just begun: no other job would have more time.
-    if left < min(1.1 * duration + 0.1 * runs + 3, max(duration, whole - 5)):
+    if left < min(1.1 * duration + 3, max(duration, whole - 5)):
         _retire()
         raise Reschedule
 

@@ -4,6 +4,7 @@ import os
 import pickle
 import queue
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -24,8 +25,7 @@ from calibrant_cluster.scheduler import LOSSES_ALLOWED, Watch, listening_host, s
 from calibrant_cluster.scripts import local_script, worker_script
 
 _TICK = 0.2
-# Runs far quicker than Dask's own cost per task travel together, for up to this long.
-_BUNDLE_SECONDS, _BUNDLE_MOST = 0.1, 32
+_BUNDLE_MOST = 32
 
 
 def local_workers() -> int:
@@ -104,9 +104,9 @@ class Pool:
     ) -> Iterator[list[tuple[int, Any]]]:
         client, watch, fleet = self._start()
         arrivals: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
-        flying: dict[Future[Any], range] = {}
+        flying: dict[Future[Any], list[int]] = {}
         options: dict[str, Any] = {"function": function, "shared": self._share(shared), "is_run": duration is not None}
-        sent, received, bundle = 0, 0, 1
+        unsent, left, bundle = deque(range(len(items))), len(items), 1
 
         async def fetch(future: "Future[Any]") -> None:
             try:
@@ -114,41 +114,40 @@ class Pool:
             except BaseException as error:
                 arrivals.put((future, error))
 
+        def send() -> None:
+            size = max(1, min(bundle, len(unsent) // (4 * self.slots)))
+            groups = [[unsent.popleft() for _ in range(size)] for _ in range(min(self.slots + 4, len(unsent) // size))]
+            keys = [f"{'run' if duration else 'stage'}-{uuid.uuid4().hex}" for _ in groups]
+            # As bytes: Dask would search a list for tasks, and rebuild the tuples in it.
+            parcels = [pickle.dumps([items[index] for index in group]) for group in groups]
+            for group, future in zip(groups, client.map(guard.execute, parcels, key=keys, **options), strict=True):
+                flying[future] = group
+                watch.scheduler.loop.add_callback(fetch, future)
+
         try:
-            while received < len(items):
+            while left:
                 self._check()
                 if fleet.error:
                     raise fleet.error
                 if duration:
                     self._announce_duration(duration())
-                fleet.backlog = len(items) - received
-                if sent < len(items) and len(flying) <= 2 * self.slots:
-                    size = max(1, min(bundle, (len(items) - sent) // (4 * self.slots)))
-                    starts = range(sent, len(items), size)[: self.slots + 4]
-                    spans = [range(start, min(start + size, len(items))) for start in starts]
-                    keys = [f"{'run' if duration else 'stage'}-{uuid.uuid4().hex}" for _ in spans]
-                    # As bytes: Dask would search a list for tasks, and rebuild the tuples in it.
-                    parcels = [pickle.dumps(items[span.start : span.stop]) for span in spans]
-                    for span, future in zip(
-                        spans, client.map(guard.execute, parcels, key=keys, **options), strict=True
-                    ):
-                        flying[future] = span
-                        watch.scheduler.loop.add_callback(fetch, future)
-                    sent = spans[-1].stop
-                    continue
+                fleet.backlog = left
+                while unsent and len(flying) <= 2 * self.slots:
+                    send()
                 batch: list[tuple[int, Any]] = []
                 for future, answer in _drain(arrivals):
-                    span = flying.pop(future)
+                    group = flying.pop(future)
                     future.release()
                     if isinstance(answer, KilledWorker):
-                        answer = [Lost(LOSSES_ALLOWED + 1)] * len(span), _BUNDLE_SECONDS
+                        answer = [Lost(LOSSES_ALLOWED + 1)], float("inf")
                     elif isinstance(answer, BaseException):
                         raise answer
-                    batch += zip(span, answer[0], strict=True)
+                    results, seconds = answer
+                    batch += zip(group, results, strict=False)
+                    unsent.extendleft(reversed(group[len(results) :]))
                     if duration:
-                        bundle = min(2 * bundle, _BUNDLE_MOST, int(_BUNDLE_SECONDS * len(span) / answer[1]) or 1)
-                received += len(batch)
-                fleet.backlog = len(items) - received
+                        bundle = min(2 * bundle, _BUNDLE_MOST, int(guard.BUNDLE_SECONDS * len(results) / seconds) or 1)
+                fleet.backlog = left = left - len(batch)
                 yield batch
         finally:
             fleet.backlog = 0

@@ -58,8 +58,9 @@ class Slurm:
 
 class PBS:
     def submit(self, script: Path, after: str | None = None) -> str:
+        # The script writes its own log, which PBS would deliver only once the job has ended.
         dependency = ["-W", f"depend=afterany:{after}"] if after else []
-        return _job_id(_call(["qsub", *dependency, script.name], script.parent))
+        return _job_id(_call(["qsub", "-j", "oe", "-o", "/dev/null", *dependency, script.name], script.parent))
 
     def jobs(self, name: str) -> dict[str, JobState]:
         # Every PBS has this table: id, user, queue, name, …, state, time. It cuts names to ten letters.

@@ -69,7 +69,7 @@ def _job(profile: Profile, keys: JobKeys, name: str, logs: Path, cores: int, wal
             {"job_cpu": 1, "job_mem": keys.memory and _slurm_size(keys.memory)} if keys is not profile.keys else {}
         )
     else:
-        extra = ["-j oe", "-o /dev/null", "-r n"]
+        extra = ["-r n"]
         skipped = [*skipped, "#PBS -e ", "#PBS -o "]
         options = {"resource_spec": keys.resource_spec}
     job: Any = (SLURMJob if scheduler == "slurm" else PBSJob)(

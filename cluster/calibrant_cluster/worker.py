@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import socket
 import sys
 import tempfile
 import threading
@@ -13,6 +14,7 @@ from typing import Any, NoReturn
 
 import dask.config
 from distributed import Worker
+from distributed.comm import get_address_host_port
 from distributed.utils import get_ip_interface
 
 import calibrant.simulators.task  # noqa: F401 - imported once here rather than in every slot
@@ -67,11 +69,17 @@ def main(berth: Berth) -> int:
 
 
 def _host(orders: Orders) -> str | None:
-    """None leaves it to Dask, which listens on the address that reaches the scheduler."""
     try:
         return str(get_ip_interface(orders.interface)) if orders.interface else None
     except ValueError as error:
         raise SystemExit(f"{error}. Correct `interface` in the cluster profile.") from None
+
+
+def _facing(address: str) -> str:
+    """This node's address on the way to the driver. Left to itself, Dask would listen on every interface."""
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.connect(get_address_host_port(address))
+        return str(probe.getsockname()[0])
 
 
 def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | None, lifeline: int) -> NoReturn:
@@ -82,7 +90,7 @@ def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | No
     try:
         threading.Thread(target=die_with_parent, daemon=True).start()
         _take_own_cores(orders, slot)
-        asyncio.run(_work(berth, slot, address, host))
+        asyncio.run(_work(berth, slot, address, host or _facing(address)))
     except BaseException:
         traceback.print_exc(limit=-2, chain=False)
         print(f"This worker could not serve the driver at {address}. Check `host` and `interface`.", flush=True)
@@ -90,7 +98,7 @@ def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | No
         os._exit(_BROKEN)
 
 
-async def _work(berth: Berth, slot: int, address: str, host: str | None) -> NoReturn:
+async def _work(berth: Berth, slot: int, address: str, host: str) -> NoReturn:
     name = f"{os.environ['CALIBRANT_JOB']}-{slot}-{os.getpid()}"
     with tempfile.TemporaryDirectory(prefix="calibrant-") as scratch:
         # Nothing is ever spilled here, so the folder can go at once rather than be left by a killed job.

@@ -119,6 +119,11 @@ def test_a_scalar_beside_curves_counts_once(tmp_path, columns):
     assert (peak.shape, peak.measured.values.tolist(), peak.measured.coordinate) == ("scalar", [7, 9], None)
 
 
+def test_a_flat_curve_alone_is_still_a_curve(tmp_path):
+    write_csv(decay(tmp_path) / "observations.csv", t=[0, 1, 2], y=[0, 0, 0])
+    assert calibrant.load(tmp_path).outputs[0].shape == "curve"
+
+
 @pytest.mark.parametrize(
     ("keys", "values", "sd"),
     [

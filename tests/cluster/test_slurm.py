@@ -39,7 +39,7 @@ def local_pendulum(tmp_path_factory):
 
 @pytest.mark.parametrize(("command", "scheduler"), [("run", "slurm"), ("submit", "slurm"), ("submit", "pbs")])
 def test_the_pendulum_gives_the_local_posterior(slurm, local_pendulum, tmp_path, command, scheduler):
-    folder = tmp_path / 'it\'s a $(touch x) 100%j "folder";'
+    folder = tmp_path / 'it\'s a $(touch oops) 100%j "folder";'
     slurm("init", "pendulum", folder)
     slurm(command, folder, *profile(tmp_path, scheduler=scheduler), QUIET)
     if command == "submit":
@@ -47,7 +47,7 @@ def test_the_pendulum_gives_the_local_posterior(slurm, local_pendulum, tmp_path,
         assert finished(slurm, folder)["status"] == "complete"
     assert slurm.queue() == []
     assert calibrant.open(folder).posterior.identical(local_pendulum)
-    assert not list(tmp_path.rglob("x"))
+    assert not list(tmp_path.rglob("oops"))
     assert not list(tmp_path.rglob("*.pem"))
 
 

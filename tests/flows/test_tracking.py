@@ -55,26 +55,30 @@ def test_a_browser_finds_the_campaign_its_stages_and_its_posterior(user, ui, tmp
         page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
         page.route("**/*", lambda route: route.continue_() if route.request.url.startswith(ui.url) else route.abort())
         expect.set_options(timeout=60_000)
-        page.goto(f"{ui.url}/runs")
+        page.goto(ui.url)
         page.locator("input[type=password]").fill(ui.password)
         page.keyboard.press("Enter")
-        page.get_by_role("link", name="cooling").first.click()
+        page.get_by_role("link", name="Runs", exact=True).first.click()
+        page.get_by_role("link", name="cooling", exact=True).first.click()
         page.get_by_role("tab", name="Task Runs").click()
         for stage in ("design", "simulate", "fit", "sample"):
             expect(page.get_by_role("link", name=stage, exact=True).first).to_be_visible()
-        artifacts = {one["key"]: one["id"] for one in ui.within(ui.runs("cooling")[0], "artifacts")}
-        for key, shown in {"posterior": "97.5%", "failed-runs": "<b>too</b> hot"}.items():
-            page.goto(f"{ui.url}/artifacts/artifact/{artifacts[f'cooling-{key}']}")
-            expect(page.get_by_text(shown).first).to_be_visible()
-        page.goto(f"{ui.url}/artifacts/artifact/{artifacts['cooling-posterior-plot']}")
-        expect(page.locator("img[src^='data:image/png']").first).to_be_visible()
+        page.get_by_role("tab", name="Artifacts").click()
+        for key, shown in {
+            "posterior": page.get_by_text("97.5%"),
+            "failed-runs": page.get_by_text("<b>too</b> hot"),
+            "posterior-plot": page.locator("img[src^='data:image/png']"),
+        }.items():
+            page.get_by_text(f"cooling-{key}", exact=True).first.click()
+            expect(shown.first).to_be_visible()
+            page.go_back()
 
 
 def test_progress_is_live_and_a_killed_run_does_not_stay_running(user, ui, tmp_path):
     folder = decay(tmp_path / "killed", body=f"if len(open('calls.log').readlines()) > 12:\n    {HELD}")
     driver = user.start("run", folder, "--workers", 1)
     (run,) = wait_for(lambda: ui.runs("killed"))
-    wait_for(lambda: any(one["type"] == "progress" and one["data"] == 25 for one in ui.within(run, "artifacts")))
+    wait_for(lambda: any(one["type"] == "progress" and 10 < one["data"] <= 25 for one in ui.within(run, "artifacts")))
     assert {task["name"]: task["state_type"] for task in ui.within(run, "task_runs")}["simulate"] == "RUNNING"
     kill_tree(driver.pid)
     (folder / "go").touch()

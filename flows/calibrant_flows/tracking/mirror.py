@@ -160,7 +160,12 @@ class _Mirror:
             return []
         percent = 100.0 if self.attempt.status == "complete" else 100 * stage.done / (stage.total or 1)
         cursor.progress_card = await self._put(
-            run, cursor.progress_card, "progress", "progress", percent, artifacts.escaped(str(stage))
+            run,
+            cursor.progress_card,
+            "progress",
+            "progress",
+            percent,
+            "complete" if self.attempt.status == "complete" else artifacts.escaped(str(stage)),
         )
         if failures := artifacts.failures(self.layout):
             cursor.failures_table = await self._put(run, cursor.failures_table, "table", "failed-runs", failures)

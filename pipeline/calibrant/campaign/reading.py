@@ -154,7 +154,10 @@ def _read_output(
     present = ~np.isnan(values)
     if not present.any():
         raise source.error(["outputs", name], f"column '{column}' is empty. Remove `noise` to only predict it.")
-    is_scalar = coordinate is None or _looks_scalar(values[present], experiment[present], coordinate[present])
+    is_scalar = coordinate is None or bool(np.isnan(coordinate[present]).all())
+    if coordinate is not None and not is_scalar and _is_filled_down(values, experiment, coordinate):
+        others = (rows.numbers(one.column or key) for key, one in keys.outputs.items() if one.noise and key != name)
+        is_scalar = any(not _is_filled_down(other, experiment, coordinate) for other in others)
     shape = _shape(spec, is_scalar, sparse=np.bincount(experiment[present]).max() == 1)
     if coordinate is not None and shape == "scalar":
         present = _without_repeats(values, experiment, coordinate)
@@ -183,11 +186,10 @@ def _shape(spec: OutputKeys, is_scalar: bool, sparse: bool) -> Literal["scalar",
     return "scalar" if is_scalar else "either" if sparse else "curve"
 
 
-def _looks_scalar(values: Array, experiment: Array, coordinate: Array) -> bool:
-    """Values on rows with no coordinate, or one value filled down beside each experiment's curve."""
-    if np.isnan(coordinate).all():
-        return True
-    groups = [experiment == index for index in np.unique(experiment)]
+def _is_filled_down(values: Array, experiment: Array, coordinate: Array) -> bool:
+    """One value all along each experiment's rows. Beside a real curve, that is how people write a scalar."""
+    present = ~np.isnan(values) & ~np.isnan(coordinate)
+    groups = [present & (experiment == index) for index in np.unique(experiment[present])]
     return all(np.ptp(values[rows]) == 0 and np.ptp(coordinate[rows]) > 0 for rows in groups)
 
 

@@ -34,8 +34,8 @@ def checked(
         if value.size == 1 and (shape == "scalar" or along is None or along.size != 1):
             values[name] = value = value.reshape(())
         if value.ndim and (shape == "scalar" or along is None):
-            mend = "; curves need `coordinate` under [observations]" if coordinate is None else ""
-            raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not a single number{mend}")
+            mend = "`coordinate` under [observations]" if coordinate is None else "`scalar = false` under its output"
+            raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not one number; a curve needs {mend}")
         if along is not None and (value.ndim or shape == "curve") and value.size != along.size:
             raise RunFailure(f"wrong shape: '{name}' has {value.size} values for {along.size} of '{coordinate}'")
     if extras:
