@@ -45,7 +45,7 @@ def perform(bench: Bench, request: Request) -> bytes:
             break
         time.sleep(0.2)
     process_for(bench.simulator).start()
-    with Presence(claim):
+    with Presence(claim, delay=0.1):  # No other driver can start as soon as that.
         packed = bench.inbox.pack(request.key, vars(simulate(bench.simulator, request)))
         with suppress(OSError):  # The result still reaches the driver, which stops if it cannot save either.
             bench.inbox.put(request.key, packed)

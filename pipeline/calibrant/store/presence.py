@@ -70,10 +70,15 @@ def _birth(process: psutil.Process) -> float:
 @dataclass
 class Presence:
     path: Path
+    delay: float = 0.0
+    """Work that ends sooner than this is not worth a file."""
+    _due: float = 0.0
     _process: Process = field(default_factory=lambda: _this_process(os.getpid()))
 
     def __enter__(self) -> "Presence":
-        self._write()
+        self._due = time.monotonic() + (self.delay or BEAT)
+        if not self.delay:
+            self._write()
         _heart().add(self)
         return self
 
@@ -137,10 +142,12 @@ class _Heart:
 
     def _beat(self) -> None:
         while True:
-            time.sleep(BEAT)
+            time.sleep(BEAT / 10)
             with self._lock:
                 for presence in self._present.values():
-                    presence._write()
+                    if time.monotonic() > presence._due:
+                        presence._due = time.monotonic() + BEAT
+                        presence._write()
 
 
 _heart = cache(_Heart)
