@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench pins
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml requirements-dev.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Calibrant needs Python 3.11 or later: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt --editable '.[dev]'
+	touch $@
+
+demo: install
+	test -d demo || $(BIN)/calibrant init pendulum demo
+	$(BIN)/calibrant run demo
+
+# More processes than cores, since the cluster tests mostly wait.
+test: install
+	$(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install
+	for script in end_to_end throughput kills; do $(BIN)/python benchmarks/$$script.py || exit; done
+
+# Pin what is installed now. Run it in a new environment after changing pyproject.toml.
+pins:
+	$(BIN)/python -m pip list --format freeze --exclude calibrant --exclude pip --exclude setuptools > requirements-dev.txt
