@@ -1,6 +1,6 @@
 """The real command from start to finish: known answers, start-up times, and a Prefect server's death.
 
-    python benchmarks/end_to_end.py [lynx-hare] [nist] [start] [dead-server]
+python benchmarks/end_to_end.py [lynx-hare] [nist] [start] [dead-server]
 """
 
 import json
@@ -11,11 +11,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from prefect_ui import Ui, free_port
-from public_data import NIST_PRIORS, lynx_hare, lynx_hare_errors, nist, nist_misses
-
 import calibrant
 from calibrant.examples import copy
+from prefect_ui import Ui, free_port
+from public_data import NIST_PRIORS, lynx_hare, lynx_hare_errors, nist, nist_misses
 
 COMMAND = Path(sys.executable).with_name("calibrant")
 SILENT = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -32,7 +31,10 @@ def lynx_and_hare(root):
         took = seconds("run", folder := lynx_hare(root / str(seed), seed))
         summary = calibrant.open(folder).summary()
         mean, sd = lynx_hare_errors(summary)
-        print(f"seed {seed}: {took:.0f} s, {summary['evaluations']} evaluations, means within {mean:.3f} sd, sds within {sd:.1%}, {json.dumps(summary['warnings'])}")
+        print(
+            f"seed {seed}: {took:.0f} s, {summary['evaluations']} evaluations, "
+            f"means within {mean:.3f} sd, sds within {sd:.1%}, {json.dumps(summary['warnings'])}"
+        )
 
 
 def nist_sets(root):

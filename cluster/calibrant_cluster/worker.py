@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import dask.config
 from distributed import Worker
-from distributed.comm import get_address_host_port
+from distributed.comm.addressing import get_address_host_port
 from distributed.utils import get_ip_interface
 
 import calibrant.simulators.task  # noqa: F401 - imported once here rather than in every slot

@@ -103,6 +103,8 @@ class Session:
 def identify(campaign: Campaign) -> dict[str, object]:
     """Import the simulator in a process of its own, and check its arguments."""
     names = [*campaign.keys.parameters, *campaign.keys.controls]
+    if campaign.cheap_model:
+        examine(campaign.cheap_model, names)
     return campaign.identity(takes_coordinate=examine(campaign.simulator, names))
 
 

@@ -5,10 +5,12 @@ import pandas as pd
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.plan import fill_to
-from calibrant.design.selection import compatible
-from calibrant.methods import emulator, emulator_prediction, emulator_trust
-from calibrant.methods.calibration import Calibration, publish
+from calibrant.design.selection import compatible, planned, started
+from calibrant.methods import adaptive, emulator, emulator_prediction
+from calibrant.methods.calibration import publish
+from calibrant.methods.picking import plan_round
 from calibrant.methods.points import Points
+from calibrant.methods.training import TooFewRuns
 from calibrant.samplers.posterior import sample
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import STATUS
@@ -18,32 +20,47 @@ from calibrant_flows.session import Options, Session
 
 
 def flow(session: Session) -> None:
-    campaign, ledger = session.campaign, session.ledger
-    for total in dict.fromkeys(emulator.sizes(campaign)):
-        with session.stage("design"):
-            rows = fill_to(campaign, ledger, total)
-        with session.stage("simulate"):
+    campaign, ledger, sizes = session.campaign, session.ledger, emulator.sizes(session.campaign)
+    with session.stage("design"):
+        rows = fill_to(campaign, ledger, max(sizes.initial, min(planned(campaign, ledger), sizes.budget)))
+    with session.stage("simulate"):
+        session.simulate(rows)
+    with session.stage("fit") as stage:
+        stage.note = str(found := _survey(session))
+    while (left := sizes.budget - started(ledger)) > 0 and (purpose := adaptive.next_purpose(campaign, ledger, found)):
+        with session.stage(f"round {adaptive.rounds(ledger) + 1}") as stage:
+            if not len(rows := plan_round(campaign, ledger, found, purpose, sizes.batch, left)):
+                break
             session.simulate(rows)
-    with session.stage("fit"):
-        fitted = emulator.fit(campaign, ledger, session.stages)
+            found = _survey(session)
+            stage.note = f"{started(ledger)} runs so far, {found}"
     with session.stage("sample"):
-        posterior = sample(session.sampling(fitted.target, emulator.settings(campaign)))
+        posterior = sample(session.sampling(found.fitted.target(found.power), emulator.settings(campaign)))
     with session.stage("predict"):
-        simulated = emulator.simulate_predictive(campaign, fitted, posterior)
-        shift = emulator_trust.emulator_shift(campaign, fitted, posterior.values)
-        cautions = emulator_trust.error_cautions(campaign, fitted, posterior.values, shift)
-        cautions += emulator_trust.failure_cautions(campaign, fitted, posterior.values)
+        simulated = emulator.simulate_predictive(campaign, found.fitted, posterior)
     with session.stage("publish"):
-        publish(campaign, session.store, Calibration(posterior, simulated, cautions))
+        publish(campaign, session.store, adaptive.conclude(campaign, ledger, found, posterior, simulated))
+
+
+def _survey(session: Session) -> adaptive.Survey:
+    """Where failures or edits have left too few runs for an emulator, fill the space further first."""
+    campaign, ledger, sizes = session.campaign, session.ledger, emulator.sizes(session.campaign)
+    while True:
+        try:
+            return adaptive.survey(campaign, ledger, session.stages)
+        except TooFewRuns:
+            if not len(rows := fill_to(campaign, ledger, min(started(ledger) + sizes.batch, sizes.budget))):
+                raise
+            session.simulate(rows)
 
 
 def expected_runs(campaign: Campaign) -> int:
-    return emulator.sizes(campaign)[1]
+    return emulator.sizes(campaign).budget
 
 
 def first_run(session: Session) -> int:
     campaign, ledger = session.campaign, session.ledger
-    waiting = fill_to(campaign, ledger, emulator.sizes(campaign)[0])
+    waiting = fill_to(campaign, ledger, emulator.sizes(campaign).initial)
     done = [
         row
         for case in campaign.cases

@@ -32,7 +32,8 @@ def run_deployments(paths: Sequence[Path], cluster: Path | None) -> None:
         stack.enter_context(
             temporary_settings({PREFECT_API_URL: server.api, PREFECT_API_AUTH_STRING: server.credentials})
         )
-        presets = {_label(one.name): {"campaign": str(one.path)} for one in campaigns} | {"any-campaign": {}}
+        presets = {_label(one.name): {"campaign": str(one.path)} for one in campaigns}
+        presets["any-campaign"] = {}
         deployments: list[Any] = [
             flow.to_deployment(name, parameters={**preset, **extra}, entrypoint_type=EntrypointType.MODULE_PATH)
             for name, preset in presets.items()

@@ -26,6 +26,7 @@ class Campaign:
     controls: tuple[Control, ...]
     experiments: tuple[Experiment, ...]
     outputs: tuple[Output, ...]
+    cheap_model: PythonSimulator | None
 
     @property
     def path(self) -> Path:
@@ -78,4 +79,5 @@ class Campaign:
     def digest(self) -> str:
         """Changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
         settings = self.keys.model_dump(include={"seed", "method", "sampler"}, exclude_defaults=True)
-        return digest(settings, self.simulator.identity, self.space, self.controls, self.experiments, self.outputs)
+        code = self.simulator.identity, self.cheap_model and self.cheap_model.identity
+        return digest(settings, code, self.space, self.controls, self.experiments, self.outputs)

@@ -30,8 +30,10 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     _check_names(keys, source)
     space = _space(keys, source)
     controls, experiments, outputs = read_observations(keys, source)
-    simulator = _simulator(keys, source, experiments, outputs)
-    return Campaign(source, keys, simulator, space, controls, experiments, outputs)
+    simulator = _simulator(keys, source, ["simulator", "python"], experiments, outputs)
+    measured = [output for output in outputs if output.measured]
+    cheap_model = _simulator(keys, source, ["method", "mean"], experiments, measured) if keys.method.mean else None
+    return Campaign(source, keys, simulator, space, controls, experiments, outputs, cheap_model)
 
 
 def _check_names(keys: CampaignKeys, source: Source) -> None:
@@ -79,16 +81,16 @@ def _space(keys: CampaignKeys, source: Source) -> Space:
 
 
 def _simulator(
-    keys: CampaignKeys, source: Source, experiments: Sequence[Experiment], outputs: Sequence[Output]
+    keys: CampaignKeys, source: Source, key: list[str], experiments: Sequence[Experiment], outputs: Sequence[Output]
 ) -> PythonSimulator:
     spec, folder = keys.simulator, source.path.parent
-    file, _, function = spec.python.rpartition(":")
+    file, _, function = getattr(getattr(keys, key[0]), key[1]).rpartition(":")
     if not file or not function.isidentifier():
-        raise source.error(["simulator", "python"], 'write it as "FILE:FUNCTION", like "model.py:simulate".')
+        raise source.error(key, 'write it as "FILE:FUNCTION", like "model.py:simulate".')
     try:
         require_file(folder / file)
     except InputError as error:
-        raise source.error(["simulator", "python"], str(error)) from None
+        raise source.error(key, str(error)) from None
     for name in spec.files:
         if not (folder / name).exists():
             raise source.error(["simulator", "files"], f"{folder / name} does not exist. Correct the name.")

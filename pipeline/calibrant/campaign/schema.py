@@ -107,9 +107,12 @@ class MethodKeys(Section):
     initial: PositiveInt | None = None
     budget: PositiveInt | None = None
     batch: PositiveInt | None = None
-    kind: Literal["separable"] | None = None
+    kind: Literal["separable", "reduced-basis"] | None = None
+    mean: str | None = None
+    pick: Literal["posterior", "map", "expected-improvement"] | None = None
+    lengths: Literal["likelihood", "leave-one-out"] | None = None
     kernel: Literal["matern52", "squared-exponential"] | None = None
-    trend: Literal["constant", "linear"] | None = None
+    trend: Literal["none", "constant", "linear"] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,11 +1,13 @@
 """Adding a space-filling batch to the ledger."""
 
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import Case
 from calibrant.design.hypercube import space_filling
 from calibrant.design.selection import compatible, started, waiting
 from calibrant.emulators.region import Region
@@ -17,8 +19,51 @@ def fill_to(campaign: Campaign, ledger: Ledger, total: int) -> Array:
     """The rows to run so that `total` runs will have been started: those that wait, then a new batch."""
     allowed = max(total - started(ledger), 0)
     if (missing := allowed - len(waiting(campaign, ledger))) > 0:
-        ledger.plan(_batch(campaign, ledger, missing), "design")
+        batch = _sets if campaign.keys.method.pick == "expected-improvement" else _batch
+        ledger.plan(batch(campaign, ledger, missing), "design")
     return waiting(campaign, ledger)[:allowed]
+
+
+def settings_of(campaign: Campaign, case: Case) -> list[dict[str, float | str]]:
+    """The distinct settings of the controls in a case's experiments, with the fixed parameters."""
+    distinct = {tuple(campaign.experiments[index].controls.items()) for index in campaign.cases[case]}
+    return [{**campaign.space.fixed, **dict(setting)} for setting in sorted(distinct)]
+
+
+def _sets(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, float | str]]:
+    """Parameter sets, each on every experiment (Perrin's eq. 44)."""
+    settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
+    runs = compatible(campaign, ledger, next(iter(campaign.cases)))
+    size, names = runs.region.parameters, runs.region.names
+    region = replace(
+        runs.region,
+        names=names[:size],
+        lower=runs.region.lower[:size],
+        upper=runs.region.upper[:size],
+        logarithmic=runs.region.logarithmic[:size],
+        held={},
+    )
+    sets = _fill(
+        campaign,
+        region,
+        max(-(-count // len(settings)), size + 4),
+        runs.unit,
+        generator(campaign.keys.seed, "design", len(ledger)),
+    )
+    return [{**one, **setting} for one in sets for setting in settings]
+
+
+def _fill(
+    campaign: Campaign, region: Region, count: int, existing: Array, rng: np.random.Generator
+) -> list[dict[str, float | str]]:
+    def feasible(unit: Array) -> Array:
+        return campaign.space.feasible(region.from_unit(unit)[:, : region.parameters])
+
+    try:
+        unit = space_filling(count, existing[:, : len(region.names)], feasible, rng)
+    except ValueError as error:
+        raise campaign.source.error(["constraints"], f"{error}. Narrow the priors to suit them.") from None
+    return [region.inputs(point) for point in np.clip(region.from_unit(unit), region.lower, region.upper)]
 
 
 def _batch(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, float | str]]:
@@ -28,23 +73,11 @@ def _batch(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, flo
     selections = [s.where((ledger[STATUS][s.rows] != "pending") | np.isin(s.rows, to_run)) for s in selections]
     regions = [Region.of(campaign, case) for case in campaign.cases]
     shares = _shares(count, [len(s.rows) for s in selections], [len(region.names) + 1 for region in regions])
-    batches = []
-    for index, (region, selection, share) in enumerate(zip(regions, selections, shares, strict=True)):
-        rng = generator(campaign.keys.seed, "design", len(ledger), index)
-
-        def feasible(unit: Array, region: Region = region) -> Array:
-            return campaign.space.feasible(region.from_unit(unit)[:, : region.parameters])
-
-        try:
-            unit = (
-                space_filling(share, selection.unit[:, : len(region.names)], feasible, rng)
-                if share
-                else selection.unit[:0]
-            )
-        except ValueError as error:
-            raise campaign.source.error(["constraints"], f"{error}. Narrow the priors to suit them.") from None
-        values = np.clip(region.from_unit(unit[:, : len(region.names)]), region.lower, region.upper)
-        batches.append([region.inputs(point) for point in values])
+    batches = [
+        _fill(campaign, region, share, selection.unit, generator(campaign.keys.seed, "design", len(ledger), index))
+        for index, (region, selection, share) in enumerate(zip(regions, selections, shares, strict=True))
+        if share
+    ]
     return [inputs for turn in zip_longest(*batches) for inputs in turn if inputs is not None]
 
 

@@ -70,3 +70,8 @@ def waiting(campaign: Campaign, ledger: Ledger) -> Array:
         allowed = ((parameters >= lower) & (parameters <= upper)).all(axis=1) & campaign.space.feasible(parameters)
         rows.append(runs.rows[allowed & (ledger[STATUS][runs.rows] == "pending")])
     return np.sort(np.concatenate(rows))
+
+
+def planned(campaign: Campaign, ledger: Ledger) -> int:
+    """How much will be spent once the waiting runs have ended."""
+    return started(ledger) + len(waiting(campaign, ledger))

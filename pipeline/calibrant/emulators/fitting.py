@@ -1,18 +1,21 @@
 """Choosing a kriging model's length scales and nugget, with analytic gradients. Symbols are `kriging`'s."""
 
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 from scipy import linalg, optimize
 
 from calibrant.arrays import Array
 from calibrant.emulators.kernels import KERNELS, squared_distances
-from calibrant.emulators.kriging import Prior, cholesky, trend_terms
+from calibrant.emulators.kriging import Prior, cholesky, trend_terms, warp_basis
 
 _LENGTHS = (0.01, 100.0)
-_NUGGETS = (1e-10, 1.0)
+_NUGGETS = (1e-12, 1.0)
 # A weak normal prior on each log length, about the cube's side. It matters only when the runs are few.
 _LOG_LENGTH_SD = 2.0
+# And a firmer one on how an input's three log lengths differ.
+_LOG_WARP_SD = 0.7
 # Starting points are compared on at most this many runs.
 _SCOUT_RUNS = 150
 
@@ -43,8 +46,11 @@ CRITERIA: dict[str, Criterion] = {"likelihood": _likelihood, "leave-one-out": _l
 
 
 def objective(logs: Array, x: Array, y: Array, kernel: str, trend: str, criterion: str) -> tuple[float, Array]:
-    """The criterion and its gradient, at the logarithms of the lengths and, last, of the nugget."""
-    scaled = (x - 0.5) / np.exp(logs[:-1])
+    """The criterion and its gradient, at the logarithms of the lengths (one or three an input) and the nugget."""
+    log_lengths = logs[:-1].reshape(x.shape[1], -1)
+    shares = (warp_basis(x) if log_lengths.shape[1] == 3 else x[..., None]) / np.exp(log_lengths)
+    shares -= shares.mean(axis=0)
+    scaled = shares.sum(axis=2)
     correlation, steepness = KERNELS[kernel].with_slope(squared_distances(scaled, scaled))
     factor, nugget = cholesky(correlation, float(np.exp(logs[-1])))
     half_log_det = float(np.log(np.diag(factor)).sum())
@@ -58,21 +64,22 @@ def objective(logs: Array, x: Array, y: Array, kernel: str, trend: str, criterio
     half_log_det += float(np.log(np.abs(np.diag(triangle))).sum())
     value, slope = CRITERIA[criterion](precision, y, half_log_det, len(x) - terms.shape[1])
 
-    # Σᵢⱼ Hᵢⱼ (aᵢ − aⱼ)² for every input at once, without an array of all the differences.
+    # Σᵢⱼ Hᵢⱼ (aᵢ − aⱼ)(bᵢ − bⱼ) for every length at once, without an array of all the differences.
     steepness *= slope
     steepness.flat[:: len(x) + 1] = 0
-    by_length = 2 * (steepness.sum(axis=1) @ scaled**2 - np.sum(scaled * (steepness @ scaled), axis=0))
-    penalty = logs[:-1] / _LOG_LENGTH_SD**2
-    return value + 0.5 * float(penalty @ logs[:-1]), np.append(by_length + penalty, nugget * np.trace(slope))
+    by_length = 2 * np.einsum("ik,ikl->kl", steepness.sum(axis=1)[:, None] * scaled - steepness @ scaled, shares)
+    typical = log_lengths.mean(axis=1, keepdims=True)
+    penalty = typical / _LOG_LENGTH_SD**2 / log_lengths.shape[1] + (log_lengths - typical) / _LOG_WARP_SD**2
+    value += 0.5 * float(np.vdot(penalty, log_lengths))
+    return value, np.append(by_length + penalty, nugget * np.trace(slope))
 
 
-def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihood") -> Prior:
+def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihood", warp: bool = True) -> Prior:
     """The best prior for outputs `y` (runs, outputs) at points `x` of the unit cube. Uses no random draws."""
     inputs = x.shape[1]
-    bounds = [np.log(_LENGTHS)] * inputs + [np.log(_NUGGETS)]
     y = y / (np.abs(y).max(initial=0) or 1.0)
 
-    def descend(start: Array, rows: Array | slice, tolerance: float) -> tuple[float, Array]:
+    def descend(start: Array, rows: Array | slice, tolerance: float, most: int) -> tuple[float, Array]:
         size = len(x[rows])
 
         def per_run(logs: Array) -> tuple[float, Array]:
@@ -80,7 +87,8 @@ def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihoo
             value, gradient = objective(logs, x[rows], y[rows], kernel, trend, criterion)
             return value / size, gradient / size
 
-        options = {"maxiter": 60, "maxls": 8, "ftol": tolerance / size, "gtol": tolerance / size}
+        bounds = [np.log(_LENGTHS)] * (len(start) - 1) + [np.log(_NUGGETS)]
+        options = {"maxfun": most, "maxls": 8, "ftol": tolerance / size, "gtol": tolerance / size}
         found = optimize.minimize(per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return float(found.fun), found.x
 
@@ -90,9 +98,12 @@ def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihoo
         scouts = np.arange(len(x))
     starts = [
         np.log(np.append(np.full(inputs, length * np.sqrt(inputs)), nugget))
-        for length, nugget in ((0.15, 1e-6), (0.6, 1e-6), (0.4, 1e-2))
+        for length, nugget in ((0.15, 1e-12), (0.6, 1e-7), (0.4, 1e-2))
     ]
-    best = min((descend(start, scouts, 0.01) for start in starts), key=lambda found: found[0])[1]
+    best = min((descend(start, scouts, 0.02, 50) for start in starts), key=itemgetter(0))[1]
+    if warp:
+        best = descend(np.append(np.repeat(best[:-1], 3), best[-1]), scouts, 0.01, 50)[1]
     if len(scouts) < len(x):
-        best = descend(best, slice(None), 0.1)[1]
-    return Prior(kernel, trend, np.exp(best[:-1]), float(np.exp(best[-1])))
+        best = descend(best, slice(None), 0.1, 15)[1]
+    lengths = np.exp(best[:-1])
+    return Prior(kernel, trend, lengths.reshape(inputs, 3) if warp else lengths, float(np.exp(best[-1])))

@@ -21,7 +21,22 @@ class Prior:
     kernel: str
     trend: str
     lengths: Array
+    """One for each input; or three, which hold at its low end, its middle and its high end."""
     nugget: float
+
+    def scaled(self, x: Array) -> Array:
+        """Points in units of the lengths. Three lengths warp an input, for outputs that vary faster at one end."""
+        if self.lengths.ndim == 1:
+            return np.asarray(x / self.lengths)
+        left, middle, right = 1 / self.lengths.T
+        t = np.clip(x, 0, 1)
+        cubic = t * (left + t * (middle - left + t * ((left - 2 * middle + right) / 3)))
+        return np.asarray(cubic + (x - t) * np.where(x < 0, left, right))
+
+
+def warp_basis(x: Array) -> Array:
+    """What `Prior.scaled` multiplies by the three inverse lengths: integrals of the Bernstein quadratics."""
+    return np.stack([Prior("", "", np.where(one, 1.0, np.inf)[None], 0).scaled(x) for one in np.eye(3)], axis=-1)
 
 
 def trend_terms(trend: str, x: Array) -> Array:
@@ -58,7 +73,7 @@ class Kriging:
 
     @classmethod
     def condition(cls, prior: Prior, x: Array, y: Array) -> "Kriging":
-        scaled = x / prior.lengths
+        scaled = prior.scaled(x)
         factor, nugget = cholesky(KERNELS[prior.kernel].value(squared_distances(scaled, scaled)), prior.nugget)
         inverse = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True)[0])
         basis, triangle = np.linalg.qr(inverse @ trend_terms(prior.trend, x))
@@ -79,8 +94,9 @@ class Kriging:
         return np.asarray(self.residuals.T @ self.residuals / self.freedom)
 
     def mean(self, x: Array) -> Array:
-        weights, coefficients = self._weights
-        return np.asarray(self._cross(x) @ weights + trend_terms(self.prior.trend, x) @ coefficients)
+        flat, (weights, coefficients) = x.reshape(-1, x.shape[-1]), self._weights
+        mean = self._correlation(self.prior.scaled(flat), self._runs) @ weights
+        return np.asarray(mean + trend_terms(self.prior.trend, flat) @ coefficients).reshape(*x.shape[:-1], -1)
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean (…, outputs) and the relative variance (…) at points (…, inputs), nugget included."""
@@ -89,15 +105,14 @@ class Kriging:
         step = max(1, 100_000 // len(self.x))  # Keeps the work arrays in the processor's cache.
         for start in range(0, len(flat), step):
             part = slice(start, start + step)
-            mean[part], explained, added = self._project(flat[part])
+            _, mean[part], explained, added = self._project(flat[part])
             variance[part] = np.einsum("ij,ij->i", added, added) - np.einsum("ij,ij->i", explained, explained)
         variance = np.maximum(variance + 1, 0) + self.nugget
         return mean.reshape(*x.shape[:-1], -1), variance.reshape(x.shape[:-1])
 
     def predict_jointly(self, x: Array) -> tuple[Array, Array]:
         """The mean (…, points, outputs) and relative covariance (…, points, points) of sets of points."""
-        mean, explained, added = self._project(x)
-        scaled = x / self.prior.lengths
+        scaled, mean, explained, added = self._project(x)
         distances = np.zeros((*x.shape[:-1], x.shape[-2]))
         for axis in range(x.shape[-1]):
             distances += (scaled[..., :, None, axis] - scaled[..., None, :, axis]) ** 2
@@ -106,6 +121,11 @@ class Kriging:
         covariance += added @ added.mT
         covariance += self.nugget * np.eye(x.shape[-2])
         return mean, covariance
+
+    def covariance(self, a: Array, b: Array) -> Array:
+        """The relative covariance between two lists of points, without the nugget."""
+        (at_a, _, v_a, u_a), (at_b, _, v_b, u_b) = self._project(a), self._project(b)
+        return np.asarray(self._correlation(at_a, at_b) - v_a @ v_b.T + u_a @ u_b.T)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's outputs less their prediction from the other runs, and its relative variance.
@@ -122,18 +142,19 @@ class Kriging:
         coefficients = self.trend_inverse @ (self.trend_basis.T @ (self.inverse_factor @ self.y))
         return self.inverse_factor.T @ self.residuals, coefficients
 
-    def _cross(self, x: Array) -> Array:
-        lengths = self.prior.lengths
-        distances = squared_distances(x.reshape(-1, x.shape[-1]) / lengths, self.x / lengths)
-        return KERNELS[self.prior.kernel].value(distances).reshape(*x.shape[:-1], -1)
+    @cached_property
+    def _runs(self) -> Array:
+        return self.prior.scaled(self.x)
 
-    def _project(self, x: Array) -> tuple[Array, Array, Array]:
-        """The mean, and v and u such that the covariance is k − vvᵀ + uuᵀ (Perrin's eq. 25)."""
+    def _correlation(self, a: Array, b: Array) -> Array:
+        return KERNELS[self.prior.kernel].value(squared_distances(a, b))
+
+    def _project(self, x: Array) -> tuple[Array, ...]:
+        """The scaled points, the mean, and v and u such that the covariance is k − vvᵀ + uuᵀ (Perrin's eq. 25)."""
         flat = x.reshape(-1, x.shape[-1])
-        cross, terms = self._cross(flat), trend_terms(self.prior.trend, flat)
-        weights, coefficients = self._weights
+        scaled, terms = self.prior.scaled(flat), trend_terms(self.prior.trend, flat)
+        cross, (weights, coefficients) = self._correlation(scaled, self._runs), self._weights
         mean = cross @ weights + terms @ coefficients
         explained = linalg.blas.dtrmm(1.0, self.inverse_factor.T, cross.T, trans_a=True, overwrite_b=True).T
         added = terms @ self.trend_inverse - explained @ self.trend_basis
-        shape = x.shape[:-1]
-        return mean.reshape(*shape, -1), explained.reshape(*shape, -1), added.reshape(*shape, added.shape[1])
+        return tuple(part.reshape(*x.shape[:-1], part.shape[1]) for part in (scaled, mean, explained, added))

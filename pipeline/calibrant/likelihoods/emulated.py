@@ -1,50 +1,117 @@
 """The likelihood through emulators, with their own uncertainty added to the noise."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.observations import Measured, Noise
+from calibrant.campaign.observations import Measured, Noise, describe
 from calibrant.campaign.space import Space
+from calibrant.errors import CampaignError
+from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.likelihoods.general import GeneralTerm
 from calibrant.likelihoods.kronecker import KroneckerTerm
 from calibrant.likelihoods.link import Link
-from calibrant.likelihoods.noise import levels
+from calibrant.likelihoods.noise import level_axes, levels, marginal, whiten
+from calibrant.likelihoods.sitewise import BoundedTerm, Sitewise
 
 # Rows are evaluated in batches whose work arrays hold about this many numbers, to stay in the cache.
 _BATCH_NUMBERS = 100_000
+# The general likelihood factorises a matrix of up to this size at each evaluation.
+GENERAL_MOST = 128
 
 
+class Term:
+    """Some of one output's measured values, independent of all others."""
+
+    def __init__(self, output: str, measured: Measured, links: list[Link]) -> None:
+        self.output, self.links = output, links
+        self.positions = np.concatenate([link.positions for link in links])
+        self.noise = marginal(measured.noise, self.positions)
+        self.sitewise = [Sitewise.create(link, marginal(measured.noise, link.positions)) for link in links]
+        self.density = self._cheapest(self.noise)
+        self.reduced = self.reduce(measured.values[None])
+        numbers = sum(
+            len(one.sites) * (len(one.sites) + len(one.emulator.parts[0].kriging.x) + len(one.emulator.basis))
+            for one in links
+        )
+        self.rows_at_once = max(1, _BATCH_NUMBERS // numbers // (4 if isinstance(self.density, GeneralTerm) else 1))
+
+    def reduce(self, measured: Array) -> tuple[tuple[Array, Array], list[Array]]:
+        by_site = [one.reduce(measured[:, one.link.positions])[0] for one in self.sitewise]
+        return self.density.reduce(measured[:, self.positions]), by_site
+
+    def __call__(self, values: Array, level: Array, measured: Array | None, local: bool) -> Array:
+        """`measured`, a row for each row of values, stands in for the output's own measurements."""
+        data, by_site = self.reduced if measured is None else self.reduce(measured)
+        predictions = [link.predict(values) for link in self.links]
+        triples = zip(self.sitewise, predictions, by_site, strict=True)
+        log_prior = sum(one.rescale(found, level, own) for one, found, own in triples) if local else 0.0
+        return np.asarray(log_prior + self.density(predictions, level, *data))
+
+    def _cheapest(self, noise: Noise) -> KroneckerTerm | BoundedTerm | GeneralTerm:
+        link, *others = self.links
+        if not others and (kronecker := KroneckerTerm.create(link, noise)):
+            return kronecker
+        is_large = min(len(link.site), len(link.sites) * len(link.emulator.basis)) > GENERAL_MOST
+        bounded = BoundedTerm.create(self.sitewise[0], noise) if is_large and not others else None
+        return bounded or GeneralTerm.create(self.links, noise)
+
+
+@dataclass(frozen=True)
 class EmulatedLikelihood:
     """Outputs are independent, and so are cases unless a noise covariance ties them."""
 
-    def __init__(self, space: Space, outputs: Mapping[str, tuple[Measured, list[Link]]]) -> None:
-        self.space, self.outputs = space, outputs
-        self.terms: list[tuple[Noise, KroneckerTerm | GeneralTerm]] = []
-        for measured, links in outputs.values():
-            alone = all(_part(measured.noise, link.positions) for link in links)
-            for group in [[link] for link in links] if alone else [links]:
-                positions = np.concatenate([link.positions for link in group])
-                noise = _part(measured.noise, positions)
-                assert noise is not None
-                values = measured.values[positions]
-                term = KroneckerTerm.create(group[0], values, noise) if len(group) == 1 else None
-                self.terms.append((noise, term or GeneralTerm.create(group, values, noise)))
+    space: Space
+    outputs: Mapping[str, tuple[Measured, list[Link]]]
+    terms: list[Term]
+    cheap: ExactLikelihood | None
+    """If there is a cheap model, the emulators are of the simulator's difference from it."""
+    local: bool = True
+    """Whether the size of the emulator's error is fitted at each site. Without that, this is Perrin's eq. 8."""
+    power: float = 1.0
+
+    @classmethod
+    def create(
+        cls, space: Space, outputs: Mapping[str, tuple[Measured, list[Link]]], cheap: ExactLikelihood | None = None
+    ) -> "EmulatedLikelihood":
+        terms = []
+        for name, (measured, links) in outputs.items():
+            tied = any(
+                0 < np.isin(block, link.positions).sum() < len(block)
+                for block, _ in measured.noise.blocks
+                for link in links
+            )
+            terms += [Term(name, measured, group) for group in ([links] if tied else [[link] for link in links])]
+        return cls(space, outputs, terms, cheap)
 
     def __call__(self, values: Array) -> Array:
-        total = np.zeros(len(values))
-        for noise, term in self.terms:
-            level = levels(noise, self.space, values)
-            step = max(1, _BATCH_NUMBERS // term.numbers_per_row)
-            for start in range(0, len(values), step):
-                rows = slice(start, start + step)
-                total[rows] += term(values[rows], level[rows])
-        return total
+        total, baselines = np.zeros(len(values)), self._baselines(values)
+        for term in self.terms:
+            level = levels(term.noise, self.space, values)
+            for start in range(0, len(values), term.rows_at_once):
+                rows = slice(start, start + term.rows_at_once)
+                rest = self.outputs[term.output][0].values - baselines[term.output][rows] if baselines else None
+                total[rows] += term(values[rows], level[rows], rest, self.local)
+        return self.power * total
 
-    def mean(self, output: str, values: Array) -> Array:
-        """The emulators' mean at an output's measured values: (rows of values, measured values)."""
-        return self._joined(output, [link.mean(values) for link in self.outputs[output][1]])
+    @property
+    def noise_axes(self) -> Array:
+        return level_axes((measured.noise for measured, _ in self.outputs.values()), self.space)
+
+    def residuals(self, values: Array) -> Array:
+        """Of the emulators' mean, whitened by the noise alone."""
+        means = self.means(values)
+        return np.hstack([whiten(one.noise, one.values - means[name]) for name, (one, _) in self.outputs.items()])
+
+    def means(self, values: Array) -> dict[str, Array]:
+        """The emulators' mean at each output's measured values: (rows of values, measured values)."""
+        baselines = self._baselines(values)
+        return {
+            name: self._joined(name, [link.mean(values) for link in links]) + baselines.get(name, 0)
+            for name, (_, links) in self.outputs.items()
+        }
 
     def draw_errors(self, output: str, values: Array, rng: np.random.Generator) -> Array:
         """Draws of how far the simulator may lie from that mean."""
@@ -54,12 +121,13 @@ class EmulatedLikelihood:
         positions = np.concatenate([link.positions for link in self.outputs[output][1]])
         return np.hstack(parts)[:, np.argsort(positions)]
 
-
-def _part(noise: Noise, positions: Array) -> Noise | None:
-    """The noise of some values, unless it is correlated with that of others."""
-    index = np.full(len(noise.sd), -1)
-    index[positions] = np.arange(len(positions))
-    blocks = [(index[own], factor) for own, factor in noise.blocks if (index[own] >= 0).any()]
-    if any((own < 0).any() for own, _ in blocks):
-        return None
-    return Noise(noise.sd[positions], tuple(blocks), noise.estimated)
+    def _baselines(self, values: Array) -> dict[str, Array]:
+        if self.cheap is None:
+            return {}
+        baselines = self.cheap.simulate(values)
+        if (bad := np.flatnonzero(~np.isfinite(np.hstack(baselines).sum(axis=1)))).size:
+            raise CampaignError(
+                f"the cheap model `mean` fails at {describe(self.space.inputs(values[bad[0]]))}. Make it work "
+                "throughout the priors: the emulator cannot do without it anywhere."
+            )
+        return dict(zip(self.outputs, baselines, strict=True))

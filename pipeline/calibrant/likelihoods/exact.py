@@ -7,23 +7,27 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import digest
-from calibrant.likelihoods.noise import levels, log_normaliser, whiten
+from calibrant.likelihoods.noise import level_axes, levels, log_normaliser, whiten
 from calibrant.simulators.jobs import Setting, Sweep
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
+from calibrant.simulators.python import PythonSimulator
 
 
 class ExactLikelihood:
-    def __init__(self, campaign: Campaign) -> None:
-        self._simulator, self._space, self._measured = campaign.simulator, campaign.space, campaign.measured
+    def __init__(self, campaign: Campaign, simulator: PythonSimulator | None = None) -> None:
+        """Through the campaign's simulator, or another in its place."""
+        self._simulator, self._space, self._measured = (
+            simulator or campaign.simulator,
+            campaign.space,
+            campaign.measured,
+        )
         ends = np.cumsum([0] + [len(measured.values) for _, measured in self._measured])
         self._parts = [slice(start, stop) for start, stop in pairwise(ends)]
         self._constant = sum(log_normaliser(measured.noise) for _, measured in self._measured)
-        self.noise_axes = np.full(ends[-1], -1)
+        self.noise_axes = level_axes((measured.noise for _, measured in self._measured), self._space)
         settings: dict[str, Setting] = {}
         for (output, measured), part in zip(self._measured, self._parts, strict=True):
-            if measured.noise.estimated:
-                self.noise_axes[part] = self._space.names.index(measured.noise.estimated)
             for index in np.unique(measured.experiment):
                 controls, wanted = campaign.experiments[index].controls, campaign.wanted(index)
                 rows = np.flatnonzero(measured.experiment == index)

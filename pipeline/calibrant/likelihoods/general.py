@@ -1,13 +1,16 @@
 """The emulator's likelihood for any coordinates and any noise (Perrin's eq. 8)."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
 
 from calibrant.arrays import Array
 from calibrant.campaign.observations import Noise
-from calibrant.likelihoods.link import Link
+from calibrant.emulators.curves import square_root
+from calibrant.likelihoods.kronecker import gaussian_misfit
+from calibrant.likelihoods.link import Link, Predictions
 from calibrant.likelihoods.noise import log_normaliser, whiten
 
 
@@ -19,63 +22,43 @@ class GeneralTerm:
     than sites × components, whatever the curves' length.
     """
 
-    links: list[Link]
-    loadings: list[Array]
-    """Each link's columns of T: (directions, sites, components)."""
-    data: Array
-    leftover: float
-    size: int
+    noise: Noise
+    offsets: Array
+    span: Array
+    """Q"""
+    pieces: list[tuple[Array, Array]]
+    """Each part's variances, and its rows of Tᵀ: (sites, components, directions)."""
     constant: float
 
     @classmethod
-    def create(cls, links: list[Link], measured: Array, noise: Noise) -> "GeneralTerm":
-        """`measured` and `noise` are those of the links' values, one link after another."""
-        shapes = [(len(link.sites), len(link.emulator.basis)) for link in links]
-        edges = np.cumsum([0] + [sites * components for sites, components in shapes])
-        effects = np.zeros((edges[-1], len(measured)))
-        start = 0
-        for link, first, (_, components) in zip(links, edges, shapes, strict=False):
-            rows = first + link.site * components + np.arange(components)[:, None]
-            effects[rows, start + np.arange(len(link.site))] = link.emulator.basis[:, link.column]
+    def create(cls, links: list[Link], noise: Noise) -> "GeneralTerm":
+        """`noise` is that of the links' values, one link after another."""
+        effects, start = [], 0
+        for link in links:
+            for part in link.emulator.parts:
+                effect = np.zeros((len(link.sites), len(part.basis), len(noise.sd)))
+                effect[link.site, :, start + np.arange(len(link.site))] = part.basis[:, link.column].T
+                effects.append((part.variances, whiten(noise, effect)))
             start += len(link.site)
+        span = np.linalg.qr(np.vstack([effect.reshape(-1, start) for _, effect in effects]).T)[0]
         offsets = np.concatenate([link.emulator.offset[link.column] for link in links])
-        data = whiten(noise, measured - offsets)
-        span, triangle = np.linalg.qr(whiten(noise, effects).T)
-        inside = data @ span
-        pieces = np.split(triangle, edges[1:-1], axis=1)
-        loadings = [piece.reshape(-1, *shape).copy() for piece, shape in zip(pieces, shapes, strict=True)]
-        leftover = float(np.sum((data - span @ inside) ** 2))
-        return cls(links, loadings, inside, leftover, len(measured), log_normaliser(noise))
+        pieces = [(variances, effect @ span) for variances, effect in effects]
+        return cls(noise, offsets, span, pieces, log_normaliser(noise))
 
-    def __call__(self, values: Array, level: Array) -> Array:
-        residuals = np.tile(self.data, (len(values), 1))
-        roots = []
-        for link, loading in zip(self.links, self.loadings, strict=True):
-            weights, covariance = link.emulator.kriging.predict_jointly(link.inputs(values))
-            residuals -= weights.reshape(len(values), -1) @ loading.reshape(len(loading), -1).T
-            spread, axes = np.linalg.eigh(covariance)
-            site_root = axes * np.sqrt(np.maximum(spread, 0))[:, None, :]
-            by_site = (loading * np.sqrt(link.emulator.variances)).transpose(1, 2, 0)
-            root = site_root.mT @ by_site.reshape(len(by_site), -1)
-            roots.append(root.reshape(len(values), -1, len(loading)))
-        root = np.concatenate(roots, axis=1)
-        inside = np.array([_misfit(*row) for row in zip(root, residuals, level, strict=True)])
-        outside = self.leftover / level**2 + 2 * (self.size - len(self.data)) * np.log(level)
-        return np.asarray(self.constant - 0.5 * (inside + outside))
+    def reduce(self, measured: Array) -> tuple[Array, Array]:
+        """Rows of measured values, whitened: their part within the span, and the squared size of the rest."""
+        data = whiten(self.noise, measured - self.offsets)
+        inside = data @ self.span
+        return inside, np.sum((data - inside @ self.span.T) ** 2, axis=1)
 
-    @property
-    def numbers_per_row(self) -> int:
-        runs = sum(len(link.sites) * len(link.emulator.kriging.x) for link in self.links)
-        return runs + sum(loading.size for loading in self.loadings)
-
-
-def _misfit(root: Array, residual: Array, level: float) -> float:
-    """rᵀS⁻¹r + log det S, where S = rootᵀ root + level² I."""
-    covariance = linalg.blas.dsyrk(1.0, root.T, lower=True)
-    # The second term is the rounding error of the first, and keeps the sum positive definite.
-    covariance.flat[:: len(residual) + 1] += level**2 + 1e-14 * covariance.diagonal()
-    factor, failed = linalg.lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
-    if failed:
-        return np.inf
-    solved = linalg.blas.dtrsv(factor, residual, lower=True)
-    return float(solved @ solved + 2 * np.log(factor.diagonal()).sum())
+    def __call__(self, predictions: list[Predictions], level: Array, data: Array, leftover: Array) -> Array:
+        rows, directions = len(level), self.span.shape[1]
+        residuals, roots = data + np.zeros((rows, 1)), []
+        for (variances, loading), (weights, covariance) in zip(self.pieces, chain(*predictions), strict=True):
+            residuals -= weights.reshape(rows, -1) @ loading.reshape(-1, directions)
+            scaled = (loading * np.sqrt(variances)[:, None]).reshape(len(loading), -1)
+            roots.append((square_root(covariance).mT @ scaled).reshape(rows, -1, directions))
+        misfit = leftover / level**2 + 2 * (len(self.offsets) - directions) * np.log(level)
+        for row, root in enumerate(np.concatenate(roots, axis=1)):
+            misfit[row] += gaussian_misfit(linalg.blas.dsyrk(1.0, root.T, lower=True), residuals[row], level[row])
+        return np.asarray(self.constant - 0.5 * misfit)

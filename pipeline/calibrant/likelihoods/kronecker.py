@@ -1,69 +1,112 @@
 """The emulator's likelihood where the noise is separable too (Perrin's eq. 33–41), for many rows at once."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from calibrant.arrays import Array
 from calibrant.campaign.observations import Noise
-from calibrant.likelihoods.link import Link
+from calibrant.likelihoods.link import Link, Predictions
 from calibrant.likelihoods.noise import log_normaliser, whiten
+
+# With this many sites, and next to no directions, a Cholesky factor for each beats one eigendecomposition.
+_MANY_SITES, _FEW_DIRECTIONS = 12, 4
+
+
+class _Band(NamedTuple):
+    """One part of the emulator, in the directions that make its whitened R_t diagonal."""
+
+    to_directions: Array
+    variances: Array
+    directions: slice
 
 
 @dataclass(frozen=True)
 class KroneckerTerm:
-    """Residuals of covariance C ⊗ R_t + σ² D² ⊗ N, with C the emulator's between the sites.
+    """Residuals of covariance Σ_parts C ⊗ R_t + σ² D² ⊗ N, with C a part's covariance between the sites.
 
-    Whitened, and turned to the eigenvectors of R_t, the curves are done with once and for all. An
-    evaluation is then one eigendecomposition of C, whatever the curves' length.
+    Whitened, and turned to the eigenvectors of each R_t, the curves are done with once and for all. An
+    evaluation is then one eigendecomposition of each C, whatever the curves' length.
     """
 
     link: Link
+    grid: Array
+    """The measured values' positions: (sites, points)."""
+    pattern: Noise
     site_sd: Array
-    """The diagonal of D."""
-    data: Array
-    """The whitened measurements in the span of the basis: (sites, directions)."""
-    to_directions: Array
-    variances: Array
-    leftover: float
-    """The squared size of the measurements outside that span."""
+    """N, and the diagonal of D."""
+    span: Array
+    """Orthonormal directions (points, directions) that hold all the whitened emulator's variation."""
+    bands: list[_Band]
     constant: float
 
     @classmethod
-    def create(cls, link: Link, measured: Array, noise: Noise) -> "KroneckerTerm | None":
-        """None unless every site has the same coordinates, and the same noise up to a factor."""
-        order = np.lexsort((link.column, link.site))
+    def create(cls, link: Link, noise: Noise) -> "KroneckerTerm | None":
+        """None unless every site has the same coordinates and, up to a factor, the same noise."""
         if np.ptp(np.bincount(link.site)):
             return None
-        grid = order.reshape(len(link.sites), -1)
+        grid = np.lexsort((link.column, link.site)).reshape(len(link.sites), -1)
         columns, sd = link.column[grid], noise.sd[grid]
         site_sd = sd[:, 0] / sd[0, 0]
         if (columns != columns[0]).any() or not np.allclose(sd, np.outer(site_sd, sd[0]), rtol=1e-12, atol=0):
             return None
         if (pattern := _shared_pattern(noise, grid)) is None:
             return None
-        emulator = link.emulator
-        data = whiten(pattern, measured[grid] - emulator.offset[columns[0]]) / site_sd[:, None]
-        span, triangle = np.linalg.qr(whiten(pattern, emulator.basis[:, columns[0]]).T)
-        turn, sizes, _ = np.linalg.svd(triangle * np.sqrt(emulator.variances), full_matrices=False)
-        inside = data @ span
-        leftover = float(np.sum((data - inside @ span.T) ** 2))
-        return cls(link, site_sd, inside @ turn, triangle.T @ turn, sizes**2, leftover, log_normaliser(noise))
+        spans, bands, start = [], [], 0
+        for part in link.emulator.parts:
+            span, triangle = np.linalg.qr(whiten(pattern, part.basis[:, columns[0]]).T)
+            turn, sizes, _ = np.linalg.svd(triangle * np.sqrt(part.variances), full_matrices=False)
+            spans.append(span @ turn)
+            bands.append(_Band(triangle.T @ turn, sizes**2, slice(start, start := start + len(sizes))))
+        span = np.hstack(spans)
+        if not np.allclose(span.T @ span, np.eye(start), rtol=0, atol=1e-11):
+            return None  # This noise couples the parts.
+        return cls(link, grid, pattern, site_sd, span, bands, log_normaliser(noise))
 
-    def __call__(self, values: Array, level: Array) -> Array:
-        weights, covariance = self.link.emulator.kriging.predict_jointly(self.link.inputs(values))
-        means = (weights.reshape(-1, weights.shape[2]) @ self.to_directions).reshape(len(values), *self.data.shape)
-        residuals = self.data - means / self.site_sd[:, None]
-        spread, axes = np.linalg.eigh(covariance / np.outer(self.site_sd, self.site_sd))
-        variance = np.maximum(spread, 0)[:, :, None] * self.variances + level[:, None, None] ** 2
-        inside = np.sum((axes.mT @ residuals) ** 2 / variance + np.log(variance), axis=(1, 2))
-        outside = self.leftover / level**2 + 2 * (len(self.link.site) - self.data.size) * np.log(level)
-        return np.asarray(self.constant - 0.5 * (inside + outside))
+    def reduce(self, measured: Array) -> tuple[Array, Array]:
+        """Rows of measured values, whitened: their part within the span, and the squared size of the rest."""
+        offset = self.link.emulator.offset[self.link.column[self.grid[0]]]
+        data = whiten(self.pattern, measured[:, self.grid] - offset) / self.site_sd[:, None]
+        inside = data @ self.span
+        return inside, np.sum((data - inside @ self.span.T) ** 2, axis=(1, 2))
 
-    @property
-    def numbers_per_row(self) -> int:
+    def __call__(self, predictions: list[Predictions], level: Array, data: Array, leftover: Array) -> Array:
         sites = len(self.site_sd)
-        return sites * (sites + len(self.link.emulator.kriging.x) + len(self.variances))
+        misfit = leftover / level**2 + 2 * (self.grid.size - data[0].size) * np.log(level)
+        for band, (weights, covariance) in zip(self.bands, predictions[0], strict=True):
+            means = (weights.reshape(-1, weights.shape[2]) @ band.to_directions).reshape(len(level), sites, -1)
+            residuals = data[:, :, band.directions] - means / self.site_sd[:, None]
+            covariance /= np.outer(self.site_sd, self.site_sd)
+            is_tall = sites >= _MANY_SITES and len(band.variances) <= _FEW_DIRECTIONS
+            misfit += (_by_cholesky if is_tall else _by_eigenvectors)(residuals, covariance, band.variances, level)
+        return np.asarray(self.constant - 0.5 * misfit)
+
+
+def _by_eigenvectors(residuals: Array, covariance: Array, variances: Array, level: Array) -> Array:
+    spread, axes = np.linalg.eigh(covariance)
+    variance = np.maximum(spread, 0)[:, :, None] * variances + level[:, None, None] ** 2
+    return np.asarray(np.sum((axes.mT @ residuals) ** 2 / variance + np.log(variance), axis=(1, 2)))
+
+
+def _by_cholesky(residuals: Array, covariance: Array, variances: Array, level: Array) -> Array:
+    totals = np.zeros(len(level))
+    for row in range(len(level)):
+        for variance, residual in zip(variances, residuals[row].T, strict=True):
+            totals[row] += gaussian_misfit((variance * covariance[row]).T, residual, level[row])
+    return totals
+
+
+def gaussian_misfit(covariance: Array, residual: Array, level: float) -> float:
+    """rᵀS⁻¹r + log det S, where S = covariance + level² I. Reads the lower triangle, and overwrites it."""
+    # The second term is the rounding error of the covariance, and keeps the sum positive definite.
+    covariance.flat[:: len(residual) + 1] += level**2 + 1e-14 * covariance.diagonal()
+    factor, failed = linalg.lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
+    if failed:
+        return np.inf
+    solved = linalg.blas.dtrsv(factor, residual, lower=True)
+    return float(solved @ solved + 2 * np.log(factor.diagonal()).sum())
 
 
 def _shared_pattern(noise: Noise, grid: Array) -> Noise | None:

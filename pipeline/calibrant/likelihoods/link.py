@@ -8,6 +8,9 @@ from calibrant.arrays import Array
 from calibrant.emulators.curves import CurveEmulator
 from calibrant.emulators.region import Region
 
+Predictions = list[tuple[Array, Array]]
+"""For each part of an emulator: its weights (rows, sites, components) and covariance (rows, sites, sites)."""
+
 
 @dataclass(frozen=True)
 class Link:
@@ -26,10 +29,14 @@ class Link:
         """(rows of values, sites, inputs)"""
         return self.region.with_parameters(self.sites, values)
 
+    def predict(self, values: Array) -> Predictions:
+        inputs = self.inputs(values)
+        return [part.kriging.predict_jointly(inputs) for part in self.emulator.parts]
+
     def mean(self, values: Array) -> Array:
         """The emulator's mean at the measured values, for each row of values."""
         return np.asarray(
-            self.emulator.offset[self.column] + self.spread(self.emulator.kriging.mean(self.inputs(values)))
+            self.emulator.offset[self.column] + self.spread(self.emulator.mean_weights(self.inputs(values)))
         )
 
     def draw_errors(self, values: Array, rng: np.random.Generator) -> Array:
@@ -37,8 +44,8 @@ class Link:
 
     def spread(self, weights: Array) -> Array:
         """From the components' weights (rows, sites, components) to the measured values (rows, values)."""
-        result = np.empty((len(weights), len(self.site)))
+        result, basis = np.empty((len(weights), len(self.site))), self.emulator.basis
         for site in range(len(self.sites)):
             own = self.site == site
-            result[:, own] = weights[:, site] @ self.emulator.basis[:, self.column[own]]
+            result[:, own] = weights[:, site] @ basis[:, self.column[own]]
         return result

@@ -1,5 +1,7 @@
 """Gaussian measurement noise: whitening residuals, and drawing errors."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import linalg
 
@@ -27,9 +29,29 @@ def log_normaliser(noise: Noise) -> float:
     return float(-np.log(noise.sd).sum() - correlated - 0.5 * len(noise.sd) * LOG_TWO_PI)
 
 
+def marginal(noise: Noise, positions: Array) -> Noise:
+    """The noise of some of the values, in the order given."""
+    index = np.full(len(noise.sd), -1)
+    index[positions] = np.arange(len(positions))
+    blocks = []
+    for own, factor in noise.blocks:
+        if (kept := index[own] >= 0).any():
+            blocks.append(
+                (index[own[kept]], factor if kept.all() else np.linalg.cholesky(factor[kept] @ factor[kept].T))
+            )
+    return Noise(noise.sd[positions], tuple(blocks), noise.estimated)
+
+
 def levels(noise: Noise, space: Space, values: Array) -> Array:
     """The factor on the noise for each row of values: its estimated level, or 1."""
     return np.ones(len(values)) if noise.estimated is None else values[:, space.names.index(noise.estimated)]
+
+
+def level_axes(noises: Iterable[Noise], space: Space) -> Array:
+    """For each of their values in turn, the axis of its estimated level, or −1."""
+    return np.concatenate(
+        [np.full(len(one.sd), space.names.index(one.estimated) if one.estimated else -1) for one in noises]
+    )
 
 
 def draw_errors(noise: Noise, space: Space, values: Array, rng: np.random.Generator) -> Array:

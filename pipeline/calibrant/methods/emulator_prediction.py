@@ -12,6 +12,7 @@ from calibrant.emulators.curves import CurveEmulator
 from calibrant.errors import InputError
 from calibrant.hashing import generator
 from calibrant.methods.calibration import spread_draws
+from calibrant.methods.cheap_model import baseline
 from calibrant.methods.emulator import fit_emulators
 from calibrant.methods.points import Drawer, Points, Setting
 from calibrant.methods.training import CaseRuns, Training
@@ -51,9 +52,12 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, ledg
         if training.coordinates is not None and setting.coordinates is not None:
             columns = np.searchsorted(training.coordinates, setting.coordinates)
             between = _interpolation_error(campaign, runs, output, x.mean(axis=0), setting.coordinates)
+        inputs = [{**campaign.space.inputs(one), **setting.controls} for one in values] if campaign.cheap_model else []
         for start in range(0, len(columns), _BLOCK):
             block = slice(start, start + _BLOCK)
             mean, variance = emulator.predict(x, columns[block])
+            where = None if training.coordinates is None else training.coordinates[columns[block]]
+            mean = mean + baseline(campaign, output, inputs, campaign.grids[training.case], where)
             yield output.backward(mean + noise * np.sqrt(variance + between[block] ** 2))
 
     return draw
@@ -61,9 +65,7 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, ledg
 
 def _training(campaign: Campaign, runs: CaseRuns, output: Output, settings: list[Setting]) -> Training:
     wanted = [setting.coordinates for setting in settings if setting.coordinates is not None]
-    training = runs.training(
-        output, np.unique(np.concatenate(wanted)) if wanted and output.shape != "scalar" else None, check=False
-    )
+    training = runs.training(output, np.unique(np.concatenate(wanted)) if wanted and output.shape != "scalar" else None)
     if len(training.left_out) > len(training.rows) or len(training.rows) < len(training.region.names) + 3:
         raise InputError(
             f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: "

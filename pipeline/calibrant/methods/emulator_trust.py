@@ -1,11 +1,14 @@
 """Whether a posterior found through emulators can be trusted."""
 
+from collections.abc import Mapping
+
 import numpy as np
+from scipy import special
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kernels import squared_distances
-from calibrant.hashing import generator
+from calibrant.likelihoods.emulated import EmulatedLikelihood
 from calibrant.likelihoods.noise import levels, whiten
 from calibrant.methods.calibration import Caution, spread_draws
 from calibrant.methods.emulator import Fitted
@@ -15,33 +18,80 @@ _DRAWS = 128
 SHIFT_LIMIT = 0.25
 
 
-def emulator_shift(campaign: Campaign, fitted: Fitted, draws: Array) -> Array:
-    """How far the emulators' error may move each parameter's mean, in sds of the exact posterior.
+class Sensitivity:
+    """How an error in the emulators' curves would move each parameter's mean, in sds of the exact posterior.
 
     Near a draw the simulator is linear with whitened slopes J, so the exact posterior has precision
-    P = JᵀJ + the prior's, and an emulator error e moves its mean by P⁻¹Jᵀe. This is that shift's root mean
-    square, over the posterior and over the errors that the emulators allow.
+    P = JᵀJ + the prior's, and an error e moves its mean by P⁻¹Jᵀe.
     """
-    space, likelihood = campaign.space, fitted.likelihood
-    values, size = spread_draws(draws, _DRAWS), len(space.parameters)
-    points, rng = space.points(values), generator(campaign.keys.seed, "shift")
-    step = 1e-2 * points.std(axis=0) + 1e-12
-    precision, pull = np.tile(np.eye(size), (len(values), 1, 1)), np.zeros((len(values), size))
-    for name, (measured, _) in likelihood.outputs.items():
-        level = levels(measured.noise, space, values)[:, None]
-        here = likelihood.mean(name, values)
-        moved = [likelihood.mean(name, space.values(points + step * unit)) for unit in np.eye(len(step))[:size]]
-        slopes = whiten(measured.noise, np.stack(moved, axis=1) - here[:, None]) / (step[:size] * level)[..., None]
-        precision += slopes @ slopes.mT
-        pull += np.einsum(
-            "bpn,bn->bp", slopes, whiten(measured.noise, likelihood.draw_errors(name, values, rng)) / level
+
+    def __init__(self, likelihood: EmulatedLikelihood, values: Array) -> None:
+        space, size = likelihood.space, len(likelihood.space.parameters)
+        self._likelihood, self._values, self._means = likelihood, values, likelihood.means(values)
+        points = space.points(values)
+        step = np.minimum(1e-2 * points.std(axis=0), 1e-4) + 1e-12
+        step = step * np.where(points + step > space.bounds()[1], -1, 1)
+        changes = [
+            self._changes(likelihood, space.values(points + step * unit)) for unit in np.eye(len(space.axes))[:size]
+        ]
+        self._slopes = np.stack(changes, axis=1) / step[:, :size, None]
+        self._covariance = np.linalg.inv(np.eye(size) + self._slopes @ self._slopes.mT)
+
+    def expected_shift(self, rng: np.random.Generator) -> Array:
+        """For errors drawn from the emulators' own uncertainty."""
+        return self._shift(
+            self._whitened({name: self._likelihood.draw_errors(name, self._values, rng) for name in self._means})
         )
-    covariance = np.linalg.inv(precision)
-    shifts = np.einsum("bpq,bq->bp", covariance, pull) ** 2 / np.diagonal(covariance, axis1=1, axis2=2)
-    return np.asarray(np.sqrt(shifts.mean(axis=0)))
+
+    def shift_from(self, other: EmulatedLikelihood) -> Array:
+        """For the difference between these emulators and others."""
+        return self._shift(self._changes(other, self._values))
+
+    def _shift(self, errors: Array) -> Array:
+        """The root mean square over the draws."""
+        moves = np.einsum("bpq,bq->bp", self._covariance, np.einsum("bqn,bn->bq", self._slopes, errors))
+        return np.asarray(np.sqrt(np.mean(moves**2 / np.diagonal(self._covariance, axis1=1, axis2=2), axis=0)))
+
+    def _changes(self, likelihood: EmulatedLikelihood, values: Array) -> Array:
+        return self._whitened({name: mean - self._means[name] for name, mean in likelihood.means(values).items()})
+
+    def _whitened(self, errors: Mapping[str, Array]) -> Array:
+        space, outputs = self._likelihood.space, self._likelihood.outputs
+        noises = {name: measured.noise for name, (measured, _) in outputs.items()}
+        return np.hstack(
+            [
+                whiten(noise, errors[name]) / levels(noise, space, self._values)[:, None]
+                for name, noise in noises.items()
+            ]
+        )
 
 
-def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Array) -> list[Caution]:
+def surprise(before: Fitted, after: Fitted) -> float:
+    """How many times larger than predicted the earlier emulators' errors were, on runs that they had not seen."""
+    ratios = []
+    for old, link, training in zip(before.trainings, before.links, after.trainings, strict=True):
+        new = ~np.isin(training.rows, old.rows)
+        if new.any():
+            mean, variance = link.emulator.predict(training.x[new])
+            errors = np.sum(((training.curves[new] - mean) / training.scale) ** 2, axis=1)
+            ratios += (errors / np.maximum(np.sum(variance / training.scale**2, axis=1), 1e-300)).tolist()
+    return float(np.sqrt(np.mean(ratios)))
+
+
+def misfit(campaign: Campaign, fitted: Fitted, draws: Array) -> str | None:
+    """A sentence about an output whose residuals are too large for its known noise, even at the best draw."""
+    values = spread_draws(draws, _DRAWS)
+    for name, mean in fitted.likelihood.means(values).items():
+        measured = fitted.likelihood.outputs[name][0]
+        least, count = np.sum(whiten(measured.noise, measured.values - mean) ** 2, axis=1).min(), len(measured.values)
+        if measured.noise.estimated is None and least > special.chdtri(count, 1e-4) + 2 * len(campaign.space.axes):
+            return f"The residuals of '{name}' are {np.sqrt(least / count):.2g} times its noise."
+    return None
+
+
+def error_cautions(
+    campaign: Campaign, fitted: Fitted, draws: Array, shift: Array, poor_fit: str | None
+) -> list[Caution]:
     problems = []
     if shift.max() > SHIFT_LIMIT:
         problems.append(
@@ -61,7 +111,13 @@ def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Arra
                 "too narrow, raise `budget`, and run again."
             )
             break
-    return [Caution("emulator-error", " ".join(problems))] if problems else []
+    if problems:
+        return [Caution("emulator-error", " ".join(problems))]
+    mend = (
+        "Either the simulator or the noise is wrong, and the intervals too narrow; or the runs have missed a better "
+        "fit, which a larger `initial` would find."
+    )
+    return [Caution("poor-fit", f"{poor_fit} {mend}")] if poor_fit else []
 
 
 def failure_cautions(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Caution]:

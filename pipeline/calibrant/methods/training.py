@@ -1,14 +1,16 @@
 """The finished runs as an emulator's training data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case, Output, describe
+from calibrant.campaign.observations import Case, Measured, Output, describe
 from calibrant.design.selection import Selection, compatible, started
 from calibrant.emulators.region import Region
+from calibrant.errors import InputError
+from calibrant.methods.cheap_model import baseline
 from calibrant.simulators.outputs import RunFailure, at
 from calibrant.store.ledger import REASON, STATUS, Ledger
 
@@ -17,13 +19,22 @@ from calibrant.store.ledger import REASON, STATUS, Ledger
 class Training:
     """One output in one case, on its transformed scale."""
 
+    output: Output
+    case: Case
     region: Region
     rows: Array
     x: Array
     coordinates: Array | None
     curves: Array
+    """Less the cheap model, if there is one."""
+    scale: Array
+    """The size of the noise at each coordinate, up to a factor."""
     left_out: dict[int, str]
     """Finished runs that cannot give this output, and why."""
+
+    @property
+    def is_enough(self) -> bool:
+        return len(self.x) >= fewest_runs(self.region) and bool(np.ptp(self.x, axis=0).all())
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,24 @@ class CaseRuns:
         reasons = ledger[REASON][failed.rows].tolist()
         return cls(campaign, case, done, list(ledger.outputs(done.rows)), failed, reasons, started(ledger))
 
-    def training(self, output: Output, coordinates: Array | None, check: bool = True) -> Training:
+    def before(self, row: int) -> "CaseRuns":
+        """Without the runs that finished from this row on."""
+        kept = self.done.rows < row
+        return replace(self, done=self.done.where(kept), outputs=self.outputs[: int(kept.sum())])
+
+    def for_measurements(self, output: Output, measured: Measured, positions: Array) -> Training:
+        """At the coordinates of some measured values. Raises `TooFewRuns` if no emulator can be fitted."""
+        where = np.zeros(len(positions)) if measured.coordinate is None else measured.coordinate[positions]
+        coordinates, column = np.unique(where, return_inverse=True)
+        training = self.training(output, None if measured.coordinate is None else coordinates)
+        if not training.is_enough:
+            raise self._too_few(output, training)
+        # Each experiment's own factor is divided out, so that separable noise gives exactly its pattern.
+        logs, experiment = np.log(measured.noise.sd[positions]), measured.experiment[positions]
+        logs -= (np.bincount(experiment, logs) / np.maximum(np.bincount(experiment), 1))[experiment]
+        return replace(training, scale=np.exp(np.bincount(column, logs) / np.bincount(column)))
+
+    def training(self, output: Output, coordinates: Array | None) -> Training:
         curves, left_out = [], {}
         for row, values in zip(self.done.rows.tolist(), self.outputs, strict=True):
             try:
@@ -56,12 +84,16 @@ class CaseRuns:
             except RunFailure as failure:
                 left_out[row] = str(failure)
         usable = self.done.where(~np.isin(self.done.rows, list(left_out)))
-        training = Training(usable.region, usable.rows, usable.unit, coordinates, np.array(curves), left_out)
-        if check:
-            self._require_enough(output, training)
-        return training
+        inputs = [usable.region.inputs(values) for values in usable.values] if self.campaign.cheap_model else []
+        differences = np.array(curves) - baseline(
+            self.campaign, output, inputs, self.campaign.grids[self.case], coordinates
+        )
+        scale = np.ones(1 if coordinates is None else len(coordinates))
+        return Training(
+            output, self.case, usable.region, usable.rows, usable.unit, coordinates, differences, scale, left_out
+        )
 
-    def _require_enough(self, output: Output, training: Training) -> None:
+    def _too_few(self, output: Output, training: Training) -> "TooFewRuns":
         names, x = training.region.names, training.x
         where = f" for {describe(dict(self.case))}" if self.case else ""
         if len(x) < (fewest := fewest_runs(training.region)):
@@ -71,13 +103,14 @@ class CaseRuns:
                 causes.append(f"{other} made with other inputs or fixed values")
             problem = f"only {len(x)} runs{where} give '{output.name}', and an emulator needs {fewest}"
             problem += f" ({'; '.join(causes)})" if causes else ""
-        elif (still := np.flatnonzero(np.ptp(x, axis=0) == 0)).size:
-            problem = f"'{names[still[0]]}' has the same value in every run{where}"
         else:
-            return
-        raise self.campaign.source.error(
-            ["method", "budget"], f"{problem}. Raise the budget, or start again with `calibrant run --fresh`."
-        )
+            problem = f"'{names[int(np.ptp(x, axis=0).argmin())]}' has the same value in every run{where}"
+        mend = "Raise the budget, or start again with `calibrant run --fresh`."
+        return TooFewRuns(self.campaign.source.error(["method", "budget"], f"{problem}. {mend}"))
+
+
+class TooFewRuns(InputError):
+    pass
 
 
 def fewest_runs(region: Region) -> int:

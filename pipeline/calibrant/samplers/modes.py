@@ -46,10 +46,22 @@ class Modes:
 
 
 def find_modes(job: Job, trail: list[Array]) -> Modes | None:
-    """Climb from draws of the prior, and from particles along the tempering's `trail`."""
+    """Climb from the target's own starts; or from draws of the prior, and particles along the tempering's `trail`."""
+    if job.target.starts is None:
+        peaks = _search(job, trail)
+    else:
+        peaks = [peak for peak in job.each("modes", _climb, [*job.target.starts, trail[-1][0]]) if "centre" in peak]
+    if not (distinct := _distinct(peaks)):
+        return None
+    masses, centres, factors = (np.array([peak[key] for peak in distinct]) for key in ("mass", "centre", "factor"))
+    # Laplace's masses are rough, so every mode gets a fair number of particles.
+    weights = 0.7 * special.softmax(masses) + 0.3 / len(masses)
+    return Modes(Mixture(weights, centres, factors), float(special.logsumexp(masses)))
+
+
+def _search(job: Job, trail: list[Array]) -> list[Record]:
     rng = job.rng("modes")
     peaks: list[Record] = []
-    distinct: list[Record] = []
     for number in range(_ROUNDS[1]):
         job.report(f"searching for modes, {len(peaks)} starts")
         levels = np.linspace(1, len(trail) - 1, _STARTS_A_ROUND // 4).round().astype(int)
@@ -57,17 +69,11 @@ def find_modes(job: Job, trail: list[Array]) -> Modes | None:
         fresh = job.target.space.draw(_STARTS_A_ROUND - len(tempered), rng)
         results = job.each(f"modes-{number}", _climb, [*fresh, *tempered])
         peaks += [r | {"fresh": i < len(fresh)} for i, r in enumerate(results) if "centre" in r]
-        distinct = _distinct(peaks)
         best = max((peak["height"] for peak in peaks), default=0)
         reached = sum(peak["fresh"] and peak["height"] > best - 1 for peak in peaks)
         if number + 1 >= _ROUNDS[0] and reached >= _TIMES_FOUND:
             break
-    if not distinct:
-        return None
-    masses, centres, factors = (np.array([peak[key] for peak in distinct]) for key in ("mass", "centre", "factor"))
-    # Laplace's masses are rough, so every mode gets a fair number of particles.
-    weights = 0.7 * special.softmax(masses) + 0.3 / len(masses)
-    return Modes(Mixture(weights, centres, factors), float(special.logsumexp(masses)))
+    return peaks
 
 
 def _distinct(peaks: list[Record]) -> list[Record]:

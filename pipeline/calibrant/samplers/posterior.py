@@ -1,6 +1,6 @@
 """The default sampler: find the posterior from the prior, then run chains on it until they converge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -20,12 +20,9 @@ class Posterior:
     values: Array
     """The draws in the user's units: (chain, draw, axis)."""
     log_evidence: float | None
-    """None if tempering never reached the posterior."""
+    converged: bool
+    """Whether tempering reached the posterior, and the chains then met their targets."""
     tally: Tally
-
-    @property
-    def converged(self) -> bool:
-        return self.chains.converged and self.log_evidence is not None
 
 
 def explore(job: Job) -> Tempered:
@@ -39,11 +36,13 @@ def explore(job: Job) -> Tempered:
     if isinstance(job.target.likelihood, LeastSquares) and (modes := find_modes(job, first.trail)):
         share = float(np.clip(special.expit(modes.log_mass - first.log_evidence), 0.2, 0.8))
         reference = Mixture.combined([modes.mixture, reference], [share, 1 - share])
-    return temper(job, reference)
+    return replace(temper(job, reference), trail=first.trail)
 
 
 def sample(job: Job) -> Posterior:
     found = explore(job)
     chains = run_chains(job, found.walkers)
     log_evidence = found.log_evidence if found.power == 1 else None
-    return Posterior(chains, job.target.space.values(chains.points), log_evidence, job.tally)
+    return Posterior(
+        chains, job.target.space.values(chains.points), log_evidence, chains.converged and found.power == 1, job.tally
+    )

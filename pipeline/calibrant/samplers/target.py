@@ -25,6 +25,8 @@ class Target:
     likelihood: Likelihood
     digest: str
     """Stands for the prior and the likelihood in the hashes of stages."""
+    starts: Array | None = None
+    """Points near which the modes are known to lie. Without them, the search starts all over the prior."""
 
 
 class Walkers(NamedTuple):

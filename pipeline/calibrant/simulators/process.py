@@ -25,6 +25,7 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
 _PATIENCE = 0.2
 _STARTS = 3
+_PROCESSES_KEPT = 2  # The simulator, and its cheap model.
 
 
 class SimulatorProcess:
@@ -167,9 +168,11 @@ _local = threading.local()
 
 def process_for(simulator: PythonSimulator) -> SimulatorProcess:
     """This thread's process for the simulator, which lasts from one task to the next."""
-    current: SimulatorProcess | None = getattr(_local, "process", None)
-    if current is None or (current.simulator is not simulator and current.simulator != simulator):
-        if current is not None:
-            current.close()
-        current = _local.process = SimulatorProcess(simulator)
-    return current
+    kept: list[SimulatorProcess] = vars(_local).setdefault("processes", [])
+    for process in kept:
+        if process.simulator is simulator or process.simulator == simulator:
+            return process
+    if len(kept) >= _PROCESSES_KEPT:
+        kept.pop(0).close()
+    kept.append(SimulatorProcess(simulator))
+    return kept[-1]

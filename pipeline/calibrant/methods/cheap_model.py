@@ -1,0 +1,38 @@
+"""The user's cheap model (`mean`), around which an emulator learns only the difference."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import Output, describe
+from calibrant.errors import CampaignError
+from calibrant.simulators import jobs
+from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.process import process_for
+
+
+def baseline(
+    campaign: Campaign,
+    output: Output,
+    inputs: Sequence[Mapping[str, float | str]],
+    grid: Array | None,
+    where: Array | None,
+) -> Array | float:
+    """A measured output's transformed values at `where`, a row for each of the inputs; 0 with no cheap model."""
+    model = campaign.cheap_model
+    if model is None or output.name not in model.outputs or not inputs:
+        return 0.0
+    wanted = grid if where is None or grid is None else np.union1d(grid, where)
+    curves = []
+    for one, values in zip(inputs, process_for(model).each(jobs.run, [(one, wanted) for one in inputs]), strict=True):
+        try:
+            if isinstance(values, RunFailure):
+                raise values
+            curves.append(output.forward(at(values, output.name, campaign.coordinate, where)))
+            if not np.isfinite(curves[-1]).all():
+                raise RunFailure(f"'{output.name}' is not positive, so it has no logarithm")
+        except RunFailure as failure:
+            raise CampaignError(f"the cheap model `mean` fails at {describe(one)}: {failure}") from None
+    return np.array(curves)
