@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 import calibrant
 from calibrant.executor import Inline
 from calibrant.simulators.identity import adopt
+from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_flows.methods import METHODS
@@ -25,7 +26,10 @@ def session_for(path, pool=None):
     layout = Layout(campaign.store_path)
     with threadpool_limits(1), Store.driving(layout) as store:
         adopt(store, campaign.identity(takes_coordinate=False), keep_runs=False)
-        yield Session(campaign, store, pool or InlinePool(), Progress(layout, quiet=True), Stop(layout))
+        try:
+            yield Session(campaign, store, pool or InlinePool(), Progress(layout, quiet=True), Stop(layout))
+        finally:
+            close_processes()
 
 
 def run_inline(path, pool=None):

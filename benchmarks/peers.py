@@ -1,4 +1,4 @@
-"""The peers, called as their own documentation does. `make bench` installs them."""
+"""surmise on one of our campaigns. `make bench` installs it."""
 
 import contextlib
 import io
@@ -6,7 +6,9 @@ import time
 import warnings
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
+
+from calibrant.design.hypercube import maximin_hypercube
 
 SAMPLERS = {
     "metropolis_hastings": {"nBurnSamples": 1000, "stepType": "normal", "stepParam": None},
@@ -15,54 +17,79 @@ SAMPLERS = {
 }
 
 
-def surmise_posterior(campaign, simulate, runs, seed, method="PCGP", sampler="metropolis_hastings", draws=4000):
-    """Draws of the parameters, and the seconds that sampling took.
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        yield
 
-    surmise wants each parameter set run on every experiment, so `runs` simulator runs buy it
-    `runs / experiments` parameter sets.
-    """
-    import surmise
-    from surmise.calibration import calibrator
-    from surmise.emulation import emulator
 
-    from calibrant.design.hypercube import maximin_hypercube
+class Surmise:
+    """surmise runs each parameter set on every experiment, so `runs` runs buy it `runs / experiments` sets."""
 
-    rng = np.random.default_rng(seed)
-    surmise.set_RNG(rng)
-    low, high = np.array([[axis.prior.lower, axis.prior.upper] for axis in campaign.space.axes]).T
-    sets = low + (high - low) * maximin_hypercube(runs // len(campaign.experiments), np.empty((0, len(low))), rng)
-    ((output, measured),) = campaign.measured
-    curves = [
-        np.concatenate(
+    def __init__(self, campaign, simulate, runs, seed, method):
+        import surmise
+
+        self.rng = np.random.default_rng(seed)
+        surmise.set_RNG(self.rng)
+        self.low, self.high = np.array([[axis.prior.lower, axis.prior.upper] for axis in campaign.space.axes]).T
+        unit = maximin_hypercube(runs // len(campaign.experiments), np.empty((0, len(self.low))), self.rng)
+        sets = self.low + (self.high - self.low) * unit
+        ((output, measured),) = campaign.measured
+        settings = [{"time": one.coordinates, **one.controls} for one in campaign.experiments]
+        curves = np.array(
             [
-                simulate(time=one.coordinates, **one.controls, **campaign.space.inputs(values))[output.name]
-                for one in campaign.experiments
+                np.concatenate([simulate(**one, **campaign.space.inputs(row))[output.name] for one in settings])
+                for row in sets
             ]
         )
-        for values in sets
-    ]
-    x = np.column_stack([measured.experiment, measured.coordinate])
+        varies = np.ptp(curves, axis=0) > 0  # It refuses an output that is constant, as the first one is.
+        self.x = np.column_stack([measured.experiment, measured.coordinate])[varies]
+        self.y, self.variance = measured.values[varies], measured.noise.sd[varies] ** 2
+        with quietly():
+            self.emulator = surmise.emulator(x=self.x, theta=sets, f=curves[:, varies].T, method=method)
 
-    varies = np.ptp(curves, axis=0) > 0  # surmise refuses an output that is constant, as the first one is.
-    x, curves = x[varies], np.array(curves)[:, varies]
+    def sample(self, sampler, draws=4000):
+        """Its draws, and the seconds that they took."""
+        import surmise
 
-    class Prior:
-        def lpdf(theta):
-            return stats.uniform.logpdf(theta, low, high - low).sum(axis=1).reshape(-1, 1)
+        class Prior:
+            lpdf = staticmethod(
+                lambda theta: stats.uniform.logpdf(theta, self.low, self.high - self.low).sum(axis=1)[:, None]
+            )
+            rnd = staticmethod(lambda count: self.rng.uniform(self.low, self.high, (count, len(self.low))))
 
-        def rnd(count):
-            return rng.uniform(low, high, (count, len(low)))
-
-    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        fitted = emulator(x=x, theta=sets, f=curves.T, method=method)
+        options = {"sampler": sampler, "nSamples": draws, "theta0": None, "verbose": False, **SAMPLERS[sampler]}
         began = time.perf_counter()
-        found = calibrator(
-            emu=fitted,
-            y=measured.values[varies],
-            x=x,
-            thetaprior=Prior,
-            yvar=measured.noise.sd[varies] ** 2,
-            method="directbayeswoodbury",
-            args={"sampler": sampler, "nSamples": draws, "theta0": None, "verbose": False, **SAMPLERS[sampler]},
-        )
-    return found.info["thetarnd"], time.perf_counter() - began
+        with quietly():
+            found = surmise.calibrator(
+                self.x, self.y, self.variance, Prior, options, self.emulator, "directbayeswoodbury"
+            )
+        return found.info["thetarnd"], time.perf_counter() - began
+
+    def quadrature(self, cells=36):
+        """Draws of its posterior over two parameters, from a grid, so that its samplers add no error."""
+        from surmise.calibrationmethods import directbayeswoodbury as method
+
+        low, high = self.low, self.high
+        for depth in (25, 9, 9, 9):
+            step = (high - low) / cells
+            grid = low + step * (np.indices((cells, cells)).reshape(2, -1).T + 0.5)
+            with quietly():
+                state = {"yvar": self.variance, "cov_diagnosis": method.new_cov_diagnosis()}
+                logs = method.loglik(state, self.emulator, grid, self.y, self.x).ravel()
+            kept = grid[logs > logs.max() - depth]
+            low, high = (
+                np.maximum(kept.min(axis=0) - 1.5 * step, self.low),
+                np.minimum(kept.max(axis=0) + 1.5 * step, self.high),
+            )
+            if (high - low > 0.45 * cells * step).all():
+                break
+        return self.rng.choice(grid, 20_000, p=special.softmax(logs)) + step * self.rng.uniform(-0.5, 0.5, (20_000, 2))
+
+
+def surmise_intervals(campaign, simulate, runs, seed, method):
+    draws = Surmise(campaign, simulate, runs, seed, method).quadrature()
+    return {
+        name: {"mean": one.mean(), "sd": one.std(), "q2.5": np.percentile(one, 2.5), "q97.5": np.percentile(one, 97.5)}
+        for name, one in zip(campaign.space.names, draws.T, strict=True)
+    }

@@ -87,11 +87,13 @@ def check(
     loaded = load(campaign)
     from calibrant_flows import check as checking
     from calibrant_flows.api import options_from
-    from calibrant_flows.console.check import show_campaign, show_findings
+    from calibrant_flows.console.check import show_batch, show_campaign, show_findings
 
     options = options_from(None if cluster else 1, cluster, keep_runs=keep_runs, fresh=fresh)
     show_campaign(loaded)
-    show_findings(loaded, checking.check(loaded, options, run=not no_run))
+    show_findings(loaded, found := checking.check(loaded, options, run=not no_run))
+    if cluster:
+        show_batch(loaded, found.slots)
 
 
 @app.command()

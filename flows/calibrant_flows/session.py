@@ -18,6 +18,7 @@ from calibrant.errors import CampaignError
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.target import Target
 from calibrant.simulators.identity import adopt
+from calibrant.simulators.process import close_processes
 from calibrant.simulators.runs import Runner
 from calibrant.simulators.signature import examine
 from calibrant.store.attempts import StageProgress, spoken
@@ -131,6 +132,7 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
                 handing_over = True
                 raise
             finally:
+                close_processes()
                 pool.close(handing_over)
                 store.collect()
 

@@ -4,11 +4,13 @@ import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output, describe
+from calibrant.methods.emulator import sizes
 from calibrant.store.attempts import spoken
 from calibrant_flows.check import Findings
 from calibrant_flows.console.tables import console, show_table
 
 _EXPERIMENTS_SHOWN = 12
+_ROUNDS_NEEDED = 5
 
 
 def show_campaign(campaign: Campaign) -> None:
@@ -56,6 +58,21 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
         f"The campaign takes {count} of {spoken(found.seconds)}: {hours:,.{0 if hours >= 10 else 3}f} core-hours, "
         f"or at least {spoken(wall)} at {found.slots} at a time."
     )
+
+
+def show_batch(campaign: Campaign, slots: int) -> None:
+    """Rounds wait for their slowest run, so a batch smaller than the cluster leaves cores idle."""
+    if campaign.keys.method.name != "emulator" or (size := sizes(campaign)).initial == size.budget:
+        return
+    out, rounds = console(), -(-(size.budget - size.initial) // slots)
+    if size.batch == slots:
+        out.print(f"batch = {slots} fills the cluster.")
+        return
+    out.print(f"To fill the cluster, set batch = {slots} under [method]; it is {size.batch} now.")
+    if rounds < _ROUNDS_NEEDED:
+        out.print(
+            f"Most campaigns need {_ROUNDS_NEEDED} rounds or more, so then raise budget to {size.initial + _ROUNDS_NEEDED * slots}."
+        )
 
 
 def _output_row(output: Output) -> list[str]:

@@ -20,6 +20,11 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     header, rows = parameter_table(summary["parameters"])
     show_table(header, rows, numeric=range(1, 8))
     out.print()
+    if emulator := summary.get("emulator"):
+        name = max(emulator["shift"], key=emulator["shift"].get)
+        share = f"at most {emulator['variance_share'][name]:.1%} of a parameter's variance ({name})"
+        early = " More runs would not change the answer, so the campaign stopped early." * emulator["stopped_early"]
+        out.print(f"Emulator error: {share}.{early}")
     if summary.get("outdated"):
         out.print("The campaign has changed since this posterior was found. Run it again.", style="bold yellow")
     for warning in summary["warnings"]:

@@ -12,6 +12,7 @@ from calibrant.methods.picking import plan_round
 from calibrant.methods.points import Points
 from calibrant.methods.training import TooFewRuns
 from calibrant.samplers.posterior import sample
+from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import STATUS
 from calibrant.store.stages import Stages
@@ -80,5 +81,10 @@ def first_run(session: Session) -> int:
 def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:
     store = Store(Layout(campaign.store_path))
     stages = Stages(store.layout.stages, writable=False)
-    drawer = emulator_prediction.predictor(campaign, points, draws, count or 4000, store.ledger, stages)
-    return points.answer(campaign.outputs, drawer)
+    try:
+        count = count or (1000 if campaign.cheap_model else 4000)
+        return points.answer(
+            campaign.outputs, emulator_prediction.predictor(campaign, points, draws, count, store.ledger, stages)
+        )
+    finally:
+        close_processes()

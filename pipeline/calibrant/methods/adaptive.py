@@ -106,7 +106,7 @@ def conclude(
     shifts = dict(zip(campaign.space.parameters, found.shift.tolist(), strict=True))
     details = {
         "rounds": rounds(ledger),
-        "stopped_early": started(ledger) < emulator.sizes(campaign).budget,
+        "stopped_early": found.is_settled and started(ledger) < emulator.sizes(campaign).budget,
         "shift": shifts,
         "variance_share": {name: shift**2 / (1 + shift**2) for name, shift in shifts.items()},
         "surprise": found.surprise,

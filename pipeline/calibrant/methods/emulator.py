@@ -116,7 +116,9 @@ def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fi
 def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Stages) -> tuple[list[CurveEmulator], str]:
     """Fit every part of every emulator as a task of its own. Also returns a hash of all that they depend on."""
     keys = campaign.keys.method
-    trend = keys.trend or ("none" if keys.mean else "linear")
+    # A line helps across a whole design; but picks crowd together, and would then pay for its errors far away.
+    size = sizes(campaign)
+    trend = keys.trend or ("none" if keys.mean else "constant" if size.initial < size.budget else "linear")
     options = keys.kernel or "matern52", trend, keys.lengths or "likelihood"
     bases = [principal_components(one.curves, one.scale, centred=trend != "none") for one in trainings]
     groups = [component_groups(keys.kind or "separable", len(basis)) for *_, basis in bases]

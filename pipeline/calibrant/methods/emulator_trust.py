@@ -15,7 +15,7 @@ from calibrant.methods.emulator import Fitted
 from calibrant.methods.failures import failed_runs, whereabouts
 
 _DRAWS = 128
-SHIFT_LIMIT = 0.25
+SHIFT_LIMIT = 0.2
 
 
 class Sensitivity:

@@ -17,7 +17,8 @@ from calibrant.samplers.moves import dram, jump, rescaled
 from calibrant.samplers.target import Density, Tally, Target, Walkers
 from calibrant.store.records import Record
 
-_WARM_UP = 100
+# The chains start as draws of the posterior, so warming up only has to tune the proposals.
+_WARM_UP_DRAWS, _WARM_UP_STEPS = 800, 15
 _SEGMENT = (100, 500)
 
 
@@ -70,7 +71,9 @@ class _Epoch:
         # A broad copy keeps proposing the far tails, where a chain would otherwise linger.
         broad = Mixture(proposal.weights, proposal.centres, 2 * proposal.factors)
         scale = rescaled(self.kernel.scale, walked)
-        return _Kernel(Mixture.combined([proposal, broad], [0.9, 0.1]), scale, 4 if jumped > 0.25 else 1)
+        return _Kernel(
+            Mixture.combined([proposal, broad], [0.9, 0.1]), scale, 8 if jumped > 0.6 else 4 if jumped > 0.25 else 1
+        )
 
 
 def run_chains(job: Job, particles: Walkers) -> Chains:
@@ -78,7 +81,7 @@ def run_chains(job: Job, particles: Walkers) -> Chains:
     starts = particles.take(rng.choice(len(particles.points), settings.chains, settings.chains > len(particles.points)))
     job.report("warming up the chains")
     epoch = _Epoch(job, "warm-up", starts, _Kernel(Mixture.fit(particles.points, rng)))
-    epoch.extend(min(_WARM_UP, settings.max_steps // 2))
+    epoch.extend(min(max(_WARM_UP_DRAWS // settings.chains, _WARM_UP_STEPS), settings.max_steps // 2))
     spent, patience, number = epoch.steps, 4 * _SEGMENT[0], 0
     while True:
         number += 1

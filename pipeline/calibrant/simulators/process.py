@@ -176,3 +176,9 @@ def process_for(simulator: PythonSimulator) -> SimulatorProcess:
         kept.pop(0).close()
     kept.append(SimulatorProcess(simulator))
     return kept[-1]
+
+
+def close_processes() -> None:
+    """End this thread's."""
+    for process in vars(_local).pop("processes", []):
+        process.close()
