@@ -26,7 +26,8 @@ lint: install
 	$(BIN)/lint-imports
 
 bench: install
-	for script in end_to_end throughput kills; do $(BIN)/python benchmarks/$$script.py || exit; done
+	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt surmise==1.0.0 pylibkriging==1.2.2
+	for script in end_to_end adaptive speed throughput kills; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 # Pin what is installed now. Run it in a new environment after changing pyproject.toml.
 pins:
