@@ -41,7 +41,7 @@ def pendulum(folder):
     (folder / "logged.py").write_text(LOGGED)
     text = (folder / "campaign.toml").read_text().replace("model.py", "logged.py")
     (folder / "campaign.toml").write_text(
-        text[: text.index("[method]")] + '[method]\nname = "emulator"\ninitial = 24\nbudget = 32\n'
+        text[: text.index("[method]")] + '[method]\nname = "emulator"\ninitial = 12\nbudget = 20\n'
     )
     return folder
 

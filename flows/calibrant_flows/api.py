@@ -1,7 +1,9 @@
 """The Python interface."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +47,7 @@ def run(
 
 def predict(
     campaign: PathLike | Campaign,
-    at: PathLike | pd.DataFrame,
+    at: PathLike | pd.DataFrame | Mapping[str, Any] | None = None,
     *,
     draws: int | None = None,
     workers: int | None = None,
@@ -62,7 +64,8 @@ def predict(
         raise InputError(f"{loaded.path}: {what} since its posterior was found. Undo that, or run it again.")
     if draws is not None and draws < 10:
         raise InputError(f"{draws} draws are too few for an interval. Ask for 10 or more.")
-    points = Points.read(loaded, at if isinstance(at, pd.DataFrame) else Path(at))
+    table = Path(at) if isinstance(at, str | os.PathLike) else None if at is None else pd.DataFrame(at)
+    points = Points.read(loaded, table)
     values = np.stack([posterior[name].to_numpy() for name in loaded.space.names], axis=-1)
     options = options_from(workers, cluster, quiet=quiet)
     return METHODS[loaded.keys.method.name].predict(loaded, points, values, draws, options)

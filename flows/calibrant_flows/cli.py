@@ -208,7 +208,7 @@ def summary(campaign: CampaignPath, as_json: Json = False) -> None:
 @app.command()
 def predict(
     campaign: CampaignPath,
-    at: Annotated[Path, Option(metavar="POINTS.csv", help="A table of the controls and the coordinate.")],
+    at: Annotated[Path | None, Option(metavar="POINTS.csv", help="A table of the controls and the coordinate.")] = None,
     draws: Annotated[int | None, Option(metavar="N", help="How many posterior draws to use.")] = None,
     workers: Workers = None,
     cluster: Cluster = None,

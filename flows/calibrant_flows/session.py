@@ -106,7 +106,7 @@ def identify(campaign: Campaign) -> dict[str, object]:
     names = [*campaign.keys.parameters, *campaign.keys.controls]
     if campaign.cheap_model:
         examine(campaign.cheap_model, names)
-    return campaign.identity(takes_coordinate=examine(campaign.simulator, names))
+    return campaign.identity(takes_coordinate=examine(campaign.simulator, names, campaign.columns))
 
 
 @contextmanager

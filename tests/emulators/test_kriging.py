@@ -54,8 +54,9 @@ def test_leave_one_out_equals_leaving_one_out(trend):
 @kernels
 @trends
 @pytest.mark.parametrize("criterion", ["likelihood", "leave-one-out"])
-def test_gradients_equal_finite_differences(kernel, trend, criterion):
-    logs, rest = np.log([*LENGTHS, 1e-2]), (X, Y, kernel, trend, criterion)
+@pytest.mark.parametrize("lengths", [LENGTHS, np.outer(LENGTHS, [0.6, 1, 1.5])], ids=["plain", "warped"])
+def test_gradients_equal_finite_differences(kernel, trend, criterion, lengths):
+    logs, rest = np.log([*lengths.ravel(), 1e-2]), (X, Y, kernel, trend, criterion)
     numerical = approx_fprime(logs, lambda at: objective(at, *rest)[0], 1e-6)
     np.testing.assert_allclose(objective(logs, *rest)[1], numerical, rtol=1e-3, atol=1e-3)
 
@@ -67,7 +68,7 @@ def test_fitting_finds_the_noise_and_the_idle_input():
     prior = fit(x, y, "matern52", "constant")
     variance = Kriging.condition(prior, x, y).output_covariance()[0, 0]
     assert np.sqrt(prior.nugget * variance) == pytest.approx(0.05, rel=0.2)
-    assert prior.lengths[1] > 10 * prior.lengths[0]
+    assert prior.lengths[1].min() > 10 * prior.lengths[0].max()
 
 
 @pytest.mark.parametrize("y", [np.zeros((50, 1)), np.vstack([Y, Y])], ids=["constant", "repeated"])
@@ -76,3 +77,18 @@ def test_repeated_runs_and_constant_outputs_are_no_trouble(y):
     mean, variance = Kriging.condition(fit(x, y, "squared-exponential", "linear"), x, y).predict(X)
     np.testing.assert_allclose(mean, y[:25], atol=1e-3)
     assert (variance >= 0).all()
+
+
+def test_a_warp_is_the_integral_of_its_inverse_lengths_and_goes_on_straight():
+    x = np.linspace(-0.5, 1.5, 4001)
+    t = x.clip(0, 1)
+    steepness = (1 - t) ** 2 / 0.2 + 2 * t * (1 - t) / 1.0 + t**2 / 3.0
+    warped = Prior("matern52", "none", np.array([[0.2, 1.0, 3.0]]), 0).scaled(x[:, None])[:, 0]
+    np.testing.assert_allclose(np.gradient(warped, x), steepness, rtol=2e-3)
+
+
+def test_warping_helps_where_an_output_quickens():
+    x, new = np.linspace(0, 1, 40)[:, None], np.linspace(0, 1, 500)[:, None]
+    y, truth = np.sin(18 * x**3), np.sin(18 * new**3)
+    plain, warped = (Kriging.condition(fit(x, y, "matern52", "constant", warp=warp), x, y) for warp in (False, True))
+    assert np.std(warped.mean(new) - truth) < 0.7 * np.std(plain.mean(new) - truth)

@@ -35,7 +35,8 @@ def test_the_pendulum_is_recovered(pendulum, shell):
         found = summary["parameters"][name]
         assert found["q2.5"] < truth < found["q97.5"]
         assert found["sd"] < 0.1
-    assert "not-converged" not in codes(summary)
+    assert codes(summary) == []
+    assert summary["emulator"]["stopped_early"]
     assert shell.json("status", pendulum)["runs"] == summary["runs"]
 
 
@@ -43,7 +44,7 @@ def test_prefect_has_the_flow_with_a_task_for_each_stage(pendulum):
     database = sqlite3.connect(pendulum.parent / "prefect" / "prefect.db")
     assert database.execute("select name, state_type from flow_run").fetchall() == [("my pendulum", "COMPLETED")]
     tasks = dict(database.execute("select name, state_type from task_run"))
-    assert {"design", "simulate", "fit", "sample", "predict", "publish"} <= tasks.keys()
+    assert {"design", "simulate", "fit", "round 1", "sample", "predict", "publish"} <= tasks.keys()
     assert set(tasks.values()) == {"COMPLETED"}
     database.close()
     assert (pendulum / "campaign.zarr/work/logs/tracking.log").read_text() == ""
@@ -81,6 +82,7 @@ def test_export(pendulum, shell, tmp_path):
     runs, draws = (pd.read_csv(tmp_path / f"{what}.csv") for what in ("runs", "posterior"))
     np.testing.assert_equal(runs["displacement"].to_numpy(), result.runs["displacement"].to_numpy().ravel())
     np.testing.assert_equal(draws["M"].to_numpy(), result.posterior["M"].to_numpy().ravel())
+    assert "not overwritten" in shell("export", pendulum, "runs", pendulum / "observations.csv", code=2).stderr
     assert ".csv or .nc" in shell("export", pendulum, "runs", tmp_path / "runs.txt", code=2).stderr
 
 

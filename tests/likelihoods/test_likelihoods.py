@@ -1,13 +1,18 @@
 """Each structured likelihood against the dense multivariate normal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
 
 import calibrant
 from calibrant.design.plan import fill_to
+from calibrant.emulators.kriging import Kriging
 from calibrant.likelihoods.exact import ExactLikelihood
+from calibrant.likelihoods.sitewise import BoundedTerm
 from calibrant.methods import emulator
+from calibrant.methods.training import CaseRuns
 from helpers import write_csv
 from inline import session_for
 
@@ -77,30 +82,77 @@ def build(folder, variant, points, kind="separable"):
     return x[kept], rig[kept], t[kept], y[kept], covariance[np.ix_(kept, kept)]
 
 
-@pytest.mark.parametrize("points", [4, 40], ids=["fewer points than runs", "more"])
-@pytest.mark.parametrize("variant", TERMS)
-def test_the_emulated_likelihood_equals_the_dense_one(tmp_path, variant, points):
-    x, rig, t, y, noise = build(tmp_path, variant, points)
-    with session_for(tmp_path) as session, session.stage("simulate"):
-        session.simulate(fill_to(session.campaign, session.ledger, 24))
-        fitted = emulator.fit(session.campaign, session.ledger, session.stages)
-    assert [type(term).__name__ for _, term in fitted.likelihood.terms] == TERMS[variant]
+def fitted_on(folder, runs=24):
+    with session_for(folder) as session, session.stage("simulate"):
+        campaign, ledger = session.campaign, session.ledger
+        session.simulate(fill_to(campaign, ledger, runs))
+        return emulator.fit(
+            campaign, {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}, session.stages
+        )
 
+
+def dense(fitted, values, x, rig, t):
+    """The emulator's mean and covariance at the rows, by Perrin's eq. 24-27 on each part's own curves."""
+    mean, covariance = np.zeros(len(t)), np.zeros((len(t), len(t)))
+    for case, training, link in zip("AB", fitted.trainings, fitted.links, strict=False):
+        rows = np.flatnonzero(rig == case)
+        columns = np.searchsorted(training.coordinates, t[rows])
+        inputs = training.region.to_unit(np.column_stack([np.tile(values[:2], (len(rows), 1)), x[rows]]))
+        parts = link.emulator.parts
+        own = [training.curves - link.emulator.offset] if len(parts) == 1 else [p.kriging.y @ p.basis for p in parts]
+        np.testing.assert_allclose(link.emulator.offset + sum(own), training.curves, atol=1e-8)
+        mean[rows] = link.emulator.offset[columns]
+        for part, curves in zip(parts, own, strict=True):
+            raw = Kriging.condition(part.kriging.prior, training.x, curves)
+            predicted, between = raw.predict_jointly(inputs)
+            between += raw.nugget * ((x[rows, None] == x[rows]) - np.eye(len(rows)))
+            mean[rows] += predicted[np.arange(len(rows)), columns]
+            covariance[np.ix_(rows, rows)] += between * raw.output_covariance()[np.ix_(columns, columns)]
+    return mean, covariance
+
+
+@pytest.mark.parametrize(("points", "kind"), [(4, "separable"), (40, "separable"), (12, "reduced-basis")])
+@pytest.mark.parametrize("variant", TERMS)
+def test_the_emulated_likelihood_equals_the_dense_one(tmp_path, variant, points, kind):
+    x, rig, t, y, noise = build(tmp_path, variant, points, kind)
+    fitted = fitted_on(tmp_path)
+    couples_parts = (kind, variant) == ("reduced-basis", "covariance of one experiment")
+    assert [type(term.density).__name__ for term in fitted.likelihood.terms] == (
+        ["GeneralTerm"] if couples_parts else TERMS[variant]
+    )
     expected = []
     for values in VALUES:
-        mean, covariance = np.empty(len(y)), noise * (values[2] ** 2 if variant == "estimated" else 1)
-        for case, training, link in zip("AB", fitted.trainings, fitted.likelihood.outputs["y"][1], strict=False):
-            # Perrin's eq. 24-27 on the raw curves, with no basis.
-            rows, model = np.flatnonzero(rig == case), link.emulator.kriging
-            raw = type(model).condition(model.prior, training.x, training.curves)
-            inputs = training.region.to_unit(np.column_stack([np.tile(values[:2], (len(rows), 1)), x[rows]]))
-            curves, between = raw.predict_jointly(inputs)
-            between += raw.nugget * ((x[rows, None] == x[rows]) - np.eye(len(rows)))
-            columns = np.searchsorted(training.coordinates, t[rows])
-            mean[rows] = curves[np.arange(len(rows)), columns]
-            covariance[np.ix_(rows, rows)] += between * raw.output_covariance()[np.ix_(columns, columns)]
+        mean, covariance = dense(fitted, values, x, rig, t)
+        covariance += noise * (values[2] ** 2 if variant == "estimated" else 1)
         expected.append(stats.multivariate_normal(mean, covariance).logpdf(y))
-    np.testing.assert_allclose(fitted.likelihood(VALUES), expected, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(replace(fitted.likelihood, local=False)(VALUES), expected, rtol=1e-8, atol=1e-8)
+
+
+def test_the_bound_for_many_ragged_experiments_is_the_dense_one_with_larger_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr("calibrant.likelihoods.emulated.GENERAL_MOST", 10)
+    x, rig, t, y, noise = build(tmp_path, "irregular", 30)
+    fitted = fitted_on(tmp_path)
+    assert isinstance(fitted.likelihood.terms[0].density, BoundedTerm)
+    for values in VALUES:
+        mean, covariance = dense(fitted, values, x, rig, t)
+        between = fitted.links[0].predict(values[None])[0][1][0]
+        sd, site = np.sqrt(np.diag(between)), np.unique(x, return_inverse=True)[1]
+        bound = covariance * (site[:, None] == site) * np.abs(between / np.outer(sd, sd)).sum(axis=1)[site]
+        assert np.linalg.eigvalsh(bound - covariance).min() > -1e-10
+        found = replace(fitted.likelihood, local=False)(values[None])
+        assert found == pytest.approx(stats.multivariate_normal(mean, bound + noise).logpdf(y), rel=1e-7)
+
+
+@pytest.mark.parametrize("true_factor", [0.1, 1.0, 6.0])
+def test_the_fitted_size_of_the_error_follows_the_true_one(tmp_path, true_factor):
+    build(tmp_path, "estimated", 40)
+    (term,) = fitted_on(tmp_path).likelihood.terms
+    (link,), (sitewise,) = term.links, term.sitewise
+    values = np.tile([0.7, 1.1, 1e-4], (200, 1))
+    measured = link.mean(values) + np.sqrt(true_factor) * link.draw_errors(values, np.random.default_rng(0))
+    before, after = link.predict(values), link.predict(values)
+    sitewise.rescale(after, values[:, 2], sitewise.reduce(measured)[0])
+    assert np.median(after[0][1] / before[0][1]) == pytest.approx(true_factor, rel=0.35)
 
 
 @pytest.mark.parametrize("variant", TERMS)

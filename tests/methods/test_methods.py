@@ -197,3 +197,39 @@ def test_an_outdated_posterior_predicts_nothing(linear, tmp_path):
     edit(folder, "noise = 0.3", "noise = 0.4")
     with pytest.raises(calibrant.InputError, match="has changed since"):
         calibrant_flows.predict(folder, pd.DataFrame({"x": [1], "rig": ["steel"], "t": [1]}))
+
+
+def test_a_wrong_model_is_named_even_with_estimated_noise(tmp_path):
+    t = np.linspace(0, 4, 60)
+    write_csv(decay(tmp_path, DIRECT) / "observations.csv", t=t, y=2 * np.exp(-0.7 * t) + 0.1 * np.sin(3 * t))
+    edit(tmp_path, "noise = 0.05", 'noise = { prior = "halfnormal", sigma = 1 }')
+    (warning,) = run_inline(tmp_path).summary()["warnings"]
+    assert (warning["code"], "streaks" in warning["message"]) == ("poor-fit", True)
+
+
+def test_a_posterior_against_a_bound_is_named(tmp_path):
+    edit(decay(tmp_path, fixed(40)), "lower = 1, upper = 3", "lower = 1, upper = 1.95")
+    (warning,) = run_inline(tmp_path).summary()["warnings"]
+    assert (warning["code"], "a = 1.95" in warning["message"]) == ("at-bound", True)
+
+
+def test_coarse_curves_are_not_trusted_between_their_points(tmp_path, caplog):
+    t = np.array([0, 4, 8.0])
+    write_csv(decay(tmp_path, fixed(30)) / "observations.csv", t=t, y=2 * np.exp(-0.7 * t))
+    calibrant_flows.run(tmp_path, workers=1, tracking=False, quiet=True)
+    found = calibrant_flows.predict(tmp_path, {"t": [0.0, 2.0]})
+    assert found["sd"][0] < 0.06
+    assert found["q2.5"][1] < 2 * np.exp(-1.4) < found["q97.5"][1]
+    assert "interpolating" in caplog.text
+    edit(tmp_path / "observations.csv", "\n4.0,", f"\n1.0,{2 * np.exp(-0.7)}\n4.0,")
+    summary = calibrant_flows.run(tmp_path, workers=1, tracking=False, quiet=True, keep_runs=True).summary()
+    assert any("never given" in warning["message"] for warning in summary["warnings"])
+
+
+def test_a_case_that_never_works_stops_the_campaign_with_its_error(tmp_path):
+    decay(tmp_path, 'name = "emulator"', body="assert others['rig'] == 'A', 'no such rig'")
+    write_csv(tmp_path / "observations.csv", rig=list("AABB"), t=[0, 1, 0, 1], y=[2, 1, 2, 1])
+    edit(tmp_path, "[observations]", "[controls]\nrig = {}\n[observations]")
+    with pytest.raises(calibrant.CampaignError, match="no such rig"):
+        run_inline(tmp_path)
+    assert len(calls(tmp_path)) < 40

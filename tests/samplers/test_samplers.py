@@ -90,11 +90,11 @@ def test_a_thin_curved_ridge():
 class Hidden:
     """Least squares with a broad poor fit everywhere, and a far better one down a gentle slope."""
 
-    noise_axes = np.full(5, -1)
+    noise_axes = np.full(8, -1)
 
     def residuals(self, values):
         distance = np.linalg.norm(values - 3, axis=1, keepdims=True)
-        return np.hstack([0.3 * (values - 3), 12 * np.tanh(distance / 0.05)])
+        return np.hstack([0.3 * (values - 3), 12 * (values - 3) / np.hypot(distance, 0.05)])
 
     def __call__(self, values):
         return -0.5 * (self.residuals(values) ** 2).sum(axis=1)

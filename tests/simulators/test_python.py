@@ -8,7 +8,7 @@ from calibrant.simulators.outputs import at
 from calibrant.simulators.process import process_for
 from calibrant.simulators.task import Request, simulate
 from calibrant_flows.session import identify
-from helpers import TIMES, alive, calls, decay, edit, wait_for
+from helpers import TIMES, alive, calls, decay, edit, wait_for, write_csv
 
 
 def run(campaign, a=2.0):
@@ -106,3 +106,10 @@ def test_an_edit_in_mid_campaign_is_never_run(tmp_path):
     process_for(campaign.simulator).close()
     with pytest.raises(calibrant.CampaignError, match=r"model\.py changed while the campaign was running"):
         run(campaign)
+
+
+def test_a_column_that_the_function_would_ignore_is_refused(tmp_path):
+    edit(decay(tmp_path) / "model.py", "**others", "load=1.0")
+    write_csv(tmp_path / "observations.csv", load=[1, 2], t=[0, 1], y=[2, 1])
+    with pytest.raises(calibrant.InputError, match="keep its default for 'load'"):
+        identify(calibrant.load(tmp_path))

@@ -31,7 +31,7 @@ def show_campaign(campaign: Campaign) -> None:
     if (more := len(campaign.experiments) - _EXPERIMENTS_SHOWN) > 0:
         out.print(f"and {more} more")
     out.print()
-    show_table(["output", "measured", "noise"], [_output_row(output) for output in campaign.outputs])
+    show_table(["output", "measured", "noise"], [_output_row(output, campaign.columns) for output in campaign.outputs])
     out.print()
 
 
@@ -56,7 +56,7 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
     wall = -(-found.runs // found.slots) * found.seconds
     out.print(
         f"The campaign takes {count} of {spoken(found.seconds)}: {hours:,.{0 if hours >= 10 else 3}f} core-hours, "
-        f"or at least {spoken(wall)} at {found.slots} at a time."
+        f"or about {spoken(wall)} at {found.slots} at a time."
     )
 
 
@@ -71,14 +71,15 @@ def show_batch(campaign: Campaign, slots: int) -> None:
     out.print(f"To fill the cluster, set batch = {slots} under [method]; it is {size.batch} now.")
     if rounds < _ROUNDS_NEEDED:
         out.print(
-            f"Most campaigns need {_ROUNDS_NEEDED} rounds or more, so then raise budget to {size.initial + _ROUNDS_NEEDED * slots}."
+            f"Most campaigns need {_ROUNDS_NEEDED} rounds or more, "
+            f"so then raise budget to {size.initial + _ROUNDS_NEEDED * slots}."
         )
 
 
-def _output_row(output: Output) -> list[str]:
+def _output_row(output: Output, columns: frozenset[str]) -> list[str]:
     measured = output.measured
     if measured is None:
-        return [output.name, "no; only predicted", ""]
+        return [output.name, "no; only predicted", "none, so its column is unused" * (output.name in columns)]
     values, sd = output.backward(measured.values), measured.noise.sd
     kind = "scalar" if measured.coordinate is None else "curve"
     noise = f"sd {sd[0]:g}" if np.ptp(sd) == 0 else f"sd {sd.min():.4g} to {sd.max():.4g}"

@@ -29,7 +29,7 @@ def show_summary(summary: Mapping[str, Any]) -> None:
         out.print("The campaign has changed since this posterior was found. Run it again.", style="bold yellow")
     for warning in summary["warnings"]:
         out.print(f"warning, {warning['code']}: {warning['message']}", style="yellow")
-    if not summary["warnings"]:
+    if not summary["warnings"] and not summary.get("outdated"):
         out.print("No warnings.")
 
 
@@ -51,16 +51,16 @@ def show_status(state: Mapping[str, Any]) -> None:
             for job in state["jobs"]
         ]
         show_table(["job", "state", "workers", "reason"], rows)
-    for failure in state["failures"][:_FAILURES_SHOWN]:
+    for failure in list({one["reason"]: one for one in state["failures"]}.values())[:_FAILURES_SHOWN]:
         inputs = ", ".join(f"{name}={value!r}" for name, value in failure["inputs"].items())
         out.print(f"\nRun {failure['run']} failed ({inputs}):\n{failure['reason']}")
-    if state["runs"]["failed"] > _FAILURES_SHOWN:
+    if state["runs"]["failed"] > 1:
         out.print()
         show_table(["failed", "reason"], [[str(count), reason] for reason, count in state["failure_counts"].items()])
 
 
 def _headline(state: Mapping[str, Any]) -> str:
-    method = f" ({state['method']})" if state["method"] else ""
+    method, done = f" ({state['method']})" if state["method"] else "", state["runs"]["done"]
     return (
-        f"{state['status'].capitalize()}{method}: {state['runs']['done']} runs done, {state['runs']['failed']} failed"
+        f"{state['status'].capitalize()}{method}: {done} run{'s' * (done != 1)} done, {state['runs']['failed']} failed"
     )

@@ -8,6 +8,7 @@ from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods import direct
 from calibrant.methods.calibration import Calibration, publish
 from calibrant.methods.points import Points
+from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.samplers.posterior import sample
 from calibrant_flows.session import Options, Session, opened
 
@@ -21,7 +22,7 @@ def flow(session: Session) -> None:
         posterior = sample(session.sampling(target, direct.settings(campaign)))
     with session.stage("predict"):
         simulated = direct.simulate_predictive(campaign, target, posterior, session.stages)
-        cautions = direct.failure_cautions(campaign, session.runner, posterior)
+        cautions = poor_fit(misfit(campaign, simulated)) + direct.failure_cautions(campaign, session.runner, posterior)
     with session.stage("publish"):
         details = {"evaluations": posterior.tally.evaluations}
         publish(campaign, session.store, Calibration(posterior, simulated, cautions, details))

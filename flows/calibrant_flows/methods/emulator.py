@@ -4,7 +4,7 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.design.plan import fill_to
+from calibrant.design.plan import fill_gaps, fill_to
 from calibrant.design.selection import compatible, planned, started
 from calibrant.methods import adaptive, emulator, emulator_prediction
 from calibrant.methods.calibration import publish
@@ -13,9 +13,9 @@ from calibrant.methods.points import Points
 from calibrant.methods.training import TooFewRuns
 from calibrant.samplers.posterior import sample
 from calibrant.simulators.process import close_processes
+from calibrant.simulators.runs import FIRST_RUNS
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import STATUS
-from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 from calibrant_flows.session import Options, Session
 
@@ -40,19 +40,30 @@ def flow(session: Session) -> None:
     with session.stage("predict"):
         simulated = emulator.simulate_predictive(campaign, found.fitted, posterior)
     with session.stage("publish"):
-        publish(campaign, session.store, adaptive.conclude(campaign, ledger, found, posterior, simulated))
+        publish(campaign, session.store, adaptive.conclude(campaign, session.store, found, posterior, simulated))
 
 
 def _survey(session: Session) -> adaptive.Survey:
-    """Where failures or edits have left too few runs for an emulator, fill the space further first."""
+    """Where failures or edits have left too few runs for an emulator, or a gap in the prior, fill that first."""
     campaign, ledger, sizes = session.campaign, session.ledger, emulator.sizes(session.campaign)
+    while len(rows := fill_gaps(campaign, ledger, sizes.initial, sizes.budget - started(ledger))):
+        session.simulate(rows)
     while True:
         try:
             return adaptive.survey(campaign, ledger, session.stages)
         except TooFewRuns:
+            _require_each_case_to_work(session)
             if not len(rows := fill_to(campaign, ledger, min(started(ledger) + sizes.batch, sizes.budget))):
                 raise
             session.simulate(rows)
+
+
+def _require_each_case_to_work(session: Session) -> None:
+    for case in session.campaign.cases:
+        rows = compatible(session.campaign, session.ledger, case).rows
+        status = session.ledger[STATUS][rows]
+        if (status == "failed").sum() >= FIRST_RUNS * 0.8 and not (status == "done").any():
+            raise session.runner.broken(rows[status == "failed"].tolist())
 
 
 def expected_runs(campaign: Campaign) -> int:
@@ -80,11 +91,8 @@ def first_run(session: Session) -> int:
 
 def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:
     store = Store(Layout(campaign.store_path))
-    stages = Stages(store.layout.stages, writable=False)
     try:
         count = count or (1000 if campaign.cheap_model else 4000)
-        return points.answer(
-            campaign.outputs, emulator_prediction.predictor(campaign, points, draws, count, store.ledger, stages)
-        )
+        return points.answer(campaign.outputs, emulator_prediction.predictor(campaign, points, draws, count, store))
     finally:
         close_processes()

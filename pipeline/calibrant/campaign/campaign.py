@@ -27,6 +27,8 @@ class Campaign:
     experiments: tuple[Experiment, ...]
     outputs: tuple[Output, ...]
     cheap_model: PythonSimulator | None
+    columns: frozenset[str]
+    """Of the observations' tables, used or not."""
 
     @property
     def path(self) -> Path:
@@ -39,6 +41,17 @@ class Campaign:
     @property
     def name(self) -> str:
         return self.keys.name or (self.path.parent.name if self.path.stem == "campaign" else self.path.stem)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    @property
+    def files(self) -> list[Path]:
+        """Everything that the campaign reads."""
+        names = [self.keys.observations.file, *(entry.file for entry in self.keys.experiments)]
+        names += [output.noise.covariance for output in self.keys.outputs.values() if output.noise]
+        names += [self.path.name, *self.simulator.code, *self.simulator.case_files]
+        return [self.path.parent / name for name in names if name]
 
     @property
     def coordinate(self) -> str | None:

@@ -80,6 +80,6 @@ class Constraint:
             case ast.Call(ast.Name(id=name), [_, _, *_] as arguments, []) if name in _FOLDS:
                 return reduce(_FOLDS[name], each(*arguments))
         raise ValueError(
-            f'"{ast.unparse(node)}" is not allowed. Use numbers, parameters, + - * / **, < <= > >=, '
+            f'"{ast.unparse(node)}" is not allowed. Use numbers, parameters, + - * /, ** for powers, < <= > >=, '
             f"and, or, not, and {', '.join([*_UNARY, *_FOLDS])}"
         )

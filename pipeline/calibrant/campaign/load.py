@@ -13,7 +13,7 @@ from calibrant.campaign.settings import Source
 from calibrant.campaign.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.text import require_file
 from calibrant.errors import InputError
-from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.python import PythonSimulator, named_files
 from calibrant.store.layout import campaign_file
 
 
@@ -29,11 +29,11 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     keys = source.parse(CampaignKeys)
     _check_names(keys, source)
     space = _space(keys, source)
-    controls, experiments, outputs = read_observations(keys, source)
+    controls, experiments, outputs, columns = read_observations(keys, source)
     simulator = _simulator(keys, source, ["simulator", "python"], experiments, outputs)
     measured = [output for output in outputs if output.measured]
     cheap_model = _simulator(keys, source, ["method", "mean"], experiments, measured) if keys.method.mean else None
-    return Campaign(source, keys, simulator, space, controls, experiments, outputs, cheap_model)
+    return Campaign(source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns)
 
 
 def _check_names(keys: CampaignKeys, source: Source) -> None:
@@ -95,6 +95,8 @@ def _simulator(
         if not (folder / name).exists():
             raise source.error(["simulator", "files"], f"{folder / name} does not exist. Correct the name.")
     texts = {value for experiment in experiments for _, value in case_of(experiment.controls)}
+    if key[0] == "simulator":
+        _check_case_files(texts, source)
     return PythonSimulator.create(
         folder=folder,
         file=file,
@@ -106,3 +108,12 @@ def _simulator(
         timeout=spec.timeout,
         retries=spec.retries,
     )
+
+
+def _check_case_files(texts: set[str], source: Source) -> None:
+    """A label that looks like its siblings, which are files, is a misspelt file."""
+    folder = source.path.parent
+    found = [text for text in texts if named_files(folder, [text])]
+    for text in sorted(texts - set(found)):
+        if Path(text).suffix and Path(text).suffix in {Path(one).suffix for one in found}:
+            raise source.error(["controls"], f"'{text}' is no file, though '{min(found)}' is. Correct its name.")

@@ -41,7 +41,8 @@ class _Rows:
 
 def read_observations(
     keys: CampaignKeys, source: Source
-) -> tuple[tuple[Control, ...], tuple[Experiment, ...], tuple[Output, ...]]:
+) -> tuple[tuple[Control, ...], tuple[Experiment, ...], tuple[Output, ...], frozenset[str]]:
+    """Last come the names of all the tables' columns."""
     rows = _read_rows(keys, source)
     controls, columns = [], {}
     for name in keys.controls:
@@ -53,7 +54,12 @@ def read_observations(
         coordinate = rows.numbers(name_of_coordinate)
     index, experiments = _group(keys, rows, columns, coordinate)
     outputs = [_read_output(name, keys, rows, index, coordinate, source) for name in keys.outputs]
-    return tuple(controls), tuple(experiments), tuple(outputs)
+    return (
+        tuple(controls),
+        tuple(experiments),
+        tuple(outputs),
+        frozenset(name for table in rows.tables for name in table.header),
+    )
 
 
 def _read_rows(keys: CampaignKeys, source: Source) -> _Rows:
@@ -77,6 +83,10 @@ def _read_rows(keys: CampaignKeys, source: Source) -> _Rows:
 def _read_control(name: str, keys: CampaignKeys, rows: _Rows, source: Source) -> tuple[Control, list[Any]]:
     spec = keys.controls[name]
     pairs = list(zip(rows.entries, rows.tables, strict=True))
+    for number, (entry, table) in enumerate(pairs):
+        if keys.experiments and name not in entry.controls and not table.has(name):
+            mend = f"Add `controls = {{ {name} = ... }}` here, or a column to {entry.file}."
+            raise source.error(["experiments", number], f"it gives no value for '{name}'. {mend}")
     is_text = spec.text
     if is_text is None:
         is_text = (spec.lower, spec.upper) == (None, None) and any(

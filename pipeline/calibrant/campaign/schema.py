@@ -51,14 +51,18 @@ class NoiseKeys(PriorKeys):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
+        if self.relative and self.relative > 1:
+            raise ValueError(f"relative is a share, not a percentage. Write {self.relative / 100:g}")
         known = any(self._alone(key) for key in ("sd", "column", "relative", "covariance"))
         if not known and self.build().lower < 0:
             raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
         return self
 
 
-def _number_means(key: str) -> BeforeValidator:
-    return BeforeValidator(lambda value: {key: value} if isinstance(value, int | float) else value)
+def _number_is_an_sd(value: Any) -> Any:
+    if isinstance(value, int | float) and not value > 0:
+        raise ValueError(f"a standard deviation must be greater than 0, not {value}")
+    return {"sd": value} if isinstance(value, int | float) else value
 
 
 class ControlKeys(Section):
@@ -75,7 +79,7 @@ class ControlKeys(Section):
 
 
 class OutputKeys(Section):
-    noise: Annotated[NoiseKeys, _number_means("sd")] | None = None
+    noise: Annotated[NoiseKeys, BeforeValidator(_number_is_an_sd)] | None = None
     column: str | None = None
     transform: Literal["log"] | None = None
     scalar: bool | None = None

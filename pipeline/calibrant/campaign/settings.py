@@ -100,18 +100,31 @@ class Source:
 
 def _explain(details: ErrorDetails, model: type[Section]) -> str:
     kind, value = details["type"], details["input"]
+    keys = details["loc"]
+    if len(keys) > 1 and keys[-1] in ("constraints", "seed") and kind in ("extra_forbidden", "model_type"):
+        return "this key belongs at the top of the file. Move it above the first [section]."
     if kind == "extra_forbidden":
         return f"unknown key. {suggest(str(details['loc'][-1]), _keys_at(model, details['loc'][:-1]))}"
     if kind == "missing":
-        return "this key is required. Add it."
+        return f"this key is required. Add it{_example(keys)}."
     if kind == "literal_error":
         choices = re.findall(r"'([^']+)'", details["ctx"]["expected"])
         return f"{value!r} is not known. {suggest(str(value), choices)}"
     if kind in ("model_type", "dict_type"):
-        return f"must be a table of keys, not {value!r}."
+        return f"{value!r} will not do. Write a table of keys{_example(keys)}."
     if kind == "value_error":
         return f"{details['ctx']['error']}."
     return f"{details['msg'].replace('Input should', 'must')}, not {value!r}."
+
+
+def _example(keys: Sequence[str | int]) -> str:
+    examples = {
+        "noise": ", like { relative = 0.05 } or { lower = 0, upper = 1 }; or a number",
+        "parameters": ", like { lower = 0, upper = 1 } or { value = 1.0 }",
+        "controls": ", like {} or { lower = 0, upper = 1 }",
+        "method": ': [method], with name = "emulator" or "direct"',
+    }
+    return examples.get(str(keys[-1])) or examples.get(str(keys[0]), "")
 
 
 def _keys_at(model: type[Section], keys: Sequence[str | int]) -> list[str]:

@@ -1,5 +1,6 @@
 """Adding a space-filling batch to the ledger."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -9,8 +10,9 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Case
 from calibrant.design.hypercube import space_filling
-from calibrant.design.selection import compatible, started, waiting
+from calibrant.design.selection import Selection, compatible, started, waiting
 from calibrant.emulators.region import Region
+from calibrant.errors import InputError
 from calibrant.hashing import generator
 from calibrant.store.ledger import STATUS, Ledger
 
@@ -22,6 +24,40 @@ def fill_to(campaign: Campaign, ledger: Ledger, total: int) -> Array:
         batch = _sets if campaign.keys.method.pick == "expected-improvement" else _batch
         ledger.plan(batch(campaign, ledger, missing), "design")
     return waiting(campaign, ledger)[:allowed]
+
+
+def unvisited_share(campaign: Campaign, ledger: Ledger) -> float:
+    """The share of the prior that lies well outside the range of the runs, as it does after a prior is widened."""
+    space = campaign.space
+    values = space.values(space.draw(1000, generator(0, "unvisited")))[:, : len(space.parameters)]
+    shares = []
+    for case in campaign.cases:
+        runs = _ended(campaign, ledger, case)
+        shares.append(_is_outside(runs.region.to_unit(values), runs.unit, max(0.1, 2 / (len(runs.rows) + 1))).mean())
+    return float(max(shares))
+
+
+def fill_gaps(campaign: Campaign, ledger: Ledger, density: int, most: int) -> Array:
+    """Rows for up to `most` runs in the unvisited part of the prior, as dense there as `density` over all of it."""
+    if most <= 0 or (share := unvisited_share(campaign, ledger)) <= 0.1:
+        return np.empty(0, dtype=int)
+    count, inputs = max(2, int(np.ceil(density * share / len(campaign.cases)))), []
+    for index, case in enumerate(campaign.cases):
+        rng, existing = generator(campaign.keys.seed, "gaps", len(ledger), index), _ended(campaign, ledger, case).unit
+        with suppress(InputError):  # This case may have no gap.
+            inputs.append(_fill(campaign, Region.of(campaign, case), count, existing, rng, outside=True))
+    return ledger.plan([one for turn in zip(*inputs, strict=True) for one in turn][:most], "design")
+
+
+def _ended(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
+    runs = compatible(campaign, ledger, case)
+    return runs.where(ledger[STATUS][runs.rows] != "pending")
+
+
+def _is_outside(points: Array, runs: Array, margin: float) -> Array:
+    own = runs[:, : points.shape[1]]
+    low, high = own.min(axis=0, initial=np.inf) - margin, own.max(axis=0, initial=-np.inf) + margin
+    return np.asarray(((points < low) | (points > high)).any(axis=1))
 
 
 def settings_of(campaign: Campaign, case: Case) -> list[dict[str, float | str]]:
@@ -54,10 +90,11 @@ def _sets(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, floa
 
 
 def _fill(
-    campaign: Campaign, region: Region, count: int, existing: Array, rng: np.random.Generator
+    campaign: Campaign, region: Region, count: int, existing: Array, rng: np.random.Generator, outside: bool = False
 ) -> list[dict[str, float | str]]:
     def feasible(unit: Array) -> Array:
-        return campaign.space.feasible(region.from_unit(unit)[:, : region.parameters])
+        allowed = campaign.space.feasible(region.from_unit(unit)[:, : region.parameters])
+        return allowed & _is_outside(unit[:, : region.parameters], existing, 0) if outside else allowed
 
     try:
         unit = space_filling(count, existing[:, : len(region.names)], feasible, rng)

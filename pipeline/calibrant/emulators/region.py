@@ -31,6 +31,8 @@ class Region:
                 seen = [float(campaign.experiments[i].controls[control.name]) for i in campaign.cases[case]]
                 lower = min(seen) if control.lower is None else control.lower
                 upper = max(seen) if control.upper is None else control.upper
+                if campaign.keys.method.pick == "expected-improvement":  # It only ever runs the experiments.
+                    lower, upper = min(seen), max(seen)
                 if lower < upper:
                     ranges[control.name] = lower, upper
                 else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import case_of
 from calibrant.hashing import digest
 from calibrant.likelihoods.noise import level_axes, levels, log_normaliser, whiten
 from calibrant.simulators.jobs import Setting, Sweep
@@ -16,7 +17,7 @@ from calibrant.simulators.python import PythonSimulator
 
 class ExactLikelihood:
     def __init__(self, campaign: Campaign, simulator: PythonSimulator | None = None) -> None:
-        """Through the campaign's simulator, or another in its place."""
+        """Through the campaign's simulator, or a cheap model, which gets the same coordinates as stored runs."""
         self._simulator, self._space, self._measured = (
             simulator or campaign.simulator,
             campaign.space,
@@ -30,6 +31,7 @@ class ExactLikelihood:
         for (output, measured), part in zip(self._measured, self._parts, strict=True):
             for index in np.unique(measured.experiment):
                 controls, wanted = campaign.experiments[index].controls, campaign.wanted(index)
+                wanted = campaign.grids[case_of(controls)] if simulator else wanted
                 rows = np.flatnonzero(measured.experiment == index)
                 where = None if measured.coordinate is None else measured.coordinate[rows]
                 setting = settings.setdefault(digest(controls, wanted), Setting(controls, wanted, []))

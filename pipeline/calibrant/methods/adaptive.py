@@ -9,19 +9,25 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import Case, describe
+from calibrant.design.plan import unvisited_share
 from calibrant.design.selection import started
 from calibrant.hashing import digest, generator
 from calibrant.methods import emulator, emulator_trust
 from calibrant.methods.calibration import Calibration
 from calibrant.methods.emulator import Fitted
+from calibrant.methods.interpolation import interpolation_cautions
+from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.methods.training import CaseRuns, TooFewRuns
 from calibrant.samplers import job as sampling
 from calibrant.samplers.job import Job, Settings
+from calibrant.samplers.modes import peaks_from
 from calibrant.samplers.posterior import Posterior, explore
 from calibrant.samplers.target import Target
 from calibrant.store.ledger import BATCH, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
+from calibrant.store.store import Store
 
 PICK, PROBE = "pick", "probe"
 """The purposes of a round's runs: at the posterior, and away from it in search of a better fit."""
@@ -30,6 +36,8 @@ PICK, PROBE = "pick", "probe"
 # it has: real errors resemble a change of the parameters more than it allows.
 OVERCONFIDENCE = 2.2
 STOP_SHIFT, STOP_MOVED = 0.05, 0.4
+# A rival that fits this well is pursued at once and warned of; the second, only with runs to spare.
+_CLOSE_RIVAL, _DISTANT_RIVAL = 0.15, 0.6
 _JUDGED_DRAWS = 128
 
 
@@ -40,11 +48,14 @@ class Survey:
     """Draws of the posterior, as rows."""
     best: Array
     broad: Array
-    """Draws from about halfway between the prior and that posterior."""
+    """Draws of the prior, and from a third of the way to that posterior."""
+    rivals: Array
+    """Optima elsewhere that deserve a run."""
+    close_rivals: Array
     shift: Array
     """For each parameter, how far the emulators' error may move its mean, in exact sds; surprise included."""
     surprise: float | None
-    """How many times the last batch's errors exceeded their predicted size. None before any round."""
+    """How many times the last batch's errors exceeded their predicted size. None unless they were picks."""
     moved: float | None
     """How far learning from that batch moved the answer, in the units of `shift`."""
     misfit: str | None
@@ -58,7 +69,8 @@ class Survey:
     @property
     def is_settled(self) -> bool:
         """More runs here would not change the answer, and runs made here have borne that out."""
-        return self.moved is not None and self.moved < STOP_MOVED and bool(self.shift.max() < STOP_SHIFT)
+        is_still = self.moved is not None and self.moved < STOP_MOVED
+        return is_still and bool(self.shift.max() < STOP_SHIFT) and not len(self.rivals)
 
     def __str__(self) -> str:
         return f"emulator error {self.shift.max():.2g} sd"
@@ -73,14 +85,27 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     (found,) = stages.each("survey", digest(sampling.VERSION, target.digest, item), _explore, target, [item])
     rng = generator(campaign.keys.seed, "shift")
     values = found["values"][:_JUDGED_DRAWS]
-    sensitivity = emulator_trust.Sensitivity(fitted.likelihood, values)
+    # The posterior favours places where the emulators are sure, so judge them around it as well as on it.
+    around = emulator_trust.Sensitivity(fitted.likelihood, values[::2]).scattered(rng)
+    sensitivity = emulator_trust.Sensitivity(fitted.likelihood, np.vstack([values[1::2], around]))
     shift, surprise, moved = sensitivity.expected_shift(rng), None, None
     if before := _before_last_round(campaign, ledger, fitted, stages):
         surprise = emulator_trust.surprise(before, fitted)
         moved = float(sensitivity.shift_from(before.likelihood).max())
-        shift = shift * np.clip(surprise, 1, 10)
-    misfit = emulator_trust.misfit(campaign, fitted, values)
-    return Survey(fitted, found["values"], found["best"], found["broad"], shift, surprise, moved, misfit)
+        shift = shift * max(surprise, 1)
+    elif shift.max() < 1 and (fewer := _without_nearest(campaign, fitted, found["best"], stages)):
+        # No pick has tested the emulators here, and a run that fell on the posterior by luck proves no slope.
+        shift = np.maximum(shift, emulator_trust.Sensitivity(fewer.likelihood, around).expected_shift(rng) / 3)
+    # While the posterior itself is in doubt, neither its fit nor its rivals mean much.
+    is_clear = shift.max() < 1
+    sentence = misfit(campaign, fitted.likelihood.means(values)) if is_clear else None
+    peaks = found["peaks"] if is_clear else []
+    others, misfits = emulator_trust.rivals(campaign, fitted, peaks, found["values"], found["best"])
+    close = others[misfits < _CLOSE_RIVAL]
+    rivals = others[misfits < _DISTANT_RIVAL] if shift.max() < STOP_SHIFT else close
+    return Survey(
+        fitted, found["values"], found["best"], found["broad"], rivals, close, shift, surprise, moved, sentence
+    )
 
 
 def next_purpose(campaign: Campaign, ledger: Ledger, found: Survey) -> str | None:
@@ -89,7 +114,7 @@ def next_purpose(campaign: Campaign, ledger: Ledger, found: Survey) -> str | Non
     A posterior that has settled on a poor fit may be the wrong mode. It is believed only after as many runs
     again as the first design have looked elsewhere.
     """
-    if found.misfit and found.shift.max() < 1 and np.sum(ledger[PURPOSE] == PROBE) < emulator.sizes(campaign).initial:
+    if found.misfit and np.sum(ledger[PURPOSE] == PROBE) < emulator.sizes(campaign).initial:
         return PROBE
     return None if found.is_settled else PICK
 
@@ -99,14 +124,22 @@ def rounds(ledger: Ledger) -> int:
 
 
 def conclude(
-    campaign: Campaign, ledger: Ledger, found: Survey, posterior: Posterior, simulated: dict[str, Array]
+    campaign: Campaign, store: Store, found: Survey, posterior: Posterior, simulated: dict[str, Array]
 ) -> Calibration:
-    cautions = emulator_trust.error_cautions(campaign, found.fitted, posterior.values, found.shift, found.misfit)
+    doubts = [
+        f"There may be another mode, near {describe(campaign.space.inputs(one))}." for one in found.close_rivals[:1]
+    ]
+    if (unvisited := unvisited_share(campaign, store.ledger)) > 0.2:
+        doubts.append(f"No run has been near {unvisited:.0%} of the prior.")
+    cautions = emulator_trust.error_cautions(campaign, found.fitted, posterior.values, found.shift, doubts)
+    if store.attributes.get("interpolated"):
+        cautions += interpolation_cautions(campaign, found.fitted.runs, posterior.values)
+    cautions = cautions or poor_fit(found.misfit, "If a better fit may have been missed, raise `initial` and `budget`.")
     cautions += emulator_trust.failure_cautions(campaign, found.fitted, posterior.values)
     shifts = dict(zip(campaign.space.parameters, found.shift.tolist(), strict=True))
     details = {
-        "rounds": rounds(ledger),
-        "stopped_early": found.is_settled and started(ledger) < emulator.sizes(campaign).budget,
+        "rounds": rounds(store.ledger),
+        "stopped_early": found.is_settled and started(store.ledger) < emulator.sizes(campaign).budget,
         "shift": shifts,
         "variance_share": {name: shift**2 / (1 + shift**2) for name, shift in shifts.items()},
         "surprise": found.surprise,
@@ -118,21 +151,36 @@ def conclude(
 
 
 def _explore(target: Target, item: tuple[Settings, int]) -> Record:
-    found = explore(Job(target, *item))
+    found = explore(job := Job(target, *item))
     drawn = target.space.values(found.walkers.points)
     log_prior = sum(axis.prior.log_density(drawn[:, index]) for index, axis in enumerate(target.space.axes))
     best = drawn[np.argmax(log_prior + found.walkers.log_likelihood)]
-    return {"values": drawn, "best": best, "broad": target.space.values(found.trail[len(found.trail) // 3])}
+    broad = target.space.values(np.vstack([found.trail[0], found.trail[len(found.trail) // 3]]))
+    return {"values": drawn, "best": best, "broad": broad, "peaks": peaks_from(job, target.starts)}
 
 
 def _before_last_round(campaign: Campaign, ledger: Ledger, fitted: Fitted, stages: Stages) -> Fitted | None:
-    """The emulators as they were then. Their fits are stored stages."""
+    """The emulators before the last batch, if that was picked at the posterior. Their fits are stored stages."""
     rows = np.concatenate([training.rows for training in fitted.trainings])
-    if not (picked := rows[_in_rounds(ledger)[rows]]).size:
+    if ledger[PURPOSE][rows.max()] != PICK:
         return None
-    first = int(np.flatnonzero(ledger[BATCH] == ledger[BATCH][picked].max())[0])
+    first = int(np.flatnonzero(ledger[BATCH] == ledger[BATCH][rows.max()])[0])
+    return _fit_on(campaign, {case: runs.only(runs.done.rows < first) for case, runs in fitted.runs.items()}, stages)
+
+
+def _without_nearest(campaign: Campaign, fitted: Fitted, best: Array, stages: Stages) -> Fitted | None:
+    """The emulators without each case's run nearest to the posterior."""
+    fewer = {}
+    for case, runs in fitted.runs.items():
+        size = runs.done.region.parameters
+        distances = np.sum((runs.done.unit[:, :size] - runs.done.region.to_unit(best[:size])) ** 2, axis=1)
+        fewer[case] = runs.only(np.arange(len(distances)) != distances.argmin())
+    return _fit_on(campaign, fewer, stages)
+
+
+def _fit_on(campaign: Campaign, runs: dict[Case, CaseRuns], stages: Stages) -> Fitted | None:
     try:
-        return emulator.fit(campaign, {case: runs.before(first) for case, runs in fitted.runs.items()}, stages)
+        return emulator.fit(campaign, runs, stages)
     except TooFewRuns:
         return None
 

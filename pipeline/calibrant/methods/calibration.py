@@ -66,7 +66,7 @@ def predictive_values(posterior: Posterior) -> Array:
 
 def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
     posterior = calibration.posterior
-    cautions = [*_not_converged(campaign, posterior), *calibration.cautions]
+    cautions = [*_not_converged(campaign, posterior), *calibration.cautions, *_at_bound(campaign, posterior)]
     result = {
         "digest": campaign.digest,
         "method": campaign.keys.method.name,
@@ -112,6 +112,22 @@ def _not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     if posterior.chains.converged:
         cause = "tempering from the prior never reached the posterior. Narrow the priors"
     return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
+
+
+def _at_bound(campaign: Campaign, posterior: Posterior) -> list[Caution]:
+    """A posterior far narrower than its prior whose mean lies within 1.5 sds of a bound is highest at the bound."""
+    pressed = []
+    for index, axis in enumerate(campaign.space.axes):
+        prior, draws = axis.prior, posterior.values[..., index]
+        # Zero, and the ends of a beta, are where the quantity itself ends rather than the user's guess.
+        bounds = [] if prior.kind == "beta" else [prior.upper] + [prior.lower] * (prior.lower != 0 or prior.is_flat)
+        if axis.coordinate(draws).std() < 0.35:
+            pressed += [f"{axis.name} = {bound:g}" for bound in bounds if abs(draws.mean() - bound) < 1.5 * draws.std()]
+    message = (
+        f"The posterior presses against the bound {' and '.join(pressed)}, so the prior and not the measurements "
+        "decides it there, and the other intervals may be off too. Unless that bound is physical, widen it."
+    )
+    return [Caution("at-bound", message)] if pressed else []
 
 
 def _draws(campaign: Campaign, posterior: Posterior) -> dict[str, Group]:

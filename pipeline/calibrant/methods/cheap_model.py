@@ -6,27 +6,32 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Output, describe
+from calibrant.campaign.observations import Case, Output, describe
 from calibrant.errors import CampaignError
 from calibrant.simulators import jobs
 from calibrant.simulators.outputs import RunFailure, at
 from calibrant.simulators.process import process_for
 
 
+def coordinates_for(campaign: Campaign, case: Case, wanted: Array | None) -> Array | None:
+    """What the cheap model is given. Its results may depend on that, so it must be subtracted and added alike."""
+    grid = campaign.grids[case]
+    return grid if wanted is None or grid is None else np.union1d(grid, wanted)
+
+
 def baseline(
     campaign: Campaign,
     output: Output,
     inputs: Sequence[Mapping[str, float | str]],
-    grid: Array | None,
+    given: Array | None,
     where: Array | None,
 ) -> Array | float:
     """A measured output's transformed values at `where`, a row for each of the inputs; 0 with no cheap model."""
     model = campaign.cheap_model
     if model is None or output.name not in model.outputs or not inputs:
         return 0.0
-    wanted = grid if where is None or grid is None else np.union1d(grid, where)
     curves = []
-    for one, values in zip(inputs, process_for(model).each(jobs.run, [(one, wanted) for one in inputs]), strict=True):
+    for one, values in zip(inputs, process_for(model).each(jobs.run, [(one, given) for one in inputs]), strict=True):
         try:
             if isinstance(values, RunFailure):
                 raise values

@@ -29,7 +29,7 @@ from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 VERSION = 1
-_STARTS = 3
+_STARTS, _STARTS_APART = 8, 0.8  # In sds of the prior.
 
 
 class Sizes(NamedTuple):
@@ -54,7 +54,7 @@ class Fitted:
     def _best_runs(self) -> Array:
         """Where runs crowd, the posterior is a spike on a plateau of doubt, which tempering alone walks past."""
         space = self.likelihood.space
-        tried = np.vstack([runs.done.values[-200:, : len(space.parameters)] for runs in self.runs.values()])
+        tried = np.vstack([runs.done.values[:, : len(space.parameters)] for runs in self.runs.values()])
         noise = [float(axis.prior.quantile(np.array(0.5))) for axis in space.axes if axis.is_noise]
         with np.errstate(all="ignore"):
             points = space.points(np.column_stack([tried, np.tile(noise, (len(tried), 1))]))
@@ -65,7 +65,11 @@ class Fitted:
         misfits = squares[:, axes < 0].sum(axis=1)
         for axis in np.unique(axes[axes >= 0]):
             misfits += np.sum(axes == axis) * np.log(squares[:, axes == axis].sum(axis=1) + 1e-300)
-        return np.asarray(points[np.argsort(misfits)[:_STARTS]])
+        starts = points[:0]
+        for point in points[np.argsort(misfits)]:
+            if len(starts) < _STARTS and np.all(np.sum((starts - point) ** 2, axis=1) > _STARTS_APART**2):
+                starts = np.vstack([starts, point])
+        return starts
 
 
 def sizes(campaign: Campaign) -> Sizes:

@@ -1,9 +1,9 @@
 """Predicting through emulators, which takes no new run."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
@@ -12,17 +12,25 @@ from calibrant.emulators.curves import CurveEmulator
 from calibrant.errors import InputError
 from calibrant.hashing import generator
 from calibrant.methods.calibration import spread_draws
-from calibrant.methods.cheap_model import baseline
+from calibrant.methods.cheap_model import baseline, coordinates_for
 from calibrant.methods.emulator import fit_emulators
+from calibrant.methods.interpolation import interpolation_error
 from calibrant.methods.points import Drawer, Points, Setting
 from calibrant.methods.training import CaseRuns, Training
-from calibrant.store.ledger import Ledger
 from calibrant.store.stages import Stages
+from calibrant.store.store import Store
+
+log = logging.getLogger(__name__)
 
 _BLOCK = 1000
+_COARSE = (
+    "%s: '%s' was simulated only at the measured values of %s, and most of its uncertainty here comes from "
+    "interpolating between them. Have the simulator return a finer coordinate of its own."
+)
 
 
-def predictor(campaign: Campaign, points: Points, draws: Array, count: int, ledger: Ledger, stages: Stages) -> Drawer:
+def predictor(campaign: Campaign, points: Points, draws: Array, count: int, store: Store) -> Drawer:
+    ledger, stages = store.ledger, Stages(store.layout.stages, writable=False)
     by_case: dict[Case, list[Setting]] = {}
     for setting in points.settings:
         by_case.setdefault(case_of(setting.controls), []).append(setting)
@@ -42,6 +50,7 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, ledg
         ):
             emulators[case, output.name] = runs, training, emulator
     values = spread_draws(draws, count)
+    coarse: set[str] = set()
 
     def draw(setting: Setting, output: Output) -> Iterator[Array]:
         runs, training, emulator = emulators[case_of(setting.controls), output.name]
@@ -51,13 +60,22 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, ledg
         columns, between = np.zeros(1, dtype=int), np.zeros(1)
         if training.coordinates is not None and setting.coordinates is not None:
             columns = np.searchsorted(training.coordinates, setting.coordinates)
-            between = _interpolation_error(campaign, runs, output, x.mean(axis=0), setting.coordinates)
+            between = np.zeros(len(columns))
+            if store.attributes["simulator"]["coordinates"]:  # A simulator with its own coordinate is trusted there.
+                nearest = runs.outputs[int(np.sum((runs.done.unit - x.mean(axis=0)) ** 2, axis=1).argmin())]
+                between = interpolation_error(campaign, nearest, output, setting.coordinates)
         inputs = [{**campaign.space.inputs(one), **setting.controls} for one in values] if campaign.cheap_model else []
+        given = coordinates_for(campaign, training.case, training.coordinates)
         for start in range(0, len(columns), _BLOCK):
             block = slice(start, start + _BLOCK)
             mean, variance = emulator.predict(x, columns[block])
             where = None if training.coordinates is None else training.coordinates[columns[block]]
-            mean = mean + baseline(campaign, output, inputs, campaign.grids[training.case], where)
+            mean = mean + baseline(campaign, output, inputs, given, where)
+            if (
+                between[block] ** 2 > 4 * (mean.var(axis=0) + variance.mean(axis=0))
+            ).any() and output.name not in coarse:
+                coarse.add(output.name)
+                log.warning(_COARSE, setting.place, output.name, campaign.coordinate)
             yield output.backward(mean + noise * np.sqrt(variance + between[block] ** 2))
 
     return draw
@@ -84,22 +102,11 @@ def _require_covered(campaign: Campaign, runs: CaseRuns, setting: Setting) -> No
         else:
             index = region.names.index(name)
             seen = runs.done.values[:, index]
-            low, high = min(region.lower[index], seen.min()), max(region.upper[index], seen.max())
+            margin = 0.3 * np.ptp(seen)  # A range may have been widened since the design.
+            low = np.clip(region.lower[index], seen.min() - margin, seen.min())
+            high = np.clip(region.upper[index], seen.max(), seen.max() + margin)
         if not low <= value <= high:
             raise InputError(
                 f"{setting.place}: {name} = {value:g} lies outside the simulated range, {low:g} to {high:g}. "
-                f"Widen its range under [controls] in {campaign.path.name}, raise `budget`, and run again."
+                f"Widen its range under [controls] in {campaign.path.name}, raise `initial` and `budget`, and rerun."
             )
-
-
-def _interpolation_error(campaign: Campaign, runs: CaseRuns, output: Output, x: Array, coordinates: Array) -> Array:
-    """Between a run's stored points its curve is unknown: a cubic's distance from the line says how much."""
-    nearest = runs.outputs[int(np.sum((runs.done.unit - x) ** 2, axis=1).argmin())]
-    curve = nearest.get(output.name, np.zeros(()))
-    if curve.size < 4:
-        return np.zeros(len(coordinates))
-    along, first = np.unique(nearest[str(campaign.coordinate)], return_index=True)
-    inside = np.clip(coordinates, along[0], along[-1])
-    line = np.interp(inside, along, curve[first])
-    gap = np.abs(CubicSpline(along, curve[first])(inside) - line)
-    return np.asarray(gap / np.maximum(np.abs(line), gap + 1e-300) if output.transform else gap)

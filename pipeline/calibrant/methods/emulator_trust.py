@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.emulators.curves import square_root
 from calibrant.emulators.kernels import squared_distances
+from calibrant.hashing import generator
 from calibrant.likelihoods.emulated import EmulatedLikelihood
 from calibrant.likelihoods.noise import levels, whiten
 from calibrant.methods.calibration import Caution, spread_draws
 from calibrant.methods.emulator import Fitted
 from calibrant.methods.failures import failed_runs, whereabouts
+from calibrant.store.records import Record
 
-_DRAWS = 128
 SHIFT_LIMIT = 0.2
 
 
@@ -36,6 +37,13 @@ class Sensitivity:
         ]
         self._slopes = np.stack(changes, axis=1) / step[:, :size, None]
         self._covariance = np.linalg.inv(np.eye(size) + self._slopes @ self._slopes.mT)
+
+    def scattered(self, rng: np.random.Generator) -> Array:
+        """The draws, moved by the width that the measurements alone would leave."""
+        space, size = self._likelihood.space, self._covariance.shape[1]
+        points = space.points(self._values)
+        points[:, :size] += (square_root(self._covariance) @ rng.standard_normal((len(points), size, 1)))[..., 0]
+        return np.where(np.isfinite(space.log_prior(points)[0])[:, None], space.values(points), self._values)
 
     def expected_shift(self, rng: np.random.Generator) -> Array:
         """For errors drawn from the emulators' own uncertainty."""
@@ -68,35 +76,64 @@ class Sensitivity:
 
 def surprise(before: Fitted, after: Fitted) -> float:
     """How many times larger than predicted the earlier emulators' errors were, on runs that they had not seen."""
-    ratios = []
+    ratios = [0.0]
     for old, link, training in zip(before.trainings, before.links, after.trainings, strict=True):
         new = ~np.isin(training.rows, old.rows)
         if new.any():
             mean, variance = link.emulator.predict(training.x[new])
             errors = np.sum(((training.curves[new] - mean) / training.scale) ** 2, axis=1)
-            ratios += (errors / np.maximum(np.sum(variance / training.scale**2, axis=1), 1e-300)).tolist()
-    return float(np.sqrt(np.mean(ratios)))
+            ratios.append(np.mean(errors / (np.sum(variance / training.scale**2, axis=1) + 1e-6 * errors + 1e-300)))
+    return float(np.sqrt(max(ratios)))
 
 
-def misfit(campaign: Campaign, fitted: Fitted, draws: Array) -> str | None:
-    """A sentence about an output whose residuals are too large for its known noise, even at the best draw."""
-    values = spread_draws(draws, _DRAWS)
-    for name, mean in fitted.likelihood.means(values).items():
-        measured = fitted.likelihood.outputs[name][0]
-        least, count = np.sum(whiten(measured.noise, measured.values - mean) ** 2, axis=1).min(), len(measured.values)
-        if measured.noise.estimated is None and least > special.chdtri(count, 1e-4) + 2 * len(campaign.space.axes):
-            return f"The residuals of '{name}' are {np.sqrt(least / count):.2g} times its noise."
-    return None
+def rivals(campaign: Campaign, fitted: Fitted, peaks: list[Record], draws: Array, best: Array) -> tuple[Array, Array]:
+    """Other optima of the emulators' mean whose misfit may be nothing but emulator error; and each one's misfit,
+    from 0 for the best draw's to 1 for that of a typical draw from the prior.
+
+    The likelihood marks a mode down for its emulator's doubt, so one that few runs have visited gets next to
+    no draws, and hence no picks, even if it is as good as the one found first.
+    """
+    space, likelihood = campaign.space, fitted.likelihood
+    points, size = space.points(draws), len(space.parameters)
+    apart = [
+        peak["centre"]
+        for peak in peaks
+        if np.sum(
+            np.linalg.solve(peak["factor"][:size, :size], (points - peak["centre"])[:, :size].T) ** 2, axis=0
+        ).min()
+        > 30
+    ]
+    if not apart:
+        return draws[:0], np.empty(0)
+    values = np.column_stack([space.values(np.array(apart))[:, :size], np.tile(best[size:], (len(apart), 1))])
+    level = np.where(likelihood.noise_axes < 0, 1, best[likelihood.noise_axes])
+    rng = generator(campaign.keys.seed, "rivals")
+
+    def misfits(rows: Array) -> Array:
+        return np.asarray(np.sum((likelihood.residuals(rows) / level) ** 2, axis=1))
+
+    repeated = np.repeat(values, 16, axis=0)
+    errors = np.hstack(
+        [
+            whiten(one.noise, likelihood.draw_errors(name, repeated, rng))
+            for name, (one, _) in likelihood.outputs.items()
+        ]
+    )
+    doubt = np.sum((errors / level) ** 2, axis=1).reshape(len(values), -1).mean(axis=1)
+    least, typical = misfits(best[None])[0], np.median(misfits(space.values(space.draw(64, rng))))
+    excess = misfits(values) - least
+    kept = (doubt > 1) & (excess < 3 * doubt + 10)
+    return values[kept], excess[kept] / max(typical - least, 1)
 
 
-def error_cautions(
-    campaign: Campaign, fitted: Fitted, draws: Array, shift: Array, poor_fit: str | None
-) -> list[Caution]:
+def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Array, doubts: list[str]) -> list[Caution]:
+    """`doubts` are sentences about further reasons for more runs."""
     problems = []
     if shift.max() > SHIFT_LIMIT:
+        size = f"{shift.max():.{1 if shift.max() < 10 else 0}f}"
         problems.append(
             f"More runs would change the answer: the emulator's error could move "
-            f"{campaign.space.parameters[int(shift.argmax())]} by about {shift.max():.2g} times the sd that the "
+            f"{campaign.space.parameters[int(shift.argmax())]} by about {size} times the sd that the "
             "measurements alone would leave. Raise `budget` and run again; the runs made so far are kept."
         )
     values = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
@@ -111,13 +148,11 @@ def error_cautions(
                 "too narrow, raise `budget`, and run again."
             )
             break
-    if problems:
-        return [Caution("emulator-error", " ".join(problems))]
-    mend = (
-        "Either the simulator or the noise is wrong, and the intervals too narrow; or the runs have missed a better "
-        "fit, which a larger `initial` would find."
-    )
-    return [Caution("poor-fit", f"{poor_fit} {mend}")] if poor_fit else []
+    if not any(np.ptp(one.curves, axis=0).any() for one in fitted.trainings) and not campaign.cheap_model:
+        doubts = [*doubts, "No measured output has differed between any two runs."]
+    if doubts:
+        problems += doubts if problems else [*doubts, "Raise `budget` and run again; the runs made so far are kept."]
+    return [Caution("emulator-error", " ".join(problems))] if problems else []
 
 
 def failure_cautions(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Caution]:

@@ -8,7 +8,8 @@ from calibrant.campaign.observations import Case
 from calibrant.campaign.space import Space
 from calibrant.design.improvement import improving_points
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
-from calibrant.design.plan import settings_of
+from calibrant.design.plan import fill_to, settings_of
+from calibrant.design.selection import started
 from calibrant.hashing import generator
 from calibrant.likelihoods.link import Link
 from calibrant.likelihoods.noise import levels
@@ -32,6 +33,8 @@ def plan_round(campaign: Campaign, ledger: Ledger, found: Survey, purpose: str, 
         inputs = _by_improvement(campaign, found, batch, most, rng)
     else:
         inputs = _by_uncertainty(campaign, found, purpose, min(batch, most), rng)
+        if not inputs:  # No output has varied yet, so the emulators see nothing to learn anywhere.
+            return fill_to(campaign, ledger, started(ledger) + min(batch, most))
     rows = ledger.plan(inputs, purpose)
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
@@ -40,7 +43,9 @@ def _by_uncertainty(
     campaign: Campaign, found: Survey, purpose: str, count: int, rng: np.random.Generator
 ) -> list[Inputs]:
     draws = _widened(campaign.space, found.broad if purpose == PROBE else found.values, rng)
-    at_map = campaign.keys.method.pick == "map" and purpose != PROBE
+    if len(found.rivals):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
+        draws = np.vstack([draws, np.resize(found.rivals, (len(draws) // 10, draws.shape[1]))])
+    at_map = campaign.keys.method.pick == "map" and purpose != PROBE and not len(found.rivals)
     by_case: dict[Case, list[tuple[Training, Link]]] = {}
     for training, link in zip(found.fitted.trainings, found.fitted.links, strict=True):
         by_case.setdefault(training.case, []).append((training, link))
@@ -54,7 +59,7 @@ def _by_uncertainty(
         if at_map:  # Other draws remain as a last resort, once the MAP has been run at every site.
             own = runs.done.region.with_parameters(sites, found.best[None])[0]
             candidates, favour = np.vstack([own, candidates]), np.append(np.ones(len(own)), 1e-4 * favour)
-        usable = np.isin(runs.done.rows, pairs[0][0].rows)
+        usable = ~np.isin(runs.done.rows, [row for training, _ in pairs for row in training.left_out])
         failed = np.vstack([runs.failed.unit, runs.done.unit[~usable]])
         favour = favour * chance_of_success(candidates, runs.done.unit[usable], failed) ** _SHY
         targets = found.best[None] if at_map else draws

@@ -34,12 +34,19 @@ class Points:
     settings: list[Setting]
 
     @classmethod
-    def read(cls, campaign: Campaign, at: Path | pd.DataFrame) -> "Points":
+    def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None) -> "Points":
         kinds = {control.name: control.is_text for control in campaign.controls}
         kinds |= {campaign.coordinate: False} if campaign.coordinate else {}
         if not kinds:
             return cls({}, [Setting({}, np.zeros(1, dtype=int), None, campaign.name)])
+        if at is None:
+            raise InputError(f"give --at a table with the columns {', '.join(kinds)}.")
         table = read_table(at, list(kinds)) if isinstance(at, Path) else _as_table(at)
+        for name in campaign.space.parameters:
+            if name in table.header:
+                raise InputError(
+                    f"{table.path}: '{name}' is calibrated, and comes from the posterior. Drop its column."
+                )
         columns = {name: _column(table, name, is_text) for name, is_text in kinds.items()}
         groups: dict[tuple[float | str, ...], list[int]] = {}
         for row in range(len(table.rows)):

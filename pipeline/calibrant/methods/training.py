@@ -1,6 +1,7 @@
 """The finished runs as an emulator's training data."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from calibrant.campaign.observations import Case, Measured, Output, describe
 from calibrant.design.selection import Selection, compatible, started
 from calibrant.emulators.region import Region
 from calibrant.errors import InputError
-from calibrant.methods.cheap_model import baseline
+from calibrant.methods.cheap_model import baseline, coordinates_for
 from calibrant.simulators.outputs import RunFailure, at
 from calibrant.store.ledger import REASON, STATUS, Ledger
 
@@ -56,10 +57,9 @@ class CaseRuns:
         reasons = ledger[REASON][failed.rows].tolist()
         return cls(campaign, case, done, list(ledger.outputs(done.rows)), failed, reasons, started(ledger))
 
-    def before(self, row: int) -> "CaseRuns":
-        """Without the runs that finished from this row on."""
-        kept = self.done.rows < row
-        return replace(self, done=self.done.where(kept), outputs=self.outputs[: int(kept.sum())])
+    def only(self, kept: Array) -> "CaseRuns":
+        """With just those of the finished runs."""
+        return replace(self, done=self.done.where(kept), outputs=list(compress(self.outputs, kept)))
 
     def for_measurements(self, output: Output, measured: Measured, positions: Array) -> Training:
         """At the coordinates of some measured values. Raises `TooFewRuns` if no emulator can be fitted."""
@@ -85,9 +85,8 @@ class CaseRuns:
                 left_out[row] = str(failure)
         usable = self.done.where(~np.isin(self.done.rows, list(left_out)))
         inputs = [usable.region.inputs(values) for values in usable.values] if self.campaign.cheap_model else []
-        differences = np.array(curves) - baseline(
-            self.campaign, output, inputs, self.campaign.grids[self.case], coordinates
-        )
+        given = coordinates_for(self.campaign, self.case, coordinates)
+        differences = np.array(curves) - baseline(self.campaign, output, inputs, given, coordinates)
         scale = np.ones(1 if coordinates is None else len(coordinates))
         return Training(
             output, self.case, usable.region, usable.rows, usable.unit, coordinates, differences, scale, left_out
@@ -99,7 +98,7 @@ class CaseRuns:
         if len(x) < (fewest := fewest_runs(training.region)):
             unusable = [*self.reasons, *training.left_out.values()]
             causes = [f"{len(unusable)} failed or unusable: {unusable[0].splitlines()[0]}"] if unusable else []
-            if not self.case and (other := self.spent - len(x) - len(unusable)) > 0:
+            if (other := self.spent - len(x) - len(unusable)) > 0:
                 causes.append(f"{other} made with other inputs or fixed values")
             problem = f"only {len(x)} runs{where} give '{output.name}', and an emulator needs {fewest}"
             problem += f" ({'; '.join(causes)})" if causes else ""

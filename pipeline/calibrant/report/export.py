@@ -1,13 +1,17 @@
 """Writing runs or the posterior as CSV or NetCDF."""
 
+import logging
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 import xarray as xr
 
+from calibrant.campaign.load import load
 from calibrant.errors import InputError
 from calibrant.report.result import Result, with_safe_names
+
+log = logging.getLogger(__name__)
 
 _NETCDF = (".nc", ".nc4", ".netcdf")
 
@@ -17,11 +21,22 @@ def export(result: Result, what: str, path: Path) -> None:
         raise InputError(f"{path}: the file's extension chooses the format. End it in .csv or .nc.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if path.exists() and any(path.samefile(file) for file in _inputs(result)):
+        raise InputError(f"{path}: the campaign reads this file, so it is not overwritten. Choose another name.")
+    if what == "posterior" and result.summary().get("outdated"):
+        log.warning("The campaign has changed since this posterior was found.")
     data = result.runs if what == "runs" else result.posterior
     if path.suffix.lower() == ".csv":
         write_csv(_long_table(data), path)
     else:
         with_safe_names(data).drop_encoding().to_netcdf(path, engine="h5netcdf")
+
+
+def _inputs(result: Result) -> list[Path]:
+    try:
+        return load(result.path).files
+    except InputError:  # A store can be read without its campaign.
+        return []
 
 
 def write_csv(table: pd.DataFrame, file: Path | IO[str]) -> None:

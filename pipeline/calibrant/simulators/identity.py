@@ -13,6 +13,8 @@ from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
 
+_OTHER_COORDINATES = "the coordinates that it is given differ"
+
 
 def adopt(store: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
     """Record the simulator in the store. If it has changed under finished runs, the user must choose."""
@@ -29,10 +31,13 @@ def adopt(store: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
             raise InputError(
                 f"the simulator has changed since {store.layout.root} was filled with {done} finished "
                 f"run{'s' * (done != 1)}: {'; '.join(changes)}. Run again with one of:\n"
-                "  --keep-runs  the change does not alter results, so keep the runs and carry on\n"
+                "  --keep-runs  the change does not alter results, so keep the runs and carry on"
+                f"{' (their curves are interpolated to any new coordinate)' * (_OTHER_COORDINATES in changes)}\n"
                 "  --fresh      start afresh; the old store is moved aside, not deleted"
             )
         log.warning("Keeping %d runs although %s.", done, "; ".join(changes))
+        if _OTHER_COORDINATES in changes:
+            store.annotate(interpolated=True)
     # Cases that the campaign has dropped are remembered, in case they come back altered.
     remembered = {part: {**known[part], **identity[part]} for part in ("case_files", "coordinates")}
     store.annotate(simulator={**identity, **remembered})
@@ -49,5 +54,5 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
             changes.append(f"{name} {what}")
     changes += [f"{n} differs" for n, known in old["case_files"].items() if new["case_files"].get(n, known) != known]
     if any(new["coordinates"].get(case, known) != known for case, known in old["coordinates"].items()):
-        changes.append("the coordinates that it is given differ")
+        changes.append(_OTHER_COORDINATES)
     return changes

@@ -41,8 +41,9 @@ class Sweep:
         return simulated.tobytes()
 
 
-def bind(call: Call, names: list[str]) -> bool:
-    """Check that the function takes `names`, and say whether it takes the coordinate."""
+def bind(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
+    """Check that the function takes the names given, and say whether it takes the coordinate."""
+    names, columns = item
     if call.signature is None:
         return False
     arguments = call.signature.parameters.values()
@@ -52,12 +53,17 @@ def bind(call: Call, names: list[str]) -> bool:
         for name in names:
             if name not in named:
                 unused = [argument for argument in named if argument not in given]
-                raise RunFailure(f"has no argument '{name}'. {suggest(name, unused) or 'Add it there.'}")
+                raise RunFailure(f"has no argument '{name}'. {suggest(name, unused)} Make the two names match.")
     for argument in arguments:
         is_rest = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
         if not is_rest and argument.default is argument.empty and argument.name not in set(named) & set(given):
             raise RunFailure(
                 f"needs '{argument.name}', which the campaign does not give by keyword. Add it under "
                 "[parameters] or [controls], or name it as `coordinate` under [observations]."
+            )
+        if argument.name in columns and argument.name not in given and argument.name not in call.simulator.outputs:
+            raise RunFailure(
+                f"would keep its default for '{argument.name}', though the observations have such a column. List it "
+                "under [controls], or hold it fixed under [parameters]."
             )
     return call.takes_coordinate

@@ -9,11 +9,11 @@ from calibrant.simulators.process import SimulatorProcess
 from calibrant.simulators.python import PythonSimulator
 
 
-def examine(simulator: PythonSimulator, names: Sequence[str]) -> bool:
+def examine(simulator: PythonSimulator, names: Sequence[str], columns: frozenset[str] = frozenset()) -> bool:
     """Import the simulator, check that it takes `names`, and say whether it takes the coordinate."""
     process = SimulatorProcess(simulator)
     try:
-        (answer,) = process.each(jobs.bind, [list(names)])
+        (answer,) = process.each(jobs.bind, [(list(names), columns)])
     finally:
         process.close()
     if isinstance(answer, RunFailure):

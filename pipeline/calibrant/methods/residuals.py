@@ -1,0 +1,46 @@
+"""Whether the residuals contradict the noise, even at the best of the posterior's draws."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.observations import Measured
+from calibrant.likelihoods.noise import whiten
+from calibrant.methods.calibration import Caution
+
+_FALSE_ALARMS = 1e-4
+# Long curves show the faintest streaks. Below this correlation they would widen the intervals by under a quarter.
+_HARMLESS_CORRELATION = 0.2
+
+
+def misfit(campaign: Campaign, simulated: Mapping[str, Array]) -> str | None:
+    """A sentence about the first output at fault. `simulated` has each one at some draws: (draws, values)."""
+    for output, measured in campaign.measured:
+        residuals = whiten(measured.noise, measured.values - simulated[output.name])
+        sizes, count = np.nan_to_num(np.sum(residuals**2, axis=1), nan=np.inf), len(measured.values)
+        limit = special.chdtri(count, _FALSE_ALARMS) + 2 * len(campaign.space.axes)
+        if measured.noise.estimated is None and sizes.min() > limit:
+            return f"The residuals of '{output.name}' are {np.sqrt(sizes.min() / count):.2g} times its noise."
+        # Residuals far below a known noise may streak as they like: they are then no noise at all.
+        if measured.noise.estimated or sizes.min() > count / 2:
+            correlation, pairs = _neighbours_correlation(measured, residuals[sizes.argmin()])
+            if correlation > _HARMLESS_CORRELATION and correlation * np.sqrt(pairs) > -special.ndtri(_FALSE_ALARMS):
+                return f"The residuals of '{output.name}' run in streaks: neighbours' correlation is {correlation:.2f}."
+    return None
+
+
+def poor_fit(sentence: str | None, more: str = "") -> list[Caution]:
+    mend = "The simulator or the noise is wrong, so the intervals are too narrow. Check the model, units and noise."
+    return [Caution("poor-fit", f"{sentence} {mend} {more}".strip())] if sentence else []
+
+
+def _neighbours_correlation(measured: Measured, residuals: Array) -> tuple[float, int]:
+    if measured.coordinate is None:
+        return 0.0, 0
+    order = np.lexsort((measured.coordinate, measured.experiment))
+    ordered, together = residuals[order], np.diff(measured.experiment[order]) == 0
+    first, second = ordered[:-1][together], ordered[1:][together]
+    return float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-300)), len(first)

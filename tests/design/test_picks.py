@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from calibrant.design.improvement import expected_improvement
+from calibrant.design.picks import Picker, Stake, chance_of_success, pick
+from calibrant.emulators.kriging import Kriging, Prior
+
+RNG = np.random.default_rng(0)
+RUNS, TARGETS, CANDIDATES = RNG.random((8, 2)), RNG.random((20, 2)), RNG.random((15, 2))
+WEIGHTS = RNG.random(20)
+PRIOR = Prior("matern52", "linear", np.array([0.3, 0.5]), 1e-8)
+
+
+def kriging(x):
+    return Kriging.condition(PRIOR, x, np.zeros((len(x), 1)))
+
+
+def test_each_pick_is_the_one_that_refitting_would_choose():
+    runs = RUNS
+    for _, point in pick([Picker(CANDIDATES, [Stake(kriging(RUNS), TARGETS, WEIGHTS)], np.ones(15))], 5):
+        left = [WEIGHTS @ kriging(np.vstack([runs, one])).predict(TARGETS)[1] for one in CANDIDATES]
+        np.testing.assert_equal(point, CANDIDATES[np.argmin(left)])
+        runs = np.vstack([runs, point])
+
+
+def test_no_run_is_picked_twice():
+    candidates = np.vstack([RUNS[:3] + 1e-9, CANDIDATES[:2], CANDIDATES[:2]])
+    picks = pick([Picker(candidates, [Stake(kriging(RUNS), TARGETS, WEIGHTS)], np.ones(7))], 6)
+    assert sorted(point.tolist() for _, point in picks) == sorted(CANDIDATES[:2].tolist())
+
+
+def test_the_chance_of_success_falls_towards_failures():
+    chance = chance_of_success(np.array([[0.1], [0.5], [0.9]]), done=np.array([[0.0]]), failed=np.array([[1.0]]))
+    np.testing.assert_allclose(chance, [1, 0.5, 0], atol=1e-3)
+
+
+def test_expected_improvement_equals_quadrature():
+    expected = integrate.quad(lambda y: (1 - y) * stats.norm.pdf(y, 1.4, 0.7), -10, 1)[0]
+    assert expected_improvement(1.0, np.array([1.4]), np.array([0.7])) == pytest.approx(expected)
