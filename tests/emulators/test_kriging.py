@@ -88,7 +88,7 @@ def test_a_warp_is_the_integral_of_its_inverse_lengths_and_goes_on_straight():
 
 
 def test_warping_helps_where_an_output_quickens():
-    x, new = np.linspace(0, 1, 40)[:, None], np.linspace(0, 1, 500)[:, None]
-    y, truth = np.sin(18 * x**3), np.sin(18 * new**3)
+    x, new = np.random.default_rng(4).random((60, 2)), np.random.default_rng(5).uniform(0.05, 0.95, (500, 2))
+    y, truth = (np.sin(2 / (one[:, :1] + 0.2) + 3 * one[:, 1:]) for one in (x, new))
     plain, warped = (Kriging.condition(fit(x, y, "matern52", "constant", warp=warp), x, y) for warp in (False, True))
-    assert np.std(warped.mean(new) - truth) < 0.7 * np.std(plain.mean(new) - truth)
+    assert np.std(warped.mean(new) - truth) < 0.5 * np.std(plain.mean(new) - truth)
