@@ -22,6 +22,8 @@ def read(path, content):
         "Rig 7: time and y, at 20 °C\n\n Time , Y \ns,°C\n0, 1.5\n,\n2,n/a\n".encode("cp1252"),
         "# time y\n0.0D0   15e-1\n# a pause\n2 nan\n",
         'sep=,\n"time (s)","y [m]",\n"0","1,5",\n2,-,\n',
+        "time,y\n-,-\n0,1.5\n2,\n",
+        "shot,time,y\n#1,0,1.5\n#2,2,\n",
         "time\ty\n0\t1.5\ntime\ty\n2\n",
     ],
 )
@@ -33,6 +35,7 @@ def test_tables_as_people_save_them(tmp_path, content):
     ("content", "said"),
     [
         ("time,y\n0,1\n1,2..5\n", "line 3: '2..5' in column 'y' is not a number"),
+        ("time,y\n0,1\n#DIV/0!,2\n", "line 3: '#DIV/0!'"),
         ("time,y\n0,inf\n", "line 2: 'inf'"),
         ("time,y\n0,1,5\n", "line 2: 3 values under 2 column names"),
         ("time;y\n0;1,234\n", "decimal mark or a thousands separator"),

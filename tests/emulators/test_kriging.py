@@ -87,8 +87,9 @@ def test_a_warp_is_the_integral_of_its_inverse_lengths_and_goes_on_straight():
     np.testing.assert_allclose(np.gradient(warped, x), steepness, rtol=2e-3)
 
 
-def test_warping_helps_where_an_output_quickens():
-    x, new = np.random.default_rng(4).random((60, 2)), np.random.default_rng(5).uniform(0.05, 0.95, (500, 2))
+def test_a_warp_keeps_an_outputs_quick_end_from_spoiling_its_slow_one():
+    x, new = np.random.default_rng(4).random((60, 2)), np.random.default_rng(5).uniform([0.4, 0], 1, (500, 2))
     y, truth = (np.sin(2 / (one[:, :1] + 0.2) + 3 * one[:, 1:]) for one in (x, new))
     plain, warped = (Kriging.condition(fit(x, y, "matern52", "constant", warp=warp), x, y) for warp in (False, True))
     assert np.std(warped.mean(new) - truth) < 0.5 * np.std(plain.mean(new) - truth)
+    assert warped.prior.lengths[0, 0] < warped.prior.lengths[0, 2] / 3

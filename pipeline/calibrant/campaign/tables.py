@@ -107,7 +107,8 @@ def read_table(path: Path, columns: Sequence[str]) -> Table:
     if not found and columns:
         raise InputError(f"{path}, line {start}: there is no column '{columns[0]}'. {suggest(columns[0], header)}")
     body = [(line, cells) for line, cells in _split(text, delimiter, path) if line > start]
-    body = [(line, cells) for line, cells in body if not _is_comment(cells) and cells != header]
+    if not all(_is_comment(cells) and len(cells) == len(header) > 1 for _, cells in body):  # Else labels, like #1.
+        body = [(line, cells) for line, cells in body if not _is_comment(cells) and cells != header]
     if len(body) > 1 and _is_unit_row(body[0][1], body[1][1]):
         body = body[1:]
     if not body:
@@ -168,7 +169,8 @@ def _header_candidates(head: str, delimiter: str, path: Path) -> list[Row]:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "%")) and cells[0].casefold() not in _MISSING
+    """A spreadsheet's #N/A or #DIV/0! is a cell, and not a comment."""
+    return cells[0].startswith(("#", "%")) and not re.fullmatch(r"#([A-Z/0]+[!?]|N/A)", cells[0].upper())
 
 
 def _is_number(cell: str) -> bool:
@@ -184,7 +186,7 @@ def _is_unit_row(first: list[str], second: list[str]) -> bool:
     """A row with no number in it, whose words stand above numbers."""
     if any(_is_number(cell) or cell[:1].isdigit() for cell in first if not cell.startswith("1/")):
         return False
-    return any(not _is_value(a) and _is_number(b) for a, b in zip(first, second, strict=False))
+    return any(a and _is_number(b) for a, b in zip(first, second, strict=False))
 
 
 def _matches(name: str, header: Sequence[str]) -> list[int]:
