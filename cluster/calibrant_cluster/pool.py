@@ -85,15 +85,21 @@ class Pool:
         if self._profile is None:
             self._start()[2].backlog = 1
 
-    def close(self, handing_over: bool = False) -> None:
-        """End every job of the campaign; or leave them, with their places in the queue, to the next driver."""
+    def close(self, handing_over: bool = False, interrupted: bool = False) -> None:
+        """End this driver's jobs; or leave them, with their places in the queue, to the next driver.
+
+        Earlier drivers' jobs may finish the runs that they have under way, unless the user has said to stop.
+        """
         with self._stack:
             if self._running:
                 self._running[2].stop()
             if handing_over and self._berth:
                 self._berth.announce(HANDOVER)
             for berth, jobs in () if handing_over else enlisted(self._layout):
-                disband(self._layout, berth, self._queue if berth == self._berth and self._running else jobs)
+                if self._running and berth == self._berth:
+                    disband(self._layout, berth, self._queue)
+                else:
+                    disband(self._layout, berth, jobs, spare_busy=not interrupted)
 
     def map(
         self,

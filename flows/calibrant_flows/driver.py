@@ -152,7 +152,7 @@ def _recording_the_end(session: Session, job: DriverJob | None) -> Iterator[None
     finally:
         if job and status != "handed-over":
             DriverJob.forget(layout)
-        session.progress.end(status, reason)
+        session.progress.outcome = status, reason
 
 
 def _was_evicted(job: DriverJob) -> bool:

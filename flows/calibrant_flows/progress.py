@@ -24,6 +24,8 @@ class Progress(logging.Handler):
     def __init__(self, layout: Layout, quiet: bool) -> None:
         super().__init__(logging.INFO)
         self.jobs: Callable[[], list[dict[str, Any]]] = list
+        self.outcome = "interrupted", ""
+        """The status and the error that `end` will record."""
         self._layout = layout
         self._console = Console(stderr=True, quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._stages: list[StageProgress] = []
@@ -69,10 +71,10 @@ class Progress(logging.Handler):
         attempt.save(self._layout)
         self._attempt = attempt
 
-    def end(self, status: str, error: str = "") -> None:
+    def end(self) -> None:
         if self._attempt:
             with self._saving:
-                self._attempt.status, self._attempt.error = status, error
+                self._attempt.status, self._attempt.error = self.outcome
             self._save()
             self._attempt = None
 

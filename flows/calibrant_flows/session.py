@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -124,17 +125,17 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
                 store.ledger.reopen(np.flatnonzero(store.ledger[STATUS] == "failed"))
             pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
             session = Session(campaign, store, pool, progress, stop)
-            progress.jobs, handing_over = pool.describe, False
+            progress.jobs = pool.describe
             try:
                 session.require_runs_to_fit(options.profile)
                 yield session
-            except OutOfTime:
-                handing_over = True
-                raise
             finally:
-                close_processes()
-                pool.close(handing_over)
-                store.collect()
+                try:
+                    close_processes()
+                    pool.close(isinstance(sys.exception(), OutOfTime), isinstance(sys.exception(), KeyboardInterrupt))
+                    store.collect()
+                finally:
+                    progress.end()  # Last, so that whoever sees the campaign ended finds its jobs gone.
 
 
 def _set_aside(layout: Layout) -> None:

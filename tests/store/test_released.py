@@ -1,0 +1,28 @@
+"""Stores as released versions wrote them. These files are never rewritten; a new format adds its own."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import calibrant
+from helpers import assert_matches, calls, decay_exact
+from inline import run_inline
+
+
+@pytest.mark.parametrize(
+    "archive", sorted((Path(__file__).parent / "released").glob("*.zip")), ids=lambda path: path.stem
+)
+def test_a_released_store_opens_whole_and_resumes(tmp_path, archive):
+    shutil.unpack_archive(archive, tmp_path)
+    result, exact = calibrant.open(tmp_path), decay_exact(tmp_path)[0]
+    summary, runs = result.summary(), result.to_datatree()["runs"]
+    assert (summary["status"], "outdated" in summary) == ("complete", False)
+    assert float(result.posterior["a"].mean()) == pytest.approx(summary["parameters"]["a"]["mean"])
+    done = runs.to_dataset().where(runs["status"] == "done", drop=True)
+    assert done.sizes["run"] == summary["runs"]["done"] > 0
+    np.testing.assert_allclose(done["y"], done["a"] * np.exp(-done["b"] * done["t"]))
+
+    assert_matches(run_inline(tmp_path).summary(), exact, mean_within=0.4, sd_within=0.3)
+    assert not set(calls(tmp_path)) & set(runs["a"].values)
