@@ -24,7 +24,7 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
         if command == "init":
             (tmp_path / "study/campaign.toml").write_text(blocks("README.md", "toml")[0])
     script = "\n".join(blocks("docs/commands.md", "python") + blocks("docs/store.md", "python"))
-    assert "ess_bulk" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
+    assert "r_hat" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
 
 
 def test_every_key_is_documented():

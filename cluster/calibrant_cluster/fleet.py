@@ -46,6 +46,7 @@ class Fleet:
         self._most, self._slots, self._idle = most, slots, idle
         self._jobs: dict[str, _Job] = {}
         self._workers: Counter[str] = Counter()
+        self._arrived: dict[str, float] = {}
         self._false_starts, self._arrivals, self._ever_submitted = 0, 0, False
         self._pause, self._next_poll, self._next_submit = _POLL_SECONDS[0], 0.0, 0.0
         self._needed, self._answered = time.monotonic(), time.monotonic()
@@ -87,7 +88,8 @@ class Fleet:
 
     def _observe(self) -> None:
         """Ask the scheduler soon after a change, and ever more rarely while nothing happens."""
-        now, workers = time.monotonic(), self._watch.workers()
+        # In this order, a job that arrives in between still counts as starting, and not as emptied.
+        now, self._arrived, workers = time.monotonic(), dict(self._watch.arrived), self._watch.workers()
         if self._workers - workers:
             self._pause, self._next_poll = _POLL_SECONDS[0], min(self._next_poll, now + 0.5)
         self._workers = workers
@@ -126,7 +128,7 @@ class Fleet:
         self._next_submit = time.monotonic() + min(4.0 ** (count - 1) - 1 if self._workers else 0, 3600)
 
     def _capacity(self, job: str) -> int:
-        arrived = self._watch.arrived.get(job)
+        arrived = self._arrived.get(job)
         starting = arrived is None or (self._workers[job] and time.monotonic() - arrived < 10)
         return 0 if self._jobs[job].state.state == "ending" else self._slots if starting else self._workers[job]
 
