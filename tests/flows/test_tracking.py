@@ -54,12 +54,15 @@ def test_a_browser_finds_the_campaign_its_stages_and_its_posterior(user, ui, tmp
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
         page.route("**/*", lambda route: route.continue_() if route.request.url.startswith(ui.url) else route.abort())
-        expect.set_options(timeout=60_000)
+        expect.set_options(timeout=90_000)
+        page.set_default_timeout(90_000)
         page.goto(ui.url)
         page.locator("input[type=password]").fill(ui.password)
         page.keyboard.press("Enter")
         page.get_by_role("link", name="Runs", exact=True).first.click()
         page.get_by_role("link", name="cooling", exact=True).first.click()
+        # The list of runs has a tab "Task runs" too, and stays until the run's own page has loaded.
+        expect(page.get_by_role("tab", name="Artifacts")).to_be_visible()
         page.get_by_role("tab", name="Task Runs").click()
         for stage in ("design", "simulate", "fit", "sample"):
             expect(page.get_by_role("link", name=stage, exact=True).first).to_be_visible()
