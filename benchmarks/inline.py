@@ -6,13 +6,13 @@ from threadpoolctl import threadpool_limits
 
 import calibrant
 from calibrant.executor import Inline
-from calibrant.simulators.identity import adopt
+from calibrant.imports.ledger import read_table_of
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_flows.methods import METHODS
 from calibrant_flows.progress import Progress
-from calibrant_flows.session import Session
+from calibrant_flows.session import Options, Session, prepare
 from calibrant_flows.stopping import Stop
 
 
@@ -21,18 +21,20 @@ class InlinePool(Inline):
 
 
 @contextmanager
-def session_for(path, pool=None):
+def session_for(path, pool=None, **options):
     campaign = calibrant.load(path)
     layout = Layout(campaign.store_path)
     with threadpool_limits(1), Store.driving(layout) as store:
-        adopt(store, campaign.identity(takes_coordinate=False), keep_runs=False)
         try:
+            prepare(
+                store, campaign, campaign.identity(takes_coordinate=False), read_table_of(campaign), Options(**options)
+            )
             yield Session(campaign, store, pool or InlinePool(), Progress(layout, quiet=True), Stop(layout))
         finally:
             close_processes()
 
 
-def run_inline(path, pool=None):
-    with session_for(path, pool) as session:
+def run_inline(path, pool=None, **options):
+    with session_for(path, pool, **options) as session:
         METHODS[session.campaign.keys.method.name].flow(session)
     return calibrant.open(path)

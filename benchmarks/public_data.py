@@ -99,3 +99,53 @@ def nist_misses(summary, name):
 
 def _certified(name):
     return json.loads((DATA / "nist" / "certified.json").read_text())[name]
+
+
+def _box(path, count):
+    """Uniform priors over the range of a design's first columns."""
+    with path.open() as file:
+        header, *rows = csv.reader(file)
+    columns = zip(*([float(cell) for cell in row[:count]] for row in rows), strict=True)
+    pairs = zip(header, columns, strict=False)
+    return "\n".join(f"{name} = {{ lower = {min(values)}, upper = {max(values)} }}" for name, values in pairs)
+
+
+def flyer_aluminium(folder):
+    data = DATA / "flyer-aluminium"
+    (measured,) = csv.DictReader((data / "observed.csv").read_text().splitlines())
+    outputs = "\n".join(f"{name} = {{ noise = {(0.01 * float(value)) ** 0.5} }}" for name, value in measured.items())
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "campaign.toml").write_text(f"""
+[simulator]
+table = "{data / "runs.csv"}"
+[parameters]
+{_box(data / "runs.csv", 11)}
+[observations]
+file = "{data / "observed.csv"}"
+[outputs]
+{outputs}
+[method]
+name = "emulator"
+""")
+    return folder
+
+
+def flyer_copper(folder):
+    data = DATA / "flyer-copper"
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "campaign.toml").write_text(f"""
+constraints = ["s0 > sinf", "y0 > yinf", "s0 > y0", "sinf > yinf", "y1 > s0"]
+[simulator]
+table = {{ inputs = "{data / "design.csv"}", outputs = "{data / "sim_velocity.csv"}" }}
+[parameters]
+{_box(data / "design.csv", 12)}
+[observations]
+file = "{data / "observed.csv"}"
+coordinate = "time_us"
+[outputs.velocity]
+column = "velocity_m_s"
+noise = {{ prior = "loguniform", lower = 0.5, upper = 100 }}
+[method]
+name = "emulator"
+""")
+    return folder

@@ -202,3 +202,30 @@ def flip_bit(path, position=0.5):
     data = bytearray(path.read_bytes())
     data[int(len(data) * position)] ^= 0x10
     path.write_bytes(data)
+
+
+SOLVER = """#!/bin/sh
+# y = a exp(-b t) on its own time steps, printed as a Fortran program would.
+read a b < input.dat
+echo "start $a 0" >> {folder}/calls.log
+echo "solver 1.0: a = $a"
+{body}
+awk -v a=$a -v b=$b 'BEGIN {{
+    print " *** RESULTS ***\\n\\n   T   Y   TWICE"
+    for (t = 0; t <= 4; t += 0.125) printf "%.9E %.9E %.9E\\n", t, a * exp(-b * t), 2 * a * exp(-b * t)
+}}' | tr E D | sed s/TWICD/TWICE/ > out.txt
+"""
+
+
+def program(folder, method=fixed(16), body="", simulator='results = "out.txt"', template="{{ a }} {{ b }}\n"):  # noqa: B008
+    """The decay campaign with a shell script for a simulator. `body` runs inside it."""
+    decay(folder, method, simulator=simulator)
+    edit(folder, 'python = "model.py:simulate"', 'command = "./solver"\ntemplates = { "input.dat" = "input.j2" }')
+    (folder / "input.j2").write_text(template)
+    executable(folder / "solver", SOLVER.format(folder=folder, body=body))
+    return folder
+
+
+def executable(path, text):
+    path.write_text(text)
+    path.chmod(0o755)

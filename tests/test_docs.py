@@ -4,7 +4,7 @@ import re
 import shlex
 import sys
 
-from calibrant.campaign import schema
+from calibrant.campaign import schema, simulator_keys
 from calibrant.campaign.settings import Section
 from calibrant_cluster.profile import ProfileKeys
 from helpers import ROOT
@@ -28,7 +28,12 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
 
 
 def test_every_key_is_documented():
-    sections = [one for one in vars(schema).values() if isinstance(one, type) and issubclass(one, Section)]
+    sections = [
+        one
+        for module in (schema, simulator_keys)
+        for one in vars(module).values()
+        if isinstance(one, type) and issubclass(one, Section)
+    ]
     for page, models in (("docs/campaign.md", sections), ("docs/clusters.md", [ProfileKeys])):
         text = (ROOT / page).read_text()
         keys = {key for model in models for key in model.model_fields}

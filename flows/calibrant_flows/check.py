@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.imports.ledger import read_table_of
 from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import DURATION
 from calibrant_cluster.pool import local_workers
 from calibrant_flows.driver import require_no_driver_job
 from calibrant_flows.methods import METHODS
@@ -21,6 +21,8 @@ class Findings:
     seconds: float | None
     """Of one run."""
     node: str | None = None
+    table: tuple[int, int] | None = None
+    """Its runs, and those of them that failed."""
     inputs: dict[str, float | str] | None = None
     outputs: dict[str, Array] | None = None
 
@@ -31,6 +33,8 @@ def check(campaign: Campaign, options: Options, run: bool) -> Findings:
     found = Findings(
         method.expected_runs(campaign), slots, profile.cores_per_run if profile else 1, campaign.keys.simulator.duration
     )
+    if table := read_table_of(campaign):
+        found.table = len(table), sum(bool(one.reason) for one in table)
     if not run and not profile:
         identify(campaign)
         return found
@@ -46,6 +50,6 @@ def check(campaign: Campaign, options: Options, run: bool) -> Findings:
             with session.stage("try the simulator"):
                 row = method.first_run(session)
             found.inputs, found.outputs = session.ledger.inputs(row), next(session.ledger.outputs([row]))
-            found.seconds = session.runner.typical() or float(session.ledger[DURATION][row])
+            found.seconds = session.runner.typical()
             session.require_runs_to_fit(profile)
     return found

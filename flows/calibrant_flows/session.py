@@ -16,15 +16,19 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import case_of
 from calibrant.errors import CampaignError
+from calibrant.imports.ledger import read_table_of, take_in
+from calibrant.imports.run import Run
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.target import Target
+from calibrant.simulators.external.program import Program
+from calibrant.simulators.external.rereading import reread
 from calibrant.simulators.identity import adopt
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.runs import Runner
 from calibrant.simulators.signature import examine
 from calibrant.store.attempts import StageProgress, spoken
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import STATUS, Ledger
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
 from calibrant.store.lock import locked
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
@@ -107,22 +111,32 @@ def identify(campaign: Campaign) -> dict[str, object]:
     names = [*campaign.keys.parameters, *campaign.keys.controls]
     if campaign.cheap_model:
         examine(campaign.cheap_model, names)
-    return campaign.identity(takes_coordinate=examine(campaign.simulator, names, campaign.columns))
+    takes_coordinate = campaign.simulator.exists and examine(campaign.simulator, names, campaign.columns)
+    return campaign.identity(takes_coordinate)
+
+
+def prepare(store: Store, campaign: Campaign, identity: dict[str, object], table: list[Run], options: Options) -> None:
+    """Bring the store's runs in line with the campaign as it now stands."""
+    adopt(store, identity, options.keep_runs)
+    if isinstance(campaign.simulator, Program):
+        reread(store, campaign.simulator, options.keep_runs)
+    if options.retry_failed:
+        store.ledger.reopen(np.flatnonzero((store.ledger[STATUS] == "failed") & (store.ledger[PURPOSE] != TABLE)))
+    take_in(store.ledger, table)
 
 
 @contextmanager
 def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> Iterator[Session]:
     layout = Layout(campaign.store_path)
-    identity = identify(campaign)
+    identity, table = identify(campaign), read_table_of(campaign)
     progress, stop = Progress(layout, options.quiet), stop or Stop(layout)
     # One BLAS thread here too: sums in another order would give other draws on a machine with more cores.
     with stop.listening(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
         if options.fresh and layout.root.exists():
             _set_aside(layout)
         with Store.driving(layout) as store:
-            adopt(store, identity, options.keep_runs)
-            if options.retry_failed:
-                store.ledger.reopen(np.flatnonzero(store.ledger[STATUS] == "failed"))
+            prepare(store, campaign, identity, table, options)
+            del table
             pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
             session = Session(campaign, store, pool, progress, stop)
             progress.jobs = pool.describe

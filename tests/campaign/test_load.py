@@ -155,3 +155,11 @@ def test_a_bad_covariance_is_refused(tmp_path, matrix, said):
     (tmp_path / "c.csv").write_text(matrix)
     with pytest.raises(calibrant.InputError, match=said):
         calibrant.load(tmp_path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_campaign_file_survives_windows_editors(tmp_path, encoding):
+    file = decay(tmp_path, top="# at 20 °C") / "campaign.toml"
+    clean = calibrant.load(file).digest
+    file.write_bytes(file.read_text().replace("\n", "\r\n").replace("seed = ", "seed\u00a0= ").encode(encoding))
+    assert calibrant.load(file).digest == clean

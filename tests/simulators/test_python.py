@@ -7,12 +7,13 @@ from calibrant.simulators.identity import differences
 from calibrant.simulators.outputs import at
 from calibrant.simulators.process import process_for
 from calibrant.simulators.task import Request, simulate
+from calibrant.store.layout import Layout
 from calibrant_flows.session import identify
 from helpers import TIMES, alive, calls, decay, edit, wait_for, write_csv
 
 
 def run(campaign, a=2.0):
-    return simulate(campaign.simulator, Request("", {"a": a, "b": 1.0}, TIMES))
+    return simulate(campaign.simulator, Request("key", {"a": a, "b": 1.0}, TIMES), Layout(campaign.store_path))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ _ROUNDS_NEEDED = 5
 
 def show_campaign(campaign: Campaign) -> None:
     out, space = console(), campaign.space
-    out.print(f"{campaign.path}: method {campaign.keys.method.name}, simulator {campaign.keys.simulator.python}\n")
+    out.print(f"{campaign.path}: method {campaign.keys.method.name}, simulator {campaign.keys.simulator}\n")
     rows = [[axis.name, str(axis.prior), "{:.4g} to {:.4g}".format(*axis.prior.design_range())] for axis in space.axes]
     rows += [[name, f"fixed at {value:g}", ""] for name, value in space.fixed.items()]
     show_table(["parameter", "prior", "range"], rows)
@@ -37,6 +37,8 @@ def show_campaign(campaign: Campaign) -> None:
 
 def show_findings(campaign: Campaign, found: Findings) -> None:
     out = console()
+    if found.table:
+        out.print("The table holds {} runs, of which {} failed.".format(*found.table))
     if found.node:
         out.print(f"A job started on {found.node}, and imported the simulator.")
     if found.inputs is not None and found.outputs is not None:
@@ -48,6 +50,9 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
                 else f"{values:.6g}"
             )
             out.print(f"  {name}: {span}")
+    if not found.runs:
+        out.print("The campaign makes no run of its own.")
+        return
     count = f"{'about' if campaign.keys.method.name == 'direct' else 'at most'} {found.runs:,} simulator runs"
     if found.seconds is None:
         out.print(f"The campaign takes {count}. Set `duration` under [simulator] to see their core-hours.")

@@ -54,6 +54,8 @@ def show_status(state: Mapping[str, Any]) -> None:
     for failure in list({one["reason"]: one for one in state["failures"]}.values())[:_FAILURES_SHOWN]:
         inputs = ", ".join(f"{name}={value!r}" for name, value in failure["inputs"].items())
         out.print(f"\nRun {failure['run']} failed ({inputs}):\n{failure['reason']}")
+        if "folder" in failure:
+            out.print(f"Its folder is {failure['folder']}")
     if state["runs"]["failed"] > 1:
         out.print()
         show_table(["failed", "reason"], [[str(count), reason] for reason, count in state["failure_counts"].items()])
@@ -61,6 +63,6 @@ def show_status(state: Mapping[str, Any]) -> None:
 
 def _headline(state: Mapping[str, Any]) -> str:
     method, done = f" ({state['method']})" if state["method"] else "", state["runs"]["done"]
-    return (
-        f"{state['status'].capitalize()}{method}: {done} run{'s' * (done != 1)} done, {state['runs']['failed']} failed"
-    )
+    runs = f"{done} run{'s' * (done != 1)} done, {state['runs']['failed']} failed"
+    table = f" ({state['imported']} from the table)" if "imported" in state else ""
+    return f"{state['status'].capitalize()}{method}: {runs}{table}"

@@ -1,11 +1,12 @@
 """The flow of `emulator`."""
 
+import numpy as np
 import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.plan import fill_gaps, fill_to
-from calibrant.design.selection import compatible, planned, started
+from calibrant.design.selection import compatible, imported, planned, started
 from calibrant.methods import adaptive, emulator, emulator_prediction
 from calibrant.methods.calibration import publish
 from calibrant.methods.picking import plan_round
@@ -15,13 +16,14 @@ from calibrant.samplers.posterior import sample
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.runs import FIRST_RUNS
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import STATUS
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.store import Store
 from calibrant_flows.session import Options, Session
 
 
 def flow(session: Session) -> None:
-    campaign, ledger, sizes = session.campaign, session.ledger, emulator.sizes(session.campaign)
+    campaign, ledger = session.campaign, session.ledger
+    sizes = emulator.sizes(campaign, imported(campaign, ledger))
     with session.stage("design"):
         rows = fill_to(campaign, ledger, max(sizes.initial, min(planned(campaign, ledger), sizes.budget)))
     with session.stage("simulate"):
@@ -36,7 +38,8 @@ def flow(session: Session) -> None:
             found = _survey(session)
             stage.note = f"{started(ledger)} runs so far, {found}"
     with session.stage("sample"):
-        posterior = sample(session.sampling(found.fitted.target(found.power), emulator.settings(campaign)))
+        target = adaptive.final_target(campaign, found, session.stages)
+        posterior = sample(session.sampling(target, emulator.settings(campaign)))
     with session.stage("predict"):
         simulated = emulator.simulate_predictive(campaign, found.fitted, posterior)
     with session.stage("publish"):
@@ -61,6 +64,7 @@ def _survey(session: Session) -> adaptive.Survey:
 def _require_each_case_to_work(session: Session) -> None:
     for case in session.campaign.cases:
         rows = compatible(session.campaign, session.ledger, case).rows
+        rows = rows[session.ledger[PURPOSE][rows] != TABLE]
         status = session.ledger[STATUS][rows]
         if (status == "failed").sum() >= FIRST_RUNS * 0.8 and not (status == "done").any():
             raise session.runner.broken(rows[status == "failed"].tolist())
@@ -72,17 +76,15 @@ def expected_runs(campaign: Campaign) -> int:
 
 def first_run(session: Session) -> int:
     campaign, ledger = session.campaign, session.ledger
-    waiting = fill_to(campaign, ledger, emulator.sizes(campaign).initial)
-    done = [
-        row
-        for case in campaign.cases
-        for row in compatible(campaign, ledger, case).rows
-        if ledger[STATUS][row] == "done"
-    ]
-    if done:
-        return int(min(done))
+    sizes = emulator.sizes(campaign, imported(campaign, ledger))
+    waiting = fill_to(campaign, ledger, min(max(sizes.initial, 1), sizes.budget))
+    rows = np.concatenate([compatible(campaign, ledger, case).rows for case in campaign.cases])
+    done = rows[ledger[STATUS][rows] == "done"]
+    if len(own := done[ledger[PURPOSE][done] != TABLE]) or (len(done) and not len(waiting)):
+        return int(min(own if len(own) else done))
     if not len(waiting):
-        raise campaign.source.error(["method", "budget"], "it is spent, and no run fits this campaign. Raise it.")
+        key = ["method", "budget"] if campaign.simulator.exists else ["simulator", "table"]
+        raise campaign.source.error(key, "no run fits this campaign's fixed values and controls, and none can be made.")
     session.simulate(waiting[:1])
     if ledger[STATUS][waiting[0]] != "done":
         raise session.runner.broken([waiting[0]])

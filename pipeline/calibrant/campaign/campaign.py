@@ -7,12 +7,26 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.observations import Case, Control, Experiment, Measured, Output, case_of
+from calibrant.campaign.observations import (
+    Case,
+    Control,
+    Experiment,
+    Inputs,
+    Measured,
+    Output,
+    case_of,
+    cases_of,
+    grids_of,
+)
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 from calibrant.campaign.space import Space
+from calibrant.campaign.table import RunTable
 from calibrant.hashing import digest
+from calibrant.simulators.external.program import Program
 from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Simulator
+from calibrant.tables.sheets import file_of
 
 
 @dataclass(frozen=True)
@@ -21,7 +35,7 @@ class Campaign:
 
     source: Source
     keys: CampaignKeys
-    simulator: PythonSimulator
+    simulator: Simulator
     space: Space
     controls: tuple[Control, ...]
     experiments: tuple[Experiment, ...]
@@ -29,6 +43,7 @@ class Campaign:
     cheap_model: PythonSimulator | None
     columns: frozenset[str]
     """Of the observations' tables, used or not."""
+    table: RunTable | None
 
     @property
     def path(self) -> Path:
@@ -51,7 +66,8 @@ class Campaign:
         names = [self.keys.observations.file, *(entry.file for entry in self.keys.experiments)]
         names += [output.noise.covariance for output in self.keys.outputs.values() if output.noise]
         names += [self.path.name, *self.simulator.code, *self.simulator.case_files]
-        return [self.path.parent / name for name in names if name]
+        names += [table.inputs, table.outputs] if (table := self.keys.simulator.table) else []
+        return [path for name in names if name and (path := file_of(self.path.parent / name)).exists()]
 
     @property
     def coordinate(self) -> str | None:
@@ -64,24 +80,29 @@ class Campaign:
     @cached_property
     def cases(self) -> dict[Case, list[int]]:
         """The experiments of each setting of the text controls."""
-        cases: dict[Case, list[int]] = {}
-        for index, experiment in enumerate(self.experiments):
-            cases.setdefault(case_of(experiment.controls), []).append(index)
-        return cases
+        return cases_of(self.experiments)
 
     @cached_property
     def grids(self) -> dict[Case, Array | None]:
         """The coordinates that a stored run must reach: all those of its case's experiments."""
-        grids = {}
-        for case, members in self.cases.items():
-            parts = [own for index in members if (own := self.experiments[index].coordinates) is not None]
-            grids[case] = np.unique(np.concatenate(parts)) if parts else None
-        return grids
+        return grids_of(self.experiments)
 
     def wanted(self, index: int) -> Array | None:
         """The coordinates that a run for one experiment alone is given."""
         experiment = self.experiments[index]
         return self.grids[case_of(experiment.controls)] if experiment.coordinates is None else experiment.coordinates
+
+    def as_run(self, inputs: Inputs) -> Inputs:
+        """Some or all of a run's inputs, after any rounding by the simulator's templates."""
+        if not isinstance(self.simulator, Program):
+            return inputs
+        rounded = self.simulator.as_run({**self._typical, **inputs})
+        return {name: rounded[name] for name in inputs}
+
+    @cached_property
+    def _typical(self) -> Inputs:
+        middle = np.array([axis.prior.quantile(np.array(0.5)) for axis in self.space.axes])
+        return {**self.space.inputs(middle), **self.experiments[0].controls}
 
     def identity(self, takes_coordinate: bool) -> dict[str, object]:
         """What makes the simulator this one: its files, and the coordinates if it is given them."""
@@ -92,5 +113,6 @@ class Campaign:
     def digest(self) -> str:
         """Changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
         settings = self.keys.model_dump(include={"seed", "method", "sampler"}, exclude_defaults=True)
-        code = self.simulator.identity, self.cheap_model and self.cheap_model.identity
+        code = self.simulator.fingerprint, self.cheap_model and self.cheap_model.identity
+        settings |= {"table": self.table} if self.table else {}
         return digest(settings, code, self.space, self.controls, self.experiments, self.outputs)

@@ -1,19 +1,17 @@
 """From a path to a checked campaign."""
 
 import os
-from collections.abc import Sequence
-from pathlib import Path
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.constraints import Constraint
-from calibrant.campaign.observations import Experiment, Output, case_of
+from calibrant.campaign.limits import require_within_limits
 from calibrant.campaign.reading import read_observations
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
+from calibrant.campaign.simulator import Builder
 from calibrant.campaign.space import MIN_FEASIBLE, Axis, Space
-from calibrant.campaign.text import require_file
+from calibrant.campaign.table import RunTable
 from calibrant.errors import InputError
-from calibrant.simulators.python import PythonSimulator, named_files
 from calibrant.store.layout import campaign_file
 
 
@@ -30,10 +28,13 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     _check_names(keys, source)
     space = _space(keys, source)
     controls, experiments, outputs, columns = read_observations(keys, source)
-    simulator = _simulator(keys, source, ["simulator", "python"], experiments, outputs)
-    measured = [output for output in outputs if output.measured]
-    cheap_model = _simulator(keys, source, ["method", "mean"], experiments, measured) if keys.method.mean else None
-    return Campaign(source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns)
+    builder, measured = Builder(keys, source, space, experiments), [output for output in outputs if output.measured]
+    simulator = builder.simulator(outputs)
+    cheap_model = builder.function(["method", "mean"], keys.method.mean, measured) if keys.method.mean else None
+    table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
+    campaign = Campaign(source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table)
+    require_within_limits(campaign)
+    return campaign
 
 
 def _check_names(keys: CampaignKeys, source: Source) -> None:
@@ -78,42 +79,3 @@ def _space(keys: CampaignKeys, source: Source) -> Space:
             "these leave almost none of the prior. Check their direction, or narrow the priors to suit them.",
         )
     return space
-
-
-def _simulator(
-    keys: CampaignKeys, source: Source, key: list[str], experiments: Sequence[Experiment], outputs: Sequence[Output]
-) -> PythonSimulator:
-    spec, folder = keys.simulator, source.path.parent
-    file, _, function = getattr(getattr(keys, key[0]), key[1]).rpartition(":")
-    if not file or not function.isidentifier():
-        raise source.error(key, 'write it as "FILE:FUNCTION", like "model.py:simulate".')
-    try:
-        require_file(folder / file)
-    except InputError as error:
-        raise source.error(key, str(error)) from None
-    for name in spec.files:
-        if not (folder / name).exists():
-            raise source.error(["simulator", "files"], f"{folder / name} does not exist. Correct the name.")
-    texts = {value for experiment in experiments for _, value in case_of(experiment.controls)}
-    if key[0] == "simulator":
-        _check_case_files(texts, source)
-    return PythonSimulator.create(
-        folder=folder,
-        file=file,
-        function=function,
-        files=[Path(name) for name in spec.files],
-        text_controls=texts,
-        coordinate=keys.observations.coordinate,
-        outputs={output.name: output.shape for output in outputs},
-        timeout=spec.timeout,
-        retries=spec.retries,
-    )
-
-
-def _check_case_files(texts: set[str], source: Source) -> None:
-    """A label that looks like its siblings, which are files, is a misspelt file."""
-    folder = source.path.parent
-    found = [text for text in texts if named_files(folder, [text])]
-    for text in sorted(texts - set(found)):
-        if Path(text).suffix and Path(text).suffix in {Path(one).suffix for one in found}:
-            raise source.error(["controls"], f"'{text}' is no file, though '{min(found)}' is. Correct its name.")

@@ -7,9 +7,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.observations import Noise
-from calibrant.campaign.tables import read_matrix
-from calibrant.campaign.text import require_file
 from calibrant.errors import InputError
+from calibrant.tables.reading import read_matrix
+from calibrant.tables.text import require_file
 
 
 def noise_from_sd(sd: Array, place: Callable[[int], str], complaint: str) -> Noise:

@@ -1,6 +1,6 @@
 """The measurements: experiments, and each output's measured values with their noise."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -36,6 +36,21 @@ class Experiment:
     controls: Inputs
     coordinates: Array | None
     """Sorted and distinct, with those of rows whose values are missing."""
+
+
+def cases_of(experiments: Sequence[Experiment]) -> dict[Case, list[int]]:
+    cases: dict[Case, list[int]] = {}
+    for index, experiment in enumerate(experiments):
+        cases.setdefault(case_of(experiment.controls), []).append(index)
+    return cases
+
+
+def grids_of(experiments: Sequence[Experiment]) -> dict[Case, Array | None]:
+    grids = {}
+    for case, members in cases_of(experiments).items():
+        parts = [own for index in members if (own := experiments[index].coordinates) is not None]
+        grids[case] = np.unique(np.concatenate(parts)) if parts else None
+    return grids
 
 
 @dataclass(frozen=True)

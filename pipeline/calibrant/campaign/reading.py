@@ -10,8 +10,9 @@ from calibrant.campaign.noise import noise_from_covariance, noise_from_sd
 from calibrant.campaign.observations import Control, Experiment, Measured, Noise, Output, describe
 from calibrant.campaign.schema import CampaignKeys, ExperimentKeys, NoiseKeys, OutputKeys
 from calibrant.campaign.settings import Source
-from calibrant.campaign.tables import Table, read_table
 from calibrant.errors import InputError, suggest
+from calibrant.tables.reading import read_table
+from calibrant.tables.table import Table
 
 
 @dataclass(frozen=True)

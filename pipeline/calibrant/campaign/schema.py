@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from calibrant.campaign.priors import KEYS, Kind, Prior
-from calibrant.campaign.settings import Duration, Section
+from calibrant.campaign.settings import Section
+from calibrant.campaign.simulator_keys import SimulatorKeys
 
 
 class PriorKeys(Section):
@@ -86,14 +87,6 @@ class OutputKeys(Section):
     unit: str = ""
 
 
-class SimulatorKeys(Section):
-    python: str
-    files: list[str] = Field(default_factory=list)
-    timeout: Duration | None = None
-    retries: int = Field(default=0, ge=0)
-    duration: Duration | None = None
-
-
 class ObservationKeys(Section):
     file: str | None = None
     coordinate: str | None = None
@@ -108,8 +101,8 @@ class ExperimentKeys(Section):
 
 class MethodKeys(Section):
     name: Literal["direct", "emulator"]
-    initial: PositiveInt | None = None
-    budget: PositiveInt | None = None
+    initial: NonNegativeInt | None = None
+    budget: NonNegativeInt | None = None
     batch: PositiveInt | None = None
     kind: Literal["separable", "reduced-basis"] | None = None
     mean: str | None = None
@@ -146,3 +139,11 @@ class CampaignKeys(Section):
     outputs: dict[str, OutputKeys]
     method: MethodKeys
     sampler: SamplerKeys = SamplerKeys()
+
+    @model_validator(mode="after")
+    def _supported(self) -> Self:
+        if self.simulator.table and self.method.name == "direct":
+            raise ValueError('`direct` cannot use a table of runs. Use name = "emulator" under [method]')
+        if self.simulator.table and self.method.pick == "expected-improvement":
+            raise ValueError("expected improvement cannot use a table of runs. Remove `pick` under [method]")
+        return self

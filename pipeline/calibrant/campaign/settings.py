@@ -11,8 +11,8 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
-from calibrant.campaign.text import read_text
 from calibrant.errors import InputError, suggest
+from calibrant.tables.text import read_text
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _SECONDS |= {"second": 1, "minute": 60, "hr": 3600, "hour": 3600, "day": 86400}
@@ -58,7 +58,7 @@ class Source:
 
     def parse(self, model: type[S]) -> S:
         try:
-            return model.model_validate(tomllib.loads(self.text))
+            return model.model_validate(tomllib.loads(_spaced(self.text)))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{self.path}: not valid TOML: {error}. {self._syntax_hint(error)}") from None
         except ValidationError as error:
@@ -69,6 +69,7 @@ class Source:
     def error(self, keys: Sequence[str | int], message: str) -> InputError:
         line = self._line(keys)
         place = f"{self.path}, line {line}" if line else str(self.path)
+        keys = [key for key, last in zip(keys, ["", *keys], strict=False) if (last, key) != ("results", 0)]
         name = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
         return InputError(f"{place}: {name}: {message}" if name else f"{place}: {message}")
 
@@ -91,11 +92,16 @@ class Source:
         line = self.text.split("\n")[int(at[1]) - 1 if at else -1]
         if re.search("[\u2018\u2019\u201c\u201d]", line):
             return 'Replace the curly quotes with straight ones (").'
-        if re.search("[\u00a0\u2212\u2013]", line):
-            return "Retype the line: it holds a no-break space or a typographic dash."
+        if re.search("[\u2212\u2013]", line):
+            return "Replace the typographic dash with a plain minus sign."
         if "\\" in line:
             return "Write paths with forward slashes."
         return f"Mend this line (text needs quotes, and numbers look like 0.5): {line.strip()}"
+
+
+def _spaced(text: str) -> str:
+    """Editors slip in no-break spaces, which TOML does not take for spaces."""
+    return text.replace("\u00a0", " ")
 
 
 def _explain(details: ErrorDetails, model: type[Section]) -> str:

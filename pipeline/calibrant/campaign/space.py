@@ -114,6 +114,17 @@ class Space:
             density = np.where(self.feasible(values), density - np.log(self.feasible_share), -np.inf)
         return density, values
 
+    def log_density(self, values: Array) -> Array:
+        """Of values (…, axes) that meet the constraints, in the user's units."""
+        terms = [axis.prior.log_density(values[..., index]) for index, axis in enumerate(self.axes)]
+        return np.asarray(sum(terms) - np.log(self.feasible_share))
+
+    def allows(self, values: Array) -> Array:
+        """Which rows of the simulator's parameters lie within their bounds and meet the constraints."""
+        priors = [axis.prior for axis in self.axes[: values.shape[1]]]
+        lower, upper = np.array([[prior.lower, prior.upper] for prior in priors]).T
+        return np.asarray(((values >= lower) & (values <= upper)).all(axis=1) & self.feasible(values))
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Points drawn from the prior."""
         kept = np.empty((0, len(self.axes)))

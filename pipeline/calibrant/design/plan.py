@@ -1,5 +1,6 @@
 """Adding a space-filling batch to the ledger."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
@@ -8,13 +9,13 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case
+from calibrant.campaign.observations import Case, Inputs
 from calibrant.design.hypercube import space_filling
 from calibrant.design.selection import Selection, compatible, started, waiting
 from calibrant.emulators.region import Region
 from calibrant.errors import InputError
 from calibrant.hashing import generator
-from calibrant.store.ledger import STATUS, Ledger
+from calibrant.store.ledger import STATUS, Ledger, run_key
 
 
 def fill_to(campaign: Campaign, ledger: Ledger, total: int) -> Array:
@@ -22,8 +23,30 @@ def fill_to(campaign: Campaign, ledger: Ledger, total: int) -> Array:
     allowed = max(total - started(ledger), 0)
     if (missing := allowed - len(waiting(campaign, ledger))) > 0:
         batch = _sets if campaign.keys.method.pick == "expected-improvement" else _batch
-        ledger.plan(batch(campaign, ledger, missing), "design")
+        write_down(campaign, ledger, batch(campaign, ledger, missing), "design")
     return waiting(campaign, ledger)[:allowed]
+
+
+def write_down(
+    campaign: Campaign, ledger: Ledger, inputs: Sequence[Inputs], purpose: str, context: object = None
+) -> Array:
+    """Add runs to the ledger with the values that will really be run, and return their rows."""
+    rounded = [_as_run(campaign, one) for one in inputs]
+    return ledger.plan(rounded, purpose, [run_key(one, context) for one in rounded])
+
+
+def _as_run(campaign: Campaign, inputs: Inputs) -> Inputs:
+    """Where rounding would take a point out of the prior, it first moves towards one that is inside."""
+    space, rounded = campaign.space, campaign.as_run(inputs)
+    for share in () if rounded == inputs else 2.0 ** np.arange(-20, 1):
+        if space.allows(np.array([[rounded[name] for name in space.parameters]]))[0]:
+            break
+        inside = space.values(space.draw(16, generator(0, "inside")))[:, : len(space.parameters)].mean(axis=0)
+        moved = zip(space.parameters, inside.tolist(), strict=True)
+        rounded = campaign.as_run(
+            {**inputs, **{n: float((1 - share) * float(inputs[n]) + share * v) for n, v in moved}}
+        )
+    return rounded
 
 
 def unvisited_share(campaign: Campaign, ledger: Ledger) -> float:
@@ -46,7 +69,7 @@ def fill_gaps(campaign: Campaign, ledger: Ledger, density: int, most: int) -> Ar
         rng, existing = generator(campaign.keys.seed, "gaps", len(ledger), index), _ended(campaign, ledger, case).unit
         with suppress(InputError):  # This case may have no gap.
             inputs.append(_fill(campaign, Region.of(campaign, case), count, existing, rng, outside=True))
-    return ledger.plan([one for turn in zip(*inputs, strict=True) for one in turn][:most], "design")
+    return write_down(campaign, ledger, [one for turn in zip(*inputs, strict=True) for one in turn][:most], "design")
 
 
 def _ended(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:

@@ -1,6 +1,6 @@
 """Which of the ledger's runs bear on the campaign as it now stands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Case
 from calibrant.emulators.region import Region
 from calibrant.store.columns import Column
-from calibrant.store.ledger import PREDICTION, PURPOSE, STATUS, Ledger
+from calibrant.store.ledger import PREDICTION, PURPOSE, STATUS, TABLE, Ledger
 
 # An input that is now held fixed stays in the emulator if earlier runs gave it this many values around it.
 _VARIED = 4
@@ -36,7 +36,7 @@ def compatible(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
     columns = {name: Column("input", name, "number") for name in region.names}
     for name, value in region.held.items():
         columns[name] = Column("input", name, "text" if isinstance(value, str) else "number")
-    kept = ledger[PURPOSE] != PREDICTION
+    kept = (ledger[PURPOSE] != PREDICTION) & (ledger[STATUS] != "withdrawn")
     for column in {*columns.values(), *ledger.columns.having("input")}:
         given = ledger[column] != "" if column.kind == "text" else ~np.isnan(ledger[column])
         kept &= given == (column in columns.values())
@@ -48,26 +48,46 @@ def compatible(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
             if len(seen) >= _VARIED and seen[0] <= value <= seen[-1]:
                 region = region.releasing(name, seen[0], seen[-1])
             else:
-                kept &= ledger[columns[name]] == value
+                kept &= np.isin(ledger[columns[name]], [value, campaign.as_run(region.held)[name]])
     rows = np.flatnonzero(kept)
     selection = Selection(region, rows, np.column_stack([ledger[columns[name]][rows] for name in region.names]))
-    return selection.where(np.isfinite(selection.unit.sum(axis=1)))
+    selection = selection.where(np.isfinite(selection.unit.sum(axis=1)))
+    if campaign.simulator.exists or not len(selection.rows):
+        return selection
+    return replace(selection, region=_around(campaign, region, selection.values))
+
+
+def _around(campaign: Campaign, region: Region, values: Array) -> Region:
+    """With no run to come, the box is the table's own; in the logarithm where that spreads its runs far better."""
+    low, middle, high = np.quantile(values, [0, 0.5, 1], axis=0)
+    positive = [axis.prior.lower >= 0 for axis in campaign.space.axes[: region.parameters]]
+    with np.errstate(all="ignore"):
+        is_skewed = ((middle - low) / (high - low) < 0.1) & (np.log(middle / low) / np.log(high / low) < 0.8)
+    is_skewed &= (low > 0) & np.pad(positive, (0, len(low) - len(positive)))
+    lower, upper = np.where(low < high, low, region.lower), np.where(low < high, high, region.upper)
+    return replace(region, lower=lower, upper=upper, logarithmic=region.logarithmic | is_skewed)
 
 
 def started(ledger: Ledger) -> int:
-    """How much of the budget is spent: every run that ended, compatible or not, but for predictions."""
-    return int(np.sum((ledger[PURPOSE] != PREDICTION) & (ledger[STATUS] != "pending")))
+    """How much of the budget is spent: every run that ended, compatible or not, but for predictions and tables."""
+    return int(np.sum((ledger[PURPOSE] != PREDICTION) & (ledger[PURPOSE] != TABLE) & (ledger[STATUS] != "pending")))
+
+
+def imported(campaign: Campaign, ledger: Ledger) -> int:
+    """How many runs of the table bear on the campaign, and lie within its priors."""
+    count = 0
+    for runs in (compatible(campaign, ledger, case) for case in campaign.cases if campaign.table):
+        inside = campaign.space.allows(runs.values[:, : runs.region.parameters])
+        count += int(np.sum(inside & (ledger[PURPOSE][runs.rows] == TABLE)))
+    return count
 
 
 def waiting(campaign: Campaign, ledger: Ledger) -> Array:
     """The rows that were written down, have not run, and still lie within the priors and constraints."""
     rows = []
-    priors = [axis.prior for axis in campaign.space.axes if not axis.is_noise]
-    lower, upper = np.array([[prior.lower, prior.upper] for prior in priors]).T
     for case in campaign.cases:
         runs = compatible(campaign, ledger, case)
-        parameters = runs.values[:, : len(priors)]
-        allowed = ((parameters >= lower) & (parameters <= upper)).all(axis=1) & campaign.space.feasible(parameters)
+        allowed = campaign.space.allows(runs.values[:, : runs.region.parameters])
         rows.append(runs.rows[allowed & (ledger[STATUS][runs.rows] == "pending")])
     return np.sort(np.concatenate(rows))
 

@@ -1,6 +1,6 @@
 """An emulator of curves (a scalar is a curve of one point), built on the kriging core."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -59,6 +59,23 @@ class CurveEmulator:
             mean = mean + weights @ part.basis[:, columns]
             variance = variance + relative[..., None] * (part.variances @ part.basis[:, columns] ** 2)
         return mean, variance
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each run's curve less its prediction from the other runs, and that prediction's variance."""
+        errors, variance = np.zeros(()), np.zeros(())
+        for part in self.parts:
+            weights, relative = part.kriging.leave_one_out()
+            errors = errors + weights @ part.basis
+            variance = variance + relative[:, None] * (part.variances @ part.basis**2)
+        return errors, variance
+
+    def calibrated(self) -> "CurveEmulator":
+        """Widened, if need be, until its 95% intervals hold 95% of the runs' values when each run is left out."""
+        errors, variance = self.leave_one_out()
+        if not (varies := variance > 1e-20 * variance.max()).any():
+            return self
+        factor = max(1.0, float(np.quantile(errors[varies] ** 2 / variance[varies], 0.95)) / 1.96**2)
+        return replace(self, parts=tuple(replace(part, variances=factor * part.variances) for part in self.parts))
 
     def draw_errors(self, x: Array, rng: np.random.Generator) -> Array:
         """Joint draws of the weights' errors (…, points, components) at sets of points (…, points, inputs)."""

@@ -127,6 +127,14 @@ class Kriging:
         (at_a, _, v_a, u_a), (at_b, _, v_b, u_b) = self._project(a), self._project(b)
         return np.asarray(self._correlation(at_a, at_b) - v_a @ v_b.T + u_a @ u_b.T)
 
+    def correlation(self, x: Array) -> Array:
+        """Between points and the runs, before any run is known."""
+        return self._correlation(self.prior.scaled(x), self._runs)
+
+    def on(self, runs: Array) -> "Kriging":
+        """The same process, knowing only some of the runs."""
+        return Kriging.condition(self.prior, self.x[runs], self.y[runs])
+
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's outputs less their prediction from the other runs, and its relative variance.
 

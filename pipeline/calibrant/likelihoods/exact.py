@@ -12,11 +12,11 @@ from calibrant.likelihoods.noise import level_axes, levels, log_normaliser, whit
 from calibrant.simulators.jobs import Setting, Sweep
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
-from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Simulator
 
 
 class ExactLikelihood:
-    def __init__(self, campaign: Campaign, simulator: PythonSimulator | None = None) -> None:
+    def __init__(self, campaign: Campaign, simulator: Simulator | None = None) -> None:
         """Through the campaign's simulator, or a cheap model, which gets the same coordinates as stored runs."""
         self._simulator, self._space, self._measured = (
             simulator or campaign.simulator,

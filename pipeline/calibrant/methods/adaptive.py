@@ -20,14 +20,16 @@ from calibrant.methods.interpolation import interpolation_cautions
 from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.methods.training import CaseRuns, TooFewRuns
 from calibrant.samplers import job as sampling
+from calibrant.samplers.diagnostics import effective_share
 from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.modes import peaks_from
 from calibrant.samplers.posterior import Posterior, explore
 from calibrant.samplers.target import Target
 from calibrant.store.ledger import BATCH, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
+
+VERSION = 1
 
 PICK, PROBE = "pick", "probe"
 """The purposes of a round's runs: at the posterior, and away from it in search of a better fit."""
@@ -39,6 +41,7 @@ STOP_SHIFT, STOP_MOVED = 0.05, 0.4
 # A rival that fits this well is pursued at once and warned of; the second, only with runs to spare.
 _CLOSE_RIVAL, _DISTANT_RIVAL = 0.15, 0.6
 _JUDGED_DRAWS = 128
+_FOCUS_TRIES, _SAME_POSTERIOR = 4, 0.8
 
 
 @dataclass(frozen=True)
@@ -79,10 +82,7 @@ class Survey:
 def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     runs = {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}
     fitted = emulator.fit(campaign, runs, stages)
-    target = fitted.target()
-    particles = int(np.clip(120 * len(campaign.space.axes), 500, 2000))
-    item = Settings(particles, 1, (1, 2) if campaign.cheap_model else (2, 4), 0, 0, 0, 0), campaign.keys.seed
-    (found,) = stages.each("survey", digest(sampling.VERSION, target.digest, item), _explore, target, [item])
+    found = _explored(campaign, fitted, 1.0, stages)
     rng = generator(campaign.keys.seed, "shift")
     values = found["values"][:_JUDGED_DRAWS]
     # The posterior favours places where the emulators are sure, so judge them around it as well as on it.
@@ -93,7 +93,9 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
         surprise = emulator_trust.surprise(before, fitted)
         moved = float(sensitivity.shift_from(before.likelihood).max())
         shift = shift * max(surprise, 1)
-    elif shift.max() < 1 and (fewer := _without_nearest(campaign, fitted, found["best"], stages)):
+    elif (
+        shift.max() < 1 and not fitted.is_large and (fewer := _without_nearest(campaign, fitted, found["best"], stages))
+    ):
         # No pick has tested the emulators here, and a run that fell on the posterior by luck proves no slope.
         shift = np.maximum(shift, emulator_trust.Sensitivity(fewer.likelihood, around).expected_shift(rng) / 3)
     # While the posterior itself is in doubt, neither its fit nor its rivals mean much.
@@ -106,6 +108,20 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     return Survey(
         fitted, found["values"], found["best"], found["broad"], rivals, close, shift, surprise, moved, sentence
     )
+
+
+def final_target(campaign: Campaign, found: Survey, stages: Stages) -> Target:
+    """Large emulators are cut down to the runs that matter, if a trial shows that the posterior stays the same."""
+    whole, near = found.fitted.target(found.power), found.values
+    for _ in range(_FOCUS_TRIES * found.fitted.is_large):
+        fewer = emulator.focused(found.fitted, near, found.broad, stages)
+        drawn = _explored(campaign, fewer, found.power, stages)["values"]
+        target, known = fewer.target(found.power), found.values[: len(drawn) // 4]
+        forth, back = (whole.likelihood(values) - target.likelihood(values) for values in (drawn, known))
+        if min(effective_share(forth), effective_share(-back)) > _SAME_POSTERIOR:
+            return target
+        near = generator(campaign.keys.seed, "focus").permutation(np.vstack([near, drawn]))
+    return whole
 
 
 def next_purpose(campaign: Campaign, ledger: Ledger, found: Survey) -> str | None:
@@ -150,13 +166,20 @@ def conclude(
     return Calibration(posterior, simulated, cautions, {"emulator": details})
 
 
+def _explored(campaign: Campaign, fitted: Fitted, power: float, stages: Stages) -> Record:
+    is_slow = fitted.is_large
+    particles = int(np.clip((60 if is_slow else 120) * len(campaign.space.axes), 500, 2000))
+    item = Settings(particles, 1, (1, 2) if campaign.cheap_model or is_slow else (2, 4), 0, 0, 0, 0), campaign.keys.seed
+    target = fitted.target(power)
+    return stages.each("survey", digest(VERSION, sampling.VERSION, target.digest, item), _explore, target, [item])[0]
+
+
 def _explore(target: Target, item: tuple[Settings, int]) -> Record:
-    found = explore(job := Job(target, *item))
+    found = explore(Job(target, *item))
     drawn = target.space.values(found.walkers.points)
-    log_prior = sum(axis.prior.log_density(drawn[:, index]) for index, axis in enumerate(target.space.axes))
-    best = drawn[np.argmax(log_prior + found.walkers.log_likelihood)]
+    best = drawn[np.argmax(target.space.log_density(drawn) + found.walkers.log_likelihood)]
     broad = target.space.values(np.vstack([found.trail[0], found.trail[len(found.trail) // 3]]))
-    return {"values": drawn, "best": best, "broad": broad, "peaks": peaks_from(job, target.starts)}
+    return {"values": drawn, "best": best, "broad": broad, "peaks": found.peaks}
 
 
 def _before_last_round(campaign: Campaign, ledger: Ledger, fitted: Fitted, stages: Stages) -> Fitted | None:

@@ -49,6 +49,7 @@ def sampler_settings(campaign: Campaign, defaults: Settings) -> Settings:
         chain_tasks=max(2, defaults.chain_tasks * chains // defaults.chains),
         ess=keys.ess,
         max_steps=keys.max_steps or defaults.max_steps,
+        jumps=defaults.jumps,
     )
 
 
@@ -138,9 +139,8 @@ def _draws(campaign: Campaign, posterior: Posterior) -> dict[str, Group]:
     units, chains = _units(campaign), posterior.chains
     axes = campaign.space.axes
     draws = {a.name: Variable(along, posterior.values[..., i], _unit(units[a.name])) for i, a in enumerate(axes)}
-    log_prior = sum(axis.prior.log_density(posterior.values[..., i]) for i, axis in enumerate(axes))
     stats = {
-        "lp": Variable(along, log_prior - np.log(campaign.space.feasible_share) + chains.log_likelihood),
+        "lp": Variable(along, campaign.space.log_density(posterior.values) + chains.log_likelihood),
         "total_log_likelihood": Variable(along, chains.log_likelihood),
     }
     return {"posterior": index | draws, "sample_stats": index | stats}

@@ -31,7 +31,9 @@ def baseline(
     if model is None or output.name not in model.outputs or not inputs:
         return 0.0
     curves = []
-    for one, values in zip(inputs, process_for(model).each(jobs.run, [(one, given) for one in inputs]), strict=True):
+    for one, values in zip(
+        inputs, process_for(model).each(jobs.run, [(one, given, None) for one in inputs]), strict=True
+    ):
         try:
             if isinstance(values, RunFailure):
                 raise values

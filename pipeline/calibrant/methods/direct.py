@@ -8,6 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output, case_of
+from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.exact import ExactLikelihood
@@ -18,9 +19,9 @@ from calibrant.samplers.job import Settings
 from calibrant.samplers.posterior import Posterior
 from calibrant.samplers.target import Target
 from calibrant.simulators.outputs import RunFailure, at
-from calibrant.simulators.python import named_files
 from calibrant.simulators.runs import FIRST_RUNS, Runner
-from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger, run_key
+from calibrant.simulators.simulator import named_files
+from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -37,7 +38,7 @@ def settings(campaign: Campaign) -> Settings:
 
 
 def target(campaign: Campaign) -> Target:
-    depends = (VERSION, campaign.simulator.identity, campaign.space, campaign.experiments, campaign.measured)
+    depends = (VERSION, campaign.simulator.fingerprint, campaign.space, campaign.experiments, campaign.measured)
     return Target(campaign.space, ExactLikelihood(campaign), digest("direct", depends))
 
 
@@ -100,7 +101,7 @@ def predictor(
         inputs = [{**one, **setting.controls} for one in parameters]
         files = named_files(campaign.simulator.folder, dict(case_of(setting.controls)).values())
         context = (coordinates, files, campaign.simulator.outputs)
-        rows = ledger.plan(inputs, PREDICTION, [run_key(one, context) for one in inputs])
+        rows = write_down(campaign, ledger, inputs, PREDICTION, context)
         rows_of[setting.place] = rows
         given |= dict.fromkeys(rows.tolist(), coordinates)
     everything = np.array(list(given))
@@ -117,9 +118,10 @@ def predictor(
                 raise CampaignError(text)
             if output is campaign.outputs[0]:
                 log.warning("%s. They are left out.", text)
-        runs = ledger.outputs(rows[ledger[STATUS][rows] == "done"])
+        distinct, counts = np.unique(rows[ledger[STATUS][rows] == "done"], return_counts=True)
+        runs = ledger.outputs(distinct)
         try:
-            yield np.array([at(values, output.name, campaign.coordinate, setting.coordinates) for values in runs])
+            yield np.repeat([at(one, output.name, campaign.coordinate, setting.coordinates) for one in runs], counts, 0)
         except RunFailure as failure:
             raise CampaignError(f"{setting.place}: the simulator cannot predict here: {failure}") from None
 
@@ -140,7 +142,7 @@ def _with_measured_start(campaign: Campaign, setting: Setting) -> Array | None:
 def _run(campaign: Campaign, runner: Runner, experiment: int, values: Array, purpose: str) -> int:
     inputs = {**campaign.space.inputs(values), **campaign.experiments[experiment].controls}
     wanted = campaign.wanted(experiment)
-    rows = runner.store.ledger.plan([inputs], purpose, [run_key(inputs, wanted)])
+    rows = write_down(campaign, runner.store.ledger, [inputs], purpose, wanted)
     runner.complete(rows, lambda row: wanted)
     return int(rows[0])
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.limits import require_emulable
 from calibrant.campaign.observations import Case, Measured
 from calibrant.emulators.curves import CurveEmulator, Part, component_groups, principal_components
 from calibrant.emulators.fitting import fit as fit_prior
-from calibrant.emulators.kriging import Prior
+from calibrant.emulators.focus import FEWEST, runs_that_matter
+from calibrant.emulators.kriging import Kriging, Prior
 from calibrant.emulators.region import Region
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.emulated import EmulatedLikelihood
@@ -47,6 +49,11 @@ class Fitted:
     likelihood: EmulatedLikelihood
     digest: str
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the runs are so many that the likelihood's cost, which grows as their square, is felt."""
+        return max(len(part.kriging.x) for link in self.links for part in link.emulator.parts) >= 3 * FEWEST
+
     def target(self, power: float = 1.0) -> Target:
         likelihood = replace(self.likelihood, power=power)
         return Target(likelihood.space, likelihood, digest(self.digest, power), self._best_runs())
@@ -72,16 +79,26 @@ class Fitted:
         return starts
 
 
-def sizes(campaign: Campaign) -> Sizes:
-    """The runs in the first design, in a round, and in all."""
+def sizes(campaign: Campaign, imported: int = 0) -> Sizes:
+    """The runs to make in the first design, in a round, and in all. Those `imported` count towards the first."""
     keys = campaign.keys.method
     regions = [Region.of(campaign, case) for case in campaign.cases]
     inputs, fewest = sum(len(region.names) for region in regions), sum(map(fewest_runs, regions))
-    budget = keys.budget or max(40 * inputs, 2 * (keys.initial or 0))
-    if budget < fewest:
+    budget = max(40 * inputs, 2 * (keys.initial or 0)) if keys.budget is None else keys.budget
+    if not campaign.simulator.exists:
+        budget = 0
+    if budget < fewest and not campaign.table:
         raise campaign.source.error(["method", "budget"], f"this campaign needs at least {fewest} runs. Raise it.")
+    require_emulable(campaign, budget // len(regions), ["method", "budget"])
     initial = max(keys.initial or max(4 * inputs, fewest + 3, budget // 5), fewest)
+    initial = max(initial - imported, 0)
     return Sizes(min(initial, budget), keys.batch or max(4, budget // 25), budget)
+
+
+def is_fixed(campaign: Campaign) -> bool:
+    """Whether no run will be picked at the posterior."""
+    size = sizes(campaign)
+    return not size.budget or (size.initial == size.budget and not campaign.table)
 
 
 def settings(campaign: Campaign) -> Settings:
@@ -89,7 +106,9 @@ def settings(campaign: Campaign) -> Settings:
     particles = int(np.clip(200 * len(campaign.space.axes), 1000, 4000))
     if campaign.cheap_model:
         return sampler_settings(campaign, Settings(particles // 2, 4, (1, 3), 16, 4, 1000, 10_000))
-    return sampler_settings(campaign, Settings(particles, 2, (2, 6), 64, 2, 1000, 10_000))
+    # R-hat asks as much of each chain however many there are, so where mixing is slow they are fewer and jump more.
+    chains, jumps = (64, 4) if len(campaign.space.axes) < 8 else (16, 16)
+    return sampler_settings(campaign, Settings(particles, 2, (2, 6), chains, 2, 1000, 10_000, jumps))
 
 
 def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fitted:
@@ -104,25 +123,48 @@ def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fi
         runs[case].for_measurements(output, measured, positions) for output, measured, case, positions in pairs
     ]
     emulators, name = fit_emulators(campaign, trainings, stages)
-    links: list[Link] = []
-    by_output: dict[str, tuple[Measured, list[Link]]] = {}
-    for (output, measured, _, positions), training, emulator in zip(pairs, trainings, emulators, strict=True):
-        links.append(_link(campaign, measured, positions, training, emulator))
-        by_output.setdefault(output.name, (measured, []))[1].append(links[-1])
+    links = [
+        _link(campaign, measured, positions, training, emulator)
+        for (_, measured, _, positions), training, emulator in zip(pairs, trainings, emulators, strict=True)
+    ]
     cheap = ExactLikelihood(campaign, campaign.cheap_model) if campaign.cheap_model else None
-    depends = (name, [one.region for one in trainings], campaign.space, campaign.experiments, campaign.measured)
-    likelihood = EmulatedLikelihood.create(campaign.space, by_output, cheap)
+    depends = (
+        name,
+        [one.region for one in trainings],
+        campaign.space,
+        campaign.experiments,
+        campaign.measured,
+        campaign.table,
+    )
+    likelihood = EmulatedLikelihood.create(campaign.space, _by_output(trainings, links), cheap)
     return Fitted(
         runs, trainings, links, likelihood, digest(depends, campaign.cheap_model and campaign.cheap_model.identity)
     )
+
+
+def focused(fitted: Fitted, near: Array, far: Array, stages: Stages) -> Fitted:
+    """With each emulator of many runs knowing just those that matter at the draws `near`, and roughly at `far`."""
+    items = [
+        (part.kriging.prior, part.kriging.x, _at(link, near), _at(link, far))
+        for link in fitted.links
+        for part in link.emulator.parts
+    ]
+    name = digest(VERSION, fitted.digest, near, far)
+    kept = iter(stages.each("focus", name, _focus, None, items))
+    links = []
+    for link in fitted.links:
+        parts = tuple(replace(part, kriging=part.kriging.on(next(kept)["runs"])) for part in link.emulator.parts)
+        links.append(replace(link, emulator=replace(link.emulator, parts=parts)))
+    old = fitted.likelihood
+    likelihood = EmulatedLikelihood.create(old.space, _by_output(fitted.trainings, links), old.cheap)
+    return replace(fitted, links=links, likelihood=likelihood, digest=name)
 
 
 def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Stages) -> tuple[list[CurveEmulator], str]:
     """Fit every part of every emulator as a task of its own. Also returns a hash of all that they depend on."""
     keys = campaign.keys.method
     # A line helps across a whole design; but picks crowd together, and would then pay for its errors far away.
-    size = sizes(campaign)
-    trend = keys.trend or ("none" if keys.mean else "constant" if size.initial < size.budget else "linear")
+    trend = keys.trend or ("none" if keys.mean else "linear" if is_fixed(campaign) else "constant")
     options = keys.kernel or "matern52", trend, keys.lengths or "likelihood"
     bases = [principal_components(one.curves, one.scale, centred=trend != "none") for one in trainings]
     groups = [component_groups(keys.kind or "separable", len(basis)) for *_, basis in bases]
@@ -139,7 +181,8 @@ def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Sta
             Part.create(Prior(**prior), *item, basis[group]) for group, (item, prior) in zip(own, fits, strict=False)
         ]
         emulators.append(CurveEmulator(offset, tuple(parts)))
-    return emulators, depends
+    # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
+    return [one.calibrated() for one in emulators] if campaign.table else emulators, depends
 
 
 def simulate_predictive(campaign: Campaign, fitted: Fitted, posterior: Posterior) -> dict[str, Array]:
@@ -150,6 +193,26 @@ def simulate_predictive(campaign: Campaign, fitted: Fitted, posterior: Posterior
 
 def _fit(options: tuple[str, str, str], item: tuple[Array, Array]) -> Record:
     return vars(fit_prior(*item, *options))
+
+
+def _focus(_: None, item: tuple[Prior, Array, Array, Array]) -> Record:
+    prior, x, near, far = item
+    return {"runs": runs_that_matter(Kriging.condition(prior, x, x[:, :1]), near, far)}
+
+
+def _at(link: Link, values: Array) -> Array:
+    """Up to 600 of the emulator's inputs: the draws, at each site in turn."""
+    values = values[np.linspace(0, len(values) - 1, min(len(values), 600)).astype(int)]
+    rows = np.arange(len(values))
+    return np.asarray(link.inputs(values)[rows, rows // 2 % len(link.sites)])
+
+
+def _by_output(trainings: list[Training], links: list[Link]) -> dict[str, tuple[Measured, list[Link]]]:
+    by_output: dict[str, tuple[Measured, list[Link]]] = {}
+    for training, link in zip(trainings, links, strict=True):
+        assert training.output.measured is not None
+        by_output.setdefault(training.output.name, (training.output.measured, []))[1].append(link)
+    return by_output
 
 
 def _link(

@@ -12,6 +12,7 @@ from calibrant.hashing import generator
 from calibrant.likelihoods.emulated import EmulatedLikelihood
 from calibrant.likelihoods.noise import levels, whiten
 from calibrant.methods.calibration import Caution, spread_draws
+from calibrant.methods.coverage import beyond_the_runs
 from calibrant.methods.emulator import Fitted
 from calibrant.methods.failures import failed_runs, whereabouts
 from calibrant.store.records import Record
@@ -128,31 +129,24 @@ def rivals(campaign: Campaign, fitted: Fitted, peaks: list[Record], draws: Array
 
 def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Array, doubts: list[str]) -> list[Caution]:
     """`doubts` are sentences about further reasons for more runs."""
-    problems = []
+    problems, mend = [], "Raise `budget` and run again; the runs made so far are kept."
+    if not campaign.simulator.exists:
+        mend = "Add runs there to the table, or give [simulator] a way to make them."
     if shift.max() > SHIFT_LIMIT:
         size = f"{shift.max():.{1 if shift.max() < 10 else 0}f}"
         problems.append(
-            f"More runs would change the answer: the emulator's error could move "
+            f"More runs near the posterior would change the answer: the emulator's error could move "
             f"{campaign.space.parameters[int(shift.argmax())]} by about {size} times the sd that the "
-            "measurements alone would leave. Raise `budget` and run again; the runs made so far are kept."
+            "measurements alone would leave."
         )
     values = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
-    for training in fitted.trainings:
-        unit, x = training.region.to_unit(values), training.x[:, : values.shape[1]]
-        margin = np.ptp(x, axis=0) * max(0.05, 2 / len(x))
-        outside = ((unit < x.min(axis=0) - margin) | (unit > x.max(axis=0) + margin)).mean(axis=0)
-        if outside.max() > 0.1:
-            problems.append(
-                f"{outside.max():.0%} of the posterior of {campaign.space.parameters[int(outside.argmax())]} lies "
-                "outside the range of the runs, where the emulator extrapolates. Widen its prior if it is "
-                "too narrow, raise `budget`, and run again."
-            )
-            break
+    by_case = {training.case: training for training in fitted.trainings}
+    sentences = (beyond_the_runs(training, values, not campaign.table) for training in by_case.values())
+    if sentence := next(filter(None, sentences), None):
+        problems.append(sentence + " Widen its prior if that is too narrow." * (not campaign.table))
     if not any(np.ptp(one.curves, axis=0).any() for one in fitted.trainings) and not campaign.cheap_model:
         doubts = [*doubts, "No measured output has differed between any two runs."]
-    if doubts:
-        problems += doubts if problems else [*doubts, "Raise `budget` and run again; the runs made so far are kept."]
-    return [Caution("emulator-error", " ".join(problems))] if problems else []
+    return [Caution("emulator-error", " ".join([*problems, *doubts, mend]))] if problems or doubts else []
 
 
 def failure_cautions(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Caution]:

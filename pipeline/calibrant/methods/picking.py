@@ -8,7 +8,7 @@ from calibrant.campaign.observations import Case
 from calibrant.campaign.space import Space
 from calibrant.design.improvement import improving_points
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
-from calibrant.design.plan import fill_to, settings_of
+from calibrant.design.plan import fill_to, settings_of, write_down
 from calibrant.design.selection import started
 from calibrant.hashing import generator
 from calibrant.likelihoods.link import Link
@@ -35,7 +35,7 @@ def plan_round(campaign: Campaign, ledger: Ledger, found: Survey, purpose: str, 
         inputs = _by_uncertainty(campaign, found, purpose, min(batch, most), rng)
         if not inputs:  # No output has varied yet, so the emulators see nothing to learn anywhere.
             return fill_to(campaign, ledger, started(ledger) + min(batch, most))
-    rows = ledger.plan(inputs, purpose)
+    rows = write_down(campaign, ledger, inputs, purpose)
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output
-from calibrant.campaign.tables import Table, read_table
 from calibrant.errors import InputError
+from calibrant.tables.reading import read_table
+from calibrant.tables.table import Table
 
 
 @dataclass(frozen=True)

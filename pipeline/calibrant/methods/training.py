@@ -105,6 +105,10 @@ class CaseRuns:
         else:
             problem = f"'{names[int(np.ptp(x, axis=0).argmin())]}' has the same value in every run{where}"
         mend = "Raise the budget, or start again with `calibrant run --fresh`."
+        if not self.campaign.simulator.exists:
+            held = describe({k: v for k, v in training.region.held.items() if not isinstance(v, str)})
+            mend = f"Add runs{f' at {held}' * bool(held)} to the table, or hold such a parameter fixed."
+            return TooFewRuns(self.campaign.source.error(["simulator", "table"], f"{problem}. {mend}"))
         return TooFewRuns(self.campaign.source.error(["method", "budget"], f"{problem}. {mend}"))
 
 

@@ -40,7 +40,9 @@ class Result:
         attributes = Store(self._layout).attributes
         result = deepcopy(attributes.get("result", {"parameters": {}, "warnings": []}))
         made_for = result.pop("digest", None)
-        summary: dict[str, Any] = {key: state[key] for key in ("status", "method", "runs")} | result
+        summary: dict[str, Any] = {
+            key: state[key] for key in ("status", "method", "runs", "imported") if key in state
+        } | result
         if made_for is not None and made_for != _current_digest(self._layout, attributes.get("digest")):
             summary["outdated"] = True
         return summary

@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.errors import DamagedError
 from calibrant.store.attempts import last_attempt
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import PREDICTION, PURPOSE, REASON, STATUS, Ledger
+from calibrant.store.ledger import KEY, PREDICTION, PURPOSE, REASON, STATUS, TABLE, Ledger
 from calibrant.store.records import read_record
 from calibrant.store.store import Store
 
@@ -60,9 +60,16 @@ def _runs(ledger: Ledger, saved: dict[str, str]) -> dict[str, Any]:
     reasons = {row: late.get(row) or ledger[REASON][row] for row in failed}
     return {
         "runs": {"done": int(np.sum(own & (status == "done"))), "failed": len(failed)},
+        **({"imported": count} if (count := int(np.sum((ledger[PURPOSE] == TABLE) & (status != "withdrawn")))) else {}),
         "pending": int(np.sum(own & (status == "pending"))),
         "failures": [
-            {"run": row, "reason": reasons[row], "inputs": ledger.inputs(row)} for row in failed[:FAILURES_LISTED]
+            {"run": row, "reason": reasons[row], "inputs": ledger.inputs(row), **_folder(ledger, row)}
+            for row in failed[:FAILURES_LISTED]
         ],
         "failure_counts": dict(Counter(reason.split("\n")[0] for reason in reasons.values()).most_common(20)),
     }
+
+
+def _folder(ledger: Ledger, row: int) -> dict[str, str]:
+    folder = ledger.layout.run_folders / ledger[KEY][row]
+    return {"folder": str(folder)} if folder.is_dir() else {}

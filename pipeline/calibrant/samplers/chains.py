@@ -14,12 +14,15 @@ from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
 from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import dram, jump, rescaled
+from calibrant.samplers.scores import NormalScores
 from calibrant.samplers.target import Density, Tally, Target, Walkers
 from calibrant.store.records import Record
 
 # The chains start as draws of the posterior, so warming up only has to tune the proposals.
 _WARM_UP_DRAWS, _WARM_UP_STEPS = 800, 15
 _SEGMENT = (100, 500)
+# Where fewer jumps than this share are accepted, the proposal is worth fitting with more care.
+_EASY, _CAREFUL_POINTS = 0.35, 6000
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,9 @@ class _Kernel(NamedTuple):
     proposal: Mixture
     scale: float = 1.0
     dram_every: int = 1
+    jumps: int = 1
+    scores: NormalScores | None = None
+    """The coordinates that it moves in, if not the points' own."""
 
 
 class _Epoch:
@@ -66,14 +72,27 @@ class _Epoch:
         """A kernel fitted to these draws, with the particles so that no mode is forgotten."""
         jumped, walked = np.mean([r["acceptance"] for results in self.segments for r in results], axis=0)
         draws = self.gathered("points").reshape(-1, particles.shape[1])
-        pool = np.vstack([particles, draws[rng.permutation(len(draws))[: 2 * len(particles) + self.steps]]])
-        proposal = Mixture.fit(pool, rng)
+        pool = np.vstack([particles, draws[rng.permutation(len(draws))[: 2 * len(particles) + 8 * self.steps]]])
+        proposal, scores = Mixture.fit(pool, rng), None
+        if jumped < _EASY:
+            worth = len(particles) / 2 + 2 * float(np.median(Diagnostics.of(self.gathered("points")).ess_bulk))
+            proposal, scores = _best_proposal(pool, worth, rng)
         # A broad copy keeps proposing the far tails, where a chain would otherwise linger.
         broad = Mixture(proposal.weights, proposal.centres, 2 * proposal.factors)
+        dram_every = 8 if jumped > 0.6 else 4 if jumped > 0.25 else 1
+        jumps = int(np.clip(_EASY / (jumped + 1e-9) * 4, 1, self.job.settings.jumps)) if jumped < _EASY else 1
         scale = rescaled(self.kernel.scale, walked)
-        return _Kernel(
-            Mixture.combined([proposal, broad], [0.9, 0.1]), scale, 8 if jumped > 0.6 else 4 if jumped > 0.25 else 1
-        )
+        return _Kernel(Mixture.combined([proposal, broad], [0.9, 0.1]), scale, dram_every, jumps, scores)
+
+
+def _best_proposal(pool: Array, worth: float, rng: np.random.Generator) -> tuple[Mixture, NormalScores | None]:
+    """Normal scores suit skewed and bounded posteriors, but may bend a straight ridge."""
+    plain, scores = Mixture.fit(pool, rng, _CAREFUL_POINTS, worth), NormalScores.fit(pool)
+    if scores is None:
+        return plain, None
+    warped = Mixture.fit(scored := scores.scores(pool), rng, _CAREFUL_POINTS, worth)
+    gain = np.mean(warped.log_density(scored) - scores.points(scored)[1] - plain.log_density(pool))
+    return (warped, scores) if gain > 0 else (plain, None)
 
 
 def run_chains(job: Job, particles: Walkers) -> Chains:
@@ -82,16 +101,17 @@ def run_chains(job: Job, particles: Walkers) -> Chains:
     job.report("warming up the chains")
     epoch = _Epoch(job, "warm-up", starts, _Kernel(Mixture.fit(particles.points, rng)))
     epoch.extend(min(max(_WARM_UP_DRAWS // settings.chains, _WARM_UP_STEPS), settings.max_steps // 2))
-    spent, patience, number = epoch.steps, 4 * _SEGMENT[0], 0
+    spent, patience, number = epoch.steps, _SEGMENT[0] * (4 if settings.jumps == 1 else 1), 0
     while True:
         number += 1
         epoch = _Epoch(job, f"chains-{number}", epoch.walkers, epoch.adapted(particles.points, rng))
         shortfall = 1.0
         while True:
-            wanted = np.clip(0.7 * epoch.steps * (min(shortfall, 3) - 1), *_SEGMENT)
-            steps = min(int(wanted), settings.max_steps - spent)
-            epoch.extend(steps)
-            spent += steps
+            wanted = int(max(0.7 * epoch.steps * (min(shortfall, 3) - 1), epoch.steps / 8, _SEGMENT[0]))
+            for steps in np.diff([*range(0, wanted, _SEGMENT[1]), wanted]).tolist():
+                if (steps := min(steps, settings.max_steps - spent)) > 0:
+                    epoch.extend(steps)
+                    spent += steps
             points = epoch.gathered("points")
             found = Diagnostics.of(points)
             shortfall = float(found.shortfall(settings.ess).max())
@@ -108,16 +128,27 @@ def _segment(target: Target, item: tuple[Walkers, _Kernel, int], rng: np.random.
     walkers, kernel, steps = item
     density = Density(target)
     walkers = density.adopt(walkers)
+    if scores := kernel.scores:
+        scored = scores.scores(walkers.points)
+        walkers = walkers._replace(points=scored, log_density=walkers.log_density + scores.points(scored)[1])
+
+    def at(points: Array) -> Walkers:
+        if scores is None:
+            return density(points)
+        plain, log_slope = scores.points(points)
+        found = density(plain)
+        return found._replace(points=points, log_density=found.log_density + log_slope)
+
     history, jumps, walks = [], [], []
     for step in range(steps):
-        walkers, jumped = jump(walkers, density, kernel.proposal, rng)
+        walkers, jumped = jump(walkers, at, kernel.proposal, rng, kernel.jumps)
         jumps.append(jumped)
         if step % kernel.dram_every == 0:
-            walkers, walked = dram(walkers, density, kernel.proposal, kernel.scale, rng)
+            walkers, walked = dram(walkers, at, kernel.proposal, kernel.scale, rng)
             walks.append(walked)
-        history.append(walkers)
+        history.append(walkers._replace(points=scores.points(walkers.points)[0]) if scores else walkers)
     return {
-        "walkers": walkers,
+        "walkers": history[-1],
         "points": np.stack([past.points for past in history], axis=1),
         "log_prior": np.stack([past.log_prior for past in history], axis=1),
         "log_likelihood": np.stack([past.log_likelihood for past in history], axis=1),

@@ -36,3 +36,9 @@ class Diagnostics:
         """For each axis, roughly how many times longer the chains must be. Below 1, they have converged."""
         needs = ((self.r_hat - 1) / (R_HAT_LIMIT - 1), ess / (self.ess_bulk + 1e-9), 0.4 * ess / (self.ess_tail + 1e-9))
         return np.asarray(np.max(needs, axis=0))
+
+
+def effective_share(log_weights: Array) -> float:
+    """The effective size of an importance sample, as a share of its draws."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))

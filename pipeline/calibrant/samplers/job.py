@@ -11,7 +11,7 @@ from calibrant.samplers.target import Tally, Target
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 1
+VERSION = 2
 """Of all the samplers' algorithms. Raise it with any change to their numbers."""
 
 
@@ -27,6 +27,8 @@ class Settings:
     ess: int = field(compare=False)
     max_steps: int = field(compare=False)
     """These two only say when to stop, so raising them keeps the steps already made."""
+    jumps: int = 1
+    """The most in one step. Several pay where a batch of evaluations costs little more than one."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from calibrant.arrays import Array
 
 # Tails heavier than the target's keep independent proposals from stranding a chain.
 _FREEDOM = 6.0
-_FIT_POINTS = 1500
 _SIZES = (2, 4, 8, 16)
 _ITERATIONS = 8
 
@@ -30,13 +29,16 @@ class Mixture:
         return cls(weights / weights.sum(), np.concatenate(centres), np.concatenate(factors))
 
     @classmethod
-    def fit(cls, points: Array, rng: np.random.Generator) -> "Mixture":
-        """Gaussian EM, with as many components as the Bayesian information criterion allows."""
-        if len(points) > _FIT_POINTS:
-            points = points[rng.choice(len(points), _FIT_POINTS, replace=False)]
+    def fit(cls, points: Array, rng: np.random.Generator, most: int = 1500, worth: float = np.inf) -> "Mixture":
+        """Gaussian EM, with as many components as the Bayesian information criterion allows.
+
+        It uses at `most` so many points, which are `worth` at most so many independent ones.
+        """
+        if len(points) > most:
+            points = points[rng.choice(len(points), most, replace=False)]
         points, counts = np.unique(points, axis=0, return_counts=True)
         size, dimensions = points.shape
-        weights = counts * (counts.sum() / (counts @ counts))  # They sum to the effective number of points.
+        weights = counts * min(counts.sum() / (counts @ counts), worth / counts.sum())
         if size < dimensions + 2:
             spread = np.maximum(points.std(axis=0), 1e-3)
             return cls(np.ones(1), points.mean(axis=0)[None], np.diag(spread)[None])

@@ -43,23 +43,25 @@ class Modes:
     mixture: Mixture
     """Laplace's approximation at each mode."""
     log_mass: float
+    peaks: list[Record]
+    """All that the climbs reached."""
 
 
 def find_modes(job: Job, trail: list[Array]) -> Modes | None:
     """Climb from the target's own starts; or from draws of the prior, and particles along the tempering's `trail`."""
     starts = job.target.starts
-    peaks = _search(job, trail) if starts is None else peaks_from(job, np.vstack([starts, trail[-1][0]]))
+    peaks = _search(job, trail) if starts is None else _peaks_from(job, np.vstack([starts, trail[-1][0]]))
     if not (distinct := _distinct(peaks)):
         return None
     masses, centres, factors = (np.array([peak[key] for peak in distinct]) for key in ("mass", "centre", "factor"))
     # Laplace's masses are rough, so every mode gets a fair number of particles.
     weights = 0.7 * special.softmax(masses) + 0.3 / len(masses)
-    return Modes(Mixture(weights, centres, factors), float(special.logsumexp(masses)))
+    return Modes(Mixture(weights, centres, factors), float(special.logsumexp(masses)), peaks)
 
 
-def peaks_from(job: Job, starts: Array | None) -> list[Record]:
+def _peaks_from(job: Job, starts: Array) -> list[Record]:
     """Each has a `centre`, the Cholesky `factor` of Laplace's covariance, a log `height` and a log `mass`."""
-    return [peak for peak in job.each("modes", _climb, [] if starts is None else list(starts)) if "centre" in peak]
+    return [peak for peak in job.each("modes", _climb, list(starts)) if "centre" in peak]
 
 
 def _search(job: Job, trail: list[Array]) -> list[Record]:

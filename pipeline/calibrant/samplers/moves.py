@@ -1,25 +1,41 @@
 """Markov moves. Each takes many walkers one step, and says which of them moved."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.samplers.mixture import Mixture
-from calibrant.samplers.target import Density, Walkers
+from calibrant.samplers.target import Walkers
 
 _SECOND_TRY = 0.3
 
 
-def jump(walkers: Walkers, density: Density, mixture: Mixture, rng: np.random.Generator) -> tuple[Walkers, Array]:
-    """Metropolis–Hastings with an independent draw from the mixture. It crosses between modes."""
-    proposed = density(mixture.draw(len(walkers.points), rng))
+def jump(
+    walkers: Walkers, density: Callable[[Array], Walkers], mixture: Mixture, rng: np.random.Generator, times: int = 1
+) -> tuple[Walkers, Array]:
+    """Metropolis–Hastings with independent draws from the mixture. It crosses between modes.
+
+    No proposal depends on the walker, so those of several jumps in a row are evaluated as one array.
+    """
+    count = len(walkers.points)
+    proposed = density(mixture.draw(times * count, rng))
     after = proposed.log_density - mixture.log_density(proposed.points)
     before = walkers.log_density - mixture.log_density(walkers.points)
-    moved = _accept(after - before, rng)
-    return walkers.replaced(moved, proposed.take(moved)), moved
+    last, moves = np.full(count, -1), []
+    for rows in np.arange(times * count).reshape(times, count):
+        moves.append(moved := _accept(after[rows] - before, rng))
+        before, last = np.where(moved, after[rows], before), np.where(moved, rows, last)
+    return walkers.replaced(last >= 0, proposed.take(last[last >= 0])), np.concatenate(moves)
 
 
 def dram(
-    walkers: Walkers, density: Density, mixture: Mixture, scale: float, rng: np.random.Generator, delayed: bool = True
+    walkers: Walkers,
+    density: Callable[[Array], Walkers],
+    mixture: Mixture,
+    scale: float,
+    rng: np.random.Generator,
+    delayed: bool = True,
 ) -> tuple[Walkers, Array]:
     """A random-walk step, tried again shorter if rejected (Haario et al., "DRAM: Efficient adaptive MCMC").
 

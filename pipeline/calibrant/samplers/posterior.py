@@ -33,10 +33,10 @@ def explore(job: Job) -> Tempered:
     """
     first = temper(job)
     reference = Mixture.fit(first.walkers.points, job.rng("reference"))
-    if isinstance(job.target.likelihood, LeastSquares) and (modes := find_modes(job, first.trail)):
+    if modes := find_modes(job, first.trail) if isinstance(job.target.likelihood, LeastSquares) else None:
         share = float(np.clip(special.expit(modes.log_mass - first.log_evidence), 0.2, 0.8))
         reference = Mixture.combined([modes.mixture, reference], [share, 1 - share])
-    return replace(temper(job, reference), trail=first.trail)
+    return replace(temper(job, reference), trail=first.trail, peaks=modes.peaks if modes else [])
 
 
 def sample(job: Job) -> Posterior:

@@ -5,7 +5,7 @@ selection, and model averaging". They grow chains of unequal length, which biase
 resampled, and then all take the same number of steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ class Tempered:
     log_evidence: float
     trail: list[Array]
     """The particles' points at each level."""
+    peaks: list[Record] = field(default_factory=list)
+    """What the search for modes found, if there was one."""
 
 
 class _Level(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest
-from calibrant.store.ledger import STATUS
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -19,11 +19,12 @@ _OTHER_COORDINATES = "the coordinates that it is given differ"
 def adopt(store: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
     """Record the simulator in the store. If it has changed under finished runs, the user must choose."""
     known = store.attributes.get("simulator")
-    status = store.ledger[STATUS]
-    if known is None or not ((status == "done").any() or "result" in store.attributes):
+    status = np.where(store.ledger[PURPOSE] == TABLE, "", store.ledger[STATUS])
+    if known is None or not known["function"] or not ((status == "done").any() or "result" in store.attributes):
         # Nothing has worked yet, so the user has presumably mended something: give the failures another go.
         store.ledger.reopen(np.flatnonzero(status == "failed"))
-        store.annotate(simulator=dict(identity), lineage=digest(identity))
+        if known != identity:
+            store.annotate(simulator=dict(identity), lineage=digest(identity))
         return
     if changes := differences(known, identity):
         done = int((status == "done").sum())
@@ -47,7 +48,9 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """A new case, with its own file and coordinates, is no change."""
     changes = []
     if old["function"] != new["function"]:
-        changes.append(f"its function is now {new['function']}, not {old['function']}")
+        changes.append(f"it is now {new['function'] or 'gone'}, not {old['function']}")
+    elif old.get("setup") != new.get("setup"):
+        changes.append("its templates make other files, or its Dakota variables come in another order")
     for name in sorted({*old["code"], *new["code"]}):
         if old["code"].get(name) != new["code"].get(name):
             what = "is new" if name not in old["code"] else "differs" if name in new["code"] else "is no longer used"

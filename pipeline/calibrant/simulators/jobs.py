@@ -3,17 +3,22 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
-from calibrant.simulators.call import Call
+from calibrant.simulators.call import Call, Slot
 from calibrant.simulators.outputs import RunFailure, at
 
 
-def run(call: Call, item: tuple[Mapping[str, float | str], Array | None]) -> dict[str, Array]:
-    return call(*item, extras=True)
+def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, Slot | None]) -> dict[str, Array]:
+    return call(*item)
+
+
+def read_again(call: Any, item: tuple[Slot, bool]) -> Any:
+    return call.read_again(*item)
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ def bind(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
     """Check that the function takes the names given, and say whether it takes the coordinate."""
     names, columns = item
     if call.signature is None:
-        return False
+        return call.takes_coordinate
     arguments = call.signature.parameters.values()
     named = [a.name for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
     given = [*names, call.simulator.coordinate]

@@ -1,7 +1,7 @@
 """Checking what a simulator returned, and reading it at the measurements' coordinates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,26 @@ def at(values: Mapping[str, Array], name: str, coordinate: str | None, where: Ar
         raise RunFailure(f"wrong shape: '{name}' is a curve, where a single number is wanted")
     require_reach(values[coordinate], where, coordinate)
     return np.interp(where, values[coordinate], value)
+
+
+def on_one_coordinate(
+    parts: Sequence[dict[str, Array]], needed: Collection[str], coordinate: str | None
+) -> dict[str, Array]:
+    """Sets of outputs as one. Curves on different coordinates meet on all of those, as far as each reaches."""
+    if len(parts) == 1:
+        return parts[0]
+    values = {name: value for part in reversed(parts) for name, value in part.items() if not value.ndim}
+    curved = [part for part in parts if any(name in needed and value.ndim for name, value in part.items())]
+    if not curved or coordinate is None:
+        return values
+    along = np.unique(np.concatenate([part[coordinate] for part in curved]))
+    for part in curved:
+        along = along[(along >= part[coordinate][0]) & (along <= part[coordinate][-1])]
+    if not along.size:
+        raise RunFailure(f"its curves have no value of '{coordinate}' in common")
+    for part in reversed(curved):
+        values |= {name: np.interp(along, part[coordinate], value) for name, value in part.items() if value.ndim}
+    return values | {coordinate: along}
 
 
 def require_reach(along: Array, wanted: Array, coordinate: str) -> None:

@@ -1,4 +1,4 @@
-"""Running a Python simulator in a long-lived child process, and starting another when it dies."""
+"""Running a simulator in a long-lived child process, and starting another when it dies."""
 
 import os
 import signal
@@ -8,6 +8,7 @@ import sys
 import tempfile
 import threading
 import time
+import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -15,21 +16,21 @@ from typing import Any
 
 from calibrant.errors import CampaignError, InputError
 from calibrant.simulators.call import Call
+from calibrant.simulators.ending import FROM_OUTSIDE, MARKER, kill_marked, tail, wait_for_own_end
 from calibrant.simulators.outputs import RunFailure
-from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Simulator
 from calibrant.store.attempts import spoken
 
 Job = Callable[[Call, Any], Any]
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS")
-_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
 _PATIENCE = 0.2
 _STARTS = 3
 _PROCESSES_KEPT = 2  # The simulator, and its cheap model.
 
 
 class SimulatorProcess:
-    def __init__(self, simulator: PythonSimulator) -> None:
+    def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
         self._child: subprocess.Popen[bytes] | None = None
         self._job: Job | None = None
@@ -44,8 +45,9 @@ class SimulatorProcess:
                 self._channel.send((None if job is self._job else job, items[len(results) :]))
                 self._job = job
                 while len(results) < len(items):
-                    timeout = self.simulator.timeout
-                    state, value = self._receive(timeout and 2 * calls * timeout + 5)
+                    state, value = self._receive(self.simulator.patience(calls))
+                    if state == "stopped":
+                        raise value
                     results.append(value if state == "ok" else RunFailure(value))
             except (EOFError, ConnectionError, TimeoutError) as error:
                 results.append(RunFailure(self._cause_of_death(isinstance(error, TimeoutError))))
@@ -66,14 +68,14 @@ class SimulatorProcess:
                 self._channel.send(self.simulator)
                 state, problem = self._receive(None)
             except (EOFError, ConnectionError):
-                problem = f"importing it {self._cause_of_death(False)}"
+                problem = f"{self.simulator.folder}: importing {self.simulator.function} {self._cause_of_death(False)}"
                 continue
             if state == "ok":
                 self._require_unchanged()
                 return
             break
         self.close()
-        raise InputError(f"{self.simulator.folder / self.simulator.file}: {problem}")
+        raise InputError(problem)
 
     def close(self) -> None:
         """End the child, and every process that it started."""
@@ -82,6 +84,7 @@ class SimulatorProcess:
         child, self._child, self._job = self._child, None, None
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(child.pid, signal.SIGKILL)
+        kill_marked(self._marker)
         child.wait()
         self._channel.close()
         self._output.close()
@@ -91,6 +94,7 @@ class SimulatorProcess:
         ours, theirs = socket.socketpair()
         far_end, self._lifeline = os.pipe()
         self._output = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - lives as long as the child
+        self._marker = uuid.uuid4().hex
         threads = dict.fromkeys(THREAD_VARIABLES, str(_threads_per_rank()))
         program = [sys.executable, "-P", "-u", "-X", "faulthandler", "-m", "calibrant.simulators.child"]
         with theirs:
@@ -100,7 +104,7 @@ class SimulatorProcess:
                 stdin=subprocess.DEVNULL,
                 stdout=self._output,
                 stderr=subprocess.STDOUT,
-                env={**os.environ, **threads},
+                env={**os.environ, **threads, MARKER: self._marker},
                 start_new_session=True,
             )
         os.close(far_end)
@@ -122,25 +126,23 @@ class SimulatorProcess:
         with suppress(subprocess.TimeoutExpired):
             self._child.wait(0 if timed_out else 5)
         code = self._child.returncode
-        self._output.seek(max(0, self._output.seek(0, os.SEEK_END) - 1500))
-        tail = self._output.read().decode(errors="replace").split("\nExtension modules:")[0].strip()
+        said = tail(self._output).split("\nExtension modules:")[0].strip()
         self.close()
         if self.simulator.timeout and (timed_out or code == -signal.SIGALRM):
             cause = f"hit the timeout of {spoken(self.simulator.timeout)}"
         elif code is not None and code < 0:
             cause = f"was killed by {signal.Signals(-code).name}"
-            if -code in _FROM_OUTSIDE:
+            if -code in FROM_OUTSIDE:
                 wait_for_own_end(minimum=0.5)
                 cause += " (out of memory?)" * (-code == signal.SIGKILL)
         else:
             cause = f"ended its process, with exit status {code}"
-        return f"{cause}\n{tail}".strip()
+        return f"{cause}\n{said}".strip()
 
     def _require_unchanged(self) -> None:
-        if not (self.simulator.folder / self.simulator.file).exists():
+        if not (first := self.simulator.folder / next(iter(self.simulator.code), "")).exists():
             raise CampaignError(
-                f"{socket.gethostname()} cannot see {self.simulator.folder / self.simulator.file}. Keep the "
-                "simulator's files at one path on every node."
+                f"{socket.gethostname()} cannot see {first}. Keep the simulator's files at one path on every node."
             )
         if changed := self.simulator.changed_files():
             self.close()
@@ -154,19 +156,10 @@ def _threads_per_rank() -> int:
     return max(1, int(os.environ.get("CALIBRANT_CORES", 1)) // int(os.environ.get("CALIBRANT_RANKS", 1)))
 
 
-def wait_for_own_end(minimum: float = 0.0) -> None:
-    """Pause before believing a failure.
-
-    A batch scheduler that ends a job signals all its processes, and may reach the simulator first. This
-    process then dies during the pause, and the run is lost rather than failed.
-    """
-    time.sleep(max(minimum, float(os.environ.get("CALIBRANT_GRACE", 0))))
-
-
 _local = threading.local()
 
 
-def process_for(simulator: PythonSimulator) -> SimulatorProcess:
+def process_for(simulator: Simulator) -> SimulatorProcess:
     """This thread's process for the simulator, which lasts from one task to the next."""
     kept: list[SimulatorProcess] = vars(_local).setdefault("processes", [])
     for process in kept:

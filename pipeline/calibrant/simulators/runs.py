@@ -11,9 +11,9 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
 from calibrant.executor import Executor, Lost
-from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Simulator
 from calibrant.simulators.task import Bench, Request, perform
-from calibrant.store.ledger import DURATION, KEY, REASON, STATUS, Outcome
+from calibrant.store.ledger import DURATION, KEY, PURPOSE, REASON, STATUS, TABLE, Outcome
 from calibrant.store.records import decode
 from calibrant.store.store import Store
 
@@ -29,7 +29,7 @@ _FAILURES_LOGGED = 5
 
 @dataclass
 class Runner:
-    simulator: PythonSimulator
+    simulator: Simulator
     store: Store
     executor: Executor
     guess: float | None = None
@@ -61,9 +61,9 @@ class Runner:
         done, failed = int((status[rows] == "done").sum()), int((status[rows] == "failed").sum())
         report(done, failed)
         # In the ledger's order, not the order of ending: failures are often quick and successes slow.
-        unproven = None if (status == "done").any() else set(todo[:FIRST_RUNS])
+        unproven = None if ((status == "done") & (ledger[PURPOSE] != TABLE)).any() else set(todo[:FIRST_RUNS])
         requests = [Request(ledger[KEY][row], ledger.inputs(row), coordinates(row)) for row in todo]
-        bench = Bench(self.simulator, self.store.inbox, self.store.layout.claims)
+        bench = Bench(self.simulator, self.store.inbox, self.store.layout)
         waiting: dict[int, Outcome] = {}
         size, folded = 0, time.monotonic()
         try:
@@ -94,7 +94,10 @@ class Runner:
         ledger = self.store.ledger
         inputs = ", ".join(f"{name}={value!r}" for name, value in ledger.inputs(rows[0]).items())
         which = f"the first {len(rows)} runs all failed, so the campaign stopped" if rows[1:] else "the run failed"
-        return CampaignError(f"{which}. {self.simulator.function}({inputs}):\n{ledger[REASON][rows[0]]}")
+        name, folder = self.simulator.function, self.store.layout.run_folders / ledger[KEY][rows[0]]
+        call = f"{name}({inputs})" if name.isidentifier() and not folder.exists() else f"`{name}` at {inputs}"
+        kept = f"\nIts folder is {folder}" * folder.exists()
+        return CampaignError(f"{which}. {call}:\n{ledger[REASON][rows[0]]}{kept}")
 
     def _fold(self, waiting: dict[int, Outcome]) -> None:
         self.store.fold(waiting, [self.store.ledger[KEY][row] for row in waiting])

@@ -6,10 +6,10 @@ from calibrant.errors import InputError
 from calibrant.simulators import jobs
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import SimulatorProcess
-from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Simulator
 
 
-def examine(simulator: PythonSimulator, names: Sequence[str], columns: frozenset[str] = frozenset()) -> bool:
+def examine(simulator: Simulator, names: Sequence[str], columns: frozenset[str] = frozenset()) -> bool:
     """Import the simulator, check that it takes `names`, and say whether it takes the coordinate."""
     process = SimulatorProcess(simulator)
     try:
@@ -17,5 +17,5 @@ def examine(simulator: PythonSimulator, names: Sequence[str], columns: frozenset
     finally:
         process.close()
     if isinstance(answer, RunFailure):
-        raise InputError(f"{simulator.folder / simulator.file}: {simulator.function}() {answer}")
+        raise InputError(f"{simulator.folder / getattr(simulator, 'file', '')}: {simulator.function}() {answer}")
     return bool(answer)

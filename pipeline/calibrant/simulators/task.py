@@ -5,14 +5,16 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from calibrant.arrays import Array
 from calibrant.simulators import jobs
+from calibrant.simulators.call import Slot
+from calibrant.simulators.ending import wait_for_own_end
 from calibrant.simulators.outputs import RunFailure
-from calibrant.simulators.process import process_for, wait_for_own_end
-from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.process import process_for
+from calibrant.simulators.simulator import Simulator
 from calibrant.store.inbox import Inbox
+from calibrant.store.layout import Layout
 from calibrant.store.ledger import Outcome
 from calibrant.store.presence import Presence, living
 
@@ -28,14 +30,14 @@ class Request:
 class Bench:
     """What all of a campaign's runs share."""
 
-    simulator: PythonSimulator
+    simulator: Simulator
     inbox: Inbox
-    claims: Path
+    layout: Layout
 
 
 def perform(bench: Bench, request: Request) -> bytes:
     """The run's packed outcome. It is in the inbox by now, if this node can write there."""
-    claim = bench.claims / request.key
+    claim = bench.layout.claims / request.key
     while True:
         # A worker of an earlier driver may be in the middle of this very run. It saves before it lets go.
         taken = living(claim)
@@ -46,19 +48,19 @@ def perform(bench: Bench, request: Request) -> bytes:
         time.sleep(0.2)
     process_for(bench.simulator).start()
     with Presence(claim, delay=0.1):  # No other driver can start as soon as that.
-        packed = bench.inbox.pack(request.key, vars(simulate(bench.simulator, request)))
+        packed = bench.inbox.pack(request.key, vars(simulate(bench.simulator, request, bench.layout)))
         with suppress(OSError):  # The result still reaches the driver, which stops if it cannot save either.
             bench.inbox.put(request.key, packed)
     return packed
 
 
-def simulate(simulator: PythonSimulator, request: Request) -> Outcome:
-    process = process_for(simulator)
+def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
+    process, slot = process_for(simulator), Slot.of(layout, request.key)
     tries = 0
     while True:
         process.start()
         tries, began = tries + 1, time.perf_counter()
-        (result,) = process.each(jobs.run, [(request.inputs, request.coordinates)])
+        (result,) = process.each(jobs.run, [(request.inputs, request.coordinates, slot)])
         duration = time.perf_counter() - began
         if not isinstance(result, RunFailure):
             return Outcome(result, "", duration, tries, simulator.digest)
@@ -68,7 +70,8 @@ def simulate(simulator: PythonSimulator, request: Request) -> Outcome:
             return Outcome({}, reason, duration, tries, simulator.digest)
 
 
-def import_here(simulator: PythonSimulator, _: None) -> str:
+def import_here(simulator: Simulator, _: None) -> str:
     """Show that a worker can import the simulator, and return its node's name."""
-    process_for(simulator).start()
+    if simulator.exists:
+        process_for(simulator).start()
     return socket.gethostname()

@@ -48,6 +48,14 @@ class Layout:
         return self.work / "claims"
 
     @property
+    def run_folders(self) -> Path:
+        return self.work / "runs"
+
+    @property
+    def results(self) -> Path:
+        return self.work / "results"
+
+    @property
     def attempts(self) -> Path:
         return self.work / "attempts"
 
@@ -68,5 +76,6 @@ class Layout:
         return original.exists() and not original.samefile(self.root)
 
     def create(self) -> None:
-        for folder in (self.ledger, self.stages, self.inbox, self.claims, self.attempts, self.logs, self.jobs):
+        of_runs = self.inbox, self.claims, self.run_folders, self.results
+        for folder in (self.ledger, self.stages, *of_runs, self.attempts, self.logs, self.jobs):
             folder.mkdir(parents=True, exist_ok=True)

@@ -31,6 +31,8 @@ RESULT_COLUMNS = (DURATION, REASON, TRIES, SIMULATOR, CHECKSUM, STATUS)
 
 PREDICTION = "prediction"
 """The purpose of runs that lie outside the campaign's budget and counts."""
+TABLE = "table"
+"""That of runs which were made elsewhere. Those that their table no longer holds have the status "withdrawn"."""
 
 
 @dataclass(frozen=True)

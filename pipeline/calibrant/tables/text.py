@@ -1,11 +1,12 @@
 """Decoding a user's text file, however their editor saved it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from calibrant.errors import InputError, suggest
 
-MAX_BYTES = 1 << 30
+MAX_BYTES = 256 << 20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,9 +21,11 @@ def require_file(path: Path) -> None:
     if not path.is_file():
         beside = [p.name for p in path.parent.iterdir() if p.is_file()] if path.parent.is_dir() else []
         hint = suggest(path.name, sorted(beside)) if len(beside) <= 20 else ""
+        if re.search(r"[\\\t\n\r\f\b]", path.name):
+            hint = "Write paths with forward slashes."
         raise InputError(f"{path}: no such file. {hint}".strip())
     if (size := path.stat().st_size) > MAX_BYTES:
-        raise InputError(f"{path}: {size / 2**30:.1f} GiB is over the limit of 1 GiB. Thin or split it.")
+        raise InputError(f"{path}: {size >> 20} MiB is over the limit of {MAX_BYTES >> 20}. Thin or split it.")
 
 
 def read_text(path: Path) -> str:
