@@ -196,13 +196,46 @@ def cancel(campaign: CampaignPath) -> None:
 
 
 @app.command()
-def summary(campaign: CampaignPath, as_json: Json = False) -> None:
+def summary(
+    campaign: CampaignPath,
+    others: Annotated[list[Path] | None, Argument(metavar="[OTHER]...", help="Campaigns to set beside it.")] = None,
+    as_json: Json = False,
+) -> None:
     """Show the posterior, and warnings about it."""
+    from calibrant.report.comparison import compare
     from calibrant.report.result import open as open_result
-    from calibrant_flows.console.results import show_summary
+    from calibrant_flows.console.results import show_comparison, show_summary
 
-    found = open_result(_layout(campaign).root).summary()
-    print(json.dumps(found, indent=2)) if as_json else show_summary(found)
+    summaries = {str(path): open_result(_layout(path).root).summary() for path in (campaign, *(others or ()))}
+    found = compare(summaries) if others else summaries[str(campaign)]
+    print(json.dumps(found, indent=2)) if as_json else (show_comparison if others else show_summary)(found)
+
+
+@app.command()
+def synthesize(
+    campaign: CampaignPath,
+    values: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A true value. Repeat it for each.")
+    ] = None,
+    name: Annotated[str, Option(help="Of the table and the campaign file that are written.")] = "synthetic",
+    seed: Annotated[int, Option(help="Of the errors.")] = 0,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Make up measurements from chosen parameters, to see what can be recovered."""
+    from calibrant.campaign.load import load
+    from calibrant.tables.cells import number
+    from calibrant_flows import synthesize as synthesizing
+    from calibrant_flows.api import options_from
+
+    given = {}
+    for text in values or ():
+        key, _, written = text.rpartition("=")
+        if not key or (value := number(written.strip())) is None:
+            raise InputError(f"--set {text}: write it as NAME=VALUE, like k=1.5.")
+        given[key.strip()] = value
+    file = synthesizing.synthesize(load(campaign), name, given, seed, options_from(workers, cluster))
+    print(f"{file.read_text('utf-8').splitlines()[0][2:]}. Next: calibrant run {file}", file=sys.stderr)
 
 
 @app.command()

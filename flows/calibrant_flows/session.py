@@ -18,7 +18,11 @@ from calibrant.campaign.observations import case_of
 from calibrant.errors import CampaignError
 from calibrant.imports.ledger import read_table_of, take_in
 from calibrant.imports.run import Run
+from calibrant.methods.calibration import spread_draws
+from calibrant.methods.error_model import identified
+from calibrant.methods.identifiability import blind_spots
 from calibrant.samplers.job import Job, Settings
+from calibrant.samplers.posterior import Posterior
 from calibrant.samplers.target import Target
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
@@ -90,6 +94,33 @@ class Session:
         self.runner.complete(
             rows, coordinates or (lambda row: self.campaign.grids[case_of(self.ledger.inputs(row))]), report
         )
+
+    def first_of(self, rows: Array, waiting: Array) -> int:
+        """The row of a finished run among `rows`, the campaign's own if it can be; made now if there is none."""
+        ledger, rows = self.ledger, rows[rows >= 0]
+        done = rows[ledger[STATUS][rows] == "done"]
+        if len(own := done[ledger[PURPOSE][done] != TABLE]) or (len(done) and not len(waiting)):
+            return int(min(own if len(own) else done))
+        if not len(waiting):
+            key = ["method", "budget"] if self.campaign.simulator.exists else ["simulator", "table"]
+            raise self.campaign.source.error(
+                key, "no run fits this campaign's fixed values and controls, and none can be made."
+            )
+        self.simulate(waiting[:1])
+        if ledger[STATUS][waiting[0]] != "done":
+            raise self.runner.broken([waiting[0]])
+        return int(waiting[0])
+
+    def with_error_model(self) -> Campaign:
+        """The campaign, with its error model identified if it has a reference."""
+        if self.campaign.reference and not self.campaign.identified:
+            with self.stage("identify the error"):
+                self.campaign = identified(self.campaign, self.ledger, self.simulate, self.stages)
+        return self.campaign
+
+    def blind_spots(self, target: Target, posterior: Posterior) -> list[str]:
+        values = spread_draws(posterior.values, 8)
+        return list(self.stages.each("blind-spots", (target.digest, values), blind_spots, target, [values])[0]["names"])
 
     def require_runs_to_fit(self, profile: Profile | None) -> None:
         if profile and (duration := self.runner.longest()) and duration >= profile.walltime:

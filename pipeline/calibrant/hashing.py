@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+ADDED = {"added": True}
+"""The metadata of a field that hashes leave out while it has its default, so that stores without it stay current."""
+
 
 def digest(*values: Any) -> str:
     """Hash numbers, text, arrays, and sequences, mappings and dataclasses of them, alike on every machine."""
@@ -44,6 +47,10 @@ def _feed(state: hashlib.blake2b, value: Any) -> None:
             _feed(state, item)
         state.update(b"]")
     elif dataclasses.is_dataclass(value):
-        _feed(state, {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare})
+        own = [f for f in dataclasses.fields(value) if f.compare]
+        _feed(
+            state,
+            {f.name: getattr(value, f.name) for f in own if not (f.metadata and getattr(value, f.name) is f.default)},
+        )
     else:
         raise TypeError(f"cannot hash a {type(value).__name__}")

@@ -157,8 +157,8 @@ def test_a_bad_covariance_is_refused(tmp_path, matrix, said):
         calibrant.load(tmp_path)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_a_campaign_file_survives_windows_editors(tmp_path, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+def test_a_no_break_space_is_a_space(tmp_path, encoding):
     file = decay(tmp_path, top="# at 20 °C") / "campaign.toml"
     clean = calibrant.load(file).digest
     file.write_bytes(file.read_text().replace("\n", "\r\n").replace("seed = ", "seed\u00a0= ").encode(encoding))

@@ -134,7 +134,7 @@ def test_another_campaigns_store_and_its_exports_are_tables(tmp_path):
     for runs in tables:
         assert [run.inputs["a"] for run in runs] == first.runs["a"].values.tolist()
         assert [bool(run.reason) for run in runs] == (first.runs["a"].values >= 2.7).tolist()
-        np.testing.assert_equal([run.values for run in runs], [run.values for run in tables[0]])
+        np.testing.assert_equal([dict(run.values) for run in runs], [dict(run.values) for run in tables[0]])
 
 
 def numbered(folder):

@@ -31,7 +31,7 @@ def show_campaign(campaign: Campaign) -> None:
     if (more := len(campaign.experiments) - _EXPERIMENTS_SHOWN) > 0:
         out.print(f"and {more} more")
     out.print()
-    show_table(["output", "measured", "noise"], [_output_row(output, campaign.columns) for output in campaign.outputs])
+    show_table(["output", "measured", "noise"], [_output_row(output, campaign) for output in campaign.outputs])
     out.print()
 
 
@@ -81,13 +81,15 @@ def show_batch(campaign: Campaign, slots: int) -> None:
         )
 
 
-def _output_row(output: Output, columns: frozenset[str]) -> list[str]:
-    measured = output.measured
+def _output_row(output: Output, campaign: Campaign) -> list[str]:
+    measured, columns = output.measured, campaign.columns
     if measured is None:
         return [output.name, "no; only predicted", "none, so its column is unused" * (output.name in columns)]
     values, sd = output.backward(measured.values), measured.noise.sd
-    kind = "scalar" if measured.coordinate is None else "curve"
+    kind = "scalar" if measured.coordinate is None else "spectrum (dB)" if output.spectrum else "curve"
     noise = f"sd {sd[0]:g}" if np.ptp(sd) == 0 else f"sd {sd.min():.4g} to {sd.max():.4g}"
     noise = f"estimated as {measured.noise.estimated}" if measured.noise.estimated else noise
+    if (reference := campaign.reference) and output.name in [one.name for one in reference.outputs]:
+        noise = f"identified from {len(reference.experiments)} experiments, on {reference.components} components"
     noise += ", correlated" * bool(measured.noise.blocks) + ", on the logarithm" * (output.transform == "log")
     return [output.name, f"{len(values)} {kind} values, {values.min():.6g} to {values.max():.6g}", noise]

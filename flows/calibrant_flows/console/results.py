@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from calibrant.report.numbers import parameter_table
+from calibrant.report.comparison import CLEARLY
+from calibrant.report.numbers import parameter_table, rounded
 from calibrant_flows.console.tables import console, show_table
 
 _FAILURES_SHOWN = 5
@@ -21,7 +22,7 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     show_table(header, rows, numeric=range(1, 8))
     out.print()
     if emulator := summary.get("emulator"):
-        name = max(emulator["shift"], key=emulator["shift"].get)
+        name = max(emulator["variance_share"], key=emulator["variance_share"].get)
         share = f"at most {emulator['variance_share'][name]:.1%} of a parameter's variance ({name})"
         early = " More runs would not change the answer, so the campaign stopped early." * emulator["stopped_early"]
         out.print(f"Emulator error: {share}.{early}")
@@ -31,6 +32,33 @@ def show_summary(summary: Mapping[str, Any]) -> None:
         out.print(f"warning, {warning['code']}: {warning['message']}", style="yellow")
     if not summary["warnings"] and not summary.get("outdated"):
         out.print("No warnings.")
+
+
+def show_comparison(comparison: Mapping[str, Any]) -> None:
+    out, campaigns, differences = console(), comparison["campaigns"], comparison["differences"]
+
+    def cell(row: Mapping[str, Any] | None) -> str:
+        mark = "" if not row or "clear" not in row else " *" if row["clear"] else "  "
+        return f"{rounded(row['mean'], row['sd'])} ± {rounded(row['sd'], row['sd'])}{mark}" if row else ""
+
+    columns = []
+    for name, summary in campaigns.items():
+        columns.append((name, summary["parameters"]))
+        columns += [("difference", differences[name])] if name in differences else []
+    names = dict.fromkeys(name for summary in campaigns.values() for name in summary["parameters"])
+    rows = [[name, *(cell(column.get(name)) for _, column in columns)] for name in names]
+    show_table(["parameter", *(title for title, _ in columns)], rows, numeric=range(1, len(columns) + 1))
+    out.print(f"\nMeans ± sds. A * marks a difference from the first campaign of over {CLEARLY:g} sds.\n")
+    if ranking := comparison["ranking"]:
+        rows = [[one["campaign"], f"{one['log_evidence']:.1f}", f"{one['probability']:.1%}"] for one in ranking]
+        show_table(["campaign", "log evidence", "probability"], rows, numeric=range(1, 3))
+    else:
+        out.print("They are not ranked: that takes the same measurements, and an evidence for each.")
+    for name, summary in campaigns.items():
+        if summary.get("outdated") or not summary["parameters"]:
+            out.print(f"{name}: its posterior is missing or out of date. Run it.", style="bold yellow")
+        for warning in summary["warnings"]:
+            out.print(f"{name}: warning, {warning['code']}: {warning['message']}", style="yellow")
 
 
 def show_status(state: Mapping[str, Any]) -> None:

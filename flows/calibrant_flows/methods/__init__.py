@@ -7,7 +7,7 @@ import pandas as pd
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.methods.points import Points
-from calibrant_flows.methods import direct, emulator
+from calibrant_flows.methods import direct, emulator, likelihood_surrogate
 from calibrant_flows.session import Options, Session
 
 
@@ -29,4 +29,4 @@ class Method(Protocol):
     ) -> pd.DataFrame: ...
 
 
-METHODS: dict[str, Method] = {"direct": direct, "emulator": emulator}
+METHODS: dict[str, Method] = {"direct": direct, "emulator": emulator, "likelihood-surrogate": likelihood_surrogate}

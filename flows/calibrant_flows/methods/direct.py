@@ -14,7 +14,7 @@ from calibrant_flows.session import Options, Session, opened
 
 
 def flow(session: Session) -> None:
-    campaign = session.campaign
+    campaign = session.with_error_model()
     with session.stage("try the simulator"):
         direct.try_simulator(campaign, session.runner)
     with session.stage("sample"):
@@ -22,10 +22,16 @@ def flow(session: Session) -> None:
         posterior = sample(session.sampling(target, direct.settings(campaign)))
     with session.stage("predict"):
         simulated = direct.simulate_predictive(campaign, target, posterior, session.stages)
-        cautions = poor_fit(misfit(campaign, simulated)) + direct.failure_cautions(campaign, session.runner, posterior)
+        cautions = poor_fit(misfit(campaign, campaign.compared(simulated))) + direct.failure_cautions(
+            campaign, session.runner, posterior
+        )
     with session.stage("publish"):
         details = {"evaluations": posterior.tally.evaluations}
-        publish(campaign, session.store, Calibration(posterior, simulated, cautions, details))
+        publish(
+            campaign,
+            session.store,
+            Calibration(posterior, simulated, cautions, details, session.blind_spots(target, posterior)),
+        )
 
 
 def expected_runs(campaign: Campaign) -> int:

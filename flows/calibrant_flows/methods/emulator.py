@@ -1,5 +1,7 @@
 """The flow of `emulator`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -22,7 +24,7 @@ from calibrant_flows.session import Options, Session
 
 
 def flow(session: Session) -> None:
-    campaign, ledger = session.campaign, session.ledger
+    campaign, ledger = session.with_error_model(), session.ledger
     sizes = emulator.sizes(campaign, imported(campaign, ledger))
     with session.stage("design"):
         rows = fill_to(campaign, ledger, max(sizes.initial, min(planned(campaign, ledger), sizes.budget)))
@@ -41,9 +43,10 @@ def flow(session: Session) -> None:
         target = adaptive.final_target(campaign, found, session.stages)
         posterior = sample(session.sampling(target, emulator.settings(campaign)))
     with session.stage("predict"):
-        simulated = emulator.simulate_predictive(campaign, found.fitted, posterior)
+        simulated = emulator.simulate_predictive(campaign, found.fitted, posterior, session.stages)
     with session.stage("publish"):
-        publish(campaign, session.store, adaptive.conclude(campaign, session.store, found, posterior, simulated))
+        calibration = adaptive.conclude(campaign, session.store, found, posterior, simulated)
+        publish(campaign, session.store, replace(calibration, blind=session.blind_spots(target, posterior)))
 
 
 def _survey(session: Session) -> adaptive.Survey:
@@ -79,16 +82,7 @@ def first_run(session: Session) -> int:
     sizes = emulator.sizes(campaign, imported(campaign, ledger))
     waiting = fill_to(campaign, ledger, min(max(sizes.initial, 1), sizes.budget))
     rows = np.concatenate([compatible(campaign, ledger, case).rows for case in campaign.cases])
-    done = rows[ledger[STATUS][rows] == "done"]
-    if len(own := done[ledger[PURPOSE][done] != TABLE]) or (len(done) and not len(waiting)):
-        return int(min(own if len(own) else done))
-    if not len(waiting):
-        key = ["method", "budget"] if campaign.simulator.exists else ["simulator", "table"]
-        raise campaign.source.error(key, "no run fits this campaign's fixed values and controls, and none can be made.")
-    session.simulate(waiting[:1])
-    if ledger[STATUS][waiting[0]] != "done":
-        raise session.runner.broken([waiting[0]])
-    return int(waiting[0])
+    return session.first_of(rows, waiting)
 
 
 def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A campaign, read and checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.error_model import Coefficients
 from calibrant.campaign.observations import (
     Case,
     Control,
@@ -18,6 +20,7 @@ from calibrant.campaign.observations import (
     cases_of,
     grids_of,
 )
+from calibrant.campaign.reference import Reference
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 from calibrant.campaign.space import Space
@@ -44,6 +47,9 @@ class Campaign:
     columns: frozenset[str]
     """Of the observations' tables, used or not."""
     table: RunTable | None
+    reference: Reference | None
+    identified: Coefficients | None = None
+    """Once the reference has been run: what stands in for the outputs whose error is identified."""
 
     @property
     def path(self) -> Path:
@@ -66,6 +72,7 @@ class Campaign:
         names = [self.keys.observations.file, *(entry.file for entry in self.keys.experiments)]
         names += [output.noise.covariance for output in self.keys.outputs.values() if output.noise]
         names += [self.path.name, *self.simulator.code, *self.simulator.case_files]
+        names += [spec.file, *(one.file for one in spec.experiments)] if (spec := self.keys.reference) else []
         names += [table.inputs, table.outputs] if (table := self.keys.simulator.table) else []
         return [path for name in names if name and (path := file_of(self.path.parent / name)).exists()]
 
@@ -74,8 +81,24 @@ class Campaign:
         return self.keys.observations.coordinate
 
     @property
-    def measured(self) -> list[tuple[Output, Measured]]:
+    def observed(self) -> list[tuple[Output, Measured]]:
         return [(output, output.measured) for output in self.outputs if output.measured is not None]
+
+    @property
+    def measured(self) -> list[tuple[Output, Measured]]:
+        """What the likelihood compares: the `observed` outputs, but for those that `identified` stands in for."""
+        if (joint := self.identified) is None or joint.measured is None:
+            return self.observed
+        names = [part.name for part in joint.parts]
+        return [*(pair for pair in self.observed if pair[0].name not in names), (joint, joint.measured)]
+
+    def compared(self, simulated: Mapping[str, Array]) -> dict[str, Array]:
+        """From the `observed` outputs' simulated values (rows, values) to those of the `measured`."""
+        joint = self.identified
+        return {
+            one.name: joint.project(simulated) if joint and one is joint else simulated[one.name]
+            for one, _ in self.measured
+        }
 
     @cached_property
     def cases(self) -> dict[Case, list[int]]:
@@ -114,5 +137,5 @@ class Campaign:
         """Changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
         settings = self.keys.model_dump(include={"seed", "method", "sampler"}, exclude_defaults=True)
         code = self.simulator.fingerprint, self.cheap_model and self.cheap_model.identity
-        settings |= {"table": self.table} if self.table else {}
+        settings |= {name: part for name, part in (("table", self.table), ("reference", self.reference)) if part}
         return digest(settings, code, self.space, self.controls, self.experiments, self.outputs)

@@ -17,13 +17,13 @@ def require_within_limits(campaign: Campaign) -> None:
         raise campaign.source.error(["observations"], message)
 
 
-def require_emulable(campaign: Campaign, runs: int, key: list[str]) -> None:
+def require_emulable(campaign: Campaign, runs: int, key: list[str], of_curves: bool = True) -> None:
     """`runs` are those of one emulator, whose cost grows as their cube."""
     if runs > EMULATED_RUNS:
         message = f"that makes {runs:,} runs for one emulator, and the limit is {EMULATED_RUNS:,}. Use fewer."
         raise campaign.source.error(key, message)
     points = sum(len(grid) for grid in campaign.grids.values() if grid is not None) * len(campaign.measured)
-    if runs * points > EMULATED_VALUES:
+    if of_curves and runs * points > EMULATED_VALUES:
         raise campaign.source.error(
             key,
             f"{runs:,} runs at {points:,} measured coordinates are over the limit of {EMULATED_VALUES:,} values. "

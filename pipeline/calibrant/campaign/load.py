@@ -6,6 +6,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.constraints import Constraint
 from calibrant.campaign.limits import require_within_limits
 from calibrant.campaign.reading import read_observations
+from calibrant.campaign.reference import Reference
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 from calibrant.campaign.simulator import Builder
@@ -32,7 +33,10 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     simulator = builder.simulator(outputs)
     cheap_model = builder.function(["method", "mean"], keys.method.mean, measured) if keys.method.mean else None
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
-    campaign = Campaign(source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table)
+    reference = Reference.read(keys, source, outputs, len(experiments))
+    campaign = Campaign(
+        source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table, reference
+    )
     require_within_limits(campaign)
     return campaign
 
@@ -59,7 +63,7 @@ def _estimated_noise(keys: CampaignKeys) -> dict[str, Axis]:
     return {
         name: Axis(f"noise_{name}", noise.build(), is_noise=True)
         for name, output in keys.outputs.items()
-        if (noise := output.noise) and (noise.sd, noise.column, noise.relative, noise.covariance) == (None,) * 4
+        if (noise := output.noise) and noise.is_estimated
     }
 
 

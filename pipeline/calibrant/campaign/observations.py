@@ -7,6 +7,9 @@ from typing import Literal
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.spectrum import Spectrum
+from calibrant.hashing import ADDED
+from calibrant.simulators.outputs import at
 
 Inputs = Mapping[str, float | str]
 Case = tuple[tuple[str, str], ...]
@@ -65,6 +68,8 @@ class Noise:
     sd: Array
     blocks: tuple[tuple[Array, Array], ...] = ()
     estimated: str | None = None
+    is_ordered: bool = field(default=True, compare=False)
+    """Whether values next to each other on the coordinate are neighbours in any real sense."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,14 @@ class Output:
     transform: Literal["log"] | None
     measured: Measured | None
     unit: str = field(default="", compare=False)
+    spectrum: Spectrum | None = field(default=None, metadata=ADDED)
+    """With one, the measured values are decibels, and their coordinate is the frequency."""
+
+    def observe(self, run: Mapping[str, Array], coordinate: str | None, where: Array | None, experiment: int) -> Array:
+        """What a run gives for an experiment's measured values at `where`, on the scale where noise applies."""
+        if self.spectrum is None:
+            return self.forward(at(run, self.name, coordinate, where))
+        return self.spectrum(at(run, self.name, coordinate, self.spectrum.times[experiment]), experiment)
 
     def forward(self, values: Array) -> Array:
         """From the user's scale to the one where noise applies; −inf for the logarithm of what is not positive."""

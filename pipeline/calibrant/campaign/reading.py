@@ -1,6 +1,7 @@
 """Reading the observations' files into controls, experiments and outputs."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from calibrant.campaign.noise import noise_from_covariance, noise_from_sd
 from calibrant.campaign.observations import Control, Experiment, Measured, Noise, Output, describe
 from calibrant.campaign.schema import CampaignKeys, ExperimentKeys, NoiseKeys, OutputKeys
 from calibrant.campaign.settings import Source
+from calibrant.campaign.spectrum import Spectrum
 from calibrant.errors import InputError, suggest
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import Table
@@ -41,9 +43,9 @@ class _Rows:
 
 
 def read_observations(
-    keys: CampaignKeys, source: Source
+    keys: CampaignKeys, source: Source, like: Mapping[str, Spectrum | None] | None = None
 ) -> tuple[tuple[Control, ...], tuple[Experiment, ...], tuple[Output, ...], frozenset[str]]:
-    """Last come the names of all the tables' columns."""
+    """Last come the names of all the tables' columns. Spectra get the frequencies of those that they are `like`."""
     rows = _read_rows(keys, source)
     controls, columns = [], {}
     for name in keys.controls:
@@ -55,6 +57,12 @@ def read_observations(
         coordinate = rows.numbers(name_of_coordinate)
     index, experiments = _group(keys, rows, columns, coordinate)
     outputs = [_read_output(name, keys, rows, index, coordinate, source) for name in keys.outputs]
+    outputs = [
+        _as_spectrum(one, keys, len(experiments), source, (like or {}).get(one.name))
+        if keys.outputs[one.name].band
+        else one
+        for one in outputs
+    ]
     return (
         tuple(controls),
         tuple(experiments),
@@ -159,7 +167,7 @@ def _read_output(
         raise source.error(["outputs", name, "scalar"], "a curve needs `coordinate` under [observations].")
     if spec.noise is None:
         shape = _shape(spec, coordinate is None, sparse=True)
-        return Output(name, shape, spec.transform, None, spec.unit)
+        return Output(name, shape, "log" if spec.transform == "log" else None, None, spec.unit)
     column = spec.column or name
     values = rows.numbers(column)
     present = ~np.isnan(values)
@@ -188,7 +196,30 @@ def _read_output(
         np.log(values[present]) if spec.transform == "log" else values[present],
         _read_noise(name, spec, spec.noise, rows, experiment, values, present, source),
     )
-    return Output(name, shape, spec.transform, measured, spec.unit)
+    return Output(name, shape, "log" if spec.transform == "log" else None, measured, spec.unit)
+
+
+def _as_spectrum(output: Output, keys: CampaignKeys, count: int, source: Source, like: Spectrum | None) -> Output:
+    spec, signals, place = keys.outputs[output.name], output.measured, ["outputs", output.name, "band"]
+    if signals is None or signals.coordinate is None or not spec.band:
+        raise source.error(place, "only a measured curve has a spectrum to compare. Remove `transform` and `band`.")
+    rows = [np.flatnonzero(signals.experiment == index) for index in range(count)]
+    rows = [own[np.argsort(signals.coordinate[own])] for own in rows]
+    times = [signals.coordinate[own] for own in rows]
+    try:
+        if any((np.diff(own) == 0).any() for own in times):
+            raise ValueError("a signal has two values at one time. Tell its repeats apart with `experiment`")
+        spectrum = Spectrum.create(times, spec.band, spec.bins)
+    except ValueError as error:
+        raise source.error(place, f"{error}.") from None
+    spectrum = Spectrum(like.frequencies, like.starts, spectrum.times) if like else spectrum
+    present = [index for index, own in enumerate(rows) if len(own)]
+    values = np.concatenate([spectrum(signals.values[rows[index]], index) for index in present])
+    noise = Noise(np.full(len(values), signals.noise.sd[0]), estimated=signals.noise.estimated)
+    measured = Measured(
+        np.repeat(present, len(spectrum.starts)), np.tile(spectrum.centres, len(present)), values, noise
+    )
+    return replace(output, shape="curve", measured=measured, spectrum=spectrum)
 
 
 def _shape(spec: OutputKeys, is_scalar: bool, sparse: bool) -> Literal["scalar", "curve", "either"]:
@@ -228,6 +259,8 @@ def _read_noise(
     def place(position: int) -> str:
         return rows.place(int(np.flatnonzero(present)[position]))
 
+    if noise.identified:  # Until the reference has been run.
+        return Noise(ones)
     if noise.sd is not None:
         return Noise(noise.sd * ones)
     if noise.column is not None:

@@ -2,11 +2,27 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from calibrant.campaign.priors import KEYS, Kind, Prior
 from calibrant.campaign.settings import Section
 from calibrant.campaign.simulator_keys import SimulatorKeys
+
+_KNOWN_NOISE = ("sd", "column", "relative", "covariance", "identified")
+
+_METHOD_KEYS = {
+    "direct": "",
+    "emulator": "initial budget batch kind mean pick lengths kernel trend",
+    "likelihood-surrogate": "initial budget batch posterior trajectories",
+}
 
 
 class PriorKeys(Section):
@@ -49,12 +65,17 @@ class NoiseKeys(PriorKeys):
     column: str | None = None
     relative: PositiveFloat | None = None
     covariance: str | None = None
+    identified: Literal[True] | None = None
+
+    @property
+    def is_estimated(self) -> bool:
+        return not self.model_fields_set & set(_KNOWN_NOISE)
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if self.relative and self.relative > 1:
             raise ValueError(f"relative is a share, not a percentage. Write {self.relative / 100:g}")
-        known = any(self._alone(key) for key in ("sd", "column", "relative", "covariance"))
+        known = any(self._alone(key) for key in _KNOWN_NOISE)
         if not known and self.build().lower < 0:
             raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
         return self
@@ -63,6 +84,8 @@ class NoiseKeys(PriorKeys):
 def _number_is_an_sd(value: Any) -> Any:
     if isinstance(value, int | float) and not value > 0:
         raise ValueError(f"a standard deviation must be greater than 0, not {value}")
+    if value == "identified":
+        return {"identified": True}
     return {"sd": value} if isinstance(value, int | float) else value
 
 
@@ -82,9 +105,21 @@ class ControlKeys(Section):
 class OutputKeys(Section):
     noise: Annotated[NoiseKeys, BeforeValidator(_number_is_an_sd)] | None = None
     column: str | None = None
-    transform: Literal["log"] | None = None
+    transform: Literal["log", "spectrum"] | None = None
+    band: Annotated[list[NonNegativeFloat], Field(min_length=2, max_length=2)] | None = None
+    bins: PositiveInt | None = None
     scalar: bool | None = None
     unit: str = ""
+
+    @model_validator(mode="after")
+    def _spectrum(self) -> Self:
+        if (self.transform == "spectrum") != bool(self.band) or (self.bins and not self.band):
+            raise ValueError('a spectrum takes transform = "spectrum" and its frequencies, like band = [0.5, 20]')
+        if self.band and self.noise and (self.noise.column or self.noise.relative or self.noise.covariance):
+            raise ValueError(
+                'the noise of a spectrum is an sd in dB, a prior for one, or "identified". Give one of those'
+            )
+        return self
 
 
 class ObservationKeys(Section):
@@ -99,8 +134,15 @@ class ExperimentKeys(Section):
     controls: dict[str, Any] = Field(default_factory=dict)
 
 
+class ReferenceKeys(Section):
+    file: str | None = None
+    experiments: list[ExperimentKeys] = Field(default_factory=list)
+    parameters: dict[str, float] = Field(default_factory=dict)
+    components: PositiveInt | None = None
+
+
 class MethodKeys(Section):
-    name: Literal["direct", "emulator"]
+    name: Literal["direct", "emulator", "likelihood-surrogate"]
     initial: NonNegativeInt | None = None
     budget: NonNegativeInt | None = None
     batch: PositiveInt | None = None
@@ -110,11 +152,14 @@ class MethodKeys(Section):
     lengths: Literal["likelihood", "leave-one-out"] | None = None
     kernel: Literal["matern52", "squared-exponential"] | None = None
     trend: Literal["none", "constant", "linear"] | None = None
+    posterior: Literal["trajectories", "mean"] | None = None
+    trajectories: int | None = Field(default=None, ge=20, le=10_000)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.name == "direct" and (extra := sorted(self.model_fields_set - {"name"})):
-            raise ValueError(f"'{extra[0]}' does not go with 'direct'. Remove it, or use name = \"emulator\"")
+        for key in sorted(self.model_fields_set - {"name", *_METHOD_KEYS[self.name].split()}):
+            other = next(name for name, keys in _METHOD_KEYS.items() if key in keys.split())
+            raise ValueError(f"'{key}' does not go with '{self.name}'. Remove it, or use name = \"{other}\"")
         if self.initial and self.budget and self.initial > self.budget:
             raise ValueError(f"initial ({self.initial}) is above budget ({self.budget}). Lower initial")
         return self
@@ -129,6 +174,7 @@ class SamplerKeys(Section):
 
 class CampaignKeys(Section):
     name: str | None = None
+    extends: str | None = None
     seed: int = 0
     constraints: list[str] = Field(default_factory=list)
     simulator: SimulatorKeys
@@ -137,6 +183,7 @@ class CampaignKeys(Section):
     observations: ObservationKeys = ObservationKeys()
     experiments: list[ExperimentKeys] = Field(default_factory=list)
     outputs: dict[str, OutputKeys]
+    reference: ReferenceKeys | None = None
     method: MethodKeys
     sampler: SamplerKeys = SamplerKeys()
 
@@ -144,6 +191,8 @@ class CampaignKeys(Section):
     def _supported(self) -> Self:
         if self.simulator.table and self.method.name == "direct":
             raise ValueError('`direct` cannot use a table of runs. Use name = "emulator" under [method]')
+        if self.reference and not (self.simulator.python or self.simulator.command or self.simulator.dakota):
+            raise ValueError("[reference] needs a simulator to run its experiments. Add one, or give another `noise`")
         if self.simulator.table and self.method.pick == "expected-improvement":
             raise ValueError("expected improvement cannot use a table of runs. Remove `pick` under [method]")
         return self

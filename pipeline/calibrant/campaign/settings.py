@@ -58,13 +58,32 @@ class Source:
 
     def parse(self, model: type[S]) -> S:
         try:
-            return model.model_validate(tomllib.loads(_spaced(self.text)))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{self.path}: not valid TOML: {error}. {self._syntax_hint(error)}") from None
+            return model.model_validate(self._content("extends" in model.model_fields))
         except ValidationError as error:
             # A misspelt key also leaves its true self missing; the misspelling is the one to report.
             first = min(error.errors(), key=lambda details: details["type"] != "extra_forbidden")
             raise self.error(first["loc"], _explain(first, model)) from None
+
+    def _content(self, may_extend: bool, children: tuple[Path, ...] = ()) -> dict[str, Any]:
+        try:
+            content = tomllib.loads(_spaced(self.text))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{self.path}: not valid TOML: {error}. {self._syntax_hint(error)}") from None
+        if not may_extend or not isinstance(name := content.get("extends"), str):
+            return content
+        if Path(name).name != name or (base := self.path.with_name(name)) in (self.path, *children):
+            raise self.error(["extends"], "name another campaign file in the same folder.")
+        merged = Source.read(base)._content(True, (self.path, *children))
+        merged.pop("name", None)
+        if "file" in content.get("observations", {}) or "experiments" in content:
+            merged.pop("experiments", None)
+            merged.get("observations", {}).pop("file", None)
+        if "name" in content.get("method", {}):
+            merged.pop("method", None)
+        for key, value in content.items():
+            both = isinstance(value, dict) and isinstance(merged.get(key), dict)
+            merged[key] = merged[key] | value if both else value
+        return merged
 
     def error(self, keys: Sequence[str | int], message: str) -> InputError:
         line = self._line(keys)

@@ -1,7 +1,7 @@
 """The joint prior of everything that is estimated, in the coordinates where samplers move."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -80,6 +80,10 @@ class Space:
     @cached_property
     def parameters(self) -> list[str]:
         return [axis.name for axis in self.axes if not axis.is_noise]
+
+    def of_parameters(self) -> "Space":
+        """Without the noise levels."""
+        return replace(self, axes=self.axes[: len(self.parameters)])
 
     def values(self, points: Array) -> Array:
         return np.stack([axis.value(points[..., i])[0] for i, axis in enumerate(self.axes)], axis=-1)

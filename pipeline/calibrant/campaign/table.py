@@ -8,7 +8,7 @@ from calibrant.campaign.simulator_keys import TableKeys
 from calibrant.errors import InputError
 from calibrant.hashing import digest, file_digest
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import CHECKSUM, KEY, PREDICTION, PURPOSE, STATUS
+from calibrant.store.ledger import CHECKSUM, KEY, STATUS, is_counted
 from calibrant.store.store import Store
 from calibrant.tables.sheets import file_of
 from calibrant.tables.text import require_file
@@ -39,5 +39,5 @@ def _store_digest(layout: Layout, source: Source) -> str:
     if layout.root.resolve() == source.path.with_suffix(".zarr").resolve():
         raise InputError("this is the campaign's own store, whose runs it uses anyway. Name another.")
     ledger = Store(layout).ledger
-    own = (ledger[PURPOSE] != PREDICTION) & (ledger[STATUS] != "pending")
+    own = is_counted(ledger) & (ledger[STATUS] != "pending")
     return digest(*(ledger[column][own] for column in (KEY, STATUS, CHECKSUM)))

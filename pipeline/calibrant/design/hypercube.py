@@ -61,6 +61,22 @@ def space_filling(count: int, existing: Array, feasible: Callable[[Array], Array
     raise ValueError("the constraints leave too little of the design's range")
 
 
+def farthest_first(points: Array, count: int) -> Array:
+    """The indices of `count` points, each the farthest from those before it once the cloud has been made round.
+
+    That comes within a factor of two of the best least distance.
+    """
+    round_ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
+    chosen = [int(np.sum(round_**2, axis=1).argmin())]
+    nearest = np.full(len(points), np.inf)
+    while (
+        len(chosen) < count
+        and (nearest := np.minimum(nearest, np.sum((round_ - round_[chosen[-1]]) ** 2, axis=1))).any()
+    ):
+        chosen.append(int(nearest.argmax()))
+    return np.array(chosen)
+
+
 def _thinned(points: Array, count: int) -> Array:
     """Drop the most crowded points until `count` are left."""
     if count < len(points) <= _MOST_OPTIMISED:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -31,22 +30,23 @@ def write_down(
     campaign: Campaign, ledger: Ledger, inputs: Sequence[Inputs], purpose: str, context: object = None
 ) -> Array:
     """Add runs to the ledger with the values that will really be run, and return their rows."""
-    rounded = [_as_run(campaign, one) for one in inputs]
-    return ledger.plan(rounded, purpose, [run_key(one, context) for one in rounded])
+    inputs = [rounded(campaign, one) for one in inputs]
+    return ledger.plan(inputs, purpose, [run_key(one, context) for one in inputs])
 
 
-def _as_run(campaign: Campaign, inputs: Inputs) -> Inputs:
+def rounded(campaign: Campaign, inputs: Inputs) -> Inputs:
     """Where rounding would take a point out of the prior, it first moves towards one that is inside."""
-    space, rounded = campaign.space, campaign.as_run(inputs)
-    for share in () if rounded == inputs else 2.0 ** np.arange(-20, 1):
-        if space.allows(np.array([[rounded[name] for name in space.parameters]]))[0]:
+    space, as_run = campaign.space, campaign.as_run(inputs)
+    for share in () if as_run == inputs else 2.0 ** np.arange(-20, 1):
+        if space.allows(np.array([[as_run[name] for name in space.parameters]]))[0]:
             break
-        inside = space.values(space.draw(16, generator(0, "inside")))[:, : len(space.parameters)].mean(axis=0)
-        moved = zip(space.parameters, inside.tolist(), strict=True)
-        rounded = campaign.as_run(
-            {**inputs, **{n: float((1 - share) * float(inputs[n]) + share * v) for n, v in moved}}
-        )
-    return rounded
+        inside = space.values(space.draw(16, generator(0, "inside"))).mean(axis=0)
+        moved = {
+            name: float((1 - share) * float(inputs[name]) + share * inside[i])
+            for i, name in enumerate(space.parameters)
+        }
+        as_run = campaign.as_run({**inputs, **moved})
+    return as_run
 
 
 def unvisited_share(campaign: Campaign, ledger: Ledger) -> float:
@@ -68,7 +68,7 @@ def fill_gaps(campaign: Campaign, ledger: Ledger, density: int, most: int) -> Ar
     for index, case in enumerate(campaign.cases):
         rng, existing = generator(campaign.keys.seed, "gaps", len(ledger), index), _ended(campaign, ledger, case).unit
         with suppress(InputError):  # This case may have no gap.
-            inputs.append(_fill(campaign, Region.of(campaign, case), count, existing, rng, outside=True))
+            inputs.append(fill_box(campaign, Region.of(campaign, case), count, existing, rng, outside=True))
     return write_down(campaign, ledger, [one for turn in zip(*inputs, strict=True) for one in turn][:most], "design")
 
 
@@ -93,16 +93,8 @@ def _sets(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, floa
     """Parameter sets, each on every experiment (Perrin's eq. 44)."""
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
     runs = compatible(campaign, ledger, next(iter(campaign.cases)))
-    size, names = runs.region.parameters, runs.region.names
-    region = replace(
-        runs.region,
-        names=names[:size],
-        lower=runs.region.lower[:size],
-        upper=runs.region.upper[:size],
-        logarithmic=runs.region.logarithmic[:size],
-        held={},
-    )
-    sets = _fill(
+    region, size = Region.of_parameters(campaign), runs.region.parameters
+    sets = fill_box(
         campaign,
         region,
         max(-(-count // len(settings)), size + 4),
@@ -112,7 +104,7 @@ def _sets(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, floa
     return [{**one, **setting} for one in sets for setting in settings]
 
 
-def _fill(
+def fill_box(
     campaign: Campaign, region: Region, count: int, existing: Array, rng: np.random.Generator, outside: bool = False
 ) -> list[dict[str, float | str]]:
     def feasible(unit: Array) -> Array:
@@ -134,7 +126,7 @@ def _batch(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, flo
     regions = [Region.of(campaign, case) for case in campaign.cases]
     shares = _shares(count, [len(s.rows) for s in selections], [len(region.names) + 1 for region in regions])
     batches = [
-        _fill(campaign, region, share, selection.unit, generator(campaign.keys.seed, "design", len(ledger), index))
+        fill_box(campaign, region, share, selection.unit, generator(campaign.keys.seed, "design", len(ledger), index))
         for index, (region, selection, share) in enumerate(zip(regions, selections, shares, strict=True))
         if share
     ]

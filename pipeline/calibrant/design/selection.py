@@ -9,7 +9,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Case
 from calibrant.emulators.region import Region
 from calibrant.store.columns import Column
-from calibrant.store.ledger import PREDICTION, PURPOSE, STATUS, TABLE, Ledger
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, is_counted
 
 # An input that is now held fixed stays in the emulator if earlier runs gave it this many values around it.
 _VARIED = 4
@@ -30,16 +30,22 @@ class Selection:
         return self.region.to_unit(self.values)
 
 
+def given_exactly(ledger: Ledger, columns: list[Column]) -> Array:
+    """Which of the runs that a method may learn from were given these inputs and no others."""
+    kept = is_counted(ledger) & (ledger[STATUS] != "withdrawn")
+    for column in {*columns, *ledger.columns.having("input")}:
+        given = ledger[column] != "" if column.kind == "text" else ~np.isnan(ledger[column])
+        kept &= given == (column in columns)
+    return np.asarray(kept)
+
+
 def compatible(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
     """The case's runs, of any status, that were given the inputs which the campaign now gives."""
     region = Region.of(campaign, case)
     columns = {name: Column("input", name, "number") for name in region.names}
     for name, value in region.held.items():
         columns[name] = Column("input", name, "text" if isinstance(value, str) else "number")
-    kept = (ledger[PURPOSE] != PREDICTION) & (ledger[STATUS] != "withdrawn")
-    for column in {*columns.values(), *ledger.columns.having("input")}:
-        given = ledger[column] != "" if column.kind == "text" else ~np.isnan(ledger[column])
-        kept &= given == (column in columns.values())
+    kept = given_exactly(ledger, list(columns.values()))
     for name, text in case:
         kept &= ledger[columns[name]] == text
     for name, value in region.held.items():
@@ -70,7 +76,7 @@ def _around(campaign: Campaign, region: Region, values: Array) -> Region:
 
 def started(ledger: Ledger) -> int:
     """How much of the budget is spent: every run that ended, compatible or not, but for predictions and tables."""
-    return int(np.sum((ledger[PURPOSE] != PREDICTION) & (ledger[PURPOSE] != TABLE) & (ledger[STATUS] != "pending")))
+    return int(np.sum(is_counted(ledger) & (ledger[PURPOSE] != TABLE) & (ledger[STATUS] != "pending")))
 
 
 def imported(campaign: Campaign, ledger: Ledger) -> int:

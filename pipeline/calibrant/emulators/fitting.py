@@ -45,14 +45,16 @@ def _leave_one_out(precision: Array, y: Array, half_log_det: float, freedom: int
 CRITERIA: dict[str, Criterion] = {"likelihood": _likelihood, "leave-one-out": _leave_one_out}
 
 
-def objective(logs: Array, x: Array, y: Array, kernel: str, trend: str, criterion: str) -> tuple[float, Array]:
+def objective(
+    logs: Array, x: Array, y: Array, kernel: str, trend: str, criterion: str, roughness: Array | float = 1.0
+) -> tuple[float, Array]:
     """The criterion and its gradient, at the logarithms of the lengths (one or three an input) and the nugget."""
     log_lengths = logs[:-1].reshape(x.shape[1], -1)
     shares = (warp_basis(x) if log_lengths.shape[1] == 3 else x[..., None]) / np.exp(log_lengths)
     shares -= shares.mean(axis=0)
     scaled = shares.sum(axis=2)
     correlation, steepness = KERNELS[kernel].with_slope(squared_distances(scaled, scaled))
-    factor, nugget = cholesky(correlation, float(np.exp(logs[-1])))
+    factor, nugget = cholesky(correlation, float(np.exp(logs[-1])), roughness)
     half_log_det = float(np.log(np.diag(factor)).sum())
     terms = trend_terms(trend, x)
     basis, triangle = np.linalg.qr(linalg.solve_triangular(factor, terms, lower=True, check_finite=False))
@@ -71,12 +73,20 @@ def objective(logs: Array, x: Array, y: Array, kernel: str, trend: str, criterio
     typical = log_lengths.mean(axis=1, keepdims=True)
     penalty = typical / _LOG_LENGTH_SD**2 / log_lengths.shape[1] + (log_lengths - typical) / _LOG_WARP_SD**2
     value += 0.5 * float(np.vdot(penalty, log_lengths))
-    return value, np.append(by_length + penalty, nugget * np.trace(slope))
+    return value, np.append(by_length + penalty, nugget * np.sum(slope.diagonal() * roughness))
 
 
-def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihood", warp: bool = True) -> Prior:
+def fit(
+    x: Array,
+    y: Array,
+    kernel: str,
+    trend: str,
+    criterion: str = "likelihood",
+    warp: bool = True,
+    roughness: Array | None = None,
+) -> Prior:
     """The best prior for outputs `y` (runs, outputs) at points `x` of the unit cube. Uses no random draws."""
-    inputs = x.shape[1]
+    inputs, rough = x.shape[1], np.ones(len(x)) if roughness is None else roughness
     y = y / (np.abs(y).max(initial=0) or 1.0)
 
     def descend(start: Array, rows: Array | slice, tolerance: float, most: int) -> tuple[float, Array]:
@@ -84,7 +94,7 @@ def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihoo
 
         def per_run(logs: Array) -> tuple[float, Array]:
             """Scaled so that the first step, which has the gradient's length, stays modest."""
-            value, gradient = objective(logs, x[rows], y[rows], kernel, trend, criterion)
+            value, gradient = objective(logs, x[rows], y[rows], kernel, trend, criterion, rough[rows])
             return value / size, gradient / size
 
         bounds = [np.log(_LENGTHS)] * (len(start) - 1) + [np.log(_NUGGETS)]
@@ -92,7 +102,7 @@ def fit(x: Array, y: Array, kernel: str, trend: str, criterion: str = "likelihoo
         found = optimize.minimize(per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return float(found.fun), found.x
 
-    count = min(len(x), max(_SCOUT_RUNS, 10 * inputs))
+    count = min(len(x), max(_SCOUT_RUNS, 10 * inputs, 3 * trend_terms(trend, x).shape[1]))
     scouts = np.linspace(0, len(x) - 1, count).round().astype(int)
     if np.linalg.matrix_rank(terms := trend_terms(trend, x[scouts])) < terms.shape[1]:
         scouts = np.arange(len(x))

@@ -42,14 +42,21 @@ def warp_basis(x: Array) -> Array:
 def trend_terms(trend: str, x: Array) -> Array:
     """The trend's terms at points of the unit cube."""
     ones = np.ones((*x.shape[:-1], 0 if trend == "none" else 1))
-    return np.concatenate([ones, x - 0.5], axis=-1) if trend == "linear" else ones
+    if trend in ("none", "constant"):
+        return ones
+    terms = [ones, centred := x - 0.5]
+    if trend == "squares":
+        terms.append(centred**2)
+    if trend == "quadratic":
+        terms += [centred[..., [axis]] * centred[..., axis:] for axis in range(x.shape[-1])]
+    return np.concatenate(terms, axis=-1)
 
 
-def cholesky(correlation: Array, nugget: float) -> tuple[Array, float]:
+def cholesky(correlation: Array, nugget: float, roughness: Array | float = 1.0) -> tuple[Array, float]:
     """L, and the nugget that it took: near-duplicate runs may need more than was asked for."""
     while True:
         trial = correlation.copy()
-        trial.flat[:: len(trial) + 1] += nugget
+        trial.flat[:: len(trial) + 1] += nugget * roughness
         factor, failed = linalg.lapack.dpotrf(trial.T, lower=True, overwrite_a=True)
         if not failed:
             return factor, nugget
@@ -70,14 +77,18 @@ class Kriging:
     """Q of the QR decomposition L⁻¹F = QT."""
     trend_inverse: Array
     """T⁻¹"""
+    roughness: Array
+    """Each run's multiple of the nugget."""
 
     @classmethod
-    def condition(cls, prior: Prior, x: Array, y: Array) -> "Kriging":
-        scaled = prior.scaled(x)
-        factor, nugget = cholesky(KERNELS[prior.kernel].value(squared_distances(scaled, scaled)), prior.nugget)
+    def condition(cls, prior: Prior, x: Array, y: Array, roughness: Array | None = None) -> "Kriging":
+        scaled, roughness = prior.scaled(x), np.ones(len(x)) if roughness is None else roughness
+        factor, nugget = cholesky(
+            KERNELS[prior.kernel].value(squared_distances(scaled, scaled)), prior.nugget, roughness
+        )
         inverse = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True)[0])
         basis, triangle = np.linalg.qr(inverse @ trend_terms(prior.trend, x))
-        return cls(prior, x, y, nugget, inverse, basis, np.linalg.inv(triangle))
+        return cls(prior, x, y, nugget, inverse, basis, np.linalg.inv(triangle), roughness)
 
     @cached_property
     def residuals(self) -> Array:
@@ -127,13 +138,20 @@ class Kriging:
         (at_a, _, v_a, u_a), (at_b, _, v_b, u_b) = self._project(a), self._project(b)
         return np.asarray(self._correlation(at_a, at_b) - v_a @ v_b.T + u_a @ u_b.T)
 
+    def difference(self, x: Array, other: Array) -> tuple[Array, Array]:
+        """The mean and the relative variance of the process at points less that at one other, without the nugget."""
+        scaled, mean, v, u = self._project(np.vstack([x, other]))
+        prior = 2 - 2 * self._correlation(scaled[:-1], scaled[-1:])[:, 0]
+        variance = prior - np.sum((v[:-1] - v[-1]) ** 2, axis=1) + np.sum((u[:-1] - u[-1]) ** 2, axis=1)
+        return mean[:-1] - mean[-1], np.maximum(variance, 0)
+
     def correlation(self, x: Array) -> Array:
         """Between points and the runs, before any run is known."""
         return self._correlation(self.prior.scaled(x), self._runs)
 
     def on(self, runs: Array) -> "Kriging":
         """The same process, knowing only some of the runs."""
-        return Kriging.condition(self.prior, self.x[runs], self.y[runs])
+        return Kriging.condition(self.prior, self.x[runs], self.y[runs], self.roughness[runs])
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's outputs less their prediction from the other runs, and its relative variance.

@@ -41,6 +41,12 @@ class Region:
         lowers, uppers = np.array(list(ranges.values()), dtype=float).T
         return cls(tuple(ranges), len(axes), lowers, uppers, np.array(logarithmic), held)
 
+    @classmethod
+    def of_parameters(cls, campaign: Campaign) -> "Region":
+        whole = cls.of(campaign, next(iter(campaign.cases)))
+        own = slice(whole.parameters)
+        return cls(whole.names[own], whole.parameters, whole.lower[own], whole.upper[own], whole.logarithmic[own], {})
+
     def releasing(self, name: str, lower: float, upper: float) -> "Region":
         """The region in which a held input varies too."""
         held = {other: value for other, value in self.held.items() if other != name}

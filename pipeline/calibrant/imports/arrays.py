@@ -1,5 +1,7 @@
 """Runs in a NetCDF file, or in another campaign's store."""
 
+from collections.abc import ItemsView, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +13,7 @@ from calibrant.errors import InputError, suggest
 from calibrant.imports.run import Curve, Run, input_kinds, names_of
 from calibrant.store.columns import Column
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import PREDICTION, PURPOSE, REASON, STATUS
+from calibrant.store.ledger import CHECKSUM, PREDICTION, REASON, REFERENCE, STATUS, Ledger, is_counted
 from calibrant.store.store import Store
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 def read_store(campaign: Campaign, path: Path) -> list[Run]:
     ledger = Store(Layout.of(path)).ledger
-    rows = np.flatnonzero((ledger[PURPOSE] != PREDICTION) & ((ledger[STATUS] == "done") | (ledger[STATUS] == "failed")))
+    rows = np.flatnonzero(is_counted(ledger) & ((ledger[STATUS] == "done") | (ledger[STATUS] == "failed")))
     known = {column.name: column for column in ledger.columns.having("input")}
     kinds = input_kinds(campaign, known.__contains__, lambda name: _lacks(path, name, list(known)))
     for name, column in known.items():
@@ -32,19 +34,39 @@ def read_store(campaign: Campaign, path: Path) -> list[Run]:
     if any(Column("output", one.name, "curve") in ledger.columns.having("output") for one in campaign.outputs):
         for name in {str(campaign.coordinate)} - set(stored):
             raise _lacks(path, name, stored)
-    runs, outputs = [], ledger.outputs(rows[ledger[STATUS][rows] == "done"])
+    runs = []
     for row in rows.tolist():
-        given, values = ledger.inputs(row), next(outputs) if ledger[STATUS][row] == "done" else None
-        if not kinds.keys() <= given.keys():
-            continue
-        inputs = {name: given[name] for name in kinds}
-        if values is None:
-            runs.append(Run(inputs, reason=ledger[REASON][row]))
-            continue
-        own = {output.name: values.get(output.name, np.array(np.nan)) for output in campaign.outputs}
-        curves = {name: (values[str(campaign.coordinate)] if v.ndim else None, v.ravel()) for name, v in own.items()}
-        runs.append(Run.of(campaign, inputs, curves, f"{path}, run {row}"))
+        if kinds.keys() <= (given := ledger.inputs(row)).keys():
+            inputs, reason = {name: given[name] for name in kinds}, ledger[REASON][row]
+            runs.append(
+                Run(inputs, reason=reason)
+                if reason
+                else Run(inputs, _Stored(ledger, row), "", int(ledger[CHECKSUM][row]))
+            )
     return runs
+
+
+@dataclass(eq=False)
+class _Stored(Mapping[str, Array]):
+    """A run's outputs, read when they are wanted: a whole store's would not fit in memory."""
+
+    ledger: Ledger
+    row: int
+
+    def __getitem__(self, name: str) -> Array:
+        return self.read()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.read())
+
+    def __len__(self) -> int:
+        return len(self.read())
+
+    def items(self) -> ItemsView[str, Array]:
+        return self.read().items()
+
+    def read(self) -> dict[str, Array]:
+        return next(self.ledger.outputs([self.row]))
 
 
 def read_netcdf(campaign: Campaign, inputs_file: Path, outputs_file: Path | None) -> list[Run]:
@@ -87,7 +109,7 @@ def read_netcdf(campaign: Campaign, inputs_file: Path, outputs_file: Path | None
     runs = []
     for run in range(count):
         inputs = {name: column[run].item() for name, column in columns.items()}
-        if status[run] in ("pending", "withdrawn") or purpose[run] == PREDICTION:
+        if status[run] in ("pending", "withdrawn") or purpose[run] in (PREDICTION, REFERENCE):
             continue
         for name in (name for name, value in inputs.items() if value != value):
             raise InputError(f"{inputs_file}, run {run}: '{name}' has no value. Give it one.")

@@ -13,7 +13,7 @@ from calibrant.errors import InputError
 from calibrant.imports import arrays, tabular
 from calibrant.imports.run import Run, held
 from calibrant.simulators.external.results import FORMATS
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure
 from calibrant.store.hierarchy import TEXT
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, run_key
 
@@ -54,7 +54,7 @@ def read_table_of(campaign: Campaign) -> list[Run]:
 
 def take_in(ledger: Ledger, runs: list[Run]) -> None:
     """Runs that have left the table, or whose values there have changed, are withdrawn."""
-    by_key = {run_key(run.inputs, (TABLE, checksum(run.values))): run for run in runs}
+    by_key = {run_key(run.inputs, (TABLE, run.checksum or checksum(run.values))): run for run in runs}
     rows = ledger.plan([run.inputs for run in by_key.values()], TABLE, list(by_key))
     gone = np.setdiff1d(np.flatnonzero((ledger[PURPOSE] == TABLE) & (ledger[STATUS] != "withdrawn")), rows)
     ledger.set(STATUS, gone, np.full(len(gone), "withdrawn", TEXT))
@@ -64,7 +64,9 @@ def take_in(ledger: Ledger, runs: list[Run]) -> None:
         if ledger[STATUS][row] not in ("done", "failed")
     ]
     for start in range(0, len(new), _AT_ONCE):
-        ledger.record({row: Outcome(run.values, run.reason, tries=0) for row, run in new[start : start + _AT_ONCE]})
+        ledger.record(
+            {row: Outcome(dict(run.values.items()), run.reason, tries=0) for row, run in new[start : start + _AT_ONCE]}
+        )
     if new or len(gone):
         log.info(
             "Took %d runs from the table%s.",
@@ -81,17 +83,18 @@ def _require_usable(campaign: Campaign, path: Path, runs: list[Run], own: list[R
             raise InputError(
                 f"{path}: it has no run{f' with {describe(dict(case))}, only {seen}' * bool(seen)}. Add some."
             )
-    require_emulable(campaign, max(counts.values()), ["simulator", "table"])
+    if campaign.keys.method.name == "emulator":
+        require_emulable(campaign, max(counts.values()), ["simulator", "table"])
     problem = ""
     for run in own:
         try:
             if run.reason:
                 raise RunFailure(": ".join(reversed(run.reason.split("\n")[:2])))
-            for output, measured in campaign.measured:
-                wanted = None if measured.coordinate is None else campaign.grids[case_of(run.inputs)]
-                if wanted is not None and measured.coordinate is not None:
-                    wanted = np.intersect1d(wanted, measured.coordinate)
-                at(run.values, output.name, campaign.coordinate, wanted)
+            for output, measured in campaign.observed:
+                for index in campaign.cases[case_of(run.inputs)]:
+                    if (rows := measured.experiment == index).any():
+                        where = None if measured.coordinate is None else measured.coordinate[rows]
+                        output.observe(run.values, campaign.coordinate, where, index)
         except RunFailure as failure:
             problem = problem or str(failure)
         else:

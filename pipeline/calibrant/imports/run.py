@@ -21,6 +21,8 @@ class Run:
     inputs: Inputs
     values: Mapping[str, Array] = field(default_factory=dict)
     reason: str = ""
+    checksum: int | None = None
+    """Of its values, where that is known without reading them."""
 
     @classmethod
     def of(cls, campaign: Campaign, inputs: Inputs, curves: Mapping[str, Curve], place: str) -> "Run":

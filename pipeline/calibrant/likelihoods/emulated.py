@@ -124,10 +124,10 @@ class EmulatedLikelihood:
     def _baselines(self, values: Array) -> dict[str, Array]:
         if self.cheap is None:
             return {}
-        baselines = self.cheap.simulate(values)
-        if (bad := np.flatnonzero(~np.isfinite(np.hstack(baselines).sum(axis=1)))).size:
+        baselines = self.cheap.campaign.compared(self.cheap.simulate(values))
+        if (bad := np.flatnonzero(~np.isfinite(np.hstack(list(baselines.values())).sum(axis=1)))).size:
             raise CampaignError(
                 f"the cheap model `mean` fails at {describe(self.space.inputs(values[bad[0]]))}. Make it work "
                 "throughout the priors: the emulator cannot do without it anywhere."
             )
-        return dict(zip(self.outputs, baselines, strict=True))
+        return baselines

@@ -1,7 +1,7 @@
 """What every method ends with, and how that is laid out in the store."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.hashing import generator
+from calibrant.hashing import digest, generator
 from calibrant.likelihoods.noise import draw_errors
+from calibrant.methods.identifiability import at_bound, not_identified
 from calibrant.samplers.diagnostics import R_HAT_LIMIT
 from calibrant.samplers.job import Settings
 from calibrant.samplers.posterior import Posterior
@@ -18,6 +19,7 @@ from calibrant.store.store import Group, Store, Variable
 
 _PREDICTIVE_CHAINS = 4
 _PREDICTIVE_DRAWS = 100
+_PREDICTIVE_NUMBERS = 5_000_000
 
 
 class Caution(NamedTuple):
@@ -35,6 +37,8 @@ class Calibration:
     cautions: list[Caution]
     details: Mapping[str, Any] = field(default_factory=dict)
     """The method's own additions to the summary."""
+    blind: Sequence[str] = ()
+    """Parameters that can change together without changing the measured outputs."""
 
 
 def sampler_settings(campaign: Campaign, defaults: Settings) -> Settings:
@@ -59,24 +63,61 @@ def spread_draws(values: Array, count: int) -> Array:
     return np.asarray(flat[_evenly(len(flat), count)])
 
 
-def predictive_values(posterior: Posterior) -> Array:
+def predictive_values(campaign: Campaign, posterior: Posterior) -> Array:
     """The draws at which the posterior predictive is stored, as rows."""
-    chosen = posterior.values[:_PREDICTIVE_CHAINS, _evenly(posterior.values.shape[1], _PREDICTIVE_DRAWS)]
+    chosen = posterior.values[:_PREDICTIVE_CHAINS, _predictive_draws(campaign, posterior)]
     return np.asarray(chosen.reshape(-1, chosen.shape[-1]))
+
+
+def _predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
+    size = _PREDICTIVE_CHAINS * sum(len(measured.values) for _, measured in campaign.observed)
+    return _evenly(posterior.values.shape[1], int(np.clip(_PREDICTIVE_NUMBERS // size, 2, _PREDICTIVE_DRAWS)))
+
+
+def measurement_errors(campaign: Campaign, values: Array, *stream: str | int) -> dict[str, Array]:
+    """For each observed output, a draw of its errors at each row of values."""
+    joint, seed = campaign.identified, campaign.keys.seed
+    errors = joint.draw_errors(len(values), generator(seed, *stream)) if joint else {}
+    return errors | {
+        output.name: draw_errors(measured.noise, campaign.space, values, generator(seed, *stream, output.name))
+        for output, measured in campaign.observed
+        if output.name not in errors
+    }
 
 
 def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
     posterior = calibration.posterior
-    cautions = [*_not_converged(campaign, posterior), *calibration.cautions, *_at_bound(campaign, posterior)]
+    space, cautions = campaign.space, [*_not_converged(campaign, posterior), *calibration.cautions]
+    sentences = {
+        "at-bound": at_bound(space, posterior.values, space.names),
+        "not-identified": not_identified(space, posterior.values, space.parameters, calibration.blind),
+    }
+    cautions += [Caution(code, sentence) for code, sentence in sentences.items() if sentence]
     result = {
         "digest": campaign.digest,
         "method": campaign.keys.method.name,
         "parameters": _statistics(campaign, posterior),
         "warnings": [caution._asdict() for caution in cautions],
         "log_evidence": posterior.log_evidence,
+        **_measurements(campaign),
         **calibration.details,
     }
+    if joint := campaign.identified:
+        result["error_model"] = {
+            "curves": joint.model.curves,
+            "components": len(joint.model.whitener),
+            "weight": joint.model.weight,
+        }
     store.publish({**_draws(campaign, posterior), **_data(campaign, calibration)}, result)
+
+
+def _measurements(campaign: Campaign) -> dict[str, Any]:
+    """What it takes to compare evidences: a name for the measurements, and the way back from any logarithms."""
+    observed = campaign.observed
+    values = np.sort(np.concatenate([output.backward(measured.values) for output, measured in observed]))
+    seen = campaign.identified.measured.values if campaign.identified and campaign.identified.measured else None
+    log_jacobian = -sum(float(measured.values.sum()) for output, measured in observed if output.transform)
+    return {"measurements": digest(values.astype(np.float32), seen), "log_jacobian": log_jacobian}
 
 
 def _evenly(size: int, count: int) -> Array:
@@ -85,7 +126,9 @@ def _evenly(size: int, count: int) -> Array:
 
 def _units(campaign: Campaign) -> dict[str, str]:
     units = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
-    return units | {f"noise_{out.name}": "" if out.transform else out.unit for out in campaign.outputs}
+    return units | {
+        f"noise_{out.name}": "dB" if out.spectrum else "" if out.transform else out.unit for out in campaign.outputs
+    }
 
 
 def _statistics(campaign: Campaign, posterior: Posterior) -> dict[str, dict[str, Any]]:
@@ -115,22 +158,6 @@ def _not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
 
 
-def _at_bound(campaign: Campaign, posterior: Posterior) -> list[Caution]:
-    """A posterior far narrower than its prior whose mean lies within 1.5 sds of a bound is highest at the bound."""
-    pressed = []
-    for index, axis in enumerate(campaign.space.axes):
-        prior, draws = axis.prior, posterior.values[..., index]
-        # Zero, and the ends of a beta, are where the quantity itself ends rather than the user's guess.
-        bounds = [] if prior.kind == "beta" else [prior.upper] + [prior.lower] * (prior.lower != 0 or prior.is_flat)
-        if axis.coordinate(draws).std() < 0.35:
-            pressed += [f"{axis.name} = {bound:g}" for bound in bounds if abs(draws.mean() - bound) < 1.5 * draws.std()]
-    message = (
-        f"The posterior presses against the bound {' and '.join(pressed)}, so the prior and not the measurements "
-        "decides it there, and the other intervals may be off too. Unless that bound is physical, widen it."
-    )
-    return [Caution("at-bound", message)] if pressed else []
-
-
 def _draws(campaign: Campaign, posterior: Posterior) -> dict[str, Group]:
     along = ("chain", "draw")
     index = {
@@ -148,23 +175,27 @@ def _draws(campaign: Campaign, posterior: Posterior) -> dict[str, Group]:
 
 def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
     """Each output lies along `<output>_point`, labelled by `<output>_experiment` and `<output>_<coordinate>`."""
-    values = predictive_values(calibration.posterior)
-    draws = _evenly(calibration.posterior.values.shape[1], _PREDICTIVE_DRAWS)
+    values, draws = (
+        predictive_values(campaign, calibration.posterior),
+        _predictive_draws(campaign, calibration.posterior),
+    )
+    errors = measurement_errors(campaign, values, "noise")
     observed: dict[str, Variable] = {}
     predicted = {
         "chain": Variable(("chain",), np.arange(len(values) // len(draws))),
         "draw": Variable(("draw",), draws),
     }
-    for output, measured in campaign.measured:
+    for output, measured in campaign.observed:
         along = (f"{output.name}_point",)
         labels = {f"{output.name}_experiment": Variable(along, measured.experiment)}
         if measured.coordinate is not None:
-            labels[f"{output.name}_{campaign.coordinate}"] = Variable(along, measured.coordinate)
-        about = _unit(output.unit)
+            labels[f"{output.name}_{'frequency' if output.spectrum else campaign.coordinate}"] = Variable(
+                along, measured.coordinate
+            )
+        about = _unit("dB" if output.spectrum else output.unit)
         if all(re.fullmatch(r"[\w-]+", label) for label in labels):  # xarray splits this attribute at spaces.
             about["coordinates"] = " ".join(labels)
-        rng = generator(campaign.keys.seed, "noise", output.name)
-        noisy = calibration.simulated[output.name] + draw_errors(measured.noise, campaign.space, values, rng)
+        noisy = calibration.simulated[output.name] + errors[output.name]
         noisy = output.backward(noisy).reshape(-1, len(draws), len(measured.values))
         observed |= {output.name: Variable(along, output.backward(measured.values), about), **labels}
         predicted |= {output.name: Variable(("chain", "draw", *along), noisy, about), **labels}

@@ -9,7 +9,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Case, Output, describe
 from calibrant.errors import CampaignError
 from calibrant.simulators import jobs
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 
 
@@ -25,10 +25,11 @@ def baseline(
     inputs: Sequence[Mapping[str, float | str]],
     given: Array | None,
     where: Array | None,
+    experiment: int,
 ) -> Array | float:
     """A measured output's transformed values at `where`, a row for each of the inputs; 0 with no cheap model."""
     model = campaign.cheap_model
-    if model is None or output.name not in model.outputs or not inputs:
+    if model is None or output.measured is None or not inputs:
         return 0.0
     curves = []
     for one, values in zip(
@@ -37,7 +38,7 @@ def baseline(
         try:
             if isinstance(values, RunFailure):
                 raise values
-            curves.append(output.forward(at(values, output.name, campaign.coordinate, where)))
+            curves.append(output.observe(values, campaign.coordinate, where, experiment))
             if not np.isfinite(curves[-1]).all():
                 raise RunFailure(f"'{output.name}' is not positive, so it has no logarithm")
         except RunFailure as failure:

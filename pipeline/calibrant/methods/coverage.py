@@ -1,5 +1,6 @@
 """Whether the posterior stays where the runs are."""
 
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -7,18 +8,16 @@ from scipy import spatial
 
 from calibrant.arrays import Array
 from calibrant.emulators.kernels import squared_distances
-from calibrant.methods.training import Training
 
 _TOLERATED = 0.1
 
 
-def beyond_the_runs(training: Training, values: Array, is_designed: bool) -> str | None:
+def beyond_the_runs(names: Sequence[str], x: Array, unit: Array, is_designed: bool) -> str | None:
     """A sentence about where draws of the parameters leave the runs, if over a tenth of them do.
 
     A design fills its box. A table may instead follow constraints, or have holes.
     """
-    names, unit = training.region.names, training.region.to_unit(values)
-    x = training.x[:, : values.shape[1]]
+    x = x[:, : unit.shape[1]]
     margin = max(0.05, 2 / len(x))
     unit, x = ((points - x.min(axis=0)) / np.ptp(x, axis=0) for points in (unit, x))
     shares = {

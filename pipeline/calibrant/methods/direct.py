@@ -54,12 +54,9 @@ def try_simulator(campaign: Campaign, runner: Runner, tries: int = FIRST_RUNS) -
 
 def simulate_predictive(campaign: Campaign, found: Target, posterior: Posterior, stages: Stages) -> dict[str, Array]:
     """Each measured output at the predictive's draws."""
-    groups = np.array_split(predictive_values(posterior), 4)
-    results = stages.each("predictive", (found.digest, groups), _simulate, found.likelihood, groups)
-    return {
-        output.name: np.vstack([result["simulated"][index] for result in results])
-        for index, (output, _) in enumerate(campaign.measured)
-    }
+    groups = np.array_split(predictive_values(campaign, posterior), 4)
+    results = stages.each("predictive", (found.digest, groups, "by name"), _simulate, found.likelihood, groups)
+    return {name: np.vstack([result["simulated"][name] for result in results]) for name in results[0]["simulated"]}
 
 
 def failure_cautions(campaign: Campaign, runner: Runner, posterior: Posterior) -> list[Caution]:
@@ -93,6 +90,10 @@ def predictor(
     simulate: Callable[[Array, Callable[[int], Array | None]], None],
 ) -> Drawer:
     """Run the simulator at each setting and at `count` of the posterior's draws, as durable runs."""
+    if not campaign.simulator.exists:
+        raise campaign.source.error(
+            ["simulator"], "these predictions take new runs, which a table cannot make. Add a simulator."
+        )
     parameters = [campaign.space.inputs(values) for values in spread_draws(draws, count)]
     rows_of: dict[str, Array] = {}
     given: dict[int, Array | None] = {}

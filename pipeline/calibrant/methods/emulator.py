@@ -185,8 +185,11 @@ def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Sta
     return [one.calibrated() for one in emulators] if campaign.table else emulators, depends
 
 
-def simulate_predictive(campaign: Campaign, fitted: Fitted, posterior: Posterior) -> dict[str, Array]:
-    values, likelihood = predictive_values(posterior), fitted.likelihood
+def simulate_predictive(campaign: Campaign, fitted: Fitted, posterior: Posterior, stages: Stages) -> dict[str, Array]:
+    if campaign.identified:  # The likelihood's emulator knows only the error model's coefficients.
+        campaign = replace(campaign, identified=None)
+        fitted = fit(campaign, fitted.runs, stages)
+    values, likelihood = predictive_values(campaign, posterior), fitted.likelihood
     rng = generator(campaign.keys.seed, "predictive")
     return {name: mean + likelihood.draw_errors(name, values, rng) for name, mean in likelihood.means(values).items()}
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _COARSE = (
 
 
 def predictor(campaign: Campaign, points: Points, draws: Array, count: int, store: Store) -> Drawer:
+    campaign = replace(campaign, outputs=tuple(replace(output, spectrum=None) for output in campaign.outputs))
     ledger, stages = store.ledger, Stages(store.layout.stages, writable=False)
     by_case: dict[Case, list[Setting]] = {}
     for setting in points.settings:
@@ -54,7 +56,7 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, stor
 
     def draw(setting: Setting, output: Output) -> Iterator[Array]:
         runs, training, emulator = emulators[case_of(setting.controls), output.name]
-        region = training.region
+        region, output = training.region, training.output
         x = region.with_parameters(region.sites([{**campaign.space.fixed, **setting.controls}]), values)[:, 0]
         noise = generator(campaign.keys.seed, "predict").standard_normal((len(values), 1))
         columns, between = np.zeros(1, dtype=int), np.zeros(1)
@@ -70,7 +72,7 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, stor
             block = slice(start, start + _BLOCK)
             mean, variance = emulator.predict(x, columns[block])
             where = None if training.coordinates is None else training.coordinates[columns[block]]
-            mean = mean + baseline(campaign, output, inputs, given, where)
+            mean = mean + baseline(campaign, output, inputs, given, where, 0)
             if (
                 between[block] ** 2 > 4 * (mean.var(axis=0) + variance.mean(axis=0))
             ).any() and output.name not in coarse:

@@ -7,14 +7,13 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.curves import square_root
-from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
 from calibrant.likelihoods.emulated import EmulatedLikelihood
 from calibrant.likelihoods.noise import levels, whiten
 from calibrant.methods.calibration import Caution, spread_draws
 from calibrant.methods.coverage import beyond_the_runs
 from calibrant.methods.emulator import Fitted
-from calibrant.methods.failures import failed_runs, whereabouts
+from calibrant.methods.failures import failed_runs, nearness_to_failures, whereabouts
 from calibrant.store.records import Record
 
 SHIFT_LIMIT = 0.2
@@ -141,7 +140,10 @@ def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Arra
         )
     values = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
     by_case = {training.case: training for training in fitted.trainings}
-    sentences = (beyond_the_runs(training, values, not campaign.table) for training in by_case.values())
+    sentences = (
+        beyond_the_runs(one.region.names, one.x, one.region.to_unit(values), not campaign.table)
+        for one in by_case.values()
+    )
     if sentence := next(filter(None, sentences), None):
         problems.append(sentence + " Widen its prior if that is too narrow." * (not campaign.table))
     if not any(np.ptp(one.curves, axis=0).any() for one in fitted.trainings) and not campaign.cheap_model:
@@ -150,7 +152,6 @@ def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Arra
 
 
 def failure_cautions(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Caution]:
-    """The posterior is near failures where a failed run is the nearest one, in the parameters."""
     left_out = {row: reason for training in fitted.trainings for row, reason in training.left_out.items()}
     reasons = [*left_out.values(), *(reason for runs in fitted.runs.values() for reason in runs.reasons)]
     if not reasons:
@@ -164,15 +165,9 @@ def failure_cautions(campaign: Campaign, fitted: Fitted, draws: Array) -> list[C
     values = np.vstack([selection.values[:, : len(names)] for selection, _ in parts])
     failed = np.concatenate([np.isin(selection.rows, list(left_out)) | status for selection, status in parts])
     region = parts[0][0].region
-    nearest = squared_distances(
-        region.to_unit(spread_draws(draws, 500)[:, : len(names)]), region.to_unit(values)
-    ).argmin(axis=1)
-    nearness = "The emulator leaves them out, and the posterior lies away from them."
-    if (share := failed[nearest].mean()) > 0.05:
-        nearness = (
-            f"The posterior lies near failures: for {share:.0%} of it the nearest run is a failed one, so "
-            "the emulator is guessing there. Mend the simulator, or rule that region out with `constraints`."
-        )
+    nearness = nearness_to_failures(
+        region.to_unit(spread_draws(draws, 500)[:, : len(names)]), region.to_unit(values), failed
+    )
     where = whereabouts(names, values, failed)
     if not where and len(parts) == 2:
         where = whereabouts(region.names, np.vstack([selection.values for selection, _ in parts]), failed)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.emulators.kernels import squared_distances
 from calibrant.methods.calibration import Caution
 
 
@@ -13,6 +14,16 @@ def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, near
     common = Counter(reason.split("\n")[0] for reason in reasons).most_common(1)
     why = f" The commonest reason: {common[0][0].rstrip('.')}." if common else ""
     return Caution("failed-runs", f"{count} of {total} simulator runs failed{where}.{why} {nearness}")
+
+
+def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
+    """The posterior is near failures where a failed run is the nearest one, in the parameters."""
+    if (share := failed[squared_distances(draws, runs).argmin(axis=1)].mean()) <= 0.05:
+        return "The emulator leaves them out, and the posterior lies away from them."
+    return (
+        f"The posterior lies near failures: for {share:.0%} of it the nearest run is a failed one, so "
+        "the emulator is guessing there. Mend the simulator, or rule that region out with `constraints`."
+    )
 
 
 def whereabouts(names: Sequence[str], values: Array, failed: Array) -> str:

@@ -38,7 +38,7 @@ def interpolation_cautions(campaign: Campaign, runs: Mapping[Case, CaseRuns], dr
         level = levels(measured.noise, campaign.space, draws[0]).mean()
         for case, members in campaign.cases.items():
             own = np.isin(measured.experiment, members)
-            if measured.coordinate is None or not own.any():
+            if measured.coordinate is None or output.spectrum or output is campaign.identified or not own.any():
                 continue
             errors = interpolation_error(campaign, runs[case].outputs[0], output, measured.coordinate[own])
             if (size := np.linalg.norm(errors / measured.noise.sd[own]) / level) > 0.5:

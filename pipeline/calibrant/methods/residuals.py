@@ -38,7 +38,7 @@ def poor_fit(sentence: str | None, more: str = "") -> list[Caution]:
 
 
 def _neighbours_correlation(measured: Measured, residuals: Array) -> tuple[float, int]:
-    if measured.coordinate is None:
+    if measured.coordinate is None or not measured.noise.is_ordered:
         return 0.0, 0
     order = np.lexsort((measured.coordinate, measured.experiment))
     ordered, together = residuals[order], np.diff(measured.experiment[order]) == 0

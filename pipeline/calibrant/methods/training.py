@@ -12,7 +12,7 @@ from calibrant.design.selection import Selection, compatible, started
 from calibrant.emulators.region import Region
 from calibrant.errors import InputError
 from calibrant.methods.cheap_model import baseline, coordinates_for
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import REASON, STATUS, Ledger
 
 
@@ -74,10 +74,10 @@ class CaseRuns:
         return replace(training, scale=np.exp(np.bincount(column, logs) / np.bincount(column)))
 
     def training(self, output: Output, coordinates: Array | None) -> Training:
-        curves, left_out = [], {}
+        curves, left_out, experiment = [], {}, self._typical_experiment(output)
         for row, values in zip(self.done.rows.tolist(), self.outputs, strict=True):
             try:
-                curve = output.forward(at(values, output.name, self.campaign.coordinate, coordinates))
+                curve = output.observe(values, self.campaign.coordinate, coordinates, experiment)
                 if not np.isfinite(curve).all():
                     raise RunFailure(f"'{output.name}' is not positive, so it has no logarithm")
                 curves.append(curve)
@@ -86,11 +86,22 @@ class CaseRuns:
         usable = self.done.where(~np.isin(self.done.rows, list(left_out)))
         inputs = [usable.region.inputs(values) for values in usable.values] if self.campaign.cheap_model else []
         given = coordinates_for(self.campaign, self.case, coordinates)
-        differences = np.array(curves) - baseline(self.campaign, output, inputs, given, coordinates)
+        differences = np.array(curves) - baseline(self.campaign, output, inputs, given, coordinates, experiment)
         scale = np.ones(1 if coordinates is None else len(coordinates))
         return Training(
             output, self.case, usable.region, usable.rows, usable.unit, coordinates, differences, scale, left_out
         )
+
+    def _typical_experiment(self, output: Output) -> int:
+        """One emulator serves all of a case's experiments, so their spectra must come from the same samples."""
+        members = self.campaign.cases[self.case]
+        for part in getattr(output, "parts", [output]):
+            if part.spectrum:
+                members = [index for index in members if len(part.spectrum.times[index])]
+                if not all(np.array_equal(part.spectrum.times[i], part.spectrum.times[members[0]]) for i in members):
+                    message = "`emulator` needs all of a case's signals at the same times. Resample them."
+                    raise self.campaign.source.error(["outputs", part.name, "transform"], message)
+        return members[0]
 
     def _too_few(self, output: Output, training: Training) -> "TooFewRuns":
         names, x = training.region.names, training.x

@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.errors import DamagedError
 from calibrant.store.attempts import last_attempt
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import KEY, PREDICTION, PURPOSE, REASON, STATUS, TABLE, Ledger
+from calibrant.store.ledger import KEY, PURPOSE, REASON, STATUS, TABLE, Ledger, is_counted
 from calibrant.store.records import read_record
 from calibrant.store.store import Store
 
@@ -52,7 +52,7 @@ def _inbox_reasons(layout: Layout) -> dict[str, str]:
 
 
 def _runs(ledger: Ledger, saved: dict[str, str]) -> dict[str, Any]:
-    status, own = ledger[STATUS].copy(), ledger[PURPOSE] != PREDICTION
+    status, own = ledger[STATUS].copy(), is_counted(ledger)
     late = {row: reason for key, reason in saved.items() if (row := ledger.row_of(key)) is not None}
     for row, reason in late.items():
         status[row] = "failed" if reason else "done"

@@ -1,7 +1,7 @@
 """What a simulator's process can be asked to do. It imports this, so keep the imports light."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.call import Call, Slot
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure
 
 
 def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, Slot | None]) -> dict[str, Array]:
@@ -27,7 +27,11 @@ class Setting:
 
     controls: Mapping[str, float | str]
     coordinates: Array | None
-    readings: list[tuple[str, Array | None, Array]]
+    readings: list[tuple[Callable[[Mapping[str, Array]], Array], Array]]
+
+    def read(self, run: Mapping[str, Array], into: Array) -> None:
+        for observe, positions in self.readings:
+            into[positions] = observe(run)
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,7 @@ class Sweep:
     def __call__(self, call: Call, parameters: Mapping[str, float]) -> bytes:
         simulated = np.empty(self.size)
         for setting in self.settings:
-            values = call({**setting.controls, **parameters}, setting.coordinates)
-            for name, where, positions in setting.readings:
-                simulated[positions] = at(values, name, call.simulator.coordinate, where)
+            setting.read(call({**setting.controls, **parameters}, setting.coordinates), simulated)
         return simulated.tobytes()
 
 

@@ -112,12 +112,12 @@ def blank(column: Column, rows: int) -> Array:
 
 def unpack(block: Mapping[Column, Array], rows: Array) -> Iterator[dict[str, Array]]:
     """The outputs of some rows of a block, without their padding. What a run returned is always finite."""
-    lengths = {c: np.isfinite(data).sum(axis=1) for c, data in block.items() if c.kind == "curve"}
-    for row in rows.tolist():
+    lengths = {c: np.isfinite(data[rows]).sum(axis=1) for c, data in block.items() if c.kind == "curve"}
+    for index, row in enumerate(rows.tolist()):
         values = {}
         for column, data in block.items():
-            if column.kind == "curve" and lengths[column][row]:
-                values[column.name] = data[row, : lengths[column][row]]
+            if column.kind == "curve" and lengths[column][index]:
+                values[column.name] = data[row, : lengths[column][index]]
             elif column.kind == "number" and np.isfinite(data[row]):
                 values[column.name] = np.asarray(data[row])
         yield values

@@ -29,8 +29,8 @@ PLAN_COLUMNS = (KEY, BATCH, PURPOSE)
 RESULT_COLUMNS = (DURATION, REASON, TRIES, SIMULATOR, CHECKSUM, STATUS)
 """In the order of writing: a row counts as done only once its status says so."""
 
-PREDICTION = "prediction"
-"""The purpose of runs that lie outside the campaign's budget and counts."""
+PREDICTION, REFERENCE = "prediction", "reference"
+"""The purposes of runs that lie outside the campaign's budget and counts."""
 TABLE = "table"
 """That of runs which were made elsewhere. Those that their table no longer holds have the status "withdrawn"."""
 
@@ -67,6 +67,7 @@ class Ledger:
         self.columns = Columns(layout.root / "runs", writable)
         self._held: dict[Column, Array] = {}
         self._rows: dict[str, int] | None = None
+        self._last: tuple[int, dict[Column, Array]] | None = None
 
     def __len__(self) -> int:
         return self.columns.rows
@@ -93,12 +94,20 @@ class Ledger:
         """The outputs of finished rows, in ascending order of row, read a chunk at a time."""
         rows = np.sort(np.asarray(rows, dtype=int))
         for start in (np.unique(rows // CURVE_ROWS) * CURVE_ROWS).tolist():
-            block = {c: self.columns.read(c, start, start + CURVE_ROWS) for c in self.columns.having("output")}
+            block = self._block(start)
             inside = rows[np.searchsorted(rows, start) : np.searchsorted(rows, start + CURVE_ROWS)]
             for row, values in zip(inside, unpack(block, inside - start), strict=True):
                 if checksum(values) != self[CHECKSUM][row]:
                     raise DamagedError(f"run {row} is damaged. Run `calibrant resume` to compute it again.")
                 yield values
+
+    def _block(self, start: int) -> dict[Column, Array]:
+        if self._last is None or self._last[0] != start:
+            self._last = (
+                start,
+                {c: self.columns.read(c, start, start + CURVE_ROWS) for c in self.columns.having("output")},
+            )
+        return self._last[1]
 
     def plan(
         self, inputs: Sequence[Mapping[str, float | str]], purpose: str, keys: Sequence[str] | None = None
@@ -133,7 +142,7 @@ class Ledger:
         """Write finished runs by row: their data, synced, and only then their status."""
         if not outcomes:
             return
-        rows = np.array(sorted(outcomes))
+        rows, self._last = np.array(sorted(outcomes)), None
         ordered = [outcomes[row] for row in rows.tolist()]
         for column, values in self._output_columns(ordered, rows).items():
             self.columns.write(column, rows, values)
@@ -162,7 +171,7 @@ class Ledger:
 
     def forget(self) -> None:
         self._held.clear()
-        self._rows = None
+        self._rows = self._last = None
 
     def show(self) -> None:
         """Let plain xarray see new rows and columns."""
@@ -184,6 +193,10 @@ class Ledger:
                 data[index, : value.size] = value
             table[column] = data if column.kind == "curve" else data[:, 0]
         return table
+
+
+def is_counted(ledger: Ledger) -> Array:
+    return np.asarray((ledger[PURPOSE] != PREDICTION) & (ledger[PURPOSE] != REFERENCE))
 
 
 def batch_columns(batch: Record) -> dict[Column, Array]:

@@ -37,7 +37,18 @@ class Stages:
         self, name: str, depends: Any, function: Callable[[Any, Any], Record], shared: Any, items: Sequence[Any]
     ) -> list[Record]:
         """Compute `function(shared, item)` on the workers, as one stage for each item that is not stored."""
-        paths = [self._path(name, (depends, index)) for index in range(len(items))]
+        return self.keyed(name, [(depends, index) for index in range(len(items))], function, shared, items)
+
+    def keyed(
+        self,
+        name: str,
+        depends: Sequence[Any],
+        function: Callable[[Any, Any], Record],
+        shared: Any,
+        items: Sequence[Any],
+    ) -> list[Record]:
+        """As `each`, where every item depends on things of its own."""
+        paths = [self._path(name, own) for own in depends]
         results = {index: data for index, path in enumerate(paths) if (data := _stored(path)) is not None}
         todo = [index for index in range(len(items)) if index not in results]
         tasks = [(function, paths[index] if self.writable else None, items[index]) for index in todo]

@@ -1,0 +1,85 @@
+"""The flow of `likelihood-surrogate`."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.design.sets import Sets
+from calibrant.likelihoods.comparison import Comparison
+from calibrant.methods import emulator, surrogate, surrogate_result, trajectories
+from calibrant.methods.calibration import publish
+from calibrant.methods.misfits import Reducer
+from calibrant.methods.points import Points
+from calibrant.methods.training import TooFewRuns
+from calibrant.samplers.posterior import sample
+from calibrant.samplers.target import Target
+from calibrant_flows.methods import direct
+from calibrant_flows.session import Options, Session
+
+
+def flow(session: Session) -> None:
+    campaign, ledger = session.with_error_model(), session.ledger
+    reducer = Reducer(campaign, Comparison(campaign, on_grids=True), session.store.layout)
+    sizes = surrogate.sizes(campaign)
+    with session.stage("design"):
+        rows = _first_design(session)
+    with session.stage("simulate"):
+        session.simulate(rows)
+    with session.stage("fit") as stage:
+        stage.note = str(found := _survey(session, reducer))
+    while (left := sizes.budget - found.sets.spent) > 0 and not found.is_settled:
+        with session.stage(f"round {len(np.unique(found.sets.batch))}") as stage:
+            spent, values = found.sets.spent, surrogate.next_sets(campaign, found, min(sizes.batch, left))
+            session.simulate(found.sets.add(ledger, values, "pick"))
+            found = _survey(session, reducer)
+            stage.note = f"{found.sets.spent} parameter sets so far, {found}"
+            if found.sets.spent == spent:  # A coarse template may round every pick to a set that was run.
+                break
+    with session.stage("sample"):
+        target = Target(campaign.space.of_parameters(), found.surrogate, found.digest)
+        of_mean = sample(session.sampling(target, emulator.settings(campaign)))
+    with session.stage("trajectories"):
+        pooled = trajectories.pooled(campaign, found, of_mean, session.stages)
+    with session.stage("publish"):
+        publish(campaign, session.store, surrogate_result.conclude(reducer, ledger, found, of_mean, pooled))
+
+
+def _sets(session: Session) -> Sets:
+    settings = Comparison(session.campaign, on_grids=True).sweep.settings
+    return Sets.read(session.campaign, session.ledger, [setting.controls for setting in settings])
+
+
+def _first_design(session: Session) -> Array:
+    """The rows of unfinished sets, and of as many new ones as the first design lacks within the priors."""
+    campaign, sets, sizes = session.campaign, _sets(session), surrogate.sizes(session.campaign)
+    known = np.sum(campaign.space.allows(sets.values) & (sets.is_own | (sets.rows >= 0).all(axis=1)))
+    count = min(sizes.initial - int(known), sizes.budget - sets.spent)
+    return np.append(sets.unfinished(session.ledger), sets.space_filling(session.ledger, count))
+
+
+def _survey(session: Session, reducer: Reducer) -> surrogate.Survey:
+    """Where failures have left too few whole sets for a surrogate, make more first."""
+    sizes, attempt = surrogate.sizes(session.campaign), partial(surrogate.survey, reducer)
+    while True:
+        try:
+            return attempt(sets := _sets(session), session.ledger, session.stages)
+        except TooFewRuns:
+            if not len(rows := sets.space_filling(session.ledger, min(sizes.batch, sizes.budget - sets.spent))):
+                raise
+            session.simulate(rows)
+
+
+def expected_runs(campaign: Campaign) -> int:
+    return surrogate.sizes(campaign).budget * len(Comparison(campaign, on_grids=True).sweep.settings)
+
+
+def first_run(session: Session) -> int:
+    waiting = _first_design(session)
+    return session.first_of(_sets(session).rows.ravel(), waiting)
+
+
+def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:
+    return direct.predict(campaign, points, draws, count or 200, options)
