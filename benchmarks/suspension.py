@@ -134,11 +134,10 @@ def held_out(errors, sizes, known=24, components=6):
     """The share of the other curves' errors that the basis misses: with the chosen weight, and by plain PCA."""
     first, rest = errors[:known], errors[known:] - errors[:known].mean(axis=0)
     weight = min(identification.WEIGHTS, key=lambda one: identification.projection_error(first, sizes, components, one))
-    bases = (
-        identification.basis(first, sizes, components, weight),
-        np.linalg.svd(first - first.mean(axis=0))[2][:components].T,
-    )
-    return [1 - np.sum((rest @ basis) ** 2) / np.sum(rest**2) for basis in bases]
+    model = identification.error_model(first, sizes, components, weight)
+    principal = np.linalg.svd(first - first.mean(axis=0))[2][:components]
+    projectors = model.colour @ model.whitener, principal.T @ principal
+    return [np.sum((rest - rest @ projector.T) ** 2) / np.sum(rest**2) for projector in projectors]
 
 
 def projection(root):
@@ -177,8 +176,8 @@ def scale(root):
     seconds = {one.name: one.ended - one.started for one in last_attempt(Layout.of(folder)).stages}
     result = calibrant.open(folder)
     return (
-        f"{result.summary()['runs']}; same posterior: {result.posterior.identical(killed)}; driver {peak / 1e6:.0f} MB; "
-        f"fit {seconds['fit']:.0f} s, sample {seconds['sample']:.0f} s, 100 trajectories {seconds['trajectories']:.0f} s"
+        f"{result.summary()['runs']}; same posterior: {result.posterior.identical(killed)}; "
+        f"driver {peak / 1e6:.0f} MB; seconds by stage: { {name: round(took) for name, took in seconds.items()} }"
     )
 
 

@@ -48,6 +48,6 @@ def _by_emulator(session: Session, values: Array) -> synthetic.Truth:
     draw = emulator_prediction.predictor(campaign, Points({}, settings), values[None, None], 1, session.store)
 
     def truth(output: Output, where: Array | None, experiment: int) -> Array:
-        return np.hstack(list(draw(replace(settings[experiment], coordinates=where), output)))[0]
+        return np.hstack(list(draw(replace(settings[experiment], coordinates=where), output))).ravel()
 
     return truth

@@ -32,6 +32,7 @@ def chosen_values(
         axis.name: estimates.get(axis.name, {}).get("q50", float(axis.prior.quantile(np.array(0.5))))
         for axis in space.axes
     }
+    medians = {name: float(f"{value:.6g}") for name, value in medians.items()}
     values = np.array([{**medians, **given}[name] for name in space.names])
     if not space.allows(values[None])[0]:
         chosen = describe(dict(zip(space.names, values.tolist(), strict=True)))

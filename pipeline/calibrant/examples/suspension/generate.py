@@ -10,7 +10,7 @@ import numpy as np
 from model import DURATION, OMEGA, SAMPLES, SENSORS, TIME, simulate
 
 NOMINAL = dict.fromkeys(("k_primary", "c_primary", "k_front", "c_front", "k_rear", "c_rear", "k_bush"), 1.0)
-DEGRADED = NOMINAL | {"c_front": 0.7, "k_rear": 1.25}
+DEGRADED = NOMINAL | {"c_front": 0.7, "k_front": 1.25}
 
 
 def stretches(count, rng, first=0):
