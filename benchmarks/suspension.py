@@ -103,7 +103,7 @@ def seeds(root):
             "fixed: trajectories' sd over mean's": np.exp(np.mean(np.log(np.divide(*widths)))),
             "fixed: warns emulator-error": "emulator-error" in str(plain["warnings"]),
         }
-        print(seed, np.round(list(row.values()), 2), flush=True)
+        print(seed, *(f"{value:.3g}" for value in row.values()), flush=True)
         rows.append(list(row.values()))
         shutil.rmtree(folder)
     return "; ".join(f"{name} {value:.3g}" for name, value in zip(row, np.mean(rows, axis=0), strict=True))
