@@ -149,3 +149,86 @@ noise = {{ prior = "loguniform", lower = 0.5, upper = 100 }}
 name = "emulator"
 """)
     return folder
+
+
+def taylor(folder, observed, error):
+    data, noise = DATA / "taylor", {"Y1": 0.9, "Y2": 0.9, "Y3": 0.3}
+    outputs = "\n".join(f"{name} = {{ {f'noise = {sd}' * (name == observed)} }}" for name, sd in noise.items())
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "campaign.toml").write_text(f"""
+[simulator]
+table = "{data / "runs.csv"}"
+[parameters]
+rho0 = {{ lower = 8000, upper = 10000 }}
+C0 = {{ lower = 3000, upper = 5000 }}
+Gamma0 = {{ lower = 0.1, upper = 5 }}
+S = {{ lower = 0.1, upper = 5 }}
+Y0 = {{ lower = 330, upper = 470, role = "model-error" }}
+YM = {{ lower = 70, upper = 150, role = "model-error" }}
+[controls]
+X1 = {{}}
+X2 = {{}}
+X3 = {{}}
+[observations]
+file = "{data / "observations.csv"}"
+[outputs]
+{outputs}
+[method]
+name = "transposition"
+error = "{error}"
+""")
+    return folder
+
+
+HEATER = """
+from functools import cache
+
+import numpy as np
+from scipy.signal import lfilter
+
+@cache
+def schedule(file):
+    time, first, _, power, _ = np.loadtxt(file, delimiter=",", skiprows=1).T
+    seconds = np.arange(np.ceil(time[-1]) + 1)
+    return seconds, np.interp(seconds, time, power), first[0]
+
+def simulate(file, Ua, Ub, CpH, CpS):
+    # Exact for a power that is held over each second: a sum of two decaying modes.
+    seconds, power, ambient = schedule(file)
+    half, product = ((Ua + Ub) / CpH + Ub / CpS) / 2, Ua * Ub / (CpH * CpS)
+    fast = half + np.sqrt(half**2 - product)
+    slow = product / fast
+    modes = [lfilter([0, -np.expm1(-rate) / rate], [1, -np.exp(-rate)], power) for rate in (slow, fast)]
+    return {"Time": seconds, "T1": ambient + 0.032 * Ub / (CpH * CpS) * (modes[0] - modes[1]) / (fast - slow)}
+"""
+
+
+def heater(folder, kernel=None, method="direct"):
+    files = sorted((DATA / "heater").glob("*.csv"))
+    experiments = "".join(f'[[experiments]]\nfile = "{file}"\ncontrols = {{ file = "{file}" }}\n' for file in files)
+    discrepancy = f"""[outputs.T1.discrepancy]
+kernel = "{kernel}"
+scale = {{ prior = "halfnormal", sigma = 3 }}
+length = {{ prior = "loguniform", lower = 10, upper = 10000 }}"""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "model.py").write_text(HEATER)
+    (folder / "campaign.toml").write_text(f"""
+[simulator]
+python = "model.py:simulate"
+[parameters]
+Ua = {{ prior = "loguniform", lower = 0.01, upper = 0.2 }}
+Ub = {{ prior = "loguniform", lower = 0.001, upper = 0.2 }}
+CpH = {{ prior = "loguniform", lower = 1, upper = 20 }}
+CpS = {"{ value = 0.1714 }" if kernel else '{ prior = "loguniform", lower = 0.05, upper = 2 }'}
+[controls]
+file = {{}}
+[observations]
+coordinate = "Time"
+{experiments}
+[outputs.T1]
+noise = {{ prior = "loguniform", lower = 0.01, upper = 5 }}
+{discrepancy * bool(kernel)}
+[method]
+name = "{method}"
+""")
+    return folder

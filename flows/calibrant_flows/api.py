@@ -2,24 +2,31 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.load import load
 from calibrant.errors import InputError
+from calibrant.methods.calibration import spread_draws
+from calibrant.methods.discrepancy import at_points
 from calibrant.methods.points import Points
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
+from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_cluster.profile import Profile
+from calibrant_flows import validation
 from calibrant_flows.driver import drive
 from calibrant_flows.methods import METHODS
-from calibrant_flows.session import Options
+from calibrant_flows.session import Options, opened
 
 PathLike = str | os.PathLike[str]
 
@@ -55,20 +62,50 @@ def predict(
     quiet: bool = False,
 ) -> pd.DataFrame:
     """Predict every output at the controls and coordinates of a table, as `calibrant predict` does."""
+    loaded = _finished(campaign)
+    if draws is not None and draws < 10:
+        raise InputError(f"{draws} draws are too few for an interval. Ask for 10 or more.")
+    table = Path(at) if isinstance(at, str | os.PathLike) else None if at is None else pd.DataFrame(at)
+    method, result = METHODS[loaded.keys.method.name], Result(Layout(loaded.store_path))
+    points, options = Points.read(loaded, table), options_from(workers, cluster, quiet=quiet)
+    posterior, stored = result.posterior, {}
+    if any(output.discrepancy for output in loaded.outputs):
+        group = result.group("discrepancy")
+        posterior = posterior.sel(chain=group["chain"], draw=group["draw"])
+        stored = {output.name: group[output.name].to_numpy() for output in loaded.outputs if output.discrepancy}
+    count = draws or method.draws_wanted(loaded)
+    values = spread_draws(method.simulator_values(loaded, {str(k): v.to_numpy() for k, v in posterior.items()}), count)
+    points = replace(points, settings=[replace(one, values=values) for one in points.settings])
+    with threadpool_limits(1), ExitStack() as stack:
+        stack.callback(close_processes)
+        points = at_points(loaded, points, values, {name: spread_draws(own, count) for name, own in stored.items()})
+        session = cache(lambda: stack.enter_context(opened(loaded, options)))
+        return points.answer(loaded.outputs, method.drawer(loaded, points, session))
+
+
+def validate(
+    campaign: PathLike | Campaign,
+    truth: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Leave out one experiment at a time and score its prediction, as `calibrant validate --json` does."""
+    with opened(_finished(campaign), options_from(workers, cluster, quiet=quiet)) as session:
+        return validation.validate(session, None if truth is None else Path(truth))
+
+
+def _finished(campaign: PathLike | Campaign) -> Campaign:
     loaded = campaign if isinstance(campaign, Campaign) else load(campaign)
-    layout = Layout(loaded.store_path)
-    posterior, attributes = Result(layout).posterior, Store(layout).attributes
+    attributes = Store(layout := Layout(loaded.store_path)).attributes
+    if "result" not in attributes:
+        raise InputError(f"{layout.root} has no posterior yet. Finish the campaign with `calibrant resume`.")
     if attributes["result"]["digest"] != loaded.digest:
         changes = differences(attributes["simulator"], {**loaded.simulator.identity, "coordinates": {}})
         what = f"the simulator has changed ({'; '.join(changes)})" if changes else "the campaign has changed"
         raise InputError(f"{loaded.path}: {what} since its posterior was found. Undo that, or run it again.")
-    if draws is not None and draws < 10:
-        raise InputError(f"{draws} draws are too few for an interval. Ask for 10 or more.")
-    table = Path(at) if isinstance(at, str | os.PathLike) else None if at is None else pd.DataFrame(at)
-    points = Points.read(loaded, table)
-    values = np.stack([posterior[name].to_numpy() for name in loaded.space.names], axis=-1)
-    options = options_from(workers, cluster, quiet=quiet)
-    return METHODS[loaded.keys.method.name].predict(loaded, points, values, draws, options)
+    return loaded
 
 
 def options_from(

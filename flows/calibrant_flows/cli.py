@@ -257,6 +257,22 @@ def predict(
 
 
 @app.command()
+def validate(
+    campaign: CampaignPath,
+    truth: Annotated[Path | None, Option(metavar="TRUTH.csv", help="Score against these true values.")] = None,
+    as_json: Json = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Leave out one experiment at a time, and score its prediction."""
+    from calibrant_flows import api
+    from calibrant_flows.console.results import show_validation
+
+    found = api.validate(campaign, truth, workers=workers, cluster=cluster)
+    print(json.dumps(found, indent=2)) if as_json else show_validation(found)
+
+
+@app.command()
 def export(
     campaign: CampaignPath,
     what: Annotated[Part, Argument(metavar="(runs|posterior)")],

@@ -4,9 +4,9 @@ import errno
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -18,11 +18,13 @@ from calibrant.campaign.observations import case_of
 from calibrant.errors import CampaignError
 from calibrant.imports.ledger import read_table_of, take_in
 from calibrant.imports.run import Run
-from calibrant.methods.calibration import spread_draws
+from calibrant.methods import discrepancy
+from calibrant.methods.calibration import Calibration, predictive_values, publish, spread_draws
 from calibrant.methods.error_model import identified
-from calibrant.methods.identifiability import blind_spots
+from calibrant.methods.identifiability import linear_view
+from calibrant.methods.residuals import misfit, poor_fit
+from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.posterior import Posterior
 from calibrant.samplers.target import Target
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
@@ -118,9 +120,31 @@ class Session:
                 self.campaign = identified(self.campaign, self.ledger, self.simulate, self.stages)
         return self.campaign
 
-    def blind_spots(self, target: Target, posterior: Posterior) -> list[str]:
-        values = spread_draws(posterior.values, 8)
-        return list(self.stages.each("blind-spots", (target.digest, values), blind_spots, target, [values])[0]["names"])
+    def publish(self, calibration: Calibration, target: Target | None = None, judge_fit: bool = False) -> None:
+        """Add the discrepancy's draws; and, through a `target` with residuals, the least-squares baseline."""
+        campaign = self.campaign
+        with self.stage("publish"):
+            values, simulated = predictive_values(campaign, calibration.posterior), calibration.simulated
+            drawn = discrepancy.at_measurements(campaign, values, simulated, self.stages)
+            whole = campaign.compared({name: own + drawn.get(name, 0) for name, own in simulated.items()})
+            cautions = poor_fit(misfit(campaign, whole)) if judge_fit else []
+            calibration = replace(calibration, discrepancy=drawn, cautions=cautions + calibration.cautions)
+            if target:
+                some = spread_draws(calibration.posterior.values, 8)
+                (view,) = self.stages.each("linear-view", (target.digest, some), linear_view, target, [some])
+                calibration = replace(
+                    calibration, blind=view["blind"], least_squares={} if calibration.held else view["least_squares"]
+                )
+            publish(campaign, self.store, calibration)
+
+    def posterior(self) -> dict[str, Array]:
+        """The stored one."""
+        return {str(name): draws.to_numpy() for name, draws in Result(self.store.layout).posterior.items()}
+
+    def draws(self, names: Sequence[str]) -> Array:
+        """Some of its draws, as rows."""
+        posterior = self.posterior()
+        return spread_draws(np.stack([posterior[name] for name in names], axis=-1), 1500)
 
     def require_runs_to_fit(self, profile: Profile | None) -> None:
         if profile and (duration := self.runner.longest()) and duration >= profile.walltime:

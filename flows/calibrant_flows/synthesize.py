@@ -42,10 +42,10 @@ def synthesize(campaign: Campaign, name: str, given: Mapping[str, float], seed: 
 def _by_emulator(session: Session, values: Array) -> synthetic.Truth:
     campaign = session.campaign
     settings = [
-        Setting(dict(one.controls), np.zeros(1), campaign.wanted(index), one.name)
+        Setting(dict(one.controls), np.zeros(1), campaign.wanted(index), one.name, values[None])
         for index, one in enumerate(campaign.experiments)
     ]
-    draw = emulator_prediction.predictor(campaign, Points({}, settings), values[None, None], 1, session.store)
+    draw = emulator_prediction.predictor(campaign, Points({}, settings), session.store)
 
     def truth(output: Output, where: Array | None, experiment: int) -> Array:
         return np.hstack(list(draw(replace(settings[experiment], coordinates=where), output))).ravel()

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from calibrant.campaign.observations import describe
 from calibrant.report.comparison import CLEARLY
-from calibrant.report.numbers import parameter_table, rounded
+from calibrant.report.numbers import parameter_table, rounded, validation_table
 from calibrant_flows.console.tables import console, show_table
 
 _FAILURES_SHOWN = 5
@@ -19,13 +20,18 @@ def show_summary(summary: Mapping[str, Any]) -> None:
         return
     out.print()
     header, rows = parameter_table(summary["parameters"])
-    show_table(header, rows, numeric=range(1, 8))
+    show_table(header, rows, numeric=range(1, 8 + ("least squares" in header)))
     out.print()
     if emulator := summary.get("emulator"):
         name = max(emulator["variance_share"], key=emulator["variance_share"].get)
         share = f"at most {emulator['variance_share'][name]:.1%} of a parameter's variance ({name})"
         early = " More runs would not change the answer, so the campaign stopped early." * emulator["stopped_early"]
         out.print(f"Emulator error: {share}.{early}")
+    if alpha := summary.get("transposition", {}).get("alpha"):
+        confidence = summary["transposition"]["confidence"]
+        out.print(
+            f"MAP of the hyperparameters: {describe(alpha)}; within 5% of the best with confidence {confidence:.0%}."
+        )
     if summary.get("outdated"):
         out.print("The campaign has changed since this posterior was found. Run it again.", style="bold yellow")
     for warning in summary["warnings"]:
@@ -59,6 +65,12 @@ def show_comparison(comparison: Mapping[str, Any]) -> None:
             out.print(f"{name}: its posterior is missing or out of date. Run it.", style="bold yellow")
         for warning in summary["warnings"]:
             out.print(f"{name}: warning, {warning['code']}: {warning['message']}", style="yellow")
+
+
+def show_validation(found: Mapping[str, Any]) -> None:
+    show_table(*validation_table(found), numeric=range(1, 6))
+    console().print(f"\nEach experiment predicted from the others, against the {found['against']}. ")
+    console().print("Honest intervals give a quantile near 90%, and hold about 95%.")
 
 
 def show_status(state: Mapping[str, Any]) -> None:

@@ -1,14 +1,14 @@
 """One flow for each method. A flow reads like its method's outline; the mathematics is in `calibrant.methods`."""
 
+from collections.abc import Callable, Mapping
 from typing import Protocol
-
-import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.methods.points import Points
-from calibrant_flows.methods import direct, emulator, likelihood_surrogate
-from calibrant_flows.session import Options, Session
+from calibrant.methods.folds import Folds
+from calibrant.methods.points import Drawer, Points
+from calibrant_flows.methods import direct, emulator, likelihood_surrogate, transposition
+from calibrant_flows.session import Session
 
 
 class Method(Protocol):
@@ -24,9 +24,24 @@ class Method(Protocol):
 
     def flow(self, session: Session) -> None: ...
 
-    def predict(
-        self, campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options
-    ) -> pd.DataFrame: ...
+    def draws_wanted(self, campaign: Campaign) -> int:
+        """For a prediction, unless the user says."""
+        ...
+
+    def simulator_values(self, campaign: Campaign, posterior: Mapping[str, Array]) -> Array:
+        """From the stored posterior's variables to draws (chain, draw, axis) of the campaign's space."""
+        ...
+
+    def drawer(self, campaign: Campaign, points: Points, session: Callable[[], Session]) -> Drawer:
+        """Calling `session` takes the store and starts workers, which only a method that makes runs should do."""
+        ...
+
+    def folds(self, session: Session) -> Folds: ...
 
 
-METHODS: dict[str, Method] = {"direct": direct, "emulator": emulator, "likelihood-surrogate": likelihood_surrogate}
+METHODS: dict[str, Method] = {
+    "direct": direct,
+    "emulator": emulator,
+    "likelihood-surrogate": likelihood_surrogate,
+    "transposition": transposition,
+}

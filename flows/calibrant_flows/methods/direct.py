@@ -1,16 +1,18 @@
 """The flow of `direct`."""
 
-import pandas as pd
+from collections.abc import Callable, Mapping
+
+import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods import direct
-from calibrant.methods.calibration import Calibration, publish
-from calibrant.methods.points import Points
-from calibrant.methods.residuals import misfit, poor_fit
+from calibrant.methods.calibration import Calibration
+from calibrant.methods.folds import ExactFolds, Folds
+from calibrant.methods.points import Drawer, Points
 from calibrant.samplers.posterior import sample
-from calibrant_flows.session import Options, Session, opened
+from calibrant_flows.session import Session
 
 
 def flow(session: Session) -> None:
@@ -22,16 +24,9 @@ def flow(session: Session) -> None:
         posterior = sample(session.sampling(target, direct.settings(campaign)))
     with session.stage("predict"):
         simulated = direct.simulate_predictive(campaign, target, posterior, session.stages)
-        cautions = poor_fit(misfit(campaign, campaign.compared(simulated))) + direct.failure_cautions(
-            campaign, session.runner, posterior
-        )
-    with session.stage("publish"):
-        details = {"evaluations": posterior.tally.evaluations}
-        publish(
-            campaign,
-            session.store,
-            Calibration(posterior, simulated, cautions, details, session.blind_spots(target, posterior)),
-        )
+        cautions = direct.failure_cautions(campaign, session.runner, posterior)
+    details = {"evaluations": posterior.tally.evaluations}
+    session.publish(Calibration(posterior, simulated, cautions, details), target, judge_fit=True)
 
 
 def expected_runs(campaign: Campaign) -> int:
@@ -43,7 +38,18 @@ def first_run(session: Session) -> int:
     return direct.try_simulator(session.campaign, session.runner, tries=1)
 
 
-def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:
-    with opened(campaign, options) as session, session.stage("simulate"):
-        drawer = direct.predictor(campaign, points, draws, count or 1000, session.ledger, session.simulate)
-        return points.answer(campaign.outputs, drawer)
+def draws_wanted(campaign: Campaign) -> int:
+    return 2000 if any(output.discrepancy for output in campaign.outputs) else 1000
+
+
+def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Array:
+    return np.stack([posterior[name] for name in campaign.space.names], axis=-1)
+
+
+def drawer(campaign: Campaign, points: Points, session: Callable[[], Session]) -> Drawer:
+    with session().stage("simulate"):
+        return direct.predictor(campaign, points, session().ledger, session().simulate)
+
+
+def folds(session: Session) -> Folds:
+    return ExactFolds(session.campaign, session.draws(session.campaign.space.names))

@@ -1,30 +1,41 @@
 """The flow of `emulator`."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 
-from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.plan import fill_gaps, fill_to
 from calibrant.design.selection import compatible, imported, planned, started
 from calibrant.methods import adaptive, emulator, emulator_prediction
-from calibrant.methods.calibration import publish
+from calibrant.methods.folds import EmulatedFolds, Folds
 from calibrant.methods.picking import plan_round
-from calibrant.methods.points import Points
+from calibrant.methods.points import Drawer, Points
 from calibrant.methods.training import TooFewRuns
 from calibrant.samplers.posterior import sample
-from calibrant.simulators.process import close_processes
 from calibrant.simulators.runs import FIRST_RUNS
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.store import Store
-from calibrant_flows.session import Options, Session
+from calibrant_flows.methods import direct
+from calibrant_flows.session import Session
 
 
 def flow(session: Session) -> None:
-    campaign, ledger = session.with_error_model(), session.ledger
+    campaign, found = session.with_error_model(), emulate(session)
+    with session.stage("sample"):
+        target = adaptive.final_target(campaign, found, session.stages)
+        posterior = sample(session.sampling(target, emulator.settings(campaign)))
+    with session.stage("predict"):
+        simulated = emulator.simulate_predictive(campaign, found.fitted, posterior, session.stages)
+    # Without a discrepancy the rounds have judged the fit already.
+    judge_fit = bool(found.fitted.likelihood.fields) and not found.misfit and found.shift.max() < 1
+    session.publish(adaptive.conclude(campaign, session.store, found, posterior, simulated), target, judge_fit)
+
+
+def emulate(session: Session) -> adaptive.Survey:
+    """The first design, and then rounds of picks until the emulators will do or the budget ends."""
+    campaign, ledger = session.campaign, session.ledger
     sizes = emulator.sizes(campaign, imported(campaign, ledger))
     with session.stage("design"):
         rows = fill_to(campaign, ledger, max(sizes.initial, min(planned(campaign, ledger), sizes.budget)))
@@ -39,14 +50,7 @@ def flow(session: Session) -> None:
             session.simulate(rows)
             found = _survey(session)
             stage.note = f"{started(ledger)} runs so far, {found}"
-    with session.stage("sample"):
-        target = adaptive.final_target(campaign, found, session.stages)
-        posterior = sample(session.sampling(target, emulator.settings(campaign)))
-    with session.stage("predict"):
-        simulated = emulator.simulate_predictive(campaign, found.fitted, posterior, session.stages)
-    with session.stage("publish"):
-        calibration = adaptive.conclude(campaign, session.store, found, posterior, simulated)
-        publish(campaign, session.store, replace(calibration, blind=session.blind_spots(target, posterior)))
+    return found
 
 
 def _survey(session: Session) -> adaptive.Survey:
@@ -85,10 +89,21 @@ def first_run(session: Session) -> int:
     return session.first_of(rows, waiting)
 
 
-def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:
-    store = Store(Layout(campaign.store_path))
-    try:
-        count = count or (1000 if campaign.cheap_model else 4000)
-        return points.answer(campaign.outputs, emulator_prediction.predictor(campaign, points, draws, count, store))
-    finally:
-        close_processes()
+def draws_wanted(campaign: Campaign) -> int:
+    return 1000 if campaign.cheap_model else 4000
+
+
+def drawer(campaign: Campaign, points: Points, session: Callable[[], Session]) -> Drawer:
+    return emulator_prediction.predictor(campaign, points, Store(Layout(campaign.store_path)))
+
+
+def folds(session: Session) -> Folds:
+    campaign, power = session.campaign, session.store.attributes["result"]["emulator"]["power"]
+    return EmulatedFolds(
+        campaign,
+        session.draws(campaign.space.names),
+        *emulator.likelihoods(campaign, session.ledger, session.stages, power),
+    )
+
+
+simulator_values = direct.simulator_values

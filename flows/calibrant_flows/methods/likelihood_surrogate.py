@@ -3,21 +3,20 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
 from calibrant.methods import emulator, surrogate, surrogate_result, trajectories
-from calibrant.methods.calibration import publish
+from calibrant.methods.folds import Folds
 from calibrant.methods.misfits import Reducer
-from calibrant.methods.points import Points
+from calibrant.methods.surrogate_folds import SurrogateFolds
 from calibrant.methods.training import TooFewRuns
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Target
 from calibrant_flows.methods import direct
-from calibrant_flows.session import Options, Session
+from calibrant_flows.session import Session
 
 
 def flow(session: Session) -> None:
@@ -43,8 +42,7 @@ def flow(session: Session) -> None:
         of_mean = sample(session.sampling(target, emulator.settings(campaign)))
     with session.stage("trajectories"):
         pooled = trajectories.pooled(campaign, found, of_mean, session.stages)
-    with session.stage("publish"):
-        publish(campaign, session.store, surrogate_result.conclude(reducer, ledger, found, of_mean, pooled))
+    session.publish(surrogate_result.conclude(reducer, ledger, found, of_mean, pooled))
 
 
 def _sets(session: Session) -> Sets:
@@ -81,5 +79,15 @@ def first_run(session: Session) -> int:
     return session.first_of(_sets(session).rows.ravel(), waiting)
 
 
-def predict(campaign: Campaign, points: Points, draws: Array, count: int | None, options: Options) -> pd.DataFrame:
-    return direct.predict(campaign, points, draws, count or 200, options)
+def draws_wanted(campaign: Campaign) -> int:
+    return 200
+
+
+def folds(session: Session) -> Folds:
+    campaign = session.campaign
+    reducer = Reducer(campaign, Comparison(campaign, on_grids=True), session.store.layout)
+    found = surrogate.survey(reducer, _sets(session), session.ledger, session.stages)
+    return SurrogateFolds.create(reducer, found, session.draws(campaign.space.parameters), session.stages)
+
+
+drawer, simulator_values = direct.drawer, direct.simulator_values

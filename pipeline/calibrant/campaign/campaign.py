@@ -102,12 +102,20 @@ class Campaign:
 
     @cached_property
     def cases(self) -> dict[Case, list[int]]:
-        """The experiments of each setting of the text controls."""
-        return cases_of(self.experiments)
+        return cases_of(self.experiments, self.case)
+
+    def case(self, inputs: Inputs) -> Case:
+        """The controls that select an emulator: those of text; or, for `transposition`, all."""
+        if self.keys.method.name == "transposition":
+            return tuple(sorted((control.name, inputs[control.name]) for control in self.controls))
+        return case_of(inputs)
+
+    def with_role(self, role: str | None) -> list[str]:
+        return [name for name in self.space.parameters if self.keys.parameters[name].role == role]
 
     @cached_property
     def grids(self) -> dict[Case, Array | None]:
-        """The coordinates that a stored run must reach: all those of its case's experiments."""
+        """The coordinates that a stored run must reach: all those of the experiments with its text controls."""
         return grids_of(self.experiments)
 
     def wanted(self, index: int) -> Array | None:

@@ -78,7 +78,9 @@ class Coefficients(Output):
         """From the parts at their measured values (rows, values)."""
         parts = [simulated[part.name][:, rows] for part, rows in zip(self.parts, self.positions, strict=True)]
         with np.errstate(invalid="ignore"):
-            return np.asarray((np.concatenate(parts, axis=2) @ self.model.whitener.T).reshape(len(parts[0]), -1))
+            coefficients = np.concatenate(parts, axis=2) @ self.model.whitener.T
+        assert self.measured is not None
+        return np.asarray(coefficients[:, np.unique(self.measured.experiment)].reshape(len(coefficients), -1))
 
     def draw_errors(self, rows: int, rng: np.random.Generator) -> dict[str, Array]:
         """For each part, at its measured values."""

@@ -4,6 +4,7 @@ import os
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.constraints import Constraint
+from calibrant.campaign.discrepancy import with_discrepancies
 from calibrant.campaign.limits import require_within_limits
 from calibrant.campaign.reading import read_observations
 from calibrant.campaign.reference import Reference
@@ -11,6 +12,7 @@ from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 from calibrant.campaign.simulator import Builder
 from calibrant.campaign.space import MIN_FEASIBLE, Axis, Space
+from calibrant.campaign.support import require_support
 from calibrant.campaign.table import RunTable
 from calibrant.errors import InputError
 from calibrant.store.layout import campaign_file
@@ -27,8 +29,10 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     source = Source.read(file)
     keys = source.parse(CampaignKeys)
     _check_names(keys, source)
-    space = _space(keys, source)
+    require_support(keys, source)
     controls, experiments, outputs, columns = read_observations(keys, source)
+    outputs, hyperparameters = with_discrepancies(keys, source, controls, experiments, outputs)
+    space = _space(keys, source, hyperparameters)
     builder, measured = Builder(keys, source, space, experiments), [output for output in outputs if output.measured]
     simulator = builder.simulator(outputs)
     cheap_model = builder.function(["method", "mean"], keys.method.mean, measured) if keys.method.mean else None
@@ -67,7 +71,7 @@ def _estimated_noise(keys: CampaignKeys) -> dict[str, Axis]:
     }
 
 
-def _space(keys: CampaignKeys, source: Source) -> Space:
+def _space(keys: CampaignKeys, source: Source, hyperparameters: list[Axis]) -> Space:
     constraints = []
     for text in keys.constraints:
         try:
@@ -76,7 +80,7 @@ def _space(keys: CampaignKeys, source: Source) -> Space:
             raise source.error(["constraints"], f"{error}.".replace("?.", "?")) from None
     free = [Axis(name, spec.build()) for name, spec in keys.parameters.items() if spec.value is None]
     fixed = {name: float(spec.value) for name, spec in keys.parameters.items() if spec.value is not None}
-    space = Space((*free, *_estimated_noise(keys).values()), fixed, tuple(constraints))
+    space = Space((*free, *_estimated_noise(keys).values(), *hyperparameters), fixed, tuple(constraints))
     if space.feasible_share < MIN_FEASIBLE:
         raise source.error(
             ["constraints"],

@@ -1,6 +1,6 @@
 """The measurements: experiments, and each output's measured values with their noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -12,10 +12,10 @@ from calibrant.hashing import ADDED
 from calibrant.simulators.outputs import at
 
 Inputs = Mapping[str, float | str]
-Case = tuple[tuple[str, str], ...]
+Case = tuple[tuple[str, float | str], ...]
 
 
-def case_of(inputs: Inputs) -> Case:
+def case_of(inputs: Inputs) -> tuple[tuple[str, str], ...]:
     """The text controls among some inputs. Each such case has its own emulators."""
     return tuple(sorted((name, value) for name, value in inputs.items() if isinstance(value, str)))
 
@@ -41,10 +41,10 @@ class Experiment:
     """Sorted and distinct, with those of rows whose values are missing."""
 
 
-def cases_of(experiments: Sequence[Experiment]) -> dict[Case, list[int]]:
+def cases_of(experiments: Sequence[Experiment], key: Callable[[Inputs], Case] = case_of) -> dict[Case, list[int]]:
     cases: dict[Case, list[int]] = {}
     for index, experiment in enumerate(experiments):
-        cases.setdefault(case_of(experiment.controls), []).append(index)
+        cases.setdefault(key(experiment.controls), []).append(index)
     return cases
 
 
@@ -84,6 +84,16 @@ class Measured:
 
 
 @dataclass(frozen=True)
+class Discrepancy:
+    """A Gaussian process. Its scale and each axis's length are a number, or the name of an estimated quantity."""
+
+    kernel: str
+    scale: str | float
+    lengths: Mapping[str, str | float]
+    proportional_to: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Output:
     name: str
     shape: Literal["scalar", "curve", "either"]
@@ -93,6 +103,7 @@ class Output:
     unit: str = field(default="", compare=False)
     spectrum: Spectrum | None = field(default=None, metadata=ADDED)
     """With one, the measured values are decibels, and their coordinate is the frequency."""
+    discrepancy: Discrepancy | None = field(default=None, metadata=ADDED)
 
     def observe(self, run: Mapping[str, Array], coordinate: str | None, where: Array | None, experiment: int) -> Array:
         """What a run gives for an experiment's measured values at `where`, on the scale where noise applies."""

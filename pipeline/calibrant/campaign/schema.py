@@ -9,12 +9,13 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    field_validator,
     model_validator,
 )
 
 from calibrant.campaign.priors import KEYS, Kind, Prior
 from calibrant.campaign.settings import Section
-from calibrant.campaign.simulator_keys import SimulatorKeys
+from calibrant.campaign.simulator_keys import SimulatorKeys, listed
 
 _KNOWN_NOISE = ("sd", "column", "relative", "covariance", "identified")
 
@@ -22,6 +23,7 @@ _METHOD_KEYS = {
     "direct": "",
     "emulator": "initial budget batch kind mean pick lengths kernel trend",
     "likelihood-surrogate": "initial budget batch posterior trajectories",
+    "transposition": "initial budget batch kind kernel trend error width bounds window",
 }
 
 
@@ -52,12 +54,44 @@ class PriorKeys(Section):
 class ParameterKeys(PriorKeys):
     value: float | None = None
     unit: str = ""
+    role: Literal["model-error"] | None = None
 
     @model_validator(mode="after")
     def _fixed_or_prior(self) -> Self:
         if not self._alone("value", "unit"):
             self.build()
         return self
+
+
+class ScaleKeys(PriorKeys):
+    value: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _fixed_or_positive(self) -> Self:
+        if not self._alone("value") and self.build().lower < 0:
+            raise ValueError("this cannot be negative. Give its prior `lower = 0`")
+        return self
+
+
+Scale = Annotated[
+    ScaleKeys, BeforeValidator(lambda given: {"value": given} if isinstance(given, int | float) else given)
+]
+
+
+class DiscrepancyKeys(Section):
+    kernel: Literal["squared-exponential", "matern52", "exponential"] = "squared-exponential"
+    scale: Scale
+    length: dict[str, Scale] = Field(default_factory=dict)
+    proportional_to: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
+
+    @field_validator("length", mode="before")
+    @classmethod
+    def _by_axis(cls, given: Any) -> Any:
+        """One that names no axis goes under the empty name."""
+        is_named = isinstance(given, dict) and any(
+            isinstance(one, dict) or key not in ScaleKeys.model_fields for key, one in given.items()
+        )
+        return given if is_named and "prior" not in given else {"": given}
 
 
 class NoiseKeys(PriorKeys):
@@ -108,6 +142,7 @@ class OutputKeys(Section):
     transform: Literal["log", "spectrum"] | None = None
     band: Annotated[list[NonNegativeFloat], Field(min_length=2, max_length=2)] | None = None
     bins: PositiveInt | None = None
+    discrepancy: DiscrepancyKeys | None = None
     scalar: bool | None = None
     unit: str = ""
 
@@ -115,6 +150,8 @@ class OutputKeys(Section):
     def _spectrum(self) -> Self:
         if (self.transform == "spectrum") != bool(self.band) or (self.bins and not self.band):
             raise ValueError('a spectrum takes transform = "spectrum" and its frequencies, like band = [0.5, 20]')
+        if self.discrepancy and (not self.noise or self.noise.identified or self.band):
+            raise ValueError("a discrepancy needs `noise`, and goes with neither a spectrum nor an identified error")
         if self.band and self.noise and (self.noise.column or self.noise.relative or self.noise.covariance):
             raise ValueError(
                 'the noise of a spectrum is an sd in dB, a prior for one, or "identified". Give one of those'
@@ -142,7 +179,7 @@ class ReferenceKeys(Section):
 
 
 class MethodKeys(Section):
-    name: Literal["direct", "emulator", "likelihood-surrogate"]
+    name: Literal["direct", "emulator", "likelihood-surrogate", "transposition"]
     initial: NonNegativeInt | None = None
     budget: NonNegativeInt | None = None
     batch: PositiveInt | None = None
@@ -154,12 +191,18 @@ class MethodKeys(Section):
     trend: Literal["none", "constant", "linear"] | None = None
     posterior: Literal["trajectories", "mean"] | None = None
     trajectories: int | None = Field(default=None, ge=20, le=10_000)
+    error: Literal["none", "uniform", "hierarchical-map", "hierarchical", "embedded"] | None = None
+    width: PositiveFloat | None = None
+    bounds: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    window: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key in sorted(self.model_fields_set - {"name", *_METHOD_KEYS[self.name].split()}):
             other = next(name for name, keys in _METHOD_KEYS.items() if key in keys.split())
             raise ValueError(f"'{key}' does not go with '{self.name}'. Remove it, or use name = \"{other}\"")
+        if self.bounds and self.bounds[0] >= self.bounds[1]:
+            raise ValueError("the first of `bounds` must be below the second")
         if self.initial and self.budget and self.initial > self.budget:
             raise ValueError(f"initial ({self.initial}) is above budget ({self.budget}). Lower initial")
         return self
@@ -186,13 +229,3 @@ class CampaignKeys(Section):
     reference: ReferenceKeys | None = None
     method: MethodKeys
     sampler: SamplerKeys = SamplerKeys()
-
-    @model_validator(mode="after")
-    def _supported(self) -> Self:
-        if self.simulator.table and self.method.name == "direct":
-            raise ValueError('`direct` cannot use a table of runs. Use name = "emulator" under [method]')
-        if self.reference and not (self.simulator.python or self.simulator.command or self.simulator.dakota):
-            raise ValueError("[reference] needs a simulator to run its experiments. Add one, or give another `noise`")
-        if self.simulator.table and self.method.pick == "expected-improvement":
-            raise ValueError("expected improvement cannot use a table of runs. Remove `pick` under [method]")
-        return self

@@ -88,7 +88,9 @@ class Source:
     def error(self, keys: Sequence[str | int], message: str) -> InputError:
         line = self._line(keys)
         place = f"{self.path}, line {line}" if line else str(self.path)
-        keys = [key for key, last in zip(keys, ["", *keys], strict=False) if (last, key) != ("results", 0)]
+        keys = [
+            key for key, last in zip(keys, ["", *keys], strict=False) if key != "" and (last, key) != ("results", 0)
+        ]
         name = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
         return InputError(f"{place}: {name}: {message}" if name else f"{place}: {message}")
 

@@ -44,7 +44,7 @@ class TableKeys(Section):
     coordinates: list[float] | None = None
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
@@ -59,7 +59,7 @@ class SimulatorKeys(Section):
     dakota: str | None = None
     table: Annotated[TableKeys, _as("inputs")] | None = None
     templates: dict[str, str] = Field(default_factory=dict)
-    results: Annotated[list[Annotated[ResultKeys, _as("file")]], BeforeValidator(_listed)] | None = None
+    results: Annotated[list[Annotated[ResultKeys, _as("file")]], BeforeValidator(listed)] | None = None
     files: list[str] = Field(default_factory=list)
     scratch: Annotated[str | None, BeforeValidator(lambda value: "$TMPDIR" if value is True else value or None)] = None
     keep: Annotated[Literal["failed", "results", "all"], BeforeValidator(lambda v: "all" if v is True else v)] = (
@@ -76,7 +76,7 @@ class SimulatorKeys(Section):
             raise ValueError(f"'{kinds[0]}' cannot go with '{kinds[1]}'. Remove one of them")
         if not kinds and not self.table:
             raise ValueError('give `python = "FILE:FUNCTION"`, a `command`, a `dakota` driver or a `table` of runs')
-        words = _listed(self.dakota if self.command is None else self.command)
+        words = listed(self.dakota if self.command is None else self.command)
         is_program = kinds not in ([], ["python"])
         if is_program and not (words and all(isinstance(word, str) for word in words) and words[0].strip()):
             raise ValueError(f'write {kinds[0]} as text, like "./solver input.dat"')

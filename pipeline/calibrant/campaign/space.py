@@ -66,7 +66,7 @@ class Axis:
 class Space:
     """Rows of `points` are sampler coordinates and rows of `values` are in the user's units.
 
-    The simulator's parameters come first, then the estimated noise levels.
+    The simulator's parameters come first, then what is estimated of the errors (`is_noise`).
     """
 
     axes: tuple[Axis, ...]

@@ -46,21 +46,25 @@ def compatible(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
     for name, value in region.held.items():
         columns[name] = Column("input", name, "text" if isinstance(value, str) else "number")
     kept = given_exactly(ledger, list(columns.values()))
-    for name, text in case:
-        kept &= ledger[columns[name]] == text
+    for name, value in case:
+        kept &= ledger[columns[name]] == value if isinstance(value, str) else _is_at(campaign, ledger, name, value)
     for name, value in region.held.items():
-        if not isinstance(value, str):
+        if not isinstance(value, str) and name not in dict(case):
             seen = np.unique(ledger[columns[name]][kept & (ledger[STATUS] == "done")])
             if len(seen) >= _VARIED and seen[0] <= value <= seen[-1]:
                 region = region.releasing(name, seen[0], seen[-1])
             else:
-                kept &= np.isin(ledger[columns[name]], [value, campaign.as_run(region.held)[name]])
+                kept &= _is_at(campaign, ledger, name, value)
     rows = np.flatnonzero(kept)
     selection = Selection(region, rows, np.column_stack([ledger[columns[name]][rows] for name in region.names]))
     selection = selection.where(np.isfinite(selection.unit.sum(axis=1)))
     if campaign.simulator.exists or not len(selection.rows):
         return selection
     return replace(selection, region=_around(campaign, region, selection.values))
+
+
+def _is_at(campaign: Campaign, ledger: Ledger, name: str, value: float) -> Array:
+    return np.isin(ledger[Column("input", name, "number")], [value, campaign.as_run({name: value})[name]])
 
 
 def _around(campaign: Campaign, region: Region, values: Array) -> Region:

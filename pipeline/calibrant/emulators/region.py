@@ -27,7 +27,7 @@ class Region:
         ranges = {axis.name: axis.prior.design_range() for axis in axes}
         held: dict[str, float | str] = {**campaign.space.fixed, **dict(case)}
         for control in campaign.controls:
-            if not control.is_text:
+            if control.name not in held:
                 seen = [float(campaign.experiments[i].controls[control.name]) for i in campaign.cases[case]]
                 lower = min(seen) if control.lower is None else control.lower
                 upper = max(seen) if control.upper is None else control.upper

@@ -44,9 +44,9 @@ def read_table_of(campaign: Campaign) -> list[Run]:
             nearest = float(values[np.abs(values - float(run.inputs[name])).argmin()])
             if abs(nearest - float(run.inputs[name])) <= _SAME * abs(nearest):
                 run.inputs[name] = nearest
-    own = [run for run in runs if case_of(run.inputs) in campaign.cases]
+    own = [run for run in runs if case_of(run.inputs) in campaign.grids]
     _require_usable(campaign, second or first, runs, own)
-    if other := next((run for run in runs if case_of(run.inputs) not in campaign.cases), None):
+    if other := next((run for run in runs if case_of(run.inputs) not in campaign.grids), None):
         example = describe(dict(case_of(other.inputs)))
         log.warning("Leaving out %d runs of cases that no experiment has, like %s.", len(runs) - len(own), example)
     return own
@@ -76,14 +76,14 @@ def take_in(ledger: Ledger, runs: list[Run]) -> None:
 
 
 def _require_usable(campaign: Campaign, path: Path, runs: list[Run], own: list[Run]) -> None:
-    counts = Counter(case_of(run.inputs) for run in own)
+    counts = Counter(campaign.case(run.inputs) for run in own)
     for case in (case for case in campaign.cases if not counts[case]):
         if not own or not campaign.simulator.exists:
-            seen = "; ".join(list(dict.fromkeys(describe(dict(case_of(run.inputs))) for run in runs))[:5])
+            seen = "; ".join(list(dict.fromkeys(describe(dict(campaign.case(run.inputs))) for run in runs))[:5])
             raise InputError(
                 f"{path}: it has no run{f' with {describe(dict(case))}, only {seen}' * bool(seen)}. Add some."
             )
-    if campaign.keys.method.name == "emulator":
+    if campaign.keys.method.name in ("emulator", "transposition"):
         require_emulable(campaign, max(counts.values()), ["simulator", "table"])
     problem = ""
     for run in own:
@@ -91,7 +91,7 @@ def _require_usable(campaign: Campaign, path: Path, runs: list[Run], own: list[R
             if run.reason:
                 raise RunFailure(": ".join(reversed(run.reason.split("\n")[:2])))
             for output, measured in campaign.observed:
-                for index in campaign.cases[case_of(run.inputs)]:
+                for index in campaign.cases.get(campaign.case(run.inputs), []):
                     if (rows := measured.experiment == index).any():
                         where = None if measured.coordinate is None else measured.coordinate[rows]
                         output.observe(run.values, campaign.coordinate, where, index)

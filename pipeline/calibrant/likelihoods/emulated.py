@@ -1,14 +1,17 @@
 """The likelihood through emulators, with their own uncertainty added to the noise."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Measured, Noise, describe
 from calibrant.campaign.space import Space
 from calibrant.errors import CampaignError
+from calibrant.likelihoods.discrepancy import Field
+from calibrant.likelihoods.discrepant import DiscrepantTerm
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.likelihoods.general import GeneralTerm
 from calibrant.likelihoods.kronecker import KroneckerTerm
@@ -71,19 +74,38 @@ class EmulatedLikelihood:
     local: bool = True
     """Whether the size of the emulator's error is fitted at each site. Without that, this is Perrin's eq. 8."""
     power: float = 1.0
+    discrepant: Sequence[DiscrepantTerm] = ()
+    fields: Mapping[str, Field] = field(default_factory=dict)
+    """Of the outputs that have a discrepancy, whose terms those are."""
+
+    @classmethod
+    def of(cls, campaign: Campaign, links: Mapping[str, list[Link]]) -> "EmulatedLikelihood":
+        outputs = {output.name: (measured, links[output.name]) for output, measured in campaign.measured}
+        fields = {output.name: Field(campaign, output) for output, _ in campaign.measured if output.discrepancy}
+        discrepant = [
+            DiscrepantTerm(
+                one.name,
+                measured.values,
+                group,
+                Field(campaign, one, np.concatenate([link.positions for link in group])),
+            )
+            for one, measured in campaign.measured
+            if one.discrepancy
+            for group in _independent(*outputs[one.name])
+        ]
+        cheap = ExactLikelihood(campaign, campaign.cheap_model) if campaign.cheap_model else None
+        plain = cls.create(campaign.space, {name: own for name, own in outputs.items() if name not in fields}, cheap)
+        return replace(plain, outputs=outputs, discrepant=discrepant, fields=fields)
 
     @classmethod
     def create(
         cls, space: Space, outputs: Mapping[str, tuple[Measured, list[Link]]], cheap: ExactLikelihood | None = None
     ) -> "EmulatedLikelihood":
-        terms = []
-        for name, (measured, links) in outputs.items():
-            tied = any(
-                0 < np.isin(block, link.positions).sum() < len(block)
-                for block, _ in measured.noise.blocks
-                for link in links
-            )
-            terms += [Term(name, measured, group) for group in ([links] if tied else [[link] for link in links])]
+        terms = [
+            Term(name, measured, group)
+            for name, (measured, links) in outputs.items()
+            for group in _independent(measured, links)
+        ]
         return cls(space, outputs, terms, cheap)
 
     def __call__(self, values: Array) -> Array:
@@ -94,6 +116,11 @@ class EmulatedLikelihood:
                 rows = slice(start, start + term.rows_at_once)
                 rest = self.outputs[term.output][0].values - baselines[term.output][rows] if baselines else None
                 total[rows] += term(values[rows], level[rows], rest, self.local)
+        for other in self.discrepant:
+            for start in range(0, len(values), other.rows_at_once):
+                rows = slice(start, start + other.rows_at_once)
+                rest = self.outputs[other.output][0].values - baselines[other.output][rows] if baselines else None
+                total[rows] += other(values[rows], rest)
         return self.power * total
 
     @property
@@ -113,6 +140,13 @@ class EmulatedLikelihood:
             for name, (_, links) in self.outputs.items()
         }
 
+    def variances(self, output: str, values: Array) -> Array:
+        """Of that mean."""
+        links = self.outputs[output][1]
+        return self._joined(
+            output, [one.emulator.predict(one.inputs(values))[1][:, one.site, one.column] for one in links]
+        )
+
     def draw_errors(self, output: str, values: Array, rng: np.random.Generator) -> Array:
         """Draws of how far the simulator may lie from that mean."""
         return self._joined(output, [link.draw_errors(values, rng) for link in self.outputs[output][1]])
@@ -131,3 +165,10 @@ class EmulatedLikelihood:
                 "throughout the priors: the emulator cannot do without it anywhere."
             )
         return baselines
+
+
+def _independent(measured: Measured, links: list[Link]) -> list[list[Link]]:
+    tied = any(
+        0 < np.isin(block, link.positions).sum() < len(block) for block, _ in measured.noise.blocks for link in links
+    )
+    return [links] if tied else [[link] for link in links]

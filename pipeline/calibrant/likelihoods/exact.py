@@ -5,6 +5,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.comparison import Comparison
+from calibrant.likelihoods.discrepancy import Field
 from calibrant.likelihoods.noise import level_axes, levels, log_normaliser
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
@@ -16,20 +17,25 @@ class ExactLikelihood:
         """Through the campaign's simulator, or a cheap model, which gets the same coordinates as stored runs."""
         self.campaign, self._simulator, self._space = campaign, simulator or campaign.simulator, campaign.space
         self._comparison = Comparison(campaign, on_grids=simulator is not None)
-        self._noises = [measured.noise for _, measured in campaign.measured]
-        self._constant = sum(map(log_normaliser, self._noises))
-        self.noise_axes = level_axes(self._noises, self._space)
+        self.fields = {output.name: Field(campaign, output) for output, _ in campaign.measured if output.discrepancy}
+        self.noise_axes = level_axes((measured.noise for _, measured in campaign.measured), self._space)
 
     @property
     def runs_per_evaluation(self) -> int:
         return len(self._comparison.sweep.settings)
 
     def __call__(self, values: Array) -> Array:
-        total = np.full(len(values), self._constant)
+        total, simulated = np.zeros(len(values)), self.simulate(values)
         with np.errstate(over="ignore"):
-            for noise, own in zip(self._noises, self._comparison.residuals(self.simulate(values)), strict=True):
-                level = levels(noise, self._space, values)
-                total -= 0.5 * np.einsum("ij,ij->i", own, own) / level**2 + own.shape[1] * np.log(level)
+            for (output, measured), own in zip(
+                self.campaign.measured, self._comparison.residuals(simulated), strict=True
+            ):
+                if output.name in self.fields:
+                    total += self.fields[output.name].log_density(values, measured.values - simulated[output.name])
+                    continue
+                level = levels(measured.noise, self._space, values)
+                total += log_normaliser(measured.noise) - own.shape[1] * np.log(level)
+                total -= 0.5 * np.einsum("ij,ij->i", own, own) / level**2
         return total
 
     def residuals(self, values: Array) -> Array:

@@ -100,7 +100,11 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
         shift = np.maximum(shift, emulator_trust.Sensitivity(fewer.likelihood, around).expected_shift(rng) / 3)
     # While the posterior itself is in doubt, neither its fit nor its rivals mean much.
     is_clear = shift.max() < 1
-    sentence = misfit(campaign, fitted.likelihood.means(values)) if is_clear else None
+    # A discrepancy is there to take up the misfit.
+    plain = {
+        name: mean for name, mean in fitted.likelihood.means(values).items() if name not in fitted.likelihood.fields
+    }
+    sentence = misfit(campaign, plain) if is_clear else None
     peaks = found["peaks"] if is_clear else []
     others, misfits = emulator_trust.rivals(campaign, fitted, peaks, found["values"], found["best"])
     close = others[misfits < _CLOSE_RIVAL]
@@ -114,7 +118,7 @@ def final_target(campaign: Campaign, found: Survey, stages: Stages) -> Target:
     """Large emulators are cut down to the runs that matter, if a trial shows that the posterior stays the same."""
     whole, near = found.fitted.target(found.power), found.values
     for _ in range(_FOCUS_TRIES * found.fitted.is_large):
-        fewer = emulator.focused(found.fitted, near, found.broad, stages)
+        fewer = emulator.focused(campaign, found.fitted, near, found.broad, stages)
         drawn = _explored(campaign, fewer, found.power, stages)["values"]
         target, known = fewer.target(found.power), found.values[: len(drawn) // 4]
         forth, back = (whole.likelihood(values) - target.likelihood(values) for values in (drawn, known))
@@ -167,7 +171,7 @@ def conclude(
 
 
 def _explored(campaign: Campaign, fitted: Fitted, power: float, stages: Stages) -> Record:
-    is_slow = fitted.is_large
+    is_slow = fitted.is_large or emulator.is_long_with_discrepancy(campaign)
     particles = int(np.clip((60 if is_slow else 120) * len(campaign.space.axes), 500, 2000))
     item = Settings(particles, 1, (1, 2) if campaign.cheap_model or is_slow else (2, 4), 0, 0, 0, 0), campaign.keys.seed
     target = fitted.target(power)

@@ -12,13 +12,12 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.noise import draw_errors
 from calibrant.methods.identifiability import at_bound, not_identified
-from calibrant.samplers.diagnostics import R_HAT_LIMIT
+from calibrant.samplers.diagnostics import R_HAT_LIMIT, Diagnostics
 from calibrant.samplers.job import Settings
 from calibrant.samplers.posterior import Posterior
 from calibrant.store.store import Group, Store, Variable
 
 _PREDICTIVE_CHAINS = 4
-_PREDICTIVE_DRAWS = 100
 _PREDICTIVE_NUMBERS = 5_000_000
 
 
@@ -37,6 +36,13 @@ class Calibration:
     cautions: list[Caution]
     details: Mapping[str, Any] = field(default_factory=dict)
     """The method's own additions to the summary."""
+    extra: Mapping[str, Array] = field(default_factory=dict)
+    """Further quantities of the posterior: (chain, draw)."""
+    held: Sequence[str] = ()
+    """Parameters that the method did not estimate after all."""
+    discrepancy: Mapping[str, Array] = field(default_factory=dict)
+    """As `simulated`."""
+    least_squares: Mapping[str, float] = field(default_factory=dict)
     blind: Sequence[str] = ()
     """Parameters that can change together without changing the measured outputs."""
 
@@ -65,13 +71,20 @@ def spread_draws(values: Array, count: int) -> Array:
 
 def predictive_values(campaign: Campaign, posterior: Posterior) -> Array:
     """The draws at which the posterior predictive is stored, as rows."""
-    chosen = posterior.values[:_PREDICTIVE_CHAINS, _predictive_draws(campaign, posterior)]
+    draws = _predictive_draws(campaign, posterior)
+    is_few = any(output.discrepancy for output in campaign.outputs) and len(draws) == posterior.values.shape[1]
+    chosen = posterior.values[: max(_PREDICTIVE_CHAINS, is_few * _room(campaign) // len(draws)), draws]
     return np.asarray(chosen.reshape(-1, chosen.shape[-1]))
 
 
 def _predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
-    size = _PREDICTIVE_CHAINS * sum(len(measured.values) for _, measured in campaign.observed)
-    return _evenly(posterior.values.shape[1], int(np.clip(_PREDICTIVE_NUMBERS // size, 2, _PREDICTIVE_DRAWS)))
+    return _evenly(posterior.values.shape[1], max(2, _room(campaign) // _PREDICTIVE_CHAINS))
+
+
+def _room(campaign: Campaign) -> int:
+    """For so many draws. Predictions condition on a discrepancy's, so those should be many."""
+    most = 2000 if any(output.discrepancy for output in campaign.outputs) else 400
+    return min(most, _PREDICTIVE_NUMBERS // sum(len(measured.values) for _, measured in campaign.observed))
 
 
 def measurement_errors(campaign: Campaign, values: Array, *stream: str | int) -> dict[str, Array]:
@@ -89,15 +102,16 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
     posterior = calibration.posterior
     space, cautions = campaign.space, [*_not_converged(campaign, posterior), *calibration.cautions]
     sentences = {
-        "at-bound": at_bound(space, posterior.values, space.names),
-        "not-identified": not_identified(space, posterior.values, space.parameters, calibration.blind),
+        "at-bound": at_bound(space, posterior.values, [name for name in space.names if name not in calibration.held]),
+        "not-identified": not_identified(space, posterior.values, campaign.with_role(None), calibration.blind),
     }
     cautions += [Caution(code, sentence) for code, sentence in sentences.items() if sentence]
+    messages = {one.code: " ".join(other.message for other in cautions if other.code == one.code) for one in cautions}
     result = {
         "digest": campaign.digest,
         "method": campaign.keys.method.name,
-        "parameters": _statistics(campaign, posterior),
-        "warnings": [caution._asdict() for caution in cautions],
+        "parameters": _statistics(campaign, calibration),
+        "warnings": [{"code": code, "message": message} for code, message in messages.items()],
         "log_evidence": posterior.log_evidence,
         **_measurements(campaign),
         **calibration.details,
@@ -108,7 +122,7 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
             "components": len(joint.model.whitener),
             "weight": joint.model.weight,
         }
-    store.publish({**_draws(campaign, posterior), **_data(campaign, calibration)}, result)
+    store.publish({**_draws(campaign, calibration), **_data(campaign, calibration)}, result)
 
 
 def _measurements(campaign: Campaign) -> dict[str, Any]:
@@ -126,20 +140,29 @@ def _evenly(size: int, count: int) -> Array:
 
 def _units(campaign: Campaign) -> dict[str, str]:
     units = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
-    return units | {
-        f"noise_{out.name}": "dB" if out.spectrum else "" if out.transform else out.unit for out in campaign.outputs
-    }
+    units |= {f"spread_{name}": unit for name, unit in units.items()}
+    for output in campaign.outputs:
+        unit = units[f"noise_{output.name}"] = "dB" if output.spectrum else "" if output.transform else output.unit
+        if (spec := output.discrepancy) and not spec.proportional_to:
+            units[str(spec.scale)] = unit
+    return units
 
 
-def _statistics(campaign: Campaign, posterior: Posterior) -> dict[str, dict[str, Any]]:
-    table = {}
-    for index, name in enumerate(campaign.space.names):
-        draws = posterior.values[..., index]
+def _quantities(campaign: Campaign, calibration: Calibration) -> dict[str, Array]:
+    named = zip(campaign.space.names, np.moveaxis(calibration.posterior.values, -1, 0), strict=True)
+    return {name: draws for name, draws in named if name not in calibration.held} | dict(calibration.extra)
+
+
+def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[str, Any]]:
+    table, names = {}, campaign.space.names
+    for name, draws in _quantities(campaign, calibration).items():
         numbers = {"mean": draws.mean(), "sd": draws.std(ddof=1)}
         numbers |= {f"q{level:g}": np.percentile(draws, level) for level in (2.5, 50, 97.5)}
-        numbers |= {key: values[index] for key, values in vars(posterior.chains.diagnostics).items()}
+        marks = calibration.posterior.chains.diagnostics if name in names else Diagnostics.of(draws[..., None])
+        numbers |= {key: values[names.index(name) if name in names else 0] for key, values in vars(marks).items()}
+        numbers |= {"least_squares": calibration.least_squares[name]} if name in calibration.least_squares else {}
         row: dict[str, Any] = {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
-        table[name] = row | ({"unit": unit} if (unit := _units(campaign)[name]) else {})
+        table[name] = row | ({"unit": unit} if (unit := _units(campaign).get(name)) else {})
     return table
 
 
@@ -158,14 +181,16 @@ def _not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
 
 
-def _draws(campaign: Campaign, posterior: Posterior) -> dict[str, Group]:
-    along = ("chain", "draw")
+def _draws(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
+    along, posterior = ("chain", "draw"), calibration.posterior
     index = {
         name: Variable((name,), np.arange(size)) for name, size in zip(along, posterior.values.shape, strict=False)
     }
     units, chains = _units(campaign), posterior.chains
-    axes = campaign.space.axes
-    draws = {a.name: Variable(along, posterior.values[..., i], _unit(units[a.name])) for i, a in enumerate(axes)}
+    draws = {
+        name: Variable(along, own, _unit(units.get(name, "")))
+        for name, own in _quantities(campaign, calibration).items()
+    }
     stats = {
         "lp": Variable(along, campaign.space.log_density(posterior.values) + chains.log_likelihood),
         "total_log_likelihood": Variable(along, chains.log_likelihood),
@@ -181,10 +206,8 @@ def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
     )
     errors = measurement_errors(campaign, values, "noise")
     observed: dict[str, Variable] = {}
-    predicted = {
-        "chain": Variable(("chain",), np.arange(len(values) // len(draws))),
-        "draw": Variable(("draw",), draws),
-    }
+    index = {"chain": Variable(("chain",), np.arange(len(values) // len(draws))), "draw": Variable(("draw",), draws)}
+    predicted, groups = dict(index), dict[str, dict[str, Variable]]()
     for output, measured in campaign.observed:
         along = (f"{output.name}_point",)
         labels = {f"{output.name}_experiment": Variable(along, measured.experiment)}
@@ -196,6 +219,10 @@ def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
         if all(re.fullmatch(r"[\w-]+", label) for label in labels):  # xarray splits this attribute at spaces.
             about["coordinates"] = " ".join(labels)
         noisy = calibration.simulated[output.name] + errors[output.name]
+        if (own := calibration.discrepancy.get(output.name)) is not None:
+            noisy = noisy + own
+            shaped = Variable(("chain", "draw", *along), own.reshape(-1, len(draws), len(measured.values)))
+            groups.setdefault("discrepancy", dict(index)).update({output.name: shaped, **labels})
         noisy = output.backward(noisy).reshape(-1, len(draws), len(measured.values))
         observed |= {output.name: Variable(along, output.backward(measured.values), about), **labels}
         predicted |= {output.name: Variable(("chain", "draw", *along), noisy, about), **labels}
@@ -205,7 +232,7 @@ def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
     for control in campaign.controls:
         settings = np.array([one.controls[control.name] for one in campaign.experiments])
         constants[control.name + "_" * (control.name in constants)] = Variable(along, settings, _unit(control.unit))
-    return {"observed_data": observed, "posterior_predictive": predicted, "constant_data": constants}
+    return {"observed_data": observed, "posterior_predictive": predicted, "constant_data": constants, **groups}
 
 
 def _unit(unit: str) -> dict[str, str]:

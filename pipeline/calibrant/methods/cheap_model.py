@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case, Output, describe
+from calibrant.campaign.observations import Case, Output, case_of, describe
 from calibrant.errors import CampaignError
 from calibrant.simulators import jobs
 from calibrant.simulators.outputs import RunFailure
@@ -15,7 +15,7 @@ from calibrant.simulators.process import process_for
 
 def coordinates_for(campaign: Campaign, case: Case, wanted: Array | None) -> Array | None:
     """What the cheap model is given. Its results may depend on that, so it must be subtracted and added alike."""
-    grid = campaign.grids[case]
+    grid = campaign.grids.get(case_of(dict(case)))
     return grid if wanted is None or grid is None else np.union1d(grid, wanted)
 
 

@@ -1,7 +1,7 @@
 """The method `direct`: sampling through the simulator itself."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.exact import ExactLikelihood
-from calibrant.methods.calibration import Caution, predictive_values, sampler_settings, spread_draws
+from calibrant.methods.calibration import Caution, predictive_values, sampler_settings
+from calibrant.methods.error_model import Simulate
 from calibrant.methods.failures import failed_runs
 from calibrant.methods.points import Drawer, Points, Setting
 from calibrant.samplers.job import Settings
@@ -81,25 +82,17 @@ def failure_cautions(campaign: Campaign, runner: Runner, posterior: Posterior) -
     return [failed_runs(overall.failures, overall.evaluations, reasons, "", nearness)]
 
 
-def predictor(
-    campaign: Campaign,
-    points: Points,
-    draws: Array,
-    count: int,
-    ledger: Ledger,
-    simulate: Callable[[Array, Callable[[int], Array | None]], None],
-) -> Drawer:
-    """Run the simulator at each setting and at `count` of the posterior's draws, as durable runs."""
+def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simulate) -> Drawer:
+    """Run the simulator at each setting and each of its draws, as durable runs."""
     if not campaign.simulator.exists:
         raise campaign.source.error(
             ["simulator"], "these predictions take new runs, which a table cannot make. Add a simulator."
         )
-    parameters = [campaign.space.inputs(values) for values in spread_draws(draws, count)]
     rows_of: dict[str, Array] = {}
     given: dict[int, Array | None] = {}
     for setting in points.settings:
         coordinates = _with_measured_start(campaign, setting)
-        inputs = [{**one, **setting.controls} for one in parameters]
+        inputs = [{**campaign.space.inputs(values), **setting.controls} for values in setting.values]
         files = named_files(campaign.simulator.folder, dict(case_of(setting.controls)).values())
         context = (coordinates, files, campaign.simulator.outputs)
         rows = write_down(campaign, ledger, inputs, PREDICTION, context)
@@ -119,10 +112,15 @@ def predictor(
                 raise CampaignError(text)
             if output is campaign.outputs[0]:
                 log.warning("%s. They are left out.", text)
-        distinct, counts = np.unique(rows[ledger[STATUS][rows] == "done"], return_counts=True)
-        runs = ledger.outputs(distinct)
+        is_done = ledger[STATUS][rows] == "done"
+        distinct, which = np.unique(rows[is_done], return_inverse=True)
         try:
-            yield np.repeat([at(one, output.name, campaign.coordinate, setting.coordinates) for one in runs], counts, 0)
+            curves = np.array(
+                [at(one, output.name, campaign.coordinate, setting.coordinates) for one in ledger.outputs(distinct)]
+            )
+            draws = np.full((len(rows), curves.shape[1]), np.nan)
+            draws[is_done] = curves[which]
+            yield draws
         except RunFailure as failure:
             raise CampaignError(f"{setting.place}: the simulator cannot predict here: {failure}") from None
 

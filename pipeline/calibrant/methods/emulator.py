@@ -20,13 +20,13 @@ from calibrant.emulators.kriging import Kriging, Prior
 from calibrant.emulators.region import Region
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.emulated import EmulatedLikelihood
-from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.likelihoods.link import Link
 from calibrant.methods.calibration import predictive_values, sampler_settings
 from calibrant.methods.training import CaseRuns, Training, fewest_runs
 from calibrant.samplers.job import Settings
 from calibrant.samplers.posterior import Posterior
 from calibrant.samplers.target import Target
+from calibrant.store.ledger import Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -84,12 +84,19 @@ def sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     keys = campaign.keys.method
     regions = [Region.of(campaign, case) for case in campaign.cases]
     inputs, fewest = sum(len(region.names) for region in regions), sum(map(fewest_runs, regions))
-    budget = max(40 * inputs, 2 * (keys.initial or 0)) if keys.budget is None else keys.budget
+    budget = (
+        max((20 if keys.name == "transposition" else 40) * inputs, 2 * (keys.initial or 0))
+        if keys.budget is None
+        else keys.budget
+    )
     if not campaign.simulator.exists:
         budget = 0
     if budget < fewest and not campaign.table:
         raise campaign.source.error(["method", "budget"], f"this campaign needs at least {fewest} runs. Raise it.")
     require_emulable(campaign, budget // len(regions), ["method", "budget"])
+    if keys.name == "transposition" and not keys.initial and not campaign.table:
+        # The unmeasured outputs, which no pick looks at, need a design that is good everywhere.
+        return Sizes(max(budget // 2, fewest), keys.batch or max(len(regions), budget // 10), budget)
     initial = max(keys.initial or max(4 * inputs, fewest + 3, budget // 5), fewest)
     initial = max(initial - imported, 0)
     return Sizes(min(initial, budget), keys.batch or max(4, budget // 25), budget)
@@ -101,11 +108,17 @@ def is_fixed(campaign: Campaign) -> bool:
     return not size.budget or (size.initial == size.budget and not campaign.table)
 
 
+def is_long_with_discrepancy(campaign: Campaign) -> bool:
+    return any(output.discrepancy and len(measured.values) > 200 for output, measured in campaign.measured)
+
+
 def settings(campaign: Campaign) -> Settings:
     """Generous, since evaluations are cheap in batches; less so where each runs the cheap model."""
     particles = int(np.clip(200 * len(campaign.space.axes), 1000, 4000))
-    if campaign.cheap_model:
-        return sampler_settings(campaign, Settings(particles // 2, 4, (1, 3), 16, 4, 1000, 10_000))
+    if campaign.cheap_model or is_long_with_discrepancy(campaign):
+        return sampler_settings(
+            campaign, Settings(particles // 2, 4, (1, 3), 16 if campaign.cheap_model else 8, 4, 1000, 10_000)
+        )
     # R-hat asks as much of each chain however many there are, so where mixing is slow they are fewer and jump more.
     chains, jumps = (64, 4) if len(campaign.space.axes) < 8 else (16, 16)
     return sampler_settings(campaign, Settings(particles, 2, (2, 6), chains, 2, 1000, 10_000, jumps))
@@ -127,7 +140,6 @@ def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fi
         _link(campaign, measured, positions, training, emulator)
         for (_, measured, _, positions), training, emulator in zip(pairs, trainings, emulators, strict=True)
     ]
-    cheap = ExactLikelihood(campaign, campaign.cheap_model) if campaign.cheap_model else None
     depends = (
         name,
         [one.region for one in trainings],
@@ -136,13 +148,22 @@ def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fi
         campaign.measured,
         campaign.table,
     )
-    likelihood = EmulatedLikelihood.create(campaign.space, _by_output(trainings, links), cheap)
+    likelihood = EmulatedLikelihood.of(campaign, _by_output(trainings, links))
     return Fitted(
         runs, trainings, links, likelihood, digest(depends, campaign.cheap_model and campaign.cheap_model.identity)
     )
 
 
-def focused(fitted: Fitted, near: Array, far: Array, stages: Stages) -> Fitted:
+def likelihoods(
+    campaign: Campaign, ledger: Ledger, stages: Stages, power: float
+) -> tuple[EmulatedLikelihood, EmulatedLikelihood]:
+    """A finished campaign's; and one through emulators of the outputs themselves, if its error is identified."""
+    runs = {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}
+    own = replace(fit(campaign, runs, stages).likelihood, power=power)
+    return own, fit(replace(campaign, identified=None), runs, stages).likelihood if campaign.identified else own
+
+
+def focused(campaign: Campaign, fitted: Fitted, near: Array, far: Array, stages: Stages) -> Fitted:
     """With each emulator of many runs knowing just those that matter at the draws `near`, and roughly at `far`."""
     items = [
         (part.kriging.prior, part.kriging.x, _at(link, near), _at(link, far))
@@ -155,8 +176,7 @@ def focused(fitted: Fitted, near: Array, far: Array, stages: Stages) -> Fitted:
     for link in fitted.links:
         parts = tuple(replace(part, kriging=part.kriging.on(next(kept)["runs"])) for part in link.emulator.parts)
         links.append(replace(link, emulator=replace(link.emulator, parts=parts)))
-    old = fitted.likelihood
-    likelihood = EmulatedLikelihood.create(old.space, _by_output(fitted.trainings, links), old.cheap)
+    likelihood = EmulatedLikelihood.of(campaign, _by_output(fitted.trainings, links))
     return replace(fitted, links=links, likelihood=likelihood, digest=name)
 
 
@@ -210,11 +230,10 @@ def _at(link: Link, values: Array) -> Array:
     return np.asarray(link.inputs(values)[rows, rows // 2 % len(link.sites)])
 
 
-def _by_output(trainings: list[Training], links: list[Link]) -> dict[str, tuple[Measured, list[Link]]]:
-    by_output: dict[str, tuple[Measured, list[Link]]] = {}
+def _by_output(trainings: list[Training], links: list[Link]) -> dict[str, list[Link]]:
+    by_output: dict[str, list[Link]] = {}
     for training, link in zip(trainings, links, strict=True):
-        assert training.output.measured is not None
-        by_output.setdefault(training.output.name, (training.output.measured, []))[1].append(link)
+        by_output.setdefault(training.output.name, []).append(link)
     return by_output
 
 

@@ -9,15 +9,16 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Case, Output, case_of, describe
+from calibrant.design.selection import compatible
 from calibrant.emulators.curves import CurveEmulator
 from calibrant.errors import InputError
 from calibrant.hashing import generator
-from calibrant.methods.calibration import spread_draws
 from calibrant.methods.cheap_model import baseline, coordinates_for
 from calibrant.methods.emulator import fit_emulators
 from calibrant.methods.interpolation import interpolation_error
 from calibrant.methods.points import Drawer, Points, Setting
-from calibrant.methods.training import CaseRuns, Training
+from calibrant.methods.training import CaseRuns, Training, fewest_runs
+from calibrant.store.ledger import STATUS, Ledger
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 
@@ -30,15 +31,20 @@ _COARSE = (
 )
 
 
-def predictor(campaign: Campaign, points: Points, draws: Array, count: int, store: Store) -> Drawer:
+def is_emulable(campaign: Campaign, ledger: Ledger, setting: Setting) -> bool:
+    runs = compatible(campaign, ledger, campaign.case(setting.controls))
+    return bool(np.sum(ledger[STATUS][runs.rows] == "done") >= fewest_runs(runs.region))
+
+
+def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
     campaign = replace(campaign, outputs=tuple(replace(output, spectrum=None) for output in campaign.outputs))
     ledger, stages = store.ledger, Stages(store.layout.stages, writable=False)
     by_case: dict[Case, list[Setting]] = {}
     for setting in points.settings:
-        by_case.setdefault(case_of(setting.controls), []).append(setting)
+        by_case.setdefault(campaign.case(setting.controls), []).append(setting)
     emulators: dict[tuple[Case, str], tuple[CaseRuns, Training, CurveEmulator]] = {}
     for case, settings in by_case.items():
-        if case not in campaign.cases:
+        if case_of(dict(case)) not in campaign.grids:
             raise InputError(
                 f"{settings[0].place}: no experiment has {describe(dict(case))}, so no emulator knows it. "
                 f"Choose from: {'; '.join(describe(dict(known)) for known in campaign.cases)}."
@@ -47,16 +53,14 @@ def predictor(campaign: Campaign, points: Points, draws: Array, count: int, stor
         for setting in settings:
             _require_covered(campaign, runs, setting)
         trainings = [_training(campaign, runs, output, settings) for output in campaign.outputs]
-        for output, training, emulator in zip(
-            campaign.outputs, trainings, fit_emulators(campaign, trainings, stages)[0], strict=True
-        ):
+        fitted = fit_emulators(campaign, trainings, stages)[0]
+        for output, training, emulator in zip(campaign.outputs, trainings, fitted, strict=True):
             emulators[case, output.name] = runs, training, emulator
-    values = spread_draws(draws, count)
     coarse: set[str] = set()
 
     def draw(setting: Setting, output: Output) -> Iterator[Array]:
-        runs, training, emulator = emulators[case_of(setting.controls), output.name]
-        region, output = training.region, training.output
+        runs, training, emulator = emulators[campaign.case(setting.controls), output.name]
+        region, output, values = training.region, training.output, setting.values
         x = region.with_parameters(region.sites([{**campaign.space.fixed, **setting.controls}]), values)[:, 0]
         noise = generator(campaign.keys.seed, "predict").standard_normal((len(values), 1))
         columns, between = np.zeros(1, dtype=int), np.zeros(1)

@@ -35,8 +35,9 @@ class Sensitivity:
         changes = [
             self._changes(likelihood, space.values(points + step * unit)) for unit in np.eye(len(space.axes))[:size]
         ]
-        self._slopes = np.stack(changes, axis=1) / step[:, :size, None]
-        self._covariance = np.linalg.inv(np.eye(size) + self._slopes @ self._slopes.mT)
+        slopes = np.stack(changes, axis=1) / step[:, :size, None]
+        self._slopes = self._under_discrepancies(slopes)
+        self._covariance = np.linalg.inv(np.eye(size) + self._slopes @ slopes.mT)
 
     def scattered(self, rng: np.random.Generator) -> Array:
         """The draws, moved by the width that the measurements alone would leave."""
@@ -60,6 +61,15 @@ class Sensitivity:
         moves = np.einsum("bpq,bq->bp", self._covariance, np.einsum("bqn,bn->bq", self._slopes, errors))
         return np.asarray(np.sqrt(np.mean(moves**2 / np.diagonal(self._covariance, axis1=1, axis2=2), axis=0)))
 
+    def _under_discrepancies(self, slopes: Array) -> Array:
+        """Those of an output with a discrepancy are not whitened, but multiplied by the whole inverse covariance."""
+        weighted, start = slopes.copy(), 0
+        for name, (measured, _) in self._likelihood.outputs.items():
+            own = slice(start, start := start + len(measured.values))
+            for row, values in enumerate(self._values) if name in self._likelihood.fields else ():
+                weighted[row, :, own] = self._likelihood.fields[name].solve(values, slopes[row, :, own].T).T
+        return weighted
+
     def _changes(self, likelihood: EmulatedLikelihood, values: Array) -> Array:
         return self._whitened({name: mean - self._means[name] for name, mean in likelihood.means(values).items()})
 
@@ -68,7 +78,9 @@ class Sensitivity:
         noises = {name: measured.noise for name, (measured, _) in outputs.items()}
         return np.hstack(
             [
-                whiten(noise, errors[name]) / levels(noise, space, self._values)[:, None]
+                errors[name]
+                if name in self._likelihood.fields
+                else whiten(noise, errors[name]) / levels(noise, space, self._values)[:, None]
                 for name, noise in noises.items()
             ]
         )

@@ -7,7 +7,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.space import Space
 from calibrant.hashing import generator
-from calibrant.samplers.modes import LeastSquares
+from calibrant.samplers.modes import LeastSquares, least_squares
 from calibrant.samplers.target import Target
 from calibrant.store.records import Record
 
@@ -19,7 +19,8 @@ _BLIND = 0.25
 
 def not_identified(space: Space, values: Array, names: Sequence[str], blind: Sequence[str]) -> str | None:
     """A sentence about those of `names` that the measurements leave open, alone or together."""
-    columns = [space.names.index(name) for name in names]
+    if not (columns := [space.names.index(name) for name in names]):
+        return None
     prior = space.draw(4000, generator(0, "identified"))[:, columns]
     points = space.points(values.reshape(-1, values.shape[-1]))[:, columns]
     points = points[np.isfinite(points).all(axis=1)]
@@ -47,7 +48,14 @@ def not_identified(space: Space, values: Array, names: Sequence[str], blind: Seq
     return " ".join([*sentences, "Hold one fixed, or measure something that it affects."]) if sentences else None
 
 
-def blind_spots(target: Target, values: Array) -> Record:
+def linear_view(target: Target, values: Array) -> Record:
+    """The least-squares estimate from some draws, and what the slopes at those draws cannot see."""
+    best = least_squares(target, target.space.points(values[:3]))
+    estimate = {} if best is None else dict(zip(target.space.parameters, best.tolist(), strict=False))
+    return {"least_squares": estimate, "blind": _blind_spots(target, values)}
+
+
+def _blind_spots(target: Target, values: Array) -> list[str]:
     """The parameters that move along a direction in which the residuals do not change, at most of some draws.
 
     A curved ridge may end at the bounds long before it has spread any one parameter over its prior.
@@ -73,7 +81,7 @@ def blind_spots(target: Target, values: Array) -> Record:
             )
             found.append(loadings > 0.3 * loadings.max())
     shares = np.sum(found, axis=0) / len(points) if found else np.zeros(size)
-    return {"names": [name for name, share in zip(space.parameters, shares, strict=True) if share > 0.7]}
+    return [name for name, share in zip(space.parameters, shares, strict=True) if share > 0.7]
 
 
 def at_bound(space: Space, values: Array, names: Sequence[str]) -> str | None:

@@ -1,7 +1,7 @@
 """The points at which a user wants predictions, and the table that answers them."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +23,25 @@ class Setting:
     rows: Array
     coordinates: Array | None
     place: str
+    values: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """The posterior's draws to predict from, as rows; and for each of them:"""
+    discrepancy: Mapping[str, Array] = field(default_factory=dict)
+
+    def draws(self, output: Output, draw: "Drawer") -> Iterator[Array]:
+        """Of the true system, in blocks of points."""
+        start, shift = 0, self.discrepancy.get(output.name)
+        for block in draw(self, output):
+            if shift is not None:
+                own = shift if block.shape[1] == 1 and not start else shift[:, start : start + block.shape[1]]
+                start, block = start + block.shape[1], output.backward(output.forward(block) + own)
+            yield block[~np.isnan(block[:, 0])]
 
 
 Drawer = Callable[[Setting, Output], Iterator[Array]]
-"""Draws (draws, points) of an output on the user's scale, in blocks of points; one point if it is a scalar."""
+"""Draws (draws, points) of an output on the user's scale, in blocks of points; one point if it is a scalar.
+
+A draw whose run failed is NaN.
+"""
 
 
 @dataclass(frozen=True)
@@ -35,7 +50,7 @@ class Points:
     settings: list[Setting]
 
     @classmethod
-    def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None) -> "Points":
+    def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None, may_hold_parameters: bool = False) -> "Points":
         kinds = {control.name: control.is_text for control in campaign.controls}
         kinds |= {campaign.coordinate: False} if campaign.coordinate else {}
         if not kinds:
@@ -44,7 +59,7 @@ class Points:
             raise InputError(f"give --at a table with the columns {', '.join(kinds)}.")
         table = read_table(at, list(kinds)) if isinstance(at, Path) else _as_table(at)
         for name in campaign.space.parameters:
-            if name in table.header:
+            if name in table.header and not may_hold_parameters:
                 raise InputError(
                     f"{table.path}: '{name}' is calibrated, and comes from the posterior. Drop its column."
                 )
@@ -72,7 +87,7 @@ class Points:
             for index, output in enumerate(outputs):
                 blocks = [
                     [block.mean(axis=0), block.std(axis=0, ddof=1), *np.percentile(block, [2.5, 97.5], axis=0)]
-                    for block in draw(setting, output)
+                    for block in setting.draws(output, draw)
                 ]
                 numbers[setting.rows, index] = np.hstack(blocks).T
         given = pd.DataFrame({name: np.repeat(column, len(outputs)) for name, column in self.columns.items()})

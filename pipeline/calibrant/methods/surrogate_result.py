@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
@@ -55,9 +55,22 @@ def conclude(reducer: Reducer, ledger: Ledger, found: Survey, of_mean: Posterior
         "sd_of_trajectories": dict(zip(names, pooled.posterior.values.std(axis=(0, 1)).tolist(), strict=True)),
     }
     posterior = _with_noise_levels(campaign, found, posterior, draws)
+    peak = dict(zip(names, draws[found.surrogate(draws).argmax()].tolist(), strict=True))
+    predicted = {name: own[which] for name, own in simulated.items()}
     return Calibration(
-        posterior, {name: own[which] for name, own in simulated.items()}, cautions, {"emulator": details}
+        posterior, predicted, cautions, {"emulator": details}, least_squares=_polished(campaign, found, peak)
     )
+
+
+def _polished(campaign: Campaign, found: Survey, start: dict[str, float]) -> dict[str, float]:
+    """The surrogate's peak."""
+    space = campaign.space.of_parameters()
+    peak = optimize.minimize(
+        lambda point: -found.surrogate(space.values(point[None]))[0],
+        space.points(np.array(list(start.values()))),
+        bounds=space.bounds().T,
+    )
+    return dict(zip(start, space.values(peak.x).tolist(), strict=True))
 
 
 def _nearest(found: Survey, draws: Array, values: Array) -> Array:

@@ -12,6 +12,8 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Measured, Output, case_of, describe
 from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError, InputError, suggest
+from calibrant.hashing import generator
+from calibrant.likelihoods.discrepancy import Field
 from calibrant.methods.calibration import measurement_errors
 from calibrant.methods.error_model import Simulate
 from calibrant.simulators.outputs import RunFailure, at
@@ -56,6 +58,20 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
     """A long table with the campaign's own columns, and each output's rows in their own order."""
     errors, blocks = measurement_errors(campaign, values[None], "synthetic", seed), list[pd.DataFrame]()
     for output, measured in campaign.observed:
+        if output.discrepancy:  # Given no measurement, so from its prior.
+            places = [
+                (
+                    one.controls,
+                    None if measured.coordinate is None else measured.coordinate[measured.experiment == index],
+                )
+                for index, one in enumerate(campaign.experiments)
+            ]
+            sizes = np.bincount(measured.experiment, minlength=len(places))
+            drawn = Field(campaign, output, np.empty(0, dtype=int), places).draw(
+                values[None], np.empty((1, 0)), generator(seed, "synthetic")
+            )[0]
+            order = np.argsort(measured.experiment, kind="stable")
+            errors[output.name][0, order] += np.repeat(drawn, sizes) if measured.coordinate is None else drawn
         try:
             experiment, coordinate, made = _made_up(output, measured, truth, errors[output.name][0])
         except RunFailure as failure:

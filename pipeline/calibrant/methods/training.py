@@ -94,7 +94,7 @@ class CaseRuns:
 
     def _typical_experiment(self, output: Output) -> int:
         """One emulator serves all of a case's experiments, so their spectra must come from the same samples."""
-        members = self.campaign.cases[self.case]
+        members = self.campaign.cases.get(self.case, [0])
         for part in getattr(output, "parts", [output]):
             if part.spectrum:
                 members = [index for index in members if len(part.spectrum.times[index])]

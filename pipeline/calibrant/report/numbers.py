@@ -6,19 +6,33 @@ from typing import Any
 
 
 def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "R-hat", "ESS", "unit"]
+    header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "R-hat", "ESS", "least squares", "unit"]
     rows = [
         [
             name,
             *(rounded(row[key], row["sd"]) for key in ("mean", "sd", "q2.5", "q50", "q97.5")),
             "inf" if row["r_hat"] is None else f"{row['r_hat']:.3f}",
             f"{row['ess_bulk']:.0f}",
+            rounded(row["least_squares"], row["sd"]) if "least_squares" in row else "",
             row.get("unit", ""),
         ]
         for name, row in parameters.items()
     ]
-    width = len(header) - (not any(row[-1] for row in rows))
-    return header[:width], [row[:width] for row in rows]
+    kept = [index for index in range(len(header)) if any(row[index] for row in rows)]
+    return [header[index] for index in kept], [[row[index] for index in kept] for row in rows]
+
+
+def validation_table(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    header = ["output", "points", "RMS error", "RMS relative error", "0.9 quantile of levels", "95% intervals hold"]
+    return header, [
+        [
+            name,
+            str(one["points"]),
+            f"{one['rmse']:.3g}",
+            *("" if one[key] is None else f"{one[key]:.1%}" for key in ("rmsre", "level_q90", "coverage")),
+        ]
+        for name, one in validation["outputs"].items()
+    ]
 
 
 def rounded(value: float | None, sd: float | None) -> str:

@@ -52,7 +52,7 @@ class Result:
         """A variable for each parameter, on `chain` and `draw`."""
         if "result" not in Store(self._layout).attributes:
             raise InputError(f"{self.path} has no posterior yet. Finish the campaign with `calibrant resume`.")
-        return self._group("posterior")
+        return self.group("posterior")
 
     @property
     def runs(self) -> "xr.Dataset":
@@ -67,11 +67,12 @@ class Result:
 
         attributes = dict(Store(self._layout).attributes)
         names = [p.parent.name for p in self.path.glob("*/zarr.json")] if "result" in attributes else []
-        groups = {name: self._group(name) for name in sorted(names) if name != "runs"}
+        groups = {name: self.group(name) for name in sorted(names) if name != "runs"}
         groups = {name: with_safe_names(data) for name, data in {"runs": self.runs, **groups}.items()}
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
-    def _group(self, name: str) -> "xr.Dataset":
+    def group(self, name: str) -> "xr.Dataset":
+        """One of the store's groups of results."""
         import xarray as xr
 
         try:

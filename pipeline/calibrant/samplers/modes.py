@@ -64,6 +64,17 @@ def _peaks_from(job: Job, starts: Array) -> list[Record]:
     return [peak for peak in job.each("modes", _climb, list(starts)) if "centre" in peak]
 
 
+def least_squares(target: Target, starts: Array) -> Array | None:
+    """The values of the best fit that these points lead to, within the priors' bounds but without their pull."""
+    fits = []
+    for start in starts:
+        with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            climb = _Climb(Density(target), start.copy())
+            climb.pull[:] = 0
+            fits.append((climb.run()[0], climb.cost()))
+    return target.space.values(min(fits, key=lambda fit: fit[1])[0]) if fits else None
+
+
 def _search(job: Job, trail: list[Array]) -> list[Record]:
     rng = job.rng("modes")
     peaks: list[Record] = []
@@ -149,11 +160,16 @@ class _Climb:
             precision[axis, axis] += 2 * np.sum(self.likelihood.noise_axes == axis) * log_step**2
         return self.point, precision
 
+    def cost(self) -> float:
+        return float(np.sum((self._at(self.point[: self.size]) * self.weights) ** 2) / 2 - np.log(self.weights).sum())
+
     def _set_noise(self) -> float:
         """Returns the largest change in a level's logarithm."""
         residuals, change = self._at(self.point[: self.size]), 0.0
         for index in range(self.size, len(self.point)):
             axis, own = self.space.axes[index], self.likelihood.noise_axes == index
+            if not own.any():
+                continue
             rms = np.sqrt(np.mean(residuals[own] ** 2))
             trials = np.append(np.geomspace(1e-2, 1e2, 201) * rms, axis.prior.quantile(np.linspace(0.001, 0.999, 9)))
             scores = axis.prior.log_density(trials) - (own.sum() - 1) * np.log(trials)

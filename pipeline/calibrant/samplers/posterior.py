@@ -33,7 +33,9 @@ def explore(job: Job) -> Tempered:
     """
     first = temper(job)
     reference = Mixture.fit(first.walkers.points, job.rng("reference"))
-    if modes := find_modes(job, first.trail) if isinstance(job.target.likelihood, LeastSquares) else None:
+    # Under a discrepancy, the least-squares fits are no modes of the posterior.
+    is_searched = isinstance(job.target.likelihood, LeastSquares) and not getattr(job.target.likelihood, "fields", None)
+    if modes := find_modes(job, first.trail) if is_searched else None:
         share = float(np.clip(special.expit(modes.log_mass - first.log_evidence), 0.2, 0.8))
         reference = Mixture.combined([modes.mixture, reference], [share, 1 - share])
     return replace(temper(job, reference), trail=first.trail, peaks=modes.peaks if modes else [])
