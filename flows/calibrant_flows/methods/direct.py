@@ -39,7 +39,7 @@ def first_run(session: Session) -> int:
 
 
 def draws_wanted(campaign: Campaign) -> int:
-    return 2000 if any(output.discrepancy for output in campaign.outputs) else 1000
+    return 4000 if any(output.discrepancy for output in campaign.outputs) else 1000
 
 
 def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Array:

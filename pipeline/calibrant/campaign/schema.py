@@ -91,7 +91,7 @@ class DiscrepancyKeys(Section):
         is_named = isinstance(given, dict) and any(
             isinstance(one, dict) or key not in ScaleKeys.model_fields for key, one in given.items()
         )
-        return given if is_named and "prior" not in given else {"": given}
+        return given if is_named and not given.keys() & {"prior", "lower", "upper"} else {"": given}
 
 
 class NoiseKeys(PriorKeys):

@@ -108,14 +108,17 @@ class Field:
             solved[positions] = factor.solve(columns[positions])
         return solved
 
-    def draw(self, values: Array, residuals: Array, rng: np.random.Generator) -> Array:
-        """At the other places if there are any, and else at the measured values; a row for each row of values."""
+    def draw(self, values: Array, residuals: Array, rng: np.random.Generator, times: int = 1) -> Array:
+        """At the other places if there are any, and else at the measured values: the rows of values, `times` over."""
         wanted = np.arange(self.total) >= self.size % self.total
-        drawn, padded = np.zeros((len(values), self.total)), np.pad(residuals, ((0, 0), (0, self.total - self.size)))
+        drawn, padded = (
+            np.zeros((times, len(values), self.total)),
+            np.pad(residuals, ((0, 0), (0, self.total - self.size))),
+        )
         for row, own in enumerate(values):
             for positions, factor in self.factors(own, wanted):
-                drawn[row, positions] = factor.draw(padded[row, positions], rng)
-        return np.asarray(drawn[:, wanted])
+                drawn[:, row, positions] = factor.draw(np.repeat(padded[row, positions, None], times, axis=1), rng).T
+        return np.asarray(drawn[:, :, wanted].reshape(times * len(values), -1))
 
 
 def given_its_draws(campaign: Campaign, output: Output, places: Sequence[Place], level: float) -> Field:

@@ -57,10 +57,18 @@ def sampler_settings(campaign: Campaign, defaults: Settings) -> Settings:
         moves=defaults.moves,
         chains=chains,
         chain_tasks=max(2, defaults.chain_tasks * chains // defaults.chains),
-        ess=keys.ess,
+        ess=wanted_ess(campaign),
         max_steps=keys.max_steps or defaults.max_steps,
         jumps=defaults.jumps,
     )
+
+
+def wanted_ess(campaign: Campaign) -> int:
+    """A discrepancy that few measurements pin down has heavy tails, and reweighting loses draws."""
+    keys = campaign.keys
+    is_loose = any(output.discrepancy and len(measured.values) < 30 for output, measured in campaign.observed)
+    is_reweighted = keys.method.name == "transposition" and keys.method.error in (None, "hierarchical")
+    return keys.sampler.ess if "ess" in keys.sampler.model_fields_set or not (is_loose or is_reweighted) else 4000
 
 
 def spread_draws(values: Array, count: int) -> Array:
@@ -83,7 +91,7 @@ def _predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
 
 def _room(campaign: Campaign) -> int:
     """For so many draws. Predictions condition on a discrepancy's, so those should be many."""
-    most = 2000 if any(output.discrepancy for output in campaign.outputs) else 400
+    most = 4000 if any(output.discrepancy for output in campaign.outputs) else 400
     return min(most, _PREDICTIVE_NUMBERS // sum(len(measured.values) for _, measured in campaign.observed))
 
 
@@ -169,7 +177,7 @@ def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[
 def _not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     if posterior.converged:
         return []
-    found, wanted = posterior.chains.diagnostics, campaign.keys.sampler.ess
+    found, wanted = posterior.chains.diagnostics, wanted_ess(campaign)
     worst = int(found.shortfall(wanted).argmax())
     cause = (
         f"{campaign.space.names[worst]} has R-hat {found.r_hat[worst]:.3f}, bulk ESS {found.ess_bulk[worst]:.0f} "

@@ -36,9 +36,9 @@ def at_points(campaign: Campaign, points: Points, values: Array, stored: Mapping
         for setting, own in zip(points.settings, shifts, strict=True) if output.discrepancy else ():
             level = float(np.median(levels(measured.noise, campaign.space, values)))
             field = given_its_draws(campaign, output, [(setting.controls, setting.coordinates)], level)
-            own[output.name] = field.draw(
-                values, stored[output.name], generator(campaign.keys.seed, "elsewhere", output.name)
-            )
+            # A rare short length carries much of the variance, so where it is cheap each draw gets several.
+            rng, times = generator(campaign.keys.seed, "elsewhere", output.name), 8 if field.total < 200 else 1
+            own[output.name] = field.draw(values, stored[output.name], rng, times)
     return replace(
         points, settings=[replace(one, discrepancy=own) for one, own in zip(points.settings, shifts, strict=True)]
     )

@@ -150,7 +150,7 @@ def fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Sequence[
         where = None if measured.coordinate is None else measured.coordinate[own]
         wanted = [(campaign.experiments[experiment].controls, where)] * bool(own.any()) + list(places)
         shifts = _discrepancy(campaign, output, ~own, values, simulated[output.name], wanted, rng)
-        for into, shift in zip(elsewhere, shifts[own.any() :], strict=True):
+        for into, shift in zip(elsewhere, shifts[int(own.any()) :], strict=True):
             into |= {output.name: shift} if output.discrepancy else {}
         if own.any():
             exact = simulated[output.name][:, own] + shifts[0]

@@ -49,7 +49,7 @@ class Hierarchy:
         return np.asarray(self.log_density(unit, alpha) - self.log_density(unit, star))
 
     def estimate(self, sample: Callable[[Array, int], Array], start: Array) -> Estimate:
-        """Algorithm 1. `sample` gives the posterior's draws at an α*. It ends when a step gains less than β."""
+        """Algorithm 1. `sample` gives the posterior's draws at an α*. It ends when a step gains far less than β."""
         star = start
         for iteration in range(1, _ITERATIONS + 1):
             unit = sample(star, iteration)
@@ -60,7 +60,7 @@ class Hierarchy:
             found = optimize.minimize(loss, star, method="L-BFGS-B", bounds=self._around(star).T).x
             while effective_share(self.log_ratios(unit, found, star)) < _LEAST_SHARE:
                 found = star + 0.8 * (found - star)
-            is_settled, star = -loss(found) < np.log(MARGIN) / 2 and np.abs(found - star).max() < self.window / 2, found
+            is_settled, star = -loss(found) < np.log(MARGIN) / 5 and np.abs(found - star).max() < self.window / 2, found
             if is_settled:
                 break
         return Estimate(star, iteration, bool(is_settled))

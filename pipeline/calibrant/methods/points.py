@@ -24,7 +24,7 @@ class Setting:
     coordinates: Array | None
     place: str
     values: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """The posterior's draws to predict from, as rows; and for each of them:"""
+    """The posterior's draws to predict from, as rows; and the discrepancy at them all, once or more over:"""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
 
     def draws(self, output: Output, draw: "Drawer") -> Iterator[Array]:
@@ -33,7 +33,10 @@ class Setting:
         for block in draw(self, output):
             if shift is not None:
                 own = shift if block.shape[1] == 1 and not start else shift[:, start : start + block.shape[1]]
-                start, block = start + block.shape[1], output.backward(output.forward(block) + own)
+                start, block = (
+                    start + block.shape[1],
+                    output.backward(np.tile(output.forward(block), (len(own) // len(block), 1)) + own),
+                )
             yield block[~np.isnan(block[:, 0])]
 
 
