@@ -27,7 +27,7 @@ lint: install
 
 bench: install
 	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt surmise==1.0.0 pylibkriging==1.2.2
-	for script in end_to_end adaptive speed flyers suspension wrong_models throughput kills; do $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in end_to_end adaptive speed flyers suspension wrong_models chained throughput kills; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 # Pin what is installed now. Run it in a new environment after changing pyproject.toml.
 pins:

@@ -15,15 +15,17 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.load import load
 from calibrant.errors import InputError
 from calibrant.methods.calibration import spread_draws
+from calibrant.methods.conditional import Conditional
 from calibrant.methods.discrepancy import at_points
-from calibrant.methods.points import Points
+from calibrant.methods.points import Points, upstream_columns
+from calibrant.methods.sweeps import Split
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_cluster.profile import Profile
-from calibrant_flows import validation
+from calibrant_flows import screening, validation
 from calibrant_flows.driver import drive
 from calibrant_flows.methods import METHODS
 from calibrant_flows.session import Options, opened
@@ -67,6 +69,11 @@ def predict(
         raise InputError(f"{draws} draws are too few for an interval. Ask for 10 or more.")
     table = Path(at) if isinstance(at, str | os.PathLike) else None if at is None else pd.DataFrame(at)
     method, result = METHODS[loaded.keys.method.name], Result(Layout(loaded.store_path))
+    if columns := upstream_columns(loaded, table):
+        swept = result.group("conditional")
+        return Conditional(Split(loaded), *(swept[name].to_numpy() for name in ("given", "mean", "covariance"))).table(
+            columns
+        )
     points, options = Points.read(loaded, table), options_from(workers, cluster, quiet=quiet)
     posterior, stored = result.posterior, {}
     if any(output.discrepancy for output in loaded.outputs):
@@ -94,6 +101,20 @@ def validate(
     """Leave out one experiment at a time and score its prediction, as `calibrant validate --json` does."""
     with opened(_finished(campaign), options_from(workers, cluster, quiet=quiet)) as session:
         return validation.validate(session, None if truth is None else Path(truth))
+
+
+def sensitivity(
+    campaign: PathLike | Campaign,
+    *,
+    sets: int | None = None,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Rank the parameters by their influence, as `calibrant sensitivity --json` does."""
+    loaded = campaign if isinstance(campaign, Campaign) else load(campaign)
+    with opened(loaded, options_from(workers, cluster, quiet=quiet)) as session:
+        return screening.sensitivity(session, sets)
 
 
 def _finished(campaign: PathLike | Campaign) -> Campaign:

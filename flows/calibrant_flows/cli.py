@@ -273,6 +273,22 @@ def validate(
 
 
 @app.command()
+def sensitivity(
+    campaign: CampaignPath,
+    sets: Annotated[int | None, Option(metavar="N", min=10, help="Run so many parameter sets first.")] = None,
+    as_json: Json = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Rank the parameters by their influence on each output."""
+    from calibrant_flows import api
+    from calibrant_flows.console.results import show_sensitivity
+
+    found = api.sensitivity(campaign, sets=sets, workers=workers, cluster=cluster)
+    print(json.dumps(found, indent=2)) if as_json else show_sensitivity(found)
+
+
+@app.command()
 def export(
     campaign: CampaignPath,
     what: Annotated[Part, Argument(metavar="(runs|posterior)")],

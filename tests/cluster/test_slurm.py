@@ -9,7 +9,7 @@ import time
 import pytest
 
 import calibrant
-from helpers import Shell, alive, calls, decay, descendants, fixed, needs, wait_for
+from helpers import Shell, alive, calls, decay, descendants, edit, fixed, needs, wait_for
 from inline import run_inline
 
 QUIET = "--no-tracking"
@@ -187,3 +187,16 @@ def test_runs_come_back_through_dask_when_workers_cannot_see_the_store(slurm, tm
     wrapper.chmod(stat.S_IRWXU)
     slurm("run", decay(tmp_path), *profile(tmp_path, python=str(wrapper), job_folder="jobs"), QUIET)
     assert slurm.json("status", tmp_path)["runs"] == {"done": 24, "failed": 0}
+
+
+def test_a_sweep_killed_halfway_resumes_with_no_run_repeated(slurm, tmp_path):
+    body = "while len(open('calls.log').readlines()) > 30 and not os.path.exists('go'): time.sleep(0.05)"
+    decay(tmp_path, 'name = "conditional"\nupstream_points = 6\nruns_per_point = 5', body)
+    edit(tmp_path, "lower = 0.2, upper = 1.2", 'lower = 0.69, upper = 0.71, role = "upstream"')
+    driver = slurm.start("run", tmp_path, *profile(tmp_path, jobs=1), QUIET)
+    wait_for(lambda: len(calls(tmp_path)) > 15)
+    driver.kill()
+    (tmp_path / "go").touch()
+    slurm("resume", tmp_path, QUIET)
+    assert slurm.json("status", tmp_path)["runs"] == {"done": 30, "failed": 0}
+    assert len(calls(tmp_path)) == 30

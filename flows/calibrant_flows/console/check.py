@@ -11,12 +11,17 @@ from calibrant_flows.console.tables import console, show_table
 
 _EXPERIMENTS_SHOWN = 12
 _ROUNDS_NEEDED = 5
+_HOW_MANY = {"direct": "about", "conditional": "for each sweep up to"}
 
 
 def show_campaign(campaign: Campaign) -> None:
     out, space = console(), campaign.space
     out.print(f"{campaign.path}: method {campaign.keys.method.name}, simulator {campaign.keys.simulator}\n")
-    rows = [[axis.name, str(axis.prior), "{:.4g} to {:.4g}".format(*axis.prior.design_range())] for axis in space.axes]
+    drawn = {name: f"{len(own):,} given draws" for one in campaign.samples for name, own in one.draws.items()}
+    rows = [
+        [axis.name, drawn.get(axis.name, str(axis.prior)), "{:.4g} to {:.4g}".format(*axis.prior.design_range())]
+        for axis in space.axes
+    ]
     rows += [[name, f"fixed at {value:g}", ""] for name, value in space.fixed.items()]
     show_table(["parameter", "prior", "range"], rows)
     if space.constraints:
@@ -53,7 +58,7 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
     if not found.runs:
         out.print("The campaign makes no run of its own.")
         return
-    count = f"{'about' if campaign.keys.method.name == 'direct' else 'at most'} {found.runs:,} simulator runs"
+    count = f"{_HOW_MANY.get(campaign.keys.method.name, 'at most')} {found.runs:,} simulator runs"
     if found.seconds is None:
         out.print(f"The campaign takes {count}. Set `duration` under [simulator] to see their core-hours.")
         return

@@ -5,7 +5,7 @@ from typing import Any
 
 from calibrant.campaign.observations import describe
 from calibrant.report.comparison import CLEARLY
-from calibrant.report.numbers import parameter_table, rounded, validation_table
+from calibrant.report.numbers import parameter_table, rounded, sensitivity_table, validation_table
 from calibrant_flows.console.tables import console, show_table
 
 _FAILURES_SHOWN = 5
@@ -27,6 +27,8 @@ def show_summary(summary: Mapping[str, Any]) -> None:
         share = f"at most {emulator['variance_share'][name]:.1%} of a parameter's variance ({name})"
         early = " More runs would not change the answer, so the campaign stopped early." * emulator["stopped_early"]
         out.print(f"Emulator error: {share}.{early}")
+    if chained := summary.get("conditional"):
+        out.print("Compensation: {compensation:.0%} of predictions agree between upstream points.".format(**chained))
     if alpha := summary.get("transposition", {}).get("alpha"):
         confidence = summary["transposition"]["confidence"]
         out.print(
@@ -71,6 +73,20 @@ def show_validation(found: Mapping[str, Any]) -> None:
     show_table(*validation_table(found), numeric=range(1, 6))
     console().print(f"\nEach experiment predicted from the others, against the {found['against']}. ")
     console().print("Honest intervals give a quantile near 90%, and hold about 95%.")
+
+
+def show_sensitivity(found: Mapping[str, Any]) -> None:
+    out = console()
+    for name, one in found["outputs"].items():
+        trust = (
+            f"; its emulator explains {one['emulator_explains']:.0%} of left-out runs"
+            if "emulator_explains" in one
+            else ""
+        )
+        out.print(f"{name}, on {one['runs']} runs{trust}")
+        show_table(*sensitivity_table(one["parameters"]), numeric=range(1, 5))
+        out.print()
+    out.print(f"From the most influential to the least: {', '.join(found['ranking'])}.")
 
 
 def show_status(state: Mapping[str, Any]) -> None:

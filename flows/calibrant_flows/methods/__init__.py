@@ -7,7 +7,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.methods.folds import Folds
 from calibrant.methods.points import Drawer, Points
-from calibrant_flows.methods import direct, emulator, likelihood_surrogate, transposition
+from calibrant_flows.methods import conditional, direct, emulator, likelihood_surrogate, transposition
 from calibrant_flows.session import Session
 
 
@@ -44,4 +44,5 @@ METHODS: dict[str, Method] = {
     "emulator": emulator,
     "likelihood-surrogate": likelihood_surrogate,
     "transposition": transposition,
+    "conditional": conditional,
 }

@@ -1,7 +1,5 @@
 """The flow of `likelihood-surrogate`."""
 
-from functools import partial
-
 import numpy as np
 
 from calibrant.arrays import Array
@@ -21,7 +19,7 @@ from calibrant_flows.session import Session
 
 def flow(session: Session) -> None:
     campaign, ledger = session.with_error_model(), session.ledger
-    reducer = Reducer(campaign, Comparison(campaign, on_grids=True), session.store.layout)
+    reducer = Reducer.of(campaign, session.store.layout)
     sizes = surrogate.sizes(campaign)
     with session.stage("design"):
         rows = _first_design(session)
@@ -45,14 +43,13 @@ def flow(session: Session) -> None:
     session.publish(surrogate_result.conclude(reducer, ledger, found, of_mean, pooled))
 
 
-def _sets(session: Session) -> Sets:
-    settings = Comparison(session.campaign, on_grids=True).sweep.settings
-    return Sets.read(session.campaign, session.ledger, [setting.controls for setting in settings])
-
-
 def _first_design(session: Session) -> Array:
     """The rows of unfinished sets, and of as many new ones as the first design lacks within the priors."""
-    campaign, sets, sizes = session.campaign, _sets(session), surrogate.sizes(session.campaign)
+    campaign, sets, sizes = (
+        session.campaign,
+        Sets.read(session.campaign, session.ledger),
+        surrogate.sizes(session.campaign),
+    )
     known = np.sum(campaign.space.allows(sets.values) & (sets.is_own | (sets.rows >= 0).all(axis=1)))
     count = min(sizes.initial - int(known), sizes.budget - sets.spent)
     return np.append(sets.unfinished(session.ledger), sets.space_filling(session.ledger, count))
@@ -60,10 +57,11 @@ def _first_design(session: Session) -> Array:
 
 def _survey(session: Session, reducer: Reducer) -> surrogate.Survey:
     """Where failures have left too few whole sets for a surrogate, make more first."""
-    sizes, attempt = surrogate.sizes(session.campaign), partial(surrogate.survey, reducer)
+    sizes = surrogate.sizes(session.campaign)
     while True:
+        sets = Sets.read(session.campaign, session.ledger)
         try:
-            return attempt(sets := _sets(session), session.ledger, session.stages)
+            return surrogate.survey(reducer, sets, session.ledger, session.stages)
         except TooFewRuns:
             if not len(rows := sets.space_filling(session.ledger, min(sizes.batch, sizes.budget - sets.spent))):
                 raise
@@ -76,7 +74,7 @@ def expected_runs(campaign: Campaign) -> int:
 
 def first_run(session: Session) -> int:
     waiting = _first_design(session)
-    return session.first_of(_sets(session).rows.ravel(), waiting)
+    return session.first_of(Sets.read(session.campaign, session.ledger).rows.ravel(), waiting)
 
 
 def draws_wanted(campaign: Campaign) -> int:
@@ -85,8 +83,8 @@ def draws_wanted(campaign: Campaign) -> int:
 
 def folds(session: Session) -> Folds:
     campaign = session.campaign
-    reducer = Reducer(campaign, Comparison(campaign, on_grids=True), session.store.layout)
-    found = surrogate.survey(reducer, _sets(session), session.ledger, session.stages)
+    reducer = Reducer.of(campaign, session.store.layout)
+    found = surrogate.survey(reducer, Sets.read(session.campaign, session.ledger), session.ledger, session.stages)
     return SurrogateFolds.create(reducer, found, session.draws(campaign.space.parameters), session.stages)
 
 

@@ -25,6 +25,7 @@ from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 from calibrant.campaign.space import Space
 from calibrant.campaign.table import RunTable
+from calibrant.campaign.upstream import Samples
 from calibrant.hashing import digest
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.python import PythonSimulator
@@ -48,6 +49,7 @@ class Campaign:
     """Of the observations' tables, used or not."""
     table: RunTable | None
     reference: Reference | None
+    samples: tuple[Samples, ...]
     identified: Coefficients | None = None
     """Once the reference has been run: what stands in for the outputs whose error is identified."""
 
@@ -73,6 +75,7 @@ class Campaign:
         names += [output.noise.covariance for output in self.keys.outputs.values() if output.noise]
         names += [self.path.name, *self.simulator.code, *self.simulator.case_files]
         names += [spec.file, *(one.file for one in spec.experiments)] if (spec := self.keys.reference) else []
+        names += [one.samples for one in self.keys.parameters.values()]
         names += [table.inputs, table.outputs] if (table := self.keys.simulator.table) else []
         return [path for name in names if name and (path := file_of(self.path.parent / name)).exists()]
 
@@ -145,5 +148,15 @@ class Campaign:
         """Changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
         settings = self.keys.model_dump(include={"seed", "method", "sampler"}, exclude_defaults=True)
         code = self.simulator.fingerprint, self.cheap_model and self.cheap_model.identity
-        settings |= {name: part for name, part in (("table", self.table), ("reference", self.reference)) if part}
+        roles = {name: one.role for name, one in self.keys.parameters.items() if one.role}
+        settings |= {
+            name: part
+            for name, part in (
+                ("table", self.table),
+                ("reference", self.reference),
+                ("samples", self.samples),
+                ("roles", roles),
+            )
+            if part
+        }
         return digest(settings, code, self.space, self.controls, self.experiments, self.outputs)

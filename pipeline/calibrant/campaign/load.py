@@ -14,6 +14,7 @@ from calibrant.campaign.simulator import Builder
 from calibrant.campaign.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.support import require_support
 from calibrant.campaign.table import RunTable
+from calibrant.campaign.upstream import Samples, read_samples
 from calibrant.errors import InputError
 from calibrant.store.layout import campaign_file
 
@@ -32,14 +33,15 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     require_support(keys, source)
     controls, experiments, outputs, columns = read_observations(keys, source)
     outputs, hyperparameters = with_discrepancies(keys, source, controls, experiments, outputs)
-    space = _space(keys, source, hyperparameters)
+    samples = read_samples(keys, source)
+    space = _space(keys, source, hyperparameters, samples)
     builder, measured = Builder(keys, source, space, experiments), [output for output in outputs if output.measured]
     simulator = builder.simulator(outputs)
     cheap_model = builder.function(["method", "mean"], keys.method.mean, measured) if keys.method.mean else None
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, outputs, len(experiments))
     campaign = Campaign(
-        source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table, reference
+        source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table, reference, samples
     )
     require_within_limits(campaign)
     return campaign
@@ -71,14 +73,17 @@ def _estimated_noise(keys: CampaignKeys) -> dict[str, Axis]:
     }
 
 
-def _space(keys: CampaignKeys, source: Source, hyperparameters: list[Axis]) -> Space:
+def _space(keys: CampaignKeys, source: Source, hyperparameters: list[Axis], samples: tuple[Samples, ...]) -> Space:
     constraints = []
     for text in keys.constraints:
         try:
             constraints.append(Constraint.parse(text, keys.parameters))
         except ValueError as error:
             raise source.error(["constraints"], f"{error}.".replace("?.", "?")) from None
-    free = [Axis(name, spec.build()) for name, spec in keys.parameters.items() if spec.value is None]
+    stand_ins = {name: one.stand_in(name) for one in samples for name in one.draws}
+    free = [
+        Axis(name, stand_ins.get(name) or spec.build()) for name, spec in keys.parameters.items() if spec.value is None
+    ]
     fixed = {name: float(spec.value) for name, spec in keys.parameters.items() if spec.value is not None}
     space = Space((*free, *_estimated_noise(keys).values(), *hyperparameters), fixed, tuple(constraints))
     if space.feasible_share < MIN_FEASIBLE:

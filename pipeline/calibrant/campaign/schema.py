@@ -24,6 +24,7 @@ _METHOD_KEYS = {
     "emulator": "initial budget batch kind mean pick lengths kernel trend",
     "likelihood-surrogate": "initial budget batch posterior trajectories",
     "transposition": "initial budget batch kind kernel trend error width bounds window",
+    "conditional": "upstream_points runs_per_point posterior",
 }
 
 
@@ -54,11 +55,15 @@ class PriorKeys(Section):
 class ParameterKeys(PriorKeys):
     value: float | None = None
     unit: str = ""
-    role: Literal["model-error"] | None = None
+    role: Literal["model-error", "upstream"] | None = None
+    samples: str | None = None
+    column: str | None = None
 
     @model_validator(mode="after")
     def _fixed_or_prior(self) -> Self:
-        if not self._alone("value", "unit"):
+        if (self.samples and self.role != "upstream") or (self.column and not self.samples):
+            raise ValueError('`samples`, and its `column`, are for a parameter with role = "upstream". Add that')
+        if not self._alone("value", "unit") and not self._alone("samples", "role", "column", "unit"):
             self.build()
         return self
 
@@ -179,7 +184,7 @@ class ReferenceKeys(Section):
 
 
 class MethodKeys(Section):
-    name: Literal["direct", "emulator", "likelihood-surrogate", "transposition"]
+    name: Literal["direct", "emulator", "likelihood-surrogate", "transposition", "conditional"]
     initial: NonNegativeInt | None = None
     budget: NonNegativeInt | None = None
     batch: PositiveInt | None = None
@@ -189,18 +194,23 @@ class MethodKeys(Section):
     lengths: Literal["likelihood", "leave-one-out"] | None = None
     kernel: Literal["matern52", "squared-exponential"] | None = None
     trend: Literal["none", "constant", "linear"] | None = None
-    posterior: Literal["trajectories", "mean"] | None = None
+    posterior: Literal["trajectories", "mean", "cut", "pooled"] | None = None
     trajectories: int | None = Field(default=None, ge=20, le=10_000)
     error: Literal["none", "uniform", "hierarchical-map", "hierarchical", "embedded"] | None = None
     width: PositiveFloat | None = None
     bounds: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
     window: PositiveFloat | None = None
+    upstream_points: int | None = Field(default=None, gt=0, le=1000)
+    runs_per_point: PositiveInt | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key in sorted(self.model_fields_set - {"name", *_METHOD_KEYS[self.name].split()}):
             other = next(name for name, keys in _METHOD_KEYS.items() if key in keys.split())
             raise ValueError(f"'{key}' does not go with '{self.name}'. Remove it, or use name = \"{other}\"")
+        own = ("cut", "pooled") if self.name == "conditional" else ("trajectories", "mean")
+        if self.posterior not in (None, *own):
+            raise ValueError(f'`posterior` is "{own[0]}" or "{own[1]}" for this method. Choose one of those')
         if self.bounds and self.bounds[0] >= self.bounds[1]:
             raise ValueError("the first of `bounds` must be below the second")
         if self.initial and self.budget and self.initial > self.budget:

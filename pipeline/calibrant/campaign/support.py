@@ -3,14 +3,14 @@
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 
-_ROLES = {"model-error": "transposition"}
+_ROLES = {"model-error": "transposition", "upstream": "conditional"}
 
 
 def require_support(keys: CampaignKeys, source: Source) -> None:
     method, spec = keys.method.name, keys.simulator
-    if spec.table and method == "direct":
+    if spec.table and method in ("direct", "conditional"):
         raise source.error(
-            ["simulator", "table"], '`direct` cannot use a table of runs. Use name = "emulator" under [method].'
+            ["simulator", "table"], f'`{method}` cannot use a table of runs. Use name = "emulator" under [method].'
         )
     if spec.table and keys.method.pick == "expected-improvement":
         raise source.error(["method", "pick"], "expected improvement cannot use a table of runs. Remove it.")
@@ -28,6 +28,13 @@ def require_support(keys: CampaignKeys, source: Source) -> None:
             )
     if method == "transposition":
         _require_transposable(keys, source)
+    if method == "conditional":
+        if {one.role for one in keys.parameters.values() if one.value is None} != {None, "upstream"}:
+            raise source.error(
+                ["parameters"], '`conditional` needs one with role = "upstream", and one without a role.'
+            )
+        for name in (name for name, one in keys.outputs.items() if one.noise and one.noise.is_estimated):
+            raise source.error(["outputs", name, "noise"], "`conditional` cannot estimate it. Give its sd.")
 
 
 def _require_transposable(keys: CampaignKeys, source: Source) -> None:

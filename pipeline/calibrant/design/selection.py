@@ -9,7 +9,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Case
 from calibrant.emulators.region import Region
 from calibrant.store.columns import Column
-from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, is_counted
+from calibrant.store.ledger import PURPOSE, SCREENING, STATUS, TABLE, Ledger, is_counted
 
 # An input that is now held fixed stays in the emulator if earlier runs gave it this many values around it.
 _VARIED = 4
@@ -30,22 +30,25 @@ class Selection:
         return self.region.to_unit(self.values)
 
 
-def given_exactly(ledger: Ledger, columns: list[Column]) -> Array:
-    """Which of the runs that a method may learn from were given these inputs and no others."""
-    kept = is_counted(ledger) & (ledger[STATUS] != "withdrawn")
+def given_exactly(ledger: Ledger, columns: list[Column], screened: bool = False) -> Array:
+    """Which of the runs that a method may learn from were given these inputs and no others.
+
+    Those of a screening count only on request, so that making them changes no posterior.
+    """
+    kept = (is_counted(ledger) | (screened & (ledger[PURPOSE] == SCREENING))) & (ledger[STATUS] != "withdrawn")
     for column in {*columns, *ledger.columns.having("input")}:
         given = ledger[column] != "" if column.kind == "text" else ~np.isnan(ledger[column])
         kept &= given == (column in columns)
     return np.asarray(kept)
 
 
-def compatible(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
+def compatible(campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> Selection:
     """The case's runs, of any status, that were given the inputs which the campaign now gives."""
     region = Region.of(campaign, case)
     columns = {name: Column("input", name, "number") for name in region.names}
     for name, value in region.held.items():
         columns[name] = Column("input", name, "text" if isinstance(value, str) else "number")
-    kept = given_exactly(ledger, list(columns.values()))
+    kept = given_exactly(ledger, list(columns.values()), screened)
     for name, value in case:
         kept &= ledger[columns[name]] == value if isinstance(value, str) else _is_at(campaign, ledger, name, value)
     for name, value in region.held.items():

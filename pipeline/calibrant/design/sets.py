@@ -12,6 +12,7 @@ from calibrant.design.plan import fill_box, rounded
 from calibrant.design.selection import given_exactly
 from calibrant.emulators.region import Region
 from calibrant.hashing import generator
+from calibrant.likelihoods.comparison import Comparison
 from calibrant.store.columns import Column
 from calibrant.store.ledger import BATCH, PURPOSE, STATUS, TABLE, Ledger
 
@@ -30,7 +31,8 @@ class Sets:
     batch: Array
 
     @classmethod
-    def read(cls, campaign: Campaign, ledger: Ledger, settings: Sequence[Inputs]) -> "Sets":
+    def read(cls, campaign: Campaign, ledger: Ledger) -> "Sets":
+        settings = [setting.controls for setting in Comparison(campaign, on_grids=True).sweep.settings]
         kinds = dict.fromkeys(campaign.keys.parameters, False) | {one.name: one.is_text for one in campaign.controls}
         columns = {name: Column("input", name, "text" if is_text else "number") for name, is_text in kinds.items()}
         kept = given_exactly(ledger, list(columns.values()))

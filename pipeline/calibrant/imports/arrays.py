@@ -13,7 +13,7 @@ from calibrant.errors import InputError, suggest
 from calibrant.imports.run import Curve, Run, input_kinds, names_of
 from calibrant.store.columns import Column
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import CHECKSUM, PREDICTION, REASON, REFERENCE, STATUS, Ledger, is_counted
+from calibrant.store.ledger import CHECKSUM, OUTSIDE, REASON, STATUS, Ledger, is_counted
 from calibrant.store.store import Store
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def read_netcdf(campaign: Campaign, inputs_file: Path, outputs_file: Path | None
     runs = []
     for run in range(count):
         inputs = {name: column[run].item() for name, column in columns.items()}
-        if status[run] in ("pending", "withdrawn") or purpose[run] in (PREDICTION, REFERENCE):
+        if status[run] in ("pending", "withdrawn") or purpose[run] in OUTSIDE:
             continue
         for name in (name for name, value in inputs.items() if value != value):
             raise InputError(f"{inputs_file}, run {run}: '{name}' has no value. Give it one.")

@@ -12,7 +12,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output
 from calibrant.errors import InputError, suggest
 from calibrant.imports.run import Curve, Inputs, Run, input_kinds, names_of
-from calibrant.store.ledger import PREDICTION, REFERENCE
+from calibrant.store.ledger import OUTSIDE
 from calibrant.tables.cells import folded, is_number, number
 from calibrant.tables.reading import read_block, read_table
 from calibrant.tables.table import Table
@@ -38,7 +38,7 @@ def read_runs(campaign: Campaign, inputs_file: Path, outputs_file: Path | None) 
     return [
         run if status[row] == "done" else Run(run.inputs, reason=f"its table says that it failed\n{given.place(row)}")
         for row, run in runs
-        if status[row] in ("done", "failed") and purposes[row] not in (PREDICTION, REFERENCE)
+        if status[row] in ("done", "failed") and purposes[row] not in OUTSIDE
     ]
 
 

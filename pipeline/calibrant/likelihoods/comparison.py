@@ -1,6 +1,7 @@
 """Which runs make up one parameter set's view of all the measurements, and how the two are compared."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import case_of
+from calibrant.campaign.observations import Measured, case_of
 from calibrant.hashing import digest
-from calibrant.likelihoods.noise import whiten
+from calibrant.likelihoods.noise import marginal, whiten
 from calibrant.simulators.jobs import Setting, Sweep
 
 
@@ -50,3 +51,31 @@ class Comparison:
             part[np.isnan(part) & ~has_failed] = np.inf
             parts.append(part)
         return parts
+
+
+def without(campaign: Campaign, experiment: int) -> Campaign:
+    """The experiment stays in the list, so that the others keep their numbers, but has no measurement."""
+
+    def less(measured: Measured | None) -> Measured | None:
+        if measured is None or not (kept := np.flatnonzero(measured.experiment != experiment)).size:
+            return None
+        coordinate = None if measured.coordinate is None else measured.coordinate[kept]
+        noise = replace(marginal(measured.noise, kept), is_ordered=measured.noise.is_ordered)
+        return Measured(measured.experiment[kept], coordinate, measured.values[kept], noise)
+
+    joint = campaign.identified
+    whole = [part.name for part in joint.parts] if joint else []
+    outputs = tuple(one if one.name in whole else replace(one, measured=less(one.measured)) for one in campaign.outputs)
+    return replace(campaign, outputs=outputs, identified=joint and replace(joint, measured=less(joint.measured)))
+
+
+def residuals_without(campaign: Campaign, experiment: int | None, simulated: Mapping[str, Array]) -> list[Array]:
+    """Whitened, for each output that is still measured; from all the observed outputs at all their values."""
+    compared, whole = (
+        campaign.compared(simulated),
+        {one.name: measured.experiment for one, measured in campaign.measured},
+    )
+    return [
+        whiten(measured.noise, measured.values - compared[output.name][:, whole[output.name] != experiment])
+        for output, measured in (campaign if experiment is None else without(campaign, experiment)).measured
+    ]

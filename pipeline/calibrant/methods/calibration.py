@@ -42,6 +42,8 @@ class Calibration:
     """Parameters that the method did not estimate after all."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
     """As `simulated`."""
+    groups: Mapping[str, Group] = field(default_factory=dict)
+    """The method's own, for the store."""
     least_squares: Mapping[str, float] = field(default_factory=dict)
     blind: Sequence[str] = ()
     """Parameters that can change together without changing the measured outputs."""
@@ -110,7 +112,11 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
     posterior = calibration.posterior
     space, cautions = campaign.space, [*_not_converged(campaign, posterior), *calibration.cautions]
     sentences = {
-        "at-bound": at_bound(space, posterior.values, [name for name in space.names if name not in calibration.held]),
+        "at-bound": at_bound(
+            space,
+            posterior.values,
+            [name for name in space.names if name not in (*calibration.held, *campaign.with_role("upstream"))],
+        ),
         "not-identified": not_identified(space, posterior.values, campaign.with_role(None), calibration.blind),
     }
     cautions += [Caution(code, sentence) for code, sentence in sentences.items() if sentence]
@@ -130,7 +136,7 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
             "components": len(joint.model.whitener),
             "weight": joint.model.weight,
         }
-    store.publish({**_draws(campaign, calibration), **_data(campaign, calibration)}, result)
+    store.publish({**_draws(campaign, calibration), **_data(campaign, calibration), **calibration.groups}, result)
 
 
 def _measurements(campaign: Campaign) -> dict[str, Any]:

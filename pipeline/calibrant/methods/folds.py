@@ -8,13 +8,13 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Measured, Output
+from calibrant.campaign.observations import Output
 from calibrant.hashing import generator
+from calibrant.likelihoods.comparison import without
 from calibrant.likelihoods.discrepancy import Field, Place
 from calibrant.likelihoods.emulated import EmulatedLikelihood
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.likelihoods.link import Link
-from calibrant.likelihoods.noise import marginal
 from calibrant.methods.calibration import measurement_errors
 from calibrant.methods.transposition import Treatment, with_alpha
 from calibrant.samplers.job import Job, Settings
@@ -39,22 +39,6 @@ class Folds(Protocol):
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
         """Each observed output, transformed: at least its columns for this experiment."""
         ...
-
-
-def without(campaign: Campaign, experiment: int) -> Campaign:
-    """The experiment stays in the list, so that the others keep their numbers, but has no measurement."""
-
-    def less(measured: Measured | None) -> Measured | None:
-        if measured is None or not (kept := np.flatnonzero(measured.experiment != experiment)).size:
-            return None
-        coordinate = None if measured.coordinate is None else measured.coordinate[kept]
-        noise = replace(marginal(measured.noise, kept), is_ordered=measured.noise.is_ordered)
-        return Measured(measured.experiment[kept], coordinate, measured.values[kept], noise)
-
-    joint = campaign.identified
-    whole = [part.name for part in joint.parts] if joint else []
-    outputs = tuple(one if one.name in whole else replace(one, measured=less(one.measured)) for one in campaign.outputs)
-    return replace(campaign, outputs=outputs, identified=joint and replace(joint, measured=less(joint.measured)))
 
 
 def particles(target: Target, near: Array, count: int, rng: np.random.Generator) -> Array:

@@ -1,6 +1,8 @@
 """Reducing each parameter set's stored curves to its misfits, on the workers, and those to a log-likelihood."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -32,6 +34,25 @@ class Reducer:
     comparison: Comparison
     layout: Layout
 
+    @classmethod
+    def of(cls, campaign: Campaign, layout: Layout) -> "Reducer":
+        return cls(campaign, Comparison(campaign, on_grids=True), layout)
+
+    def ledger(self) -> Ledger:
+        """A worker's own view of the runs."""
+        if not self.layout.exists:
+            raise _Unseen(f"the workers cannot see {self.layout.root}, whose runs this needs. Use local workers.")
+        return Ledger(self.layout, writable=False)
+
+    def on_workers(
+        self, stages: Stages, name: str, depends: Sequence[Any], function: Callable[..., Record], items: Sequence[Any]
+    ) -> list[Record]:
+        """Or in the driver, a task at a time, if they cannot see the store."""
+        try:
+            return stages.keyed(name, depends, function, self, items)
+        except _Unseen:
+            return Stages(stages.folder).keyed(name, depends, function, self, items)
+
     def squares(self, sets: Sets, chosen: Array, ledger: Ledger, stages: Stages) -> tuple[Array, list[str]]:
         """The whitened residuals' sums of squares (chosen sets, measured outputs); and why a set has none."""
         size = max(1, _RUNS_A_TASK // sets.rows.shape[1])
@@ -40,10 +61,7 @@ class Reducer:
         groups = [sets.rows[own[start : start + size]] for own in batches for start in range(0, len(own), size)]
         about = digest(VERSION, self.campaign.experiments, self.campaign.measured)
         depends = [(about, rows, ledger[CHECKSUM][rows]) for rows in groups]
-        try:
-            results = stages.keyed("misfits", depends, _squares, self, groups)
-        except _Unseen:
-            results = Stages(stages.folder).keyed("misfits", depends, _squares, self, groups)
+        results = self.on_workers(stages, "misfits", depends, _squares, groups)
         squares = np.vstack([np.empty((0, len(self.campaign.measured))), *(result["squares"] for result in results)])
         return squares, [reason for result in results for reason in result["reasons"]]
 
@@ -62,9 +80,7 @@ class Reducer:
 
 
 def _squares(reducer: Reducer, rows: Array) -> Record:
-    if not reducer.layout.exists:
-        raise _Unseen
-    simulated, reasons = reducer.simulated(Ledger(reducer.layout, writable=False), rows)
+    simulated, reasons = reducer.simulated(reducer.ledger(), rows)
     with np.errstate(over="ignore"):
         squares = np.column_stack([np.sum(own**2, axis=1) for own in reducer.comparison.residuals(simulated)])
     is_finite = np.isfinite(squares).all(axis=1)

@@ -99,6 +99,19 @@ class Points:
         return pd.concat([given, found], axis=1)
 
 
+def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict[str, Array]:
+    """Those of a table that asks for θ(λ); or none, if it has no upstream parameter."""
+    if not (names := campaign.with_role("upstream")) or at is None:
+        return {}
+    others = [*campaign.keys.controls, *filter(None, [campaign.coordinate])]
+    table = read_table(at, names + others) if isinstance(at, Path) else _as_table(at)
+    if not any(map(table.has, names)):
+        return {}
+    for name in filter(table.has, others):
+        raise InputError(f"{table.path}: give the upstream parameters alone, or '{name}' and the like without them.")
+    return {name: _column(table, name, False) for name in names}
+
+
 def _column(table: Table, name: str, is_text: bool) -> Array:
     column = np.array(table.text(name)) if is_text else table.numbers(name)
     if (empty := np.flatnonzero(column == "" if is_text else np.isnan(column))).size:

@@ -10,13 +10,12 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kriging import Kriging
 from calibrant.hashing import digest
-from calibrant.likelihoods.noise import whiten
+from calibrant.likelihoods.comparison import residuals_without, without
 from calibrant.likelihoods.surrogate import Surrogate
-from calibrant.methods.folds import VERSION, particles, without
+from calibrant.methods.folds import VERSION, particles
 from calibrant.methods.misfits import Reducer, log_likelihoods, noise_posterior
 from calibrant.methods.surrogate import Survey
 from calibrant.samplers.target import Target
-from calibrant.store.ledger import Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -60,7 +59,7 @@ class SurrogateFolds:
         setting, rows = comparison.sweep.settings[index], self.rows[:, index]
         positions, whole = np.concatenate([own for _, own in setting.readings]), np.zeros(comparison.sweep.size)
         curves = np.empty((len(rows), len(positions)))
-        for place, run in zip(np.argsort(rows), Ledger(self.reducer.layout, writable=False).outputs(rows), strict=True):
+        for place, run in zip(np.argsort(rows), self.reducer.ledger().outputs(rows), strict=True):
             setting.read(run, whole)
             curves[place] = whole[positions]
         kriging = Kriging.condition(replace(known.prior, nugget=known.nugget), known.x, curves, known.roughness)
@@ -73,11 +72,9 @@ class SurrogateFolds:
 
 def _squares(reducer: Reducer, rows: Array) -> Record:
     campaign = reducer.campaign
-    simulated = campaign.compared(reducer.simulated(Ledger(reducer.layout, writable=False), rows)[0])
-    whole = {output.name: measured.experiment for output, measured in campaign.measured}
-    squares = np.zeros((len(campaign.experiments), len(rows), len(whole)))
+    simulated = reducer.simulated(reducer.ledger(), rows)[0]
+    squares = np.zeros((len(campaign.experiments), len(rows), len(campaign.measured)))
     for experiment, own in enumerate(squares):
-        for index, (output, measured) in enumerate(without(campaign, experiment).measured):
-            residuals = measured.values - simulated[output.name][:, whole[output.name] != experiment]
-            own[:, index] = np.sum(whiten(measured.noise, residuals) ** 2, axis=1)
+        for index, residuals in enumerate(residuals_without(campaign, experiment, simulated)):
+            own[:, index] = np.sum(residuals**2, axis=1)
     return {"squares": squares}

@@ -51,8 +51,8 @@ class CaseRuns:
     spent: int
 
     @classmethod
-    def read(cls, campaign: Campaign, ledger: Ledger, case: Case) -> "CaseRuns":
-        runs = compatible(campaign, ledger, case)
+    def read(cls, campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> "CaseRuns":
+        runs = compatible(campaign, ledger, case, screened)
         done, failed = (runs.where(ledger[STATUS][runs.rows] == status) for status in ("done", "failed"))
         reasons = ledger[REASON][failed.rows].tolist()
         return cls(campaign, case, done, list(ledger.outputs(done.rows)), failed, reasons, started(ledger))

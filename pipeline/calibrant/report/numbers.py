@@ -35,6 +35,15 @@ def validation_table(validation: Mapping[str, Any]) -> tuple[list[str], list[lis
     ]
 
 
+def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> tuple[list[str], list[list[str]]]:
+    titles = {"hsic": "HSIC", "p_value": "p-value", "first_order": "Sobol, first order", "total": "Sobol, total"}
+    keys = [key for key in titles if key in next(iter(parameters.values()))]
+    ranked = sorted(parameters, key=lambda name: -parameters[name]["hsic"])
+    return ["parameter", *map(titles.__getitem__, keys)], [
+        [name, *(f"{parameters[name][key]:.3f}" for key in keys)] for name in ranked
+    ]
+
+
 def rounded(value: float | None, sd: float | None) -> str:
     """`value` to the place of the third digit of `sd`."""
     if not value or not sd:

@@ -29,7 +29,7 @@ PLAN_COLUMNS = (KEY, BATCH, PURPOSE)
 RESULT_COLUMNS = (DURATION, REASON, TRIES, SIMULATOR, CHECKSUM, STATUS)
 """In the order of writing: a row counts as done only once its status says so."""
 
-PREDICTION, REFERENCE = "prediction", "reference"
+PREDICTION, REFERENCE, SCREENING = OUTSIDE = "prediction", "reference", "screening"
 """The purposes of runs that lie outside the campaign's budget and counts."""
 TABLE = "table"
 """That of runs which were made elsewhere. Those that their table no longer holds have the status "withdrawn"."""
@@ -196,7 +196,7 @@ class Ledger:
 
 
 def is_counted(ledger: Ledger) -> Array:
-    return np.asarray((ledger[PURPOSE] != PREDICTION) & (ledger[PURPOSE] != REFERENCE))
+    return np.asarray(np.all([ledger[PURPOSE] != purpose for purpose in OUTSIDE], axis=0))
 
 
 def batch_columns(batch: Record) -> dict[Column, Array]:

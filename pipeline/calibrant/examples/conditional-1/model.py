@@ -1,0 +1,2 @@
+def simulate(lam, theta):
+    return {"z": lam * theta}

@@ -1,0 +1,112 @@
+"""Conditional calibration, and the screening that comes before it."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import calibrant
+import calibrant_flows
+from calibrant.methods.calibration_function import Pooled
+from calibrant_flows.screening import sensitivity
+from calibrant_flows.validation import validate
+from chained import against_direct, example, is_warned, of_first, of_second, run
+from helpers import calls, codes, decay, edit, write_csv
+from inline import run_inline, session_for
+
+
+def test_both_theorems_equal_conditioning_on_every_measurement():
+    rng, points, size, measured = np.random.default_rng(0), 6, 2, 5
+    x, new = rng.random((points, 2)), rng.random((3, 2))
+    slopes, noise, z = (
+        rng.normal(size=(points, measured, size)),
+        rng.uniform(0.1, 1, measured),
+        rng.normal(size=measured),
+    )
+    covariances = np.linalg.inv(slopes.mT @ (slopes / noise[:, None]))
+    pooled = Pooled.fit(x, np.einsum("mpq,mnq,n->mp", covariances, slopes, z / noise), covariances)
+
+    everywhere = np.vstack([x, new])
+    prior = np.zeros((len(everywhere), size, len(everywhere), size))
+    for index in range(size):
+        r = np.sqrt(5) * np.abs(everywhere[:, None] - everywhere) / pooled.lengths[index]
+        prior[:, index, :, index] = pooled.variances[index] * np.prod((1 + r + r**2 / 3) * np.exp(-r), axis=2)
+    prior, trend = prior.reshape(len(everywhere) * size, -1), np.tile(pooled.trend, len(everywhere))
+    seen = np.hstack([linalg.block_diag(*slopes), np.zeros((points * measured, len(new) * size))])
+    gain = np.linalg.solve(seen @ prior @ seen.T + np.diag(np.tile(noise, points)), seen @ prior).T
+    mean, covariance = trend + gain @ (np.tile(z, points) - seen @ trend), prior - gain @ seen @ prior
+
+    means, blocks, _ = pooled(everywhere)
+    np.testing.assert_allclose(means.ravel(), mean, atol=1e-8)
+    wanted = [covariance[start : start + size, start : start + size] for start in range(0, len(mean), size)]
+    np.testing.assert_allclose(blocks, wanted, atol=1e-8)
+    assert pooled.variances.max() > 1e-2, "a prior that says everything would test nothing"
+
+
+def test_on_the_first_example_the_cut_is_exact_and_the_pooled_too_narrow(tmp_path):
+    found = of_first(tmp_path, 1, sizes=[20])
+    assert found[20, "cut"] == (pytest.approx(1, abs=0.05), pytest.approx(1, abs=0.1), False)
+    assert (found[20, "pooled"][0] < 0.8, found[20, "pooled"][2]) == (True, False)
+
+
+def test_more_upstream_points_keep_the_runs_and_lower_the_second_examples_error(tmp_path):
+    folder = example(tmp_path, 2, 0)
+    few, many = (of_second(folder, 0, points, "cut") for points in (6, 20))
+    assert (sum(many[:2]) < sum(few[:2]), many[2]) == (True, False)
+    assert calibrant.open(folder).summary()["runs"]["done"] == 20 * 4
+
+
+@pytest.mark.parametrize("posterior", ["cut", "pooled"])
+def test_the_third_example_does_not_compensate(tmp_path, posterior):
+    assert is_warned(run(example(tmp_path, 3, 0), 0, 10, posterior))
+
+
+def test_a_bound_truncates_the_posterior_and_the_upstream_draws_keep_their_distribution(tmp_path):
+    edit(folder := example(tmp_path, 1, 1), "lower = -5", "lower = 1")
+    edit(folder, "upper = 10", "upper = 5")
+    posterior = run_inline(folder).posterior
+    assert float(posterior["theta"].min()) > 1
+    assert stats.kstest(posterior["lam"].values.ravel(), stats.uniform(1, 4).cdf).statistic < 0.03
+    centre, sd = np.loadtxt(folder / "observations.csv", skiprows=1).mean() / 4.9, 0.2 / 4.9
+    exact, found = (
+        stats.truncnorm((1 - centre) / sd, np.inf, centre, sd),
+        calibrant_flows.predict(folder, {"lam": [4.9]}),
+    )
+    assert (found["mean"][0], found["sd"][0]) == pytest.approx((exact.mean(), exact.std()), abs=0.1 * exact.std())
+
+
+def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp_path):
+    summary, errors, runs = against_direct(tmp_path, 2)
+    assert all(at_one < 0.3 and width < 0.2 for *_, at_one, width in errors.values()), errors
+    assert (codes(summary), runs > 100 * summary["runs"]["done"]) == ([], True)
+    with session_for(tmp_path / "release.toml") as session:
+        assert validate(session, None)["outputs"]["released"]["coverage"] > 0.8
+
+
+ISHIGAMI = """
+seed = 1
+simulator.python = "model.py:simulate"
+observations.file = "observations.csv"
+outputs.y.noise = 1
+method.name = "emulator"
+[parameters]
+""" + "".join(f"{name} = {{ lower = {-np.pi}, upper = {np.pi} }}\n" for name in ("a", "dummy", "b", "c"))
+
+
+def test_sensitivity_gives_the_ishigami_indices_and_ranks_a_dummy_last(tmp_path, shell):
+    (tmp_path / "campaign.toml").write_text(ISHIGAMI)
+    formula = "sin(a) + 7 * sin(b) ** 2 + 0.1 * c**4 * sin(a)"
+    (tmp_path / "model.py").write_text(f"from math import sin\ndef simulate(a, b, c, dummy): return {{'y': {formula}}}")
+    write_csv(tmp_path / "observations.csv", y=[1])
+    found = shell.json("sensitivity", tmp_path, "--sets", 250, "--workers", 1)
+    rows = [found["outputs"]["y"]["parameters"][name] for name in ("a", "b", "c", "dummy")]
+    assert [row["first_order"] for row in rows] == pytest.approx([0.3139, 0.4424, 0, 0], abs=0.03)
+    assert [row["total"] for row in rows] == pytest.approx([0.5576, 0.4424, 0.2437, 0], abs=0.03)
+    assert (found["ranking"][-1], rows[0]["p_value"] < 0.01, rows[3]["p_value"] > 0.05) == ("dummy", True, True)
+
+
+def test_sensitivity_of_a_finished_campaign_takes_no_run(tmp_path):
+    run_inline(decay(tmp_path))
+    with session_for(tmp_path) as session:
+        rows = sensitivity(session, None)["outputs"]["y"]["parameters"]
+    assert len(calls(tmp_path)) == 24
+    assert 0.8 < rows["a"]["first_order"] + rows["b"]["first_order"] < 1 < rows["a"]["total"] + rows["b"]["total"]
