@@ -17,6 +17,7 @@ demo: install
 
 # More processes than cores, since the cluster tests mostly wait.
 test: install
+	$(BIN)/python -m compileall -q pipeline cluster flows
 	$(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
 lint: install

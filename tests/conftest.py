@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,14 @@ from helpers import ROOT, Shell, needs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Syncing stores to a disk would take a third of the time, so they lie in memory where that has room."""
+    with suppress(OSError):
+        memory = os.statvfs("/dev/shm")
+        if "TMPDIR" not in os.environ and memory.f_bavail * memory.f_frsize > 2e9 and not memory.f_flag & os.ST_NOEXEC:
+            tempfile.tempdir = os.environ["TMPDIR"] = "/dev/shm"
 
 
 @pytest.fixture(scope="session", autouse=True)

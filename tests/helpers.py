@@ -2,12 +2,13 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import textwrap
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,16 @@ def needs(present, what):
     """Skip without a system package; in CI, which installs them all, fail."""
     if not present:
         (pytest.fail if os.environ.get("REQUIRE_SYSTEM_TESTS") else pytest.skip)(f"needs {what}")
+
+
+@contextmanager
+def browser_page(**options):
+    from playwright.sync_api import sync_playwright
+
+    needs(shutil.which("chromium"), "Chromium")
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--no-proxy-server"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page(**options)
 
 
 def wait_for(condition, seconds=120, pause=0.1):

@@ -289,6 +289,17 @@ def sensitivity(
 
 
 @app.command()
+def report(
+    campaign: CampaignPath,
+    output: Annotated[Path | None, Option(metavar="FILE", help="By default, report.html beside the campaign.")] = None,
+) -> None:
+    """Write the report: one HTML file that works offline."""
+    from calibrant.report.page import write_report
+
+    print(write_report(_layout(campaign), output))
+
+
+@app.command()
 def export(
     campaign: CampaignPath,
     what: Annotated[Part, Argument(metavar="(runs|posterior)")],

@@ -61,6 +61,8 @@ def drive(
             if session.store.attributes.get("result", {}).get("digest") != campaign.digest:
                 session.pool.warm()
             method.flow(session)
+            with session.stage("report"):
+                _report(layout)
 
 
 def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
@@ -116,6 +118,16 @@ def require_no_driver_job(layout: Layout) -> None:
                 f"{layout.root} is in use by the submitted job {max(jobs)}. Wait for it, watch it with "
                 "`calibrant status`, or stop it with `calibrant cancel`."
             )
+
+
+def _report(layout: Layout) -> None:
+    """The results are safe in the store by now, so no trouble with their report fails the campaign."""
+    from calibrant.report.page import write_report
+
+    try:
+        log.info("The report is %s.", write_report(layout))
+    except Exception as error:
+        log.warning("No report was written: %s", error)
 
 
 def _arguments(campaign: Campaign, tracking: bool) -> list[str]:

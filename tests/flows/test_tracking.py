@@ -1,14 +1,13 @@
 """A real Prefect server, and its UI in a real browser."""
 
 import os
-import shutil
 import signal
 
 import httpx
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from helpers import Shell, calls, decay, kill_tree, needs, wait_for
+from helpers import Shell, browser_page, calls, decay, kill_tree, needs, wait_for
 from prefect_ui import Ui, free_port
 
 pytestmark = pytest.mark.xdist_group("ui")
@@ -48,11 +47,8 @@ def test_without_the_password_the_api_refuses(ui):
 
 
 def test_a_browser_finds_the_campaign_its_stages_and_its_posterior(user, ui, tmp_path):
-    needs(shutil.which("chromium"), "Chromium")
     user("run", decay(tmp_path / "cooling", body="assert a < 2.8, '<b>too</b> hot'"))
-    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--no-proxy-server"]
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
+    with browser_page() as page:
         page.route("**/*", lambda route: route.continue_() if route.request.url.startswith(ui.url) else route.abort())
         expect.set_options(timeout=90_000)
         page.set_default_timeout(90_000)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import calibrant
-from helpers import assert_matches, calls, decay_exact
+from calibrant.report.page import render
+from calibrant.store.layout import Layout
+from helpers import assert_matches, calls
 from inline import run_inline
 
 
@@ -16,7 +18,7 @@ from inline import run_inline
 )
 def test_a_released_store_opens_whole_and_resumes(tmp_path, archive):
     shutil.unpack_archive(archive, tmp_path)
-    result, exact = calibrant.open(tmp_path), decay_exact(tmp_path)[0]
+    result = calibrant.open(tmp_path)
     summary, runs = result.summary(), result.to_datatree()["runs"]
     assert (summary["status"], "outdated" in summary) == ("complete", False)
     assert float(result.posterior["a"].mean()) == pytest.approx(summary["parameters"]["a"]["mean"])
@@ -24,5 +26,8 @@ def test_a_released_store_opens_whole_and_resumes(tmp_path, archive):
     assert done.sizes["run"] == summary["runs"]["done"] > 0
     np.testing.assert_allclose(done["y"], done["a"] * np.exp(-done["b"] * done["t"]))
 
-    assert_matches(run_inline(tmp_path).summary(), exact, mean_within=0.4, sd_within=0.3)
+    assert "Has the sampler converged?" in render(Layout.of(tmp_path))
+
+    stored = {name: (row["mean"], row["sd"]) for name, row in summary["parameters"].items()}
+    assert_matches(run_inline(tmp_path).summary(), stored, mean_within=0.4, sd_within=0.3)
     assert not set(calls(tmp_path)) & set(runs["a"].values)

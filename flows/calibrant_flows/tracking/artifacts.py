@@ -38,7 +38,7 @@ def failures(layout: Layout) -> str | None:
 
 def results(layout: Layout, attempt: Attempt) -> Iterator[tuple[str, str, str]]:
     """Each artifact's type, key and data. None if a later driver has replaced this one's results."""
-    from calibrant.report.figures import png, posterior_figure
+    from calibrant.report.charts.posterior import marginals
 
     with suppress(CalibrantError):
         result = Store(layout).attributes.get("result", {})
@@ -48,5 +48,6 @@ def results(layout: Layout, attempt: Attempt) -> Iterator[tuple[str, str, str]]:
         yield "table", "posterior", json.dumps([dict(zip(header, row, strict=True)) for row in rows])
         notes = [f"**{warning['code']}**: {escaped(warning['message'])}" for warning in result["warnings"]]
         yield "markdown", "verdict", "\n\n".join(notes) or "No warnings."
-        image = base64.b64encode(png(posterior_figure(Result(layout).posterior))).decode()
+        stored = Result(layout)
+        image = base64.b64encode(marginals(stored.posterior, stored.group("prior")).image("png")).decode()
         yield "image", "posterior-plot", f"data:image/png;base64,{image}"

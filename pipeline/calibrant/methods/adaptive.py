@@ -14,7 +14,7 @@ from calibrant.design.plan import unvisited_share
 from calibrant.design.selection import started
 from calibrant.hashing import digest, generator
 from calibrant.methods import emulator, emulator_trust
-from calibrant.methods.calibration import Calibration
+from calibrant.methods.calibration import Calibration, left_out_group
 from calibrant.methods.emulator import Fitted
 from calibrant.methods.interpolation import interpolation_cautions
 from calibrant.methods.residuals import misfit, poor_fit
@@ -167,7 +167,9 @@ def conclude(
     }
     if found.power < 1:  # A likelihood raised to a power gives no evidence that could be compared.
         posterior = replace(posterior, log_evidence=None)
-    return Calibration(posterior, simulated, cautions, {"emulator": details})
+    pairs = zip(found.fitted.trainings, found.fitted.links, strict=True)
+    left_out = left_out_group((one.output.name, one.curves, *link.emulator.leave_one_out()) for one, link in pairs)
+    return Calibration(posterior, simulated, cautions, {"emulator": details}, groups={"leave_one_out": left_out})
 
 
 def _explored(campaign: Campaign, fitted: Fitted, power: float, stages: Stages) -> Record:

@@ -1,7 +1,7 @@
 """What every method ends with, and how that is laid out in the store."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from calibrant.store.store import Group, Store, Variable
 
 _PREDICTIVE_CHAINS = 4
 _PREDICTIVE_NUMBERS = 5_000_000
+_PRIOR_DRAWS, _LEFT_OUT = 4000, 1000
 
 
 class Caution(NamedTuple):
@@ -127,6 +128,7 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
         "parameters": _statistics(campaign, calibration),
         "warnings": [{"code": code, "message": message} for code, message in messages.items()],
         "log_evidence": posterior.log_evidence,
+        "seed": campaign.keys.seed,
         **_measurements(campaign),
         **calibration.details,
     }
@@ -209,7 +211,29 @@ def _draws(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
         "lp": Variable(along, campaign.space.log_density(posterior.values) + chains.log_likelihood),
         "total_log_likelihood": Variable(along, chains.log_likelihood),
     }
-    return {"posterior": index | draws, "sample_stats": index | stats}
+    return {"posterior": index | draws, "sample_stats": index | stats, "prior": _prior(campaign)}
+
+
+def _prior(campaign: Campaign) -> Group:
+    """Without upstream parameters, whose posterior is their prior."""
+    space, along = campaign.space, ("chain", "draw")
+    values = space.values(space.draw(_PRIOR_DRAWS, generator(campaign.keys.seed, "prior")))
+    named = zip(space.names, values.T[:, None], strict=True)
+    index = {name: Variable((name,), np.arange(size)) for name, size in zip(along, (1, _PRIOR_DRAWS), strict=True)}
+    return index | {name: Variable(along, own) for name, own in named if name not in campaign.with_role("upstream")}
+
+
+def left_out_group(checks: Iterable[tuple[str, Array, Array, Array]]) -> Group:
+    """From names with simulated values, their leave-one-out errors and those errors' variances: some of each name's."""
+    rng, found = generator(0, "left out"), dict[str, list[Array]]()
+    for name, *arrays in checks:
+        chosen = rng.choice(arrays[0].size, min(arrays[0].size, _LEFT_OUT), replace=False)
+        found.setdefault(name, []).append(np.column_stack([one.ravel()[chosen] for one in arrays]))
+    kept = {name: rng.permutation(np.vstack(own))[:_LEFT_OUT] for name, own in found.items()}
+    simulated, errors, variances = np.vstack(list(kept.values())).T
+    columns = {"simulated": simulated, "predicted": simulated - errors, "sd": np.sqrt(variances)}
+    columns["output"] = np.repeat(list(kept), [len(own) for own in kept.values()])
+    return {key: Variable(("value",), own) for key, own in columns.items()}
 
 
 def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:

@@ -40,6 +40,7 @@ def not_identified(space: Space, values: Array, names: Sequence[str], blind: Seq
         )
     if together := [name for name in names if name in together]:
         partners = [name for name in names if name in together or (name in alone and name in blind)]
+        partners += [name for name in blind if name not in names]
         sentences.append(
             f"Changes of {_listed(partners)} offset each other, so the priors decide their intervals."
             if partners[1:]

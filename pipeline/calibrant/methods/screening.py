@@ -45,7 +45,8 @@ def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
             found: dict[tuple[Any, ...], list[int]] = {}
             for row, *key in zip(rows.tolist(), *parting, strict=True):
                 found.setdefault(tuple(key), []).append(row)
-            if large := [np.array(own) for own in found.values() if len(own) >= fewest]:
+            large = [np.array(own) for own in found.values() if len(own) >= FEWEST]
+            if sum(map(len, large)) >= fewest:
                 return large[:: -(-len(large) // _GROUPS)]
     return []
 

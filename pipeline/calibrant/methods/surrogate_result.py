@@ -9,7 +9,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
-from calibrant.methods.calibration import Calibration, Caution, predictive_values, spread_draws
+from calibrant.methods.calibration import Calibration, Caution, left_out_group, predictive_values, spread_draws
 from calibrant.methods.coverage import beyond_the_runs
 from calibrant.methods.failures import failed_runs, nearness_to_failures, whereabouts
 from calibrant.methods.misfits import Reducer, noise_posterior
@@ -19,6 +19,7 @@ from calibrant.methods.trajectories import Pooled
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.posterior import Posterior
 from calibrant.store.ledger import Ledger
+from calibrant.store.store import Group, Variable
 
 SHARE_LIMIT, ERROR_LIMIT = 0.06, 1.5
 _NEAREST_SETS = 24
@@ -57,9 +58,19 @@ def conclude(reducer: Reducer, ledger: Ledger, found: Survey, of_mean: Posterior
     posterior = _with_noise_levels(campaign, found, posterior, draws)
     peak = dict(zip(names, draws[found.surrogate(draws).argmax()].tolist(), strict=True))
     predicted = {name: own[which] for name, own in simulated.items()}
-    return Calibration(
-        posterior, predicted, cautions, {"emulator": details}, least_squares=_polished(campaign, found, peak)
-    )
+    baseline, groups = _polished(campaign, found, peak), _groups(found, of_mean, pooled)
+    return Calibration(posterior, predicted, cautions, {"emulator": details}, least_squares=baseline, groups=groups)
+
+
+def _groups(found: Survey, of_mean: Posterior, pooled: Pooled) -> dict[str, Group]:
+    """Both posteriors, and the surrogate's check on the better half of its sets."""
+    both = {"of_mean": of_mean, "of_trajectories": pooled.posterior}
+    count, kriging = min(2000, *(one.values[..., 0].size for one in both.values())), found.surrogate.kriging
+    (errors, relative), y = kriging.leave_one_out(), kriging.y[:, 0]
+    top = y >= np.median(y)
+    check = "log-likelihood", y[top], errors[top, 0], found.surrogate.variance * relative[top]
+    draws = {key: Variable(("draw", "parameter"), spread_draws(one.values, count)) for key, one in both.items()}
+    return {"surrogate": draws, "leave_one_out": left_out_group([check])}
 
 
 def _polished(campaign: Campaign, found: Survey, start: dict[str, float]) -> dict[str, float]:

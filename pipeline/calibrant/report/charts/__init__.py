@@ -1,0 +1,1 @@
+"""The report's figures. Each module yields the charts that a store has the data for."""

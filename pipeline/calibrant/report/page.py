@@ -1,0 +1,131 @@
+"""`report.html`: one file that needs nothing else, made from the store alone."""
+
+import base64
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import xarray as xr
+
+from calibrant.errors import InputError
+from calibrant.report.charts import fit, methods, posterior, runs
+from calibrant.report.charts.chart import MOST_PANELS, Chart
+from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
+from calibrant.report.result import Result
+from calibrant.report.status import progress
+from calibrant.report.verdict import verdict
+from calibrant.store.attempts import attempt_numbers, last_attempt, read_attempt, spoken
+from calibrant.store.files import read_json, write_file
+from calibrant.store.layout import Layout
+from calibrant.store.ledger import DURATION
+from calibrant.store.store import Store
+
+_MARK = b'<meta name="generator" content="Calibrant">'
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    caption: str = ""
+
+
+def write_report(layout: Layout, path: Path | None = None) -> Path:
+    """Beside the campaign by default. It replaces nothing but an earlier report."""
+    path = path or layout.root.with_name("report.html")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if path.exists():
+        with path.open("rb") as file:
+            if (start := file.read(500)) and _MARK not in start:
+                raise InputError(f"{path} is not a report, so it is kept. Move it, or use `calibrant report --output`.")
+    with np.errstate(all="ignore"):
+        write_file(path, render(layout).encode("utf-8", "replace"), durable=False)
+    return path
+
+
+def render(layout: Layout) -> str:
+    store, summary, attempt = Store(layout), Result(layout).summary(), last_attempt(layout)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8")).render(
+        name=attempt.name if attempt else layout.root.stem,
+        file=layout.root.with_suffix(".toml").name,
+        summary=summary,
+        answers=verdict(summary) if summary["parameters"] else [],
+        sections=[(title, own) for title, parts in _sections(store, summary) if (own := list(map(_shown, parts)))],
+        facts=_facts(store, summary),
+        campaign=store.attributes.get("campaign", ""),
+    )
+
+
+def _sections(store: Store, summary: Mapping[str, Any]) -> Iterator[tuple[str, Iterable[Table | Chart]]]:
+    result, attributes = Result(store.layout), store.attributes
+
+    @cache
+    def group(name: str) -> xr.Dataset | None:
+        return result.group(name) if summary["parameters"] and (result.path / name).exists() else None
+
+    def current(name: str) -> Any:
+        """What a command has left for the campaign as it was last run."""
+        found = attributes.get(name)
+        return found if found and found["digest"] == attributes.get("digest", found["digest"]) else None
+
+    if summary["parameters"]:
+        yield (
+            "Parameters",
+            [Table(*parameter_table(summary["parameters"])), *posterior.charts(result.posterior, group("prior"))],
+        )
+        observed, predictive, constants = map(result.group, ("observed_data", "posterior_predictive", "constant_data"))
+        yield "Fit", fit.charts(observed, predictive, constants, group("discrepancy"))
+    if (own := group("surrogate")) is not None:
+        yield "The likelihood's surrogate", methods.surrogate(own, summary)
+    if (own := group("conditional")) is not None:
+        yield "Upstream parameters", methods.conditional(own, summary)
+    if found := current("validation"):
+        caption = f"Against the {found['against']}. Honest intervals give a quantile near 90%, and hold about 95%."
+        yield "Validation", [Table(*validation_table(found), caption), *methods.validation(found)]
+    if (found := current("sensitivity")) and found["outputs"]:
+        tables = [Table(*sensitivity_table(one["parameters"]), name) for name, one in found["outputs"].items()]
+        yield "Sensitivity", [*methods.sensitivity(found), *tables]
+    failures = [[reason, str(count)] for reason, count in progress(store.layout)["failure_counts"].items()]
+    yield (
+        "Runs",
+        [
+            *runs.rounds(store.ledger, summary["parameters"]),
+            *[Table(["why runs failed", "runs"], failures)] * bool(failures),
+            *(() if (own := group("leave_one_out")) is None else runs.leave_one_out(own)),
+        ],
+    )
+
+
+def _shown(part: Table | Chart) -> dict[str, Any]:
+    if isinstance(part, Table):
+        return part._asdict()
+    cut = f" The first {MOST_PANELS} of {len(part.panels)} are shown." * (len(part.panels) > MOST_PANELS)
+    return {"title": part.title, "caption": part.caption + cut, "svg": base64.b64encode(part.image("svg")).decode()}
+
+
+def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
+    layout, counts = store.layout, summary["runs"]
+    cores = tomllib.loads((read_json(layout.work / "place.json") or {}).get("text", "")).get("cores_per_run", 1)
+    attempts = filter(None, (read_attempt(layout, number) for number in attempt_numbers(layout)))
+    hours = float(np.nansum(store.ledger[DURATION])) * cores / 3600
+    facts = {
+        "Method": summary["method"],
+        "Stored runs": f"{counts['done']:,} done, {counts['failed']:,} failed",
+        "From a table": summary.get("imported"),
+        "Likelihood evaluations, not stored": summary.get("evaluations"),
+        "Core-hours of the stored runs": f"{hours:,.0f}"
+        if hours >= 100
+        else f"{hours:.2g}"
+        if hours >= 0.001
+        else "under 0.001",
+        "Time with a driver": spoken(sum(one.updated - one.started for one in attempts)),
+        "Log evidence": None if (evidence := summary.get("log_evidence")) is None else f"{evidence:.1f}",
+        "Seed": summary.get("seed"),
+        "Versions": ", ".join(" ".join(pair) for pair in store.attributes.get("versions", {}).items()),
+    }
+    return {key: str(value) for key, value in facts.items() if value is not None}

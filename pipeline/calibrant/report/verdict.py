@@ -1,0 +1,54 @@
+"""A summary's warnings, as the answers to three plain questions."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+
+class Answer(NamedTuple):
+    question: str
+    word: str
+    mood: Literal["good", "bad", "open"]
+    reason: str
+
+
+def verdict(summary: Mapping[str, Any]) -> list[Answer]:
+    """The three, and then any other warning."""
+    said = {one["code"]: one["message"] for one in summary["warnings"]}
+    answers = [_converged(summary, said), _fits(summary, said), _more_runs(summary, said)]
+    others = said.keys() - {"not-converged", "poor-fit", "emulator-error"}
+    return answers + [Answer("Warning", code, "bad", message) for code, message in said.items() if code in others]
+
+
+def _converged(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
+    question, rows = "Has the sampler converged?", summary["parameters"].values()
+    if "not-converged" in said:
+        return Answer(question, "No", "bad", said["not-converged"])
+    r_hat, ess = max(row["r_hat"] or 1 for row in rows), min(row["ess_bulk"] or 0 for row in rows)
+    return Answer(question, "Yes", "good", f"R-hat is at most {r_hat:.3f}, with at least {ess:,.0f} effective draws.")
+
+
+def _fits(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
+    question, names = "Does the model fit?", summary["parameters"]
+    if "poor-fit" in said:
+        return Answer(question, "No", "bad", said["poor-fit"])
+    if "emulator-error" in said or "not-converged" in said:
+        return Answer(question, "Not known", "open", "That cannot be judged until the other warning is mended.")
+    if any(name.startswith("discrepancy_") for name in names):
+        return Answer(question, "With its discrepancy", "good", "What is left beside that looks like the noise.")
+    if any(name.startswith("noise_") for name in names):
+        reason = "The noise is estimated, so it may have absorbed a misfit. Compare it with the instrument's."
+        return Answer(question, "Nothing contradicts it", "good", reason)
+    return Answer(question, "Yes", "good", "The residuals look like the stated noise.")
+
+
+def _more_runs(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
+    question = "Would more runs help?"
+    if "emulator-error" in said:
+        return Answer(question, "Yes", "bad", said["emulator-error"])
+    shares = summary.get("emulator", {}).get("variance_share") or summary.get("conditional", {}).get(
+        "interpolation_share"
+    )
+    if not shares:
+        return Answer(question, "No", "good", "The sampler ran the simulator itself.")
+    most = max(0.001, *shares.values())
+    return Answer(question, "No", "good", f"They would remove at most {most:.1%} of a parameter's variance.")
