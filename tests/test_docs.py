@@ -3,11 +3,19 @@
 import re
 import shlex
 import sys
+import tomllib
 
+import pytest
+import typer
+
+from calibrant import examples
 from calibrant.campaign import schema, simulator_keys
 from calibrant.campaign.settings import Section
 from calibrant_cluster.profile import ProfileKeys
+from calibrant_flows.cli import app
 from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -23,8 +31,34 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
         shell(command, *words, cwd=tmp_path)
         if command == "init":
             (tmp_path / "study/campaign.toml").write_text(blocks("README.md", "toml")[0])
-    script = "\n".join(blocks("docs/commands.md", "python") + blocks("docs/store.md", "python"))
+    for line in "".join(blocks("docs/checking.md", "sh")).splitlines():
+        shell(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
+    assert {"<h2>Validation</h2>", "<h2>Sensitivity</h2>"} < set((tmp_path / "study/report.html").read_text().split())
+    script = "\n".join(blocks("docs/python.md", "python") + blocks("docs/store.md", "python"))
     assert "r_hat" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
+
+
+def test_every_command_in_the_docs_is_understood():
+    lines = [
+        line for page in PAGES for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("calibrant")
+    ]
+    commands = typer.main.get_command(app).commands
+    for _, name, *words in (shlex.split(line.partition(">")[0], comments=True) for line in lines):
+        commands[name].make_context(name, list(words))
+        assert name != "init" or words[0] in examples.available()
+    assert len(lines) > 20
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml") and page.name != "clusters.md"])
+def test_the_docs_campaign_keys_are_valid(page):
+    """Each block, with the sections that it lacks from the README's campaign."""
+    whole = tomllib.loads(blocks("README.md", "toml")[0])
+    for block in blocks(page, "toml"):
+        own = tomllib.loads(block)
+        simulator = own.get("simulator", {})
+        if not simulator.keys() & {"python", "command", "dakota", "table"}:
+            own["simulator"] = ({"command": "solver"} if simulator else whole["simulator"]) | simulator
+        schema.CampaignKeys.model_validate(whole | own)
 
 
 def test_every_key_is_documented():
@@ -41,7 +75,7 @@ def test_every_key_is_documented():
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in PAGES:
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
