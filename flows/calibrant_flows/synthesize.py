@@ -22,7 +22,7 @@ def synthesize(campaign: Campaign, name: str, given: Mapping[str, float], seed: 
         raise InputError(f"--name {name}: give a plain name; the files are written beside the campaign.")
     table, file = (campaign.path.with_name(name + suffix) for suffix in (".csv", ".toml"))
     for path in filter(Path.exists, (table, file)):
-        raise InputError(f"{path} exists already. Delete it, or choose another --name.")
+        raise InputError(f"{path} exists already. Choose another --name.")
     synthetic.chosen_values(campaign, given, {})
     with opened(campaign, options) as session:
         campaign = session.with_error_model()

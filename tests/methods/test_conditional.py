@@ -74,6 +74,18 @@ def test_a_bound_truncates_the_posterior_and_the_upstream_draws_keep_their_distr
     assert (found["mean"][0], found["sd"][0]) == pytest.approx((exact.mean(), exact.std()), abs=0.1 * exact.std())
 
 
+@pytest.mark.parametrize(("mu", "sigma"), [(2.5, 0.1), (1, 1)], ids=["moved", "widened"])
+def test_the_upstream_points_follow_a_changed_distribution(tmp_path, mu, sigma):
+    edit(folder := example(tmp_path, 1, 1), "lower = 1, upper = 10", 'prior = "normal", mu = 1, sigma = 0.1')
+    edit(folder / "model.py", "lam * theta", "min(lam, 1.5) + theta")
+    run_inline(folder)
+    edit(folder, "mu = 1, sigma = 0.1", f"mu = {mu}, sigma = {sigma}")
+    posterior, measured = run_inline(folder).posterior, np.loadtxt(folder / "observations.csv", skiprows=1).mean()
+    errors = (np.minimum(posterior["lam"], 1.5) + posterior["theta"]).to_numpy() - measured
+    assert abs(errors.mean()) < 0.03
+    assert 0.19 < errors.std() < 0.3, "0.2 is exact, and interpolating across the kink may add to it"
+
+
 def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp_path):
     summary, errors, runs = against_direct(tmp_path, 2)
     assert all(at_one < 0.3 and width < 0.2 for *_, at_one, width in errors.values()), errors
@@ -101,7 +113,12 @@ def test_sensitivity_gives_the_ishigami_indices_and_ranks_a_dummy_last(tmp_path,
     rows = [found["outputs"]["y"]["parameters"][name] for name in ("a", "b", "c", "dummy")]
     assert [row["first_order"] for row in rows] == pytest.approx([0.3139, 0.4424, 0, 0], abs=0.03)
     assert [row["total"] for row in rows] == pytest.approx([0.5576, 0.4424, 0.2437, 0], abs=0.03)
-    assert (found["ranking"][-1], rows[0]["p_value"] < 0.01, rows[3]["p_value"] > 0.05) == ("dummy", True, True)
+    assert (
+        min(rows, key=lambda row: row["hsic"]) is rows[3],
+        found["ranking"][-1],
+        rows[0]["p_value"] < 0.01,
+        rows[3]["p_value"] > 0.05,
+    ) == (True, "dummy", True, True)
 
 
 def test_sensitivity_of_a_finished_campaign_takes_no_run(tmp_path):

@@ -143,3 +143,9 @@ def test_made_up_measurements_follow_the_campaigns_noise_and_are_recovered(tmp_p
     (folder / "loop.toml").write_text('extends = "loop.toml"')
     with pytest.raises(InputError, match="name another campaign file"):
         calibrant.load(folder / "loop.toml")
+
+
+def test_a_jump_through_the_posterior_is_followed_or_warned_of(tmp_path):
+    decay(tmp_path, 'name = "likelihood-surrogate"\nbudget = 84\ntrajectories = 20', "b += 2 * (a > 2)")
+    result = run_inline(tmp_path)
+    assert "emulator-error" in codes(result.summary()) or float((result.posterior["a"] > 2).mean()) < 0.05

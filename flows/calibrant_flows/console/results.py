@@ -5,7 +5,7 @@ from typing import Any
 
 from calibrant.campaign.observations import describe
 from calibrant.report.comparison import CLEARLY
-from calibrant.report.numbers import parameter_table, rounded, sensitivity_table, validation_table
+from calibrant.report.numbers import ROUGH, parameter_table, rounded, sensitivity_table, validation_table
 from calibrant_flows.console.tables import console, show_table
 
 _FAILURES_SHOWN = 5
@@ -24,7 +24,7 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     out.print()
     if emulator := summary.get("emulator"):
         name = max(emulator["variance_share"], key=emulator["variance_share"].get)
-        share = f"at most {emulator['variance_share'][name]:.1%} of a parameter's variance ({name})"
+        share = f"at most {max(emulator['variance_share'][name], 0.001):.1%} of a parameter's variance ({name})"
         early = " More runs would not change the answer, so the campaign stopped early." * emulator["stopped_early"]
         out.print(f"Emulator error: {share}.{early}")
     if chained := summary.get("conditional"):
@@ -87,6 +87,8 @@ def show_sensitivity(found: Mapping[str, Any]) -> None:
         show_table(*sensitivity_table(one["parameters"]), numeric=range(1, 5))
         out.print()
     out.print(f"From the most influential to the least: {', '.join(found['ranking'])}.")
+    if found["rough"]:
+        out.print(ROUGH, style="yellow")
 
 
 def show_status(state: Mapping[str, Any]) -> None:

@@ -3,12 +3,13 @@
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 
+TABLELESS = ("direct", "conditional")
 _ROLES = {"model-error": "transposition", "upstream": "conditional"}
 
 
 def require_support(keys: CampaignKeys, source: Source) -> None:
     method, spec = keys.method.name, keys.simulator
-    if spec.table and method in ("direct", "conditional"):
+    if spec.table and method in TABLELESS:
         raise source.error(
             ["simulator", "table"], f'`{method}` cannot use a table of runs. Use name = "emulator" under [method].'
         )

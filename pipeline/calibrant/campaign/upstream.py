@@ -63,8 +63,8 @@ def _from_table(path: Path, columns: Mapping[str, str]) -> Samples:
 
 
 def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
-    if (result := Store(Layout(path)).attributes.get("result")) is None:
-        raise InputError(f"{path} has no posterior yet. Finish that campaign first.")
+    if not Layout(path).exists or (result := Store(Layout(path)).attributes.get("result")) is None:
+        raise InputError(f"{path} has no posterior yet. First: calibrant run {path.with_suffix('.toml')}")
     for column in (one for one in columns.values() if one not in result["parameters"]):
         raise InputError(
             f"{path} has not estimated '{column}'. {suggest(column, result['parameters'])} Name it as `column`."

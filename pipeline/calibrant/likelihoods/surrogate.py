@@ -56,6 +56,12 @@ class Surrogate:
         """The kriging predictor."""
         return np.asarray(self.top + self.kriging.mean(self.region.to_unit(values))[:, 0])
 
+    @property
+    def contradictions(self) -> int:
+        """How many sets it puts within the posterior although they fit far worse, as beyond a jump."""
+        claimed, reach = self.kriging.mean(self.kriging.x), depth(self.kriging.x.shape[1])
+        return int(np.sum((claimed > claimed.max() - reach) & (claimed - self.kriging.y > 2 * reach + 10)))
+
     def draw_errors(self, values: Array, count: int, rng: np.random.Generator) -> Array:
         """How far `count` trajectories lie from the predictor: (values, trajectories)."""
         x = self.region.to_unit(values)

@@ -132,6 +132,8 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
         **_measurements(campaign),
         **calibration.details,
     }
+    if calibration.discrepancy:
+        result["discrepancy"] = list(calibration.discrepancy)
     if joint := campaign.identified:
         result["error_model"] = {
             "curves": joint.model.curves,

@@ -31,7 +31,8 @@ from calibrant.store.store import Variable
 log = logging.getLogger(__name__)
 
 COMPENSATED = 0.95
-_CHAINS, _VALUES_TESTED, _SHARE_LIMIT, _BAND_POINTS = 4, 1000, 0.15, 60
+_SHARE_LIMIT, _BEYOND_LIMIT = 0.15, 0.05
+_CHAINS, _VALUES_TESTED, _BAND_POINTS = 4, 1000, 60
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class Conditional:
         )
         return np.asarray((own - known.min(axis=0)) / np.ptp(known, axis=0))
 
+    def is_beyond(self, given: Array) -> Array:
+        """Which rows lie well outside the upstream points."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(~(np.abs(self.unit(given) - 0.5) <= 0.5 + max(0.25, 2 / len(self.given))).all(axis=1))
+
     def draw(self, given: Array, rng: np.random.Generator) -> Array:
         means, covariances, _ = self.function(self.unit(given))
         points = conditional_draws.one_each(self.split.space, self.split.weigher(given), means, covariances, rng)
@@ -79,9 +85,7 @@ class Conditional:
     def table(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         """What `predict` gives for points that hold only the upstream parameters."""
         given, names = np.column_stack(list(columns.values())), self.split.space.names
-        with np.errstate(invalid="ignore"):
-            beyond = ~(np.abs(self.unit(given) - 0.5) <= 0.5 + max(0.25, 2 / len(self.given))).all(axis=1)
-        if beyond.any():
+        if (beyond := self.is_beyond(given)).any():
             log.warning("%d of these points lie well outside the upstream points, so θ is extrapolated.", beyond.sum())
         found = pd.DataFrame(self.at(given).reshape(-1, 4), columns=["mean", "sd", "q2.5", "q97.5"])
         repeated = pd.DataFrame(
@@ -170,9 +174,10 @@ def conclude(split: Split, points: Sequence[Point]) -> Calibration:
     simulated = swept.simulate(None, swept.sample(None, rng, len(predictive_values(campaign, posterior))), rng)
 
     _, covariances, doubt = found.function(found.unit(given[:1000]))
-    share = np.median(doubt / covariances.diagonal(axis1=1, axis2=2), axis=0)
-    shift, coverage = float(np.quantile([one.shift for one in swept.locals], 0.9)), swept.compensation()
-    cautions = _error_cautions(split, shift, share) or poor_fit(misfit(campaign, campaign.compared(simulated)))
+    share = np.mean(doubt / covariances.diagonal(axis1=1, axis2=2), axis=0)
+    shift, coverage = max(one.shift for one in swept.locals), swept.compensation()
+    cautions = _error_cautions(split, shift, share, float(found.is_beyond(given).mean()))
+    cautions = cautions or poor_fit(misfit(campaign, campaign.compared(simulated)))
     cautions += _other_cautions(split, points, float(coverage.mean()), len(swept.given))
     details = {
         "posterior": campaign.keys.method.posterior or "cut",
@@ -204,8 +209,13 @@ def _group(found: Conditional, given: Array, coverage: Array) -> dict[str, Varia
     }
 
 
-def _error_cautions(split: Split, shift: float, share: Array) -> list[Caution]:
+def _error_cautions(split: Split, shift: float, share: Array, beyond: float) -> list[Caution]:
     problems = []
+    if beyond > _BEYOND_LIMIT:
+        problems.append(
+            f"{beyond:.0%} of the upstream draws lie well outside the upstream points that worked, so the parameters "
+            "are extrapolated there. Raise `upstream_points`, or mend any runs that fail."
+        )
     if shift > 2 * NONLINEAR:
         problems.append(
             f"The simulator is not linear even over the posterior: that may move a parameter by {shift:.2g} sds, which "
@@ -229,9 +239,7 @@ def _other_cautions(split: Split, points: Sequence[Point], coverage: float, kept
         )
         cautions.append(Caution("no-compensation", message))
     if failures := [failure for one in points for failure in one.failures]:
-        lost = f" {len(points) - kept} upstream points had too few, and θ is interpolated across them." * (
-            kept < len(points)
-        )
+        lost = f" Only {kept} of the {len(points)} upstream points have enough runs." * (kept < len(points))
         reasons = [reason for _, reason in failures]
         cautions.append(
             failed_runs(

@@ -109,7 +109,7 @@ def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simu
             reason = ledger[REASON][failed[0]].split("\n")[0]
             text = f"{setting.place}: {len(failed)} of {len(rows)} runs for this prediction failed: {reason}"
             if len(failed) > 0.05 * len(rows):
-                raise CampaignError(text)
+                raise CampaignError(f"{text}. Mend the simulator, or rule that region out by priors or `constraints`.")
             if output is campaign.outputs[0]:
                 log.warning("%s. They are left out.", text)
         is_done = ledger[STATUS][rows] == "done"

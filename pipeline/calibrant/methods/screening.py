@@ -21,6 +21,7 @@ from calibrant.store.ledger import PURPOSE, SCREENING, STATUS, TABLE, Ledger
 from calibrant.store.stages import Stages
 
 FEWEST = 10
+_SPREAD = ["design", TABLE, SCREENING]
 _PLENTY, _GROUPS, _SCREENED_EXPERIMENTS = 30, 6, 3
 
 
@@ -32,10 +33,7 @@ def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
     kept = ledger[STATUS] == "done"
     for name in campaign.keys.parameters:
         kept &= np.isfinite(ledger[Column("input", name, "number")])
-    for purposes, fewest in (
-        (["design", TABLE, SCREENING], _PLENTY),
-        (["design", TABLE, SCREENING, "pick", "probe", "sweep"], FEWEST),
-    ):
+    for purposes, fewest in ((_SPREAD, _PLENTY), ([*_SPREAD, "pick", "probe", "sweep"], FEWEST)):
         rows = np.flatnonzero(kept & np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype)))
         columns = {
             one: ledger[Column("input", one.name, "text" if one.is_text else "number")][rows].tolist()
@@ -79,7 +77,9 @@ def indices(campaign: Campaign, ledger: Ledger, found: list[Array], stages: Stag
                 outputs[name]["parameters"][parameter] |= row
             outputs[name]["emulator_explains"] = explained
     scores = {name: max((one["parameters"][name]["hsic"] for one in outputs.values()), default=0) for name in names}
-    return {"ranking": sorted(names, key=lambda name: -scores[name]), "outputs": outputs}
+    rows = np.concatenate(found)
+    is_rough = len(rows) < _PLENTY or not np.isin(ledger[PURPOSE][rows], _SPREAD).all()
+    return {"ranking": sorted(names, key=lambda name: -scores[name]), "outputs": outputs, "rough": bool(is_rough)}
 
 
 def _by_name(names: list[str], columns: dict[str, Array]) -> dict[str, dict[str, float]]:

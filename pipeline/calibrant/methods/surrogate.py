@@ -82,7 +82,8 @@ class Survey:
 
     @property
     def is_settled(self) -> bool:
-        return bool(self.shift.max() < STOP_SHIFT) and self.error is not None and self.error < STOP_ERROR
+        is_accurate = self.error is not None and self.error < STOP_ERROR and not self.surrogate.contradictions
+        return is_accurate and bool(self.shift.max() < STOP_SHIFT)
 
     def __str__(self) -> str:
         return f"surrogate error {self.shift.max():.2g} sd"
@@ -106,7 +107,7 @@ def survey(reducer: Reducer, sets: Sets, ledger: Ledger, stages: Stages) -> Surv
     item = campaign.space.of_parameters(), region, x, y, campaign.keys.seed
     (found,) = stages.each("surrogate", name, _survey, None, [item])
     surrogate = Surrogate.create(region, Prior(**found["prior"]), x, y)
-    error = _last_error(surrogate, y, sets.batch[usable])
+    error = _last_error(surrogate, sets.batch[usable])
     return Survey(
         sets, usable, squares, reasons, surrogate, name, found["values"], found["interest"], found["shift"], error
     )
@@ -143,13 +144,14 @@ def _shift(surrogate: Surrogate, values: Array, seed: int) -> Array:
     return np.asarray(np.sqrt(np.mean(moves**2, axis=0)) / np.maximum(values.std(axis=0), 1e-300))
 
 
-def _last_error(surrogate: Surrogate, y: Array, batch: Array) -> float | None:
+def _last_error(surrogate: Surrogate, batch: Array) -> float | None:
     """The sd of the errors, since one that is the same everywhere changes no posterior."""
     kriging, is_last = surrogate.kriging, batch == batch.max()
-    near = is_last & (y > y.max() - 2 * depth(kriging.x.shape[1]))
-    if near.sum() < 3 or np.sum(~is_last) < kriging.trend_basis.shape[1] + 3:
+    if np.sum(~is_last) < kriging.trend_basis.shape[1] + 3:
         return None
-    return float(np.std(kriging.on(np.flatnonzero(~is_last)).mean(kriging.x[near]) - kriging.y[near], ddof=1))
+    predicted, found = kriging.on(np.flatnonzero(~is_last)).mean(kriging.x[is_last]), kriging.y[is_last]
+    near = np.maximum(predicted, found) > -2 * depth(kriging.x.shape[1])
+    return float(np.std((predicted - found)[near], ddof=1)) if near.sum() >= 3 else None
 
 
 def _too_few(campaign: Campaign, sets: Sets, failed: Array, usable: int, reasons: dict[int, str]) -> Exception:

@@ -95,6 +95,12 @@ def _nearest(found: Survey, draws: Array, values: Array) -> Array:
 
 def _error_cautions(campaign: Campaign, found: Survey, share: Array, draws: Array) -> list[Caution]:
     problems, region = [], found.surrogate.region
+    if count := found.surrogate.contradictions:
+        message = (
+            f"Within this posterior, {count} of the sets that were run fit far worse than the surrogate claims. The "
+            "simulator may jump there. Rule that region out with the priors or `constraints`, or raise `budget`."
+        )
+        return [Caution("emulator-error", message)]
     if share.max() > SHARE_LIMIT:
         ignored = ', which posterior = "mean" leaves out' * (campaign.keys.method.posterior == "mean")
         problems.append(

@@ -85,9 +85,17 @@ def upstream_points(split: Split, sets: Sets, ledger: Ledger) -> list[Point]:
         else np.empty((0, len(split.upstream)))
     )
     known = known[np.sort(np.unique(known, axis=0, return_index=True)[1])]
-    priors = [campaign.space.axes[index].prior for index in split.upstream]
-    known = known[((known >= [one.lower for one in priors]) & (known <= [one.upper for one in priors])).all(axis=1)]
-    if (missing := split.points - len(known)) > 0:
+    pool = upstream.draw(campaign, 4000, generator(campaign.keys.seed, "range"))
+    priors, margin = [campaign.space.axes[index].prior for index in split.upstream], np.ptp(pool, axis=0) / 4
+    low = np.maximum(pool.min(axis=0) - margin, [one.lower for one in priors])
+    high = np.minimum(pool.max(axis=0) + margin, [one.upper for one in priors])
+    known = known[((known >= low) & (known <= high)).all(axis=1)]
+    for _ in range(3):
+        # Once the distribution has moved or widened, the points may be many and yet all to one side of it.
+        outside = (pool < known.min(axis=0, initial=np.inf)) | (pool > known.max(axis=0, initial=-np.inf))
+        is_lopsided = outside.mean(axis=0).max() > np.clip(3 / max(len(known), 1), 0.25, 0.7)
+        if (missing := split.points if is_lopsided else split.points - len(known)) <= 0:
+            break
         new = upstream.spread_out(campaign, missing, known, generator(campaign.keys.seed, "upstream", len(known)))
         typical = split.joined(new, split.space.values(np.zeros((missing, len(split.own)))))
         as_run = [rounded(campaign, campaign.space.inputs(one)) for one in typical]

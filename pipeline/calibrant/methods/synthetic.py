@@ -10,6 +10,7 @@ import pandas as pd
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Measured, Output, case_of, describe
+from calibrant.campaign.support import TABLELESS
 from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
@@ -36,6 +37,9 @@ def chosen_values(
     }
     medians = {name: float(f"{value:.6g}") for name, value in medians.items()}
     values = np.array([{**medians, **given}[name] for name in space.names])
+    for axis in (one for one in space.axes if one.name in given):
+        if not axis.prior.lower <= given[axis.name] <= axis.prior.upper:
+            raise InputError(f"--set {axis.name}: this lies outside the priors: {axis.prior}. Choose a value within.")
     if not space.allows(values[None])[0]:
         chosen = describe(dict(zip(space.names, values.tolist(), strict=True)))
         raise InputError(
@@ -94,13 +98,8 @@ def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -
     """A campaign that is this one but for its measurements, and may `reuse` its runs."""
     chosen = ", ".join(f"{name} = {value!r}" for name, value in zip(campaign.space.names, values.tolist(), strict=True))
     lines = [f"# Measurements made up with {' '.join(chosen.split())}", f"extends = {json.dumps(campaign.path.name)}"]
-    keys = campaign.keys
-    if (
-        reuse
-        and keys.method.name != "direct"
-        and not keys.simulator.table
-        and keys.method.pick != "expected-improvement"
-    ):
+    method = campaign.keys.method
+    if reuse and not campaign.table and method.name not in TABLELESS and method.pick != "expected-improvement":
         lines += ["", "[simulator]", f"table = {json.dumps(campaign.store_path.name)}"]
     lines += ["", "[observations]", f"file = {json.dumps(table.name)}", f"experiment = {json.dumps(_label(campaign))}"]
     return "\n".join(lines) + "\n"

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+ROUGH = "These runs are few or crowd at the posterior, so HSIC may miss a parameter. `--sets 50` makes more."
+
 
 def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
     header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "R-hat", "ESS", "least squares", "unit"]

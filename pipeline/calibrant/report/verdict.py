@@ -33,7 +33,7 @@ def _fits(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
         return Answer(question, "No", "bad", said["poor-fit"])
     if "emulator-error" in said or "not-converged" in said:
         return Answer(question, "Not known", "open", "That cannot be judged until the other warning is mended.")
-    if any(name.startswith("discrepancy_") for name in names):
+    if "discrepancy" in summary:
         return Answer(question, "With its discrepancy", "good", "What is left beside that looks like the noise.")
     if any(name.startswith("noise_") for name in names):
         reason = "The noise is estimated, so it may have absorbed a misfit. Compare it with the instrument's."
@@ -45,6 +45,9 @@ def _more_runs(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
     question = "Would more runs help?"
     if "emulator-error" in said:
         return Answer(question, "Yes", "bad", said["emulator-error"])
+    if summary.get("conditional", {}).get("posterior") == "pooled":
+        reason = 'posterior = "pooled" is overconfident, and more so with more upstream points. Use "cut".'
+        return Answer(question, "Not known", "open", reason)
     shares = summary.get("emulator", {}).get("variance_share") or summary.get("conditional", {}).get(
         "interpolation_share"
     )

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from calibrant.arrays import Array
 from calibrant.methods.conditional import COMPENSATED
 from calibrant.report.charts.chart import BLUE, INK, ORANGE, PALE, RED, Chart, Panel, against, labelled, short
+from calibrant.report.numbers import ROUGH
 
 
 def surrogate(draws: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
@@ -65,7 +66,7 @@ def sensitivity(found: Mapping[str, Any]) -> Iterator[Chart]:
         Panel(partial(_indices, own["parameters"]), "index", title=name) for name, own in found["outputs"].items()
     ]
     caption = "Over the priors: HSIC in blue and, where there is an emulator, the total Sobol index in orange."
-    yield Chart("Influence of the parameters", caption, panels)
+    yield Chart("Influence of the parameters", caption + f" {ROUGH}" * found["rough"], panels)
 
 
 def _label(summary: Mapping[str, Any], name: str) -> str:
