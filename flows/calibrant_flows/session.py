@@ -19,9 +19,10 @@ from calibrant.errors import CampaignError
 from calibrant.imports.ledger import read_table_of, take_in
 from calibrant.imports.run import Run
 from calibrant.methods import discrepancy
-from calibrant.methods.calibration import Calibration, predictive_values, publish, spread_draws
+from calibrant.methods.calibration import Calibration, predictive_values, spread_draws
 from calibrant.methods.error_model import identified
 from calibrant.methods.identifiability import linear_view
+from calibrant.methods.publishing import publish
 from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings

@@ -14,9 +14,10 @@ from calibrant.design.plan import unvisited_share
 from calibrant.design.selection import started
 from calibrant.hashing import digest, generator
 from calibrant.methods import emulator, emulator_trust
-from calibrant.methods.calibration import Calibration, left_out_group
+from calibrant.methods.calibration import Calibration
 from calibrant.methods.emulator import Fitted
 from calibrant.methods.interpolation import interpolation_cautions
+from calibrant.methods.publishing import left_out_group
 from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.methods.training import CaseRuns, TooFewRuns
 from calibrant.samplers import job as sampling

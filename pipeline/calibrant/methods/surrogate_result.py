@@ -9,10 +9,11 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
-from calibrant.methods.calibration import Calibration, Caution, left_out_group, predictive_values, spread_draws
+from calibrant.methods.calibration import Calibration, Caution, predictive_values, spread_draws
 from calibrant.methods.coverage import beyond_the_runs
 from calibrant.methods.failures import failed_runs, nearness_to_failures, whereabouts
 from calibrant.methods.misfits import Reducer, noise_posterior
+from calibrant.methods.publishing import left_out_group
 from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.methods.surrogate import Survey, sizes
 from calibrant.methods.trajectories import Pooled

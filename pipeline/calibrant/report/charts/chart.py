@@ -1,6 +1,7 @@
 """A chart is a grid of small panels under one caption."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ _STYLE = {
     "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.limits": (-3, 5),
 }
 
 
@@ -64,14 +65,14 @@ class Chart:
         for index, panel in enumerate(panels):
             # Margins in inches, since a layout engine takes longer than all the drawing.
             row, column = divmod(index, columns)
-            left, bottom = column * _WIDTH * wider + 0.75, height - (row + 1) * _HEIGHT + 0.5
+            left, bottom = column * _WIDTH * wider + 0.9, height - (row + 1) * _HEIGHT + 0.5
             axes = figure.add_axes(
-                (left / width, bottom / height, (_WIDTH * wider - 0.95) / width, (_HEIGHT - 0.8) / height)
+                (left / width, bottom / height, (_WIDTH * wider - 1.05) / width, (_HEIGHT - 0.8) / height)
             )
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             panel.draw(axes)
-            axes.set(xlabel=short(panel.x), ylabel=short(panel.y, 26))
+            axes.set(xlabel=short(panel.x), ylabel=textwrap.fill(short(panel.y, 44), 26))
             axes.set_title(short(panel.title))
         return figure
 

@@ -79,7 +79,7 @@ def charts(
 
 def _outputs(observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> Iterator[_Output]:
     controls = [own for own in constants.values() if own.dtype.kind == "f" and np.ptp(own.to_numpy()) > 0]
-    for dimension in observed.dims:
+    for dimension in sorted(observed.dims, key=str):
         # An output's labels have its name and more.
         arrays = {own.attrs.get("name", key): own for key, own in observed.variables.items() if dimension in own.dims}
         name = str(min(arrays, key=len))

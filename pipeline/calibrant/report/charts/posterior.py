@@ -36,8 +36,8 @@ def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
 def histogram(draws: Array, prior: Array | None, axes: Axes) -> None:
     low, high = np.quantile(draws, [0.001, 0.998])
     axes.stairs(*np.histogram(draws, 40, (low, high), density=True), fill=True, color=BLUE, alpha=0.8)
-    if prior is not None and len(edges := np.unique(np.quantile(prior, np.linspace(0, 1, 21)))) == 21:
-        density = 0.05 / np.diff(edges)
+    if prior is not None and len(edges := np.unique(np.quantile(prior, np.linspace(0, 1, 13)))) == 13:
+        density = 1 / 12 / np.diff(edges)
         axes.plot([edges[0], *(edges[1:] + edges[:-1]) / 2, edges[-1]], np.pad(density, 1, "edge"), color=ORANGE)
         axes.set_xlim(low - 0.25 * (high - low), high + 0.25 * (high - low))
         axes.set_ylim(0, 1.3 * np.histogram(draws, 40, (low, high), density=True)[0].max())
@@ -54,7 +54,7 @@ def _pairs(draws: dict[str, Array]) -> Chart:
     correlation, shown = np.nan_to_num(np.corrcoef(rows)), rows[:, some(rows.shape[1], 500)]
     pairs = sorted(zip(*np.triu_indices(len(labels), 1), strict=True), key=lambda pair: -abs(correlation[pair]))
     panels = [
-        Panel(partial(_cloud, shown[i], shown[j]), labels[i], labels[j], f"correlation {correlation[i, j]:.2f}")
+        Panel(partial(_cloud, shown[i], shown[j]), labels[i], labels[j], f"correlation {correlation[i, j]:z.2f}")
         for i, j in pairs[:_PAIRS]
     ]
     which = f"The {_PAIRS} most correlated of {len(pairs)} pairs. " * (len(pairs) > _PAIRS)

@@ -1,0 +1,192 @@
+"""A calibration as the store holds it: its summary, and its groups of arrays."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.hashing import digest, generator
+from calibrant.methods.calibration import (
+    Calibration,
+    Caution,
+    measurement_errors,
+    predictive_draws,
+    predictive_values,
+    wanted_ess,
+)
+from calibrant.methods.identifiability import at_bound, not_identified
+from calibrant.samplers.diagnostics import R_HAT_LIMIT, Diagnostics
+from calibrant.samplers.posterior import Posterior
+from calibrant.store.store import Group, Store, Variable
+
+_PRIOR_DRAWS, _LEFT_OUT = 4000, 1000
+
+
+def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
+    posterior = calibration.posterior
+    space, cautions = campaign.space, [*_not_converged(campaign, posterior), *calibration.cautions]
+    sentences = {
+        "at-bound": at_bound(
+            space,
+            posterior.values,
+            [name for name in space.names if name not in (*calibration.held, *campaign.with_role("upstream"))],
+        ),
+        "not-identified": not_identified(space, posterior.values, campaign.with_role(None), calibration.blind),
+    }
+    cautions += [Caution(code, sentence) for code, sentence in sentences.items() if sentence]
+    messages = {one.code: " ".join(other.message for other in cautions if other.code == one.code) for one in cautions}
+    result = {
+        "digest": campaign.digest,
+        "method": campaign.keys.method.name,
+        "parameters": _statistics(campaign, calibration),
+        "warnings": [{"code": code, "message": message} for code, message in messages.items()],
+        "log_evidence": posterior.log_evidence,
+        "seed": campaign.keys.seed,
+        **_measurements(campaign),
+        **calibration.details,
+    }
+    if calibration.discrepancy:
+        result["discrepancy"] = list(calibration.discrepancy)
+    if joint := campaign.identified:
+        result["error_model"] = {
+            "curves": joint.model.curves,
+            "components": len(joint.model.whitener),
+            "weight": joint.model.weight,
+        }
+    store.publish({**_draws(campaign, calibration), **_data(campaign, calibration), **calibration.groups}, result)
+
+
+def _measurements(campaign: Campaign) -> dict[str, Any]:
+    """What it takes to compare evidences: a name for the measurements, and the way back from any logarithms."""
+    observed = campaign.observed
+    values = np.sort(np.concatenate([output.backward(measured.values) for output, measured in observed]))
+    seen = campaign.identified.measured.values if campaign.identified and campaign.identified.measured else None
+    log_jacobian = -sum(float(measured.values.sum()) for output, measured in observed if output.transform)
+    return {"measurements": digest(values.astype(np.float32), seen), "log_jacobian": log_jacobian}
+
+
+def _units(campaign: Campaign) -> dict[str, str]:
+    units = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
+    units |= {f"spread_{name}": unit for name, unit in units.items()}
+    for output in campaign.outputs:
+        unit = units[f"noise_{output.name}"] = "dB" if output.spectrum else "" if output.transform else output.unit
+        if (spec := output.discrepancy) and not spec.proportional_to:
+            units[str(spec.scale)] = unit
+    return units
+
+
+def _quantities(campaign: Campaign, calibration: Calibration) -> dict[str, Array]:
+    named = zip(campaign.space.names, np.moveaxis(calibration.posterior.values, -1, 0), strict=True)
+    return {name: draws for name, draws in named if name not in calibration.held} | dict(calibration.extra)
+
+
+def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[str, Any]]:
+    table, names = {}, campaign.space.names
+    for name, draws in _quantities(campaign, calibration).items():
+        numbers = {"mean": draws.mean(), "sd": draws.std(ddof=1)}
+        numbers |= {f"q{level:g}": np.percentile(draws, level) for level in (2.5, 50, 97.5)}
+        marks = calibration.posterior.chains.diagnostics if name in names else Diagnostics.of(draws[..., None])
+        numbers |= {key: values[names.index(name) if name in names else 0] for key, values in vars(marks).items()}
+        numbers |= {"least_squares": calibration.least_squares[name]} if name in calibration.least_squares else {}
+        row: dict[str, Any] = {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
+        table[name] = row | ({"unit": unit} if (unit := _units(campaign).get(name)) else {})
+    return table
+
+
+def _not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
+    if posterior.converged:
+        return []
+    found, wanted = posterior.chains.diagnostics, wanted_ess(campaign)
+    worst = int(found.shortfall(wanted).argmax())
+    cause = (
+        f"{campaign.space.names[worst]} has R-hat {found.r_hat[worst]:.3f}, bulk ESS {found.ess_bulk[worst]:.0f} "
+        f"and tail ESS {found.ess_tail[worst]:.0f}, where below {R_HAT_LIMIT}, {wanted} and {0.4 * wanted:.0f} "
+        "are wanted. Raise max_steps under [sampler] and run again"
+    )
+    if posterior.chains.converged:
+        cause = "tempering from the prior never reached the posterior. Narrow the priors"
+    return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
+
+
+def _draws(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
+    along, posterior = ("chain", "draw"), calibration.posterior
+    index = {
+        name: Variable((name,), np.arange(size)) for name, size in zip(along, posterior.values.shape, strict=False)
+    }
+    units, chains = _units(campaign), posterior.chains
+    draws = {
+        name: Variable(along, own, _unit(units.get(name, "")))
+        for name, own in _quantities(campaign, calibration).items()
+    }
+    stats = {
+        "lp": Variable(along, campaign.space.log_density(posterior.values) + chains.log_likelihood),
+        "total_log_likelihood": Variable(along, chains.log_likelihood),
+    }
+    return {"posterior": index | draws, "sample_stats": index | stats, "prior": _prior(campaign)}
+
+
+def _prior(campaign: Campaign) -> Group:
+    """Without upstream parameters, whose posterior is their prior."""
+    space, along = campaign.space, ("chain", "draw")
+    values = space.values(space.draw(_PRIOR_DRAWS, generator(campaign.keys.seed, "prior")))
+    named = zip(space.names, values.T[:, None], strict=True)
+    index = {name: Variable((name,), np.arange(size)) for name, size in zip(along, (1, _PRIOR_DRAWS), strict=True)}
+    return index | {name: Variable(along, own) for name, own in named if name not in campaign.with_role("upstream")}
+
+
+def left_out_group(checks: Iterable[tuple[str, Array, Array, Array]]) -> Group:
+    """From names with simulated values, their leave-one-out errors and those errors' variances: some of each name's."""
+    rng, found = generator(0, "left out"), dict[str, list[Array]]()
+    for name, *arrays in checks:
+        chosen = rng.choice(arrays[0].size, min(arrays[0].size, _LEFT_OUT), replace=False)
+        found.setdefault(name, []).append(np.column_stack([one.ravel()[chosen] for one in arrays]))
+    kept = {name: rng.permutation(np.vstack(own))[:_LEFT_OUT] for name, own in found.items()}
+    simulated, errors, variances = np.vstack(list(kept.values())).T
+    columns = {"simulated": simulated, "predicted": simulated - errors, "sd": np.sqrt(variances)}
+    columns["output"] = np.repeat(list(kept), [len(own) for own in kept.values()])
+    return {key: Variable(("value",), own) for key, own in columns.items()}
+
+
+def _data(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
+    """Each output lies along `<output>_point`, labelled by `<output>_experiment` and `<output>_<coordinate>`."""
+    values, draws = (
+        predictive_values(campaign, calibration.posterior),
+        predictive_draws(campaign, calibration.posterior),
+    )
+    errors = measurement_errors(campaign, values, "noise")
+    observed: dict[str, Variable] = {}
+    index = {"chain": Variable(("chain",), np.arange(len(values) // len(draws))), "draw": Variable(("draw",), draws)}
+    predicted, groups = dict(index), dict[str, dict[str, Variable]]()
+    for output, measured in campaign.observed:
+        along = (f"{output.name}_point",)
+        labels = {f"{output.name}_experiment": Variable(along, measured.experiment)}
+        if measured.coordinate is not None:
+            labels[f"{output.name}_{'frequency' if output.spectrum else campaign.coordinate}"] = Variable(
+                along, measured.coordinate
+            )
+        about = _unit("dB" if output.spectrum else output.unit)
+        if all(re.fullmatch(r"[\w-]+", label) for label in labels):  # xarray splits this attribute at spaces.
+            about["coordinates"] = " ".join(labels)
+        noisy = calibration.simulated[output.name] + errors[output.name]
+        if (own := calibration.discrepancy.get(output.name)) is not None:
+            noisy = noisy + own
+            shaped = Variable(("chain", "draw", *along), own.reshape(-1, len(draws), len(measured.values)))
+            groups.setdefault("discrepancy", dict(index)).update({output.name: shaped, **labels})
+        noisy = output.backward(noisy).reshape(-1, len(draws), len(measured.values))
+        observed |= {output.name: Variable(along, output.backward(measured.values), about), **labels}
+        predicted |= {output.name: Variable(("chain", "draw", *along), noisy, about), **labels}
+    along = ("experiment",)
+    constants = {"experiment": Variable(along, np.arange(len(campaign.experiments)))}
+    constants["experiment_name"] = Variable(along, np.array([one.name for one in campaign.experiments]))
+    for control in campaign.controls:
+        settings = np.array([one.controls[control.name] for one in campaign.experiments])
+        constants[control.name + "_" * (control.name in constants)] = Variable(along, settings, _unit(control.unit))
+    return {"observed_data": observed, "posterior_predictive": predicted, "constant_data": constants, **groups}
+
+
+def _unit(unit: str) -> dict[str, str]:
+    # Not "units", from which xarray would make dates of a parameter in "days since …".
+    return {"unit": unit} if unit else {}
