@@ -147,36 +147,40 @@ def projection(root):
     return "misses {:.1%} against PCA's {:.1%}; better in {:.0%} of splits".format(*shares.mean(axis=0), better)
 
 
-def watched(folder, kill_in=None):
-    """Run it; kill it a second into a stage. Returns the driver's peak memory."""
-    peak, layout = 0, Layout.of(folder)
+def watched(folder, passing=None):
+    """Run it; kill it in the first stage that it is not `passing`. Returns the driver's peak memory, and that stage."""
+    peak, layout, killed = 0, Layout.of(folder), None
     with subprocess.Popen([*COMMAND, folder], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, (driver := psutil.Process(process.pid)).memory_info().rss)
                 attempt = last_attempt(layout) if layout.exists else None
                 stage = attempt.stages[-1] if attempt and attempt.status == "running" and attempt.stages else None
-                if stage and stage.name == kill_in and (stage.name != "simulate" or stage.done > 0.5 * stage.total):
-                    time.sleep(0.2 if kill_in in ("publish", "design") else 1)
+                is_due = stage and passing is not None and stage.name not in passing
+                if is_due and (stage.name != "simulate" or stage.done > 0.5 * (stage.total or np.inf)):
+                    time.sleep(0.2)
+                    killed = stage.name
                     for victim in [*driver.children(recursive=True), driver]:
                         victim.kill()
             time.sleep(0.1)
-    assert process.returncode == (-9 if kill_in else 0), kill_in
-    return peak
+    assert process.returncode == (-9 if killed else 0), killed
+    return peak, killed
 
 
 def scale(root):
     """500 sets on 200 stretches, killed in every stage; then all its stages again, unharmed, on the same runs."""
     measure_anew(folder := example(root, 'name = "likelihood-surrogate"\ninitial = 450\nbudget = 500'), 0, 200)
-    stages = ("identify the error", "design", "simulate", "fit", "round 1", "sample", "trajectories", "publish", None)
-    peak = max(watched(folder, stage) for stage in stages)
+    peaks, stages = [], []
+    while not stages or stages[-1]:
+        peak, stage = watched(folder, stages)
+        peaks, stages = [*peaks, peak], [*stages, stage]
     killed = calibrant.open(folder).posterior
     shutil.rmtree(Layout.of(folder).stages)
-    peak = max(peak, watched(folder))
+    peak = max(*peaks, watched(folder)[0])
     seconds = {one.name: one.ended - one.started for one in last_attempt(Layout.of(folder)).stages}
     result = calibrant.open(folder)
     return (
-        f"{result.summary()['runs']}; same posterior: {result.posterior.identical(killed)}; "
+        f"{result.summary()['runs']}; killed in {stages[:-1]}; same posterior: {result.posterior.identical(killed)}; "
         f"driver {peak / 1e6:.0f} MB; seconds by stage: { {name: round(took) for name, took in seconds.items()} }"
     )
 
