@@ -91,8 +91,8 @@ def impact(root):
 
 
 def heater(root):
-    kernels = [one for one in (None, "exponential", "squared-exponential", "matern52") if str(one) in sys.argv]
-    for kernel in kernels or (None, "exponential", "squared-exponential", "matern52"):
+    kernels = [None, "squared-exponential", "exponential"]
+    for kernel in [one for one in [*kernels, "matern52"] if str(one) in sys.argv] or kernels:
         seconds = timed("run", folder := public_data.heater(root / str(kernel), kernel), "--no-tracking")[0]
         summary = calibrant.open(folder).summary()
         warned = [one["code"] for one in summary["warnings"]]
