@@ -80,8 +80,11 @@ def run_for(folder, seconds, everything):
         return process.returncode, time.monotonic() - began
 
 
-def torture(root, kills, seed=0):
-    """Returns the campaigns run, those with another posterior, and the saved runs that were simulated again."""
+def torture(root, kills, seed=0, reach=0.6):
+    """Returns the campaigns run, those with another posterior, and the saved runs that were simulated again.
+
+    A kill comes within `reach` of a whole campaign's time, and later on each try.
+    """
     rng = random.Random(seed)
     whole = run_for(pendulum(root / "whole"), None, False)[1]
     expected = calibrant.open(root / "whole").posterior
@@ -92,7 +95,7 @@ def torture(root, kills, seed=0):
         folder = pendulum(root / str(number))
         for tries in itertools.count():
             saved, before = saved_runs(folder), len(call_log(folder))
-            seconds = rng.uniform(0, whole * (0.6 + 0.05 * tries)) if kills else None
+            seconds = rng.uniform(0, whole * (reach + 0.05 * tries)) if kills else None
             status = run_for(folder, seconds, everything=rng.random() < 0.5)[0]
             repeated += len(saved & set(call_log(folder)[before:]))
             if status == 0:

@@ -9,7 +9,8 @@ import time
 import pytest
 
 import calibrant
-from helpers import Shell, alive, calls, decay, descendants, edit, fixed, needs, wait_for
+from calibrant.examples import copy
+from helpers import alive, calls, decay, descendants, edit, fixed, needs, wait_for
 from inline import run_inline
 
 QUIET = "--no-tracking"
@@ -30,11 +31,8 @@ def finished(shell, folder, seconds=240):
 
 @pytest.fixture(scope="module")
 def local_pendulum(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("local")
-    with Shell() as shell:
-        shell("init", "pendulum", folder)
-        shell("run", folder, QUIET)
-    return calibrant.open(folder).posterior
+    copy("pendulum", folder := tmp_path_factory.mktemp("local"))
+    return run_inline(folder).posterior
 
 
 @pytest.mark.parametrize(("command", "scheduler"), [("run", "slurm"), ("submit", "slurm"), ("submit", "pbs")])

@@ -14,7 +14,10 @@ import xarray as xr
 
 import calibrant
 from helpers import Shell, calls, codes, decay, edit, fixed, needs_data, write_csv
+from inline import run_inline
 from public_data import NIST_PRIORS, lynx_hare, lynx_hare_errors, nist, nist_misses
+
+shares_the_pendulum = pytest.mark.xdist_group("pendulum")
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +31,7 @@ def pendulum(tmp_path_factory):
     return folder
 
 
+@shares_the_pendulum
 def test_the_pendulum_is_recovered(pendulum, shell):
     summary = shell.json("summary", pendulum)
     assert (summary["status"], summary["method"], summary["runs"]["failed"]) == ("complete", "emulator", 0)
@@ -40,6 +44,7 @@ def test_the_pendulum_is_recovered(pendulum, shell):
     assert shell.json("status", pendulum)["runs"] == summary["runs"]
 
 
+@shares_the_pendulum
 def test_prefect_has_the_flow_with_a_task_for_each_stage(pendulum):
     database = sqlite3.connect(pendulum.parent / "prefect" / "prefect.db")
     assert database.execute("select name, state_type from flow_run").fetchall() == [("my pendulum", "COMPLETED")]
@@ -50,6 +55,7 @@ def test_prefect_has_the_flow_with_a_task_for_each_stage(pendulum):
     assert (pendulum / "campaign.zarr/work/logs/tracking.log").read_text() == ""
 
 
+@shares_the_pendulum
 def test_the_store_opens_in_plain_xarray_and_arviz(pendulum, shell):
     with warnings.catch_warnings(action="error"):
         tree = xr.open_datatree(pendulum / "campaign.zarr", engine="zarr").load()
@@ -63,6 +69,7 @@ def test_the_store_opens_in_plain_xarray_and_arviz(pendulum, shell):
         assert theirs.loc["k", key] == pytest.approx(ours["k"][key], rel=1e-4)
 
 
+@shares_the_pendulum
 def test_predict(pendulum, shell, tmp_path):
     from calibrant.examples.pendulum.model import simulate
 
@@ -73,6 +80,7 @@ def test_predict(pendulum, shell, tmp_path):
     assert (found["sd"] < 0.05).all()
 
 
+@shares_the_pendulum
 def test_export(pendulum, shell, tmp_path):
     result = calibrant.open(pendulum)
     for what in ("runs", "posterior"):
@@ -86,6 +94,7 @@ def test_export(pendulum, shell, tmp_path):
     assert ".csv or .nc" in shell("export", pendulum, "runs", tmp_path / "runs.txt", code=2).stderr
 
 
+@shares_the_pendulum
 def test_one_worker_without_prefect_gives_the_same_draws(pendulum, shell, tmp_path):
     shell("init", "pendulum", tmp_path)
     shell("run", tmp_path, "--workers", 1, "--no-tracking")
@@ -109,7 +118,7 @@ def test_check_keeps_its_run_and_a_changed_simulator_needs_a_choice(shell, tmp_p
     said = shell("run", tmp_path, "--no-tracking", code=2).stderr
     assert all(words in said for words in ("model.py differs", "--keep-runs", "--fresh"))
     shell("run", tmp_path, "--no-tracking", "--keep-runs")
-    shell("resume", tmp_path, "--no-tracking")
+    run_inline(tmp_path)
     assert len(calls(tmp_path)) == 10
 
     edit(tmp_path / "model.py", "a * np.exp", "1.1 * a * np.exp")
@@ -184,6 +193,7 @@ def test_help_imports_nothing_heavy():
 
 
 @needs_data
+@pytest.mark.slow
 def test_lynx_and_hare_match_stan(shell, tmp_path):
     shell("run", lynx_hare(tmp_path, seed=1), "--no-tracking")
     summary = shell.json("summary", tmp_path)
@@ -193,8 +203,7 @@ def test_lynx_and_hare_match_stan(shell, tmp_path):
 
 @needs_data
 @pytest.mark.parametrize("name", NIST_PRIORS)
-def test_nist_certified_values_lie_in_their_intervals(shell, tmp_path, name):
-    shell("run", nist(tmp_path, name, seed=1), "--no-tracking")
-    summary = shell.json("summary", tmp_path)
+def test_nist_certified_values_lie_in_their_intervals(tmp_path, name):
+    summary = run_inline(nist(tmp_path, name, seed=1)).summary()
     assert nist_misses(summary, name) == []
     assert codes(summary) == []

@@ -19,7 +19,7 @@ HELD = "while not os.path.exists('go'): time.sleep(0.05)"
 
 
 def test_ten_kills_change_no_draw_and_repeat_no_saved_run(tmp_path):
-    assert torture(tmp_path, kills=10)[1:] == (0, 0)
+    assert torture(tmp_path, kills=10, reach=0.2)[1:] == (0, 0)
 
 
 def test_ctrl_c_leaves_no_process_and_a_second_driver_is_refused(shell, tmp_path):

@@ -155,6 +155,7 @@ def test_the_embedded_discrepancy_is_that_of_importance_sampling(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_taylor_data_give_the_published_errors(tmp_path):
     summary = run_inline(taylor(tmp_path, "Y3", "hierarchical-map")).summary()
     assert "hyperparameter lies on its bound" in summary["warnings"][0]["message"]
