@@ -49,7 +49,7 @@ def run(
     Raises `calibrant.InputError` or `calibrant.CampaignError` where the command would exit with 2 or 1, and
     `KeyboardInterrupt` if it is interrupted or cancelled.
     """
-    loaded = campaign if isinstance(campaign, Campaign) else load(campaign)
+    loaded = _loaded(campaign)
     drive(loaded, options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet), tracking)
     return Result(Layout(loaded.store_path))
 
@@ -112,13 +112,17 @@ def sensitivity(
     quiet: bool = False,
 ) -> dict[str, Any]:
     """Rank the parameters by their influence, as `calibrant sensitivity --json` does."""
-    loaded = campaign if isinstance(campaign, Campaign) else load(campaign)
+    loaded = _loaded(campaign)
     with opened(loaded, options_from(workers, cluster, quiet=quiet)) as session:
         return screening.sensitivity(session, sets)
 
 
+def _loaded(campaign: PathLike | Campaign) -> Campaign:
+    return campaign if isinstance(campaign, Campaign) else load(campaign)
+
+
 def _finished(campaign: PathLike | Campaign) -> Campaign:
-    loaded = campaign if isinstance(campaign, Campaign) else load(campaign)
+    loaded = _loaded(campaign)
     attributes = Store(layout := Layout(loaded.store_path)).attributes
     if "result" not in attributes:
         raise InputError(f"{layout.root} has no posterior yet. Finish the campaign with `calibrant resume`.")

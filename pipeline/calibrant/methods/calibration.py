@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, evenly
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.likelihoods.noise import draw_errors
@@ -73,7 +73,7 @@ def wanted_ess(campaign: Campaign) -> int:
 def spread_draws(values: Array, count: int) -> Array:
     """About `count` draws from all along all the chains (chain, draw, axis), as rows."""
     flat = values.reshape(-1, values.shape[-1])
-    return np.asarray(flat[_evenly(len(flat), count)])
+    return np.asarray(flat[evenly(len(flat), count)])
 
 
 def predictive_values(campaign: Campaign, posterior: Posterior) -> Array:
@@ -85,7 +85,7 @@ def predictive_values(campaign: Campaign, posterior: Posterior) -> Array:
 
 
 def predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
-    return _evenly(posterior.values.shape[1], max(2, _room(campaign) // _PREDICTIVE_CHAINS))
+    return evenly(posterior.values.shape[1], max(2, _room(campaign) // _PREDICTIVE_CHAINS))
 
 
 def _room(campaign: Campaign) -> int:
@@ -103,7 +103,3 @@ def measurement_errors(campaign: Campaign, values: Array, *stream: str | int) ->
         for output, measured in campaign.observed
         if output.name not in errors
     }
-
-
-def _evenly(size: int, count: int) -> Array:
-    return np.linspace(0, size - 1, min(size, count)).round().astype(int)

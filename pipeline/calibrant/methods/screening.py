@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, evenly
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output, case_of
 from calibrant.design.plan import fill_box, settings_of, write_down
@@ -57,7 +57,7 @@ def plan(campaign: Campaign, ledger: Ledger, sets: int | None) -> Array:
         campaign, region, count, np.empty((0, len(region.names))), generator(campaign.keys.seed, SCREENING)
     )
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
-    chosen = np.unique(np.linspace(0, len(settings) - 1, _SCREENED_EXPERIMENTS).round().astype(int))
+    chosen = evenly(len(settings), _SCREENED_EXPERIMENTS)
     return write_down(
         campaign, ledger, [{**one, **settings[index]} for one in values for index in chosen], SCREENING, SCREENING
     )

@@ -3,7 +3,6 @@
 import base64
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,7 +63,6 @@ def render(layout: Layout) -> str:
 def _sections(store: Store, summary: Mapping[str, Any]) -> Iterator[tuple[str, Iterable[Table | Chart]]]:
     result, attributes = Result(store.layout), store.attributes
 
-    @cache
     def group(name: str) -> xr.Dataset | None:
         return result.group(name) if summary["parameters"] and (result.path / name).exists() else None
 
@@ -118,14 +116,16 @@ def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
         "Stored runs": f"{counts['done']:,} done, {counts['failed']:,} failed",
         "From a table": summary.get("imported"),
         "Likelihood evaluations, not stored": summary.get("evaluations"),
-        "Core-hours of the stored runs": f"{hours:,.0f}"
-        if hours >= 100
-        else f"{hours:.2g}"
-        if hours >= 0.001
-        else "under 0.001",
+        "Core-hours of the stored runs": _hours(hours),
         "Time with a driver": spoken(sum(one.updated - one.started for one in attempts)),
         "Log evidence": None if (evidence := summary.get("log_evidence")) is None else f"{evidence:.1f}",
         "Seed": summary.get("seed"),
         "Versions": ", ".join(" ".join(pair) for pair in store.attributes.get("versions", {}).items()),
     }
     return {key: str(value) for key, value in facts.items() if value is not None}
+
+
+def _hours(hours: float) -> str:
+    if hours >= 100:
+        return f"{hours:,.0f}"
+    return f"{hours:.2g}" if hours >= 0.001 else "under 0.001"

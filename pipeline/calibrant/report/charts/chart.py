@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, evenly
 
 BLUE, PALE, ORANGE, RED, GREY, INK = "#1f6fb2", "#b9d5ec", "#d9820b", "#c22f2f", "#8b949e", "#1f2328"
 MOST_PANELS = 24
@@ -87,14 +86,9 @@ def labelled(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def some(count: int, most: int) -> Array:
-    """Evenly spread indices."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
-
-
 def against(known: Array, mean: Array, low: Array, high: Array, axes: Axes) -> None:
     """Predictions with their intervals, over the values that they should be."""
-    shown = some(len(known), 250)
+    shown = evenly(len(known), 250)
     is_held = (low <= known) & (known <= high)
     for kept, colour in ((shown[is_held[shown]], BLUE), (shown[~is_held[shown]], RED)):
         axes.vlines(known[kept], low[kept], high[kept], color=colour, alpha=0.4, linewidth=0.8)

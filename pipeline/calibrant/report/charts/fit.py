@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from calibrant.arrays import Array
-from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, PALE, Chart, Panel, labelled, some
+from calibrant.arrays import Array, evenly
+from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, PALE, Chart, Panel, labelled
 
 _MOST_CURVES = 12
 
@@ -39,7 +39,7 @@ class _Output:
         experiments, which = np.unique(self.experiment, return_inverse=True)
         worst = (np.bincount(which, np.nan_to_num(self.residuals) ** 2) / np.bincount(which)).argmax()
         others = np.delete(experiments, worst)
-        for one in sorted([experiments[worst], *others[some(len(others), most - 1)]]):
+        for one in sorted([experiments[worst], *others[evenly(len(others), most - 1)]]):
             points = np.flatnonzero(self.experiment == one)
             yield int(one), points[np.argsort(self.along[points])]
 
@@ -99,11 +99,11 @@ def _outputs(observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset
 
 def _rows(draws: xr.DataArray) -> Array:
     rows = draws.to_numpy().reshape(-1, draws.shape[-1])
-    return np.asarray(rows[some(len(rows), 400)])
+    return np.asarray(rows[evenly(len(rows), 400)])
 
 
 def _band(output: _Output, draws: Array, measured: Array | None, points: Array, axes: Axes) -> None:
-    points = points[some(len(points), 300)]
+    points = points[evenly(len(points), 300)]
     x, (low, middle, high) = output.along[points], np.nanpercentile(draws[:, points], [2.5, 50, 97.5], axis=0)
     if output.is_curve and len(points) > 1:
         axes.fill_between(x, low, high, color=PALE, linewidth=0)

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from calibrant.arrays import Array
-from calibrant.report.charts.chart import BLUE, GREY, ORANGE, RED, Chart, Panel, labelled, some
+from calibrant.arrays import Array, evenly
+from calibrant.report.charts.chart import BLUE, GREY, ORANGE, RED, Chart, Panel, labelled
 
 _PAIRS = 9
 
@@ -35,12 +35,13 @@ def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
 
 def histogram(draws: Array, prior: Array | None, axes: Axes) -> None:
     low, high = np.quantile(draws, [0.001, 0.998])
-    axes.stairs(*np.histogram(draws, 40, (low, high), density=True), fill=True, color=BLUE, alpha=0.8)
+    heights, bins = np.histogram(draws, 40, (low, high), density=True)
+    axes.stairs(heights, bins, fill=True, color=BLUE, alpha=0.8)
     if prior is not None and len(edges := np.unique(np.quantile(prior, np.linspace(0, 1, 13)))) == 13:
         density = 1 / 12 / np.diff(edges)
         axes.plot([edges[0], *(edges[1:] + edges[:-1]) / 2, edges[-1]], np.pad(density, 1, "edge"), color=ORANGE)
         axes.set_xlim(low - 0.25 * (high - low), high + 0.25 * (high - low))
-        axes.set_ylim(0, 1.3 * np.histogram(draws, 40, (low, high), density=True)[0].max())
+        axes.set_ylim(0, 1.3 * heights.max())
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
 
@@ -51,7 +52,7 @@ def _width(draws: Array) -> float:
 
 def _pairs(draws: dict[str, Array]) -> Chart:
     labels, rows = list(draws), np.array([own.ravel() for own in draws.values()])
-    correlation, shown = np.nan_to_num(np.corrcoef(rows)), rows[:, some(rows.shape[1], 500)]
+    correlation, shown = np.nan_to_num(np.corrcoef(rows)), rows[:, evenly(rows.shape[1], 500)]
     pairs = sorted(zip(*np.triu_indices(len(labels), 1), strict=True), key=lambda pair: -abs(correlation[pair]))
     panels = [
         Panel(partial(_cloud, shown[i], shown[j]), labels[i], labels[j], f"correlation {correlation[i, j]:z.2f}")
@@ -66,6 +67,6 @@ def _cloud(x: Array, y: Array, axes: Axes) -> None:
 
 
 def _trace(draws: Array, axes: Axes) -> None:
-    steps = some(draws.shape[1], 200)
-    for chain, colour in zip(some(len(draws), 4), (BLUE, ORANGE, GREY, RED), strict=False):
+    steps = evenly(draws.shape[1], 200)
+    for chain, colour in zip(evenly(len(draws), 4), (BLUE, ORANGE, GREY, RED), strict=False):
         axes.plot(steps, draws[chain, steps], color=colour, linewidth=0.6, alpha=0.7)

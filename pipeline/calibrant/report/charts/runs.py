@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from calibrant.arrays import Array
-from calibrant.report.charts.chart import BLUE, ORANGE, RED, Chart, Panel, against, labelled, some
+from calibrant.arrays import Array, evenly
+from calibrant.report.charts.chart import BLUE, ORANGE, RED, Chart, Panel, against, labelled
 from calibrant.store.ledger import BATCH, PURPOSE, STATUS, Ledger, is_counted
 
 
@@ -56,7 +56,7 @@ def _by_round(number: Array, values: Array, failed: Array, estimate: Mapping[str
         axes.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
     for kept, marker, colour in ((~failed, ".", BLUE), (failed, "x", RED)):
         points = np.unique(np.column_stack([number[kept], values[kept]]), axis=0)
-        x, y = points[some(len(points), 400)].T
+        x, y = points[evenly(len(points), 400)].T
         aside = np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
         axes.plot(x + aside, y, marker, color=colour, markersize=4, markeredgewidth=float(marker == "x"))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
