@@ -128,6 +128,9 @@ def simulate(a, b, t, **others):
     return {{"y": a * np.exp(-b * t)}}
 """
 
+HELD = "while not os.path.exists('go'): time.sleep(0.05)"
+"""A body that keeps a run going until the test says so."""
+
 CAMPAIGN = """
 seed = 3
 {top}

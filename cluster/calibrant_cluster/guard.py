@@ -26,6 +26,7 @@ class Shift:
 
     deadline: float | None = None
     began: float = field(default_factory=time.time)
+    """When the job had started up. A later worker of the job, for a new driver or after a crash, keeps this time."""
     retired: bool = False
     running: threading.Lock = field(default_factory=threading.Lock)
     """Held during a simulator run, so that the process can outlast its driver until the run is saved."""

@@ -1,6 +1,7 @@
 """A job's program: one single-threaded Dask worker for each slot, for as long as there is a driver to serve."""
 
 import asyncio
+import gc
 import logging
 import os
 import socket
@@ -37,6 +38,7 @@ def main(berth: Berth) -> int:
         return 1
     host = _host(orders)
     guard.shift.deadline = orders.walltime and guard.job_deadline(orders.walltime)
+    gc.freeze()  # So that the slots go on sharing the pages of what has been imported.
     lifeline, held = os.pipe()
     slots: dict[int, int] = {}
     served: dict[int, str | None] = dict.fromkeys(range(orders.slots))
@@ -99,7 +101,7 @@ def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | No
 
 
 async def _work(berth: Berth, slot: int, address: str, host: str) -> NoReturn:
-    name = f"{os.environ['CALIBRANT_JOB']}-{slot}-{os.getpid()}"
+    name, forked = f"{os.environ['CALIBRANT_JOB']}-{slot}-{os.getpid()}", time.time()
     with tempfile.TemporaryDirectory(prefix="calibrant-") as scratch:
         # Nothing is ever spilled here, so the folder can go at once rather than be left by a killed job.
         worker = await QuietWorker(
@@ -114,7 +116,7 @@ async def _work(berth: Berth, slot: int, address: str, host: str) -> NoReturn:
             local_directory=scratch,
             death_timeout=_CONNECT_SECONDS,
         )
-    guard.shift.began = time.time()
+    guard.shift.began += time.time() - forked
     while worker.status.name not in ("closing", "closed", "failed"):
         await asyncio.sleep(0.1)
     await asyncio.sleep(0.2 * guard.shift.retired)

@@ -1,5 +1,7 @@
 """The `calibrant` command. Each command imports what it needs, so that `--help` and `status` stay quick."""
 
+import atexit
+import gc
 import json
 import os
 import sys
@@ -341,6 +343,7 @@ def _layout(campaign: Path) -> "Layout":
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # Spares a last collection of every imported module, which takes most of a second.
     command = typer.main.get_command(app)
     try:
         command(prog_name="calibrant")

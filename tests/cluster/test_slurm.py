@@ -10,7 +10,7 @@ import pytest
 
 import calibrant
 from calibrant.examples import copy
-from helpers import alive, calls, decay, descendants, edit, fixed, needs, wait_for
+from helpers import HELD, alive, calls, decay, descendants, edit, fixed, needs, wait_for
 from inline import run_inline
 
 QUIET = "--no-tracking"
@@ -51,7 +51,7 @@ def test_the_pendulum_gives_the_local_posterior(slurm, local_pendulum, tmp_path,
 
 def test_cancelled_workers_are_replaced_and_fail_no_run(slurm, tmp_path):
     """The same run loses its worker five times, one more than Dask allows by default."""
-    decay(tmp_path, fixed(6), body="while not os.path.exists('go'): time.sleep(0.05)")
+    decay(tmp_path, fixed(6), body=HELD)
     driver = slurm.start("run", tmp_path, *profile(tmp_path, jobs=1), QUIET)
     for losses in range(5):
         wait_for(lambda: len(calls(tmp_path)) > losses)  # noqa: B023
@@ -68,15 +68,30 @@ def test_a_campaign_outlasts_the_walltime_of_its_workers_and_of_its_driver(slurm
     slurm("submit", tmp_path, *profile(tmp_path, walltime="40s"), QUIET)
     assert "in use by" in slurm("run", tmp_path, QUIET, code=2).stderr
     status = finished(slurm, tmp_path)
-    assert (status["status"], status["runs"]) == ("complete", {"done": 14, "failed": 0})
+    assert (status["status"], status["runs"]) == ("complete", {"done": 14, "failed": 0}), status.get("error")
     assert len(calls(tmp_path)) == 14, "a run was started that could not end"
     assert len(set(calls(tmp_path, "job"))) > 2
     assert len(list(tmp_path.glob("campaign.zarr/work/logs/drv-*.log"))) > 1
 
 
+def test_a_worker_that_starts_late_in_its_job_makes_way_for_a_new_job(slurm, tmp_path):
+    """As after a crash or a change of driver. Its job is too short now, which says nothing about a new one."""
+    body = f"log('worker', os.getppid()); log('job', int(os.environ['SLURM_JOB_ID']))\n{HELD}"
+    decay(tmp_path, fixed(6), body, 'duration = "592s"')
+    # The walltime then counts from the worker's start, however long that took.
+    cluster = profile(tmp_path, jobs=1, walltime="600s", prologue=["unset CALIBRANT_JOB_START SLURM_JOB_END_TIME"])
+    driver = slurm.start("run", tmp_path, *cluster, QUIET)
+    (worker,) = wait_for(lambda: calls(tmp_path, "worker"))
+    time.sleep(8)
+    os.kill(int(worker), signal.SIGKILL)
+    wait_for(lambda: len(calls(tmp_path, "job")) == 2 or driver.poll() is not None)
+    assert len(set(calls(tmp_path, "job"))) == 2, driver.output()
+    slurm("cancel", tmp_path)
+
+
 def test_jobs_that_slurm_itself_ends_for_their_time_fail_no_run(slurm, tmp_path):
     """Without warning, as when an administrator shortens the limit: of the workers, and of the driver."""
-    decay(tmp_path, fixed(6), body="while not os.path.exists('go'): time.sleep(0.05)")
+    decay(tmp_path, fixed(6), body=HELD)
     slurm("submit", tmp_path, *profile(tmp_path, jobs=1), QUIET)
     wait_for(lambda: calls(tmp_path))
     for job in (first := slurm.queue()):
@@ -156,7 +171,7 @@ def test_stopping_leaves_nothing_behind_but_other_peoples_jobs(slurm, tmp_path, 
 
 
 def test_after_sigkill_resume_cancels_queued_jobs_and_waits_for_runs_under_way(slurm, tmp_path):
-    decay(tmp_path, fixed(6), body="while not os.path.exists('go'): time.sleep(0.05)")
+    decay(tmp_path, fixed(6), body=HELD)
     slurm.call("sbatch", "-o", "/dev/null", "-c", 39, "-J", "filler", "--wrap", "sleep 300")
     driver = slurm.start("run", tmp_path, *profile(tmp_path), QUIET)
     wait_for(lambda: calls(tmp_path))

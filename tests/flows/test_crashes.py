@@ -10,12 +10,11 @@ import time
 import psutil
 
 import calibrant
-from helpers import COMMAND, alive, calls, decay, descendants, fixed, flip_bit, needs, wait_for
+from helpers import COMMAND, HELD, alive, calls, decay, descendants, fixed, flip_bit, needs, wait_for
 from inline import run_inline
 from kills import torture
 
 RUN = ("--no-tracking", "--workers", 2)
-HELD = "while not os.path.exists('go'): time.sleep(0.05)"
 
 
 def test_ten_kills_change_no_draw_and_repeat_no_saved_run(tmp_path):

@@ -7,12 +7,10 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
-from helpers import Shell, browser_page, calls, decay, kill_tree, needs, wait_for
+from helpers import HELD, Shell, browser_page, calls, decay, kill_tree, needs, wait_for
 from prefect_ui import Ui, free_port
 
 pytestmark = pytest.mark.xdist_group("ui")
-
-HELD = "while not os.path.exists('go'): time.sleep(0.05)"
 
 
 def start_ui(shell):

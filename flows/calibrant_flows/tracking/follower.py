@@ -1,14 +1,18 @@
 """The process that mirrors one driver's campaign into Prefect until that driver has ended."""
 
 import asyncio
+import gc
 import os
 import sys
+import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
 from calibrant.store.attempts import read_attempt
 from calibrant.store.layout import Layout
 from calibrant_flows.tracking.places import prefect_environment
+
+_PATIENCE_SECONDS = 30
 
 
 async def follow(layout: Layout, number: int, only_a_server: bool) -> int:
@@ -20,10 +24,11 @@ async def follow(layout: Layout, number: int, only_a_server: bool) -> int:
         return 0  # `calibrant ui` mirrors the campaign from its store.
     async with AsyncExitStack() as stack:
         client, name = await stack.enter_async_context(server.connected() if server else embedded())
-        complaint = ""
+        complaint, last_running = "", time.monotonic()
         while True:
             attempt = read_attempt(layout, number)
             ended = attempt is None or attempt.status != "running"
+            last_running = last_running if ended else time.monotonic()
             try:
                 if await mirror(client, name, layout, up_to=number) and ended:
                     _leave(0)
@@ -33,6 +38,9 @@ async def follow(layout: Layout, number: int, only_a_server: bool) -> int:
                 complaint = repr(error)
                 if ended:
                     _leave(1)
+            if ended and time.monotonic() - last_running > _PATIENCE_SECONDS:
+                print("Another process began to mirror this campaign, and has not finished.", flush=True)
+                _leave(1)
             await asyncio.sleep(0.25 if ended else 1)
 
 
@@ -42,5 +50,6 @@ def _leave(code: int) -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # Prefect then loads a quarter sooner.
     os.environ.update(prefect_environment())
     sys.exit(asyncio.run(follow(Layout(Path(sys.argv[1])), int(sys.argv[2]), "--only-a-server" in sys.argv)))

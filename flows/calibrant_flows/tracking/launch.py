@@ -14,7 +14,8 @@ from calibrant_flows.tracking.places import home
 
 log = logging.getLogger(__name__)
 
-_WAIT_SECONDS = 60
+_WAIT_SECONDS = 300
+"""The follower gives up by itself on a server. This is for setting up a new database on a busy machine."""
 _WAIT_SECONDS_IF_STOPPED = 4
 
 
