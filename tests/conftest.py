@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 from contextlib import suppress
@@ -16,7 +17,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
-    """Syncing stores to a disk would take a third of the time, so they lie in memory where that has room."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background shell would have commands ignore Ctrl-C.
+    # Syncing stores to a disk would take a third of the time, so they lie in memory where that has room.
     with suppress(OSError):
         memory = os.statvfs("/dev/shm")
         if "TMPDIR" not in os.environ and memory.f_bavail * memory.f_frsize > 2e9 and not memory.f_flag & os.ST_NOEXEC:

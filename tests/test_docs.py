@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 import tomllib
 
@@ -13,7 +14,7 @@ from calibrant.campaign import schema, simulator_keys
 from calibrant.campaign.settings import Section
 from calibrant_cluster.profile import ProfileKeys
 from calibrant_flows.cli import app
-from helpers import ROOT
+from helpers import ROOT, needs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -22,29 +23,49 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+def commands(page):
+    """The words after `calibrant`. Prefect, which has tests of its own, is left out."""
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, command, *words = shlex.split(line, comments=True)
+        if program == "calibrant":
+            yield command, *words, *["--no-tracking"] * (command in ("run", "submit"))
+
+
 def test_the_readme_and_the_python_examples_work(shell, tmp_path):
-    for line in blocks("README.md", "sh")[1].splitlines():
-        _, command, *words = shlex.split(line, comments=True)
+    for command, *words in commands("README.md"):
         if command == "submit":
             (tmp_path / "slurm.toml").write_text((ROOT / "cluster/profiles/slurm.toml").read_text())
             words.append("--dry-run")
         shell(command, *words, cwd=tmp_path)
         if command == "init":
             (tmp_path / "study/campaign.toml").write_text(blocks("README.md", "toml")[0])
-    for line in "".join(blocks("docs/checking.md", "sh")).splitlines():
-        shell(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
+    for words in commands("docs/checking.md"):
+        shell(*words, cwd=tmp_path)
     assert {"<h2>Validation</h2>", "<h2>Sensitivity</h2>"} < set((tmp_path / "study/report.html").read_text().split())
     script = "\n".join(blocks("docs/python.md", "python") + blocks("docs/store.md", "python"))
     assert "r_hat" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["conditional", "likelihood-surrogate", "transposition", "programs"])
+def test_a_pages_tour_works(shell, tmp_path, page):
+    if page == "programs":
+        needs(shutil.which("ngspice"), "ngspice")
+        shell("init", "circuit", cwd=tmp_path)
+        (tmp_path / "circuit/campaign.toml").write_text(blocks("docs/programs.md", "toml")[0])
+    for words in commands(f"docs/{page}.md"):
+        shell(*words, cwd=tmp_path)
+    (report,) = tmp_path.glob("*/report.html")
+    assert report.read_text().count('class="answer good"') == 3
 
 
 def test_every_command_in_the_docs_is_understood():
     lines = [
         line for page in PAGES for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("calibrant")
     ]
-    commands = typer.main.get_command(app).commands
+    known = typer.main.get_command(app).commands
     for _, name, *words in (shlex.split(line.partition(">")[0], comments=True) for line in lines):
-        commands[name].make_context(name, list(words))
+        known[name].make_context(name, list(words))
         assert name != "init" or words[0] in examples.available()
     assert len(lines) > 20
 

@@ -25,7 +25,7 @@ class Shift:
     """This process's time as a worker."""
 
     deadline: float | None = None
-    began: float = field(default_factory=time.time)
+    began: float = 0.0
     """When the job had started up. A later worker of the job, for a new driver or after a crash, keeps this time."""
     retired: bool = False
     running: threading.Lock = field(default_factory=threading.Lock)

@@ -28,9 +28,13 @@ _TICK = 0.2
 _BUNDLE_MOST = 32
 
 
+def local_cores_per_run() -> int:
+    return int(os.environ.get("CALIBRANT_CORES", 1))
+
+
 def local_workers() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, cores // int(os.environ.get("CALIBRANT_CORES", 1)))
+    return max(1, cores // local_cores_per_run())
 
 
 def fleet_folder(layout: Layout, profile: Profile | None) -> Path:

@@ -10,6 +10,7 @@ import tempfile
 import threading
 import time
 import traceback
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -37,8 +38,10 @@ def main(berth: Berth) -> int:
         print("`job_folder` in the cluster profile to a folder that all nodes share.")
         return 1
     host = _host(orders)
-    guard.shift.deadline = orders.walltime and guard.job_deadline(orders.walltime)
+    if orders.slots > 1:
+        import_module("calibrant.methods.adaptive")  # With SciPy, which each slot would otherwise load for itself.
     gc.freeze()  # So that the slots go on sharing the pages of what has been imported.
+    guard.shift.began, guard.shift.deadline = time.time(), orders.walltime and guard.job_deadline(orders.walltime)
     lifeline, held = os.pipe()
     slots: dict[int, int] = {}
     served: dict[int, str | None] = dict.fromkeys(range(orders.slots))

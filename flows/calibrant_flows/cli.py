@@ -296,7 +296,7 @@ def report(
     output: Annotated[Path | None, Option(metavar="FILE", help="By default, report.html beside the campaign.")] = None,
 ) -> None:
     """Write the report: one HTML file that works offline."""
-    from calibrant.report.page import write_report
+    from calibrant.report.file import write_report
 
     print(write_report(_layout(campaign), output))
 
@@ -342,8 +342,16 @@ def _layout(campaign: Path) -> "Layout":
     return layout
 
 
+def _start_lightly() -> None:
+    """Collecting garbage among all the imported modules, and once more at the end, would cost each command a second."""
+    gc.set_threshold(50_000, 3, 3)
+    atexit.register(gc.freeze)
+    # The driver uses one thread. Left alone, OpenBLAS starts one a core, which a login node's limits may not allow.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def main() -> None:
-    atexit.register(gc.freeze)  # Spares a last collection of every imported module, which takes most of a second.
+    _start_lightly()
     command = typer.main.get_command(app)
     try:
         command(prog_name="calibrant")

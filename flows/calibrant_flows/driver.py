@@ -17,7 +17,7 @@ from calibrant.store.presence import Process, job_id
 from calibrant_cluster.berth import Berth
 from calibrant_cluster.driver_job import DriverJob
 from calibrant_cluster.guard import job_deadline
-from calibrant_cluster.pool import fleet_folder, log_folder
+from calibrant_cluster.pool import fleet_folder, local_cores_per_run, log_folder
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import QueueError
 from calibrant_cluster.scripts import worker_script
@@ -99,7 +99,7 @@ def last_place(layout: Layout, options: Options) -> Options:
     """The options, on the cluster or the workers that the campaign last used unless they name others."""
     if not layout.exists:
         raise InputError(f"{layout.root}: this campaign has not begun. Start it with `calibrant run`.")
-    last = read_json(layout.work / "place.json") or {}
+    last = read_json(layout.place) or {}
     if options.profile or options.workers or "profile" not in last:
         return options if options.profile or options.workers else replace(options, workers=last.get("workers"))
     path = Path(last["profile"])
@@ -122,7 +122,7 @@ def require_no_driver_job(layout: Layout) -> None:
 
 def _report(layout: Layout) -> None:
     """The results are safe in the store by now, so no trouble with their report fails the campaign."""
-    from calibrant.report.page import write_report
+    from calibrant.report.file import write_report
 
     try:
         log.info("The report is %s.", write_report(layout))
@@ -137,10 +137,14 @@ def _arguments(campaign: Campaign, tracking: bool) -> list[str]:
 def _begin(session: Session, options: Options, job: DriverJob | None) -> None:
     campaign, layout, profile = session.campaign, session.store.layout, options.profile
     session.store.annotate(campaign=campaign.source.text, method=campaign.keys.method.name, digest=campaign.digest)
-    place = (
-        {"profile": str(profile.source.path), "text": profile.source.text} if profile else {"workers": options.workers}
-    )
-    write_json(layout.work / "place.json", place)
+    place: dict[str, object] = {"workers": options.workers, "cores_per_run": local_cores_per_run()}
+    if profile:
+        place = {
+            "profile": str(profile.source.path),
+            "text": profile.source.text,
+            "cores_per_run": profile.cores_per_run,
+        }
+    write_json(layout.place, place)
     if job is None:
         DriverJob.forget(layout)
 

@@ -16,12 +16,14 @@ log = logging.getLogger(__name__)
 def sensitivity(session: Session, sets: int | None) -> dict[str, Any]:
     """The indices, which are also left in the store for the report."""
     campaign, ledger = session.campaign, session.ledger
-    if campaign.simulator.exists and (sets or not screening.groups(campaign, ledger)):
+    groups = screening.groups(campaign, ledger)
+    if campaign.simulator.exists and (sets or not groups):
         with session.stage("simulate"):
             rows = screening.plan(campaign, ledger, sets)
             log.info("Screening takes %d new simulator runs.", np.sum(ledger[STATUS][rows] == "pending"))
             session.simulate(rows)
-    if not (groups := screening.groups(campaign, ledger)):
+        groups = screening.groups(campaign, ledger)
+    if not groups:
         raise CampaignError(f"no experiment has {screening.FEWEST} finished runs to compare. See `calibrant status`.")
     with session.stage("indices"):
         found = screening.indices(campaign, ledger, groups, session.stages)

@@ -128,7 +128,8 @@ class Session:
             values, simulated = predictive_values(campaign, calibration.posterior), calibration.simulated
             drawn = discrepancy.at_measurements(campaign, values, simulated, self.stages)
             whole = campaign.compared({name: own + drawn.get(name, 0) for name, own in simulated.items()})
-            cautions = poor_fit(misfit(campaign, whole)) if judge_fit else []
+            sentence = judge_fit and (misfit(campaign, whole) or discrepancy.slow_misfit(campaign, values, simulated))
+            cautions = poor_fit(sentence or None)
             calibration = replace(calibration, discrepancy=drawn, cautions=cautions + calibration.cautions)
             if target:
                 some = spread_draws(calibration.posterior.values, 8)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import digest
 from calibrant.methods import folds, scores
@@ -56,7 +56,7 @@ def validate(session: Session, truth: Path | None) -> dict[str, Any]:
         "against": "truth" if truth else "measurements",
         "outputs": {name: scores.summarised(own) for name, own in by_output.items()},
     }
-    shown = {name: _thinned(own) for name, own in by_output.items()}
+    shown = {name: _points(own) for name, own in by_output.items()}
     session.store.annotate(validation=found | {"digest": campaign.digest, "points": shown})
     return found
 
@@ -86,6 +86,6 @@ def _against_truth(
     return by_output
 
 
-def _thinned(scored: list[Record]) -> dict[str, list[float]]:
+def _points(scored: list[Record]) -> dict[str, list[float]]:
     joined = {key: np.concatenate([one[key] for one in scored]) for key in ("value", "mean", "low", "high")}
-    return {key: values[:: -(-len(values) // _POINTS_KEPT)].tolist() for key, values in joined.items()}
+    return {key: thinned(values, _POINTS_KEPT).tolist() for key, values in joined.items()}

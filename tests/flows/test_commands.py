@@ -101,10 +101,10 @@ def test_one_worker_without_prefect_gives_the_same_draws(pendulum, shell, tmp_pa
     assert calibrant.open(tmp_path).posterior.identical(calibrant.open(pendulum).posterior)
 
 
-def test_direct_gives_the_same_draws_on_one_worker_and_on_two(shell, tmp_path):
-    for workers in "12":
-        shell("run", decay(tmp_path / workers, 'name = "direct"'), "--workers", workers, "--no-tracking")
-    assert calibrant.open(tmp_path / "1").posterior.identical(calibrant.open(tmp_path / "2").posterior)
+def test_direct_gives_the_same_draws_in_one_process_and_on_two_workers(shell, tmp_path):
+    one, two = (decay(tmp_path / name, 'name = "direct"\n[sampler]\nmax_steps = 120') for name in "12")
+    shell("run", two, "--workers", 2, "--no-tracking")
+    assert calibrant.open(two).posterior.identical(run_inline(one).posterior)
 
 
 def test_check_keeps_its_run_and_a_changed_simulator_needs_a_choice(shell, tmp_path):

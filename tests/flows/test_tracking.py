@@ -7,16 +7,11 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
+import calibrant
 from helpers import HELD, Shell, browser_page, calls, decay, kill_tree, needs, wait_for
 from prefect_ui import Ui, free_port
 
 pytestmark = pytest.mark.xdist_group("ui")
-
-
-def start_ui(shell):
-    process = shell.start("ui", "--port", free_port())
-    wait_for(lambda: "ssh -N -L" in process.output() or process.poll() is not None)
-    return process, Ui(process.output())
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +21,24 @@ def surroundings(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def ui(surroundings):
+def running_server(surroundings):
+    """Gives the process of `calibrant ui`, which it starts unless that is alive."""
+    started = []
+
+    def server():
+        if not started or started[-1].poll() is not None:
+            started.append(process := shell.start("ui", "--port", free_port()))
+            wait_for(lambda: "ssh -N -L" in process.output() or process.poll() is not None, 300)
+        return started[-1]
+
     with Shell() as shell:
         shell.env |= surroundings
-        yield start_ui(shell)[1]
+        yield server
+
+
+@pytest.fixture
+def ui(running_server):
+    return Ui(running_server().output())
 
 
 @pytest.fixture
@@ -92,12 +101,6 @@ def test_the_uis_cancel_button_stops_the_driver(user, ui, tmp_path):
     wait_for(lambda: ui.states("unwanted") == ["CANCELLED"])
 
 
-def test_a_sites_server_is_honoured(shell, ui, tmp_path):
-    shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
-    shell("run", decay(tmp_path / "on-site"))
-    assert ui.states("on-site") == ["COMPLETED"]
-
-
 def test_a_driver_on_another_network_shows_too(slurm, slurm_folder, surroundings, ui, tmp_path):
     needs(os.geteuid() == 0, "root, to give Slurm a network of its own")
     slurm.env |= surroundings
@@ -132,13 +135,19 @@ def test_serve_starts_and_resumes_a_campaign(user, ui, tmp_path):
     server.wait(60)
 
 
-@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["dead", "hung"])
-def test_the_campaign_finishes_without_its_server(shell, tmp_path, fate):
-    shell.env |= {"CALIBRANT_HOME": str(tmp_path / "home"), "PREFECT_HOME": str(tmp_path / "prefect")}
-    server, own = start_ui(shell)
-    driver = shell.start("run", decay(tmp_path / "orphan", body=HELD))
-    wait_for(lambda: own.runs("orphan") and calls(tmp_path / "orphan"))
+@pytest.mark.parametrize(("fate", "name"), [(signal.SIGSTOP, "on-site"), (signal.SIGKILL, "own")], ids=["hung", "dead"])
+def test_the_campaign_finds_a_sites_server_or_its_own_and_finishes_without_it(
+    user, ui, running_server, tmp_path, fate, name
+):
+    if name == "on-site":
+        user.env = {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
+    driver, server = user.start("run", folder := decay(tmp_path / name, body=HELD)), running_server()
+    wait_for(lambda: ui.states(name) == ["RUNNING"] and calls(folder))
     server.send_signal(fate)
-    (tmp_path / "orphan" / "go").touch()
-    assert driver.wait(120) == 0, driver.output()
-    assert shell.json("summary", tmp_path / "orphan")["status"] == "complete"
+    try:
+        (folder / "go").touch()
+        assert driver.wait(120) == 0, driver.output()
+    finally:
+        server.send_signal(signal.SIGCONT)
+    assert calibrant.open(folder).status == "complete"
+    assert "Prefect's record of this run is incomplete" in driver.output()

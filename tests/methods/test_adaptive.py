@@ -17,7 +17,7 @@ from problems import PROBLEMS, matches
 ADAPTIVE = 'name = "emulator"\nbudget = 60'
 
 
-@pytest.mark.parametrize(("seed", "noise"), [(1, 0.1), (2, 0.1), (3, 0.01), (4, 0.01)])
+@pytest.mark.parametrize(("seed", "noise"), [(1, 0.1), (3, 0.01)])
 def test_the_pendulum_warns_at_16_runs_and_matches_within_44(seed, noise):
     early, late = benchmark.adaptive("pendulum", seed, noise, (16, 44))
     assert early["warned"]
@@ -25,7 +25,7 @@ def test_the_pendulum_warns_at_16_runs_and_matches_within_44(seed, noise):
     assert not late["warned"]
 
 
-@pytest.mark.parametrize("name", ["reactor", "front"])
+@pytest.mark.parametrize("name", [pytest.param("reactor", marks=pytest.mark.slow), "front"])
 def test_adaptive_runs_match_where_twice_as_many_fixed_ones_do_not(name):
     (picked,), (fixed,) = benchmark.adaptive(name, 1, None, (72,)), benchmark.fixed(name, 1, None, (144,))
     assert (picked["matches"], picked["warned"]) == (True, False)

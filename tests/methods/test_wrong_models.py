@@ -7,6 +7,7 @@ from scipy import optimize, stats
 import calibrant
 import calibrant_flows
 from calibrant import InputError
+from calibrant.methods.discrepancy import slow_misfit
 from calibrant.methods.scores import score, summarised
 from calibrant_flows.validation import validate
 from helpers import codes, decay, edit, needs_data, write_csv
@@ -63,6 +64,23 @@ def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_
     assert shell.json("validate", tmp_path / "mended", "--workers", 1)["outputs"]["y"]["coverage"] > 0.88
     best, _ = shell.json("summary", tmp_path / "wrong", tmp_path / "mended")["ranking"]
     assert (best["campaign"], best["probability"] > 0.999) == (str(tmp_path / "mended"), True)
+
+
+def test_a_discrepancy_too_short_for_the_slow_errors_is_named(tmp_path):
+    """It follows the measurements, so that what is left looks like the noise."""
+    shots(tmp_path, 'name = "direct"\n[sampler]\nmax_steps = 40', 0.2, "discrepancy = { scale = 0.15, length = 0.02 }")
+    edit(tmp_path, "lower = 0.2, upper = 1.2", "value = 0.7")
+    assert "slow errors of 'y'" in run_inline(tmp_path).summary()["warnings"][-1]["message"]
+
+
+def test_slow_errors_that_the_discrepancy_allows_are_not_named(tmp_path):
+    campaign = calibrant.load(shots(tmp_path, 'name = "direct"', 0, "discrepancy = { scale = 0.2, length = 1 }"))
+    rng, t, measured = np.random.default_rng(0), np.linspace(0, 4, 25), campaign.observed[0][1].values
+    covariance = 0.2**2 * np.exp(-((t - t[:, None]) ** 2) / 2) + 0.05**2 * np.eye(25)
+    errors = rng.multivariate_normal(np.zeros(25), covariance, (100, 5)).reshape(100, 1, -1)
+    for times, named in ((1, 0), (3, 100)):
+        said = [slow_misfit(campaign, np.array([[2, 0.7]]), {"y": measured - times * one}) for one in errors]
+        assert sum(map(bool, said)) == named
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import calibrant
+from calibrant.report.file import write_report
 from calibrant.report.page import render
 from calibrant.report.verdict import verdict
 from calibrant.store.layout import Layout
@@ -50,6 +51,20 @@ def test_a_file_of_the_users_is_never_replaced_and_an_edit_shows(shell, tmp_path
     edit(tmp_path, "noise = 0.05", "noise = 0.06")
     shell("report", tmp_path, "--output", tmp_path / "other.html")
     assert "Out of date" in (tmp_path / "other.html").read_text()
+
+
+def test_campaigns_in_one_folder_keep_a_report_each(tmp_path):
+    shutil.copy(decay(tmp_path) / "campaign.toml", other := tmp_path / "a&b 温.toml")
+    for campaign in (tmp_path, other):
+        with session_for(campaign):
+            pass
+    for campaign, names in [
+        (tmp_path, {"report.html": "campaign"}),
+        (other, {"report.html": "a&amp;b 温", "report-campaign.html": "campaign"}),
+        (tmp_path, {"report.html": "campaign", "report-a&b 温.html": "a&amp;b 温"}),
+    ]:
+        write_report(Layout.of(campaign))
+        assert {one.name: re.findall("<h1>(.*)</h1>", one.read_text())[0] for one in tmp_path.glob("*.html")} == names
 
 
 def test_a_campaign_without_a_posterior_has_a_report(tmp_path):

@@ -6,7 +6,7 @@ from operator import itemgetter
 import numpy as np
 from scipy import linalg, optimize
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, evenly
 from calibrant.emulators.kernels import KERNELS, squared_distances
 from calibrant.emulators.kriging import Prior, cholesky, trend_terms, warp_basis
 
@@ -102,8 +102,8 @@ def fit(
         found = optimize.minimize(per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return float(found.fun), found.x
 
-    count = min(len(x), max(_SCOUT_RUNS, 10 * inputs, 3 * trend_terms(trend, x).shape[1]))
-    scouts = np.linspace(0, len(x) - 1, count).round().astype(int)
+    count = max(_SCOUT_RUNS, 10 * inputs, 3 * trend_terms(trend, x).shape[1])
+    scouts = evenly(len(x), count)
     if np.linalg.matrix_rank(terms := trend_terms(trend, x[scouts])) < terms.shape[1]:
         scouts = np.arange(len(x))
     starts = [

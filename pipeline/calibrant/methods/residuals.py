@@ -11,7 +11,7 @@ from calibrant.campaign.observations import Measured
 from calibrant.likelihoods.noise import whiten
 from calibrant.methods.calibration import Caution
 
-_FALSE_ALARMS = 1e-4
+FALSE_ALARMS = 1e-4
 # Long curves show the faintest streaks. Below this correlation they would widen the intervals by under a quarter.
 _HARMLESS_CORRELATION = 0.2
 
@@ -21,13 +21,13 @@ def misfit(campaign: Campaign, simulated: Mapping[str, Array]) -> str | None:
     for output, measured in (pair for pair in campaign.measured if pair[0].name in simulated):
         residuals = whiten(measured.noise, measured.values - simulated[output.name])
         sizes, count = np.nan_to_num(np.sum(residuals**2, axis=1), nan=np.inf), len(measured.values)
-        limit = special.chdtri(count, _FALSE_ALARMS) + 2 * len(campaign.space.axes)
+        limit = special.chdtri(count, FALSE_ALARMS) + 2 * len(campaign.space.axes)
         if measured.noise.estimated is None and sizes.min() > limit:
             return f"The residuals of '{output.name}' are {np.sqrt(sizes.min() / count):.2g} times its noise."
         # Residuals far below a known noise may streak as they like: they are then no noise at all.
         if measured.noise.estimated or sizes.min() > count / 2:
             correlation, pairs = max(_streaks(campaign, measured, residuals[sizes.argmin()]), default=(0.0, 0))
-            if correlation > _HARMLESS_CORRELATION and correlation * np.sqrt(pairs) > -special.ndtri(_FALSE_ALARMS):
+            if correlation > _HARMLESS_CORRELATION and correlation * np.sqrt(pairs) > -special.ndtri(FALSE_ALARMS):
                 return f"The residuals of '{output.name}' run in streaks: neighbours' correlation is {correlation:.2f}."
     return None
 

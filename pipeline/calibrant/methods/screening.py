@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, evenly, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output, case_of
 from calibrant.design.plan import fill_box, settings_of, write_down
@@ -45,7 +45,7 @@ def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
                 found.setdefault(tuple(key), []).append(row)
             large = [np.array(own) for own in found.values() if len(own) >= FEWEST]
             if sum(map(len, large)) >= fewest:
-                return large[:: -(-len(large) // _GROUPS)]
+                return thinned(large, _GROUPS)
     return []
 
 
@@ -91,7 +91,7 @@ def _by_name(names: list[str], columns: dict[str, Array]) -> dict[str, dict[str,
 
 def _data(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) -> tuple[Array, Array]:
     where = None if output.shape == "scalar" else campaign.grids.get(case_of(ledger.inputs(int(rows[0]))))
-    where = where if where is None else where[:: -(-len(where) // 500)]
+    where = where if where is None else thinned(where, 500)
     x, y = [], []
     for row, run in zip(rows[:1000].tolist(), ledger.outputs(rows[:1000]), strict=True):
         with suppress(RunFailure):
@@ -109,7 +109,7 @@ def _sobol(campaign: Campaign, ledger: Ledger, stages: Stages) -> Iterator[tuple
         or campaign.cheap_model
     ):
         return
-    cases = list(campaign.cases)[:: -(-len(campaign.cases) // _GROUPS)]
+    cases = thinned(list(campaign.cases), _GROUPS)
     runs = [CaseRuns.read(campaign, ledger, case, screened=True) for case in cases]
     for output in (one for one in campaign.outputs if not one.spectrum):
         trainings = [
@@ -120,15 +120,12 @@ def _sobol(campaign: Campaign, ledger: Ledger, stages: Stages) -> Iterator[tuple
             continue
         parts, missed, whole = np.zeros((3, len(campaign.space.parameters))), 0.0, 1e-300
         for training, emulator in zip(trainings, fit_emulators(campaign, trainings, stages)[0], strict=True):
-            settings = settings_of(campaign, training.case)
-            for site in training.region.sites(settings[:: -(-len(settings) // _GROUPS)]):
+            for site in training.region.sites(thinned(settings_of(campaign, training.case), _GROUPS)):
                 # The basis is orthonormal, so the weights have the curves' variance.
                 parts += sobol_parts(
                     campaign.space.of_parameters(),
                     lambda values: emulator.mean_weights(training.region.with_parameters(site[None], values)[:, 0]),  # noqa: B023
                 )
-            missed, whole = (
-                missed + np.sum(emulator.leave_one_out()[0] ** 2),
-                whole + training.curves.var(axis=0).sum() * len(training.x),
-            )
+            missed += np.sum(emulator.leave_one_out()[0] ** 2)
+            whole += training.curves.var(axis=0).sum() * len(training.x)
         yield output.name, (parts, float(max(1 - missed / whole, 0)))

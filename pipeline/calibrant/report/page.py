@@ -1,16 +1,16 @@
-"""`report.html`: one file that needs nothing else, made from the store alone."""
+"""The report: one page that needs nothing else, made from the store alone."""
 
 import base64
-import tomllib
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import jinja2
 import numpy as np
 import xarray as xr
 
-from calibrant.errors import InputError
 from calibrant.report.charts import fit, methods, posterior, runs
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
@@ -18,12 +18,10 @@ from calibrant.report.result import Result
 from calibrant.report.status import progress
 from calibrant.report.verdict import verdict
 from calibrant.store.attempts import attempt_numbers, last_attempt, read_attempt, spoken
-from calibrant.store.files import read_json, write_file
+from calibrant.store.files import read_json
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import DURATION
 from calibrant.store.store import Store
-
-_MARK = b'<meta name="generator" content="Calibrant">'
 
 
 class Table(NamedTuple):
@@ -32,25 +30,13 @@ class Table(NamedTuple):
     caption: str = ""
 
 
-def write_report(layout: Layout, path: Path | None = None) -> Path:
-    """Beside the campaign by default. It replaces nothing but an earlier report."""
-    path = path or layout.root.with_name("report.html")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
-    if path.exists():
-        with path.open("rb") as file:
-            if (start := file.read(500)) and _MARK not in start:
-                raise InputError(f"{path} is not a report, so it is kept. Move it, or use `calibrant report --output`.")
-    with np.errstate(all="ignore"):
-        write_file(path, render(layout).encode("utf-8", "replace"), durable=False)
-    return path
-
-
+@np.errstate(all="ignore")
 def render(layout: Layout) -> str:
     store, summary, attempt = Store(layout), Result(layout).summary(), last_attempt(layout)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8")).render(
         name=attempt.name if attempt else layout.root.stem,
+        owner=quote(os.fsencode(layout.root.stem)),
         file=layout.root.with_suffix(".toml").name,
         summary=summary,
         answers=verdict(summary) if summary["parameters"] else [],
@@ -108,7 +94,7 @@ def _shown(part: Table | Chart) -> dict[str, Any]:
 
 def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
     layout, counts = store.layout, summary["runs"]
-    cores = tomllib.loads((read_json(layout.work / "place.json") or {}).get("text", "")).get("cores_per_run", 1)
+    cores = (read_json(layout.place) or {}).get("cores_per_run", 1)
     attempts = filter(None, (read_attempt(layout, number) for number in attempt_numbers(layout)))
     hours = float(np.nansum(store.ledger[DURATION])) * cores / 3600
     facts = {

@@ -60,6 +60,11 @@ class Layout:
         return self.work / "attempts"
 
     @property
+    def place(self) -> Path:
+        """Says where the campaign last ran."""
+        return self.work / "place.json"
+
+    @property
     def logs(self) -> Path:
         return self.work / "logs"
 
