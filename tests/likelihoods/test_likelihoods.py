@@ -54,10 +54,10 @@ TERMS = {
 }
 
 
-def build(folder, variant, points, kind="separable"):
+def build(folder, variant, points, kind="separable", sites=(0.9, 0.1, 0.5)):
     """The campaign's rows, and the dense covariance of their noise at an estimated level of 1."""
     rng = np.random.default_rng(0)
-    x, t = np.repeat([0.9, 0.1, 0.5], points), np.tile(np.linspace(3, 0, points), 3)
+    x, t = np.repeat(sites, points), np.tile(np.linspace(3, 0, points), len(sites))
     rig = np.where((x == 0.1) & ("cases" in variant), "B", "A")
     t = t + rng.uniform(0, 0.1, len(t)) * (variant == "irregular")
     y = 3 + np.sin(t) + rng.normal(0, 0.1, len(t))
@@ -126,6 +126,22 @@ def test_the_emulated_likelihood_equals_the_dense_one(tmp_path, variant, points,
         covariance += noise * (values[2] ** 2 if variant == "estimated" else 1)
         expected.append(stats.multivariate_normal(mean, covariance).logpdf(y))
     np.testing.assert_allclose(replace(fitted.likelihood, local=False)(VALUES), expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["separable", "reduced-basis"])
+@pytest.mark.parametrize("variant", ["constant", "estimated", "separable sds", "relative"])
+def test_landmarks_give_the_dense_likelihood_of_many_experiments(tmp_path, variant, kind):
+    x, rig, t, _, noise = build(tmp_path, variant, 3, kind, np.random.default_rng(1).random(200))
+    y = 3 + 0.7 * np.sin(1.1 * t * (1 + x)) + np.random.default_rng(2).normal(0, 0.1, len(t))
+    write_csv(tmp_path / "y.csv", x=x, rig=rig, t=t, y=y, sd=np.sqrt(np.diag(noise)))
+    noise = np.diag((0.05 * y) ** 2) if variant == "relative" else noise
+    fitted = fitted_on(tmp_path, 60)
+    (term,) = fitted.likelihood.terms
+    assert ([type(term.density).__name__], len(term.links[0].sites) <= 100) == (TERMS[variant], True)
+    for values in np.array([[0.7, 1.1, 0.1], [0.68, 1.12, 0.11]]):
+        mean, covariance = dense(fitted, values, x, rig, t)
+        exact = stats.multivariate_normal(mean, covariance + noise * (values[2] ** 2 if variant == "estimated" else 1))
+        assert replace(fitted.likelihood, local=False)(values[None]) == pytest.approx(exact.logpdf(y), abs=0.2)
 
 
 def test_the_bound_for_many_ragged_experiments_is_the_dense_one_with_larger_blocks(tmp_path, monkeypatch):

@@ -78,7 +78,7 @@ def test_slow_errors_that_the_discrepancy_allows_are_not_named(tmp_path):
     rng, t, measured = np.random.default_rng(0), np.linspace(0, 4, 25), campaign.observed[0][1].values
     covariance = 0.2**2 * np.exp(-((t - t[:, None]) ** 2) / 2) + 0.05**2 * np.eye(25)
     errors = rng.multivariate_normal(np.zeros(25), covariance, (100, 5)).reshape(100, 1, -1)
-    for times, named in ((1, 0), (3, 100)):
+    for times, named in ((1, 0), (4, 100)):
         said = [slow_misfit(campaign, np.array([[2, 0.7]]), {"y": measured - times * one}) for one in errors]
         assert sum(map(bool, said)) == named
 

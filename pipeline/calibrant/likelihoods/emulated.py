@@ -15,6 +15,7 @@ from calibrant.likelihoods.discrepant import DiscrepantTerm
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.likelihoods.general import GeneralTerm
 from calibrant.likelihoods.kronecker import KroneckerTerm
+from calibrant.likelihoods.landmarks import Landmarks
 from calibrant.likelihoods.link import Link
 from calibrant.likelihoods.noise import level_axes, levels, marginal, whiten
 from calibrant.likelihoods.sitewise import BoundedTerm, Sitewise
@@ -28,16 +29,17 @@ GENERAL_MOST = 128
 class Term:
     """Some of one output's measured values, independent of all others."""
 
-    def __init__(self, output: str, measured: Measured, links: list[Link]) -> None:
-        self.output, self.links = output, links
+    def __init__(self, space: Space, output: str, measured: Measured, links: list[Link]) -> None:
+        self.output = output
         self.positions = np.concatenate([link.positions for link in links])
         self.noise = marginal(measured.noise, self.positions)
-        self.sitewise = [Sitewise.create(link, marginal(measured.noise, link.positions)) for link in links]
-        self.density = self._cheapest(self.noise)
+        self.links, density = _through_landmarks(space, links, self.noise) or (links, None)
+        self.sitewise = [Sitewise.create(link, marginal(measured.noise, link.positions)) for link in self.links]
+        self.density = density or self._cheapest(self.noise)
         self.reduced = self.reduce(measured.values[None])
         numbers = sum(
             len(one.sites) * (len(one.sites) + len(one.emulator.parts[0].kriging.x) + len(one.emulator.basis))
-            for one in links
+            for one in self.links
         )
         self.rows_at_once = max(1, _BATCH_NUMBERS // numbers // (4 if isinstance(self.density, GeneralTerm) else 1))
 
@@ -102,7 +104,7 @@ class EmulatedLikelihood:
         cls, space: Space, outputs: Mapping[str, tuple[Measured, list[Link]]], cheap: ExactLikelihood | None = None
     ) -> "EmulatedLikelihood":
         terms = [
-            Term(name, measured, group)
+            Term(space, name, measured, group)
             for name, (measured, links) in outputs.items()
             for group in _independent(measured, links)
         ]
@@ -165,6 +167,22 @@ class EmulatedLikelihood:
                 "throughout the priors: the emulator cannot do without it anywhere."
             )
         return baselines
+
+
+def _through_landmarks(
+    space: Space, links: list[Link], noise: Noise
+) -> tuple[list[Link], KroneckerTerm | GeneralTerm] | None:
+    """The link to predict, and the density. Correlated noise may be far less than its sd between landmarks."""
+    link, *others = links
+    priors = {axis.name: axis.prior for axis in space.axes}
+    least = priors[noise.estimated].quantile(np.array(0.025)) if noise.estimated else 1
+    if others or noise.blocks or not (found := Landmarks.find(link, least * noise.sd)):
+        return None
+    if kronecker := KroneckerTerm.create(link, noise, found.weights):
+        return [found.link], kronecker
+    if len(found.link.sites) * len(link.emulator.basis) <= GENERAL_MOST:
+        return [found.link], GeneralTerm.create(links, noise, found.weights)
+    return None
 
 
 def _independent(measured: Measured, links: list[Link]) -> list[list[Link]]:

@@ -31,13 +31,14 @@ class GeneralTerm:
     constant: float
 
     @classmethod
-    def create(cls, links: list[Link], noise: Noise) -> "GeneralTerm":
-        """`noise` is that of the links' values, one link after another."""
+    def create(cls, links: list[Link], noise: Noise, weights: Array | None = None) -> "GeneralTerm":
+        """`noise` is that of the links' values, one link after another. `weights` are a sole link's landmarks'."""
         effects, start = [], 0
         for link in links:
+            shares = (np.eye(len(link.sites)) if weights is None else weights)[link.site].T
             for part in link.emulator.parts:
-                effect = np.zeros((len(link.sites), len(part.basis), len(noise.sd)))
-                effect[link.site, :, start + np.arange(len(link.site))] = part.basis[:, link.column].T
+                effect = np.zeros((len(shares), len(part.basis), len(noise.sd)))
+                effect[:, :, start : start + len(link.site)] = shares[:, None] * part.basis[:, link.column]
                 effects.append((part.variances, whiten(noise, effect)))
             start += len(link.site)
         span = np.linalg.qr(np.vstack([effect.reshape(-1, start) for _, effect in effects]).T)[0]

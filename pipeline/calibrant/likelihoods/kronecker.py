@@ -41,9 +41,11 @@ class KroneckerTerm:
     """Orthonormal directions (points, directions) that hold all the whitened emulator's variation."""
     bands: list[_Band]
     constant: float
+    mixing: tuple[Array, Array] | None
+    """If only landmarks are predicted, with weights W: Q and T of D⁻¹W = QT."""
 
     @classmethod
-    def create(cls, link: Link, noise: Noise) -> "KroneckerTerm | None":
+    def create(cls, link: Link, noise: Noise, weights: Array | None = None) -> "KroneckerTerm | None":
         """None unless every site has the same coordinates and, up to a factor, the same noise."""
         if np.ptp(np.bincount(link.site)):
             return None
@@ -63,22 +65,30 @@ class KroneckerTerm:
         span = np.hstack(spans)
         if not np.allclose(span.T @ span, np.eye(start), rtol=0, atol=1e-11):
             return None  # This noise couples the parts.
-        return cls(link, grid, pattern, site_sd, span, bands, log_normaliser(noise))
+        mixing = None if weights is None else np.linalg.qr(weights / site_sd[:, None])
+        return cls(link, grid, pattern, site_sd, span, bands, log_normaliser(noise), mixing)
 
     def reduce(self, measured: Array) -> tuple[Array, Array]:
         """Rows of measured values, whitened: their part within the span, and the squared size of the rest."""
         offset = self.link.emulator.offset[self.link.column[self.grid[0]]]
         data = whiten(self.pattern, measured[:, self.grid] - offset) / self.site_sd[:, None]
-        inside = data @ self.span
-        return inside, np.sum((data - inside @ self.span.T) ** 2, axis=(1, 2))
+        inside = held = data @ self.span
+        if self.mixing:
+            inside = self.mixing[0].T @ inside
+            held = self.mixing[0] @ inside
+        return inside, np.sum((data - held @ self.span.T) ** 2, axis=(1, 2))
 
     def __call__(self, predictions: list[Predictions], level: Array, data: Array, leftover: Array) -> Array:
-        sites = len(self.site_sd)
+        sites = data.shape[1]
         misfit = leftover / level**2 + 2 * (self.grid.size - data[0].size) * np.log(level)
         for band, (weights, covariance) in zip(self.bands, predictions[0], strict=True):
             means = (weights.reshape(-1, weights.shape[2]) @ band.to_directions).reshape(len(level), sites, -1)
-            residuals = data[:, :, band.directions] - means / self.site_sd[:, None]
-            covariance /= np.outer(self.site_sd, self.site_sd)
+            if self.mixing:
+                means, covariance = self.mixing[1] @ means, self.mixing[1] @ covariance @ self.mixing[1].T
+            else:
+                means /= self.site_sd[:, None]
+                covariance /= np.outer(self.site_sd, self.site_sd)
+            residuals = data[:, :, band.directions] - means
             is_tall = sites >= _MANY_SITES and len(band.variances) <= _FEW_DIRECTIONS
             misfit += (_by_cholesky if is_tall else _by_eigenvectors)(residuals, covariance, band.variances, level)
         return np.asarray(self.constant - 0.5 * misfit)
