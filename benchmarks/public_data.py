@@ -1,10 +1,11 @@
-"""Campaigns on the public data sets, which are read in place from the folder `shared/data` beside the project."""
+"""Campaigns on the public data sets, which are read in place from `$CALIBRANT_DATA`."""
 
 import csv
 import json
+import os
 from pathlib import Path
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("CALIBRANT_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data").resolve()
 
 LYNX_HARE = """
 from scipy.integrate import solve_ivp

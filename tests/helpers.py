@@ -15,6 +15,7 @@ import numpy as np
 import psutil
 import pytest
 
+from forked import run_forked
 from public_data import DATA
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -70,7 +71,12 @@ class Shell:
         return done
 
     def __call__(self, *words, code=0, **options):
-        done = self.call(COMMAND, *words, code=code, **options)
+        """`calibrant`. Under a prefix, or with variables that libraries may read as they load, it starts afresh."""
+        if self.prefix or self.env:
+            done = self.call(COMMAND, *words, code=None, **options)
+        else:
+            done = run_forked([str(word) for word in words], **options)
+        assert code is None or done.returncode == code, done.stdout + done.stderr
         assert "Traceback" not in done.stderr, done.stderr
         return done
 

@@ -13,9 +13,6 @@ from distributed import Reschedule, get_worker
 from distributed.core import Status
 from distributed.utils import sync
 
-from calibrant.errors import CampaignError
-from calibrant.store.attempts import spoken
-
 BUNDLE_SECONDS = 0.1
 """Runs far quicker than Dask's own cost per task travel together, about this long a bundle."""
 
@@ -35,6 +32,10 @@ class Shift:
 shift = Shift()
 
 
+class TooShort(Exception):
+    """A job, a run's seconds, and the fewer that the job had once it had started up."""
+
+
 def job_deadline(walltime: float) -> float:
     """When the batch job that this process runs in will be ended."""
     planned = float(os.environ.get("CALIBRANT_JOB_START", time.time())) + walltime
@@ -43,10 +44,10 @@ def job_deadline(walltime: float) -> float:
 
 def execute(parcel: bytes, function: Callable[[Any, Any], Any], shared: str, is_run: bool) -> tuple[list[Any], float]:
     """The results of the pickled items, or of as many as a bundle has time for; and the seconds that they took."""
-    common, items = _shared(shared), pickle.loads(parcel)
-    began, results = time.perf_counter(), []
     if is_run:
         _require_time()
+    common, items = _shared(shared), pickle.loads(parcel)
+    began, results = time.perf_counter(), []
     for item in items:
         with shift.running if is_run else threading.Lock():
             if get_worker().status != Status.running:
@@ -82,10 +83,8 @@ def _require_time() -> None:
         return
     whole, left = shift.deadline - shift.began, shift.deadline - time.time()
     if duration >= whole:
-        raise CampaignError(
-            f"a run takes about {spoken(duration)}, but a job has only {spoken(max(whole, 0))} left once it has "
-            "started up. Raise `walltime` in the cluster profile, and resume."
-        )
+        _retire()
+        raise TooShort(os.environ["CALIBRANT_JOB"], duration, max(whole, 0))
     # The margin gives way for a job that has only just begun: no other job would have more time.
     if left < min(1.1 * duration + 3, max(duration, whole - 5)):
         _retire()

@@ -12,9 +12,9 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from calibrant.durations import spoken
 from calibrant.errors import CampaignError
 from calibrant.executor import Lost
-from calibrant.store.attempts import spoken
 from calibrant.store.layout import Layout
 from calibrant_cluster import guard
 from calibrant_cluster.berth import HANDOVER, Berth, Orders, disband, enlist, enlisted
@@ -70,6 +70,7 @@ class Pool:
         self._running: tuple[Client, Watch, Fleet] | None = None
         self._shared: tuple[Any, str] | None = None
         self._berth: Berth | None = None
+        self._too_short: set[str] = set()
         for berth, jobs in enlisted(layout):
             if berth.address == HANDOVER and berth.orders == self._orders and self._has_same_script(berth):
                 self._berth = berth
@@ -150,8 +151,13 @@ class Pool:
                     future.release()
                     if isinstance(answer, KilledWorker):
                         answer = [Lost(LOSSES_ALLOWED + 1)], float("inf")
+                    elif isinstance(answer, guard.TooShort):
+                        self._endure(*answer.args)
+                        unsent.extendleft(reversed(group))
+                        continue
                     elif isinstance(answer, BaseException):
                         raise answer
+                    self._too_short.clear()
                     results, seconds = answer
                     batch += zip(group, results, strict=False)
                     unsent.extendleft(reversed(group[len(results) :]))
@@ -199,6 +205,15 @@ class Pool:
             self._shared = shared, uuid.uuid4().hex
             self._start()[1].scheduler.set_metadata(["calibrant"], {self._shared[1]: pickle.dumps(shared)})
         return self._shared[1]
+
+    def _endure(self, job: str, duration: float, whole: float) -> None:
+        """One job may just have been slow to start, and so may some that started with it."""
+        self._too_short.add(job)
+        if len(self._too_short) >= min(self._jobs, 8) + 2:
+            raise CampaignError(
+                f"a run takes about {spoken(duration)}, but a job has only {spoken(whole)} left once it has "
+                "started up. Raise `walltime` in the cluster profile, and resume."
+            )
 
     def _announce_duration(self, expected: float | None) -> None:
         """A run that lost its worker has shown how long a run can last, even though it never ended."""

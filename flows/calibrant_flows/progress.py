@@ -12,7 +12,8 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from calibrant.store.attempts import Attempt, StageProgress, spoken
+from calibrant.durations import spoken
+from calibrant.store.attempts import Attempt, StageProgress
 from calibrant.store.layout import Layout
 
 _LOGGERS = ("calibrant", "calibrant_cluster", "calibrant_flows")

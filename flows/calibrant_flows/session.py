@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
@@ -15,25 +15,24 @@ from threadpoolctl import threadpool_limits
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import case_of
+from calibrant.durations import spoken
 from calibrant.errors import CampaignError
 from calibrant.imports.ledger import read_table_of, take_in
 from calibrant.imports.run import Run
-from calibrant.methods import discrepancy
-from calibrant.methods.calibration import Calibration, predictive_values, spread_draws
+from calibrant.methods.calibration import Calibration, spread_draws
 from calibrant.methods.error_model import identified
-from calibrant.methods.identifiability import linear_view
+from calibrant.methods.finishing import finished
 from calibrant.methods.publishing import publish
-from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.target import Target
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
-from calibrant.simulators.identity import adopt
+from calibrant.simulators.identity import adopt, adopt_table
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.runs import Runner
 from calibrant.simulators.signature import examine
-from calibrant.store.attempts import StageProgress, spoken
+from calibrant.store.attempts import StageProgress
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
 from calibrant.store.lock import locked
@@ -122,22 +121,9 @@ class Session:
         return self.campaign
 
     def publish(self, calibration: Calibration, target: Target | None = None, judge_fit: bool = False) -> None:
-        """Add the discrepancy's draws; and, through a `target` with residuals, the least-squares baseline."""
-        campaign = self.campaign
         with self.stage("publish"):
-            values, simulated = predictive_values(campaign, calibration.posterior), calibration.simulated
-            drawn = discrepancy.at_measurements(campaign, values, simulated, self.stages)
-            whole = campaign.compared({name: own + drawn.get(name, 0) for name, own in simulated.items()})
-            sentence = judge_fit and (misfit(campaign, whole) or discrepancy.slow_misfit(campaign, values, simulated))
-            cautions = poor_fit(sentence or None)
-            calibration = replace(calibration, discrepancy=drawn, cautions=cautions + calibration.cautions)
-            if target:
-                some = spread_draws(calibration.posterior.values, 8)
-                (view,) = self.stages.each("linear-view", (target.digest, some), linear_view, target, [some])
-                calibration = replace(
-                    calibration, blind=view["blind"], least_squares={} if calibration.held else view["least_squares"]
-                )
-            publish(campaign, self.store, calibration)
+            whole = finished(self.campaign, self.store, self.stages, calibration, target, judge_fit)
+            publish(self.campaign, self.store, whole)
 
     def posterior(self) -> dict[str, Array]:
         """The stored one."""
@@ -175,10 +161,14 @@ def identify(campaign: Campaign) -> dict[str, object]:
 def prepare(store: Store, campaign: Campaign, identity: dict[str, object], table: list[Run], options: Options) -> None:
     """Bring the store's runs in line with the campaign as it now stands."""
     adopt(store, identity, options.keep_runs)
+    if campaign.table and campaign.table.is_store:
+        adopt_table(store, Store(Layout.of(campaign.table.inputs)), identity, options.keep_runs)
     if isinstance(campaign.simulator, Program):
         reread(store, campaign.simulator, options.keep_runs)
     if options.retry_failed:
         store.ledger.reopen(np.flatnonzero((store.ledger[STATUS] == "failed") & (store.ledger[PURPOSE] != TABLE)))
+        if campaign.keys.method.name == "direct":
+            Stages(store.layout.stages).forget(lambda record: bool(record.get("tally", {}).get("failures")))
     take_in(store.ledger, table)
 
 

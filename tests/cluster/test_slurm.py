@@ -110,14 +110,15 @@ def test_jobs_that_slurm_itself_ends_for_their_time_fail_no_run(slurm, tmp_path)
         ({"prologue": ["modul load gcc"]}, 1, "modul: command not found"),
         ({"host": None, "interface": "ib7", "driver.host": "127.0.0.1"}, 1, "'ib7' is not a valid network interface"),
         ({"walltime": "10min"}, 2, "could not end in"),
+        ({"jobs": 1, "prologue": ["CALIBRANT_JOB_START=$((CALIBRANT_JOB_START - 1000))"]}, 1, "once it has started up"),
     ],
-    ids=["queue", "limit", "module", "interface", "too long"],
+    ids=["queue", "limit", "module", "interface", "too long", "slow start"],
 )
 def test_a_hopeless_profile_stops_the_campaign_with_the_reason(slurm, tmp_path, keys, code, said):
     decay(tmp_path, simulator='duration = "15min"')
     assert said in slurm("run", tmp_path, *profile(tmp_path, **keys), QUIET, code=code).stderr
     assert slurm.queue() == []
-    assert len(list(tmp_path.glob("campaign.zarr/work/logs/cal-*"))) <= 4
+    assert (3 if code == 1 else 0) <= len(list(tmp_path.glob("campaign.zarr/work/logs/cal-*"))) <= 4
 
 
 def test_a_driver_job_that_dies_at_its_start_shows_in_status(slurm, tmp_path):

@@ -137,6 +137,22 @@ def test_another_campaigns_store_and_its_exports_are_tables(tmp_path):
         np.testing.assert_equal([dict(run.values) for run in runs], [dict(run.values) for run in tables[0]])
 
 
+def test_a_store_of_a_changed_simulator_needs_a_choice_and_other_times_are_warned_of(tmp_path, shell):
+    t = np.array([0, 4, 8.0])
+    write_csv(decay(tmp_path, fixed(30)) / "observations.csv", t=t, y=2 * np.exp(-0.7 * t))
+    shell("run", tmp_path, "--no-tracking", "--workers", 1)
+    write_csv(tmp_path / "later.csv", t=TIMES, y=2 * np.exp(-0.7 * TIMES))
+    (later := tmp_path / "later.toml").write_text(
+        'extends = "campaign.toml"\nsimulator.table = "campaign.zarr"\nobservations.file = "later.csv"\n'
+        "method = { initial = 0, budget = 0 }"
+    )
+    edit(tmp_path / "model.py", "import numpy", "# a comment\nimport numpy")
+    with pytest.raises(InputError, match=r"since it filled the table .*model\.py differs"):
+        run_inline(later)
+    run_inline(later, keep_runs=True)
+    assert "never given some of these coordinates" in str(run_inline(later).summary()["warnings"])
+
+
 def numbered(folder):
     write_csv(folder / "runs.csv", a=A, b=B, **{f"y{i}": y for i, y in enumerate(curves().T)})
     return '"runs.csv"'

@@ -136,3 +136,12 @@ def test_a_spectrum_forgives_a_delay_that_would_wreck_the_fit(tmp_path, method):
     edit(tmp_path, "[0, 1]", "[0, 5]")
     with pytest.raises(InputError, match="too coarsely for more than 4"):
         calibrant.load(tmp_path)
+
+
+def test_an_emulator_refuses_signals_at_unlike_times_before_any_run(tmp_path):
+    t = np.append(np.arange(64) / 8, np.arange(64) / 7)
+    write_csv(decay(tmp_path) / "observations.csv", shot=np.repeat([1, 2], 64), t=t, y=np.exp(-t))
+    edit(tmp_path, "noise = 0.05", 'transform = "spectrum"\nband = [0, 1]\nnoise = 0.1')
+    edit(tmp_path, 'coordinate = "t"', 'coordinate = "t"\nexperiment = "shot"')
+    with pytest.raises(InputError, match="signals at the same times"):
+        calibrant.load(tmp_path)

@@ -13,7 +13,7 @@ from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.likelihoods.sitewise import BoundedTerm
 from calibrant.methods import emulator
 from calibrant.methods.training import CaseRuns
-from helpers import write_csv
+from helpers import edit, write_csv
 from inline import session_for
 
 MODEL = """
@@ -142,6 +142,18 @@ def test_landmarks_give_the_dense_likelihood_of_many_experiments(tmp_path, varia
         mean, covariance = dense(fitted, values, x, rig, t)
         exact = stats.multivariate_normal(mean, covariance + noise * (values[2] ** 2 if variant == "estimated" else 1))
         assert replace(fitted.likelihood, local=False)(values[None]) == pytest.approx(exact.logpdf(y), abs=0.2)
+
+
+@pytest.mark.parametrize("sd", [1e-2, 1e-3])
+def test_landmarks_follow_a_noise_far_below_its_prior(tmp_path, sd):
+    x, rig, t, *_ = build(tmp_path, "estimated", 3, sites=np.random.default_rng(1).random(150))
+    edit(tmp_path, 'prior = "halfnormal", sigma = 1', "lower = 0, upper = 100")
+    y = 3 + 0.7 * np.sin(1.1 * t * (1 + x)) + np.random.default_rng(2).normal(0, sd, len(t))
+    write_csv(tmp_path / "y.csv", x=x, rig=rig, t=t, y=y)
+    fitted, values = fitted_on(tmp_path, 60), np.array([0.7, 1.1, sd])
+    mean, covariance = dense(fitted, values, x, rig, t)
+    exact = stats.multivariate_normal(mean, covariance + sd**2 * np.eye(len(t))).logpdf(y)
+    assert replace(fitted.likelihood, local=False)(values[None]) == pytest.approx(exact, abs=0.5)
 
 
 def test_the_bound_for_many_ragged_experiments_is_the_dense_one_with_larger_blocks(tmp_path, monkeypatch):

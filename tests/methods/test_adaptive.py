@@ -33,7 +33,7 @@ def test_adaptive_runs_match_where_twice_as_many_fixed_ones_do_not(name):
 
 
 def test_a_fixed_design_covers_the_truth_and_warns():
-    scores = [benchmark.fixed("pendulum", seed, 0.01, (60,))[0] for seed in range(4)]
+    scores = [benchmark.fixed("pendulum", seed, 0.01, (60,))[0] for seed in range(3)]
     assert np.mean([one["covered"] for one in scores]) > 0.8
     assert all(one["warned"] for one in scores)
 

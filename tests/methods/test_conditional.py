@@ -86,12 +86,16 @@ def test_the_upstream_points_follow_a_changed_distribution(tmp_path, mu, sigma):
     assert 0.19 < errors.std() < 0.3, "0.2 is exact, and interpolating across the kink may add to it"
 
 
-def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp_path):
+def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp_path, caplog):
     summary, errors, runs = against_direct(tmp_path, 2)
     assert all(at_one < 0.3 and width < 0.2 for *_, at_one, width in errors.values()), errors
     assert (codes(summary), runs > 100 * summary["runs"]["done"]) == ([], True)
     with session_for(tmp_path / "release.toml") as session:
         assert validate(session, None)["outputs"]["released"]["coverage"] > 0.8
+    assert "upstream campaign has changed" not in caplog.text
+    edit(tmp_path, "seed = ", "seed = 1")
+    run_inline(tmp_path / "release.toml")
+    assert "upstream campaign has changed" in caplog.text
 
 
 ISHIGAMI = """

@@ -45,6 +45,16 @@ def test_failures_are_reported_with_their_bearing_on_the_posterior(tmp_path, met
     assert method == DIRECT or f"all where a > {edge:.0f}"[:-1] in message
 
 
+def test_direct_tries_its_failed_evaluations_again_if_asked(tmp_path):
+    decay(tmp_path, DIRECT + "\n[sampler]\nmax_steps = 40", body="assert a < 2 or os.path.exists('licence')")
+    run_inline(tmp_path)
+    (tmp_path / "licence").touch()
+    assert run_inline(tmp_path).posterior["a"].max() < 2
+    result = run_inline(tmp_path, retry_failed=True)
+    assert float((result.posterior["a"] > 2).mean()) == pytest.approx(0.5, abs=0.2)
+    assert "failed-runs" not in codes(result.summary())
+
+
 def test_too_few_steps_warn_and_more_carry_on(tmp_path):
     decay(tmp_path, DIRECT + "\n[sampler]\nmax_steps = 120")
     assert codes(run_inline(tmp_path).summary()) == ["not-converged"]

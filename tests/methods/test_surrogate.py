@@ -117,6 +117,7 @@ def test_the_suspensions_degraded_parameters_are_told_apart(tmp_path, shell):
     shell("init", "suspension", tmp_path)
     for name in ("observations.csv", "later.csv"):
         (tmp_path / name).write_text("".join((tmp_path / name).read_text().splitlines(keepends=True)[: 1 + 6 * 256]))
+    edit(tmp_path, 'name = "likelihood-surrogate"', 'name = "likelihood-surrogate"\ntrajectories = 30')
     first, later = run_inline(tmp_path), run_inline(tmp_path / "later.toml")
     mean, sd, _ = exact(tmp_path / "later.toml", draws := draws_of(later), 0)
     assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.5

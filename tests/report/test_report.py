@@ -60,8 +60,8 @@ def test_campaigns_in_one_folder_keep_a_report_each(tmp_path):
             pass
     for campaign, names in [
         (tmp_path, {"report.html": "campaign"}),
-        (other, {"report.html": "a&amp;b 温", "report-campaign.html": "campaign"}),
-        (tmp_path, {"report.html": "campaign", "report-a&b 温.html": "a&amp;b 温"}),
+        (other, {"report.html": "a&amp;b 温", "report-of-campaign.html": "campaign"}),
+        (tmp_path, {"report.html": "campaign", "report-of-a&b 温.html": "a&amp;b 温"}),
     ]:
         write_report(Layout.of(campaign))
         assert {one.name: re.findall("<h1>(.*)</h1>", one.read_text())[0] for one in tmp_path.glob("*.html")} == names

@@ -250,3 +250,10 @@ def test_the_examples_recover_their_truth_here_and_on_slurm(slurm, slurm_folder,
     for name, value in truth.items():
         assert here["parameters"][name]["q2.5"] < value < here["parameters"][name]["q97.5"]
         assert here["parameters"][name]["sd"] < 0.07 * value
+
+
+def test_a_program_behind_a_launcher_is_placed_and_watched(tmp_path):
+    edit(program(tmp_path), '"./solver"', '"nice -n 1 ./solver > ./log.sh"')
+    (tmp_path / "log.sh").write_text("left by a run by hand")
+    assert not run(tmp_path).reason
+    assert set(calibrant.load(tmp_path).simulator.code) == {"solver", "input.j2"}

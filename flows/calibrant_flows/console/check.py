@@ -4,8 +4,8 @@ import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import Output, describe
+from calibrant.durations import spoken
 from calibrant.methods.emulator import sizes
-from calibrant.store.attempts import spoken
 from calibrant_flows.check import Findings
 from calibrant_flows.console.tables import console, show_table
 

@@ -1,5 +1,7 @@
 """The flow of `conditional`."""
 
+import logging
+
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
@@ -7,11 +9,18 @@ from calibrant.methods import conditional, sweeps
 from calibrant.methods.folds import Folds
 from calibrant.methods.misfits import Reducer
 from calibrant.methods.sweeps import Point, Split
+from calibrant.report.result import Result
+from calibrant.store.layout import Layout
 from calibrant_flows.methods import direct, likelihood_surrogate
 from calibrant_flows.session import Session
 
+log = logging.getLogger(__name__)
+
 
 def flow(session: Session) -> None:
+    for store in (one.store for one in session.campaign.samples if one.store):
+        if Result(Layout(store)).summary().get("outdated"):
+            log.warning("The upstream campaign has changed since it filled %s. Run it again, then this one.", store)
     split = Split(session.with_error_model())
     points = _swept(session, split)
     with session.stage("interpolate"):

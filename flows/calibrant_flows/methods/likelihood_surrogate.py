@@ -13,6 +13,7 @@ from calibrant.methods.surrogate_folds import SurrogateFolds
 from calibrant.methods.training import TooFewRuns
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Target
+from calibrant.store.ledger import PICK
 from calibrant_flows.methods import direct
 from calibrant_flows.session import Session
 
@@ -30,7 +31,7 @@ def flow(session: Session) -> None:
     while (left := sizes.budget - found.sets.spent) > 0 and not found.is_settled:
         with session.stage(f"round {len(np.unique(found.sets.batch))}") as stage:
             spent, values = found.sets.spent, surrogate.next_sets(campaign, found, min(sizes.batch, left))
-            session.simulate(found.sets.add(ledger, values, "pick"))
+            session.simulate(found.sets.add(ledger, values, PICK))
             found = _survey(session, reducer)
             stage.note = f"{found.sets.spent} parameter sets so far, {found}"
             if found.sets.spent == spent:  # A coarse template may round every pick to a set that was run.

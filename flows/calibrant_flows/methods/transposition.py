@@ -35,9 +35,8 @@ def flow(session: Session) -> None:
     with session.stage("hyperparameters"):
         treatment, estimate = transposition.with_alpha(treatment, explore)
     with session.stage("sample"):
-        if treatment.kind == "embedded":
-            settings = replace(settings, chains=16, jumps=16)
-        outcome = transposition.outcome(treatment, estimate, sample(session.sampling(treatment.target(name), settings)))
+        posterior = sample(session.sampling(treatment.target(name), settings), treatment.points_near(found.values))
+        outcome = transposition.outcome(treatment, estimate, posterior)
     with session.stage("predict"):
         given = replace(
             outcome.posterior,

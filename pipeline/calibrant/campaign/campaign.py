@@ -9,17 +9,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.error_model import Coefficients
-from calibrant.campaign.observations import (
-    Case,
-    Control,
-    Experiment,
-    Inputs,
-    Measured,
-    Output,
-    case_of,
-    cases_of,
-    grids_of,
-)
+from calibrant.campaign.observations import Case, Control, Experiment, Measured, Output, case_of, cases_of, grids_of
 from calibrant.campaign.reference import Reference
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
@@ -29,7 +19,7 @@ from calibrant.campaign.upstream import Samples
 from calibrant.hashing import digest
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.python import PythonSimulator
-from calibrant.simulators.simulator import Simulator
+from calibrant.simulators.simulator import Inputs, Simulator
 from calibrant.tables.sheets import file_of
 
 

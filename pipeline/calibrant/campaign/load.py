@@ -12,7 +12,7 @@ from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 from calibrant.campaign.simulator import Builder
 from calibrant.campaign.space import MIN_FEASIBLE, Axis, Space
-from calibrant.campaign.support import require_support
+from calibrant.campaign.support import require_common_times, require_support
 from calibrant.campaign.table import RunTable
 from calibrant.campaign.upstream import Samples, read_samples
 from calibrant.errors import InputError
@@ -44,6 +44,7 @@ def load(path: str | os.PathLike[str]) -> Campaign:
         source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table, reference, samples
     )
     require_within_limits(campaign)
+    require_common_times(campaign)
     return campaign
 
 

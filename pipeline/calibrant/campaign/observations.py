@@ -10,8 +10,8 @@ from calibrant.arrays import Array
 from calibrant.campaign.spectrum import Spectrum
 from calibrant.hashing import ADDED
 from calibrant.simulators.outputs import at
+from calibrant.simulators.simulator import Inputs
 
-Inputs = Mapping[str, float | str]
 Case = tuple[tuple[str, float | str], ...]
 
 

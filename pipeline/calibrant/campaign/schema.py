@@ -203,6 +203,11 @@ class MethodKeys(Section):
     upstream_points: int | None = Field(default=None, gt=0, le=1000)
     runs_per_point: PositiveInt | None = None
 
+    @property
+    def treatment(self) -> str:
+        """Of the model error, for `transposition`."""
+        return self.error or "hierarchical"
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key in sorted(self.model_fields_set - {"name", *_METHOD_KEYS[self.name].split()}):

@@ -27,6 +27,7 @@ from calibrant.tables.reading import read_block
 from calibrant.tables.text import require_file
 
 _SETTINGS_TRIED = 30
+_SCRIPTS = (".py", ".sh", ".pl", ".R", ".m", ".jl", ".awk")
 
 
 @dataclass(frozen=True)
@@ -154,23 +155,26 @@ class Builder:
         )
 
     def _own_files(self, key: str, command: str | list[str]) -> list[str]:
-        """The program, or an interpreter's script, if it lies beside the campaign; with the modules that it imports."""
+        """The programs and scripts that the command names and that lie beside the campaign, with their modules."""
         words = command if isinstance(command, list) else re.sub(r"\{\{.*?\}\}", "{}", command).split()
-        words = [word.strip("'\"") for word in words if not re.match(r"-|\w+=", word)]
+        words = [word.strip("'\";") for word in words if not re.match(r"-|\w+=", word)]
         made = {Path(name) for name in self.keys.simulator.templates}
         made |= {Path(one.file) for one in self.keys.simulator.results or () if one.file}
-        for index, word in enumerate(words[:2]):
+        own = []
+        for index, word in enumerate(words):
             path = self.folder / word
             if Path(word) in made or "{" in word or "$" in word or (Path(word).is_absolute() and not index):
                 continue
             if not index and "/" in word:
                 self._require(["simulator", key], word)
-            if os.path.isfile(path) and (not index or path.suffix in (".py", ".sh", ".pl", ".R", ".m", ".jl", ".awk")):  # noqa: PTH113
-                if not index:
-                    self._require_runnable(key, word)
+            if not os.path.isfile(path) or (index and words[index - 1].endswith(">")):  # noqa: PTH113
+                continue
+            if not index:
+                self._require_runnable(key, word)
+            if not index or path.suffix in _SCRIPTS or (word.startswith("./") and os.access(path, os.X_OK)):
                 modules = local_modules(path) - {path} if path.suffix == ".py" else set()
-                return [word, *sorted(os.path.relpath(module, self.folder) for module in modules)]
-        return []
+                own += [word, *sorted(os.path.relpath(module, self.folder) for module in modules)]
+        return own
 
     def _require_runnable(self, key: str, word: str) -> None:
         with (path := self.folder / word).open("rb") as file:

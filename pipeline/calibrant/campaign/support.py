@@ -1,5 +1,6 @@
 """What goes with what. A combination that a method does not support is refused before anything runs."""
 
+from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.schema import CampaignKeys
 from calibrant.campaign.settings import Source
 
@@ -39,7 +40,7 @@ def require_support(keys: CampaignKeys, source: Source) -> None:
 
 
 def _require_transposable(keys: CampaignKeys, source: Source) -> None:
-    error = keys.method.error or "hierarchical"
+    error = keys.method.treatment
     free = {name: one for name, one in keys.parameters.items() if one.value is None}
     if error.startswith("hierarchical") and not any(one.role for one in free.values()):
         raise source.error(["parameters"], f'error = "{error}" needs a parameter with role = "model-error". Mark one.')
@@ -51,3 +52,12 @@ def _require_transposable(keys: CampaignKeys, source: Source) -> None:
     for name, output in keys.outputs.items():
         if error == "embedded" and output.noise and output.noise.covariance:
             raise source.error(["outputs", name, "noise"], 'error = "embedded" takes independent noise. Give an sd.')
+
+
+def require_common_times(campaign: Campaign) -> None:
+    """One emulator serves all of a case's experiments, so their spectra must come from the same samples."""
+    cases = campaign.cases.values() if campaign.keys.method.name == "emulator" else ()
+    for name, times in ((one.name, one.spectrum.times) for one in campaign.outputs if one.spectrum):
+        if any(len({tuple(times[index]) for index in members} - {()}) > 1 for members in cases):
+            message = "`emulator` needs all of a case's signals at the same times. Resample them."
+            raise campaign.source.error(["outputs", name, "transform"], message)

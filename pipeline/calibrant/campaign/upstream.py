@@ -1,7 +1,7 @@
 """Draws of upstream parameters, from a table or from another campaign's posterior."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +26,7 @@ class Samples:
     draws: Mapping[str, Array]
     warnings: tuple[str, ...]
     """The codes that the campaign they come from has warned of."""
+    store: Path | None = field(default=None, compare=False)
 
     def stand_in(self, name: str) -> Prior:
         """For where a prior's range is needed."""
@@ -71,4 +72,4 @@ def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
         )
     arrays = {array.attrs.get("name"): array for _, array in open_group(path / "posterior", writable=False).arrays()}
     draws = {name: read(arrays[column], slice(None)).ravel() for name, column in columns.items()}
-    return Samples(draws, tuple(one["code"] for one in result["warnings"]))
+    return Samples(draws, tuple(one["code"] for one in result["warnings"]), path)

@@ -8,12 +8,13 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case, Inputs
+from calibrant.campaign.observations import Case
 from calibrant.design.hypercube import space_filling
 from calibrant.design.selection import Selection, compatible, started, waiting
 from calibrant.emulators.region import Region
 from calibrant.errors import InputError
 from calibrant.hashing import generator
+from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import STATUS, Ledger, run_key
 
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Inputs
 from calibrant.design.plan import fill_box, rounded
 from calibrant.design.selection import given_exactly
 from calibrant.emulators.region import Region
 from calibrant.hashing import generator
 from calibrant.likelihoods.comparison import Comparison
+from calibrant.simulators.simulator import Inputs
 from calibrant.store.columns import Column
 from calibrant.store.ledger import BATCH, PURPOSE, STATUS, TABLE, Ledger
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Discrepancy, Inputs, Measured, Noise, Output
+from calibrant.campaign.observations import Discrepancy, Measured, Noise, Output
 from calibrant.likelihoods.curve_solvers import Factor, Group, Hyper, correlation
 from calibrant.likelihoods.noise import LOG_TWO_PI, marginal
+from calibrant.simulators.simulator import Inputs
 
 Place = tuple[Inputs, Array | None]
 """A setting of the controls, and coordinates there; or None, for a scalar."""

@@ -29,11 +29,12 @@ GENERAL_MOST = 128
 class Term:
     """Some of one output's measured values, independent of all others."""
 
-    def __init__(self, space: Space, output: str, measured: Measured, links: list[Link]) -> None:
+    def __init__(self, output: str, measured: Measured, links: list[Link], landmarks: bool) -> None:
         self.output = output
         self.positions = np.concatenate([link.positions for link in links])
         self.noise = marginal(measured.noise, self.positions)
-        self.links, density = _through_landmarks(space, links, self.noise) or (links, None)
+        found = landmarks and _through_landmarks(links, self.noise, measured.values[self.positions])
+        self.links, density = found or (links, None)
         self.sitewise = [Sitewise.create(link, marginal(measured.noise, link.positions)) for link in self.links]
         self.density = density or self._cheapest(self.noise)
         self.reduced = self.reduce(measured.values[None])
@@ -103,8 +104,9 @@ class EmulatedLikelihood:
     def create(
         cls, space: Space, outputs: Mapping[str, tuple[Measured, list[Link]]], cheap: ExactLikelihood | None = None
     ) -> "EmulatedLikelihood":
+        # A cheap model's share of the measurements would hide from the landmarks how small an estimated noise is.
         terms = [
-            Term(space, name, measured, group)
+            Term(name, measured, group, landmarks=not (cheap and measured.noise.estimated))
             for name, (measured, links) in outputs.items()
             for group in _independent(measured, links)
         ]
@@ -170,18 +172,25 @@ class EmulatedLikelihood:
 
 
 def _through_landmarks(
-    space: Space, links: list[Link], noise: Noise
+    links: list[Link], noise: Noise, measured: Array
 ) -> tuple[list[Link], KroneckerTerm | GeneralTerm] | None:
-    """The link to predict, and the density. Correlated noise may be far less than its sd between landmarks."""
-    link, *others = links
-    priors = {axis.name: axis.prior for axis in space.axes}
-    least = priors[noise.estimated].quantile(np.array(0.025)) if noise.estimated else 1
-    if others or noise.blocks or not (found := Landmarks.find(link, least * noise.sd)):
-        return None
-    if kronecker := KroneckerTerm.create(link, noise, found.weights):
-        return [found.link], kronecker
-    if len(found.link.sites) * len(link.emulator.basis) <= GENERAL_MOST:
-        return [found.link], GeneralTerm.create(links, noise, found.weights)
+    """The link to predict, and the density. Correlated noise may be far less than its sd between landmarks.
+
+    An estimated noise is about the size of what the landmarks leave of the measurements. While that is less than
+    they were chosen for, more are taken.
+    """
+    (link, *others), level = links, float(np.std(measured / noise.sd)) if noise.estimated else 1.0
+    while not others and not noise.blocks and (found := Landmarks.find(link, level * noise.sd)):
+        density: KroneckerTerm | GeneralTerm | None = KroneckerTerm.create(link, noise, found.weights)
+        if density is None and len(found.link.sites) * len(link.emulator.basis) > GENERAL_MOST:
+            break
+        density = density or GeneralTerm.create(links, noise, found.weights)
+        inside, leftover = density.reduce(measured[None])
+        if (freedom := len(measured) - inside.size) < 1:
+            break
+        if not noise.estimated or (left := np.sqrt(leftover[0] / freedom)) > level:
+            return [found.link], density
+        level = 0.7 * left + 1e-100
     return None
 
 

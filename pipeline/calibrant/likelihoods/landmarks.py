@@ -24,7 +24,7 @@ class Landmarks:
 
     @classmethod
     def find(cls, link: Link, sd: Array) -> "Landmarks | None":
-        """None unless half of the sites will do. `sd` is the least noise that each of the link's values may have.
+        """None unless half of the sites will do. `sd` is the noise of each of the link's values.
 
         They are the pivots of the process's covariance between the sites before any run, which does not depend on
         the parameters. Runs can only lessen what interpolation misses.

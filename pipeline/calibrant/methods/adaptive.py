@@ -16,7 +16,6 @@ from calibrant.hashing import digest, generator
 from calibrant.methods import emulator, emulator_trust
 from calibrant.methods.calibration import Calibration
 from calibrant.methods.emulator import Fitted
-from calibrant.methods.interpolation import interpolation_cautions
 from calibrant.methods.publishing import left_out_group
 from calibrant.methods.residuals import misfit, poor_fit
 from calibrant.methods.training import CaseRuns, TooFewRuns
@@ -25,15 +24,12 @@ from calibrant.samplers.diagnostics import effective_share
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.posterior import Posterior, explore
 from calibrant.samplers.target import Target
-from calibrant.store.ledger import BATCH, PURPOSE, Ledger
+from calibrant.store.ledger import BATCH, PICK, PROBE, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 
 VERSION = 1
-
-PICK, PROBE = "pick", "probe"
-"""The purposes of a round's runs: at the posterior, and away from it in search of a better fit."""
 
 # Where the emulator's error dominates, its Gaussian model claims about this many times the information that
 # it has: real errors resemble a change of the parameters more than it allows.
@@ -153,8 +149,6 @@ def conclude(
     if (unvisited := unvisited_share(campaign, store.ledger)) > 0.2:
         doubts.append(f"No run has been near {unvisited:.0%} of the prior.")
     cautions = emulator_trust.error_cautions(campaign, found.fitted, posterior.values, found.shift, doubts)
-    if store.attributes.get("interpolated"):
-        cautions += interpolation_cautions(campaign, found.fitted.runs, posterior.values)
     cautions = cautions or poor_fit(found.misfit, "If a better fit may have been missed, raise `initial` and `budget`.")
     cautions += emulator_trust.failure_cautions(campaign, found.fitted, posterior.values)
     shifts = dict(zip(campaign.space.parameters, found.shift.tolist(), strict=True))
@@ -176,7 +170,7 @@ def conclude(
 def _explored(campaign: Campaign, fitted: Fitted, power: float, stages: Stages) -> Record:
     is_slow = fitted.is_large or emulator.is_long_with_discrepancy(campaign)
     particles = int(np.clip((60 if is_slow else 120) * len(campaign.space.axes), 500, 2000))
-    item = Settings(particles, 1, (1, 2) if campaign.cheap_model or is_slow else (2, 4), 0, 0, 0, 0), campaign.keys.seed
+    item = Settings(particles, 1, (1, 2) if campaign.cheap_model or is_slow else (2, 4)), campaign.keys.seed
     target = fitted.target(power)
     return stages.each("survey", digest(VERSION, sampling.VERSION, target.digest, item), _explore, target, [item])[0]
 

@@ -66,7 +66,7 @@ def wanted_ess(campaign: Campaign) -> int:
     """A discrepancy that few measurements pin down has heavy tails, and reweighting loses draws."""
     keys = campaign.keys
     is_loose = any(output.discrepancy and len(measured.values) < 30 for output, measured in campaign.observed)
-    is_reweighted = keys.method.name == "transposition" and keys.method.error in (None, "hierarchical")
+    is_reweighted = keys.method.name == "transposition" and keys.method.treatment == "hierarchical"
     return keys.sampler.ess if "ess" in keys.sampler.model_fields_set or not (is_loose or is_reweighted) else 4000
 
 

@@ -35,7 +35,7 @@ TYPICAL_EVALUATIONS_PER_AXIS = 7000
 def settings(campaign: Campaign) -> Settings:
     """Frugal, since every evaluation is a simulator run."""
     particles = int(np.clip(60 * len(campaign.space.axes), 400, 2000))
-    return sampler_settings(campaign, Settings(particles, 8, (1, 3), 8, 4, 1000, 20_000))
+    return sampler_settings(campaign, Settings(particles, 8, (1, 3), 8, 4, max_steps=20_000))
 
 
 def target(campaign: Campaign) -> Target:

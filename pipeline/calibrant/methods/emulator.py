@@ -35,6 +35,8 @@ _STARTS, _STARTS_APART = 8, 0.8  # In sds of the prior.
 
 
 class Sizes(NamedTuple):
+    """Of a first design, of a round, and in all."""
+
     initial: int
     batch: int
     budget: int
@@ -117,11 +119,11 @@ def settings(campaign: Campaign) -> Settings:
     particles = int(np.clip(200 * len(campaign.space.axes), 1000, 4000))
     if campaign.cheap_model or is_long_with_discrepancy(campaign):
         return sampler_settings(
-            campaign, Settings(particles // 2, 4, (1, 3), 16 if campaign.cheap_model else 8, 4, 1000, 10_000)
+            campaign, Settings(particles // 2, 4, (1, 3), 16 if campaign.cheap_model else 8, 4, max_steps=10_000)
         )
     # R-hat asks as much of each chain however many there are, so where mixing is slow they are fewer and jump more.
-    chains, jumps = (64, 4) if len(campaign.space.axes) < 8 else (16, 16)
-    return sampler_settings(campaign, Settings(particles, 2, (2, 6), chains, 2, 1000, 10_000, jumps))
+    chains, jumps = (64, 4) if len(campaign.space.axes) < 8 and campaign.keys.method.error != "embedded" else (16, 16)
+    return sampler_settings(campaign, Settings(particles, 2, (2, 6), chains, 2, max_steps=10_000, jumps=jumps))
 
 
 def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fitted:

@@ -52,7 +52,7 @@ def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
         runs = CaseRuns.read(campaign, ledger, case)
         for setting in settings:
             _require_covered(campaign, runs, setting)
-        trainings = [_training(campaign, runs, output, settings) for output in campaign.outputs]
+        trainings = [_training(runs, output, settings) for output in campaign.outputs]
         fitted = fit_emulators(campaign, trainings, stages)[0]
         for output, training, emulator in zip(campaign.outputs, trainings, fitted, strict=True):
             emulators[case, output.name] = runs, training, emulator
@@ -67,7 +67,8 @@ def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
         if training.coordinates is not None and setting.coordinates is not None:
             columns = np.searchsorted(training.coordinates, setting.coordinates)
             between = np.zeros(len(columns))
-            if store.attributes["simulator"]["coordinates"]:  # A simulator with its own coordinate is trusted there.
+            # A simulator with its own coordinate is trusted there.
+            if store.attributes["simulator"]["coordinates"] or store.attributes.get("interpolated"):
                 nearest = runs.outputs[int(np.sum((runs.done.unit - x.mean(axis=0)) ** 2, axis=1).argmin())]
                 between = interpolation_error(campaign, nearest, output, setting.coordinates)
         inputs = [{**campaign.space.inputs(one), **setting.controls} for one in values] if campaign.cheap_model else []
@@ -87,7 +88,7 @@ def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
     return draw
 
 
-def _training(campaign: Campaign, runs: CaseRuns, output: Output, settings: list[Setting]) -> Training:
+def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Training:
     wanted = [setting.coordinates for setting in settings if setting.coordinates is not None]
     training = runs.training(output, np.unique(np.concatenate(wanted)) if wanted and output.shape != "scalar" else None)
     if len(training.left_out) > len(training.rows) or len(training.rows) < len(training.region.names) + 3:

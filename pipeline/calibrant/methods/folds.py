@@ -48,7 +48,7 @@ def particles(target: Target, near: Array, count: int, rng: np.random.Generator)
         Mixture(one.weights, one.centres, 1.5 * one.factors)
         for one in (fitted, Mixture.fit(target.space.draw(300, rng), rng))
     )
-    job = Job(target, Settings(count, 1, (2, 4), 0, 0, 0, 0), int(rng.integers(2**62)))
+    job = Job(target, Settings(count, 1, (2, 4)), int(rng.integers(2**62)))
     return target.space.values(temper(job, Mixture.combined([wide, prior], [0.8, 0.2])).walkers.points)
 
 

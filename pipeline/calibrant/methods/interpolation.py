@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, thinned
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case, Output
+from calibrant.campaign.observations import Case, Output, case_of, cases_of
 from calibrant.likelihoods.noise import levels
 from calibrant.methods.calibration import Caution
-from calibrant.methods.training import CaseRuns
+from calibrant.store.ledger import STATUS, Ledger, is_counted
 
 
 def interpolation_error(campaign: Campaign, run: Mapping[str, Array], output: Output, where: Array) -> Array:
@@ -32,19 +32,23 @@ def interpolation_error(campaign: Campaign, run: Mapping[str, Array], output: Ou
     return np.asarray(4 * share * (1 - share) * halfway[interval])
 
 
-def interpolation_cautions(campaign: Campaign, runs: Mapping[Case, CaseRuns], draws: Array) -> list[Caution]:
-    """For runs that were kept although the measurements' coordinates changed. Judged on each case's oldest."""
+def interpolation_cautions(campaign: Campaign, ledger: Ledger, values: Array) -> list[Caution]:
+    """For runs that were made for other coordinates than the measurements'. Judged on some cases' oldest."""
+    rows = np.flatnonzero(is_counted(ledger) & (ledger[STATUS] == "done")).tolist()
+    oldest: dict[Case, int] = {case_of(ledger.inputs(row)): row for row in reversed(rows)}
+    cases = [(oldest[case], members) for case, members in cases_of(campaign.experiments).items() if case in oldest]
     for output, measured in campaign.measured:
-        level = levels(measured.noise, campaign.space, draws[0]).mean()
-        for case, members in campaign.cases.items():
+        if measured.coordinate is None or output.spectrum or output is campaign.identified:
+            continue
+        level = levels(measured.noise, campaign.space, values).mean()
+        for row, members in thinned(cases, 20):
             own = np.isin(measured.experiment, members)
-            if measured.coordinate is None or output.spectrum or output is campaign.identified or not own.any():
-                continue
-            errors = interpolation_error(campaign, runs[case].outputs[0], output, measured.coordinate[own])
+            errors = interpolation_error(campaign, next(ledger.outputs([row])), output, measured.coordinate[own])
             if (size := np.linalg.norm(errors / measured.noise.sd[own]) / level) > 0.5:
                 message = (
                     f"Kept runs were never given some of these coordinates, and interpolating '{output.name}' "
-                    f"may be off by {size:.1f} times its noise. Start again with `calibrant run --fresh`."
+                    f"may be off by {size:.1f} times its noise. Start again with `calibrant run --fresh`"
+                    f"{', and without the table' * bool(campaign.table)}."
                 )
                 return [Caution("emulator-error", message)]
     return []

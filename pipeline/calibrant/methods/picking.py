@@ -13,17 +13,16 @@ from calibrant.design.selection import started
 from calibrant.hashing import generator
 from calibrant.likelihoods.link import Link
 from calibrant.likelihoods.noise import levels
-from calibrant.methods.adaptive import PROBE, Survey
+from calibrant.methods.adaptive import Survey
 from calibrant.methods.training import Training
-from calibrant.store.ledger import STATUS, Ledger
+from calibrant.simulators.simulator import Inputs
+from calibrant.store.ledger import PROBE, STATUS, Ledger
 
 _TARGETS = 384
 _CANDIDATES = 384
 _PUSH = 0.5
 _SHY = 4
 """A candidate's gain is multiplied by its chance of success to this power."""
-
-Inputs = dict[str, float | str]
 
 
 def plan_round(campaign: Campaign, ledger: Ledger, found: Survey, purpose: str, batch: int, most: int) -> Array:

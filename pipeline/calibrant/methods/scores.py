@@ -10,6 +10,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.observations import describe
 from calibrant.errors import InputError
+from calibrant.imports.run import names_of
 from calibrant.methods.points import Points
 from calibrant.store.records import Record
 from calibrant.tables.reading import read_table
@@ -41,10 +42,7 @@ def summarised(scores: Sequence[Mapping[str, Array]]) -> dict[str, Any]:
 def read_truth(campaign: Campaign, path: Path) -> tuple[Points, list[int], dict[str, Array]]:
     """Its points, the experiment that each of their settings belongs to, and each output's column."""
     points = Points.read(campaign, path, may_hold_parameters=True)
-    names = {
-        output.name: [output.name, campaign.keys.outputs[output.name].column or output.name]
-        for output in campaign.outputs
-    }
+    names = {output.name: names_of(campaign, output) for output in campaign.outputs}
     table = read_table(path, [*points.columns, *(name for own in names.values() for name in own)])
     columns = {name: table.numbers(one) for name, own in names.items() if (one := next(filter(table.has, own), None))}
     if not columns:

@@ -17,7 +17,7 @@ from calibrant.methods.sensitivity import hsic, sobol_parts
 from calibrant.methods.training import CaseRuns
 from calibrant.simulators.outputs import RunFailure, at
 from calibrant.store.columns import Column
-from calibrant.store.ledger import PURPOSE, SCREENING, STATUS, TABLE, Ledger
+from calibrant.store.ledger import AIMED, PURPOSE, SCREENING, STATUS, TABLE, Ledger
 from calibrant.store.stages import Stages
 
 FEWEST = 10
@@ -33,7 +33,7 @@ def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
     kept = ledger[STATUS] == "done"
     for name in campaign.keys.parameters:
         kept &= np.isfinite(ledger[Column("input", name, "number")])
-    for purposes, fewest in ((_SPREAD, _PLENTY), ([*_SPREAD, "pick", "probe", "sweep"], FEWEST)):
+    for purposes, fewest in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED], FEWEST)):
         rows = np.flatnonzero(kept & np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype)))
         columns = {
             one: ledger[Column("input", one.name, "text" if one.is_text else "number")][rows].tolist()

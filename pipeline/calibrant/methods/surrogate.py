@@ -4,7 +4,6 @@ A round depends on the ledger alone, so a resumed campaign takes up at its last 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,6 +19,7 @@ from calibrant.emulators.region import Region
 from calibrant.errors import CampaignError
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.surrogate import Interest, Surrogate, depth, fit_prior
+from calibrant.methods.emulator import Sizes
 from calibrant.methods.misfits import Reducer, log_likelihoods
 from calibrant.methods.training import TooFewRuns
 from calibrant.samplers import job as sampling
@@ -35,12 +35,6 @@ VERSION = 1
 
 STOP_SHIFT, STOP_ERROR = 0.1, 0.5
 _JUDGED = 400
-
-
-class Sizes(NamedTuple):
-    initial: int
-    batch: int
-    budget: int
 
 
 def sizes(campaign: Campaign) -> Sizes:
@@ -127,7 +121,7 @@ def next_sets(campaign: Campaign, found: Survey, count: int) -> Array:
 def _survey(_: None, item: tuple[Space, Region, Array, Array, int]) -> Record:
     space, region, x, y, seed = item
     surrogate = Surrogate.create(region, prior := fit_prior(x, y), x, y)
-    settings = Settings(int(np.clip(100 * len(space.axes), 600, 2000)), 1, (1, 3), 0, 0, 0, 0)
+    settings = Settings(int(np.clip(100 * len(space.axes), 600, 2000)), 1, (1, 3))
     walkers = explore(Job(Target(space, surrogate, ""), settings, seed)).walkers
     values, peak = space.values(walkers.points), space.values(walkers.points[walkers.log_likelihood.argmax()])
     around = temper(Job(Target(space, Interest(surrogate, peak), ""), settings, seed)).walkers

@@ -17,7 +17,7 @@ from calibrant.hashing import digest, generator
 from calibrant.methods.conditional_draws import Weigher, one_each, weigher
 from calibrant.methods.linearisation import Linear, Local
 from calibrant.methods.misfits import Reducer
-from calibrant.store.ledger import CHECKSUM, PURPOSE, REASON, STATUS, Ledger
+from calibrant.store.ledger import CHECKSUM, PURPOSE, REASON, STATUS, SWEEP, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -106,7 +106,7 @@ def upstream_points(split: Split, sets: Sets, ledger: Ledger) -> list[Point]:
 def plan(split: Split, sets: Sets, ledger: Ledger, points: Sequence[Point]) -> Array:
     """Write down the next sweep of each point. Returns the rows: (points, sets, settings)."""
     values = np.vstack([split.joined(one.given, _sweep(split, one)) for one in points])
-    return sets.add(ledger, values, "sweep" if points[0].sweeps else "design").reshape(len(points), split.sets, -1)
+    return sets.add(ledger, values, SWEEP if points[0].sweeps else "design").reshape(len(points), split.sets, -1)
 
 
 def regress(

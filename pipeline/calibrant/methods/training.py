@@ -93,14 +93,10 @@ class CaseRuns:
         )
 
     def _typical_experiment(self, output: Output) -> int:
-        """One emulator serves all of a case's experiments, so their spectra must come from the same samples."""
+        """One of the case's that has each signal; they all have them at the same times."""
         members = self.campaign.cases.get(self.case, [0])
-        for part in getattr(output, "parts", [output]):
-            if part.spectrum:
-                members = [index for index in members if len(part.spectrum.times[index])]
-                if not all(np.array_equal(part.spectrum.times[i], part.spectrum.times[members[0]]) for i in members):
-                    message = "`emulator` needs all of a case's signals at the same times. Resample them."
-                    raise self.campaign.source.error(["outputs", part.name, "transform"], message)
+        for part in (one for one in getattr(output, "parts", [output]) if one.spectrum):
+            members = [index for index in members if len(part.spectrum.times[index])]
         return members[0]
 
     def _too_few(self, output: Output, training: Training) -> "TooFewRuns":

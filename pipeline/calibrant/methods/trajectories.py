@@ -75,9 +75,7 @@ def _sample(shared: tuple[Space, Trajectories, Mixture, int], index: int) -> Rec
     space, trajectories, reference, seed = shared
     target = Target(space, trajectories.one(index), "")
     particles = max(_PARTICLES, 40 * len(space.axes))
-    job = Job(
-        target, Settings(particles, 1, (1, 3), 0, 0, 0, 0), int(generator(seed, "trajectory", index).integers(2**62))
-    )
+    job = Job(target, Settings(particles, 1, (1, 3)), int(generator(seed, "trajectory", index).integers(2**62)))
     found, rng, density = temper(job, reference), job.rng("after"), Density(target)
     walkers, proposal, moved = found.walkers, Mixture.fit(found.walkers.points, rng), np.zeros(particles, dtype=bool)
     for _ in range(3):

@@ -39,7 +39,7 @@ class Treatment:
 
     @property
     def kind(self) -> str:
-        return self.campaign.keys.method.error or "hierarchical"
+        return self.campaign.keys.method.treatment
 
     @property
     def errors(self) -> list[int]:
@@ -80,6 +80,12 @@ class Treatment:
             if hierarchy and self.alpha is not None
             else total
         )
+
+    def points_near(self, values: Array) -> Array | None:
+        """Rows of the campaign's values as points of its own space; None for "embedded", whose modes are broad."""
+        if self.kind == "embedded":
+            return None
+        return self.space.points(values[:, [self.campaign.space.names.index(name) for name in self.space.names]])
 
     def unit(self, values: Array) -> Array:
         """The model-error parameters of rows of the campaign's values, on the unit interval."""

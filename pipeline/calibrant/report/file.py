@@ -26,7 +26,8 @@ def write_report(layout: Layout, path: Path | None = None) -> Path:
     page = render(layout).encode("utf-8", "replace")
     if path is None:
         if owner not in ("", layout.root.stem) and _owner(aside := _aside(target, owner)) in ("", owner):
-            log.info("The report of %s.toml is now %s.", owner, target.replace(aside))
+            target.replace(aside)
+            log.info("The report of %s.toml is now %s.", owner, aside)
         if _owner(outdated := _aside(target, layout.root.stem)) == layout.root.stem:
             outdated.unlink()
     write_file(target, page, durable=False)
@@ -34,7 +35,7 @@ def write_report(layout: Layout, path: Path | None = None) -> Path:
 
 
 def _aside(report: Path, owner: str) -> Path:
-    return report.with_name(f"report-{owner}.html")
+    return report.with_name(f"report-of-{owner}.html")
 
 
 def _owner(path: Path) -> str | None:

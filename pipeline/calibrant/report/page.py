@@ -11,13 +11,14 @@ import jinja2
 import numpy as np
 import xarray as xr
 
+from calibrant.durations import spoken
 from calibrant.report.charts import fit, methods, posterior, runs
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
 from calibrant.report.result import Result
 from calibrant.report.status import progress
 from calibrant.report.verdict import verdict
-from calibrant.store.attempts import attempt_numbers, last_attempt, read_attempt, spoken
+from calibrant.store.attempts import attempt_numbers, last_attempt, read_attempt
 from calibrant.store.files import read_json
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import DURATION

@@ -21,11 +21,11 @@ class Settings:
     particle_tasks: int
     moves: tuple[int, int]
     """The fewest and the most pairs of moves at a tempering level."""
-    chains: int
-    chain_tasks: int
+    chains: int = 0
+    chain_tasks: int = 0
     """Tasks are cut by these counts and never by the number of workers, so results do not depend on that."""
-    ess: int = field(compare=False)
-    max_steps: int = field(compare=False)
+    ess: int = field(default=0, compare=False)
+    max_steps: int = field(default=0, compare=False)
     """These two only say when to stop, so raising them keeps the steps already made."""
     jumps: int = 1
     """The most in one step. Several pay where a batch of evaluations costs little more than one."""

@@ -25,14 +25,16 @@ class Posterior:
     tally: Tally
 
 
-def explore(job: Job) -> Tempered:
+def explore(job: Job, known: Array | None = None) -> Tempered:
     """Temper from the prior; then again, from a mixture of what that and the search for modes found.
 
     The second pass starts so near the posterior that it weighs the modes, and gives the evidence, far more
-    precisely than the first.
+    precisely than the first. `known` are points of a like posterior, whose modes an earlier search has found.
     """
     first = temper(job)
     reference = Mixture.fit(first.walkers.points, job.rng("reference"))
+    if known is not None:
+        reference = Mixture.combined([Mixture.fit(known, job.rng("known")), reference], [0.3, 0.7])
     # Under a discrepancy, the least-squares fits are no modes of the posterior.
     is_searched = isinstance(job.target.likelihood, LeastSquares) and not getattr(job.target.likelihood, "fields", None)
     if modes := find_modes(job, first.trail) if is_searched else None:
@@ -41,8 +43,8 @@ def explore(job: Job) -> Tempered:
     return replace(temper(job, reference), trail=first.trail, peaks=modes.peaks if modes else [])
 
 
-def sample(job: Job) -> Posterior:
-    found = explore(job)
+def sample(job: Job, known: Array | None = None) -> Posterior:
+    found = explore(job, known)
     chains = run_chains(job, found.walkers)
     log_evidence = found.log_evidence if found.power == 1 else None
     return Posterior(

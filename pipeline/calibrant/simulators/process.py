@@ -14,12 +14,12 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
+from calibrant.durations import spoken
 from calibrant.errors import CampaignError, InputError
 from calibrant.simulators.call import Call
 from calibrant.simulators.ending import FROM_OUTSIDE, MARKER, kill_marked, tail, wait_for_own_end
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Simulator
-from calibrant.store.attempts import spoken
 
 Job = Callable[[Call, Any], Any]
 

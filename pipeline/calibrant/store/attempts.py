@@ -1,11 +1,11 @@
 """What each driver of a campaign did and is doing. `status` and the Prefect mirror read nothing else."""
 
 import time
-import uuid
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from calibrant.durations import spoken
 from calibrant.store.files import read_json, write_json
 from calibrant.store.layout import Layout
 from calibrant.store.lock import driver
@@ -40,7 +40,6 @@ class Attempt:
     tracking: bool
     flow_run: str | None = None
     """The Prefect flow run that started this driver, if one did."""
-    id: str = field(default_factory=lambda: str(uuid.uuid4()))
     status: str = "running"
     """Then "complete", "failed", "interrupted" or "handed-over"; read as "killed" if its driver died."""
     error: str = ""
@@ -68,11 +67,10 @@ def read_attempt(layout: Layout, number: int) -> Attempt | None:
     for _ in range(2):
         content = read_json(layout.attempts / f"{number:06d}.json")
         try:
-            nested = {
-                "process": Process(**content["process"]),
-                "stages": [StageProgress(**stage) for stage in content["stages"]],
-            }
-            attempt = Attempt(**{**content, **nested})
+            known = {one.name: content[one.name] for one in fields(Attempt) if one.name in content}
+            known["process"] = Process(**content["process"])
+            known["stages"] = [StageProgress(**stage) for stage in content["stages"]]
+            attempt = Attempt(**known)
         except (TypeError, KeyError):
             return None
         if attempt.status != "running" or (holder and holder.process == attempt.process):
@@ -85,10 +83,3 @@ def read_attempt(layout: Layout, number: int) -> Attempt | None:
 def last_attempt(layout: Layout) -> Attempt | None:
     numbers = attempt_numbers(layout)
     return read_attempt(layout, numbers[-1]) if numbers else None
-
-
-def spoken(seconds: float) -> str:
-    for limit, size, unit in ((1, 1e-3, "ms"), (100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
-        if seconds < limit:
-            return f"{seconds / size:.{int(seconds < 10 * size)}f} {unit}"
-    return f"{seconds / 86400:.1f} days"

@@ -31,6 +31,8 @@ RESULT_COLUMNS = (DURATION, REASON, TRIES, SIMULATOR, CHECKSUM, STATUS)
 
 PREDICTION, REFERENCE, SCREENING = OUTSIDE = "prediction", "reference", "screening"
 """The purposes of runs that lie outside the campaign's budget and counts."""
+PICK, PROBE, SWEEP = AIMED = "pick", "probe", "sweep"
+"""Those of runs that follow a first design: at the posterior, away from it in search of a better fit, or in a sweep."""
 TABLE = "table"
 """That of runs which were made elsewhere. Those that their table no longer holds have the status "withdrawn"."""
 

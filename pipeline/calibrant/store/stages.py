@@ -64,6 +64,12 @@ class Stages:
                     self._save(path, data)
         return [decode(results[index]) for index in range(len(items))]
 
+    def forget(self, is_unwanted: Callable[[Record], bool]) -> None:
+        """Stages that follow from those depend on their results, and so are computed again if these change."""
+        for path in self.folder.glob("*.npz") if self.folder else ():
+            if (data := _stored(path)) and is_unwanted(decode(data)):
+                path.unlink()
+
     def _path(self, name: str, depends: Any) -> Path | None:
         return self.folder and self.folder / f"{name}-{digest(name, depends)}.npz"
 

@@ -11,13 +11,13 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from calibrant.arrays import Array, evenly
 from calibrant.report.charts.chart import BLUE, ORANGE, RED, Chart, Panel, against, labelled
-from calibrant.store.ledger import BATCH, PURPOSE, STATUS, Ledger, is_counted
+from calibrant.store.ledger import AIMED, BATCH, PURPOSE, STATUS, Ledger, is_counted
 
 
 def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Iterator[Chart]:
     """Of the estimated parameters; before there is a posterior, of all inputs that vary."""
     rows = np.flatnonzero(is_counted(ledger) & np.isin(ledger[STATUS], ["done", "failed"]))
-    failed, is_later = ledger[STATUS][rows] == "failed", np.isin(ledger[PURPOSE][rows], ["pick", "probe", "sweep"])
+    failed, is_later = ledger[STATUS][rows] == "failed", np.isin(ledger[PURPOSE][rows], list(AIMED))
     batches = ledger[BATCH][rows]
     number = is_later * (1 + np.searchsorted(np.unique(batches[is_later]), batches))
     panels = []

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.durations import spoken
 from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.simulators.call import Slot, import_function
@@ -24,7 +25,6 @@ from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.results import STDERR, STDOUT, read_results
 from calibrant.simulators.outputs import RunFailure, checked
 from calibrant.simulators.simulator import Inputs
-from calibrant.store.attempts import spoken
 
 # Larger files are linked. Copies are safer, since a solver may write to what it is given.
 _COPIED_BYTES = 32 << 20

@@ -1,0 +1,39 @@
+"""The command's own `main` in a process of its own, forked from one that has its libraries loaded.
+
+Loading those takes longer than most commands do, and the tests give some hundred of them.
+"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(["calibrant_flows.cli", "calibrant_flows.api", "calibrant.report.file", "arviz_stats"])
+
+
+def run_forked(words, cwd=None, timeout=500):
+    with tempfile.TemporaryDirectory() as scratch:
+        outputs = [Path(scratch) / name for name in ("stdout", "stderr")]
+        process = _CONTEXT.Process(target=_main, args=(words, cwd or Path.cwd(), dict(os.environ), outputs))
+        process.start()
+        try:
+            process.join(timeout)
+        finally:
+            process.kill()
+            process.join()
+        return subprocess.CompletedProcess(words, process.exitcode, *(path.read_text() for path in outputs))
+
+
+def _main(words, cwd, environment, outputs):
+    from calibrant_flows.cli import main
+
+    for number, path in enumerate(outputs, 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(environment)
+    sys.argv = ["calibrant", *words]
+    main()
