@@ -1,6 +1,6 @@
 """How many runs the emulator needs, whether its intervals cover, and whether it warns when it is wrong.
 
-    python benchmarks/adaptive.py [pendulum] [others] [fixed] [surmise] [--seeds N]
+    python benchmarks/adaptive.py [pendulum] [others] [fixed] [surmise] [modes] [--seeds N]
 
 Every campaign goes through the product's own flow with its defaults.
 """
@@ -62,6 +62,16 @@ def fixed(name, seed, noise, sizes):
     return scores
 
 
+def two_modes(seed):
+    """Whether both were found, whether it warned, and the runs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        PROBLEMS["dose"].write(Path(scratch), seed, 'name = "emulator"\nbudget = 200')
+        summary = run_inline(scratch).summary()
+    weights = [one["weight"] for one in summary.get("modes", ())]
+    warned = any(warning["code"] == "emulator-error" for warning in summary["warnings"])
+    return len(weights) == 2 and min(weights) > 0.4, warned, summary["runs"]["done"]
+
+
 def with_surmise(name, seed, noise, sizes, method):
     from calibrant.examples.pendulum.model import simulate
     from peers import surmise_intervals
@@ -112,6 +122,12 @@ def main(parts, seeds):
         for name in ("reactor", "front") * ("others" in parts):
             study(adaptive, name, PROBLEMS[name].noise, (80,), seeds // 8)
             study(fixed, name, PROBLEMS[name].noise, (160, 320), seeds // 8)
+        if "modes" in parts:
+            found, warned, runs = np.array(pool.map(two_modes, range(100, 100 + seeds // 4), 1)).T
+            print(
+                f"two modes, {len(runs)} seeds: {found.sum()} find both, {np.sum(warned > found)} others warn, "
+                f"{runs.mean():.0f} runs used"
+            )
     wrong, right = (
         [one["warned"] for one in everything if one["off"] > 1],
         [one["warned"] for one in ends if one["matches"]],
@@ -122,7 +138,7 @@ def main(parts, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["pendulum", "others", "fixed", "surmise"])
+    parser.add_argument("parts", nargs="*", default=["pendulum", "others", "fixed", "surmise", "modes"])
     parser.add_argument("--seeds", type=int, default=50)
     arguments = parser.parse_args(sys.argv[1:])
     main(arguments.parts, arguments.seeds)

@@ -33,6 +33,15 @@ def simulate(x, speed, dispersion, decay, time):
     return {"concentration": 0.5 * fading * (erfc(ahead) + np.exp(-(ahead**2)) * erfcx(behind))}
 '''
 
+DOSE = '''
+"""A drug in the blood after an oral dose x. Swapping the two rates changes nothing, so there are two equal modes."""
+import numpy as np
+
+def simulate(x, absorption, elimination, time):
+    slower, gap = min(absorption, elimination), abs(absorption - elimination) + 1e-300
+    return {"concentration": x * np.exp(-slower * time) * -np.expm1(-gap * time) / gap}
+'''
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -124,6 +133,16 @@ PROBLEMS = {
         0.02,
         {},
         (1.0, 2.0),
+    ),
+    "dose": Problem(
+        DOSE,
+        {"absorption": (0.05, 10), "elimination": (0.05, 5)},
+        {"absorption": 2.0, "elimination": 0.25},
+        (9, 11),
+        np.linspace(0.25, 12, 16),
+        0.05,
+        {},
+        (10.0,),
     ),
 }
 

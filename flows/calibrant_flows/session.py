@@ -28,7 +28,7 @@ from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.target import Target
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
-from calibrant.simulators.identity import adopt, adopt_table
+from calibrant.simulators.identity import adopt, adopt_table, require_same_simulator
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.runs import Runner
 from calibrant.simulators.signature import examine
@@ -161,8 +161,8 @@ def identify(campaign: Campaign) -> dict[str, object]:
 def prepare(store: Store, campaign: Campaign, identity: dict[str, object], table: list[Run], options: Options) -> None:
     """Bring the store's runs in line with the campaign as it now stands."""
     adopt(store, identity, options.keep_runs)
-    if campaign.table and campaign.table.is_store:
-        adopt_table(store, Store(Layout.of(campaign.table.inputs)), identity, options.keep_runs)
+    if source := _source_of_table(campaign):
+        adopt_table(store, source, identity, options.keep_runs)
     if isinstance(campaign.simulator, Program):
         reread(store, campaign.simulator, options.keep_runs)
     if options.retry_failed:
@@ -180,6 +180,8 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
     # One BLAS thread here too: sums in another order would give other draws on a machine with more cores.
     with stop.listening(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
         if options.fresh and layout.root.exists():
+            if source := _source_of_table(campaign):
+                require_same_simulator(source, identity)
             _set_aside(layout)
         with Store.driving(layout) as store:
             prepare(store, campaign, identity, table, options)
@@ -197,6 +199,10 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
                     store.collect()
                 finally:
                     progress.end()  # Last, so that whoever sees the campaign ended finds its jobs gone.
+
+
+def _source_of_table(campaign: Campaign) -> Store | None:
+    return Store(Layout.of(campaign.table.inputs)) if campaign.table and campaign.table.is_store else None
 
 
 def _set_aside(layout: Layout) -> None:

@@ -150,6 +150,8 @@ def test_a_store_of_a_changed_simulator_needs_a_choice_and_other_times_are_warne
     with pytest.raises(InputError, match=r"since it filled the table .*model\.py differs"):
         run_inline(later)
     run_inline(later, keep_runs=True)
+    assert "filled the table" in shell("run", later, "--fresh", code=2).stderr
+    assert not list(tmp_path.glob("*.old-*"))
     assert "never given some of these coordinates" in str(run_inline(later).summary()["warnings"])
 
 

@@ -5,7 +5,14 @@ from typing import Any
 
 from calibrant.campaign.observations import describe
 from calibrant.report.comparison import CLEARLY
-from calibrant.report.numbers import ROUGH, parameter_table, rounded, sensitivity_table, validation_table
+from calibrant.report.numbers import (
+    ROUGH,
+    modes_sentence,
+    parameter_table,
+    rounded,
+    sensitivity_table,
+    validation_table,
+)
 from calibrant_flows.console.tables import console, show_table
 
 _FAILURES_SHOWN = 5
@@ -22,6 +29,8 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     header, rows = parameter_table(summary["parameters"])
     show_table(header, rows, numeric=range(1, 8 + ("least squares" in header)))
     out.print()
+    if sentence := modes_sentence(summary):
+        out.print(sentence)
     if emulator := summary.get("emulator"):
         name = max(emulator["variance_share"], key=emulator["variance_share"].get)
         share = f"at most {max(emulator['variance_share'][name], 0.001):.1%} of a parameter's variance ({name})"

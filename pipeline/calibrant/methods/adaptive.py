@@ -13,7 +13,7 @@ from calibrant.campaign.observations import Case, describe
 from calibrant.design.plan import unvisited_share
 from calibrant.design.selection import started
 from calibrant.hashing import digest, generator
-from calibrant.methods import emulator, emulator_trust
+from calibrant.methods import emulator, emulator_trust, rivals
 from calibrant.methods.calibration import Calibration
 from calibrant.methods.emulator import Fitted
 from calibrant.methods.publishing import left_out_group
@@ -35,8 +35,6 @@ VERSION = 1
 # it has: real errors resemble a change of the parameters more than it allows.
 OVERCONFIDENCE = 2.2
 STOP_SHIFT, STOP_MOVED = 0.05, 0.4
-# A rival that fits this well is pursued at once and warned of; the second, only with runs to spare.
-_CLOSE_RIVAL, _DISTANT_RIVAL = 0.15, 0.6
 _JUDGED_DRAWS = 128
 _FOCUS_TRIES, _SAME_POSTERIOR = 4, 0.8
 
@@ -103,11 +101,11 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     }
     sentence = misfit(campaign, plain) if is_clear else None
     peaks = found["peaks"] if is_clear else []
-    others, misfits = emulator_trust.rivals(campaign, fitted, peaks, found["values"], found["best"])
-    close = others[misfits < _CLOSE_RIVAL]
-    rivals = others[misfits < _DISTANT_RIVAL] if shift.max() < STOP_SHIFT else close
+    others, misfits = rivals.rivals(campaign, fitted.likelihood, peaks, found["values"], found["best"])
+    close = others[misfits < rivals.CLOSE]
+    wanted = others[misfits < rivals.DISTANT] if shift.max() < STOP_SHIFT else close
     return Survey(
-        fitted, found["values"], found["best"], found["broad"], rivals, close, shift, surprise, moved, sentence
+        fitted, found["values"], found["best"], found["broad"], wanted, close, shift, surprise, moved, sentence
     )
 
 

@@ -7,14 +7,12 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.curves import square_root
-from calibrant.hashing import generator
 from calibrant.likelihoods.emulated import EmulatedLikelihood
 from calibrant.likelihoods.noise import levels, whiten
 from calibrant.methods.calibration import Caution, spread_draws
 from calibrant.methods.coverage import beyond_the_runs
 from calibrant.methods.emulator import Fitted
 from calibrant.methods.failures import failed_runs, nearness_to_failures, whereabouts
-from calibrant.store.records import Record
 
 SHIFT_LIMIT = 0.2
 
@@ -96,46 +94,6 @@ def surprise(before: Fitted, after: Fitted) -> float:
             errors = np.sum(((training.curves[new] - mean) / training.scale) ** 2, axis=1)
             ratios.append(np.mean(errors / (np.sum(variance / training.scale**2, axis=1) + 1e-6 * errors + 1e-300)))
     return float(np.sqrt(max(ratios)))
-
-
-def rivals(campaign: Campaign, fitted: Fitted, peaks: list[Record], draws: Array, best: Array) -> tuple[Array, Array]:
-    """Other optima of the emulators' mean whose misfit may be nothing but emulator error; and each one's misfit,
-    from 0 for the best draw's to 1 for that of a typical draw from the prior.
-
-    The likelihood marks a mode down for its emulator's doubt, so one that few runs have visited gets next to
-    no draws, and hence no picks, even if it is as good as the one found first.
-    """
-    space, likelihood = campaign.space, fitted.likelihood
-    points, size = space.points(draws), len(space.parameters)
-    apart = [
-        peak["centre"]
-        for peak in peaks
-        if np.sum(
-            np.linalg.solve(peak["factor"][:size, :size], (points - peak["centre"])[:, :size].T) ** 2, axis=0
-        ).min()
-        > 30
-    ]
-    if not apart:
-        return draws[:0], np.empty(0)
-    values = np.column_stack([space.values(np.array(apart))[:, :size], np.tile(best[size:], (len(apart), 1))])
-    level = np.where(likelihood.noise_axes < 0, 1, best[likelihood.noise_axes])
-    rng = generator(campaign.keys.seed, "rivals")
-
-    def misfits(rows: Array) -> Array:
-        return np.asarray(np.sum((likelihood.residuals(rows) / level) ** 2, axis=1))
-
-    repeated = np.repeat(values, 16, axis=0)
-    errors = np.hstack(
-        [
-            whiten(one.noise, likelihood.draw_errors(name, repeated, rng))
-            for name, (one, _) in likelihood.outputs.items()
-        ]
-    )
-    doubt = np.sum((errors / level) ** 2, axis=1).reshape(len(values), -1).mean(axis=1)
-    least, typical = misfits(best[None])[0], np.median(misfits(space.values(space.draw(64, rng))))
-    excess = misfits(values) - least
-    kept = (doubt > 1) & (excess < 3 * doubt + 10)
-    return values[kept], excess[kept] / max(typical - least, 1)
 
 
 def error_cautions(campaign: Campaign, fitted: Fitted, draws: Array, shift: Array, doubts: list[str]) -> list[Caution]:

@@ -18,6 +18,7 @@ from calibrant.methods.calibration import (
     wanted_ess,
 )
 from calibrant.methods.identifiability import at_bound, not_identified
+from calibrant.methods.separation import separate
 from calibrant.samplers.diagnostics import R_HAT_LIMIT, Diagnostics
 from calibrant.samplers.posterior import Posterior
 from calibrant.store.store import Group, Store, Variable
@@ -27,15 +28,8 @@ _PRIOR_DRAWS, _LEFT_OUT = 4000, 1000
 
 def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
     posterior = calibration.posterior
-    space, cautions = campaign.space, [*_not_converged(campaign, posterior), *calibration.cautions]
-    sentences = {
-        "at-bound": at_bound(
-            space,
-            posterior.values,
-            [name for name in space.names if name not in (*calibration.held, *campaign.with_role("upstream"))],
-        ),
-        "not-identified": not_identified(space, posterior.values, campaign.with_role(None), calibration.blind),
-    }
+    cautions = [*_not_converged(campaign, posterior), *calibration.cautions]
+    sentences, modes = _shape(campaign, calibration)
     cautions += [Caution(code, sentence) for code, sentence in sentences.items() if sentence]
     messages = {one.code: " ".join(other.message for other in cautions if other.code == one.code) for one in cautions}
     result = {
@@ -48,6 +42,8 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
         **_measurements(campaign),
         **calibration.details,
     }
+    if modes[1:]:
+        result["modes"] = modes
     if calibration.discrepancy:
         result["discrepancy"] = list(calibration.discrepancy)
     if joint := campaign.identified:
@@ -57,6 +53,24 @@ def publish(campaign: Campaign, store: Store, calibration: Calibration) -> None:
             "weight": joint.model.weight,
         }
     store.publish({**_draws(campaign, calibration), **_data(campaign, calibration), **calibration.groups}, result)
+
+
+def _shape(campaign: Campaign, calibration: Calibration) -> tuple[dict[str, str | None], list[dict[str, Any]]]:
+    """Sentences about where the priors decide, by their warnings' codes; and the separate modes."""
+    space, names, posterior = campaign.space, campaign.with_role(None), calibration.posterior
+    draws, own = posterior.values.reshape(-1, len(space.axes)), [space.names.index(name) for name in names]
+    modes = [draws[rows] for rows in separate(space.points(draws)[:, own])] if posterior.converged else [draws]
+    left_open = not_identified(space, draws, names, calibration.blind)
+    if left_open and modes[1:]:
+        left_open = not_identified(space, modes[0], names, calibration.blind) or (
+            f"The measurements cannot tell {len(modes)} modes apart. Rule some out by priors or `constraints`, or "
+            "measure something in which they differ."
+        )
+    bounded = [name for name in space.names if name not in (*calibration.held, *campaign.with_role("upstream"))]
+    return {"at-bound": at_bound(space, draws, bounded), "not-identified": left_open}, [
+        {"weight": len(one) / len(draws), "median": dict(zip(names, np.median(one[:, own], 0).tolist(), strict=True))}
+        for one in modes
+    ]
 
 
 def _measurements(campaign: Campaign) -> dict[str, Any]:

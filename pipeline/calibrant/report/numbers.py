@@ -52,3 +52,12 @@ def rounded(value: float | None, sd: float | None) -> str:
         return "inf" if value is None else f"{value:.6g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 3
     return f"{value:#.{min(max(digits, 2), 17)}g}".replace(".e", "e").removesuffix(".")
+
+
+def modes_sentence(summary: Mapping[str, Any]) -> str:
+    """Empty for a posterior with one mode."""
+    modes = [
+        f"{one['weight']:.0%} near " + ", ".join(f"{name} = {value:.4g}" for name, value in one["median"].items())
+        for one in summary.get("modes", ())
+    ]
+    return f"The posterior has separate modes, which its means and sds mix: {'; '.join(modes)}." * bool(modes)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+from calibrant.report.numbers import modes_sentence
+
 
 class Answer(NamedTuple):
     question: str
@@ -15,6 +17,8 @@ def verdict(summary: Mapping[str, Any]) -> list[Answer]:
     """The three, and then any other warning."""
     said = {one["code"]: one["message"] for one in summary["warnings"]}
     answers = [_converged(summary, said), _fits(summary, said), _more_runs(summary, said)]
+    if sentence := modes_sentence(summary):
+        answers.append(Answer("Note", f"{len(summary['modes'])} modes", "open", sentence))
     others = said.keys() - {"not-converged", "poor-fit", "emulator-error"}
     return answers + [Answer("Warning", code, "bad", message) for code, message in said.items() if code in others]
 

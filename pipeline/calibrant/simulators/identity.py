@@ -46,21 +46,28 @@ def adopt(store: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
 
 def adopt_table(store: Store, source: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
     """Another campaign's runs count as this simulator's only if it made them, or if the user says so."""
-    theirs = source.attributes.get("simulator")
-    if not theirs or not theirs["function"]:
-        return
-    changes = differences(theirs, {**identity, "coordinates": {}}) if identity["function"] else []
-    pair = digest(theirs["code"], identity["code"], changes)
-    if changes and store.attributes.get("table_accepted") != pair:
-        if not keep_runs:
-            raise InputError(
-                f"the simulator has changed since it filled the table {source.layout.root}: {'; '.join(changes)}. "
-                "If that does not alter results, run again with --keep-runs. If it does, remove `table`, or first "
-                "run that campaign with --fresh."
-            )
+    theirs = source.attributes.get("simulator") or {}
+    pair = digest(
+        [[one.get(part) for part in ("function", "setup", "code", "case_files")] for one in (theirs, identity)]
+    )
+    if keep_runs:
         store.annotate(table_accepted=pair)
-    if theirs["coordinates"] and not store.attributes.get("interpolated"):
+    elif store.attributes.get("table_accepted") != pair:
+        require_same_simulator(source, identity)
+    if theirs.get("coordinates") and not store.attributes.get("interpolated"):
         store.annotate(interpolated=True)
+
+
+def require_same_simulator(source: Store, identity: Mapping[str, Any]) -> None:
+    theirs = source.attributes.get("simulator")
+    if not (theirs and theirs["function"] and identity["function"]):
+        return
+    if changes := differences(theirs, {**identity, "coordinates": {}}):
+        raise InputError(
+            f"the simulator has changed since it filled the table {source.layout.root}: {'; '.join(changes)}. If that "
+            "does not alter results, run again with --keep-runs. If it does, remove `table`, or first run that "
+            "campaign with --fresh."
+        )
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

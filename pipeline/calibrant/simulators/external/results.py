@@ -246,4 +246,5 @@ def _one(value: Any, name: str, row: int | None, path: Path) -> Any:
     if row is None and all(one == value[0] for one in value[1:]):
         return value[0]
     mend = f"so it has no row {row}" if row else "where one is wanted. Choose one with `row`; -1 is the last"
-    raise RunFailure(f"{path}: '{name}' has {len(value)} values, {mend}")
+    curve = ". If it is a curve, give `coordinate` under [observations]" * (not row)
+    raise RunFailure(f"{path}: '{name}' has {len(value)} values, {mend}{curve}")
