@@ -2,6 +2,7 @@
 
 import re
 import socket
+import time
 
 import httpx
 
@@ -18,12 +19,14 @@ class Ui:
         self.url, self.password = re.search(r"Address: +(\S+)\nPassword: (\S+)", printed).groups()
 
     def post(self, path, **body):
+        """As Prefect's own clients do, it asks again while the server's database is locked."""
         auth = tuple(self.password.split(":"))
-        return (
-            httpx.post(f"{self.url}/api/{path}", json=body, auth=auth, trust_env=False, timeout=30)
-            .raise_for_status()
-            .json()
-        )
+        for _ in range(10):
+            response = httpx.post(f"{self.url}/api/{path}", json=body, auth=auth, trust_env=False, timeout=30)
+            if response.status_code != 503:
+                break
+            time.sleep(0.5)
+        return response.raise_for_status().json()
 
     def runs(self, name):
         return self.post("flow_runs/filter", flow_runs={"name": {"any_": [name]}}, sort="START_TIME_ASC")

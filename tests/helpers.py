@@ -40,7 +40,7 @@ def browser_page(**options):
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page(**options)
 
 
-def wait_for(condition, seconds=120, pause=0.1):
+def wait_for(condition, seconds=200, pause=0.1):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain"

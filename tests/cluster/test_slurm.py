@@ -23,7 +23,7 @@ def profile(folder, **keys):
     return "--cluster", folder / "cluster.toml"
 
 
-def finished(shell, folder, seconds=240):
+def finished(shell, folder, seconds=450):
     """The status once a submitted campaign has ended and left the queue."""
     wait_for(lambda: not shell.queue(), seconds, pause=0.5)
     return shell.json("status", folder)

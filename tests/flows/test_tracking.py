@@ -89,7 +89,7 @@ def test_progress_is_live_and_a_killed_run_does_not_stay_running(user, ui, tmp_p
     kill_tree(driver.pid)
     (folder / "go").touch()
     user("resume", folder)
-    assert ui.states("killed") == ["CRASHED", "COMPLETED"]
+    wait_for(lambda: ui.states("killed") == ["CRASHED", "COMPLETED"])
     assert {task["state_type"] for task in ui.within(run, "task_runs")} == {"COMPLETED", "CRASHED"}
 
 

@@ -16,6 +16,8 @@ _PATIENCE_SECONDS = 30
 
 
 async def follow(layout: Layout, number: int, only_a_server: bool) -> int:
+    from prefect.exceptions import PrefectHTTPStatusError
+
     from calibrant_flows.tracking.connection import embedded, find_server
     from calibrant_flows.tracking.mirror import mirror
 
@@ -36,10 +38,11 @@ async def follow(layout: Layout, number: int, only_a_server: bool) -> int:
                 if repr(error) != complaint:
                     print(f"Prefect at {client.api_url} failed: {error!r}", flush=True)
                 complaint = repr(error)
-                if ended:
+                is_busy = isinstance(error, PrefectHTTPStatusError) and error.response.status_code == 503
+                if ended and not is_busy:
                     _leave(1)
             if ended and time.monotonic() - last_running > _PATIENCE_SECONDS:
-                print("Another process began to mirror this campaign, and has not finished.", flush=True)
+                print("The server stayed busy, or another process did not finish mirroring this campaign.", flush=True)
                 _leave(1)
             await asyncio.sleep(0.25 if ended else 1)
 
