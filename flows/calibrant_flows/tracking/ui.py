@@ -8,6 +8,7 @@ import socket
 import sys
 import threading
 import time
+import warnings
 from contextlib import ExitStack
 
 from calibrant.errors import InputError
@@ -37,6 +38,7 @@ def run_ui(port: int | None) -> None:
         PREFECT_SERVER_UI_ENABLED="true",
         PREFECT_SERVER_CORS_ALLOWED_ORIGINS=url,
     )
+    warnings.filterwarnings("ignore", module="pydantic")  # About Prefect's own models, which no user can mend.
     import uvicorn
     from prefect.server.api.server import create_app
 
