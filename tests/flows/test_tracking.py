@@ -101,6 +101,12 @@ def test_the_uis_cancel_button_stops_the_driver(user, ui, tmp_path):
     wait_for(lambda: ui.states("unwanted") == ["CANCELLED"])
 
 
+def test_a_sites_server_is_honoured(shell, ui, tmp_path):
+    shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
+    shell("run", decay(tmp_path / "at-a-site"))
+    assert ui.states("at-a-site") == ["COMPLETED"]
+
+
 def test_a_driver_on_another_network_shows_too(slurm, slurm_folder, surroundings, ui, tmp_path):
     needs(os.geteuid() == 0, "root, to give Slurm a network of its own")
     slurm.env |= surroundings

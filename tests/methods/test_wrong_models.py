@@ -61,7 +61,7 @@ def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_
     assert (codes(wrong), codes(mended)) == (["poor-fit"], [])
     assert "`discrepancy`" in wrong["warnings"][0]["message"]
     assert validated(tmp_path / "wrong")["y"]["coverage"] < 0.6
-    assert validated(tmp_path / "mended")["y"]["coverage"] > 0.88
+    assert shell.json("validate", tmp_path / "mended", "--workers", 1)["outputs"]["y"]["coverage"] > 0.88
     best, _ = shell.json("summary", tmp_path / "wrong", tmp_path / "mended")["ranking"]
     assert (best["campaign"], best["probability"] > 0.999) == (str(tmp_path / "mended"), True)
 

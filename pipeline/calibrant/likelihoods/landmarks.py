@@ -47,7 +47,7 @@ def _prior_covariance(link: Link, sd: Array) -> Array:
     """Summed over the values of the most precise site, in units of their noise."""
 
     def whitened(variances: Array, basis: Array) -> float:
-        return float(np.bincount(link.site, (variances @ basis**2)[link.column] / sd**2).max())
+        return float(link.whitened_by_site(variances, basis, sd**-2.0).max())
 
     sites, covariance = link.sites.copy(), np.zeros((len(link.sites),) * 2)
     sites[:, : link.region.parameters] = 0.5

@@ -42,6 +42,10 @@ class Link:
     def draw_errors(self, values: Array, rng: np.random.Generator) -> Array:
         return self.spread(self.emulator.draw_errors(self.inputs(values), rng))
 
+    def whitened_by_site(self, variances: Array, basis: Array, precision: Array) -> Array:
+        """The variance of some components, summed over each site's measured values in units of their noise."""
+        return np.bincount(self.site, (variances @ basis**2)[self.column] * precision)
+
     def spread(self, weights: Array) -> Array:
         """From the components' weights (rows, sites, components) to the measured values (rows, values)."""
         result, basis = np.empty((len(weights), len(self.site))), self.emulator.basis

@@ -103,7 +103,7 @@ def _stakes(campaign: Campaign, training: Training, link: Link, draws: Array, rn
     precision = (measured.noise.sd[link.positions] * np.median(levels(measured.noise, campaign.space, draws))) ** -2.0
     stakes = []
     for part in link.emulator.parts:
-        by_site = np.bincount(link.site, (part.variances @ part.basis**2)[link.column] * precision)
+        by_site = link.whitened_by_site(part.variances, part.basis, precision)
         stakes.append(Stake(part.kriging, targets, by_site[site] * len(link.sites) / count))
     return stakes
 
