@@ -16,8 +16,8 @@ from sklearn.decomposition import PCA
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-from calibrant.methods.emulator import fit_emulators
-from calibrant.methods.training import CaseRuns
+from calibrant.methods.emulator.fitting import fit_emulators
+from calibrant.methods.emulator.training import CaseRuns
 from inline import session_for
 from public_data import flyer_aluminium, flyer_copper
 

@@ -18,7 +18,8 @@ from calibrant.design.plan import fill_to
 from calibrant.emulators.fitting import fit
 from calibrant.emulators.kriging import Kriging
 from calibrant.examples.pendulum.model import simulate
-from calibrant.methods import adaptive, emulator
+from calibrant.methods.emulator import rounds as adaptive
+from calibrant.methods.shared.sampling import generous_settings
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
 from calibrant.samplers.posterior import sample
@@ -44,7 +45,7 @@ def sampling(folder):
         campaign = session.campaign
         session.simulate(fill_to(campaign, session.ledger, 120))
         found = adaptive.survey(campaign, session.ledger, session.stages)
-    posterior, seconds = timed(lambda: sample(Job(found.fitted.target(found.power), emulator.settings(campaign), 1)))
+    posterior, seconds = timed(lambda: sample(Job(found.fitted.target(found.power), generous_settings(campaign), 1)))
     ours, best = posterior.chains.diagnostics.ess_bulk.min() / seconds, 0
     print(f"Calibrant: {ours:.0f} bulk ESS a second")
     for method in ("PCGP", "PCGPwM"):

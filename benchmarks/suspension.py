@@ -17,9 +17,9 @@ import psutil
 from scipy import special, stats
 
 import calibrant
-from calibrant.campaign.reference import by_experiment
+from calibrant.campaign.measurements.reference import by_experiment
 from calibrant.examples import copy
-from calibrant.likelihoods import identification
+from calibrant.likelihoods.errors import identification
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.store.attempts import last_attempt
 from calibrant.store.layout import Layout

@@ -160,6 +160,9 @@ noise = 0.05
 """
 
 
+DIRECT = 'name = "direct"'
+
+
 def fixed(runs):
     return f'name = "emulator"\ninitial = {runs}\nbudget = {runs}'
 
@@ -249,3 +252,18 @@ def program(folder, method=fixed(16), body="", simulator='results = "out.txt"', 
 def executable(path, text):
     path.write_text(text)
     path.chmod(0o755)
+
+
+def shots(folder, method, wobble=0.0, outputs=""):
+    """Five experiments that the simulator cannot tell apart, each off by a smooth curve of its own."""
+    rng, t = np.random.default_rng(2), np.linspace(0, 4, 25)
+    root = np.linalg.cholesky(np.exp(-((t - t[:, None]) ** 2) / 2) + 1e-9 * np.eye(25))
+    y = 2 * np.exp(-0.7 * t) + wobble * rng.normal(size=(5, 25)) @ root.T + rng.normal(0, 0.05, (5, 25))
+    decay(folder, method)
+    write_csv(folder / "observations.csv", shot=np.repeat(list("ABCDE"), 25), t=np.tile(t, 5), y=y.ravel())
+    edit(folder, "[observations]", "[controls]\nshot = {}\n[observations]")
+    edit(folder, "noise = 0.05", f"noise = 0.05\n{outputs}")
+    return folder
+
+
+methods = pytest.mark.parametrize("method", [DIRECT, fixed(80)], ids=["direct", "emulator"])

@@ -10,8 +10,9 @@ import pytest
 import typer
 
 from calibrant import examples
-from calibrant.campaign import schema, simulator_keys
-from calibrant.campaign.settings import Section
+from calibrant.campaign.keys import measurements, method, priors, schema
+from calibrant.campaign.keys import simulator as simulator_keys
+from calibrant.campaign.keys.source import Section
 from calibrant_cluster.profile import ProfileKeys
 from calibrant_flows.cli import app
 from helpers import ROOT, needs
@@ -85,7 +86,7 @@ def test_the_docs_campaign_keys_are_valid(page):
 def test_every_key_is_documented():
     sections = [
         one
-        for module in (schema, simulator_keys)
+        for module in (schema, measurements, method, priors, simulator_keys)
         for one in vars(module).values()
         if isinstance(one, type) and issubclass(one, Section)
     ]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import CampaignError, InputError
-from calibrant_cluster.berth import Berth
+from calibrant_cluster.job_folder import JobFolder
 from calibrant_cluster.queues import JobState, Queue, QueueError
 from calibrant_cluster.scheduler import Watch
 
@@ -37,12 +37,12 @@ class _Job:
 
 class Fleet:
     def __init__(
-        self, berth: Berth, queue: Queue, watch: Watch, logs: Path, most: int, slots: int, idle: float | None
+        self, job_folder: JobFolder, queue: Queue, watch: Watch, logs: Path, most: int, slots: int, idle: float | None
     ) -> None:
         self.backlog = 0
         """The tasks that are running or waiting."""
         self.error: BaseException | None = None
-        self._berth, self._queue, self._watch, self._logs = berth, queue, watch, logs
+        self._job_folder, self._queue, self._watch, self._logs = job_folder, queue, watch, logs
         self._most, self._slots, self._idle = most, slots, idle
         self._jobs: dict[str, _Job] = {}
         self._workers: Counter[str] = Counter()
@@ -98,7 +98,7 @@ class Fleet:
         if now < self._next_poll:
             return
         self._next_poll, self._pause = now + self._pause, min(1.3 * self._pause, _POLL_SECONDS[1])
-        states = self._queue.jobs(self._berth.name)
+        states = self._queue.jobs(self._job_folder.name)
         for job, state in states.items():
             self._jobs.setdefault(job, _Job(state, None)).state = state
             if state.state == "queued" and state.reason in _HOPELESS:
@@ -112,7 +112,7 @@ class Fleet:
 
     def _died_at_start(self, job: str, count: int) -> None:
         self._false_starts = max(self._false_starts, count)
-        path = self._logs / f"{self._berth.name}-{job}.log"
+        path = self._logs / f"{self._job_folder.name}-{job}.log"
         said = path.read_text(errors="replace").strip()[-2000:] if path.exists() else ""
         if count >= _FALSE_STARTS and not self._workers:
             raise CampaignError(
@@ -138,7 +138,7 @@ class Fleet:
             on_trial = any(job not in self._watch.arrived for job in self._jobs)
             if time.monotonic() < self._next_submit or (self._false_starts and on_trial):
                 return
-            job = self._queue.submit(self._berth.folder / "job.sh")
+            job = self._queue.submit(self._job_folder.folder / "job.sh")
             self._jobs[job] = _Job(JobState("queued"), self._false_starts)
             self._ever_submitted, self._answered = True, time.monotonic()
             self._pause, self._next_poll = _POLL_SECONDS[0], min(self._next_poll, time.monotonic() + 1)

@@ -17,8 +17,8 @@ from calibrant.errors import CampaignError
 from calibrant.executor import Lost
 from calibrant.store.layout import Layout
 from calibrant_cluster import guard
-from calibrant_cluster.berth import HANDOVER, Berth, Orders, disband, enlist, enlisted
 from calibrant_cluster.fleet import Fleet
+from calibrant_cluster.job_folder import HANDOVER, JobFolder, Orders, disband, enlist, enlisted
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import queue_for
 from calibrant_cluster.scheduler import LOSSES_ALLOWED, Watch, listening_host, serving
@@ -69,13 +69,17 @@ class Pool:
         self._stack = ExitStack()
         self._running: tuple[Client, Watch, Fleet] | None = None
         self._shared: tuple[Any, str] | None = None
-        self._berth: Berth | None = None
+        self._job_folder: JobFolder | None = None
         self._too_short: set[str] = set()
-        for berth, jobs in enlisted(layout):
-            if berth.address == HANDOVER and berth.orders == self._orders and self._has_same_script(berth):
-                self._berth = berth
+        for job_folder, jobs in enlisted(layout):
+            if (
+                job_folder.address == HANDOVER
+                and job_folder.orders == self._orders
+                and self._has_same_script(job_folder)
+            ):
+                self._job_folder = job_folder
             else:
-                disband(layout, berth, jobs, spare_busy=True)
+                disband(layout, job_folder, jobs, spare_busy=True)
 
     @property
     def slots(self) -> int:
@@ -98,13 +102,13 @@ class Pool:
         with self._stack:
             if self._running:
                 self._running[2].stop()
-            if handing_over and self._berth:
-                self._berth.announce(HANDOVER)
-            for berth, jobs in () if handing_over else enlisted(self._layout):
-                if self._running and berth == self._berth:
-                    disband(self._layout, berth, self._queue)
+            if handing_over and self._job_folder:
+                self._job_folder.announce(HANDOVER)
+            for job_folder, jobs in () if handing_over else enlisted(self._layout):
+                if self._running and job_folder == self._job_folder:
+                    disband(self._layout, job_folder, self._queue)
                 else:
-                    disband(self._layout, berth, jobs, spare_busy=not interrupted)
+                    disband(self._layout, job_folder, jobs, spare_busy=not interrupted)
 
     def map(
         self,
@@ -173,30 +177,30 @@ class Pool:
     def _start(self) -> tuple[Client, Watch, Fleet]:
         if self._running is None:
             logs = log_folder(self._layout, self._profile)
-            if self._berth is None:
-                self._berth = Berth.named_anew(fleet_folder(self._layout, self._profile))
-                enlist(self._layout, self._berth, self._orders.scheduler)
-                self._berth.create(self._orders, self._script(self._berth))
-            client, watch = self._stack.enter_context(serving(self._host, self._berth.security()))
-            self._berth.announce(watch.scheduler.address)
-            self._queue = queue_for(self._orders.scheduler, self._berth.folder)
+            if self._job_folder is None:
+                self._job_folder = JobFolder.named_anew(fleet_folder(self._layout, self._profile))
+                enlist(self._layout, self._job_folder, self._orders.scheduler)
+                self._job_folder.create(self._orders, self._script(self._job_folder))
+            client, watch = self._stack.enter_context(serving(self._host, self._job_folder.security()))
+            self._job_folder.announce(watch.scheduler.address)
+            self._queue = queue_for(self._orders.scheduler, self._job_folder.folder)
             idle = self._profile.keys.idle if self._profile else None
             self._running = (
                 client,
                 watch,
-                Fleet(self._berth, self._queue, watch, logs, self._jobs, self._orders.slots, idle),
+                Fleet(self._job_folder, self._queue, watch, logs, self._jobs, self._orders.slots, idle),
             )
         return self._running
 
-    def _script(self, berth: Berth) -> str:
+    def _script(self, job_folder: JobFolder) -> str:
         logs = log_folder(self._layout, self._profile)
         if self._profile is None:
-            return local_script(berth.name, berth.folder, logs)
-        return worker_script(self._profile, berth.name, berth.folder, logs, self._layout.root.parent)
+            return local_script(job_folder.name, job_folder.folder, logs)
+        return worker_script(self._profile, job_folder.name, job_folder.folder, logs, self._layout.root.parent)
 
-    def _has_same_script(self, berth: Berth) -> bool:
+    def _has_same_script(self, job_folder: JobFolder) -> bool:
         with suppress(OSError):
-            return (berth.folder / "job.sh").read_text(errors="surrogateescape") == self._script(berth)
+            return (job_folder.folder / "job.sh").read_text(errors="surrogateescape") == self._script(job_folder)
         return False
 
     def _share(self, shared: Any) -> str:

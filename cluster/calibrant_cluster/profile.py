@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
-from calibrant.campaign.settings import Duration, Section, Source, parse_duration
+from calibrant.campaign.keys.source import Duration, Section, Source, parse_duration
 
 
 def _word(value: str) -> str:

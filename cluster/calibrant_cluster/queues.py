@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from calibrant.errors import CampaignError
 from calibrant.store.files import read_json, write_json
-from calibrant.store.presence import Process
+from calibrant.store.heartbeat import Process
 
 
 class QueueError(CampaignError):

@@ -21,7 +21,7 @@ from distributed.utils import get_ip_interface
 
 import calibrant.simulators.task  # noqa: F401 - imported once here rather than in every slot
 from calibrant_cluster import guard
-from calibrant_cluster.berth import HANDOVER, Berth, Orders
+from calibrant_cluster.job_folder import HANDOVER, JobFolder, Orders
 
 _CONNECT_SECONDS = 30
 _DRIVER_GONE, _BROKEN, _RETIRED = 0, 1, 3
@@ -32,28 +32,30 @@ class QuietWorker(Worker):
         """None at all: it would show this campaign to everyone on the node."""
 
 
-def main(berth: Berth) -> int:
-    if (orders := berth.orders) is None:
-        print(f"{berth.folder} is not there. Its campaign has ended, or this node cannot see it; if so, set")
+def main(job_folder: JobFolder) -> int:
+    if (orders := job_folder.orders) is None:
+        print(f"{job_folder.folder} is not there. Its campaign has ended, or this node cannot see it; if so, set")
         print("`job_folder` in the cluster profile to a folder that all nodes share.")
         return 1
     host = _host(orders)
     if orders.slots > 1:
-        import_module("calibrant.methods.adaptive")  # With SciPy, which each slot would otherwise load for itself.
+        import_module(
+            "calibrant.methods.emulator.rounds"
+        )  # With SciPy, which each slot would otherwise load for itself.
     gc.freeze()  # So that the slots go on sharing the pages of what has been imported.
     guard.shift.began, guard.shift.deadline = time.time(), orders.walltime and guard.job_deadline(orders.walltime)
     lifeline, held = os.pipe()
     slots: dict[int, int] = {}
     served: dict[int, str | None] = dict.fromkeys(range(orders.slots))
     broken, busy = False, time.monotonic()
-    while berth.orders is not None:
-        address = berth.address
+    while job_folder.orders is not None:
+        address = job_folder.address
         for slot in served.keys() - slots.values():
             if address not in (None, HANDOVER, served[slot]):
                 served[slot] = address
                 if not (pid := os.fork()):
                     os.close(held)
-                    _serve(berth, orders, slot, str(address), host, lifeline)
+                    _serve(job_folder, orders, slot, str(address), host, lifeline)
                 slots[pid] = slot
         if slots:
             busy = time.monotonic()
@@ -87,7 +89,7 @@ def _facing(address: str) -> str:
         return str(probe.getsockname()[0])
 
 
-def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | None, lifeline: int) -> NoReturn:
+def _serve(job_folder: JobFolder, orders: Orders, slot: int, address: str, host: str | None, lifeline: int) -> NoReturn:
     def die_with_parent() -> None:
         os.read(lifeline, 1)
         os._exit(_BROKEN)
@@ -95,7 +97,7 @@ def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | No
     try:
         threading.Thread(target=die_with_parent, daemon=True).start()
         _take_own_cores(orders, slot)
-        asyncio.run(_work(berth, slot, address, host or _facing(address)))
+        asyncio.run(_work(job_folder, slot, address, host or _facing(address)))
     except BaseException:
         traceback.print_exc(limit=-2, chain=False)
         print(f"This worker could not serve the driver at {address}. Check `host` and `interface`.", flush=True)
@@ -103,7 +105,7 @@ def _serve(berth: Berth, orders: Orders, slot: int, address: str, host: str | No
         os._exit(_BROKEN)
 
 
-async def _work(berth: Berth, slot: int, address: str, host: str) -> NoReturn:
+async def _work(job_folder: JobFolder, slot: int, address: str, host: str) -> NoReturn:
     name, forked = f"{os.environ['CALIBRANT_JOB']}-{slot}-{os.getpid()}", time.time()
     with tempfile.TemporaryDirectory(prefix="calibrant-") as scratch:
         # Nothing is ever spilled here, so the folder can go at once rather than be left by a killed job.
@@ -113,7 +115,7 @@ async def _work(berth: Berth, slot: int, address: str, host: str) -> NoReturn:
             host=host,
             nthreads=1,
             memory_limit=0,
-            security=berth.security(),
+            security=job_folder.security(),
             protocol="tls",
             dashboard=False,
             local_directory=scratch,
@@ -146,4 +148,4 @@ if __name__ == "__main__":
             "distributed.admin.tick.limit": "1h",
         }
     )
-    sys.exit(main(Berth(Path(sys.argv[1]))))
+    sys.exit(main(JobFolder(Path(sys.argv[1]))))

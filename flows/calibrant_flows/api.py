@@ -12,23 +12,24 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.load import load
 from calibrant.errors import InputError
-from calibrant.methods.calibration import spread_draws
-from calibrant.methods.conditional import Conditional
-from calibrant.methods.discrepancy import at_points
-from calibrant.methods.points import Points, upstream_columns
-from calibrant.methods.sweeps import Split
+from calibrant.loading import load
+from calibrant.methods.conditional.result import Conditional
+from calibrant.methods.conditional.sweeps import Split
 from calibrant.report.result import Result
+from calibrant.samplers.posterior import spread_draws
 from calibrant.simulators.identity import differences
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
+from calibrant.studies.prediction.discrepancy import at_points
+from calibrant.studies.prediction.points import Points, upstream_columns
 from calibrant_cluster.profile import Profile
-from calibrant_flows import screening, validation
 from calibrant_flows.driver import drive
 from calibrant_flows.methods import METHODS
 from calibrant_flows.session import Options, opened
+from calibrant_flows.studies import sensitivity as screening
+from calibrant_flows.studies import validation
 
 PathLike = str | os.PathLike[str]
 

@@ -84,7 +84,7 @@ def check(
     fresh: Fresh = False,
 ) -> None:
     """Validate a campaign, run its simulator once, and estimate its cost."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
 
     loaded = load(campaign)
     from calibrant_flows import check as checking
@@ -109,7 +109,7 @@ def run(
     fresh: Fresh = False,
 ) -> None:
     """Run a campaign, or carry it on."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
 
     loaded = load(campaign)
     from calibrant_flows.api import options_from
@@ -130,7 +130,7 @@ def resume(
     fresh: Fresh = False,
 ) -> None:
     """Carry on a campaign that has begun, where it last ran."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
     from calibrant_flows.api import options_from
     from calibrant_flows.driver import drive, last_place
 
@@ -150,7 +150,7 @@ def submit(
     fresh: Fresh = False,
 ) -> None:
     """Run the driver itself as a batch job."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
     from calibrant_flows import driver
     from calibrant_flows.api import options_from
 
@@ -167,7 +167,7 @@ def submit(
 @app.command(hidden=True)
 def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
     """What a submitted job runs."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
     from calibrant_cluster.driver_job import DriverJob
     from calibrant_flows import driver
     from calibrant_flows.session import Options
@@ -225,10 +225,10 @@ def synthesize(
     cluster: Cluster = None,
 ) -> None:
     """Make up measurements from chosen parameters, to see what can be recovered."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
     from calibrant.tables.cells import number
-    from calibrant_flows import synthesize as synthesizing
     from calibrant_flows.api import options_from
+    from calibrant_flows.studies import synthesize as synthesizing
 
     given = {}
     for text in values or ():

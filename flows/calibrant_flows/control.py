@@ -8,8 +8,8 @@ from calibrant.errors import CampaignError
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout
 from calibrant.store.lock import driver, locked
-from calibrant_cluster.berth import await_departure, disband, enlisted
 from calibrant_cluster.driver_job import DriverJob
+from calibrant_cluster.job_folder import await_departure, disband, enlisted
 from calibrant_cluster.queues import QueueError
 
 _STOP_SECONDS = 60
@@ -35,9 +35,9 @@ def status(layout: Layout) -> dict[str, Any]:
             error = f"the driver's job {job.last} has ended. Its log, {job.log(layout)}, ends:\n{said}"
             began = state["stage"] is not None and state["status"] == "interrupted" and "error:" not in said
             state |= {"status": "interrupted" if began else "failed", "error": error}
-    for berth, queue in enlisted(layout):
+    for job_folder, queue in enlisted(layout):
         with suppress(QueueError):
-            state["jobs"] += [{"id": one, **found._asdict()} for one, found in queue.jobs(berth.name).items()]
+            state["jobs"] += [{"id": one, **found._asdict()} for one, found in queue.jobs(job_folder.name).items()]
     return state
 
 
@@ -61,5 +61,5 @@ def cancel(layout: Layout) -> bool:
             raise CampaignError(f"the driver's job {max(left)} is still in the queue. Cancel again in a moment.")
         DriverJob.forget(layout)
     with locked(layout):
-        cancelled = [disband(layout, berth, queue) for berth, queue in enlisted(layout)]
+        cancelled = [disband(layout, job_folder, queue) for job_folder, queue in enlisted(layout)]
     return found or any(cancelled)

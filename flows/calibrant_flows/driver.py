@@ -8,15 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.settings import Source
+from calibrant.campaign.keys.source import Source
 from calibrant.errors import CalibrantError, InputError
 from calibrant.store.attempts import Attempt, attempt_numbers
 from calibrant.store.files import read_json, write_json
+from calibrant.store.heartbeat import Process, job_id
 from calibrant.store.layout import Layout
-from calibrant.store.presence import Process, job_id
-from calibrant_cluster.berth import Berth
 from calibrant_cluster.driver_job import DriverJob
 from calibrant_cluster.guard import job_deadline
+from calibrant_cluster.job_folder import JobFolder
 from calibrant_cluster.pool import fleet_folder, local_cores_per_run, log_folder
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import QueueError
@@ -88,10 +88,10 @@ def scripts(campaign: Campaign, profile: Profile, tracking: bool) -> tuple[str, 
     """The driver's job script and the workers', as `submit` would write them."""
     layout = Layout(campaign.store_path)
     METHODS[campaign.keys.method.name].expected_runs(campaign)
-    berth = Berth.named_anew(fleet_folder(layout, profile))
+    job_folder = JobFolder.named_anew(fleet_folder(layout, profile))
     return (
         DriverJob.new(layout, profile).script(layout, profile, _arguments(campaign, tracking)),
-        worker_script(profile, berth.name, berth.folder, log_folder(layout, profile), layout.root.parent),
+        worker_script(profile, job_folder.name, job_folder.folder, log_folder(layout, profile), layout.root.parent),
     )
 
 

@@ -14,17 +14,18 @@ from threadpoolctl import threadpool_limits
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import case_of
+from calibrant.campaign.measurements.observations import case_of
 from calibrant.durations import spoken
 from calibrant.errors import CampaignError
 from calibrant.imports.ledger import read_table_of, take_in
 from calibrant.imports.run import Run
-from calibrant.methods.calibration import Calibration, spread_draws
-from calibrant.methods.error_model import identified
-from calibrant.methods.finishing import finished
-from calibrant.methods.publishing import publish
+from calibrant.methods.shared.calibration import Calibration
+from calibrant.methods.shared.finishing import finished
+from calibrant.methods.shared.identified_errors import identified
+from calibrant.methods.shared.publishing import publish
 from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings
+from calibrant.samplers.posterior import spread_draws
 from calibrant.samplers.target import Target
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
@@ -38,7 +39,7 @@ from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
 from calibrant.store.lock import locked
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
-from calibrant_cluster.berth import disband, enlisted
+from calibrant_cluster.job_folder import disband, enlisted
 from calibrant_cluster.pool import Pool, local_workers
 from calibrant_cluster.profile import Profile
 from calibrant_flows.progress import Progress
@@ -209,8 +210,8 @@ def _set_aside(layout: Layout) -> None:
     names = (layout.root.with_name(f"{layout.root.stem}.old-{number}.zarr") for number in count(1))
     target = next(name for name in names if not name.exists())
     with locked(layout):
-        for berth, queue in enlisted(layout):
-            disband(layout, berth, queue)
+        for job_folder, queue in enlisted(layout):
+            disband(layout, job_folder, queue)
         layout.root.rename(target)
     (Layout(target).work / "driver.json").unlink(missing_ok=True)
     log.info("Moved the old store to %s.", target)

@@ -7,7 +7,7 @@ from calibrant.errors import CalibrantError, CampaignError, InputError
 
 if TYPE_CHECKING:
     from calibrant.campaign.campaign import Campaign
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
     from calibrant.report.result import Result, open
 
 __all__ = ["CalibrantError", "Campaign", "CampaignError", "InputError", "Result", "load", "open"]
@@ -15,7 +15,7 @@ __all__ = ["CalibrantError", "Campaign", "CampaignError", "InputError", "Result"
 # Imported on first use: every simulator process and `calibrant --help` import this package.
 _HOMES = {
     "Campaign": "calibrant.campaign.campaign",
-    "load": "calibrant.campaign.load",
+    "load": "calibrant.loading",
     "Result": "calibrant.report.result",
     "open": "calibrant.report.result",
 }

@@ -19,7 +19,7 @@ def read(folder, text):
 
 
 def script(profile):
-    return worker_script(profile, "cal-000000", Path("/berth"), Path("/logs"), Path("/home"))
+    return worker_script(profile, "cal-000000", Path("/job_folder"), Path("/logs"), Path("/home"))
 
 
 @pytest.mark.parametrize(

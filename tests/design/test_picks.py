@@ -4,16 +4,16 @@ from scipy import integrate, stats
 
 from calibrant.design.improvement import expected_improvement
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
-from calibrant.emulators.kriging import Kriging, Prior
+from calibrant.emulators.kriging import Hyperparameters, Kriging
 
 RNG = np.random.default_rng(0)
 RUNS, TARGETS, CANDIDATES = RNG.random((8, 2)), RNG.random((20, 2)), RNG.random((15, 2))
 WEIGHTS = RNG.random(20)
-PRIOR = Prior("matern52", "linear", np.array([0.3, 0.5]), 1e-8)
+HYPERPARAMETERS = Hyperparameters("matern52", "linear", np.array([0.3, 0.5]), 1e-8)
 
 
 def kriging(x):
-    return Kriging.condition(PRIOR, x, np.zeros((len(x), 1)))
+    return Kriging.condition(HYPERPARAMETERS, x, np.zeros((len(x), 1)))
 
 
 def test_each_pick_is_the_one_that_refitting_would_choose():

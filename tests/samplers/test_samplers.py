@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from calibrant.campaign.priors import Prior
-from calibrant.campaign.space import Axis, Space
+from calibrant.campaign.priors.prior import Prior
+from calibrant.campaign.priors.space import Axis, Space
 from calibrant.samplers import moves
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job, Settings

@@ -15,7 +15,7 @@ import xarray as xr
 
 from calibrant import InputError
 from calibrant.errors import DamagedError
-from calibrant.store import presence
+from calibrant.store import heartbeat
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, STATUS, Outcome
 from calibrant.store.records import decode, encode
@@ -101,7 +101,7 @@ def test_a_write_that_fails_at_any_point_loses_no_saved_run(tmp_path, monkeypatc
         replace(*args)
 
     monkeypatch.setattr(os, "replace", failing)
-    monkeypatch.setattr(presence.Presence, "_write", lambda self: None)
+    monkeypatch.setattr(heartbeat.Heartbeat, "_write", lambda self: None)
     fill(Layout(tmp_path / "whole.zarr"), 6)
     writes = 10**9 - state["left"]
     for allowed in range(part * 2, writes, 7):
@@ -204,8 +204,8 @@ def test_a_live_driver_is_named_and_a_killed_one_keeps_no_lock(copy):
 
 
 def test_a_driver_on_another_node_is_known_by_its_heartbeat_alone(copy, monkeypatch):
-    monkeypatch.setattr(presence, "SILENCE", 1.0)
-    remote, beating = asdict(presence.Process("node17", 5, 0.0, "812")), threading.Event()
+    monkeypatch.setattr(heartbeat, "SILENCE", 1.0)
+    remote, beating = asdict(heartbeat.Process("node17", 5, 0.0, "812")), threading.Event()
 
     def beat():
         while not beating.wait(0.05):

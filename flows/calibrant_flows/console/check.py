@@ -3,9 +3,9 @@
 import numpy as np
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Output, describe
+from calibrant.campaign.measurements.observations import Output, describe
 from calibrant.durations import spoken
-from calibrant.methods.emulator import sizes
+from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant_flows.check import Findings
 from calibrant_flows.console.tables import console, show_table
 
@@ -72,7 +72,7 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
 
 def show_batch(campaign: Campaign, slots: int) -> None:
     """Rounds wait for their slowest run, so a batch smaller than the cluster leaves cores idle."""
-    if campaign.keys.method.name != "emulator" or (size := sizes(campaign)).initial == size.budget:
+    if campaign.keys.method.name != "emulator" or (size := emulator_sizes(campaign)).initial == size.budget:
         return
     out, rounds = console(), -(-(size.budget - size.initial) // slots)
     if size.batch == slots:

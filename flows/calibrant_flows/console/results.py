@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from calibrant.campaign.observations import describe
+from calibrant.campaign.measurements.observations import describe
 from calibrant.report.comparison import CLEARLY
 from calibrant.report.numbers import (
     ROUGH,

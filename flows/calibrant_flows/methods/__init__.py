@@ -5,8 +5,8 @@ from typing import Protocol
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.methods.folds import Folds
-from calibrant.methods.points import Drawer, Points
+from calibrant.studies.prediction.points import Drawer, Points
+from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods import conditional, direct, emulator, likelihood_surrogate, transposition
 from calibrant_flows.session import Session
 

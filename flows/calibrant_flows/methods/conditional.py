@@ -5,12 +5,13 @@ import logging
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
-from calibrant.methods import conditional, sweeps
-from calibrant.methods.folds import Folds
-from calibrant.methods.misfits import Reducer
-from calibrant.methods.sweeps import Point, Split
+from calibrant.methods.conditional import result as conditional
+from calibrant.methods.conditional import sweeps
+from calibrant.methods.conditional.sweeps import Point, Split
+from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.report.result import Result
 from calibrant.store.layout import Layout
+from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods import direct, likelihood_surrogate
 from calibrant_flows.session import Session
 
@@ -29,7 +30,7 @@ def flow(session: Session) -> None:
 
 
 def _swept(session: Session, split: Split) -> list[Point]:
-    ledger, reducer = session.ledger, Reducer.of(session.campaign, session.store.layout)
+    ledger, stored_sets = session.ledger, StoredSets.of(session.campaign, session.store.layout)
     with session.stage("design"):
         points = sweeps.upstream_points(split, sets := Sets.read(session.campaign, ledger), ledger)
     while todo := [index for index, point in enumerate(points) if point.wants_a_sweep]:
@@ -37,7 +38,7 @@ def _swept(session: Session, split: Split) -> list[Point]:
         with session.stage(f"sweep {own[0].sweeps + 1}"):
             session.simulate((rows := sweeps.plan(split, sets, ledger, own)).ravel())
             for index, point in zip(
-                todo, sweeps.regress(reducer, split, own, rows, ledger, session.stages), strict=True
+                todo, sweeps.regress(stored_sets, split, own, rows, ledger, session.stages), strict=True
             ):
                 points[index] = point
     return points

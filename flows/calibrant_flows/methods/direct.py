@@ -8,10 +8,12 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods import direct
-from calibrant.methods.calibration import Calibration
-from calibrant.methods.folds import ExactFolds, Folds
-from calibrant.methods.points import Drawer, Points
+from calibrant.methods.direct import ExactFolds
+from calibrant.methods.shared.calibration import Calibration
 from calibrant.samplers.posterior import sample
+from calibrant.studies.prediction.by_runs import predictor
+from calibrant.studies.prediction.points import Drawer, Points
+from calibrant.studies.validation.folds import Folds
 from calibrant_flows.session import Session
 
 
@@ -48,7 +50,7 @@ def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Arra
 
 def drawer(campaign: Campaign, points: Points, session: Callable[[], Session]) -> Drawer:
     with session().stage("simulate"):
-        return direct.predictor(campaign, points, session().ledger, session().simulate)
+        return predictor(campaign, points, session().ledger, session().simulate)
 
 
 def folds(session: Session) -> Folds:

@@ -7,16 +7,22 @@ import numpy as np
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.plan import fill_gaps, fill_to
 from calibrant.design.selection import compatible, imported, planned, started
-from calibrant.methods import adaptive, emulator, emulator_prediction
-from calibrant.methods.folds import EmulatedFolds, Folds
-from calibrant.methods.picking import plan_round
-from calibrant.methods.points import Drawer, Points
-from calibrant.methods.training import TooFewRuns
+from calibrant.methods.emulator import fitting as emulator
+from calibrant.methods.emulator import prediction as emulator_prediction
+from calibrant.methods.emulator import rounds as adaptive
+from calibrant.methods.emulator.picking import plan_round
+from calibrant.methods.emulator.result import conclude
+from calibrant.methods.emulator.sizes import emulator_sizes
+from calibrant.methods.shared.emulated_folds import EmulatedFolds
+from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.sampling import generous_settings
 from calibrant.samplers.posterior import sample
 from calibrant.simulators.runs import FIRST_RUNS
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.store import Store
+from calibrant.studies.prediction.points import Drawer, Points
+from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods import direct
 from calibrant_flows.session import Session
 
@@ -25,18 +31,18 @@ def flow(session: Session) -> None:
     campaign, found = session.with_error_model(), emulate(session)
     with session.stage("sample"):
         target = adaptive.final_target(campaign, found, session.stages)
-        posterior = sample(session.sampling(target, emulator.settings(campaign)))
+        posterior = sample(session.sampling(target, generous_settings(campaign)))
     with session.stage("predict"):
         simulated = emulator.simulate_predictive(campaign, found.fitted, posterior, session.stages)
     # Without a discrepancy the rounds have judged the fit already.
     judge_fit = bool(found.fitted.likelihood.fields) and not found.misfit and found.shift.max() < 1
-    session.publish(adaptive.conclude(campaign, session.store, found, posterior, simulated), target, judge_fit)
+    session.publish(conclude(campaign, session.store, found, posterior, simulated), target, judge_fit)
 
 
 def emulate(session: Session) -> adaptive.Survey:
     """The first design, and then rounds of picks until the emulators will do or the budget ends."""
     campaign, ledger = session.campaign, session.ledger
-    sizes = emulator.sizes(campaign, imported(campaign, ledger))
+    sizes = emulator_sizes(campaign, imported(campaign, ledger))
     with session.stage("design"):
         rows = fill_to(campaign, ledger, max(sizes.initial, min(planned(campaign, ledger), sizes.budget)))
     with session.stage("simulate"):
@@ -55,7 +61,7 @@ def emulate(session: Session) -> adaptive.Survey:
 
 def _survey(session: Session) -> adaptive.Survey:
     """Where failures or edits have left too few runs for an emulator, or a gap in the prior, fill that first."""
-    campaign, ledger, sizes = session.campaign, session.ledger, emulator.sizes(session.campaign)
+    campaign, ledger, sizes = session.campaign, session.ledger, emulator_sizes(session.campaign)
     while len(rows := fill_gaps(campaign, ledger, sizes.initial, sizes.budget - started(ledger))):
         session.simulate(rows)
     while True:
@@ -78,12 +84,12 @@ def _require_each_case_to_work(session: Session) -> None:
 
 
 def expected_runs(campaign: Campaign) -> int:
-    return emulator.sizes(campaign).budget
+    return emulator_sizes(campaign).budget
 
 
 def first_run(session: Session) -> int:
     campaign, ledger = session.campaign, session.ledger
-    sizes = emulator.sizes(campaign, imported(campaign, ledger))
+    sizes = emulator_sizes(campaign, imported(campaign, ledger))
     waiting = fill_to(campaign, ledger, min(max(sizes.initial, 1), sizes.budget))
     rows = np.concatenate([compatible(campaign, ledger, case).rows for case in campaign.cases])
     return session.first_of(rows, waiting)

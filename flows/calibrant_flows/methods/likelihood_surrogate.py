@@ -6,42 +6,45 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
-from calibrant.methods import emulator, surrogate, surrogate_result, trajectories
-from calibrant.methods.folds import Folds
-from calibrant.methods.misfits import Reducer
-from calibrant.methods.surrogate_folds import SurrogateFolds
-from calibrant.methods.training import TooFewRuns
+from calibrant.methods.likelihood_surrogate import result as surrogate_result
+from calibrant.methods.likelihood_surrogate import rounds as surrogate
+from calibrant.methods.likelihood_surrogate import trajectories
+from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
+from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.sampling import generous_settings
+from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Target
 from calibrant.store.ledger import PICK
+from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods import direct
 from calibrant_flows.session import Session
 
 
 def flow(session: Session) -> None:
     campaign, ledger = session.with_error_model(), session.ledger
-    reducer = Reducer.of(campaign, session.store.layout)
+    stored_sets = StoredSets.of(campaign, session.store.layout)
     sizes = surrogate.sizes(campaign)
     with session.stage("design"):
         rows = _first_design(session)
     with session.stage("simulate"):
         session.simulate(rows)
     with session.stage("fit") as stage:
-        stage.note = str(found := _survey(session, reducer))
+        stage.note = str(found := _survey(session, stored_sets))
     while (left := sizes.budget - found.sets.spent) > 0 and not found.is_settled:
         with session.stage(f"round {len(np.unique(found.sets.batch))}") as stage:
             spent, values = found.sets.spent, surrogate.next_sets(campaign, found, min(sizes.batch, left))
             session.simulate(found.sets.add(ledger, values, PICK))
-            found = _survey(session, reducer)
+            found = _survey(session, stored_sets)
             stage.note = f"{found.sets.spent} parameter sets so far, {found}"
             if found.sets.spent == spent:  # A coarse template may round every pick to a set that was run.
                 break
     with session.stage("sample"):
         target = Target(campaign.space.of_parameters(), found.surrogate, found.digest)
-        of_mean = sample(session.sampling(target, emulator.settings(campaign)))
+        of_mean = sample(session.sampling(target, generous_settings(campaign)))
     with session.stage("trajectories"):
         pooled = trajectories.pooled(campaign, found, of_mean, session.stages)
-    session.publish(surrogate_result.conclude(reducer, ledger, found, of_mean, pooled))
+    session.publish(surrogate_result.conclude(stored_sets, ledger, found, of_mean, pooled))
 
 
 def _first_design(session: Session) -> Array:
@@ -56,13 +59,13 @@ def _first_design(session: Session) -> Array:
     return np.append(sets.unfinished(session.ledger), sets.space_filling(session.ledger, count))
 
 
-def _survey(session: Session, reducer: Reducer) -> surrogate.Survey:
+def _survey(session: Session, stored_sets: StoredSets) -> surrogate.Survey:
     """Where failures have left too few whole sets for a surrogate, make more first."""
     sizes = surrogate.sizes(session.campaign)
     while True:
         sets = Sets.read(session.campaign, session.ledger)
         try:
-            return surrogate.survey(reducer, sets, session.ledger, session.stages)
+            return surrogate.survey(stored_sets, sets, session.ledger, session.stages)
         except TooFewRuns:
             if not len(rows := sets.space_filling(session.ledger, min(sizes.batch, sizes.budget - sets.spent))):
                 raise
@@ -84,9 +87,9 @@ def draws_wanted(campaign: Campaign) -> int:
 
 def folds(session: Session) -> Folds:
     campaign = session.campaign
-    reducer = Reducer.of(campaign, session.store.layout)
-    found = surrogate.survey(reducer, Sets.read(session.campaign, session.ledger), session.ledger, session.stages)
-    return SurrogateFolds.create(reducer, found, session.draws(campaign.space.parameters), session.stages)
+    stored_sets = StoredSets.of(campaign, session.store.layout)
+    found = surrogate.survey(stored_sets, Sets.read(session.campaign, session.ledger), session.ledger, session.stages)
+    return SurrogateFolds.create(stored_sets, found, session.draws(campaign.space.parameters), session.stages)
 
 
 drawer, simulator_values = direct.drawer, direct.simulator_values

@@ -8,15 +8,21 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
-from calibrant.methods import adaptive, emulator, emulator_prediction, transposition
-from calibrant.methods.calibration import Calibration, spread_draws
-from calibrant.methods.folds import Folds, TransposedFolds
-from calibrant.methods.points import Drawer, Points
-from calibrant.methods.transposition import Treatment
-from calibrant.samplers.posterior import sample
+from calibrant.methods.emulator import fitting as emulator
+from calibrant.methods.emulator import prediction as emulator_prediction
+from calibrant.methods.emulator.result import conclude
+from calibrant.methods.shared.calibration import Calibration
+from calibrant.methods.shared.sampling import generous_settings
+from calibrant.methods.transposition import treatment as transposition
+from calibrant.methods.transposition.folds import TransposedFolds
+from calibrant.methods.transposition.result import treatment_outcome
+from calibrant.methods.transposition.treatment import Treatment
+from calibrant.samplers.posterior import sample, spread_draws
 from calibrant.samplers.tmcmc import temper
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
+from calibrant.studies.prediction.points import Drawer, Points
+from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods import direct
 from calibrant_flows.methods import emulator as emulated
 from calibrant_flows.session import Session
@@ -26,7 +32,7 @@ draws_wanted, expected_runs, first_run = emulated.draws_wanted, emulated.expecte
 
 def flow(session: Session) -> None:
     campaign, found = session.with_error_model(), emulated.emulate(session)
-    settings, name = emulator.settings(campaign), found.fitted.digest
+    settings, name = generous_settings(campaign), found.fitted.digest
     treatment = Treatment(campaign, replace(found.fitted.likelihood, power=found.power))
 
     def explore(trial: Treatment, turn: int) -> Array:
@@ -36,7 +42,7 @@ def flow(session: Session) -> None:
         treatment, estimate = transposition.with_alpha(treatment, explore)
     with session.stage("sample"):
         posterior = sample(session.sampling(treatment.target(name), settings), treatment.points_near(found.values))
-        outcome = transposition.outcome(treatment, estimate, posterior)
+        outcome = treatment_outcome(treatment, estimate, posterior)
     with session.stage("predict"):
         given = replace(
             outcome.posterior,
@@ -45,7 +51,7 @@ def flow(session: Session) -> None:
         simulated = emulator.simulate_predictive(campaign, found.fitted, given, session.stages)
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
     found = replace(found, misfit=None)
-    calibration: Calibration = adaptive.conclude(campaign, session.store, found, outcome.posterior, simulated)
+    calibration: Calibration = conclude(campaign, session.store, found, outcome.posterior, simulated)
     calibration = replace(
         calibration,
         cautions=[*outcome.cautions, *calibration.cautions],

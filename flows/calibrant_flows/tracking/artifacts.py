@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from calibrant.campaign.observations import describe
+from calibrant.campaign.measurements.observations import describe
 from calibrant.errors import CalibrantError
 from calibrant.report.numbers import parameter_table
 from calibrant.report.result import Result

@@ -11,7 +11,7 @@ import psutil
 from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.store.files import read_json, write_json
-from calibrant.store.presence import Process
+from calibrant.store.heartbeat import Process
 
 _NETWORKED = ("nfs", "lustre", "gpfs", "beegfs", "cifs", "smb", "ceph", "panfs", "afs", "weka", "fuse")
 

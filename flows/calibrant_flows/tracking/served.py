@@ -5,8 +5,8 @@ from pathlib import Path
 from prefect import flow
 from prefect.runtime import flow_run
 
-from calibrant.campaign.load import load
 from calibrant.errors import InputError
+from calibrant.loading import load
 from calibrant.store.layout import Layout
 from calibrant_flows import driver
 from calibrant_flows.api import options_from

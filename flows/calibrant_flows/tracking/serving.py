@@ -9,8 +9,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from calibrant.campaign.load import load
 from calibrant.errors import CampaignError
+from calibrant.loading import load
 from calibrant_cluster.profile import Profile
 from calibrant_flows.tracking.places import RunningUi, prefect_environment
 

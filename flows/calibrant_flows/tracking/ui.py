@@ -12,8 +12,8 @@ import warnings
 from contextlib import ExitStack
 
 from calibrant.errors import InputError
+from calibrant.store.heartbeat import Process
 from calibrant.store.layout import Layout
-from calibrant.store.presence import Process
 from calibrant_flows.tracking.launch import registered
 from calibrant_flows.tracking.places import RunningUi, database_name, prefect_environment
 

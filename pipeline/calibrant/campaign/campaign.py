@@ -8,14 +8,23 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.error_model import Coefficients
-from calibrant.campaign.observations import Case, Control, Experiment, Measured, Output, case_of, cases_of, grids_of
-from calibrant.campaign.reference import Reference
-from calibrant.campaign.schema import CampaignKeys
-from calibrant.campaign.settings import Source
-from calibrant.campaign.space import Space
-from calibrant.campaign.table import RunTable
-from calibrant.campaign.upstream import Samples
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.error_model import Coefficients
+from calibrant.campaign.measurements.observations import (
+    Case,
+    Control,
+    Experiment,
+    Measured,
+    Output,
+    case_of,
+    cases_of,
+    grids_of,
+)
+from calibrant.campaign.measurements.reference import Reference
+from calibrant.campaign.priors.space import Space
+from calibrant.campaign.priors.upstream import Samples
+from calibrant.campaign.run_table import RunTable
 from calibrant.hashing import digest
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.python import PythonSimulator
@@ -132,6 +141,14 @@ class Campaign:
         """What makes the simulator this one: its files, and the coordinates if it is given them."""
         given = {digest(case): digest(grid) for case, grid in self.grids.items() if takes_coordinate}
         return {**self.simulator.identity, "coordinates": given}
+
+    @property
+    def wanted_ess(self) -> int:
+        """A discrepancy that few measurements pin down has heavy tails, and reweighting loses draws."""
+        keys = self.keys
+        is_loose = any(output.discrepancy and len(measured.values) < 30 for output, measured in self.observed)
+        is_reweighted = keys.method.name == "transposition" and keys.method.treatment == "hierarchical"
+        return keys.sampler.ess if "ess" in keys.sampler.model_fields_set or not (is_loose or is_reweighted) else 4000
 
     @cached_property
     def digest(self) -> str:

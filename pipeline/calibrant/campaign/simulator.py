@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.campaign.observations import Experiment, Output, case_of, grids_of
-from calibrant.campaign.schema import CampaignKeys
-from calibrant.campaign.settings import Source
-from calibrant.campaign.simulator_keys import ResultKeys
-from calibrant.campaign.space import Space
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.simulator import ResultKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.observations import Experiment, Output, case_of, grids_of
+from calibrant.campaign.priors.space import Space
 from calibrant.errors import InputError, suggest
 from calibrant.simulators.external import dakota
 from calibrant.simulators.external.deck import Deck

@@ -1,8 +1,8 @@
 """What goes with what. A combination that a method does not support is refused before anything runs."""
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.schema import CampaignKeys
-from calibrant.campaign.settings import Source
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
 
 TABLELESS = ("direct", "conditional")
 _ROLES = {"model-error": "transposition", "upstream": "conditional"}

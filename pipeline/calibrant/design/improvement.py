@@ -17,11 +17,11 @@ def expected_improvement(best: float, mean: Array, sd: Array) -> Array:
 def improving_points(x: Array, misfits: Array, candidates: Array, favour: Array, count: int) -> Array:
     """`count` of the candidates. Each is then believed to have its predicted misfit, which turns the next elsewhere."""
     y = misfits[:, None]
-    prior = fit(x, y, "matern52", "constant", warp=False)
-    scale = Kriging.condition(prior, x, y).output_covariance()[0, 0]
+    hyperparameters = fit(x, y, "matern52", "constant", warp=False)
+    scale = Kriging.condition(hyperparameters, x, y).output_covariance()[0, 0]
     favour, known = favour.copy(), len(x)
     for _ in range(count):
-        mean, variance = Kriging.condition(prior, x, y).predict(candidates)
+        mean, variance = Kriging.condition(hyperparameters, x, y).predict(candidates)
         gains = expected_improvement(float(y.min()), mean[:, 0], np.sqrt(scale * variance))
         best = int(np.argmax((gains + 1e-300) * favour))
         x, y, favour[best] = np.vstack([x, candidates[best]]), np.vstack([y, mean[best]]), 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case
+from calibrant.campaign.measurements.observations import Case
 from calibrant.design.hypercube import space_filling
 from calibrant.design.selection import Selection, compatible, started, waiting
 from calibrant.emulators.region import Region

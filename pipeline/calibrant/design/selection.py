@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case
+from calibrant.campaign.measurements.observations import Case
 from calibrant.emulators.region import Region
 from calibrant.store.columns import Column
 from calibrant.store.ledger import PURPOSE, SCREENING, STATUS, TABLE, Ledger, is_counted

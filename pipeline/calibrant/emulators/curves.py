@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.emulators.kriging import Kriging, Prior
+from calibrant.emulators.kriging import Hyperparameters, Kriging
 
 # Directions in which the runs vary by less than this share of the largest hold only rounding error.
 _RANK_TOLERANCE = 1e-9
@@ -28,10 +28,10 @@ class Part:
     variances: Array
 
     @classmethod
-    def create(cls, prior: Prior, x: Array, scores: Array, basis: Array) -> "Part":
+    def create(cls, hyperparameters: Hyperparameters, x: Array, scores: Array, basis: Array) -> "Part":
         """Turned so that the weights are uncorrelated."""
-        variances, turn = np.linalg.eigh(Kriging.condition(prior, x, scores).output_covariance())
-        return cls(Kriging.condition(prior, x, scores @ turn), turn.T @ basis, np.maximum(variances, 0))
+        variances, turn = np.linalg.eigh(Kriging.condition(hyperparameters, x, scores).output_covariance())
+        return cls(Kriging.condition(hyperparameters, x, scores @ turn), turn.T @ basis, np.maximum(variances, 0))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 
 from calibrant.arrays import Array, evenly
 from calibrant.emulators.kernels import KERNELS, squared_distances
-from calibrant.emulators.kriging import Prior, cholesky, trend_terms, warp_basis
+from calibrant.emulators.kriging import Hyperparameters, cholesky, trend_terms, warp_basis
 
 _LENGTHS = (0.01, 100.0)
 _NUGGETS = (1e-12, 1.0)
@@ -84,8 +84,8 @@ def fit(
     criterion: str = "likelihood",
     warp: bool = True,
     roughness: Array | None = None,
-) -> Prior:
-    """The best prior for outputs `y` (runs, outputs) at points `x` of the unit cube. Uses no random draws."""
+) -> Hyperparameters:
+    """The best hyperparameters for outputs `y` (runs, outputs) at points `x` of the unit cube. Uses no random draws."""
     inputs, rough = x.shape[1], np.ones(len(x)) if roughness is None else roughness
     y = y / (np.abs(y).max(initial=0) or 1.0)
 
@@ -116,4 +116,4 @@ def fit(
     if len(scouts) < len(x):
         best = descend(best, slice(None), 0.1, 15)[1]
     lengths = np.exp(best[:-1])
-    return Prior(kernel, trend, lengths.reshape(inputs, 3) if warp else lengths, float(np.exp(best[-1])))
+    return Hyperparameters(kernel, trend, lengths.reshape(inputs, 3) if warp else lengths, float(np.exp(best[-1])))

@@ -15,7 +15,7 @@ from calibrant.emulators.kernels import KERNELS, squared_distances
 
 
 @dataclass(frozen=True)
-class Prior:
+class Hyperparameters:
     """The process before any run. With the trend "none" it is centred: simple kriging."""
 
     kernel: str
@@ -35,8 +35,10 @@ class Prior:
 
 
 def warp_basis(x: Array) -> Array:
-    """What `Prior.scaled` multiplies by the three inverse lengths: integrals of the Bernstein quadratics."""
-    return np.stack([Prior("", "", np.where(one, 1.0, np.inf)[None], 0).scaled(x) for one in np.eye(3)], axis=-1)
+    """What `Hyperparameters.scaled` multiplies by the three inverse lengths: integrals of the Bernstein quadratics."""
+    return np.stack(
+        [Hyperparameters("", "", np.where(one, 1.0, np.inf)[None], 0).scaled(x) for one in np.eye(3)], axis=-1
+    )
 
 
 def trend_terms(trend: str, x: Array) -> Array:
@@ -67,7 +69,7 @@ def cholesky(correlation: Array, nugget: float, roughness: Array | float = 1.0) 
 
 @dataclass(frozen=True)
 class Kriging:
-    prior: Prior
+    hyperparameters: Hyperparameters
     x: Array
     y: Array
     nugget: float
@@ -81,14 +83,16 @@ class Kriging:
     """Each run's multiple of the nugget."""
 
     @classmethod
-    def condition(cls, prior: Prior, x: Array, y: Array, roughness: Array | None = None) -> "Kriging":
-        scaled, roughness = prior.scaled(x), np.ones(len(x)) if roughness is None else roughness
+    def condition(
+        cls, hyperparameters: Hyperparameters, x: Array, y: Array, roughness: Array | None = None
+    ) -> "Kriging":
+        scaled, roughness = hyperparameters.scaled(x), np.ones(len(x)) if roughness is None else roughness
         factor, nugget = cholesky(
-            KERNELS[prior.kernel].value(squared_distances(scaled, scaled)), prior.nugget, roughness
+            KERNELS[hyperparameters.kernel].value(squared_distances(scaled, scaled)), hyperparameters.nugget, roughness
         )
         inverse = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=True)[0])
-        basis, triangle = np.linalg.qr(inverse @ trend_terms(prior.trend, x))
-        return cls(prior, x, y, nugget, inverse, basis, np.linalg.inv(triangle), roughness)
+        basis, triangle = np.linalg.qr(inverse @ trend_terms(hyperparameters.trend, x))
+        return cls(hyperparameters, x, y, nugget, inverse, basis, np.linalg.inv(triangle), roughness)
 
     @cached_property
     def residuals(self) -> Array:
@@ -106,8 +110,10 @@ class Kriging:
 
     def mean(self, x: Array) -> Array:
         flat, (weights, coefficients) = x.reshape(-1, x.shape[-1]), self._weights
-        mean = self._correlation(self.prior.scaled(flat), self._runs) @ weights
-        return np.asarray(mean + trend_terms(self.prior.trend, flat) @ coefficients).reshape(*x.shape[:-1], -1)
+        mean = self._correlation(self.hyperparameters.scaled(flat), self._runs) @ weights
+        return np.asarray(mean + trend_terms(self.hyperparameters.trend, flat) @ coefficients).reshape(
+            *x.shape[:-1], -1
+        )
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean (…, outputs) and the relative variance (…) at points (…, inputs), nugget included."""
@@ -127,7 +133,7 @@ class Kriging:
         distances = np.zeros((*x.shape[:-1], x.shape[-2]))
         for axis in range(x.shape[-1]):
             distances += (scaled[..., :, None, axis] - scaled[..., None, :, axis]) ** 2
-        covariance = KERNELS[self.prior.kernel].value(distances)
+        covariance = KERNELS[self.hyperparameters.kernel].value(distances)
         covariance -= explained @ explained.mT
         covariance += added @ added.mT
         covariance += self.nugget * np.eye(x.shape[-2])
@@ -141,17 +147,17 @@ class Kriging:
     def difference(self, x: Array, other: Array) -> tuple[Array, Array]:
         """The mean and the relative variance of the process at points less that at one other, without the nugget."""
         scaled, mean, v, u = self._project(np.vstack([x, other]))
-        prior = 2 - 2 * self._correlation(scaled[:-1], scaled[-1:])[:, 0]
-        variance = prior - np.sum((v[:-1] - v[-1]) ** 2, axis=1) + np.sum((u[:-1] - u[-1]) ** 2, axis=1)
+        before_runs = 2 - 2 * self._correlation(scaled[:-1], scaled[-1:])[:, 0]
+        variance = before_runs - np.sum((v[:-1] - v[-1]) ** 2, axis=1) + np.sum((u[:-1] - u[-1]) ** 2, axis=1)
         return mean[:-1] - mean[-1], np.maximum(variance, 0)
 
     def correlation(self, x: Array) -> Array:
         """Between points and the runs, before any run is known."""
-        return self._correlation(self.prior.scaled(x), self._runs)
+        return self._correlation(self.hyperparameters.scaled(x), self._runs)
 
     def on(self, runs: Array) -> "Kriging":
         """The same process, knowing only some of the runs."""
-        return Kriging.condition(self.prior, self.x[runs], self.y[runs], self.roughness[runs])
+        return Kriging.condition(self.hyperparameters, self.x[runs], self.y[runs], self.roughness[runs])
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's outputs less their prediction from the other runs, and its relative variance.
@@ -170,15 +176,15 @@ class Kriging:
 
     @cached_property
     def _runs(self) -> Array:
-        return self.prior.scaled(self.x)
+        return self.hyperparameters.scaled(self.x)
 
     def _correlation(self, a: Array, b: Array) -> Array:
-        return KERNELS[self.prior.kernel].value(squared_distances(a, b))
+        return KERNELS[self.hyperparameters.kernel].value(squared_distances(a, b))
 
     def _project(self, x: Array) -> tuple[Array, ...]:
         """The scaled points, the mean, and v and u such that the covariance is k − vvᵀ + uuᵀ (Perrin's eq. 25)."""
         flat = x.reshape(-1, x.shape[-1])
-        scaled, terms = self.prior.scaled(flat), trend_terms(self.prior.trend, flat)
+        scaled, terms = self.hyperparameters.scaled(flat), trend_terms(self.hyperparameters.trend, flat)
         cross, (weights, coefficients) = self._correlation(scaled, self._runs), self._weights
         mean = cross @ weights + terms @ coefficients
         explained = linalg.blas.dtrmm(1.0, self.inverse_factor.T, cross.T, trans_a=True, overwrite_b=True).T

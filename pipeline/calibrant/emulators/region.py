@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Case
+from calibrant.campaign.measurements.observations import Case
 
 
 @dataclass(frozen=True)

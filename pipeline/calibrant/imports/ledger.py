@@ -8,14 +8,14 @@ import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.limits import require_emulable
-from calibrant.campaign.observations import case_of, describe
+from calibrant.campaign.measurements.observations import case_of, describe
 from calibrant.errors import InputError
 from calibrant.imports import arrays, tabular
 from calibrant.imports.run import Run, held
 from calibrant.simulators.external.results import FORMATS
 from calibrant.simulators.outputs import RunFailure
-from calibrant.store.hierarchy import TEXT
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, run_key
+from calibrant.store.zarr_io import TEXT
 
 log = logging.getLogger(__name__)
 

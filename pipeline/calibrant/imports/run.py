@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Output
+from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError
 from calibrant.simulators.outputs import RunFailure, on_one_coordinate
 

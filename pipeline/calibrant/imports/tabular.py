@@ -9,7 +9,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Output
+from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError, suggest
 from calibrant.imports.run import Curve, Inputs, Run, input_kinds, names_of
 from calibrant.store.ledger import OUTSIDE

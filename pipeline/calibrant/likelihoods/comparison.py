@@ -9,9 +9,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.observations import Measured, case_of
+from calibrant.campaign.measurements.observations import Measured, case_of
 from calibrant.hashing import digest
-from calibrant.likelihoods.noise import marginal, whiten
+from calibrant.likelihoods.errors.noise import marginal, whiten
 from calibrant.simulators.jobs import Setting, Sweep
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.comparison import Comparison
-from calibrant.likelihoods.discrepancy import Field
-from calibrant.likelihoods.noise import level_axes, levels, log_normaliser
+from calibrant.likelihoods.errors.discrepancy import Field
+from calibrant.likelihoods.errors.noise import level_axes, levels, log_normaliser
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import Simulator

@@ -7,8 +7,8 @@ from typing import IO, Any
 import pandas as pd
 import xarray as xr
 
-from calibrant.campaign.load import load
 from calibrant.errors import InputError
+from calibrant.loading import load
 from calibrant.report.result import Result, with_safe_names
 
 log = logging.getLogger(__name__)

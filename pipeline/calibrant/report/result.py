@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from calibrant.errors import DamagedError, InputError
 from calibrant.report.status import progress
-from calibrant.store.hierarchy import quiet_zarr, safe_name
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
+from calibrant.store.zarr_io import quiet_zarr, safe_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -105,7 +105,7 @@ def with_safe_names(data: "xr.Dataset") -> "xr.Dataset":
 
 def _current_digest(layout: Layout, last_run: str | None) -> str | None:
     """Of the campaign file as it now is; or, where the store has travelled alone, as it was last run."""
-    from calibrant.campaign.load import load
+    from calibrant.loading import load
 
     try:
         return load(layout.root).digest

@@ -14,7 +14,7 @@ from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
 from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import dram, jump, rescaled
-from calibrant.samplers.scores import NormalScores
+from calibrant.samplers.normal_scores import NormalScores
 from calibrant.samplers.target import Density, Tally, Target, Walkers
 from calibrant.store.records import Record
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, evenly
 from calibrant.samplers.chains import Chains, run_chains
 from calibrant.samplers.job import Job
 from calibrant.samplers.mixture import Mixture
@@ -50,3 +50,9 @@ def sample(job: Job, known: Array | None = None) -> Posterior:
     return Posterior(
         chains, job.target.space.values(chains.points), log_evidence, chains.converged and found.power == 1, job.tally
     )
+
+
+def spread_draws(values: Array, count: int) -> Array:
+    """About `count` draws from all along all the chains (chain, draw, axis), as rows."""
+    flat = values.reshape(-1, values.shape[-1])
+    return np.asarray(flat[evenly(len(flat), count)])

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.space import Space
+from calibrant.campaign.priors.space import Space
 from calibrant.samplers.mixture import Mixture
 from calibrant.store.records import Record
 

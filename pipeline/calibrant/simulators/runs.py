@@ -108,3 +108,6 @@ def _unpack(packed: bytes | Lost) -> Outcome:
     if isinstance(packed, Lost):
         return Outcome(reason=f"lost its worker {packed.times} times; it may exhaust the job's memory", tries=0)
     return Outcome(**decode(packed)["outcome"])
+
+
+Simulate = Callable[[Array, Callable[[int], Array | None]], None]

@@ -13,10 +13,10 @@ from calibrant.simulators.ending import wait_for_own_end
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import Simulator
+from calibrant.store.heartbeat import Heartbeat, living
 from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import Outcome
-from calibrant.store.presence import Presence, living
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def perform(bench: Bench, request: Request) -> bytes:
             break
         time.sleep(0.2)
     process_for(bench.simulator).start()
-    with Presence(claim, delay=0.1):  # No other driver can start as soon as that.
+    with Heartbeat(claim, delay=0.1):  # No other driver can start as soon as that.
         packed = bench.inbox.pack(request.key, vars(simulate(bench.simulator, request, bench.layout)))
         with suppress(OSError):  # The result still reaches the driver, which stops if it cannot save either.
             bench.inbox.put(request.key, packed)

@@ -7,9 +7,9 @@ from typing import Any
 
 from calibrant.durations import spoken
 from calibrant.store.files import read_json, write_json
+from calibrant.store.heartbeat import Process
 from calibrant.store.layout import Layout
 from calibrant.store.lock import driver
-from calibrant.store.presence import Process
 
 
 @dataclass

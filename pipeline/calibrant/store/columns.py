@@ -9,7 +9,7 @@ import zarr
 
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError
-from calibrant.store.hierarchy import create_array, open_group, quiet_zarr, read
+from calibrant.store.zarr_io import create_array, open_group, quiet_zarr, read
 
 CURVE_ROWS = 256
 FLAT_ROWS = 4096

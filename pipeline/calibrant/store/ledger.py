@@ -12,9 +12,9 @@ from calibrant.errors import DamagedError
 from calibrant.hashing import digest
 from calibrant.store.columns import CURVE_ROWS, Column, Columns, blank, unpack
 from calibrant.store.files import write_file
-from calibrant.store.hierarchy import TEXT, consolidate
 from calibrant.store.layout import Layout
 from calibrant.store.records import Record, encode
+from calibrant.store.zarr_io import TEXT, consolidate
 
 KEY = Column("ledger", "key", "text")
 BATCH = Column("ledger", "batch", "count")

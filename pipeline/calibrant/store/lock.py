@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from typing import IO
 
 from calibrant.errors import InputError
+from calibrant.store.heartbeat import Heartbeat, Sighting, living
 from calibrant.store.layout import Layout
-from calibrant.store.presence import Presence, Sighting, living
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def locked(layout: Layout) -> Iterator[None]:
                 "watch it with `calibrant status`, or stop it with `calibrant cancel`."
             )
         layout.cancel_request.unlink(missing_ok=True)
-        with Presence(path):
+        with Heartbeat(path):
             yield
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError
 from calibrant.store.columns import CURVE_ROWS, FLAT_ROWS, Column, blank, unpack
-from calibrant.store.hierarchy import TEXT
 from calibrant.store.ledger import (
     BATCH,
     CHECKSUM,
@@ -25,6 +24,7 @@ from calibrant.store.ledger import (
     checksum,
 )
 from calibrant.store.records import Record, read_record
+from calibrant.store.zarr_io import TEXT
 
 log = logging.getLogger(__name__)
 

@@ -14,13 +14,13 @@ from typing import Any
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError, InputError
 from calibrant.store.files import PARTIAL, sync_folder, write_json
-from calibrant.store.hierarchy import TEXT, consolidate, create_array, open_group, safe_name
 from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import STATUS, Ledger, Outcome
 from calibrant.store.lock import locked
 from calibrant.store.records import decode
 from calibrant.store.repair import repair
+from calibrant.store.zarr_io import TEXT, consolidate, create_array, open_group, safe_name
 
 FORMAT_VERSION = 1
 _FOLD_FILES = 1024

@@ -1,0 +1,1 @@
+"""The flows of `predict`, `validate`, `sensitivity` and `synthesize`."""

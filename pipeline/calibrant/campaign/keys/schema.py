@@ -1,0 +1,25 @@
+"""The keys of a campaign file, and the checks that need nothing but the file."""
+
+from pydantic import Field
+
+from calibrant.campaign.keys.measurements import ControlKeys, ExperimentKeys, ObservationKeys, OutputKeys, ReferenceKeys
+from calibrant.campaign.keys.method import MethodKeys, SamplerKeys
+from calibrant.campaign.keys.priors import ParameterKeys
+from calibrant.campaign.keys.simulator import SimulatorKeys
+from calibrant.campaign.keys.source import Section
+
+
+class CampaignKeys(Section):
+    name: str | None = None
+    extends: str | None = None
+    seed: int = 0
+    constraints: list[str] = Field(default_factory=list)
+    simulator: SimulatorKeys
+    parameters: dict[str, ParameterKeys]
+    controls: dict[str, ControlKeys] = Field(default_factory=dict)
+    observations: ObservationKeys = ObservationKeys()
+    experiments: list[ExperimentKeys] = Field(default_factory=list)
+    outputs: dict[str, OutputKeys]
+    reference: ReferenceKeys | None = None
+    method: MethodKeys
+    sampler: SamplerKeys = SamplerKeys()

@@ -1,0 +1,1 @@
+"""The measurements: experiments, outputs, and what the campaign says of their errors."""

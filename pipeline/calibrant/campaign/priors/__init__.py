@@ -1,0 +1,1 @@
+"""What is known of the parameters beforehand: each one's prior, the constraints, and their joint space."""

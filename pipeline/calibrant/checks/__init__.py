@@ -1,0 +1,1 @@
+"""The checks of an answer, with a file for each warning."""

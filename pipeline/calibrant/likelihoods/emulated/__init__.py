@@ -1,0 +1,1 @@
+"""The likelihood through emulators, with a file for each way of doing its algebra."""

@@ -1,0 +1,1 @@
+"""What the measurements' errors are, with a file for each kind."""

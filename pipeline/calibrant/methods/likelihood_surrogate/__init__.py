@@ -1,0 +1,1 @@
+"""The method `likelihood-surrogate`: sampling through a Gaussian process of the log-likelihood."""

@@ -1,0 +1,1 @@
+"""What several methods need, and the steps that every method ends with."""

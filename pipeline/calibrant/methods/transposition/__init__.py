@@ -1,0 +1,1 @@
+"""The method `transposition`: model error that parameters carry, so that it reaches every output."""

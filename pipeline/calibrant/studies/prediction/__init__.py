@@ -1,0 +1,1 @@
+"""Predicting the outputs at new controls and coordinates."""

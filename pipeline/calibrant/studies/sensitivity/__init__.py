@@ -1,0 +1,1 @@
+"""Ranking the parameters by their influence on the outputs."""

@@ -1,0 +1,1 @@
+"""Leaving out one experiment at a time, and scoring its prediction."""

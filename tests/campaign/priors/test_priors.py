@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from calibrant.campaign.priors.constraints import Constraint
+from calibrant.campaign.priors.prior import Prior
+from calibrant.campaign.priors.space import Axis, Space
+
+KNOWN = [
+    (Prior.create("uniform", lower=-1, upper=3), stats.uniform(-1, 4)),
+    (Prior.create("loguniform", lower=1e-3, upper=10), stats.loguniform(1e-3, 10)),
+    (Prior.create("normal", mu=1, sigma=2), stats.norm(1, 2)),
+    (Prior.create("normal", mu=1, sigma=0.5, lower=0, upper=1.5), stats.truncnorm(-2, 1, 1, 0.5)),
+    (Prior.create("lognormal", mu=2, sigma=0.7), stats.lognorm(0.7, scale=np.exp(2))),
+    (Prior.create("halfnormal", sigma=3), stats.halfnorm(scale=3)),
+    (Prior.create("beta", alpha=0.8, beta=3, lower=2, upper=6), stats.beta(0.8, 3, 2, 4)),
+    (Prior.create("gamma", shape=0.7, rate=4), stats.gamma(0.7, scale=0.25)),
+]
+
+
+@pytest.mark.parametrize(("prior", "known"), KNOWN, ids=[str(prior) for prior, _ in KNOWN])
+class TestEachPrior:
+    def test_density_and_quantiles_are_scipys(self, prior, known):
+        levels = np.array([0.001, 0.2, 0.5, 0.97])
+        np.testing.assert_allclose(prior.quantile(levels), known.ppf(levels), rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(prior.log_density(known.ppf(levels)), known.logpdf(known.ppf(levels)), atol=1e-9)
+
+    def test_density_in_sampler_coordinates_integrates_to_one(self, prior, known):
+        space = Space((Axis("x", prior),), {})
+        points = np.linspace(-25, 25, 400_001)
+        assert integrate.trapezoid(np.exp(space.log_prior(points[:, None])[0]), points) == pytest.approx(1, abs=2e-4)
+
+    def test_design_range_is_finite_and_holds_nearly_all(self, prior, known):
+        low, high = prior.design_range()
+        assert np.isfinite([low, high]).all()
+        assert known.cdf(high) - known.cdf(low) > 0.9979
+
+
+def test_constraints_restrict_and_renormalise_the_prior():
+    unit = Prior.create("uniform", lower=0, upper=1)
+    rule = Constraint.parse("0 < a < b and sqrt(b) < c", ["a", "b", "c"])
+    space = Space((Axis("a", unit), Axis("b", unit)), {"c": 0.5**0.5}, (rule,))
+    assert space.feasible_share == pytest.approx(1 / 8, rel=0.01)
+    values = space.values(space.draw(4000, np.random.default_rng(0)))
+    assert (values[:, 0] < values[:, 1]).all()
+    np.testing.assert_allclose(values.mean(axis=0), [1 / 6, 1 / 3], atol=0.01)
+    assert space.log_prior(space.points(np.array([[0.4, 0.3]])))[0] == -np.inf
+
+
+@pytest.mark.parametrize("text", ["__import__('os').getcwd() > 0", "a.real > 0", "a ^ 2 > 1", "a == 1", "a + 1", "a >"])
+def test_a_constraint_is_only_ever_an_inequality(text):
+    with pytest.raises(ValueError, match=r"not allowed|not an inequality"):
+        Constraint.parse(text, ["a"])

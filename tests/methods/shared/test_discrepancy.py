@@ -1,0 +1,39 @@
+"""A discrepancy, through the flows that take one."""
+
+import pytest
+
+import calibrant
+import calibrant_flows
+from calibrant import InputError
+from helpers import codes, shots
+from inline import run_inline
+from wrong_models import BEAM, PLAIN_BEAM, beam_campaign, beam_errors
+
+
+@pytest.mark.parametrize(("method", "within"), [("direct", 0.1), ("emulator", 0.25)])
+def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
+    for exact in (PLAIN_BEAM, BEAM):
+        result = run_inline(folder := beam_campaign(tmp_path / str(len(exact)), method, exact is BEAM))
+        # Its predictions by `direct` take 8,000 stored runs, so the benchmark alone makes them all.
+        wanted = {name: moments for name, moments in exact.items() if isinstance(name, str) or method == "emulator"}
+        mean, sd = beam_errors(folder, wanted)
+        assert (mean < within, sd < max(within, 0.1), codes(result.summary())) == (True, True, [])
+        assert result.summary()["parameters"]["E"]["least_squares"] == pytest.approx(21.68, abs=0.05)
+    assert result.to_datatree()["discrepancy"]["deflection"].dims == ("chain", "draw", "deflection_point")
+    if method == "direct":
+        found = calibrant_flows.predict(folder, {"x": [7500]}, draws=300, workers=1, quiet=True)
+        assert (found["mean"][0], found["q97.5"][0] - found["q2.5"][0]) == pytest.approx((-7.42, 2.9), abs=0.4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ("scale = 1", "add `length`, the distance along t"),
+        ("scale = 1, length = { time = 1 }", "'time' is neither a numeric control nor its coordinate"),
+        ('scale = { prior = "normal", mu = 0, sigma = 1 }, length = 1', "scale: this cannot be negative"),
+        ("scale = 1, length = { lower = 1, uper = 2 }", "uper"),
+    ],
+)
+def test_a_discrepancy_that_is_not_well_defined_is_refused(tmp_path, keys, said):
+    with pytest.raises(InputError, match=said):
+        calibrant.load(shots(tmp_path, 'name = "direct"', 0, f"discrepancy = {{ {keys} }}"))
