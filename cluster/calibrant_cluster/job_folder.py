@@ -23,7 +23,7 @@ HANDOVER = "handover"
 
 
 @dataclass(frozen=True)
-class Orders:
+class JobSettings:
     """What each of a fleet's jobs does."""
 
     scheduler: str
@@ -49,10 +49,10 @@ class JobFolder:
         return self.folder.name
 
     @property
-    def orders(self) -> Orders | None:
+    def orders(self) -> JobSettings | None:
         """None once the fleet is disbanded, which tells its jobs to leave."""
         found = read_json(self.folder / "orders.json")
-        return Orders(**found) if found else None
+        return JobSettings(**found) if found else None
 
     @property
     def address(self) -> str | None:
@@ -61,7 +61,7 @@ class JobFolder:
     def announce(self, address: str) -> None:
         write_json(self.folder / "address.json", address)
 
-    def create(self, orders: Orders, script: str) -> None:
+    def create(self, orders: JobSettings, script: str) -> None:
         """With a key pair of its own, which only the owner can read."""
         from distributed import Security
 
@@ -82,13 +82,13 @@ class JobFolder:
         return Security(require_encryption=True, tls_ca_file=files["cert"], **roles)
 
 
-def enlist(layout: Layout, job_folder: JobFolder, scheduler: str) -> None:
+def record_fleet(layout: Layout, job_folder: JobFolder, scheduler: str) -> None:
     """Record a fleet in the store before it has any job."""
     record = {"scheduler": scheduler, "folder": str(job_folder.folder), "store": str(layout.root)}
     write_json(layout.jobs / f"{job_folder.name}.fleet", record)
 
 
-def enlisted(layout: Layout) -> list[tuple[JobFolder, Queue]]:
+def recorded_fleets(layout: Layout) -> list[tuple[JobFolder, Queue]]:
     """The fleets that this store's drivers have started and not seen leave."""
     fleets = []
     for path in sorted(layout.jobs.glob("cal-*.fleet")):
@@ -105,7 +105,7 @@ def busy_jobs(layout: Layout) -> set[str | None]:
     return {seen.process.job for seen in sightings if seen and seen.seems_alive()}
 
 
-def disband(layout: Layout, job_folder: JobFolder, queue: Queue, spare_busy: bool = False) -> int:
+def cancel_fleet(layout: Layout, job_folder: JobFolder, queue: Queue, spare_busy: bool = False) -> int:
     """Cancel a fleet's jobs, and return how many. Spared jobs finish their runs, save them and leave."""
     try:
         jobs = set(queue.jobs(job_folder.name))
@@ -116,7 +116,7 @@ def disband(layout: Layout, job_folder: JobFolder, queue: Queue, spare_busy: boo
             log.info("Letting %d earlier job%s finish the runs under way.", len(spared), "s" * (len(spared) > 1))
             return len(jobs - spared)
         (job_folder.folder / "orders.json").unlink(missing_ok=True)
-        left = await_departure(queue, job_folder.name)
+        left = cancel_and_wait(queue, job_folder.name)
     except QueueError as error:
         left = {f"named {job_folder.name} ({error})"}
     if left:
@@ -127,7 +127,7 @@ def disband(layout: Layout, job_folder: JobFolder, queue: Queue, spare_busy: boo
     return len(jobs)
 
 
-def await_departure(queue: Queue, name: str) -> set[str]:
+def cancel_and_wait(queue: Queue, name: str) -> set[str]:
     """Cancel jobs until they have left the queue. Returns those that will not even begin to."""
     pause, deadline = 0.02, time.monotonic() + 20
     while (jobs := queue.jobs(name)) and time.monotonic() < deadline:

@@ -18,7 +18,7 @@ from calibrant.executor import Lost
 from calibrant.store.layout import Layout
 from calibrant_cluster import guard
 from calibrant_cluster.fleet import Fleet
-from calibrant_cluster.job_folder import HANDOVER, JobFolder, Orders, disband, enlist, enlisted
+from calibrant_cluster.job_folder import HANDOVER, JobFolder, JobSettings, cancel_fleet, record_fleet, recorded_fleets
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import queue_for
 from calibrant_cluster.scheduler import LOSSES_ALLOWED, Watch, listening_host, serving
@@ -53,10 +53,10 @@ class Pool:
     def __init__(self, layout: Layout, where: Profile | int, check: Callable[[], None] = lambda: None) -> None:
         self._layout, self._check = layout, check
         self._profile = profile = where if isinstance(where, Profile) else None
-        self._orders = Orders("local", where if isinstance(where, int) else 0)
+        self._orders = JobSettings("local", where if isinstance(where, int) else 0)
         if profile:
             keys = profile.keys
-            self._orders = Orders(
+            self._orders = JobSettings(
                 keys.scheduler,
                 profile.slots,
                 profile.cores_per_run,
@@ -71,7 +71,7 @@ class Pool:
         self._shared: tuple[Any, str] | None = None
         self._job_folder: JobFolder | None = None
         self._too_short: set[str] = set()
-        for job_folder, jobs in enlisted(layout):
+        for job_folder, jobs in recorded_fleets(layout):
             if (
                 job_folder.address == HANDOVER
                 and job_folder.orders == self._orders
@@ -79,7 +79,7 @@ class Pool:
             ):
                 self._job_folder = job_folder
             else:
-                disband(layout, job_folder, jobs, spare_busy=True)
+                cancel_fleet(layout, job_folder, jobs, spare_busy=True)
 
     @property
     def slots(self) -> int:
@@ -104,11 +104,11 @@ class Pool:
                 self._running[2].stop()
             if handing_over and self._job_folder:
                 self._job_folder.announce(HANDOVER)
-            for job_folder, jobs in () if handing_over else enlisted(self._layout):
+            for job_folder, jobs in () if handing_over else recorded_fleets(self._layout):
                 if self._running and job_folder == self._job_folder:
-                    disband(self._layout, job_folder, self._queue)
+                    cancel_fleet(self._layout, job_folder, self._queue)
                 else:
-                    disband(self._layout, job_folder, jobs, spare_busy=not interrupted)
+                    cancel_fleet(self._layout, job_folder, jobs, spare_busy=not interrupted)
 
     def map(
         self,
@@ -179,7 +179,7 @@ class Pool:
             logs = log_folder(self._layout, self._profile)
             if self._job_folder is None:
                 self._job_folder = JobFolder.named_anew(fleet_folder(self._layout, self._profile))
-                enlist(self._layout, self._job_folder, self._orders.scheduler)
+                record_fleet(self._layout, self._job_folder, self._orders.scheduler)
                 self._job_folder.create(self._orders, self._script(self._job_folder))
             client, watch = self._stack.enter_context(serving(self._host, self._job_folder.security()))
             self._job_folder.announce(watch.scheduler.address)

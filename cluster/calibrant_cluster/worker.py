@@ -21,7 +21,7 @@ from distributed.utils import get_ip_interface
 
 import calibrant.simulators.task  # noqa: F401 - imported once here rather than in every slot
 from calibrant_cluster import guard
-from calibrant_cluster.job_folder import HANDOVER, JobFolder, Orders
+from calibrant_cluster.job_folder import HANDOVER, JobFolder, JobSettings
 
 _CONNECT_SECONDS = 30
 _DRIVER_GONE, _BROKEN, _RETIRED = 0, 1, 3
@@ -75,7 +75,7 @@ def main(job_folder: JobFolder) -> int:
     return int(broken)
 
 
-def _host(orders: Orders) -> str | None:
+def _host(orders: JobSettings) -> str | None:
     try:
         return str(get_ip_interface(orders.interface)) if orders.interface else None
     except ValueError as error:
@@ -89,7 +89,9 @@ def _facing(address: str) -> str:
         return str(probe.getsockname()[0])
 
 
-def _serve(job_folder: JobFolder, orders: Orders, slot: int, address: str, host: str | None, lifeline: int) -> NoReturn:
+def _serve(
+    job_folder: JobFolder, orders: JobSettings, slot: int, address: str, host: str | None, lifeline: int
+) -> NoReturn:
     def die_with_parent() -> None:
         os.read(lifeline, 1)
         os._exit(_BROKEN)
@@ -129,7 +131,7 @@ async def _work(job_folder: JobFolder, slot: int, address: str, host: str) -> No
     os._exit(_RETIRED if guard.shift.retired else _DRIVER_GONE)
 
 
-def _take_own_cores(orders: Orders, slot: int) -> None:
+def _take_own_cores(orders: JobSettings, slot: int) -> None:
     """Where the job is confined to exactly its cores, keep each run's ranks and threads on its own share."""
     if orders.cores_per_run > 1 and hasattr(os, "sched_getaffinity"):
         cores = sorted(os.sched_getaffinity(0))

@@ -9,7 +9,7 @@ from calibrant.report.status import progress
 from calibrant.store.layout import Layout
 from calibrant.store.lock import driver, locked
 from calibrant_cluster.driver_job import DriverJob
-from calibrant_cluster.job_folder import await_departure, disband, enlisted
+from calibrant_cluster.job_folder import cancel_and_wait, cancel_fleet, recorded_fleets
 from calibrant_cluster.queues import QueueError
 
 _STOP_SECONDS = 60
@@ -35,7 +35,7 @@ def status(layout: Layout) -> dict[str, Any]:
             error = f"the driver's job {job.last} has ended. Its log, {job.log(layout)}, ends:\n{said}"
             began = state["stage"] is not None and state["status"] == "interrupted" and "error:" not in said
             state |= {"status": "interrupted" if began else "failed", "error": error}
-    for job_folder, queue in enlisted(layout):
+    for job_folder, queue in recorded_fleets(layout):
         with suppress(QueueError):
             state["jobs"] += [{"id": one, **found._asdict()} for one, found in queue.jobs(job_folder.name).items()]
     return state
@@ -57,9 +57,9 @@ def cancel(layout: Layout) -> bool:
         time.sleep(0.1)
     if submitted:
         found |= bool(submitted.jobs())
-        if left := await_departure(submitted.queue, submitted.name):
+        if left := cancel_and_wait(submitted.queue, submitted.name):
             raise CampaignError(f"the driver's job {max(left)} is still in the queue. Cancel again in a moment.")
         DriverJob.forget(layout)
     with locked(layout):
-        cancelled = [disband(layout, job_folder, queue) for job_folder, queue in enlisted(layout)]
+        cancelled = [cancel_fleet(layout, job_folder, queue) for job_folder, queue in recorded_fleets(layout)]
     return found or any(cancelled)

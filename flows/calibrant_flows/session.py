@@ -39,7 +39,7 @@ from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
 from calibrant.store.lock import locked
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
-from calibrant_cluster.job_folder import disband, enlisted
+from calibrant_cluster.job_folder import cancel_fleet, recorded_fleets
 from calibrant_cluster.pool import Pool, local_workers
 from calibrant_cluster.profile import Profile
 from calibrant_flows.progress import Progress
@@ -210,8 +210,8 @@ def _set_aside(layout: Layout) -> None:
     names = (layout.root.with_name(f"{layout.root.stem}.old-{number}.zarr") for number in count(1))
     target = next(name for name in names if not name.exists())
     with locked(layout):
-        for job_folder, queue in enlisted(layout):
-            disband(layout, job_folder, queue)
+        for job_folder, queue in recorded_fleets(layout):
+            cancel_fleet(layout, job_folder, queue)
         layout.root.rename(target)
     (Layout(target).work / "driver.json").unlink(missing_ok=True)
     log.info("Moved the old store to %s.", target)
