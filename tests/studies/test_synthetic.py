@@ -23,3 +23,17 @@ def test_made_up_measurements_follow_the_campaigns_noise_and_are_recovered(tmp_p
     (folder / "loop.toml").write_text('extends = "loop.toml"')
     with pytest.raises(InputError, match="name another campaign file"):
         calibrant.load(folder / "loop.toml")
+
+
+def test_relative_noise_is_sized_by_the_made_up_values_and_not_by_the_real_ones(tmp_path, shell):
+    folder = decay(tmp_path, body="if t[0] == 0: return {'y': a * np.exp(-b * t) * (t > 0)}")
+    write_csv(folder / "observations.csv", t=np.linspace(0, 4, 400), y=np.tile([100, 0.001], 200))
+    edit(folder, "noise = 0.05", "noise = { relative = 0.05 }")
+    shell("synthesize", folder, "--set", "a=1.5", "--workers", 1)
+
+    t, y = np.genfromtxt(folder / "synthetic.csv", delimiter=",", skip_header=1, usecols=(1, 2)).T
+    relative_errors = y[1:] / (1.5 * np.exp(-0.7 * t[1:])) - 1
+    assert np.std(relative_errors[::2]) == pytest.approx(0.05, rel=0.15)
+    assert np.std(relative_errors[1::2]) == pytest.approx(0.05, rel=0.15)
+    assert np.isnan(y[0]), "an exact 0 can have no relative noise"
+    assert calibrant.load(folder / "synthetic.toml").name == "synthetic"

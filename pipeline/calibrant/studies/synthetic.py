@@ -62,22 +62,17 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
     """A long table with the campaign's own columns, and each output's rows in their own order."""
     errors, blocks = measurement_errors(campaign, values[None], "synthetic", seed), list[pd.DataFrame]()
     for output, measured in campaign.observed:
-        if output.discrepancy:  # Given no measurement, so from its prior.
-            places = [
-                (
-                    one.controls,
-                    None if measured.coordinate is None else measured.coordinate[measured.experiment == index],
-                )
-                for index, one in enumerate(campaign.experiments)
-            ]
-            sizes = np.bincount(measured.experiment, minlength=len(places))
-            drawn = Field(campaign, output, np.empty(0, dtype=int), places).draw(
-                values[None], np.empty((1, 0)), generator(seed, "synthetic")
-            )[0]
-            order = np.argsort(measured.experiment, kind="stable")
-            errors[output.name][0, order] += np.repeat(drawn, sizes) if measured.coordinate is None else drawn
+        keys = campaign.keys.outputs[output.name]
+        noise = errors[output.name][0]
+        discrepancy = _draw_discrepancy(campaign, output, measured, values, seed)
         try:
-            experiment, coordinate, made = _made_up(output, measured, truth, errors[output.name][0])
+            if output.spectrum:
+                experiment, coordinate, made = _made_up_signals(output, measured, truth, noise + discrepancy)
+            else:
+                experiment = measured.experiment
+                coordinate = measured.coordinate
+                is_relative = bool(keys.noise and keys.noise.relative) and output.transform is None
+                made = _made_up_values(output, measured, truth, noise, discrepancy, is_relative)
         except RunFailure as failure:
             raise CampaignError(f"the simulator cannot give '{output.name}' at these values: {failure}") from None
         block = pd.DataFrame({_label(campaign): experiment + 1})
@@ -87,7 +82,6 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
             block[campaign.coordinate] = np.nan if coordinate is None else coordinate
         if not blocks or not blocks[-1][block.columns].equals(block):
             blocks.append(block)
-        keys = campaign.keys.outputs[output.name]
         blocks[-1][keys.column or output.name] = made
         if keys.noise and keys.noise.column:
             blocks[-1][keys.noise.column] = measured.noise.sd
@@ -109,18 +103,54 @@ def _label(campaign: Campaign) -> str:
     return campaign.keys.observations.experiment or "experiment number"
 
 
-def _made_up(output: Output, measured: Measured, truth: Truth, errors: Array) -> tuple[Array, Array | None, Array]:
-    """Each row's experiment, coordinate and value."""
-    present = np.unique(measured.experiment).tolist()
-    if spectrum := output.spectrum:
-        times = [spectrum.times[index] for index in present]
-        signals = [
-            spectrum.shifted(truth(output, own, index), index, errors[measured.experiment == index])
-            for index, own in zip(present, times, strict=True)
-        ]
-        return np.repeat(present, list(map(len, times))), np.concatenate(times), np.concatenate(signals)
-    exact = np.empty(len(errors))
-    for index in present:
+def _draw_discrepancy(campaign: Campaign, output: Output, measured: Measured, values: Array, seed: int) -> Array:
+    """Draw an output's discrepancy at its measured values from its prior. It is 0 if the output has none."""
+    discrepancy = np.zeros(len(measured.values))
+    if not output.discrepancy:
+        return discrepancy
+
+    places = []
+    for index, experiment in enumerate(campaign.experiments):
+        coordinates = None if measured.coordinate is None else measured.coordinate[measured.experiment == index]
+        places.append((experiment.controls, coordinates))
+    # A field that is given no measurement draws from its prior.
+    field = Field(campaign, output, np.empty(0, dtype=int), places)
+    drawn = field.draw(values[None], np.empty((1, 0)), generator(seed, "synthetic"))[0]
+    if measured.coordinate is None:  # An experiment's replicates of a scalar share one value.
+        drawn = np.repeat(drawn, np.bincount(measured.experiment, minlength=len(places)))
+    discrepancy[np.argsort(measured.experiment, kind="stable")] = drawn
+    return discrepancy
+
+
+def _made_up_signals(output: Output, measured: Measured, truth: Truth, errors: Array) -> tuple[Array, Array, Array]:
+    """Make signals whose spectra are off by `errors` decibels, and return each sample's experiment, time and value."""
+    spectrum = output.spectrum
+    assert spectrum is not None
+    experiments = np.unique(measured.experiment).tolist()
+    times = [spectrum.times[index] for index in experiments]
+    signals = []
+    for index in experiments:
+        exact = truth(output, spectrum.times[index], index)
+        signals.append(spectrum.shifted(exact, index, errors[measured.experiment == index]))
+    lengths = [len(signal_times) for signal_times in times]
+    return np.repeat(experiments, lengths), np.concatenate(times), np.concatenate(signals)
+
+
+def _made_up_values(
+    output: Output, measured: Measured, truth: Truth, noise: Array, discrepancy: Array, is_relative: bool
+) -> Array:
+    """Return the truth plus the discrepancy and the noise, in place of each of an output's measured values.
+
+    `noise` was drawn for the real measurements. If it `is_relative`, it is resized to the made-up values.
+    """
+    exact = np.empty(len(noise))
+    for index in np.unique(measured.experiment).tolist():
         rows = measured.experiment == index
-        exact[rows] = truth(output, None if measured.coordinate is None else measured.coordinate[rows], index)
-    return measured.experiment, measured.coordinate, output.backward(output.forward(exact) + errors)
+        coordinates = None if measured.coordinate is None else measured.coordinate[rows]
+        exact[rows] = truth(output, coordinates, index)
+
+    if is_relative:
+        size = np.abs(exact + discrepancy)
+        # A measurement of 0 would have no noise, which a campaign refuses. So its cell is left empty.
+        noise = np.where(size > 0, noise * size / np.abs(measured.values), np.nan)
+    return output.backward(output.forward(exact) + (noise + discrepancy))
