@@ -68,3 +68,15 @@ def test_a_no_break_space_is_a_space(tmp_path, encoding):
     clean = calibrant.load(file).digest
     file.write_bytes(file.read_text().replace("\n", "\r\n").replace("seed = ", "seed\u00a0= ").encode(encoding))
     assert calibrant.load(file).digest == clean
+
+
+@pytest.mark.parametrize(
+    ("output", "default", "differs"), [("", 1000, False), ("discrepancy = { scale = 0.1, length = 1.0 }", 4000, True)], ids=["plain", "loose"]
+)
+def test_writing_an_ess_changes_the_digest_only_where_it_is_not_the_default(tmp_path, output, default, differs):
+    edit(decay(tmp_path), "noise = 0.05", f"noise = 0.05\n{output}")
+    before = calibrant.load(tmp_path)
+    edit(tmp_path, "[method]", "[sampler]\ness = 1000\n[method]")
+    after = calibrant.load(tmp_path)
+    assert (before.wanted_ess, after.wanted_ess) == (default, 1000)
+    assert (after.digest != before.digest) == differs

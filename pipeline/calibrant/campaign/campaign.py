@@ -144,16 +144,26 @@ class Campaign:
 
     @property
     def wanted_ess(self) -> int:
+        """The effective sample size that the chains must reach."""
+        if "ess" in self.keys.sampler.model_fields_set:
+            return self.keys.sampler.ess
+        return self._default_ess
+
+    @property
+    def _default_ess(self) -> int:
         """A discrepancy that few measurements pin down has heavy tails, and reweighting loses draws."""
         keys = self.keys
         is_loose = any(output.discrepancy and len(measured.values) < 30 for output, measured in self.observed)
         is_reweighted = keys.method.name == "transposition" and keys.method.treatment == "hierarchical"
-        return keys.sampler.ess if "ess" in keys.sampler.model_fields_set or not (is_loose or is_reweighted) else 4000
+        return 4000 if is_loose or is_reweighted else 1000
 
     @cached_property
     def digest(self) -> str:
         """Changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
         settings = self.keys.model_dump(include={"seed", "method", "sampler"}, exclude_defaults=True)
+        if self.wanted_ess != self._default_ess:
+            # The dump leaves out the key's usual default, even where this campaign's default is another.
+            settings.setdefault("sampler", {})["ess"] = self.wanted_ess
         code = self.simulator.fingerprint, self.cheap_model and self.cheap_model.identity
         roles = {name: one.role for name, one in self.keys.parameters.items() if one.role}
         settings |= {
