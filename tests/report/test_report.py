@@ -103,3 +103,21 @@ def test_of_many_curves_the_worst_fit_is_shown(tmp_path):
     text = figures(render(Layout(run_inline(tmp_path).path)))["Measurements and predictions"]
     assert ("shot-13." in text, text.count("shot-")) == (True, 12)
     assert calibrant.open(tmp_path).to_datatree()["prior"]["a"].mean() == pytest.approx(2, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("parameter", "noise", "is_estimated"),
+    [("noise_gain", "0.05", False), ("noise_y", "0.05", False), ("noise_gain", "{ lower = 0, upper = 1 }", True)],
+)
+def test_a_parameter_named_like_a_noise_level_is_not_taken_for_one(tmp_path, parameter, noise, is_estimated):
+    decay(tmp_path, fixed(30))
+    edit(tmp_path, "b = { lower = 0.2, upper = 1.2 }", f'{parameter} = {{ lower = 0.2, upper = 1.2, unit = "1/s" }}')
+    edit(tmp_path, "noise = 0.05", f'noise = {noise}\nunit = "V"')
+    (tmp_path / "model.py").write_text(
+        f"import numpy\ndef simulate(a, {parameter}, t): return {{'y': a * numpy.exp(-{parameter} * t)}}"
+    )
+    summary = run_inline(tmp_path).summary()
+    assert summary["parameters"][parameter]["unit"] == "1/s"
+    page = render(Layout.of(tmp_path))
+    assert ("The noise is estimated" in page) == is_estimated
+    assert ("The residuals look like the stated noise" in page) != is_estimated

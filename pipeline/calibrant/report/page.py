@@ -34,13 +34,14 @@ class Table(NamedTuple):
 @np.errstate(all="ignore")
 def render(layout: Layout) -> str:
     store, summary, attempt = Store(layout), Result(layout).summary(), last_attempt(layout)
+    simulator_inputs = [column.name for column in store.ledger.columns.having("input")]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8")).render(
         name=attempt.name if attempt else layout.root.stem,
         owner=quote(os.fsencode(layout.root.stem)),
         file=layout.root.with_suffix(".toml").name,
         summary=summary,
-        answers=verdict(summary) if summary["parameters"] else [],
+        answers=verdict(summary, simulator_inputs) if summary["parameters"] else [],
         sections=[(title, own) for title, parts in _sections(store, summary) if (own := list(map(_shown, parts)))],
         facts=_facts(store, summary),
         campaign=store.attributes.get("campaign", ""),

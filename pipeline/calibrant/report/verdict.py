@@ -1,6 +1,6 @@
 """A summary's warnings, as the answers to three plain questions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, NamedTuple
 
 from calibrant.report.numbers import modes_sentence
@@ -13,10 +13,13 @@ class Answer(NamedTuple):
     reason: str
 
 
-def verdict(summary: Mapping[str, Any]) -> list[Answer]:
-    """The three, and then any other warning."""
+def verdict(summary: Mapping[str, Any], simulator_inputs: Collection[str] = ()) -> list[Answer]:
+    """Answer the three questions, and then list any other warning.
+
+    `simulator_inputs` tell a parameter whose name begins with `noise_` from an estimated noise level.
+    """
     said = {one["code"]: one["message"] for one in summary["warnings"]}
-    answers = [_converged(summary, said), _fits(summary, said), _more_runs(summary, said)]
+    answers = [_converged(summary, said), _fits(summary, said, simulator_inputs), _more_runs(summary, said)]
     if sentence := modes_sentence(summary):
         answers.append(Answer("Note", f"{len(summary['modes'])} modes", "open", sentence))
     others = said.keys() - {"not-converged", "poor-fit", "emulator-error"}
@@ -31,7 +34,7 @@ def _converged(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
     return Answer(question, "Yes", "good", f"R-hat is at most {r_hat:.3f}, with at least {ess:,.0f} effective draws.")
 
 
-def _fits(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
+def _fits(summary: Mapping[str, Any], said: Mapping[str, str], simulator_inputs: Collection[str]) -> Answer:
     question, names = "Does the model fit?", summary["parameters"]
     if "poor-fit" in said:
         return Answer(question, "No", "bad", said["poor-fit"])
@@ -39,7 +42,7 @@ def _fits(summary: Mapping[str, Any], said: Mapping[str, str]) -> Answer:
         return Answer(question, "Not known", "open", "That cannot be judged until the other warning is mended.")
     if "discrepancy" in summary:
         return Answer(question, "With its discrepancy", "good", "What is left beside that looks like the noise.")
-    if any(name.startswith("noise_") for name in names):
+    if any(name.startswith("noise_") and name not in simulator_inputs for name in names):
         reason = "The noise is estimated, so it may have absorbed a misfit. Compare it with the instrument's."
         return Answer(question, "Nothing contradicts it", "good", reason)
     return Answer(question, "Yes", "good", "The residuals look like the stated noise.")

@@ -78,13 +78,21 @@ def _measurements(campaign: Campaign) -> dict[str, Any]:
 
 
 def _units(campaign: Campaign) -> dict[str, str]:
-    units = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
-    units |= {f"spread_{name}": unit for name, unit in units.items()}
+    """Return the unit of each quantity that the posterior may hold, by its name."""
+    of_parameters = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
+    units = {f"spread_{name}": unit for name, unit in of_parameters.items()}
     for output in campaign.outputs:
-        unit = units[f"noise_{output.name}"] = "dB" if output.spectrum else "" if output.transform else output.unit
-        if (spec := output.discrepancy) and not spec.proportional_to:
-            units[str(spec.scale)] = unit
-    return units
+        if output.spectrum:
+            error_unit = "dB"
+        elif output.transform:
+            error_unit = ""
+        else:
+            error_unit = output.unit
+        units[f"noise_{output.name}"] = error_unit
+        if output.discrepancy and not output.discrepancy.proportional_to:
+            units[str(output.discrepancy.scale)] = error_unit
+    # Last, since a parameter may have a name like `noise_y` or `spread_a` where no such quantity is estimated.
+    return units | of_parameters
 
 
 def _quantities(campaign: Campaign, calibration: Calibration) -> dict[str, Array]:
