@@ -71,7 +71,9 @@ def test_a_no_break_space_is_a_space(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("output", "default", "differs"), [("", 1000, False), ("discrepancy = { scale = 0.1, length = 1.0 }", 4000, True)], ids=["plain", "loose"]
+    ("output", "default", "differs"),
+    [("", 1000, False), ("discrepancy = { scale = 0.1, length = 1.0 }", 4000, True)],
+    ids=["plain", "loose"],
 )
 def test_writing_an_ess_changes_the_digest_only_where_it_is_not_the_default(tmp_path, output, default, differs):
     edit(decay(tmp_path), "noise = 0.05", f"noise = 0.05\n{output}")

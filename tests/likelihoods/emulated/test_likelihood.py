@@ -128,6 +128,72 @@ def test_the_emulated_likelihood_equals_the_dense_one(tmp_path, variant, points,
     np.testing.assert_allclose(replace(fitted.likelihood, local=False)(VALUES), expected, rtol=1e-8, atol=1e-8)
 
 
+def fitted_log_factor(residuals, error, noise):
+    """Two steps of MacKay's fixed point for the logarithm of the factor on one site's `error` covariance.
+
+    Its prior is a centred normal of sd 2, cut off at log 10.
+    """
+    log_factor, firmness = 0.0, 2 / 2.0**2
+    for _ in range(2):
+        scaled = np.exp(log_factor) * error
+        inverse = np.linalg.inv(scaled + noise)
+        seen = residuals @ inverse @ scaled @ inverse @ residuals + firmness * (1 - min(log_factor, 0))
+        expected = np.trace(inverse @ scaled) + firmness * (1 + max(log_factor, 0))
+        log_factor = min(log_factor + np.log(seen / expected), np.log(10))
+    return log_factor
+
+
+def dense_with_local_sizes(residuals, error, noise, x):
+    """The log density with each site's block of the emulator's covariance resized, plus the factors' log prior."""
+    log_factors, log_prior = np.zeros(len(x)), 0.0
+    for site in np.unique(x):
+        rows = np.flatnonzero(x == site)
+        block = np.ix_(rows, rows)
+        log_factor = fitted_log_factor(residuals[rows], error[block], noise[block])
+        log_factors[rows] = log_factor
+        log_prior -= 0.5 * log_factor**2 / 2.0**2
+    roots = np.exp(log_factors / 2)
+    return log_prior + stats.multivariate_normal(cov=error * np.outer(roots, roots) + noise).logpdf(residuals)
+
+
+@pytest.mark.parametrize("points", [6, 40])
+@pytest.mark.parametrize("variant", TERMS)
+def test_the_default_likelihood_equals_the_dense_one_with_each_sites_error_resized(tmp_path, variant, points):
+    x, rig, t, y, noise = build(tmp_path, variant, points)
+    fitted = fitted_on(tmp_path)
+    expected = []
+    for values in VALUES:
+        mean, error = dense(fitted, values, x, rig, t)
+        level = values[2] if variant == "estimated" else 1
+        expected.append(dense_with_local_sizes(y - mean, error, noise * level**2, x))
+    np.testing.assert_allclose(fitted.likelihood(VALUES), expected, rtol=1e-6, atol=1e-6)
+    assert np.abs(replace(fitted.likelihood, local=False)(VALUES) - expected).max() > 0.01
+
+
+@pytest.mark.parametrize("variant", ["constant", "estimated", "separable sds", "relative", "irregular"])
+def test_the_default_likelihood_of_a_reduced_basis_is_near_the_dense_one(tmp_path, variant):
+    """With several parts and uneven noise, the sizes are fitted in directions that are only nearly uncorrelated."""
+    x, rig, t, y, noise = build(tmp_path, variant, 12, "reduced-basis")
+    fitted = fitted_on(tmp_path)
+    expected = []
+    for values in VALUES:
+        mean, error = dense(fitted, values, x, rig, t)
+        level = values[2] if variant == "estimated" else 1
+        expected.append(dense_with_local_sizes(y - mean, error, noise * level**2, x))
+    tolerance = 0.2 if variant in ("relative", "irregular") else 1e-6
+    np.testing.assert_allclose(fitted.likelihood(VALUES), expected, rtol=1e-8, atol=tolerance)
+
+
+def test_short_curves_say_too_little_to_resize_the_error(tmp_path):
+    x, rig, t, y, noise = build(tmp_path, "constant", 3)
+    fitted = fitted_on(tmp_path)
+    for values in VALUES:
+        mean, error = dense(fitted, values, x, rig, t)
+        assert fitted.likelihood(values[None]) == pytest.approx(
+            stats.multivariate_normal(mean, error + noise).logpdf(y)
+        )
+
+
 @pytest.mark.parametrize("kind", ["separable", "reduced-basis"])
 @pytest.mark.parametrize("variant", ["constant", "estimated", "separable sds", "relative"])
 def test_landmarks_give_the_dense_likelihood_of_many_experiments(tmp_path, variant, kind):
@@ -169,6 +235,13 @@ def test_the_bound_for_many_ragged_experiments_is_the_dense_one_with_larger_bloc
         assert np.linalg.eigvalsh(bound - covariance).min() > -1e-10
         found = replace(fitted.likelihood, local=False)(values[None])
         assert found == pytest.approx(stats.multivariate_normal(mean, bound + noise).logpdf(y), rel=1e-7)
+
+        log_factors = np.zeros(len(sd))
+        for index in range(len(sd)):
+            block = np.ix_(site == index, site == index)
+            log_factors[index] = fitted_log_factor((y - mean)[site == index], covariance[block], noise[block])
+        resized = stats.multivariate_normal(mean, bound * np.exp(log_factors)[site] + noise).logpdf(y)
+        assert fitted.likelihood(values[None]) == pytest.approx(resized - np.sum(log_factors**2) / 8, rel=1e-6)
 
 
 @pytest.mark.parametrize("true_factor", [0.1, 1.0, 6.0])
