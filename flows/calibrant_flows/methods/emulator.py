@@ -14,7 +14,7 @@ from calibrant.methods.emulator.picking import plan_round
 from calibrant.methods.emulator.result import conclude
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.shared.emulated_folds import EmulatedFolds
-from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.rounds import TooFewRuns, rounded_away
 from calibrant.methods.shared.sampling import generous_settings
 from calibrant.samplers.posterior import sample
 from calibrant.simulators.runs import FIRST_RUNS
@@ -63,6 +63,8 @@ def _survey(session: Session) -> adaptive.Survey:
     """Where failures or edits have left too few runs for an emulator, or a gap in the prior, fill that first."""
     campaign, ledger, sizes = session.campaign, session.ledger, emulator_sizes(session.campaign)
     while len(rows := fill_gaps(campaign, ledger, sizes.initial, sizes.budget - started(ledger))):
+        if not (ledger[STATUS][rows] == "pending").any():
+            break
         session.simulate(rows)
     while True:
         try:
@@ -70,6 +72,8 @@ def _survey(session: Session) -> adaptive.Survey:
         except TooFewRuns:
             _require_each_case_to_work(session)
             if not len(rows := fill_to(campaign, ledger, min(started(ledger) + sizes.batch, sizes.budget))):
+                if started(ledger) < sizes.budget:
+                    raise rounded_away(campaign) from None
                 raise
             session.simulate(rows)
 

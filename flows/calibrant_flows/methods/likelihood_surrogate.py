@@ -10,12 +10,12 @@ from calibrant.methods.likelihood_surrogate import result as surrogate_result
 from calibrant.methods.likelihood_surrogate import rounds as surrogate
 from calibrant.methods.likelihood_surrogate import trajectories
 from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
-from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.rounds import TooFewRuns, rounded_away
 from calibrant.methods.shared.sampling import generous_settings
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Target
-from calibrant.store.ledger import PICK
+from calibrant.store.ledger import PICK, STATUS
 from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods import direct
 from calibrant_flows.session import Session
@@ -69,6 +69,8 @@ def _survey(session: Session, stored_sets: StoredSets) -> surrogate.Survey:
         except TooFewRuns:
             if not len(rows := sets.space_filling(session.ledger, min(sizes.batch, sizes.budget - sets.spent))):
                 raise
+            if not (session.ledger[STATUS][rows] == "pending").any():
+                raise rounded_away(session.campaign) from None
             session.simulate(rows)
 
 
