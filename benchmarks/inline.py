@@ -10,7 +10,7 @@ from calibrant.imports.ledger import read_table_of
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
-from calibrant_flows.methods import METHODS
+from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.progress import Progress
 from calibrant_flows.session import Options, Session, prepare
 from calibrant_flows.stopping import Stop
@@ -36,5 +36,5 @@ def session_for(path, pool=None, **options):
 
 def run_inline(path, pool=None, **options):
     with session_for(path, pool, **options) as session:
-        METHODS[session.campaign.keys.method.name].flow(session)
+        flow_of(session.campaign).calibrate(session)
     return calibrant.open(path)

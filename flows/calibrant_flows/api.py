@@ -14,8 +14,6 @@ from threadpoolctl import threadpool_limits
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load
-from calibrant.methods.conditional.result import Conditional
-from calibrant.methods.conditional.sweeps import Split
 from calibrant.report.result import Result
 from calibrant.samplers.posterior import spread_draws
 from calibrant.simulators.identity import differences
@@ -23,10 +21,10 @@ from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant.studies.prediction.discrepancy import at_points
-from calibrant.studies.prediction.points import Points, upstream_columns
+from calibrant.studies.prediction.points import Points
 from calibrant_cluster.profile import Profile
 from calibrant_flows.driver import drive
-from calibrant_flows.methods import METHODS
+from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.session import Options, opened
 from calibrant_flows.studies import sensitivity as screening
 from calibrant_flows.studies import validation
@@ -69,26 +67,26 @@ def predict(
     if draws is not None and draws < 10:
         raise InputError(f"{draws} draws are too few for an interval. Ask for 10 or more.")
     table = Path(at) if isinstance(at, str | os.PathLike) else None if at is None else pd.DataFrame(at)
-    method, result = METHODS[loaded.keys.method.name], Result(Layout(loaded.store_path))
-    if columns := upstream_columns(loaded, table):
-        swept = result.group("conditional")
-        return Conditional(Split(loaded), *(swept[name].to_numpy() for name in ("given", "mean", "covariance"))).table(
-            columns
-        )
+    flow = flow_of(loaded)
+    if flow.predict_parameters:
+        parameters = flow.predict_parameters(loaded, table)
+        if parameters is not None:
+            return parameters
+    result = Result(Layout(loaded.store_path))
     points, options = Points.read(loaded, table), options_from(workers, cluster, quiet=quiet)
     posterior, stored = result.posterior, {}
     if any(output.discrepancy for output in loaded.outputs):
         group = result.group("discrepancy")
         posterior = posterior.sel(chain=group["chain"], draw=group["draw"])
         stored = {output.name: group[output.name].to_numpy() for output in loaded.outputs if output.discrepancy}
-    count = draws or method.draws_wanted(loaded)
-    values = spread_draws(method.simulator_values(loaded, {str(k): v.to_numpy() for k, v in posterior.items()}), count)
+    count = draws or flow.draws_wanted(loaded)
+    values = spread_draws(flow.simulator_values(loaded, {str(k): v.to_numpy() for k, v in posterior.items()}), count)
     points = replace(points, settings=[replace(one, values=values) for one in points.settings])
     with threadpool_limits(1), ExitStack() as stack:
         stack.callback(close_processes)
         points = at_points(loaded, points, values, {name: spread_draws(own, count) for name, own in stored.items()})
         session = cache(lambda: stack.enter_context(opened(loaded, options)))
-        return points.answer(loaded.outputs, method.drawer(loaded, points, session))
+        return points.answer(loaded.outputs, flow.drawer(loaded, points, session))
 
 
 def validate(

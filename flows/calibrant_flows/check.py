@@ -9,7 +9,7 @@ from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
 from calibrant_cluster.pool import local_workers
 from calibrant_flows.driver import require_no_driver_job
-from calibrant_flows.methods import METHODS
+from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.session import Options, identify, opened
 
 
@@ -28,10 +28,11 @@ class Findings:
 
 
 def check(campaign: Campaign, options: Options, run: bool) -> Findings:
-    method, profile = METHODS[campaign.keys.method.name], options.profile
+    flow = flow_of(campaign)
+    profile = options.profile
     slots = profile.slots * profile.keys.jobs if profile else local_workers()
     found = Findings(
-        method.expected_runs(campaign), slots, profile.cores_per_run if profile else 1, campaign.keys.simulator.duration
+        flow.expected_runs(campaign), slots, profile.cores_per_run if profile else 1, campaign.keys.simulator.duration
     )
     if table := read_table_of(campaign):
         found.table = len(table), sum(bool(one.reason) for one in table)
@@ -48,7 +49,7 @@ def check(campaign: Campaign, options: Options, run: bool) -> Findings:
                 found.node = answers[0][1]
         if run:
             with session.stage("try the simulator"):
-                row = method.first_run(session)
+                row = flow.first_run(session)
             found.inputs, found.outputs = session.ledger.inputs(row), next(session.ledger.outputs([row]))
             found.seconds = session.runner.typical()
             session.require_runs_to_fit(profile)

@@ -21,7 +21,7 @@ from calibrant_cluster.pool import fleet_folder, local_cores_per_run, log_folder
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import QueueError
 from calibrant_cluster.scripts import worker_script
-from calibrant_flows.methods import METHODS
+from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.session import Options, Session, opened
 from calibrant_flows.stopping import Interrupted, OutOfTime, Stop
 from calibrant_flows.tracking.launch import following, register
@@ -33,8 +33,9 @@ def drive(
     campaign: Campaign, options: Options, tracking: bool, job: DriverJob | None = None, flow_run: str | None = None
 ) -> None:
     """Run the campaign to its end. As a batch `job`, hand over to another if time runs out first."""
-    layout, method = Layout(campaign.store_path), METHODS[campaign.keys.method.name]
-    method.expected_runs(campaign)
+    layout = Layout(campaign.store_path)
+    flow = flow_of(campaign)
+    flow.expected_runs(campaign)
     stop = Stop(layout)
     if job and options.profile:
         walltime = options.profile.driver_walltime
@@ -46,13 +47,7 @@ def drive(
         _begin(session, options, job)
         number = max(attempt_numbers(layout), default=0) + 1
         attempt = Attempt(
-            number,
-            campaign.name,
-            campaign.keys.method.name,
-            campaign.digest,
-            Process.of(os.getpid()),
-            tracking,
-            flow_run,
+            number, campaign.name, campaign.method.name, campaign.digest, Process.of(os.getpid()), tracking, flow_run
         )
         session.progress.begin(attempt)
         if tracking:
@@ -60,14 +55,14 @@ def drive(
         with _recording_the_end(session, job):
             if session.store.attributes.get("result", {}).get("digest") != campaign.digest:
                 session.pool.warm()
-            method.flow(session)
+            flow.calibrate(session)
             with session.stage("report"):
                 _report(layout)
 
 
 def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
     layout = Layout(campaign.store_path)
-    METHODS[campaign.keys.method.name].expected_runs(campaign)
+    flow_of(campaign).expected_runs(campaign)
     require_no_driver_job(layout)
     assert options.profile is not None
     job = DriverJob.new(layout, options.profile)
@@ -87,7 +82,7 @@ def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
 def scripts(campaign: Campaign, profile: Profile, tracking: bool) -> tuple[str, str]:
     """The driver's job script and the workers', as `submit` would write them."""
     layout = Layout(campaign.store_path)
-    METHODS[campaign.keys.method.name].expected_runs(campaign)
+    flow_of(campaign).expected_runs(campaign)
     job_folder = JobFolder.named_anew(fleet_folder(layout, profile))
     return (
         DriverJob.new(layout, profile).script(layout, profile, _arguments(campaign, tracking)),
@@ -136,7 +131,7 @@ def _arguments(campaign: Campaign, tracking: bool) -> list[str]:
 
 def _begin(session: Session, options: Options, job: DriverJob | None) -> None:
     campaign, layout, profile = session.campaign, session.store.layout, options.profile
-    session.store.annotate(campaign=campaign.source.text, method=campaign.keys.method.name, digest=campaign.digest)
+    session.store.annotate(campaign=campaign.source.text, method=campaign.method.name, digest=campaign.digest)
     place: dict[str, object] = {"workers": options.workers, "cores_per_run": local_cores_per_run()}
     if profile:
         place = {

@@ -168,7 +168,7 @@ def prepare(store: Store, campaign: Campaign, identity: dict[str, object], table
         reread(store, campaign.simulator, options.keep_runs)
     if options.retry_failed:
         store.ledger.reopen(np.flatnonzero((store.ledger[STATUS] == "failed") & (store.ledger[PURPOSE] != TABLE)))
-        if campaign.keys.method.name == "direct":
+        if campaign.method.samples_through_simulator:
             Stages(store.layout.stages).forget(lambda record: bool(record.get("tally", {}).get("failures")))
     take_in(store.ledger, table)
 

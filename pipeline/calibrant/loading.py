@@ -14,8 +14,8 @@ from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.priors.upstream import Samples, read_samples
 from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator import Builder
-from calibrant.campaign.support import require_common_times, require_support
 from calibrant.errors import InputError
+from calibrant.methods.support import chosen_method, require_support
 from calibrant.store.layout import campaign_file
 
 
@@ -29,8 +29,12 @@ def load(path: str | os.PathLike[str]) -> Campaign:
         raise InputError(f"{file}: no such campaign file. Check the path, or start one with `calibrant init`.")
     source = Source.read(file)
     keys = source.parse(CampaignKeys)
+    method = chosen_method(keys, source)
     _check_names(keys, source)
-    require_support(keys, source)
+    require_support(method, keys, source)
+    if keys.reference and not (keys.simulator.python or keys.simulator.command or keys.simulator.dakota):
+        message = "its experiments need a simulator to run them. Add one, or give another `noise`."
+        raise source.error(["reference"], message)
     controls, experiments, outputs, columns = read_observations(keys, source)
     outputs, hyperparameters = with_discrepancies(keys, source, controls, experiments, outputs)
     samples = read_samples(keys, source)
@@ -41,10 +45,23 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, outputs, len(experiments))
     campaign = Campaign(
-        source, keys, simulator, space, controls, experiments, outputs, cheap_model, columns, table, reference, samples
+        source,
+        keys,
+        method,
+        simulator,
+        space,
+        controls,
+        experiments,
+        outputs,
+        cheap_model,
+        columns,
+        table,
+        reference,
+        samples,
     )
     require_within_limits(campaign)
-    require_common_times(campaign)
+    if method.check_campaign:
+        method.check_campaign(campaign)
     return campaign
 
 

@@ -5,13 +5,12 @@ import numpy as np
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output, describe
 from calibrant.durations import spoken
-from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant_flows.check import Findings
 from calibrant_flows.console.tables import console, show_table
+from calibrant_flows.methods.catalogue import flow_of
 
 _EXPERIMENTS_SHOWN = 12
 _ROUNDS_NEEDED = 5
-_HOW_MANY = {"direct": "about", "conditional": "for each sweep up to"}
 
 
 def show_campaign(campaign: Campaign) -> None:
@@ -58,7 +57,7 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
     if not found.runs:
         out.print("The campaign makes no run of its own.")
         return
-    count = f"{_HOW_MANY.get(campaign.keys.method.name, 'at most')} {found.runs:,} simulator runs"
+    count = f"{campaign.method.run_count_is} {found.runs:,} simulator runs"
     if found.seconds is None:
         out.print(f"The campaign takes {count}. Set `duration` under [simulator] to see their core-hours.")
         return
@@ -72,7 +71,11 @@ def show_findings(campaign: Campaign, found: Findings) -> None:
 
 def show_batch(campaign: Campaign, slots: int) -> None:
     """Rounds wait for their slowest run, so a batch smaller than the cluster leaves cores idle."""
-    if campaign.keys.method.name != "emulator" or (size := emulator_sizes(campaign)).initial == size.budget:
+    round_sizes = flow_of(campaign).round_sizes
+    if round_sizes is None:
+        return
+    size = round_sizes(campaign)
+    if size.initial == size.budget:
         return
     out, rounds = console(), -(-(size.budget - size.initial) // slots)
     if size.batch == slots:

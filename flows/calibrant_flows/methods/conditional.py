@@ -1,72 +1,119 @@
-"""The flow of `conditional`."""
+"""The flow of `conditional`: calibrate at each of some values of the upstream parameters, and interpolate."""
 
 import logging
+from pathlib import Path
+
+import pandas as pd
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
-from calibrant.methods.conditional import result as conditional
 from calibrant.methods.conditional import sweeps
+from calibrant.methods.conditional.declaration import CONDITIONAL
+from calibrant.methods.conditional.result import Conditional, Swept, conclude
 from calibrant.methods.conditional.sweeps import Point, Split
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.report.result import Result
 from calibrant.store.layout import Layout
+from calibrant.studies.prediction.points import upstream_columns
 from calibrant.studies.validation.folds import Folds
-from calibrant_flows.methods import direct, likelihood_surrogate
+from calibrant_flows.methods.shared.flow import Flow
 from calibrant_flows.session import Session
 
 log = logging.getLogger(__name__)
 
 
-def flow(session: Session) -> None:
-    for store in (one.store for one in session.campaign.samples if one.store):
-        if Result(Layout(store)).summary().get("outdated"):
-            log.warning("The upstream campaign has changed since it filled %s. Run it again, then this one.", store)
+def calibrate(session: Session) -> None:
+    """Linearise the simulator at each upstream point, interpolate the points' posteriors, and publish the result."""
+    _warn_of_changes_upstream(session.campaign)
     split = Split(session.with_error_model())
-    points = _swept(session, split)
+    points = _sweep_points(session, split)
     with session.stage("interpolate"):
-        calibration = conditional.conclude(split, points)
+        calibration = conclude(split, points)
     session.publish(calibration)
 
 
-def _swept(session: Session, split: Split) -> list[Point]:
-    ledger, stored_sets = session.ledger, StoredSets.of(session.campaign, session.store.layout)
-    with session.stage("design"):
-        points = sweeps.upstream_points(split, sets := Sets.read(session.campaign, ledger), ledger)
-    while todo := [index for index, point in enumerate(points) if point.wants_a_sweep]:
-        own = [points[index] for index in todo]
-        with session.stage(f"sweep {own[0].sweeps + 1}"):
-            session.simulate((rows := sweeps.plan(split, sets, ledger, own)).ravel())
-            for index, point in zip(
-                todo, sweeps.regress(stored_sets, split, own, rows, ledger, session.stages), strict=True
-            ):
-                points[index] = point
-    return points
-
-
 def expected_runs(campaign: Campaign) -> int:
-    """Of the first sweep, which is all that a linear simulator takes."""
+    """Return the runs of the first sweep, which is all that a linear simulator takes."""
     split = Split(campaign)
-    if split.sets < len(split.own) + 2:
-        raise campaign.source.error(
-            ["method", "runs_per_point"], f"a regression needs at least {len(split.own) + 2}. Raise it."
-        )
-    if split.points < len(split.upstream) + 3:
-        raise campaign.source.error(
-            ["method", "upstream_points"], f"this campaign needs at least {len(split.upstream) + 3}. Raise it."
-        )
-    return split.points * split.sets * len(Comparison(campaign, on_grids=True).sweep.settings)
+    # A plane has a term for each parameter and a constant, and one run more shows its error.
+    fewest_sets = len(split.own) + 2
+    if split.sets < fewest_sets:
+        message = f"a regression needs at least {fewest_sets}. Raise it."
+        raise campaign.source.error(["method", "runs_per_point"], message)
+    fewest_points = len(split.upstream) + 3
+    if split.points < fewest_points:
+        message = f"this campaign needs at least {fewest_points}. Raise it."
+        raise campaign.source.error(["method", "upstream_points"], message)
+
+    runs_per_set = len(Comparison(campaign, on_grids=True).sweep.settings)
+    return split.points * split.sets * runs_per_set
 
 
 def first_run(session: Session) -> int:
-    split, sets = Split(session.campaign), Sets.read(session.campaign, session.ledger)
-    rows = sweeps.plan(split, sets, session.ledger, sweeps.upstream_points(split, sets, session.ledger)).ravel()
-    return session.first_of(rows, rows)
+    """Plan the first sweep, and return the row of one finished run, which is made now if there is none."""
+    split = Split(session.campaign)
+    sets = Sets.read(session.campaign, session.ledger)
+    points = sweeps.upstream_points(split, sets, session.ledger)
+    rows = sweeps.plan(split, sets, session.ledger, points).ravel()
+    return session.first_of(rows, waiting=rows)
 
 
 def folds(session: Session) -> Folds:
+    """Return the means to leave out an experiment through the stored sweeps' regressions."""
     split = Split(session.campaign)
-    return conditional.Swept.of(split, _swept(session, split))
+    return Swept.of(split, _sweep_points(session, split))
 
 
-drawer, simulator_values, draws_wanted = direct.drawer, direct.simulator_values, likelihood_surrogate.draws_wanted
+def predict_parameters(campaign: Campaign, table: Path | pd.DataFrame | None) -> pd.DataFrame | None:
+    """Return the calibrated parameters at a table's upstream values, or None if it has no such column."""
+    columns = upstream_columns(campaign, table)
+    if not columns:
+        return None
+    stored = Result(Layout(campaign.store_path)).group("conditional")
+    upstream_values = stored["given"].to_numpy()
+    means = stored["mean"].to_numpy()
+    covariances = stored["covariance"].to_numpy()
+    return Conditional(Split(campaign), upstream_values, means, covariances).table(columns)
+
+
+def _warn_of_changes_upstream(campaign: Campaign) -> None:
+    """Log a warning for each upstream campaign whose file has changed since its posterior was stored."""
+    for samples in campaign.samples:
+        if samples.store and Result(Layout(samples.store)).summary().get("outdated"):
+            log.warning(
+                "The upstream campaign has changed since it filled %s. Run it again, then this one.", samples.store
+            )
+
+
+def _sweep_points(session: Session, split: Split) -> list[Point]:
+    """Choose the upstream points, and sweep each until its linearisation will do.
+
+    A sweep is a batch of runs over the calibrated parameters at one upstream point, with a plane fitted to it.
+    """
+    ledger = session.ledger
+    stored_sets = StoredSets.of(session.campaign, session.store.layout)
+    with session.stage("design"):
+        sets = Sets.read(session.campaign, ledger)
+        points = sweeps.upstream_points(split, sets, ledger)
+
+    while any(point.wants_a_sweep for point in points):
+        indices = [index for index, point in enumerate(points) if point.wants_a_sweep]
+        unfinished = [points[index] for index in indices]
+        with session.stage(f"sweep {unfinished[0].sweeps + 1}"):
+            rows = sweeps.plan(split, sets, ledger, unfinished)
+            session.simulate(rows.ravel())
+            swept = sweeps.regress(stored_sets, split, unfinished, rows, ledger, session.stages)
+        for index, point in zip(indices, swept, strict=True):
+            points[index] = point
+    return points
+
+
+FLOW = Flow(
+    method=CONDITIONAL,
+    calibrate=calibrate,
+    expected_runs=expected_runs,
+    first_run=first_run,
+    folds=folds,
+    predict_parameters=predict_parameters,
+)

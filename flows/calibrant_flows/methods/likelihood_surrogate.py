@@ -1,4 +1,7 @@
-"""The flow of `likelihood-surrogate`."""
+"""The flow of `likelihood-surrogate`. Its budget counts parameter sets, each of which is run on every experiment."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -6,92 +9,121 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
-from calibrant.methods.likelihood_surrogate import result as surrogate_result
-from calibrant.methods.likelihood_surrogate import rounds as surrogate
-from calibrant.methods.likelihood_surrogate import trajectories
+from calibrant.methods.likelihood_surrogate import rounds, trajectories
+from calibrant.methods.likelihood_surrogate.declaration import LIKELIHOOD_SURROGATE
 from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
-from calibrant.methods.shared.rounds import TooFewRuns, rounded_away
+from calibrant.methods.likelihood_surrogate.result import conclude
+from calibrant.methods.likelihood_surrogate.rounds import Survey
+from calibrant.methods.shared.rounds import Sizes
 from calibrant.methods.shared.sampling import generous_settings
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Target
-from calibrant.store.ledger import PICK, STATUS
+from calibrant.store.ledger import PICK
 from calibrant.studies.validation.folds import Folds
-from calibrant_flows.methods import direct
+from calibrant_flows.methods.shared.flow import Flow
+from calibrant_flows.methods.shared.rounds import run_rounds
 from calibrant_flows.session import Session
 
 
-def flow(session: Session) -> None:
-    campaign, ledger = session.with_error_model(), session.ledger
-    stored_sets = StoredSets.of(campaign, session.store.layout)
-    sizes = surrogate.sizes(campaign)
-    with session.stage("design"):
-        rows = _first_design(session)
-    with session.stage("simulate"):
-        session.simulate(rows)
-    with session.stage("fit") as stage:
-        stage.note = str(found := _survey(session, stored_sets))
-    while (left := sizes.budget - found.sets.spent) > 0 and not found.is_settled:
-        with session.stage(f"round {len(np.unique(found.sets.batch))}") as stage:
-            spent, values = found.sets.spent, surrogate.next_sets(campaign, found, min(sizes.batch, left))
-            session.simulate(found.sets.add(ledger, values, PICK))
-            found = _survey(session, stored_sets)
-            stage.note = f"{found.sets.spent} parameter sets so far, {found}"
-            if found.sets.spent == spent:  # A coarse template may round every pick to a set that was run.
-                break
+def calibrate(session: Session) -> None:
+    """Learn the log-likelihood in rounds of runs, sample through that surrogate, and publish the posterior.
+
+    The posterior of the surrogate's mean comes first. Pooling over random trajectories of the surrogate then adds
+    the surrogate's own uncertainty.
+    """
+    campaign = session.with_error_model()
+    steps = _SurrogateRounds(session)
+    survey = run_rounds(session, steps, unit="parameter sets")
+
     with session.stage("sample"):
-        target = Target(campaign.space.of_parameters(), found.surrogate, found.digest)
-        of_mean = sample(session.sampling(target, generous_settings(campaign)))
+        target = Target(campaign.space.of_parameters(), survey.surrogate, survey.digest)
+        posterior_of_mean = sample(session.sampling(target, generous_settings(campaign)))
     with session.stage("trajectories"):
-        pooled = trajectories.pooled(campaign, found, of_mean, session.stages)
-    session.publish(surrogate_result.conclude(stored_sets, ledger, found, of_mean, pooled))
-
-
-def _first_design(session: Session) -> Array:
-    """The rows of unfinished sets, and of as many new ones as the first design lacks within the priors."""
-    campaign, sets, sizes = (
-        session.campaign,
-        Sets.read(session.campaign, session.ledger),
-        surrogate.sizes(session.campaign),
-    )
-    known = np.sum(campaign.space.allows(sets.values) & (sets.is_own | (sets.rows >= 0).all(axis=1)))
-    count = min(sizes.initial - int(known), sizes.budget - sets.spent)
-    return np.append(sets.unfinished(session.ledger), sets.space_filling(session.ledger, count))
-
-
-def _survey(session: Session, stored_sets: StoredSets) -> surrogate.Survey:
-    """Where failures have left too few whole sets for a surrogate, make more first."""
-    sizes = surrogate.sizes(session.campaign)
-    while True:
-        sets = Sets.read(session.campaign, session.ledger)
-        try:
-            return surrogate.survey(stored_sets, sets, session.ledger, session.stages)
-        except TooFewRuns:
-            if not len(rows := sets.space_filling(session.ledger, min(sizes.batch, sizes.budget - sets.spent))):
-                raise
-            if not (session.ledger[STATUS][rows] == "pending").any():
-                raise rounded_away(session.campaign) from None
-            session.simulate(rows)
+        pooled = trajectories.pooled(campaign, survey, posterior_of_mean, session.stages)
+    session.publish(conclude(steps.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
 
 
 def expected_runs(campaign: Campaign) -> int:
-    return surrogate.sizes(campaign).budget * len(Comparison(campaign, on_grids=True).sweep.settings)
+    """Return the budget of parameter sets times the runs that each takes. The rounds may stop well before that."""
+    runs_per_set = len(Comparison(campaign, on_grids=True).sweep.settings)
+    return rounds.sizes(campaign).budget * runs_per_set
 
 
 def first_run(session: Session) -> int:
-    waiting = _first_design(session)
-    return session.first_of(Sets.read(session.campaign, session.ledger).rows.ravel(), waiting)
-
-
-def draws_wanted(campaign: Campaign) -> int:
-    return 200
+    """Plan the first design, and return the row of one finished run, which is made now if there is none."""
+    steps = _SurrogateRounds(session)
+    waiting = steps.plan_design()
+    return session.first_of(steps.read_sets().rows.ravel(), waiting)
 
 
 def folds(session: Session) -> Folds:
-    campaign = session.campaign
-    stored_sets = StoredSets.of(campaign, session.store.layout)
-    found = surrogate.survey(stored_sets, Sets.read(session.campaign, session.ledger), session.ledger, session.stages)
-    return SurrogateFolds.create(stored_sets, found, session.draws(campaign.space.parameters), session.stages)
+    """Return the means to leave out an experiment through surrogates of the stored runs."""
+    steps = _SurrogateRounds(session)
+    draws = session.draws(session.campaign.space.parameters)
+    return SurrogateFolds.create(steps.stored_sets, steps.survey(), draws, session.stages)
 
 
-drawer, simulator_values = direct.drawer, direct.simulator_values
+@dataclass(frozen=True)
+class _SurrogateRounds:
+    """The steps that `run_rounds` asks for. See `Rounds` for each one's meaning."""
+
+    session: Session
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return rounds.sizes(self.session.campaign)
+
+    @cached_property
+    def stored_sets(self) -> StoredSets:
+        return StoredSets.of(self.session.campaign, self.session.store.layout)
+
+    def read_sets(self) -> Sets:
+        return Sets.read(self.session.campaign, self.session.ledger)
+
+    def spent(self) -> int:
+        return self.read_sets().spent
+
+    def plan_design(self) -> Array:
+        """Plan the missing runs of unfinished sets, and as many new sets as the first design lacks in the priors."""
+        sets = self.read_sets()
+        # The campaign completes its own sets, but a table's count only if they cover every experiment.
+        will_be_whole = sets.is_own | (sets.rows >= 0).all(axis=1)
+        usable = int(np.sum(self.session.campaign.space.allows(sets.values) & will_be_whole))
+        lacking = min(self.sizes.initial - usable, self.sizes.budget - sets.spent)
+
+        unfinished_rows = sets.unfinished(self.session.ledger)
+        new_rows = sets.space_filling(self.session.ledger, lacking)
+        return np.append(unfinished_rows, new_rows)
+
+    def plan_gaps(self) -> Array:
+        """Plan nothing: the picks themselves go wherever the surrogate cannot rule out a good fit."""
+        return np.empty(0, dtype=int)
+
+    def plan_more(self) -> Array:
+        """Plan another batch of sets all over the prior."""
+        sets = self.read_sets()
+        count = min(self.sizes.batch, self.sizes.budget - sets.spent)
+        return sets.space_filling(self.session.ledger, count)
+
+    def plan_round(self, survey: Survey, most: int) -> Array:
+        """Plan the sets that most reduce the surrogate's variance where the posterior may lie."""
+        values = rounds.next_sets(self.session.campaign, survey, min(self.sizes.batch, most))
+        return survey.sets.add(self.session.ledger, values, PICK)
+
+    def survey(self) -> Survey:
+        return rounds.survey(self.stored_sets, self.read_sets(), self.session.ledger, self.session.stages)
+
+    def wants_a_round(self, survey: Survey) -> bool:
+        return not survey.is_settled
+
+    def next_round(self, survey: Survey) -> int:
+        return len(np.unique(survey.sets.batch))
+
+    def describe(self, survey: Survey) -> str:
+        return f"surrogate error {survey.shift.max():.2g} sd"
+
+
+FLOW = Flow(
+    method=LIKELIHOOD_SURROGATE, calibrate=calibrate, expected_runs=expected_runs, first_run=first_run, folds=folds
+)

@@ -1,57 +1,55 @@
-"""The flow of `transposition`."""
+"""The flow of `transposition`: emulators for each experiment, then a posterior that allows for the model's error."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.observations import Output
 from calibrant.hashing import generator
-from calibrant.methods.emulator import fitting as emulator
-from calibrant.methods.emulator import prediction as emulator_prediction
-from calibrant.methods.emulator.result import conclude
-from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.sampling import generous_settings
-from calibrant.methods.transposition import treatment as transposition
+from calibrant.methods.transposition.declaration import TRANSPOSITION, treatment_of
 from calibrant.methods.transposition.folds import TransposedFolds
-from calibrant.methods.transposition.result import treatment_outcome
-from calibrant.methods.transposition.treatment import Treatment
+from calibrant.methods.transposition.result import Outcome, treatment_outcome
+from calibrant.methods.transposition.treatment import Treatment, scattered, with_alpha
 from calibrant.samplers.posterior import sample, spread_draws
 from calibrant.samplers.tmcmc import temper
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
-from calibrant.studies.prediction.points import Drawer, Points
+from calibrant.studies.prediction.points import Drawer, Points, Setting
 from calibrant.studies.validation.folds import Folds
-from calibrant_flows.methods import direct
-from calibrant_flows.methods import emulator as emulated
+from calibrant_flows.methods.shared import emulation
+from calibrant_flows.methods.shared.flow import Flow, drawer_by_runs, few_draws
 from calibrant_flows.session import Session
 
-draws_wanted, expected_runs, first_run = emulated.draws_wanted, emulated.expected_runs, emulated.first_run
 
+def calibrate(session: Session) -> None:
+    """Train emulators in rounds of runs, sample under the chosen treatment of the model's error, and publish."""
+    campaign = session.with_error_model()
+    survey = emulation.emulate(session)
+    treatment = Treatment(campaign, replace(survey.fitted.likelihood, power=survey.power))
+    settings = generous_settings(campaign, mixes_slowly=treatment.kind == "embedded")
+    emulators_digest = survey.fitted.digest
 
-def flow(session: Session) -> None:
-    campaign, found = session.with_error_model(), emulated.emulate(session)
-    settings, name = generous_settings(campaign), found.fitted.digest
-    treatment = Treatment(campaign, replace(found.fitted.likelihood, power=found.power))
-
-    def explore(trial: Treatment, turn: int) -> Array:
-        return trial.space.values(temper(session.sampling(trial.target(f"{name} {turn}"), settings)).walkers.points)
+    def draw_posterior(trial: Treatment, iteration: int) -> Array:
+        """Draw roughly from the posterior at one trial value of the hierarchical prior's hyperparameters α."""
+        job = session.sampling(trial.target(f"{emulators_digest} {iteration}"), settings)
+        return trial.space.values(temper(job).walkers.points)
 
     with session.stage("hyperparameters"):
-        treatment, estimate = transposition.with_alpha(treatment, explore)
+        treatment, alpha_estimate = with_alpha(treatment, draw_posterior)
     with session.stage("sample"):
-        posterior = sample(session.sampling(treatment.target(name), settings), treatment.points_near(found.values))
-        outcome = treatment_outcome(treatment, estimate, posterior)
+        job = session.sampling(treatment.target(emulators_digest), settings)
+        posterior = sample(job, treatment.points_near(survey.values))
+        outcome = treatment_outcome(treatment, alpha_estimate, posterior)
     with session.stage("predict"):
-        given = replace(
-            outcome.posterior,
-            values=simulator_values(campaign, _named(campaign, outcome.posterior.values) | dict(outcome.extra)),
-        )
-        simulated = emulator.simulate_predictive(campaign, found.fitted, given, session.stages)
+        simulated = _simulate_predictive(session, survey, outcome)
+
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
-    found = replace(found, misfit=None)
-    calibration: Calibration = conclude(campaign, session.store, found, outcome.posterior, simulated)
+    survey = replace(survey, misfit=None)
+    calibration = emulation.conclude(campaign, session.store, survey, outcome.posterior, simulated)
     calibration = replace(
         calibration,
         cautions=[*outcome.cautions, *calibration.cautions],
@@ -59,54 +57,92 @@ def flow(session: Session) -> None:
         extra=outcome.extra,
         held=campaign.with_role("model-error") if treatment.kind == "none" else [],
     )
-    session.publish(calibration, found.fitted.target(), judge_fit=bool(found.shift.max() < 1))
+    session.publish(calibration, survey.fitted.target(), judge_fit=survey.is_clear)
 
 
 def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Array:
-    shape, middles = (
-        next(iter(posterior.values())).shape,
-        {a.name: (a.prior.lower + a.prior.upper) / 2 for a in campaign.space.axes},
-    )
-    centres = np.stack(
-        [posterior[name] if name in posterior else np.full(shape, middles[name]) for name in campaign.space.names],
-        axis=-1,
-    )
-    if campaign.keys.method.error != "embedded":
+    """Turn the posterior's variables into draws (chain, draw, quantity) of what the simulator is given.
+
+    A parameter that was held, and so is not in the posterior, takes the middle of its range. With an embedded
+    error, each draw is also scattered at random by its own spreads.
+    """
+    shape = next(iter(posterior.values())).shape
+    columns = []
+    for axis in campaign.space.axes:
+        if axis.name in posterior:
+            columns.append(posterior[axis.name])
+        else:
+            columns.append(np.full(shape, (axis.prior.lower + axis.prior.upper) / 2))
+    centres = np.stack(columns, axis=-1)
+    if treatment_of(campaign.keys) != "embedded":
         return centres
+
     spreads = np.stack([posterior[f"spread_{name}"] for name in campaign.space.parameters], axis=-1)
-    return transposition.scattered(centres, spreads, generator(campaign.keys.seed, "embedded"))
+    return scattered(centres, spreads, generator(campaign.keys.seed, "embedded"))
 
 
-def drawer(campaign: Campaign, points: Points, session: Callable[[], Session]) -> Drawer:
-    """Through emulators where the store has runs at a setting, and through new runs elsewhere."""
+def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Session]) -> Drawer:
+    """Return a function that draws outputs from emulators at settings that have runs, and from new runs elsewhere."""
     store = Store(Layout(campaign.store_path))
-    known = [emulator_prediction.is_emulable(campaign, store.ledger, one) for one in points.settings]
-    old = [one for one, is_known in zip(points.settings, known, strict=True) if is_known]
-    new = [
-        replace(one, values=spread_draws(one.values, 200))
-        for one, is_known in zip(points.settings, known, strict=True)
-        if not is_known
-    ]
-    by_emulator = emulator_prediction.predictor(campaign, replace(points, settings=old), store)
-    by_runs = direct.drawer(campaign, replace(points, settings=new), session) if new else by_emulator
-    places = {one.place for one in old}
-    return lambda setting, output: (by_emulator if setting.place in places else by_runs)(setting, output)
+    with_runs = []
+    without_runs = []
+    for setting in points.settings:
+        if emulation.is_emulable(campaign, store.ledger, setting):
+            with_runs.append(setting)
+        else:
+            affordable_values = spread_draws(setting.values, few_draws(campaign))
+            without_runs.append(replace(setting, values=affordable_values))
+
+    by_emulator = emulation.predictor(campaign, replace(points, settings=with_runs), store)
+    if not without_runs:
+        return by_emulator
+    by_runs = drawer_by_runs(campaign, replace(points, settings=without_runs), open_session)
+    emulated_places = {setting.place for setting in with_runs}
+
+    def draw(setting: Setting, output: Output) -> Iterator[Array]:
+        if setting.place in emulated_places:
+            return by_emulator(setting, output)
+        return by_runs(setting, output)
+
+    return draw
 
 
 def folds(session: Session) -> Folds:
-    campaign, result = session.campaign, session.store.attributes["result"]
-    likelihood, of_outputs = emulator.likelihoods(campaign, session.ledger, session.stages, result["emulator"]["power"])
-    treatment, posterior = Treatment(campaign, likelihood), session.posterior()
-    if treatment.kind == "embedded":
+    """Return the means to leave out an experiment through the campaign's emulators, starting from its posterior."""
+    campaign = session.campaign
+    likelihood, of_outputs = emulation.stored_likelihoods(session)
+    treatment = Treatment(campaign, likelihood)
+
+    posterior = session.posterior()
+    if treatment.kind == "embedded":  # The store has each spread itself; the sampler, as a share of its room.
         centres = np.stack([posterior[name] for name in campaign.space.parameters], axis=-1)
-        for name, room in zip(campaign.space.parameters, np.moveaxis(treatment.room(centres), -1, 0), strict=True):
-            posterior[f"spread_{name}"] = posterior[f"spread_{name}"] / room
-    values = spread_draws(np.stack([posterior[name] for name in treatment.space.names], axis=-1), 1500)
-    alpha = result["transposition"].get("alpha")
-    return TransposedFolds(
-        campaign, treatment.space.points(values), likelihood, of_outputs, alpha and np.array(list(alpha.values()))
-    )
+        rooms = treatment.room(centres)
+        for index, name in enumerate(campaign.space.parameters):
+            posterior[f"spread_{name}"] = posterior[f"spread_{name}"] / rooms[..., index]
+    values = np.stack([posterior[name] for name in treatment.space.names], axis=-1)
+    points = treatment.space.points(spread_draws(values, 1500))
+
+    alpha_by_name = session.store.attributes["result"]["transposition"].get("alpha")
+    alpha = np.array(list(alpha_by_name.values())) if alpha_by_name else None
+    return TransposedFolds(campaign, points, likelihood, of_outputs, alpha)
 
 
-def _named(campaign: Campaign, values: Array) -> dict[str, Array]:
-    return dict(zip(campaign.space.names, np.moveaxis(values, -1, 0), strict=True))
+def _simulate_predictive(session: Session, survey: emulation.Survey, outcome: Outcome) -> dict[str, Array]:
+    """Emulate each measured output at the posterior's draws, scattered if the model's error is embedded."""
+    campaign = session.campaign
+    variables = {name: outcome.posterior.values[..., index] for index, name in enumerate(campaign.space.names)}
+    values = simulator_values(campaign, variables | dict(outcome.extra))
+    posterior = replace(outcome.posterior, values=values)
+    return emulation.simulate_predictive(campaign, survey.fitted, posterior, session.stages)
+
+
+FLOW = Flow(
+    method=TRANSPOSITION,
+    calibrate=calibrate,
+    expected_runs=emulation.expected_runs,
+    first_run=emulation.first_run,
+    folds=folds,
+    draws_wanted=emulation.draws_wanted,
+    simulator_values=simulator_values,
+    drawer=drawer,
+)

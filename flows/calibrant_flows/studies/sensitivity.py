@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from calibrant.errors import CampaignError
-from calibrant.methods.emulator.sobol import sobol_variances
 from calibrant.store.ledger import STATUS
 from calibrant.studies.sensitivity import screening
+from calibrant_flows.methods.shared import emulation
 from calibrant_flows.session import Session
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,7 @@ def sensitivity(session: Session, sets: int | None) -> dict[str, Any]:
     if not groups:
         raise CampaignError(f"no experiment has {screening.FEWEST} finished runs to compare. See `calibrant status`.")
     with session.stage("indices"):
-        found = screening.indices(campaign, ledger, groups, sobol_variances(campaign, ledger, session.stages))
+        sobol = emulation.sobol_variances(campaign, ledger, session.stages) if campaign.method.emulates_outputs else ()
+        found = screening.indices(campaign, ledger, groups, sobol)
     session.store.annotate(sensitivity=found | {"digest": campaign.digest})
     return found

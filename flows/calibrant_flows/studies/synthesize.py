@@ -11,9 +11,9 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
 from calibrant.design.selection import started
 from calibrant.errors import InputError
-from calibrant.methods.emulator import prediction as emulator_prediction
 from calibrant.studies import synthetic
 from calibrant.studies.prediction.points import Points, Setting
+from calibrant_flows.methods.shared import emulation
 from calibrant_flows.session import Options, Session, opened
 
 
@@ -46,7 +46,7 @@ def _by_emulator(session: Session, values: Array) -> synthetic.Truth:
         Setting(dict(one.controls), np.zeros(1), campaign.wanted(index), one.name, values[None])
         for index, one in enumerate(campaign.experiments)
     ]
-    draw = emulator_prediction.predictor(campaign, Points({}, settings), session.store)
+    draw = emulation.predictor(campaign, Points({}, settings), session.store)
 
     def truth(output: Output, where: Array | None, experiment: int) -> Array:
         return np.hstack(list(draw(replace(settings[experiment], coordinates=where), output))).ravel()

@@ -13,7 +13,7 @@ from calibrant.store.records import Record
 from calibrant.studies.prediction.points import Points
 from calibrant.studies.validation import accuracy as scores
 from calibrant.studies.validation import folds
-from calibrant_flows.methods import METHODS
+from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.session import Session
 
 _POINTS_KEPT = 400
@@ -21,14 +21,14 @@ _POINTS_KEPT = 400
 
 def validate(session: Session, truth: Path | None) -> dict[str, Any]:
     """The scores, which are also left in the store for the report."""
-    campaign, method = session.with_error_model(), METHODS[session.campaign.keys.method.name]
+    campaign = session.with_error_model()
     if len(campaign.experiments) < 2:
         raise campaign.source.error(
             ["observations"], "there is one experiment, so none can be left out. Split it with `experiment`."
         )
     points, owners, columns = scores.read_truth(campaign, truth) if truth else (Points({}, []), [], {})
     with session.stage("prepare"):
-        shared = method.folds(session), scores.score
+        shared = flow_of(campaign).folds(session), scores.score
     with session.stage("folds") as stage:
         needs_places = any(output.discrepancy for output in campaign.outputs)
         items = [
@@ -65,8 +65,8 @@ def validate(session: Session, truth: Path | None) -> dict[str, Any]:
 def _against_truth(
     session: Session, campaign: Campaign, points: Points, results: list[Record], columns: dict[str, Array]
 ) -> dict[str, list[Record]]:
-    method = METHODS[campaign.keys.method.name]
-    count = method.draws_wanted(campaign)
+    flow = flow_of(campaign)
+    count = flow.draws_wanted(campaign)
     settings = [
         replace(
             one,
@@ -75,7 +75,7 @@ def _against_truth(
         )
         for one, result in zip(points.settings, results, strict=True)
     ]
-    draw = method.drawer(campaign, replace(points, settings=settings), lambda: session)
+    draw = flow.drawer(campaign, replace(points, settings=settings), lambda: session)
     by_output: dict[str, list[Record]] = {}
     for output in (one for one in campaign.outputs if one.name in columns):
         for setting in settings:

@@ -22,6 +22,7 @@ from calibrant.campaign.measurements.observations import (
     grids_of,
 )
 from calibrant.campaign.measurements.reference import Reference
+from calibrant.campaign.method import Method
 from calibrant.campaign.priors.space import Space
 from calibrant.campaign.priors.upstream import Samples
 from calibrant.campaign.run_table import RunTable
@@ -38,6 +39,7 @@ class Campaign:
 
     source: Source
     keys: CampaignKeys
+    method: Method
     simulator: Simulator
     space: Space
     controls: tuple[Control, ...]
@@ -107,8 +109,8 @@ class Campaign:
         return cases_of(self.experiments, self.case)
 
     def case(self, inputs: Inputs) -> Case:
-        """The controls that select an emulator: those of text; or, for `transposition`, all."""
-        if self.keys.method.name == "transposition":
+        """The controls that select an emulator: those of text; or all, if the method emulates each setting."""
+        if self.method.emulates_each_setting:
             return tuple(sorted((control.name, inputs[control.name]) for control in self.controls))
         return case_of(inputs)
 
@@ -152,9 +154,8 @@ class Campaign:
     @property
     def _default_ess(self) -> int:
         """A discrepancy that few measurements pin down has heavy tails, and reweighting loses draws."""
-        keys = self.keys
         is_loose = any(output.discrepancy and len(measured.values) < 30 for output, measured in self.observed)
-        is_reweighted = keys.method.name == "transposition" and keys.method.treatment == "hierarchical"
+        is_reweighted = self.method.reweights_draws is not None and self.method.reweights_draws(self.keys)
         return 4000 if is_loose or is_reweighted else 1000
 
     @cached_property

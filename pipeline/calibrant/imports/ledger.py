@@ -83,7 +83,7 @@ def _require_usable(campaign: Campaign, path: Path, runs: list[Run], own: list[R
             raise InputError(
                 f"{path}: it has no run{f' with {describe(dict(case))}, only {seen}' * bool(seen)}. Add some."
             )
-    if campaign.keys.method.name in ("emulator", "transposition"):
+    if campaign.method.emulates_outputs:
         require_emulable(campaign, max(counts.values()), ["simulator", "table"])
     problem = ""
     for run in own:

@@ -10,7 +10,6 @@ import pandas as pd
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, Output, case_of, describe
-from calibrant.campaign.support import TABLELESS
 from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
@@ -65,6 +64,7 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
         keys = campaign.keys.outputs[output.name]
         noise = errors[output.name][0]
         discrepancy = _draw_discrepancy(campaign, output, measured, values, seed)
+        coordinate: Array | None
         try:
             if output.spectrum:
                 experiment, coordinate, made = _made_up_signals(output, measured, truth, noise + discrepancy)
@@ -92,8 +92,8 @@ def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -
     """A campaign that is this one but for its measurements, and may `reuse` its runs."""
     chosen = ", ".join(f"{name} = {value!r}" for name, value in zip(campaign.space.names, values.tolist(), strict=True))
     lines = [f"# Measurements made up with {' '.join(chosen.split())}", f"extends = {json.dumps(campaign.path.name)}"]
-    method = campaign.keys.method
-    if reuse and not campaign.table and method.name not in TABLELESS and method.pick != "expected-improvement":
+    takes_table = campaign.method.takes_table and campaign.keys.method.pick != "expected-improvement"
+    if reuse and not campaign.table and takes_table:
         lines += ["", "[simulator]", f"table = {json.dumps(campaign.store_path.name)}"]
     lines += ["", "[observations]", f"file = {json.dumps(table.name)}", f"experiment = {json.dumps(_label(campaign))}"]
     return "\n".join(lines) + "\n"

@@ -7,7 +7,7 @@ from scipy import stats
 import calibrant
 from calibrant.likelihoods.errors import curve_solvers
 from calibrant.likelihoods.errors.discrepancy import Field
-from calibrant_flows.methods.emulator import emulate
+from calibrant_flows.methods.shared.emulation import emulate
 from helpers import decay, edit, fixed, write_csv
 from inline import session_for
 

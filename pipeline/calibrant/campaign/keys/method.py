@@ -6,17 +6,11 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 
 from calibrant.campaign.keys.source import Section
 
-_METHOD_KEYS = {
-    "direct": "",
-    "emulator": "initial budget batch kind mean pick lengths kernel trend",
-    "likelihood-surrogate": "initial budget batch posterior trajectories",
-    "transposition": "initial budget batch kind kernel trend error width bounds window",
-    "conditional": "upstream_points runs_per_point posterior",
-}
-
 
 class MethodKeys(Section):
-    name: Literal["direct", "emulator", "likelihood-surrogate", "transposition", "conditional"]
+    """The keys of all methods. Each method's declaration says which of them it takes."""
+
+    name: str
     initial: NonNegativeInt | None = None
     budget: NonNegativeInt | None = None
     batch: PositiveInt | None = None
@@ -35,19 +29,8 @@ class MethodKeys(Section):
     upstream_points: int | None = Field(default=None, gt=0, le=1000)
     runs_per_point: PositiveInt | None = None
 
-    @property
-    def treatment(self) -> str:
-        """Of the model error, for `transposition`."""
-        return self.error or "hierarchical"
-
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key in sorted(self.model_fields_set - {"name", *_METHOD_KEYS[self.name].split()}):
-            other = next(name for name, keys in _METHOD_KEYS.items() if key in keys.split())
-            raise ValueError(f"'{key}' does not go with '{self.name}'. Remove it, or use name = \"{other}\"")
-        own = ("cut", "pooled") if self.name == "conditional" else ("trajectories", "mean")
-        if self.posterior not in (None, *own):
-            raise ValueError(f'`posterior` is "{own[0]}" or "{own[1]}" for this method. Choose one of those')
         if self.bounds and self.bounds[0] >= self.bounds[1]:
             raise ValueError("the first of `bounds` must be below the second")
         if self.initial and self.budget and self.initial > self.budget:

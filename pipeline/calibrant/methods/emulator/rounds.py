@@ -65,13 +65,15 @@ class Survey:
         return round(1 / (1 + (OVERCONFIDENCE - 1) * share), 2)
 
     @property
+    def is_clear(self) -> bool:
+        """Whether the emulators' error moves no parameter by a whole sd, so that the fit can be judged."""
+        return bool(self.shift.max() < 1)
+
+    @property
     def is_settled(self) -> bool:
         """More runs here would not change the answer, and runs made here have borne that out."""
         is_still = self.moved is not None and self.moved < STOP_MOVED
         return is_still and bool(self.shift.max() < STOP_SHIFT) and not len(self.modes_to_visit)
-
-    def __str__(self) -> str:
-        return f"emulator error {self.shift.max():.2g} sd"
 
 
 def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:

@@ -13,16 +13,14 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     regions = [Region.of(campaign, case) for case in campaign.cases]
     inputs, fewest = sum(len(region.names) for region in regions), sum(map(fewest_runs, regions))
     budget = (
-        max((20 if keys.name == "transposition" else 40) * inputs, 2 * (keys.initial or 0))
-        if keys.budget is None
-        else keys.budget
+        max(campaign.method.runs_per_input * inputs, 2 * (keys.initial or 0)) if keys.budget is None else keys.budget
     )
     if not campaign.simulator.exists:
         budget = 0
     if budget < fewest and not campaign.table:
         raise campaign.source.error(["method", "budget"], f"this campaign needs at least {fewest} runs. Raise it.")
     require_emulable(campaign, budget // len(regions), ["method", "budget"])
-    if keys.name == "transposition" and not keys.initial and not campaign.table:
+    if campaign.method.predicts_unmeasured_outputs and not keys.initial and not campaign.table:
         # The unmeasured outputs, which no pick looks at, need a design that is good everywhere.
         return Sizes(max(budget // 2, fewest), keys.batch or max(len(regions), budget // 10), budget)
     initial = max(keys.initial or max(4 * inputs, fewest + 3, budget // 5), fewest)

@@ -18,11 +18,7 @@ from calibrant.studies.sensitivity.screening import MOST_GROUPS
 
 def sobol_variances(campaign: Campaign, ledger: Ledger, stages: Stages) -> Iterator[tuple[str, tuple[Array, float]]]:
     """Summed over the experiments and along the curves. Constraints make the parameters dependent, so have none."""
-    if (
-        campaign.keys.method.name not in ("emulator", "transposition")
-        or campaign.space.constraints
-        or campaign.cheap_model
-    ):
+    if campaign.space.constraints or campaign.cheap_model:
         return
     cases = thinned(list(campaign.cases), MOST_GROUPS)
     runs = [CaseRuns.read(campaign, ledger, case, screened=True) for case in cases]

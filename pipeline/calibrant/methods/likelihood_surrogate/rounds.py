@@ -79,9 +79,6 @@ class Survey:
         is_accurate = self.error is not None and self.error < STOP_ERROR and not self.surrogate.contradictions
         return is_accurate and bool(self.shift.max() < STOP_SHIFT)
 
-    def __str__(self) -> str:
-        return f"surrogate error {self.shift.max():.2g} sd"
-
 
 def survey(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Stages) -> Survey:
     campaign, region = stored_sets.campaign, Region.of_parameters(stored_sets.campaign)

@@ -21,7 +21,7 @@ def finished(
     """With the discrepancy's draws and the last warnings; and, through a `target` with residuals, least squares."""
     values, simulated = predictive_values(campaign, calibration.posterior), calibration.simulated
     drawn, cautions = discrepancy.at_measurements(campaign, values, simulated, stages), calibration.cautions
-    if store.attributes.get("interpolated") and campaign.keys.method.name != "direct":
+    if store.attributes.get("interpolated") and not campaign.method.samples_through_simulator:
         cautions = interpolation_cautions(campaign, store.ledger, values) + cautions
     if judge_fit:
         whole = campaign.compared({name: own + drawn.get(name, 0) for name, own in simulated.items()})

@@ -37,7 +37,7 @@ def identified(campaign: Campaign, ledger: Ledger, simulate: Simulate, stages: S
         raise campaign.source.error(["reference"], f"{error}. Lower `components`.") from None
     parts = tuple(output for output in campaign.outputs if output.name in [one.name for one in reference.outputs])
     # An emulator's likelihood would slow to a crawl with every experiment tied to every other.
-    independent = campaign.keys.method.name in ("emulator", "transposition")
+    independent = campaign.method.emulates_outputs
     return replace(
         campaign, identified=Coefficients.create(parts, len(campaign.experiments), ErrorModel(**record), independent)
     )

@@ -26,7 +26,7 @@ def is_long_with_discrepancy(campaign: Campaign) -> bool:
     return any(output.discrepancy and len(measured.values) > 200 for output, measured in campaign.measured)
 
 
-def generous_settings(campaign: Campaign) -> Settings:
+def generous_settings(campaign: Campaign, mixes_slowly: bool = False) -> Settings:
     """Generous, since evaluations are cheap in batches; less so where each runs the cheap model."""
     particles = int(np.clip(200 * len(campaign.space.axes), 1000, 4000))
     if campaign.cheap_model or is_long_with_discrepancy(campaign):
@@ -34,5 +34,5 @@ def generous_settings(campaign: Campaign) -> Settings:
             campaign, Settings(particles // 2, 4, (1, 3), 16 if campaign.cheap_model else 8, 4, max_steps=10_000)
         )
     # R-hat asks as much of each chain however many there are, so where mixing is slow they are fewer and jump more.
-    chains, jumps = (64, 4) if len(campaign.space.axes) < 8 and campaign.keys.method.error != "embedded" else (16, 16)
+    chains, jumps = (64, 4) if len(campaign.space.axes) < 8 and not mixes_slowly else (16, 16)
     return sampler_settings(campaign, Settings(particles, 2, (2, 6), chains, 2, max_steps=10_000, jumps=jumps))

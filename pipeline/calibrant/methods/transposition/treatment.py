@@ -18,6 +18,7 @@ from calibrant.campaign.priors.space import Axis, Space
 from calibrant.hashing import digest
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.errors.noise import LOG_TWO_PI, levels
+from calibrant.methods.transposition.declaration import treatment_of
 from calibrant.methods.transposition.hierarchical_prior import Estimate, Hierarchy
 from calibrant.samplers.target import Target
 
@@ -34,7 +35,7 @@ class Treatment:
 
     @property
     def kind(self) -> str:
-        return self.campaign.keys.method.treatment
+        return treatment_of(self.campaign.keys)
 
     @property
     def errors(self) -> list[int]:

@@ -1,8 +1,7 @@
-"""The method `direct`: sampling through the simulator itself."""
+"""The steps of `direct`: a first trial, the sampler's target and settings, and a record of failures."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from calibrant.checks.caution import Caution
 from calibrant.checks.failures import failed_runs
 from calibrant.design.plan import write_down
 from calibrant.hashing import digest, generator
-from calibrant.likelihoods.comparison import without
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods.shared.calibration import predictive_values
 from calibrant.methods.shared.sampling import sampler_settings
@@ -23,7 +21,6 @@ from calibrant.simulators.runs import FIRST_RUNS, Runner
 from calibrant.store.ledger import REASON, STATUS
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
-from calibrant.studies.validation.folds import particles
 
 log = logging.getLogger(__name__)
 
@@ -91,18 +88,3 @@ def _run(campaign: Campaign, runner: Runner, experiment: int, values: Array, pur
 
 def _simulate(likelihood: ExactLikelihood, values: Sequence[Array]) -> Record:
     return {"simulated": likelihood.simulate(np.asarray(values))}
-
-
-@dataclass(frozen=True)
-class ExactFolds:
-    campaign: Campaign
-    draws: Array
-
-    def sample(self, experiment: int, rng: np.random.Generator) -> Array:
-        space = self.campaign.space
-        return particles(
-            Target(space, ExactLikelihood(without(self.campaign, experiment)), ""), space.points(self.draws), 400, rng
-        )
-
-    def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
-        return ExactLikelihood(self.campaign).simulate(values)

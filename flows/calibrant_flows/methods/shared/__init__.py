@@ -1,0 +1,1 @@
+"""What the flows of several methods have in common."""

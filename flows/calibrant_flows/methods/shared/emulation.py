@@ -1,0 +1,145 @@
+"""The steps of every method that works through emulators of the outputs.
+
+This is the one door to `calibrant.methods.emulator` for the other methods and for the studies.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.design.plan import fill_gaps, fill_to
+from calibrant.design.selection import compatible, imported, planned, started
+from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
+from calibrant.methods.emulator import fitting, picking, rounds
+from calibrant.methods.emulator.fitting import simulate_predictive
+from calibrant.methods.emulator.prediction import is_emulable, predictor
+from calibrant.methods.emulator.result import conclude
+from calibrant.methods.emulator.rounds import Survey
+from calibrant.methods.emulator.sizes import emulator_sizes
+from calibrant.methods.emulator.sobol import sobol_variances
+from calibrant.methods.shared.rounds import Sizes
+from calibrant.simulators.runs import FIRST_RUNS
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE
+from calibrant_flows.methods.shared.rounds import run_rounds
+from calibrant_flows.session import Session
+
+__all__ = [
+    "Survey",
+    "conclude",
+    "draws_wanted",
+    "emulate",
+    "expected_runs",
+    "first_run",
+    "is_emulable",
+    "predictor",
+    "simulate_predictive",
+    "sobol_variances",
+    "stored_likelihoods",
+]
+
+# A case is given up once this many of its runs have failed and none has worked. Fewer would give up on a simulator
+# that fails only in a part of the prior; more would spend the budget on one that is broken.
+_HOPELESS_FAILURES = 0.8 * FIRST_RUNS
+
+
+def emulate(session: Session) -> Survey:
+    """Run the first design, then rounds of picks until the emulators will do or the budget ends."""
+    return run_rounds(session, _EmulatorRounds(session), unit="runs")
+
+
+def expected_runs(campaign: Campaign) -> int:
+    """Return the budget. The rounds may stop well before it."""
+    return emulator_sizes(campaign).budget
+
+
+def first_run(session: Session) -> int:
+    """Plan the first design, and return the row of one finished run, which is made now if there is none."""
+    campaign = session.campaign
+    ledger = session.ledger
+    sizes = emulator_sizes(campaign, imported(campaign, ledger))
+    design_size = min(max(sizes.initial, 1), sizes.budget)
+    waiting = fill_to(campaign, ledger, design_size)
+    usable = np.concatenate([compatible(campaign, ledger, case).rows for case in campaign.cases])
+    return session.first_of(usable, waiting)
+
+
+def draws_wanted(campaign: Campaign) -> int:
+    """Return the number of draws for a prediction: many, as they cost little, but fewer if each runs a cheap model."""
+    return 1000 if campaign.cheap_model else 4000
+
+
+def stored_likelihoods(session: Session) -> tuple[EmulatedLikelihood, EmulatedLikelihood]:
+    """Rebuild a finished campaign's likelihood, and one whose emulators give the outputs themselves.
+
+    The two differ only under an identified error, where the first emulates the error model's coefficients.
+    """
+    power = session.store.attributes["result"]["emulator"]["power"]
+    return fitting.likelihoods(session.campaign, session.ledger, session.stages, power)
+
+
+@dataclass(frozen=True)
+class _EmulatorRounds:
+    """The steps that `run_rounds` asks for, with a budget that counts runs. See `Rounds` for each one's meaning."""
+
+    session: Session
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return emulator_sizes(self.session.campaign)
+
+    def spent(self) -> int:
+        return started(self.session.ledger)
+
+    def plan_design(self) -> Array:
+        """Plan the first design, less the runs from a table, and take up any batch that was planned but not run."""
+        campaign = self.session.campaign
+        ledger = self.session.ledger
+        initial = emulator_sizes(campaign, imported(campaign, ledger)).initial
+        already_planned = min(planned(campaign, ledger), self.sizes.budget)
+        return fill_to(campaign, ledger, max(initial, already_planned))
+
+    def plan_gaps(self) -> Array:
+        """Plan runs in the unvisited part of the prior, as dense there as the first design is elsewhere."""
+        most = self.sizes.budget - self.spent()
+        return fill_gaps(self.session.campaign, self.session.ledger, self.sizes.initial, most)
+
+    def plan_more(self) -> Array:
+        """Plan another space-filling batch, unless the simulator never works in some case."""
+        self._require_each_case_to_work()
+        total = min(self.spent() + self.sizes.batch, self.sizes.budget)
+        return fill_to(self.session.campaign, self.session.ledger, total)
+
+    def plan_round(self, survey: Survey, most: int) -> Array:
+        """Plan a batch at the posterior, or away from it while a poor fit suggests the wrong mode."""
+        campaign = self.session.campaign
+        ledger = self.session.ledger
+        purpose = rounds.next_purpose(campaign, ledger, survey)
+        assert purpose is not None
+        return picking.plan_round(campaign, ledger, survey, purpose, self.sizes.batch, most)
+
+    def survey(self) -> Survey:
+        return rounds.survey(self.session.campaign, self.session.ledger, self.session.stages)
+
+    def wants_a_round(self, survey: Survey) -> bool:
+        return rounds.next_purpose(self.session.campaign, self.session.ledger, survey) is not None
+
+    def next_round(self, survey: Survey) -> int:
+        return rounds.rounds(self.session.ledger) + 1
+
+    def describe(self, survey: Survey) -> str:
+        return f"emulator error {survey.shift.max():.2g} sd"
+
+    def _require_each_case_to_work(self) -> None:
+        """Raise `CampaignError` if all the runs made for one case, that is one set of text controls, have failed."""
+        campaign = self.session.campaign
+        ledger = self.session.ledger
+        for case in campaign.cases:
+            rows = compatible(campaign, ledger, case).rows
+            rows = rows[ledger[PURPOSE][rows] != TABLE]
+            status = ledger[STATUS][rows]
+            failed = rows[status == "failed"]
+            if len(failed) >= _HOPELESS_FAILURES and not (status == "done").any():
+                raise self.session.runner.broken(failed.tolist())

@@ -1,0 +1,55 @@
+"""What a method declares about itself. Shared code reads this, and never asks for a method's name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+
+if TYPE_CHECKING:
+    from calibrant.campaign.campaign import Campaign
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """What a method supports and needs. Each has one in its `declaration.py`, listed in `methods/catalogue.py`."""
+
+    name: str
+    """As a campaign file gives it under [method]."""
+    keys: tuple[str, ...] = ()
+    """The other keys that it takes there. `campaign/keys/method.py` has their types."""
+    posteriors: tuple[str, ...] = ()
+    """The choices for the key `posterior`, if it takes that."""
+
+    # What it supports. The refusals in `methods/support.py` and the table in `docs/methods.md` follow from these.
+    estimates_noise: bool
+    takes_table: bool
+    """Whether it can learn from a table of runs that were made elsewhere."""
+    takes_discrepancy: bool
+    role: str | None = None
+    """The `role` that it lets a parameter have."""
+    evidence: str
+    """Whether it gives the evidence, in the words of the docs' table; empty if it never does."""
+
+    # How it uses the simulator.
+    samples_through_simulator: bool = False
+    """Whether each evaluation of the likelihood runs the simulator. Those runs are not stored."""
+    emulates_outputs: bool = False
+    """Whether it fits emulators to the outputs. These also give Sobol indices."""
+    emulates_each_setting: bool = False
+    """Whether each setting of the controls has emulators of its own. Otherwise numeric controls are their inputs."""
+    predicts_unmeasured_outputs: bool = False
+    """Whether its aim is an output that was not measured. No pick looks at that, so its first design is larger."""
+    runs_per_input: int = 40
+    """The default budget for each input of its emulators. It is a ceiling: the rounds stop once they have settled."""
+    run_count_is: str = "at most"
+    """The words that `calibrant check` puts before the number of runs."""
+
+    # What only this method asks of a campaign.
+    check_keys: Callable[[CampaignKeys, Source], None] | None = None
+    """Raises `InputError` for keys that it cannot work with. It is called before any table is read."""
+    check_campaign: Callable[["Campaign"], None] | None = None
+    """Likewise, once the measurements have been read."""
+    reweights_draws: Callable[[CampaignKeys], bool] | None = None
+    """Whether it reweights the chains' draws with these keys. That loses some, so the chains run longer."""

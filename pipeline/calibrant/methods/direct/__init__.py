@@ -1,0 +1,1 @@
+"""The method `direct`: sampling through the simulator itself."""

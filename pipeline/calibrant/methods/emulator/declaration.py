@@ -1,0 +1,38 @@
+"""What `emulator` supports and needs."""
+
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.campaign.method import Method
+
+
+def _check_keys(keys: CampaignKeys, source: Source) -> None:
+    """Refuse a table of runs under expected improvement, which needs each parameter set run on every experiment."""
+    if keys.simulator.table and keys.method.pick == "expected-improvement":
+        raise source.error(["method", "pick"], "expected improvement cannot use a table of runs. Remove it.")
+
+
+def _require_common_times(campaign: Campaign) -> None:
+    """Refuse spectra of signals sampled at different times, since one emulator serves all of a case's experiments."""
+    for output in campaign.outputs:
+        if output.spectrum is None:
+            continue
+        for experiments in campaign.cases.values():
+            distinct_times = {tuple(output.spectrum.times[index]) for index in experiments}
+            distinct_times.discard(())  # An experiment may lack this signal.
+            if len(distinct_times) > 1:
+                message = "`emulator` needs all of a case's signals at the same times. Resample them."
+                raise campaign.source.error(["outputs", output.name, "transform"], message)
+
+
+EMULATOR = Method(
+    name="emulator",
+    keys=("initial", "budget", "batch", "kind", "mean", "pick", "lengths", "kernel", "trend"),
+    estimates_noise=True,
+    takes_table=True,
+    takes_discrepancy=True,
+    evidence="Yes",
+    emulates_outputs=True,
+    check_keys=_check_keys,
+    check_campaign=_require_common_times,
+)

@@ -1,0 +1,13 @@
+"""What `likelihood-surrogate` supports and needs."""
+
+from calibrant.campaign.method import Method
+
+LIKELIHOOD_SURROGATE = Method(
+    name="likelihood-surrogate",
+    keys=("initial", "budget", "batch", "posterior", "trajectories"),
+    posteriors=("trajectories", "mean"),
+    estimates_noise=True,
+    takes_table=True,
+    takes_discrepancy=False,
+    evidence="Yes",
+)

@@ -1,0 +1,80 @@
+"""What goes with what. Whatever a method does not declare that it supports is refused before anything runs."""
+
+from collections.abc import Callable
+
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.campaign.method import Method
+from calibrant.errors import suggest
+from calibrant.methods.catalogue import METHODS
+
+
+def chosen_method(keys: CampaignKeys, source: Source) -> Method:
+    """Return the method that a campaign names. Raises `InputError` if there is none such, or its keys are another's."""
+    name = keys.method.name
+    if name not in METHODS:
+        raise source.error(["method", "name"], f"{name!r} is not known. {suggest(name, list(METHODS))}")
+    method = METHODS[name]
+
+    foreign_keys = sorted(keys.method.model_fields_set - {"name", *method.keys})
+    if foreign_keys:
+        key = foreign_keys[0]
+        owner = _methods_that(lambda candidate: key in candidate.keys)[0]
+        raise source.error(["method"], f"'{key}' does not go with '{name}'. Remove it, or use name = \"{owner}\".")
+
+    if keys.method.posterior is not None and keys.method.posterior not in method.posteriors:
+        choices = " or ".join(f'"{choice}"' for choice in method.posteriors)
+        raise source.error(["method"], f"`posterior` is {choices} for this method. Choose one of those.")
+    return method
+
+
+def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if the campaign uses a feature that its method lacks, and name a method that has it."""
+    if keys.simulator.table and not method.takes_table:
+        alternative = _methods_that(lambda candidate: candidate.takes_table)[0]
+        message = f'`{method.name}` cannot use a table of runs. Use name = "{alternative}" under [method].'
+        raise source.error(["simulator", "table"], message)
+
+    for name, output in keys.outputs.items():
+        if output.discrepancy and not method.takes_discrepancy:
+            alternatives = "` or `".join(_methods_that(lambda candidate: candidate.takes_discrepancy))
+            raise source.error(["outputs", name, "discrepancy"], f"`{method.name}` takes none. Use `{alternatives}`.")
+
+    method_of_role = {candidate.role: candidate.name for candidate in METHODS.values()}
+    for name, parameter in keys.parameters.items():
+        if parameter.role and parameter.role != method.role:
+            message = f'only name = "{method_of_role[parameter.role]}" under [method] uses it.'
+            raise source.error(["parameters", name, "role"], message)
+
+    if method.check_keys:
+        method.check_keys(keys, source)
+
+    for name, output in keys.outputs.items():
+        if output.noise and output.noise.is_estimated and not method.estimates_noise:
+            raise source.error(["outputs", name, "noise"], f"`{method.name}` cannot estimate it. Give its sd.")
+
+
+def support_table() -> str:
+    """Return the Markdown table of what each method supports. A test holds `docs/methods.md` to it."""
+    methods = list(METHODS.values())
+    rows = {
+        "": [f"`{method.name}`" for method in methods],
+        "Estimated noise": [_yes(method.estimates_noise) for method in methods],
+        "A table of runs": [_yes(method.takes_table) for method in methods],
+        "A discrepancy": [_yes(method.takes_discrepancy) for method in methods],
+        "A `role`": [f"`{method.role}`" if method.role else "" for method in methods],
+        "The evidence": [method.evidence for method in methods],
+        "Sobol indices": [_yes(method.emulates_outputs) for method in methods],
+    }
+    lines = ["| " + " | ".join([feature, *cells]) + " |" for feature, cells in rows.items()]
+    lines.insert(1, "|---" * (len(methods) + 1) + "|")
+    return "\n".join(lines).replace("  ", " ")
+
+
+def _yes(is_supported: bool) -> str:
+    return "Yes" if is_supported else ""
+
+
+def _methods_that(condition: Callable[[Method], bool]) -> list[str]:
+    """Return the names of the methods that meet a condition, in the catalogue's order."""
+    return [name for name, method in METHODS.items() if condition(method)]
