@@ -9,7 +9,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.hashing import ADDED
-from calibrant.simulators.outputs import at
+from calibrant.simulators.outputs import RunFailure, at
 from calibrant.simulators.simulator import Inputs
 
 Case = tuple[tuple[str, float | str], ...]
@@ -110,6 +110,11 @@ class Output:
         if self.spectrum is None:
             return self.forward(at(run, self.name, coordinate, where))
         return self.spectrum(at(run, self.name, coordinate, self.spectrum.times[experiment]), experiment)
+
+    def require_logarithm(self, observed: Array) -> None:
+        """Raise `RunFailure` if a run's values, as `observe` gave them, were such that no logarithm could be taken."""
+        if not np.isfinite(observed).all():
+            raise RunFailure(f"'{self.name}' is not positive, so it has no logarithm")
 
     def forward(self, values: Array) -> Array:
         """From the user's scale to the one where noise applies; −inf for the logarithm of what is not positive."""

@@ -170,10 +170,7 @@ def _sweep(split: Split, point: Point) -> Array:
 def _regress(stored_sets: StoredSets, item: tuple[Array, Array]) -> Record:
     (values, rows), split = item, Split(stored_sets.campaign)
     simulated, reasons = stored_sets.simulated(stored_sets.ledger(), rows)
-    usable = np.isfinite(np.hstack(list(simulated.values()))).all(axis=1)
-    reasons = [
-        "" if fine else reason or "an output has no logarithm" for fine, reason in zip(usable, reasons, strict=True)
-    ]
+    usable = np.array([not reason for reason in reasons], dtype=bool)
     if usable.sum() < len(split.own) + 2:
         return {"linear": None, "reasons": reasons}
     points = split.space.points(values[usable][:, split.own])

@@ -39,8 +39,7 @@ def baseline(
             if isinstance(values, RunFailure):
                 raise values
             curves.append(output.observe(values, campaign.coordinate, where, experiment))
-            if not np.isfinite(curves[-1]).all():
-                raise RunFailure(f"'{output.name}' is not positive, so it has no logarithm")
+            output.require_logarithm(curves[-1])
         except RunFailure as failure:
             raise CampaignError(f"the cheap model `mean` fails at {describe(one)}: {failure}") from None
     return np.array(curves)

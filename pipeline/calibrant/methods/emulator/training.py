@@ -78,8 +78,7 @@ class CaseRuns:
         for row, values in zip(self.done.rows.tolist(), self.outputs, strict=True):
             try:
                 curve = output.observe(values, self.campaign.coordinate, coordinates, experiment)
-                if not np.isfinite(curve).all():
-                    raise RunFailure(f"'{output.name}' is not positive, so it has no logarithm")
+                output.require_logarithm(curve)
                 curves.append(curve)
             except RunFailure as failure:
                 left_out[row] = str(failure)

@@ -36,10 +36,8 @@ def _squares(stored_sets: StoredSets, rows: Array) -> Record:
     simulated, reasons = stored_sets.simulated(stored_sets.ledger(), rows)
     with np.errstate(over="ignore"):
         squares = np.column_stack([np.sum(own**2, axis=1) for own in stored_sets.comparison.residuals(simulated)])
-    is_finite = np.isfinite(squares).all(axis=1)
-    reasons = [
-        "" if fine else reason or "an output has no logarithm" for fine, reason in zip(is_finite, reasons, strict=True)
-    ]
+    for index in np.flatnonzero(~np.isfinite(squares).all(axis=1)):
+        reasons[index] = reasons[index] or "an output is too large to compare with the measurements"
     return {"squares": squares, "reasons": reasons}
 
 

@@ -60,18 +60,12 @@ def _errors(campaign: Campaign, reference: Reference, ledger: Ledger, simulate: 
         try:
             if row not in runs:
                 raise RunFailure(ledger[REASON][row])
-            curves = [
-                measured.values[own[index]]
-                - output.observe(
-                    runs[row],
-                    campaign.coordinate,
-                    None if measured.coordinate is None else measured.coordinate[own[index]],
-                    index,
-                )
-                for output, measured, own in parts
-            ]
-            if not np.isfinite(np.concatenate(curves)).all():
-                raise RunFailure("an output is not positive, so it has no logarithm")
+            curves = []
+            for output, measured, positions in parts:
+                where = None if measured.coordinate is None else measured.coordinate[positions[index]]
+                simulated = output.observe(runs[row], campaign.coordinate, where, index)
+                output.require_logarithm(simulated)
+                curves.append(measured.values[positions[index]] - simulated)
         except RunFailure as failure:
             raise CampaignError(
                 f"the run of the reference experiment {reference.experiments[index].name} failed. Mend it and "

@@ -47,14 +47,29 @@ class StoredSets:
             return Stages(stages.folder).keyed(name, depends, function, self, items)
 
     def simulated(self, ledger: Ledger, rows: Array) -> tuple[dict[str, Array], list[str]]:
-        """Each measured output for some sets' rows (sets, settings); and for each set, why not."""
-        sweep, reasons = self.comparison.sweep, [""] * len(rows)
-        simulated, order = np.empty((len(rows), sweep.size)), np.argsort(rows.ravel())
+        """Read the runs of some parameter sets, whose `rows` in the ledger have the shape (sets, settings).
+
+        Returns each measured output, transformed, as (sets, measured values); and for each set the reason why it
+        cannot be used, or an empty string. Such a set's values are NaN.
+        """
+        sweep = self.comparison.sweep
+        simulated = np.empty((len(rows), sweep.size))
+        reasons = [""] * len(rows)
+        order = np.argsort(rows.ravel())  # The ledger is read fastest in the order of its rows.
         for place, run in zip(order.tolist(), ledger.outputs(rows.ravel()[order]), strict=True):
-            one, setting = divmod(place, rows.shape[1])
+            index, setting = divmod(place, rows.shape[1])
             try:
-                sweep.settings[setting].read(run, simulated[one])
+                sweep.settings[setting].read(run, simulated[index])
             except RunFailure as failure:
-                reasons[one] = str(failure)
+                reasons[index] = str(failure)
+
+        by_output = self.comparison.by_output(simulated)
+        for index in range(len(rows)):
+            try:
+                for output, _ in self.campaign.observed:
+                    output.require_logarithm(by_output[output.name][index])
+            except RunFailure as failure:
+                reasons[index] = reasons[index] or str(failure)
+
         simulated[[bool(reason) for reason in reasons]] = np.nan
         return self.comparison.by_output(simulated), reasons
