@@ -6,6 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.priors.space import Space
+from calibrant.derivatives import jacobian
 from calibrant.hashing import generator
 from calibrant.samplers.modes import LeastSquares, least_squares
 from calibrant.samplers.target import Target
@@ -66,14 +67,13 @@ def _blind_spots(target: Target, values: Array) -> list[str]:
     points, found = space.points(values), []
     for point, own in zip(points, values, strict=True):
         step = np.minimum(1e-3, 0.3 * points.std(axis=0) + 1e-9)[:size]
-        shifted = np.clip(
-            point + np.vstack([np.diag(step), -np.diag(step)]) @ np.eye(size, len(point)), *space.bounds()
-        )
+        noise_levels = np.where(likelihood.noise_axes < 0, 1, own[likelihood.noise_axes])
+
+        def whitened_residuals(shifted: Array, noise_levels: Array = noise_levels) -> Array:
+            return np.asarray(likelihood.residuals(space.values(shifted)) / noise_levels)
+
         with np.errstate(all="ignore"):
-            residuals = likelihood.residuals(space.values(shifted)) / np.where(
-                likelihood.noise_axes < 0, 1, own[likelihood.noise_axes]
-            )
-            slopes = (residuals[:size] - residuals[size:]) / (shifted[:size] - shifted[size:]).diagonal()[:, None]
+            slopes = jacobian(whitened_residuals, point, step, space.bounds())
         if np.isfinite(slopes).all() and slopes.any(axis=1).all():  # No slope at all may be a template's rounding.
             precisions, directions = np.linalg.eigh(slopes @ slopes.T)
             # Relative to each parameter's own spread, so that one which moves little along the ridge still counts.

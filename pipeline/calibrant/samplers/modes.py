@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from calibrant.arrays import Array
+from calibrant.derivatives import jacobian
 from calibrant.samplers.job import Job
 from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.target import Density, Target
@@ -186,8 +187,8 @@ class _Climb:
     def _jacobian(self, x: Array) -> Array:
         """Forward differences, long enough to see past a solver's own error but short beside the value."""
         step = 1e-4 * np.clip(np.abs(x - self.zero), 1e-5, 1)
-        step[x + step > self.high[: self.size]] *= -1
-        slopes = (self._residuals(x + np.diag(step)) - self._at(x)) / step[:, None]
+        bounds = self.low[: self.size], self.high[: self.size]
+        slopes = jacobian(self._residuals, x, step, bounds, at_point=self._at(x))
         return np.asarray(np.where(np.isfinite(slopes), slopes, 0).T)
 
     def _residuals(self, rows: Array) -> Array:

@@ -9,6 +9,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.checks.extrapolation import beyond_the_runs
 from calibrant.checks.failures import failed_runs, nearness_to_failures, whereabouts
+from calibrant.derivatives import jacobian
 from calibrant.emulators.curves import square_root
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.errors.noise import levels, whiten
@@ -30,11 +31,12 @@ class Sensitivity:
         self._likelihood, self._values, self._means = likelihood, values, likelihood.means(values)
         points = space.points(values)
         step = np.minimum(1e-2 * points.std(axis=0), 1e-4) + 1e-12
-        step = step * np.where(points + step > space.bounds()[1], -1, 1)
-        changes = [
-            self._changes(likelihood, space.values(points + step * unit)) for unit in np.eye(len(space.axes))[:size]
-        ]
-        slopes = np.stack(changes, axis=1) / step[:, :size, None]
+
+        def changes(shifted: Array) -> Array:
+            return np.stack([self._changes(likelihood, space.values(moved)) for moved in shifted])
+
+        by_parameter = jacobian(changes, points, step[:size], space.bounds(), at_point=0.0)
+        slopes = np.ascontiguousarray(by_parameter.swapaxes(0, 1))
         self._slopes = self._under_discrepancies(slopes)
         self._covariance = np.linalg.inv(np.eye(size) + self._slopes @ slopes.mT)
 
