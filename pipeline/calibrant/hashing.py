@@ -1,4 +1,9 @@
-"""Content hashes, which name runs and stages and seed their random draws."""
+"""Content hashes, which name runs and stages and seed their random draws.
+
+A hash must stay the same from release to release, or stored results would be computed again and random streams would
+change. A dataclass is hashed by its fields' names, so those are part of the store's format, as are the names given to
+stages and random streams. `tests/test_hashing.py` pins them.
+"""
 
 import dataclasses
 import hashlib
@@ -14,27 +19,35 @@ ADDED = {"added": True}
 
 def digest(*values: Any) -> str:
     """Hash numbers, text, arrays, and sequences, mappings and dataclasses of them, alike on every machine."""
-    state = hashlib.blake2b(digest_size=16)
+    state = _new_state()
     _feed(state, values)
     return state.hexdigest()
 
 
 def file_digest(path: Path) -> str:
+    """Hash a file's bytes."""
     with path.open("rb") as file:
-        return hashlib.file_digest(file, lambda: hashlib.blake2b(digest_size=16)).hexdigest()
+        return hashlib.file_digest(file, _new_state).hexdigest()
 
 
 def generator(seed: int, *names: str | int) -> np.random.Generator:
-    """The random stream of one stage: it depends on the campaign's seed and the stage's name alone."""
+    """Return the random stream that has these names. It depends on them and on the campaign's seed alone."""
     return np.random.default_rng(int(digest(seed, names), 16))
 
 
+def _new_state() -> hashlib.blake2b:
+    return hashlib.blake2b(digest_size=16)
+
+
 def _feed(state: hashlib.blake2b, value: Any) -> None:
+    """Add a value to a running hash, with marks between its parts so that nesting and shapes count."""
     if isinstance(value, np.generic):
         value = value.item()
+
     if value is None or isinstance(value, str | int | float):
         state.update(f"{value!r};".encode())
     elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        # As little-endian doubles, so that neither the machine nor the array's type matters.
         state.update(f"array{value.shape}".encode())
         state.update(np.ascontiguousarray(value, dtype="<f8").tobytes())
     elif isinstance(value, np.ndarray):
@@ -47,10 +60,19 @@ def _feed(state: hashlib.blake2b, value: Any) -> None:
             _feed(state, item)
         state.update(b"]")
     elif dataclasses.is_dataclass(value):
-        own = [f for f in dataclasses.fields(value) if f.compare]
-        _feed(
-            state,
-            {f.name: getattr(value, f.name) for f in own if not (f.metadata and getattr(value, f.name) is f.default)},
-        )
+        _feed(state, _hashed_fields(value))
     else:
         raise TypeError(f"cannot hash a {type(value).__name__}")
+
+
+def _hashed_fields(instance: Any) -> dict[str, Any]:
+    """Return a dataclass's values by name, less the fields it does not compare and `ADDED` ones at their default."""
+    hashed = {}
+    for field in dataclasses.fields(instance):
+        if not field.compare:
+            continue
+        value = getattr(instance, field.name)
+        if field.metadata == ADDED and value is field.default:
+            continue
+        hashed[field.name] = value
+    return hashed
