@@ -38,7 +38,10 @@ class Hierarchy:
     window: float
 
     def log_density(self, unit: Array, alpha: Array) -> Array:
-        """Of draws (draws, parameters) under α (…, parameters): (…, draws)."""
+        """Of draws (draws, parameters) under α (…, parameters): (…, draws).
+
+        scipy's `truncnorm` would need an array of every α with every draw, where this is one product of matrices.
+        """
         near, far = -np.abs(alpha - 0.5) + 0.5, -np.abs(alpha - 0.5) - 0.5
         top, bottom = special.log_ndtr(near / self.width), special.log_ndtr(far / self.width)
         constant = top + np.log1p(-np.exp(bottom - top)) + np.log(self.width * np.sqrt(2 * np.pi))

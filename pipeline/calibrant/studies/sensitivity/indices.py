@@ -43,20 +43,36 @@ def _centred_kernel(rows: Array) -> Array:
 
 
 def sobol_parts(space: Space, function: Callable[[Array], Array]) -> Array:
-    """Each parameter's first-order and total variance, and the whole, summed over a function's outputs (Jansen)."""
+    """Return the parts of a function's variance under the priors that each parameter accounts for.
+
+    `function` maps rows of parameter values to rows of outputs. The result has a column for each parameter and
+    three rows: its first-order variance, its total variance, and the function's whole variance. Each is summed over
+    the outputs, so that the parts of several experiments can be added before they are divided into indices.
+    """
+
+    def outputs(values: Array) -> Array:
+        # scipy fails when asked about one parameter and one output, so add an output that has no variance.
+        return np.column_stack([function(values), np.zeros(len(values))])
+
     size = len(space.axes)
     levels = qmc.Sobol(2 * size, rng=0).random(_SOBOL_POINTS)
-    first, second = (
-        np.column_stack([axis.prior.quantile(levels[:, start + i]) for i, axis in enumerate(space.axes)])
-        for start in (0, size)
-    )
-    at_first, at_second = function(first), function(second)
-    both = np.vstack([at_first, at_second])
-    parts = np.full((3, size), both.var(axis=0).sum())
-    for index in range(size):
-        mixed = function(np.where(np.arange(size) == index, second, first)) - at_first
-        parts[:2, index] = (
-            np.sum((at_second - both.mean(axis=0)) * mixed) / len(first),
-            np.sum(mixed**2) / len(first) / 2,
-        )
+    first_sample = _from_priors(space, levels[:, :size])
+    second_sample = _from_priors(space, levels[:, size:])
+    at_first = outputs(first_sample)
+    at_second = outputs(second_sample)
+    variances = np.vstack([at_first, at_second]).var(axis=0)
+
+    parts = np.full((3, size), variances.sum())
+    for index in range(size):  # One at a time, since the outputs for all the parameters may not fit in memory.
+        mixed_sample = first_sample.copy()
+        mixed_sample[:, index] = second_sample[:, index]
+        evaluations = {"f_A": at_first.T, "f_B": at_second.T, "f_AB": outputs(mixed_sample).T[None]}
+        indices = stats.sobol_indices(func=evaluations, n=_SOBOL_POINTS)
+        parts[0, index] = np.sum(indices.first_order * variances)
+        parts[1, index] = np.sum(indices.total_order * variances)
     return parts
+
+
+def _from_priors(space: Space, levels: Array) -> Array:
+    """Turn rows of levels between 0 and 1 into values, each through its own prior's quantiles."""
+    return np.column_stack([axis.prior.quantile(levels[:, index]) for index, axis in enumerate(space.axes)])
