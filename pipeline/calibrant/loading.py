@@ -13,7 +13,7 @@ from calibrant.campaign.priors.constraints import Constraint
 from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.priors.upstream import Samples, read_samples
 from calibrant.campaign.run_table import RunTable
-from calibrant.campaign.simulator import Builder
+from calibrant.campaign.simulator.builder import Builder
 from calibrant.errors import InputError
 from calibrant.methods.support import chosen_method, require_support
 from calibrant.store.layout import campaign_file

@@ -12,7 +12,7 @@ from calibrant.campaign.measurements.observations import case_of, describe
 from calibrant.errors import InputError
 from calibrant.imports import arrays, tabular
 from calibrant.imports.run import Run, held
-from calibrant.simulators.external.results import FORMATS
+from calibrant.simulators.external.formats import FORMATS
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, run_key
 from calibrant.store.zarr_io import TEXT

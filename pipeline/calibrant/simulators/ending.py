@@ -1,4 +1,4 @@
-"""How a simulator's processes end: by our hand, or by the batch scheduler's."""
+"""Ending a simulator's processes, and making sense of an end that came from outside."""
 
 import os
 import signal
@@ -9,52 +9,83 @@ from typing import IO
 
 import psutil
 
-FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
+OUTSIDE_SIGNALS = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
+"""The signals that a batch scheduler or a user sends, unlike those that a crash raises."""
+
+OUTSIDE_SIGNAL_PAUSE = 0.5
+"""The least seconds to wait, after such a signal has ended the simulator, for the same signal to reach this process."""
 
 MARKER = "CALIBRANT_RUN"
-"""In the environment of all that a run starts, so that processes which have left its group can still be found."""
+"""The environment variable that marks all that a run starts, so that processes which leave its group can be found."""
 
-_TAIL_BYTES, _TAIL_LINES = 1500, 15
+# A search for processes is repeated until it finds no new one. The limit keeps one that forks for ever from holding us.
+_MAX_SEARCHES = 20
+
+# How much of a simulator's output goes into the reason for a failure, which is stored and shown to the user.
+_TAIL_BYTES = 1500
+_TAIL_LINES = 15
 
 
-def kill_marked(marker: str, root: int | None = None) -> None:
-    """Kill a process's descendants, and every process whose marker begins so. All are stopped first, lest they fork."""
-    found: set[psutil.Process] = set()
-    for _ in range(20):
-        now = {one for one in psutil.process_iter() if _marker(one).startswith(marker)}
-        with suppress(psutil.Error):
-            now |= {psutil.Process(root), *psutil.Process(root).children(recursive=True)} if root else set()
-        if now <= found:
+def kill_marked(marker: str, root_pid: int | None = None) -> None:
+    """Kill every process whose `MARKER` begins with `marker`, and also `root_pid` with its descendants.
+
+    All are suspended before any is killed, so that none can fork in between.
+    """
+    suspended: set[psutil.Process] = set()
+    for _ in range(_MAX_SEARCHES):
+        new_processes = _find_processes(marker, root_pid) - suspended
+        if not new_processes:
             break
-        for process in now - found:
+        for process in new_processes:
             with suppress(psutil.Error):
                 process.suspend()
-        found |= now
-    for process in found:
+        suspended |= new_processes
+
+    for process in suspended:
         with suppress(psutil.Error):
             process.kill()
 
 
-def wait_for_own_end(minimum: float = 0.0) -> None:
-    """Pause before believing a failure.
+def pause_in_case_job_ends(minimum: float = 0.0) -> None:
+    """Sleep before believing a failure, for `minimum` seconds or for `CALIBRANT_GRACE`, which batch jobs set.
 
     A batch scheduler that ends a job signals all its processes, and may reach the simulator first. This
     process then dies during the pause, and the run is lost rather than failed.
     """
-    time.sleep(max(minimum, float(os.environ.get("CALIBRANT_GRACE", 0))))
+    grace = float(os.environ.get("CALIBRANT_GRACE", 0))
+    time.sleep(max(minimum, grace))
 
 
-def tail(output: Path | IO[bytes]) -> str:
-    """The last of what was printed."""
-    if isinstance(output, Path):
-        with suppress(OSError), output.open("rb") as file:
-            return "\n".join(tail(file).split("\n")[-_TAIL_LINES:])
+def tail_of_stream(stream: IO[bytes]) -> str:
+    """Return the text at the end of an open file."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(max(0, size - _TAIL_BYTES))
+    text = stream.read().decode(errors="replace")
+    return text.replace("\0", "").strip()
+
+
+def tail_of_file(path: Path) -> str:
+    """Return the last lines of a file, or no text if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            lines = tail_of_stream(file).split("\n")
+    except OSError:
         return ""
-    output.seek(max(0, output.seek(0, os.SEEK_END) - _TAIL_BYTES))
-    return output.read().decode(errors="replace").replace("\0", "").strip()
+    return "\n".join(lines[-_TAIL_LINES:])
 
 
-def _marker(process: psutil.Process) -> str:
+def _find_processes(marker: str, root_pid: int | None) -> set[psutil.Process]:
+    """Return the processes whose `MARKER` begins with `marker`, and also `root_pid` with its descendants."""
+    processes = {process for process in psutil.process_iter() if _marker_of(process).startswith(marker)}
+    if root_pid:
+        with suppress(psutil.Error):
+            root = psutil.Process(root_pid)
+            processes |= {root, *root.children(recursive=True)}
+    return processes
+
+
+def _marker_of(process: psutil.Process) -> str:
+    """Return the process's `MARKER`, or no text if it has none or its environment cannot be read."""
     try:
         return process.environ().get(MARKER, "")
     except (psutil.Error, OSError):

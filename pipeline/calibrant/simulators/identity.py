@@ -1,4 +1,13 @@
-"""Keeping one store to one simulator."""
+"""Making sure that a store holds the runs of only one simulator.
+
+A simulator's *identity* is a mapping of what its runs depend on, which the store records:
+
+- "function": the name of the Python function, or the command. It is empty if there is only a table of runs.
+- "setup", for a program: a digest of which file each template makes, and of the order of Dakota's variables.
+- "code" and "case_files": the digests of its own files, and of those that text controls name, by their paths.
+- "coordinates": if it is given them, a digest of the coordinates of each case. A case is one combination of the
+  values of the text controls.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -13,56 +22,69 @@ from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_OTHER_COORDINATES = "the coordinates that it is given differ"
+Identity = Mapping[str, Any]
+
+_COORDINATES_DIFFER = "the coordinates that it is given differ"
 
 
-def adopt(store: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
-    """Record the simulator in the store. If it has changed under finished runs, the user must choose."""
-    known = store.attributes.get("simulator")
-    status = np.where(store.ledger[PURPOSE] == TABLE, "", store.ledger[STATUS])
-    if known is None or not known["function"] or not ((status == "done").any() or "result" in store.attributes):
+def adopt(store: Store, identity: Identity, keep_runs: bool) -> None:
+    """Record the simulator's identity in the store.
+
+    If the simulator has changed since runs finished, raise `InputError`, unless the user has chosen `keep_runs`.
+    """
+    recorded = store.attributes.get("simulator")
+    is_simulated = store.ledger[PURPOSE] != TABLE  # Runs from a table were made elsewhere.
+    status = store.ledger[STATUS]
+    finished_count = int((is_simulated & (status == "done")).sum())
+    has_results = finished_count > 0 or "result" in store.attributes
+
+    if recorded is None or not recorded["function"] or not has_results:
         # Nothing has worked yet, so the user has presumably mended something: give the failures another go.
-        store.ledger.reopen(np.flatnonzero(status == "failed"))
-        if known != identity:
+        store.ledger.reopen(np.flatnonzero(is_simulated & (status == "failed")))
+        if recorded != identity:
+            # Workers stamp their runs with the lineage, and the store refuses those of another.
             store.annotate(simulator=dict(identity), lineage=digest(identity))
         return
-    if changes := differences(known, identity):
-        done = int((status == "done").sum())
+
+    changes = differences(recorded, identity)
+    if changes:
         if not keep_runs:
-            raise InputError(
-                f"the simulator has changed since {store.layout.root} was filled with {done} finished "
-                f"run{'s' * (done != 1)}: {'; '.join(changes)}. Run again with one of:\n"
-                "  --keep-runs  the change does not alter results, so keep the runs and carry on"
-                f"{' (their curves are interpolated to any new coordinate)' * (_OTHER_COORDINATES in changes)}\n"
-                "  --fresh      start afresh; the old store is moved aside, not deleted"
-            )
-        log.warning("Keeping %d runs although %s.", done, "; ".join(changes))
-        if _OTHER_COORDINATES in changes:
+            raise _changed_error(store, finished_count, changes)
+        log.warning("Keeping %d runs although %s.", finished_count, "; ".join(changes))
+        if _COORDINATES_DIFFER in changes:
             store.annotate(interpolated=True)
+
     # Cases that the campaign has dropped are remembered, in case they come back altered.
-    remembered = {part: {**known[part], **identity[part]} for part in ("case_files", "coordinates")}
-    store.annotate(simulator={**identity, **remembered})
+    all_cases = {part: {**recorded[part], **identity[part]} for part in ("case_files", "coordinates")}
+    store.annotate(simulator={**identity, **all_cases})
 
 
-def adopt_table(store: Store, source: Store, identity: Mapping[str, Any], keep_runs: bool) -> None:
-    """Another campaign's runs count as this simulator's only if it made them, or if the user says so."""
-    theirs = source.attributes.get("simulator") or {}
-    pair = digest(
-        [[one.get(part) for part in ("function", "setup", "code", "case_files")] for one in (theirs, identity)]
-    )
+def adopt_table(store: Store, source: Store, identity: Identity, keep_runs: bool) -> None:
+    """Accept the runs of another campaign's store, `source`, as runs of this simulator, or raise `InputError`.
+
+    They count only if this simulator made them, or if the user says so with `keep_runs`. That choice is remembered
+    until either simulator changes.
+    """
+    source_identity = source.attributes.get("simulator") or {}
+    pair_digest = digest([_without_coordinates(source_identity), _without_coordinates(identity)])
     if keep_runs:
-        store.annotate(table_accepted=pair)
-    elif store.attributes.get("table_accepted") != pair:
+        store.annotate(table_accepted=pair_digest)
+    elif store.attributes.get("table_accepted") != pair_digest:
         require_same_simulator(source, identity)
-    if theirs.get("coordinates") and not store.attributes.get("interpolated"):
+
+    # Runs that were given the other campaign's coordinates have to be interpolated to this one's.
+    if source_identity.get("coordinates") and not store.attributes.get("interpolated"):
         store.annotate(interpolated=True)
 
 
-def require_same_simulator(source: Store, identity: Mapping[str, Any]) -> None:
-    theirs = source.attributes.get("simulator")
-    if not (theirs and theirs["function"] and identity["function"]):
-        return
-    if changes := differences(theirs, {**identity, "coordinates": {}}):
+def require_same_simulator(source: Store, identity: Identity) -> None:
+    """Raise `InputError` if another simulator filled the store `source`. Its coordinates may differ."""
+    source_identity = source.attributes.get("simulator")
+    if not source_identity or not source_identity["function"] or not identity["function"]:
+        return  # One of the two campaigns has no simulator to compare.
+
+    changes = differences(source_identity, {**identity, "coordinates": {}})
+    if changes:
         raise InputError(
             f"the simulator has changed since it filled the table {source.layout.root}: {'; '.join(changes)}. If that "
             "does not alter results, run again with --keep-runs. If it does, remove `table`, or first run that "
@@ -70,18 +92,47 @@ def require_same_simulator(source: Store, identity: Mapping[str, Any]) -> None:
         )
 
 
-def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """A new case, with its own file and coordinates, is no change."""
+def differences(old: Identity, new: Identity) -> list[str]:
+    """Return a phrase for each way in which two identities of a simulator differ.
+
+    A case that only one of them has, with its own file and coordinates, is no difference.
+    """
     changes = []
     if old["function"] != new["function"]:
         changes.append(f"it is now {new['function'] or 'gone'}, not {old['function']}")
     elif old.get("setup") != new.get("setup"):
         changes.append("its templates make other files, or its Dakota variables come in another order")
+
     for name in sorted({*old["code"], *new["code"]}):
-        if old["code"].get(name) != new["code"].get(name):
-            what = "is new" if name not in old["code"] else "differs" if name in new["code"] else "is no longer used"
-            changes.append(f"{name} {what}")
-    changes += [f"{n} differs" for n, known in old["case_files"].items() if new["case_files"].get(n, known) != known]
-    if any(new["coordinates"].get(case, known) != known for case, known in old["coordinates"].items()):
-        changes.append(_OTHER_COORDINATES)
+        if name not in old["code"]:
+            changes.append(f"{name} is new")
+        elif name not in new["code"]:
+            changes.append(f"{name} is no longer used")
+        elif old["code"][name] != new["code"][name]:
+            changes.append(f"{name} differs")
+
+    for name in _shared_keys_that_differ(old["case_files"], new["case_files"]):
+        changes.append(f"{name} differs")
+    if _shared_keys_that_differ(old["coordinates"], new["coordinates"]):
+        changes.append(_COORDINATES_DIFFER)
     return changes
+
+
+def _shared_keys_that_differ(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    return [key for key in old if key in new and new[key] != old[key]]
+
+
+def _without_coordinates(identity: Identity) -> list[Any]:
+    return [identity.get(part) for part in ("function", "setup", "code", "case_files")]
+
+
+def _changed_error(store: Store, finished_count: int, changes: list[str]) -> InputError:
+    """Return the error that asks the user what is to become of the runs of a simulator that has changed."""
+    runs = "run" if finished_count == 1 else "runs"
+    caveat = " (their curves are interpolated to any new coordinate)" if _COORDINATES_DIFFER in changes else ""
+    return InputError(
+        f"the simulator has changed since {store.layout.root} was filled with {finished_count} finished {runs}: "
+        f"{'; '.join(changes)}. Run again with one of:\n"
+        f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
+        "  --fresh      start afresh; the old store is moved aside, not deleted"
+    )

@@ -1,7 +1,10 @@
-"""What a simulator's process can be asked to do. It imports this, so keep the imports light."""
+"""The jobs that a simulator's process can be asked to do. That process imports this module, so keep its imports light.
+
+A job is called as `job(call, item)`. `call` is the loaded simulator, and `item` is what the parent sent.
+"""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +17,15 @@ from calibrant.simulators.outputs import RunFailure
 
 
 def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, Slot | None]) -> dict[str, Array]:
-    return call(*item)
+    """Make one run, and return its outputs."""
+    inputs, wanted_coordinates, slot = item
+    return call(inputs, wanted_coordinates, slot)
 
 
 def read_again(call: Any, item: tuple[Slot, bool]) -> Any:
-    return call.read_again(*item)
+    """Return the outputs in the kept result files of a program's run, or None if there are none that can be used."""
+    slot, same_version_only = item
+    return call.read_again(slot, same_version_only)
 
 
 @dataclass(frozen=True)
@@ -27,50 +34,79 @@ class Setting:
 
     controls: Mapping[str, float | str]
     coordinates: Array | None
+    """The values of the coordinate that the curves must reach, shape (points,)."""
     readings: list[tuple[Callable[[Mapping[str, Array]], Array], Array]]
+    """Pairs of a function that takes some values from a run's outputs, and those values' positions in the vector."""
 
     def read(self, run: Mapping[str, Array], into: Array) -> None:
+        """Write what the run gives for this setting's measurements into the vector, shape (measured values,)."""
         for observe, positions in self.readings:
             into[positions] = observe(run)
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Every experiment at one parameter set, for the price of one exchange between processes."""
+    """A job that simulates every experiment at one parameter set, for the price of one exchange between processes."""
 
     settings: list[Setting]
     size: int
+    """The number of measured values."""
 
     def __call__(self, call: Call, parameters: Mapping[str, float]) -> bytes:
+        """Return the simulated counterpart of every measured value, as the bytes of a vector of floats."""
         simulated = np.empty(self.size)
         for setting in self.settings:
-            setting.read(call({**setting.controls, **parameters}, setting.coordinates), simulated)
+            outputs = call({**setting.controls, **parameters}, setting.coordinates)
+            setting.read(outputs, simulated)
         return simulated.tobytes()
 
 
-def bind(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
-    """Check that the function takes the names given, and say whether it takes the coordinate."""
-    names, columns = item
+def check_arguments(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
+    """Check that the function's arguments suit the campaign, and return whether it takes the coordinate.
+
+    `item` holds the names of the campaign's parameters and controls, and those of the observations' columns. A mismatch
+    raises `RunFailure`, whose message is to follow the function's name.
+    """
+    input_names, observed_columns = item
     if call.signature is None:
         return call.takes_coordinate
+
     arguments = call.signature.parameters.values()
-    named = [a.name for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
-    given = [*names, call.simulator.coordinate]
-    if all(argument.kind is not inspect.Parameter.VAR_KEYWORD for argument in arguments):
-        for name in names:
-            if name not in named:
-                unused = [argument for argument in named if argument not in given]
-                raise RunFailure(f"has no argument '{name}'. {suggest(name, unused)} Make the two names match.")
+    offered_names = {*input_names, call.simulator.coordinate}
+    _require_inputs_accepted(arguments, input_names, offered_names)
+
     for argument in arguments:
-        is_rest = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
-        if not is_rest and argument.default is argument.empty and argument.name not in set(named) & set(given):
+        is_offered = argument.name in offered_names
+        if _is_required(argument) and not (is_offered and _is_keyword(argument)):
             raise RunFailure(
                 f"needs '{argument.name}', which the campaign does not give by keyword. Add it under "
                 "[parameters] or [controls], or name it as `coordinate` under [observations]."
             )
-        if argument.name in columns and argument.name not in given and argument.name not in call.simulator.outputs:
+        if argument.name in observed_columns and not is_offered and argument.name not in call.simulator.outputs:
             raise RunFailure(
                 f"would keep its default for '{argument.name}', though the observations have such a column. List it "
                 "under [controls], or hold it fixed under [parameters]."
             )
     return call.takes_coordinate
+
+
+def _require_inputs_accepted(
+    arguments: Collection[inspect.Parameter], input_names: list[str], offered_names: Collection[str | None]
+) -> None:
+    """Raise `RunFailure` unless the function takes each input by keyword. `offered_names` adds the coordinate."""
+    if any(argument.kind is inspect.Parameter.VAR_KEYWORD for argument in arguments):
+        return
+    keywords = [argument.name for argument in arguments if _is_keyword(argument)]
+    for name in input_names:
+        if name not in keywords:
+            unused = [keyword for keyword in keywords if keyword not in offered_names]
+            raise RunFailure(f"has no argument '{name}'. {suggest(name, unused)} Make the two names match.")
+
+
+def _is_keyword(argument: inspect.Parameter) -> bool:
+    return argument.kind in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY)
+
+
+def _is_required(argument: inspect.Parameter) -> bool:
+    is_variadic = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+    return not is_variadic and argument.default is argument.empty

@@ -1,4 +1,8 @@
-"""Checking what a simulator returned, and reading it at the measurements' coordinates."""
+"""Checking what a simulator returned, and reading it at the measurements' coordinates.
+
+A run's outputs are a mapping from names to arrays. A scalar has the shape (), and a curve has the shape (points,). If
+there are curves, the mapping also holds the coordinate (time, say) at which their values lie, in ascending order.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -9,125 +13,197 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import suggest
 
+# How many outputs a run keeps beyond those asked for. Each may spare new runs later, but takes room in the store.
+_MAX_EXTRAS = 32
+
+# How far a curve may fall short of a wanted coordinate, as shares of its span and of its last coordinate. They allow
+# for a solver that prints its coordinates rounded, and for floating-point error.
+_SLACK_OF_SPAN = 1e-6
+_SLACK_OF_END = 1e-12
+
 
 class RunFailure(Exception):
     """A run gave nothing usable. The message is its recorded reason."""
 
 
-def checked(
-    returned: Any, shapes: Mapping[str, str], coordinate: str | None, wanted: Array | None, extras: bool
+def check_outputs(
+    returned: Any, shapes: Mapping[str, str], coordinate: str | None, wanted: Array | None, keep_extras: bool
 ) -> dict[str, Array]:
-    """Finite outputs, with the ascending coordinate of the curves among them.
+    """Return what a simulator returned as finite arrays, with the curves' ascending coordinate, or raise `RunFailure`.
 
-    With `extras`, values that the campaign does not ask for are kept where they fit, so that adding an
+    `shapes` gives "scalar", "curve" or "either" for each output that the campaign asks for. `wanted` holds the values
+    of the coordinate that the curves must reach, shape (points,). Curves that come without a coordinate lie at those.
+
+    With `keep_extras`, values that the campaign does not ask for are kept where they fit, so that adding an
     output later needs no new run.
     """
     if not hasattr(returned, "keys"):
         example = next(iter(shapes))
         raise RunFailure(f"returned {type(returned).__name__}, not a mapping such as {{'{example}': ...}}")
-    values = {name: _numbers(returned, name) for name in shapes}
-    along = wanted
+
+    values = {name: _finite_array(returned, name) for name in shapes}
+    grid = wanted
     if coordinate is not None and coordinate in returned:
-        along = _numbers(returned, coordinate)
+        grid = _finite_array(returned, coordinate)
     for name, shape in shapes.items():
-        value = values[name]
-        if value.size == 1 and (shape == "scalar" or along is None or along.size != 1):
-            values[name] = value = value.reshape(())
-        if value.ndim and (shape == "scalar" or along is None):
-            mend = "`coordinate` under [observations]" if coordinate is None else "`scalar = false` under its output"
-            raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not one number; a curve needs {mend}")
-        if along is not None and (value.ndim or shape == "curve") and value.size != along.size:
-            raise RunFailure(f"wrong shape: '{name}' has {value.size} values for {along.size} of '{coordinate}'")
-    if extras:
-        values |= _extras(returned, {*shapes, coordinate}, along)
-    if along is None or coordinate is None or not any(value.ndim for value in values.values()):
+        values[name] = _in_shape(values[name], name, shape, coordinate, grid)
+    if keep_extras:
+        values |= _extra_outputs(returned, {*shapes, coordinate}, grid)
+
+    has_curves = any(value.ndim for value in values.values())
+    if grid is None or coordinate is None or not has_curves:
         return values
-    values[coordinate] = along.reshape(-1)
-    if along is not wanted:
-        values = _ascending(values, coordinate)
+
+    values[coordinate] = grid.reshape(-1)
+    if grid is not wanted:  # The simulator chose its own coordinates.
+        values = _in_ascending_order(values, coordinate)
         if wanted is not None and any(values[name].ndim for name in shapes):
-            require_reach(values[coordinate], wanted, coordinate)
+            _require_reach(values[coordinate], wanted, coordinate)
     return values
 
 
 def at(values: Mapping[str, Array], name: str, coordinate: str | None, where: Array | None) -> Array:
-    """An output at some coordinates, linearly interpolated; or, with none, as a vector of one number."""
+    """Return one of a run's outputs at the coordinates `where`, shape (points,), or raise `RunFailure`.
+
+    A curve is interpolated linearly, and a scalar is repeated. Without `where`, the output must be a scalar, and comes
+    back with the shape (1,).
+    """
     if name not in values:
         raise RunFailure(f"returned no '{name}'")
     value = values[name]
     if value.ndim == 0:
-        return np.full(1 if where is None else len(where), value)
+        count = 1 if where is None else len(where)
+        return np.full(count, value)
+
     if where is None or coordinate is None or coordinate not in values:
         raise RunFailure(f"wrong shape: '{name}' is a curve, where a single number is wanted")
-    require_reach(values[coordinate], where, coordinate)
+    _require_reach(values[coordinate], where, coordinate)
     return np.interp(where, values[coordinate], value)
 
 
 def on_one_coordinate(
     parts: Sequence[dict[str, Array]], needed: Collection[str], coordinate: str | None
 ) -> dict[str, Array]:
-    """Sets of outputs as one. Curves on different coordinates meet on all of those, as far as each reaches."""
+    """Merge several sets of one run's outputs, such as those of several files, into one set.
+
+    The curves are interpolated to all the parts' coordinates, within the range that every part covers. A part that has
+    no curve among the names `needed` gives only its scalars. Of two scalars or curves of one name, the earlier counts.
+    """
     if len(parts) == 1:
         return parts[0]
-    values = {name: value for part in reversed(parts) for name, value in part.items() if not value.ndim}
-    curved = [part for part in parts if any(name in needed and value.ndim for name, value in part.items())]
-    if not curved or coordinate is None:
-        return values
-    along = np.unique(np.concatenate([part[coordinate] for part in curved]))
-    for part in curved:
-        along = along[(along >= part[coordinate][0]) & (along <= part[coordinate][-1])]
-    if not along.size:
+
+    merged: dict[str, Array] = {}
+    for part in reversed(parts):
+        merged |= {name: value for name, value in part.items() if value.ndim == 0}
+
+    curve_parts = [part for part in parts if _has_curve_among(part, needed)]
+    if not curve_parts or coordinate is None:
+        return merged
+
+    grid = _common_grid([part[coordinate] for part in curve_parts])
+    if not grid.size:
         raise RunFailure(f"its curves have no value of '{coordinate}' in common")
-    for part in reversed(curved):
-        values |= {name: np.interp(along, part[coordinate], value) for name, value in part.items() if value.ndim}
-    return values | {coordinate: along}
+    for part in reversed(curve_parts):
+        for name, value in part.items():
+            if value.ndim:
+                merged[name] = np.interp(grid, part[coordinate], value)
+    merged[coordinate] = grid
+    return merged
 
 
-def require_reach(along: Array, wanted: Array, coordinate: str) -> None:
-    """Curves are never extrapolated, beyond the rounding of their last coordinate."""
+def _has_curve_among(values: Mapping[str, Array], names: Collection[str]) -> bool:
+    return any(name in names and value.ndim for name, value in values.items())
+
+
+def _common_grid(grids: Sequence[Array]) -> Array:
+    """Return all the values of some ascending grids that lie within the range of every one of them."""
+    common = np.unique(np.concatenate(grids))
+    for grid in grids:
+        common = common[(common >= grid[0]) & (common <= grid[-1])]
+    return common
+
+
+def _require_reach(grid: Array, wanted: Array, coordinate: str) -> None:
+    """Raise `RunFailure` unless the ascending grid covers the wanted values, but for rounding.
+
+    Curves are never extrapolated.
+    """
     if not len(wanted):
         return
-    slack = 1e-6 * (along[-1] - along[0]) + 1e-12 * abs(along[-1])
-    low, high = wanted.min(), wanted.max()
-    if low < along[0] - slack or high > along[-1] + slack:
+    slack = _SLACK_OF_SPAN * (grid[-1] - grid[0]) + _SLACK_OF_END * abs(grid[-1])
+    low = wanted.min()
+    high = wanted.max()
+    if low < grid[0] - slack or high > grid[-1] + slack:
         raise RunFailure(
-            f"its curves cover {coordinate} = {along[0]:g} to {along[-1]:g}, but {low:g} to {high:g} is wanted"
+            f"its curves cover {coordinate} = {grid[0]:g} to {grid[-1]:g}, but {low:g} to {high:g} is wanted"
         )
 
 
-def _numbers(returned: Any, name: str) -> Array:
+def _finite_array(returned: Any, name: str) -> Array:
+    """Return `returned[name]` as finite floats of shape () or (points,), or raise `RunFailure`."""
     if name not in returned:
-        raise RunFailure(f"returned no '{name}'. {suggest(name, map(str, returned.keys()))}".strip())
+        hint = suggest(name, map(str, returned.keys()))
+        raise RunFailure(f"returned no '{name}'. {hint}".strip())
     raw = returned[name]
-    if isinstance(raw, float) and math.isfinite(raw):
+    if isinstance(raw, float) and math.isfinite(raw):  # The common scalar needs none of the slower checks.
         return np.array(raw)
-    try:
-        value = np.asarray(raw.filled(np.nan) if hasattr(raw, "mask") and hasattr(raw, "filled") else raw)
-        if value.dtype.kind not in "fiub":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise RunFailure(f"'{name}' is not a real number or an array of them: {raw!r:.80}") from None
+
+    value = _real_array(raw)
+    if value is None:
+        raise RunFailure(f"'{name}' is not a real number or an array of them: {raw!r:.80}")
     if value.ndim > 1 or not value.size:
         raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not a number or a 1-D array")
     if not np.isfinite(value).all():
-        raise RunFailure(f"'{name}' holds {'NaN' if np.isnan(value).any() else 'infinity'}")
+        culprit = "NaN" if np.isnan(value).any() else "infinity"
+        raise RunFailure(f"'{name}' holds {culprit}")
     return value.astype(float)
 
 
-def _extras(returned: Any, known: set[str | None], along: Array | None) -> dict[str, Array]:
-    kept: dict[str, Array] = {}
+def _real_array(raw: Any) -> Array | None:
+    """Return `raw` as an array of real numbers, with NaN for masked values, or None if it is nothing of the kind."""
+    try:
+        is_masked = hasattr(raw, "mask") and hasattr(raw, "filled")
+        value = np.asarray(raw.filled(np.nan) if is_masked else raw)
+    except (TypeError, ValueError):
+        return None
+    return value if value.dtype.kind in "fiub" else None
+
+
+def _in_shape(value: Array, name: str, shape: str, coordinate: str | None, grid: Array | None) -> Array:
+    """Return an output as a scalar or as a curve on the grid, or raise `RunFailure` if `shape` does not allow that."""
+    must_be_scalar = shape == "scalar" or grid is None
+    is_grid_one_point = grid is not None and grid.size == 1
+    if value.size == 1 and (must_be_scalar or not is_grid_one_point):
+        value = value.reshape(())
+
+    if value.ndim and must_be_scalar:
+        mend = "`coordinate` under [observations]" if coordinate is None else "`scalar = false` under its output"
+        raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not one number; a curve needs {mend}")
+    is_curve = value.ndim > 0 or shape == "curve"
+    if is_curve and grid is not None and value.size != grid.size:
+        raise RunFailure(f"wrong shape: '{name}' has {value.size} values for {grid.size} of '{coordinate}'")
+    return value
+
+
+def _extra_outputs(returned: Any, asked_for: set[str | None], grid: Array | None) -> dict[str, Array]:
+    """Return the first of the values that were not asked for and that are finite scalars, or curves on the grid."""
+    extras: dict[str, Array] = {}
     for name in returned.keys():  # noqa: SIM118 - not every mapping-like iterates over its keys
-        if isinstance(name, str) and name and name not in known and len(kept) < 32:
-            try:
-                value = _numbers(returned, name)
-            except RunFailure:
-                continue
-            if value.ndim == 0 or (along is not None and value.size == along.size):
-                kept[name] = value
-    return kept
+        if len(extras) == _MAX_EXTRAS:
+            break
+        if not isinstance(name, str) or not name or name in asked_for:
+            continue
+        try:
+            value = _finite_array(returned, name)
+        except RunFailure:
+            continue
+        if value.ndim == 0 or (grid is not None and value.size == grid.size):
+            extras[name] = value
+    return extras
 
 
-def _ascending(values: dict[str, Array], coordinate: str) -> dict[str, Array]:
+def _in_ascending_order(values: dict[str, Array], coordinate: str) -> dict[str, Array]:
+    """Return the outputs with their curves reversed if the coordinate descends. It must not go both ways."""
     steps = np.diff(values[coordinate])
     if (steps >= 0).all():
         return values

@@ -1,4 +1,7 @@
-"""Running a simulator in a long-lived child process, and starting another when it dies."""
+"""Running a simulator in a long-lived child process, and starting another when it dies.
+
+This is the parent's side. The module `child` is the other side, and lists the messages that pass between them.
+"""
 
 import os
 import signal
@@ -17,161 +20,220 @@ from typing import Any
 from calibrant.durations import spoken
 from calibrant.errors import CampaignError, InputError
 from calibrant.simulators.call import Call
-from calibrant.simulators.ending import FROM_OUTSIDE, MARKER, kill_marked, tail, wait_for_own_end
+from calibrant.simulators.ending import (
+    MARKER,
+    OUTSIDE_SIGNAL_PAUSE,
+    OUTSIDE_SIGNALS,
+    kill_marked,
+    pause_in_case_job_ends,
+    tail_of_stream,
+)
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Simulator
 
 Job = Callable[[Call, Any], Any]
+"""A function that the child calls with the loaded simulator and one item."""
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS")
-_PATIENCE = 0.2
-_STARTS = 3
+
+# The seconds between looks at whether a silent child is still alive. A reply ends the wait at once.
+_POLL_SECONDS = 0.2
+# The seconds that a child gets to exit once its channel has closed, so that its exit status can be told.
+_EXIT_SECONDS = 5
+# A child that dies while importing may have been unlucky. If it does so this often, the simulator is blamed.
+_MAX_STARTS = 3
 _PROCESSES_KEPT = 2  # The simulator, and its cheap model.
 
 
 class SimulatorProcess:
+    """A child process that has one simulator loaded. It starts when it is needed, and again after it has died."""
+
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
         self._child: subprocess.Popen[bytes] | None = None
-        self._job: Job | None = None
+        self._last_job: Job | None = None
 
     def each(self, job: Job, items: Sequence[Any], calls: int = 1) -> list[Any]:
-        """`job(call, item)` for each item, or the `RunFailure` in its place. A job makes `calls` calls."""
+        """Have the child do `job(call, item)` for each item, and return the results, with a `RunFailure` for a failure.
+
+        If the child dies or hangs, the item in hand has failed, and a new child does the rest. `calls` is how often the
+        job calls the simulator for one item, which decides how long it may take.
+        """
         results: list[Any] = []
         while len(results) < len(items):
             self.start()
             self._output.truncate(0)
             try:
-                self._channel.send((None if job is self._job else job, items[len(results) :]))
-                self._job = job
+                self._send(job, items[len(results) :])
                 while len(results) < len(items):
-                    state, value = self._receive(self.simulator.patience(calls))
-                    if state == "stopped":
-                        raise value
-                    results.append(value if state == "ok" else RunFailure(value))
+                    results.append(self._receive_result(calls))
             except (EOFError, ConnectionError, TimeoutError) as error:
-                results.append(RunFailure(self._cause_of_death(isinstance(error, TimeoutError))))
+                reason = self._close_and_explain(timed_out=isinstance(error, TimeoutError))
+                results.append(RunFailure(reason))
             except BaseException:
                 self.close()
                 raise
         return results
 
     def start(self) -> None:
-        """Import the simulator, unless it is running. Raises `InputError` if that cannot be done."""
+        """Start the child and have it import the simulator, unless it is running. Raises `InputError` if that fails."""
         if self._child is not None and self._child.poll() is None:
             return
-        for _ in range(_STARTS):
+
+        for _ in range(_MAX_STARTS):
             self.close()
             self._require_unchanged()
             self._spawn()
             try:
                 self._channel.send(self.simulator)
-                state, problem = self._receive(None)
+                state, problem = self._receive(time_limit=None)
             except (EOFError, ConnectionError):
-                problem = f"{self.simulator.folder}: importing {self.simulator.function} {self._cause_of_death(False)}"
+                reason = self._close_and_explain(timed_out=False)
+                problem = f"{self.simulator.folder}: importing {self.simulator.function} {reason}"
                 continue
             if state == "ok":
-                self._require_unchanged()
+                self._require_unchanged()  # A file may have been edited while the child was importing it.
                 return
-            break
+            break  # The import raised an error, which another start would only repeat.
+
         self.close()
         raise InputError(problem)
 
     def close(self) -> None:
         """End the child, and every process that it started."""
-        if self._child is None:
+        child = self._child
+        if child is None:
             return
-        child, self._child, self._job = self._child, None, None
+        self._child = None
+        self._last_job = None
+
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(child.pid, signal.SIGKILL)
         kill_marked(self._marker)
         child.wait()
+
         self._channel.close()
         self._output.close()
         os.close(self._lifeline)
 
     def _spawn(self) -> None:
-        ours, theirs = socket.socketpair()
-        far_end, self._lifeline = os.pipe()
+        """Start a child in a session of its own, with a channel for messages and a file for what it prints.
+
+        Nothing is ever written to the lifeline. That pipe closes when this process dies, and the child is then killed.
+        """
+        parent_socket, child_socket = socket.socketpair()
+        child_lifeline, self._lifeline = os.pipe()
         self._output = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - lives as long as the child
         self._marker = uuid.uuid4().hex
+
         threads = dict.fromkeys(THREAD_VARIABLES, str(_threads_per_rank()))
         program = [sys.executable, "-P", "-u", "-X", "faulthandler", "-m", "calibrant.simulators.child"]
-        with theirs:
+        with child_socket:
             self._child = subprocess.Popen(
-                [*program, str(theirs.fileno()), str(far_end)],
-                pass_fds=(theirs.fileno(), far_end),
+                [*program, str(child_socket.fileno()), str(child_lifeline)],
+                pass_fds=(child_socket.fileno(), child_lifeline),
                 stdin=subprocess.DEVNULL,
                 stdout=self._output,
                 stderr=subprocess.STDOUT,
                 env={**os.environ, **threads, MARKER: self._marker},
                 start_new_session=True,
             )
-        os.close(far_end)
-        self._channel = Connection(ours.detach())
+        os.close(child_lifeline)
+        self._channel = Connection(parent_socket.detach())
 
-    def _receive(self, limit: float | None) -> Any:
-        """The next reply. Processes that the simulator forked hold the channel open, so watch the child too."""
+    def _send(self, job: Job, items: Sequence[Any]) -> None:
+        """Send a request. A job may be large, so it is left out if the child has it from the last request."""
+        new_job = None if job is self._last_job else job
+        self._channel.send((new_job, items))
+        self._last_job = job
+
+    def _receive_result(self, calls: int) -> Any:
+        """Return the next item's result or its `RunFailure`. An error that was no fault of the run is raised."""
+        state, value = self._receive(self.simulator.patience(calls))
+        if state == "stopped":
+            raise value
+        return value if state == "ok" else RunFailure(value)
+
+    def _receive(self, time_limit: float | None) -> Any:
+        """Return the next reply. Raises `EOFError` if the child has died, and `TimeoutError` after so many seconds.
+
+        Processes that the simulator forked hold the channel open, so the child itself is watched too.
+        """
         assert self._child is not None
         began = time.monotonic()
-        while not self._channel.poll(_PATIENCE):
+        while not self._channel.poll(_POLL_SECONDS):
             if self._child.poll() is not None and not self._channel.poll():
                 raise EOFError
-            if limit and time.monotonic() - began > limit:
+            if time_limit and time.monotonic() - began > time_limit:
                 raise TimeoutError
         return self._channel.recv()
 
-    def _cause_of_death(self, timed_out: bool) -> str:
+    def _close_and_explain(self, timed_out: bool) -> str:
+        """Clear up after a child that died or hung, and return how it ended, with the last of what it printed."""
         assert self._child is not None
         with suppress(subprocess.TimeoutExpired):
-            self._child.wait(0 if timed_out else 5)
-        code = self._child.returncode
-        said = tail(self._output).split("\nExtension modules:")[0].strip()
+            self._child.wait(0 if timed_out else _EXIT_SECONDS)
+        status = self._child.returncode
+        # Python's report of a crash ends with a long list of modules, which tells the user nothing.
+        last_output = tail_of_stream(self._output).split("\nExtension modules:")[0].strip()
         self.close()
-        if self.simulator.timeout and (timed_out or code == -signal.SIGALRM):
+
+        if self.simulator.timeout and (timed_out or status == -signal.SIGALRM):
             cause = f"hit the timeout of {spoken(self.simulator.timeout)}"
-        elif code is not None and code < 0:
-            cause = f"was killed by {signal.Signals(-code).name}"
-            if -code in FROM_OUTSIDE:
-                wait_for_own_end(minimum=0.5)
-                cause += " (out of memory?)" * (-code == signal.SIGKILL)
+        elif status is not None and status < 0:
+            fatal_signal = signal.Signals(-status)
+            cause = f"was killed by {fatal_signal.name}"
+            if fatal_signal in OUTSIDE_SIGNALS:
+                pause_in_case_job_ends(minimum=OUTSIDE_SIGNAL_PAUSE)
+            if fatal_signal == signal.SIGKILL:
+                cause += " (out of memory?)"
         else:
-            cause = f"ended its process, with exit status {code}"
-        return f"{cause}\n{said}".strip()
+            cause = f"ended its process, with exit status {status}"
+        return f"{cause}\n{last_output}".strip()
 
     def _require_unchanged(self) -> None:
-        if not (first := self.simulator.folder / next(iter(self.simulator.code), "")).exists():
+        """Raise `CampaignError` unless this node sees the simulator's files as they were when the campaign was read."""
+        first_file = self.simulator.folder / next(iter(self.simulator.code), "")
+        if not first_file.exists():
             raise CampaignError(
-                f"{socket.gethostname()} cannot see {first}. Keep the simulator's files at one path on every node."
+                f"{socket.gethostname()} cannot see {first_file}. Keep the simulator's files at one path on every node."
             )
-        if changed := self.simulator.changed_files():
+
+        changed_files = self.simulator.changed_files()
+        if changed_files:
             self.close()
             raise CampaignError(
-                f"{', '.join(changed)} changed while the campaign was running, so it stopped rather than mix "
+                f"{', '.join(changed_files)} changed while the campaign was running, so it stopped rather than mix "
                 "two simulators. Run it again to choose how to go on."
             )
 
 
 def _threads_per_rank() -> int:
-    return max(1, int(os.environ.get("CALIBRANT_CORES", 1)) // int(os.environ.get("CALIBRANT_RANKS", 1)))
+    """Return how many threads each MPI rank of a run may use: the run's cores, shared among its ranks."""
+    cores = int(os.environ.get("CALIBRANT_CORES", 1))
+    ranks = int(os.environ.get("CALIBRANT_RANKS", 1))
+    return max(1, cores // ranks)
 
 
-_local = threading.local()
+_thread_state = threading.local()
 
 
 def process_for(simulator: Simulator) -> SimulatorProcess:
-    """This thread's process for the simulator, which lasts from one task to the next."""
-    kept: list[SimulatorProcess] = vars(_local).setdefault("processes", [])
-    for process in kept:
+    """Return this thread's process for the simulator, which lasts from one task to the next."""
+    processes: list[SimulatorProcess] = vars(_thread_state).setdefault("processes", [])
+    for process in processes:
         if process.simulator is simulator or process.simulator == simulator:
             return process
-    if len(kept) >= _PROCESSES_KEPT:
-        kept.pop(0).close()
-    kept.append(SimulatorProcess(simulator))
-    return kept[-1]
+
+    if len(processes) >= _PROCESSES_KEPT:
+        oldest = processes.pop(0)
+        oldest.close()
+    process = SimulatorProcess(simulator)
+    processes.append(process)
+    return process
 
 
 def close_processes() -> None:
-    """End this thread's."""
-    for process in vars(_local).pop("processes", []):
+    """End all the simulators' processes that this thread keeps."""
+    for process in vars(_thread_state).pop("processes", []):
         process.close()

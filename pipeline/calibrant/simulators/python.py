@@ -1,4 +1,4 @@
-"""A simulator that is a Python function, and the files that make it what it is."""
+"""A simulator that is a Python function, and finding the user's modules that it imports."""
 
 import ast
 from collections.abc import Iterator, Sequence
@@ -11,36 +11,49 @@ from calibrant.simulators.simulator import Simulator
 
 @dataclass(frozen=True)
 class PythonSimulator(Simulator):
+    """A simulator that is a function in one of the user's Python files."""
+
     file: str
+    """The path of that file, from the campaign's folder."""
 
 
 def local_modules(file: Path) -> set[Path]:
-    """The file, and every module beside it that its import statements reach."""
-    found, todo = {file}, [file]
-    while todo:
-        for module in set(_imported(todo.pop(), file.parent)) - found:
-            found.add(module)
+    """Return the file, and every module beside it that its import statements reach, directly or through others.
+
+    The files are only parsed, so none of the user's code runs.
+    """
+    modules = {file}
+    unread = [file]
+    while unread:
+        imported = set(_imported_files(unread.pop(), file.parent))
+        for module in imported - modules:
+            modules.add(module)
             if module.suffix == ".py":
-                todo.append(module)
-    return found
+                unread.append(module)
+    return modules
 
 
-def _imported(file: Path, root: Path) -> Iterator[Path]:
+def _imported_files(file: Path, root: Path) -> Iterator[Path]:
+    """Yield the existing files that one file's import statements name. Absolute imports are looked for in `root`."""
     try:
         tree = ast.parse(file.read_bytes(), file)
     except SyntaxError as error:
         raise InputError(f"{file}, line {error.lineno}: {error.msg}. Mend the simulator's code.") from None
+
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             for alias in node.names:
-                yield from _resolve(root, alias.name.split("."))
+                yield from _files_along(root, alias.name.split("."))
         elif isinstance(node, ast.ImportFrom):
-            base = file.parents[min(node.level, len(file.parents)) - 1] if node.level else root
+            leading_dots = min(node.level, len(file.parents))
+            folder = file.parents[leading_dots - 1] if leading_dots else root
+            package_parts = node.module.split(".") if node.module else []
             for alias in node.names:
-                yield from _resolve(base, [*(node.module.split(".") if node.module else []), alias.name])
+                yield from _files_along(folder, [*package_parts, alias.name])
 
 
-def _resolve(folder: Path, parts: Sequence[str]) -> Iterator[Path]:
+def _files_along(folder: Path, parts: Sequence[str]) -> Iterator[Path]:
+    """Yield the modules, compiled modules and packages that exist for each part of a dotted name, from `folder` on."""
     for part in parts:
         candidates = [folder / f"{part}.py", folder / f"{part}.so", folder / part / "__init__.py"]
         if part != "*":

@@ -1,9 +1,13 @@
-"""Durable runs, as the driver asks for them: the simulator's outputs at the ledger's rows."""
+"""The driver's side of running the simulator: hand the pending runs to workers, and store what comes back.
+
+The *ledger* is the store's table of runs, with a row for each, which is "pending" until it is "done" or "failed". A
+worker saves its run as a file in the store's *inbox*, and the driver *folds* it from there into the ledger.
+"""
 
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,41 +16,83 @@ from calibrant.arrays import Array
 from calibrant.errors import CampaignError
 from calibrant.executor import Executor, Lost
 from calibrant.simulators.simulator import Simulator
-from calibrant.simulators.task import Bench, Request, perform
+from calibrant.simulators.task import Request, RunContext, perform
 from calibrant.store.ledger import DURATION, KEY, PURPOSE, REASON, STATUS, TABLE, Outcome
 from calibrant.store.records import decode
 from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
 
+Simulate = Callable[[Array, Callable[[int], Array | None]], None]
+"""A function that runs the pending ones among some rows of the ledger, given a function from a row to the values of
+the coordinate that its curves must reach."""
+
 FIRST_RUNS = 10
 """If this many fail before any has worked, the simulator is broken and the campaign stops."""
 
+# Finished runs are folded into the ledger after this long, or once they fill this much memory. They are safe in the
+# inbox meanwhile, so folding less often only trades a stale ledger for fewer writes.
 _FOLD_SECONDS = 3.0
 _FOLD_BYTES = 32 << 20
+# Further failures would flood the log. The ledger has the reasons for all of them.
 _FAILURES_LOGGED = 5
+# The time that a run takes is judged by this many of the latest, so that the estimate follows the campaign.
+_DURATIONS_KEPT = 200
+
+
+@dataclass
+class _Tally:
+    """Counts the runs of one call of `Runner.complete`, and notices a simulator that never works."""
+
+    done: int
+    failed: int
+    trial_rows: set[int] | None
+    """Those of the first rows that have not failed yet, or None if the simulator is not, or no longer, on trial."""
+
+    def add(self, row: int, outcome: Outcome) -> None:
+        """Count a run that has ended, and log it if it is among the first failures."""
+        if not outcome.reason:
+            self.done += 1
+            self.trial_rows = None
+            return
+
+        self.failed += 1
+        if self.failed <= _FAILURES_LOGGED:
+            log.warning("Run %d failed: %s", row, outcome.reason.split("\n")[0])
+        if self.trial_rows is not None:
+            self.trial_rows.discard(row)
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether all the first rows have failed before any run worked."""
+        return self.trial_rows == set()
 
 
 @dataclass
 class Runner:
+    """Makes the ledger's pending runs on the executor's workers, and keeps track of how long a run takes."""
+
     simulator: Simulator
     store: Store
     executor: Executor
     guess: float | None = None
     """The seconds that the user expects a run to take."""
-    _durations: deque[float] = field(default_factory=lambda: deque(maxlen=200))
+    _durations: deque[float] = field(default_factory=lambda: deque(maxlen=_DURATIONS_KEPT))
 
     def __post_init__(self) -> None:
         ledger = self.store.ledger
-        timed = ledger[DURATION][ledger[STATUS] == "done"]
-        self._durations.extend(timed[np.isfinite(timed)].tolist())
+        durations = ledger[DURATION][ledger[STATUS] == "done"]
+        self._durations.extend(durations[np.isfinite(durations)].tolist())
 
     def longest(self) -> float | None:
-        """The seconds to allow for the next run."""
+        """Return the seconds to allow for the next run: the longest of the latest runs, or else the user's guess."""
         return max(self._durations, default=self.guess)
 
     def typical(self) -> float | None:
-        return sum(self._durations) / len(self._durations) if self._durations else self.guess
+        """Return the mean seconds of the latest runs, or else the user's guess."""
+        if not self._durations:
+            return self.guess
+        return sum(self._durations) / len(self._durations)
 
     def complete(
         self,
@@ -54,60 +100,101 @@ class Runner:
         coordinates: Callable[[int], Array | None],
         report: Callable[[int, int], None] = lambda done, failed: None,
     ) -> None:
-        """Run those of the rows that are pending. `report` hears how many of them all are done and failed."""
+        """Run those of the ledger's `rows` that are pending, and store their outcomes.
+
+        `coordinates(row)` gives the values of the coordinate that a run's curves must reach. `report` hears how many of
+        all the rows are done and how many have failed. Raises `CampaignError` if the simulator never works.
+        """
         ledger = self.store.ledger
-        status = ledger[STATUS]
-        todo = list(dict.fromkeys(rows[status[rows] == "pending"].tolist()))
-        done, failed = int((status[rows] == "done").sum()), int((status[rows] == "failed").sum())
-        report(done, failed)
-        # In the ledger's order, not the order of ending: failures are often quick and successes slow.
-        unproven = None if ((status == "done") & (ledger[PURPOSE] != TABLE)).any() else set(todo[:FIRST_RUNS])
-        requests = [Request(ledger[KEY][row], ledger.inputs(row), coordinates(row)) for row in todo]
-        bench = Bench(self.simulator, self.store.inbox, self.store.layout)
-        waiting: dict[int, Outcome] = {}
-        size, folded = 0, time.monotonic()
-        try:
-            for batch in self.executor.map(perform, bench, requests, self.longest) if todo else ():
-                for index, packed in batch:
-                    outcome = waiting[todo[index]] = _unpack(packed)
-                    size += 0 if isinstance(packed, Lost) else len(packed)
-                    if not outcome.reason:
-                        done, unproven = done + 1, None
-                        self._durations.append(outcome.duration)
-                        continue
-                    if (failed := failed + 1) <= _FAILURES_LOGGED:
-                        log.warning("Run %d failed: %s", todo[index], outcome.reason.split("\n")[0])
-                    if unproven is not None:
-                        unproven.discard(todo[index])
-                report(done, failed)
-                if unproven == set() and len(todo) > 1:
-                    break
-                if size > _FOLD_BYTES or time.monotonic() - folded > _FOLD_SECONDS:
-                    self._fold(waiting)
-                    size, folded = 0, time.monotonic()
-        finally:
-            self._fold(waiting)
-        if unproven == set() and len(todo) > 1:
-            raise self.broken(todo[:FIRST_RUNS])
+        status = ledger[STATUS][rows]
+        pending = list(dict.fromkeys(rows[status == "pending"].tolist()))
+        done_count = int((status == "done").sum())
+        failed_count = int((status == "failed").sum())
+        report(done_count, failed_count)
+
+        tally = _Tally(done_count, failed_count, self._trial_rows(pending))
+        requests = [Request(ledger[KEY][row], ledger.inputs(row), coordinates(row)) for row in pending]
+        self._run_and_store(pending, requests, tally, report)
+        if tally.is_broken:
+            raise self.broken(pending[:FIRST_RUNS])
 
     def broken(self, rows: list[int]) -> CampaignError:
+        """Return the error that stops the campaign because these rows failed, with the first's inputs and reason."""
         ledger = self.store.ledger
-        inputs = ", ".join(f"{name}={value!r}" for name, value in ledger.inputs(rows[0]).items())
-        which = f"the first {len(rows)} runs all failed, so the campaign stopped" if rows[1:] else "the run failed"
-        name, folder = self.simulator.function, self.store.layout.run_folders / ledger[KEY][rows[0]]
-        call = f"{name}({inputs})" if name.isidentifier() and not folder.exists() else f"`{name}` at {inputs}"
-        kept = f"\nIts folder is {folder}" * folder.exists()
-        return CampaignError(f"{which}. {call}:\n{ledger[REASON][rows[0]]}{kept}")
+        first_row = rows[0]
+        headline = "the run failed"
+        if len(rows) > 1:
+            headline = f"the first {len(rows)} runs all failed, so the campaign stopped"
 
-    def _fold(self, waiting: dict[int, Outcome]) -> None:
-        self.store.fold(waiting, [self.store.ledger[KEY][row] for row in waiting])
-        waiting.clear()
+        function = self.simulator.function
+        inputs = ", ".join(f"{name}={value!r}" for name, value in ledger.inputs(first_row).items())
+        folder = self.store.layout.run_folders / ledger[KEY][first_row]
+        has_folder = folder.exists()
+        is_python = function.isidentifier() and not has_folder
+        call = f"{function}({inputs})" if is_python else f"`{function}` at {inputs}"
+
+        message = f"{headline}. {call}:\n{ledger[REASON][first_row]}"
+        if has_folder:
+            message += f"\nIts folder is {folder}"
+        return CampaignError(message)
+
+    def _trial_rows(self, pending: list[int]) -> set[int] | None:
+        """Return the rows whose failure shows the simulator to be broken; None if it has worked, or for a single run.
+
+        They are the first in the ledger's order, not in the order of ending: failures are often quick and successes
+        slow.
+        """
+        ledger = self.store.ledger
+        has_worked = ((ledger[STATUS] == "done") & (ledger[PURPOSE] != TABLE)).any()
+        if has_worked or len(pending) <= 1:
+            return None
+        return set(pending[:FIRST_RUNS])
+
+    def _run_and_store(
+        self, pending: list[int], requests: list[Request], tally: _Tally, report: Callable[[int, int], None]
+    ) -> None:
+        """Make the request of each pending row, and store outcomes as they come. Stop if the simulator is broken."""
+        unfolded: dict[int, Outcome] = {}
+        unfolded_bytes = 0
+        last_fold = time.monotonic()
+        try:
+            for batch in self._batches(requests):
+                for index, packed in batch:
+                    row = pending[index]
+                    outcome = _unpack(packed)
+                    unfolded[row] = outcome
+                    if not isinstance(packed, Lost):
+                        unfolded_bytes += len(packed)
+                    if not outcome.reason:
+                        self._durations.append(outcome.duration)
+                    tally.add(row, outcome)
+
+                report(tally.done, tally.failed)
+                if tally.is_broken:
+                    break
+                if unfolded_bytes > _FOLD_BYTES or time.monotonic() - last_fold > _FOLD_SECONDS:
+                    self._fold(unfolded)
+                    unfolded_bytes = 0
+                    last_fold = time.monotonic()
+        finally:
+            self._fold(unfolded)
+
+    def _batches(self, requests: list[Request]) -> Iterable[list[tuple[int, bytes | Lost]]]:
+        """Hand the requests to the workers, and return batches of (request's index, packed outcome) as runs end."""
+        if not requests:
+            return ()
+        context = RunContext(self.simulator, self.store.inbox, self.store.layout)
+        return self.executor.map(perform, context, requests, self.longest)
+
+    def _fold(self, outcomes: dict[int, Outcome]) -> None:
+        """Write the outcomes into their rows of the ledger, and remove them from the inbox and from `outcomes`."""
+        keys = [self.store.ledger[KEY][row] for row in outcomes]
+        self.store.fold(outcomes, keys)
+        outcomes.clear()
 
 
 def _unpack(packed: bytes | Lost) -> Outcome:
+    """Return the outcome that a worker sent, or a failure if the run lost its worker too often."""
     if isinstance(packed, Lost):
         return Outcome(reason=f"lost its worker {packed.times} times; it may exhaust the job's memory", tries=0)
     return Outcome(**decode(packed)["outcome"])
-
-
-Simulate = Callable[[Array, Callable[[int], Array | None]], None]

@@ -1,4 +1,4 @@
-"""Checking, before any run, that the function takes what the campaign gives."""
+"""Checking, before any run, that the simulator takes what the campaign gives."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,18 @@ from calibrant.simulators.simulator import Simulator
 
 
 def examine(simulator: Simulator, names: Sequence[str], columns: frozenset[str] = frozenset()) -> bool:
-    """Import the simulator, check that it takes `names`, and say whether it takes the coordinate."""
+    """Import the simulator in a process of its own, check its arguments, and return whether it takes the coordinate.
+
+    `names` are the campaign's parameters and controls, and `columns` are those of the observations. Raises `InputError`
+    if the function refuses one of the names, needs another, or would keep its default for one of the columns.
+    """
     process = SimulatorProcess(simulator)
     try:
-        (answer,) = process.each(jobs.bind, [(list(names), columns)])
+        (answer,) = process.each(jobs.check_arguments, [(list(names), columns)])
     finally:
         process.close()
+
     if isinstance(answer, RunFailure):
-        raise InputError(f"{simulator.folder / getattr(simulator, 'file', '')}: {simulator.function}() {answer}")
+        place = simulator.folder / getattr(simulator, "file", "")
+        raise InputError(f"{place}: {simulator.function}() {answer}")
     return bool(answer)

@@ -1,4 +1,4 @@
-"""What every kind of simulator has: the files that make it what it is, and the outputs wanted of it."""
+"""What every kind of simulator has: the files that its results depend on, and the outputs wanted of it."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -10,69 +10,97 @@ from calibrant.errors import InputError
 from calibrant.hashing import digest, file_digest
 
 Inputs = Mapping[str, float | str]
+"""The values of parameters and controls, by name. Only a control can be text."""
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """By itself it stands for none: a campaign that has only a table of runs."""
+    """The description of a simulator, which is sent to workers. It holds none of the user's code.
+
+    `PythonSimulator` and `Program` extend it. By itself it stands for no simulator, in a campaign that has only a table
+    of runs.
+    """
 
     folder: Path
-    """The campaign's."""
+    """The campaign's folder."""
     function: str
     """What is called: a Python function's name, or a command."""
     coordinate: str | None
+    """The name of what the curves run along, such as time."""
     outputs: Mapping[str, str]
     """Each output's shape: "scalar", "curve" or "either"."""
     timeout: float | None
+    """The seconds after which a run fails."""
     retries: int
+    """The further tries that a run gets before it counts as failed."""
     code: Mapping[str, str]
-    """The digests of its program, of its templates, of the modules that it imports, and of the campaign's `files`."""
+    """The digests, by path from `folder`, of its program, templates and modules, and of the campaign's `files`."""
     case_files: Mapping[str, str]
-    """The digests of the files that text controls name."""
+    """The digests, by path from `folder`, of the files that text controls name."""
 
     @property
     def exists(self) -> bool:
+        """Whether there is anything to run, and not only a table of runs."""
         return bool(self.function)
 
     @property
     def identity(self) -> dict[str, object]:
-        """What its runs depend on."""
+        """What its runs depend on. The store records this, to notice when the simulator changes."""
         return {"function": self.function, "code": dict(self.code), "case_files": dict(self.case_files)}
 
     @property
     def fingerprint(self) -> dict[str, object]:
-        """What its stored outputs depend on: the runs, and how they were read."""
+        """What its stored outputs depend on: the runs, and for a program also how they were read."""
         return self.identity
 
     @cached_property
     def digest(self) -> str:
+        """A short name for this version of the simulator, which is stored with each run that it makes."""
         return digest(self.function, self.code)[:12]
 
     def patience(self, calls: int) -> float | None:
-        """The seconds after which its process counts as hung, though it has not met its timeout by itself."""
-        return self.timeout and 2 * calls * self.timeout + 5
+        """Return the seconds after which its process counts as hung in a job of so many calls, or None for never.
+
+        The process enforces the timeout by itself. This generous limit is only for a simulator that defeats that.
+        """
+        if not self.timeout:
+            return None
+        return 2 * calls * self.timeout + 5
 
     def changed_files(self) -> list[str]:
-        """The files that are no longer what they were when the campaign was read."""
-        return [
-            name
-            for name, known in {**self.code, **self.case_files}.items()
-            if not (self.folder / name).is_file() or file_digest(self.folder / name) != known
-        ]
+        """Return the names of the files that are no longer what they were when the campaign was read."""
+        changed = []
+        for name, recorded_digest in {**self.code, **self.case_files}.items():
+            path = self.folder / name
+            if not path.is_file() or file_digest(path) != recorded_digest:
+                changed.append(name)
+        return changed
+
+
+def names_a_file(folder: Path, text: str | Path) -> bool:
+    """Return whether the text is the path of a file, from `folder`. A text that is too long for a path is none."""
+    return os.path.isfile(folder / text)  # noqa: PTH113 - Path.is_file raises for a long text
 
 
 def named_files(folder: Path, texts: Iterable[str]) -> dict[str, str]:
-    """The digests of those texts that name a file."""
-    return digests(folder, [folder / text for text in texts if os.path.isfile(folder / text)])  # noqa: PTH113 - a long text must not raise
+    """Return the digests of the files that some of the texts name, by their paths from `folder`."""
+    paths = [folder / text for text in texts if names_a_file(folder, text)]
+    return file_digests(folder, paths)
 
 
-def digests(folder: Path, paths: Iterable[Path]) -> dict[str, str]:
-    found = {}
+def file_digests(folder: Path, paths: Iterable[Path]) -> dict[str, str]:
+    """Return the digests of some files, and of all the files in some folders, by their paths from `folder`."""
+    digests = {}
     for path in paths:
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            if file.is_file() and "__pycache__" not in file.parts:
-                try:
-                    found[os.path.relpath(file, folder)] = file_digest(file)
-                except OSError as error:
-                    raise InputError(f"{file}: cannot be read ({error.strerror}). Check its permissions.") from None
-    return found
+        for file in sorted(files_under(path)):
+            try:
+                digests[os.path.relpath(file, folder)] = file_digest(file)
+            except OSError as error:
+                raise InputError(f"{file}: cannot be read ({error.strerror}). Check its permissions.") from None
+    return digests
+
+
+def files_under(path: Path) -> list[Path]:
+    """Return the file itself, or all the files in a folder at any depth, without Python's cached bytecode."""
+    candidates = path.rglob("*") if path.is_dir() else [path]
+    return [file for file in candidates if file.is_file() and "__pycache__" not in file.parts]

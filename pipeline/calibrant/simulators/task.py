@@ -1,4 +1,8 @@
-"""One durable run, as a worker does it: look for its result, claim it, run it, save it."""
+"""A worker's side of one stored run: look for its result, claim it, run it, save it.
+
+A *claim* is a file that a worker keeps fresh while it makes a run, so that no other worker makes the same run. The
+*inbox* is the folder in the store where a worker saves a finished run for the driver.
+"""
 
 import socket
 import time
@@ -9,7 +13,7 @@ from dataclasses import dataclass
 from calibrant.arrays import Array
 from calibrant.simulators import jobs
 from calibrant.simulators.call import Slot
-from calibrant.simulators.ending import wait_for_own_end
+from calibrant.simulators.ending import pause_in_case_job_ends
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import Simulator
@@ -18,55 +22,75 @@ from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import Outcome
 
+# The seconds between looks at a run that another worker has claimed.
+_CLAIM_POLL_SECONDS = 0.2
+# A run that ends within this many seconds needs no claim: no other driver can start as soon as that.
+_CLAIM_DELAY_SECONDS = 0.1
+
 
 @dataclass(frozen=True)
 class Request:
+    """One run that the driver asks for."""
+
     key: str
+    """The run's name in the store."""
     inputs: Mapping[str, float | str]
     coordinates: Array | None
+    """The values of the coordinate that its curves must reach, shape (points,)."""
 
 
 @dataclass(frozen=True)
-class Bench:
-    """What all of a campaign's runs share."""
+class RunContext:
+    """What all of a campaign's runs share: the simulator, and the places in the store."""
 
     simulator: Simulator
     inbox: Inbox
     layout: Layout
 
 
-def perform(bench: Bench, request: Request) -> bytes:
-    """The run's packed outcome. It is in the inbox by now, if this node can write there."""
-    claim = bench.layout.claims / request.key
+def perform(context: RunContext, request: Request) -> bytes:
+    """Make a run unless it has been made already, and return its packed outcome.
+
+    The outcome is saved in the inbox before this returns, if this node can write there.
+    """
+    claim = context.layout.claims / request.key
     while True:
-        # A worker of an earlier driver may be in the middle of this very run. It saves before it lets go.
-        taken = living(claim)
-        if saved := bench.inbox.get(request.key):
+        # A worker of an earlier driver may be in the middle of this very run. It saves before it lets go, so look at
+        # the claim first and at the inbox second.
+        claimant = living(claim)
+        saved = context.inbox.get(request.key)
+        if saved:
             return saved
-        if not taken:
+        if not claimant:
             break
-        time.sleep(0.2)
-    process_for(bench.simulator).start()
-    with Heartbeat(claim, delay=0.1):  # No other driver can start as soon as that.
-        packed = bench.inbox.pack(request.key, vars(simulate(bench.simulator, request, bench.layout)))
+        time.sleep(_CLAIM_POLL_SECONDS)
+
+    process_for(context.simulator).start()
+    with Heartbeat(claim, delay=_CLAIM_DELAY_SECONDS):
+        outcome = simulate(context.simulator, request, context.layout)
+        packed = context.inbox.pack(request.key, vars(outcome))
         with suppress(OSError):  # The result still reaches the driver, which stops if it cannot save either.
-            bench.inbox.put(request.key, packed)
+            context.inbox.put(request.key, packed)
     return packed
 
 
 def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
-    process, slot = process_for(simulator), Slot.of(layout, request.key)
+    """Run the simulator until it works or its retries are spent, and return the outcome of the last try."""
+    process = process_for(simulator)
+    slot = Slot.of(layout, request.key)
     tries = 0
     while True:
-        process.start()
-        tries, began = tries + 1, time.perf_counter()
+        process.start()  # Before the clock starts, so that importing the simulator is not timed.
+        tries += 1
+        began = time.perf_counter()
         (result,) = process.each(jobs.run, [(request.inputs, request.coordinates, slot)])
         duration = time.perf_counter() - began
         if not isinstance(result, RunFailure):
             return Outcome(result, "", duration, tries, simulator.digest)
-        wait_for_own_end()
+
+        pause_in_case_job_ends()
         if tries > simulator.retries:
-            reason = str(result).encode(errors="replace").decode()
+            reason = str(result).encode(errors="replace").decode()  # The store can hold only valid UTF-8.
             return Outcome({}, reason, duration, tries, simulator.digest)
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import calibrant
 from calibrant import InputError
 from calibrant.report.status import progress
-from calibrant.simulators.external.templates import fitted
+from calibrant.simulators.external.templates.pest import fitted
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.task import Request, simulate
 from calibrant.store.layout import Layout

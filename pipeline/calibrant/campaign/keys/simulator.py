@@ -1,4 +1,4 @@
-"""The keys of a campaign file's [simulator]."""
+"""The keys of a campaign file's [simulator]. docs/programs.md describes those of programs for the user."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -6,31 +6,47 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from calibrant.campaign.keys.source import Duration, Section, listed
+from calibrant.simulators.external.formats import FORMAT_NAMES
 
-_OF_PROGRAMS = ("templates", "scratch", "keep", "results")
+_PROGRAM_KEYS = ("templates", "scratch", "keep", "results")
 
 
 class ResultKeys(Section):
+    """One entry of `results`: a file that the program writes, and how to read it."""
+
     file: str | None = None
-    format: Literal["table", "json", "numpy", "netcdf"] | None = None
+    """Its path in the run's folder. By default the standard output, or for `python` the whole folder."""
+    format: Literal[*FORMAT_NAMES] | None = None  # type: ignore[valid-type]
+    """By default, the file's extension decides."""
     columns: dict[str, Any] = Field(default_factory=dict)
+    """For an output or the coordinate, its name in the file, or its column's number from 1."""
     pattern: Any = None
+    """A regular expression with a named group for each output, or a table with one expression for each."""
     python: str | None = None
+    """The user's own function that reads the file, as "FILE:FUNCTION"."""
     after: str | None = None
+    """Read only below the last line that holds this text."""
     before: str | None = None
+    """Read only above the next line that holds this text."""
     row: int | None = None
+    """Which value counts where a scalar was written several times: from 1, or from -1 for the last."""
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _check(self) -> Self:
+        """Refuse more than one way of finding the values, and columns, rows or patterns that make no sense."""
         ways = [key for key in ("python", "pattern", "columns") if getattr(self, key)]
         if len(ways) > 1:
             raise ValueError(f"'{ways[0]}' cannot go with '{ways[1]}'. Remove one of them")
+
         for name, column in self.columns.items():
-            if not (isinstance(column, str) or (type(column) is int and column > 0)):
+            is_column_number = type(column) is int and column > 0  # `isinstance` would let `true` pass.
+            if not isinstance(column, str) and not is_column_number:
                 raise ValueError(f"the column of '{name}' is {column!r}. Give its name, or its number from 1")
         if self.row == 0:
             raise ValueError("rows count from 1, or from -1 for the last")
-        for pattern in self.pattern.values() if isinstance(self.pattern, dict) else [self.pattern or ""]:
+
+        patterns = self.pattern.values() if isinstance(self.pattern, dict) else [self.pattern or ""]
+        for pattern in patterns:
             try:
                 re.compile(pattern)
             except (re.error, TypeError) as error:
@@ -39,51 +55,92 @@ class ResultKeys(Section):
 
 
 class TableKeys(Section):
+    """The keys of `table`, which names runs that exist already."""
+
     inputs: str
+    """The file or store with the runs' inputs, and with their outputs too unless `outputs` is given."""
     outputs: str | None = None
+    """A second file, with the runs' outputs."""
     coordinates: list[float] | None = None
+    """The values of the coordinate at which the curves lie, where the files do not say."""
 
 
-def _as(key: str) -> BeforeValidator:
-    """Text alone stands for this key."""
+def _text_stands_for(key: str) -> BeforeValidator:
+    """Return a validator that lets text alone stand for a table with just this key."""
     return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
 
 
+def _scratch_from_flag(value: Any) -> Any:
+    """Read `true` as the node's temporary folder, and `false` or an empty text as no scratch folder."""
+    if value is True:
+        return "$TMPDIR"
+    return value or None
+
+
+def _keep_from_flag(value: Any) -> Any:
+    return "all" if value is True else value
+
+
 class SimulatorKeys(Section):
+    """The keys of [simulator]. It has at most one of `python`, `command` and `dakota`, and without any a `table`."""
+
     python: str | None = None
+    """A Python function, as "FILE:FUNCTION"."""
     command: Any = None
+    """A program: text for a shell, or a list of arguments."""
     dakota: str | None = None
-    table: Annotated[TableKeys, _as("inputs")] | None = None
+    """The command of a Dakota driver."""
+    table: Annotated[TableKeys, _text_stands_for("inputs")] | None = None
     templates: dict[str, str] = Field(default_factory=dict)
-    results: Annotated[list[Annotated[ResultKeys, _as("file")]], BeforeValidator(listed)] | None = None
+    """The file of each template, by the name of the input file that it makes."""
+    results: Annotated[list[Annotated[ResultKeys, _text_stands_for("file")]], BeforeValidator(listed)] | None = None
     files: list[str] = Field(default_factory=list)
-    scratch: Annotated[str | None, BeforeValidator(lambda value: "$TMPDIR" if value is True else value or None)] = None
-    keep: Annotated[Literal["failed", "results", "all"], BeforeValidator(lambda v: "all" if v is True else v)] = (
-        "results"
-    )
+    """Other files or folders that the results depend on. A program's runs each get them."""
+    scratch: Annotated[str | None, BeforeValidator(_scratch_from_flag)] = None
+    """Where the runs' folders are made, if not in the store."""
+    keep: Annotated[Literal["failed", "results", "all"], BeforeValidator(_keep_from_flag)] = "results"
+    """What the store keeps: the folders of "failed" runs, also an archive of each run's "results", or "all" folders."""
     timeout: Duration | None = None
+    """The seconds after which a run fails."""
     retries: int = Field(default=0, ge=0)
+    """The further tries that a run gets before it counts as failed."""
     duration: Duration | None = None
+    """The seconds that a run is expected to take, until one has been timed."""
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _check(self) -> Self:
+        """Refuse anything but one kind of simulator with the keys that suit it."""
         kinds = [key for key in ("python", "command", "dakota") if getattr(self, key) is not None]
         if len(kinds) > 1:
             raise ValueError(f"'{kinds[0]}' cannot go with '{kinds[1]}'. Remove one of them")
         if not kinds and not self.table:
             raise ValueError('give `python = "FILE:FUNCTION"`, a `command`, a `dakota` driver or a `table` of runs')
-        words = listed(self.dakota if self.command is None else self.command)
-        is_program = kinds not in ([], ["python"])
-        if is_program and not (words and all(isinstance(word, str) for word in words) and words[0].strip()):
+
+        is_program = self.command is not None or self.dakota is not None
+        if is_program and not _is_command(getattr(self, kinds[0])):
             raise ValueError(f'write {kinds[0]} as text, like "./solver input.dat"')
-        for key in _OF_PROGRAMS:
-            if key in self.model_fields_set and (not is_program or (key == "results" and self.dakota)):
+
+        for key in _PROGRAM_KEYS:
+            is_allowed = self.command is not None if key == "results" else is_program
+            if key in self.model_fields_set and not is_allowed:
                 raise ValueError(f"'{key}' goes only with a `command`. Remove it")
         if self.command and not self.results:
             raise ValueError('say where the command leaves its outputs, like results = "out.csv"')
         return self
 
     def __str__(self) -> str:
+        """Name the simulator and the table of runs, whichever there are, for a message."""
         command = " ".join(self.command) if isinstance(self.command, list) else self.command
-        parts = [self.python or command or self.dakota, f"the runs in {self.table.inputs}" if self.table else ""]
-        return " and ".join(filter(None, parts))
+        simulator = self.python or command or self.dakota
+        parts = [simulator] if simulator else []
+        if self.table:
+            parts.append(f"the runs in {self.table.inputs}")
+        return " and ".join(parts)
+
+
+def _is_command(command: Any) -> bool:
+    """Return whether this is text, or a list of texts, that begins with more than blanks."""
+    words = listed(command)
+    if not words or not all(isinstance(word, str) for word in words):
+        return False
+    return bool(words[0].strip())

@@ -1,4 +1,4 @@
-"""What a run of a program is given: its command and its input files."""
+"""A program's *deck*: the command and the input files that a run is given."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -6,54 +6,85 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any, NamedTuple
 
 from calibrant.errors import InputError
-from calibrant.simulators.external.templates import Jinja, Template, shell_command
+from calibrant.simulators.external.templates.files import Template
+from calibrant.simulators.external.templates.jinja import JinjaTemplate
+from calibrant.simulators.external.templates.shell import shell_command
 from calibrant.simulators.simulator import Inputs
 
+# A deck that shows a relative change as small as this has the number in full: a float has 15 to 17 digits.
+_TINY_CHANGE = 1e-14
+_MAX_ROUNDED_DIGITS = 14
+# A deck that does not even show a relative change as large as this does not use the number.
+_HUGE_CHANGE = 1e9
 
-class Written(NamedTuple):
+
+class WrittenDeck(NamedTuple):
+    """The deck of one run, with the values filled in."""
+
     words: list[str]
+    """The program to start, and its arguments."""
     variables: dict[str, str]
+    """The environment variables that the command needs."""
     files: dict[str, str]
+    """The text of each input file, by its name in the run's folder."""
 
 
 @dataclass(frozen=True)
 class Deck:
-    command: tuple[Jinja, ...]
-    """One for a shell, or one for each argument."""
-    templates: Mapping[str, Template]
-    """By the name of the file that each makes."""
+    """The templates of a program's command and input files."""
 
-    def write(self, values: Mapping[str, Any]) -> Written:
-        words, variables = [word.render(values) for word in self.command], dict[str, str]()
+    command: tuple[JinjaTemplate, ...]
+    """One template for a command that a shell runs, or else one for each argument."""
+    templates: Mapping[str, Template]
+    """The templates of the input files, by the name of the file that each makes."""
+
+    def write(self, values: Mapping[str, Any]) -> WrittenDeck:
+        """Return the deck with the values filled in. Raises `InputError` if a template cannot take them."""
+        words = [word.render(values) for word in self.command]
+        variables: dict[str, str] = {}
         if self.command[0].is_shell:
             command, variables = shell_command(words[0])
             words = ["/bin/sh", "-c", command]
-        return Written(words, variables, {name: template.render(values) for name, template in self.templates.items()})
 
-    def is_same(self, values: Mapping[str, Any], deck: Written) -> bool:
+        files = {name: template.render(values) for name, template in self.templates.items()}
+        return WrittenDeck(words, variables, files)
+
+    def is_same(self, values: Mapping[str, Any], written: WrittenDeck) -> bool:
+        """Return whether the values give just this written deck. Values that a template cannot take do not."""
         try:
-            return self.write(values) == deck
+            return self.write(values) == written
         except InputError:
             return False
 
-    def as_written(self, inputs: Inputs, others: Mapping[str, Any]) -> Inputs:
-        """Each number replaced by the shortest one that gives the same deck, which is what a format wrote."""
-        rounded = dict(inputs)
-        deck = self.write({**others, **inputs})
+    def as_written(self, inputs: Inputs, other_values: Mapping[str, Any]) -> Inputs:
+        """Return the inputs as the templates' formats round them. `other_values` is what else the templates see.
 
-        def is_same(name: str, value: float) -> bool:
-            return self.is_same({**others, **rounded, name: value}, deck)
+        Each number is replaced by the shortest one that gives the same deck, which is the one that a format wrote.
+        """
+        rounded = dict(inputs)
+        written = self.write({**other_values, **inputs})
+
+        def gives_same_deck(name: str, value: float) -> bool:
+            return self.is_same({**other_values, **rounded, name: value}, written)
 
         for name, value in inputs.items():
-            if isinstance(value, str) or not is_same(name, value * (1 + 1e-14)):
+            if isinstance(value, str):
                 continue
-            if not is_same(name, value + 1e9 * (abs(value) + 1)):  # Else this run does not use it.
-                rounded[name] = next((short for short in _shorter(value) if is_same(name, short)), value)
+            if not gives_same_deck(name, value * (1 + _TINY_CHANGE)):
+                continue  # It is written in full.
+            if gives_same_deck(name, value + _HUGE_CHANGE * (abs(value) + 1)):
+                continue  # This run does not use it.
+            for rounding in _roundings(value):
+                if gives_same_deck(name, rounding):
+                    rounded[name] = rounding
+                    break
         return rounded
 
 
-def _shorter(value: float) -> Iterator[float]:
+def _roundings(value: float) -> Iterator[float]:
+    """Yield zero, and then the value rounded down and up to ever more significant digits, the nearer of each first."""
     yield 0.0
-    for digits in range(1, 15):
-        ends = (float(Context(digits, way).create_decimal(repr(value))) for way in (ROUND_FLOOR, ROUND_CEILING))
-        yield from sorted(ends, key=lambda end: abs(end - value))
+    for digits in range(1, _MAX_ROUNDED_DIGITS + 1):
+        below = float(Context(digits, ROUND_FLOOR).create_decimal(repr(value)))
+        above = float(Context(digits, ROUND_CEILING).create_decimal(repr(value)))
+        yield from sorted([below, above], key=lambda rounding: abs(rounding - value))

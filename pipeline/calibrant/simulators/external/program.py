@@ -13,56 +13,84 @@ from calibrant.simulators.external.deck import Deck
 from calibrant.simulators.external.results import Reader
 from calibrant.simulators.simulator import Inputs, Simulator
 
+# The seconds that a run may spend on copying and reading files. It is generous, since it only has to catch a hang.
+_FILE_HANDLING_SECONDS = 3600
+
 
 @dataclass(frozen=True)
 class Program(Simulator):
+    """The description of a simulator that runs as a command, in a new folder for each run."""
+
     deck: Deck
+    """The templates of its command and input files."""
     dakota: Dakota | None
+    """If it is a Dakota driver, what its parameters and results files hold."""
     placed: Mapping[str, Path]
-    """What each run's folder is given, by its name there."""
+    """The files that are copied or linked into each run's folder, by their names there."""
     readers: tuple[Reader, ...]
+    """How each result file is read. A Dakota driver has none."""
     reader_code: Mapping[str, str]
+    """The digests of the user's Python files that read results, by path."""
     takes_coordinate: bool
+    """Whether a template uses the wanted values of the coordinate."""
     grids: Mapping[str, tuple[float, ...]]
-    """By `case_name`: where the values of a curve lie that comes without a coordinate and was given none."""
+    """The measured values of the coordinate for each case, by `case_name`."""
     scratch: str | None
+    """Where the runs' folders are made, if not in the store. It may hold environment variables."""
     keep: str
+    """What the store keeps: the folders of "failed" runs, also an archive of each run's "results", or "all" folders."""
 
     @property
     def identity(self) -> dict[str, object]:
-        targets = {name: Path(template.place).name for name, template in self.deck.templates.items()}
-        return {**super().identity, "setup": digest(targets, self.dakota and self.dakota.variables)}
+        """What its runs depend on, including which file each template makes, and the order of Dakota's variables."""
+        template_names = {target: Path(template.place).name for target, template in self.deck.templates.items()}
+        dakota_variables = self.dakota.variables if self.dakota else None
+        return {**super().identity, "setup": digest(template_names, dakota_variables)}
 
     @cached_property
     def reading(self) -> str:
-        """Stands for how the result files are read."""
+        """A digest of how the result files are read. When it changes, stored runs are read again, not run again."""
         return digest(self.readers, self.reader_code, self.coordinate, self.dakota)
 
     @property
     def fingerprint(self) -> dict[str, object]:
+        """What its stored outputs depend on: the runs, and how they were read."""
         return {**self.identity, "reading": self.reading}
 
     def as_run(self, inputs: Inputs) -> Inputs:
-        """The inputs as the program will read them."""
-        return self.deck.as_written(inputs, self.values({}, self.grid(inputs)))
+        """Return the inputs as the program will read them, after any rounding by the templates' formats."""
+        coordinate_values = self.template_values({}, self.measured_coordinates(inputs))
+        return self.deck.as_written(inputs, coordinate_values)
 
     def patience(self, calls: int) -> float | None:
-        """The timeout is the command's. Copying and reading its files may take long besides."""
-        return self.timeout and calls * (self.timeout + 3600)
+        """Return the seconds after which its process counts as hung in a job of so many calls, or None for never.
 
-    def grid(self, inputs: Inputs) -> tuple[float, ...] | None:
-        return self.grids.get(case_name(inputs), next(iter(self.grids.values()), None))
+        The timeout is the command's alone. Copying and reading its files may take long besides.
+        """
+        if not self.timeout:
+            return None
+        return calls * (self.timeout + _FILE_HANDLING_SECONDS)
 
-    def values(self, inputs: Inputs, wanted: Array | tuple[float, ...] | None) -> dict[str, Any]:
-        """What templates see. A file outside the campaign's folder is not placed, so it goes by its full path."""
+    def measured_coordinates(self, inputs: Inputs) -> tuple[float, ...] | None:
+        """Return the measured values of the coordinate for these inputs' text controls, or else for the first case."""
+        first_grid = next(iter(self.grids.values()), None)
+        return self.grids.get(case_name(inputs), first_grid)
+
+    def template_values(self, inputs: Inputs, wanted: Array | tuple[float, ...] | None) -> dict[str, Any]:
+        """Return what the templates see: the inputs, and the `wanted` values of the coordinate if they use it.
+
+        A file outside the campaign's folder is not placed in the run's, so a text that names one becomes its full path.
+        """
         values: dict[str, Any] = dict(inputs)
-        for name, value in values.items():
+        for name, value in inputs.items():
             if isinstance(value, str) and ".." in Path(value).parts and (self.folder / value).is_file():
                 values[name] = str((self.folder / value).resolve())
         if self.takes_coordinate and wanted is not None:
-            values[str(self.coordinate)] = [float(one) for one in wanted]
+            values[str(self.coordinate)] = [float(point) for point in wanted]
         return values
 
 
 def case_name(inputs: Inputs) -> str:
-    return digest({name: value for name, value in inputs.items() if isinstance(value, str)})
+    """Return a name for the inputs' *case*, which is the combination of their text controls' values."""
+    text_controls = {name: value for name, value in inputs.items() if isinstance(value, str)}
+    return digest(text_controls)

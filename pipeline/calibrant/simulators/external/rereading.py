@@ -1,4 +1,7 @@
-"""Reading the stored runs' result files again when the campaign's way of reading them has changed."""
+"""Reading the stored runs' result files again when the campaign's way of reading them has changed.
+
+Runs go by their rows in the store's ledger of runs. A run's `Slot` names its kept folder and its archive of results.
+"""
 
 import logging
 import shutil
@@ -14,50 +17,89 @@ from calibrant.simulators.call import Slot
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
-from calibrant.store.ledger import DURATION, KEY, PURPOSE, SIMULATOR, STATUS, TABLE, TRIES, Outcome
+from calibrant.store.ledger import DURATION, KEY, PURPOSE, SIMULATOR, STATUS, TABLE, TRIES, Ledger, Outcome
 from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 256
+# Runs are read and recorded this many at a time, which trades memory against the number of writes.
+_BATCH_RUNS = 256
+# If this many finished runs all fail to be read, the new way of reading is at fault, and not the runs.
+_TRIAL_RUNS = 10
 
 
 def reread(store: Store, program: Program, keep_runs: bool) -> None:
-    now = {"readers": program.reading, "outputs": digest(program.outputs)}
-    if (known := store.attributes.get("reading")) == now:
+    """Read the stored runs' result files again, if the readers or the outputs are not those that the store records.
+
+    Raises `InputError` and changes nothing if the new readers fail on the finished runs. It also does so if they cannot
+    be applied to some because their files were not kept, unless the user has chosen `keep_runs`.
+    """
+    reading = {"readers": program.reading, "outputs": digest(program.outputs)}
+    recorded = store.attributes.get("reading")
+    if recorded == reading:
         return
+
+    if recorded:
+        readers_changed = recorded["readers"] != reading["readers"]
+        _read_stored_runs(store, program, needs_every_run=readers_changed and not keep_runs)
+
+    # A worker that outlived its driver would still deliver the old reading. The store refuses runs of another lineage.
+    store.annotate(reading=reading, lineage=digest(store.attributes.get("lineage"), reading))
+
+
+def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> None:
+    """Read all the runs that have an archive again. With `needs_every_run`, each finished run must have one."""
     ledger = store.ledger
-    own = np.flatnonzero(ledger[PURPOSE] != TABLE).tolist() if known else []
-    slots = {row: slot for row in own if (slot := Slot.of(store.layout, ledger[KEY][row])).archive.exists()}
-    done = [row for row in own if ledger[STATUS][row] == "done"]
-    if (lost := set(done) - set(slots)) and known and known["readers"] != now["readers"] and not keep_runs:
+    simulated_rows = np.flatnonzero(ledger[PURPOSE] != TABLE).tolist()
+    all_slots = {row: Slot.of(store.layout, ledger[KEY][row]) for row in simulated_rows}
+    slots = {row: slot for row, slot in all_slots.items() if slot.archive.exists()}
+    finished_rows = [row for row in simulated_rows if ledger[STATUS][row] == "done"]
+
+    unarchived_rows = [row for row in finished_rows if row not in slots]
+    if unarchived_rows and needs_every_run:
         raise InputError(
-            f"the way of reading results has changed, but the result files of {len(lost)} finished runs were not "
-            "kept. Run again with one of:\n"
+            f"the way of reading results has changed, but the result files of {len(unarchived_rows)} finished runs "
+            "were not kept. Run again with one of:\n"
             "  --keep-runs  the change does not alter their values, so keep them as they were read\n"
             "  --fresh      start afresh; the old store is moved aside, not deleted"
         )
 
-    def read(rows: list[int]) -> list[Any]:
-        return process_for(program).each(jobs.read_again, [(slots[r], ledger[STATUS][r] == "pending") for r in rows])
-
-    trial = read([row for row in done if row in slots][:10])
+    trial_rows = [row for row in finished_rows if row in slots][:_TRIAL_RUNS]
+    trial = _read(program, ledger, trial_rows, slots)
     if trial and all(isinstance(answer, RunFailure) for answer in trial):
         raise InputError(f"`results` no longer reads the finished runs, so they are left as they were. {trial[0]}")
-    for start in range(0, len(slots), _AT_ONCE):
-        rows, outcomes = list(slots)[start : start + _AT_ONCE], {}
-        for row, answer in zip(rows, read(rows), strict=True):
-            old = Outcome({}, "", ledger[DURATION][row], ledger[TRIES][row], ledger[SIMULATOR][row])
-            if answer is None:  # Its archive is damaged, so it has to be made again.
-                ledger.reopen(np.array([row]))
-            elif not isinstance(answer, RunFailure):
-                outcomes[row] = replace(old, values=answer)
-            elif ledger[STATUS][row] != "pending":
-                outcomes[row] = replace(old, reason=str(answer))
-        ledger.record(outcomes)
-        for row in (row for row, outcome in outcomes.items() if not outcome.reason and program.keep != "all"):
-            shutil.rmtree(slots[row].folder, ignore_errors=True)
+
+    archived_rows = list(slots)
+    for start in range(0, len(archived_rows), _BATCH_RUNS):
+        _read_and_record(program, ledger, archived_rows[start : start + _BATCH_RUNS], slots)
     if slots:
         log.info("Read the results of %d runs again.", len(slots))
-    # A worker that outlived its driver would still deliver the old reading.
-    store.annotate(reading=now, lineage=digest(store.attributes.get("lineage"), now))
+
+
+def _read(program: Program, ledger: Ledger, rows: list[int], slots: dict[int, Slot]) -> list[Any]:
+    """Return for each row its outputs, or a `RunFailure`, or None if its archive cannot be used.
+
+    The archive of a pending run counts only if the present version of the simulator made it.
+    """
+    items = [(slots[row], ledger[STATUS][row] == "pending") for row in rows]
+    return process_for(program).each(jobs.read_again, items)
+
+
+def _read_and_record(program: Program, ledger: Ledger, rows: list[int], slots: dict[int, Slot]) -> None:
+    """Read some runs again, and write their new values or reasons for failure into the ledger."""
+    outcomes = {}
+    for row, answer in zip(rows, _read(program, ledger, rows, slots), strict=True):
+        blank = Outcome({}, "", ledger[DURATION][row], ledger[TRIES][row], ledger[SIMULATOR][row])
+        if answer is None:  # Its archive is damaged or outdated, so the run has to be made again.
+            ledger.reopen(np.array([row]))
+        elif not isinstance(answer, RunFailure):
+            outcomes[row] = replace(blank, values=answer)
+        elif ledger[STATUS][row] != "pending":
+            outcomes[row] = replace(blank, reason=str(answer))
+    ledger.record(outcomes)
+
+    if program.keep != "all":
+        # A run that had failed only in the reading has no more use for its folder.
+        for row, outcome in outcomes.items():
+            if not outcome.reason:
+                shutil.rmtree(slots[row].folder, ignore_errors=True)

@@ -1,0 +1,65 @@
+"""Choosing the kind of simulator that a campaign file describes, and building it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.observations import Experiment, Output
+from calibrant.campaign.priors.space import Space
+from calibrant.campaign.simulator.context import Context
+from calibrant.campaign.simulator.program import build_program
+from calibrant.campaign.simulator.unused_inputs import require_inputs_used
+from calibrant.simulators.python import PythonSimulator, local_modules
+from calibrant.simulators.simulator import Simulator, file_digests, names_a_file
+
+
+class Builder:
+    """Builds a campaign's simulator, and its cheap model if it has one. Any mistake raises `InputError`."""
+
+    def __init__(self, keys: CampaignKeys, source: Source, space: Space, experiments: Sequence[Experiment]) -> None:
+        self._context = Context(keys, source, experiments)
+        self._space = space
+
+    def simulator(self, outputs: Sequence[Output]) -> Simulator:
+        """Return what [simulator] describes: a Python function, a program, or a stand-in if there is only a table."""
+        context = self._context
+        keys = context.keys.simulator
+        for name in keys.files:
+            if not (context.folder / name).exists():
+                raise context.error("files", f"{context.folder / name} does not exist. Correct the name.")
+
+        if keys.python is None and keys.command is None and keys.dakota is None:
+            fields = context.common_fields(outputs)
+            fields["case_files"] = {}
+            return Simulator(function="", code={}, **fields)
+
+        self._refuse_misspelt_case_files()
+        if keys.python is not None:
+            return self.function(["simulator", "python"], keys.python, outputs)
+
+        program = build_program(context, outputs)
+        if not keys.dakota:  # A Dakota driver is always given every input.
+            require_inputs_used(context, self._space, program)
+        return program
+
+    def function(self, key: list[str], text: str, outputs: Sequence[Output]) -> PythonSimulator:
+        """Return the Python simulator that `text` names as "FILE:FUNCTION". `key` leads to it in the campaign file."""
+        context = self._context
+        file, function = context.parse_function(key, text)
+        modules = local_modules(context.folder / file)
+        listed_files = [context.folder / name for name in context.keys.simulator.files]
+        code = file_digests(context.folder, [*modules, *listed_files])
+        return PythonSimulator(file=file, function=function, code=code, **context.common_fields(outputs))
+
+    def _refuse_misspelt_case_files(self) -> None:
+        """Raise `InputError` if a text control's value is no file, though others with the same extension are."""
+        context = self._context
+        texts = context.control_texts()
+        files = {text for text in texts if names_a_file(context.folder, text)}
+        extensions = {Path(file).suffix for file in files}
+        for text in sorted(texts - files):
+            extension = Path(text).suffix
+            if extension and extension in extensions:
+                message = f"'{text}' is no file, though '{min(files)}' is. Correct its name."
+                raise context.source.error(["controls"], message)

@@ -1,0 +1,10 @@
+"""Templates of input files and of commands, in Jinja's syntax or in PEST's."""
+
+from collections.abc import Collection
+
+from calibrant.errors import InputError, suggest
+
+
+def unknown_name_error(place: str, name: str, known: Collection[str]) -> InputError:
+    """Return the error for a placeholder whose name is not among those `known` to the campaign."""
+    return InputError(f"{place}: '{name}' is no parameter or control of the campaign. {suggest(name, known)}")

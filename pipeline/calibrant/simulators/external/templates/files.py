@@ -1,0 +1,48 @@
+"""Reading template files, each as the kind that its first line shows."""
+
+import codecs
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from calibrant.simulators.external.templates.jinja import JinjaTemplate
+from calibrant.simulators.external.templates.pest import PestTemplate, Space, parse_pieces
+from calibrant.tables.text import read_text, require_file
+
+Template = JinjaTemplate | PestTemplate
+
+# A PEST template begins with a line like "ptf #", which names the marker around its placeholders.
+_PEST_FIRST_LINE = re.compile(r"[pj]tf[ \t]+(?P<marker>[^\w\s])[ \t]*\n", re.IGNORECASE)
+
+
+def read_templates(paths: list[Path], known: Collection[str]) -> list[Template]:
+    """Return the template in each file. `known` holds the names that a placeholder may have."""
+    templates: list[Template] = []
+    narrowest: dict[str, int] = {}  # All the PEST templates share this one mapping, which later files still add to.
+    for path in paths:
+        text = _read_keeping_bytes(path)
+        first_line = _PEST_FIRST_LINE.match(text)
+        if first_line is None:
+            templates.append(JinjaTemplate(str(path), text))
+            continue
+
+        pieces = parse_pieces(path, text[first_line.end() :], first_line["marker"], known)
+        for piece in pieces:
+            if isinstance(piece, Space):
+                narrowest[piece.name] = min(piece.width, narrowest.get(piece.name, piece.width))
+        templates.append(PestTemplate(str(path), pieces, narrowest))
+    return templates
+
+
+def _read_keeping_bytes(path: Path) -> str:
+    """Return a template's text, such that one in a legacy code page keeps its bytes, and so its columns.
+
+    Bytes that are not UTF-8 become surrogates, which turn back into those bytes when the deck is written.
+    """
+    require_file(path)
+    decoded = read_text(path)
+    raw = path.read_bytes()
+    is_utf_16_or_32 = b"\0" in raw
+    if is_utf_16_or_32 or raw.startswith(codecs.BOM_UTF8):
+        return decoded
+    return raw.decode(errors="surrogateescape").replace("\r\n", "\n")

@@ -1,0 +1,106 @@
+"""Importing and calling the user's Python function. This is only ever done in the simulator's own process."""
+
+import importlib.util
+import inspect
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from calibrant.arrays import Array
+from calibrant.errors import suggest
+from calibrant.simulators.call import Slot
+from calibrant.simulators.outputs import RunFailure, check_outputs
+from calibrant.simulators.python import PythonSimulator
+
+# A failure's reason is stored with its run and shown to the user, so it is cut to a readable size.
+_MAX_HEADLINE_CHARACTERS = 2000
+_MAX_FRAMES = 4
+
+
+class PythonCall:
+    """Calls the user's function under its timeout."""
+
+    def __init__(self, simulator: PythonSimulator) -> None:
+        self.simulator = simulator
+        self._function = import_function(simulator.folder, simulator.file, simulator.function)
+        try:
+            self.signature: inspect.Signature | None = inspect.signature(self._function)
+        except (TypeError, ValueError):  # A compiled function may not tell its arguments.
+            self.signature = None
+        self.takes_coordinate = self.signature is not None and simulator.coordinate in self.signature.parameters
+
+    def __call__(self, inputs: Mapping[str, Any], wanted: Array | None, slot: Slot | None = None) -> dict[str, Array]:
+        """Call the function with `inputs` as keywords, and return its checked outputs or raise `RunFailure`.
+
+        `wanted` holds the values of the coordinate that the curves must reach, shape (points,). A run that will be
+        stored has a `slot`, and also keeps outputs that the campaign does not ask for.
+        """
+        simulator = self.simulator
+        if self.takes_coordinate and wanted is not None:
+            inputs = {**inputs, str(simulator.coordinate): wanted.copy()}
+
+        if simulator.timeout:
+            # The alarm has no handler, so it ends this process even inside compiled code.
+            signal.setitimer(signal.ITIMER_REAL, simulator.timeout)
+        try:
+            returned = self._function(**inputs)
+        except BaseException as error:
+            raise RunFailure(describe_error(error)) from None
+        finally:
+            if simulator.timeout:
+                signal.setitimer(signal.ITIMER_REAL, 0)
+
+        return check_outputs(returned, simulator.outputs, simulator.coordinate, wanted, keep_extras=slot is not None)
+
+
+def describe_error(error: BaseException) -> str:
+    """Return the error's type and message, followed by the last frames of its traceback outside this package."""
+    hidden_places = (str(Path(__file__).parent), "<frozen")
+    frames = traceback.extract_tb(error.__traceback__)
+    user_frames = [frame for frame in frames if not frame.filename.startswith(hidden_places)]
+    last_frames = "".join(traceback.format_list(user_frames[-_MAX_FRAMES:]))
+
+    headline = f"{type(error).__name__}: {error}".strip().removesuffix(":")
+    return f"{headline[:_MAX_HEADLINE_CHARACTERS]}\n{last_frames}".rstrip()
+
+
+def import_function(folder: Path, file: str, function_name: str) -> Callable[..., Any]:
+    """Import a function from a file in the campaign's folder, or raise `RunFailure`.
+
+    The folder becomes the working directory of this process, and the modules beside the file become importable.
+    """
+    path = folder / file
+    os.chdir(folder)
+    sys.path.insert(0, str(path.parent))
+    module_name = "_calibrant_simulator" if path.stem in sys.modules else path.stem
+    module = _import_source(path, module_name)
+
+    function: Callable[..., Any] | None = getattr(module, function_name, None)
+    if not callable(function):
+        defined = [name for name, value in vars(module).items() if getattr(value, "__module__", None) == module_name]
+        raise RunFailure(f"{path}: it has no function '{function_name}'. {suggest(function_name, defined)}")
+    return function
+
+
+def _import_source(path: Path, module_name: str) -> ModuleType:
+    """Import a file from its source, never from cached bytecode.
+
+    The cache survives an edit that is made within the same second and keeps the file's size.
+    """
+    loader = SourceFileLoader(module_name, str(path))
+    spec = importlib.util.spec_from_file_location(module_name, path, loader=loader)
+    assert spec is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[module_name] = module
+    try:
+        code = loader.source_to_code(path.read_bytes(), str(path))
+        exec(code, module.__dict__)
+    except BaseException as error:
+        raise RunFailure(f"{path}: importing it raised {describe_error(error)}") from None
+    return module
