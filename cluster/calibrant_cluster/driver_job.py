@@ -1,8 +1,8 @@
-"""The driver as a batch job, which submits its own successor."""
+"""The driver as a batch job, which submits its own successor before its walltime ends."""
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from calibrant.store.files import read_json, write_file, write_json
@@ -14,49 +14,70 @@ from calibrant_cluster.scripts import driver_script
 
 @dataclass(frozen=True)
 class DriverJob:
-    """All the driver jobs of one submission share a name."""
+    """The chain of driver jobs that one `calibrant submit` starts. The store keeps these fields as JSON."""
 
     scheduler: str
+    """The batch scheduler: "slurm" or "pbs"."""
     name: str
+    """The job name, which all the jobs of the chain share."""
     store: str
+    """The store's path when it was submitted, which tells the store from a copy of it."""
     last: str = ""
+    """The id of the job that was submitted last. It is empty until the first has been accepted."""
 
     @classmethod
     def new(cls, layout: Layout, profile: Profile) -> "DriverJob":
-        return cls(profile.keys.scheduler, f"drv-{secrets.token_hex(3)}", str(layout.root))
+        """Return a chain with a random name. Nothing is submitted or recorded yet."""
+        name = f"drv-{secrets.token_hex(3)}"
+        return cls(profile.keys.scheduler, name, str(layout.root))
 
     @classmethod
     def recorded(cls, layout: Layout) -> "DriverJob | None":
-        found = read_json(_record(layout))
-        return cls(**found) if found and not layout.is_copy_of(Path(found["store"])) else None
+        """Return the chain that the store records, or None. A copy of a store has no say over the original's jobs."""
+        record = read_json(_record_path(layout))
+        if not record or layout.is_copy_of(Path(record["store"])):
+            return None
+        return cls(**record)
 
     @property
     def queue(self) -> Queue:
-        return queue_for(self.scheduler, Path())
+        return queue_for(self.scheduler, Path())  # Only a local queue uses the folder.
 
     def jobs(self) -> dict[str, JobState]:
-        return {job: found for job, found in self.queue.jobs(self.name).items() if found.state != "ending"}
+        """Ask the scheduler for the chain's jobs that are queued or running, and return their states by id."""
+        listed = self.queue.jobs(self.name)
+        return {job_id: job for job_id, job in listed.items() if job.state != "ending"}
 
     def script(self, layout: Layout, profile: Profile, arguments: Sequence[str]) -> str:
+        """Return the text of a job script that runs Python with `arguments` in the campaign's folder."""
         return driver_script(profile, self.name, layout.logs, layout.root.parent, arguments)
 
     def log(self, layout: Layout) -> Path:
+        """Return the path of the last job's log."""
         return layout.logs / f"{self.name}-{self.last}.log"
 
     def submit(self, layout: Layout, script: str | None = None, after: str | None = None) -> "DriverJob":
-        """Without a script, the last one is submitted again."""
-        path = layout.jobs / "driver.sh"
+        """Submit a driver job, record it in the store, and return the chain with that job as its last.
+
+        Without a `script`, the previous one is submitted again. With `after`, the new job starts only once the job
+        of that id has ended.
+        """
+        script_path = layout.jobs / "driver.sh"
         if script is not None:
-            write_file(path, script.encode(errors="surrogateescape"), mode=0o700)
-        write_json(_record(layout), asdict(self))  # First, so that no job ever exists unrecorded.
-        job = DriverJob(self.scheduler, self.name, self.store, self.queue.submit(path, after))
-        write_json(_record(layout), asdict(job))
-        return job
+            write_file(script_path, script.encode(errors="surrogateescape"), mode=0o700)
+
+        write_json(_record_path(layout), asdict(self))  # First, so that no job ever exists unrecorded.
+        job_id = self.queue.submit(script_path, after)
+
+        submitted = replace(self, last=job_id)
+        write_json(_record_path(layout), asdict(submitted))
+        return submitted
 
     @staticmethod
     def forget(layout: Layout) -> None:
-        _record(layout).unlink(missing_ok=True)
+        """Delete the store's record of its driver jobs. This cancels none of them."""
+        _record_path(layout).unlink(missing_ok=True)
 
 
-def _record(layout: Layout) -> Path:
+def _record_path(layout: Layout) -> Path:
     return layout.jobs / "driver.json"

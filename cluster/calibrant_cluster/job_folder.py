@@ -1,4 +1,14 @@
-"""A fleet's folder: all that its jobs need to find the driver, and all that a later driver needs to end them."""
+"""A fleet's folder: all that its jobs need to find the driver, and all that a later driver needs to end them.
+
+A fleet is the set of workers' jobs that one driver has started. They all have the name of its folder, which holds:
+
+- `job.sh`, the script of each job;
+- `orders.json`, the jobs' `JobSettings`;
+- `address.json`, where the driver's Dask scheduler listens;
+- `key.pem` and `certificate.pem`, for TLS between the driver and its workers.
+
+The folder may lie outside the store, so the store records each fleet in a file of its own, `<name>.fleet`.
+"""
 
 import logging
 import secrets
@@ -19,118 +29,178 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 HANDOVER = "handover"
-"""In place of the scheduler's address while one driver job makes way for the next."""
+"""Stands in place of the scheduler's address while one driver job makes way for the next."""
+
+_CANCEL_WAIT_SECONDS = 20
+"""How long to wait for cancelled jobs to leave the queue. Longer suits a slow scheduler, but holds up the command."""
 
 
 @dataclass(frozen=True)
 class JobSettings:
-    """What each of a fleet's jobs does."""
+    """What each of a fleet's jobs needs to know to start its workers. The job folder keeps these fields as JSON."""
 
     scheduler: str
+    """One of "slurm", "pbs" and "local"."""
     slots: int
+    """How many workers a job starts. Each holds one run at a time."""
     cores_per_run: int = 1
     walltime: float | None = None
+    """A job's time limit in seconds. Local jobs have none."""
     interface: str | None = None
+    """The network interface on which workers listen. By default it is the one that leads to the driver."""
     patience: float = 120.0
-    """Seconds for which a job waits for the next driver."""
+    """Seconds for which a job waits for the next driver during a handover."""
 
 
 @dataclass(frozen=True)
 class JobFolder:
+    """The folder through which a driver and its fleet's jobs find each other."""
+
     folder: Path
 
     @classmethod
     def named_anew(cls, parent: Path) -> "JobFolder":
+        """Return a job folder with a random name under `parent`. It is not created yet."""
         return cls(parent / f"cal-{secrets.token_hex(3)}")
 
     @property
     def name(self) -> str:
-        """Also the name of the jobs."""
+        """The folder's name, which is also the name of the fleet's jobs."""
         return self.folder.name
 
     @property
-    def orders(self) -> JobSettings | None:
-        """None once the fleet is disbanded, which tells its jobs to leave."""
-        found = read_json(self.folder / "orders.json")
-        return JobSettings(**found) if found else None
+    def script_path(self) -> Path:
+        return self.folder / "job.sh"
 
     @property
-    def address(self) -> str | None:
-        return read_json(self.folder / "address.json")  # type: ignore[no-any-return]
+    def settings_path(self) -> Path:
+        return self.folder / "orders.json"
 
-    def announce(self, address: str) -> None:
-        write_json(self.folder / "address.json", address)
+    @property
+    def address_path(self) -> Path:
+        return self.folder / "address.json"
 
-    def create(self, orders: JobSettings, script: str) -> None:
-        """With a key pair of its own, which only the owner can read."""
+    def read_settings(self) -> JobSettings | None:
+        """Return the jobs' settings, or None once the fleet is cancelled, which tells its jobs to leave."""
+        record = read_json(self.settings_path)
+        return JobSettings(**record) if record else None
+
+    def read_address(self) -> str | None:
+        """Return the address of the driver's Dask scheduler, or `HANDOVER`, or None if there is neither."""
+        address: str | None = read_json(self.address_path)
+        return address
+
+    def write_address(self, address: str) -> None:
+        write_json(self.address_path, address)
+
+    def create(self, settings: JobSettings, script: str) -> None:
+        """Create the folder with the jobs' settings, their script and a new key pair. Only the owner can read it."""
         from distributed import Security
 
         self.folder.mkdir(mode=0o700, parents=True)
-        made = Security.temporary()
-        write_file(self.folder / "key.pem", made.tls_scheduler_key.encode(), mode=0o600)
-        write_file(self.folder / "certificate.pem", made.tls_scheduler_cert.encode(), mode=0o600)
-        write_file(self.folder / "job.sh", script.encode(errors="surrogateescape"), mode=0o700)
-        write_json(self.folder / "orders.json", asdict(orders))
+        key_pair = Security.temporary()
+        write_file(self.folder / "key.pem", key_pair.tls_scheduler_key.encode(), mode=0o600)
+        write_file(self.folder / "certificate.pem", key_pair.tls_scheduler_cert.encode(), mode=0o600)
+        write_file(self.script_path, script.encode(errors="surrogateescape"), mode=0o700)
+        write_json(self.settings_path, asdict(settings))
 
     def security(self) -> "Security":
+        """Return Dask's TLS settings, under which client, scheduler and workers use and trust only this key pair."""
         from distributed import Security
 
-        files = {"key": str(self.folder / "key.pem"), "cert": str(self.folder / "certificate.pem")}
-        roles = {
-            f"tls_{role}_{kind}": path for role in ("client", "scheduler", "worker") for kind, path in files.items()
-        }
-        return Security(require_encryption=True, tls_ca_file=files["cert"], **roles)
+        key = str(self.folder / "key.pem")
+        certificate = str(self.folder / "certificate.pem")
+        files = {}
+        for role in ("client", "scheduler", "worker"):
+            files[f"tls_{role}_key"] = key
+            files[f"tls_{role}_cert"] = certificate
+        return Security(require_encryption=True, tls_ca_file=certificate, **files)
 
 
 def record_fleet(layout: Layout, job_folder: JobFolder, scheduler: str) -> None:
-    """Record a fleet in the store before it has any job."""
+    """Record a fleet in the store. Do so before it has any job, so that a later driver can find every one."""
     record = {"scheduler": scheduler, "folder": str(job_folder.folder), "store": str(layout.root)}
-    write_json(layout.jobs / f"{job_folder.name}.fleet", record)
+    write_json(_record_path(layout, job_folder), record)
 
 
 def recorded_fleets(layout: Layout) -> list[tuple[JobFolder, Queue]]:
-    """The fleets that this store's drivers have started and not seen leave."""
+    """Return the folder and the queue of each fleet that this store's drivers have started and not seen leave."""
     fleets = []
     for path in sorted(layout.jobs.glob("cal-*.fleet")):
-        if (found := read_json(path)) and not layout.is_copy_of(Path(found["store"])):
-            inside = layout.jobs / path.stem  # The store may have been moved.
-            folder = inside if inside.is_dir() else Path(found["folder"]).with_name(path.stem)
-            fleets.append((JobFolder(folder), queue_for(found["scheduler"], folder)))
+        record = read_json(path)
+        if not record or layout.is_copy_of(Path(record["store"])):
+            continue
+
+        folder = layout.jobs / path.stem  # Look inside the store first, since it may have been moved.
+        if not folder.is_dir():
+            folder = Path(record["folder"]).with_name(path.stem)
+        fleets.append((JobFolder(folder), queue_for(record["scheduler"], folder)))
     return fleets
 
 
-def busy_jobs(layout: Layout) -> set[str | None]:
-    """The jobs that are in the middle of a run."""
-    sightings = (Sighting.at(path) for path in layout.claims.glob("[!.]*"))
-    return {seen.process.job for seen in sightings if seen and seen.seems_alive()}
-
-
 def cancel_fleet(layout: Layout, job_folder: JobFolder, queue: Queue, spare_busy: bool = False) -> int:
-    """Cancel a fleet's jobs, and return how many. Spared jobs finish their runs, save them and leave."""
+    """Cancel a fleet's jobs, delete its folder and its record, and return how many jobs were cancelled.
+
+    With `spare_busy`, jobs in the middle of a run finish it, save it and leave by themselves. If there are such
+    jobs, the folder and the record stay for a later call. They also stay if the scheduler does not confirm that the
+    jobs are ending; that gives a warning, and the result is 0.
+    """
     try:
-        jobs = set(queue.jobs(job_folder.name))
-        spared = jobs & busy_jobs(layout) if spare_busy else set()
-        queue.cancel(jobs - spared)
+        job_ids = set(queue.jobs(job_folder.name))
+        spared = job_ids & _busy_jobs(layout) if spare_busy else set()
+        cancelled = job_ids - spared
+        queue.cancel(cancelled)
+
         if spared:
-            (job_folder.folder / "address.json").unlink(missing_ok=True)
-            log.info("Letting %d earlier job%s finish the runs under way.", len(spared), "s" * (len(spared) > 1))
-            return len(jobs - spared)
-        (job_folder.folder / "orders.json").unlink(missing_ok=True)
-        left = cancel_and_wait(queue, job_folder.name)
+            job_folder.address_path.unlink(missing_ok=True)  # With no address, they wait for no other driver.
+            plural = "s" if len(spared) > 1 else ""
+            log.info("Letting %d earlier job%s finish the runs under way.", len(spared), plural)
+            return len(cancelled)
+
+        job_folder.settings_path.unlink(missing_ok=True)
+        remaining = cancel_and_wait(queue, job_folder.name)
     except QueueError as error:
-        left = {f"named {job_folder.name} ({error})"}
-    if left:
-        log.warning("Could not see the end of the jobs %s. Try `calibrant cancel` later.", ", ".join(sorted(left)))
+        remaining = {f"named {job_folder.name} ({error})"}
+
+    if remaining:
+        log.warning("Could not see the end of the jobs %s. Try `calibrant cancel` later.", ", ".join(sorted(remaining)))
         return 0
+
     shutil.rmtree(job_folder.folder, ignore_errors=True)
-    (layout.jobs / f"{job_folder.name}.fleet").unlink(missing_ok=True)
-    return len(jobs)
+    _record_path(layout, job_folder).unlink(missing_ok=True)
+    return len(cancelled)
 
 
 def cancel_and_wait(queue: Queue, name: str) -> set[str]:
-    """Cancel jobs until they have left the queue. Returns those that will not even begin to."""
-    pause, deadline = 0.02, time.monotonic() + 20
-    while (jobs := queue.jobs(name)) and time.monotonic() < deadline:
-        queue.cancel([job for job, found in jobs.items() if found.state != "ending"])
-        time.sleep(pause := min(2 * pause, 1))
-    return {job for job, found in jobs.items() if found.state != "ending"}
+    """Cancel the jobs of that name until they have left the queue, or the wait is over.
+
+    Return the ids of those that have not even begun to end by then.
+    """
+    pause = 0.02
+    deadline = time.monotonic() + _CANCEL_WAIT_SECONDS
+    while True:
+        jobs = queue.jobs(name)
+        not_ending = {job_id for job_id, job in jobs.items() if job.state != "ending"}
+        if not jobs or time.monotonic() >= deadline:
+            return not_ending
+
+        queue.cancel(not_ending)
+        pause = min(2 * pause, 1)
+        time.sleep(pause)
+
+
+def _busy_jobs(layout: Layout) -> set[str | None]:
+    """Return the ids of the jobs that are in the middle of a run.
+
+    A worker claims the run that it is making with a heartbeat file, which names its process and its job.
+    """
+    job_ids = set()
+    for path in layout.claims.glob("[!.]*"):  # A name with a leading dot is a file that is still being written.
+        claim = Sighting.at(path)
+        if claim and claim.seems_alive():
+            job_ids.add(claim.process.job)
+    return job_ids
+
+
+def _record_path(layout: Layout, job_folder: JobFolder) -> Path:
+    return layout.jobs / f"{job_folder.name}.fleet"

@@ -1,4 +1,7 @@
-"""The Dask scheduler inside the driver: TLS only, no HTTP, and one task a worker at a time."""
+"""The Dask scheduler inside the driver: TLS only, no HTTP, and one task a worker at a time.
+
+An open Dask scheduler runs anyone's code, and even loopback is shared on a login node, so local campaigns use TLS too.
+"""
 
 import logging
 import socket
@@ -7,18 +10,21 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.config
 from distributed import Client, Scheduler, SchedulerPlugin, Security
 from distributed.utils import LoopRunner, get_ip_interface, sync
 
-from calibrant_cluster.profile import Profile
+from calibrant_cluster.profile import JobKeys, Profile
 
 LOSSES_ALLOWED = 20
-"""A task that loses its worker more often than this is given up on: it probably causes the loss."""
+"""A task that loses its worker more often than this is given up on: it probably causes the loss.
 
-_CONFIG: dict[str, Any] = {
+Dask's default gives up at the fourth loss, which a blameless run can reach where jobs are cancelled or preempted.
+"""
+
+_DASK_CONFIG: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": LOSSES_ALLOWED,
     "distributed.scheduler.worker-saturation": 1.0,
     "distributed.scheduler.work-stealing": False,
@@ -33,100 +39,139 @@ _CONFIG: dict[str, Any] = {
 
 
 class QuietScheduler(Scheduler):
+    """A Dask scheduler that serves no HTTP, and keeps every task until a worker is free."""
+
     def start_http_server(self, *args: Any, **kwargs: Any) -> None:
-        """None at all: a login node's loopback is shared."""
+        """Start no HTTP server, since other users share a login node's loopback."""
 
     def is_rootish(self, ts: Any) -> bool:
-        """Tasks wait here until a worker is free, rather than behind a day-long run on the first to arrive."""
+        """Count every task as a root task, which is the kind that Dask queues on the scheduler.
+
+        Tasks then wait here until a worker is free, rather than behind a day-long run on the first worker to arrive.
+        """
         return True
 
 
-class Watch(SchedulerPlugin):
-    """Which jobs have workers, and what those are doing. Written on the event loop, read from other threads."""
+class _RunningTask(NamedTuple):
+    job_id: str
+    started: float
+
+
+class WorkerMonitor(SchedulerPlugin):
+    """A scheduler plugin that tracks which jobs have workers, and what those are doing.
+
+    Dask calls its hooks on the event loop, and other threads read it. Times are those of `time.monotonic`.
+    """
 
     scheduler: Scheduler
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._job_of: dict[str, str] = {}
-        self._under_way: dict[Any, tuple[str, float]] = {}
-        self._last_busy: dict[str, float] = {}
-        self.arrived: dict[str, float] = {}
-        """When each job's first worker came."""
-        self.longest_cut_short = 0.0
+        self._job_of_worker: dict[str, str] = {}
+        self._running_tasks: dict[Any, _RunningTask] = {}
+        self._last_task_ended: dict[str, float] = {}
+        self.arrival_times: dict[str, float] = {}
+        """When each job's first worker connected, by job id."""
+        self.longest_lost_run = 0.0
         """The most seconds that a simulator run had lasted when it lost its worker."""
 
-    def workers(self) -> Counter[str]:
+    def worker_counts(self) -> Counter[str]:
+        """Return the number of connected workers of each job that has any, by job id."""
         with self._lock:
-            return Counter(self._job_of.values())
+            return Counter(self._job_of_worker.values())
 
-    def idle_seconds(self, job: str) -> float:
+    def idle_seconds(self, job_id: str) -> float:
+        """Return for how long none of a job's workers has had a task. One of them must have connected before."""
         with self._lock:
-            if any(job == busy for busy, _ in self._under_way.values()):
+            if any(task.job_id == job_id for task in self._running_tasks.values()):
                 return 0.0
-            return time.monotonic() - self._last_busy.get(job, self.arrived[job])
+            idle_since = self._last_task_ended.get(job_id, self.arrival_times[job_id])
+            return time.monotonic() - idle_since
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        job = str(scheduler.workers[worker].name).split("-")[0]
+        """Note that a worker has connected. `worker` is its address."""
+        job_id = _job_id_in(scheduler.workers[worker].name)
         with self._lock:
-            self._job_of[worker] = job
-            self.arrived.setdefault(job, time.monotonic())
+            self._job_of_worker[worker] = job_id
+            self.arrival_times.setdefault(job_id, time.monotonic())
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
         with self._lock:
-            self._job_of.pop(worker, None)
+            self._job_of_worker.pop(worker, None)
 
     def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        """Note when a task starts or stops on a worker. `start` and `finish` are its old and new states in Dask."""
         if finish == "processing":
             worker = self.scheduler.tasks[key].processing_on
             assert worker is not None
             with self._lock:
-                self._under_way[key] = str(worker.name).split("-")[0], time.monotonic()
-        elif start == "processing" and key in self._under_way:
+                self._running_tasks[key] = _RunningTask(_job_id_in(worker.name), time.monotonic())
+        elif start == "processing" and key in self._running_tasks:
             with self._lock:
-                job, began = self._under_way.pop(key)
-                self._last_busy[job] = time.monotonic()
+                task = self._running_tasks.pop(key)
+                self._last_task_ended[task.job_id] = time.monotonic()
+
+            # Dask releases the task of a worker that is lost. The keys of simulator runs start with "run".
             if finish == "released" and str(key).startswith("run"):
-                self.longest_cut_short = max(self.longest_cut_short, time.monotonic() - began)
+                self.longest_lost_run = max(self.longest_lost_run, time.monotonic() - task.started)
+
+
+def _job_id_in(worker_name: object) -> str:
+    """Return the job's id from a worker's name, which is "<job id>-<slot>-<pid>"."""
+    return str(worker_name).split("-")[0]
 
 
 def listening_host(profile: Profile | None) -> str:
+    """Return the IP address at which the driver is to listen, having checked that it can.
+
+    Without a cluster that is loopback. Otherwise it comes from `host` or `interface` under `[driver]`, or else from
+    those for the workers, or else from this machine's name.
+    """
     if profile is None:
         return "127.0.0.1"
-    own = profile.keys.driver.host or profile.keys.driver.interface
-    keys, prefix = (profile.keys.driver, ["driver"]) if own else (profile.keys, [])
-    interface = keys.interface if own else profile.worker_interface
+
+    keys: JobKeys = profile.keys.driver
+    if keys.host or keys.interface:
+        section = ["driver"]
+        interface = keys.interface
+    else:
+        keys = profile.keys
+        section = []
+        interface = profile.worker_interface
+
     try:
-        host = (
-            str(get_ip_interface(interface)) if interface else socket.gethostbyname(keys.host or socket.gethostname())
-        )
+        if interface:
+            host = str(get_ip_interface(interface))
+        else:
+            host = socket.gethostbyname(keys.host or socket.gethostname())
         with socket.socket() as trial:
             trial.bind((host, 0))
     except (ValueError, OSError) as error:
-        raise profile.source.error(
-            [*prefix, "interface" if interface else "host"],
-            f"the driver cannot listen there on {socket.gethostname()}: {error}. Name one of this node's.",
-        ) from None
+        key = "interface" if interface else "host"
+        message = f"the driver cannot listen there on {socket.gethostname()}: {error}. Name one of this node's."
+        raise profile.source.error([*section, key], message) from None
     return host
 
 
 @contextmanager
-def serving(host: str, security: Security) -> Iterator[tuple[Client, Watch]]:
+def running_scheduler(host: str, security: Security) -> Iterator[tuple[Client, WorkerMonitor]]:
+    """Run a Dask scheduler on a free port of `host`, in a thread of its own. Yield a client of it, and its monitor."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    runner, watch = LoopRunner(), Watch()
+    runner = LoopRunner()
+    monitor = WorkerMonitor()
     runner.start()
 
-    async def start() -> Scheduler:
+    async def start_scheduler() -> Scheduler:
         options: dict[str, Any] = {"host": host, "port": 0, "protocol": "tls", "security": security}
-        watch.scheduler = await QuietScheduler(dashboard=False, plugins=[watch], **options)
-        return watch.scheduler
+        monitor.scheduler = await QuietScheduler(dashboard=False, plugins=[monitor], **options)
+        return monitor.scheduler
 
     try:
-        with dask.config.set(_CONFIG):
-            scheduler = sync(runner.loop, start)
+        with dask.config.set(_DASK_CONFIG):
+            scheduler = sync(runner.loop, start_scheduler)
             client = Client(scheduler.address, loop=runner.loop, security=security, set_as_default=False)
         try:
-            yield client, watch
+            yield client, monitor
         finally:
             with suppress(TimeoutError):
                 client.close(timeout=5)
