@@ -13,53 +13,110 @@ from calibrant_cluster.job_folder import cancel_and_wait, cancel_fleet, recorded
 from calibrant_cluster.queues import QueueError
 
 _STOP_SECONDS = 60
+"""How long a driver gets to stop by itself. It has to finish its present step and see its jobs end first."""
+
+_LOG_TAIL_CHARACTERS = 1500
 
 
 def status(layout: Layout) -> dict[str, Any]:
-    """The store's account, with the scheduler's of any job that no live driver speaks for."""
+    """Return what `calibrant status --json` prints.
+
+    A running driver keeps the store's account complete. Without one, the batch scheduler is asked about a submitted
+    driver's jobs, and about any workers' jobs that are left.
+    """
     state = progress(layout)
     if state["status"] == "running" or not layout.exists:
         return state
-    if job := DriverJob.recorded(layout):
-        try:
-            jobs = [{"id": one, "driver": True, **found._asdict()} for one, found in job.jobs().items()]
-        except QueueError:
-            jobs = [{"id": job.last, "driver": True, "state": "unknown", "reason": ""}]
+
+    submitted = DriverJob.recorded(layout)
+    if submitted:
+        driver_jobs = _describe_driver_jobs(submitted)
         state = progress(layout)  # The job may have begun, or ended, in the meantime.
         if state["status"] == "running":
             return state
-        if (now := DriverJob.recorded(layout)) and (jobs or now != job or not job.last):
-            state = {key: value for key, value in state.items() if key != "error"} | {"status": "queued", "jobs": jobs}
-        elif now:
-            said = job.log(layout).read_text(errors="replace").strip()[-1500:] if job.log(layout).exists() else ""
-            error = f"the driver's job {job.last} has ended. Its log, {job.log(layout)}, ends:\n{said}"
-            began = state["stage"] is not None and state["status"] == "interrupted" and "error:" not in said
-            state |= {"status": "interrupted" if began else "failed", "error": error}
+        state = _with_driver_jobs(state, layout, submitted, driver_jobs)
+
     for job_folder, queue in recorded_fleets(layout):
         with suppress(QueueError):
-            state["jobs"] += [{"id": one, **found._asdict()} for one, found in queue.jobs(job_folder.name).items()]
+            worker_jobs = queue.jobs(job_folder.name)
+            state["jobs"] += [{"id": job_id, **job._asdict()} for job_id, job in worker_jobs.items()]
     return state
 
 
+def _describe_driver_jobs(submitted: DriverJob) -> list[dict[str, Any]]:
+    """Return a submitted driver's queued and running jobs; or its last job as "unknown", if the scheduler fails."""
+    try:
+        jobs = submitted.jobs()
+    except QueueError:
+        return [{"id": submitted.last, "driver": True, "state": "unknown", "reason": ""}]
+    return [{"id": job_id, "driver": True, **job._asdict()} for job_id, job in jobs.items()]
+
+
+def _with_driver_jobs(
+    state: dict[str, Any], layout: Layout, submitted: DriverJob, driver_jobs: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """Return the state of a campaign whose submitted driver is not running: it is either queued, or has died.
+
+    `submitted` is the store's record from before the scheduler listed `driver_jobs`.
+    """
+    latest = DriverJob.recorded(layout)
+    if latest is None:
+        return state  # A driver that ends in good order deletes the record, and leaves its own account.
+
+    is_being_submitted = latest != submitted or not submitted.last
+    if driver_jobs or is_being_submitted:
+        without_error = {key: value for key, value in state.items() if key != "error"}
+        return without_error | {"status": "queued", "jobs": driver_jobs}
+
+    log_path = submitted.log(layout)
+    log_tail = ""
+    if log_path.exists():
+        log_tail = log_path.read_text(errors="replace").strip()[-_LOG_TAIL_CHARACTERS:]
+    error = f"the driver's job {submitted.last} has ended. Its log, {log_path}, ends:\n{log_tail}"
+
+    was_cut_short = state["stage"] is not None and state["status"] == "interrupted" and "error:" not in log_tail
+    return state | {"status": "interrupted" if was_cut_short else "failed", "error": error}
+
+
 def cancel(layout: Layout) -> bool:
-    """Stop the driver and exactly its jobs. Returns whether there was anything to stop."""
+    """Stop the campaign's driver and exactly its jobs. Return whether there was anything to stop."""
     if not layout.work.exists():
         return False
-    found, deadline = False, time.monotonic() + _STOP_SECONDS
+
     submitted = DriverJob.recorded(layout)
-    while holder := driver(layout):
-        found = True
+    had_driver = _ask_driver_to_stop(layout, is_batch_job=submitted is not None)
+
+    had_driver_jobs = False
+    if submitted:
+        had_driver_jobs = bool(submitted.jobs())
+        remaining = cancel_and_wait(submitted.queue, submitted.name)
+        if remaining:
+            raise CampaignError(f"the driver's job {max(remaining)} is still in the queue. Cancel again in a moment.")
+        DriverJob.forget(layout)
+
+    worker_jobs_cancelled = 0
+    with locked(layout):
+        for job_folder, queue in recorded_fleets(layout):
+            worker_jobs_cancelled += cancel_fleet(layout, job_folder, queue)
+    return had_driver or had_driver_jobs or worker_jobs_cancelled > 0
+
+
+def _ask_driver_to_stop(layout: Layout, is_batch_job: bool) -> bool:
+    """Ask a running driver to stop, through a file in the store, and wait for it. Return whether there was one.
+
+    It is an error if the driver does not stop in time, unless it is a batch job, which the scheduler can end.
+    """
+    deadline = time.monotonic() + _STOP_SECONDS
+    running = driver(layout)
+    if not running:
+        return False
+
+    while running:
         layout.cancel_request.touch()
         if time.monotonic() > deadline:
-            if submitted:
+            if is_batch_job:
                 break
-            raise CampaignError(f"{holder.process} does not answer. End it there with kill -9, then cancel again.")
+            raise CampaignError(f"{running.process} does not answer. End it there with kill -9, then cancel again.")
         time.sleep(0.1)
-    if submitted:
-        found |= bool(submitted.jobs())
-        if left := cancel_and_wait(submitted.queue, submitted.name):
-            raise CampaignError(f"the driver's job {max(left)} is still in the queue. Cancel again in a moment.")
-        DriverJob.forget(layout)
-    with locked(layout):
-        cancelled = [cancel_fleet(layout, job_folder, queue) for job_folder, queue in recorded_fleets(layout)]
-    return found or any(cancelled)
+        running = driver(layout)
+    return True

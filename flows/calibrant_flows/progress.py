@@ -1,4 +1,7 @@
-"""A driver's account of itself: on standard error, and in the store for `status` and Prefect."""
+"""A driver's progress: shown on standard error, and saved in the store for `calibrant status` and Prefect.
+
+What is saved is an `Attempt`: the record of one driver's turn at a campaign, with its stages, messages and jobs.
+"""
 
 import logging
 import threading
@@ -16,100 +19,147 @@ from calibrant.durations import spoken
 from calibrant.store.attempts import Attempt, StageProgress
 from calibrant.store.layout import Layout
 
-_LOGGERS = ("calibrant", "calibrant_cluster", "calibrant_flows")
-_MESSAGES_KEPT = 2000
-_LINE_SECONDS = (5.0, 300.0)
+log = logging.getLogger(__name__)
+
+_LOGGER_NAMES = ("calibrant", "calibrant_cluster", "calibrant_flows")
+
+_MAX_SAVED_MESSAGES = 2000
+"""Later messages are printed but not saved, since every save writes all of them again."""
+
+_SAVE_SECONDS = 1
+"""The time between two saves of the attempt, and so about how stale `calibrant status` may be."""
+
+# Where there is no terminal, the pause between two lines about a stage is a quarter of its age, within these bounds.
+# A short stage then shows signs of life, and a long one does not fill the log.
+_MIN_LINE_SECONDS = 5.0
+_MAX_LINE_SECONDS = 300.0
 
 
 class Progress(logging.Handler):
+    """Shows and saves a driver's stages, and, as a logging handler, its messages. If `quiet`, it only saves them."""
+
     def __init__(self, layout: Layout, quiet: bool) -> None:
         super().__init__(logging.INFO)
         self.jobs: Callable[[], list[dict[str, Any]]] = list
-        self.outcome = "interrupted", ""
+        """Returns a description of each of the workers' batch jobs. There are none until the owner sets this."""
+        self.outcome = ("interrupted", "")
         """The status and the error that `end` will record."""
+
         self._layout = layout
         self._console = Console(stderr=True, quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._spinner = Spinner("dots")
         self._stages: list[StageProgress] = []
         self._messages: list[tuple[float, int, str]] = []
         self._attempt: Attempt | None = None
-        self._saving = threading.Lock()
-        self._spinner = Spinner("dots")
+        self._save_lock = threading.Lock()
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print a logged message, and keep it for the attempt's record."""
         text = record.getMessage()
-        if len(self._messages) < _MESSAGES_KEPT:
+        if len(self._messages) < _MAX_SAVED_MESSAGES:
             self._messages.append((record.created, record.levelno, text))
-        with suppress(OSError):  # The terminal may be gone, or the log's disk full.
-            self._console.print(text, style="yellow" if record.levelno >= logging.WARNING else None)
+
+        style = "yellow" if record.levelno >= logging.WARNING else None
+        self._print(text, style)
 
     @contextmanager
     def showing(self) -> Iterator[None]:
+        """Within the block, take Calibrant's log messages, and keep the display and the saved attempt up to date."""
         with ExitStack() as stack:
-            for logger in map(logging.getLogger, _LOGGERS):
+            for name in _LOGGER_NAMES:
+                logger = logging.getLogger(name)
                 stack.callback(logger.setLevel, logger.level)
                 stack.callback(logger.removeHandler, self)
                 logger.addHandler(self)
                 logger.setLevel(logging.INFO)
+
             if self._console.is_terminal:
-                stack.enter_context(
-                    Live(
-                        self._spinner,
-                        console=self._console,
-                        transient=True,
-                        redirect_stdout=False,
-                        refresh_per_second=4,
-                    )
+                display = Live(
+                    self._spinner, console=self._console, transient=True, redirect_stdout=False, refresh_per_second=4
                 )
+                stack.enter_context(display)
+
             done = threading.Event()
-            thread = threading.Thread(target=self._tick, args=(done,), name="progress", daemon=True)
+            thread = threading.Thread(target=self._refresh_until, args=(done,), name="progress", daemon=True)
             thread.start()
             stack.callback(thread.join)
             stack.callback(done.set)
             yield
 
     def begin(self, attempt: Attempt) -> None:
-        attempt.stages, attempt.messages = self._stages, self._messages
+        """Start saving progress as that attempt, with the stages and messages that have come already."""
+        attempt.stages = self._stages
+        attempt.messages = self._messages
         attempt.save(self._layout)
         self._attempt = attempt
 
     def end(self) -> None:
+        """Save the attempt for the last time, with `outcome`. This does nothing if none has begun."""
         if self._attempt:
-            with self._saving:
+            with self._save_lock:
                 self._attempt.status, self._attempt.error = self.outcome
             self._save()
             self._attempt = None
 
     @contextmanager
     def stage(self, name: str) -> Iterator[StageProgress]:
+        """Yield the record of a new stage, for the block to update. The stage is marked as ended unless it raises."""
         stage = StageProgress(name)
         self._stages.append(stage)
         self._save()
-        yield stage
-        stage.ended = time.time()
-        logging.getLogger(__name__).info("%s (%s)", stage, spoken(stage.ended - stage.started))
 
-    def _tick(self, done: threading.Event) -> None:
-        """Where there is no terminal to redraw, print a line now and then, ever more rarely."""
-        line, printed, saved = "", time.time(), 0.0
+        yield stage
+
+        stage.ended = time.time()
+        log.info("%s (%s)", stage, spoken(stage.ended - stage.started))
+
+    def _refresh_until(self, done: threading.Event) -> None:
+        """Keep saving the attempt and showing its present stage, until `done` is set.
+
+        Where there is no terminal to redraw, print a line now and then, ever more rarely.
+        """
+        printed_line = ""
+        printed_at = time.time()
+        saved_at = 0.0
         while not done.wait(0.25):
             now = time.time()
-            if now - saved > 1:
-                saved = now
+            if now - saved_at > _SAVE_SECONDS:
+                saved_at = now
                 self._save()
-            if not self._stages or (stage := self._stages[-1]).ended:
+
+            stage = self._stages[-1] if self._stages else None
+            if stage is None or stage.ended:
                 self._spinner.update(text=" ")
                 continue
-            waiting = [job for job in self.jobs() if job["state"] == "queued"]
-            text = str(stage) + (f"; {len(waiting)} queued job{'s' * (len(waiting) > 1)}" if waiting else "")
-            self._spinner.update(text=Text(text))
-            pause = min(max((now - stage.started) / 4, _LINE_SECONDS[0]), _LINE_SECONDS[1])
-            if not self._console.is_terminal and text != line and now - max(printed, stage.started) > pause:
-                line, printed = text, now
-                with suppress(OSError):
-                    self._console.print(text)
+
+            line = self._describe(stage)
+            self._spinner.update(text=Text(line))
+            if self._console.is_terminal or line == printed_line:
+                continue
+
+            stage_age = now - stage.started
+            pause = min(max(stage_age / 4, _MIN_LINE_SECONDS), _MAX_LINE_SECONDS)
+            if now - max(printed_at, stage.started) > pause:
+                printed_line = line
+                printed_at = now
+                self._print(line)
+
+    def _describe(self, stage: StageProgress) -> str:
+        """Return a line with the stage's progress, and the number of queued jobs if there are any."""
+        queued = [job for job in self.jobs() if job["state"] == "queued"]
+        if not queued:
+            return str(stage)
+        noun = "jobs" if len(queued) > 1 else "job"
+        return f"{stage}; {len(queued)} queued {noun}"
+
+    def _print(self, text: str, style: str | None = None) -> None:
+        with suppress(OSError):  # The terminal may be gone, or the log's disk full.
+            self._console.print(text, style=style)
 
     def _save(self) -> None:
-        with self._saving, suppress(OSError):
-            if attempt := self._attempt:
+        """Save the attempt with its present jobs, if one has begun. A failed write is ignored: it loses no result."""
+        with self._save_lock, suppress(OSError):
+            attempt = self._attempt  # Read once, since `end` may clear it from another thread.
+            if attempt:
                 attempt.jobs = self.jobs()
                 attempt.save(self._layout)

@@ -1,4 +1,8 @@
-"""The ways a driver is told to stop. Each only raises a flag, so that no write is ever cut short."""
+"""The ways a driver is told to stop: a signal, `calibrant cancel`, or the end of its job's time.
+
+Only a second Ctrl-C interrupts the driver where it stands. Otherwise it stops when it next calls `Stop.check`, so that
+no write is cut short.
+"""
 
 import signal
 import threading
@@ -9,9 +13,12 @@ from dataclasses import dataclass
 
 from calibrant.store.layout import Layout
 
+_CANCEL_POLL_SECONDS = 0.5
+"""The least time between two looks for a request to cancel, each of which is a call to the store's file system."""
+
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, SIGTERM, a hang-up or `calibrant cancel`."""
+    """The driver was told to stop by Ctrl-C, SIGTERM, a hang-up or `calibrant cancel`."""
 
 
 class OutOfTime(Interrupted):
@@ -20,37 +27,52 @@ class OutOfTime(Interrupted):
 
 @dataclass
 class Stop:
+    """Collects the reasons for a driver to stop, and raises them when it is asked to check."""
+
     layout: Layout
     deadline: float | None = None
+    """When a driver that is a batch job must stop and hand over, in seconds since the epoch."""
     signalled: int | None = None
-    _looked: float = 0.0
+    """The number of the last signal that was caught."""
+    _polled_at: float = 0.0
 
     def check(self) -> None:
+        """Raise `Interrupted` after a signal or a request to cancel, and `OutOfTime` after the deadline."""
         now = time.time()
         if self.signalled:
             raise Interrupted(f"interrupted by {signal.Signals(self.signalled).name}")
-        if now - self._looked > 0.5:
-            self._looked = now
+
+        if now - self._polled_at > _CANCEL_POLL_SECONDS:
+            self._polled_at = now
             if self.layout.cancel_request.exists():
                 raise Interrupted("cancelled")
+
         if self.deadline and now > self.deadline:
             raise OutOfTime("the driver's job is near its walltime")
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """A second Ctrl-C stops at once. A signal that was being ignored, as under nohup, still is."""
+        """Catch Ctrl-C, SIGTERM and hang-ups within the block, and keep them for `check` to raise.
 
-        def hear(number: int, frame: object) -> None:
-            if self.signalled == number == signal.SIGINT:
-                raise KeyboardInterrupt
-            self.signalled = number
+        A second Ctrl-C stops at once. A hang-up that was being ignored, as under nohup, still is. Outside the main
+        thread this does nothing, since Python lets only that thread set handlers.
+        """
+        signal_numbers = [signal.SIGINT, signal.SIGTERM]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signal_numbers.append(signal.SIGHUP)
 
-        numbers = [signal.SIGINT, signal.SIGTERM]
-        numbers += [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)
-        is_main = threading.current_thread() is threading.main_thread()
-        earlier = {number: signal.signal(number, hear) for number in numbers if is_main}
+        previous_handlers = {}
+        if threading.current_thread() is threading.main_thread():
+            for number in signal_numbers:
+                previous_handlers[number] = signal.signal(number, self._handle_signal)
         try:
             yield
         finally:
-            for number, handler in earlier.items():
+            for number, handler in previous_handlers.items():
                 signal.signal(number, handler or signal.SIG_DFL)
+
+    def _handle_signal(self, number: int, frame: object) -> None:
+        """Keep the signal for `check`, but raise at once if it is a second Ctrl-C."""
+        if number == signal.SIGINT and self.signalled == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.signalled = number

@@ -1,58 +1,80 @@
-"""The process that mirrors one driver's campaign into Prefect until that driver has ended."""
+"""The follower: a process that mirrors one driver's campaign into Prefect until that driver has ended.
+
+The driver starts this module with the store's path, the number of its attempt, and perhaps `--only-a-server`.
+"""
 
 import asyncio
 import gc
 import os
 import sys
 import time
-from contextlib import AsyncExitStack
+from http import HTTPStatus
 from pathlib import Path
+from typing import NoReturn
 
 from calibrant.store.attempts import read_attempt
 from calibrant.store.layout import Layout
 from calibrant_flows.tracking.places import prefect_environment
 
-_PATIENCE_SECONDS = 30
+_GIVE_UP_SECONDS = 30
+"""How long to keep trying after the attempt has ended. Longer completes more records, but the driver is waiting."""
 
 
-async def follow(layout: Layout, number: int, only_a_server: bool) -> int:
-    from prefect.exceptions import PrefectHTTPStatusError
+async def follow(layout: Layout, attempt_number: int, only_a_server: bool) -> None:
+    """Mirror the store's attempts up to that number, again and again, and exit once that attempt has ended.
 
-    from calibrant_flows.tracking.connection import embedded, find_server
+    The exit code is 1 if Prefect's record is left incomplete. Where no server is found, the user's database is
+    written directly; but with `only_a_server`, this returns at once.
+    """
+    # Prefect reads its settings when it is imported, so that must wait until the environment is set.
+    from calibrant_flows.tracking.connection import connect_embedded, find_server
     from calibrant_flows.tracking.mirror import mirror
 
     server = find_server()
     if server is None and only_a_server:
-        return 0  # `calibrant ui` mirrors the campaign from its store.
-    async with AsyncExitStack() as stack:
-        client, name = await stack.enter_async_context(server.connected() if server else embedded())
-        complaint, last_running = "", time.monotonic()
+        return  # `calibrant ui` mirrors the campaign from its store.
+
+    connection = server.connect() if server else connect_embedded()
+    async with connection as (client, database):
+        last_error = ""
+        seen_running_at = time.monotonic()
         while True:
-            attempt = read_attempt(layout, number)
-            ended = attempt is None or attempt.status != "running"
-            last_running = last_running if ended else time.monotonic()
+            attempt = read_attempt(layout, attempt_number)
+            has_ended = attempt is None or attempt.status != "running"
+            if not has_ended:
+                seen_running_at = time.monotonic()
+
             try:
-                if await mirror(client, name, layout, up_to=number) and ended:
-                    _leave(0)
+                is_up_to_date = await mirror(client, database, layout, up_to=attempt_number)
+                if is_up_to_date and has_ended:
+                    _exit_at_once(0)
             except Exception as error:
-                if repr(error) != complaint:
+                if repr(error) != last_error:
                     print(f"Prefect at {client.api_url} failed: {error!r}", flush=True)
-                complaint = repr(error)
-                is_busy = isinstance(error, PrefectHTTPStatusError) and error.response.status_code == 503
-                if ended and not is_busy:
-                    _leave(1)
-            if ended and time.monotonic() - last_running > _PATIENCE_SECONDS:
+                last_error = repr(error)
+                if has_ended and not _means_busy(error):
+                    _exit_at_once(1)
+
+            if has_ended and time.monotonic() - seen_running_at > _GIVE_UP_SECONDS:
                 print("The server stayed busy, or another process did not finish mirroring this campaign.", flush=True)
-                _leave(1)
-            await asyncio.sleep(0.25 if ended else 1)
+                _exit_at_once(1)
+            await asyncio.sleep(0.25 if has_ended else 1)
 
 
-def _leave(code: int) -> None:
-    """Everything is committed by now, and the driver is waiting: skip the embedded server's slow farewell."""
+def _means_busy(error: Exception) -> bool:
+    """Return whether the error is a server's answer that it is busy, so that asking again may help."""
+    from prefect.exceptions import PrefectHTTPStatusError
+
+    return isinstance(error, PrefectHTTPStatusError) and error.response.status_code == HTTPStatus.SERVICE_UNAVAILABLE
+
+
+def _exit_at_once(code: int) -> NoReturn:
+    """Exit without the embedded server's slow shutdown. Everything is committed by now, and the driver is waiting."""
     os._exit(code)
 
 
 if __name__ == "__main__":
     gc.set_threshold(50_000)  # Prefect then loads a quarter sooner.
     os.environ.update(prefect_environment())
-    sys.exit(asyncio.run(follow(Layout(Path(sys.argv[1])), int(sys.argv[2]), "--only-a-server" in sys.argv)))
+    store = Layout(Path(sys.argv[1]))
+    asyncio.run(follow(store, attempt_number=int(sys.argv[2]), only_a_server="--only-a-server" in sys.argv))

@@ -1,8 +1,12 @@
-"""Bringing Prefect up to date with a store's attempts. It may be repeated, and cut short, at any point."""
+"""Bringing Prefect up to date with a store's attempts. It may be repeated, and cut short, at any point.
+
+An attempt is the store's record of one driver's turn at a campaign. It becomes a flow run, and each of its stages a
+task run. A cursor file beside the attempt says how much of it one Prefect database has, so each pass sends what is new.
+"""
 
 import fcntl
+import logging
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
@@ -18,39 +22,56 @@ from prefect.exceptions import ObjectNotFound
 from calibrant.store.attempts import Attempt, attempt_numbers, read_attempt
 from calibrant.store.files import read_json, write_json
 from calibrant.store.layout import Layout
-from calibrant_flows.tracking import artifacts
+from calibrant_flows.tracking.artifacts import Artifact, artifact_key, escape_markdown, failures_table, result_artifacts
 
-_ENDS: dict[str, Callable[..., State]] = {
-    "complete": states.Completed,
-    "handed-over": lambda message: states.Completed(name="HandedOver", message="Another job carries on."),
-    "failed": states.Failed,
-    "interrupted": states.Cancelled,
-    "killed": lambda message: states.Crashed(message="The driver died. `calibrant resume` carries on."),
-}
-_REFRESH_SECONDS = 10
+_Message = tuple[float, int, str]
+"""A log message's time, logging level and text."""
+
+_MAX_REFRESH_SECONDS = 10
+"""The pause between two refreshes of the progress card is a tenth of the attempt's age, up to this.
+
+A refresh reads the store's list of runs and adds a line to the log, so a long campaign should not do it at each pass.
+"""
 
 
 @dataclass
 class Cursor:
-    """How much of an attempt one Prefect database has."""
+    """How much of an attempt one Prefect database has. The store keeps these fields as JSON."""
 
     flow_run: str | None = None
+    """The id of the attempt's flow run."""
     task_run: str | None = None
+    """The id of the task run of the stage that is under way."""
     stages_ended: int = 0
+    """How many stages have a task run in its final state."""
     messages: int = 0
+    """How many of the attempt's messages have been sent."""
     progress_card: str | None = None
+    """The id of the artifact that shows the progress."""
     failures_table: str | None = None
+    """The id of the artifact that lists the failed runs."""
     line: str = ""
+    """The stage's description and the attempt's status when those two were last updated."""
     refreshed: float = 0.0
+    """When a refresh of those two was last tried, in seconds since the epoch."""
     finished: bool = False
+    """Whether there will never be more to send."""
+
+    def reset(self) -> None:
+        """Set every field back to its default, in place."""
+        vars(self).update(asdict(Cursor()))
 
 
 async def mirror(client: PrefectClient, database: str, layout: Layout, up_to: int | None = None) -> bool:
-    """Returns False if another process is doing it just now."""
-    paths = {n: layout.attempts / f"{n:06d}.{database}.cursor" for n in attempt_numbers(layout) if n <= (up_to or n)}
-    todo = [number for number, path in paths.items() if not (read_json(path) or {}).get("finished")]
-    if not todo:
+    """Send Prefect what it lacks of the store's attempts: of all, or of those up to the number `up_to`.
+
+    `database` names the database behind `client`. Return False, having sent nothing, if another process is
+    mirroring this store there just now.
+    """
+    unfinished = _unfinished_cursors(layout, database, up_to)
+    if not unfinished:
         return True
+
     with (layout.attempts / f"{database}.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -58,136 +79,209 @@ async def mirror(client: PrefectClient, database: str, layout: Layout, up_to: in
             return False
         except OSError:
             pass  # With no locks, the worst is a log line shown twice.
-        for number in todo:
-            await _mirror_attempt(client, layout, number, paths[number])
+
+        for number, cursor_path in unfinished.items():
+            await _mirror_attempt(client, layout, number, cursor_path)
     return True
 
 
-async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, path: Path) -> None:
-    cursor, attempt = Cursor(**read_json(path) or {}), read_attempt(layout, number)
+def _unfinished_cursors(layout: Layout, database: str, up_to: int | None) -> dict[int, Path]:
+    """Return the cursor's path for each attempt that the database does not have in full, by the attempt's number."""
+    paths = {}
+    for number in attempt_numbers(layout):
+        if up_to and number > up_to:
+            continue
+        path = layout.attempts / f"{number:06d}.{database}.cursor"
+        saved = read_json(path) or {}
+        if not saved.get("finished"):
+            paths[number] = path
+    return paths
+
+
+async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, cursor_path: Path) -> None:
+    """Send what is new in one attempt, and save its cursor even if a request fails part of the way."""
+    saved = read_json(cursor_path) or {}
+    cursor = Cursor(**saved)
+    attempt = read_attempt(layout, number)
+
     before = asdict(cursor)
     try:
         if attempt is None or not attempt.tracking:
             cursor.finished = True
         elif not cursor.finished:
-            await _Mirror(client, layout, attempt, cursor).advance()
+            await _AttemptMirror(client, layout, attempt, cursor).send_updates()
     finally:
         if asdict(cursor) != before:
-            write_json(path, asdict(cursor), durable=False)
+            write_json(cursor_path, asdict(cursor), durable=False)
 
 
 @dataclass
-class _Mirror:
+class _AttemptMirror:
+    """One pass over one attempt. Each step moves the cursor on as soon as Prefect has taken what it sent."""
+
     client: PrefectClient
     layout: Layout
     attempt: Attempt
     cursor: Cursor
 
-    async def advance(self) -> None:
-        attempt, cursor = self.attempt, self.cursor
-        run = await self._flow_run()
-        await self._stages(run)
-        lines = list(attempt.messages[cursor.messages :])
-        ended = attempt.status != "running"
-        if ended or time.time() - cursor.refreshed > min(_REFRESH_SECONDS, (time.time() - attempt.started) / 10):
-            lines += await self._refresh(run)
-        if lines:
-            await self.client.create_logs(
-                LogCreate(
-                    name="calibrant",
-                    level=level,
-                    message=text,
-                    timestamp=datetime.fromtimestamp(when, UTC),
-                    flow_run_id=run,
-                )
-                for when, level, text in lines
-            )
-            cursor.messages = len(attempt.messages)
-        if ended:
-            for kind, key, data in artifacts.results(self.layout, attempt) if attempt.status == "complete" else ():
-                await self._put(run, None, kind, key, data)
-            # A served flow sets its own state, unless it died with its driver.
-            if cursor.flow_run != attempt.flow_run or attempt.status == "killed":
-                await self.client.set_flow_run_state(run, self._end(), force=True)
-            cursor.finished = True
+    async def send_updates(self) -> None:
+        """Send the attempt's new stages, progress and messages; and its results and final state, if it has ended."""
+        run_id = await self._find_or_create_flow_run()
+        await self._send_stages(run_id)
 
-    async def _flow_run(self) -> UUID:
-        attempt, cursor = self.attempt, self.cursor
-        if known := cursor.flow_run or attempt.flow_run:
+        has_ended = self.attempt.status != "running"
+        messages = self.attempt.messages[self.cursor.messages :]
+        if has_ended or self._is_refresh_due():
+            messages += await self._refresh_progress(run_id)
+        if messages:
+            await self._send_logs(run_id, messages)
+            self.cursor.messages = len(self.attempt.messages)
+
+        if has_ended:
+            await self._finish(run_id)
+
+    async def _find_or_create_flow_run(self) -> UUID:
+        """Return the id of the attempt's flow run, which is created if Prefect has none.
+
+        If the UI's Cancel button has been pressed on it, this also asks the driver to stop.
+        """
+        known_id = self.cursor.flow_run or self.attempt.flow_run
+        if known_id:
             with suppress(ObjectNotFound):
-                run = await self.client.read_flow_run(UUID(known))
-                if run.state and run.state.is_cancelling() and attempt.status == "running":
-                    self.layout.cancel_request.touch()  # The UI's Cancel button.
-                cursor.flow_run = known
+                run = await self.client.read_flow_run(UUID(known_id))
+                if run.state and run.state.is_cancelling() and self.attempt.status == "running":
+                    self.layout.cancel_request.touch()
+                self.cursor.flow_run = known_id
                 return run.id
-            vars(cursor).update(asdict(Cursor()))  # Someone deleted it, or the whole database.
+            self.cursor.reset()  # Someone deleted the flow run, or the whole database.
+
+        method = self.attempt.method
+        flow = Flow(_nothing, name=f"calibrant-{method}", description=f"Calibration by the method '{method}'.")
+        parameters = {"campaign": str(self.layout.root.with_suffix(".toml")), "driver": str(self.attempt.process)}
         run = await self.client.create_flow_run(
-            Flow(
-                _nothing,
-                name=f"calibrant-{attempt.method}",
-                description=f"Calibration by the method '{attempt.method}'.",
-            ),
-            name=attempt.name,
-            parameters={"campaign": str(self.layout.root.with_suffix(".toml")), "driver": str(attempt.process)},
-            tags=["calibrant"],
-            state=states.Running(),
+            flow, name=self.attempt.name, parameters=parameters, tags=["calibrant"], state=states.Running()
         )
-        cursor.flow_run = str(run.id)
+        self.cursor.flow_run = str(run.id)
         return run.id
 
-    async def _stages(self, run: UUID) -> None:
+    async def _send_stages(self, run_id: UUID) -> None:
+        """Create a task run for each new stage, and give those of the stages that are over their final state."""
         cursor = self.cursor
-        for index, stage in list(enumerate(self.attempt.stages))[cursor.stages_ended :]:
+        for index in range(cursor.stages_ended, len(self.attempt.stages)):
+            stage = self.attempt.stages[index]
             if cursor.task_run is None:
+                # Numbered stages, such as "round 1" and "round 2", are runs of the same task.
                 task = Task(_nothing, name=stage.name.rstrip("0123456789 "))
-                made = await self.client.create_task_run(task, run, str(index), name=stage.name, state=states.Running())
-                cursor.task_run = str(made.id)
+                task_run = await self.client.create_task_run(
+                    task, run_id, dynamic_key=str(index), name=stage.name, state=states.Running()
+                )
+                cursor.task_run = str(task_run.id)
+
             if stage.ended is None and self.attempt.status == "running":
                 return
-            state = (
-                states.Completed(message=f"{stage} ({stage.ended - stage.started:.1f} s)")
-                if stage.ended
-                else self._end()
-            )
+
+            if stage.ended:
+                state: State = states.Completed(message=f"{stage} ({stage.ended - stage.started:.1f} s)")
+            else:
+                state = _final_state(self.attempt)  # The attempt ended in the middle of this stage.
             await self.client.set_task_run_state(UUID(cursor.task_run), state, force=True)
-            cursor.task_run, cursor.stages_ended = None, index + 1
+            cursor.task_run = None
+            cursor.stages_ended = index + 1
 
-    async def _refresh(self, run: UUID) -> list[tuple[float, int, str]]:
-        """Update the progress card and the table of failures. Cards show no figure, so return a log line too."""
-        cursor, stage = self.cursor, self.attempt.stages[-1] if self.attempt.stages else None
+    def _is_refresh_due(self) -> bool:
+        """Return whether the progress card has gone long enough without a refresh."""
+        now = time.time()
+        attempt_age = now - self.attempt.started
+        pause = min(_MAX_REFRESH_SECONDS, attempt_age / 10)
+        return now - self.cursor.refreshed > pause
+
+    async def _refresh_progress(self, run_id: UUID) -> list[_Message]:
+        """Update the progress card and the table of failed runs, if the latest stage or the status has changed.
+
+        Cards show no figure, so this returns a message to log as well, if the stage has not ended.
+        """
+        cursor = self.cursor
         cursor.refreshed = time.time()
-        if stage is None or (line := str(stage) + self.attempt.status) == cursor.line:
+        if not self.attempt.stages:
             return []
-        percent = 100.0 if self.attempt.status == "complete" else 100 * stage.done / (stage.total or 1)
-        cursor.progress_card = await self._put(
-            run,
-            cursor.progress_card,
-            "progress",
-            "progress",
-            percent,
-            "complete" if self.attempt.status == "complete" else artifacts.escaped(str(stage)),
-        )
-        if failures := artifacts.failures(self.layout):
-            cursor.failures_table = await self._put(run, cursor.failures_table, "table", "failed-runs", failures)
-        cursor.line = line
-        return [] if stage.ended else [(self.attempt.updated, 20, str(stage))]
+        stage = self.attempt.stages[-1]
+        line = str(stage) + self.attempt.status
+        if line == cursor.line:
+            return []
 
-    async def _put(
-        self, run: UUID, known: str | None, kind: str, key: str, data: object, about: str | None = None
-    ) -> str:
-        """By plain requests: the client's own methods also send an event, and start an open server to receive it."""
-        if known:
-            change = {"data": data, "description": about}
-            await self.client.request("PATCH", "/artifacts/{id}", path_params={"id": known}, json=change)
-            return known
-        key = artifacts.key(self.attempt.name, key)
-        artifact = ArtifactCreate(type=kind, key=key, data=data, description=about, flow_run_id=run)
-        response = await self.client.request("POST", "/artifacts/", json=artifact.model_dump(mode="json"))
+        if self.attempt.status == "complete":
+            card = Artifact("progress", "progress", 100.0, "complete")
+        else:
+            percent = 100 * stage.done / (stage.total or 1)
+            card = Artifact("progress", "progress", percent, escape_markdown(str(stage)))
+        cursor.progress_card = await self._send_artifact(run_id, card, cursor.progress_card)
+
+        failures = failures_table(self.layout)
+        if failures:
+            cursor.failures_table = await self._send_artifact(run_id, failures, cursor.failures_table)
+        cursor.line = line
+
+        if stage.ended:
+            return []
+        return [(self.attempt.updated, logging.INFO, str(stage))]
+
+    async def _send_logs(self, run_id: UUID, messages: list[_Message]) -> None:
+        """Add the messages to the flow run's log, each with the time at which the driver wrote it."""
+        logs = []
+        for seconds, level, text in messages:
+            timestamp = datetime.fromtimestamp(seconds, UTC)
+            logs.append(LogCreate(name="calibrant", level=level, message=text, timestamp=timestamp, flow_run_id=run_id))
+        await self.client.create_logs(logs)
+
+    async def _finish(self, run_id: UUID) -> None:
+        """Send the results of an attempt that has ended, if it is complete, and set its flow run's final state."""
+        if self.attempt.status == "complete":
+            for artifact in result_artifacts(self.layout, self.attempt):
+                await self._send_artifact(run_id, artifact)
+
+        # A flow run that `calibrant serve` started sets its own state, unless it died with its driver.
+        is_served = self.cursor.flow_run == self.attempt.flow_run
+        if not is_served or self.attempt.status == "killed":
+            await self.client.set_flow_run_state(run_id, _final_state(self.attempt), force=True)
+        self.cursor.finished = True
+
+    async def _send_artifact(self, run_id: UUID, artifact: Artifact, existing_id: str | None = None) -> str:
+        """Create an artifact of the flow run, or update the one with `existing_id`. Return its id.
+
+        This uses plain requests: the client's own methods also send an event, and start an open server to receive it.
+        """
+        if existing_id:
+            change = {"data": artifact.data, "description": artifact.description}
+            await self.client.request("PATCH", "/artifacts/{id}", path_params={"id": existing_id}, json=change)
+            return existing_id
+
+        creation = ArtifactCreate(
+            type=artifact.kind,
+            key=artifact_key(self.attempt.name, artifact.label),
+            data=artifact.data,
+            description=artifact.description,
+            flow_run_id=run_id,
+        )
+        response = await self.client.request("POST", "/artifacts/", json=creation.model_dump(mode="json"))
         return str(response.json()["id"])
 
-    def _end(self) -> State:
-        return _ENDS[self.attempt.status](message=self.attempt.error or None)
+
+def _final_state(attempt: Attempt) -> State:
+    """Return the Prefect state that stands for the way in which an attempt has ended."""
+    message = attempt.error or None
+    match attempt.status:
+        case "complete":
+            return states.Completed(message=message)
+        case "handed-over":
+            return states.Completed(name="HandedOver", message="Another job carries on.")
+        case "failed":
+            return states.Failed(message=message)
+        case "interrupted":
+            return states.Cancelled(message=message)
+        case "killed":
+            return states.Crashed(message="The driver died. `calibrant resume` carries on.")
+    raise KeyError(attempt.status)
 
 
 def _nothing() -> None:
-    """Prefect names flows and tasks after a function. The work itself is the driver's."""
+    """Do nothing. Prefect needs a function for each flow and task, but the work itself is the driver's."""

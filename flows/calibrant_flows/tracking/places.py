@@ -13,35 +13,40 @@ from calibrant.hashing import digest
 from calibrant.store.files import read_json, write_json
 from calibrant.store.heartbeat import Process
 
-_NETWORKED = ("nfs", "lustre", "gpfs", "beegfs", "cifs", "smb", "ceph", "panfs", "afs", "weka", "fuse")
+_NETWORK_FILE_SYSTEMS = ("nfs", "lustre", "gpfs", "beegfs", "cifs", "smb", "ceph", "panfs", "afs", "weka", "fuse")
+"""A file system whose type starts with one of these is taken to lie across a network."""
 
 
-def home() -> Path:
-    """Shared between nodes, as a user's home is."""
+def calibrant_home() -> Path:
+    """Return the user's Calibrant folder, creating it if need be. Nodes share it, as they do the user's home."""
     folder = Path(os.environ.get("CALIBRANT_HOME") or Path.home() / ".calibrant")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder
 
 
 def database_folder() -> Path:
-    """On a local disk: SQLite's write-ahead log does not work over a network."""
-    folder = Path(os.environ.get("PREFECT_HOME") or home() / "prefect").expanduser().absolute()
+    """Return the folder of the user's Prefect database, creating it if need be.
+
+    It is always on a local disk, because SQLite's write-ahead log does not work over a network.
+    """
+    preferred = os.environ.get("PREFECT_HOME") or calibrant_home() / "prefect"
+    folder = Path(preferred).expanduser().absolute()
     if _is_networked(folder):
-        folder = Path("/var/tmp") / f"calibrant-{os.getuid()}-{digest(str(folder))[:8]}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        found = folder.lstat()
-        if found.st_uid != os.getuid() or not stat.S_ISDIR(found.st_mode):
-            raise InputError(f"{folder} belongs to someone else. Set PREFECT_HOME to a folder on a local disk.")
+        folder = _local_substitute(folder)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder
 
 
 def database_name() -> str:
+    """Return a short name for the user's database on this machine, which tells it from other databases."""
     return digest(socket.gethostname(), str(database_folder()))[:12]
 
 
 def prefect_environment() -> dict[str, str]:
-    """To be set before Prefect is imported. The user's own Prefect profile still applies."""
+    """Return the environment variables that switch Prefect's analytics off, and point it at the user's database.
+
+    They must be set before Prefect is imported. The user's own Prefect profile still applies.
+    """
     folder = database_folder()
     return {
         "DO_NOT_TRACK": "1",
@@ -58,34 +63,59 @@ def prefect_environment() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class RunningUi:
+    """How to reach a running `calibrant ui`. It keeps these fields in a JSON file, for the user's other processes."""
+
     url: str
     credentials: str
     """As "user:password"."""
     database: str
+    """The name of its database, from `database_name`."""
     process: Process
 
     @classmethod
     def here(cls) -> "RunningUi | None":
-        """The user's UI, if it runs on this machine."""
-        found = read_json(_ui_file())
-        ui = found and cls(**{**found, "process": Process(**found["process"])})
-        return ui if ui and ui.process.is_alive_here() else None
+        """Return the user's UI if it runs on this machine, or else None."""
+        record = read_json(_ui_record_path())
+        if not record:
+            return None
+        record["process"] = Process(**record["process"])
+        ui = cls(**record)
+        return ui if ui.process.is_alive_here() else None
 
     @property
-    def api(self) -> str:
+    def api_url(self) -> str:
         return f"{self.url}/api"
 
-    def announce(self) -> None:
-        write_json(_ui_file(), asdict(self), mode=0o600)
+    def write_record(self) -> None:
+        """Write the file from which `here` finds this UI. It holds the password, so only the user can read it."""
+        write_json(_ui_record_path(), asdict(self), mode=0o600)
 
-    def withdraw(self) -> None:
-        _ui_file().unlink(missing_ok=True)
+    def delete_record(self) -> None:
+        _ui_record_path().unlink(missing_ok=True)
 
 
-def _ui_file() -> Path:
-    return home() / f"ui-{socket.gethostname()}.json"
+def _ui_record_path() -> Path:
+    return calibrant_home() / f"ui-{socket.gethostname()}.json"
 
 
 def _is_networked(folder: Path) -> bool:
-    mounts = [mount for mount in psutil.disk_partitions(all=True) if folder.resolve().is_relative_to(mount.mountpoint)]
-    return bool(mounts) and max(mounts, key=lambda mount: len(mount.mountpoint)).fstype.startswith(_NETWORKED)
+    """Return whether the innermost mount that holds the folder is a network file system."""
+    resolved = folder.resolve()
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if resolved.is_relative_to(mount.mountpoint)]
+    if not mounts:
+        return False
+    innermost = max(mounts, key=lambda mount: len(mount.mountpoint))
+    return innermost.fstype.startswith(_NETWORK_FILE_SYSTEMS)
+
+
+def _local_substitute(networked_folder: Path) -> Path:
+    """Return a private folder under /var/tmp that stands in for one on a network, creating it if need be."""
+    suffix = digest(str(networked_folder))[:8]
+    folder = Path("/var/tmp") / f"calibrant-{os.getuid()}-{suffix}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+
+    # Anyone can write to /var/tmp, so another user may have put a folder or a link there first.
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or not stat.S_ISDIR(status.st_mode):
+        raise InputError(f"{folder} belongs to someone else. Set PREFECT_HOME to a folder on a local disk.")
+    return folder

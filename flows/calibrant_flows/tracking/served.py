@@ -1,4 +1,4 @@
-"""The Prefect flows behind the UI's Run buttons."""
+"""The Prefect flows behind the UI's Run buttons. The UI shows their docstrings to the user."""
 
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from calibrant_flows.session import Options
 
 
 def _run_name() -> str:
+    """Return a name for the present flow run: that of its campaign file, or of the folder of a `campaign.toml`."""
     path = Path(flow_run.parameters["campaign"])
     return path.parent.name if path.name == "campaign.toml" else path.stem
 
@@ -28,7 +29,7 @@ def start(campaign: str, cluster: str | None = None, workers: int | None = None,
         workers: How many local workers.
         submit: Run the driver as a batch job too.
     """
-    _go(campaign, options_from(workers, cluster), submit)
+    _drive_or_submit(campaign, options_from(workers, cluster), submit)
 
 
 @flow(name="calibrant-resume", flow_run_name=_run_name)
@@ -40,10 +41,12 @@ def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> N
         retry_failed: Run the failed runs again.
         submit: Run the driver as a batch job.
     """
-    _go(campaign, driver.last_place(Layout.of(campaign), Options(retry_failed=retry_failed)), submit)
+    options = driver.last_place(Layout.of(campaign), Options(retry_failed=retry_failed))
+    _drive_or_submit(campaign, options, submit)
 
 
-def _go(campaign: str, options: Options, submit: bool) -> None:
+def _drive_or_submit(campaign: str, options: Options, submit: bool) -> None:
+    """Drive the campaign in this process, as the present flow run; or submit its driver as a batch job."""
     if not submit:
         driver.drive(load(campaign), options, tracking=True, flow_run=flow_run.id)
     elif options.profile:
