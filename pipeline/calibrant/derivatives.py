@@ -11,7 +11,7 @@ def jacobian(
     function: Callable[[Array], Array],
     point: Array,
     steps: Array,
-    bounds: tuple[Array, Array],
+    bounds: Array | tuple[Array, Array],
     at_point: Array | float | None = None,
 ) -> Array:
     """Return a function's slopes along the first coordinates of a point, with the shape (steps, outputs).
