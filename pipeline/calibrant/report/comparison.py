@@ -5,36 +5,45 @@ from collections.abc import Mapping
 from typing import Any
 
 CLEARLY = 3.0
-"""A difference of this many of its own sds is marked."""
+"""A difference of this many of its own sds is marked. Chance gives one for about one parameter in 400."""
 
 
 def compare(summaries: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """Each later campaign is held against the first."""
-    (_, first), *later = summaries.items()
-    differences = {
-        name: {
-            key: _difference(first["parameters"][key], row)
-            for key, row in one["parameters"].items()
-            if key in first["parameters"]
-        }
-        for name, one in later
-    }
+    """Hold each later campaign's estimates against the first's, and rank them all by their evidence."""
+    first_name, *later_names = summaries
+    first = summaries[first_name]["parameters"]
+    differences = {}
+    for name in later_names:
+        later = summaries[name]["parameters"]
+        shared = [parameter for parameter in later if parameter in first]
+        differences[name] = {parameter: _difference(first[parameter], later[parameter]) for parameter in shared}
     return {"campaigns": dict(summaries), "differences": differences, "ranking": _ranking(summaries)}
 
 
 def _difference(before: Mapping[str, float], after: Mapping[str, float]) -> dict[str, Any]:
-    change, sd = after["mean"] - before["mean"], math.hypot(before["sd"], after["sd"])
+    """Return the change of a parameter's mean, its sd if the two estimates are independent, and whether it is clear."""
+    change = after["mean"] - before["mean"]
+    sd = math.hypot(before["sd"], after["sd"])
     return {"mean": change, "sd": sd, "clear": abs(change) > CLEARLY * sd}
 
 
 def _ranking(summaries: Mapping[str, Mapping[str, Any]]) -> list[dict[str, Any]] | None:
-    """By evidence, with equal odds beforehand. None unless all have one, and for the very same measurements."""
-    kinds = {one.get("measurements") for one in summaries.values()}
-    if len(kinds) > 1 or None in kinds or any(one.get("log_evidence") is None for one in summaries.values()):
+    """List the campaigns from the most probable down, given equal odds beforehand.
+
+    Returns None unless all have an evidence, and for the very same measurements.
+    """
+    measurement_hashes = {summary.get("measurements") for summary in summaries.values()}
+    if len(measurement_hashes) > 1 or None in measurement_hashes:
         return None
-    logs = {name: one["log_evidence"] + one["log_jacobian"] for name, one in summaries.items()}
-    odds = {name: math.exp(value - max(logs.values())) for name, value in logs.items()}
+    if any(summary.get("log_evidence") is None for summary in summaries.values()):
+        return None
+
+    # The Jacobian takes an evidence for logarithms back to the measured values themselves.
+    log_evidences = {name: summary["log_evidence"] + summary["log_jacobian"] for name, summary in summaries.items()}
+    highest = max(log_evidences.values())
+    odds = {name: math.exp(log_evidence - highest) for name, log_evidence in log_evidences.items()}
+    total = sum(odds.values())
+    ranked = sorted(log_evidences, key=lambda name: log_evidences[name], reverse=True)
     return [
-        {"campaign": name, "log_evidence": logs[name], "probability": odds[name] / sum(odds.values())}
-        for name in sorted(logs, key=logs.__getitem__, reverse=True)
+        {"campaign": name, "log_evidence": log_evidences[name], "probability": odds[name] / total} for name in ranked
     ]

@@ -13,37 +13,61 @@ from calibrant.store.layout import Layout
 
 log = logging.getLogger(__name__)
 
+# The tags by which a report is known, within its first bytes. The second, if present, names its campaign.
 _MARK = re.compile(rb'<meta name="generator" content="Calibrant">(?:\s*<meta name="campaign" content="([^"]*)">)?')
+_MARK_WITHIN = 2000
 
 
 def write_report(layout: Layout, path: Path | None = None) -> Path:
-    """Beside the campaign by default, where the report of another campaign in that folder is moved aside."""
+    """Write a store's report to `path`, or else to `report.html` beside the campaign, and return where it went.
+
+    A file that is not a report is never overwritten.
+    """
     target = path or layout.root.with_name("report.html")
     if not target.parent.is_dir():
         raise InputError(f"{target}: the folder {target.parent} does not exist. Create it first.")
-    if (owner := _owner(target)) is None:
+    previous_owner = _owner(target)
+    if previous_owner is None:
         raise InputError(f"{target} is not a report, so it is kept. Move it, or use `calibrant report --output`.")
+
     page = render(layout).encode("utf-8", "replace")
     if path is None:
-        if owner not in ("", layout.root.stem) and _owner(aside := _aside(target, owner)) in ("", owner):
-            target.replace(aside)
-            log.info("The report of %s.toml is now %s.", owner, aside)
-        if _owner(outdated := _aside(target, layout.root.stem)) == layout.root.stem:
-            outdated.unlink()
+        _make_room(target, previous_owner, new_owner=layout.root.stem)
     write_file(target, page, durable=False)
     return target
 
 
-def _aside(report: Path, owner: str) -> Path:
+def _make_room(report: Path, previous_owner: str, new_owner: str) -> None:
+    """Move aside the report of another campaign in the same folder, and delete this one's own that was moved aside."""
+    if previous_owner not in ("", new_owner):
+        aside = _path_aside(report, previous_owner)
+        if _owner(aside) in ("", previous_owner):
+            report.replace(aside)
+            log.info("The report of %s.toml is now %s.", previous_owner, aside)
+
+    outdated = _path_aside(report, new_owner)
+    if _owner(outdated) == new_owner:
+        outdated.unlink()
+
+
+def _path_aside(report: Path, owner: str) -> Path:
     return report.with_name(f"report-of-{owner}.html")
 
 
 def _owner(path: Path) -> str | None:
-    """The stem of the campaign whose report this is. Empty if there is nothing to keep; None if it is no report."""
+    """Return the name, without `.toml`, of the campaign file whose report lies at a path.
+
+    It is empty if there is nothing to keep: no file, an empty one, or a report that names no campaign. It is None if
+    the file is something else than a report.
+    """
     if not path.exists():
         return ""
     with path.open("rb") as file:
-        start = file.read(2000)
-    if found := _MARK.search(start):
-        return Path(os.fsdecode(unquote_to_bytes(found[1] or b""))).name
-    return None if start else ""
+        start = file.read(_MARK_WITHIN)
+    if not start:
+        return ""
+    mark = _MARK.search(start)
+    if mark is None:
+        return None
+    name = os.fsdecode(unquote_to_bytes(mark[1] or b""))
+    return Path(name).name  # Whatever the file says, it cannot name a path in another folder.

@@ -1,4 +1,4 @@
-"""The posterior's table, with as many digits as its uncertainty supports."""
+"""The tables and sentences that the console, the report and Prefect's artifacts share."""
 
 import math
 from collections.abc import Mapping
@@ -6,58 +6,73 @@ from typing import Any
 
 ROUGH = "These runs are few or crowd at the posterior, so HSIC may miss a parameter. `--sets 50` makes more."
 
+LEAST_SHARE_SHOWN = 0.001
+"""A smaller share of a variance is shown as this, since "at most 0.0%" would claim that there is none."""
 
-def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
+TextTable = tuple[list[str], list[list[str]]]
+"""A header, and rows of cells."""
+
+_INDEX_TITLES = {"hsic": "HSIC", "p_value": "p-value", "first_order": "Sobol, first order", "total": "Sobol, total"}
+
+
+def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> TextTable:
+    """Tabulate a summary's parameters, with as many digits as their sds support. Empty columns are left out."""
     header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "R-hat", "ESS", "least squares", "unit"]
-    rows = [
-        [
-            name,
-            *(rounded(row[key], row["sd"]) for key in ("mean", "sd", "q2.5", "q50", "q97.5")),
-            "inf" if row["r_hat"] is None else f"{row['r_hat']:.3f}",
-            f"{row['ess_bulk']:.0f}",
-            rounded(row["least_squares"], row["sd"]) if "least_squares" in row else "",
-            row.get("unit", ""),
-        ]
-        for name, row in parameters.items()
-    ]
+    rows = []
+    for name, statistics in parameters.items():
+        sd = statistics["sd"]
+        estimates = [rounded(statistics[key], sd) for key in ("mean", "sd", "q2.5", "q50", "q97.5")]
+        r_hat = "inf" if statistics["r_hat"] is None else f"{statistics['r_hat']:.3f}"
+        ess = f"{statistics['ess_bulk']:.0f}"
+        least_squares = rounded(statistics["least_squares"], sd) if "least_squares" in statistics else ""
+        rows.append([name, *estimates, r_hat, ess, least_squares, statistics.get("unit", "")])
+
     kept = [index for index in range(len(header)) if any(row[index] for row in rows)]
-    return [header[index] for index in kept], [[row[index] for index in kept] for row in rows]
+    kept_header = [header[index] for index in kept]
+    kept_rows = [[row[index] for index in kept] for row in rows]
+    return kept_header, kept_rows
 
 
-def validation_table(validation: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+def validation_table(validation: Mapping[str, Any]) -> TextTable:
+    """Tabulate the scores that `validate` gives, with a row for each output."""
     header = ["output", "points", "RMS error", "RMS relative error", "0.9 quantile of levels", "95% intervals hold"]
-    return header, [
-        [
-            name,
-            str(one["points"]),
-            f"{one['rmse']:.3g}",
-            *("" if one[key] is None else f"{one[key]:.1%}" for key in ("rmsre", "level_q90", "coverage")),
-        ]
-        for name, one in validation["outputs"].items()
-    ]
+    rows = []
+    for name, scores in validation["outputs"].items():
+        shares = [scores["rmsre"], scores["level_q90"], scores["coverage"]]
+        percentages = ["" if share is None else f"{share:.1%}" for share in shares]
+        rows.append([name, str(scores["points"]), f"{scores['rmse']:.3g}", *percentages])
+    return header, rows
 
 
-def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> tuple[list[str], list[list[str]]]:
-    titles = {"hsic": "HSIC", "p_value": "p-value", "first_order": "Sobol, first order", "total": "Sobol, total"}
-    keys = [key for key in titles if key in next(iter(parameters.values()))]
-    ranked = sorted(parameters, key=lambda name: -parameters[name]["hsic"])
-    return ["parameter", *map(titles.__getitem__, keys)], [
-        [name, *(f"{parameters[name][key]:.3f}" for key in keys)] for name in ranked
-    ]
+def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> TextTable:
+    """Tabulate one output's sensitivity indices, from the most influential parameter by HSIC to the least."""
+    of_any_parameter = next(iter(parameters.values()))
+    keys = [key for key in _INDEX_TITLES if key in of_any_parameter]
+    header = ["parameter"] + [_INDEX_TITLES[key] for key in keys]
+    rows = []
+    for name in sorted(parameters, key=lambda name: -parameters[name]["hsic"]):
+        rows.append([name] + [f"{parameters[name][key]:.3f}" for key in keys])
+    return header, rows
 
 
 def rounded(value: float | None, sd: float | None) -> str:
-    """`value` to the place of the third digit of `sd`."""
+    """Write a value to the decimal place of its sd's third digit. A summary has None for what is not finite."""
+    if value is None:
+        return "inf"
     if not value or not sd:
-        return "inf" if value is None else f"{value:.6g}"
+        return f"{value:.6g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 3
-    return f"{value:#.{min(max(digits, 2), 17)}g}".replace(".e", "e").removesuffix(".")
+    digits = min(max(digits, 2), 17)  # A double has no more.
+    # "#" keeps trailing zeros, but also a decimal point with nothing after it.
+    return f"{value:#.{digits}g}".replace(".e", "e").removesuffix(".")
 
 
 def modes_sentence(summary: Mapping[str, Any]) -> str:
-    """Empty for a posterior with one mode."""
-    modes = [
-        f"{one['weight']:.0%} near " + ", ".join(f"{name} = {value:.4g}" for name, value in one["median"].items())
-        for one in summary.get("modes", ())
-    ]
-    return f"The posterior has separate modes, which its means and sds mix: {'; '.join(modes)}." * bool(modes)
+    """Return a sentence that lists the posterior's separate modes, or an empty one if it has a single mode."""
+    descriptions = []
+    for mode in summary.get("modes", ()):
+        place = ", ".join(f"{name} = {value:.4g}" for name, value in mode["median"].items())
+        descriptions.append(f"{mode['weight']:.0%} near {place}")
+    if not descriptions:
+        return ""
+    return f"The posterior has separate modes, which its means and sds mix: {'; '.join(descriptions)}."

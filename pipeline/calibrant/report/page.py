@@ -2,7 +2,7 @@
 
 import base64
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from calibrant.durations import spoken
-from calibrant.report.charts import fit, methods, posterior, runs
+from calibrant.report.charts import fit, methods, posterior, runs, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
 from calibrant.report.result import Result
@@ -31,89 +31,141 @@ class Table(NamedTuple):
     caption: str = ""
 
 
+Part = Table | Chart
+
+
 @np.errstate(all="ignore")
 def render(layout: Layout) -> str:
-    store, summary, attempt = Store(layout), Result(layout).summary(), last_attempt(layout)
+    """Return the report of a store as HTML. A campaign without a posterior gets one too, about its runs."""
+    store = Store(layout)
+    summary = Result(layout).summary()
+    attempt = last_attempt(layout)
     simulator_inputs = [column.name for column in store.ledger.columns.having("input")]
+
+    sections = []
+    for title, parts in _sections(store, summary).items():
+        if parts:
+            sections.append((title, [_for_template(part) for part in parts]))
+
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return environment.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8")).render(
+    template = environment.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8"))
+    return template.render(
         name=attempt.name if attempt else layout.root.stem,
         owner=quote(os.fsencode(layout.root.stem)),
         file=layout.root.with_suffix(".toml").name,
         summary=summary,
         answers=verdict(summary, simulator_inputs) if summary["parameters"] else [],
-        sections=[(title, own) for title, parts in _sections(store, summary) if (own := list(map(_shown, parts)))],
+        sections=sections,
         facts=_facts(store, summary),
         campaign=store.attributes.get("campaign", ""),
     )
 
 
-def _sections(store: Store, summary: Mapping[str, Any]) -> Iterator[tuple[str, Iterable[Table | Chart]]]:
-    result, attributes = Result(store.layout), store.attributes
+def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]:
+    """Return the tables and charts of each section that the store has the data for, by title and in order."""
+    result = Result(store.layout)
+    sections = _posterior_sections(result, summary) if summary["parameters"] else {}
 
-    def group(name: str) -> xr.Dataset | None:
-        return result.group(name) if summary["parameters"] and (result.path / name).exists() else None
+    validation = _current_study(store, "validation")
+    if validation:
+        caption = f"Against the {validation['against']}. Honest intervals give a quantile near 90%, and hold about 95%."
+        sections["Validation"] = [Table(*validation_table(validation), caption), studies.validation(validation)]
 
-    def current(name: str) -> Any:
-        """What a command has left for the campaign as it was last run."""
-        found = attributes.get(name)
-        return found if found and found["digest"] == attributes.get("digest", found["digest"]) else None
+    sensitivity = _current_study(store, "sensitivity")
+    if sensitivity and sensitivity["outputs"]:
+        sections["Sensitivity"] = [studies.sensitivity(sensitivity)]
+        for name, indices in sensitivity["outputs"].items():
+            sections["Sensitivity"].append(Table(*sensitivity_table(indices["parameters"]), caption=name))
 
+    sections["Runs"] = _runs_section(store, result, summary)
+    return sections
+
+
+def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str, list[Part]]:
+    """Return the sections on the parameters and on the fit, and one for each group that the method added."""
+    sections: dict[str, list[Part]] = {}
+    table = Table(*parameter_table(summary["parameters"]))
+    sections["Parameters"] = [table, *posterior.charts(result.posterior, _optional_group(result, "prior"))]
+
+    observed = result.group("observed_data")
+    predictive = result.group("posterior_predictive")
+    constants = result.group("constant_data")
+    sections["Fit"] = list(fit.charts(observed, predictive, constants, _optional_group(result, "discrepancy")))
+
+    for group_name, (title, make_charts) in methods.SECTIONS.items():
+        group = _optional_group(result, group_name)
+        if group is not None:
+            sections[title] = list(make_charts(group, summary))
+    return sections
+
+
+def _runs_section(store: Store, result: Result, summary: Mapping[str, Any]) -> list[Part]:
+    """Return the charts of where the runs went and of an emulator's accuracy, and the reasons why runs failed."""
+    parts: list[Part] = list(runs.rounds(store.ledger, summary["parameters"]))
+    failure_counts = progress(store.layout)["failure_counts"]
+    if failure_counts:
+        rows = [[reason, str(count)] for reason, count in failure_counts.items()]
+        parts.append(Table(["why runs failed", "runs"], rows))
     if summary["parameters"]:
-        yield (
-            "Parameters",
-            [Table(*parameter_table(summary["parameters"])), *posterior.charts(result.posterior, group("prior"))],
-        )
-        observed, predictive, constants = map(result.group, ("observed_data", "posterior_predictive", "constant_data"))
-        yield "Fit", fit.charts(observed, predictive, constants, group("discrepancy"))
-    if (own := group("surrogate")) is not None:
-        yield "The likelihood's surrogate", methods.surrogate(own, summary)
-    if (own := group("conditional")) is not None:
-        yield "Upstream parameters", methods.conditional(own, summary)
-    if found := current("validation"):
-        caption = f"Against the {found['against']}. Honest intervals give a quantile near 90%, and hold about 95%."
-        yield "Validation", [Table(*validation_table(found), caption), *methods.validation(found)]
-    if (found := current("sensitivity")) and found["outputs"]:
-        tables = [Table(*sensitivity_table(one["parameters"]), name) for name, one in found["outputs"].items()]
-        yield "Sensitivity", [*methods.sensitivity(found), *tables]
-    failures = [[reason, str(count)] for reason, count in progress(store.layout)["failure_counts"].items()]
-    yield (
-        "Runs",
-        [
-            *runs.rounds(store.ledger, summary["parameters"]),
-            *[Table(["why runs failed", "runs"], failures)] * bool(failures),
-            *(() if (own := group("leave_one_out")) is None else runs.leave_one_out(own)),
-        ],
-    )
+        left_out = _optional_group(result, "leave_one_out")
+        if left_out is not None:
+            parts.append(runs.leave_one_out(left_out))
+    return parts
 
 
-def _shown(part: Table | Chart) -> dict[str, Any]:
+def _optional_group(result: Result, name: str) -> xr.Dataset | None:
+    """Read a group that only some campaigns have, or return None."""
+    return result.group(name) if (result.path / name).exists() else None
+
+
+def _current_study(store: Store, name: str) -> Any:
+    """Return what `validate` or `sensitivity` left in the store, or None if the campaign has been changed since."""
+    study = store.attributes.get(name)
+    if not study:
+        return None
+    # A campaign that was only screened, and never run, has no digest in the store.
+    last_run = store.attributes.get("digest", study["digest"])
+    return study if study["digest"] == last_run else None
+
+
+def _for_template(part: Part) -> dict[str, Any]:
+    """Turn a table or a chart into the values that the page's template reads. A chart is drawn here."""
     if isinstance(part, Table):
         return part._asdict()
-    cut = f" The first {MOST_PANELS} of {len(part.panels)} are shown." * (len(part.panels) > MOST_PANELS)
-    return {"title": part.title, "caption": part.caption + cut, "svg": base64.b64encode(part.image("svg")).decode()}
+    caption = part.caption
+    if len(part.panels) > MOST_PANELS:
+        caption += f" The first {MOST_PANELS} of {len(part.panels)} are shown."
+    return {"title": part.title, "caption": caption, "svg": base64.b64encode(part.image("svg")).decode()}
 
 
 def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
-    layout, counts = store.layout, summary["runs"]
-    cores = (read_json(layout.place) or {}).get("cores_per_run", 1)
-    attempts = filter(None, (read_attempt(layout, number) for number in attempt_numbers(layout)))
-    hours = float(np.nansum(store.ledger[DURATION])) * cores / 3600
+    """Return the rows of the closing table, on what the campaign cost and where it comes from."""
+    layout = store.layout
+    place = read_json(layout.place) or {}
+    core_hours = float(np.nansum(store.ledger[DURATION])) * place.get("cores_per_run", 1) / 3600
+    attempts = [read_attempt(layout, number) for number in attempt_numbers(layout)]
+    driver_seconds = sum(attempt.updated - attempt.started for attempt in attempts if attempt)
+    log_evidence = summary.get("log_evidence")
+    versions = store.attributes.get("versions", {})
+
     facts = {
         "Method": summary["method"],
-        "Stored runs": f"{counts['done']:,} done, {counts['failed']:,} failed",
+        "Stored runs": f"{summary['runs']['done']:,} done, {summary['runs']['failed']:,} failed",
         "From a table": summary.get("imported"),
         "Likelihood evaluations, not stored": summary.get("evaluations"),
-        "Core-hours of the stored runs": _hours(hours),
-        "Time with a driver": spoken(sum(one.updated - one.started for one in attempts)),
-        "Log evidence": None if (evidence := summary.get("log_evidence")) is None else f"{evidence:.1f}",
+        "Core-hours of the stored runs": _format_hours(core_hours),
+        "Time with a driver": spoken(driver_seconds),
+        "Log evidence": None if log_evidence is None else f"{log_evidence:.1f}",
         "Seed": summary.get("seed"),
-        "Versions": ", ".join(" ".join(pair) for pair in store.attributes.get("versions", {}).items()),
+        "Versions": ", ".join(f"{library} {version}" for library, version in versions.items()),
     }
-    return {key: str(value) for key, value in facts.items() if value is not None}
+    return {title: str(value) for title, value in facts.items() if value is not None}
 
 
-def _hours(hours: float) -> str:
+def _format_hours(hours: float) -> str:
+    """Write a number of hours whole if it is large, and otherwise to two digits."""
     if hours >= 100:
         return f"{hours:,.0f}"
-    return f"{hours:.2g}" if hours >= 0.001 else "under 0.001"
+    if hours >= 0.001:
+        return f"{hours:.2g}"
+    return "under 0.001"

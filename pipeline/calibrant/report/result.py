@@ -35,15 +35,15 @@ class Result:
         return str(progress(self._layout)["status"])
 
     def summary(self) -> dict[str, Any]:
-        """What `calibrant summary --json` prints."""
+        """Return what `calibrant summary --json` prints."""
         state = progress(self._layout)
         attributes = Store(self._layout).attributes
         result = deepcopy(attributes.get("result", {"parameters": {}, "warnings": []}))
-        made_for = result.pop("digest", None)
-        summary: dict[str, Any] = {
-            key: state[key] for key in ("status", "method", "runs", "imported") if key in state
-        } | result
-        if made_for is not None and made_for != _current_digest(self._layout, attributes.get("digest")):
+        result_digest = result.pop("digest", None)
+
+        summary: dict[str, Any] = {key: state[key] for key in ("status", "method", "runs", "imported") if key in state}
+        summary |= result
+        if result_digest is not None and result_digest != _current_digest(self._layout, attributes.get("digest")):
             summary["outdated"] = True
         return summary
 
@@ -62,52 +62,66 @@ class Result:
         return runs_dataset(Store(self._layout).ledger)
 
     def to_datatree(self) -> "xr.DataTree":
-        """The whole store in memory, under ArviZ's group names."""
+        """Read the whole store into memory, under ArviZ's group names."""
         import xarray as xr
 
         attributes = dict(Store(self._layout).attributes)
-        names = [p.parent.name for p in self.path.glob("*/zarr.json")] if "result" in attributes else []
-        groups = {name: self.group(name) for name in sorted(names) if name != "runs"}
-        groups = {name: with_safe_names(data) for name, data in {"runs": self.runs, **groups}.items()}
-        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+        result_groups = {}
+        if "result" in attributes:  # Until then, those groups may be half written.
+            for name in sorted(metadata.parent.name for metadata in self.path.glob("*/zarr.json")):
+                if name != "runs":
+                    result_groups[name] = with_safe_names(self.group(name))
+        root = xr.Dataset(attrs=attributes)
+        return xr.DataTree.from_dict({"/": root, "runs": with_safe_names(self.runs), **result_groups})
 
     def group(self, name: str) -> "xr.Dataset":
-        """One of the store's groups of results."""
-        import xarray as xr
+        """Read one of the store's groups of results, with the user's own names for its variables."""
+        data = _read_group(self.path / name)
+        # A name that a path cannot hold is stored in another form, with the original as an attribute.
+        originals = {stored: array.attrs.pop("name", stored) for stored, array in data.data_vars.items()}
+        data = data.rename({stored: original for stored, original in originals.items() if stored != original})
 
-        try:
-            with quiet_zarr():
-                data = xr.open_dataset(self.path / name, engine="zarr", consolidated=False).load()
-            for key in data.variables:
-                if not any((self.path / name / str(key)).glob("c.*")):
-                    raise ValueError(f"the chunk of '{key}' is missing")
-        except (ValueError, RuntimeError, FileNotFoundError) as error:
-            raise DamagedError(
-                f"{self.path / name} is damaged ({str(error).split('.')[0]}). `calibrant resume` writes it again."
-            ) from None
-        given = {key: array.attrs.pop("name", key) for key, array in data.data_vars.items()}
-        order = list(Store(self._layout).attributes["result"]["parameters"]) if name == "posterior" else None
-        data = data.rename({key: new for key, new in given.items() if key != new})
-        return data[order] if order and set(order) == set(data.data_vars) else data
+        if name == "posterior":  # Zarr keeps no order, but the summary has the campaign's.
+            order = list(Store(self._layout).attributes["result"]["parameters"])
+            if order and set(order) == set(data.data_vars):
+                return data[order]
+        return data
 
 
 def open(path: str | os.PathLike[str]) -> Result:
     """Read a campaign's store, given the store, the campaign file or its folder. Runs none of the user's code."""
     layout = Layout.of(path)
-    Store(layout)
+    Store(layout)  # Raises an error if there is no store, or none that this version can read.
     return Result(layout)
 
 
 def with_safe_names(data: "xr.Dataset") -> "xr.Dataset":
-    """Neither a tree nor NetCDF can hold a name with a slash."""
-    return data.rename({name: safe_name(str(name)) for name in data.data_vars if safe_name(str(name)) != name})
+    """Rename the variables whose names neither a tree nor NetCDF can hold, such as those with a slash."""
+    safe_names = {name: safe_name(str(name)) for name in data.data_vars}
+    return data.rename({name: safe for name, safe in safe_names.items() if safe != name})
+
+
+def _read_group(folder: Path) -> "xr.Dataset":
+    """Load a Zarr group whole. Raises `DamagedError` if a chunk is missing or fails its checksum."""
+    import xarray as xr
+
+    try:
+        with quiet_zarr():
+            data = xr.open_dataset(folder, engine="zarr", consolidated=False).load()
+        for name in data.variables:
+            if not any((folder / str(name)).glob("c.*")):  # Zarr would fill in for it without a word.
+                raise ValueError(f"the chunk of '{name}' is missing")
+    except (ValueError, RuntimeError, FileNotFoundError) as error:
+        first_sentence = str(error).split(".")[0]
+        raise DamagedError(f"{folder} is damaged ({first_sentence}). `calibrant resume` writes it again.") from None
+    return data
 
 
 def _current_digest(layout: Layout, last_run: str | None) -> str | None:
-    """Of the campaign file as it now is; or, where the store has travelled alone, as it was last run."""
+    """Return the hash of the campaign as its files now are. If they cannot be read, return that of its `last_run`."""
     from calibrant.loading import load
 
     try:
         return load(layout.root).digest
-    except InputError:
+    except InputError:  # The store may have travelled alone.
         return last_run

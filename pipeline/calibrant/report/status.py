@@ -6,70 +6,105 @@ from typing import Any
 import numpy as np
 
 from calibrant.errors import DamagedError
-from calibrant.store.attempts import last_attempt
+from calibrant.store.attempts import Attempt, last_attempt
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, PURPOSE, REASON, STATUS, TABLE, Ledger, is_counted
 from calibrant.store.records import read_record
 from calibrant.store.store import Store
 
 FAILURES_LISTED = 100
+_REASONS_COUNTED = 20
 
 
 def progress(layout: Layout) -> dict[str, Any]:
-    """What `calibrant status --json` prints, but for what only the batch scheduler knows."""
-    state: dict[str, Any] = {"status": "not-started", "method": None, "runs": {"done": 0, "failed": 0}}
-    state |= {"pending": 0, "stage": None, "seconds_left": None, "failures": [], "jobs": []}
+    """Return what `calibrant status --json` prints, but for what only the batch scheduler knows."""
+    state: dict[str, Any] = {
+        "status": "not-started",
+        "method": None,
+        "runs": {"done": 0, "failed": 0},
+        "pending": 0,
+        "stage": None,
+        "seconds_left": None,
+        "failures": [],
+        "jobs": [],
+    }
     if not layout.exists:
         return state
+
     # Before the ledger: a run that is folded between the two reads is then seen twice rather than never.
-    saved = _inbox_reasons(layout)
+    in_inbox = _inbox_reasons(layout)
     attempt = last_attempt(layout)
     store = Store(layout)
-    state |= _runs(store.ledger, saved) | {"method": store.attributes.get("method")}
-    if attempt is None:
-        return state | {"status": "complete" if "result" in store.attributes else "not-started"}
-    state["status"] = attempt.status if attempt.status in ("running", "complete", "failed") else "interrupted"
+    state |= _count_runs(store.ledger, in_inbox)
+    state["method"] = store.attributes.get("method")
+    if attempt is not None:
+        state |= _describe_attempt(attempt)
+    elif "result" in store.attributes:
+        state["status"] = "complete"
+    return state
+
+
+def _describe_attempt(attempt: Attempt) -> dict[str, Any]:
+    """Return the status, the stage and any error of the last driver; while it runs, also its jobs and time left."""
+    is_known = attempt.status in ("running", "complete", "failed")
+    state: dict[str, Any] = {"status": attempt.status if is_known else "interrupted"}
     if attempt.error:
         state["error"] = attempt.error
-    if attempt.status != "complete" and attempt.stages:
-        state["stage"] = attempt.stages[-1].name
+
+    stage = attempt.stages[-1] if attempt.stages else None
+    if stage is not None and attempt.status != "complete":
+        state["stage"] = stage.name
     if attempt.status == "running":
-        state |= {"driver": str(attempt.process), "jobs": attempt.jobs}
-        if attempt.stages:
-            state |= {"progress": str(attempt.stages[-1]), "seconds_left": attempt.stages[-1].seconds_left}
+        state["driver"] = str(attempt.process)
+        state["jobs"] = attempt.jobs
+        if stage is not None:
+            state["progress"] = str(stage)
+            state["seconds_left"] = stage.seconds_left
     return state
 
 
 def _inbox_reasons(layout: Layout) -> dict[str, str]:
+    """Read the runs that workers have saved but the ledger lacks: by each one's key, why it failed, or else ""."""
     reasons = {}
     for path in layout.inbox.glob("*.npz"):
         try:
-            if record := read_record(path):
-                reasons[record["key"]] = record["outcome"]["reason"]
+            record = read_record(path)
         except DamagedError:
             continue
+        if record:  # The driver may have taken it meanwhile.
+            reasons[record["key"]] = record["outcome"]["reason"]
     return reasons
 
 
-def _runs(ledger: Ledger, saved: dict[str, str]) -> dict[str, Any]:
-    status, own = ledger[STATUS].copy(), is_counted(ledger)
-    late = {row: reason for key, reason in saved.items() if (row := ledger.row_of(key)) is not None}
-    for row, reason in late.items():
-        status[row] = "failed" if reason else "done"
-    failed = np.flatnonzero(own & (status == "failed")).tolist()
-    reasons = {row: late.get(row) or ledger[REASON][row] for row in failed}
-    return {
-        "runs": {"done": int(np.sum(own & (status == "done"))), "failed": len(failed)},
-        **({"imported": count} if (count := int(np.sum((ledger[PURPOSE] == TABLE) & (status != "withdrawn")))) else {}),
-        "pending": int(np.sum(own & (status == "pending"))),
-        "failures": [
-            {"run": row, "reason": reasons[row], "inputs": ledger.inputs(row), **_folder(ledger, row)}
-            for row in failed[:FAILURES_LISTED]
-        ],
-        "failure_counts": dict(Counter(reason.split("\n")[0] for reason in reasons.values()).most_common(20)),
-    }
+def _count_runs(ledger: Ledger, in_inbox: dict[str, str]) -> dict[str, Any]:
+    """Count the campaign's runs by their status, and list its failures. Runs `in_inbox` count as ended."""
+    status = ledger[STATUS].copy()
+    inbox_reasons = {}
+    for key, reason in in_inbox.items():
+        row = ledger.row_of(key)
+        if row is not None:
+            status[row] = "failed" if reason else "done"
+            inbox_reasons[row] = reason
+
+    counted = is_counted(ledger)
+    failed_rows = np.flatnonzero(counted & (status == "failed")).tolist()
+    reasons = {row: inbox_reasons.get(row) or ledger[REASON][row] for row in failed_rows}
+    first_lines = Counter(reason.split("\n")[0] for reason in reasons.values())
+    imported = int(np.sum((ledger[PURPOSE] == TABLE) & (status != "withdrawn")))
+
+    counts: dict[str, Any] = {"runs": {"done": int(np.sum(counted & (status == "done"))), "failed": len(failed_rows)}}
+    if imported:
+        counts["imported"] = imported
+    counts["pending"] = int(np.sum(counted & (status == "pending")))
+    counts["failures"] = [_describe_failure(ledger, row, reasons[row]) for row in failed_rows[:FAILURES_LISTED]]
+    counts["failure_counts"] = dict(first_lines.most_common(_REASONS_COUNTED))
+    return counts
 
 
-def _folder(ledger: Ledger, row: int) -> dict[str, str]:
+def _describe_failure(ledger: Ledger, row: int, reason: str) -> dict[str, Any]:
+    """Return a failed run's number, reason and inputs, and its working folder if that was kept."""
+    failure = {"run": row, "reason": reason, "inputs": ledger.inputs(row)}
     folder = ledger.layout.run_folders / ledger[KEY][row]
-    return {"folder": str(folder)} if folder.is_dir() else {}
+    if folder.is_dir():
+        failure["folder"] = str(folder)
+    return failure

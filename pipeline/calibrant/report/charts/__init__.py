@@ -1,1 +1,1 @@
-"""The report's figures. Each module yields the charts that a store has the data for."""
+"""The report's figures. Each module makes the charts that a store has the data for."""

@@ -1,6 +1,7 @@
 """A chart is a grid of small panels under one caption."""
 
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,9 +15,30 @@ from matplotlib.ticker import MaxNLocator
 
 from calibrant.arrays import Array, evenly
 
-BLUE, PALE, ORANGE, RED, GREY, INK = "#1f6fb2", "#b9d5ec", "#d9820b", "#c22f2f", "#8b949e", "#1f2328"
+BLUE = "#1f6fb2"
+PALE = "#b9d5ec"
+ORANGE = "#d9820b"
+RED = "#c22f2f"
+GREY = "#8b949e"
+INK = "#1f2328"
+
+NORMAL_95 = 1.96
+"""The half-width of a normal distribution's 95% interval, in sds."""
+
 MOST_PANELS = 24
-_COLUMNS, _WIDTH, _HEIGHT, _LONGEST_LABEL = 3, 3.3, 2.35, 38
+"""A chart shows no more, which keeps the page small and quick to draw."""
+_MOST_INTERVALS = 250
+_COLUMNS = 3
+_LONGEST_LABEL = 38
+
+# A panel's size with its margins, and those margins, in inches. A layout engine would take longer than all the drawing.
+_WIDTH = 3.3
+_HEIGHT = 2.35
+_LEFT_MARGIN = 0.9
+_BOTTOM_MARGIN = 0.5
+_HORIZONTAL_MARGINS = 1.05
+_VERTICAL_MARGINS = 0.8
+
 _STYLE = {
     "text.parse_math": False,  # Users' names stay text.
     "svg.fonttype": "none",
@@ -33,20 +55,24 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Panel:
+    """One small plot: a function that draws on its axes, and its labels."""
+
     draw: Callable[[Axes], object]
-    x: str
-    y: str = ""
+    x_label: str
+    y_label: str = ""
     title: str = ""
 
 
 @dataclass(frozen=True)
 class Chart:
+    """Panels under one title and caption. Nothing is drawn until an image is asked for."""
+
     title: str
     caption: str
     panels: Sequence[Panel]
 
     def image(self, form: Literal["svg", "png"]) -> bytes:
-        """Of its first `MOST_PANELS` panels."""
+        """Draw the first `MOST_PANELS` panels, and return the image file's bytes."""
         buffer = io.BytesIO()
         # The user's own style may ask for LaTeX; and a browser finds the glyphs that matplotlib's font lacks.
         with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
@@ -56,41 +82,50 @@ class Chart:
         return buffer.getvalue()
 
     def _figure(self) -> Figure:
+        """Lay the panels out in rows and draw each. Four make a square, and a short row has wider panels."""
         panels = self.panels[:MOST_PANELS]
         columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
-        rows, wider = -(-len(panels) // columns), 1.5 if columns < _COLUMNS else 1
-        width, height = _WIDTH * wider * columns, _HEIGHT * rows
+        rows = math.ceil(len(panels) / columns)
+        stretch = 1.5 if columns < _COLUMNS else 1
+        width = _WIDTH * stretch * columns
+        height = _HEIGHT * rows
+        axes_width = _WIDTH * stretch - _HORIZONTAL_MARGINS
+        axes_height = _HEIGHT - _VERTICAL_MARGINS
+
         figure = Figure(figsize=(width, height))
         for index, panel in enumerate(panels):
-            # Margins in inches, since a layout engine takes longer than all the drawing.
             row, column = divmod(index, columns)
-            left, bottom = column * _WIDTH * wider + 0.9, height - (row + 1) * _HEIGHT + 0.5
-            axes = figure.add_axes(
-                (left / width, bottom / height, (_WIDTH * wider - 1.05) / width, (_HEIGHT - 0.8) / height)
-            )
+            left = column * _WIDTH * stretch + _LEFT_MARGIN
+            bottom = height - (row + 1) * _HEIGHT + _BOTTOM_MARGIN
+            axes = figure.add_axes((left / width, bottom / height, axes_width / width, axes_height / height))
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             panel.draw(axes)
-            axes.set(xlabel=short(panel.x), ylabel=textwrap.fill(short(panel.y, 44), 26))
+            axes.set_xlabel(short(panel.x_label))
+            axes.set_ylabel(textwrap.fill(short(panel.y_label, longest=44), width=26))
             axes.set_title(short(panel.title))
         return figure
 
 
 def short(text: str, longest: int = _LONGEST_LABEL) -> str:
-    """On one line, and without the characters that XML cannot hold."""
-    text = "".join(one if one.isprintable() else " " for one in text)
-    return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+    """Fit a label on one line: cut its middle out if it is too long, and blank what XML cannot hold."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    if len(text) <= longest:
+        return text
+    half = longest // 2
+    return f"{text[:half]}…{text[-(half - 1) :]}"
 
 
 def labelled(name: str, unit: str | None) -> str:
+    """Return a name with its unit in brackets, if it has one."""
     return f"{name} ({unit})" if unit else name
 
 
-def against(known: Array, mean: Array, low: Array, high: Array, axes: Axes) -> None:
-    """Predictions with their intervals, over the values that they should be."""
-    shown = evenly(len(known), 250)
-    is_held = (low <= known) & (known <= high)
-    for kept, colour in ((shown[is_held[shown]], BLUE), (shown[~is_held[shown]], RED)):
-        axes.vlines(known[kept], low[kept], high[kept], color=colour, alpha=0.4, linewidth=0.8)
-        axes.plot(known[kept], mean[kept], ".", color=colour, markersize=3)
+def draw_against_known(known: Array, mean: Array, low: Array, high: Array, axes: Axes) -> None:
+    """Draw predictions and their intervals over the values that they should be, in red where an interval misses."""
+    shown = evenly(len(known), _MOST_INTERVALS)
+    is_held = (low[shown] <= known[shown]) & (known[shown] <= high[shown])
+    for points, colour in ((shown[is_held], BLUE), (shown[~is_held], RED)):
+        axes.vlines(known[points], low[points], high[points], color=colour, alpha=0.4, linewidth=0.8)
+        axes.plot(known[points], mean[points], ".", color=colour, markersize=3)
     axes.axline((known.mean(), known.mean()), slope=1, color=GREY, linewidth=0.8)

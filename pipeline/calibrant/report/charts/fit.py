@@ -9,119 +9,163 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from calibrant.arrays import Array, evenly
-from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, PALE, Chart, Panel, labelled
+from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, NORMAL_95, PALE, Chart, Panel, labelled
 
-_MOST_CURVES = 12
+# Limits on what is drawn, which keep the page small however large the campaign is.
+_MOST_CURVES_OF_A_SOLE_OUTPUT = 12
+_MOST_CURVES_OF_EACH_OUTPUT = 3
+_MOST_DRAWS = 400
+_MOST_POINTS_IN_A_BAND = 300
+_MOST_RESIDUALS = 800
 
 
 @dataclass(frozen=True)
 class _Output:
+    """One output's measured values and their predictions. Each array runs along those values."""
+
     name: str
     unit: str
     measured: Array
     experiment: Array
-    along: Array
-    """The coordinate; for a scalar, the one control that varies, or else the experiment's number."""
-    across: str
+    x: Array
+    """Where each value is drawn: its coordinate; for a scalar, the one control that varies, or else a number."""
+    x_label: str
     is_curve: bool
     predicted: Array
+    """Draws of the posterior predictive, noise included: (draws, values)."""
 
     @cached_property
     def residuals(self) -> Array:
-        low, middle, high = np.nanpercentile(self.predicted, [15.9, 50, 84.1], axis=0)
-        return np.asarray((self.measured - middle) / np.where(self.measured > middle, high - middle, middle - low))
+        """The measured values less the predictions' medians, in sds of the prediction on that side of its median."""
+        one_sd_below, median, one_sd_above = np.nanpercentile(self.predicted, [15.9, 50, 84.1], axis=0)
+        sd = np.where(self.measured > median, one_sd_above - median, median - one_sd_below)
+        return np.asarray((self.measured - median) / sd)
 
-    def parts(self, most: int) -> Iterator[tuple[int | None, Array]]:
-        """Each panel's experiment and points. Of many curves, the worst fit and an even spread of the others."""
+    def panel_contents(self, most: int) -> Iterator[tuple[int | None, Array]]:
+        """Yield each panel's experiment and the indices of its values, from left to right.
+
+        A scalar has one panel for all experiments. Of more than `most` curves, the worst fit is shown, and an even
+        spread of the others.
+        """
         if not self.is_curve:
-            yield None, np.argsort(self.along)
+            yield None, np.argsort(self.x)
             return
-        experiments, which = np.unique(self.experiment, return_inverse=True)
-        worst = (np.bincount(which, np.nan_to_num(self.residuals) ** 2) / np.bincount(which)).argmax()
+
+        experiments, position = np.unique(self.experiment, return_inverse=True)
+        mean_squares = np.bincount(position, np.nan_to_num(self.residuals) ** 2) / np.bincount(position)
+        worst = mean_squares.argmax()
         others = np.delete(experiments, worst)
-        for one in sorted([experiments[worst], *others[evenly(len(others), most - 1)]]):
-            points = np.flatnonzero(self.experiment == one)
-            yield int(one), points[np.argsort(self.along[points])]
+        for experiment in sorted([experiments[worst], *others[evenly(len(others), most - 1)]]):
+            points = np.flatnonzero(self.experiment == experiment)
+            yield int(experiment), points[np.argsort(self.x[points])]
 
 
 def charts(
     observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset, discrepancy: xr.Dataset | None
 ) -> Iterator[Chart]:
-    outputs, names = list(_outputs(observed, predictive, constants)), constants["experiment_name"].to_numpy()
-    most = int(np.clip(MOST_PANELS // len(outputs), 1, _MOST_CURVES if len(outputs) == 1 else 3))
-    is_partial = any(one.is_curve and len(np.unique(one.experiment)) > most for one in outputs)
-    which = f" Of each output's curves {most} are shown, its worst fit among them." * is_partial
+    """Yield the charts of the predictions, of the residuals and of any discrepancy, from the store's groups."""
+    dimensions = sorted(observed.dims, key=str)
+    outputs = [_read_output(str(dimension), observed, predictive, constants) for dimension in dimensions]
+    experiment_names = constants["experiment_name"].to_numpy()
 
-    def panels(one: _Output, draws: Array, measured: Array | None, label: str) -> list[Panel]:
-        return [
-            Panel(partial(_band, one, draws, measured, points), one.across, label, "" if at is None else str(names[at]))
-            for at, points in one.parts(most)
-        ]
+    limit = _MOST_CURVES_OF_A_SOLE_OUTPUT if len(outputs) == 1 else _MOST_CURVES_OF_EACH_OUTPUT
+    most_curves = int(np.clip(MOST_PANELS // len(outputs), 1, limit))
+    note = ""
+    if any(output.is_curve and len(np.unique(output.experiment)) > most_curves for output in outputs):
+        note = f" Of each output's curves {most_curves} are shown, its worst fit among them."
 
-    yield Chart(
-        "Measurements and predictions",
-        f"The measurements in black, and the posterior's median and 95% band, noise included, in blue.{which}",
-        [p for one in outputs for p in panels(one, one.predicted, one.measured, labelled(one.name, one.unit))],
-    )
-    yield Chart(
-        "Residuals",
-        "Of all experiments, in sds of the prediction. About 95% should lie between the lines, with no pattern.",
-        [Panel(partial(_residuals, one), one.across, one.name) for one in outputs],
-    )
+    def band_panels(output: _Output, draws: Array, measured: Array | None, y_label: str) -> Iterator[Panel]:
+        for experiment, points in output.panel_contents(most_curves):
+            title = "" if experiment is None else str(experiment_names[experiment])
+            yield Panel(partial(_draw_band, output, draws, measured, points), output.x_label, y_label, title)
+
+    panels: list[Panel] = []
+    for output in outputs:
+        panels += band_panels(output, output.predicted, output.measured, labelled(output.name, output.unit))
+    caption = f"The measurements in black, and the posterior's median and 95% band, noise included, in blue.{note}"
+    yield Chart("Measurements and predictions", caption, panels)
+
+    panels = [Panel(partial(_draw_residuals, output), output.x_label, output.name) for output in outputs]
+    caption = "Of all experiments, in sds of the prediction. About 95% should lie between the lines, with no pattern."
+    yield Chart("Residuals", caption, panels)
+
     if discrepancy is not None:
-        drawn = [(one, _rows(discrepancy[one.name])) for one in outputs if one.name in discrepancy]
-        yield Chart(
-            "Discrepancy",
-            f"The real system less the simulator, on the output's transformed scale: median and 95% band.{which}",
-            [panel for one, draws in drawn for panel in panels(one, draws, None, one.name)],
-        )
+        panels = []
+        for output in outputs:
+            if output.name in discrepancy:
+                panels += band_panels(output, _some_draws(discrepancy[output.name]), None, output.name)
+        caption = f"The real system less the simulator, on the output's transformed scale: median and 95% band.{note}"
+        yield Chart("Discrepancy", caption, panels)
 
 
-def _outputs(observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> Iterator[_Output]:
-    controls = [own for own in constants.values() if own.dtype.kind == "f" and np.ptp(own.to_numpy()) > 0]
-    for dimension in sorted(observed.dims, key=str):
-        # An output's labels have its name and more.
-        arrays = {own.attrs.get("name", key): own for key, own in observed.variables.items() if dimension in own.dims}
-        name = str(min(arrays, key=len))
-        measured, experiment = arrays.pop(name), arrays.pop(f"{name}_experiment").to_numpy()
-        across, along = "experiment", experiment + 1
-        if arrays:
-            ((label, coordinate),) = arrays.items()
-            across, along = label.removeprefix(f"{name}_"), coordinate.to_numpy()
-        elif len(controls) == 1:
-            across = labelled(str(controls[0].name), controls[0].attrs.get("unit"))
-            along = controls[0].to_numpy()[experiment]
-        elif not experiment.any():
-            across, along = "measurement", np.arange(len(experiment)) + 1
-        unit, predicted = measured.attrs.get("unit", ""), _rows(predictive[name])
-        yield _Output(name, unit, measured.to_numpy(), experiment, along, across, bool(arrays), predicted)
+def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> _Output:
+    """Gather the output whose values lie along one dimension of `observed`.
+
+    Three arrays at most lie along it: `<output>`, `<output>_experiment` and, for a curve, `<output>_<coordinate>`.
+    """
+    arrays = {}
+    for stored_name, array in observed.variables.items():
+        if dimension in array.dims:
+            arrays[array.attrs.get("name", stored_name)] = array
+    name = str(min(arrays, key=len))
+    measured = arrays.pop(name)
+    experiment = arrays.pop(f"{name}_experiment").to_numpy()
+
+    is_curve = bool(arrays)
+    if is_curve:
+        coordinate_name, coordinate = arrays.popitem()
+        x = coordinate.to_numpy()
+        x_label = coordinate_name.removeprefix(f"{name}_")
+    else:
+        x, x_label = _scalar_axis(experiment, constants)
+
+    unit = measured.attrs.get("unit", "")
+    return _Output(name, unit, measured.to_numpy(), experiment, x, x_label, is_curve, _some_draws(predictive[name]))
 
 
-def _rows(draws: xr.DataArray) -> Array:
+def _scalar_axis(experiment: Array, constants: xr.Dataset) -> tuple[Array, str]:
+    """Choose what a scalar's measured values are drawn against, and return each one's place and the axis's label."""
+    varying = [control for control in constants.values() if control.dtype.kind == "f" and np.ptp(control.values) > 0]
+    if len(varying) == 1:
+        control = varying[0]
+        return control.to_numpy()[experiment], labelled(str(control.name), control.attrs.get("unit"))
+    if not experiment.any():  # All are replicates of the first experiment.
+        return np.arange(len(experiment)) + 1, "measurement"
+    return experiment + 1, "experiment"
+
+
+def _some_draws(draws: xr.DataArray) -> Array:
+    """Thin an array of (chain, draw, values) down to (draws, values)."""
     rows = draws.to_numpy().reshape(-1, draws.shape[-1])
-    return np.asarray(rows[evenly(len(rows), 400)])
+    return np.asarray(rows[evenly(len(rows), _MOST_DRAWS)])
 
 
-def _band(output: _Output, draws: Array, measured: Array | None, points: Array, axes: Axes) -> None:
-    points = points[evenly(len(points), 300)]
-    x, (low, middle, high) = output.along[points], np.nanpercentile(draws[:, points], [2.5, 50, 97.5], axis=0)
+def _draw_band(output: _Output, draws: Array, measured: Array | None, points: Array, axes: Axes) -> None:
+    """Draw the median and 95% band of some `points` of the draws, with the measured values or else a line at 0."""
+    points = points[evenly(len(points), _MOST_POINTS_IN_A_BAND)]
+    x = output.x[points]
+    low, median, high = np.nanpercentile(draws[:, points], [2.5, 50, 97.5], axis=0)
     if output.is_curve and len(points) > 1:
         axes.fill_between(x, low, high, color=PALE, linewidth=0)
-        axes.plot(x, middle, color=BLUE, linewidth=1)
+        axes.plot(x, median, color=BLUE, linewidth=1)
     else:
-        axes.vlines(x, low, high, color=PALE, linewidth=5 if len(x) < 40 else 1.5)
-        axes.plot(x, middle, "_", color=BLUE, markersize=7 if len(x) < 40 else 2)
+        is_sparse = len(x) < 40
+        axes.vlines(x, low, high, color=PALE, linewidth=5 if is_sparse else 1.5)
+        axes.plot(x, median, "_", color=BLUE, markersize=7 if is_sparse else 2)
         if len(np.unique(x)) == 1:
             axes.set_xticks(x[:1])
+
     if measured is None:
         axes.axhline(0, color=GREY, linewidth=0.8)
     else:
         axes.plot(x, measured[points], ".", color=INK, markersize=6 if len(x) < 30 else 3, markeredgewidth=0)
 
 
-def _residuals(output: _Output, axes: Axes) -> None:
-    points = np.sort(np.random.default_rng(0).permutation(len(output.along))[:800])
+def _draw_residuals(output: _Output, axes: Axes) -> None:
+    """Draw an output's residuals, or a random choice of them, between the lines that should hold 95%."""
+    shuffled = np.random.default_rng(0).permutation(len(output.x))
+    points = np.sort(shuffled[:_MOST_RESIDUALS])
     size = 6 if len(points) < 50 else 3
-    axes.plot(output.along[points], output.residuals[points], ".", color=BLUE, markersize=size, markeredgewidth=0)
-    for level in (-1.96, 1.96):
+    axes.plot(output.x[points], output.residuals[points], ".", color=BLUE, markersize=size, markeredgewidth=0)
+    for level in (-NORMAL_95, NORMAL_95):
         axes.axhline(level, color=GREY, linewidth=0.8, linestyle="--")
