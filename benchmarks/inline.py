@@ -11,8 +11,10 @@ from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_flows.methods.catalogue import flow_of
+from calibrant_flows.opening import prepare
+from calibrant_flows.options import Options
 from calibrant_flows.progress import Progress
-from calibrant_flows.session import Options, Session, prepare
+from calibrant_flows.session import Session
 from calibrant_flows.stopping import Stop
 
 

@@ -18,7 +18,8 @@ import numpy as np
 import calibrant
 from calibrant.design.plan import fill_to
 from calibrant.store.ledger import DURATION, STATUS
-from calibrant_flows.session import Options, opened
+from calibrant_flows.opening import opened
+from calibrant_flows.options import Options
 
 CAMPAIGN = """
 [simulator]

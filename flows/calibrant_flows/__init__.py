@@ -10,7 +10,7 @@ __all__ = ["predict", "run", "sensitivity", "validate"]
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that `calibrant --help` need not load Dask.
+    """Import the public functions on first use, so that `calibrant --help` need not load Dask."""
     if name not in __all__:
         raise AttributeError(f"module 'calibrant_flows' has no attribute {name!r}")
     return getattr(import_module("calibrant_flows.api"), name)

@@ -10,47 +10,69 @@ from calibrant.store.layout import Layout
 from calibrant_cluster.pool import local_workers
 from calibrant_flows.driver import require_no_driver_job
 from calibrant_flows.methods.catalogue import flow_of
-from calibrant_flows.session import Options, identify, opened
+from calibrant_flows.opening import identify, opened
+from calibrant_flows.options import Options
+from calibrant_flows.session import Session
 
 
 @dataclass
 class Findings:
+    """What a check has learnt. Whatever it did not try stays None."""
+
     runs: int
+    """How many simulator runs the campaign is expected to take."""
     slots: int
+    """How many of them can run at a time."""
     cores_per_run: int
-    seconds: float | None
-    """Of one run."""
+    seconds_per_run: float | None
+    table_runs: int = 0
+    table_failures: int = 0
     node: str | None = None
-    table: tuple[int, int] | None = None
-    """Its runs, and those of them that failed."""
+    """The cluster's node on which a job imported the simulator."""
     inputs: dict[str, float | str] | None = None
     outputs: dict[str, Array] | None = None
+    """Of the one run that was tried, or found in the store."""
 
 
-def check(campaign: Campaign, options: Options, run: bool) -> Findings:
+def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
+    """Size the campaign, read its table of runs, and import its simulator, in a job too if there is a cluster.
+
+    With `run`, also make the campaign's first run. It is stored, so the campaign does not repeat it.
+    """
     flow = flow_of(campaign)
     profile = options.profile
-    slots = profile.slots * profile.keys.jobs if profile else local_workers()
-    found = Findings(
-        flow.expected_runs(campaign), slots, profile.cores_per_run if profile else 1, campaign.keys.simulator.duration
+    findings = Findings(
+        runs=flow.expected_runs(campaign),
+        slots=profile.slots * profile.keys.jobs if profile else local_workers(),
+        cores_per_run=profile.cores_per_run if profile else 1,
+        seconds_per_run=campaign.keys.simulator.duration,
     )
-    if table := read_table_of(campaign):
-        found.table = len(table), sum(bool(one.reason) for one in table)
+    for table_run in read_table_of(campaign):
+        findings.table_runs += 1
+        if table_run.reason:
+            findings.table_failures += 1
+
     if not run and not profile:
         identify(campaign)
-        return found
+        return findings
+
     require_no_driver_job(Layout(campaign.store_path))
     with opened(campaign, options) as session:
         if profile:
             with session.stage("try a job"):
-                answers = [
-                    answer for batch in session.pool.map(import_here, campaign.simulator, [None]) for answer in batch
-                ]
-                found.node = answers[0][1]
+                findings.node = _import_on_a_node(session)
         if run:
             with session.stage("try the simulator"):
                 row = flow.first_run(session)
-            found.inputs, found.outputs = session.ledger.inputs(row), next(session.ledger.outputs([row]))
-            found.seconds = session.runner.typical()
+            findings.inputs = session.ledger.inputs(row)
+            findings.outputs = next(session.ledger.outputs([row]))
+            findings.seconds_per_run = session.runner.typical()
             session.require_runs_to_fit(profile)
-    return found
+    return findings
+
+
+def _import_on_a_node(session: Session) -> str:
+    """Have one worker import the simulator, and return the name of its node."""
+    batches = session.pool.map(import_here, session.campaign.simulator, [None])
+    nodes = [node for batch in batches for _, node in batch]
+    return str(nodes[0])

@@ -1,122 +1,106 @@
-"""Driving a campaign's flow, here or as a chain of batch jobs."""
+"""Driving a campaign's flow to its end, in this process. That may itself be one of a chain of batch jobs."""
 
 import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
-from pathlib import Path
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.keys.source import Source
 from calibrant.errors import CalibrantError, InputError
 from calibrant.store.attempts import Attempt, attempt_numbers
-from calibrant.store.files import read_json, write_json
 from calibrant.store.heartbeat import Process, job_id
 from calibrant.store.layout import Layout
 from calibrant_cluster.driver_job import DriverJob
 from calibrant_cluster.guard import job_deadline
-from calibrant_cluster.job_folder import JobFolder
-from calibrant_cluster.pool import fleet_folder, local_cores_per_run, log_folder
-from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import QueueError
-from calibrant_cluster.scripts import worker_script
 from calibrant_flows.methods.catalogue import flow_of
-from calibrant_flows.session import Options, Session, opened
+from calibrant_flows.opening import opened
+from calibrant_flows.options import Options, record_place
+from calibrant_flows.session import Session
 from calibrant_flows.stopping import Interrupted, OutOfTime, Stop
-from calibrant_flows.tracking.launch import following, register
+from calibrant_flows.tracking.launch import following
 
 log = logging.getLogger(__name__)
+
+# A driver in a batch job stops this share of its walltime early, within these seconds, which leaves it time to save
+# its state and submit its successor.
+_HANDOVER_SHARE = 0.1
+_SHORTEST_HANDOVER = 12
+_LONGEST_HANDOVER = 300
 
 
 def drive(
     campaign: Campaign, options: Options, tracking: bool, job: DriverJob | None = None, flow_run: str | None = None
 ) -> None:
-    """Run the campaign to its end. As a batch `job`, hand over to another if time runs out first."""
+    """Run the campaign to its end and write its report.
+
+    With `tracking`, its progress is mirrored into Prefect: into the `flow_run` with that id, or else a new one.
+    If this process is the batch `job` that `submit` made, it hands over to another before its time runs out.
+    """
     layout = Layout(campaign.store_path)
     flow = flow_of(campaign)
-    flow.expected_runs(campaign)
+    flow.expected_runs(campaign)  # Refuses sizes that the method cannot work with.
+
     stop = Stop(layout)
     if job and options.profile:
-        walltime = options.profile.driver_walltime
-        stop.deadline = job_deadline(walltime) - min(max(0.1 * walltime, 12), 300)
+        stop.deadline = _handover_time(options.profile.driver_walltime)
     else:
         require_no_driver_job(layout)
+
     # The follower is waited for last, once the store is free and the jobs are gone.
     with suppress(OutOfTime), ExitStack() as afterwards, opened(campaign, options, stop) as session:
-        _begin(session, options, job)
+        record_start(session, options, job)
         number = max(attempt_numbers(layout), default=0) + 1
-        attempt = Attempt(
-            number, campaign.name, campaign.method.name, campaign.digest, Process.of(os.getpid()), tracking, flow_run
-        )
+        process = Process.of(os.getpid())
+        attempt = Attempt(number, campaign.name, campaign.method.name, campaign.digest, process, tracking, flow_run)
         session.progress.begin(attempt)
         if tracking:
             afterwards.enter_context(following(layout, number, is_batch_job=job is not None))
+
         with _recording_the_end(session, job):
-            if session.store.attributes.get("result", {}).get("digest") != campaign.digest:
+            stored_result = session.store.attributes.get("result", {})
+            if stored_result.get("digest") != campaign.digest:  # A finished campaign may need no worker at all.
                 session.pool.warm()
             flow.calibrate(session)
             with session.stage("report"):
-                _report(layout)
+                _write_report(layout)
 
 
-def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
-    layout = Layout(campaign.store_path)
-    flow_of(campaign).expected_runs(campaign)
-    require_no_driver_job(layout)
-    assert options.profile is not None
-    job = DriverJob.new(layout, options.profile)
-    # Opening the store here settles what would otherwise fail hours later, in the job.
-    with opened(campaign, replace(options, profile=None, workers=1)) as session:
-        session.require_runs_to_fit(options.profile)
-        _begin(session, options, job)
-        if tracking:
-            register(layout)
-    try:
-        return job.submit(layout, job.script(layout, options.profile, _arguments(campaign, tracking)))
-    except QueueError as error:
+def record_start(session: Session, options: Options, job: DriverJob | None) -> None:
+    """Note in the store which campaign is run and where. Without a `job`, no submitted driver is wanted any more."""
+    campaign = session.campaign
+    layout = session.store.layout
+    session.store.annotate(campaign=campaign.source.text, method=campaign.method.name, digest=campaign.digest)
+    record_place(layout, options)
+    if job is None:
         DriverJob.forget(layout)
-        raise InputError(f"{error}. Check the cluster profile.") from None
-
-
-def scripts(campaign: Campaign, profile: Profile, tracking: bool) -> tuple[str, str]:
-    """The driver's job script and the workers', as `submit` would write them."""
-    layout = Layout(campaign.store_path)
-    flow_of(campaign).expected_runs(campaign)
-    job_folder = JobFolder.named_anew(fleet_folder(layout, profile))
-    return (
-        DriverJob.new(layout, profile).script(layout, profile, _arguments(campaign, tracking)),
-        worker_script(profile, job_folder.name, job_folder.folder, log_folder(layout, profile), layout.root.parent),
-    )
-
-
-def last_place(layout: Layout, options: Options) -> Options:
-    """The options, on the cluster or the workers that the campaign last used unless they name others."""
-    if not layout.exists:
-        raise InputError(f"{layout.root}: this campaign has not begun. Start it with `calibrant run`.")
-    last = read_json(layout.place) or {}
-    if options.profile or options.workers or "profile" not in last:
-        return options if options.profile or options.workers else replace(options, workers=last.get("workers"))
-    path = Path(last["profile"])
-    return replace(options, profile=Profile.read(path) if path.exists() else Profile.parse(Source(path, last["text"])))
 
 
 def require_no_driver_job(layout: Layout) -> None:
-    if job := DriverJob.recorded(layout):
-        try:
-            jobs = job.jobs()
-        except QueueError as error:
-            log.warning("Cannot tell whether the submitted driver is still queued: %s.", error)
-            return
-        if jobs:
-            raise InputError(
-                f"{layout.root} is in use by the submitted job {max(jobs)}. Wait for it, watch it with "
-                "`calibrant status`, or stop it with `calibrant cancel`."
-            )
+    """Raise `InputError` if a driver that was submitted for this store is still queued or running."""
+    job = DriverJob.recorded(layout)
+    if job is None:
+        return
+    try:
+        queued = job.jobs()
+    except QueueError as error:
+        log.warning("Cannot tell whether the submitted driver is still queued: %s.", error)
+        return
+    if queued:
+        raise InputError(
+            f"{layout.root} is in use by the submitted job {max(queued)}. Wait for it, watch it with "
+            "`calibrant status`, or stop it with `calibrant cancel`."
+        )
 
 
-def _report(layout: Layout) -> None:
-    """The results are safe in the store by now, so no trouble with their report fails the campaign."""
+def _handover_time(walltime: float) -> float:
+    """Return the moment at which the driver of this batch job, of `walltime` seconds, should stop."""
+    margin = min(max(_HANDOVER_SHARE * walltime, _SHORTEST_HANDOVER), _LONGEST_HANDOVER)
+    return job_deadline(walltime) - margin
+
+
+def _write_report(layout: Layout) -> None:
+    """Write the report, or log why not. The results are safe in the store by now, so this fails no campaign."""
     from calibrant.report.file import write_report
 
     try:
@@ -125,49 +109,45 @@ def _report(layout: Layout) -> None:
         log.warning("No report was written: %s", error)
 
 
-def _arguments(campaign: Campaign, tracking: bool) -> list[str]:
-    return ["-m", "calibrant_flows", "drive", str(campaign.path), *["--no-tracking"] * (not tracking)]
-
-
-def _begin(session: Session, options: Options, job: DriverJob | None) -> None:
-    campaign, layout, profile = session.campaign, session.store.layout, options.profile
-    session.store.annotate(campaign=campaign.source.text, method=campaign.method.name, digest=campaign.digest)
-    place: dict[str, object] = {"workers": options.workers, "cores_per_run": local_cores_per_run()}
-    if profile:
-        place = {
-            "profile": str(profile.source.path),
-            "text": profile.source.text,
-            "cores_per_run": profile.cores_per_run,
-        }
-    write_json(layout.place, place)
-    if job is None:
-        DriverJob.forget(layout)
-
-
 @contextmanager
 def _recording_the_end(session: Session, job: DriverJob | None) -> Iterator[None]:
-    layout, status, reason = session.store.layout, "complete", ""
+    """Note how the block ends: complete, failed, interrupted or handed over.
+
+    A batch `job` that has run out of time or is being evicted submits its successor, and raises `OutOfTime`.
+    """
+    layout = session.store.layout
+    status = "complete"
+    reason = ""
     try:
         yield
-    except KeyboardInterrupt as stopped:
-        status, reason = "interrupted", str(stopped)
-        if job and (isinstance(stopped, OutOfTime) or (isinstance(stopped, Interrupted) and _was_evicted(job))):
+    except KeyboardInterrupt as interruption:
+        status = "interrupted"
+        reason = str(interruption)
+        if job and _needs_a_successor(job, interruption):
             successor = job.submit(layout, after=job_id())
-            status, reason = "handed-over", ""
+            status = "handed-over"
+            reason = ""
             log.info("Handing over to job %s.", successor.last)
             raise OutOfTime from None
         raise
     except BaseException as error:
-        status, reason = "failed", str(error) if isinstance(error, CalibrantError) else repr(error)
+        status = "failed"
+        reason = str(error) if isinstance(error, CalibrantError) else repr(error)
         raise
     finally:
         if job and status != "handed-over":
             DriverJob.forget(layout)
-        session.progress.outcome = status, reason
+        session.progress.outcome = (status, reason)
 
 
-def _was_evicted(job: DriverJob) -> bool:
-    """Whether the scheduler, rather than a person, is ending the driver's job."""
-    with suppress(QueueError, KeyError):
-        return job.queue.jobs(job.name)[job_id() or ""].reason in ("TimeLimit", "Preempted")
-    return False
+def _needs_a_successor(job: DriverJob, interruption: KeyboardInterrupt) -> bool:
+    """Say whether the driver is being stopped by its own deadline or by the scheduler, rather than by a person."""
+    if isinstance(interruption, OutOfTime):
+        return True
+    if not isinstance(interruption, Interrupted):
+        return False
+    try:
+        this_job = job.queue.jobs(job.name)[job_id() or ""]
+    except (QueueError, KeyError):
+        return False
+    return this_job.reason in ("TimeLimit", "Preempted")

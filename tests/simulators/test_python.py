@@ -8,7 +8,7 @@ from calibrant.simulators.outputs import at
 from calibrant.simulators.process import process_for
 from calibrant.simulators.task import Request, simulate
 from calibrant.store.layout import Layout
-from calibrant_flows.session import identify
+from calibrant_flows.opening import identify
 from helpers import TIMES, alive, calls, decay, edit, wait_for, write_csv
 
 

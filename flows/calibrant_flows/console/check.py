@@ -1,9 +1,11 @@
-"""What `check` read, and what it found."""
+"""What `check` prints: the campaign as it was read, and what trying it showed."""
+
+import math
 
 import numpy as np
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output, describe
+from calibrant.campaign.measurements.observations import Measured, Output, describe
 from calibrant.durations import spoken
 from calibrant_flows.check import Findings
 from calibrant_flows.console.tables import console, show_table
@@ -11,93 +13,146 @@ from calibrant_flows.methods.catalogue import flow_of
 
 _EXPERIMENTS_SHOWN = 12
 _ROUNDS_NEEDED = 5
+"""Each round learns where the posterior is from the one before, so a few large rounds do less than many small ones."""
 
 
 def show_campaign(campaign: Campaign) -> None:
-    out, space = console(), campaign.space
-    out.print(f"{campaign.path}: method {campaign.keys.method.name}, simulator {campaign.keys.simulator}\n")
-    drawn = {name: f"{len(own):,} given draws" for one in campaign.samples for name, own in one.draws.items()}
-    rows = [
-        [axis.name, drawn.get(axis.name, str(axis.prior)), "{:.4g} to {:.4g}".format(*axis.prior.design_range())]
-        for axis in space.axes
-    ]
-    rows += [[name, f"fixed at {value:g}", ""] for name, value in space.fixed.items()]
-    show_table(["parameter", "prior", "range"], rows)
-    if space.constraints:
-        out.print(f"The constraints leave {space.feasible_share:.1%} of the prior.")
+    """Print the parameters, experiments and outputs as they were read, so that the user can spot a misreading."""
+    out = console()
+    out.print(f"{campaign.path}: method {campaign.method.name}, simulator {campaign.keys.simulator}\n")
+    _show_parameters(campaign)
     out.print()
-    rows = []
-    for experiment in campaign.experiments[:_EXPERIMENTS_SHOWN]:
-        along, controls = experiment.coordinates, describe(experiment.controls)
-        span = "" if along is None else f"{len(along)} from {along[0]:g} to {along[-1]:g}"
-        rows.append([experiment.name, controls if controls != experiment.name else "", span])
-    show_table(["experiment", "controls" * any(row[1] for row in rows), campaign.coordinate or ""], rows)
-    if (more := len(campaign.experiments) - _EXPERIMENTS_SHOWN) > 0:
-        out.print(f"and {more} more")
+    _show_experiments(campaign)
     out.print()
     show_table(["output", "measured", "noise"], [_output_row(output, campaign) for output in campaign.outputs])
     out.print()
 
 
-def show_findings(campaign: Campaign, found: Findings) -> None:
+def show_findings(campaign: Campaign, findings: Findings) -> None:
+    """Print what the table, the trial job and the trial run gave, and what the campaign is expected to cost."""
     out = console()
-    if found.table:
-        out.print("The table holds {} runs, of which {} failed.".format(*found.table))
-    if found.node:
-        out.print(f"A job started on {found.node}, and imported the simulator.")
-    if found.inputs is not None and found.outputs is not None:
-        out.print(f"The run at {describe(found.inputs)} is stored. It gave:")
-        for name, values in found.outputs.items():
-            span = (
-                f"{values.size} values from {values.min():.6g} to {values.max():.6g}"
-                if values.ndim
-                else f"{values:.6g}"
-            )
-            out.print(f"  {name}: {span}")
-    if not found.runs:
-        out.print("The campaign makes no run of its own.")
-        return
-    count = f"{campaign.method.run_count_is} {found.runs:,} simulator runs"
-    if found.seconds is None:
-        out.print(f"The campaign takes {count}. Set `duration` under [simulator] to see their core-hours.")
-        return
-    hours = found.runs * found.seconds * found.cores_per_run / 3600
-    wall = -(-found.runs // found.slots) * found.seconds
-    out.print(
-        f"The campaign takes {count} of {spoken(found.seconds)}: {hours:,.{0 if hours >= 10 else 3}f} core-hours, "
-        f"or about {spoken(wall)} at {found.slots} at a time."
-    )
+    if findings.table_runs:
+        out.print(f"The table holds {findings.table_runs} runs, of which {findings.table_failures} failed.")
+    if findings.node:
+        out.print(f"A job started on {findings.node}, and imported the simulator.")
+    if findings.inputs is not None and findings.outputs is not None:
+        out.print(f"The run at {describe(findings.inputs)} is stored. It gave:")
+        for name, values in findings.outputs.items():
+            if values.ndim:
+                out.print(f"  {name}: {values.size} values from {values.min():.6g} to {values.max():.6g}")
+            else:
+                out.print(f"  {name}: {values:.6g}")
+    out.print(_cost_sentence(campaign, findings))
 
 
 def show_batch(campaign: Campaign, slots: int) -> None:
-    """Rounds wait for their slowest run, so a batch smaller than the cluster leaves cores idle."""
+    """Advise a `batch` that fills the cluster's slots. A round waits for its slowest run, so spare slots stay idle."""
     round_sizes = flow_of(campaign).round_sizes
     if round_sizes is None:
         return
-    size = round_sizes(campaign)
-    if size.initial == size.budget:
+    sizes = round_sizes(campaign)
+    if sizes.initial == sizes.budget:  # A fixed design has no rounds.
         return
-    out, rounds = console(), -(-(size.budget - size.initial) // slots)
-    if size.batch == slots:
+
+    out = console()
+    if sizes.batch == slots:
         out.print(f"batch = {slots} fills the cluster.")
         return
-    out.print(f"To fill the cluster, set batch = {slots} under [method]; it is {size.batch} now.")
+    out.print(f"To fill the cluster, set batch = {slots} under [method]; it is {sizes.batch} now.")
+    rounds = math.ceil((sizes.budget - sizes.initial) / slots)
     if rounds < _ROUNDS_NEEDED:
-        out.print(
-            f"Most campaigns need {_ROUNDS_NEEDED} rounds or more, "
-            f"so then raise budget to {size.initial + _ROUNDS_NEEDED * slots}."
-        )
+        budget = sizes.initial + _ROUNDS_NEEDED * slots
+        out.print(f"Most campaigns need {_ROUNDS_NEEDED} rounds or more, so then raise budget to {budget}.")
+
+
+def _show_parameters(campaign: Campaign) -> None:
+    """Print each estimated quantity's prior and the range in which runs are placed, then the fixed parameters."""
+    space = campaign.space
+    priors = {axis.name: str(axis.prior) for axis in space.axes}
+    for samples in campaign.samples:
+        for name, draws in samples.draws.items():
+            priors[name] = f"{len(draws):,} given draws"
+
+    rows = []
+    for axis in space.axes:
+        lowest, highest = axis.prior.design_range()
+        rows.append([axis.name, priors[axis.name], f"{lowest:.4g} to {highest:.4g}"])
+    for name, value in space.fixed.items():
+        rows.append([name, f"fixed at {value:g}", ""])
+    show_table(["parameter", "prior", "range"], rows)
+    if space.constraints:
+        console().print(f"The constraints leave {space.feasible_share:.1%} of the prior.")
+
+
+def _show_experiments(campaign: Campaign) -> None:
+    """Print the first few experiments, with their controls and the span of their coordinates."""
+    rows = []
+    for experiment in campaign.experiments[:_EXPERIMENTS_SHOWN]:
+        controls = describe(experiment.controls)
+        if controls == experiment.name:  # An experiment without a label is named by its controls.
+            controls = ""
+        coordinates = experiment.coordinates
+        span = "" if coordinates is None else f"{len(coordinates)} from {coordinates[0]:g} to {coordinates[-1]:g}"
+        rows.append([experiment.name, controls, span])
+
+    has_controls = any(controls for _, controls, _ in rows)
+    show_table(["experiment", "controls" if has_controls else "", campaign.coordinate or ""], rows)
+    not_shown = len(campaign.experiments) - len(rows)
+    if not_shown:
+        console().print(f"and {not_shown} more")
 
 
 def _output_row(output: Output, campaign: Campaign) -> list[str]:
-    measured, columns = output.measured, campaign.columns
+    """Return an output's name, a description of its measured values, and one of their noise."""
+    measured = output.measured
     if measured is None:
-        return [output.name, "no; only predicted", "none, so its column is unused" * (output.name in columns)]
-    values, sd = output.backward(measured.values), measured.noise.sd
-    kind = "scalar" if measured.coordinate is None else "spectrum (dB)" if output.spectrum else "curve"
-    noise = f"sd {sd[0]:g}" if np.ptp(sd) == 0 else f"sd {sd.min():.4g} to {sd.max():.4g}"
-    noise = f"estimated as {measured.noise.estimated}" if measured.noise.estimated else noise
-    if (reference := campaign.reference) and output.name in [one.name for one in reference.outputs]:
-        noise = f"identified from {len(reference.experiments)} experiments, on {reference.components} components"
-    noise += ", correlated" * bool(measured.noise.blocks) + ", on the logarithm" * (output.transform == "log")
-    return [output.name, f"{len(values)} {kind} values, {values.min():.6g} to {values.max():.6g}", noise]
+        note = "none, so its column is unused" if output.name in campaign.columns else ""
+        return [output.name, "no; only predicted", note]
+
+    if measured.coordinate is None:
+        kind = "scalar"
+    elif output.spectrum:
+        kind = "spectrum (dB)"
+    else:
+        kind = "curve"
+    values = output.backward(measured.values)  # On the user's scale.
+    description = f"{len(values)} {kind} values, {values.min():.6g} to {values.max():.6g}"
+    return [output.name, description, _describe_noise(output, measured, campaign)]
+
+
+def _describe_noise(output: Output, measured: Measured, campaign: Campaign) -> str:
+    """Say in a few words how an output's noise is given."""
+    noise = measured.noise
+    reference = campaign.reference
+    if reference and output.name in [identified.name for identified in reference.outputs]:
+        words = f"identified from {len(reference.experiments)} experiments, on {reference.components} components"
+    elif noise.estimated:
+        words = f"estimated as {noise.estimated}"
+    elif np.ptp(noise.sd) == 0:
+        words = f"sd {noise.sd[0]:g}"
+    else:
+        words = f"sd {noise.sd.min():.4g} to {noise.sd.max():.4g}"
+
+    if noise.blocks:
+        words += ", correlated"
+    if output.transform == "log":
+        words += ", on the logarithm"
+    return words
+
+
+def _cost_sentence(campaign: Campaign, findings: Findings) -> str:
+    """Say how many runs the campaign takes and, if a run's duration is known, their core-hours and wall time."""
+    if not findings.runs:
+        return "The campaign makes no run of its own."
+    runs = f"{campaign.method.run_count_is} {findings.runs:,} simulator runs"
+    seconds = findings.seconds_per_run
+    if seconds is None:
+        return f"The campaign takes {runs}. Set `duration` under [simulator] to see their core-hours."
+
+    core_hours = findings.runs * seconds * findings.cores_per_run / 3600
+    decimals = 0 if core_hours >= 10 else 3
+    wall_seconds = math.ceil(findings.runs / findings.slots) * seconds
+    return (
+        f"The campaign takes {runs} of {spoken(seconds)}: {core_hours:,.{decimals}f} core-hours, "
+        f"or about {spoken(wall_seconds)} at {findings.slots} at a time."
+    )

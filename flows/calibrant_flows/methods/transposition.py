@@ -22,7 +22,7 @@ from calibrant.studies.prediction.points import Drawer, Points, Setting
 from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods.shared import emulation
 from calibrant_flows.methods.shared.flow import Flow, drawer_by_runs, few_draws
-from calibrant_flows.session import Session
+from calibrant_flows.session import STARTING_DRAWS, Session
 
 
 def calibrate(session: Session) -> None:
@@ -120,7 +120,7 @@ def folds(session: Session) -> Folds:
         for index, name in enumerate(campaign.space.parameters):
             posterior[f"spread_{name}"] = posterior[f"spread_{name}"] / rooms[..., index]
     values = np.stack([posterior[name] for name in treatment.space.names], axis=-1)
-    points = treatment.space.points(spread_draws(values, 1500))
+    points = treatment.space.points(spread_draws(values, STARTING_DRAWS))
 
     alpha_by_name = session.store.attributes["result"]["transposition"].get("alpha")
     alpha = np.array(list(alpha_by_name.values())) if alpha_by_name else None

@@ -14,10 +14,14 @@ from calibrant_flows.session import Session
 log = logging.getLogger(__name__)
 
 
-def sensitivity(session: Session, sets: int | None) -> dict[str, Any]:
-    """The indices, which are also left in the store for the report."""
-    campaign, ledger = session.campaign, session.ledger
-    groups = screening.groups(campaign, ledger)
+def rank_parameters(session: Session, sets: int | None) -> dict[str, Any]:
+    """Return the parameters' sensitivity indices for each output, and leave them in the store for the report.
+
+    New parameter sets are run first if the user asks for so many `sets`, or if the stored runs are too few.
+    """
+    campaign = session.campaign
+    ledger = session.ledger
+    groups = screening.groups(campaign, ledger)  # The finished runs, in groups that share their controls.
     if campaign.simulator.exists and (sets or not groups):
         with session.stage("simulate"):
             rows = screening.plan(campaign, ledger, sets)
@@ -26,8 +30,9 @@ def sensitivity(session: Session, sets: int | None) -> dict[str, Any]:
         groups = screening.groups(campaign, ledger)
     if not groups:
         raise CampaignError(f"no experiment has {screening.FEWEST} finished runs to compare. See `calibrant status`.")
+
     with session.stage("indices"):
         sobol = emulation.sobol_variances(campaign, ledger, session.stages) if campaign.method.emulates_outputs else ()
-        found = screening.indices(campaign, ledger, groups, sobol)
-    session.store.annotate(sensitivity=found | {"digest": campaign.digest})
-    return found
+        indices = screening.indices(campaign, ledger, groups, sobol)
+    session.store.annotate(sensitivity=indices | {"digest": campaign.digest})
+    return indices

@@ -14,41 +14,59 @@ from calibrant.errors import InputError
 from calibrant.studies import synthetic
 from calibrant.studies.prediction.points import Points, Setting
 from calibrant_flows.methods.shared import emulation
-from calibrant_flows.session import Options, Session, opened
+from calibrant_flows.opening import opened
+from calibrant_flows.options import Options
+from calibrant_flows.session import Session
 
 
-def synthesize(campaign: Campaign, name: str, given: Mapping[str, float], seed: int, options: Options) -> Path:
-    """Writes `name`.csv and `name`.toml beside the campaign, and returns the second."""
-    if Path(name).name != name or not name:
+def write_synthetic_campaign(
+    campaign: Campaign, name: str, true_values: Mapping[str, float], seed: int, options: Options
+) -> Path:
+    """Write made-up measurements as `name`.csv and a campaign for them as `name`.toml, and return the latter's path.
+
+    Both lie beside the campaign. Quantities without one of the `true_values` take their median.
+    """
+    if not name or Path(name).name != name:
         raise InputError(f"--name {name}: give a plain name; the files are written beside the campaign.")
-    table, file = (campaign.path.with_name(name + suffix) for suffix in (".csv", ".toml"))
-    for path in filter(Path.exists, (table, file)):
-        raise InputError(f"{path} exists already. Choose another --name.")
-    synthetic.chosen_values(campaign, given, {})
+    table = campaign.path.with_name(f"{name}.csv")
+    file = campaign.path.with_name(f"{name}.toml")
+    for path in (table, file):
+        if path.exists():
+            raise InputError(f"{path} exists already. Choose another --name.")
+    synthetic.chosen_values(campaign, true_values, {})  # Refuses bad values before the store is touched.
+
     with opened(campaign, options) as session:
         campaign = session.with_error_model()
-        values = synthetic.chosen_values(
-            campaign, given, session.store.attributes.get("result", {}).get("parameters", {})
-        )
+        estimates = session.store.attributes.get("result", {}).get("parameters", {})
+        values = synthetic.chosen_values(campaign, true_values, estimates)
         with session.stage("simulate"):
             if campaign.simulator.exists:
                 truth = synthetic.by_simulator(campaign, values, session.ledger, session.simulate)
             else:
-                truth = _by_emulator(session, values)
+                truth = _truth_by_emulator(session, values)
             synthetic.measurements(campaign, truth, values, seed).to_csv(table, index=False)
-        file.write_text(synthetic.campaign_text(campaign, values, table, reuse=started(session.ledger) > 0), "utf-8")
+        has_runs = started(session.ledger) > 0
+        file.write_text(synthetic.campaign_text(campaign, values, table, has_runs), "utf-8")
     return file
 
 
-def _by_emulator(session: Session, values: Array) -> synthetic.Truth:
+def _truth_by_emulator(session: Session, values: Array) -> synthetic.Truth:
+    """Return a function that gives the outputs at the true `values` from emulators, where there is only a table."""
     campaign = session.campaign
-    settings = [
-        Setting(dict(one.controls), np.zeros(1), campaign.wanted(index), one.name, values[None])
-        for index, one in enumerate(campaign.experiments)
-    ]
-    draw = emulation.predictor(campaign, Points({}, settings), session.store)
+    settings = []
+    for index, experiment in enumerate(campaign.experiments):
+        setting = Setting(
+            controls=dict(experiment.controls),
+            rows=np.zeros(1),
+            coordinates=campaign.wanted(index),
+            place=experiment.name,
+            values=values[None],
+        )
+        settings.append(setting)
+    drawer = emulation.predictor(campaign, Points({}, settings), session.store)
 
-    def truth(output: Output, where: Array | None, experiment: int) -> Array:
-        return np.hstack(list(draw(replace(settings[experiment], coordinates=where), output))).ravel()
+    def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
+        blocks = drawer(replace(settings[experiment], coordinates=coordinates), output)
+        return np.hstack(list(blocks)).ravel()
 
     return truth

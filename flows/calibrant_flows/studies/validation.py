@@ -6,87 +6,113 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array, thinned
-from calibrant.campaign.campaign import Campaign
+from calibrant.arrays import thinned
 from calibrant.hashing import digest
+from calibrant.likelihoods.errors.discrepancy import Place
 from calibrant.store.records import Record
-from calibrant.studies.prediction.points import Points
-from calibrant.studies.validation import accuracy as scores
-from calibrant.studies.validation import folds
+from calibrant.studies.prediction.points import Setting
+from calibrant.studies.validation import accuracy, folds
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.session import Session
 
 _POINTS_KEPT = 400
+"""Of each output's scored points, so many are stored for the report's chart."""
 
 
-def validate(session: Session, truth: Path | None) -> dict[str, Any]:
-    """The scores, which are also left in the store for the report."""
+def cross_validate(session: Session, truth: Path | None) -> dict[str, Any]:
+    """Score each experiment's prediction from all the others, and leave the scores in the store for the report.
+
+    The predictions are held against the experiment's measurements, or against the table of true values `truth`.
+    """
     campaign = session.with_error_model()
     if len(campaign.experiments) < 2:
-        raise campaign.source.error(
-            ["observations"], "there is one experiment, so none can be left out. Split it with `experiment`."
-        )
-    points, owners, columns = scores.read_truth(campaign, truth) if truth else (Points({}, []), [], {})
-    with session.stage("prepare"):
-        shared = flow_of(campaign).folds(session), scores.score
-    with session.stage("folds") as stage:
-        needs_places = any(output.discrepancy for output in campaign.outputs)
-        items = [
-            (
-                index,
-                [
-                    (one.controls, one.coordinates)
-                    for one, owner in zip(points.settings, owners, strict=True)
-                    if owner == index and needs_places
-                ],
-            )
-            for index in range(len(campaign.experiments))
-        ]
-        about = digest(folds.VERSION, session.store.attributes["result"])
-        results = session.stages.keyed("fold", [(about, item) for item in items], folds.fold, shared, items)
-        stage.note = f"{len(results)} experiments"
-    if truth:
-        with session.stage("predict"):
-            by_output = _against_truth(session, campaign, points, [results[owner] for owner in owners], columns)
-    else:
-        by_output = {
-            one.name: [r["scores"][one.name] for r in results if one.name in r["scores"]]
-            for one, _ in campaign.observed
-        }
-    found = {
+        message = "there is one experiment, so none can be left out. Split it with `experiment`."
+        raise campaign.source.error(["observations"], message)
+
+    scores_by_output = _score_against_truth(session, truth) if truth else _score_against_measurements(session)
+
+    summary = {
         "against": "truth" if truth else "measurements",
-        "outputs": {name: scores.summarised(own) for name, own in by_output.items()},
+        "outputs": {name: accuracy.summarised(scores) for name, scores in scores_by_output.items()},
     }
-    shown = {name: _points(own) for name, own in by_output.items()}
-    session.store.annotate(validation=found | {"digest": campaign.digest, "points": shown})
-    return found
+    chart_points = {name: _points_to_chart(scores) for name, scores in scores_by_output.items()}
+    session.store.annotate(validation=summary | {"digest": campaign.digest, "points": chart_points})
+    return summary
 
 
-def _against_truth(
-    session: Session, campaign: Campaign, points: Points, results: list[Record], columns: dict[str, Array]
-) -> dict[str, list[Record]]:
-    flow = flow_of(campaign)
-    count = flow.draws_wanted(campaign)
-    settings = [
-        replace(
-            one,
-            values=result["values"][:count],
-            discrepancy={k: v[:count] for k, v in next(iter(result["elsewhere"]), {}).items()},
-        )
-        for one, result in zip(points.settings, results, strict=True)
-    ]
-    draw = flow.drawer(campaign, replace(points, settings=settings), lambda: session)
-    by_output: dict[str, list[Record]] = {}
-    for output in (one for one in campaign.outputs if one.name in columns):
-        for setting in settings:
-            if (present := ~np.isnan(values := columns[output.name][setting.rows])).any():
-                draws = np.hstack(list(setting.draws(output, draw)))
-                by_output.setdefault(output.name, []).append(
-                    scores.score(np.broadcast_to(draws, (len(draws), len(values)))[:, present], values[present])
-                )
-    return by_output
+def _run_folds(session: Session, places: list[list[Place]]) -> list[Record]:
+    """Calibrate without each experiment in turn, on the workers, and return one record for each such fold.
+
+    A record has the fold's draws, `values`, and the `scores` of the experiment's measurements. Under `elsewhere` it has
+    the discrepancies at that experiment's `places`, which are pairs of controls and coordinates.
+    """
+    with session.stage("prepare"):
+        shared = (flow_of(session.campaign).folds(session), accuracy.score)
+    with session.stage("folds") as stage:
+        items = list(enumerate(places))
+        posterior_digest = digest(folds.VERSION, session.store.attributes["result"])
+        depends = [(posterior_digest, item) for item in items]
+        records = session.stages.keyed("fold", depends, folds.fold, shared, items)
+        stage.note = f"{len(records)} experiments"
+    return records
 
 
-def _points(scored: list[Record]) -> dict[str, list[float]]:
-    joined = {key: np.concatenate([one[key] for one in scored]) for key in ("value", "mean", "low", "high")}
-    return {key: thinned(values, _POINTS_KEPT).tolist() for key, values in joined.items()}
+def _score_against_measurements(session: Session) -> dict[str, list[Record]]:
+    """Return for each measured output the scores of each experiment that has measured it."""
+    campaign = session.campaign
+    records = _run_folds(session, places=[[] for _ in campaign.experiments])
+    scores_by_output = {}
+    for output, _ in campaign.observed:
+        name = output.name
+        scores_by_output[name] = [record["scores"][name] for record in records if name in record["scores"]]
+    return scores_by_output
+
+
+def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]]:
+    """Predict each row of a table of true values from the fold without its experiment, and score each output."""
+    campaign = session.campaign
+    points, experiments, true_columns = accuracy.read_truth(campaign, path)
+    places: list[list[Place]] = [[] for _ in campaign.experiments]
+    if any(output.discrepancy for output in campaign.outputs):
+        for setting, experiment in zip(points.settings, experiments, strict=True):
+            places[experiment].append((setting.controls, setting.coordinates))
+    records = _run_folds(session, places)
+
+    with session.stage("predict"):
+        flow = flow_of(campaign)
+        count = flow.draws_wanted(campaign)
+        settings = []
+        for setting, experiment in zip(points.settings, experiments, strict=True):
+            settings.append(_with_fold_draws(setting, records[experiment], count))
+        drawer = flow.drawer(campaign, replace(points, settings=settings), lambda: session)
+
+        scores_by_output: dict[str, list[Record]] = {}
+        for output in campaign.outputs:
+            if output.name not in true_columns:
+                continue
+            for setting in settings:
+                true_values = true_columns[output.name][setting.rows]
+                is_given = ~np.isnan(true_values)
+                if not is_given.any():
+                    continue
+                draws = np.hstack(list(setting.draws(output, drawer)))
+                draws = np.broadcast_to(draws, (len(draws), len(true_values)))  # A scalar holds for all its rows.
+                scores = accuracy.score(draws[:, is_given], true_values[is_given])
+                scores_by_output.setdefault(output.name, []).append(scores)
+    return scores_by_output
+
+
+def _with_fold_draws(setting: Setting, fold: Record, count: int) -> Setting:
+    """Give a setting of the controls the first `count` of a fold's draws, and of its discrepancies there."""
+    discrepancies = fold["elsewhere"][0] if fold["elsewhere"] else {}
+    discrepancies = {name: draws[:count] for name, draws in discrepancies.items()}
+    return replace(setting, values=fold["values"][:count], discrepancy=discrepancies)
+
+
+def _points_to_chart(scores: list[Record]) -> dict[str, list[float]]:
+    """Join the experiments' known values, predicted means and interval ends, thinned out for a chart."""
+    points = {}
+    for key in ("value", "mean", "low", "high"):
+        joined = np.concatenate([experiment_scores[key] for experiment_scores in scores])
+        points[key] = thinned(joined, _POINTS_KEPT).tolist()
+    return points

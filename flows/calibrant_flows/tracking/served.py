@@ -8,9 +8,8 @@ from prefect.runtime import flow_run
 from calibrant.errors import InputError
 from calibrant.loading import load
 from calibrant.store.layout import Layout
-from calibrant_flows import driver
-from calibrant_flows.api import options_from
-from calibrant_flows.session import Options
+from calibrant_flows import driver, submitting
+from calibrant_flows.options import Options, last_place, options_from
 
 
 def _run_name() -> str:
@@ -41,7 +40,7 @@ def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> N
         retry_failed: Run the failed runs again.
         submit: Run the driver as a batch job.
     """
-    options = driver.last_place(Layout.of(campaign), Options(retry_failed=retry_failed))
+    options = last_place(Layout.of(campaign), Options(retry_failed=retry_failed))
     _drive_or_submit(campaign, options, submit)
 
 
@@ -50,6 +49,6 @@ def _drive_or_submit(campaign: str, options: Options, submit: bool) -> None:
     if not submit:
         driver.drive(load(campaign), options, tracking=True, flow_run=flow_run.id)
     elif options.profile:
-        driver.submit(load(campaign), options, tracking=True)
+        submitting.submit(load(campaign), options, tracking=True)
     else:
         raise InputError("`submit` needs a cluster profile. Give one, or leave it off.")

@@ -9,7 +9,7 @@ from calibrant import InputError
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.likelihoods.errors import identification
 from calibrant.likelihoods.exact import ExactLikelihood
-from calibrant_flows.session import Options
+from calibrant_flows.options import Options
 from calibrant_flows.studies.synthesize import synthesize
 from helpers import assert_matches, codes, decay, edit, write_csv
 from inline import run_inline, session_for

@@ -1,0 +1,160 @@
+"""Opening a session: check the simulator, lock the store, bring its runs in line, and start the workers."""
+
+import errno
+import itertools
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from calibrant.campaign.campaign import Campaign
+from calibrant.errors import CampaignError
+from calibrant.imports.ledger import read_table_of, take_in
+from calibrant.imports.run import Run
+from calibrant.simulators.external.program import Program
+from calibrant.simulators.external.rereading import reread
+from calibrant.simulators.identity import adopt, adopt_table, require_same_simulator
+from calibrant.simulators.process import close_processes
+from calibrant.simulators.signature import examine
+from calibrant.store.layout import Layout
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE
+from calibrant.store.lock import locked
+from calibrant.store.records import Record
+from calibrant.store.stages import Stages
+from calibrant.store.store import Store
+from calibrant_cluster.job_folder import cancel_fleet, recorded_fleets
+from calibrant_cluster.pool import Pool, local_workers
+from calibrant_flows.options import Options
+from calibrant_flows.progress import Progress
+from calibrant_flows.session import Session
+from calibrant_flows.stopping import OutOfTime, Stop
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> Iterator[Session]:
+    """Hold a campaign's store and workers for the length of a `with` block.
+
+    However the block ends, the workers are released and every run that has finished is put in the store.
+    """
+    layout = Layout(campaign.store_path)
+    identity = identify(campaign)
+    table_runs = read_table_of(campaign)
+    progress = Progress(layout, options.quiet)
+    stop = stop or Stop(layout)
+
+    # One BLAS thread here too: sums in another order would give other draws on a machine with more cores.
+    with stop.listening(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
+        if options.fresh and layout.root.exists():
+            table_store = _store_used_as_table(campaign)
+            if table_store:  # Refuse now what would be refused once the store had been moved.
+                require_same_simulator(table_store, identity)
+            _set_aside(layout)
+
+        with Store.driving(layout) as store:
+            prepare(store, campaign, identity, table_runs, options)
+            del table_runs  # They may be large, and the store has them.
+            pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
+            session = Session(campaign, store, pool, progress, stop)
+            progress.jobs = pool.describe
+            try:
+                session.require_runs_to_fit(options.profile)
+                yield session
+            finally:
+                _close(session, ended_by=sys.exception())
+
+
+def identify(campaign: Campaign) -> dict[str, object]:
+    """Import the simulator in a process of its own, check its arguments, and return what identifies it.
+
+    That identity is the hashes of its files, and of the coordinates if the simulator takes them as an argument.
+    """
+    input_names = [*campaign.keys.parameters, *campaign.keys.controls]
+    if campaign.cheap_model:
+        examine(campaign.cheap_model, input_names)
+    takes_coordinate = False
+    if campaign.simulator.exists:
+        takes_coordinate = examine(campaign.simulator, input_names, campaign.columns)
+    return campaign.identity(takes_coordinate)
+
+
+def prepare(
+    store: Store, campaign: Campaign, identity: dict[str, object], table_runs: list[Run], options: Options
+) -> None:
+    """Bring the store's runs in line with the campaign as it now stands.
+
+    Runs of a simulator with another `identity` are refused, unless the options say to keep them. A program's result
+    files are read again if the way to read them has changed. Last, the runs from the campaign's table are added.
+    """
+    adopt(store, identity, options.keep_runs)
+    table_store = _store_used_as_table(campaign)
+    if table_store:
+        adopt_table(store, table_store, identity, options.keep_runs)
+    if isinstance(campaign.simulator, Program):
+        reread(store, campaign.simulator, options.keep_runs)
+    if options.retry_failed:
+        _reopen_failures(store, campaign)
+    take_in(store.ledger, table_runs)
+
+
+def _reopen_failures(store: Store, campaign: Campaign) -> None:
+    """Make the failed runs pending again, but for those from a table, which cannot be run."""
+    ledger = store.ledger
+    ledger.reopen(np.flatnonzero((ledger[STATUS] == "failed") & (ledger[PURPOSE] != TABLE)))
+
+    def met_a_failure(record: Record) -> bool:
+        return bool(record.get("tally", {}).get("failures"))
+
+    if campaign.method.samples_through_simulator:  # Its failures lie in the sampler's checkpoints, not the ledger.
+        Stages(store.layout.stages).forget(met_a_failure)
+
+
+def _close(session: Session, ended_by: BaseException | None) -> None:
+    """Release the workers, and take the runs that they have saved into the store."""
+    is_handing_over = isinstance(ended_by, OutOfTime)
+    is_interrupted = isinstance(ended_by, KeyboardInterrupt)
+    try:
+        close_processes()
+        session.pool.close(is_handing_over, is_interrupted)
+        session.store.collect()
+    finally:
+        session.progress.end()  # Last, so that whoever sees the campaign ended finds its jobs gone.
+
+
+def _store_used_as_table(campaign: Campaign) -> Store | None:
+    """Open the other campaign's store that serves as this one's table of runs, if there is one."""
+    if campaign.table and campaign.table.is_store:
+        return Store(Layout.of(campaign.table.inputs))
+    return None
+
+
+def _set_aside(layout: Layout) -> None:
+    """Cancel a store's jobs and rename it to the first free name of the form `campaign.old-1.zarr`."""
+    names = (layout.root.with_name(f"{layout.root.stem}.old-{number}.zarr") for number in itertools.count(1))
+    target = next(name for name in names if not name.exists())
+    with locked(layout):
+        for job_folder, queue in recorded_fleets(layout):
+            cancel_fleet(layout, job_folder, queue)
+        layout.root.rename(target)
+    # The lock's heartbeat has moved with the store, and would make it look in use.
+    (Layout(target).work / "driver.json").unlink(missing_ok=True)
+    log.info("Moved the old store to %s.", target)
+
+
+@contextmanager
+def _explaining_disk_errors(layout: Layout) -> Iterator[None]:
+    """Turn the errors of a full or unwritable disk into a `CampaignError` that gives the mend."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            mend = "Free some space, then `calibrant resume`"
+        elif error.errno in (errno.EACCES, errno.EROFS, errno.EIO, errno.ESTALE):
+            mend = "Make the folder writable, then `calibrant resume`"
+        else:
+            raise
+        raise CampaignError(f"cannot write to {layout.root}: {error}. {mend}; nothing saved is lost.") from None

@@ -1,0 +1,80 @@
+"""How a campaign is to be run: where, and what becomes of its stored runs. None of this changes its answer."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from calibrant.campaign.keys.source import Source
+from calibrant.errors import InputError
+from calibrant.store.files import read_json, write_json
+from calibrant.store.layout import Layout
+from calibrant_cluster.pool import local_cores_per_run
+from calibrant_cluster.profile import Profile
+
+
+@dataclass(frozen=True)
+class Options:
+    """The flags of `calibrant run`, checked."""
+
+    workers: int | None = None
+    """The number of local workers. With neither this nor a profile, there is one a core."""
+    profile: Profile | None = None
+    """The cluster to use in place of local workers."""
+    retry_failed: bool = False
+    keep_runs: bool = False
+    """Whether to keep the stored runs although the simulator's files have changed."""
+    fresh: bool = False
+    """Whether to move the store aside and start a new one."""
+    quiet: bool = False
+
+
+def options_from(
+    workers: int | None,
+    cluster: str | os.PathLike[str] | None,
+    retry_failed: bool = False,
+    keep_runs: bool = False,
+    fresh: bool = False,
+    quiet: bool = False,
+) -> Options:
+    """Check that the flags go together, and read the profile of the `cluster`. Raises `InputError` otherwise."""
+    if workers is not None and cluster is not None:
+        raise InputError("--workers counts local workers, so it cannot go with --cluster. Set `jobs` in the profile.")
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers must be 1 or more, not {workers}.")
+    if keep_runs and fresh:
+        raise InputError("--keep-runs and --fresh are opposite choices. Give one.")
+    profile = None if cluster is None else Profile.read(Path(cluster))
+    return Options(workers, profile, retry_failed, keep_runs, fresh, quiet)
+
+
+def record_place(layout: Layout, options: Options) -> None:
+    """Write down in the store which cluster or how many local workers are used, for `resume` and for the report."""
+    profile = options.profile
+    place: dict[str, object]
+    if profile:
+        place = {
+            "profile": str(profile.source.path),
+            "text": profile.source.text,
+            "cores_per_run": profile.cores_per_run,
+        }
+    else:
+        place = {"workers": options.workers, "cores_per_run": local_cores_per_run()}
+    write_json(layout.place, place)
+
+
+def last_place(layout: Layout, options: Options) -> Options:
+    """Return the options with the cluster or the workers that the campaign last used, unless they name their own.
+
+    The profile is read anew, so that edits count. If its file is gone, the stored copy of its text serves.
+    """
+    if not layout.exists:
+        raise InputError(f"{layout.root}: this campaign has not begun. Start it with `calibrant run`.")
+    if options.profile or options.workers:
+        return options
+
+    place = read_json(layout.place) or {}
+    if "profile" not in place:
+        return replace(options, workers=place.get("workers"))
+    path = Path(place["profile"])
+    profile = Profile.read(path) if path.exists() else Profile.parse(Source(path, place["text"]))
+    return replace(options, profile=profile)

@@ -1,0 +1,71 @@
+"""`calibrant predict`: the outputs at new controls and coordinates, from a finished campaign's posterior."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.report.result import Result
+from calibrant.samplers.posterior import spread_draws
+from calibrant.simulators.process import close_processes
+from calibrant.store.layout import Layout
+from calibrant.studies.prediction.discrepancy import at_points
+from calibrant.studies.prediction.points import Points
+from calibrant_flows.methods.catalogue import flow_of
+from calibrant_flows.opening import opened
+from calibrant_flows.options import Options
+from calibrant_flows.session import Session
+
+
+def predict_at(
+    campaign: Campaign, table: Path | pd.DataFrame | None, draws: int | None, options: Options
+) -> pd.DataFrame:
+    """Return each output's mean, sd and 95% interval at each of a table's rows, over so many posterior `draws`.
+
+    The store is locked, and workers are started, only if the method has to run the simulator for it.
+    """
+    flow = flow_of(campaign)
+    if flow.predict_parameters:
+        parameters = flow.predict_parameters(campaign, table)
+        if parameters is not None:
+            return parameters
+
+    points = Points.read(campaign, table)
+    posterior, discrepancies = _stored_draws(campaign)
+    count = draws or flow.draws_wanted(campaign)
+    values = spread_draws(flow.simulator_values(campaign, posterior), count)
+    discrepancies = {name: spread_draws(discrepancy, count) for name, discrepancy in discrepancies.items()}
+    points = replace(points, settings=[replace(setting, values=values) for setting in points.settings])
+
+    with threadpool_limits(1), ExitStack() as cleanup:
+        cleanup.callback(close_processes)
+
+        @cache
+        def open_session() -> Session:
+            return cleanup.enter_context(opened(campaign, options))
+
+        points = at_points(campaign, points, values, discrepancies)
+        drawer = flow.drawer(campaign, points, open_session)
+        return points.answer(campaign.outputs, drawer)
+
+
+def _stored_draws(campaign: Campaign) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Read the posterior's variables, and each output's discrepancy at its measurements, all by chain and draw.
+
+    A discrepancy is stored at some of the draws only. Where there is one, the posterior is cut down to those.
+    """
+    result = Result(Layout(campaign.store_path))
+    posterior = result.posterior
+    discrepancies = {}
+    with_discrepancy = [output.name for output in campaign.outputs if output.discrepancy]
+    if with_discrepancy:
+        group = result.group("discrepancy")
+        posterior = posterior.sel(chain=group["chain"], draw=group["draw"])
+        discrepancies = {name: group[name].to_numpy() for name in with_discrepancy}
+    variables = {str(name): draws.to_numpy() for name, draws in posterior.items()}
+    return variables, discrepancies

@@ -1,0 +1,63 @@
+"""`calibrant submit`: running the driver itself as a batch job."""
+
+from dataclasses import replace
+
+from calibrant.campaign.campaign import Campaign
+from calibrant.errors import InputError
+from calibrant.store.layout import Layout
+from calibrant_cluster.driver_job import DriverJob
+from calibrant_cluster.job_folder import JobFolder
+from calibrant_cluster.pool import fleet_folder, log_folder
+from calibrant_cluster.profile import Profile
+from calibrant_cluster.queues import QueueError
+from calibrant_cluster.scripts import worker_script
+from calibrant_flows.driver import record_start, require_no_driver_job
+from calibrant_flows.methods.catalogue import flow_of
+from calibrant_flows.opening import opened
+from calibrant_flows.options import Options
+from calibrant_flows.tracking.launch import register
+
+
+def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
+    """Submit a job that drives the campaign on the options' cluster, and return it."""
+    profile = options.profile
+    assert profile is not None
+    layout = Layout(campaign.store_path)
+    flow_of(campaign).expected_runs(campaign)  # Refuses sizes that the method cannot work with.
+    require_no_driver_job(layout)
+    job = DriverJob.new(layout, profile)
+
+    # Opening the store here settles what would otherwise fail hours later, in the job.
+    with opened(campaign, replace(options, profile=None, workers=1)) as session:
+        session.require_runs_to_fit(profile)
+        record_start(session, options, job)
+        if tracking:
+            register(layout)
+
+    try:
+        script = job.script(layout, profile, _python_arguments(campaign, tracking))
+        return job.submit(layout, script)
+    except QueueError as error:
+        DriverJob.forget(layout)
+        raise InputError(f"{error}. Check the cluster profile.") from None
+
+
+def job_scripts(campaign: Campaign, profile: Profile, tracking: bool) -> tuple[str, str]:
+    """Return the driver's job script and the workers', as `submit` would write them."""
+    layout = Layout(campaign.store_path)
+    flow_of(campaign).expected_runs(campaign)  # Refuses sizes that the method cannot work with.
+
+    driver_job = DriverJob.new(layout, profile)
+    of_driver = driver_job.script(layout, profile, _python_arguments(campaign, tracking))
+    job_folder = JobFolder.named_anew(fleet_folder(layout, profile))
+    logs = log_folder(layout, profile)
+    of_workers = worker_script(profile, job_folder.name, job_folder.folder, logs, layout.root.parent)
+    return of_driver, of_workers
+
+
+def _python_arguments(campaign: Campaign, tracking: bool) -> list[str]:
+    """Return the arguments with which the driver's job starts Python."""
+    arguments = ["-m", "calibrant_flows", "drive", str(campaign.path)]
+    if not tracking:
+        arguments.append("--no-tracking")
+    return arguments
