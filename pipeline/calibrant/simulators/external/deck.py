@@ -1,8 +1,9 @@
 """A program's *deck*: the command and the input files that a run is given."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any, NamedTuple
 
 from calibrant.errors import InputError
@@ -82,8 +83,14 @@ class Deck:
 
 
 def _roundings(value: float) -> Iterator[float]:
-    """Yield zero, and then the value rounded down and up to ever more significant digits, the nearer of each first."""
+    """Yield the numbers that a format may have rounded a value to, from the coarsest to the finest.
+
+    These are zero, the next power of ten, and then the value rounded down and up to ever more significant digits.
+    """
     yield 0.0
+    # "%.1f" writes 0.062 as 0.1. It would write 0.06 so too, which must therefore come later.
+    next_power_of_ten = Decimal(10) ** (Decimal(repr(value)).adjusted() + 1)
+    yield math.copysign(float(next_power_of_ten), value)
     for digits in range(1, _MAX_ROUNDED_DIGITS + 1):
         below = float(Context(digits, ROUND_FLOOR).create_decimal(repr(value)))
         above = float(Context(digits, ROUND_CEILING).create_decimal(repr(value)))
