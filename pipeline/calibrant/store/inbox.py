@@ -1,4 +1,7 @@
-"""The inbox, where a worker saves a finished run until the driver has folded it into the ledger."""
+"""The inbox: a folder where a worker saves each finished run, until the driver has moved it into the table of runs.
+
+Only the driver writes Zarr, so without the inbox a run that ends while the driver is dead would be lost.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -13,33 +16,47 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Inbox:
+    """A folder with a file for each finished run, named by the run's key, which is a hash of its inputs."""
+
     folder: Path
     lineage: str
-    """Names the simulator. A worker that outlived its driver may deliver into a store begun afresh."""
+    """A hash that names the store's simulator, and that every file carries.
+
+    It is needed because a worker that outlived its driver may deliver into a store that was begun afresh.
+    """
 
     def pack(self, key: str, outcome: Record) -> bytes:
+        """Return the content of a run's file. `outcome` holds the fields of a `ledger.Outcome`."""
         return encode({"key": key, "lineage": self.lineage, "outcome": outcome})
 
     def put(self, key: str, packed: bytes) -> None:
+        """Save what `pack` returned. It has reached the disk on return."""
         write_file(self._path(key), packed)
 
     def get(self, key: str) -> bytes | None:
-        """A saved run. A damaged or foreign file is reported and set aside."""
+        """Return the content of a run's file, or None if there is none that can be used.
+
+        A file that is damaged, or that comes from another simulator, is reported and set aside.
+        """
         path = self._path(key)
         try:
             packed = path.read_bytes()
             record = decode(packed, path)
-            if (record["key"], record["lineage"]) == (key, self.lineage):
-                return packed
-            log.warning("%s comes from another simulator; setting it aside.", path)
         except FileNotFoundError:
             return None
         except DamagedError as error:
             log.warning("%s; that run will be computed again.", error)
-        path.replace(path.with_suffix(".rejected"))
-        return None
+            _set_aside(path)
+            return None
+
+        if (record["key"], record["lineage"]) != (key, self.lineage):
+            log.warning("%s comes from another simulator; setting it aside.", path)
+            _set_aside(path)
+            return None
+        return packed
 
     def keys(self) -> list[str]:
+        """Return the keys of the runs that wait here, sorted."""
         return sorted(path.stem for path in self.folder.glob("*.npz"))
 
     def remove(self, key: str) -> None:
@@ -47,3 +64,8 @@ class Inbox:
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}.npz"
+
+
+def _set_aside(path: Path) -> None:
+    """Rename a file so that it no longer counts as a run, but can still be examined."""
+    path.replace(path.with_suffix(".rejected"))

@@ -1,4 +1,4 @@
-"""Where things lie in and beside a store."""
+"""The paths of the files and folders in a store, and of the campaign file beside it."""
 
 import os
 from dataclasses import dataclass
@@ -6,25 +6,31 @@ from pathlib import Path
 
 
 def campaign_file(path: str | os.PathLike[str]) -> Path:
-    """The campaign file meant by a path to it, to its folder or to its store."""
-    given = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 - a link's store lies beside the link
-    if given.suffix == ".zarr":
-        return given.with_suffix(".toml")
-    return given / "campaign.toml" if given.is_dir() else given
+    """Return the absolute path of the campaign file that is meant by a path to it, to its folder or to its store."""
+    expanded = Path(path).expanduser()
+    absolute = Path(os.path.abspath(expanded))  # noqa: PTH100 - links are not resolved: a link's store lies beside it
+    if absolute.suffix == ".zarr":
+        return absolute.with_suffix(".toml")
+    if absolute.is_dir():
+        return absolute / "campaign.toml"
+    return absolute
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Zarr groups lie directly under `root`. Everything else is under `root/work`."""
+    """The paths within one store. Zarr groups lie directly under `root`, and everything else is under `root/work`."""
 
     root: Path
+    """The store's folder, which is named like the campaign file but ends in `.zarr`."""
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> "Layout":
+        """Return the layout of a campaign's store, given a path to the campaign file, its folder or the store."""
         return cls(campaign_file(path).with_suffix(".zarr"))
 
     @property
     def exists(self) -> bool:
+        """Whether the store has been begun. Its folders alone do not count."""
         return (self.root / "zarr.json").exists()
 
     @property
@@ -33,35 +39,42 @@ class Layout:
 
     @property
     def ledger(self) -> Path:
+        """The folder with the inputs of each batch of runs, written before the batch starts."""
         return self.work / "ledger"
 
     @property
     def stages(self) -> Path:
+        """The folder of stored computations, such as fits and the samplers' checkpoints."""
         return self.work / "stages"
 
     @property
     def inbox(self) -> Path:
+        """The folder of finished runs that are not yet in Zarr."""
         return self.work / "inbox"
 
     @property
     def claims(self) -> Path:
+        """The folder with a heartbeat file for each run under way, which keeps other workers from repeating it."""
         return self.work / "claims"
 
     @property
     def run_folders(self) -> Path:
+        """The folder that holds the working folders of an external program's runs."""
         return self.work / "runs"
 
     @property
     def results(self) -> Path:
+        """The folder with an archive of the result files of each run of an external program."""
         return self.work / "results"
 
     @property
     def attempts(self) -> Path:
+        """The folder with a record of each driver's progress."""
         return self.work / "attempts"
 
     @property
     def place(self) -> Path:
-        """Says where the campaign last ran."""
+        """The file that says where the campaign last ran: on which cluster, or on how many local workers."""
         return self.work / "place.json"
 
     @property
@@ -70,17 +83,38 @@ class Layout:
 
     @property
     def jobs(self) -> Path:
+        """The folder of job scripts, their keys, and the records of what was submitted."""
         return self.work / "jobs"
 
     @property
     def cancel_request(self) -> Path:
+        """The file whose existence asks the driver to stop."""
         return self.work / "cancel"
 
+    @property
+    def lock(self) -> Path:
+        """The file that the driver holds locked."""
+        return self.work / "lock"
+
+    @property
+    def driver_heartbeat(self) -> Path:
+        """The file in which the driver names itself, and shows that it is alive."""
+        return self.work / "driver.json"
+
+    @property
+    def publishing(self) -> Path:
+        """The folder in which new result groups are written, before they are moved into place."""
+        return self.work / "publishing"
+
     def is_copy_of(self, original: Path) -> bool:
-        """A copy of a live store has no say over the original's driver and jobs."""
+        """Return whether `original`, the path at which this store once lay, still exists and is another folder.
+
+        A copy of a live store has no say over the original's driver and jobs.
+        """
         return original.exists() and not original.samefile(self.root)
 
     def create(self) -> None:
-        of_runs = self.inbox, self.claims, self.run_folders, self.results
-        for folder in (self.ledger, self.stages, *of_runs, self.attempts, self.logs, self.jobs):
+        """Create those of the store's working folders that are missing."""
+        folders_of_runs = (self.inbox, self.claims, self.run_folders, self.results)
+        for folder in (self.ledger, self.stages, *folders_of_runs, self.attempts, self.logs, self.jobs):
             folder.mkdir(parents=True, exist_ok=True)

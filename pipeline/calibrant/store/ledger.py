@@ -1,8 +1,18 @@
-"""The append-only ledger of runs: what was planned, and what came of it."""
+"""The ledger: the append-only table of a campaign's simulator runs, with what was planned and what came of it.
 
+A row is one run. Runs are planned in batches, which are written down before they start and never redrawn. A new row is
+"pending", and becomes "done" or "failed" when its outcome is recorded. Beside the columns named here, the table has
+one for each of the simulator's inputs and outputs.
+
+A batch is a record with its `number`, its `purpose`, the array of its runs' `keys`, and its `inputs`: an array for each
+input's name, with a value for each run.
+"""
+
+import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,191 +27,289 @@ from calibrant.store.records import Record, encode
 from calibrant.store.zarr_io import TEXT, consolidate
 
 KEY = Column("ledger", "key", "text")
+"""The hash that names a run: see `run_key`."""
 BATCH = Column("ledger", "batch", "count")
+"""The number of the batch in which a run was planned, from 0."""
 PURPOSE = Column("ledger", "purpose", "text")
+"""Why a run was planned: "design" for a first design, or another word, such as those below."""
 STATUS = Column("ledger", "status", "text")
+"""One of "pending", "done", "failed" and "withdrawn". A run's outputs count only if it is "done"."""
+CHECKSUM = Column("ledger", "checksum", "count")
+"""The `checksum` of a run's outputs, or 0 if it failed or has never ended."""
+
+# These four hold the fields of a run's `Outcome`.
 DURATION = Column("ledger", "duration", "number")
 REASON = Column("ledger", "reason", "text")
 TRIES = Column("ledger", "tries", "count")
 SIMULATOR = Column("ledger", "simulator", "text")
-CHECKSUM = Column("ledger", "checksum", "count")
-PLAN_COLUMNS = (KEY, BATCH, PURPOSE)
-RESULT_COLUMNS = (DURATION, REASON, TRIES, SIMULATOR, CHECKSUM, STATUS)
-"""In the order of writing: a row counts as done only once its status says so."""
 
-PREDICTION, REFERENCE, SCREENING = OUTSIDE = "prediction", "reference", "screening"
+PLAN_COLUMNS = (KEY, BATCH, PURPOSE)
+"""The columns that are written when a run is planned, and never change."""
+RESULT_COLUMNS = (DURATION, REASON, TRIES, SIMULATOR, CHECKSUM, STATUS)
+"""The columns that are written when a run ends, in the order of writing: it is done only once its status says so."""
+
+PREDICTION = "prediction"
+"""The purpose of a run that is made to predict an output."""
+REFERENCE = "reference"
+"""The purpose of a run of a reference experiment, which was measured at known parameters."""
+SCREENING = "screening"
+"""The purpose of a run that is made for a study of sensitivity."""
+OUTSIDE = (PREDICTION, REFERENCE, SCREENING)
 """The purposes of runs that lie outside the campaign's budget and counts."""
-PICK, PROBE, SWEEP = AIMED = "pick", "probe", "sweep"
-"""Those of runs that follow a first design: at the posterior, away from it in search of a better fit, or in a sweep."""
+
+PICK = "pick"
+"""The purpose of a run that is aimed at the posterior."""
+PROBE = "probe"
+"""The purpose of a run that is aimed away from the posterior, in search of a better fit."""
+SWEEP = "sweep"
+"""The purpose of a run in a later sweep of the method `conditional`."""
+AIMED = (PICK, PROBE, SWEEP)
+"""The purposes of runs that follow a first design."""
+
 TABLE = "table"
-"""That of runs which were made elsewhere. Those that their table no longer holds have the status "withdrawn"."""
+"""The purpose of a run that was made elsewhere. If its table no longer holds it, it has the status "withdrawn"."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What came of one run: finite outputs (with their coordinate), or the reason for its failure."""
+    """What came of one run: its outputs, or the reason for its failure."""
 
     values: Mapping[str, Array] = field(default_factory=dict)
+    """The outputs and their coordinate by name, all finite. A scalar has the shape (), and a curve (points,)."""
     reason: str = ""
+    """Why the run failed. Empty if it did not."""
     duration: float = float("nan")
+    """The seconds that its last try took."""
     tries: int = 1
     simulator: str = ""
+    """The hash of the code that ran."""
 
 
 def run_key(inputs: Mapping[str, float | str], context: Any = None) -> str:
-    """A run's name. `context` is whatever else it depends on that the store's simulator does not record."""
+    """Return the hash that names a run.
+
+    `context` is whatever the run depends on besides its inputs and the simulator that the store records.
+    """
     return digest(inputs, context)
 
 
 def checksum(values: Mapping[str, Array]) -> int:
-    """Never 0, the fill value. A chunk's CRC cannot tell that the chunk itself is missing; this can."""
-    total = 0
+    """Return the CRC-32 of the names and values of a run's outputs, plus 1 so that it is never the blank value, 0.
+
+    Each chunk has a CRC too, but that cannot tell that the chunk itself is missing. This can.
+    """
+    crc = 0
     for name in sorted(values):
-        total = zlib.crc32(np.asarray(values[name], dtype="<f8").tobytes(), zlib.crc32(name.encode(), total))
-    return total + 1
+        crc = zlib.crc32(name.encode(), crc)
+        crc = zlib.crc32(np.asarray(values[name], dtype="<f8").tobytes(), crc)
+    return crc + 1
 
 
 class Ledger:
-    """All but the outputs is held in memory, each column from its first use."""
+    """The table of a store's runs. `ledger[column]` is a whole column, and `len(ledger)` the number of runs.
+
+    Each column but the outputs is held in memory from its first use. The outputs are read a chunk at a time.
+    """
 
     def __init__(self, layout: Layout, writable: bool) -> None:
         self.layout = layout
         self.columns = Columns(layout.root / "runs", writable)
-        self._held: dict[Column, Array] = {}
-        self._rows: dict[str, int] | None = None
-        self._last: tuple[int, dict[Column, Array]] | None = None
+        self._cached_columns: dict[Column, Array] = {}
+        self._row_by_key: dict[str, int] | None = None
+        self._cached_block: dict[Column, Array] = {}
+        """The chunk of rows of every output that was read last."""
+        self._cached_block_start: int | None = None
+        """The first row of that chunk, or None if none is held."""
 
     def __len__(self) -> int:
         return self.columns.rows
 
     def __getitem__(self, column: Column) -> Array:
-        if column not in self._held:
-            self._held[column] = self.columns.read(column)
-        return self._held[column]
+        """Return a column, with a value for each run. The array is the cache itself, so change it only by `set`."""
+        if column not in self._cached_columns:
+            self._cached_columns[column] = self.columns.read(column)
+        return self._cached_columns[column]
 
     def row_of(self, key: str) -> int | None:
-        if self._rows is None:
-            self._rows = {key: row for row, key in enumerate(self[KEY].tolist())}
-        return self._rows.get(key)
+        """Return the row of the run with this key, or None if no such run has been planned."""
+        if self._row_by_key is None:
+            keys = self[KEY].tolist()
+            self._row_by_key = {planned_key: row for row, planned_key in enumerate(keys)}
+        return self._row_by_key.get(key)
 
     def inputs(self, row: int) -> dict[str, float | str]:
-        cells = ((column, self[column][row]) for column in self.columns.having("input"))
-        return {
-            column.name: cell if column.kind == "text" else float(cell)
-            for column, cell in cells
-            if (cell != "" if column.kind == "text" else cell == cell)
-        }
+        """Return the inputs of a run by name. Those that it was not given, whose cells are blank, are left out."""
+        inputs: dict[str, float | str] = {}
+        for column in self.columns.having("input"):
+            cell = self[column][row]
+            if column.kind == "text":
+                if cell != "":
+                    inputs[column.name] = cell
+            elif not math.isnan(cell):
+                inputs[column.name] = float(cell)
+        return inputs
 
     def outputs(self, rows: Sequence[int] | Array) -> Iterator[dict[str, Array]]:
-        """The outputs of finished rows, in ascending order of row, read a chunk at a time."""
-        rows = np.sort(np.asarray(rows, dtype=int))
-        for start in (np.unique(rows // CURVE_ROWS) * CURVE_ROWS).tolist():
-            block = self._block(start)
-            inside = rows[np.searchsorted(rows, start) : np.searchsorted(rows, start + CURVE_ROWS)]
-            for row, values in zip(inside, unpack(block, inside - start), strict=True):
-                if checksum(values) != self[CHECKSUM][row]:
-                    raise DamagedError(f"run {row} is damaged. Run `calibrant resume` to compute it again.")
-                yield values
+        """Yield the outputs of each of `rows` by name, in ascending order of row. The runs must be done.
 
-    def _block(self, start: int) -> dict[Column, Array]:
-        if self._last is None or self._last[0] != start:
-            self._last = (
-                start,
-                {c: self.columns.read(c, start, start + CURVE_ROWS) for c in self.columns.having("output")},
-            )
-        return self._last[1]
+        Raise `DamagedError` at a run whose outputs do not match its checksum.
+        """
+        rows = np.sort(np.asarray(rows, dtype=int))
+        block_starts = np.unique(rows // CURVE_ROWS) * CURVE_ROWS
+        for start in block_starts.tolist():
+            block = self._output_block(start)
+            first, stop = np.searchsorted(rows, [start, start + CURVE_ROWS])
+            rows_in_block = rows[first:stop]
+
+            for row, outputs in zip(rows_in_block, unpack(block, rows_in_block - start), strict=True):
+                if checksum(outputs) != self[CHECKSUM][row]:
+                    raise DamagedError(f"run {row} is damaged. Run `calibrant resume` to compute it again.")
+                yield outputs
 
     def plan(
         self, inputs: Sequence[Mapping[str, float | str]], purpose: str, keys: Sequence[str] | None = None
     ) -> Array:
-        """Write down a batch of runs before any starts, and return their rows. Known runs keep theirs."""
-        keys = [run_key(one) for one in inputs] if keys is None else keys
-        new = {key: one for key, one in zip(keys, inputs, strict=True) if self.row_of(key) is None}
-        if new:
+        """Write down a batch of runs before any starts, and return the row of each.
+
+        `inputs` holds each run's inputs, all with the same names. `keys` names the runs, by default by their inputs
+        alone. A run that the ledger has already keeps its row and its purpose.
+        """
+        if keys is None:
+            keys = [run_key(run_inputs) for run_inputs in inputs]
+
+        new_runs = {}
+        for key, run_inputs in zip(keys, inputs, strict=True):
+            if self.row_of(key) is None:
+                new_runs[key] = run_inputs
+
+        if new_runs:
             number = int(self[BATCH].max(initial=-1)) + 1
-            names = next(iter(new.values()))
-            table = {name: np.array([one[name] for one in new.values()]) for name in names}
-            batch = {"number": number, "purpose": purpose, "keys": np.array(list(new)), "inputs": table}
+            batch = make_batch(number, purpose, list(new_runs), list(new_runs.values()))
             self.save_batch(batch)
             self.append(batch)
         return np.array([self.row_of(key) for key in keys], dtype=int)
 
+    def batch_path(self, number: int) -> Path:
+        return self.layout.ledger / f"{number:06d}.npz"
+
     def save_batch(self, batch: Record) -> None:
-        write_file(self.layout.ledger / f"{batch['number']:06d}.npz", encode(batch))
+        """Write a batch to a file of its own, from which its rows of the table can be restored."""
+        write_file(self.batch_path(batch["number"]), encode(batch))
 
     def append(self, batch: Record) -> None:
-        rows = len(self) + np.arange(len(batch["keys"]))
+        """Add a pending row to the table for each run of a batch."""
+        count = len(batch["keys"])
+        rows = len(self) + np.arange(count)
         for column in (*PLAN_COLUMNS, *RESULT_COLUMNS):
             self.columns.require(column)
-        self.columns.resize(len(self) + len(rows))
-        for column, values in {**batch_columns(batch), STATUS: np.full(len(rows), "pending", TEXT)}.items():
+        self.columns.resize(len(self) + count)
+
+        for column, values in batch_columns(batch).items():
             self.columns.write(column, rows, values)
+        self.columns.write(STATUS, rows, np.full(count, "pending", TEXT))
         self.columns.commit()
-        self.forget()
-        self.show()
+
+        self.clear_caches()
+        self.consolidate_if_reshaped()
 
     def record(self, outcomes: Mapping[int, Outcome]) -> None:
-        """Write finished runs by row: their data, synced, and only then their status."""
+        """Write the outcomes of finished runs, given by row: their data, synced, and only then their status."""
         if not outcomes:
             return
-        rows, self._last = np.array(sorted(outcomes)), None
+        rows = np.array(sorted(outcomes))
         ordered = [outcomes[row] for row in rows.tolist()]
-        for column, values in self._output_columns(ordered, rows).items():
+
+        self._drop_cached_block()
+        for column, values in self._output_columns(ordered).items():
             self.columns.write(column, rows, values)
+
         cells: dict[Column, list[Any]] = {
-            DURATION: [one.duration for one in ordered],
-            REASON: [one.reason for one in ordered],
-            TRIES: [one.tries for one in ordered],
-            SIMULATOR: [one.simulator for one in ordered],
-            CHECKSUM: [0 if one.reason else checksum(one.values) for one in ordered],
-            STATUS: ["failed" if one.reason else "done" for one in ordered],
+            DURATION: [outcome.duration for outcome in ordered],
+            REASON: [outcome.reason for outcome in ordered],
+            TRIES: [outcome.tries for outcome in ordered],
+            SIMULATOR: [outcome.simulator for outcome in ordered],
+            CHECKSUM: [0 if outcome.reason else checksum(outcome.values) for outcome in ordered],
+            STATUS: ["failed" if outcome.reason else "done" for outcome in ordered],
         }
         for column in RESULT_COLUMNS:
-            self.set(column, rows, np.array(cells[column], dtype=blank(column, 0).dtype))
-        self.show()
+            dtype = blank(column, 0).dtype
+            self.set(column, rows, np.array(cells[column], dtype=dtype))
+        self.consolidate_if_reshaped()
 
     def reopen(self, rows: Array) -> None:
-        """Make rows pending again."""
-        for column, value in ((STATUS, "pending"), (REASON, "")):
-            self.set(column, rows, np.full(len(rows), value, TEXT))
+        """Make runs pending again, and clear their reasons for failing. `rows` is in ascending order."""
+        self.set(STATUS, rows, np.full(len(rows), "pending", TEXT))
+        self.set(REASON, rows, np.full(len(rows), "", TEXT))
 
     def set(self, column: Column, rows: Array, values: Array) -> None:
-        held = self[column]
-        if (held[rows] != values).any():
+        """Write a value for each of `rows`, which ascend, to disk and to the cache, unless that changes nothing."""
+        cached = self[column]
+        if (cached[rows] != values).any():
             self.columns.write(column, rows, values)
-            held[rows] = values
+            cached[rows] = values
 
-    def forget(self) -> None:
-        self._held.clear()
-        self._rows = self._last = None
+    def clear_caches(self) -> None:
+        """Drop all that is held in memory. This must follow any write that went straight to `columns`."""
+        self._cached_columns.clear()
+        self._row_by_key = None
+        self._drop_cached_block()
 
-    def show(self) -> None:
-        """Let plain xarray see new rows and columns."""
+    def consolidate_if_reshaped(self) -> None:
+        """Rewrite the consolidated metadata if rows or columns were added, so that plain xarray sees them."""
         if self.columns.reshaped:
             consolidate(self.layout.root)
             self.columns.reshaped = False
 
-    def _output_columns(self, outcomes: Sequence[Outcome], rows: Array) -> dict[Column, Array]:
-        # Columns that these runs did not return are written too, over whatever an earlier try left there.
-        cells: dict[Column, dict[int, Array]] = {column: {} for column in self.columns.having("output")}
-        for index, outcome in enumerate(outcomes):
+    def _output_block(self, start: int) -> dict[Column, Array]:
+        """Return the `CURVE_ROWS` rows from `start` on, or as many as there are, of every output's column."""
+        if self._cached_block_start != start:
+            stop = start + CURVE_ROWS
+            output_columns = self.columns.having("output")
+            self._cached_block = {column: self.columns.read(column, start, stop) for column in output_columns}
+            self._cached_block_start = start
+        return self._cached_block
+
+    def _drop_cached_block(self) -> None:
+        self._cached_block = {}
+        self._cached_block_start = None
+
+    def _output_columns(self, outcomes: Sequence[Outcome]) -> dict[Column, Array]:
+        """Arrange the outputs of some runs by column, as (runs,) or (runs, points), with NaN where a run has no value.
+
+        Columns that these runs did not return are included too, to overwrite whatever an earlier try left there.
+        """
+        returned: dict[Column, dict[int, Array]] = {column: {} for column in self.columns.having("output")}
+        for position, outcome in enumerate(outcomes):
             for name, value in outcome.values.items():
-                cells.setdefault(Column("output", name, "curve" if value.ndim else "number"), {})[index] = value
+                column = Column("output", name, "curve" if value.ndim else "number")
+                returned.setdefault(column, {})[position] = value
+
         table = {}
-        for column, filled in cells.items():
-            width = max((value.size for value in filled.values()), default=1)
-            data = np.full((len(rows), width), np.nan)
-            for index, value in filled.items():
-                data[index, : value.size] = value
-            table[column] = data if column.kind == "curve" else data[:, 0]
+        for column, value_by_position in returned.items():
+            width = max((value.size for value in value_by_position.values()), default=1)
+            padded = np.full((len(outcomes), width), np.nan)
+            for position, value in value_by_position.items():
+                padded[position, : value.size] = value
+            table[column] = padded if column.kind == "curve" else padded[:, 0]
         return table
 
 
 def is_counted(ledger: Ledger) -> Array:
-    return np.asarray(np.all([ledger[PURPOSE] != purpose for purpose in OUTSIDE], axis=0))
+    """Return a mask of the runs that count as the campaign's own: those whose purpose is none of `OUTSIDE`."""
+    masks = [ledger[PURPOSE] != purpose for purpose in OUTSIDE]
+    return np.asarray(np.all(masks, axis=0))
+
+
+def make_batch(number: int, purpose: str, keys: list[str], inputs: Sequence[Mapping[str, float | str]]) -> Record:
+    """Return the record of a batch, given the key and the inputs of each run. The first run's inputs give the names."""
+    values_by_name = {}
+    for name in inputs[0]:
+        values_by_name[name] = np.array([run_inputs[name] for run_inputs in inputs])
+    return {"number": number, "purpose": purpose, "keys": np.array(keys), "inputs": values_by_name}
 
 
 def batch_columns(batch: Record) -> dict[Column, Array]:
+    """Return what a batch puts into the table: its runs' keys, batch number, purpose and inputs, by column."""
     count = len(batch["keys"])
     table = {
         KEY: batch["keys"].astype(TEXT),
@@ -209,6 +317,8 @@ def batch_columns(batch: Record) -> dict[Column, Array]:
         PURPOSE: np.full(count, batch["purpose"], TEXT),
     }
     for name, values in batch["inputs"].items():
-        is_text = values.dtype.kind == "U"
-        table[Column("input", name, "text" if is_text else "number")] = values.astype(TEXT if is_text else float)
+        if values.dtype.kind == "U":
+            table[Column("input", name, "text")] = values.astype(TEXT)
+        else:
+            table[Column("input", name, "number")] = values.astype(float)
     return table

@@ -1,7 +1,7 @@
-"""Checking a ledger when a driver opens it, and mending what a crash or a bad disk did.
+"""Checking the ledger, the table of runs, when a driver opens it, and mending what a crash or a bad disk did.
 
-The plan is kept twice, in the batch files and in Zarr, so either restores the other. Outputs are kept once:
-runs whose outputs are damaged become pending again.
+The plan (each run's key, batch, purpose and inputs) is kept twice: in a file for each batch of runs, and in the Zarr
+table. So either restores the other. Outputs are kept once: runs whose outputs are damaged become pending again.
 """
 
 import logging
@@ -22,6 +22,7 @@ from calibrant.store.ledger import (
     Ledger,
     batch_columns,
     checksum,
+    make_batch,
 )
 from calibrant.store.records import Record, read_record
 from calibrant.store.zarr_io import TEXT
@@ -30,48 +31,60 @@ log = logging.getLogger(__name__)
 
 
 def repair(ledger: Ledger) -> None:
-    batches = _batches(ledger)
-    ends = np.cumsum([len(batch["keys"]) for batch in batches])
-    committed = int(np.searchsorted(ends, len(ledger), side="right"))
-    ledger.columns.resize(len(ledger))
-    _restore_plan(ledger, batches[:committed])
+    """Check every chunk and every run of a writable ledger, and mend what is wrong.
+
+    Raise `DamagedError` if both copies of a batch's plan are damaged.
+    """
+    batches = _read_batches(ledger)
+    batch_ends = np.cumsum([len(batch["keys"]) for batch in batches])
+    committed_batches = int(np.searchsorted(batch_ends, len(ledger), side="right"))
+
+    ledger.columns.resize(len(ledger))  # A crash may have left rows that were never committed.
+    _restore_plan(ledger, batches[:committed_batches])
     _check_results(ledger)
-    for batch in batches[committed:]:
+
+    # A crash came after these batches' files were written, but before their rows were committed.
+    for batch in batches[committed_batches:]:
         ledger.append(batch)
-    ledger.columns.reshaped = True
-    ledger.show()
+
+    ledger.columns.reshaped = True  # The consolidated metadata may be stale even if nothing was mended.
+    ledger.consolidate_if_reshaped()
 
 
-def _batches(ledger: Ledger) -> list[Record]:
+def _read_batches(ledger: Ledger) -> list[Record]:
+    """Return every batch in order. A batch's file that is damaged or missing is written anew from the table."""
     batches: list[Record] = []
-    rows = 0
+    rows_covered = 0
     while True:
-        path = ledger.layout.ledger / f"{len(batches):06d}.npz"
+        number = len(batches)
+        path = ledger.batch_path(number)
         try:
             batch = read_record(path)
         except DamagedError:
             batch = None
-        if batch is None and rows >= len(ledger):
-            path.unlink(missing_ok=True)  # Never committed, so none of its runs has started.
-            return batches
+
         if batch is None:
+            if rows_covered >= len(ledger):
+                # If there is a file, its batch was never committed, so none of its runs has started.
+                path.unlink(missing_ok=True)
+                return batches
             log.warning("%s is damaged or missing; restoring it from the runs' table.", path)
-            batch = _batch_from_table(ledger, len(batches))
+            batch = _batch_from_table(ledger, number)
             ledger.save_batch(batch)
+
         batches.append(batch)
-        rows += len(batch["keys"])
+        rows_covered += len(batch["keys"])
 
 
 def _batch_from_table(ledger: Ledger, number: int) -> Record:
+    """Rebuild a batch from its rows in the table, or raise `DamagedError` if those are damaged or gone."""
     try:
+        # A row whose chunks are missing reads as batch 0, with an empty key.
         rows = np.flatnonzero((ledger[BATCH] == number) & (ledger[KEY] != ""))
         inputs = [ledger.inputs(row) for row in rows.tolist()]
-        return {
-            "number": number,
-            "purpose": ledger[PURPOSE][rows[0]],
-            "keys": np.array(ledger[KEY][rows].tolist()),
-            "inputs": {name: np.array([one[name] for one in inputs]) for name in inputs[0]},
-        }
+        purpose = ledger[PURPOSE][rows[0]]
+        keys = ledger[KEY][rows].tolist()
+        return make_batch(number, purpose, keys, inputs)
     except (DamagedError, IndexError):
         raise DamagedError(
             f"{ledger.layout.root}: both copies of batch {number}'s inputs are damaged. Restore the store "
@@ -80,62 +93,106 @@ def _batch_from_table(ledger: Ledger, number: int) -> Record:
 
 
 def _restore_plan(ledger: Ledger, batches: list[Record]) -> None:
+    """Rewrite the cells of the table that differ from what the committed `batches` say."""
+    for column, planned in _planned_columns(batches, len(ledger)).items():
+        stored, _ = _salvage_flat_column(ledger, column)
+        is_not_nan = planned == planned  # Unlike np.isnan, this works for a column of any kind.
+        wrong_rows = np.flatnonzero((stored != planned) & is_not_nan)
+        if wrong_rows.size:
+            log.warning("Restored %d values of '%s' from the ledger.", wrong_rows.size, column.name)
+            ledger.columns.write(column, wrong_rows, planned[wrong_rows])
+    ledger.clear_caches()
+
+
+def _planned_columns(batches: list[Record], row_count: int) -> dict[Column, Array]:
+    """Join the batches into whole columns. An input's cells are blank in the batches that do not have it."""
     planned: dict[Column, Array] = {}
     start = 0
     for batch in batches:
         for column, values in batch_columns(batch).items():
             if column not in planned:
-                planned[column] = blank(column, len(ledger))
+                planned[column] = blank(column, row_count)
             planned[column][start : start + len(values)] = values
         start += len(batch["keys"])
-    for column, values in planned.items():
-        found = _salvage(ledger, column)[0]
-        if (wrong := np.flatnonzero((found != values) & (values == values))).size:
-            log.warning("Restored %d values of '%s' from the ledger.", wrong.size, column.name)
-            ledger.columns.write(column, wrong, values[wrong])
-    ledger.forget()
+    return planned
 
 
-def _salvage(ledger: Ledger, column: Column) -> tuple[Array, Array]:
-    """A flat column with its damaged rows blanked, and which rows those are."""
-    values, damaged = blank(column, len(ledger)), np.zeros(len(ledger), dtype=bool)
+def _salvage_flat_column(ledger: Ledger, column: Column) -> tuple[Array, Array]:
+    """Return a column of one value a run, and a mask of its damaged rows. Those are blanked, on disk too."""
+    values = blank(column, len(ledger))
+    is_damaged = np.zeros(len(ledger), dtype=bool)
     for start in range(0, len(ledger), FLAT_ROWS):
-        rows = slice(start, start + FLAT_ROWS)
-        values[rows], damaged[rows] = ledger.columns.salvage(column, rows.start, rows.stop)
-    if damaged.any():
-        log.warning("A chunk of '%s' in the store is damaged (%d rows).", column.name, damaged.sum())
-    return values, damaged
+        stop = start + FLAT_ROWS
+        values[start:stop], is_damaged[start:stop] = ledger.columns.salvage(column, start, stop)
+
+    if is_damaged.any():
+        log.warning("A chunk of '%s' in the store is damaged (%d rows).", column.name, is_damaged.sum())
+    return values, is_damaged
 
 
 def _check_results(ledger: Ledger) -> None:
+    """Restore lost checksums and statuses from the outputs, and reopen the runs whose outputs are damaged."""
     for column in RESULT_COLUMNS:
-        _salvage(ledger, column)
-    outputs = ledger.columns.having("output")
-    scalars = {column: _salvage(ledger, column) for column in outputs if column.kind == "number"}
-    found = np.zeros(len(ledger), dtype=np.int64)
-    harmed = np.zeros(len(ledger), dtype=bool)
-    for _, damaged in scalars.values():
-        harmed |= damaged
-    for start in range(0, len(ledger), CURVE_ROWS):
-        rows = slice(start, min(start + CURVE_ROWS, len(ledger)))
-        block = {column: values[rows] for column, (values, _) in scalars.items()}
-        for column in outputs:
-            if column.kind == "curve":
-                block[column], is_damaged = ledger.columns.salvage(column, rows.start, rows.stop)
-                if is_damaged:
-                    log.warning("A chunk of '%s' in the store is damaged, from run %d.", column.name, start)
-                    harmed[rows] = True
-        found[rows] = [checksum(values) for values in unpack(block, np.arange(rows.stop - start))]
+        _salvage_flat_column(ledger, column)
+    actual_checksums, has_damaged_chunk = _checksum_outputs(ledger)
 
-    status, expected = ledger[STATUS], ledger[CHECKSUM]
-    unsummed = np.flatnonzero((status == "done") & (expected == 0) & ~harmed & (found != checksum({})))
-    ledger.set(CHECKSUM, unsummed, found[unsummed])
-    intact = found == ledger[CHECKSUM]
-    unknown = np.flatnonzero(status == "")
-    inferred = np.where(intact, "done", np.where(ledger[REASON] != "", "failed", "pending"))
-    ledger.set(STATUS, unknown, inferred[unknown].astype(TEXT))
-    if unknown.size or unsummed.size:
-        log.warning("Restored the status or checksum of %d runs from their outputs.", unknown.size + unsummed.size)
-    if (lost := np.flatnonzero((ledger[STATUS] == "done") & ~intact)).size:
-        log.warning("The outputs of %d runs are damaged; those runs will be computed again.", lost.size)
-        ledger.reopen(lost)
+    restored_count = _restore_checksums(ledger, actual_checksums, has_damaged_chunk)
+    is_intact = actual_checksums == ledger[CHECKSUM]
+    restored_count += _restore_statuses(ledger, is_intact)
+    if restored_count:
+        log.warning("Restored the status or checksum of %d runs from their outputs.", restored_count)
+
+    lost_rows = np.flatnonzero((ledger[STATUS] == "done") & ~is_intact)
+    if lost_rows.size:
+        log.warning("The outputs of %d runs are damaged; those runs will be computed again.", lost_rows.size)
+        ledger.reopen(lost_rows)
+
+
+def _checksum_outputs(ledger: Ledger) -> tuple[Array, Array]:
+    """Return the checksum of each run's outputs as they are on disk, and a mask of the runs with a damaged chunk.
+
+    Damaged chunks are blanked first. Scalar outputs are read whole, and curves a chunk of rows at a time.
+    """
+    output_columns = ledger.columns.having("output")
+    scalar_columns = [column for column in output_columns if column.kind == "number"]
+    curve_columns = [column for column in output_columns if column.kind == "curve"]
+    checksums = np.zeros(len(ledger), dtype=np.int64)
+    has_damaged_chunk = np.zeros(len(ledger), dtype=bool)
+
+    scalars = {}
+    for column in scalar_columns:
+        scalars[column], is_row_damaged = _salvage_flat_column(ledger, column)
+        has_damaged_chunk |= is_row_damaged
+
+    for start in range(0, len(ledger), CURVE_ROWS):
+        stop = min(start + CURVE_ROWS, len(ledger))
+        block = {column: values[start:stop] for column, values in scalars.items()}
+        for column in curve_columns:
+            block[column], is_chunk_damaged = ledger.columns.salvage(column, start, stop)
+            if is_chunk_damaged:
+                log.warning("A chunk of '%s' in the store is damaged, from run %d.", column.name, start)
+                has_damaged_chunk[start:stop] = True
+        checksums[start:stop] = [checksum(outputs) for outputs in unpack(block, np.arange(stop - start))]
+    return checksums, has_damaged_chunk
+
+
+def _restore_checksums(ledger: Ledger, actual_checksums: Array, has_damaged_chunk: Array) -> int:
+    """Give a new checksum to each done run that has lost it but whose outputs seem whole, and return their number."""
+    lacks_checksum = (ledger[STATUS] == "done") & (ledger[CHECKSUM] == 0)
+    has_outputs = actual_checksums != checksum({})
+    rows = np.flatnonzero(lacks_checksum & has_outputs & ~has_damaged_chunk)
+    ledger.set(CHECKSUM, rows, actual_checksums[rows])
+    return rows.size
+
+
+def _restore_statuses(ledger: Ledger, is_intact: Array) -> int:
+    """Infer the status of each run that has lost it, and return their number.
+
+    A run is done if its outputs match its checksum, which `is_intact` says for every run. Otherwise it has failed if
+    it has a reason for failing, and is pending if it has none.
+    """
+    rows = np.flatnonzero(ledger[STATUS] == "")
+    status_without_outputs = np.where(ledger[REASON] != "", "failed", "pending")
+    inferred = np.where(is_intact, "done", status_without_outputs)
+    ledger.set(STATUS, rows, inferred[rows].astype(TEXT))
+    return rows.size

@@ -1,4 +1,8 @@
-"""Durable stages: results remembered by name and by a hash of all that they depend on."""
+"""Stages: computations whose results are stored, by a name and a hash of all that they depend on.
+
+A campaign resumes by asking for the same stages again, and getting the stored results. A result is a record: a dict of
+arrays and JSON values.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -18,26 +22,40 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Stages:
-    """Results always pass through their stored form, so a resumed campaign sees the very same arrays."""
+    """Computes stages, or returns their stored results.
+
+    Even a new result passes through its stored form, so a resumed campaign sees the very same arrays.
+    """
 
     folder: Path | None = None
-    """None remembers nothing."""
+    """Where the results are stored. With None, nothing is remembered."""
     executor: Executor = Inline()  # noqa: RUF009 - it has no state
+    """Runs the tasks of `each` and `keyed`: on the workers, or by default in this process."""
     writable: bool = True
+    """If False, stored results are used but new ones are not saved."""
 
     def once(self, name: str, depends: Any, compute: Callable[[], Record]) -> Record:
-        """Compute a stage here, unless it is stored. `depends` must hold the algorithm's version."""
+        """Return the result of `compute()`, which is called in this process unless the result is stored.
+
+        `depends` is hashed. It must hold all that the result depends on, including the algorithm's version.
+        """
         path = self._path(name, depends)
-        if (data := _stored(path)) is None:
-            data = encode(compute())
-            self._save(path, data)
-        return decode(data)
+        encoded = _read_stored(path)
+        if encoded is None:
+            encoded = encode(compute())
+            self._save(path, encoded)
+        return decode(encoded)
 
     def each(
         self, name: str, depends: Any, function: Callable[[Any, Any], Record], shared: Any, items: Sequence[Any]
     ) -> list[Record]:
-        """Compute `function(shared, item)` on the workers, as one stage for each item that is not stored."""
-        return self.keyed(name, [(depends, index) for index in range(len(items))], function, shared, items)
+        """Return `function(shared, item)` for each item, computing on the workers those results that are not stored.
+
+        Each item is one stage, known by `depends` and its index. Neither `shared` nor the items are hashed, so
+        `depends` must cover them, and the algorithm's version.
+        """
+        depends_by_item = [(depends, index) for index in range(len(items))]
+        return self.keyed(name, depends_by_item, function, shared, items)
 
     def keyed(
         self,
@@ -47,53 +65,98 @@ class Stages:
         shared: Any,
         items: Sequence[Any],
     ) -> list[Record]:
-        """As `each`, where every item depends on things of its own."""
-        paths = [self._path(name, own) for own in depends]
-        results = {index: data for index, path in enumerate(paths) if (data := _stored(path)) is not None}
-        todo = [index for index in range(len(items)) if index not in results]
-        tasks = [(function, paths[index] if self.writable else None, items[index]) for index in todo]
-        for batch in self.executor.map(_compute, shared, tasks) if tasks else ():
-            for position, data in batch:
-                if isinstance(data, Lost):
-                    raise CampaignError(
-                        f"the stage '{name}' lost its worker {data.times} times. Give the workers more "
-                        "memory or walltime, and resume."
-                    )
-                results[todo[position]] = data
-                if (path := paths[todo[position]]) and not path.exists():
-                    self._save(path, data)
-        return [decode(results[index]) for index in range(len(items))]
+        """Return `function(shared, item)` for each item, computing on the workers those results that are not stored.
+
+        Unlike in `each`, `depends` has an entry for every item. So a result is found again wherever its item stands.
+        """
+        paths = [self._path(name, item_depends) for item_depends in depends]
+        encoded_results = {}
+        for index, path in enumerate(paths):
+            encoded = _read_stored(path)
+            if encoded is not None:
+                encoded_results[index] = encoded
+
+        missing = [index for index in range(len(items)) if index not in encoded_results]
+        if missing:
+            missing_paths = [paths[index] for index in missing]
+            missing_items = [items[index] for index in missing]
+            computed = self._compute_on_workers(name, function, shared, missing_items, missing_paths)
+            encoded_results.update(zip(missing, computed, strict=True))
+        return [decode(encoded_results[index]) for index in range(len(items))]
 
     def forget(self, is_unwanted: Callable[[Record], bool]) -> None:
-        """Stages that follow from those depend on their results, and so are computed again if these change."""
-        for path in self.folder.glob("*.npz") if self.folder else ():
-            if (data := _stored(path)) and is_unwanted(decode(data)):
+        """Delete every stored result for which `is_unwanted` is true.
+
+        Stages that follow from those depend on their results, and so are computed again if these change.
+        """
+        if self.folder is None:
+            return
+        for path in self.folder.glob("*.npz"):
+            encoded = _read_stored(path)
+            if encoded is not None and is_unwanted(decode(encoded)):
                 path.unlink()
 
-    def _path(self, name: str, depends: Any) -> Path | None:
-        return self.folder and self.folder / f"{name}-{digest(name, depends)}.npz"
+    def _compute_on_workers(
+        self,
+        name: str,
+        function: Callable[[Any, Any], Record],
+        shared: Any,
+        items: Sequence[Any],
+        paths: Sequence[Path | None],
+    ) -> list[bytes]:
+        """Return the encoded result for each item. As each arrives, it is saved at its path unless its worker did."""
+        tasks = []
+        for item, path in zip(items, paths, strict=True):
+            worker_path = path if self.writable else None
+            tasks.append((function, worker_path, item))
 
-    def _save(self, path: Path | None, data: bytes) -> None:
-        if path and self.writable:
-            write_file(path, data)
+        encoded_results = {}
+        for finished in self.executor.map(_compute, shared, tasks):
+            for index, result in finished:
+                if isinstance(result, Lost):
+                    raise CampaignError(
+                        f"the stage '{name}' lost its worker {result.times} times. Give the workers more "
+                        "memory or walltime, and resume."
+                    )
+                encoded_results[index] = result
+                path = paths[index]
+                if path is not None and not path.exists():
+                    self._save(path, result)
+        return [encoded_results[index] for index in range(len(items))]
+
+    def _path(self, name: str, depends: Any) -> Path | None:
+        """Return the path of a stage's file, or None if nothing is remembered."""
+        if self.folder is None:
+            return None
+        return self.folder / f"{name}-{digest(name, depends)}.npz"
+
+    def _save(self, path: Path | None, encoded: bytes) -> None:
+        if path is not None and self.writable:
+            write_file(path, encoded)
 
 
 def _compute(shared: Any, task: tuple[Callable[[Any, Any], Record], Path | None, Any]) -> bytes:
+    """On a worker, compute one item's result, save it if the task has a path, and return it encoded.
+
+    A finished task may be called again after its worker has left, so this first looks whether the result is stored.
+    """
     function, path, item = task
-    if (data := _stored(path)) is None:
-        data = encode(function(shared, item))
-        if path:
+    encoded = _read_stored(path)
+    if encoded is None:
+        encoded = encode(function(shared, item))
+        if path is not None:
             with suppress(OSError):  # The driver saves what a worker could not.
-                write_file(path, data)
-    return data
+                write_file(path, encoded)
+    return encoded
 
 
-def _stored(path: Path | None) -> bytes | None:
+def _read_stored(path: Path | None) -> bytes | None:
+    """Return the encoded result at `path`, or None if there is none. A damaged file is reported and deleted."""
     if path is None:
         return None
     try:
-        data = path.read_bytes()
-        decode(data, path)
+        encoded = path.read_bytes()
+        decode(encoded, path)  # Only to test its checksums.
     except FileNotFoundError:
         return None
     except DamagedError as error:
@@ -101,4 +164,4 @@ def _stored(path: Path | None) -> bytes | None:
         with suppress(OSError):
             path.unlink()
         return None
-    return data
+    return encoded

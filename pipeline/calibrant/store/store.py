@@ -1,4 +1,4 @@
-"""A store as a whole: its format version, its root attributes and its published results."""
+"""A store as a whole: its format version, its root attributes, its runs and its published results."""
 
 import json
 import shutil
@@ -23,105 +23,152 @@ from calibrant.store.repair import repair
 from calibrant.store.zarr_io import TEXT, consolidate, create_array, open_group, safe_name
 
 FORMAT_VERSION = 1
-_FOLD_FILES = 1024
+
+_RUNS_PER_FOLD = 1024
+"""How many runs are taken from the inbox at a time. More would hold more in memory, and fewer rewrite more chunks."""
+_ABANDONED_AFTER = 3600
+"""Seconds after which a half-written file counts as abandoned. It only takes up space, so the wait is generous."""
+_RECORDED_PACKAGES = ("calibrant", "numpy", "scipy", "zarr", "dask", "prefect")
 
 
 @dataclass(frozen=True)
 class Variable:
+    """An array to publish, as xarray will show it."""
+
     dimensions: tuple[str, ...]
+    """A name for each axis of `values`."""
     values: Array
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
 Group = Mapping[str, Variable]
+"""The variables of one result group, such as `posterior`, by name."""
 
 
 class Store:
+    """An open store, with its root attributes, its ledger (the table of runs) and its inbox (of finished runs)."""
+
     def __init__(self, layout: Layout, writable: bool = False) -> None:
         """Open a store to read it, which is safe beside a live driver. To write, use `Store.driving`."""
         self.layout = layout
-        self._root = _read_root(layout)
+        self._attributes = _read_root_attributes(layout)
         self.ledger = Ledger(layout, writable)
 
     @classmethod
     @contextmanager
     def driving(cls, layout: Layout) -> Iterator["Store"]:
-        """Become the store's one writer: create or mend it, and take in the runs that wait in its inbox."""
+        """Become the store's one writer: lock it, create or mend it, and take in the runs that wait in its inbox."""
         if layout.exists:
-            _read_root(layout)  # Refuse a newer format before touching anything.
+            _read_root_attributes(layout)  # Refuse a newer format before touching anything.
+
         with locked(layout):
             if not layout.exists:
-                open_group(layout.root / "runs", writable=True)
-                _write_root(layout, {"format_version": FORMAT_VERSION})
+                open_group(layout.root / "runs", writable=True)  # Opening it creates it.
+                _write_root_attributes(layout, {"format_version": FORMAT_VERSION})
+
             store = cls(layout, writable=True)
-            store._tidy()
+            store._remove_half_written_files()
             repair(store.ledger)
             store.collect()
             yield store
 
     @property
     def attributes(self) -> Mapping[str, Any]:
-        return self._root
+        """The root attributes, which docs/store.md lists."""
+        return self._attributes
 
     @property
     def inbox(self) -> Inbox:
-        return Inbox(self.layout.inbox, self._root.get("lineage", ""))
+        """The folder of finished runs. It accepts only those of the simulator that the attribute `lineage` names."""
+        return Inbox(self.layout.inbox, self._attributes.get("lineage", ""))
 
     def annotate(self, **attributes: Any) -> None:
-        if any(self._root.get(name) != value for name, value in attributes.items()):
-            self._set_root({**self._root, **attributes})
+        """Set some root attributes, and keep the rest. Nothing is written if they have these values already."""
+        has_changes = any(self._attributes.get(name) != value for name, value in attributes.items())
+        if has_changes:
+            self._replace_attributes(self._attributes | attributes)
             consolidate(self.layout.root)
 
     def fold(self, outcomes: Mapping[int, Outcome], keys: list[str]) -> None:
-        """Move finished runs into the ledger, and only then drop their inbox files."""
+        """Write the outcomes of runs, given by row, into the ledger, and only then delete the inbox files of `keys`."""
         self.ledger.record(outcomes)
         for key in keys:
             self.inbox.remove(key)
 
     def collect(self) -> None:
-        """Fold whatever the inbox holds. Only while no task of this driver is under way."""
+        """Move the runs that wait in the inbox into the ledger. No task of this driver may be under way."""
         keys = self.inbox.keys()
-        for start in range(0, len(keys), _FOLD_FILES):
-            outcomes, folded = {}, []
-            for key in keys[start : start + _FOLD_FILES]:
-                if (packed := self.inbox.get(key)) and (row := self.ledger.row_of(key)) is not None:
-                    folded.append(key)
-                    if self.ledger[STATUS][row] != "done":
-                        outcomes[row] = Outcome(**decode(packed)["outcome"])
-            self.fold(outcomes, folded)
+        for start in range(0, len(keys), _RUNS_PER_FOLD):
+            self._collect_runs(keys[start : start + _RUNS_PER_FOLD])
 
     def publish(self, groups: Mapping[str, Group], result: Mapping[str, Any]) -> None:
-        """Replace the results. At no moment does the root point at a half-written group."""
-        staging = self.layout.work / "publishing"
+        """Replace all of the store's result groups by `groups`, and its summary by `result`.
+
+        Readers trust the groups only while the root has the attribute `result`. That is withdrawn while they are
+        swapped, so at no moment does the root point at a half-written group.
+        """
+        staging = self.layout.publishing
         for name, group in groups.items():
             _write_group(staging / name, group)
-        self._set_root({key: value for key, value in self._root.items() if key != "result"})
-        for folder in self._result_groups():
+
+        without_result = {name: value for name, value in self._attributes.items() if name != "result"}
+        self._replace_attributes(without_result)
+
+        for folder in self._result_folders():
             folder.rename(staging / f"old-{folder.name}")
         for name in groups:
             (staging / name).rename(self.layout.root / name)
         sync_folder(self.layout.root)
+
         self.annotate(result=dict(result))
         shutil.rmtree(staging)
 
-    def _set_root(self, attributes: dict[str, Any]) -> None:
-        packages = ("calibrant", "numpy", "scipy", "zarr", "dask", "prefect")
-        self._root = attributes | {"versions": {p: version(p) for p in packages} | {"python": python_version()}}
-        _write_root(self.layout, self._root)
+    def _collect_runs(self, keys: list[str]) -> None:
+        """Move some runs from the inbox into the ledger.
 
-    def _result_groups(self) -> list[Path]:
-        return [p.parent for p in self.layout.root.glob("*/zarr.json") if p.parent.name != "runs"]
+        A run that is done already only loses its file. One that the ledger does not list stays in the inbox.
+        """
+        outcomes = {}
+        listed_keys = []
+        for key in keys:
+            packed = self.inbox.get(key)
+            if packed is None:
+                continue
+            row = self.ledger.row_of(key)
+            if row is None:
+                continue
 
-    def _tidy(self) -> None:
-        """Remove what a crash left half-written. A worker may still be writing a young file."""
-        shutil.rmtree(self.layout.work / "publishing", ignore_errors=True)
+            listed_keys.append(key)
+            if self.ledger[STATUS][row] != "done":
+                record = decode(packed)
+                outcomes[row] = Outcome(**record["outcome"])
+        self.fold(outcomes, listed_keys)
+
+    def _replace_attributes(self, attributes: dict[str, Any]) -> None:
+        """Replace all root attributes, adding the versions of the software that writes them."""
+        versions = {package: version(package) for package in _RECORDED_PACKAGES}
+        versions["python"] = python_version()
+        self._attributes = attributes | {"versions": versions}
+        _write_root_attributes(self.layout, self._attributes)
+
+    def _result_folders(self) -> list[Path]:
+        """Return the folder of every Zarr group but `runs`."""
+        group_folders = [metadata.parent for metadata in self.layout.root.glob("*/zarr.json")]
+        return [folder for folder in group_folders if folder.name != "runs"]
+
+    def _remove_half_written_files(self) -> None:
+        """Remove what a crash left half-written, except for young files that a worker may still be writing."""
+        shutil.rmtree(self.layout.publishing, ignore_errors=True)
         for partial in self.layout.root.rglob(f".*{PARTIAL}"):
             with suppress(OSError):
-                if self.layout.work not in partial.parents or time.time() - partial.stat().st_mtime > 3600:
+                workers_write_here = self.layout.work in partial.parents
+                age = time.time() - partial.stat().st_mtime
+                if not workers_write_here or age > _ABANDONED_AFTER:
                     partial.unlink()
 
 
-def _read_root(layout: Layout) -> dict[str, Any]:
+def _read_root_attributes(layout: Layout) -> dict[str, Any]:
+    """Return a store's root attributes. Raise if it is absent, damaged, not Calibrant's, or of a newer format."""
     path = layout.root / "zarr.json"
     try:
         attributes: dict[str, Any] = json.loads(path.read_bytes())["attributes"]
@@ -129,6 +176,7 @@ def _read_root(layout: Layout) -> dict[str, Any]:
         raise InputError(f"{layout.root}: there is no store yet. Start with `calibrant run`.") from None
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedError(f"{path} is damaged ({error}). Restore it from a backup.") from None
+
     if "format_version" not in attributes:
         raise InputError(f"{layout.root} is not a Calibrant store. Move it, or rename the campaign file.")
     if attributes["format_version"] > FORMAT_VERSION:
@@ -139,17 +187,23 @@ def _read_root(layout: Layout) -> dict[str, Any]:
     return attributes
 
 
-def _write_root(layout: Layout, attributes: Mapping[str, Any]) -> None:
-    """Also withdraws the consolidated metadata, until `consolidate` writes it anew."""
-    write_json(layout.root / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+def _write_root_attributes(layout: Layout, attributes: Mapping[str, Any]) -> None:
+    """Write the root's `zarr.json`. That withdraws the consolidated metadata, until `consolidate` writes it anew."""
+    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    write_json(layout.root / "zarr.json", metadata)
 
 
 def _write_group(folder: Path, variables: Group) -> None:
+    """Write a new Zarr group at `folder`, with each variable as an array of one chunk."""
     folder.mkdir(parents=True)
     group = open_group(folder, writable=True)
     for name, variable in variables.items():
-        values = variable.values.astype(TEXT) if variable.values.dtype.kind == "U" else variable.values
+        values = variable.values
+        if values.dtype.kind == "U":
+            values = values.astype(TEXT)
         dimensions = [safe_name(dimension) for dimension in variable.dimensions]
-        attributes = {"name": name, **variable.attributes}
+        attributes = {"name": name, **variable.attributes}  # The array itself may have to take another name.
+
         array = create_array(group, folder, name, values.dtype, values.shape, values.shape, dimensions, attributes)
-        array.with_config({"order": "C", "write_empty_chunks": True})[...] = values
+        array = array.with_config({"order": "C", "write_empty_chunks": True})
+        array[...] = values

@@ -1,11 +1,11 @@
-"""Zarr as the store uses it: every write synced, every chunk with a CRC."""
+"""Zarr as the store uses it: every write is synced to disk, and every chunk has a CRC."""
 
 import asyncio
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from urllib.parse import quote
 
 import numpy as np
@@ -19,12 +19,20 @@ from calibrant.errors import DamagedError
 from calibrant.store.files import sync_folder, write_file
 
 TEXT = np.dtypes.StringDType()
+"""The dtype of all stored text. Strings of a fixed width have no stable form in Zarr 3."""
+
+_RESERVED_PREFIXES = (".", "__", "zarr.json")
+"""Beginnings of names that mean something to the file system or to Zarr."""
 
 
 class SyncedStore(LocalStore):
-    """Zarr renames a rewritten chunk into place unsynced, so a power cut could take older rows with it."""
+    """A Zarr store in a folder, which syncs each file to disk before it renames it into place.
+
+    Zarr's own store renames a rewritten chunk into place unsynced, so a power cut could take older rows with it.
+    """
 
     def set_sync(self, key: str, value: Buffer) -> None:
+        """Write the file `key`, creating its folder if need be. The "sync" in Zarr's name means "not async"."""
         self._check_writable()
         path = self.root / key
         if not path.parent.is_dir():
@@ -41,10 +49,11 @@ class SyncedStore(LocalStore):
 
 
 def open_group(path: Path, writable: bool) -> zarr.Group:
-    """The group as it is on disk, whatever the consolidated metadata says."""
+    """Open a group as it is on disk, whatever the consolidated metadata says. If `writable`, create it if need be."""
     store = SyncedStore(path, read_only=not writable)
+    mode: Literal["a", "r"] = "a" if writable else "r"
     try:
-        return zarr.open_group(store, mode="a" if writable else "r", use_consolidated=False)
+        return zarr.open_group(store, mode=mode, use_consolidated=False)
     except ValueError as error:
         raise DamagedError(f"{path / 'zarr.json'} is damaged ({error}). Restore it from a backup.") from None
 
@@ -59,36 +68,62 @@ def create_array(
     dimensions: Sequence[str],
     attributes: Mapping[str, Any],
 ) -> "zarr.Array[Any]":
-    """Create an array under the nearest name that is free in the group's `folder`."""
-    stored = safe_name(name)
-    while (folder / stored / "zarr.json").exists():  # Also `M` beside `m`, where letter case is ignored.
-        stored += "_"
+    """Create a blank array in `group`, which lies at `folder`. If its name is taken, underscores are appended.
+
+    Blank cells read as empty strings for text, NaN for floats, and 0 for any other dtype.
+    """
+    # The file system is asked, and not the group, since `M` is taken by `m` where letter case is ignored.
+    stored_name = safe_name(name)
+    while (folder / stored_name / "zarr.json").exists():
+        stored_name += "_"
+
     kind = np.dtype(dtype).kind
+    fill_value: str | float
+    if kind in "TUO":  # Strings of any width, strings of a fixed width, and Python objects.
+        dtype = str
+        fill_value = ""
+    elif kind == "f":
+        fill_value = np.nan
+    else:
+        fill_value = 0
+
     return group.create_array(
-        stored,
+        stored_name,
         shape=tuple(shape),
         chunks=tuple(max(size, 1) for size in chunks),
-        dtype=str if kind in "TUO" else dtype,
-        fill_value="" if kind in "TUO" else np.nan if kind == "f" else 0,
+        dtype=dtype,
+        fill_value=fill_value,
         compressors=(ZstdCodec(level=1), Crc32cCodec()),
-        chunk_key_encoding={"name": "default", "separator": "."},
+        chunk_key_encoding={"name": "default", "separator": "."},  # The default, "/", costs folders as well as files.
         dimension_names=tuple(dimensions),
         attributes=dict(attributes),
     )
 
 
 def safe_name(name: str) -> str:
-    """A user's name as a Zarr node's: itself, but for the few characters that a path cannot hold."""
-    safe = "".join(quote(c, safe="") if c in "/\\%" or not c.isprintable() else c for c in name)
-    return f"%{ord(safe[0]):02X}{safe[1:]}" if safe.startswith((".", "__", "zarr.json")) else safe
+    """Return a user's name in a form that a Zarr array or dimension can have. Most names stay as they are.
+
+    Slashes, backslashes, percent signs and unprintable characters are percent-encoded, and so is the first character
+    of a name that begins like a reserved one.
+    """
+    safe = ""
+    for character in name:
+        is_unsafe = character in "/\\%" or not character.isprintable()
+        safe += quote(character, safe="") if is_unsafe else character
+
+    if safe.startswith(_RESERVED_PREFIXES):
+        return f"%{ord(safe[0]):02X}{safe[1:]}"  # `quote` never encodes a dot, an underscore or a letter.
+    return safe
 
 
 def read(array: "zarr.Array[Any]", rows: slice) -> Array:
+    """Return some rows of an array, or raise `DamagedError` if one of their chunks fails its CRC or is unreadable."""
     try:
         return np.asarray(array[rows])
     except (ValueError, RuntimeError) as error:
+        first_sentence = str(error).split(".")[0]
         raise DamagedError(
-            f"a chunk of '{array.basename}' in the store is damaged ({str(error).split('.')[0]}). "
+            f"a chunk of '{array.basename}' in the store is damaged ({first_sentence}). "
             "Run `calibrant resume` to compute it again."
         ) from None
 
@@ -101,6 +136,7 @@ def consolidate(root: Path) -> None:
 
 @contextmanager
 def quiet_zarr() -> Iterator[None]:
+    """Silence Zarr's warnings that a store holds files of another kind, as in `work`, and consolidated metadata."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
