@@ -5,65 +5,110 @@ import unicodedata
 from collections.abc import Sequence
 
 MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "-nan", "null", "none", "-", "--", "\u2013", "\u2014", "<na>"}
+"""The ways to write a missing value, in lower case. The two escapes are the en dash and the em dash."""
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-# Fortran drops the letter to make room for an exponent's third digit.
-_LETTERLESS = re.compile(r"([+-]?\d?\.\d+)([+-][123]\d\d)", re.ASCII)
+_TYPOGRAPHIC_MINUS = "\u2212"
+
+# Like 12, -1.5, .5e3, or 1.0D-3 from Fortran.
+_POINT_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+# Like 0.15-103. Fortran drops the letter to make room for an exponent's third digit.
+_LETTERLESS_EXPONENT = re.compile(r"(?P<mantissa>[+-]?\d?\.\d+)(?P<exponent>[+-][123]\d\d)", re.ASCII)
+# Like 1,5 or -,5e3.
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eEdD][+-]?\d+)?", re.ASCII)
-_THOUSANDS = re.compile(r"([+-]?[1-9]\d{0,2}([., '\u00a0])\d{3}(?:\2\d{3})*)([.,])(\d+)", re.ASCII)
+# Like 1,234.5 or 1.234.567,8 or 1'234.5.
+_GROUPED_NUMBER = re.compile(
+    r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<separator>[., '\u00a0])\d{3}(?:(?P=separator)\d{3})*)"
+    r"(?P<decimal_mark>[.,])(?P<fraction>\d+)",
+    re.ASCII,
+)
+# Like ****, nan(ind), -Infinity, 1.#INF or FAILED.
 _BREAKDOWN = re.compile(r"\*+|[+-]?(nan\S*|inf|infinity|1\.#\w+)|fail(ed)?", re.IGNORECASE)
+# Like #N/A, #DIV/0! or #NAME?.
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
+# Like the end of "time (s)" or "y [m]".
+_TRAILING_UNIT = re.compile(r"[(\[].*[)\]]$")
 
 
 def number(cell: str) -> float | None:
-    """The cell's value if it is a number with a decimal point, as C or Fortran write them."""
-    plain = cell.replace("\u2212", "-")
-    if _NUMBER.fullmatch(plain):
+    """Return a cell's value if it is a number as C or Fortran write them, so with no decimal comma. Else None."""
+    plain = cell.replace(_TYPOGRAPHIC_MINUS, "-")
+    if _POINT_NUMBER.fullmatch(plain):
         return float(plain.lower().replace("d", "e"))
-    found = _LETTERLESS.fullmatch(plain)
-    return float(f"{found[1]}e{found[2]}") if found else None
+
+    match = _LETTERLESS_EXPONENT.fullmatch(plain)
+    if match:
+        return float(f"{match['mantissa']}e{match['exponent']}")
+    return None
 
 
 def ungrouped(cell: str) -> float | None:
-    """The value of a number with thousands separators, if it also has a decimal mark that shows them for such."""
-    found = _THOUSANDS.fullmatch(cell)
-    return float(f"{found[1].replace(found[2], '')}.{found[4]}") if found and found[2] != found[3] else None
+    """Return the value of a number with thousands separators and a decimal mark, like "1,234.5". Else None.
+
+    It takes a decimal mark of another kind to show that the separators are separators: "1,234" gives None.
+    """
+    match = _GROUPED_NUMBER.fullmatch(cell)
+    if match is None or match["separator"] == match["decimal_mark"]:
+        return None
+    whole = match["whole"].replace(match["separator"], "")
+    return float(f"{whole}.{match['fraction']}")
 
 
 def has_decimal_comma(cell: str) -> bool:
-    return bool(_COMMA_NUMBER.fullmatch(cell.replace("\u2212", "-")))
+    """Return whether a cell can be read as a number with a decimal comma, as "1,5" and "1,234" can."""
+    plain = cell.replace(_TYPOGRAPHIC_MINUS, "-")
+    return bool(_COMMA_NUMBER.fullmatch(plain))
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number without thousands separators. Its decimal mark may be a point or a comma."""
     return number(cell) is not None or has_decimal_comma(cell)
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty, or says that its value is missing, like "NA" or "-"."""
     return cell.casefold() in MISSING
 
 
 def is_breakdown(cell: str) -> bool:
-    """What a solver writes in place of a number that it could not compute, or could not fit."""
+    """Return whether a cell is what a solver writes for a number that it could not compute, or fit into its field."""
     return bool(_BREAKDOWN.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
+    """Return whether a cell could stand in a column of numbers: as a number, a missing value or a breakdown."""
     return is_number(cell) or is_missing(cell) or is_breakdown(cell)
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    """A spreadsheet's #N/A or #DIV/0! is a cell, and not a comment."""
-    return cells[0].startswith(("#", "%")) and not re.fullmatch(r"#([A-Z/0]+[!?]|N/A)", cells[0].upper())
+    """Return whether a row begins with # or %. A spreadsheet's #N/A or #DIV/0! is a cell, and not a comment."""
+    first_cell = cells[0]
+    return first_cell.startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(first_cell.upper())
 
 
 def matches(name: str, header: Sequence[str]) -> list[int]:
-    """The columns called `name`: exactly, else but for case and spaces, else but for a bracketed unit."""
-    if exact := [i for i, cell in enumerate(header) if cell == name]:
+    """Return the indices of the columns that are called `name`, by the strictest of three rules that finds any.
+
+    A column's name may match exactly; or but for letter case and spaces; or also but for a unit in brackets after it.
+    """
+    exact = [index for index, cell in enumerate(header) if cell == name]
+    if exact:
         return exact
+
     wanted = folded(name)
-    if alike := [i for i, cell in enumerate(header) if folded(cell) == wanted]:
+    alike = [index for index, cell in enumerate(header) if folded(cell) == wanted]
+    if alike:
         return alike
-    return [i for i, cell in enumerate(header) if folded(re.sub(r"[(\[].*[)\]]$", "", cell)) == wanted]
+
+    without_units = [_TRAILING_UNIT.sub("", cell) for cell in header]
+    return [index for index, cell in enumerate(without_units) if folded(cell) == wanted]
 
 
 def folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
+    """Return the form in which names are compared, so that " Wall_Time" and "wall time" are the same.
+
+    It is in lower case and Unicode's compatibility form, with one space for each stretch of spaces and underscores
+    between words, and none at the ends.
+    """
+    normalized = unicodedata.normalize("NFKC", name)
+    single_spaced = re.sub(r"[\s_]+", " ", normalized)
+    return single_spaced.strip().casefold()

@@ -1,4 +1,7 @@
-"""The ways in which a file may fall into rows of cells: one for each delimiter, or for each sheet of a workbook."""
+"""Splitting a file into rows of cells, in each way that may be the right one.
+
+Each way is called a sheet. A workbook has one for each worksheet, and a text file one for each delimiter in it.
+"""
 
 import csv
 import io
@@ -14,101 +17,168 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import InputError, suggest
-from calibrant.tables.text import MAX_BYTES, read_text, require_file
+from calibrant.tables.text import MAX_BYTES, MIB, read_text, require_file
 
 DELIMITERS = (",", ";", "\t", "|", " ")
+"""What may part the cells of a text file. The space stands for any stretch of white space."""
+
+# The first bytes of an .xlsx workbook, which is a zip archive; and those of an .xls one, or one with a password.
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
+
+# Like the end of "book.xlsx#Sheet2".
+_WORKBOOK_AND_SHEET = re.compile(r"(?P<suffix>\.xls[xm])#.*", re.IGNORECASE)
+# A name with its unit, like "time (s)" or "y [m]", or else any one word.
+_WORD_WITH_UNIT = re.compile(r"[^\s(\[]+ (?:\([^()]*\)|\[[^\[\]]*\])(?!\S)|\S+")
 
 Row = tuple[int, list[str]]
-"""A line's number, and its cells."""
+"""A line's number, from 1, and its cells."""
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """One way to read a file as rows of cells."""
+
     rows: Callable[[], Iterator[Row]]
-    """Those that hold anything."""
+    """Yields the rows that hold anything, from the top at each call. Text is split only as far as it is read."""
     delimiter: str = ""
+    """What parts the cells of a text file. Empty for a worksheet."""
     title: str = ""
+    """A worksheet's name. Empty for a text file."""
 
 
 def sheets(path: Path) -> list[Sheet]:
-    """`book.xlsx#NAME` is one sheet of a workbook."""
+    """Return the sheets of a text file or a workbook. The path `book.xlsx#NAME` gives only the worksheet NAME."""
     file = file_of(path)
     require_file(file)
-    with file.open("rb") as opened:
-        start = opened.read(8)
-    if start.startswith(b"PK\x03\x04"):
-        return _worksheets(file, path.name.removeprefix(file.name).removeprefix("#"))
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    with file.open("rb") as stream:
+        first_bytes = stream.read(8)
+
+    if first_bytes.startswith(_ZIP_SIGNATURE):
+        title = path.name.removeprefix(file.name).removeprefix("#")
+        return _worksheets(file, title)
+    if first_bytes.startswith(_OLE_SIGNATURE):
         raise InputError(f"{file}: this workbook is in the old .xls format, or has a password. Save it as plain .xlsx.")
     return delimited(read_text(file), file)
 
 
 def file_of(path: Path) -> Path:
-    return path.with_name(re.sub(r"(\.xls[xm])#.*", r"\1", path.name, flags=re.IGNORECASE)) if path.name else path
+    """Return a table's path without any worksheet's name: `book.xlsx` for `book.xlsx#Sheet2`."""
+    if not path.name:
+        return path
+    file_name = _WORKBOOK_AND_SHEET.sub(r"\g<suffix>", path.name)
+    return path.with_name(file_name)
 
 
 def delimited(text: str, path: Path) -> list[Sheet]:
-    return [Sheet(partial(_split, text, one, path), one) for one in DELIMITERS if one in text or one == ","]
+    """Return a sheet for each delimiter that occurs in `text`. `path` is only for messages.
+
+    There is always one for the comma, since a table of one column holds no delimiter at all.
+    """
+    text_sheets = []
+    for delimiter in DELIMITERS:
+        if delimiter == " " and delimiter in text:
+            text_sheets.append(Sheet(partial(_split_at_spaces, text), delimiter))
+        elif delimiter == "," or delimiter in text:
+            text_sheets.append(Sheet(partial(_split_as_csv, text, delimiter, path), delimiter))
+    return text_sheets
 
 
-def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
-    if delimiter == " ":
-        numbered = enumerate(io.StringIO(text), 1)
-        yield from ((line, cells) for line, content in numbered if (cells := _words(content)))
-        return
+def _split_as_csv(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+    """Yield the rows that hold anything, split by the rules of CSV, with the spaces around each cell removed."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
+        for raw_cells in reader:
+            cells = [cell.strip() for cell in raw_cells]
+            if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Look for a stray quote.") from None
 
 
-def _words(line: str) -> list[str]:
-    """A unit in brackets stays with the name before it."""
-    if '"' in line and line.count('"') % 2 == 0 and "'" not in line and "\\" not in line:
-        return shlex.split(line)
-    if "(" in line or "[" in line:
-        return re.findall(r"[^\s(\[]+ (?:\([^()]*\)|\[[^\[\]]*\])(?!\S)|\S+", line)
-    return line.split()
+def _split_at_spaces(text: str) -> Iterator[Row]:
+    """Yield the rows that hold anything, with a cell for each word."""
+    for line, content in enumerate(io.StringIO(text), start=1):
+        cells = _words(content)
+        if cells:
+            yield line, cells
+
+
+def _words(content: str) -> list[str]:
+    """Split a line at white space. Text in double quotes stays whole, and a unit in brackets stays with its name."""
+    has_paired_quotes = '"' in content and content.count('"') % 2 == 0
+    # shlex would take an apostrophe for a quote, and a backslash for an escape.
+    if has_paired_quotes and "'" not in content and "\\" not in content:
+        return shlex.split(content)
+    if "(" in content or "[" in content:
+        return _WORD_WITH_UNIT.findall(content)
+    return content.split()
 
 
 def _worksheets(file: Path, title: str) -> list[Sheet]:
-    import openpyxl
+    """Return a workbook's worksheet `title`, or all its visible ones if `title` is empty."""
+    import openpyxl  # Here, so that only those who read a workbook wait for it.
 
+    load_workbook = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
     try:
-        with zipfile.ZipFile(file) as archive:
-            if (size := sum(member.file_size for member in archive.infolist())) > MAX_BYTES:
-                raise InputError(
-                    f"{file}: it unpacks to {size >> 20} MiB, over the limit of {MAX_BYTES >> 20}. Save it as CSV."
-                )
-        load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+        _require_small_when_unpacked(file)
+        content = file.read_bytes()
+        # openpyxl gives either the values that were last calculated or the formulas, so the file is opened twice.
         with (
             warnings.catch_warnings(action="ignore"),
-            closing(load(io.BytesIO(content := file.read_bytes()), data_only=True)) as values,
-            closing(load(io.BytesIO(content))) as formulas,
+            closing(load_workbook(io.BytesIO(content), data_only=True)) as value_book,
+            closing(load_workbook(io.BytesIO(content))) as formula_book,
         ):
-            titles = [sheet.title for sheet in values.worksheets]
-            if title and title not in titles:
-                raise InputError(f"{file}: there is no sheet '{title}'. {suggest(title, titles)}")
-            chosen = [title] if title else [one for one in titles if values[one].sheet_state == "visible"]
-            return [Sheet(list(_cells(values[one], formulas[one])).__iter__, title=one) for one in chosen]
+            worksheets = []
+            for chosen_title in _chosen_titles(file, value_book, title):
+                rows = list(_worksheet_rows(value_book[chosen_title], formula_book[chosen_title]))
+                worksheets.append(Sheet(rows.__iter__, title=chosen_title))
+            return worksheets
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl answers a foreign or damaged file with a dozen kinds of error
         raise InputError(f"{file}: this is no readable .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
 
 
-def _cells(values: Any, formulas: Any) -> Iterator[Row]:
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # Some programs record too small a range.
-    for line, pair in enumerate(zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True), 1):
-        if any(cells := [_shown(cell, formula) for cell, formula in zip(*pair, strict=True)]):
+def _require_small_when_unpacked(file: Path) -> None:
+    """Raise `InputError` if a workbook unpacks to more than `MAX_BYTES`."""
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{file}: it unpacks to {size // MIB} MiB, over the limit of {MAX_BYTES // MIB}. Save it as CSV."
+        )
+
+
+def _chosen_titles(file: Path, workbook: Any, wanted_title: str) -> list[str]:
+    """Return the titles of the worksheets to read: `wanted_title`, which must exist, or without one all visible."""
+    titles = [worksheet.title for worksheet in workbook.worksheets]
+    if not wanted_title:
+        return [title for title in titles if workbook[title].sheet_state == "visible"]
+    if wanted_title not in titles:
+        raise InputError(f"{file}: there is no sheet '{wanted_title}'. {suggest(wanted_title, titles)}")
+    return [wanted_title]
+
+
+def _worksheet_rows(value_sheet: Any, formula_sheet: Any) -> Iterator[Row]:
+    """Yield the rows that hold anything, given one openpyxl worksheet as opened for its values and for its formulas."""
+    # Some programs record too small a range.
+    value_sheet.reset_dimensions()
+    formula_sheet.reset_dimensions()
+
+    row_pairs = zip(value_sheet.iter_rows(), formula_sheet.iter_rows(values_only=True), strict=True)
+    for line, (value_row, formula_row) in enumerate(row_pairs, start=1):
+        cells = [_cell_text(cell, formula) for cell, formula in zip(value_row, formula_row, strict=True)]
+        if any(cells):
             yield line, cells
 
 
-def _shown(cell: Any, formula: Any) -> str:
-    """A formula that was never calculated stands for itself, so that it is refused and not taken as missing."""
-    value = formula if cell.value is None and cell.data_type == "n" else cell.value
+def _cell_text(cell: Any, formula: Any) -> str:
+    """Return the value of an openpyxl cell as text.
+
+    A formula that was never calculated stands for itself, so that it is refused and not taken as missing.
+    """
+    value = cell.value
+    if value is None and cell.data_type == "n":  # A formula whose result is empty text has another type.
+        value = formula
     return "" if value is None else str(value).strip()
