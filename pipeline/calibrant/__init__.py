@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 
 __all__ = ["CalibrantError", "Campaign", "CampaignError", "InputError", "Result", "load", "open"]
 
-# Imported on first use: every simulator process and `calibrant --help` import this package.
-_HOMES = {
+# These are imported on first use, since every simulator process and `calibrant --help` import this package.
+_MODULE_BY_NAME = {
     "Campaign": "calibrant.campaign.campaign",
     "load": "calibrant.loading",
     "Result": "calibrant.report.result",
@@ -22,6 +22,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import and return one of the public names that are not loaded with the package."""
+    if name not in _MODULE_BY_NAME:
         raise AttributeError(f"module 'calibrant' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    module = import_module(_MODULE_BY_NAME[name])
+    return getattr(module, name)

@@ -1,4 +1,4 @@
-"""The array type of the whole package, and ways to thin one."""
+"""The array type of the whole package, and ways to thin an array."""
 
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -10,10 +10,12 @@ _Items = TypeVar("_Items", bound="list[Any] | Array")
 
 
 def evenly(size: int, most: int) -> Array:
-    """At most so many indices below `size`, evenly spread."""
-    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+    """Return `most` indices that are evenly spread from 0 to `size - 1`, or all of them if there are fewer."""
+    count = min(size, most)
+    return np.linspace(0, size - 1, count).round().astype(int)
 
 
 def thinned(items: _Items, most: int) -> _Items:
-    """Every so many of a list or an array, so that at most `most` are left."""
-    return cast(_Items, items[:: max(1, -(-len(items) // most))])
+    """Return every n-th item of a list or an array, from the first, with the smallest n that leaves at most `most`."""
+    step = (len(items) + most - 1) // most  # The quotient, rounded up.
+    return cast(_Items, items[:: max(1, step)])

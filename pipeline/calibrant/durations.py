@@ -1,8 +1,32 @@
 """Durations as people say them."""
 
+from typing import NamedTuple
+
+_MINUTE = 60
+_HOUR = 3600
+_DAY = 86_400
+
+
+class _Unit(NamedTuple):
+    """A unit of time, with its length and the duration at which the next unit takes over, both in seconds."""
+
+    name: str
+    seconds: float
+    used_below: float
+
+
+_UNITS = (
+    _Unit("ms", seconds=1e-3, used_below=1),
+    _Unit("s", seconds=1, used_below=100),
+    _Unit("min", seconds=_MINUTE, used_below=100 * _MINUTE),
+    _Unit("h", seconds=_HOUR, used_below=2 * _DAY),
+)
+
 
 def spoken(seconds: float) -> str:
-    for limit, size, unit in ((1, 1e-3, "ms"), (100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
-        if seconds < limit:
-            return f"{seconds / size:.{int(seconds < 10 * size)}f} {unit}"
-    return f"{seconds / 86400:.1f} days"
+    """Return a duration in a unit that suits it, like "250 ms", "3.5 min", "40 h" or "12.0 days"."""
+    for unit in _UNITS:
+        if seconds < unit.used_below:
+            decimals = 1 if seconds < 10 * unit.seconds else 0
+            return f"{seconds / unit.seconds:.{decimals}f} {unit.name}"
+    return f"{seconds / _DAY:.1f} days"

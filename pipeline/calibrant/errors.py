@@ -9,7 +9,7 @@ class CalibrantError(Exception):
 
 
 class InputError(CalibrantError):
-    """The user's input is wrong. The message names the place and the mend. Exit status 2."""
+    """The user's input is wrong. The message says where, and how to mend it. Exit status 2."""
 
 
 class CampaignError(CalibrantError):
@@ -21,8 +21,16 @@ class DamagedError(CampaignError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them all."""
-    by_folded = {name.casefold(): name for name in known}
-    if near := get_close_matches(word.casefold(), by_folded, n=1):
-        return f"Did you mean '{by_folded[near[0]]}'?"
-    return f"Choose from: {', '.join(by_folded.values())}." if by_folded else ""
+    """Return a sentence that offers the known word nearest to a mistyped one, whatever their letter case.
+
+    If none is near, the sentence lists them all. If none is known, it is empty.
+    """
+    name_by_folded = {name.casefold(): name for name in known}
+    if not name_by_folded:
+        return ""
+
+    near_matches = get_close_matches(word.casefold(), name_by_folded, n=1)
+    if near_matches:
+        nearest = name_by_folded[near_matches[0]]
+        return f"Did you mean '{nearest}'?"
+    return f"Choose from: {', '.join(name_by_folded.values())}."
