@@ -1,4 +1,4 @@
-"""Complete campaigns to start from. Each is a folder whose campaign file opens with a line about it."""
+"""Complete campaigns to start from. Each is a folder whose campaign file opens with a comment that describes it."""
 
 import shutil
 import subprocess
@@ -7,29 +7,39 @@ from pathlib import Path
 
 from calibrant.errors import InputError, suggest
 
-_HERE = Path(__file__).parent
+_EXAMPLES_FOLDER = Path(__file__).parent
 _GENERATOR = "generate.py"
-"""Writes the data of an example that has too much to ship."""
+"""The script that writes the data of an example that has too much to ship."""
 
 
 def available() -> dict[str, str]:
-    files = sorted(_HERE.glob("*/campaign.toml"))
-    return {file.parent.name: file.read_text("utf-8").split("\n")[0].lstrip("# ") for file in files}
+    """Return each example's description by its name, in alphabetical order."""
+    descriptions = {}
+    for campaign_file in sorted(_EXAMPLES_FOLDER.glob("*/campaign.toml")):
+        first_line = campaign_file.read_text("utf-8").split("\n")[0]
+        descriptions[campaign_file.parent.name] = first_line.lstrip("# ")
+    return descriptions
 
 
 def copy(name: str, folder: Path) -> None:
-    """Never overwrites a file."""
+    """Copy an example into `folder`, and generate its data there if it ships none. No file is ever overwritten."""
     if name not in available():
         raise InputError(f"there is no example '{name}'. {suggest(name, available())}")
-    files = [file for file in sorted((_HERE / name).iterdir()) if file.is_file()]
-    if taken := [file.name for file in files if (folder / file.name).exists()]:
-        raise InputError(f"{folder / taken[0]} exists already. Choose another folder.")
-    if (_HERE / name / _GENERATOR).exists() and folder.is_dir() and any(folder.iterdir()):
+    example_folder = _EXAMPLES_FOLDER / name
+    files = [file for file in sorted(example_folder.iterdir()) if file.is_file()]
+    has_generator = (example_folder / _GENERATOR).exists()
+
+    for file in files:
+        target = folder / file.name
+        if target.exists():
+            raise InputError(f"{target} exists already. Choose another folder.")
+    if has_generator and folder.is_dir() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty, and this example writes many files. Choose another folder.")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder.")
+
     folder.mkdir(parents=True, exist_ok=True)
     for file in files:
         shutil.copyfile(file, folder / file.name)
-    if (_HERE / name / _GENERATOR).exists():
-        subprocess.run([sys.executable, "-B", _GENERATOR], cwd=folder, check=True)
+    if has_generator:
+        subprocess.run([sys.executable, "-B", _GENERATOR], cwd=folder, check=True)  # -B leaves no __pycache__.

@@ -1,4 +1,4 @@
-"""Writes observations.csv: fifty measurements of 5, with a noise variance of 2."""
+"""Write observations.csv: fifty measurements of 5, with a noise variance of 2."""
 
 from pathlib import Path
 
@@ -6,7 +6,9 @@ import numpy as np
 
 
 def measure(path, rng):
-    np.savetxt(path, rng.normal(5, np.sqrt(2), 50), "%.4f", header="z", comments="")
+    """Write one random set of measurements to `path`."""
+    measured = rng.normal(5, np.sqrt(2), size=50)
+    np.savetxt(path, measured, fmt="%.4f", header="z", comments="")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Writes observations.csv: fifty measurements, each with an sd of 6%."""
+"""Write observations.csv: fifty measurements of z = 2 x² + 2 x + 5, each with an sd of 6%."""
 
 from pathlib import Path
 
@@ -6,9 +6,14 @@ import numpy as np
 
 
 def measure(path, rng):
-    x = rng.uniform(-4, 4, 50)
-    z = 2 * x**2 + 2 * x + 5
-    np.savetxt(path, np.column_stack([x, rng.normal(z, 0.06 * z), 0.06 * z]), "%.4f", ",", header="x,z,sd", comments="")
+    """Write one random set of measurements to `path`."""
+    x = rng.uniform(-4, 4, size=50)
+    true_z = 2 * x**2 + 2 * x + 5
+    sd = 0.06 * true_z
+    measured_z = rng.normal(true_z, sd)
+
+    rows = np.column_stack([x, measured_z, sd])
+    np.savetxt(path, rows, fmt="%.4f", delimiter=",", header="x,z,sd", comments="")
 
 
 if __name__ == "__main__":
