@@ -12,7 +12,7 @@ import typer
 from calibrant import examples
 from calibrant.campaign.keys import measurements, method, priors, schema
 from calibrant.campaign.keys import simulator as simulator_keys
-from calibrant.campaign.keys.source import Section
+from calibrant.campaign.keys.section import Section
 from calibrant_cluster.profile import ProfileKeys
 from calibrant_flows.cli import app
 from helpers import ROOT, needs

@@ -7,7 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
-from calibrant.campaign.keys.source import Duration, Section, Source, parse_duration
+from calibrant.campaign.keys.duration import Duration, parse_duration
+from calibrant.campaign.keys.section import Section
+from calibrant.campaign.keys.source import Source
 
 _MIN_DRIVER_WALLTIME = 60.0
 """A driver's job gets at least these seconds, since it must start up and hand over within them."""

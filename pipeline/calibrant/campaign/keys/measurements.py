@@ -13,7 +13,7 @@ from pydantic import (
 )
 
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys
-from calibrant.campaign.keys.source import Section, listed
+from calibrant.campaign.keys.section import Section, listed
 
 _KNOWN_NOISE = ("sd", "column", "relative", "covariance", "identified")
 

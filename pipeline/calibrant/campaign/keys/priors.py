@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
-from calibrant.campaign.keys.source import Section
+from calibrant.campaign.keys.section import Section
 from calibrant.campaign.priors.prior import KEYS, Kind, Prior
 
 

@@ -5,8 +5,8 @@ from pydantic import Field
 from calibrant.campaign.keys.measurements import ControlKeys, ExperimentKeys, ObservationKeys, OutputKeys, ReferenceKeys
 from calibrant.campaign.keys.method import MethodKeys, SamplerKeys
 from calibrant.campaign.keys.priors import ParameterKeys
+from calibrant.campaign.keys.section import Section
 from calibrant.campaign.keys.simulator import SimulatorKeys
-from calibrant.campaign.keys.source import Section
 
 
 class CampaignKeys(Section):

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from calibrant.campaign.keys.source import Duration, Section, listed
+from calibrant.campaign.keys.duration import Duration
+from calibrant.campaign.keys.section import Section, listed
 from calibrant.simulators.external.formats import FORMAT_NAMES
 
 _PROGRAM_KEYS = ("templates", "scratch", "keep", "results")
