@@ -1,4 +1,4 @@
-"""From a path to a checked campaign."""
+"""Loading a campaign: from the path of its file to a checked `Campaign`."""
 
 import os
 
@@ -7,8 +7,10 @@ from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.limits import require_within_limits
 from calibrant.campaign.measurements.discrepancy import with_discrepancies
+from calibrant.campaign.measurements.noise import noise_name
 from calibrant.campaign.measurements.reading import read_observations
 from calibrant.campaign.measurements.reference import Reference
+from calibrant.campaign.method import Method
 from calibrant.campaign.priors.constraints import Constraint
 from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.priors.upstream import Samples, read_samples
@@ -27,86 +29,134 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     file = campaign_file(path)
     if not file.exists():
         raise InputError(f"{file}: no such campaign file. Check the path, or start one with `calibrant init`.")
+
     source = Source.read(file)
     keys = source.parse(CampaignKeys)
     method = chosen_method(keys, source)
-    _check_names(keys, source)
+    _require_distinct_names(keys, source)
+    _require_something_to_calibrate(keys, source)
     require_support(method, keys, source)
-    if keys.reference and not (keys.simulator.python or keys.simulator.command or keys.simulator.dakota):
-        message = "its experiments need a simulator to run them. Add one, or give another `noise`."
-        raise source.error(["reference"], message)
-    controls, experiments, outputs, columns = read_observations(keys, source)
-    outputs, hyperparameters = with_discrepancies(keys, source, controls, experiments, outputs)
-    samples = read_samples(keys, source)
-    space = _space(keys, source, hyperparameters, samples)
-    builder, measured = Builder(keys, source, space, experiments), [output for output in outputs if output.measured]
-    simulator = builder.simulator(outputs)
-    cheap_model = builder.function(["method", "mean"], keys.method.mean, measured) if keys.method.mean else None
-    table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
-    reference = Reference.read(keys, source, outputs, len(experiments))
-    campaign = Campaign(
-        source,
-        keys,
-        method,
-        simulator,
-        space,
-        controls,
-        experiments,
-        outputs,
-        cheap_model,
-        columns,
-        table,
-        reference,
-        samples,
-    )
+    _require_simulator_for_reference(keys, source)
+
+    campaign = _assemble(keys, source, method)
     require_within_limits(campaign)
     if method.check_campaign:
         method.check_campaign(campaign)
     return campaign
 
 
-def _check_names(keys: CampaignKeys, source: Source) -> None:
-    coordinate = keys.observations.coordinate
-    taken = {} if coordinate is None else {coordinate: "the coordinate"}
-    taken |= {f"noise_{name}": f"the noise of '{name}'" for name in _estimated_noise(keys)}
-    taken |= dict.fromkeys(("chain", "draw"), "a dimension of the posterior")
-    for section, role in (("parameters", "a parameter"), ("controls", "a control"), ("outputs", "an output")):
+def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if the name of a parameter, a control or an output is empty, or already means something."""
+    meanings = {}
+    if keys.observations.coordinate is not None:
+        meanings[keys.observations.coordinate] = "the coordinate"
+    for output_name, axis in _noise_axes(keys).items():
+        meanings[axis.name] = f"the noise of '{output_name}'"
+    for name in ("chain", "draw"):
+        meanings[name] = "a dimension of the posterior"
+
+    for section, meaning in (("parameters", "a parameter"), ("controls", "a control"), ("outputs", "an output")):
         for name in getattr(keys, section):
             if not name.strip():
                 raise source.error([section], "a name is empty. Give it one.")
-            if name in taken:
-                raise source.error([section, name], f"'{name}' already names {taken[name]}. Rename one.")
-            taken[name] = role
+            if name in meanings:
+                raise source.error([section, name], f"'{name}' already names {meanings[name]}. Rename one.")
+            meanings[name] = meaning
+
+
+def _require_something_to_calibrate(keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` unless some output is measured, and some parameter is not fixed."""
     if not any(output.noise for output in keys.outputs.values()):
         raise source.error(["outputs"], "no output is measured. Give `noise` to each one that is.")
     if all(parameter.value is not None for parameter in keys.parameters.values()):
         raise source.error(["parameters"], "there is nothing to calibrate. Give a parameter a prior.")
 
 
-def _estimated_noise(keys: CampaignKeys) -> dict[str, Axis]:
-    return {
-        name: Axis(f"noise_{name}", noise.build(), is_noise=True)
-        for name, output in keys.outputs.items()
-        if (noise := output.noise) and noise.is_estimated
-    }
+def _require_simulator_for_reference(keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if the campaign has a [reference], but only a table of runs in place of a simulator."""
+    has_simulator = keys.simulator.python or keys.simulator.command or keys.simulator.dakota
+    if keys.reference and not has_simulator:
+        message = "its experiments need a simulator to run them. Add one, or give another `noise`."
+        raise source.error(["reference"], message)
 
 
-def _space(keys: CampaignKeys, source: Source, hyperparameters: list[Axis], samples: tuple[Samples, ...]) -> Space:
-    constraints = []
-    for text in keys.constraints:
-        try:
-            constraints.append(Constraint.parse(text, keys.parameters))
-        except ValueError as error:
-            raise source.error(["constraints"], f"{error}.".replace("?.", "?")) from None
-    stand_ins = {name: one.stand_in(name) for one in samples for name in one.draws}
-    free = [
-        Axis(name, stand_ins.get(name) or spec.build()) for name, spec in keys.parameters.items() if spec.value is None
-    ]
-    fixed = {name: float(spec.value) for name, spec in keys.parameters.items() if spec.value is not None}
-    space = Space((*free, *_estimated_noise(keys).values(), *hyperparameters), fixed, tuple(constraints))
+def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
+    """Read the files that the keys name, and put the campaign together."""
+    observations = read_observations(keys, source)
+    outputs, hyperparameters = with_discrepancies(keys, source, observations)
+    samples = read_samples(keys, source)
+    space = _joint_prior(keys, source, hyperparameters, samples)
+
+    builder = Builder(keys, source, space, observations.experiments)
+    simulator = builder.simulator(outputs)
+    cheap_model = None
+    if keys.method.mean:
+        measured_outputs = [output for output in outputs if output.measured]
+        cheap_model = builder.function(["method", "mean"], keys.method.mean, measured_outputs)
+
+    table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
+    reference = Reference.read(keys, source, outputs, len(observations.experiments))
+    return Campaign(
+        source=source,
+        keys=keys,
+        method=method,
+        simulator=simulator,
+        space=space,
+        controls=observations.controls,
+        experiments=observations.experiments,
+        outputs=outputs,
+        cheap_model=cheap_model,
+        columns=observations.columns,
+        table=table,
+        reference=reference,
+        samples=samples,
+    )
+
+
+def _joint_prior(
+    keys: CampaignKeys, source: Source, hyperparameters: list[Axis], samples: tuple[Samples, ...]
+) -> Space:
+    """Return the space of all that is estimated: parameters, noise sds, and the discrepancies' `hyperparameters`.
+
+    A parameter that is given by `samples` gets a uniform prior over their range.
+    """
+    constraints = _constraints(keys, source)
+    samples_by_parameter = {name: group for group in samples for name in group.draws}
+
+    parameter_axes = []
+    fixed = {}
+    for name, parameter in keys.parameters.items():
+        if parameter.value is not None:
+            fixed[name] = float(parameter.value)
+        elif name in samples_by_parameter:
+            parameter_axes.append(Axis(name, samples_by_parameter[name].stand_in(name)))
+        else:
+            parameter_axes.append(Axis(name, parameter.build()))
+
+    axes = (*parameter_axes, *_noise_axes(keys).values(), *hyperparameters)
+    space = Space(axes, fixed, constraints)
     if space.feasible_share < MIN_FEASIBLE:
         raise source.error(
             ["constraints"],
             "these leave almost none of the prior. Check their direction, or narrow the priors to suit them.",
         )
     return space
+
+
+def _constraints(keys: CampaignKeys, source: Source) -> tuple[Constraint, ...]:
+    """Parse the campaign's constraints. Raises `InputError` for one that is no inequality in its parameters."""
+    try:
+        return tuple(Constraint.parse(text, keys.parameters) for text in keys.constraints)
+    except ValueError as error:
+        # A message that ends in "Did you mean ...?" takes no full stop.
+        message = f"{error}.".replace("?.", "?")
+        raise source.error(["constraints"], message) from None
+
+
+def _noise_axes(keys: CampaignKeys) -> dict[str, Axis]:
+    """Return an axis for each noise sd that is estimated, by the name of its output."""
+    axes = {}
+    for name, output in keys.outputs.items():
+        if output.noise and output.noise.is_estimated:
+            axes[name] = Axis(noise_name(name), output.noise.build(), is_noise=True)
+    return axes

@@ -32,117 +32,172 @@ from calibrant.simulators.python import PythonSimulator
 from calibrant.simulators.simulator import Inputs, Simulator
 from calibrant.tables.sheets import file_of
 
+# The effective sample size that chains reach by default, and that for posteriors which are harder to summarise.
+_USUAL_ESS = 1000
+_LARGER_ESS = 4000
+# A discrepancy on fewer measured values than this gets the larger size. Raising it makes more campaigns sample longer.
+_FEW_VALUES = 30
+
 
 @dataclass(frozen=True)
 class Campaign:
-    """What `calibrant.load` returns. `name`, `path` and `store_path` are public; the rest is internal."""
+    """A campaign file with all that it names, as `calibrant.load` returns it.
+
+    `name`, `path` and `store_path` are public; the rest is internal.
+    """
 
     source: Source
+    """The file's path and text, for errors that point into it."""
     keys: CampaignKeys
+    """What the file says."""
     method: Method
+    """What the chosen method supports and needs."""
     simulator: Simulator
     space: Space
+    """The joint prior of all that is estimated."""
     controls: tuple[Control, ...]
     experiments: tuple[Experiment, ...]
     outputs: tuple[Output, ...]
+    """All of them, measured or only predicted."""
     cheap_model: PythonSimulator | None
+    """The function that `mean` under [method] names: a quick approximation of the simulator."""
     columns: frozenset[str]
-    """Of the observations' tables, used or not."""
+    """The names of the columns in the observations' tables, used or not."""
     table: RunTable | None
+    """Where the runs lie that were made elsewhere."""
     reference: Reference | None
+    """The measurements at known parameters from which an error model is identified."""
     samples: tuple[Samples, ...]
+    """The draws that upstream parameters have in place of a prior."""
     identified: Coefficients | None = None
-    """Once the reference has been run: what stands in for the outputs whose error is identified."""
+    """Once the reference has been run: the one output that stands in for those with `noise = "identified"`."""
 
     @property
     def path(self) -> Path:
+        """The campaign file."""
         return self.source.path
 
     @property
     def store_path(self) -> Path:
+        """The Zarr store beside the campaign file, which holds its runs and results."""
         return self.path.with_suffix(".zarr")
 
     @property
     def name(self) -> str:
-        return self.keys.name or (self.path.parent.name if self.path.stem == "campaign" else self.path.stem)
+        """The key `name`; or else the file's stem, or its folder's name if it is `campaign.toml`."""
+        if self.keys.name:
+            return self.keys.name
+        return self.path.parent.name if self.path.stem == "campaign" else self.path.stem
 
     def __fspath__(self) -> str:
         return str(self.path)
 
     @property
     def files(self) -> list[Path]:
-        """Everything that the campaign reads."""
-        names = [self.keys.observations.file, *(entry.file for entry in self.keys.experiments)]
-        names += [output.noise.covariance for output in self.keys.outputs.values() if output.noise]
+        """The campaign file, and the data and the simulator's files that it names, as far as they exist."""
+        keys = self.keys
+        names = [keys.observations.file]
+        names += [entry.file for entry in keys.experiments]
+        names += [output.noise.covariance for output in keys.outputs.values() if output.noise]
         names += [self.path.name, *self.simulator.code, *self.simulator.case_files]
-        names += [spec.file, *(one.file for one in spec.experiments)] if (spec := self.keys.reference) else []
-        names += [one.samples for one in self.keys.parameters.values()]
-        names += [table.inputs, table.outputs] if (table := self.keys.simulator.table) else []
-        return [path for name in names if name and (path := file_of(self.path.parent / name)).exists()]
+        if keys.reference:
+            names.append(keys.reference.file)
+            names += [entry.file for entry in keys.reference.experiments]
+        names += [parameter.samples for parameter in keys.parameters.values()]
+        if keys.simulator.table:
+            names += [keys.simulator.table.inputs, keys.simulator.table.outputs]
+
+        paths = [file_of(self.path.parent / name) for name in names if name]
+        return [path for path in paths if path.exists()]
 
     @property
     def coordinate(self) -> str | None:
+        """The name of what curves run along, such as time. None if all outputs are scalars."""
         return self.keys.observations.coordinate
 
     @property
     def observed(self) -> list[tuple[Output, Measured]]:
+        """Each of the user's outputs that has measurements, with those."""
         return [(output, output.measured) for output in self.outputs if output.measured is not None]
 
     @property
     def measured(self) -> list[tuple[Output, Measured]]:
-        """What the likelihood compares: the `observed` outputs, but for those that `identified` stands in for."""
-        if (joint := self.identified) is None or joint.measured is None:
+        """The outputs that the likelihood compares, with their measurements.
+
+        These are the `observed` outputs, except that `identified` comes last in place of those that it stands in for.
+        """
+        stand_in = self.identified
+        if stand_in is None or stand_in.measured is None:
             return self.observed
-        names = [part.name for part in joint.parts]
-        return [*(pair for pair in self.observed if pair[0].name not in names), (joint, joint.measured)]
+        replaced = [part.name for part in stand_in.parts]
+        kept = [(output, measured) for output, measured in self.observed if output.name not in replaced]
+        return [*kept, (stand_in, stand_in.measured)]
 
     def compared(self, simulated: Mapping[str, Array]) -> dict[str, Array]:
-        """From the `observed` outputs' simulated values (rows, values) to those of the `measured`."""
-        joint = self.identified
-        return {
-            one.name: joint.project(simulated) if joint and one is joint else simulated[one.name]
-            for one, _ in self.measured
-        }
+        """Convert simulated values of the `observed` outputs to those of the `measured`, for the likelihood.
+
+        Both hold an array (rows, measured values) for each output's name. Only an identified error changes any.
+        """
+        compared = {}
+        for output, _ in self.measured:
+            if self.identified is not None and output is self.identified:
+                compared[output.name] = self.identified.project(simulated)
+            else:
+                compared[output.name] = simulated[output.name]
+        return compared
 
     @cached_property
     def cases(self) -> dict[Case, list[int]]:
+        """The indices of the experiments in each case. A case, as `case` gives it, has its own emulators."""
         return cases_of(self.experiments, self.case)
 
     def case(self, inputs: Inputs) -> Case:
-        """The controls that select an emulator: those of text; or all, if the method emulates each setting."""
+        """Return the controls among some inputs that select an emulator, as sorted pairs of a name and a value.
+
+        Those are the text controls; or all controls, if the method emulates each setting of them by itself.
+        """
         if self.method.emulates_each_setting:
             return tuple(sorted((control.name, inputs[control.name]) for control in self.controls))
         return case_of(inputs)
 
     def with_role(self, role: str | None) -> list[str]:
+        """Return the names of the estimated parameters that have this `role`, or with None those that have none."""
         return [name for name in self.space.parameters if self.keys.parameters[name].role == role]
 
     @cached_property
     def grids(self) -> dict[Case, Array | None]:
-        """The coordinates that a stored run must reach: all those of the experiments with its text controls."""
+        """The coordinates that a stored run must reach, by its text controls: those of all experiments with these."""
         return grids_of(self.experiments)
 
     def wanted(self, index: int) -> Array | None:
-        """The coordinates that a run for one experiment alone is given."""
+        """Return the coordinates that a run for one experiment alone is given.
+
+        They are the experiment's own. If it has none, they are those of the experiments with the same text controls.
+        """
         experiment = self.experiments[index]
-        return self.grids[case_of(experiment.controls)] if experiment.coordinates is None else experiment.coordinates
+        if experiment.coordinates is not None:
+            return experiment.coordinates
+        return self.grids[case_of(experiment.controls)]
 
     def as_run(self, inputs: Inputs) -> Inputs:
-        """Some or all of a run's inputs, after any rounding by the simulator's templates."""
+        """Return some or all of a run's inputs as the simulator sees them, after any rounding by its templates."""
         if not isinstance(self.simulator, Program):
             return inputs
-        rounded = self.simulator.as_run({**self._typical, **inputs})
+        rounded = self.simulator.as_run({**self._typical_inputs, **inputs})
         return {name: rounded[name] for name in inputs}
 
     @cached_property
-    def _typical(self) -> Inputs:
-        middle = np.array([axis.prior.quantile(np.array(0.5)) for axis in self.space.axes])
-        return {**self.space.inputs(middle), **self.experiments[0].controls}
+    def _typical_inputs(self) -> Inputs:
+        """A whole set of inputs, to fill templates with: the priors' medians, and the first experiment's controls."""
+        medians = np.array([axis.prior.quantile(np.array(0.5)) for axis in self.space.axes])
+        return {**self.space.inputs(medians), **self.experiments[0].controls}
 
     def identity(self, takes_coordinate: bool) -> dict[str, object]:
-        """What makes the simulator this one: its files, and the coordinates if it is given them."""
-        given = {digest(case): digest(grid) for case, grid in self.grids.items() if takes_coordinate}
-        return {**self.simulator.identity, "coordinates": given}
+        """Return what the simulator's runs depend on beside their inputs: its files, and any coordinates it takes."""
+        coordinates = {}
+        if takes_coordinate:
+            coordinates = {digest(case): digest(grid) for case, grid in self.grids.items()}
+        return {**self.simulator.identity, "coordinates": coordinates}
 
     @property
     def wanted_ess(self) -> int:
@@ -153,28 +208,30 @@ class Campaign:
 
     @property
     def _default_ess(self) -> int:
-        """A discrepancy that few measurements pin down has heavy tails, and reweighting loses draws."""
-        is_loose = any(output.discrepancy and len(measured.values) < 30 for output, measured in self.observed)
+        """The effective sample size to reach where the campaign file gives none.
+
+        Two kinds of campaign need more than the rest: a discrepancy that few measurements pin down has heavy tails,
+        and a method that reweights the chains' draws loses some.
+        """
+        has_loose_discrepancy = any(
+            output.discrepancy and len(measured.values) < _FEW_VALUES for output, measured in self.observed
+        )
         is_reweighted = self.method.reweights_draws is not None and self.method.reweights_draws(self.keys)
-        return 4000 if is_loose or is_reweighted else 1000
+        return _LARGER_ESS if has_loose_discrepancy or is_reweighted else _USUAL_ESS
 
     @cached_property
     def digest(self) -> str:
-        """Changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
+        """A hash that changes whenever the answer might: not with comments, units, timeouts or the folder's place."""
         settings = self.keys.model_dump(include={"seed", "method", "sampler"}, exclude_defaults=True)
         if self.wanted_ess != self._default_ess:
             # The dump leaves out the key's usual default, even where this campaign's default is another.
             settings.setdefault("sampler", {})["ess"] = self.wanted_ess
-        code = self.simulator.fingerprint, self.cheap_model and self.cheap_model.identity
-        roles = {name: one.role for name, one in self.keys.parameters.items() if one.role}
-        settings |= {
-            name: part
-            for name, part in (
-                ("table", self.table),
-                ("reference", self.reference),
-                ("samples", self.samples),
-                ("roles", roles),
-            )
-            if part
-        }
+
+        # Like keys at their default, these count only where they are used. So a new one changes no other digest.
+        roles = {name: parameter.role for name, parameter in self.keys.parameters.items() if parameter.role}
+        optional = {"table": self.table, "reference": self.reference, "samples": self.samples, "roles": roles}
+        settings |= {name: part for name, part in optional.items() if part}
+
+        cheap_model = self.cheap_model.identity if self.cheap_model else None
+        code = (self.simulator.fingerprint, cheap_model)
         return digest(settings, code, self.space, self.controls, self.experiments, self.outputs)

@@ -1,35 +1,50 @@
-"""The largest problems that are taken on. Beyond them a campaign would run out of memory or time, so it is refused."""
+"""The largest problems that are taken on. Beyond them a campaign would run out of memory or time, so it is refused.
+
+`docs/campaign.md` lists these limits for users.
+"""
 
 from calibrant.campaign.campaign import Campaign
 
-ESTIMATED = 100
-MEASURED_VALUES = 2_000_000
-EMULATED_RUNS = 5000
-EMULATED_VALUES = 200_000_000
+_MOST_ESTIMATED = 100
+_MOST_MEASURED_VALUES = 2_000_000
+# The cost of fitting an emulator grows as the cube of its runs.
+_MOST_EMULATED_RUNS = 5000
+# The runs' curves, as doubles, then take 1.6 GB.
+_MOST_EMULATED_VALUES = 200_000_000
 
 
 def require_within_limits(campaign: Campaign) -> None:
-    if (count := len(campaign.space.axes)) > ESTIMATED:
-        message = f"{count} quantities are estimated, and the limit is {ESTIMATED}. Hold the least influential fixed."
-        raise campaign.source.error(["parameters"], message)
-    if (count := _measured_values(campaign)) > MEASURED_VALUES:
-        message = f"there are {count:,} measured values, and the limit is {MEASURED_VALUES:,}. Thin or average them."
-        raise campaign.source.error(["observations"], message)
-
-
-def require_emulable(campaign: Campaign, runs: int, key: list[str], of_curves: bool = True) -> None:
-    """`runs` are those of one emulator, whose cost grows as their cube."""
-    if runs > EMULATED_RUNS:
-        message = f"that makes {runs:,} runs for one emulator, and the limit is {EMULATED_RUNS:,}. Use fewer."
-        raise campaign.source.error(key, message)
-    points = sum(len(grid) for grid in campaign.grids.values() if grid is not None) * len(campaign.measured)
-    if of_curves and runs * points > EMULATED_VALUES:
+    """Raise `InputError` if a campaign estimates too many quantities, or has too many measured values."""
+    estimated = len(campaign.space.axes)
+    if estimated > _MOST_ESTIMATED:
         raise campaign.source.error(
-            key,
-            f"{runs:,} runs at {points:,} measured coordinates are over the limit of {EMULATED_VALUES:,} values. "
-            "Use fewer runs, or thin the measurements.",
+            ["parameters"],
+            f"{estimated} quantities are estimated, and the limit is {_MOST_ESTIMATED}. "
+            "Hold the least influential fixed.",
+        )
+
+    values = sum(len(measured.values) for _, measured in campaign.measured)
+    if values > _MOST_MEASURED_VALUES:
+        raise campaign.source.error(
+            ["observations"],
+            f"there are {values:,} measured values, and the limit is {_MOST_MEASURED_VALUES:,}. Thin or average them.",
         )
 
 
-def _measured_values(campaign: Campaign) -> int:
-    return sum(len(measured.values) for _, measured in campaign.measured)
+def require_emulable(campaign: Campaign, runs: int, key: list[str], of_curves: bool = True) -> None:
+    """Raise `InputError`, at this `key` of the campaign file, if one emulator cannot learn from so many `runs`.
+
+    `of_curves` says that it emulates the outputs at all measured coordinates, and not just one number for each run.
+    """
+    if runs > _MOST_EMULATED_RUNS:
+        message = f"that makes {runs:,} runs for one emulator, and the limit is {_MOST_EMULATED_RUNS:,}. Use fewer."
+        raise campaign.source.error(key, message)
+
+    coordinates = sum(len(grid) for grid in campaign.grids.values() if grid is not None)
+    points = coordinates * len(campaign.measured)
+    if of_curves and runs * points > _MOST_EMULATED_VALUES:
+        raise campaign.source.error(
+            key,
+            f"{runs:,} runs at {points:,} measured coordinates are over the limit of {_MOST_EMULATED_VALUES:,} values. "
+            "Use fewer runs, or thin the measurements.",
+        )

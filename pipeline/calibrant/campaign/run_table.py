@@ -1,4 +1,4 @@
-"""Where a campaign's table of runs lies, and a hash of what it holds."""
+"""Where a campaign's table of runs lies, and a hash of what it holds. `calibrant.imports` reads the runs."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,28 +16,49 @@ from calibrant.tables.text import require_file
 
 @dataclass(frozen=True)
 class RunTable:
+    """Runs that were made elsewhere, as `table` under [simulator] names them: one file, two, or another campaign."""
+
     inputs: Path = field(compare=False)
+    """The file with the runs' inputs, or the other campaign."""
     outputs: Path | None = field(compare=False)
+    """The file with their outputs, if that is a second one."""
     is_store: bool
+    """Whether they lie in another campaign's store."""
     content: str
+    """A hash of the runs. It counts in the campaign's digest, and the paths do not."""
 
     @classmethod
     def locate(cls, keys: TableKeys, source: Source) -> "RunTable":
-        paths = [source.path.parent / name for name in (keys.inputs, keys.outputs) if name is not None]
+        """Find and hash the table that `keys` name. Raises `InputError` if it is not there."""
+        folder = source.path.parent
+        inputs = folder / keys.inputs
+        outputs = None if keys.outputs is None else folder / keys.outputs
+        paths = [inputs] if outputs is None else [inputs, outputs]
+
         try:
-            if paths[0].is_dir() or paths[0].suffix in (".zarr", ".toml"):
-                return cls(paths[0], None, True, _store_digest(Layout.of(paths[0]), source))
+            names_a_campaign = inputs.is_dir() or inputs.suffix in (".zarr", ".toml")
+            if names_a_campaign:
+                return cls(inputs, None, is_store=True, content=_store_digest(Layout.of(inputs), source))
             for path in paths:
                 require_file(file_of(path))
         except InputError as error:
             raise source.error(["simulator", "table"], str(error)) from None
-        files = [(file_digest(file_of(path)), path.name.removeprefix(file_of(path).name)) for path in paths]
-        return cls(paths[0], paths[1] if paths[1:] else None, False, digest(files, keys.coordinates))
+
+        files = [_file_identity(path) for path in paths]
+        return cls(inputs, outputs, is_store=False, content=digest(files, keys.coordinates))
+
+
+def _file_identity(path: Path) -> tuple[str, str]:
+    """Return the hash of a file, and the "#Sheet" with which a path like `book.xlsx#Sheet` ends, if it does."""
+    file = file_of(path)
+    return file_digest(file), path.name.removeprefix(file.name)
 
 
 def _store_digest(layout: Layout, source: Source) -> str:
+    """Hash the runs in another campaign's store, less those that are pending or lie outside its budget."""
     if layout.root.resolve() == source.path.with_suffix(".zarr").resolve():
         raise InputError("this is the campaign's own store, whose runs it uses anyway. Name another.")
+
     ledger = Store(layout).ledger
-    own = is_counted(ledger) & (ledger[STATUS] != "pending")
-    return digest(*(ledger[column][own] for column in (KEY, STATUS, CHECKSUM)))
+    is_hashed = is_counted(ledger) & (ledger[STATUS] != "pending")
+    return digest(ledger[KEY][is_hashed], ledger[STATUS][is_hashed], ledger[CHECKSUM][is_hashed])

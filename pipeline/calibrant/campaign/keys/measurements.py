@@ -1,4 +1,7 @@
-"""The keys that describe the measurements: controls, experiments, outputs and their errors."""
+"""The keys that describe the measurements: controls, experiments, outputs and their errors.
+
+`docs/campaign.md` describes them for users.
+"""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -15,84 +18,131 @@ from pydantic import (
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys
 from calibrant.campaign.keys.section import Section, listed
 
+UNNAMED_AXIS = ""
+"""The key in `DiscrepancyKeys.length` of a length that the file gives without naming its axis."""
+
+# The keys of `noise` that say what it is. Without one of them it has a prior, and is estimated.
 _KNOWN_NOISE = ("sd", "column", "relative", "covariance", "identified")
 
 
 class DiscrepancyKeys(Section):
+    """An output's `discrepancy`: the simulator's own error, as a Gaussian process."""
+
     kernel: Literal["squared-exponential", "matern52", "exponential"] = "squared-exponential"
     scale: Scale
+    """The process's standard deviation."""
     length: dict[str, Scale] = Field(default_factory=dict)
+    """Its correlation length along each axis, which is the coordinate or a numeric control."""
     proportional_to: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
+    """The axes whose values multiply its standard deviation."""
 
     @field_validator("length", mode="before")
     @classmethod
-    def _by_axis(cls, given: Any) -> Any:
-        """One that names no axis goes under the empty name."""
-        is_named = isinstance(given, dict) and any(
-            isinstance(one, dict) or key not in ScaleKeys.model_fields for key, one in given.items()
-        )
-        return given if is_named and not given.keys() & {"prior", "lower", "upper"} else {"": given}
+    def _key_by_axis(cls, length: Any) -> Any:
+        """Put a lone number or prior under `UNNAMED_AXIS`, so that lengths are always a table by axis."""
+        if _is_table_by_axis(length):
+            return length
+        return {UNNAMED_AXIS: length}
+
+
+def _is_table_by_axis(length: Any) -> bool:
+    """Return whether a discrepancy's `length` is like `{ time = 2, load = { ... } }`, not a number or a prior."""
+    if not isinstance(length, dict):
+        return False
+    # With one of these it is a prior even if another key is unknown, so that a misspelling is reported as such.
+    if length.keys() & {"prior", "lower", "upper"}:
+        return False
+    return any(isinstance(value, dict) or key not in ScaleKeys.model_fields for key, value in length.items())
 
 
 class NoiseKeys(PriorKeys):
+    """An output's `noise`: exactly one of the keys below, or else a prior for its standard deviation."""
+
     sd: PositiveFloat | None = None
     column: str | None = None
+    """The column that holds each row's standard deviation."""
     relative: PositiveFloat | None = None
+    """The standard deviation, as a share of the measured value."""
     covariance: str | None = None
+    """The file that holds the errors' covariance matrix."""
     identified: Literal[True] | None = None
+    """Whether the errors are learnt from the measurements under [reference]."""
 
     @property
     def is_estimated(self) -> bool:
-        return not self.model_fields_set & set(_KNOWN_NOISE)
+        """Whether the keys are a prior, so that the standard deviation is estimated with the parameters."""
+        return self.model_fields_set.isdisjoint(_KNOWN_NOISE)
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _check_one_form(self) -> Self:
+        """Refuse a percentage, a mixture of two forms, and a prior that reaches below 0."""
         if self.relative and self.relative > 1:
             raise ValueError(f"relative is a share, not a percentage. Write {self.relative / 100:g}")
-        known = any(self._alone(key) for key in _KNOWN_NOISE)
-        if not known and self.build().lower < 0:
+
+        is_known = any(self._replaces_prior(key) for key in _KNOWN_NOISE)
+        if not is_known and self.build().lower < 0:
             raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
         return self
 
 
-def _number_is_an_sd(value: Any) -> Any:
-    if isinstance(value, int | float) and not value > 0:
-        raise ValueError(f"a standard deviation must be greater than 0, not {value}")
-    if value == "identified":
+def _expand_noise(written: Any) -> Any:
+    """Take a bare number for `{ sd = number }`, and the word "identified" for `{ identified = true }`."""
+    if isinstance(written, int | float):
+        if not written > 0:  # Unlike `<= 0`, this refuses nan too.
+            raise ValueError(f"a standard deviation must be greater than 0, not {written}")
+        return {"sd": written}
+    if written == "identified":
         return {"identified": True}
-    return {"sd": value} if isinstance(value, int | float) else value
+    return written
 
 
 class ControlKeys(Section):
+    """An entry of [controls]: a condition that is known, and may differ between experiments."""
+
     lower: float | None = None
     upper: float | None = None
     unit: str = ""
     text: bool | None = None
+    """Whether its values are labels and not numbers. By default the values themselves decide."""
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_order(self) -> Self:
+        """Refuse a range that is back to front."""
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise ValueError(f"lower ({self.lower:g}) is above upper ({self.upper:g}). Swap them")
         return self
 
 
 class OutputKeys(Section):
-    noise: Annotated[NoiseKeys, BeforeValidator(_number_is_an_sd)] | None = None
+    """An entry of [outputs]: something that the simulator returns."""
+
+    noise: Annotated[NoiseKeys, BeforeValidator(_expand_noise)] | None = None
+    """Without it, the output is not measured, only predicted."""
     column: str | None = None
+    """Its column in the observations, if that has another name."""
     transform: Literal["log", "spectrum"] | None = None
     band: Annotated[list[NonNegativeFloat], Field(min_length=2, max_length=2)] | None = None
+    """A spectrum's lowest and highest frequency."""
     bins: PositiveInt | None = None
+    """The number of values into which a spectrum's power is averaged."""
     discrepancy: DiscrepancyKeys | None = None
     scalar: bool | None = None
+    """Whether it is one number and not a curve. By default its measurements decide."""
     unit: str = ""
 
     @model_validator(mode="after")
-    def _spectrum(self) -> Self:
-        if (self.transform == "spectrum") != bool(self.band) or (self.bins and not self.band):
+    def _check_combination(self) -> Self:
+        """Refuse a spectrum without its band or the reverse, and errors that cannot go together."""
+        is_spectrum = self.transform == "spectrum"
+        if is_spectrum != bool(self.band) or (self.bins and not is_spectrum):
             raise ValueError('a spectrum takes transform = "spectrum" and its frequencies, like band = [0.5, 20]')
-        if self.discrepancy and (not self.noise or self.noise.identified or self.band):
+
+        noise = self.noise
+        if self.discrepancy and (noise is None or noise.identified or is_spectrum):
             raise ValueError("a discrepancy needs `noise`, and goes with neither a spectrum nor an identified error")
-        if self.band and self.noise and (self.noise.column or self.noise.relative or self.noise.covariance):
+
+        is_noise_by_row = noise is not None and (noise.column or noise.relative or noise.covariance)
+        if is_spectrum and is_noise_by_row:
             raise ValueError(
                 'the noise of a spectrum is an sd in dB, a prior for one, or "identified". Give one of those'
             )
@@ -100,19 +150,31 @@ class OutputKeys(Section):
 
 
 class ObservationKeys(Section):
+    """[observations]: the table of measurements, and its columns that are neither controls nor outputs."""
+
     file: str | None = None
+    """The one table of all experiments. Without it, [[experiments]] lists the files."""
     coordinate: str | None = None
+    """The column along which outputs are curves, such as time."""
     experiment: str | None = None
+    """The column that labels experiments. Without it, a file's rows with the same controls are one experiment."""
 
 
 class ExperimentKeys(Section):
+    """An entry of [[experiments]]: a file of measurements."""
+
     file: str
     name: str | None = None
     controls: dict[str, Any] = Field(default_factory=dict)
+    """The values of controls that hold for the whole file, and so need no column in it."""
 
 
 class ReferenceKeys(Section):
+    """[reference]: measurements at known parameters, from which the errors of `noise = "identified"` are learnt."""
+
     file: str | None = None
     experiments: list[ExperimentKeys] = Field(default_factory=list)
     parameters: dict[str, float] = Field(default_factory=dict)
+    """The values that the parameters had when these were measured."""
     components: PositiveInt | None = None
+    """The number of eigenvectors of the errors' covariance that are kept."""

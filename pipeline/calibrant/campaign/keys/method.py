@@ -1,4 +1,7 @@
-"""The keys of a campaign file's [method] and [sampler]."""
+"""The keys of a campaign file's [method] and [sampler].
+
+`docs/campaign.md` describes them for users, or links to the page of the method that does.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -8,7 +11,10 @@ from calibrant.campaign.keys.section import Section
 
 
 class MethodKeys(Section):
-    """The keys of all methods. Each method's declaration says which of them it takes."""
+    """The keys of all methods. Each method's declaration says which of them it takes.
+
+    A key that is None was left out, and the method chooses its default.
+    """
 
     name: str
     initial: NonNegativeInt | None = None
@@ -30,7 +36,8 @@ class MethodKeys(Section):
     runs_per_point: PositiveInt | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_order(self) -> Self:
+        """Refuse `bounds` that are back to front, and a first design that is larger than the budget."""
         if self.bounds and self.bounds[0] >= self.bounds[1]:
             raise ValueError("the first of `bounds` must be below the second")
         if self.initial and self.budget and self.initial > self.budget:
@@ -39,7 +46,12 @@ class MethodKeys(Section):
 
 
 class SamplerKeys(Section):
+    """[sampler]. A key that is None was left out, and its default depends on the method and the problem's size."""
+
     chains: int | None = Field(default=None, ge=4, le=4096)
     particles: int | None = Field(default=None, ge=100, le=1_000_000)
+    """Of the tempering that comes before the chains."""
     ess: int = Field(default=1000, ge=100)
+    """The effective sample size to reach. Read it from `Campaign.wanted_ess`: some campaigns default to more."""
     max_steps: int | None = Field(default=None, ge=20)
+    """Of each chain."""

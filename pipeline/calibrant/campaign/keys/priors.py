@@ -1,15 +1,24 @@
-"""The keys of a prior, wherever one may stand in a campaign file."""
+"""The keys of a prior, wherever one may stand in a campaign file. `docs/campaign.md` describes them for users."""
 
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
 from calibrant.campaign.keys.section import Section
-from calibrant.campaign.priors.prior import KEYS, Kind, Prior
+from calibrant.campaign.priors.families import FAMILIES
+from calibrant.campaign.priors.prior import Prior
+
+# pydantic refuses any name but a family's. A type checker cannot follow a Literal that is computed.
+if TYPE_CHECKING:
+    _FamilyName = str
+else:
+    _FamilyName = Literal[*FAMILIES]
 
 
 class PriorKeys(Section):
-    prior: Kind = "uniform"
+    """The name of a family of priors, and the keys of all families. Each family says which of them it takes."""
+
+    prior: _FamilyName = "uniform"
     lower: float | None = None
     upper: float | None = None
     mu: float | None = None
@@ -21,43 +30,67 @@ class PriorKeys(Section):
     rate: PositiveFloat | None = None
 
     def build(self) -> Prior:
-        return Prior.create(self.prior, **self.model_dump(include=set(KEYS), exclude_none=True))
+        """Return the prior that these keys describe. Raises ValueError, with a message for the user, if none."""
+        # A subclass's further keys, like `unit`, are not the prior's.
+        numeric_keys = set(PriorKeys.model_fields) - {"prior"}
+        numbers = self.model_dump(include=numeric_keys, exclude_none=True)
+        return Prior.create(self.prior, **numbers)
 
-    def _alone(self, key: str, *harmless: str) -> bool:
-        """Whether `key` is set; it then stands in for a prior."""
+    def _replaces_prior(self, key: str, may_go_with: tuple[str, ...] = ()) -> bool:
+        """Return whether the file gives `key` in place of a prior.
+
+        Raises ValueError if it stands beside any key but those that it `may_go_with`.
+        """
         if key not in self.model_fields_set:
             return False
-        if others := sorted(self.model_fields_set - {key, *harmless}):
-            raise ValueError(f"'{key}' cannot go with '{others[0]}'. Remove one of them")
+        clashing = sorted(self.model_fields_set - {key, *may_go_with})
+        if clashing:
+            raise ValueError(f"'{key}' cannot go with '{clashing[0]}'. Remove one of them")
         return True
 
 
 class ParameterKeys(PriorKeys):
+    """An entry of [parameters]: a prior, a fixed `value`, or `samples` of an upstream parameter."""
+
     value: float | None = None
     unit: str = ""
     role: Literal["model-error", "upstream"] | None = None
     samples: str | None = None
     column: str | None = None
+    """Its name in the table or campaign that `samples` names."""
 
     @model_validator(mode="after")
-    def _fixed_or_prior(self) -> Self:
-        if (self.samples and self.role != "upstream") or (self.column and not self.samples):
+    def _check_one_form(self) -> Self:
+        """Refuse an entry unless it is exactly one of a fixed value, samples and a proper prior."""
+        has_stray_samples = self.samples and self.role != "upstream"
+        has_stray_column = self.column and not self.samples
+        if has_stray_samples or has_stray_column:
             raise ValueError('`samples`, and its `column`, are for a parameter with role = "upstream". Add that')
-        if not self._alone("value", "unit") and not self._alone("samples", "role", "column", "unit"):
-            self.build()
+
+        if self._replaces_prior("value", may_go_with=("unit",)):
+            return self
+        if self._replaces_prior("samples", may_go_with=("role", "column", "unit")):
+            return self
+        self.build()  # Only for its checks.
         return self
 
 
 class ScaleKeys(PriorKeys):
+    """A quantity that cannot be negative, like a discrepancy's scale or length: a fixed `value`, or a prior."""
+
     value: PositiveFloat | None = None
 
     @model_validator(mode="after")
-    def _fixed_or_positive(self) -> Self:
-        if not self._alone("value") and self.build().lower < 0:
+    def _check_not_negative(self) -> Self:
+        """Refuse a prior that reaches below 0."""
+        if not self._replaces_prior("value") and self.build().lower < 0:
             raise ValueError("this cannot be negative. Give its prior `lower = 0`")
         return self
 
 
-Scale = Annotated[
-    ScaleKeys, BeforeValidator(lambda given: {"value": given} if isinstance(given, int | float) else given)
-]
+def _expand_scale(written: Any) -> Any:
+    """Take a bare number for `{ value = number }`."""
+    return {"value": written} if isinstance(written, int | float) else written
+
+
+Scale = Annotated[ScaleKeys, BeforeValidator(_expand_scale)]

@@ -1,4 +1,4 @@
-"""The keys of a campaign file, and the checks that need nothing but the file."""
+"""The top level of a campaign file. `docs/campaign.md` describes its keys for users."""
 
 from pydantic import Field
 
@@ -10,8 +10,11 @@ from calibrant.campaign.keys.simulator import SimulatorKeys
 
 
 class CampaignKeys(Section):
+    """All that a campaign file says, each section checked by itself. `calibrant.loading` checks them together."""
+
     name: str | None = None
     extends: str | None = None
+    """Another campaign file in the same folder. `Source.parse` has already merged its keys into these."""
     seed: int = 0
     constraints: list[str] = Field(default_factory=list)
     simulator: SimulatorKeys

@@ -1,57 +1,115 @@
-"""From an output's `discrepancy` keys to its Gaussian process, and the quantities that this adds to the estimate."""
+"""Turning an output's `discrepancy` keys into its Gaussian process, and the hyperparameters to estimate for it.
+
+A discrepancy is the simulator's own error. It varies along *axes*: the coordinate, and controls that are numbers.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from calibrant.campaign.keys.measurements import DiscrepancyKeys
+from calibrant.campaign.keys.measurements import UNNAMED_AXIS, DiscrepancyKeys
 from calibrant.campaign.keys.priors import ScaleKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Control, Discrepancy, Experiment, Output
+from calibrant.campaign.measurements.observations import Discrepancy, Output
+from calibrant.campaign.measurements.reading import Observations
 from calibrant.campaign.priors.space import Axis
 from calibrant.errors import suggest
 
 
 def with_discrepancies(
-    keys: CampaignKeys,
-    source: Source,
-    controls: Sequence[Control],
-    experiments: Sequence[Experiment],
-    outputs: Sequence[Output],
+    keys: CampaignKeys, source: Source, observations: Observations
 ) -> tuple[tuple[Output, ...], list[Axis]]:
-    axes: list[Axis] = []
+    """Return all outputs, each with its discrepancy if it has one; and the scales and lengths that are estimated."""
+    outputs = []
+    hyperparameters = []
+    for output in observations.outputs:
+        discrepancy_keys = keys.outputs[output.name].discrepancy
+        if discrepancy_keys is None:
+            outputs.append(output)
+            continue
 
-    def quantity(spec: ScaleKeys, name: str) -> str | float:
-        if spec.value is None:
-            axes.append(Axis(name, spec.build(), is_noise=True))
-        return name if spec.value is None else spec.value
+        is_curve = output.measured is not None and output.measured.coordinate is not None
+        coordinate = keys.observations.coordinate if is_curve else None
+        lengths = _lengths_by_axis(output.name, discrepancy_keys, coordinate, observations, source)
+        discrepancy, estimated = _build(output.name, discrepancy_keys, lengths)
+        outputs.append(replace(output, discrepancy=discrepancy))
+        hyperparameters += estimated
+    return tuple(outputs), hyperparameters
 
-    def build(output: Output, spec: DiscrepancyKeys) -> Discrepancy:
-        place, coordinate = ["outputs", output.name, "discrepancy"], keys.observations.coordinate
-        numeric = [control.name for control in controls if not control.is_text]
-        along = [coordinate] if coordinate and output.measured and output.measured.coordinate is not None else []
-        varying = along or [name for name in numeric if len({one.controls[name] for one in experiments}) > 1]
-        for key, names in (("length", filter(None, spec.length)), ("proportional_to", spec.proportional_to)):
-            for name in (name for name in names if name not in along + numeric):
-                message = f"'{name}' is neither a numeric control nor its coordinate. {suggest(name, along + numeric)}"
-                raise source.error([*place, key], message)
-        if "" in spec.length and len(varying) != 1:
-            listed = ", ".join(f"{name} = {{ ... }}" for name in varying)
-            raise source.error(
-                [*place, "length"],
-                f"give one for each axis: {{ {listed} }}." if varying else "nothing varies. Remove it.",
-            )
-        if (not spec.length and varying) or (along and not {"", along[0]} & set(spec.length)):
-            raise source.error(place, f"add `length`, the distance along {varying[0]} over which it changes.")
-        scale, name = quantity(spec.scale, f"discrepancy_scale_{output.name}"), f"discrepancy_length_{output.name}"
-        given = {varying[0]: spec.length[""]} if "" in spec.length else spec.length
-        lengths = {
-            axis: quantity(one, f"{name}_{axis}" if given.keys() - {axis} else name) for axis, one in given.items()
-        }
-        return Discrepancy(spec.kernel, scale, lengths, tuple(spec.proportional_to))
 
-    built = [
-        replace(one, discrepancy=build(one, spec)) if (spec := keys.outputs[one.name].discrepancy) else one
-        for one in outputs
-    ]
-    return tuple(built), axes
+def _lengths_by_axis(
+    output_name: str,
+    discrepancy_keys: DiscrepancyKeys,
+    coordinate: str | None,
+    observations: Observations,
+    source: Source,
+) -> dict[str, ScaleKeys]:
+    """Return the keys of each length under the name of its axis. Raises `InputError` if the axes do not suit.
+
+    `coordinate` is None for a scalar output. A length that names no axis is for the coordinate of a curve, or for the
+    one numeric control that varies.
+    """
+    place = ["outputs", output_name, "discrepancy"]
+    lengths = discrepancy_keys.length
+    numeric_controls = [control.name for control in observations.controls if not control.is_text]
+    if coordinate:
+        allowed_axes = [coordinate, *numeric_controls]
+        default_axes = [coordinate]
+    else:
+        allowed_axes = numeric_controls
+        default_axes = [name for name in numeric_controls if _varies(name, observations)]
+
+    named_axes = [axis for axis in lengths if axis != UNNAMED_AXIS]
+    _require_known_axes(named_axes, allowed_axes, [*place, "length"], source)
+    _require_known_axes(discrepancy_keys.proportional_to, allowed_axes, [*place, "proportional_to"], source)
+
+    if UNNAMED_AXIS in lengths:
+        if not default_axes:
+            raise source.error([*place, "length"], "nothing varies. Remove it.")
+        if len(default_axes) > 1:
+            example = ", ".join(f"{axis} = {{ ... }}" for axis in default_axes)
+            raise source.error([*place, "length"], f"give one for each axis: {{ {example} }}.")
+        return {default_axes[0]: lengths[UNNAMED_AXIS]}
+
+    lacks_any_length = bool(default_axes) and not lengths
+    lacks_length_along_curve = bool(coordinate) and coordinate not in lengths
+    if lacks_any_length or lacks_length_along_curve:
+        raise source.error(place, f"add `length`, the distance along {default_axes[0]} over which it changes.")
+    return lengths
+
+
+def _varies(control: str, observations: Observations) -> bool:
+    """Return whether a control differs between experiments."""
+    return len({experiment.controls[control] for experiment in observations.experiments}) > 1
+
+
+def _require_known_axes(axes: Sequence[str], allowed: Sequence[str], key: list[str], source: Source) -> None:
+    """Raise `InputError`, at this `key` of the campaign file, if one of `axes` is not `allowed`."""
+    for axis in axes:
+        if axis not in allowed:
+            message = f"'{axis}' is neither a numeric control nor its coordinate. {suggest(axis, allowed)}"
+            raise source.error(key, message)
+
+
+def _build(
+    output_name: str, discrepancy_keys: DiscrepancyKeys, length_keys: dict[str, ScaleKeys]
+) -> tuple[Discrepancy, list[Axis]]:
+    """Return an output's discrepancy, and those of its scale and lengths that have a prior and so are estimated."""
+    estimated = []
+
+    def value_or_name(scale_keys: ScaleKeys, name: str) -> str | float:
+        """Return a fixed quantity's value. Add any other to the `estimated`, and return its name."""
+        if scale_keys.value is not None:
+            return scale_keys.value
+        estimated.append(Axis(name, scale_keys.build(), is_noise=True))
+        return name
+
+    scale = value_or_name(discrepancy_keys.scale, f"discrepancy_scale_{output_name}")
+
+    lengths = {}
+    for axis, scale_keys in length_keys.items():
+        suffix = f"_{axis}" if len(length_keys) > 1 else ""
+        lengths[axis] = value_or_name(scale_keys, f"discrepancy_length_{output_name}{suffix}")
+
+    discrepancy = Discrepancy(discrepancy_keys.kernel, scale, lengths, tuple(discrepancy_keys.proportional_to))
+    return discrepancy, estimated

@@ -1,68 +1,133 @@
-"""From an output's `noise` key to the noise on each of its measured values."""
+"""Turning an output's `noise` key into the noise on each of its measured values.
 
-from collections.abc import Callable
+The arrays `values`, `experiment` and `is_measured` have an element for each row of the observations: the output's value
+in the user's units, the index of the row's experiment, and whether the row holds one of the output's measurements.
+"""
+
 from pathlib import Path
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.measurements.observations import Noise
+from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
 from calibrant.tables.reading import read_matrix
 from calibrant.tables.text import require_file
 
-
-def noise_from_sd(sd: Array, place: Callable[[int], str], complaint: str) -> Noise:
-    """Independent errors. `place` names the row of a value whose sd is unusable."""
-    if (bad := np.flatnonzero(~(sd > 0))).size:
-        raise InputError(f"{place(int(bad[0]))}: {complaint}")
-    return Noise(sd)
+# A covariance's mirrored entries may differ by this much, as correlations. That forgives rounding, and not a slip.
+_ASYMMETRY = 1e-6
 
 
-def noise_from_covariance(path: Path, experiment: Array, present: Array) -> Noise:
-    """Correlated errors, from a matrix over all the rows or over those of any one experiment.
+def noise_name(output_name: str) -> str:
+    """Return the name under which an output's noise sd is estimated."""
+    return f"noise_{output_name}"
 
-    `experiment` gives each row's experiment and `present` whether the output has a value there. The matrix
-    may count the rows with missing values, or not.
+
+def read_noise(
+    name: str, output_keys: OutputKeys, rows: Rows, values: Array, experiment: Array, is_measured: Array, folder: Path
+) -> Noise:
+    """Return the noise on a measured output's values. `folder` is the campaign's, where a covariance's file lies."""
+    noise_keys = output_keys.noise
+    assert noise_keys is not None
+    ones = np.ones(int(is_measured.sum()))
+
+    if noise_keys.identified:
+        # Only a placeholder, until the reference has been run.
+        return Noise(ones)
+
+    if noise_keys.sd is not None:
+        return Noise(noise_keys.sd * ones)
+
+    if noise_keys.column is not None:
+        sd = rows.numbers(noise_keys.column)[is_measured]
+        complaint = f"'{noise_keys.column}' must be above 0 wherever '{name}' is measured. Give its sd."
+        _require_positive_sd(sd, rows, is_measured, complaint)
+        return Noise(sd)
+
+    if noise_keys.relative is not None:
+        if output_keys.transform == "log":
+            # To first order, a relative error of a value is an absolute error of its logarithm.
+            return Noise(noise_keys.relative * ones)
+        sd = noise_keys.relative * np.abs(values[is_measured])
+        complaint = f"'{name}' is 0, so its relative noise is 0. Empty the cell, or use a column of sds."
+        _require_positive_sd(sd, rows, is_measured, complaint)
+        return Noise(sd)
+
+    if noise_keys.covariance is not None:
+        return _noise_from_covariance(folder / noise_keys.covariance, experiment, is_measured)
+
+    return Noise(ones, estimated=noise_name(name))
+
+
+def _require_positive_sd(sd: Array, rows: Rows, is_measured: Array, complaint: str) -> None:
+    """Raise `InputError` with the `complaint`, at the first measured value whose `sd` is missing or not above 0."""
+    unusable = np.flatnonzero(~(sd > 0))
+    if unusable.size:
+        row = np.flatnonzero(is_measured)[unusable[0]]
+        raise InputError(f"{rows.place(int(row))}: {complaint}")
+
+
+def _noise_from_covariance(path: Path, experiment: Array, is_measured: Array) -> Noise:
+    """Return correlated errors, from a file with a covariance over all the rows, or over any one experiment's."""
+    covariance = _read_covariance(path)
+    size = len(covariance)
+    groups = _rows_covered(size, experiment, is_measured)
+    if groups is None:
+        raise InputError(
+            f"{path}: the covariance is {size} × {size}, but the output has {is_measured.sum()} measured values. "
+            "Give a row and a column for each, in the order of the observations, or one experiment's matrix "
+            "if all experiments have equally many."
+        )
+
+    matrix_sd = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(matrix_sd, matrix_sd)
+    position_among_measured = np.cumsum(is_measured) - 1
+
+    sd = np.empty(int(is_measured.sum()))
+    blocks = []
+    for group in groups:
+        # The matrix's rows and columns that stand for missing values are dropped.
+        kept = np.flatnonzero(is_measured[group])
+        positions = position_among_measured[group[kept]]
+        sd[positions] = matrix_sd[kept]
+        factor = np.linalg.cholesky(correlation[np.ix_(kept, kept)])
+        blocks.append((positions, factor))
+    return Noise(sd, tuple(blocks))
+
+
+def _rows_covered(size: int, experiment: Array, is_measured: Array) -> list[Array] | None:
+    """Return the groups of rows to each of which a covariance matrix of this size applies, or None if it fits nothing.
+
+    The matrix may cover all experiments at once or each by itself, and may count the rows with missing values or not.
+    The first reading that fits its size is taken.
     """
-    matrix = _read_covariance(path)
-    size = len(matrix)
-    sd = np.sqrt(np.diag(matrix))
-    correlation = matrix / np.outer(sd, sd)
-    position = np.cumsum(present) - 1
-    each = [np.flatnonzero(experiment == index) for index in np.unique(experiment[present])]
-    for groups in ([np.arange(len(present))], each):
-        for layout in ([rows[present[rows]] for rows in groups], groups):
-            if any(len(rows) != size for rows in layout):
-                continue
-            sds, blocks = np.empty(int(present.sum())), []
-            for rows in layout:
-                kept = np.flatnonzero(present[rows])
-                sds[position[rows[kept]]] = sd[kept]
-                blocks.append((position[rows[kept]], np.linalg.cholesky(correlation[np.ix_(kept, kept)])))
-            return Noise(sds, tuple(blocks))
-    raise InputError(
-        f"{path}: the covariance is {size} × {size}, but the output has {present.sum()} measured values. "
-        "Give a row and a column for each, in the order of the observations, or one experiment's matrix "
-        "if all experiments have equally many."
-    )
+    all_rows = np.arange(len(is_measured))
+    measured_rows = all_rows[is_measured]
+    rows_by_experiment = [np.flatnonzero(experiment == index) for index in np.unique(experiment[is_measured])]
+    measured_rows_by_experiment = [group[is_measured[group]] for group in rows_by_experiment]
+
+    for groups in ([measured_rows], [all_rows], measured_rows_by_experiment, rows_by_experiment):
+        if all(len(group) == size for group in groups):
+            return groups
+    return None
 
 
 def _read_covariance(path: Path) -> Array:
-    if path.suffix.lower() == ".npy":
-        require_file(path)
-        try:
-            matrix = np.load(path, allow_pickle=False).astype(float)
-        except (ValueError, EOFError):
-            raise InputError(f"{path}: this is not an array of numbers. Write it with numpy.save.") from None
-    else:
-        matrix = read_matrix(path)
-    if matrix.ndim != 2 or len(matrix) != len(matrix.T) or not np.isfinite(matrix).all():
+    """Read a matrix from a table or a `.npy` file. Raises `InputError` unless it is symmetric and positive definite."""
+    matrix = _read_npy(path) if path.suffix.lower() == ".npy" else read_matrix(path)
+    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if not is_square or not np.isfinite(matrix).all():
         raise InputError(f"{path}: a covariance must be square, with no missing value. Complete it.")
-    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    if (skew := np.argwhere(np.abs(matrix - matrix.T) > 1e-6 * scale)).size:
-        row, column = skew[0] + 1
+
+    variances = np.diag(matrix)
+    sd_products = np.sqrt(np.abs(np.outer(variances, variances)))
+    asymmetric = np.argwhere(np.abs(matrix - matrix.T) > _ASYMMETRY * sd_products)
+    if asymmetric.size:
+        row, column = asymmetric[0] + 1
         raise InputError(f"{path}: entry ({row}, {column}) differs from ({column}, {row}). Make them equal.")
+
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -71,3 +136,12 @@ def _read_covariance(path: Path) -> Array:
             "value's independent variance to the diagonal."
         ) from None
     return np.asarray((matrix + matrix.T) / 2)
+
+
+def _read_npy(path: Path) -> Array:
+    """Read an array of floats from a `.npy` file. Pickles are refused, since loading one can run code."""
+    require_file(path)
+    try:
+        return np.asarray(np.load(path, allow_pickle=False).astype(float))
+    except (ValueError, EOFError):
+        raise InputError(f"{path}: this is not an array of numbers. Write it with numpy.save.") from None

@@ -1,4 +1,9 @@
-"""The measurements: experiments, and each output's measured values with their noise."""
+"""The types that hold the measurements: experiments, and each output's measured values with their noise.
+
+A *control* is a known input of the simulator, like a load. An *experiment* is a set of measurements at one setting of
+the controls. The *coordinate* is what curves run along, like time. A *case* is a combination of the controls that are
+text: nothing can be interpolated between those, so each case has its own runs and emulators.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,19 +18,32 @@ from calibrant.simulators.outputs import RunFailure, at
 from calibrant.simulators.simulator import Inputs
 
 Case = tuple[tuple[str, float | str], ...]
+"""The names and values of some controls, sorted by name. Numbers occur only in those that `Campaign.case` gives."""
+
+Shape = Literal["scalar", "curve", "either"]
+
+# exp overflows a double from about 709 on.
+_LARGEST_EXPONENT = 700
 
 
 def case_of(inputs: Inputs) -> tuple[tuple[str, str], ...]:
-    """The text controls among some inputs. Each such case has its own emulators."""
+    """Return the case of some inputs: the names and values of those that are text, sorted by name."""
     return tuple(sorted((name, value) for name, value in inputs.items() if isinstance(value, str)))
 
 
 def describe(inputs: Inputs) -> str:
-    return ", ".join(f"{k} = {v!r}" if isinstance(v, str) else f"{k} = {v:.6g}" for k, v in inputs.items())
+    """Spell inputs for a message, like "load = 2.5, rig = 'A'"."""
+    parts = []
+    for name, value in inputs.items():
+        spelt = repr(value) if isinstance(value, str) else f"{value:.6g}"
+        parts.append(f"{name} = {spelt}")
+    return ", ".join(parts)
 
 
 @dataclass(frozen=True)
 class Control:
+    """A known input of the simulator. `lower` and `upper` are the range that the campaign file gives it, if any."""
+
     name: str
     is_text: bool
     lower: float | None = None
@@ -35,13 +53,16 @@ class Control:
 
 @dataclass(frozen=True)
 class Experiment:
+    """One setting of the controls at which measurements were made. The measured values lie with each `Output`."""
+
     name: str = field(compare=False)
     controls: Inputs
     coordinates: Array | None
-    """Sorted and distinct, with those of rows whose values are missing."""
+    """The coordinate's values on its rows, sorted and distinct, even where an output is missing. None without any."""
 
 
 def cases_of(experiments: Sequence[Experiment], key: Callable[[Inputs], Case] = case_of) -> dict[Case, list[int]]:
+    """Return the indices of the experiments in each case. `key` gives the case of an experiment's controls."""
     cases: dict[Case, list[int]] = {}
     for index, experiment in enumerate(experiments):
         cases.setdefault(key(experiment.controls), []).append(index)
@@ -49,67 +70,90 @@ def cases_of(experiments: Sequence[Experiment], key: Callable[[Inputs], Case] = 
 
 
 def grids_of(experiments: Sequence[Experiment]) -> dict[Case, Array | None]:
+    """Return each case's grid: the sorted union of its experiments' coordinates, or None if they have none."""
     grids = {}
-    for case, members in cases_of(experiments).items():
-        parts = [own for index in members if (own := experiments[index].coordinates) is not None]
-        grids[case] = np.unique(np.concatenate(parts)) if parts else None
+    for case, indices in cases_of(experiments).items():
+        members = [experiments[index] for index in indices]
+        coordinates = [member.coordinates for member in members if member.coordinates is not None]
+        grids[case] = np.unique(np.concatenate(coordinates)) if coordinates else None
     return grids
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Centred Gaussian errors on one output's measured values.
-
-    The errors are `sd` times correlated unit errors. Each of `blocks` gives some values' positions and the
-    Cholesky factor of their correlation; other values are independent. If `estimated` names an axis of the
-    space, its value multiplies all of it.
-    """
+    """Centred Gaussian errors on one output's measured values: `sd` times errors of unit variance."""
 
     sd: Array
+    """One for each measured value."""
     blocks: tuple[tuple[Array, Array], ...] = ()
+    """For each set of correlated values, their positions and the lower Cholesky factor of their correlation.
+
+    Values in no block are independent.
+    """
     estimated: str | None = None
+    """The name of an estimated quantity that multiplies `sd`, if there is one."""
     is_ordered: bool = field(default=True, compare=False)
     """Whether values next to each other on the coordinate are neighbours in any real sense."""
 
 
 @dataclass(frozen=True)
 class Measured:
-    """One output's measured values, in the order of their rows."""
+    """One output's measured values in all experiments, in the order of their rows. The arrays are equally long."""
 
     experiment: Array
+    """The index of each value's experiment."""
     coordinate: Array | None
+    """Where each value lies on its curve. None for a scalar output."""
     values: Array
-    """Transformed, if the output is."""
+    """Transformed, if the output is: logarithms, or a spectrum's decibels."""
     noise: Noise
 
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """A Gaussian process. Its scale and each axis's length are a number, or the name of an estimated quantity."""
+    """The simulator's own error in one output, as a Gaussian process with the mean 0.
+
+    Its scale and each of its lengths are a fixed number, or the name of an estimated quantity.
+    """
 
     kernel: str
     scale: str | float
+    """Its standard deviation."""
     lengths: Mapping[str, str | float]
+    """Its correlation length along each axis, which is the coordinate or a numeric control."""
     proportional_to: tuple[str, ...]
+    """The axes whose values multiply its standard deviation."""
 
 
 @dataclass(frozen=True)
 class Output:
+    """Something that the simulator returns, with its measurements if it has any."""
+
     name: str
-    shape: Literal["scalar", "curve", "either"]
+    shape: Shape
     """What the simulator must return. With "either", a number stands for a constant curve."""
     transform: Literal["log"] | None
+    """With "log", the noise applies to the natural logarithm."""
     measured: Measured | None
+    """None for an output that is only predicted."""
     unit: str = field(default="", compare=False)
     spectrum: Spectrum | None = field(default=None, metadata=ADDED)
     """With one, the measured values are decibels, and their coordinate is the frequency."""
     discrepancy: Discrepancy | None = field(default=None, metadata=ADDED)
 
     def observe(self, run: Mapping[str, Array], coordinate: str | None, where: Array | None, experiment: int) -> Array:
-        """What a run gives for an experiment's measured values at `where`, on the scale where noise applies."""
+        """Return what a run gives for one experiment's measured values, on the scale where the noise applies.
+
+        `run` holds the simulator's outputs by name, and among them the `coordinate` of its curves. These are
+        interpolated at the coordinates `where`, which is None for a scalar. A spectrum ignores `where`, and is taken
+        from the curve at the times that were measured in the `experiment`.
+
+        Raises `RunFailure` if the run lacks this output, or its curve does not reach far enough.
+        """
         if self.spectrum is None:
             return self.forward(at(run, self.name, coordinate, where))
-        return self.spectrum(at(run, self.name, coordinate, self.spectrum.times[experiment]), experiment)
+        signal = at(run, self.name, coordinate, self.spectrum.times[experiment])
+        return self.spectrum(signal, experiment)
 
     def require_logarithm(self, observed: Array) -> None:
         """Raise `RunFailure` if a run's values, as `observe` gave them, were such that no logarithm could be taken."""
@@ -117,11 +161,15 @@ class Output:
             raise RunFailure(f"'{self.name}' is not positive, so it has no logarithm")
 
     def forward(self, values: Array) -> Array:
-        """From the user's scale to the one where noise applies; −inf for the logarithm of what is not positive."""
+        """Apply the output's `transform` to values in the user's units. What is not positive has the logarithm −inf."""
         if self.transform is None:
             return values
         with np.errstate(all="ignore"):
             return np.asarray(np.log(np.maximum(values, 0)))
 
     def backward(self, values: Array) -> Array:
-        return values if self.transform is None else np.exp(np.minimum(values, 700))
+        """Undo the output's `transform`, which gives values in the user's units."""
+        if self.transform is None:
+            return values
+        untransformed: Array = np.exp(np.minimum(values, _LARGEST_EXPONENT))
+        return untransformed

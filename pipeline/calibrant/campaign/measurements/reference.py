@@ -1,4 +1,8 @@
-"""Reference measurements, made at known parameters, from which an error model is identified."""
+"""Reference measurements, made at known parameters, from which an error model is identified.
+
+They serve the outputs with `noise = "identified"`. One experiment's values of all those outputs, end to end, are its
+*curve*. See `docs/error-model.md`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,90 +10,160 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.keys.measurements import ControlKeys
+from calibrant.campaign.keys.measurements import ControlKeys, ReferenceKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Experiment, Measured, Output, case_of
-from calibrant.campaign.measurements.reading import read_observations
+from calibrant.campaign.measurements.reading import Observations, read_observations
 from calibrant.errors import suggest
 from calibrant.simulators.simulator import named_files
 
-FEWEST, MOST_POINTS = 8, 4000
+# A covariance is estimated from the reference's curves. This many give two components by default.
+_FEWEST_CURVES = 8
+# That covariance has a row for each point of a curve, and the cost of its eigenvectors grows as their cube.
+_MOST_POINTS = 4000
+# Coordinates count as the same within this relative distance, which forgives rounding in a file.
+_SAME_COORDINATE = 1e-6
 
 
 @dataclass(frozen=True)
 class Reference:
+    """The measurements under a campaign's [reference]."""
+
     parameters: Mapping[str, float]
+    """The value that every parameter had when they were made."""
     experiments: tuple[Experiment, ...]
     outputs: tuple[Output, ...]
     """Those whose noise is identified, with the reference's measurements."""
     components: int
+    """The number of eigenvectors of the errors' covariance that the error model keeps."""
     case_files: Mapping[str, str]
+    """The digests of the files that its text controls name."""
 
     @classmethod
-    def read(cls, keys: CampaignKeys, source: Source, outputs: Sequence[Output], count: int) -> "Reference | None":
-        """`count` is that of the campaign's own experiments."""
-        own = {name: one for name, one in keys.outputs.items() if one.noise and one.noise.identified}
-        if (spec := keys.reference) is None or not own:
-            if own:
-                raise source.error(
-                    ["outputs", next(iter(own)), "noise"], "add [reference], with `file` and `parameters`."
-                )
-            if spec:
-                raise source.error(["reference"], 'no output uses it. Give some noise = "identified".')
+    def read(
+        cls, keys: CampaignKeys, source: Source, outputs: Sequence[Output], experiment_count: int
+    ) -> "Reference | None":
+        """Read a campaign's reference, or return None if it neither has nor needs one.
+
+        `outputs` and `experiment_count` are those of the campaign's own measurements, which the reference must match.
+        """
+        names = [name for name, output in keys.outputs.items() if output.noise and output.noise.identified]
+        if keys.reference is None:
+            if names:
+                raise source.error(["outputs", names[0], "noise"], "add [reference], with `file` and `parameters`.")
             return None
-        for name in spec.parameters.keys() - keys.parameters.keys():
-            raise source.error(
-                ["reference", "parameters", name], f"no such parameter. {suggest(name, keys.parameters)}"
-            )
-        values = {name: spec.parameters.get(name, one.value) for name, one in keys.parameters.items()}
-        if missing := [name for name, value in values.items() if value is None]:
-            raise source.error(["reference", "parameters"], f"give the value that {', '.join(missing)} had then.")
-        if (spec.file is None) == (not spec.experiments):
-            raise source.error(["reference"], "give either `file` here, or a list of [[reference.experiments]].")
-        outputs = [output for output in outputs if output.name in own]
-        changes = {
-            "observations": keys.observations.model_copy(update={"file": spec.file}),
-            "experiments": spec.experiments,
-            "outputs": own,
-            "controls": {name: ControlKeys(text=one.text) for name, one in keys.controls.items()},
-        }
-        like = {output.name: output.spectrum for output in outputs}
-        _, experiments, theirs, _ = read_observations(keys.model_copy(update=changes), source, like)
-        size = sum(_require_alike(source, *pair, count, len(experiments)) for pair in zip(outputs, theirs, strict=True))
-        if len(experiments) < FEWEST or size > MOST_POINTS:
-            raise source.error(
-                ["reference"],
-                f"it has {len(experiments)} curves of {size} values. Give {FEWEST} or more, of at most {MOST_POINTS}.",
-            )
-        # Nearer to the number of curves, the inverse of an estimated covariance explodes.
-        if (components := min(spec.components or len(experiments) // 4, size)) > (most := (len(experiments) - 2) // 2):
-            raise source.error(["reference", "components"], f"{len(experiments)} experiments support at most {most}.")
-        texts = {text for one in experiments for _, text in case_of(one.controls)}
-        known = {name: float(value) for name, value in values.items() if value is not None}
-        reference = cls(known, experiments, theirs, components, named_files(source.path.parent, texts))
-        return replace(
-            reference, outputs=tuple(replace(one, shape=o.shape) for one, o in zip(theirs, outputs, strict=True))
-        )
+        if not names:
+            raise source.error(["reference"], 'no output uses it. Give some noise = "identified".')
+
+        parameters = _known_parameters(keys, keys.reference, source)
+        identified = [output for output in outputs if output.name in names]
+        observations = _read_measurements(keys, keys.reference, source, identified)
+        curves = len(observations.experiments)
+
+        points = 0
+        reference_outputs = []
+        for output, reference_output in zip(identified, observations.outputs, strict=True):
+            grids = _grids(output, experiment_count) + _grids(reference_output, curves)
+            _require_same_grids(grids, output.name, source)
+            points += len(grids[0])
+            # One simulator serves both, so the campaign's measurements decide what it must return.
+            reference_outputs.append(replace(reference_output, shape=output.shape))
+
+        if curves < _FEWEST_CURVES or points > _MOST_POINTS:
+            mend = f"Give {_FEWEST_CURVES} or more, of at most {_MOST_POINTS}."
+            raise source.error(["reference"], f"it has {curves} curves of {points} values. {mend}")
+        components = _component_count(keys.reference, curves, points, source)
+
+        texts = {text for experiment in observations.experiments for _, text in case_of(experiment.controls)}
+        case_files = named_files(source.path.parent, texts)
+        return cls(parameters, observations.experiments, tuple(reference_outputs), components, case_files)
 
 
 def by_experiment(measured: Measured, count: int) -> Array:
-    """The positions of an output's values: (experiments, points), each experiment's in the coordinate's order."""
-    along = np.zeros(len(measured.values)) if measured.coordinate is None else measured.coordinate
-    return np.lexsort((along, measured.experiment)).reshape(count, -1)
+    """Return the indices (experiments, points) of an output's measured values, each row in the coordinate's order.
+
+    All `count` experiments must have equally many values.
+    """
+    order = np.lexsort((_coordinate_or_zeros(measured), measured.experiment))
+    return order.reshape(count, -1)
 
 
-def _require_alike(source: Source, output: Output, theirs: Output, *counts: int) -> int:
-    """Returns the points of one curve."""
-    grids = []
-    for measured, count in zip((output.measured, theirs.measured), counts, strict=True):
-        assert measured is not None
-        along = np.zeros(len(measured.values)) if measured.coordinate is None else measured.coordinate
-        grids += [np.sort(along[measured.experiment == index]) for index in range(count)]
-    if any(len(grid) != len(grids[0]) or not np.allclose(grid, grids[0], rtol=1e-6, atol=0) for grid in grids):
-        raise source.error(
-            ["outputs", output.name, "noise"],
-            "an identified error needs a value at the same coordinates in every experiment, those of [reference] too. "
-            "Resample the curves, and drop the experiments that lack values.",
-        )
-    return len(grids[0])
+def _known_parameters(keys: CampaignKeys, reference_keys: ReferenceKeys, source: Source) -> dict[str, float]:
+    """Return every parameter's value in the reference. One that the campaign holds fixed has that value by default."""
+    for name in reference_keys.parameters:
+        if name not in keys.parameters:
+            message = f"no such parameter. {suggest(name, keys.parameters)}"
+            raise source.error(["reference", "parameters", name], message)
+
+    values = {}
+    missing = []
+    for name, parameter in keys.parameters.items():
+        value = reference_keys.parameters.get(name, parameter.value)
+        if value is None:
+            missing.append(name)
+        else:
+            values[name] = float(value)
+
+    if missing:
+        raise source.error(["reference", "parameters"], f"give the value that {', '.join(missing)} had then.")
+    return values
+
+
+def _read_measurements(
+    keys: CampaignKeys, reference_keys: ReferenceKeys, source: Source, identified: Sequence[Output]
+) -> Observations:
+    """Read the reference's files as if they were the campaign's observations, for the `identified` outputs alone."""
+    has_file = reference_keys.file is not None
+    has_experiments = bool(reference_keys.experiments)
+    if has_file == has_experiments:
+        raise source.error(["reference"], "give either `file` here, or a list of [[reference.experiments]].")
+
+    changes = {
+        "observations": keys.observations.model_copy(update={"file": reference_keys.file}),
+        "experiments": reference_keys.experiments,
+        "outputs": {output.name: keys.outputs[output.name] for output in identified},
+        # Without their ranges, which the reference's experiments need not lie in.
+        "controls": {name: ControlKeys(text=control.text) for name, control in keys.controls.items()},
+    }
+    spectra = {output.name: output.spectrum for output in identified}
+    return read_observations(keys.model_copy(update=changes), source, spectra_to_match=spectra)
+
+
+def _grids(output: Output, experiment_count: int) -> list[Array]:
+    """Return the sorted coordinates of an output's measured values in each experiment."""
+    measured = output.measured
+    assert measured is not None
+    coordinate = _coordinate_or_zeros(measured)
+    return [np.sort(coordinate[measured.experiment == index]) for index in range(experiment_count)]
+
+
+def _coordinate_or_zeros(measured: Measured) -> Array:
+    """Return each measured value's coordinate, taking a scalar's to be 0."""
+    if measured.coordinate is None:
+        return np.zeros(len(measured.values))
+    return measured.coordinate
+
+
+def _require_same_grids(grids: Sequence[Array], output_name: str, source: Source) -> None:
+    """Raise `InputError` unless an output was measured at the same coordinates in all experiments."""
+    first = grids[0]
+    for grid in grids:
+        if len(grid) != len(first) or not np.allclose(grid, first, rtol=_SAME_COORDINATE, atol=0):
+            raise source.error(
+                ["outputs", output_name, "noise"],
+                "an identified error needs a value at the same coordinates in every experiment, those of [reference] "
+                "too. Resample the curves, and drop the experiments that lack values.",
+            )
+
+
+def _component_count(reference_keys: ReferenceKeys, curves: int, points: int, source: Source) -> int:
+    """Return how many components the error model keeps: by default a quarter of the curves, and at most the points."""
+    wanted = reference_keys.components or curves // 4
+    components = min(wanted, points)
+
+    # Nearer to the number of curves, the inverse of an estimated covariance explodes.
+    most = (curves - 2) // 2
+    if components > most:
+        raise source.error(["reference", "components"], f"{curves} experiments support at most {most}.")
+    return components

@@ -27,59 +27,86 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_UNARY: dict[str, Callable[..., Any]] = {
+_FUNCTIONS_OF_ONE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan")
 }
-_FOLDS: dict[str, Callable[..., Any]] = {"min": np.minimum, "max": np.maximum}
+_FUNCTIONS_OF_SEVERAL: dict[str, Callable[..., Any]] = {"min": np.minimum, "max": np.maximum}
+
+_Values = Mapping[str, Array | float]
 
 
 @dataclass(frozen=True)
 class Constraint:
+    """A condition on the parameters. Python's parser reads it, and only the operations listed above are carried out."""
+
     text: str
     tree: ast.expr = field(compare=False)
+    """The syntax tree of `text`."""
 
     @classmethod
     def parse(cls, text: str, names: Collection[str]) -> "Constraint":
-        """Raises ValueError, with the mend, unless `text` is an inequality in `names`."""
+        """Return the constraint that `text` states about the parameters with these `names`.
+
+        Raises ValueError, with a message for the user, unless it is an inequality in them.
+        """
         try:
             constraint = cls(text, ast.parse(text.strip(), mode="eval").body)
+            # A trial on any numbers finds unknown names and operations, and shows the type of the answer.
             answer = constraint.holds({name: np.ones(1) for name in names})
+            is_inequality = answer.dtype == bool
         except (SyntaxError, TypeError):
-            answer = np.ones(1)
-        if answer.dtype != bool:
+            is_inequality = False
+
+        if not is_inequality:
             raise ValueError(f'"{text}" is not an inequality. Write it like "a + b < 2"')
         return constraint
 
-    def holds(self, values: Mapping[str, Array | float]) -> Array:
+    def holds(self, values: _Values) -> Array:
+        """Return where the constraint is met, given each parameter's array of values, or its one fixed value."""
         with np.errstate(all="ignore"):
-            return np.asarray(self._evaluate(self.tree, values))
+            return np.asarray(_evaluate(self.tree, values))
 
-    def _evaluate(self, node: ast.expr, values: Mapping[str, Array | float]) -> Any:
-        def each(*nodes: ast.expr) -> list[Any]:
-            return [self._evaluate(inner, values) for inner in nodes]
 
-        match node:
-            case ast.Constant(value=int(number) | float(number)):
-                return float(number)
-            case ast.Name(id=name) if name in values:
-                return values[name]
-            case ast.Name(id=name):
+def _evaluate(node: ast.expr, values: _Values) -> Any:
+    """Return the value of an expression, element by element. Raises ValueError for anything that is not allowed."""
+    match node:
+        case ast.Constant(value=int(number) | float(number)):
+            return float(number)
+
+        case ast.Name(id=name):
+            if name not in values:
                 raise ValueError(f"'{name}' is not a parameter. {suggest(name, values)}".rstrip("."))
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](*each(operand))
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](*each(left, right))
-            case ast.BoolOp(op, operands):
-                return reduce(_OPERATORS[type(op)], each(*operands))
-            case ast.Compare(left, ops, rights) if all(type(op) in _OPERATORS for op in ops):
-                sides = each(left, *rights)
-                steps = (_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops))
-                return reduce(np.logical_and, steps)
-            case ast.Call(ast.Name(id=name), [argument], []) if name in _UNARY:
-                return _UNARY[name](*each(argument))
-            case ast.Call(ast.Name(id=name), [_, _, *_] as arguments, []) if name in _FOLDS:
-                return reduce(_FOLDS[name], each(*arguments))
-        raise ValueError(
-            f'"{ast.unparse(node)}" is not allowed. Use numbers, parameters, + - * /, ** for powers, < <= > >=, '
-            f"and, or, not, and {', '.join([*_UNARY, *_FOLDS])}"
-        )
+            return values[name]
+
+        case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+            return _OPERATORS[type(operator)](*_evaluate_all([operand], values))
+
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return _OPERATORS[type(operator)](*_evaluate_all([left, right], values))
+
+        case ast.BoolOp(operator, operands):
+            return reduce(_OPERATORS[type(operator)], _evaluate_all(operands, values))
+
+        case ast.Compare(first, operators, later) if all(type(operator) in _OPERATORS for operator in operators):
+            # A chain like a < b < c holds where each of its comparisons does.
+            sides = _evaluate_all([first, *later], values)
+            comparisons = (
+                _OPERATORS[type(operator)](sides[index], sides[index + 1]) for index, operator in enumerate(operators)
+            )
+            return reduce(np.logical_and, comparisons)
+
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+            if name in _FUNCTIONS_OF_ONE and len(arguments) == 1:
+                return _FUNCTIONS_OF_ONE[name](*_evaluate_all(arguments, values))
+            if name in _FUNCTIONS_OF_SEVERAL and len(arguments) >= 2:
+                return reduce(_FUNCTIONS_OF_SEVERAL[name], _evaluate_all(arguments, values))
+
+    functions = ", ".join([*_FUNCTIONS_OF_ONE, *_FUNCTIONS_OF_SEVERAL])
+    raise ValueError(
+        f'"{ast.unparse(node)}" is not allowed. Use numbers, parameters, + - * /, ** for powers, < <= > >=, '
+        f"and, or, not, and {functions}"
+    )
+
+
+def _evaluate_all(nodes: list[ast.expr], values: _Values) -> list[Any]:
+    return [_evaluate(node, values) for node in nodes]

@@ -1,140 +1,133 @@
-"""The prior of one parameter."""
+"""The prior of one parameter: a distribution from `families.py`, truncated to its bounds."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
-from scipy import special
 
 from calibrant.arrays import Array
-
-Kind = Literal["uniform", "loguniform", "normal", "lognormal", "halfnormal", "beta", "gamma"]
-
-KEYS = ("lower", "upper", "mu", "sigma", "alpha", "beta", "shape", "scale", "rate")
-_NEEDS: dict[Kind, tuple[str, ...]] = {
-    "uniform": ("lower", "upper"),
-    "loguniform": ("lower", "upper"),
-    "normal": ("mu", "sigma"),
-    "lognormal": ("mu", "sigma"),
-    "halfnormal": ("sigma",),
-    "beta": ("alpha", "beta"),
-    "gamma": ("shape", "scale"),
-}
+from calibrant.campaign.priors.families import FAMILIES, Family, SamplingScale
 
 # The design leaves out this much of each tail of a prior that has tails.
 _TAIL = 0.001
+# Bounds must keep more of the untruncated distribution than this. The share that they keep is a difference of two
+# probabilities, which may both be near 1, so a far smaller one would be lost in rounding.
+_LEAST_MASS = 1e-9
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A distribution on [lower, upper]. Bounds stretch a beta and truncate the others."""
+    """A distribution on [lower, upper]. Bounds stretch a beta and truncate the others.
 
-    kind: Kind
+    Make one with `create`, which checks it. The four fields are hashed into a campaign's digest.
+    """
+
+    kind: str
+    """The name of its family in `FAMILIES`."""
     shape: tuple[float, ...]
+    """The values of the keys that the family requires, like (mu, sigma) for a normal."""
     lower: float
     upper: float
 
     @classmethod
-    def create(cls, kind: Kind, **keys: float) -> "Prior":
-        """Raises ValueError, with the mend, unless `keys` describe a proper prior of this kind."""
-        if kind == "gamma" and "rate" in keys and "scale" not in keys:
-            keys["scale"] = 1 / keys.pop("rate")
-        needs = _NEEDS[kind]
-        takes = f"a {kind} prior takes {' and '.join(needs)}" + (" (or rate)" if kind == "gamma" else "")
-        if extra := sorted(keys.keys() - {*needs, "lower", "upper"}):
-            raise ValueError(f"{takes}, not {extra[0]}. Remove it, or name another `prior`")
-        if missing := [key for key in needs if key not in keys]:
-            raise ValueError(f"{takes}. Add {' and '.join(missing)}")
-        lower = keys.get("lower", -np.inf if kind in ("uniform", "normal") else 0.0)
-        upper = keys.get("upper", 1.0 if kind == "beta" else np.inf)
+    def create(cls, kind: str, **keys: float) -> "Prior":
+        """Return the prior that a campaign file's keys describe, like `create("normal", mu=1, sigma=2, lower=0)`.
+
+        Raises ValueError, with a message for the user, unless they describe a proper prior of this kind.
+        """
+        family = FAMILIES[kind]
+        keys = family.standard_keys(keys)
+        _require_keys(family, keys)
+
+        default_lower, default_upper = family.default_bounds
+        lower = keys.get("lower", default_lower)
+        upper = keys.get("upper", default_upper)
         if lower >= upper:
             raise ValueError(f"lower ({lower:g}) must be below upper ({upper:g})")
-        if kind == "loguniform" and lower <= 0:
-            raise ValueError("a loguniform prior needs lower above 0")
-        if kind in ("lognormal", "halfnormal", "gamma") and lower < 0:
-            raise ValueError(f"a {kind} prior has no negative values. Remove lower, or raise it to 0")
-        prior = cls(kind, tuple(float(keys[key]) for key in needs), float(lower), float(upper))
-        with np.errstate(all="ignore"):
-            usable = prior._mass[1] > 1e-9 and np.isfinite(prior.design_range()).all()
-        if not usable:
-            hint = " (mu and sigma are those of the logarithm)" if kind == "lognormal" else ""
+        family.check_lower(lower)
+
+        shape = tuple(float(keys[key]) for key in family.keys)
+        prior = cls(kind, shape, float(lower), float(upper))
+        if not prior._is_usable():
+            hint = f" ({family.hint})" if family.hint else ""
             raise ValueError(f"this prior has no weight at usable values. Check its keys and bounds{hint}")
         return prior
 
     def __str__(self) -> str:
-        text = f"{self.kind}({', '.join(f'{value:g}' for value in self.shape)})"
-        return text if self.is_flat else f"{text} on [{self.lower:g}, {self.upper:g}]"
+        arguments = ", ".join(f"{value:g}" for value in self.shape)
+        if self.is_flat:
+            return f"{self.kind}({arguments})"
+        return f"{self.kind}({arguments}) on [{self.lower:g}, {self.upper:g}]"
 
     @property
     def is_flat(self) -> bool:
-        return self.kind in ("uniform", "loguniform")
+        """Whether it is even between its bounds, in the value or in its logarithm."""
+        return self._family.is_flat
 
     @property
     def is_logarithmic(self) -> bool:
-        return self.kind in ("loguniform", "lognormal")
+        """Whether it is defined by the value's logarithm, as a loguniform and a lognormal are."""
+        return self._family.is_logarithmic
+
+    @property
+    def sampling_scale(self) -> SamplingScale:
+        """What samplers move on: the value, its logarithm, or the logit of its position between the bounds."""
+        return self._family.sampling_scale
 
     def quantile(self, level: Array) -> Array:
-        below, inside = self._mass
-        return np.asarray(np.clip(self._untruncated().ppf(below + level * inside), self.lower, self.upper))
+        """Return the value below which the prior has the probability `level`, for an array of any shape."""
+        mass_below, mass_inside = self._masses
+        value = self._family.distribution().ppf(mass_below + level * mass_inside)
+        return np.asarray(np.clip(value, self.lower, self.upper))
 
     def log_density(self, value: Array) -> Array:
-        inside = (value >= self.lower) & (value <= self.upper)
+        """Return the normalised log-density at each value; −inf outside the bounds, and where it is not finite."""
+        is_inside = (value >= self.lower) & (value <= self.upper)
         with np.errstate(all="ignore"):
-            density = self._log_kernel(value) + self._log_constant
-        return np.where(inside & np.isfinite(density), density, -np.inf)
+            log_density = self._family.log_kernel(value) + self._log_constant
+        return np.where(is_inside & np.isfinite(log_density), log_density, -np.inf)
 
     def design_range(self) -> tuple[float, float]:
-        """Where simulator runs are placed: all of a flat prior, or the central 99.8% of another."""
+        """Return the range in which simulator runs are placed: all of a flat prior, or the central 99.8% of another."""
         if self.is_flat:
             return self.lower, self.upper
         low, high = self.quantile(np.array([_TAIL, 1 - _TAIL]))
         return float(low), float(high)
 
-    def _log_kernel(self, x: Array) -> Any:
-        """The log-density up to a constant. scipy's takes longer than an emulator's whole likelihood."""
-        match self.kind, self.shape:
-            case "loguniform", _:
-                return -np.log(x)
-            case "normal", (mu, sigma):
-                return -0.5 * ((x - mu) / sigma) ** 2
-            case "lognormal", (mu, sigma):
-                return -0.5 * ((np.log(x) - mu) / sigma) ** 2 - np.log(x)
-            case "halfnormal", (sigma,):
-                return -0.5 * (x / sigma) ** 2
-            case "beta", (alpha, beta):
-                return special.xlogy(alpha - 1, x - self.lower) + special.xlogy(beta - 1, self.upper - x)
-            case "gamma", (shape, scale):
-                return special.xlogy(shape - 1, x) - x / scale
-        return np.zeros_like(x)
+    def _is_usable(self) -> bool:
+        """Return whether the bounds keep enough of the distribution, and runs can be placed in a finite range."""
+        with np.errstate(all="ignore"):
+            _, mass_inside = self._masses
+            return mass_inside > _LEAST_MASS and bool(np.isfinite(self.design_range()).all())
+
+    @cached_property
+    def _family(self) -> Family:
+        return FAMILIES[self.kind](self.shape, self.lower, self.upper)
 
     @cached_property
     def _log_constant(self) -> float:
+        """What the family's `log_kernel` lacks of the normalised log-density. It is read off scipy's at the median."""
         median = self.quantile(np.array(0.5))
-        return float(self._untruncated().logpdf(median) - np.log(self._mass[1]) - self._log_kernel(median))
+        _, mass_inside = self._masses
+        log_density = self._family.distribution().logpdf(median) - np.log(mass_inside)
+        return float(log_density - self._family.log_kernel(median))
 
     @cached_property
-    def _mass(self) -> tuple[float, float]:
-        """The untruncated probability below the bounds, and between them."""
-        low, high = self._untruncated().cdf([self.lower, self.upper])
-        return float(low), float(high - low)
+    def _masses(self) -> tuple[float, float]:
+        """The untruncated distribution's probability below the lower bound, and that between the bounds."""
+        below_lower, below_upper = self._family.distribution().cdf([self.lower, self.upper])
+        return float(below_lower), float(below_upper - below_lower)
 
-    def _untruncated(self) -> Any:
-        from scipy import stats
 
-        first, last = self.shape[0], self.shape[-1]
-        match self.kind:
-            case "uniform":
-                return stats.uniform(first, last - first)
-            case "loguniform":
-                return stats.loguniform(first, last)
-            case "normal":
-                return stats.norm(first, last)
-            case "lognormal":
-                return stats.lognorm(last, scale=np.exp(first))
-            case "halfnormal":
-                return stats.halfnorm(scale=first)
-            case "beta":
-                return stats.beta(first, last, self.lower, self.upper - self.lower)
-            case "gamma":
-                return stats.gamma(first, scale=last)
+def _require_keys(family: type[Family], keys: Collection[str]) -> None:
+    """Raise ValueError if `keys` hold one that the family does not take, or lack one that it requires."""
+    takes = f"a {family.name} prior takes {family.describe_keys()}"
+
+    surplus = sorted(set(keys) - {*family.keys, "lower", "upper"})
+    if surplus:
+        raise ValueError(f"{takes}, not {surplus[0]}. Remove it, or name another `prior`")
+
+    missing = [key for key in family.keys if key not in keys]
+    if missing:
+        raise ValueError(f"{takes}. Add {' and '.join(missing)}")

@@ -1,4 +1,8 @@
-"""The joint prior of everything that is estimated, in the coordinates where samplers move."""
+"""The joint prior of everything that is estimated, in the coordinates where samplers move.
+
+A *value* is in the user's units. A *point* holds the same quantities in a sampler's coordinates, in each of which the
+prior has about the mean 0 and the standard deviation 1.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,64 +17,90 @@ from calibrant.campaign.priors.prior import Prior
 
 # Constraints that leave less of the prior than this are refused: drawing from it would crawl.
 MIN_FEASIBLE = 1e-4
+# The feasible share is counted on 2 ** 17 = 131,072 points, of which 13 are feasible at `MIN_FEASIBLE`.
+_LOG2_SHARE_POINTS = 17
+# Candidates are drawn from the prior at most this many at a time, which bounds the memory under tight constraints.
+_MOST_CANDIDATES = 200_000
+# A prior's mean and sd are taken over this many quantiles. They only set a coordinate's scale, so they may be rough.
+_MOMENT_QUANTILES = 512
+# exp overflows a double from about 709 on.
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True)
 class Axis:
     """One estimated quantity, and the map between its values and a sampler's coordinate.
 
-    Scales move on their logarithm and a beta on its logit. The rest move as they are, which keeps straight
-    ridges straight. The coordinate is then standardised by the prior's mean and sd.
+    The map has two steps. First the value is transformed: noise levels and other scales move on their logarithm, and
+    a beta on its logit. The rest move as they are, which keeps straight ridges straight. Then the transformed value is
+    standardised by its mean and sd under the prior.
     """
 
     name: str
     prior: Prior
     is_noise: bool = False
+    """Whether it describes the errors and is no input of the simulator: a noise sd, a discrepancy's scale or length."""
 
     @property
     def is_logarithmic(self) -> bool:
-        return self.is_noise or self.prior.is_logarithmic or self.prior.kind == "gamma"
+        """Whether samplers move on its logarithm."""
+        return self.is_noise or self.prior.sampling_scale == "log"
 
     def coordinate(self, value: Array) -> Array:
-        centre, spread = self._moments
-        return (self._link(value) - centre) / spread
+        """Return the sampler's coordinate for each value."""
+        mean, sd = self._moments
+        return (self._transformed(value) - mean) / sd
 
     def value(self, coordinate: Array) -> tuple[Array, Array | float]:
-        """The value, and the logarithm of its derivative by the coordinate."""
-        centre, spread = self._moments
-        linked = centre + spread * coordinate
-        if self.is_logarithmic:
-            return np.exp(np.clip(linked, -700, 700)), linked + np.log(spread)
-        if self.prior.kind == "beta":
-            width = self.prior.upper - self.prior.lower
-            slope = special.log_expit(linked) + special.log_expit(-linked) + np.log(width * spread)
-            return self.prior.lower + width * special.expit(linked), slope
-        return linked, float(np.log(spread))
+        """Return the value at each coordinate, and the logarithm of its derivative by the coordinate."""
+        mean, sd = self._moments
+        transformed = mean + sd * coordinate
 
-    def _link(self, value: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            if self.is_logarithmic:
+        if self.is_logarithmic:
+            value = np.exp(np.clip(transformed, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+            return value, transformed + np.log(sd)
+
+        if self.prior.sampling_scale == "logit":
+            width = self.prior.upper - self.prior.lower
+            value = self.prior.lower + width * special.expit(transformed)
+            log_slope = special.log_expit(transformed) + special.log_expit(-transformed) + np.log(width * sd)
+            return value, log_slope
+
+        return transformed, float(np.log(sd))
+
+    def _transformed(self, value: Array) -> Array:
+        """Return each value's logarithm, its logit or itself: the map's first step."""
+        if self.is_logarithmic:
+            with np.errstate(divide="ignore"):
                 return np.asarray(np.log(value))
-        if self.prior.kind == "beta":
-            return np.asarray(special.logit((value - self.prior.lower) / (self.prior.upper - self.prior.lower)))
+
+        if self.prior.sampling_scale == "logit":
+            position = (value - self.prior.lower) / (self.prior.upper - self.prior.lower)
+            return np.asarray(special.logit(position))
+
         return value
 
     @cached_property
     def _moments(self) -> tuple[float, float]:
-        linked = self._link(self.prior.quantile((np.arange(512) + 0.5) / 512))
-        linked = linked[np.isfinite(linked)]
-        return float(linked.mean()), float(linked.std())
+        """The mean and sd of the transformed value under the prior."""
+        levels = (np.arange(_MOMENT_QUANTILES) + 0.5) / _MOMENT_QUANTILES
+        transformed = self._transformed(self.prior.quantile(levels))
+        finite = transformed[np.isfinite(transformed)]
+        return float(finite.mean()), float(finite.std())
 
 
 @dataclass(frozen=True)
 class Space:
-    """Rows of `points` are sampler coordinates and rows of `values` are in the user's units.
+    """The joint prior: the product of the axes' priors, restricted to where the constraints hold.
 
-    The simulator's parameters come first, then what is estimated of the errors (`is_noise`).
+    Arrays of `points` are in sampler coordinates and arrays of `values` in the user's units. Both have a column for
+    each axis.
     """
 
     axes: tuple[Axis, ...]
+    """The simulator's parameters come first, then what is estimated of the errors (`is_noise`)."""
     fixed: Mapping[str, float]
+    """The parameters that are held at a value."""
     constraints: tuple[Constraint, ...] = ()
 
     @property
@@ -79,75 +109,96 @@ class Space:
 
     @cached_property
     def parameters(self) -> list[str]:
+        """The names of the axes that are inputs of the simulator."""
         return [axis.name for axis in self.axes if not axis.is_noise]
 
     def of_parameters(self) -> "Space":
-        """Without the noise levels."""
+        """Return the space of the simulator's parameters alone, without the axes that describe the errors."""
         return replace(self, axes=self.axes[: len(self.parameters)])
 
     def values(self, points: Array) -> Array:
-        return np.stack([axis.value(points[..., i])[0] for i, axis in enumerate(self.axes)], axis=-1)
+        """Convert points (…, axes) to values of the same shape."""
+        columns = [axis.value(points[..., index])[0] for index, axis in enumerate(self.axes)]
+        return np.stack(columns, axis=-1)
 
     def points(self, values: Array) -> Array:
-        return np.stack([axis.coordinate(values[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
+        """Convert values (…, axes) to points of the same shape."""
+        columns = [axis.coordinate(values[..., index]) for index, axis in enumerate(self.axes)]
+        return np.stack(columns, axis=-1)
 
     def bounds(self) -> Array:
-        """The lowest and the highest point."""
-        return self.points(np.array([[axis.prior.lower, axis.prior.upper] for axis in self.axes]).T)
+        """Return the lowest and the highest point, as the rows of an array (2, axes). They may be infinite."""
+        return self.points(_value_bounds(self.axes))
 
     def inputs(self, values: Array) -> dict[str, float]:
-        """What the simulator is given for one row of values."""
-        return {**dict(zip(self.parameters, values.tolist(), strict=False)), **self.fixed}
+        """Return the parameters that the simulator is given for one row of values, the fixed ones included."""
+        estimated = dict(zip(self.parameters, values.tolist(), strict=False))
+        return {**estimated, **self.fixed}
 
     def feasible(self, values: Array) -> Array:
-        """Which rows meet the constraints. Columns for noise levels may be left off."""
-        named = {**dict(zip(self.parameters, values.T, strict=False)), **self.fixed}
-        met = np.ones(len(values), dtype=bool)
+        """Return whether each row of values meets the constraints. Columns for the errors' axes may be left off."""
+        estimated = dict(zip(self.parameters, values.T, strict=False))
+        by_name = {**estimated, **self.fixed}
+
+        is_feasible = np.ones(len(values), dtype=bool)
         for constraint in self.constraints:
-            met &= constraint.holds(named)
-        return met
+            is_feasible &= constraint.holds(by_name)
+        return is_feasible
 
     def log_prior(self, points: Array) -> tuple[Array, Array]:
-        """The normalised log-density of the points, and their values."""
+        """Return the normalised log-density in sampler coordinates of points (rows, axes), and the points' values."""
         values = np.empty_like(points)
-        density = np.zeros(len(points))
-        for i, axis in enumerate(self.axes):
-            values[:, i], log_slope = axis.value(points[:, i])
-            density += axis.prior.log_density(values[:, i]) + log_slope
+        log_density = np.zeros(len(points))
+        for index, axis in enumerate(self.axes):
+            values[:, index], log_slope = axis.value(points[:, index])
+            log_density += axis.prior.log_density(values[:, index]) + log_slope
+
         if self.constraints:
-            density = np.where(self.feasible(values), density - np.log(self.feasible_share), -np.inf)
-        return density, values
+            renormalised = log_density - np.log(self.feasible_share)
+            log_density = np.where(self.feasible(values), renormalised, -np.inf)
+        return log_density, values
 
     def log_density(self, values: Array) -> Array:
-        """Of values (…, axes) that meet the constraints, in the user's units."""
+        """Return the normalised log-density in the user's units of values (…, axes) that meet the constraints."""
         terms = [axis.prior.log_density(values[..., index]) for index, axis in enumerate(self.axes)]
         return np.asarray(sum(terms) - np.log(self.feasible_share))
 
     def allows(self, values: Array) -> Array:
-        """Which rows of the simulator's parameters lie within their bounds and meet the constraints."""
-        priors = [axis.prior for axis in self.axes[: values.shape[1]]]
-        lower, upper = np.array([[prior.lower, prior.upper] for prior in priors]).T
-        return np.asarray(((values >= lower) & (values <= upper)).all(axis=1) & self.feasible(values))
+        """Return whether each row of values (rows, parameters) lies within the bounds and meets the constraints."""
+        lower, upper = _value_bounds(self.axes[: values.shape[1]])
+        is_within_bounds = ((values >= lower) & (values <= upper)).all(axis=1)
+        return np.asarray(is_within_bounds & self.feasible(values))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Points drawn from the prior."""
-        kept = np.empty((0, len(self.axes)))
-        while len(kept) < count:
-            tries = min(int((count - len(kept)) / self.feasible_share) + 1, 200_000)
-            points = self.points(self._quantiles(rng.random((tries, len(self.axes)))))
-            points = points[np.isfinite(points).all(axis=1)]
-            kept = np.vstack([kept, points[np.isfinite(self.log_prior(points)[0])]])
-        return kept[:count]
+        """Return points (count, axes) drawn from the prior, by rejecting those that break a constraint."""
+        accepted = np.empty((0, len(self.axes)))
+        while len(accepted) < count:
+            lacking = count - len(accepted)
+            tries = min(int(lacking / self.feasible_share) + 1, _MOST_CANDIDATES)
+            levels = rng.random((tries, len(self.axes)))
+            candidates = self.points(self._quantiles(levels))
+
+            # A value at the very end of a logarithmic or logit axis has no finite coordinate.
+            candidates = candidates[np.isfinite(candidates).all(axis=1)]
+            log_density, _ = self.log_prior(candidates)
+            accepted = np.vstack([accepted, candidates[np.isfinite(log_density)]])
+        return accepted[:count]
 
     @cached_property
     def feasible_share(self) -> float:
-        """The unconstrained prior's probability of meeting the constraints."""
+        """The unconstrained prior's probability of meeting the constraints, counted on a fixed Sobol sequence."""
         if not self.constraints:
             return 1.0
         from scipy.stats import qmc
 
-        levels = qmc.Sobol(len(self.axes), rng=0).random_base2(17)
+        levels = qmc.Sobol(len(self.axes), rng=0).random_base2(_LOG2_SHARE_POINTS)
         return float(self.feasible(self._quantiles(levels)).mean())
 
     def _quantiles(self, levels: Array) -> Array:
-        return np.column_stack([axis.prior.quantile(levels[:, i]) for i, axis in enumerate(self.axes)])
+        """Return the values at which each axis's prior reaches the probabilities `levels` (rows, axes)."""
+        return np.column_stack([axis.prior.quantile(levels[:, index]) for index, axis in enumerate(self.axes)])
+
+
+def _value_bounds(axes: tuple[Axis, ...]) -> Array:
+    """Return the priors' lower and upper bounds, as the rows of an array (2, axes)."""
+    return np.array([[axis.prior.lower, axis.prior.upper] for axis in axes]).T

@@ -1,4 +1,8 @@
-"""Draws of upstream parameters, from a table or from another campaign's posterior."""
+"""Draws of upstream parameters, from a table or from another campaign's posterior.
+
+An upstream parameter belongs to an earlier model in a chain. The method `conditional` takes its distribution as known,
+and that may be given by draws (`samples = ...`) in place of a prior.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,60 +20,92 @@ from calibrant.store.store import Store
 from calibrant.store.zarr_io import open_group, read
 from calibrant.tables.reading import read_table
 
-FEWEST = 50
+# The draws stand for a whole distribution. A higher floor would describe it better, and refuse more small tables.
+_FEWEST_DISTINCT_DRAWS = 50
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Of the parameters that share one source, and so keep its correlations."""
+    """The draws of the parameters that share one table or store. They are kept together for their correlations."""
 
     draws: Mapping[str, Array]
+    """A vector for each parameter. The same position in all of them is one joint draw."""
     warnings: tuple[str, ...]
-    """The codes that the campaign they come from has warned of."""
+    """The codes of the warnings of the campaign that they come from."""
     store: Path | None = field(default=None, compare=False)
+    """That campaign's store, or None for a table."""
 
     def stand_in(self, name: str) -> Prior:
-        """For where a prior's range is needed."""
-        return Prior.create("uniform", lower=float(self.draws[name].min()), upper=float(self.draws[name].max()))
+        """Return a uniform prior over the range of a parameter's draws, for code that needs a prior's range."""
+        draws = self.draws[name]
+        return Prior.create("uniform", lower=float(draws.min()), upper=float(draws.max()))
 
 
 def read_samples(keys: CampaignKeys, source: Source) -> tuple[Samples, ...]:
-    by_path: dict[Path, dict[str, str]] = {}
-    for name, spec in keys.parameters.items():
-        if spec.samples:
-            path = source.path.parent / spec.samples
-            path = Layout.of(path).root if path.is_dir() or path.suffix in (".toml", ".zarr") else path
-            by_path.setdefault(path.resolve(), {})[name] = spec.column or name
-    found = []
-    for path, columns in by_path.items():
+    """Read the draws of all parameters that have the key `samples`, into one `Samples` for each table or store."""
+    all_samples = []
+    for path, columns in _columns_by_path(keys, source.path.parent).items():
         try:
-            found.append(_from_store(path, columns) if path.suffix == ".zarr" else _from_table(path, columns))
-            for name, draws in found[-1].draws.items():
-                if len(np.unique(draws)) < FEWEST:
-                    raise InputError(
-                        f"{path}: '{columns[name]}' has under {FEWEST} distinct draws. Give more, or a prior."
-                    )
+            samples = _from_store(path, columns) if path.suffix == ".zarr" else _from_table(path, columns)
+            _require_enough_draws(samples, path, columns)
         except InputError as error:
-            raise source.error(["parameters", next(iter(columns)), "samples"], str(error)) from None
-    return tuple(found)
+            first_parameter = next(iter(columns))
+            raise source.error(["parameters", first_parameter, "samples"], str(error)) from None
+        all_samples.append(samples)
+    return tuple(all_samples)
+
+
+def _columns_by_path(keys: CampaignKeys, folder: Path) -> dict[Path, dict[str, str]]:
+    """Return, for each table or store of draws, the parameters that it gives and what each is called there."""
+    columns_by_path: dict[Path, dict[str, str]] = {}
+    for name, parameter in keys.parameters.items():
+        if not parameter.samples:
+            continue
+        path = folder / parameter.samples
+        names_a_campaign = path.is_dir() or path.suffix in (".toml", ".zarr")
+        if names_a_campaign:
+            path = Layout.of(path).root
+        columns = columns_by_path.setdefault(path.resolve(), {})
+        columns[name] = parameter.column or name
+    return columns_by_path
 
 
 def _from_table(path: Path, columns: Mapping[str, str]) -> Samples:
+    """Read draws from a table with a row for each. `columns` maps parameters to their columns."""
     table = read_table(path, list(columns.values()))
     draws = {name: table.numbers(column) for name, column in columns.items()}
-    for name, own in draws.items():
-        for row in np.flatnonzero(np.isnan(own))[:1]:
-            raise InputError(f"{table.place(int(row))}: '{columns[name]}' has no value. Give it on every row.")
-    return Samples(draws, ())
+
+    for name, values in draws.items():
+        empty_rows = np.flatnonzero(np.isnan(values))
+        if empty_rows.size:
+            place = table.place(int(empty_rows[0]))
+            raise InputError(f"{place}: '{columns[name]}' has no value. Give it on every row.")
+    return Samples(draws, warnings=())
 
 
 def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
-    if not Layout(path).exists or (result := Store(Layout(path)).attributes.get("result")) is None:
+    """Read another campaign's posterior, its chains end to end. `columns` maps parameters to their names there."""
+    layout = Layout(path)
+    result = Store(layout).attributes.get("result") if layout.exists else None
+    if result is None:
         raise InputError(f"{path} has no posterior yet. First: calibrant run {path.with_suffix('.toml')}")
-    for column in (one for one in columns.values() if one not in result["parameters"]):
-        raise InputError(
-            f"{path} has not estimated '{column}'. {suggest(column, result['parameters'])} Name it as `column`."
-        )
-    arrays = {array.attrs.get("name"): array for _, array in open_group(path / "posterior", writable=False).arrays()}
+
+    estimated = result["parameters"]
+    for column in columns.values():
+        if column not in estimated:
+            raise InputError(f"{path} has not estimated '{column}'. {suggest(column, estimated)} Name it as `column`.")
+
+    posterior = open_group(path / "posterior", writable=False)
+    arrays = {array.attrs.get("name"): array for _, array in posterior.arrays()}
     draws = {name: read(arrays[column], slice(None)).ravel() for name, column in columns.items()}
-    return Samples(draws, tuple(one["code"] for one in result["warnings"]), path)
+    warnings = tuple(warning["code"] for warning in result["warnings"])
+    return Samples(draws, warnings, path)
+
+
+def _require_enough_draws(samples: Samples, path: Path, columns: Mapping[str, str]) -> None:
+    """Raise `InputError` if a parameter has too few distinct draws to stand for its distribution."""
+    for name, draws in samples.draws.items():
+        if len(np.unique(draws)) < _FEWEST_DISTINCT_DRAWS:
+            raise InputError(
+                f"{path}: '{columns[name]}' has under {_FEWEST_DISTINCT_DRAWS} distinct draws. Give more, or a prior."
+            )

@@ -1,0 +1,91 @@
+"""Reading a control's value on each row of the observations.
+
+A file gives a control in a column, or its entry in [[experiments]] gives one value for all its rows.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from calibrant.campaign.keys.measurements import ControlKeys
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.observations import Control
+from calibrant.campaign.measurements.rows import Rows
+from calibrant.errors import InputError
+
+
+def read_control(name: str, keys: CampaignKeys, rows: Rows, source: Source) -> tuple[Control, list[Any]]:
+    """Return a control, and its value on each row: all text, or all numbers within its range."""
+    if keys.experiments:
+        _require_given_for_each_file(name, rows, source)
+
+    control_keys = keys.controls[name]
+    is_text = _is_text(name, control_keys, rows)
+    control = Control(name, is_text, control_keys.lower, control_keys.upper, control_keys.unit)
+
+    values = _values(control, rows, source)
+    _require_valid_values(control, values, rows, source)
+    return control, values
+
+
+def _require_given_for_each_file(name: str, rows: Rows, source: Source) -> None:
+    """Raise `InputError` if an entry of [[experiments]] has the control neither among its keys nor in its file."""
+    for entry_index, (entry, table) in enumerate(rows.files):
+        if name not in entry.controls and not table.has(name):
+            mend = f"Add `controls = {{ {name} = ... }}` here, or a column to {entry.file}."
+            raise source.error(["experiments", entry_index], f"it gives no value for '{name}'. {mend}")
+
+
+def _is_text(name: str, control_keys: ControlKeys, rows: Rows) -> bool:
+    """Return whether a control is text. Unless its keys decide that, it is if any file gives it as text."""
+    if control_keys.text is not None:
+        return control_keys.text
+    if control_keys.lower is not None or control_keys.upper is not None:
+        return False
+
+    for entry, table in rows.files:
+        is_text_here = isinstance(entry.controls[name], str) if name in entry.controls else table.is_text(name)
+        if is_text_here:
+            return True
+    return False
+
+
+def _values(control: Control, rows: Rows, source: Source) -> list[Any]:
+    """Return a control's value on each row. An entry's value goes before a column of the same name in its file."""
+    values: list[Any] = []
+    for entry_index, (entry, table) in enumerate(rows.files):
+        if control.name in entry.controls:
+            value = _converted(entry.controls[control.name], control, entry_index, source)
+            values += [value] * len(table.rows)
+        elif control.is_text:
+            values += table.text(control.name)
+        else:
+            values += table.numbers(control.name).tolist()
+    return values
+
+
+def _converted(written: Any, control: Control, entry_index: int, source: Source) -> str | float:
+    """Return the value that an entry of [[experiments]] gives a control, as text or a float to suit the control."""
+    # A whole number may be a label too. Types are compared exactly, because `isinstance` takes a bool for an int.
+    if control.is_text and type(written) in (str, int):
+        return str(written)
+    if not control.is_text and type(written) in (int, float):
+        return float(written)
+
+    kind = "text" if control.is_text else "a number"
+    raise source.error(["experiments", entry_index, "controls", control.name], f"must be {kind}, not {written!r}.")
+
+
+def _require_valid_values(control: Control, values: list[Any], rows: Rows, source: Source) -> None:
+    """Raise `InputError` for the first row on which a control is missing, or lies outside its range."""
+    lower = -np.inf if control.lower is None else control.lower
+    upper = np.inf if control.upper is None else control.upper
+
+    for row, value in enumerate(values):
+        is_missing = value == "" if control.is_text else not np.isfinite(value)
+        if is_missing:
+            raise InputError(f"{rows.place(row)}: the control '{control.name}' has no value. Give it on every row.")
+        if not control.is_text and not lower <= value <= upper:
+            message = f"{rows.place(row)} has {control.name} = {value:g}, outside this range. Widen it."
+            raise source.error(["controls", control.name], message)

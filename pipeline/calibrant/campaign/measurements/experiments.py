@@ -1,0 +1,77 @@
+"""Grouping the rows of the observations into experiments."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.keys.measurements import ExperimentKeys
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.measurements.observations import Experiment, describe
+from calibrant.campaign.measurements.rows import Rows
+from calibrant.errors import InputError
+from calibrant.simulators.simulator import Inputs
+
+
+def group_into_experiments(
+    keys: CampaignKeys, rows: Rows, control_columns: Mapping[str, list[Any]], coordinate: Array | None
+) -> tuple[list[Experiment], Array]:
+    """Return the experiments in the order of their first rows, and the index of each row's experiment.
+
+    Rows of one file are one experiment if they have the same label; or, where no column holds labels, the same
+    controls. `control_columns` and `coordinate` hold the controls' and the coordinate's value on each row.
+    """
+    label_column = keys.observations.experiment
+    experiments: list[Experiment] = []
+    index_by_identity: dict[tuple[Any, ...], int] = {}
+    indices = []
+
+    for row, (entry_index, label) in enumerate(_files_and_labels(rows, label_column)):
+        if label == "":
+            raise InputError(f"{rows.place(row)}: '{label_column}' is empty. Fill it in on every row.")
+        controls = {name: column[row] for name, column in control_columns.items()}
+
+        identity = (entry_index, label) if label else (entry_index, *controls.values())
+        if identity not in index_by_identity:
+            index_by_identity[identity] = len(experiments)
+            name = label or _name_without_label(keys, rows.entries[entry_index], controls)
+            experiments.append(Experiment(name, controls, coordinates=None))
+
+        index = index_by_identity[identity]
+        if controls != experiments[index].controls:
+            raise InputError(
+                f"{rows.place(row)}: experiment '{label}' has {describe(controls)} here, but "
+                f"{describe(experiments[index].controls)} above. Give each setting of the controls its own label."
+            )
+        indices.append(index)
+
+    experiment_of_row = np.array(indices)
+    if coordinate is not None:
+        experiments = [
+            _with_coordinates(experiment, coordinate[experiment_of_row == index])
+            for index, experiment in enumerate(experiments)
+        ]
+    return experiments, experiment_of_row
+
+
+def _files_and_labels(rows: Rows, label_column: str | None) -> Iterator[tuple[int, str | None]]:
+    """Yield, for each row, the index of its file and its label. Without a `label_column`, the label is None."""
+    for entry_index, table in enumerate(rows.tables):
+        labels = table.text(label_column) if label_column else [None] * len(table.rows)
+        for label in labels:
+            yield entry_index, label
+
+
+def _name_without_label(keys: CampaignKeys, entry: ExperimentKeys, controls: Inputs) -> str:
+    """Return an experiment's name: its entry's, or its file's. In the one table of all, its controls name it."""
+    if keys.experiments:
+        return entry.name or entry.file
+    return describe(controls) or entry.file
+
+
+def _with_coordinates(experiment: Experiment, coordinate: Array) -> Experiment:
+    """Return an experiment with its `coordinates`, from the coordinate's value or NaN on each of its rows."""
+    distinct = np.unique(coordinate[~np.isnan(coordinate)])
+    return replace(experiment, coordinates=distinct if distinct.size else None)
