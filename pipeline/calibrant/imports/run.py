@@ -1,70 +1,112 @@
-"""A run that was made elsewhere, and the checks that it passes whatever its file's format."""
+"""A run that was made elsewhere, and what the readers of all formats share."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
-from calibrant.errors import InputError
+from calibrant.errors import InputError, suggest
 from calibrant.simulators.outputs import RunFailure, on_one_coordinate
 
 Inputs = dict[str, float | str]
-Curve = tuple[Array | None, Array]
-"""Coordinates, which a scalar has none of, and values with NaN for those that are missing."""
+
+
+class RawOutput(NamedTuple):
+    """One output of one run, as a file gives it."""
+
+    coordinates: Array | None
+    """Ascending for a curve, and None for a scalar."""
+    values: Array
+    """With NaN for those that are missing. A scalar may be repeated."""
 
 
 @dataclass(frozen=True)
 class Run:
+    """A run that was made elsewhere: its inputs, and either its outputs or the reason why it failed."""
+
     inputs: Inputs
+    """Its parameters and controls."""
     values: Mapping[str, Array] = field(default_factory=dict)
+    """Its outputs by name, with the coordinate of its curves among them."""
     reason: str = ""
+    """Empty unless it failed. The first line says why, and a second may say where the run stands in its file."""
     checksum: int | None = None
-    """Of its values, where that is known without reading them."""
+    """The checksum of its values, where that is known without reading them."""
 
     @classmethod
-    def of(cls, campaign: Campaign, inputs: Inputs, curves: Mapping[str, Curve], place: str) -> "Run":
-        """A run with a hole in it has failed. One that is padded at its ends is merely shorter."""
-        parts = []
+    def of(cls, campaign: Campaign, inputs: Inputs, outputs: Mapping[str, RawOutput], place: str) -> "Run":
+        """Return the run with these inputs and outputs, its curves brought onto one coordinate.
+
+        A run that lacks an output, or has a hole in a curve, has failed. `place` says where it stands in its file.
+        """
         try:
-            for name, (along, values) in curves.items():
-                present = np.flatnonzero(np.isfinite(values))
-                if not present.size:
-                    raise RunFailure(f"it has no value of '{name}'")
-                if along is None:
-                    if np.ptp(values[present]):
-                        raise InputError(
-                            f"{place}: '{name}' has several values in one run, but is measured as a scalar."
-                        )
-                    parts.append({name: np.array(values[present[0]])})
-                    continue
-                kept = slice(present[0], present[-1] + 1)
-                if len(present) < kept.stop - kept.start:
-                    raise RunFailure(f"its curve of '{name}' has a hole")
-                parts.append({name: values[kept], str(campaign.coordinate): along[kept]})
-            return cls(inputs, on_one_coordinate(parts, curves, campaign.coordinate))
+            parts = [_cleaned(name, raw, str(campaign.coordinate), place) for name, raw in outputs.items()]
+            return cls(inputs, on_one_coordinate(parts, outputs, campaign.coordinate))
         except RunFailure as failure:
             return cls(inputs, reason=f"{failure}\n{place}")
 
 
-def input_kinds(
-    campaign: Campaign, has: Callable[[str], bool], complain: Callable[[str], Exception]
+def _cleaned(name: str, raw: RawOutput, coordinate: str, place: str) -> dict[str, Array]:
+    """Return an output as a simulator would: a number under its name, or a curve with its `coordinate`.
+
+    A curve that is padded with NaN at its ends is merely shorter. Raises `RunFailure` for a hole, or for no value.
+    """
+    present = np.flatnonzero(np.isfinite(raw.values))
+    if not present.size:
+        raise RunFailure(f"it has no value of '{name}'")
+
+    if raw.coordinates is None:
+        if np.ptp(raw.values[present]) > 0:
+            raise InputError(f"{place}: '{name}' has several values in one run, but is measured as a scalar.")
+        return {name: np.array(raw.values[present[0]])}
+
+    start = present[0]
+    stop = present[-1] + 1
+    if len(present) < stop - start:
+        raise RunFailure(f"its curve of '{name}' has a hole")
+    return {name: raw.values[start:stop], coordinate: raw.coordinates[start:stop]}
+
+
+def inputs_in_file(
+    campaign: Campaign, file_has: Callable[[str], bool], error_for_missing: Callable[[str], Exception]
 ) -> dict[str, bool]:
-    """Whether each input that the file has is text. It may lack those that the campaign holds at one value."""
-    kinds = dict.fromkeys(campaign.keys.parameters, False) | {one.name: one.is_text for one in campaign.controls}
-    for name in kinds:
-        if not has(name) and name not in held(campaign):
-            raise complain(name)
-    return {name: is_text for name, is_text in kinds.items() if has(name)}
+    """Return the parameters and controls that a file of runs has, each with whether it is text.
+
+    The file may lack those that have one value throughout the campaign. For any other, `error_for_missing` is raised.
+    """
+    is_text = dict.fromkeys(campaign.keys.parameters, False)
+    is_text |= {control.name: control.is_text for control in campaign.controls}
+
+    constant = constant_inputs(campaign)
+    for name in is_text:
+        if not file_has(name) and name not in constant:
+            raise error_for_missing(name)
+    return {name: is_text[name] for name in is_text if file_has(name)}
 
 
-def held(campaign: Campaign) -> Inputs:
-    settings = {one.name: {e.controls[one.name] for e in campaign.experiments} for one in campaign.controls}
-    return {**campaign.space.fixed, **{name: seen.pop() for name, seen in settings.items() if len(seen) == 1}}
+def constant_inputs(campaign: Campaign) -> Inputs:
+    """Return the values of the fixed parameters, and of the controls that are the same in all experiments."""
+    constant: Inputs = dict(campaign.space.fixed)
+    for control in campaign.controls:
+        values = {experiment.controls[control.name] for experiment in campaign.experiments}
+        if len(values) == 1:
+            constant[control.name] = values.pop()
+    return constant
 
 
 def names_of(campaign: Campaign, output: Output) -> list[str]:
-    """What an output may be called in the file."""
-    return list(dict.fromkeys([output.name, campaign.keys.outputs[output.name].column or output.name]))
+    """Return what an output may be called in a file of runs: by its own name, or else as in the observations."""
+    column = campaign.keys.outputs[output.name].column
+    if column and column != output.name:
+        return [output.name, column]
+    return [output.name]
+
+
+def missing_variable(path: Path, name: str, known: list[str]) -> InputError:
+    """Return the error for a NetCDF file or a store that lacks `name`, and has the `known` names."""
+    return InputError(f"{path}: it has no '{name}'. {suggest(name, known)}".strip())
