@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.priors.space import Space
 from calibrant.derivatives import jacobian
 from calibrant.hashing import generator
-from calibrant.samplers.modes import LeastSquares, least_squares
+from calibrant.samplers.climb import LeastSquares, least_squares
 from calibrant.samplers.target import Target
 from calibrant.store.records import Record
 

@@ -1,4 +1,4 @@
-"""Whether chains have converged, by the rank-normalised R-hat and the effective sample sizes of ArviZ."""
+"""Whether chains have converged, by the rank-normalised R-hat and the effective sample sizes (ESS) of ArviZ."""
 
 from dataclasses import dataclass
 
@@ -7,38 +7,52 @@ import numpy as np
 from calibrant.arrays import Array
 
 R_HAT_LIMIT = 1.01
+"""Chains agree where R-hat is below this, the customary limit for its rank-normalised form."""
+TAIL_ESS_SHARE = 0.4
+"""The tail ESS must reach this share of the bulk ESS that is wanted: 400 for the usual 1,000."""
 
 
 @dataclass(frozen=True)
 class Diagnostics:
+    """The measures of convergence, each with a number for every axis. The fields' names are keys of the summary."""
+
     r_hat: Array
+    """Near 1 where the chains agree with each other, and larger where they do not."""
     ess_bulk: Array
+    """How many independent draws the chains are worth for the middle of the distribution."""
     ess_tail: Array
+    """The same for its 5% and 95% quantiles."""
 
     @classmethod
     def of(cls, draws: Array) -> "Diagnostics":
-        """From draws (chain, draw, axis). An axis that never moved gets the worst marks."""
+        """Diagnose draws (chain, draw, axis). An axis on which no chain moved gets an infinite R-hat and no ESS."""
         from arviz_stats.base import array_stats
 
-        series = np.moveaxis(draws, -1, 0)
+        by_axis = np.moveaxis(draws, -1, 0)
         with np.errstate(all="ignore"):
-            r_hat = array_stats.rhat(series)
-            bulk = array_stats.ess(series, method="bulk")
-            tail = array_stats.ess(series, method="tail", prob=(0.05, 0.95))
-        stuck = np.ptp(series, axis=2).max(axis=1) == 0
-        return cls(
-            np.where(stuck | np.isnan(r_hat), np.inf, r_hat),
-            np.where(stuck, 0, np.nan_to_num(bulk)),
-            np.where(stuck, 0, np.nan_to_num(tail)),
-        )
+            r_hat = array_stats.rhat(by_axis)
+            ess_bulk = array_stats.ess(by_axis, method="bulk")
+            ess_tail = array_stats.ess(by_axis, method="tail", prob=(0.05, 0.95))
+
+        is_stuck = np.ptp(by_axis, axis=2).max(axis=1) == 0
+        r_hat = np.where(is_stuck | np.isnan(r_hat), np.inf, r_hat)
+        ess_bulk = np.where(is_stuck, 0, np.nan_to_num(ess_bulk))
+        ess_tail = np.where(is_stuck, 0, np.nan_to_num(ess_tail))
+        return cls(r_hat, ess_bulk, ess_tail)
 
     def shortfall(self, ess: int) -> Array:
-        """For each axis, roughly how many times longer the chains must be. Below 1, they have converged."""
-        needs = ((self.r_hat - 1) / (R_HAT_LIMIT - 1), ess / (self.ess_bulk + 1e-9), 0.4 * ess / (self.ess_tail + 1e-9))
-        return np.asarray(np.max(needs, axis=0))
+        """Return, for each axis, roughly how many times longer the chains must be. Below 1, they have converged.
+
+        `ess` is the bulk ESS that is wanted. An ESS grows in proportion to the chains' length, and R-hat − 1 falls
+        about as its inverse.
+        """
+        for_r_hat = (self.r_hat - 1) / (R_HAT_LIMIT - 1)
+        for_bulk = ess / (self.ess_bulk + 1e-9)
+        for_tail = TAIL_ESS_SHARE * ess / (self.ess_tail + 1e-9)
+        return np.asarray(np.max([for_r_hat, for_bulk, for_tail], axis=0))
 
 
 def effective_share(log_weights: Array) -> float:
-    """The effective size of an importance sample, as a share of its draws."""
+    """Return the effective size of an importance sample as a share of its draws: mean(weight)² / mean(weight²)."""
     weights = np.exp(log_weights - log_weights.max())
     return float(weights.mean() ** 2 / np.mean(weights**2))

@@ -1,0 +1,220 @@
+"""Climbing from one point to a mode of the posterior, by bounded least squares.
+
+Points are in the sampler's coordinates, which the prior's mean and sd have standardised. Their first axes are the
+simulator's parameters, and the rest are what is estimated of the errors, such as noise levels.
+"""
+
+from contextlib import suppress
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from scipy import optimize
+
+from calibrant.arrays import Array
+from calibrant.campaign.priors.prior import Prior
+from calibrant.derivatives import jacobian
+from calibrant.samplers.target import Tally, Target
+
+# A climb only shows the sampler where to look, so these spare evaluations at the cost of precision. It fits the
+# parameters and the noise levels in turns, until no level's logarithm changes by as much as the last of these.
+_MOST_TURNS = 5
+_MOST_EVALUATIONS_A_TURN = 30
+_SETTLED_LOG_CHANGE = 0.3
+
+
+@runtime_checkable
+class LeastSquares(Protocol):
+    """A likelihood that can give its residuals, so that least squares applies to it."""
+
+    @property
+    def noise_axes(self) -> Array:
+        """For each residual, the axis of the noise level that is yet to divide it, or −1."""
+        ...
+
+    def residuals(self, values: Array) -> Array:
+        """Return whitened residuals, a row for each row of values; NaN where the simulator fails."""
+        ...
+
+
+def least_squares(target: Target, starts: Array) -> Array | None:
+    """Return the values of the best fit that some points (starts, axes) lead to, or None if every climb fails.
+
+    The parameters stay within their priors' bounds, but are not pulled towards the priors' means.
+    """
+    ends = []
+    costs = []
+    for start in starts:
+        with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            climb = Climb(target, start, Tally(), with_prior=False)
+            end, _ = climb.run()
+            costs.append(climb.cost())
+            ends.append(end)
+
+    if not ends:
+        return None
+    return target.space.values(ends[costs.index(min(costs))])
+
+
+class Climb:
+    """Least squares over the simulator's parameters, in turns with setting each noise level to its best.
+
+    It minimises Σ (weight × residual)² + Σ (pull × coordinate)². A residual's *weight* is one over its estimated noise
+    level, or 1. A parameter's *pull* stands for its prior: 1, or 0 if that is flat or `with_prior` is false.
+    The target's likelihood must be a `LeastSquares`, and its evaluations are counted in `tally`.
+    """
+
+    def __init__(self, target: Target, start: Array, tally: Tally, with_prior: bool = True) -> None:
+        assert isinstance(target.likelihood, LeastSquares)
+        self._likelihood = target.likelihood
+        self._space = target.space
+        self._tally = tally
+        self._point = start.copy()
+        self._weights = np.ones(len(self._likelihood.noise_axes))
+        self._last_evaluation: tuple[Array, Array] | None = None
+
+        parameter_count = len(self._space.parameters)
+        self._parameter_axes = slice(parameter_count)
+        self._error_axes = range(parameter_count, len(start))
+        lower, upper = self._space.bounds()
+        self._bounds = (lower[self._parameter_axes], upper[self._parameter_axes])
+
+        # In standardised coordinates any prior with tails is near enough a unit normal.
+        self._pull = np.zeros(parameter_count)
+        if with_prior:
+            axes = self._space.axes[self._parameter_axes]
+            self._pull = np.array([0.0 if axis.prior.is_flat else 1.0 for axis in axes])
+
+        # The coordinate at which each parameter's value is zero. It is far away on an axis that never gets there.
+        with np.errstate(all="ignore"):
+            at_zero = self._space.points(np.zeros(len(start)))
+            self._at_zero = np.nan_to_num(at_zero[self._parameter_axes], nan=np.inf)
+
+    def run(self) -> tuple[Array, Array]:
+        """Climb, and return the mode (axes,) and the precision of Laplace's approximation there (axes, axes).
+
+        Raises `ValueError` or `LinAlgError` if failed runs leave no way to go.
+        """
+        self._fit_noise_levels()
+        for _ in range(_MOST_TURNS):
+            fit = self._fit_parameters()
+            # Without the weights, which are about to change, and without the pull's rows.
+            slopes = fit.jac[: len(self._weights)] / self._weights[:, None]
+            log_change = self._fit_noise_levels()
+            if log_change < _SETTLED_LOG_CHANGE and fit.success:
+                break
+
+        slopes *= self._weights[:, None]
+        return self._point, self._precision(slopes)
+
+    def cost(self) -> float:
+        """Return the negative log-likelihood at the current point, up to a constant."""
+        weighted = self._residuals_at(self._point[self._parameter_axes]) * self._weights
+        return float(np.sum(weighted**2) / 2 - np.log(self._weights).sum())
+
+    def _fit_parameters(self) -> optimize.OptimizeResult:
+        """Move the parameters to their best fit under the current weights, and return SciPy's account of that fit."""
+
+        def terms(parameters: Array) -> Array:
+            return np.append(self._residuals_at(parameters) * self._weights, self._pull * parameters)
+
+        def slopes_of_terms(parameters: Array) -> Array:
+            return np.vstack([self._slopes_at(parameters) * self._weights[:, None], np.diag(self._pull)])
+
+        fit = optimize.least_squares(
+            terms,
+            self._point[self._parameter_axes],
+            slopes_of_terms,
+            bounds=self._bounds,
+            # This tolerance is relative to the sum of squares, which grows with the number of residuals.
+            ftol=min(1e-4, 1e-2 / len(self._weights)),
+            xtol=1e-12,
+            gtol=None,
+            max_nfev=_MOST_EVALUATIONS_A_TURN,
+        )
+        self._point[self._parameter_axes] = fit.x
+        return fit
+
+    def _fit_noise_levels(self) -> float:
+        """Set each noise level to its best for the current residuals. Return the largest change of a log level."""
+        residuals = self._residuals_at(self._point[self._parameter_axes])
+        largest_change = 0.0
+        for index in self._error_axes:
+            on_axis = self._likelihood.noise_axes == index
+            if not on_axis.any():
+                continue
+
+            axis = self._space.axes[index]
+            level = _best_noise_level(axis.prior, residuals[on_axis])
+            old_weight = self._weights[on_axis][0]
+            largest_change = max(largest_change, abs(np.log(level * old_weight)))
+
+            self._point[index] = axis.coordinate(level)
+            self._weights[on_axis] = 1 / level
+        return largest_change
+
+    def _precision(self, slopes: Array) -> Array:
+        """Return the precision of Laplace's approximation, from the weighted residuals' slopes (residuals, parameters).
+
+        The prior gives every axis a precision of 1. The measurements add slopesᵀ slopes for the parameters, and 2 for
+        the logarithm of a noise level from each residual that has that level.
+        """
+        precision = np.eye(len(self._point))
+        precision[self._parameter_axes, self._parameter_axes] += slopes.T @ slopes
+
+        for index in self._error_axes:
+            levels, _ = self._space.axes[index].value(np.array([0.0, 1.0]))
+            log_level_per_coordinate = np.diff(np.log(levels))[0]
+            residual_count = np.sum(self._likelihood.noise_axes == index)
+            precision[index, index] += 2 * residual_count * log_level_per_coordinate**2
+        return precision
+
+    def _residuals_at(self, parameters: Array) -> Array:
+        """Return the unweighted residuals at the parameters' coordinates. The last are kept, since slopes need them."""
+        if self._last_evaluation is not None:
+            last_parameters, last_residuals = self._last_evaluation
+            if (last_parameters == parameters).all():
+                return last_residuals
+
+        residuals: Array = self._evaluate(parameters[None])[0]
+        self._last_evaluation = (parameters.copy(), residuals)
+        return residuals
+
+    def _slopes_at(self, parameters: Array) -> Array:
+        """Return the unweighted residuals' slopes (residuals, parameters), with zeros where a run fails.
+
+        They are forward differences, long enough to see past a solver's own error but short beside the value.
+        """
+        steps = 1e-4 * np.clip(np.abs(parameters - self._at_zero), 1e-5, 1)
+        slopes = jacobian(self._evaluate, parameters, steps, self._bounds, at_point=self._residuals_at(parameters))
+        return np.asarray(np.where(np.isfinite(slopes), slopes, 0).T)
+
+    def _evaluate(self, parameters: Array) -> Array:
+        """Return unweighted residuals for rows of the parameters' coordinates; NaN where the prior rules one out."""
+        points = np.tile(self._point, (len(parameters), 1))
+        points[:, self._parameter_axes] = parameters
+        log_prior, values = self._space.log_prior(points)
+
+        residuals = np.full((len(parameters), len(self._weights)), np.nan)
+        inside = np.isfinite(log_prior)
+        if inside.any():
+            residuals[inside] = self._likelihood.residuals(values[inside])
+            failed = np.isnan(residuals[inside]).any(axis=1)
+            self._tally.count(values[inside], failed)
+        return residuals
+
+
+def _best_noise_level(prior: Prior, residuals: Array) -> Array:
+    """Return the noise level σ at which the posterior of log σ is highest, given n residuals of root mean square r.
+
+    That maximises log prior(σ) − (n − 1) log σ − n r² / (2 σ²), over a grid around r and some quantiles of the prior,
+    in case the prior rules out all of that grid.
+    """
+    count = len(residuals)
+    rms = np.sqrt(np.mean(residuals**2))
+    around_rms = np.geomspace(1e-2, 1e2, 201) * rms
+    across_prior = prior.quantile(np.linspace(0.001, 0.999, 9))
+    levels = np.append(around_rms, across_prior)
+
+    log_posterior = prior.log_density(levels) - (count - 1) * np.log(levels) - 0.5 * count * (rms / levels) ** 2
+    best: Array = levels[np.nanargmax(log_posterior)]
+    return best
