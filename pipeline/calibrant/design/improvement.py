@@ -9,20 +9,39 @@ from calibrant.emulators.kriging import Kriging
 
 
 def expected_improvement(best: float, mean: Array, sd: Array) -> Array:
-    """E max(best − Y, 0) for normal Y."""
-    z = (best - mean) / np.maximum(sd, 1e-300)
-    return np.asarray((best - mean) * special.ndtr(z) + sd * np.exp(-0.5 * z.clip(-40, 40) ** 2) / np.sqrt(2 * np.pi))
+    """Return the expectation of max(best − Y, 0), for normal Y with each of these means and sds.
+
+    With z = (best − mean) / sd, and the standard normal's distribution Φ and density φ, it is
+    (best − mean) Φ(z) + sd φ(z).
+    """
+    margin = best - mean
+    z = margin / np.maximum(sd, 1e-300)
+    # Beyond ±40 the density is zero in any case, and the square of z might overflow.
+    bell = np.exp(-0.5 * z.clip(-40, 40) ** 2)
+    return np.asarray(margin * special.ndtr(z) + sd * bell / np.sqrt(2 * np.pi))
 
 
-def improving_points(x: Array, misfits: Array, candidates: Array, favour: Array, count: int) -> Array:
-    """`count` of the candidates. Each is then believed to have its predicted misfit, which turns the next elsewhere."""
-    y = misfits[:, None]
-    hyperparameters = fit(x, y, "matern52", "constant", warp=False)
-    scale = Kriging.condition(hyperparameters, x, y).output_covariance()[0, 0]
-    favour, known = favour.copy(), len(x)
+def improving_points(tried: Array, misfits: Array, candidates: Array, favour: Array, count: int) -> Array:
+    """Return the `count` candidates that a kriging model of the misfits expects to improve most on the least of them.
+
+    `tried` and `candidates` are rows of parameter sets in the unit cube. `misfits` has a number for each tried set, and
+    `favour` a factor on each candidate's expected improvement. Each pick is then believed to have its predicted misfit,
+    which turns the next elsewhere.
+    """
+    points = tried
+    outputs = misfits[:, None]
+    hyperparameters = fit(points, outputs, "matern52", "constant", warp=False)
+    process_variance = Kriging.condition(hyperparameters, points, outputs).output_covariance()[0, 0]
+
+    favour = favour.copy()
     for _ in range(count):
-        mean, variance = Kriging.condition(hyperparameters, x, y).predict(candidates)
-        gains = expected_improvement(float(y.min()), mean[:, 0], np.sqrt(scale * variance))
-        best = int(np.argmax((gains + 1e-300) * favour))
-        x, y, favour[best] = np.vstack([x, candidates[best]]), np.vstack([y, mean[best]]), 0
-    return x[known:]
+        mean, relative_variance = Kriging.condition(hyperparameters, points, outputs).predict(candidates)
+        sd = np.sqrt(process_variance * relative_variance)
+        improvements = expected_improvement(float(outputs.min()), mean[:, 0], sd)
+
+        # Where no improvement is expected at all, the tiny addition lets the favour decide.
+        best = int(np.argmax((improvements + 1e-300) * favour))
+        points = np.vstack([points, candidates[best]])
+        outputs = np.vstack([outputs, mean[best]])
+        favour[best] = 0
+    return points[len(tried) :]

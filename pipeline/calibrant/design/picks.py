@@ -1,4 +1,8 @@
-"""Picking runs by stepwise uncertainty reduction: each removes the most variance where that matters."""
+"""Picking runs by stepwise uncertainty reduction: each removes the most variance where that matters.
+
+All points are rows of simulator inputs in the unit cube. Variances are relative to a kriging model's own, as is its
+*nugget*: the variance that it allows each run to have as noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +15,10 @@ from calibrant.emulators.kriging import Kriging
 
 # A candidate whose variance is down to a few nuggets is, to the emulator, a run that it has already.
 _DUPLICATE_NUGGETS = 3.0
+# Such a candidate keeps this share of its gain. A noisy simulator's runs are all near-duplicates in the end, and
+# averaging them still helps.
+_NEAR_DUPLICATE_SHARE = 1e-3
+# A candidate this close to a run is that very run, but for rounding, and is never picked.
 _DUPLICATE_DISTANCE = 1e-7
 
 
@@ -20,56 +28,94 @@ class Stake:
 
     kriging: Kriging
     targets: Array
+    """The points at which its variance is to fall: (targets, inputs)."""
     weights: Array
+    """The factor on the variance at each: (targets,)."""
 
 
 class Picker:
-    """The candidates of one case. The variance after a run does not depend on its result, so picks can chain."""
+    """The candidates (candidates, inputs) for new runs, and what a run at each would teach some kriging models.
+
+    The models share their runs, so each case (setting of the text controls) has its own picker. `favour` is a factor
+    on each candidate's gain. The variance after a run does not depend on its result, so picks can follow each other
+    before any is run.
+    """
 
     def __init__(self, candidates: Array, stakes: Sequence[Stake], favour: Array) -> None:
-        self.candidates, self._stakes = candidates, stakes
-        self._favour = favour * (
-            squared_distances(candidates, stakes[0].kriging.x).min(axis=1) > _DUPLICATE_DISTANCE**2
-        )
-        self._across = [stake.kriging.covariance(stake.targets, candidates) for stake in stakes]
-        self._among = [stake.kriging.covariance(candidates, candidates) for stake in stakes]
+        self.candidates = candidates
+        self._stakes = stakes
+        self._favour = favour
+        self._rule_out(stakes[0].kriging.x)
+
+        # For each stake, the covariances (targets, candidates) and (candidates, candidates), given the picks so far.
+        self._with_targets = [stake.kriging.covariance(stake.targets, candidates) for stake in stakes]
+        self._among_candidates = [stake.kriging.covariance(candidates, candidates) for stake in stakes]
 
     def gains(self) -> Array:
-        """For each candidate, the weighted variance that a run there would remove (Perrin's eq. 47)."""
-        total, is_new = np.zeros(len(self.candidates)), np.zeros(len(self.candidates), dtype=bool)
-        for stake, across, among in zip(self._stakes, self._across, self._among, strict=True):
+        """Return the weighted variance that a run at each candidate would remove (Perrin's eq. 47), times its favour.
+
+        A run at c removes cov(t, c)² / (var(c) + nugget) from the variance at a target t. Near-duplicates of runs keep
+        only a small share of their gain.
+        """
+        removed = np.zeros(len(self.candidates))
+        is_new = np.zeros(len(self.candidates), dtype=bool)
+        for stake, with_targets, among in zip(self._stakes, self._with_targets, self._among_candidates, strict=True):
             variance = np.maximum(among.diagonal(), 0)
-            total += stake.weights @ across**2 / (variance + stake.kriging.nugget)
+            removed += stake.weights @ with_targets**2 / (variance + stake.kriging.nugget)
             is_new |= variance > _DUPLICATE_NUGGETS * stake.kriging.nugget
-        # A noisy simulator's runs are all near-duplicates in the end, and averaging them still helps.
-        return np.asarray(total * self._favour * np.where(is_new, 1, 1e-3))
+        return np.asarray(removed * self._favour * np.where(is_new, 1, _NEAR_DUPLICATE_SHARE))
 
     def take(self, index: int) -> Array:
-        for stake, across, among in zip(self._stakes, self._across, self._among, strict=True):
-            column = among[index] / (max(among[index, index], 0) + stake.kriging.nugget)
-            across -= np.outer(across[:, index], column)
-            among -= np.outer(among[:, index], column)
+        """Condition the covariances on a run at this candidate, and return its point.
+
+        A run at c takes cov(a, c) cov(c, b) / (var(c) + nugget) from the covariance of any a and b.
+        """
+        for stake, with_targets, among in zip(self._stakes, self._with_targets, self._among_candidates, strict=True):
+            run_variance = max(among[index, index], 0) + stake.kriging.nugget
+            coefficients = among[index] / run_variance
+            with_targets -= np.outer(with_targets[:, index], coefficients)
+            among -= np.outer(among[:, index], coefficients)
+
         point: Array = self.candidates[index]
-        self._favour = self._favour * (squared_distances(self.candidates, point[None])[:, 0] > _DUPLICATE_DISTANCE**2)
+        self._rule_out(point[None])
         return point
+
+    def _rule_out(self, runs: Array) -> None:
+        """Take all favour from the candidates that coincide with one of these runs."""
+        is_distinct = squared_distances(self.candidates, runs).min(axis=1) > _DUPLICATE_DISTANCE**2
+        self._favour = self._favour * np.where(is_distinct, 1.0, 0.0)
 
 
 def pick(pickers: Sequence[Picker], count: int) -> list[tuple[int, Array]]:
-    """Up to `count` picks, each conditioned on those before it: which picker's, and the point."""
+    """Pick the candidate with the highest gain `count` times, or until none has any. Each pick counts for the next.
+
+    Returns the index of the picker, and the point, for each pick.
+    """
     picks = []
-    gains = [picker.gains() for picker in pickers]
+    gains_by_picker = [picker.gains() for picker in pickers]
     for _ in range(count):
-        best = int(np.argmax([own.max() for own in gains]))
-        if not gains[best].max() > 0:
+        best = int(np.argmax([gains.max() for gains in gains_by_picker]))
+        best_gains = gains_by_picker[best]
+        if not best_gains.max() > 0:
             break
-        picks.append((best, pickers[best].take(int(gains[best].argmax()))))
-        gains[best] = pickers[best].gains()
+
+        point = pickers[best].take(int(best_gains.argmax()))
+        picks.append((best, point))
+        gains_by_picker[best] = pickers[best].gains()
     return picks
 
 
 def chance_of_success(candidates: Array, done: Array, failed: Array) -> Array:
-    """A vote of the runs by inverse distance, in which the nearest count most by far."""
+    """Estimate the chance that a run at each candidate succeeds, from the points of the runs done and failed.
+
+    The runs vote with the weight distance⁻⁴, so that the nearest count most by far.
+    """
     if not len(failed):
         return np.ones(len(candidates))
-    votes = [np.sum((squared_distances(candidates, runs) + 1e-14) ** -2.0, axis=1) for runs in (done, failed)]
-    return np.asarray(votes[0] / (votes[0] + votes[1]))
+
+    def votes(runs: Array) -> Array:
+        return np.asarray(np.sum((squared_distances(candidates, runs) + 1e-14) ** -2.0, axis=1))
+
+    for_success = votes(done)
+    for_failure = votes(failed)
+    return np.asarray(for_success / (for_success + for_failure))

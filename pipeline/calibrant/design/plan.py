@@ -1,4 +1,9 @@
-"""Adding a space-filling batch to the ledger."""
+"""Adding space-filling runs to the ledger.
+
+The *ledger* is the store's append-only list of runs, in which each is written down before it starts. A *case* is a
+group of experiments that share emulators, usually by having the same text controls. A case's *region* is the box of
+simulator inputs that its runs fill, the calibrated parameters first; *unit* points lie in that box scaled to a cube.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,125 +22,196 @@ from calibrant.hashing import generator
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import STATUS, Ledger, run_key
 
+# Up to this share of the prior may lie outside the range of the runs before any of the budget is spent on filling it.
+_TOLERATED_UNVISITED = 0.1
+
 
 def fill_to(campaign: Campaign, ledger: Ledger, total: int) -> Array:
-    """The rows to run so that `total` runs will have been started: those that wait, then a new batch."""
+    """Return the ledger's rows to run so that `total` runs will have been spent.
+
+    Rows that wait already come first. If they are too few, a new space-filling batch is written down.
+    """
     allowed = max(total - started(ledger), 0)
-    if (missing := allowed - len(waiting(campaign, ledger))) > 0:
-        batch = _sets if campaign.keys.method.pick == "expected-improvement" else _batch
-        write_down(campaign, ledger, batch(campaign, ledger, missing), "design")
+    missing = allowed - len(waiting(campaign, ledger))
+    if missing > 0:
+        if campaign.keys.method.pick == "expected-improvement":
+            inputs = _batch_of_sets(campaign, ledger, missing)
+        else:
+            inputs = _batch_over_cases(campaign, ledger, missing)
+        write_down(campaign, ledger, inputs, "design")
     return waiting(campaign, ledger)[:allowed]
 
 
-def write_down(
-    campaign: Campaign, ledger: Ledger, inputs: Sequence[Inputs], purpose: str, context: object = None
-) -> Array:
-    """Add runs to the ledger with the values that will really be run, and return their rows."""
-    inputs = [rounded(campaign, one) for one in inputs]
-    return ledger.plan(inputs, purpose, [run_key(one, context) for one in inputs])
+def _batch_over_cases(campaign: Campaign, ledger: Ledger, count: int) -> list[Inputs]:
+    """Return the inputs of `count` runs that fill the cases' regions, away from the runs that have ended or wait.
 
-
-def rounded(campaign: Campaign, inputs: Inputs) -> Inputs:
-    """Where rounding would take a point out of the prior, it first moves towards one that is inside."""
-    space, as_run = campaign.space, campaign.as_run(inputs)
-    for share in () if as_run == inputs else 2.0 ** np.arange(-20, 1):
-        if space.allows(np.array([[as_run[name] for name in space.parameters]]))[0]:
-            break
-        inside = space.values(space.draw(16, generator(0, "inside"))).mean(axis=0)
-        moved = {
-            name: float((1 - share) * float(inputs[name]) + share * inside[i])
-            for i, name in enumerate(space.parameters)
-        }
-        as_run = campaign.as_run({**inputs, **moved})
-    return as_run
-
-
-def unvisited_share(campaign: Campaign, ledger: Ledger) -> float:
-    """The share of the prior that lies well outside the range of the runs, as it does after a prior is widened."""
-    space = campaign.space
-    values = space.values(space.draw(1000, generator(0, "unvisited")))[:, : len(space.parameters)]
-    shares = []
+    Each case's share follows its number of inputs, less the runs that it has.
+    """
+    waiting_rows = waiting(campaign, ledger)
+    existing = []
     for case in campaign.cases:
-        runs = _ended(campaign, ledger, case)
-        shares.append(_is_outside(runs.region.to_unit(values), runs.unit, max(0.1, 2 / (len(runs.rows) + 1))).mean())
-    return float(max(shares))
+        runs = compatible(campaign, ledger, case)
+        has_ended = ledger[STATUS][runs.rows] != "pending"
+        existing.append(runs.where(has_ended | np.isin(runs.rows, waiting_rows)))
+
+    regions = [Region.of(campaign, case) for case in campaign.cases]
+    run_counts = [len(runs.rows) for runs in existing]
+    weights = [len(region.names) + 1 for region in regions]
+    shares = _share_out(count, run_counts, weights)
+
+    batches = []
+    for index, share in enumerate(shares):
+        if share > 0:
+            rng = generator(campaign.keys.seed, "design", len(ledger), index)
+            batches.append(fill_box(campaign, regions[index], share, existing[index].unit, rng))
+    return _interleaved(batches)
 
 
-def fill_gaps(campaign: Campaign, ledger: Ledger, density: int, most: int) -> Array:
-    """Rows for up to `most` runs in the unvisited part of the prior, as dense there as `density` over all of it."""
-    if most <= 0 or (share := unvisited_share(campaign, ledger)) <= 0.1:
-        return np.empty(0, dtype=int)
-    count, inputs = max(2, int(np.ceil(density * share / len(campaign.cases)))), []
-    for index, case in enumerate(campaign.cases):
-        rng, existing = generator(campaign.keys.seed, "gaps", len(ledger), index), _ended(campaign, ledger, case).unit
-        with suppress(InputError):  # This case may have no gap.
-            inputs.append(fill_box(campaign, Region.of(campaign, case), count, existing, rng, outside=True))
-    return write_down(campaign, ledger, [one for turn in zip(*inputs, strict=True) for one in turn][:most], "design")
+def _share_out(count: int, run_counts: list[int], weights: list[int]) -> list[int]:
+    """Return how many of `count` new runs each case gets. Each goes to the case with the fewest runs for its weight."""
+    shares = [0] * len(run_counts)
+    for _ in range(count):
+        loads = [(runs + share) / weight for runs, share, weight in zip(run_counts, shares, weights, strict=True)]
+        shares[loads.index(min(loads))] += 1
+    return shares
 
 
-def _ended(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
-    runs = compatible(campaign, ledger, case)
-    return runs.where(ledger[STATUS][runs.rows] != "pending")
+def _interleaved(batches: Sequence[Sequence[Inputs]]) -> list[Inputs]:
+    """Join the cases' batches by taking a run from each in turn, so that any first part has runs of them all."""
+    return [inputs for turn in zip_longest(*batches) for inputs in turn if inputs is not None]
 
 
-def _is_outside(points: Array, runs: Array, margin: float) -> Array:
-    own = runs[:, : points.shape[1]]
-    low, high = own.min(axis=0, initial=np.inf) - margin, own.max(axis=0, initial=-np.inf) + margin
-    return np.asarray(((points < low) | (points > high)).any(axis=1))
+def _batch_of_sets(campaign: Campaign, ledger: Ledger, count: int) -> list[Inputs]:
+    """Return the inputs of at least `count` runs: parameter sets, each on every experiment (Perrin's eq. 44)."""
+    settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
+    # Every case is run on the same sets, so the first one's runs show which there are.
+    runs = compatible(campaign, ledger, next(iter(campaign.cases)))
+
+    enough_for_count = -(-count // len(settings))  # Rounded up.
+    set_count = max(enough_for_count, runs.region.parameters + 4)
+    rng = generator(campaign.keys.seed, "design", len(ledger))
+    parameter_sets = fill_box(campaign, Region.of_parameters(campaign), set_count, runs.unit, rng)
+    return [{**parameters, **setting} for parameters in parameter_sets for setting in settings]
 
 
 def settings_of(campaign: Campaign, case: Case) -> list[dict[str, float | str]]:
-    """The distinct settings of the controls in a case's experiments, with the fixed parameters."""
+    """Return the distinct settings of the controls in a case's experiments, each with the fixed parameters."""
     distinct = {tuple(campaign.experiments[index].controls.items()) for index in campaign.cases[case]}
     return [{**campaign.space.fixed, **dict(setting)} for setting in sorted(distinct)]
-
-
-def _sets(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, float | str]]:
-    """Parameter sets, each on every experiment (Perrin's eq. 44)."""
-    settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
-    runs = compatible(campaign, ledger, next(iter(campaign.cases)))
-    region, size = Region.of_parameters(campaign), runs.region.parameters
-    sets = fill_box(
-        campaign,
-        region,
-        max(-(-count // len(settings)), size + 4),
-        runs.unit,
-        generator(campaign.keys.seed, "design", len(ledger)),
-    )
-    return [{**one, **setting} for one in sets for setting in settings]
 
 
 def fill_box(
     campaign: Campaign, region: Region, count: int, existing: Array, rng: np.random.Generator, outside: bool = False
 ) -> list[dict[str, float | str]]:
+    """Return the inputs of `count` runs that fill a region and meet the campaign's constraints.
+
+    They keep away from the `existing` runs, which are rows of unit points. With `outside`, each also has a parameter
+    outside the range of those runs. Raises `InputError` if that leaves too little of the region.
+    """
+
     def feasible(unit: Array) -> Array:
         allowed = campaign.space.feasible(region.from_unit(unit)[:, : region.parameters])
-        return allowed & _is_outside(unit[:, : region.parameters], existing, 0) if outside else allowed
+        if outside:
+            return np.asarray(allowed & _is_outside(unit[:, : region.parameters], existing, margin=0))
+        return allowed
 
     try:
         unit = space_filling(count, existing[:, : len(region.names)], feasible, rng)
     except ValueError as error:
         raise campaign.source.error(["constraints"], f"{error}. Narrow the priors to suit them.") from None
-    return [region.inputs(point) for point in np.clip(region.from_unit(unit), region.lower, region.upper)]
+
+    points = np.clip(region.from_unit(unit), region.lower, region.upper)
+    return [region.inputs(point) for point in points]
 
 
-def _batch(campaign: Campaign, ledger: Ledger, count: int) -> list[dict[str, float | str]]:
-    """Each case's share follows its number of inputs, less the runs that it has."""
-    to_run = waiting(campaign, ledger)
-    selections = [compatible(campaign, ledger, case) for case in campaign.cases]
-    selections = [s.where((ledger[STATUS][s.rows] != "pending") | np.isin(s.rows, to_run)) for s in selections]
-    regions = [Region.of(campaign, case) for case in campaign.cases]
-    shares = _shares(count, [len(s.rows) for s in selections], [len(region.names) + 1 for region in regions])
-    batches = [
-        fill_box(campaign, region, share, selection.unit, generator(campaign.keys.seed, "design", len(ledger), index))
-        for index, (region, selection, share) in enumerate(zip(regions, selections, shares, strict=True))
-        if share
-    ]
-    return [inputs for turn in zip_longest(*batches) for inputs in turn if inputs is not None]
+def fill_gaps(campaign: Campaign, ledger: Ledger, density: int, most: int) -> Array:
+    """Write down up to `most` runs in the part of the prior that no run has visited, and return their rows.
+
+    They are as dense there as `density` runs would be over all of the prior. A small such part gets none.
+    """
+    if most <= 0:
+        return np.empty(0, dtype=int)
+    share = unvisited_share(campaign, ledger)
+    if share <= _TOLERATED_UNVISITED:
+        return np.empty(0, dtype=int)
+
+    count_per_case = max(2, int(np.ceil(density * share / len(campaign.cases))))
+    batches = []
+    for index, case in enumerate(campaign.cases):
+        rng = generator(campaign.keys.seed, "gaps", len(ledger), index)
+        existing = _ended_runs(campaign, ledger, case).unit
+        with suppress(InputError):  # This case may have no gap.
+            batches.append(fill_box(campaign, Region.of(campaign, case), count_per_case, existing, rng, outside=True))
+    return write_down(campaign, ledger, _interleaved(batches)[:most], "design")
 
 
-def _shares(count: int, have: list[int], weights: list[int]) -> list[int]:
-    shares = [0] * len(have)
-    for _ in range(count):
-        shares[min(range(len(have)), key=lambda i: (have[i] + shares[i]) / weights[i])] += 1
-    return shares
+def unvisited_share(campaign: Campaign, ledger: Ledger) -> float:
+    """Return the share of the prior that lies well outside the range of the runs, in the case where that is largest.
+
+    There is such a share after a prior has been widened.
+    """
+    space = campaign.space
+    prior_draws = space.values(space.draw(1000, generator(0, "unvisited")))
+    parameters = prior_draws[:, : len(space.parameters)]
+
+    shares = []
+    for case in campaign.cases:
+        runs = _ended_runs(campaign, ledger, case)
+        # Runs that do fill the box still stop short of its ends, by about 1 / (runs + 1).
+        margin = max(0.1, 2 / (len(runs.rows) + 1))
+        is_unvisited = _is_outside(runs.region.to_unit(parameters), runs.unit, margin)
+        shares.append(is_unvisited.mean())
+    return float(max(shares))
+
+
+def _ended_runs(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
+    """Return the case's runs that are done or have failed."""
+    runs = compatible(campaign, ledger, case)
+    return runs.where(ledger[STATUS][runs.rows] != "pending")
+
+
+def _is_outside(points: Array, runs: Array, margin: float) -> Array:
+    """Return which points lie over `margin` outside the range of the runs in some column; all do if there is no run.
+
+    Both are rows of unit points. Further columns of the runs are ignored.
+    """
+    runs = runs[:, : points.shape[1]]
+    low = runs.min(axis=0, initial=np.inf) - margin
+    high = runs.max(axis=0, initial=-np.inf) + margin
+    return np.asarray(((points < low) | (points > high)).any(axis=1))
+
+
+def write_down(
+    campaign: Campaign, ledger: Ledger, inputs: Sequence[Inputs], purpose: str, context: object = None
+) -> Array:
+    """Add runs to the ledger with the values that will really be run, and return their rows.
+
+    A run is known by its inputs and its `context`, which is whatever else it depends on. A known run keeps its row.
+    """
+    as_run = [rounded(campaign, run_inputs) for run_inputs in inputs]
+    keys = [run_key(run_inputs, context) for run_inputs in as_run]
+    return ledger.plan(as_run, purpose, keys)
+
+
+def rounded(campaign: Campaign, inputs: Inputs) -> Inputs:
+    """Return a run's inputs as the simulator will get them, after any rounding by its templates.
+
+    Where rounding would take the parameters out of the prior, they first move towards a point that is inside: by a
+    millionth of the way, and then twice as far each time, until the rounded ones are allowed or the way is at its end.
+    """
+    space = campaign.space
+    as_run = campaign.as_run(inputs)
+    if as_run == inputs:
+        return as_run
+
+    for share in 2.0 ** np.arange(-20, 1):
+        parameters = np.array([[as_run[name] for name in space.parameters]])
+        if space.allows(parameters)[0]:
+            break
+
+        inside = space.values(space.draw(16, generator(0, "inside"))).mean(axis=0)
+        moved = dict(inputs)
+        for index, name in enumerate(space.parameters):
+            moved[name] = float((1 - share) * float(inputs[name]) + share * inside[index])
+        as_run = campaign.as_run(moved)
+    return as_run

@@ -1,6 +1,11 @@
-"""Parameter sets that are each run on every experiment."""
+"""Parameter sets that are each run on every experiment.
 
-from collections.abc import Sequence
+A *set* is a value for each calibrated parameter, and a *setting* a value for each control. Experiments with the same
+setting share their runs. The *ledger*, the store's append-only list of runs, has a row for each run of a set at a
+setting; `Sets` arranges those rows as a table.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,86 +24,130 @@ from calibrant.store.ledger import BATCH, PURPOSE, STATUS, TABLE, Ledger
 
 @dataclass(frozen=True)
 class Sets:
-    """In the order in which they were first written down."""
+    """The ledger's parameter sets, in the order in which they were first written down. It does not see later ones."""
 
     campaign: Campaign
     settings: Sequence[Inputs]
+    """Those of the campaign's experiments."""
     values: Array
+    """(sets, parameters)"""
     rows: Array
-    """The ledger's row for each set and setting of the controls, or −1."""
+    """The ledger's row for each set and setting, or −1 where there is none: (sets, settings)."""
     is_own: Array
-    """Whether it counts against the budget, as a table's do not."""
+    """Whether each set counts against the budget, as those from a table of runs do not."""
     batch: Array
+    """The number of the ledger's batch in which each set was first written down."""
 
     @classmethod
     def read(cls, campaign: Campaign, ledger: Ledger) -> "Sets":
+        """Read the sets that have a run, of any status, at one or more of the campaign's settings."""
         settings = [setting.controls for setting in Comparison(campaign, on_grids=True).sweep.settings]
-        kinds = dict.fromkeys(campaign.keys.parameters, False) | {one.name: one.is_text for one in campaign.controls}
-        columns = {name: Column("input", name, "text" if is_text else "number") for name, is_text in kinds.items()}
-        kept = given_exactly(ledger, list(columns.values()))
-        for name, value in campaign.as_run(campaign.space.fixed).items():
-            kept &= np.isin(ledger[columns[name]], [value, campaign.space.fixed[name]])
-        rows = np.flatnonzero(kept)
-        values = np.column_stack([ledger[columns[name]][rows] for name in campaign.space.parameters])
-        values, first, which = np.unique(values, axis=0, return_index=True, return_inverse=True)
-        names = [control.name for control in campaign.controls]
-        known = {
-            tuple(form[name] for name in names): index
-            for index, setting in enumerate(settings)
-            for form in (campaign.as_run(setting), setting)
-        }
-        controls = (
-            zip(*(ledger[columns[name]][rows].tolist() for name in names), strict=True) if names else [()] * len(rows)
-        )
-        setting = np.array([known.get(one, -1) for one in controls], dtype=int)
+        columns = _input_columns(campaign)
+        rows = _rows_with_present_inputs(campaign, ledger, columns)
+
+        parameters = np.column_stack([ledger[columns[name]][rows] for name in campaign.space.parameters])
+        values, first_run, set_of_run = np.unique(parameters, axis=0, return_index=True, return_inverse=True)
+        controls = {control.name: ledger[columns[control.name]][rows].tolist() for control in campaign.controls}
+        setting_of_run = _setting_indices(campaign, settings, controls, len(rows))
+
+        # Runs at no present setting have the index −1, and fall into a spare last column.
         table = np.full((len(values), len(settings) + 1), -1)
-        for part in (np.ones(len(rows), dtype=bool), ledger[STATUS][rows] == "done"):
-            table[which[part], setting[part]] = rows[part]
-        order = np.argsort(first)
-        order = order[(table[order, :-1] >= 0).any(axis=1)]  # Not the sets of other experiments altogether.
-        starts = rows[first[order]]
-        return cls(
-            campaign,
-            settings,
-            values[order],
-            table[order, :-1],
-            ledger[PURPOSE][starts] != TABLE,
-            ledger[BATCH][starts],
-        )
+        table[set_of_run, setting_of_run] = rows
+        # Where a set has several runs at one setting, one that is done wins.
+        is_done = ledger[STATUS][rows] == "done"
+        table[set_of_run[is_done], setting_of_run[is_done]] = rows[is_done]
+        table = table[:, :-1]
+
+        order = np.argsort(first_run)
+        order = order[(table[order] >= 0).any(axis=1)]  # Not the sets of other experiments altogether.
+        first_rows = rows[first_run[order]]
+        is_own = ledger[PURPOSE][first_rows] != TABLE
+        return cls(campaign, settings, values[order], table[order], is_own, ledger[BATCH][first_rows])
 
     @property
     def spent(self) -> int:
+        """How many sets count against the budget."""
         return int(self.is_own.sum())
 
     def having(self, ledger: Ledger, status: str) -> Array:
-        """For each set and setting."""
-        return (
-            np.asarray((self.rows >= 0) & (ledger[STATUS][np.maximum(self.rows, 0)] == status))
-            if len(self.rows)
-            else self.rows > 0
-        )
+        """Return whether each set has a run of this status at each setting: (sets, settings)."""
+        if not len(self.rows):
+            return np.zeros(self.rows.shape, dtype=bool)
+        has_run = self.rows >= 0
+        statuses = ledger[STATUS][np.maximum(self.rows, 0)]
+        return np.asarray(has_run & (statuses == status))
 
     def unfinished(self, ledger: Ledger) -> Array:
-        """The rows that the campaign's own sets still need, written down where experiments have been added."""
-        wanted = self.campaign.space.allows(self.values) & self.is_own & self.campaign.simulator.exists
-        lacking = np.argwhere((self.rows < 0) & wanted[:, None])
-        inputs = [{**self._inputs(self.values[one]), **self.campaign.as_run(self.settings[at])} for one, at in lacking]
-        return np.append(self.rows[self.having(ledger, "pending") & wanted[:, None]], ledger.plan(inputs, "design"))
+        """Return the ledger's rows that are still to be run, for the budget's sets that lie within the priors.
+
+        Where experiments have been added, the runs that those sets lack are first written down. Without a simulator
+        there are no rows.
+        """
+        is_wanted = self.campaign.space.allows(self.values) & self.is_own & self.campaign.simulator.exists
+        pending_rows = self.rows[self.having(ledger, "pending") & is_wanted[:, None]]
+
+        lacking = []
+        for set_index, setting_index in np.argwhere((self.rows < 0) & is_wanted[:, None]):
+            parameters = self._parameters_as_run(self.values[set_index])
+            setting = self.campaign.as_run(self.settings[setting_index])
+            lacking.append({**parameters, **setting})
+        return np.append(pending_rows, ledger.plan(lacking, "design"))
 
     def add(self, ledger: Ledger, values: Array, purpose: str) -> Array:
-        """Write down more sets, and return their rows."""
+        """Write down more sets (sets, parameters) at every setting, and return the ledger's rows, set by set."""
         settings = [self.campaign.as_run(setting) for setting in self.settings]
-        sets = [self._inputs(one) for one in values]
-        return ledger.plan([{**one, **setting} for one in sets for setting in settings], purpose)
+        parameter_sets = [self._parameters_as_run(set_values) for set_values in values]
+        inputs = [{**parameters, **setting} for parameters in parameter_sets for setting in settings]
+        return ledger.plan(inputs, purpose)
 
     def space_filling(self, ledger: Ledger, count: int) -> Array:
-        """Rows for `count` more sets all over the prior."""
+        """Write down `count` more sets all over the prior, away from these, and return the ledger's rows."""
         if count <= 0:
             return np.empty(0, dtype=int)
-        region, rng = Region.of_parameters(self.campaign), generator(self.campaign.keys.seed, "sets", len(self.values))
-        existing = region.to_unit(self.values)
-        sets = fill_box(self.campaign, region, count, existing[np.isfinite(existing).all(axis=1)], rng)
-        return self.add(ledger, np.array([[one[name] for name in region.names] for one in sets]), "design")
 
-    def _inputs(self, values: Array) -> Inputs:
+        region = Region.of_parameters(self.campaign)
+        existing = region.to_unit(self.values)
+        existing = existing[np.isfinite(existing).all(axis=1)]
+        rng = generator(self.campaign.keys.seed, "sets", len(self.values))
+        parameter_sets = fill_box(self.campaign, region, count, existing, rng)
+
+        values = np.array([[parameters[name] for name in region.names] for parameters in parameter_sets])
+        return self.add(ledger, values, "design")
+
+    def _parameters_as_run(self, values: Array) -> Inputs:
+        """Return one set's values and the fixed parameters by name, after any rounding by the simulator's templates."""
         return rounded(self.campaign, self.campaign.space.inputs(values))
+
+
+def _input_columns(campaign: Campaign) -> dict[str, Column]:
+    """Return the ledger's column for each of the campaign's parameters and controls, by name."""
+    columns = {name: Column("input", name, "number") for name in campaign.keys.parameters}
+    for control in campaign.controls:
+        columns[control.name] = Column("input", control.name, "text" if control.is_text else "number")
+    return columns
+
+
+def _rows_with_present_inputs(campaign: Campaign, ledger: Ledger, columns: Mapping[str, Column]) -> Array:
+    """Return the ledger's rows that were given just these inputs, with the fixed parameters at their present values."""
+    kept = given_exactly(ledger, list(columns.values()))
+    fixed = campaign.space.fixed
+    for name, rounded_value in campaign.as_run(fixed).items():
+        kept &= np.isin(ledger[columns[name]], [rounded_value, fixed[name]])
+    return np.flatnonzero(kept)
+
+
+def _setting_indices(
+    campaign: Campaign, settings: Sequence[Inputs], controls: Mapping[str, list[float | str]], run_count: int
+) -> Array:
+    """Return the index of each run's setting, or −1 if it has none of them. `controls` holds the runs' values by name.
+
+    A run may have a setting's exact values, or what the simulator's templates round them to.
+    """
+    index_of = {}
+    for index, setting in enumerate(settings):
+        for form in (campaign.as_run(setting), setting):
+            index_of[tuple(form[name] for name in controls)] = index
+
+    # With no controls, every run has the one empty setting.
+    run_settings = zip(*controls.values(), strict=True) if controls else [()] * run_count
+    return np.array([index_of.get(setting, -1) for setting in run_settings], dtype=int)
