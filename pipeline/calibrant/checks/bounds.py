@@ -1,32 +1,66 @@
-"""The warning `at-bound`: a posterior that presses against a bound of its prior."""
+"""The warning `at-bound`: given when a posterior is far narrower than its prior, and highest at one of its bounds."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.priors.prior import Prior
 from calibrant.campaign.priors.space import Space
+
+# A posterior is judged only if its sd is below this share of its prior's. A wide one reaches the bounds in any case.
+_NARROW = 0.35
+# It presses on a bound that is within this many sds of its mean. A normal cut off at its peak has 1.32, and a flat
+# distribution 1.73.
+_PRESSING_SDS = 1.5
+# The 5% quantile of the distances to the bound, over their 25% quantile, is about 0.2 where the draws reach the bound,
+# and near 1 where they keep away. This lies halfway.
+_REACHING_RATIO = 0.6
 
 
 def at_bound(space: Space, values: Array, names: Sequence[str]) -> str | None:
-    """A sentence about posteriors that are far narrower than their priors, and highest at a bound."""
+    """Return the warning's message if the draws (…, axes) of any quantity in `names` press against a bound."""
     pressed = []
     for index, axis in enumerate(space.axes):
-        prior, draws = axis.prior, values[..., index]
-        # Zero, and the ends of a beta, are where the quantity itself ends rather than the user's guess.
-        bounds = [] if prior.kind == "beta" else [prior.upper] + [prior.lower] * (prior.lower != 0 or prior.is_flat)
-        if axis.name in names and axis.coordinate(draws).std() < 0.35:
-            pressed += [
-                f"{axis.name} = {bound:g}" for bound in bounds if np.isfinite(bound) and _presses(draws - bound)
-            ]
-    message = (
+        if axis.name not in names:
+            continue
+        draws = values[..., index]
+        # An axis's coordinate is in sds of its prior.
+        if axis.coordinate(draws).std() < _NARROW:
+            for bound in _chosen_bounds(axis.prior):
+                if _presses(draws, bound):
+                    pressed.append(f"{axis.name} = {bound:g}")
+
+    if not pressed:
+        return None
+    return (
         f"The posterior presses against the bound {' and '.join(pressed)}, so the prior and not the measurements "
         "decides it there, and the other intervals may be off too. Unless that bound is physical, widen it."
     )
-    return message if pressed else None
 
 
-def _presses(offsets: Array) -> bool:
-    """The mean is within 1.5 sds of the bound; and not just because of a second mode, with no draw at the bound."""
-    nearest, quarter = np.quantile(distances := np.abs(offsets), [0.05, 0.25])
-    return bool(distances.mean() < 1.5 * distances.std() and nearest <= 0.6 * quarter)
+def _chosen_bounds(prior: Prior) -> list[float]:
+    """Return the finite bounds of a prior that are the user's guess, the upper one first.
+
+    The ends of a beta, and a lower bound of zero on a prior that is not flat, are where the quantity itself ends.
+    """
+    if prior.kind == "beta":
+        return []
+
+    bounds = [prior.upper]
+    if prior.lower != 0 or prior.is_flat:
+        bounds.append(prior.lower)
+    return [bound for bound in bounds if np.isfinite(bound)]
+
+
+def _presses(draws: Array, bound: float) -> bool:
+    """Return whether the draws' mean is near a bound, in sds, and the draws reach that bound.
+
+    A second mode can make the sd so large that the first holds without any draw at the bound.
+    """
+    distances = np.abs(draws - bound)
+    is_near = distances.mean() < _PRESSING_SDS * distances.std()
+
+    nearest_twentieth, nearest_quarter = np.quantile(distances, [0.05, 0.25])
+    reaches_bound = nearest_twentieth <= _REACHING_RATIO * nearest_quarter
+    return bool(is_near and reaches_bound)

@@ -1,4 +1,4 @@
-"""The warning `failed-runs`: how many runs failed, why, where, and whether that touches the posterior."""
+"""The warning `failed-runs`: given when any run failed. It says why, where, and whether that touches the posterior."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,16 +9,37 @@ from calibrant.arrays import Array
 from calibrant.checks.caution import Caution
 from calibrant.emulators.kernels import squared_distances
 
+# The posterior lies away from the failures if no more than this share of it, a mere tail, is nearest to one.
+_TOLERATED_SHARE = 0.05
+
+# A threshold on an input is named only if its side of the runs has this F-score for the failures, holds this many of
+# them, and fails this many times as often as all runs do. Lower values would name more patterns that are only chance.
+_LEAST_SCORE = 0.6
+_FEWEST_FAILURES = 3
+_LEAST_ENRICHMENT = 1.25
+
 
 def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, nearness: str) -> Caution:
-    common = Counter(reason.split("\n")[0] for reason in reasons).most_common(1)
-    why = f" The commonest reason: {common[0][0].rstrip('.')}." if common else ""
+    """Return the warning that `count` of `total` runs failed, with the commonest first line among their `reasons`.
+
+    `where` is a clause from `whereabouts`, or empty. `nearness` says in sentences how the posterior is affected.
+    """
+    why = ""
+    if len(reasons) > 0:
+        first_lines = Counter(reason.split("\n")[0] for reason in reasons)
+        commonest, _ = first_lines.most_common(1)[0]
+        why = f" The commonest reason: {commonest.rstrip('.')}."
     return Caution("failed-runs", f"{count} of {total} simulator runs failed{where}.{why} {nearness}")
 
 
 def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
-    """The posterior is near failures where a failed run is the nearest one, in the parameters."""
-    if (share := failed[squared_distances(draws, runs).argmin(axis=1)].mean()) <= 0.05:
+    """Say whether the posterior lies near failures, which a draw does if the run nearest to it is a failed one.
+
+    `draws` and `runs` are rows of parameters in the unit cube, and `failed` is a mask of the runs.
+    """
+    nearest_run = squared_distances(draws, runs).argmin(axis=1)
+    share = failed[nearest_run].mean()
+    if share <= _TOLERATED_SHARE:
         return "The emulator leaves them out, and the posterior lies away from them."
     return (
         f"The posterior lies near failures: for {share:.0%} of it the nearest run is a failed one, so "
@@ -27,19 +48,32 @@ def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
 
 
 def whereabouts(names: Sequence[str], values: Array, failed: Array) -> str:
-    """The one threshold on one input that best parts failed rows from the others, if it parts them well."""
-    best, text = 0.6, ""
+    """Return a clause such as ", mostly where a > 2.5", for the threshold that best parts failed runs from the others.
+
+    `values` holds the runs' inputs (runs, names), and `failed` is a mask of the runs. The clause is empty if no one
+    threshold on one input parts them well.
+    """
+    if len(values) < 2:
+        return ""
+
+    failure_count = failed.sum()
+    best_score = _LEAST_SCORE
+    clause = ""
     for name, column in zip(names, values.T, strict=True):
         for sign, relation in ((1, "<"), (-1, ">")):
+            # Each cut lies between two neighbours in this order, and takes in all the runs before it.
             order = np.argsort(sign * column)
-            caught = np.cumsum(failed[order])[:-1]
-            if not caught.size:
-                continue
-            # The share of failures among those rows, together with the share of all failures that they hold.
-            scores = 2 * caught / (np.arange(1, len(order)) + failed.sum())
+            runs_inside = np.arange(1, len(order))
+            failures_inside = np.cumsum(failed[order])[:-1]
+
+            # The F-score: the harmonic mean of the share of failures among those runs, and their share of all failures.
+            scores = 2 * failures_inside / (runs_inside + failure_count)
             cut = int(scores.argmax())
-            if scores[cut] > best and caught[cut] >= 3 and caught[cut] / (cut + 1) > 1.25 * failed.mean():
-                edge = column[order[cut : cut + 2]].mean()
-                best = scores[cut]
-                text = f", {'all' if caught[cut] == failed.sum() else 'mostly'} where {name} {relation} {edge:.3g}"
-    return text
+            is_enriched = failures_inside[cut] / runs_inside[cut] > _LEAST_ENRICHMENT * failed.mean()
+
+            if scores[cut] > best_score and failures_inside[cut] >= _FEWEST_FAILURES and is_enriched:
+                best_score = scores[cut]
+                threshold = column[order[cut : cut + 2]].mean()
+                extent = "all" if failures_inside[cut] == failure_count else "mostly"
+                clause = f", {extent} where {name} {relation} {threshold:.3g}"
+    return clause

@@ -1,4 +1,11 @@
-"""The warnings `not-identified` and `at-bound`: where the prior, and not the measurements, decides."""
+"""The warning `not-identified`: given when the prior, and not the measurements, decides a parameter's interval.
+
+There are two signs of that. The posterior of a parameter, or of a combination of them, is nearly as wide as its prior.
+Or some parameters are *blind*: they can change together without changing the residuals. The second takes evaluations of
+the likelihood, so `linear_view` looks for it beforehand, as a stage.
+
+Widths and slopes are taken in the sampler's coordinates (*points*), in which each prior has an sd of about 1.
+"""
 
 from collections.abc import Sequence
 
@@ -14,76 +21,133 @@ from calibrant.store.records import Record
 
 _AS_WIDE = 0.8
 """A posterior this wide beside its prior has learnt next to nothing."""
-_BLIND = 0.25
+_BLIND_PRECISION = 0.25
 """And so has one whose measurements carry less than this share of the prior's precision."""
+_TAKES_PART = 0.3
+"""A parameter is named for a direction if its loading is over this share of the largest. Less would name bystanders."""
+_BLIND_DRAWS = 0.7
+"""A parameter is blind if it is so at over this share of the draws, and not just at an odd flat spot."""
 
 
 def not_identified(space: Space, values: Array, names: Sequence[str], blind: Sequence[str]) -> str | None:
-    """A sentence about those of `names` that the measurements leave open, alone or together."""
-    if not (columns := [space.names.index(name) for name in names]):
-        return None
-    prior = space.draw(4000, generator(0, "identified"))[:, columns]
-    points = space.points(values.reshape(-1, values.shape[-1]))[:, columns]
-    points = points[np.isfinite(points).all(axis=1)]
-    ratios = points.std(axis=0) / prior.std(axis=0)
-    alone = [name for name, ratio in zip(names, ratios, strict=True) if ratio > _AS_WIDE]
-    together = [name for name in blind if name not in alone]
-    if len(rest := [index for index, name in enumerate(names) if name not in alone]) > 1:
-        root = np.linalg.inv(np.linalg.cholesky(np.cov(prior[:, rest], rowvar=False)))
-        variances, directions = np.linalg.eigh(root @ np.cov(points[:, rest], rowvar=False) @ root.T)
-        if variances[-1] > _AS_WIDE**2:
-            loadings = np.abs(root.T @ directions[:, -1]) * prior[:, rest].std(axis=0)
-            together += [names[index] for index, one in zip(rest, loadings, strict=True) if one > 0.3 * loadings.max()]
-    sentences = []
-    if alone:
-        sentences.append(
-            f"The measurements say little of {_listed(alone)}: the posterior is nearly as wide as the prior."
-        )
-    if together := [name for name in names if name in together]:
-        partners = [name for name in names if name in together or (name in alone and name in blind)]
-        partners += [name for name in blind if name not in names]
-        sentences.append(
-            f"Changes of {_listed(partners)} offset each other, so the priors decide their intervals."
-            if partners[1:]
-            else f"Near the posterior, {partners[0]} hardly changes the measured outputs."
-        )
-    return " ".join([*sentences, "Hold one fixed, or measure something that it affects."]) if sentences else None
+    """Return the warning's message, if the measurements leave any of the parameters in `names` open, alone or together.
 
-
-def linear_view(target: Target, values: Array) -> Record:
-    """The least-squares estimate from some draws, and what the slopes at those draws cannot see."""
-    best = least_squares(target, target.space.points(values[:3]))
-    estimate = {} if best is None else dict(zip(target.space.parameters, best.tolist(), strict=False))
-    return {"least_squares": estimate, "blind": _blind_spots(target, values)}
-
-
-def _blind_spots(target: Target, values: Array) -> list[str]:
-    """The parameters that move along a direction in which the residuals do not change, at most of some draws.
-
-    A curved ridge may end at the bounds long before it has spread any one parameter over its prior.
+    `values` are the posterior's draws (…, axes). `blind` comes from `linear_view`, and may go beyond `names`.
     """
-    space, likelihood, size = target.space, target.likelihood, len(target.space.parameters)
-    assert isinstance(likelihood, LeastSquares)
-    points, found = space.points(values), []
-    for point, own in zip(points, values, strict=True):
-        step = np.minimum(1e-3, 0.3 * points.std(axis=0) + 1e-9)[:size]
-        noise_levels = np.where(likelihood.noise_axes < 0, 1, own[likelihood.noise_axes])
+    if not names:
+        return None
 
-        def whitened_residuals(shifted: Array, noise_levels: Array = noise_levels) -> Array:
-            return np.asarray(likelihood.residuals(space.values(shifted)) / noise_levels)
+    columns = [space.names.index(name) for name in names]
+    prior = space.draw(4000, generator(0, "identified"))[:, columns]
+    posterior = space.points(values.reshape(-1, values.shape[-1]))[:, columns]
+    posterior = posterior[np.isfinite(posterior).all(axis=1)]
 
-        with np.errstate(all="ignore"):
-            slopes = jacobian(whitened_residuals, point, step, space.bounds())
-        if np.isfinite(slopes).all() and slopes.any(axis=1).all():  # No slope at all may be a template's rounding.
-            precisions, directions = np.linalg.eigh(slopes @ slopes.T)
-            # Relative to each parameter's own spread, so that one which moves little along the ridge still counts.
-            loadings = np.sum(directions[:, precisions < _BLIND] ** 2, axis=1) ** 0.5 / (
-                points.std(axis=0)[:size] + 1e-300
-            )
-            found.append(loadings > 0.3 * loadings.max())
-    shares = np.sum(found, axis=0) / len(points) if found else np.zeros(size)
-    return [name for name, share in zip(space.parameters, shares, strict=True) if share > 0.7]
+    width_ratios = posterior.std(axis=0) / prior.std(axis=0)
+    open_alone = [name for name, ratio in zip(names, width_ratios, strict=True) if ratio > _AS_WIDE]
+
+    narrow = [index for index, name in enumerate(names) if name not in open_alone]
+    open_together = [names[index] for index in narrow if names[index] in blind]
+    if len(narrow) > 1:
+        on_ridge = _in_wide_combination(prior[:, narrow], posterior[:, narrow])
+        open_together += [names[narrow[position]] for position in np.flatnonzero(on_ridge)]
+
+    sentences = []
+    if open_alone:
+        listed = _listed(open_alone)
+        sentences.append(f"The measurements say little of {listed}: the posterior is nearly as wide as the prior.")
+    if open_together:
+        # Every blind parameter is a partner in the trade, even if it is open alone too, or is not among `names`.
+        partners = [name for name in names if name in open_together or name in blind]
+        partners += [name for name in blind if name not in names]
+        sentences.append(_describe_ridge(partners))
+
+    if not sentences:
+        return None
+    return " ".join([*sentences, "Hold one fixed, or measure something that it affects."])
+
+
+def _in_wide_combination(prior: Array, posterior: Array) -> Array:
+    """Return a mask of the parameters in the combination that has narrowed least, if it is nearly as wide as before.
+
+    Both arguments are points (draws, parameters). Once the prior is whitened, the posterior covariance's largest
+    eigenvalue is the largest ratio of posterior to prior variance that any linear combination has.
+    """
+    whitener = np.linalg.inv(np.linalg.cholesky(np.cov(prior, rowvar=False)))
+    variance_ratios, directions = np.linalg.eigh(whitener @ np.cov(posterior, rowvar=False) @ whitener.T)
+    if variance_ratios[-1] > _AS_WIDE**2:
+        loadings = np.abs(whitener.T @ directions[:, -1]) * prior.std(axis=0)
+        return np.asarray(loadings > _TAKES_PART * loadings.max())
+    return np.zeros(prior.shape[1], dtype=bool)
+
+
+def _describe_ridge(partners: Sequence[str]) -> str:
+    """Return the sentence about parameters that offset each other, or about a single one that has no effect."""
+    if len(partners) > 1:
+        return f"Changes of {_listed(partners)} offset each other, so the priors decide their intervals."
+    return f"Near the posterior, {partners[0]} hardly changes the measured outputs."
 
 
 def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    """Join one or more names as in "a, b and c"."""
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def linear_view(target: Target, values: Array) -> Record:
+    """Return what the residuals' slopes say near a few draws (draws, axes), as a stage's record.
+
+    "least_squares" is the best fit from the first three draws, by parameter; it is empty if none leads to a fit.
+    "blind" lists the parameters that can change together without changing the residuals.
+    """
+    best_fit = least_squares(target, target.space.points(values[:3]))
+    estimate = {}
+    if best_fit is not None:
+        # The noise levels, which follow the parameters, are left off.
+        estimate = dict(zip(target.space.parameters, best_fit.tolist(), strict=False))
+    return {"least_squares": estimate, "blind": _blind_parameters(target, values)}
+
+
+def _blind_parameters(target: Target, values: Array) -> list[str]:
+    """Return the parameters that, at most of the draws, move along a direction in which the residuals hardly change.
+
+    Widths alone would miss those: a curved ridge may end at the bounds long before it has spread any one parameter over
+    its prior. With the whitened residuals' slopes J, the measurements' precision along each direction comes from J Jᵀ.
+    """
+    parameters = target.space.parameters
+    points = target.space.points(values)
+    spreads = points.std(axis=0)[: len(parameters)]
+    steps = np.minimum(1e-3, 0.3 * spreads + 1e-9)
+
+    times_blind = np.zeros(len(parameters))
+    for point, draw in zip(points, values, strict=True):
+        slopes = _whitened_slopes(target, point, draw, steps)
+        # No slope at all may be a template's rounding.
+        if not np.isfinite(slopes).all() or not slopes.any(axis=1).all():
+            continue
+
+        precisions, directions = np.linalg.eigh(slopes @ slopes.T)
+        blind_directions = directions[:, precisions < _BLIND_PRECISION]
+        # Relative to each parameter's own spread, so that one which moves little along the ridge still counts.
+        loadings = np.sum(blind_directions**2, axis=1) ** 0.5 / (spreads + 1e-300)
+        times_blind[loadings > _TAKES_PART * loadings.max()] += 1
+
+    shares = times_blind / len(points)
+    return [name for name, share in zip(parameters, shares, strict=True) if share > _BLIND_DRAWS]
+
+
+def _whitened_slopes(target: Target, point: Array, draw: Array, steps: Array) -> Array:
+    """Return the residuals' slopes at one draw, in units of its noise: (parameters, residuals).
+
+    `draw` holds its values and `point` its coordinates, in which `steps` gives each parameter's finite difference.
+    """
+    likelihood = target.likelihood
+    assert isinstance(likelihood, LeastSquares)
+    noise_levels = np.where(likelihood.noise_axes < 0, 1, draw[likelihood.noise_axes])
+
+    def whitened_residuals(shifted: Array) -> Array:
+        return np.asarray(likelihood.residuals(target.space.values(shifted)) / noise_levels)
+
+    with np.errstate(all="ignore"):
+        lower, upper = target.space.bounds()
+        return jacobian(whitened_residuals, point, steps, (lower, upper))

@@ -1,4 +1,8 @@
-"""How wrong a stored curve may be between the coordinates that its simulator was given."""
+"""The warning `emulator-error` for coarse runs: given when interpolating their curves may be off by half the noise.
+
+A simulator that is given its coordinates returns curves at just those. Runs that were kept from before the
+measurements' coordinates changed, or that come from another store, must be interpolated between them.
+"""
 
 from collections.abc import Mapping
 
@@ -11,44 +15,90 @@ from calibrant.checks.caution import Caution
 from calibrant.likelihoods.errors.noise import levels
 from calibrant.store.ledger import STATUS, Ledger, is_counted
 
-
-def interpolation_error(campaign: Campaign, run: Mapping[str, Array], output: Output, where: Array) -> Array:
-    """On the transformed scale: nothing at a stored point, and most halfway between two.
-
-    For a smooth curve, a line over two intervals misses the point between them by four times what a line over one
-    misses by. Coarse curves are not smooth, so this takes a half, not a quarter.
-    """
-    if run.get(output.name, np.zeros(())).ndim == 0:
-        return np.zeros(len(where))
-    along, first = np.unique(run[str(campaign.coordinate)], return_index=True)
-    curve = np.nan_to_num(output.forward(run[output.name][first]), neginf=0)
-    if len(along) < 2:
-        return np.zeros(len(where))
-    steps, slopes = np.diff(along), np.diff(curve) / np.diff(along)
-    bends = np.pad(np.abs(np.diff(slopes)) / (steps[1:] + steps[:-1]), 1)
-    halfway = np.maximum(bends[1:], bends[:-1]) * steps**2 / 2 if len(along) > 2 else np.abs(np.diff(curve)) / 2
-    interval = np.clip(np.searchsorted(along, where) - 1, 0, len(steps) - 1)
-    share = np.clip((where - along[interval]) / steps[interval], 0, 1)
-    return np.asarray(4 * share * (1 - share) * halfway[interval])
+# The limit on the errors' root sum of squares, in units of the noise. With independent noise, errors of that size can
+# move a parameter by up to as many of its sds.
+_TOLERATED_ERROR = 0.5
+# Each case that is judged takes reading a run from the store.
+_JUDGED_CASES = 20
 
 
 def interpolation_cautions(campaign: Campaign, ledger: Ledger, values: Array) -> list[Caution]:
-    """For runs that were made for other coordinates than the measurements'. Judged on some cases' oldest."""
-    rows = np.flatnonzero(is_counted(ledger) & (ledger[STATUS] == "done")).tolist()
-    oldest: dict[Case, int] = {case_of(ledger.inputs(row)): row for row in reversed(rows)}
-    cases = [(oldest[case], members) for case, members in cases_of(campaign.experiments).items() if case in oldest]
+    """Return the warning for the first output that interpolation may get wrong, or an empty list.
+
+    It is judged on the oldest run of some cases (settings of the text controls), as the likeliest to have been made for
+    other coordinates. The posterior's draws, `values` (draws, axes), give the level of an estimated noise.
+    """
+    judged_runs = thinned(_oldest_runs(campaign, ledger), _JUDGED_CASES)
     for output, measured in campaign.measured:
         if measured.coordinate is None or output.spectrum or output is campaign.identified:
             continue
-        level = levels(measured.noise, campaign.space, values).mean()
-        for row, members in thinned(cases, 20):
-            own = np.isin(measured.experiment, members)
-            errors = interpolation_error(campaign, next(ledger.outputs([row])), output, measured.coordinate[own])
-            if (size := np.linalg.norm(errors / measured.noise.sd[own]) / level) > 0.5:
-                message = (
-                    f"Kept runs were never given some of these coordinates, and interpolating '{output.name}' "
-                    f"may be off by {size:.1f} times its noise. Start again with `calibrant run --fresh`"
-                    f"{', and without the table' * bool(campaign.table)}."
-                )
-                return [Caution("emulator-error", message)]
+
+        noise_level = levels(measured.noise, campaign.space, values).mean()
+        for row, experiments in judged_runs:
+            in_case = np.isin(measured.experiment, experiments)
+            run = next(ledger.outputs([row]))
+            errors = interpolation_error(campaign, run, output, measured.coordinate[in_case])
+            size = float(np.linalg.norm(errors / measured.noise.sd[in_case]) / noise_level)
+            if size > _TOLERATED_ERROR:
+                return [_coarse_runs_caution(campaign, output, size)]
     return []
+
+
+def _oldest_runs(campaign: Campaign, ledger: Ledger) -> list[tuple[int, list[int]]]:
+    """Return, for each case that has a finished run, the ledger's row of the oldest and the case's experiments."""
+    done_rows = np.flatnonzero(is_counted(ledger) & (ledger[STATUS] == "done"))
+    oldest_row: dict[Case, int] = {}
+    for row in done_rows.tolist():
+        oldest_row.setdefault(case_of(ledger.inputs(row)), row)
+
+    cases = cases_of(campaign.experiments)
+    return [(oldest_row[case], experiments) for case, experiments in cases.items() if case in oldest_row]
+
+
+def _coarse_runs_caution(campaign: Campaign, output: Output, size: float) -> Caution:
+    """Return the warning that interpolating an output may be off by `size` times its noise."""
+    mend = "Start again with `calibrant run --fresh`"
+    if campaign.table:
+        mend += ", and without the table"
+    message = (
+        f"Kept runs were never given some of these coordinates, and interpolating '{output.name}' "
+        f"may be off by {size:.1f} times its noise. {mend}."
+    )
+    return Caution("emulator-error", message)
+
+
+def interpolation_error(campaign: Campaign, run: Mapping[str, Array], output: Output, where: Array) -> Array:
+    """Estimate the error of interpolating one run's curve linearly to the coordinates `where`.
+
+    `run` holds the run's stored outputs and coordinate by name. The error is on the output's transformed scale. It is
+    zero at a stored point and follows a parabola between two. It is all zero if the run has no such curve.
+    """
+    if output.name not in run or run[output.name].ndim == 0:
+        return np.zeros(len(where))
+    coordinates, first_indices = np.unique(run[str(campaign.coordinate)], return_index=True)
+    curve = np.nan_to_num(output.forward(run[output.name][first_indices]), neginf=0)
+    if len(coordinates) < 2:
+        return np.zeros(len(where))
+
+    widths = np.diff(coordinates)
+    interval = np.clip(np.searchsorted(coordinates, where) - 1, 0, len(widths) - 1)
+    position = np.clip((where - coordinates[interval]) / widths[interval], 0, 1)
+    return np.asarray(4 * position * (1 - position) * _halfway_errors(widths, curve)[interval])
+
+
+def _halfway_errors(widths: Array, curve: Array) -> Array:
+    """Estimate the error in the middle of each of a curve's intervals, from the sharper of the bends at its ends.
+
+    For a smooth curve, a line over two intervals misses the point between them by four times what a line over one
+    misses by. Coarse curves are not smooth, so this takes a half, not a quarter. A single interval shows no bend, and
+    gets half of its rise.
+    """
+    rises = np.diff(curve)
+    if len(widths) == 1:
+        return np.asarray(np.abs(rises) / 2)
+
+    # Half the second derivative at each point, with zeros at the curve's ends.
+    slopes = rises / widths
+    bends = np.abs(np.diff(slopes)) / (widths[1:] + widths[:-1])
+    bends = np.pad(bends, 1)
+    return np.asarray(np.maximum(bends[1:], bends[:-1]) * widths**2 / 2)

@@ -1,24 +1,43 @@
-"""Telling a posterior's separate modes apart, since its mean and sd then describe none of them."""
+"""Telling a posterior's separate modes apart, since its mean and sd then describe none of them.
+
+This check has no code of its own. The summary lists the modes under `modes`, and the warning `not-identified` speaks of
+them where they alone make the posterior as wide as the prior.
+"""
 
 import numpy as np
 
 from calibrant.arrays import Array
 
-_LEAST_SHARE, _STRAYS, _GAP = 0.03, 0.005, 0.8
+# A mode holds over this share of all the draws. With less, the sparse draws of a heavy tail would pass for modes.
+_LEAST_SHARE = 0.03
+# Two modes are parted by a gap that is over this many sds wide, and holds no more than this share of their draws.
+# A narrower or a fuller gap would also split a posterior that merely dips.
+_GAP_SDS = 0.8
+_STRAY_SHARE = 0.005
 
 
 def separate(points: Array) -> list[Array]:
-    """Each mode's rows of the draws, the largest first. Two are separate where an axis has a nearly empty gap."""
-    least = int(_LEAST_SHARE * len(points)) + 1
+    """Return the row numbers of each mode among the draws (draws, axes), the largest mode first.
 
-    def split(rows: Array) -> list[Array]:
-        strays = int(_STRAYS * len(rows)) + 1
-        for column in points[rows].T if len(rows) > 2 * least + strays else ():
-            inner = np.sort(column)[least:-least]
-            gaps = inner[strays:] - inner[:-strays]
-            if gaps.max() > _GAP * column.std():
-                is_below = column < inner[gaps.argmax()] + gaps.max() / 2
-                return split(rows[is_below]) + split(rows[~is_below])
+    Two modes are separate where an axis has a nearly empty gap between them.
+    """
+    least_rows = int(_LEAST_SHARE * len(points)) + 1
+    modes = _split(points, np.arange(len(points)), least_rows)
+    return sorted(modes, key=len, reverse=True)
+
+
+def _split(points: Array, rows: Array, least_rows: int) -> list[Array]:
+    """Part some rows at the first axis's gap that has over `least_rows` on either side, and then part each side too."""
+    strays = int(_STRAY_SHARE * len(rows)) + 1
+    if len(rows) <= 2 * least_rows + strays:
         return [rows]
 
-    return sorted(split(np.arange(len(points))), key=len, reverse=True)
+    for column in points[rows].T:
+        inner = np.sort(column)[least_rows:-least_rows]
+        # The width of every stretch that holds only the few stray draws.
+        gaps = inner[strays:] - inner[:-strays]
+        if gaps.max() > _GAP_SDS * column.std():
+            middle = inner[gaps.argmax()] + gaps.max() / 2
+            is_below = column < middle
+            return _split(points, rows[is_below], least_rows) + _split(points, rows[~is_below], least_rows)
+    return [rows]
