@@ -1,4 +1,4 @@
-"""The user's cheap model (`mean`), around which an emulator learns only the difference."""
+"""The user's cheap model (`mean`). An emulator then learns only the simulator's difference from it."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,33 +13,45 @@ from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 
 
-def coordinates_for(campaign: Campaign, case: Case, wanted: Array | None) -> Array | None:
-    """What the cheap model is given. Its results may depend on that, so it must be subtracted and added alike."""
-    grid = campaign.grids.get(case_of(dict(case)))
-    return grid if wanted is None or grid is None else np.union1d(grid, wanted)
+def cheap_model_grid(campaign: Campaign, case: Case, coordinates: Array | None) -> Array | None:
+    """Return the coordinates to give the cheap model: all that were measured in the case, and `coordinates` too.
+
+    Its results may depend on what it is given, so it must get the same where it is subtracted and where it is added.
+    """
+    measured_grid = campaign.grids.get(case_of(dict(case)))
+    if coordinates is None or measured_grid is None:
+        return measured_grid
+    return np.union1d(measured_grid, coordinates)
 
 
-def baseline(
+def cheap_curves(
     campaign: Campaign,
     output: Output,
-    inputs: Sequence[Mapping[str, float | str]],
-    given: Array | None,
-    where: Array | None,
+    all_inputs: Sequence[Mapping[str, float | str]],
+    grid: Array | None,
+    coordinates: Array | None,
     experiment: int,
 ) -> Array | float:
-    """A measured output's transformed values at `where`, a row for each of the inputs; 0 with no cheap model."""
+    """Run the cheap model on `grid`, and return an output's transformed values as (inputs, `coordinates`).
+
+    Returns 0 if there is no cheap model or no inputs, or if the output is not measured. `experiment` is the one whose
+    times a spectrum is taken at. Raises `CampaignError` if the cheap model fails.
+    """
     model = campaign.cheap_model
-    if model is None or output.measured is None or not inputs:
+    if model is None or output.measured is None or not all_inputs:
         return 0.0
+
+    calls = [(inputs, grid, None) for inputs in all_inputs]
+    results = process_for(model).each(jobs.run, calls)
+
     curves = []
-    for one, values in zip(
-        inputs, process_for(model).each(jobs.run, [(one, given, None) for one in inputs]), strict=True
-    ):
+    for inputs, result in zip(all_inputs, results, strict=True):
         try:
-            if isinstance(values, RunFailure):
-                raise values
-            curves.append(output.observe(values, campaign.coordinate, where, experiment))
-            output.require_logarithm(curves[-1])
+            if isinstance(result, RunFailure):
+                raise result
+            curve = output.observe(result, campaign.coordinate, coordinates, experiment)
+            output.require_logarithm(curve)
         except RunFailure as failure:
-            raise CampaignError(f"the cheap model `mean` fails at {describe(one)}: {failure}") from None
+            raise CampaignError(f"the cheap model `mean` fails at {describe(inputs)}: {failure}") from None
+        curves.append(curve)
     return np.array(curves)

@@ -1,20 +1,22 @@
-"""The method `emulator`: sampling through Gaussian-process emulators of the simulator's outputs.
+"""Fitting emulators to the runs, and building the likelihood through them.
 
-After Perrin, "Adaptive calibration of a computer code with time-series output".
+Each measured output has an emulator in each case, which is a setting of the text controls. A link ties that emulator
+to the measured values which it predicts.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+import calibrant.emulators.fitting
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Case, Measured
+from calibrant.campaign.measurements.observations import Case
 from calibrant.emulators.curves import CurveEmulator, Part, component_groups, principal_components
-from calibrant.emulators.fitting import fit as fit_hyperparameters
-from calibrant.emulators.focus import FEWEST, runs_that_matter
-from calibrant.emulators.kriging import Hyperparameters, Kriging
+from calibrant.emulators.focus import FEWEST
+from calibrant.emulators.kriging import Hyperparameters
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.emulated.link import Link
@@ -28,169 +30,241 @@ from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 VERSION = 1
-_STARTS, _STARTS_APART = 8, 0.8  # In sds of the prior.
+
+# An emulator is large from three times the runs that focusing keeps at the least. Below that it could save little.
+_LARGE_RUNS = 3 * FEWEST
+# The search for modes starts from this many runs, each a climb, and this far apart in sds of the prior. Closer starts
+# would mostly climb to the same mode; more distant ones could pass over a neighbouring mode.
+_STARTS = 8
+_STARTS_APART = 0.8
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """A campaign's emulators, with the runs that they have learnt from and the likelihood through them."""
+
     runs: Mapping[Case, CaseRuns]
     trainings: list[Training]
+    """The training data of each measured output in each case."""
     links: list[Link]
-    """One for each training set."""
+    """For each of `trainings`, its emulator as tied to the measurements."""
     likelihood: EmulatedLikelihood
     digest: str
+    """A hash of all that the prior and the likelihood depend on."""
 
     @property
     def is_large(self) -> bool:
         """Whether the runs are so many that the likelihood's cost, which grows as their square, is felt."""
-        return max(len(part.kriging.x) for link in self.links for part in link.emulator.parts) >= 3 * FEWEST
+        run_counts = [len(part.kriging.x) for link in self.links for part in link.emulator.parts]
+        return max(run_counts) >= _LARGE_RUNS
 
     def target(self, power: float = 1.0) -> Target:
+        """Return what the sampler samples: the prior, and the likelihood raised to `power`."""
         likelihood = replace(self.likelihood, power=power)
-        return Target(likelihood.space, likelihood, digest(self.digest, power), self._best_runs())
+        return Target(likelihood.space, likelihood, digest(self.digest, power), self._starts_at_best_runs())
 
-    def _best_runs(self) -> Array:
-        """Where runs crowd, the posterior is a spike on a plateau of doubt, which tempering alone walks past."""
-        space = self.likelihood.space
-        tried = np.vstack([runs.done.values[:, : len(space.parameters)] for runs in self.runs.values()])
-        noise = [float(axis.prior.quantile(np.array(0.5))) for axis in space.axes if axis.is_noise]
-        with np.errstate(all="ignore"):
-            points = space.points(np.column_stack([tried, np.tile(noise, (len(tried), 1))]))
-            points = points[np.isfinite(space.log_prior(points)[0])]
+    def _starts_at_best_runs(self) -> Array:
+        """Return the sampler's points (starts, axes) for a few runs that fit best and lie well apart.
+
+        The search for modes starts from them. Where runs crowd, the posterior is a spike on a plateau of the
+        emulators' uncertainty, which tempering alone walks past.
+        """
+        points = self._points_of_runs()
         if not len(points):
             return points
-        squares, axes = self.likelihood.residuals(space.values(points)) ** 2, self.likelihood.noise_axes
-        misfits = squares[:, axes < 0].sum(axis=1)
-        for axis in np.unique(axes[axes >= 0]):
-            misfits += np.sum(axes == axis) * np.log(squares[:, axes == axis].sum(axis=1) + 1e-300)
+
+        misfits = _misfits_at_best_noise(self.likelihood, self.likelihood.space.values(points))
         starts = points[:0]
         for point in points[np.argsort(misfits)]:
-            if len(starts) < _STARTS and np.all(np.sum((starts - point) ** 2, axis=1) > _STARTS_APART**2):
+            squared_distances = np.sum((starts - point) ** 2, axis=1)
+            if np.all(squared_distances > _STARTS_APART**2):
                 starts = np.vstack([starts, point])
+            if len(starts) == _STARTS:
+                break
         return starts
+
+    def _points_of_runs(self) -> Array:
+        """Return the sampler's points for the finished runs that the prior allows, with any noise at its median."""
+        space = self.likelihood.space
+        parameter_count = len(space.parameters)
+        parameters = np.vstack([runs.done.values[:, :parameter_count] for runs in self.runs.values()])
+        noise_medians = [float(axis.prior.quantile(np.array(0.5))) for axis in space.axes if axis.is_noise]
+        values = np.column_stack([parameters, np.tile(noise_medians, (len(parameters), 1))])
+
+        with np.errstate(all="ignore"):  # Runs may lie outside a prior that was edited since.
+            points = space.points(values)
+            log_prior, _ = space.log_prior(points)
+        return np.asarray(points[np.isfinite(log_prior)])
+
+
+class _KrigingOptions(NamedTuple):
+    """The campaign's choices for each kriging model, with the defaults filled in."""
+
+    kernel: str
+    trend: str
+    lengths: str
+    """How the length scales are fitted."""
+
+
+class _Components(NamedTuple):
+    """One training set's principal components: its curves are `offset + scores @ basis`."""
+
+    offset: Array
+    scores: Array
+    """(runs, components)"""
+    basis: Array
+    """(components, coordinates)"""
+    groups: list[slice]
+    """The components that share their length scales. Each group becomes one part of the emulator."""
 
 
 def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fitted:
-    """An emulator for each measured output in each case, and the likelihood through them."""
-    pairs = [
-        (output, measured, case, positions)
-        for output, measured in campaign.measured
-        for case, members in campaign.cases.items()
-        if (positions := np.flatnonzero(np.isin(measured.experiment, members))).size
-    ]
-    trainings = [
-        runs[case].for_measurements(output, measured, positions) for output, measured, case, positions in pairs
-    ]
-    emulators, name = fit_emulators(campaign, trainings, stages)
-    links = [
-        _link(campaign, measured, positions, training, emulator)
-        for (_, measured, _, positions), training, emulator in zip(pairs, trainings, emulators, strict=True)
-    ]
-    depends = (
-        name,
-        [one.region for one in trainings],
-        campaign.space,
-        campaign.experiments,
-        campaign.measured,
-        campaign.table,
-    )
-    likelihood = EmulatedLikelihood.of(campaign, _by_output(trainings, links))
-    return Fitted(
-        runs, trainings, links, likelihood, digest(depends, campaign.cheap_model and campaign.cheap_model.identity)
-    )
+    """Fit an emulator for each measured output in each case. Raises `TooFewRuns` if one cannot be fitted."""
+    trainings = []
+    all_positions = []
+    for output, measured in campaign.measured:
+        for case, experiments in campaign.cases.items():
+            positions = np.flatnonzero(np.isin(measured.experiment, experiments))
+            if positions.size:
+                trainings.append(runs[case].for_measurements(output, measured, positions))
+                all_positions.append(positions)
+
+    emulators, emulators_digest = fit_emulators(campaign, trainings, stages)
+    links = []
+    for training, emulator, positions in zip(trainings, emulators, all_positions, strict=True):
+        links.append(_link(campaign, training, emulator, positions))
+    likelihood = likelihood_through(campaign, trainings, links)
+
+    regions = [training.region for training in trainings]
+    depends = (emulators_digest, regions, campaign.space, campaign.experiments, campaign.measured, campaign.table)
+    cheap_model_identity = campaign.cheap_model.identity if campaign.cheap_model else None
+    return Fitted(runs, trainings, links, likelihood, digest(depends, cheap_model_identity))
+
+
+def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Stages) -> tuple[list[CurveEmulator], str]:
+    """Return an emulator for each training set, and a hash of all that they depend on.
+
+    The hyperparameters of every part of every emulator are fitted as a task of their own, and stored.
+    """
+    kind = campaign.keys.method.kind
+    options = _kriging_options(campaign)
+    all_components = [_components(training, kind or "separable", options.trend) for training in trainings]
+
+    tasks = []
+    for training, components in zip(trainings, all_components, strict=True):
+        for group in components.groups:
+            tasks.append((training.x, components.scores[:, group]))
+    training_arrays = [(training.x, training.curves, training.scale) for training in trainings]
+    depends = digest(VERSION, options, training_arrays, kind)
+    records = iter(stages.each("fit", depends, _fit_on_worker, options, tasks))
+
+    emulators = []
+    for training, components in zip(trainings, all_components, strict=True):
+        parts = []
+        for group in components.groups:
+            hyperparameters = Hyperparameters(**next(records))
+            parts.append(Part.create(hyperparameters, training.x, components.scores[:, group], components.basis[group]))
+        emulators.append(CurveEmulator(components.offset, tuple(parts)))
+
+    # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
+    if campaign.table:
+        emulators = [emulator.calibrated() for emulator in emulators]
+    return emulators, depends
+
+
+def likelihood_through(campaign: Campaign, trainings: list[Training], links: list[Link]) -> EmulatedLikelihood:
+    """Return the likelihood through some links, of which there is one for each training set."""
+    links_by_output: dict[str, list[Link]] = {}
+    for training, link in zip(trainings, links, strict=True):
+        links_by_output.setdefault(training.output.name, []).append(link)
+    return EmulatedLikelihood.of(campaign, links_by_output)
 
 
 def likelihoods(
     campaign: Campaign, ledger: Ledger, stages: Stages, power: float
 ) -> tuple[EmulatedLikelihood, EmulatedLikelihood]:
-    """A finished campaign's; and one through emulators of the outputs themselves, if its error is identified."""
+    """Return a finished campaign's likelihood, raised to `power`, and one whose emulators give the outputs themselves.
+
+    The two differ only under an identified error, where the first emulates the error model's coefficients.
+    """
     runs = {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}
-    own = replace(fit(campaign, runs, stages).likelihood, power=power)
-    return own, fit(replace(campaign, identified=None), runs, stages).likelihood if campaign.identified else own
+    likelihood = replace(fit(campaign, runs, stages).likelihood, power=power)
+    if not campaign.identified:
+        return likelihood, likelihood
 
-
-def focused(campaign: Campaign, fitted: Fitted, near: Array, far: Array, stages: Stages) -> Fitted:
-    """With each emulator of many runs knowing just those that matter at the draws `near`, and roughly at `far`."""
-    items = [
-        (part.kriging.hyperparameters, part.kriging.x, _at(link, near), _at(link, far))
-        for link in fitted.links
-        for part in link.emulator.parts
-    ]
-    name = digest(VERSION, fitted.digest, near, far)
-    kept = iter(stages.each("focus", name, _focus, None, items))
-    links = []
-    for link in fitted.links:
-        parts = tuple(replace(part, kriging=part.kriging.on(next(kept)["runs"])) for part in link.emulator.parts)
-        links.append(replace(link, emulator=replace(link.emulator, parts=parts)))
-    likelihood = EmulatedLikelihood.of(campaign, _by_output(fitted.trainings, links))
-    return replace(fitted, links=links, likelihood=likelihood, digest=name)
-
-
-def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Stages) -> tuple[list[CurveEmulator], str]:
-    """Fit every part of every emulator as a task of its own. Also returns a hash of all that they depend on."""
-    keys = campaign.keys.method
-    # A line helps across a whole design; but picks crowd together, and would then pay for its errors far away.
-    trend = keys.trend or ("none" if keys.mean else "linear" if is_fixed(campaign) else "constant")
-    options = keys.kernel or "matern52", trend, keys.lengths or "likelihood"
-    bases = [principal_components(one.curves, one.scale, centred=trend != "none") for one in trainings]
-    groups = [component_groups(keys.kind or "separable", len(basis)) for *_, basis in bases]
-    items = [
-        (one.x, scores[:, group])
-        for one, (_, scores, _), own in zip(trainings, bases, groups, strict=True)
-        for group in own
-    ]
-    depends = digest(VERSION, options, [(one.x, one.curves, one.scale) for one in trainings], keys.kind)
-    fits = zip(items, stages.each("fit", depends, _fit, options, items), strict=True)
-    emulators = []
-    for (offset, _, basis), own in zip(bases, groups, strict=True):
-        parts = [
-            Part.create(Hyperparameters(**record), *item, basis[group])
-            for group, (item, record) in zip(own, fits, strict=False)
-        ]
-        emulators.append(CurveEmulator(offset, tuple(parts)))
-    # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
-    return [one.calibrated() for one in emulators] if campaign.table else emulators, depends
+    of_outputs = fit(replace(campaign, identified=None), runs, stages).likelihood
+    return likelihood, of_outputs
 
 
 def simulate_predictive(campaign: Campaign, fitted: Fitted, posterior: Posterior, stages: Stages) -> dict[str, Array]:
+    """Draw each measured output from its emulators at the predictive's draws, as (rows, measured values)."""
     if campaign.identified:  # The likelihood's emulator knows only the error model's coefficients.
         campaign = replace(campaign, identified=None)
         fitted = fit(campaign, fitted.runs, stages)
-    values, likelihood = predictive_values(campaign, posterior), fitted.likelihood
+
+    values = predictive_values(campaign, posterior)
     rng = generator(campaign.keys.seed, "predictive")
-    return {name: mean + likelihood.draw_errors(name, values, rng) for name, mean in likelihood.means(values).items()}
+    means = fitted.likelihood.means(values)
+    return {name: mean + fitted.likelihood.draw_errors(name, values, rng) for name, mean in means.items()}
 
 
-def _fit(options: tuple[str, str, str], item: tuple[Array, Array]) -> Record:
-    return vars(fit_hyperparameters(*item, *options))
+def _kriging_options(campaign: Campaign) -> _KrigingOptions:
+    """Return the campaign's kernel, trend and way to fit length scales, or the default for each."""
+    keys = campaign.keys.method
+    if keys.trend:
+        trend = keys.trend
+    elif keys.mean:  # The cheap model takes the place of a trend.
+        trend = "none"
+    elif is_fixed(campaign):  # A line helps across a whole design.
+        trend = "linear"
+    else:  # But picks crowd together, and would then pay for the line's errors far away.
+        trend = "constant"
+    return _KrigingOptions(keys.kernel or "matern52", trend, keys.lengths or "likelihood")
 
 
-def _focus(_: None, item: tuple[Hyperparameters, Array, Array, Array]) -> Record:
-    hyperparameters, x, near, far = item
-    return {"runs": runs_that_matter(Kriging.condition(hyperparameters, x, x[:, :1]), near, far)}
+def _components(training: Training, kind: str, trend: str) -> _Components:
+    """Decompose a training set's curves into principal components, and group those as the emulator's `kind` asks."""
+    offset, scores, basis = principal_components(training.curves, training.scale, centred=trend != "none")
+    return _Components(offset, scores, basis, component_groups(kind, len(basis)))
 
 
-def _at(link: Link, values: Array) -> Array:
-    """Up to 600 of the emulator's inputs: the draws, at each site in turn."""
-    values = values[np.linspace(0, len(values) - 1, min(len(values), 600)).astype(int)]
-    rows = np.arange(len(values))
-    return np.asarray(link.inputs(values)[rows, rows // 2 % len(link.sites)])
+def _fit_on_worker(options: _KrigingOptions, task: tuple[Array, Array]) -> Record:
+    """Fit one part's hyperparameters to the runs' inputs (runs, inputs) and scores (runs, components)."""
+    x, scores = task
+    hyperparameters = calibrant.emulators.fitting.fit(x, scores, options.kernel, options.trend, options.lengths)
+    return vars(hyperparameters)
 
 
-def _by_output(trainings: list[Training], links: list[Link]) -> dict[str, list[Link]]:
-    by_output: dict[str, list[Link]] = {}
-    for training, link in zip(trainings, links, strict=True):
-        by_output.setdefault(training.output.name, []).append(link)
-    return by_output
+def _link(campaign: Campaign, training: Training, emulator: CurveEmulator, positions: Array) -> Link:
+    """Tie an emulator to those of its output's measured values that lie at `positions`.
 
+    Each value gets a site, which is the emulator's inputs for its experiment's controls, and a column of the curves.
+    """
+    measured = training.output.measured
+    assert measured is not None
 
-def _link(
-    campaign: Campaign, measured: Measured, positions: Array, training: Training, emulator: CurveEmulator
-) -> Link:
-    experiments, which = np.unique(measured.experiment[positions], return_inverse=True)
+    experiments, experiment_of_value = np.unique(measured.experiment[positions], return_inverse=True)
     settings = [{**campaign.space.fixed, **campaign.experiments[index].controls} for index in experiments]
-    sites, site = np.unique(training.region.sites(settings), axis=0, return_inverse=True)
-    column = np.zeros(len(positions), dtype=int)
+    sites, site_of_experiment = np.unique(training.region.sites(settings), axis=0, return_inverse=True)
+    site_of_value = site_of_experiment[experiment_of_value]
+
+    column_of_value = np.zeros(len(positions), dtype=int)
     if measured.coordinate is not None and training.coordinates is not None:
-        column = np.searchsorted(training.coordinates, measured.coordinate[positions])
-    return Link(emulator, training.region, sites, positions, site[which], column)
+        column_of_value = np.searchsorted(training.coordinates, measured.coordinate[positions])
+    return Link(emulator, training.region, sites, positions, site_of_value, column_of_value)
+
+
+def _misfits_at_best_noise(likelihood: EmulatedLikelihood, values: Array) -> Array:
+    """Return −2 × the log-likelihood of the emulators' mean at each row of values, up to a constant.
+
+    Residuals under a known noise add their sum of squares, S. The n residuals under an estimated level of noise add
+    n log S, which is what remains at the level that suits them best.
+    """
+    squares = likelihood.residuals(values) ** 2
+    noise_axes = likelihood.noise_axes  # For each residual, the axis of its estimated level, or −1.
+
+    misfits = squares[:, noise_axes < 0].sum(axis=1)
+    for axis in np.unique(noise_axes[noise_axes >= 0]):
+        has_this_level = noise_axes == axis
+        misfits += np.sum(has_this_level) * np.log(squares[:, has_this_level].sum(axis=1) + 1e-300)
+    return np.asarray(misfits)

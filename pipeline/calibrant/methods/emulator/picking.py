@@ -1,4 +1,11 @@
-"""From a survey of the posterior to the next batch in the ledger."""
+"""Picking the next batch of runs from a survey of the posterior, and writing it in the ledger.
+
+Each case, a setting of the text controls, has an emulator for each measured output. A *link* ties such an emulator to
+its measured values, and the link's *sites* are the emulator's inputs at the experiments' settings of the other
+controls. Those inputs lie in a unit cube, with the parameters first.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,135 +17,274 @@ from calibrant.design.improvement import improving_points
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
 from calibrant.design.plan import fill_to, settings_of, write_down
 from calibrant.design.selection import started
+from calibrant.emulators.region import Region
 from calibrant.hashing import generator
+from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.emulated.link import Link
 from calibrant.likelihoods.errors.noise import levels
+from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
-from calibrant.methods.emulator.training import Training
+from calibrant.methods.emulator.training import CaseRuns, Training
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import PROBE, STATUS, Ledger
 
+# Picks are chosen among candidates, for the variance that they remove at targets. More of either give better picks,
+# at a cost that grows as candidates × (candidates + targets).
 _TARGETS = 384
 _CANDIDATES = 384
+_FEWEST_CANDIDATES = 96
+_CANDIDATES_PER_PICK = 6
+# This share of the candidates lies between two experiments' controls, where one run can serve both.
+_SHARE_BETWEEN_SITES = 0.2
+# Draws are pushed outwards by this share of the distance to a neighbour. More would cover the tails better, and the
+# bulk of the posterior less well.
 _PUSH = 0.5
-_SHY = 4
-"""A candidate's gain is multiplied by its chance of success to this power."""
+# A candidate's gain is multiplied by its chance of success to this power. A higher one wastes fewer runs on failures,
+# and learns less about a posterior that lies beside them.
+_FAILURE_AVERSION = 4
+# Under `pick = "map"`, the gain of other candidates is multiplied by this, which makes them a last resort.
+_LAST_RESORT = 1e-4
+# Expected improvement chooses among this many draws of the prior, and the posterior's.
+_PRIOR_CANDIDATES = 2000
 
 
-def plan_round(campaign: Campaign, ledger: Ledger, found: Survey, purpose: str, batch: int, most: int) -> Array:
-    """Write down a batch of no more than `most` runs, and return their rows."""
+@dataclass(frozen=True)
+class _CaseEmulators:
+    """One case's runs, and the training data and the link of each of its emulators."""
+
+    runs: CaseRuns
+    trainings: list[Training]
+    links: list[Link]
+
+    @property
+    def region(self) -> Region:
+        """The box of inputs that these emulators share, and its map to the unit cube."""
+        return self.links[0].region
+
+    def sites(self) -> Array:
+        """Return the distinct sites of all the links, as (sites, inputs)."""
+        return np.unique(np.vstack([link.sites for link in self.links]), axis=0)
+
+    def chances_of_success(self, candidates: Array) -> Array:
+        """Return each candidate's chance to give all the outputs, judged by the runs near it."""
+        done = self.runs.done
+        left_out = [row for training in self.trainings for row in training.left_out]
+        is_usable = ~np.isin(done.rows, left_out)
+        failed = np.vstack([self.runs.failed.unit, done.unit[~is_usable]])
+        return chance_of_success(candidates, done.unit[is_usable], failed)
+
+
+def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str, batch: int, most: int) -> Array:
+    """Write the next batch in the ledger, and return the rows of those of its runs that are yet to be made.
+
+    `purpose` is `PICK`, for runs at the posterior, or `PROBE`, for runs all over the prior. The batch aims at `batch`
+    runs, and has no more than `most`.
+    """
     rng = generator(campaign.keys.seed, "pick", len(ledger))
     if campaign.keys.method.pick == "expected-improvement":
-        inputs = _by_improvement(campaign, found, batch, most, rng)
+        picks = _pick_by_improvement(campaign, survey, batch, most, rng)
     else:
-        inputs = _by_uncertainty(campaign, found, purpose, min(batch, most), rng)
-        if not inputs:  # No output has varied yet, so the emulators see nothing to learn anywhere.
-            return fill_to(campaign, ledger, started(ledger) + min(batch, most))
-    rows = write_down(campaign, ledger, inputs, purpose)
+        count = min(batch, most)
+        picks = _pick_by_uncertainty(campaign, survey, purpose, count, rng)
+        if not picks:  # No output has varied yet, so the emulators see nothing to learn anywhere.
+            return fill_to(campaign, ledger, started(ledger) + count)
+
+    rows = write_down(campaign, ledger, picks, purpose)
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 
-def _by_uncertainty(
-    campaign: Campaign, found: Survey, purpose: str, count: int, rng: np.random.Generator
+def _pick_by_uncertainty(
+    campaign: Campaign, survey: Survey, purpose: str, count: int, rng: np.random.Generator
 ) -> list[Inputs]:
-    draws = _widened(campaign.space, found.broad if purpose == PROBE else found.values, rng)
-    if len(found.modes_to_visit):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
-        draws = np.vstack([draws, np.resize(found.modes_to_visit, (len(draws) // 10, draws.shape[1]))])
-    at_map = campaign.keys.method.pick == "map" and purpose != PROBE and not len(found.modes_to_visit)
-    by_case: dict[Case, list[tuple[Training, Link]]] = {}
-    for training, link in zip(found.fitted.trainings, found.fitted.links, strict=True):
-        by_case.setdefault(training.case, []).append((training, link))
+    """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
+    draws = _draws_to_serve(campaign.space, survey, purpose, rng)
+    aims_at_map = campaign.keys.method.pick == "map" and purpose != PROBE and not len(survey.modes_to_visit)
+    map_values = survey.best if aims_at_map else None
+
+    cases = _emulators_by_case(survey.fitted)
     # With many cases each gets a small share of the batch, and so needs fewer candidates.
-    size = max(_CANDIDATES // len(by_case), 96, 6 * count // len(by_case))
-    pickers = []
-    for case, pairs in by_case.items():
-        runs, sites = found.fitted.runs[case], np.unique(np.vstack([link.sites for _, link in pairs]), axis=0)
-        candidates = _candidates(pairs[0][1], sites, draws, size, rng)
-        favour = np.ones(len(candidates))
-        if at_map:  # Other draws remain as a last resort, once the MAP has been run at every site.
-            own = runs.done.region.with_parameters(sites, found.best[None])[0]
-            candidates, favour = np.vstack([own, candidates]), np.append(np.ones(len(own)), 1e-4 * favour)
-        usable = ~np.isin(runs.done.rows, [row for training, _ in pairs for row in training.left_out])
-        failed = np.vstack([runs.failed.unit, runs.done.unit[~usable]])
-        favour = favour * chance_of_success(candidates, runs.done.unit[usable], failed) ** _SHY
-        targets = found.best[None] if at_map else draws
-        stakes = [stake for training, link in pairs for stake in _stakes(campaign, training, link, targets, rng)]
-        pickers.append(Picker(candidates, stakes, favour))
-    inputs = []
-    for index, point in pick(pickers, count):
-        case = list(by_case)[index]
-        inputs.append(_inputs(campaign, case, by_case[case][0][1], point))
-    return inputs
+    candidate_count = max(_CANDIDATES // len(cases), _FEWEST_CANDIDATES, _CANDIDATES_PER_PICK * count // len(cases))
+    pickers = [_picker(campaign, emulators, draws, map_values, candidate_count, rng) for emulators in cases]
+
+    picks = []
+    for case_index, point in pick(pickers, count):
+        emulators = cases[case_index]
+        picks.append(_simulator_inputs(campaign, emulators.runs.case, emulators.region, point))
+    return picks
 
 
-def _widened(space: Space, draws: Array, rng: np.random.Generator) -> Array:
-    """Each draw pushed away from its nearer of two others: the emulators must hold in the posterior's tails too."""
+def _draws_to_serve(space: Space, survey: Survey, purpose: str, rng: np.random.Generator) -> Array:
+    """Return rows of values at which the emulators should be good: the posterior's or broad ones, and other modes."""
+    draws = survey.broad if purpose == PROBE else survey.values
+    draws = _pushed_outwards(space, draws, rng)
+    if len(survey.modes_to_visit):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
+        repeated_modes = np.resize(survey.modes_to_visit, (len(draws) // 10, draws.shape[1]))
+        draws = np.vstack([draws, repeated_modes])
+    return draws
+
+
+def _pushed_outwards(space: Space, draws: Array, rng: np.random.Generator) -> Array:
+    """Return the draws, each pushed away from the nearer of two random others, unless that leaves the prior.
+
+    The emulators must hold in the posterior's tails too.
+    """
     points = space.points(draws)
-    gaps = points - points[rng.integers(len(points), size=(2, len(points)))]
-    pushed = points + _PUSH * gaps[np.argmin(np.sum(gaps**2, axis=2), axis=0), np.arange(len(points))]
-    return space.values(np.where(np.isfinite(space.log_prior(pushed)[0])[:, None], pushed, points))
+    neighbours = points[rng.integers(len(points), size=(2, len(points)))]
+    offsets = points - neighbours
+    nearer = np.argmin(np.sum(offsets**2, axis=2), axis=0)
+    pushed = points + _PUSH * offsets[nearer, np.arange(len(points))]
+
+    log_prior, _ = space.log_prior(pushed)
+    return space.values(np.where(np.isfinite(log_prior)[:, None], pushed, points))
 
 
-def _candidates(link: Link, sites: Array, draws: Array, size: int, rng: np.random.Generator) -> Array:
-    """Draws at the measured controls, and a few between two of them."""
-    values = draws[rng.integers(len(draws), size=size)]
-    first, second = (sites[rng.integers(len(sites), size=size)] for _ in range(2))
-    between = (rng.random((size, 1)) < 0.2) * rng.random((size, 1))
-    candidates: Array = first + between * (second - first)
-    candidates[:, : link.region.parameters] = link.region.to_unit(values[:, : link.region.parameters])
+def _emulators_by_case(fitted: Fitted) -> list[_CaseEmulators]:
+    """Sort the emulators into their cases, in the order in which those first appear."""
+    by_case: dict[Case, _CaseEmulators] = {}
+    for training, link in zip(fitted.trainings, fitted.links, strict=True):
+        if training.case not in by_case:
+            by_case[training.case] = _CaseEmulators(fitted.runs[training.case], trainings=[], links=[])
+        by_case[training.case].trainings.append(training)
+        by_case[training.case].links.append(link)
+    return list(by_case.values())
+
+
+def _picker(
+    campaign: Campaign,
+    emulators: _CaseEmulators,
+    draws: Array,
+    map_values: Array | None,
+    candidate_count: int,
+    rng: np.random.Generator,
+) -> Picker:
+    """Return one case's candidates for a run, with the variance that each should lower and a factor on its gain.
+
+    The candidates come from `draws` (rows), and the variance counts at those. Given `map_values`, the posterior's mode,
+    it counts only there, and runs at that mode come first.
+    """
+    sites = emulators.sites()
+    candidates = _candidates(emulators.region, sites, draws, candidate_count, rng)
+    favour = np.ones(len(candidates))
+    target_draws = draws
+
+    if map_values is not None:  # Other draws remain as a last resort, once the mode has been run at every site.
+        target_draws = map_values[None]
+        at_map = emulators.region.with_parameters(sites, target_draws)[0]
+        candidates = np.vstack([at_map, candidates])
+        favour = np.append(np.ones(len(at_map)), _LAST_RESORT * favour)
+    favour = favour * emulators.chances_of_success(candidates) ** _FAILURE_AVERSION
+
+    stakes = []
+    for training, link in zip(emulators.trainings, emulators.links, strict=True):
+        stakes += _stakes(campaign, training, link, target_draws, rng)
+    return Picker(candidates, stakes, favour)
+
+
+def _candidates(region: Region, sites: Array, draws: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` points in the unit cube: random draws, most of them at a site and a few between two sites."""
+    values = draws[rng.integers(len(draws), size=count)]
+    from_sites = sites[rng.integers(len(sites), size=count)]
+    to_sites = sites[rng.integers(len(sites), size=count)]
+    is_between = rng.random((count, 1)) < _SHARE_BETWEEN_SITES
+    fractions = np.where(is_between, rng.random((count, 1)), 0.0)
+
+    candidates: Array = from_sites + fractions * (to_sites - from_sites)
+    candidates[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
     return candidates
 
 
 def _stakes(campaign: Campaign, training: Training, link: Link, draws: Array, rng: np.random.Generator) -> list[Stake]:
-    """The trace of the emulator's covariance at the measurements, in units of their noise."""
+    """Return, for each part of an emulator, the points at which its variance matters and a weight for each.
+
+    The points pair random `draws` with sites. The weighted sum of the variances there estimates the trace of the
+    emulator's covariance at the measurements, in units of their noise, averaged over the draws.
+    """
+    site_count = len(link.sites)
+    target_count = min(_TARGETS, len(draws) * site_count)
+    # The sites come equally often; or, if they outnumber the targets, a random choice of them comes once.
+    site_of_target = rng.permutation(max(target_count, site_count))[:target_count] % site_count
+    values = draws[rng.integers(len(draws), size=target_count)]
+
+    region = link.region
+    targets = link.sites[site_of_target]
+    targets[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
+
     measured = training.output.measured
     assert measured is not None
-    count = min(_TARGETS, len(draws) * len(link.sites))
-    site, values = (
-        rng.permutation(max(count, len(link.sites)))[:count] % len(link.sites),
-        draws[rng.integers(len(draws), size=count)],
-    )
-    targets = link.sites[site]
-    targets[:, : link.region.parameters] = link.region.to_unit(values[:, : link.region.parameters])
-    precision = (measured.noise.sd[link.positions] * np.median(levels(measured.noise, campaign.space, draws))) ** -2.0
+    noise_level = np.median(levels(measured.noise, campaign.space, draws))
+    precision = (measured.noise.sd[link.positions] * noise_level) ** -2.0
+
     stakes = []
     for part in link.emulator.parts:
-        by_site = link.whitened_by_site(part.variances, part.basis, precision)
-        stakes.append(Stake(part.kriging, targets, by_site[site] * len(link.sites) / count))
+        variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)
+        weights = variance_by_site[site_of_target] * site_count / target_count
+        stakes.append(Stake(part.kriging, targets, weights))
     return stakes
 
 
-def _inputs(campaign: Campaign, case: Case, link: Link, point: Array) -> Inputs:
-    """A pick at a measured setting gets that setting's very numbers, not their trip through the unit cube."""
-    region = link.region
+def _simulator_inputs(campaign: Campaign, case: Case, region: Region, point: Array) -> Inputs:
+    """Turn a point of the unit cube into the simulator's inputs, with the parameters inside their priors' bounds.
+
+    A point at an experiment's setting gets that setting's very numbers, not their trip through the unit cube.
+    """
     inputs = region.inputs(region.from_unit(point))
+    controls = slice(region.parameters, None)
     for setting in settings_of(campaign, case):
-        if (region.sites([setting])[0, region.parameters :] == point[region.parameters :]).all():
+        site = region.sites([setting])[0]
+        if (site[controls] == point[controls]).all():
             inputs |= setting
+
     for axis in campaign.space.axes[: region.parameters]:
         inputs[axis.name] = float(np.clip(inputs[axis.name], axis.prior.lower, axis.prior.upper))
     return inputs
 
 
-def _by_improvement(campaign: Campaign, found: Survey, batch: int, most: int, rng: np.random.Generator) -> list[Inputs]:
-    """Whole parameter sets, each run on every experiment. The emulators give the misfit of the sets run so far."""
-    space, fitted = campaign.space, found.fitted
+def _pick_by_improvement(
+    campaign: Campaign, survey: Survey, batch: int, most: int, rng: np.random.Generator
+) -> list[Inputs]:
+    """Return the inputs of whole parameter sets, each on every experiment, that promise to lower the misfit most.
+
+    The sets are as many as fit in `batch` runs, and at least one, unless that would take more than `most` runs.
+    """
+    space = campaign.space
+    fitted = survey.fitted
+    region = fitted.trainings[0].region
+    parameter_count = len(space.parameters)
+
+    done = np.vstack([runs.done.values[:, :parameter_count] for runs in fitted.runs.values()])
+    done = np.unique(done, axis=0)
+    failed = np.vstack([runs.failed.values[:, :parameter_count] for runs in fitted.runs.values()])
+    misfits = _misfits_of_sets(fitted.likelihood, done)
+
+    prior_draws = space.values(space.draw(_PRIOR_CANDIDATES, rng))
+    candidate_sets = np.vstack([prior_draws, survey.values])[:, :parameter_count]
+    candidates = region.to_unit(candidate_sets)
+    favour = chance_of_success(candidates, region.to_unit(done), region.to_unit(failed)) ** _FAILURE_AVERSION
+
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
-    region, size = fitted.trainings[0].region, len(space.parameters)
-    done = np.unique(np.vstack([runs.done.values[:, :size] for runs in fitted.runs.values()]), axis=0)
-    failed = np.vstack([runs.failed.values[:, :size] for runs in fitted.runs.values()])
-    misfits = np.zeros(len(done))
-    for name, mean in fitted.likelihood.means(done).items():
-        measured = fitted.likelihood.outputs[name][0]
+    sets_wanted = max(batch // len(settings), 1)
+    set_count = min(sets_wanted, most // len(settings))
+
+    picks: list[Inputs] = []
+    for point in improving_points(region.to_unit(done), misfits, candidates, favour, set_count):
+        index = np.flatnonzero((candidates == point).all(axis=1))[0]
+        parameters = space.inputs(candidate_sets[index])
+        picks += [{**parameters, **setting} for setting in settings]
+    return picks
+
+
+def _misfits_of_sets(likelihood: EmulatedLikelihood, parameter_sets: Array) -> Array:
+    """Return each parameter set's misfit, as the emulators' mean gives it.
+
+    That is the length of a curve's residuals in units of the noise, summed over the experiments and the outputs.
+    """
+    misfits = np.zeros(len(parameter_sets))
+    for name, mean in likelihood.means(parameter_sets).items():
+        measured, _ = likelihood.outputs[name]
         squares = ((mean - measured.values) / measured.noise.sd) ** 2
-        misfits += sum(
-            np.sqrt(squares[:, measured.experiment == one].sum(axis=1)) for one in np.unique(measured.experiment)
-        )
-    values = np.vstack([space.values(space.draw(2000, rng)), found.values])[:, :size]
-    candidates = region.to_unit(values)
-    favour = chance_of_success(candidates, region.to_unit(done), region.to_unit(failed)) ** _SHY
-    points = improving_points(
-        region.to_unit(done), misfits, candidates, favour, min(max(batch // len(settings), 1), most // len(settings))
-    )
-    chosen = [values[np.flatnonzero((candidates == point).all(axis=1))[0]] for point in points]
-    return [{**space.inputs(one), **setting} for one in chosen for setting in settings]
+
+        of_output = np.zeros(len(parameter_sets))
+        for experiment in np.unique(measured.experiment):
+            of_output += np.sqrt(squares[:, measured.experiment == experiment].sum(axis=1))
+        misfits += of_output
+    return misfits

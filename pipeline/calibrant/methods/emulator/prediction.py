@@ -1,8 +1,13 @@
-"""Predicting through emulators, which takes no new run."""
+"""Predicting through emulators, which takes no new run.
+
+The emulators are fitted anew to the stored runs, at the coordinates that the user asks for. A `Setting` holds those of
+the user's points that share their controls, and the posterior's draws to predict from.
+"""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +19,7 @@ from calibrant.design.selection import compatible
 from calibrant.emulators.curves import CurveEmulator
 from calibrant.errors import InputError
 from calibrant.hashing import generator
-from calibrant.methods.emulator.cheap_model import baseline, coordinates_for
+from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.emulator.fitting import fit_emulators
 from calibrant.methods.emulator.training import CaseRuns, Training, fewest_runs
 from calibrant.store.ledger import STATUS, Ledger
@@ -24,96 +29,185 @@ from calibrant.studies.prediction.points import Drawer, Points, Setting
 
 log = logging.getLogger(__name__)
 
-_BLOCK = 1000
-_COARSE = (
+# Points are predicted this many at a time, so that a long curve's draws need not all be in memory.
+_BLOCK_POINTS = 1000
+# Interpolation is warned of where its variance is this many times all the rest: where it more than doubles the sd.
+_COARSE_VARIANCE_RATIO = 4
+# A control may lie beyond its runs by this share of their range. A design never quite reaches the ends of the
+# control's declared range, but that range may also have been widened since the design.
+_RANGE_MARGIN = 0.3
+
+_COARSE_WARNING = (
     "%s: '%s' was simulated only at the measured values of %s, and most of its uncertainty here comes from "
     "interpolating between them. Have the simulator return a finer coordinate of its own."
 )
 
 
+class _Emulated(NamedTuple):
+    """One output's emulator in one case, and what it has learnt from."""
+
+    runs: CaseRuns
+    training: Training
+    emulator: CurveEmulator
+
+
 def is_emulable(campaign: Campaign, ledger: Ledger, setting: Setting) -> bool:
+    """Say whether the case of a setting's controls has enough finished runs to fit an emulator."""
     runs = compatible(campaign, ledger, campaign.case(setting.controls))
-    return bool(np.sum(ledger[STATUS][runs.rows] == "done") >= fewest_runs(runs.region))
+    done_count = np.sum(ledger[STATUS][runs.rows] == "done")
+    return bool(done_count >= fewest_runs(runs.region))
 
 
 def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
-    campaign = replace(campaign, outputs=tuple(replace(output, spectrum=None) for output in campaign.outputs))
-    ledger, stages = store.ledger, Stages(store.layout.stages, writable=False)
-    by_case: dict[Case, list[Setting]] = {}
+    """Fit emulators of every output for some points, and return a function that draws from them.
+
+    Raises `InputError` if a point lies outside what was simulated. Nothing is written to the store.
+    """
+    # A prediction is of the signal itself, and not of its spectrum.
+    outputs = tuple(replace(output, spectrum=None) for output in campaign.outputs)
+    campaign = replace(campaign, outputs=outputs)
+    ledger = store.ledger
+    stages = Stages(store.layout.stages, writable=False)
+
+    settings_by_case: dict[Case, list[Setting]] = {}
     for setting in points.settings:
-        by_case.setdefault(campaign.case(setting.controls), []).append(setting)
-    emulators: dict[tuple[Case, str], tuple[CaseRuns, Training, CurveEmulator]] = {}
-    for case, settings in by_case.items():
-        if case_of(dict(case)) not in campaign.grids:
-            raise InputError(
-                f"{settings[0].place}: no experiment has {describe(dict(case))}, so no emulator knows it. "
-                f"Choose from: {'; '.join(describe(dict(known)) for known in campaign.cases)}."
-            )
+        settings_by_case.setdefault(campaign.case(setting.controls), []).append(setting)
+
+    emulated = {}
+    for case, settings in settings_by_case.items():
+        _require_known_case(campaign, case, settings[0])
         runs = CaseRuns.read(campaign, ledger, case)
         for setting in settings:
-            _require_covered(campaign, runs, setting)
-        trainings = [_training(runs, output, settings) for output in campaign.outputs]
-        fitted = fit_emulators(campaign, trainings, stages)[0]
-        for output, training, emulator in zip(campaign.outputs, trainings, fitted, strict=True):
-            emulators[case, output.name] = runs, training, emulator
-    coarse: set[str] = set()
+            _require_within_runs(campaign, runs, setting)
 
-    def draw(setting: Setting, output: Output) -> Iterator[Array]:
-        runs, training, emulator = emulators[campaign.case(setting.controls), output.name]
-        region, output, values = training.region, training.output, setting.values
-        x = region.with_parameters(region.sites([{**campaign.space.fixed, **setting.controls}]), values)[:, 0]
-        noise = generator(campaign.keys.seed, "predict").standard_normal((len(values), 1))
-        columns, between = np.zeros(1, dtype=int), np.zeros(1)
-        if training.coordinates is not None and setting.coordinates is not None:
+        trainings = [_training(runs, output, settings) for output in outputs]
+        emulators, _ = fit_emulators(campaign, trainings, stages)
+        for training, emulator in zip(trainings, emulators, strict=True):
+            emulated[case, training.output.name] = _Emulated(runs, training, emulator)
+    return _EmulatorDrawer(campaign, store, emulated)
+
+
+class _EmulatorDrawer:
+    """Draws outputs from emulators, which it holds by their case and their output's name."""
+
+    def __init__(self, campaign: Campaign, store: Store, emulated: Mapping[tuple[Case, str], _Emulated]) -> None:
+        self._campaign = campaign
+        self._store = store
+        self._emulated = emulated
+        self._warned_outputs: set[str] = set()
+
+    def __call__(self, setting: Setting, output: Output) -> Iterator[Array]:
+        """Yield an output at a setting's points, on the user's scale, in blocks with the shape (draws, points).
+
+        Each draw is the emulator's mean at one of the posterior's draws, plus a random error of the emulator and of
+        any interpolation. That error is the same number of sds at all the draw's points.
+        """
+        campaign = self._campaign
+        runs, training, emulator = self._emulated[campaign.case(setting.controls), output.name]
+        output = training.output
+
+        sites = training.region.sites([{**campaign.space.fixed, **setting.controls}])
+        x = training.region.with_parameters(sites, setting.values)[:, 0]  # The emulator's inputs at each draw.
+        standard_normal = generator(campaign.keys.seed, "predict").standard_normal((len(x), 1))
+
+        if training.coordinates is None or setting.coordinates is None:
+            columns = np.zeros(1, dtype=int)
+            interpolation_sds = np.zeros(1)
+        else:
             columns = np.searchsorted(training.coordinates, setting.coordinates)
-            between = np.zeros(len(columns))
-            # A simulator with its own coordinate is trusted there.
-            if store.attributes["simulator"]["coordinates"] or store.attributes.get("interpolated"):
-                nearest = runs.outputs[int(np.sum((runs.done.unit - x.mean(axis=0)) ** 2, axis=1).argmin())]
-                between = interpolation_error(campaign, nearest, output, setting.coordinates)
-        inputs = [{**campaign.space.inputs(one), **setting.controls} for one in values] if campaign.cheap_model else []
-        given = coordinates_for(campaign, training.case, training.coordinates)
-        for start in range(0, len(columns), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            mean, variance = emulator.predict(x, columns[block])
-            where = None if training.coordinates is None else training.coordinates[columns[block]]
-            mean = mean + baseline(campaign, output, inputs, given, where, 0)
-            if (
-                between[block] ** 2 > 4 * (mean.var(axis=0) + variance.mean(axis=0))
-            ).any() and output.name not in coarse:
-                coarse.add(output.name)
-                log.warning(_COARSE, setting.place, output.name, campaign.coordinate)
-            yield output.backward(mean + noise * np.sqrt(variance + between[block] ** 2))
+            interpolation_sds = self._interpolation_sds(runs, output, x, setting.coordinates)
 
-    return draw
+        for start in range(0, len(columns), _BLOCK_POINTS):
+            block = slice(start, start + _BLOCK_POINTS)
+            mean, variance = emulator.predict(x, columns[block])
+            mean = mean + self._cheap_model_at(training, setting, columns[block])
+
+            interpolation_variance = interpolation_sds[block] ** 2
+            other_variance = mean.var(axis=0) + variance.mean(axis=0)
+            if (interpolation_variance > _COARSE_VARIANCE_RATIO * other_variance).any():
+                self._warn_once_of_coarse_curve(setting, output)
+            yield output.backward(mean + standard_normal * np.sqrt(variance + interpolation_variance))
+
+    def _interpolation_sds(self, runs: CaseRuns, output: Output, x: Array, coordinates: Array) -> Array:
+        """Return the error of interpolating to each coordinate, judged on the run nearest to the inputs `x` (rows)."""
+        attributes = self._store.attributes
+        was_given_coordinates = attributes["simulator"]["coordinates"] or attributes.get("interpolated")
+        if not was_given_coordinates:  # A simulator with its own coordinate is trusted between its points.
+            return np.zeros(len(coordinates))
+
+        squared_distances = np.sum((runs.done.unit - x.mean(axis=0)) ** 2, axis=1)
+        nearest_run = runs.outputs[int(squared_distances.argmin())]
+        return interpolation_error(self._campaign, nearest_run, output, coordinates)
+
+    def _cheap_model_at(self, training: Training, setting: Setting, columns: Array) -> Array | float:
+        """Return the cheap model at a setting's draws and at some columns of the training curves, or 0 without one."""
+        campaign = self._campaign
+        if not campaign.cheap_model:
+            return 0.0
+
+        all_inputs = [{**campaign.space.inputs(values), **setting.controls} for values in setting.values]
+        grid = cheap_model_grid(campaign, training.case, training.coordinates)
+        coordinates = None if training.coordinates is None else training.coordinates[columns]
+        return cheap_curves(campaign, training.output, all_inputs, grid, coordinates, experiment=0)
+
+    def _warn_once_of_coarse_curve(self, setting: Setting, output: Output) -> None:
+        if output.name not in self._warned_outputs:
+            self._warned_outputs.add(output.name)
+            log.warning(_COARSE_WARNING, setting.place, output.name, self._campaign.coordinate)
 
 
 def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Training:
+    """Return an output's training data at all the settings' coordinates. Raises `InputError` if few runs reach them."""
     wanted = [setting.coordinates for setting in settings if setting.coordinates is not None]
-    training = runs.training(output, np.unique(np.concatenate(wanted)) if wanted and output.shape != "scalar" else None)
-    if len(training.left_out) > len(training.rows) or len(training.rows) < len(training.region.names) + 3:
+    coordinates = None
+    if wanted and output.shape != "scalar":
+        coordinates = np.unique(np.concatenate(wanted))
+    training = runs.training(output, coordinates)
+
+    usable_count = len(training.rows)
+    fewest = len(training.region.names) + 3  # A linear trend's terms, and two more to estimate a variance.
+    if usable_count < len(training.left_out) or usable_count < fewest:
+        reason = next(iter(training.left_out.values()), "there are too few")
         raise InputError(
-            f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: "
-            f"{next(iter(training.left_out.values()), 'there are too few')}. Keep the points within what was simulated."
+            f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: {reason}. "
+            "Keep the points within what was simulated."
         )
     return training
 
 
-def _require_covered(campaign: Campaign, runs: CaseRuns, setting: Setting) -> None:
-    region = runs.done.region
+def _require_known_case(campaign: Campaign, case: Case, setting: Setting) -> None:
+    """Raise `InputError` unless some experiment has the case's text controls."""
+    if case_of(dict(case)) not in campaign.grids:
+        choices = "; ".join(describe(dict(known_case)) for known_case in campaign.cases)
+        raise InputError(
+            f"{setting.place}: no experiment has {describe(dict(case))}, so no emulator knows it. "
+            f"Choose from: {choices}."
+        )
+
+
+def _require_within_runs(campaign: Campaign, runs: CaseRuns, setting: Setting) -> None:
+    """Raise `InputError` if one of a setting's numeric controls lies outside the range that was simulated."""
     for name, value in setting.controls.items():
         if isinstance(value, str):
             continue
-        if name in region.held:
-            low = high = float(region.held[name])
-        else:
-            index = region.names.index(name)
-            seen = runs.done.values[:, index]
-            margin = 0.3 * np.ptp(seen)  # A range may have been widened since the design.
-            low = np.clip(region.lower[index], seen.min() - margin, seen.min())
-            high = np.clip(region.upper[index], seen.max(), seen.max() + margin)
-        if not low <= value <= high:
+        lower, upper = _simulated_range(runs, name)
+        if not lower <= value <= upper:
             raise InputError(
-                f"{setting.place}: {name} = {value:g} lies outside the simulated range, {low:g} to {high:g}. "
+                f"{setting.place}: {name} = {value:g} lies outside the simulated range, {lower:g} to {upper:g}. "
                 f"Widen its range under [controls] in {campaign.path.name}, raise `initial` and `budget`, and rerun."
             )
+
+
+def _simulated_range(runs: CaseRuns, control: str) -> tuple[float, float]:
+    """Return the range of a control's runs, extended towards the ends of its declared range by up to a margin."""
+    region = runs.done.region
+    if control in region.held:
+        value = float(region.held[control])
+        return value, value
+
+    index = region.names.index(control)
+    simulated = runs.done.values[:, index]
+    margin = _RANGE_MARGIN * np.ptp(simulated)
+    lower = np.clip(region.lower[index], simulated.min() - margin, simulated.min())
+    upper = np.clip(region.upper[index], simulated.max(), simulated.max() + margin)
+    return float(lower), float(upper)

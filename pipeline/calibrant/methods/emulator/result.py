@@ -1,44 +1,56 @@
-"""From the last survey and its posterior to a calibration, with its warnings."""
+"""From the last survey and its posterior to a calibration."""
 
 from dataclasses import replace
+from typing import Any
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import describe
-from calibrant.checks.residuals import poor_fit
-from calibrant.design.plan import unvisited_share
 from calibrant.design.selection import started
-from calibrant.methods.emulator import trust as emulator_trust
+from calibrant.methods.emulator.cautions import emulator_cautions
+from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey, rounds
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.samplers.posterior import Posterior
-from calibrant.store.store import Store
+from calibrant.store.ledger import Ledger
+from calibrant.store.store import Group, Store
 
 
 def conclude(
-    campaign: Campaign, store: Store, found: Survey, posterior: Posterior, simulated: dict[str, Array]
+    campaign: Campaign, store: Store, survey: Survey, posterior: Posterior, simulated: dict[str, Array]
 ) -> Calibration:
-    doubts = [
-        f"There may be another mode, near {describe(campaign.space.inputs(one))}." for one in found.close_modes[:1]
-    ]
-    if (unvisited := unvisited_share(campaign, store.ledger)) > 0.2:
-        doubts.append(f"No run has been near {unvisited:.0%} of the prior.")
-    cautions = emulator_trust.error_cautions(campaign, found.fitted, posterior.values, found.shift, doubts)
-    cautions = cautions or poor_fit(found.misfit, "If a better fit may have been missed, raise `initial` and `budget`.")
-    cautions += emulator_trust.failure_cautions(campaign, found.fitted, posterior.values)
-    shifts = dict(zip(campaign.space.parameters, found.shift.tolist(), strict=True))
-    details = {
-        "rounds": rounds(store.ledger),
-        "stopped_early": found.is_settled and started(store.ledger) < emulator_sizes(campaign).budget,
+    """Return the calibration, with the method's warnings, its figures for the summary and its check of the emulators.
+
+    `simulated` holds each measured output at the predictive's draws, as (rows, measured values).
+    """
+    cautions = emulator_cautions(campaign, store.ledger, survey, posterior.values)
+    details = {"emulator": _details(campaign, store.ledger, survey)}
+    groups = {"leave_one_out": _leave_one_out(survey.fitted)}
+
+    if survey.power < 1:  # A likelihood raised to a power gives no evidence that could be compared.
+        posterior = replace(posterior, log_evidence=None)
+    return Calibration(posterior, simulated, cautions, details, groups=groups)
+
+
+def _details(campaign: Campaign, ledger: Ledger, survey: Survey) -> dict[str, Any]:
+    """Return what the summary holds under `emulator`: how the rounds ended, and how large the emulators' error is."""
+    shifts = dict(zip(campaign.space.parameters, survey.shift.tolist(), strict=True))
+    return {
+        "rounds": rounds(ledger),
+        "stopped_early": survey.is_settled and started(ledger) < emulator_sizes(campaign).budget,
         "shift": shifts,
         "variance_share": {name: shift**2 / (1 + shift**2) for name, shift in shifts.items()},
-        "surprise": found.surprise,
-        "power": found.power,
+        "surprise": survey.surprise,
+        "power": survey.power,
     }
-    if found.power < 1:  # A likelihood raised to a power gives no evidence that could be compared.
-        posterior = replace(posterior, log_evidence=None)
-    pairs = zip(found.fitted.trainings, found.fitted.links, strict=True)
-    left_out = left_out_group((one.output.name, one.curves, *link.emulator.leave_one_out()) for one, link in pairs)
-    return Calibration(posterior, simulated, cautions, {"emulator": details}, groups={"leave_one_out": left_out})
+
+
+def _leave_one_out(fitted: Fitted) -> Group:
+    """Return the store's group on how well each emulator predicts each of its runs from the others."""
+    # Lazily, since each emulator's errors and variances are as large as its curves.
+    checks = (
+        (training.output.name, training.curves, *link.emulator.leave_one_out())
+        for training, link in zip(fitted.trainings, fitted.links, strict=True)
+    )
+    return left_out_group(checks)

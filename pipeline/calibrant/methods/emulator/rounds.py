@@ -1,26 +1,25 @@
-"""The rounds of `emulator`: look where the posterior is, judge the emulators there, and pick the next runs.
+"""The rounds of `emulator`: survey where the posterior is, judge the emulators there, and decide what comes next.
 
-A round depends on the ledger alone, so a resumed campaign takes up at its last one.
+A round depends on the ledger of runs alone, so a resumed campaign takes up at its last one.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Case
 from calibrant.checks.residuals import misfit
 from calibrant.hashing import digest, generator
-from calibrant.methods.emulator import fitting as emulator
-from calibrant.methods.emulator import other_modes
-from calibrant.methods.emulator import trust as emulator_trust
-from calibrant.methods.emulator.fitting import Fitted
+from calibrant.methods.emulator.fitting import Fitted, fit
+from calibrant.methods.emulator.focusing import focused
+from calibrant.methods.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, find_other_modes
+from calibrant.methods.emulator.shift import CLEAR_SHIFT, estimate_shift
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.training import CaseRuns
-from calibrant.methods.shared.rounds import TooFewRuns
 from calibrant.methods.shared.sampling import is_long_with_discrepancy
-from calibrant.samplers import job as sampling
+from calibrant.samplers import job
 from calibrant.samplers.diagnostics import effective_share
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.posterior import explore
@@ -31,25 +30,36 @@ from calibrant.store.stages import Stages
 
 VERSION = 1
 
-# Where the emulator's error dominates, its Gaussian model claims about this many times the information that
-# it has: real errors resemble a change of the parameters more than it allows.
-OVERCONFIDENCE = 2.2
-STOP_SHIFT, STOP_MOVED = 0.05, 0.4
+# Where the emulator's error dominates, its Gaussian model claims about this many times the information that it has:
+# real errors resemble a change of the parameters more than it allows. The value was set for coverage on the pendulum.
+_OVERCONFIDENCE = 2.2
+# The rounds stop once the emulators' error could move the answer by less than the first of these, and the last batch
+# did move it by less than the second, both in sds. Lower values would buy a closer answer with more runs.
+_STOP_SHIFT = 0.05
+_STOP_MOVED = 0.4
+# The emulators and the fit are judged at this many draws. More would steady the shift, but each needs its slopes.
 _JUDGED_DRAWS = 128
-_FOCUS_TRIES, _SAME_POSTERIOR = 4, 0.8
+# Focused emulators pass if weighing either posterior's draws towards the other keeps this share of their effective
+# size. Each try explores the posterior anew, so after a few it is better to sample through all the runs.
+_SAME_POSTERIOR = 0.8
+_FOCUS_TRIES = 4
 
 
 @dataclass(frozen=True)
 class Survey:
+    """Where the posterior lies given the runs so far, and how far the emulators can be trusted there."""
+
     fitted: Fitted
     values: Array
     """Draws of the posterior, as rows."""
     best: Array
+    """The draw with the highest posterior density."""
     broad: Array
     """Draws of the prior, and from a third of the way to that posterior."""
     modes_to_visit: Array
-    """Optima elsewhere that deserve a run."""
+    """The values, as rows, of optima elsewhere that deserve a run."""
     close_modes: Array
+    """Those of them that fit nearly as well as the posterior does."""
     shift: Array
     """For each parameter, how far the emulators' error may move its mean, in exact sds; surprise included."""
     surprise: float | None
@@ -57,130 +67,157 @@ class Survey:
     moved: float | None
     """How far learning from that batch moved the answer, in the units of `shift`."""
     misfit: str | None
+    """A sentence on how the residuals contradict the noise. None if they do not, or the posterior is not clear."""
 
     @property
     def power(self) -> float:
-        """On the likelihood: 1 where the emulators' error is negligible, 1 / OVERCONFIDENCE where it dominates."""
-        share = 1 - 1 / (1 + float(self.shift.max()) ** 4)
-        return round(1 / (1 + (OVERCONFIDENCE - 1) * share), 2)
+        """The power to raise the likelihood to: 1 where the emulators' error is negligible, and less where it is not.
+
+        For the largest shift s, it is 1 / (1 + (_OVERCONFIDENCE − 1) s⁴ / (1 + s⁴)).
+        """
+        error_share = 1 - 1 / (1 + float(self.shift.max()) ** 4)
+        return round(1 / (1 + (_OVERCONFIDENCE - 1) * error_share), 2)
 
     @property
     def is_clear(self) -> bool:
         """Whether the emulators' error moves no parameter by a whole sd, so that the fit can be judged."""
-        return bool(self.shift.max() < 1)
+        return bool(self.shift.max() < CLEAR_SHIFT)
 
     @property
     def is_settled(self) -> bool:
-        """More runs here would not change the answer, and runs made here have borne that out."""
-        is_still = self.moved is not None and self.moved < STOP_MOVED
-        return is_still and bool(self.shift.max() < STOP_SHIFT) and not len(self.modes_to_visit)
+        """Whether more runs would not change the answer, the last picks bore that out, and no other mode waits."""
+        has_stood_still = self.moved is not None and self.moved < _STOP_MOVED
+        is_precise = bool(self.shift.max() < _STOP_SHIFT)
+        return has_stood_still and is_precise and not len(self.modes_to_visit)
+
+
+class _Exploration(NamedTuple):
+    """A rough sample of the posterior, from tempering without chains. The first three fields are as in `Survey`."""
+
+    values: Array
+    best: Array
+    broad: Array
+    peaks: list[Record]
+    """The optima that the sampler's search for modes reached."""
 
 
 def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
+    """Fit the emulators to all the runs, draw roughly from the posterior through them, and judge them there.
+
+    Raises `TooFewRuns` if an emulator cannot be fitted.
+    """
     runs = {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}
-    fitted = emulator.fit(campaign, runs, stages)
-    found = _explored(campaign, fitted, 1.0, stages)
-    rng = generator(campaign.keys.seed, "shift")
-    values = found["values"][:_JUDGED_DRAWS]
-    # The posterior favours places where the emulators are sure, so judge them around it as well as on it.
-    around = emulator_trust.Sensitivity(fitted.likelihood, values[::2]).scattered(rng)
-    sensitivity = emulator_trust.Sensitivity(fitted.likelihood, np.vstack([values[1::2], around]))
-    shift, surprise, moved = sensitivity.expected_shift(rng), None, None
-    if before := _before_last_round(campaign, ledger, fitted, stages):
-        surprise = emulator_trust.surprise(before, fitted)
-        moved = float(sensitivity.shift_from(before.likelihood).max())
-        shift = shift * max(surprise, 1)
-    elif (
-        shift.max() < 1 and not fitted.is_large and (fewer := _without_nearest(campaign, fitted, found["best"], stages))
-    ):
-        # No pick has tested the emulators here, and a run that fell on the posterior by luck proves no slope.
-        shift = np.maximum(shift, emulator_trust.Sensitivity(fewer.likelihood, around).expected_shift(rng) / 3)
+    fitted = fit(campaign, runs, stages)
+    exploration = _explore(campaign, fitted, stages, power=1.0)
+
+    judged_draws = exploration.values[:_JUDGED_DRAWS]
+    estimate = estimate_shift(campaign, ledger, fitted, judged_draws, exploration.best, stages)
+
     # While the posterior itself is in doubt, neither its fit nor other modes mean much.
-    is_clear = shift.max() < 1
-    # A discrepancy is there to take up the misfit.
-    plain = {
-        name: mean for name, mean in fitted.likelihood.means(values).items() if name not in fitted.likelihood.fields
-    }
-    sentence = misfit(campaign, plain) if is_clear else None
-    peaks = found["peaks"] if is_clear else []
-    others, misfits = other_modes.find_other_modes(campaign, fitted.likelihood, peaks, found["values"], found["best"])
-    close = others[misfits < other_modes.CLOSE]
-    wanted = others[misfits < other_modes.DISTANT] if shift.max() < STOP_SHIFT else close
+    is_clear = estimate.shift.max() < CLEAR_SHIFT
+    misfit_sentence = _describe_misfit(campaign, fitted, judged_draws) if is_clear else None
+    peaks = exploration.peaks if is_clear else []
+
+    modes, mode_misfits = find_other_modes(campaign, fitted.likelihood, peaks, exploration.values, exploration.best)
+    has_runs_to_spare = estimate.shift.max() < _STOP_SHIFT
+    worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
+
     return Survey(
-        fitted, found["values"], found["best"], found["broad"], wanted, close, shift, surprise, moved, sentence
+        fitted=fitted,
+        values=exploration.values,
+        best=exploration.best,
+        broad=exploration.broad,
+        modes_to_visit=modes[mode_misfits < worst_misfit_to_visit],
+        close_modes=modes[mode_misfits < CLOSE_MISFIT],
+        shift=estimate.shift,
+        surprise=estimate.surprise,
+        moved=estimate.moved,
+        misfit=misfit_sentence,
     )
 
 
-def final_target(campaign: Campaign, found: Survey, stages: Stages) -> Target:
-    """Large emulators are cut down to the runs that matter, if a trial shows that the posterior stays the same."""
-    whole, near = found.fitted.target(found.power), found.values
-    for _ in range(_FOCUS_TRIES * found.fitted.is_large):
-        fewer = emulator.focused(campaign, found.fitted, near, found.broad, stages)
-        drawn = _explored(campaign, fewer, found.power, stages)["values"]
-        target, known = fewer.target(found.power), found.values[: len(drawn) // 4]
-        forth, back = (whole.likelihood(values) - target.likelihood(values) for values in (drawn, known))
-        if min(effective_share(forth), effective_share(-back)) > _SAME_POSTERIOR:
-            return target
-        near = generator(campaign.keys.seed, "focus").permutation(np.vstack([near, drawn]))
-    return whole
-
-
-def next_purpose(campaign: Campaign, ledger: Ledger, found: Survey) -> str | None:
-    """What the next round is for; None if there is no point in one.
+def next_purpose(campaign: Campaign, ledger: Ledger, survey: Survey) -> str | None:
+    """Return what the next round is for: `PICK` at the posterior, `PROBE` elsewhere, or None if none is needed.
 
     A posterior that has settled on a poor fit may be the wrong mode. It is believed only after as many runs
     again as the first design have looked elsewhere.
     """
-    if found.misfit and np.sum(ledger[PURPOSE] == PROBE) < emulator_sizes(campaign).initial:
-        return PROBE
-    return None if found.is_settled else PICK
+    if survey.misfit:
+        probes_made = np.sum(ledger[PURPOSE] == PROBE)
+        if probes_made < emulator_sizes(campaign).initial:
+            return PROBE
+    return None if survey.is_settled else PICK
 
 
 def rounds(ledger: Ledger) -> int:
-    return len(np.unique(ledger[BATCH][_in_rounds(ledger)]))
+    """Count the rounds so far: the ledger's batches of picks or probes."""
+    is_from_round = (ledger[PURPOSE] == PICK) | (ledger[PURPOSE] == PROBE)
+    return len(np.unique(ledger[BATCH][is_from_round]))
 
 
-def _explored(campaign: Campaign, fitted: Fitted, power: float, stages: Stages) -> Record:
+def final_target(campaign: Campaign, survey: Survey, stages: Stages) -> Target:
+    """Return what the chains sample once the rounds have ended.
+
+    Large emulators are cut down to the runs that matter, if a trial shows that the posterior stays the same.
+    """
+    whole_target = survey.fitted.target(survey.power)
+    if not survey.fitted.is_large:
+        return whole_target
+
+    near = survey.values
+    for _ in range(_FOCUS_TRIES):
+        trial = focused(campaign, survey.fitted, near, survey.broad, stages)
+        trial_target = trial.target(survey.power)
+        trial_draws = _explore(campaign, trial, stages, survey.power).values
+        whole_draws = survey.values[: len(trial_draws) // 4]
+        if _is_same_posterior(whole_target, whole_draws, trial_target, trial_draws):
+            return trial_target
+
+        # The next try also keeps the runs that matter where this one's posterior went.
+        rng = generator(campaign.keys.seed, "focus")
+        near = rng.permutation(np.vstack([near, trial_draws]))
+    return whole_target
+
+
+def _is_same_posterior(whole: Target, whole_draws: Array, trial: Target, trial_draws: Array) -> bool:
+    """Say whether each target's draws (rows) keep most of their effective size when weighed towards the other."""
+    log_weights_to_whole = whole.likelihood(trial_draws) - trial.likelihood(trial_draws)
+    log_weights_to_trial = trial.likelihood(whole_draws) - whole.likelihood(whole_draws)
+    return min(effective_share(log_weights_to_whole), effective_share(log_weights_to_trial)) > _SAME_POSTERIOR
+
+
+def _describe_misfit(campaign: Campaign, fitted: Fitted, draws: Array) -> str | None:
+    """Return a sentence if the residuals of the emulators' mean contradict the noise even at the best of some draws."""
+    means = fitted.likelihood.means(draws)
+    # A discrepancy is there to take up the misfit.
+    without_discrepancy = {name: mean for name, mean in means.items() if name not in fitted.likelihood.fields}
+    return misfit(campaign, without_discrepancy)
+
+
+def _explore(campaign: Campaign, fitted: Fitted, stages: Stages, power: float) -> _Exploration:
+    """Draw roughly from the posterior with the likelihood raised to `power`, as one stored task."""
     is_slow = fitted.is_large or is_long_with_discrepancy(campaign)
-    particles = int(np.clip((60 if is_slow else 120) * len(campaign.space.axes), 500, 2000))
-    item = Settings(particles, 1, (1, 2) if campaign.cheap_model or is_slow else (2, 4)), campaign.keys.seed
+    particles_per_axis = 60 if is_slow else 120
+    particles = int(np.clip(particles_per_axis * len(campaign.space.axes), 500, 2000))
+    moves = (1, 2) if is_slow or campaign.cheap_model else (2, 4)
+    task = (Settings(particles=particles, particle_tasks=1, moves=moves), campaign.keys.seed)
+
     target = fitted.target(power)
-    return stages.each("survey", digest(VERSION, sampling.VERSION, target.digest, item), _explore, target, [item])[0]
+    depends = digest(VERSION, job.VERSION, target.digest, task)
+    (record,) = stages.each("survey", depends, _explore_on_worker, target, [task])
+    return _Exploration(**record)
 
 
-def _explore(target: Target, item: tuple[Settings, int]) -> Record:
-    found = explore(Job(target, *item))
-    drawn = target.space.values(found.walkers.points)
-    best = drawn[np.argmax(target.space.log_density(drawn) + found.walkers.log_likelihood)]
-    broad = target.space.values(np.vstack([found.trail[0], found.trail[len(found.trail) // 3]]))
-    return {"values": drawn, "best": best, "broad": broad, "peaks": found.peaks}
+def _explore_on_worker(target: Target, task: tuple[Settings, int]) -> Record:
+    """Temper from the prior to the posterior with some settings and a seed, and return an `_Exploration`'s fields."""
+    settings, seed = task
+    space = target.space
+    tempered = explore(Job(target, settings, seed))
 
+    values = space.values(tempered.walkers.points)
+    log_posterior = space.log_density(values) + tempered.walkers.log_likelihood
+    best = values[np.argmax(log_posterior)]
 
-def _before_last_round(campaign: Campaign, ledger: Ledger, fitted: Fitted, stages: Stages) -> Fitted | None:
-    """The emulators before the last batch, if that was picked at the posterior. Their fits are stored stages."""
-    rows = np.concatenate([training.rows for training in fitted.trainings])
-    if ledger[PURPOSE][rows.max()] != PICK:
-        return None
-    first = int(np.flatnonzero(ledger[BATCH] == ledger[BATCH][rows.max()])[0])
-    return _fit_on(campaign, {case: runs.only(runs.done.rows < first) for case, runs in fitted.runs.items()}, stages)
-
-
-def _without_nearest(campaign: Campaign, fitted: Fitted, best: Array, stages: Stages) -> Fitted | None:
-    """The emulators without each case's run nearest to the posterior."""
-    fewer = {}
-    for case, runs in fitted.runs.items():
-        size = runs.done.region.parameters
-        distances = np.sum((runs.done.unit[:, :size] - runs.done.region.to_unit(best[:size])) ** 2, axis=1)
-        fewer[case] = runs.only(np.arange(len(distances)) != distances.argmin())
-    return _fit_on(campaign, fewer, stages)
-
-
-def _fit_on(campaign: Campaign, runs: dict[Case, CaseRuns], stages: Stages) -> Fitted | None:
-    try:
-        return emulator.fit(campaign, runs, stages)
-    except TooFewRuns:
-        return None
-
-
-def _in_rounds(ledger: Ledger) -> Array:
-    return np.asarray((ledger[PURPOSE] == PICK) | (ledger[PURPOSE] == PROBE))
+    trail = tempered.trail  # The particles at each level of tempering, from the prior on.
+    broad = space.values(np.vstack([trail[0], trail[len(trail) // 3]]))
+    return {"values": values, "best": best, "broad": broad, "peaks": tempered.peaks}

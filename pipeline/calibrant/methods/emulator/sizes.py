@@ -8,27 +8,49 @@ from calibrant.methods.shared.rounds import Sizes
 
 
 def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
-    """The runs to make in the first design, in a round, and in all. Those `imported` count towards the first."""
+    """Return the runs to make in the first design, in a round and in all: the campaign's own numbers, or defaults.
+
+    `imported` runs, from a table, count towards the first design. Raises `InputError` if the budget is too small to
+    fit the emulators, or too large for them to cope with.
+    """
     keys = campaign.keys.method
     regions = [Region.of(campaign, case) for case in campaign.cases]
-    inputs, fewest = sum(len(region.names) for region in regions), sum(map(fewest_runs, regions))
-    budget = (
-        max(campaign.method.runs_per_input * inputs, 2 * (keys.initial or 0)) if keys.budget is None else keys.budget
-    )
-    if not campaign.simulator.exists:
-        budget = 0
+    input_count = sum(len(region.names) for region in regions)
+    fewest = sum(fewest_runs(region) for region in regions)
+
+    budget = _budget(campaign, input_count)
     if budget < fewest and not campaign.table:
         raise campaign.source.error(["method", "budget"], f"this campaign needs at least {fewest} runs. Raise it.")
     require_emulable(campaign, budget // len(regions), ["method", "budget"])
+
     if campaign.method.predicts_unmeasured_outputs and not keys.initial and not campaign.table:
         # The unmeasured outputs, which no pick looks at, need a design that is good everywhere.
-        return Sizes(max(budget // 2, fewest), keys.batch or max(len(regions), budget // 10), budget)
-    initial = max(keys.initial or max(4 * inputs, fewest + 3, budget // 5), fewest)
-    initial = max(initial - imported, 0)
-    return Sizes(min(initial, budget), keys.batch or max(4, budget // 25), budget)
+        initial = max(budget // 2, fewest)
+        batch = keys.batch or max(len(regions), budget // 10)
+        return Sizes(initial, batch, budget)
+
+    # A larger first design is likelier to see every mode, and leaves fewer runs for the posterior.
+    default_initial = max(4 * input_count, fewest + 3, budget // 5)
+    design_size = max(keys.initial or default_initial, fewest)
+    still_to_run = max(design_size - imported, 0)
+    # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
+    batch = keys.batch or max(4, budget // 25)
+    return Sizes(min(still_to_run, budget), batch, budget)
 
 
 def is_fixed(campaign: Campaign) -> bool:
-    """Whether no run will be picked at the posterior."""
-    size = emulator_sizes(campaign)
-    return not size.budget or (size.initial == size.budget and not campaign.table)
+    """Say whether the design is fixed, so that no run will be picked at the posterior."""
+    sizes = emulator_sizes(campaign)
+    if sizes.budget == 0:
+        return True
+    return sizes.initial == sizes.budget and not campaign.table
+
+
+def _budget(campaign: Campaign, input_count: int) -> int:
+    """Return the most runs to make. `input_count` is the number of the emulators' inputs, summed over the cases."""
+    keys = campaign.keys.method
+    if not campaign.simulator.exists:
+        return 0
+    if keys.budget is not None:
+        return keys.budget
+    return max(campaign.method.runs_per_input * input_count, 2 * (keys.initial or 0))

@@ -1,4 +1,8 @@
-"""The finished runs as an emulator's training data."""
+"""The finished runs as an emulator's training data.
+
+Each output has an emulator in each case. A case is one setting of the controls that an emulator cannot take as inputs:
+those of text, or all of them if the method emulates each setting by itself.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -7,10 +11,11 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.error_model import Coefficients
 from calibrant.campaign.measurements.observations import Case, Measured, Output, describe
 from calibrant.design.selection import Selection, compatible, started
 from calibrant.emulators.region import Region
-from calibrant.methods.emulator.cheap_model import baseline, coordinates_for
+from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.shared.rounds import TooFewRuns
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import REASON, STATUS, Ledger
@@ -18,106 +23,177 @@ from calibrant.store.ledger import REASON, STATUS, Ledger
 
 @dataclass(frozen=True)
 class Training:
-    """One output in one case, on its transformed scale."""
+    """What one emulator learns from: one output of one case's runs, on the output's transformed scale."""
 
     output: Output
     case: Case
     region: Region
+    """The box of the emulator's inputs, and its map to the unit cube."""
     rows: Array
+    """The runs' rows in the ledger."""
     x: Array
+    """The runs' inputs in the unit cube: (runs, inputs)."""
     coordinates: Array | None
+    """Where the curves are taken. None for a scalar, which is a curve of one point."""
     curves: Array
-    """Less the cheap model, if there is one."""
+    """The runs' values, less those of the cheap model if there is one: (runs, coordinates)."""
     scale: Array
     """The size of the noise at each coordinate, up to a factor."""
     left_out: dict[int, str]
-    """Finished runs that cannot give this output, and why."""
+    """The rows of finished runs that cannot give this output, each with the reason."""
 
     @property
     def is_enough(self) -> bool:
+        """Whether an emulator can be fitted: the runs are not too few, and every input varies among them."""
         return len(self.x) >= fewest_runs(self.region) and bool(np.ptp(self.x, axis=0).all())
 
 
 @dataclass(frozen=True)
 class CaseRuns:
-    """A case's runs that have ended."""
+    """Those of one case's runs that have ended, and that suit the campaign as it now stands."""
 
     campaign: Campaign
     case: Case
     done: Selection
+    """The rows and inputs of the runs that finished."""
     outputs: list[dict[str, Array]]
+    """What the simulator returned in each of those."""
     failed: Selection
+    """The rows and inputs of the runs that failed."""
     reasons: list[str]
+    """Why each of those failed."""
     spent: int
+    """How many runs the whole campaign has spent of its budget, in all cases."""
 
     @classmethod
     def read(cls, campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> "CaseRuns":
+        """Read a case's runs from the ledger. Those made for a screening count only if `screened` is set."""
         runs = compatible(campaign, ledger, case, screened)
-        done, failed = (runs.where(ledger[STATUS][runs.rows] == status) for status in ("done", "failed"))
-        reasons = ledger[REASON][failed.rows].tolist()
-        return cls(campaign, case, done, list(ledger.outputs(done.rows)), failed, reasons, started(ledger))
+        status = ledger[STATUS][runs.rows]
+        done = runs.where(status == "done")
+        failed = runs.where(status == "failed")
 
-    def only(self, kept: Array) -> "CaseRuns":
-        """With just those of the finished runs."""
-        return replace(self, done=self.done.where(kept), outputs=list(compress(self.outputs, kept)))
+        outputs = list(ledger.outputs(done.rows))
+        reasons = ledger[REASON][failed.rows].tolist()
+        return cls(campaign, case, done, outputs, failed, reasons, started(ledger))
+
+    def only(self, is_kept: Array) -> "CaseRuns":
+        """Return a copy with only those of the finished runs that the mask `is_kept` marks."""
+        return replace(self, done=self.done.where(is_kept), outputs=list(compress(self.outputs, is_kept)))
 
     def for_measurements(self, output: Output, measured: Measured, positions: Array) -> Training:
-        """At the coordinates of some measured values. Raises `TooFewRuns` if no emulator can be fitted."""
-        where = np.zeros(len(positions)) if measured.coordinate is None else measured.coordinate[positions]
-        coordinates, column = np.unique(where, return_inverse=True)
-        training = self.training(output, None if measured.coordinate is None else coordinates)
+        """Return the training data at the coordinates of some measured values, scaled by their noise.
+
+        `positions` are those values' indices in `measured`. Raises `TooFewRuns` if no emulator can be fitted.
+        """
+        if measured.coordinate is None:
+            coordinates = None
+            columns = np.zeros(len(positions), dtype=int)
+        else:
+            coordinates, columns = np.unique(measured.coordinate[positions], return_inverse=True)
+
+        training = self.training(output, coordinates)
         if not training.is_enough:
-            raise self._too_few(output, training)
-        # Each experiment's own factor is divided out, so that separable noise gives exactly its pattern.
-        logs, experiment = np.log(measured.noise.sd[positions]), measured.experiment[positions]
-        logs -= (np.bincount(experiment, logs) / np.maximum(np.bincount(experiment), 1))[experiment]
-        return replace(training, scale=np.exp(np.bincount(column, logs) / np.bincount(column)))
+            raise self._too_few_runs(training)
+
+        scale = _noise_pattern(measured.noise.sd[positions], measured.experiment[positions], columns)
+        return replace(training, scale=scale)
 
     def training(self, output: Output, coordinates: Array | None) -> Training:
-        curves, left_out, experiment = [], {}, self._typical_experiment(output)
-        for row, values in zip(self.done.rows.tolist(), self.outputs, strict=True):
+        """Return the training data for an output at any coordinates, with the same scale at all of them."""
+        campaign = self.campaign
+        experiment = self._typical_experiment(output)
+
+        curves = []
+        left_out = {}
+        for row, run in zip(self.done.rows.tolist(), self.outputs, strict=True):
             try:
-                curve = output.observe(values, self.campaign.coordinate, coordinates, experiment)
+                curve = output.observe(run, campaign.coordinate, coordinates, experiment)
                 output.require_logarithm(curve)
                 curves.append(curve)
             except RunFailure as failure:
                 left_out[row] = str(failure)
         usable = self.done.where(~np.isin(self.done.rows, list(left_out)))
-        inputs = [usable.region.inputs(values) for values in usable.values] if self.campaign.cheap_model else []
-        given = coordinates_for(self.campaign, self.case, coordinates)
-        differences = np.array(curves) - baseline(self.campaign, output, inputs, given, coordinates, experiment)
-        scale = np.ones(1 if coordinates is None else len(coordinates))
+
+        differences = np.array(curves)
+        if campaign.cheap_model:
+            all_inputs = [usable.region.inputs(values) for values in usable.values]
+            grid = cheap_model_grid(campaign, self.case, coordinates)
+            differences = differences - cheap_curves(campaign, output, all_inputs, grid, coordinates, experiment)
+
         return Training(
-            output, self.case, usable.region, usable.rows, usable.unit, coordinates, differences, scale, left_out
+            output=output,
+            case=self.case,
+            region=usable.region,
+            rows=usable.rows,
+            x=usable.unit,
+            coordinates=coordinates,
+            curves=differences,
+            scale=np.ones(1 if coordinates is None else len(coordinates)),
+            left_out=left_out,
         )
 
     def _typical_experiment(self, output: Output) -> int:
-        """One of the case's that has each signal; they all have them at the same times."""
-        members = self.campaign.cases.get(self.case, [0])
-        for part in (one for one in getattr(output, "parts", [output]) if one.spectrum):
-            members = [index for index in members if len(part.spectrum.times[index])]
-        return members[0]
+        """Return the first of the case's experiments that has every signal whose spectrum the output needs.
 
-    def _too_few(self, output: Output, training: Training) -> "TooFewRuns":
-        names, x = training.region.names, training.x
-        where = f" for {describe(dict(self.case))}" if self.case else ""
-        if len(x) < (fewest := fewest_runs(training.region)):
-            unusable = [*self.reasons, *training.left_out.values()]
-            causes = [f"{len(unusable)} failed or unusable: {unusable[0].splitlines()[0]}"] if unusable else []
-            if (other := self.spent - len(x) - len(unusable)) > 0:
-                causes.append(f"{other} made with other inputs or fixed values")
-            problem = f"only {len(x)} runs{where} give '{output.name}', and an emulator needs {fewest}"
-            problem += f" ({'; '.join(causes)})" if causes else ""
-        else:
-            problem = f"'{names[int(np.ptp(x, axis=0).argmin())]}' has the same value in every run{where}"
-        mend = "Raise the budget, or start again with `calibrant run --fresh`."
-        if not self.campaign.simulator.exists:
-            held = describe({k: v for k, v in training.region.held.items() if not isinstance(v, str)})
-            mend = f"Add runs{f' at {held}' * bool(held)} to the table, or hold such a parameter fixed."
-            return TooFewRuns(self.campaign.source.error(["simulator", "table"], f"{problem}. {mend}"))
-        return TooFewRuns(self.campaign.source.error(["method", "budget"], f"{problem}. {mend}"))
+        It can stand for them all, since a case's experiments have their signals at the same times.
+        """
+        experiments = self.campaign.cases.get(self.case, [0])
+        parts = output.parts if isinstance(output, Coefficients) else (output,)
+        for part in parts:
+            if part.spectrum:
+                experiments = [index for index in experiments if len(part.spectrum.times[index])]
+        return experiments[0]
+
+    def _too_few_runs(self, training: Training) -> TooFewRuns:
+        """Return the error for training data that is not enough, with what the user can do about it."""
+        problem = self._describe_shortage(training)
+        source = self.campaign.source
+        if self.campaign.simulator.exists:
+            mend = "Raise the budget, or start again with `calibrant run --fresh`."
+            return TooFewRuns(source.error(["method", "budget"], f"{problem}. {mend}"))
+
+        held_numbers = {name: value for name, value in training.region.held.items() if not isinstance(value, str)}
+        at_held_values = f" at {describe(held_numbers)}" if held_numbers else ""
+        mend = f"Add runs{at_held_values} to the table, or hold such a parameter fixed."
+        return TooFewRuns(source.error(["simulator", "table"], f"{problem}. {mend}"))
+
+    def _describe_shortage(self, training: Training) -> str:
+        """Say why the training data is not enough: an input never varies, or the usable runs are too few."""
+        for_case = f" for {describe(dict(self.case))}" if self.case else ""
+        usable_count = len(training.x)
+        fewest = fewest_runs(training.region)
+        if usable_count >= fewest:
+            constant_input = int(np.ptp(training.x, axis=0).argmin())
+            return f"'{training.region.names[constant_input]}' has the same value in every run{for_case}"
+
+        causes = []
+        reasons = [*self.reasons, *training.left_out.values()]
+        if reasons:
+            causes.append(f"{len(reasons)} failed or unusable: {reasons[0].splitlines()[0]}")
+        unrelated_count = self.spent - usable_count - len(reasons)
+        if unrelated_count > 0:
+            causes.append(f"{unrelated_count} made with other inputs or fixed values")
+
+        problem = f"only {usable_count} runs{for_case} give '{training.output.name}', and an emulator needs {fewest}"
+        if causes:
+            problem += f" ({'; '.join(causes)})"
+        return problem
 
 
 def fewest_runs(region: Region) -> int:
-    """A linear trend's terms, and enough beyond them to estimate a variance."""
+    """Return the fewest runs for an emulator: a linear trend's terms, and three more to estimate a variance."""
     return len(region.names) + 4
+
+
+def _noise_pattern(sds: Array, experiments: Array, columns: Array) -> Array:
+    """Return the size of the noise at each coordinate, up to a factor: the geometric mean over the experiments.
+
+    The arguments give each measured value's noise, its experiment and the index of its coordinate. Each experiment's
+    own factor is divided out first, so that separable noise gives exactly its pattern.
+    """
+    log_sds = np.log(sds)
+    values_per_experiment = np.maximum(np.bincount(experiments), 1)
+    log_factors = np.bincount(experiments, log_sds) / values_per_experiment
+    log_sds -= log_factors[experiments]
+    return np.asarray(np.exp(np.bincount(columns, log_sds) / np.bincount(columns)))

@@ -1,0 +1,118 @@
+"""The warnings of `emulator`: `emulator-error`, `poor-fit` and `failed-runs`."""
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.observations import describe
+from calibrant.checks.caution import Caution
+from calibrant.checks.extrapolation import beyond_the_runs
+from calibrant.checks.failures import failed_runs, nearness_to_failures, whereabouts
+from calibrant.checks.residuals import poor_fit
+from calibrant.design.plan import unvisited_share
+from calibrant.methods.emulator.fitting import Fitted
+from calibrant.methods.emulator.rounds import Survey
+from calibrant.samplers.posterior import spread_draws
+from calibrant.store.ledger import Ledger
+
+# The warning comes once the emulators' error could move a mean by this many sds. A lower limit would warn of answers
+# that are as good as exact; a higher one would pass some that more runs would visibly change.
+_WARNING_SHIFT = 0.2
+# And once this share of the prior has no run near it: twice the share at which the rounds fill such a gap.
+_WARNING_UNVISITED = 0.2
+
+
+def emulator_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
+    """Return the method's own warnings, given the last survey and the posterior's draws (chain, draw, axis)."""
+    cautions = _emulator_error(campaign, ledger, survey, draws)
+    if not cautions:  # Otherwise a poor fit may be the emulators' fault.
+        cautions = poor_fit(survey.misfit, "If a better fit may have been missed, raise `initial` and `budget`.")
+    return cautions + _failed_runs(campaign, survey.fitted, draws)
+
+
+def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
+    """Warn, with a sentence for each reason, if more runs could change the answer."""
+    sentences = []
+    if survey.shift.max() > _WARNING_SHIFT:
+        sentences.append(_describe_shift(campaign, survey.shift))
+
+    extrapolation = _describe_extrapolation(campaign, survey.fitted, draws)
+    if extrapolation:
+        sentences.append(extrapolation)
+
+    if len(survey.close_modes):
+        mode = campaign.space.inputs(survey.close_modes[0])
+        sentences.append(f"There may be another mode, near {describe(mode)}.")
+
+    unvisited = unvisited_share(campaign, ledger)
+    if unvisited > _WARNING_UNVISITED:
+        sentences.append(f"No run has been near {unvisited:.0%} of the prior.")
+
+    # With a cheap model the curves are differences from it, which may well be constant.
+    has_varied = any(np.ptp(training.curves, axis=0).any() for training in survey.fitted.trainings)
+    if not has_varied and not campaign.cheap_model:
+        sentences.append("No measured output has differed between any two runs.")
+
+    if not sentences:
+        return []
+    if campaign.simulator.exists:
+        sentences.append("Raise `budget` and run again; the runs made so far are kept.")
+    else:
+        sentences.append("Add runs there to the table, or give [simulator] a way to make them.")
+    return [Caution("emulator-error", " ".join(sentences))]
+
+
+def _describe_shift(campaign: Campaign, shift: Array) -> str:
+    """Say which parameter the emulators' error could move most, and how far. `shift` has that for each, in sds."""
+    name = campaign.space.parameters[int(shift.argmax())]
+    largest = shift.max()
+    decimals = 1 if largest < 10 else 0
+    return (
+        f"More runs near the posterior would change the answer: the emulator's error could move {name} by about "
+        f"{largest:.{decimals}f} times the sd that the measurements alone would leave."
+    )
+
+
+def _describe_extrapolation(campaign: Campaign, fitted: Fitted, draws: Array) -> str | None:
+    """Return a sentence about the first case whose runs do not cover the posterior, or None if all do."""
+    parameters = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
+    is_designed = not campaign.table
+    training_by_case = {training.case: training for training in fitted.trainings}  # One output stands for a case.
+
+    for training in training_by_case.values():
+        region = training.region
+        sentence = beyond_the_runs(region.names, training.x, region.to_unit(parameters), is_designed)
+        if sentence:
+            return f"{sentence} Widen its prior if that is too narrow." if is_designed else sentence
+    return None
+
+
+def _failed_runs(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Caution]:
+    """Warn if runs failed or could not give an output: say why, where, and whether the posterior lies near them."""
+    left_out: dict[int, str] = {}
+    for training in fitted.trainings:
+        left_out |= training.left_out
+    reasons = list(left_out.values())
+    for runs in fitted.runs.values():
+        reasons += runs.reasons
+    if not reasons:
+        return []
+
+    selections = []
+    failure_masks = []
+    for runs in fitted.runs.values():
+        selections += [runs.done, runs.failed]
+        failure_masks += [np.isin(runs.done.rows, list(left_out)), np.ones(len(runs.failed.rows), dtype=bool)]
+    is_failed = np.concatenate(failure_masks)
+
+    names = campaign.space.parameters
+    region = selections[0].region
+    run_parameters = np.vstack([selection.values[:, : len(names)] for selection in selections])
+    drawn_parameters = spread_draws(draws, 500)[:, : len(names)]
+    nearness = nearness_to_failures(region.to_unit(drawn_parameters), region.to_unit(run_parameters), is_failed)
+
+    place = whereabouts(names, run_parameters, is_failed)
+    if not place and len(fitted.runs) == 1:  # Try the controls too. Several cases may differ in which of them vary.
+        run_inputs = np.vstack([selection.values for selection in selections])
+        place = whereabouts(region.names, run_inputs, is_failed)
+    return [failed_runs(len(reasons), len(is_failed), reasons, place, nearness)]

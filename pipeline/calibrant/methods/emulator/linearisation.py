@@ -1,0 +1,106 @@
+"""How an error in the emulators' curves would move the posterior, where the simulator is taken to be linear."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.derivatives import jacobian
+from calibrant.emulators.curves import square_root
+from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
+from calibrant.likelihoods.errors.noise import levels, whiten
+
+
+class Linearisation:
+    """The emulators' mean, linearised in the parameters at each of some draws (rows of `values`).
+
+    Near a draw the simulator is linear, with slopes J in units of the noise. The exact posterior then has the precision
+    P = JᵀJ + I, where I is the prior's in the sampler's coordinates, and an error e in the curves moves its mean by
+    P⁻¹Jᵀe. A parameter's *shift* is the root mean square of that move over the draws, in sds of the exact posterior.
+    """
+
+    def __init__(self, likelihood: EmulatedLikelihood, values: Array) -> None:
+        self._likelihood = likelihood
+        self._values = values
+        self._means = likelihood.means(values)
+
+        slopes = self._slopes()
+        self._weighted_slopes = self._weighted_by_discrepancies(slopes)
+        prior_precision = np.eye(len(likelihood.space.parameters))
+        self._covariances = np.linalg.inv(prior_precision + self._weighted_slopes @ slopes.mT)  # P⁻¹ at each draw.
+
+    def scattered_draws(self, rng: np.random.Generator) -> Array:
+        """Return the draws, each moved at random by the exact posterior's width, unless that leaves the prior."""
+        space = self._likelihood.space
+        parameter_count = len(space.parameters)
+        points = space.points(self._values)
+
+        standard_normal = rng.standard_normal((len(points), parameter_count, 1))
+        moves = square_root(self._covariances) @ standard_normal
+        points[:, :parameter_count] += moves[..., 0]
+
+        log_prior, _ = space.log_prior(points)
+        return np.where(np.isfinite(log_prior)[:, None], space.values(points), self._values)
+
+    def expected_shift(self, rng: np.random.Generator) -> Array:
+        """Return each parameter's shift for errors drawn from the emulators' own uncertainty."""
+        errors = {name: self._likelihood.draw_errors(name, self._values, rng) for name in self._means}
+        return self._shift(self._whitened(errors))
+
+    def shift_from(self, earlier: EmulatedLikelihood) -> Array:
+        """Return each parameter's shift for the difference between these emulators' mean and that of earlier ones."""
+        return self._shift(self._changes(earlier, self._values))
+
+    def _shift(self, errors: Array) -> Array:
+        """Return each parameter's shift for whitened errors with the shape (draws, measured values)."""
+        pulls = np.einsum("bqn,bn->bq", self._weighted_slopes, errors)  # Jᵀe
+        moves = np.einsum("bpq,bq->bp", self._covariances, pulls)
+        variances = np.diagonal(self._covariances, axis1=1, axis2=2)
+        return np.asarray(np.sqrt(np.mean(moves**2 / variances, axis=0)))
+
+    def _slopes(self) -> Array:
+        """Return the slopes of the whitened mean by the sampler's coordinates: (draws, parameters, measured values)."""
+        space = self._likelihood.space
+        points = space.points(self._values)
+        # Short beside both the posterior and the prior, whose sd is 1 here, and never zero.
+        steps = np.minimum(1e-2 * points.std(axis=0), 1e-4) + 1e-12
+
+        def changes(shifted_points: Array) -> Array:
+            return np.stack([self._changes(self._likelihood, space.values(moved)) for moved in shifted_points])
+
+        lower, upper = space.bounds()
+        by_parameter = jacobian(changes, points, steps[: len(space.parameters)], (lower, upper), at_point=0.0)
+        return np.ascontiguousarray(by_parameter.swapaxes(0, 1))
+
+    def _weighted_by_discrepancies(self, slopes: Array) -> Array:
+        """Return the slopes, with those of each output that has a discrepancy multiplied by its inverse covariance.
+
+        Such an output is never whitened. Its covariance C, of noise and discrepancy together, enters here instead, so
+        that its terms become JᵀC⁻¹J and JᵀC⁻¹e.
+        """
+        weighted = slopes.copy()
+        start = 0
+        for name, (measured, _) in self._likelihood.outputs.items():
+            columns = slice(start, start + len(measured.values))
+            start = columns.stop
+            if name in self._likelihood.fields:
+                discrepancy = self._likelihood.fields[name]
+                for draw, values in enumerate(self._values):
+                    weighted[draw, :, columns] = discrepancy.solve(values, slopes[draw, :, columns].T).T
+        return weighted
+
+    def _changes(self, likelihood: EmulatedLikelihood, values: Array) -> Array:
+        """Return a likelihood's mean at `values` less this one's at its draws, whitened: (draws, measured values)."""
+        means = likelihood.means(values)
+        return self._whitened({name: means[name] - self._means[name] for name in means})
+
+    def _whitened(self, errors: Mapping[str, Array]) -> Array:
+        """Return the outputs' errors side by side, whitened by each draw's noise unless they have a discrepancy."""
+        blocks = []
+        for name, (measured, _) in self._likelihood.outputs.items():
+            if name in self._likelihood.fields:
+                blocks.append(errors[name])
+            else:
+                noise_levels = levels(measured.noise, self._likelihood.space, self._values)
+                blocks.append(whiten(measured.noise, errors[name]) / noise_levels[:, None])
+        return np.hstack(blocks)

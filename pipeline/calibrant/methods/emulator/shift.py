@@ -1,0 +1,116 @@
+"""Judging how far the emulators' error may move the answer, and holding their own claim to the latest runs.
+
+A parameter's *shift* is how far that error may move its posterior mean, in sds of the exact posterior.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.observations import Case
+from calibrant.hashing import generator
+from calibrant.methods.emulator.fitting import Fitted, fit
+from calibrant.methods.emulator.linearisation import Linearisation
+from calibrant.methods.emulator.training import CaseRuns
+from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.store.ledger import BATCH, PICK, PURPOSE, Ledger
+from calibrant.store.stages import Stages
+
+CLEAR_SHIFT = 1
+"""The posterior is clear while every shift is below a whole sd. Beyond that, where it lies is itself in doubt."""
+
+# An untested shift is at least that without the nearest run, divided by this. Any emulator gets worse without its
+# nearest run, so a lower divisor would warn of sound designs; a higher one would trust a lucky run.
+_WITHOUT_NEAREST_DIVISOR = 3
+
+
+class ShiftEstimate(NamedTuple):
+    """The shifts, and what the last batch of runs showed of the emulators that had not seen it."""
+
+    shift: Array
+    """For each parameter, and multiplied by any surprise above 1."""
+    surprise: float | None
+    """How many times their errors on that batch exceeded their predicted size. None if no picks tested them."""
+    moved: float | None
+    """How far learning from that batch moved the answer, in the units of `shift`. None likewise."""
+
+
+def estimate_shift(
+    campaign: Campaign, ledger: Ledger, fitted: Fitted, draws: Array, best: Array, stages: Stages
+) -> ShiftEstimate:
+    """Estimate each parameter's shift at some `draws` of the posterior (rows), whose best draw of all is `best`."""
+    rng = generator(campaign.keys.seed, "shift")
+    # The posterior favours places where the emulators are sure, so judge them around it as well as on it.
+    around = Linearisation(fitted.likelihood, draws[::2]).scattered_draws(rng)
+    linearisation = Linearisation(fitted.likelihood, np.vstack([draws[1::2], around]))
+    shift = linearisation.expected_shift(rng)
+
+    earlier = _fit_before_last_picks(campaign, ledger, fitted, stages)
+    if earlier is not None:
+        surprise = _surprise(earlier, fitted)
+        moved = float(linearisation.shift_from(earlier.likelihood).max())
+        return ShiftEstimate(shift * max(surprise, 1), surprise, moved)
+
+    # No pick has tested the emulators here, and a run that fell on the posterior by luck proves no slope.
+    if shift.max() < CLEAR_SHIFT and not fitted.is_large:
+        without_nearest = _fit_without_nearest_runs(campaign, fitted, best, stages)
+        if without_nearest is not None:
+            shift_without_nearest = Linearisation(without_nearest.likelihood, around).expected_shift(rng)
+            shift = np.maximum(shift, shift_without_nearest / _WITHOUT_NEAREST_DIVISOR)
+    return ShiftEstimate(shift, surprise=None, moved=None)
+
+
+def _surprise(earlier: Fitted, later: Fitted) -> float:
+    """Return how many times larger than predicted the earlier emulators' errors were, on the runs that came since.
+
+    It is the root of the mean, over those runs, of squared error over predicted variance, for the worst emulator.
+    """
+    mean_ratios = [0.0]
+    for earlier_training, link, training in zip(earlier.trainings, earlier.links, later.trainings, strict=True):
+        is_new = ~np.isin(training.rows, earlier_training.rows)
+        if not is_new.any():
+            continue
+        mean, variance = link.emulator.predict(training.x[is_new])
+        squared_errors = np.sum(((training.curves[is_new] - mean) / training.scale) ** 2, axis=1)
+        predicted = np.sum(variance / training.scale**2, axis=1)
+        # The small terms cap the surprise at 1000, and keep it at 0 where there is neither error nor variance.
+        ratios = squared_errors / (predicted + 1e-6 * squared_errors + 1e-300)
+        mean_ratios.append(np.mean(ratios))
+    return float(np.sqrt(max(mean_ratios)))
+
+
+def _fit_before_last_picks(campaign: Campaign, ledger: Ledger, fitted: Fitted, stages: Stages) -> Fitted | None:
+    """Return the emulators as they were before the last batch; None unless that was picked at the posterior.
+
+    That is quick, since their fits are stored stages.
+    """
+    last_row = np.concatenate([training.rows for training in fitted.trainings]).max()
+    if ledger[PURPOSE][last_row] != PICK:
+        return None
+
+    batches = ledger[BATCH]
+    first_row_of_batch = int(np.flatnonzero(batches == batches[last_row])[0])
+    earlier_runs = {case: runs.only(runs.done.rows < first_row_of_batch) for case, runs in fitted.runs.items()}
+    return _fit_if_enough(campaign, earlier_runs, stages)
+
+
+def _fit_without_nearest_runs(campaign: Campaign, fitted: Fitted, best: Array, stages: Stages) -> Fitted | None:
+    """Fit the emulators without each case's run whose parameters lie nearest to the draw `best`."""
+    remaining_runs = {}
+    for case, runs in fitted.runs.items():
+        region = runs.done.region
+        offsets = runs.done.unit[:, : region.parameters] - region.to_unit(best[: region.parameters])
+        nearest = np.sum(offsets**2, axis=1).argmin()
+        remaining_runs[case] = runs.only(np.arange(len(offsets)) != nearest)
+    return _fit_if_enough(campaign, remaining_runs, stages)
+
+
+def _fit_if_enough(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fitted | None:
+    """Fit the emulators to some runs, or return None if those are too few."""
+    try:
+        return fit(campaign, runs, stages)
+    except TooFewRuns:
+        return None
