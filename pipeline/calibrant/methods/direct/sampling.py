@@ -1,6 +1,5 @@
-"""The steps of `direct`: a first trial, the sampler's target and settings, and a record of failures."""
+"""The steps of `direct`: a first trial, the sampler's target and settings, the predictive, and a record of failures."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,69 +21,102 @@ from calibrant.store.ledger import REASON, STATUS
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-log = logging.getLogger(__name__)
-
 VERSION = 1
 TYPICAL_EVALUATIONS_PER_AXIS = 7000
+"""About how often the sampler evaluates the likelihood for each estimated quantity. It only serves a forecast."""
+
+_PREDICTIVE_TASKS = 4
+# The posterior is near failures once this share of the chains' evaluations fail. A lower one would blame the few far
+# jumps that any chain tries; a higher one would miss a tail that is cut off.
+_NEAR_FAILURES = 0.01
 
 
 def settings(campaign: Campaign) -> Settings:
-    """Frugal, since every evaluation is a simulator run."""
+    """Return the sampler's settings. They are frugal, since every evaluation runs the simulator."""
     particles = int(np.clip(60 * len(campaign.space.axes), 400, 2000))
-    return sampler_settings(campaign, Settings(particles, 8, (1, 3), 8, 4, max_steps=20_000))
+    defaults = Settings(particles=particles, particle_tasks=8, moves=(1, 3), chains=8, chain_tasks=4, max_steps=20_000)
+    return sampler_settings(campaign, defaults)
 
 
 def target(campaign: Campaign) -> Target:
+    """Return what the sampler samples: the prior, and a likelihood that runs the simulator on every experiment."""
     depends = (VERSION, campaign.simulator.fingerprint, campaign.space, campaign.experiments, campaign.measured)
     return Target(campaign.space, ExactLikelihood(campaign), digest("direct", depends))
 
 
 def try_simulator(campaign: Campaign, runner: Runner, tries: int = FIRST_RUNS) -> int:
-    """Run the first experiment at draws from the prior until one works, and return that run's row."""
-    space, rows = campaign.space, []
-    for values in space.values(space.draw(FIRST_RUNS, generator(campaign.keys.seed, "trial")))[:tries]:
-        rows.append(_run(campaign, runner, 0, values, "trial"))
-        if runner.store.ledger[STATUS][rows[-1]] == "done":
-            return rows[-1]
-    raise runner.broken(rows)
+    """Run the first experiment at draws from the prior until one works, and return that run's row in the ledger.
+
+    Raises `CampaignError` if none of the `tries` does.
+    """
+    space = campaign.space
+    rng = generator(campaign.keys.seed, "trial")
+    draws = space.values(space.draw(FIRST_RUNS, rng))
+
+    failed_rows = []
+    for values in draws[:tries]:
+        row = _stored_run(campaign, runner, values, experiment=0, purpose="trial")
+        if runner.store.ledger[STATUS][row] == "done":
+            return row
+        failed_rows.append(row)
+    raise runner.broken(failed_rows)
 
 
-def simulate_predictive(campaign: Campaign, found: Target, posterior: Posterior, stages: Stages) -> dict[str, Array]:
-    """Each measured output at the predictive's draws."""
-    groups = np.array_split(predictive_values(campaign, posterior), 4)
-    results = stages.each("predictive", (found.digest, groups, "by name"), _simulate, found.likelihood, groups)
-    return {name: np.vstack([result["simulated"][name] for result in results]) for name in results[0]["simulated"]}
+def simulate_predictive(campaign: Campaign, target: Target, posterior: Posterior, stages: Stages) -> dict[str, Array]:
+    """Run the simulator at the predictive's draws, and return each measured output as (rows, measured values)."""
+    batches = np.array_split(predictive_values(campaign, posterior), _PREDICTIVE_TASKS)
+    depends = (target.digest, batches, "by name")  # The text stands for the layout of the stage's record.
+    results = stages.each("predictive", depends, _simulate_on_worker, target.likelihood, batches)
+
+    by_batch = [result["simulated"] for result in results]
+    return {name: np.vstack([simulated[name] for simulated in by_batch]) for name in by_batch[0]}
 
 
 def failure_cautions(campaign: Campaign, runner: Runner, posterior: Posterior) -> list[Caution]:
-    """Evaluations are not stored, so a few failed ones are run again to put their reasons on record."""
-    overall, near = posterior.tally, posterior.chains.tally
+    """Return the warning `failed-runs` if any evaluation failed, with the reason and whether the posterior is near."""
+    overall = posterior.tally
     if not overall.failures:
         return []
-    ledger, reasons = runner.store.ledger, []
-    for values in near.failed_values or overall.failed_values:
-        for experiment in range(len(campaign.experiments)):
-            row = _run(campaign, runner, experiment, np.array(values), "failure")
-            if reason := ledger[REASON][row]:
-                reasons.append(reason)
-                break
-    share = near.failures / near.evaluations
-    nearness = "The posterior lies away from them."
-    if share > 0.01:
+
+    of_chains = posterior.chains.tally
+    failed_values = of_chains.failed_values or overall.failed_values
+    reasons = _reasons_for_failures(campaign, runner, failed_values)
+
+    share = of_chains.failures / of_chains.evaluations
+    if share > _NEAR_FAILURES:
         nearness = (
             f"The posterior lies near failures: {share:.0%} of the points tried around it failed, and count "
             "as impossible. If they are not, the posterior is cut off there; mend the simulator."
         )
+    else:
+        nearness = "The posterior lies away from them."
     return [failed_runs(overall.failures, overall.evaluations, reasons, "", nearness)]
 
 
-def _run(campaign: Campaign, runner: Runner, experiment: int, values: Array, purpose: str) -> int:
+def _reasons_for_failures(campaign: Campaign, runner: Runner, failed_values: list[list[float]]) -> list[str]:
+    """Repeat some failed evaluations, and return for each the reason of the first experiment that fails again.
+
+    Evaluations are not stored, so only these runs put the reasons on record.
+    """
+    reasons = []
+    for values in failed_values:
+        for experiment in range(len(campaign.experiments)):
+            row = _stored_run(campaign, runner, np.array(values), experiment, purpose="failure")
+            reason = runner.store.ledger[REASON][row]
+            if reason:
+                reasons.append(reason)
+                break
+    return reasons
+
+
+def _stored_run(campaign: Campaign, runner: Runner, values: Array, experiment: int, purpose: str) -> int:
+    """Run one experiment at one row of values, unless that run is stored already, and return its row in the ledger."""
     inputs = {**campaign.space.inputs(values), **campaign.experiments[experiment].controls}
-    wanted = campaign.wanted(experiment)
-    rows = write_down(campaign, runner.store.ledger, [inputs], purpose, wanted)
-    runner.complete(rows, lambda row: wanted)
+    coordinates = campaign.wanted(experiment)
+    rows = write_down(campaign, runner.store.ledger, [inputs], purpose, coordinates)
+    runner.complete(rows, lambda row: coordinates)
     return int(rows[0])
 
 
-def _simulate(likelihood: ExactLikelihood, values: Sequence[Array]) -> Record:
+def _simulate_on_worker(likelihood: ExactLikelihood, values: Sequence[Array]) -> Record:
     return {"simulated": likelihood.simulate(np.asarray(values))}

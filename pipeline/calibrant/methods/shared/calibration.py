@@ -1,4 +1,4 @@
-"""What every method ends with, and which of its draws are kept."""
+"""The record that every method ends with, and the choice of draws at which its predictive is stored."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,44 +12,67 @@ from calibrant.checks.caution import Caution
 from calibrant.samplers.posterior import Posterior
 from calibrant.store.store import Group
 
+# The posterior predictive is kept for only some of the draws. More give smoother bands, but take room in the store,
+# and under `direct` each costs runs. Predictions condition on a discrepancy's draws, so those should be many.
 _PREDICTIVE_CHAINS = 4
+_PREDICTIVE_ROWS = 400
+_PREDICTIVE_ROWS_WITH_DISCREPANCY = 4000
 _PREDICTIVE_NUMBERS = 5_000_000
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """A method's answer. `finishing.finished` adds what is the same for all methods, and then it is published."""
+
     posterior: Posterior
     simulated: Mapping[str, Array]
     """Each measured output at `predictive_values`, transformed and without noise: (rows, measured values)."""
     cautions: list[Caution]
+    """The method's own warnings; once finished, all of them, in the summary's order."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """The method's own additions to the summary."""
     extra: Mapping[str, Array] = field(default_factory=dict)
-    """Further quantities of the posterior: (chain, draw)."""
+    """Further quantities of the posterior, each with the shape (chain, draw)."""
     held: Sequence[str] = ()
     """Parameters that the method did not estimate after all."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
-    """As `simulated`."""
+    """For each output with a discrepancy, a draw of it for each row of `simulated`."""
     groups: Mapping[str, Group] = field(default_factory=dict)
-    """The method's own, for the store."""
+    """The method's own groups of arrays, for the store."""
     least_squares: Mapping[str, float] = field(default_factory=dict)
+    """Each parameter's least-squares estimate, where there is one."""
     blind: Sequence[str] = ()
     """Parameters that can change together without changing the measured outputs."""
+    modes: Sequence[Array] = ()
+    """Once finished, the draws (rows, axes) of each separate mode of the posterior, the largest mode first."""
 
 
 def predictive_values(campaign: Campaign, posterior: Posterior) -> Array:
-    """The draws at which the posterior predictive is stored, as rows."""
-    draws = predictive_draws(campaign, posterior)
-    is_few = any(output.discrepancy for output in campaign.outputs) and len(draws) == posterior.values.shape[1]
-    chosen = posterior.values[: max(_PREDICTIVE_CHAINS, is_few * _room(campaign) // len(draws)), draws]
-    return np.asarray(chosen.reshape(-1, chosen.shape[-1]))
+    """Return the posterior's draws at which the predictive is stored, chain after chain, as (rows, axes)."""
+    draw_indices = predictive_draws(campaign, posterior)
+
+    chains = _PREDICTIVE_CHAINS
+    takes_every_draw = len(draw_indices) == posterior.values.shape[1]
+    if takes_every_draw and _has_discrepancy(campaign):  # The chains are short, so more of them fill the rows.
+        chains = max(chains, _most_rows(campaign) // len(draw_indices))
+
+    values = posterior.values[:chains, draw_indices]
+    return np.asarray(values.reshape(-1, values.shape[-1]))
 
 
 def predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
-    return evenly(posterior.values.shape[1], max(2, _room(campaign) // _PREDICTIVE_CHAINS))
+    """Return the indices along a chain of the draws at which the predictive is stored. They are evenly spread."""
+    chain_length = posterior.values.shape[1]
+    most_per_chain = max(2, _most_rows(campaign) // _PREDICTIVE_CHAINS)
+    return evenly(chain_length, most_per_chain)
 
 
-def _room(campaign: Campaign) -> int:
-    """For so many draws. Predictions condition on a discrepancy's, so those should be many."""
-    most = 4000 if any(output.discrepancy for output in campaign.outputs) else 400
-    return min(most, _PREDICTIVE_NUMBERS // sum(len(measured.values) for _, measured in campaign.observed))
+def _most_rows(campaign: Campaign) -> int:
+    """Return the number of draws that the predictive has room for. It is lower where measurements are very many."""
+    wanted = _PREDICTIVE_ROWS_WITH_DISCREPANCY if _has_discrepancy(campaign) else _PREDICTIVE_ROWS
+    numbers_per_row = sum(len(measured.values) for _, measured in campaign.observed)
+    return min(wanted, _PREDICTIVE_NUMBERS // numbers_per_row)
+
+
+def _has_discrepancy(campaign: Campaign) -> bool:
+    return any(output.discrepancy for output in campaign.outputs)

@@ -1,4 +1,8 @@
-"""Drawing the discrepancy once the parameters have been sampled: at the measurements, and at new places."""
+"""Drawing the discrepancy at the measurements, once the parameters have been sampled.
+
+The discrepancy is a Gaussian process for how far the simulator lies from the truth. The likelihood integrates it out,
+so its draws come afterwards, each conditioned on the residuals at one draw of the parameters.
+"""
 
 from collections.abc import Mapping
 
@@ -12,25 +16,40 @@ from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 VERSION = 1
-_TASKS = 4
+_TASKS = 4  # Fixed, so that the draws do not depend on the number of workers.
 
 
-def at_measurements(
+def draw_discrepancies(
     campaign: Campaign, values: Array, simulated: Mapping[str, Array], stages: Stages
 ) -> dict[str, Array]:
-    """For each output that has one, a draw for each row of values and of simulated values."""
-    own = {one.name: measured.values - simulated[one.name] for one, measured in campaign.observed if one.discrepancy}
-    groups = np.array_split(np.arange(len(values)), _TASKS) if own else []
-    items = [(values[rows], {name: residuals[rows] for name, residuals in own.items()}) for rows in groups]
-    results = stages.each("discrepancy", digest(VERSION, campaign.digest, items), _draw, campaign, items)
-    return {name: np.vstack([result[name] for result in results]) for name in own}
+    """Return draws of each output's discrepancy, if it has one, with the shape (rows, measured values).
+
+    `values` holds draws of the posterior as rows, and `simulated` each output at those draws.
+    """
+    residuals = {}
+    for output, measured in campaign.observed:
+        if output.discrepancy:
+            residuals[output.name] = measured.values - simulated[output.name]
+    if not residuals:
+        return {}
+
+    tasks = []
+    for rows in np.array_split(np.arange(len(values)), _TASKS):
+        task_residuals = {name: residuals[name][rows] for name in residuals}
+        tasks.append((values[rows], task_residuals))
+
+    depends = digest(VERSION, campaign.digest, tasks)
+    results = stages.each("discrepancy", depends, _draw_on_worker, campaign, tasks)
+    return {name: np.vstack([result[name] for result in results]) for name in residuals}
 
 
-def _draw(campaign: Campaign, item: tuple[Array, dict[str, Array]]) -> Record:
-    values, residuals = item
+def _draw_on_worker(campaign: Campaign, task: tuple[Array, dict[str, Array]]) -> Record:
+    """Draw each output's discrepancy for some rows of values, given the residuals at those rows."""
+    values, residuals = task
     rng = generator(campaign.keys.seed, "discrepancy", digest(values))
-    return {
-        one.name: Field(campaign, one).draw(values, residuals[one.name], rng)
-        for one in campaign.outputs
-        if one.name in residuals
-    }
+
+    draws = {}
+    for output in campaign.outputs:
+        if output.name in residuals:
+            draws[output.name] = Field(campaign, output).draw(values, residuals[output.name], rng)
+    return draws

@@ -1,4 +1,4 @@
-"""The folds of the methods that emulate the outputs. They make no run."""
+"""Leaving out one experiment at a time, for the methods that emulate the outputs. That takes no new run."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,45 +13,69 @@ from calibrant.likelihoods.emulated.link import Link
 from calibrant.samplers.target import Target
 from calibrant.studies.validation.folds import particles
 
+# More particles give a fold's scores less noise. A discrepancy or a cheap model makes each one far dearer.
+_PARTICLES = 1500
+_PARTICLES_IF_SLOW = 400
+
 
 @dataclass(frozen=True)
 class EmulatedFolds:
-    """The emulators stay as they are: they have learnt from the simulator, and not from the measurements."""
+    """Samples the posterior without one experiment, and predicts from it, through the campaign's emulators.
+
+    The emulators stay as they are: they have learnt from the simulator, and not from the measurements.
+    """
 
     campaign: Campaign
     draws: Array
+    """Draws of the posterior given all the experiments, as rows. Each fold starts near them."""
     likelihood: EmulatedLikelihood
     of_outputs: EmulatedLikelihood
-    """The same, unless an identified error stands in for the outputs there."""
+    """A likelihood whose emulators give the outputs themselves.
+
+    It is `likelihood`, unless that emulates the coefficients of an identified error in their place.
+    """
 
     def sample(self, experiment: int, rng: np.random.Generator) -> Array:
-        space = self.campaign.space
-        return particles(Target(space, self.less(experiment), ""), space.points(self.draws), self._count, rng)
+        """Return draws of the posterior without this experiment, as rows."""
+        campaign = self.campaign
+        is_slow = any(output.discrepancy for output in campaign.outputs) or campaign.cheap_model is not None
+        count = _PARTICLES_IF_SLOW if is_slow else _PARTICLES
+
+        target = Target(campaign.space, self.less(experiment), digest="")
+        return particles(target, campaign.space.points(self.draws), count, rng)
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
-        own = self.of_outputs
-        return {name: mean + own.draw_errors(name, values, rng) for name, mean in own.means(values).items()}
+        """Draw each output from its emulators, for all the experiments: (rows of `values`, measured values)."""
+        means = self.of_outputs.means(values)
+        return {name: mean + self.of_outputs.draw_errors(name, values, rng) for name, mean in means.items()}
 
     def less(self, experiment: int) -> EmulatedLikelihood:
-        fold, links = without(self.campaign, experiment), {}
-        for output, _ in fold.measured:
-            measured, own = self.likelihood.outputs[output.name]
-            links[output.name] = list(filter(None, (_less(link, measured.experiment != experiment) for link in own)))
-        return replace(EmulatedLikelihood.of(fold, links), power=self.likelihood.power)
+        """Return the likelihood of the measurements of all the other experiments."""
+        fold_campaign = without(self.campaign, experiment)
 
-    @property
-    def _count(self) -> int:
-        return 400 if any(output.discrepancy for output in self.campaign.outputs) or self.campaign.cheap_model else 1500
+        fold_links = {}
+        for output, _ in fold_campaign.measured:
+            measured, links = self.likelihood.outputs[output.name]
+            is_kept = measured.experiment != experiment
+            fold_links[output.name] = [_restricted(link, is_kept) for link in links if is_kept[link.positions].any()]
+
+        likelihood = EmulatedLikelihood.of(fold_campaign, fold_links)
+        return replace(likelihood, power=self.likelihood.power)
 
 
-def _less(link: Link, kept: Array) -> Link | None:
-    if not (own := kept[link.positions]).any():
-        return None
-    used, site = np.unique(link.site[own], return_inverse=True)
+def _restricted(link: Link, is_kept: Array) -> Link:
+    """Return a link for only those of an output's measured values that the mask `is_kept` marks.
+
+    A link ties an emulator to measured values: it gives each one's position among the output's, its site (the setting
+    of the controls) and its column of the emulator's curves. Positions and sites are numbered anew.
+    """
+    is_kept_in_link = is_kept[link.positions]
+    kept_sites, site = np.unique(link.site[is_kept_in_link], return_inverse=True)
+    new_positions = np.cumsum(is_kept) - 1
     return replace(
         link,
-        sites=link.sites[used],
-        positions=(np.cumsum(kept) - 1)[link.positions[own]],
+        sites=link.sites[kept_sites],
+        positions=new_positions[link.positions[is_kept_in_link]],
         site=site,
-        column=link.column[own],
+        column=link.column[is_kept_in_link],
     )

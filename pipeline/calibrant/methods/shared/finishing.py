@@ -2,33 +2,62 @@
 
 from dataclasses import replace
 
+from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.identifiability import linear_view
-from calibrant.checks.interpolation import interpolation_cautions
-from calibrant.checks.residuals import misfit, poor_fit
-from calibrant.checks.slow_errors import slow_misfit
-from calibrant.methods.shared import discrepancy
+from calibrant.checks.modes import separate
 from calibrant.methods.shared.calibration import Calibration, predictive_values
-from calibrant.samplers.posterior import spread_draws
+from calibrant.methods.shared.cautions import all_cautions
+from calibrant.methods.shared.discrepancy import draw_discrepancies
+from calibrant.samplers.posterior import Posterior, spread_draws
 from calibrant.samplers.target import Target
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
+
+# The slopes are taken at this many draws. More would see more of a curved ridge, but under `direct` each costs runs.
+_LINEARISED_DRAWS = 8
 
 
 def finished(
     campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None, judge_fit: bool
 ) -> Calibration:
-    """With the discrepancy's draws and the last warnings; and, through a `target` with residuals, least squares."""
-    values, simulated = predictive_values(campaign, calibration.posterior), calibration.simulated
-    drawn, cautions = discrepancy.at_measurements(campaign, values, simulated, stages), calibration.cautions
-    if store.attributes.get("interpolated") and not campaign.method.samples_through_simulator:
-        cautions = interpolation_cautions(campaign, store.ledger, values) + cautions
-    if judge_fit:
-        whole = campaign.compared({name: own + drawn.get(name, 0) for name, own in simulated.items()})
-        cautions = poor_fit(misfit(campaign, whole) or slow_misfit(campaign, values, simulated)) + cautions
-    calibration = replace(calibration, discrepancy=drawn, cautions=cautions)
-    if target is None:
-        return calibration
-    some = spread_draws(calibration.posterior.values, 8)
-    (view,) = stages.each("linear-view", (target.digest, some), linear_view, target, [some])
-    return replace(calibration, blind=view["blind"], least_squares={} if calibration.held else view["least_squares"])
+    """Return a method's calibration with the discrepancy's draws, the separate modes and all the warnings added.
+
+    Given a `target`, whose likelihood must have residuals, this adds a least-squares estimate and the parameters that
+    the measurements cannot see. `judge_fit` asks for the warning `poor-fit`, which some methods judge themselves.
+    """
+    values = predictive_values(campaign, calibration.posterior)
+    discrepancy = draw_discrepancies(campaign, values, calibration.simulated, stages)
+    modes = _separate_modes(campaign, calibration.posterior)
+    calibration = replace(calibration, discrepancy=discrepancy, modes=modes)
+
+    if target is not None:
+        calibration = _with_linear_view(calibration, target, stages)
+
+    cautions = all_cautions(campaign, store, calibration, judge_fit)
+    return replace(calibration, cautions=cautions)
+
+
+def _separate_modes(campaign: Campaign, posterior: Posterior) -> list[Array]:
+    """Return the draws (rows, axes) of each separate mode, the largest first.
+
+    Only parameters without a `role` tell modes apart. Chains that have not converged count as one mode.
+    """
+    space = campaign.space
+    draws = posterior.values.reshape(-1, len(space.axes))
+    if not posterior.converged:
+        return [draws]
+
+    columns = [space.names.index(name) for name in campaign.with_role(None)]
+    rows_of_modes = separate(space.points(draws)[:, columns])
+    return [draws[rows] for rows in rows_of_modes]
+
+
+def _with_linear_view(calibration: Calibration, target: Target, stages: Stages) -> Calibration:
+    """Add what the residuals' slopes show: the least-squares estimate, and the parameters that offset each other."""
+    draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
+    (view,) = stages.each("linear-view", (target.digest, draws), linear_view, target, [draws])
+
+    # The estimate moves every parameter, so it does not belong beside a posterior that held some.
+    least_squares = {} if calibration.held else view["least_squares"]
+    return replace(calibration, blind=view["blind"], least_squares=least_squares)

@@ -8,17 +8,31 @@ from calibrant.arrays import Array
 from calibrant.hashing import generator
 from calibrant.store.store import Group, Variable
 
-_LEFT_OUT = 1000
+# For each output. A sample serves the report's chart, and every point of every run's curve would swell the store.
+_MOST_VALUES = 1000
 
 
 def left_out_group(checks: Iterable[tuple[str, Array, Array, Array]]) -> Group:
-    """From names with simulated values, their leave-one-out errors and those errors' variances: some of each name's."""
-    rng, found = generator(0, "left out"), dict[str, list[Array]]()
-    for name, *arrays in checks:
-        chosen = rng.choice(arrays[0].size, min(arrays[0].size, _LEFT_OUT), replace=False)
-        found.setdefault(name, []).append(np.column_stack([one.ravel()[chosen] for one in arrays]))
-    kept = {name: rng.permutation(np.vstack(own))[:_LEFT_OUT] for name, own in found.items()}
-    simulated, errors, variances = np.vstack(list(kept.values())).T
-    columns = {"simulated": simulated, "predicted": simulated - errors, "sd": np.sqrt(variances)}
-    columns["output"] = np.repeat(list(kept), [len(own) for own in kept.values()])
-    return {key: Variable(("value",), own) for key, own in columns.items()}
+    """Return the store's group `leave_one_out`: a random sample of simulated values, with their predictions and sds.
+
+    Each check is an output's name and three arrays of one shape: the simulated values, those less their predictions
+    from the other runs, and the predictions' variances. Checks with the same name are pooled.
+    """
+    rng = generator(0, "left out")
+    samples_by_name: dict[str, list[Array]] = {}
+    for name, simulated, errors, variances in checks:
+        chosen = rng.choice(simulated.size, min(simulated.size, _MOST_VALUES), replace=False)
+        sample = np.column_stack([array.ravel()[chosen] for array in (simulated, errors, variances)])
+        samples_by_name.setdefault(name, []).append(sample)
+
+    pooled = [rng.permutation(np.vstack(samples))[:_MOST_VALUES] for samples in samples_by_name.values()]
+    names = np.repeat(list(samples_by_name), [len(sample) for sample in pooled])
+    simulated, errors, variances = np.vstack(pooled).T
+
+    dimensions = ("value",)
+    return {
+        "simulated": Variable(dimensions, simulated),
+        "predicted": Variable(dimensions, simulated - errors),
+        "sd": Variable(dimensions, np.sqrt(variances)),
+        "output": Variable(dimensions, names),
+    }

@@ -6,12 +6,15 @@ from calibrant.errors import InputError
 
 
 class TooFewRuns(InputError):
-    pass
+    """The usable runs are too few to learn from. The loop of rounds answers with more, while the budget lasts."""
 
 
 class Sizes(NamedTuple):
-    """Of a first design, of a round, and in all."""
+    """How many runs a method makes; or how many parameter sets, if it runs each on every experiment."""
 
     initial: int
+    """In the first design."""
     batch: int
+    """In each round."""
     budget: int
+    """At most, in all."""

@@ -1,4 +1,7 @@
-"""Reading the stored runs of whole parameter sets on the workers."""
+"""Reading the stored runs of whole parameter sets on the workers.
+
+A set is one value of the parameters, run at every distinct setting of the experiments' controls.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,33 +20,41 @@ from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 
-class _Unseen(InputError):
+class _StoreOutOfSight(InputError):
     """The workers' nodes cannot see the store."""
 
 
 @dataclass(frozen=True)
 class StoredSets:
+    """Reads the runs of parameter sets from the store, on any worker, and lines them up with the measurements."""
+
     campaign: Campaign
     comparison: Comparison
+    """Lists the settings of a set's runs, and knows where their outputs go among the measured values."""
     layout: Layout
+    """Where the store's files lie."""
 
     @classmethod
     def of(cls, campaign: Campaign, layout: Layout) -> "StoredSets":
         return cls(campaign, Comparison(campaign, on_grids=True), layout)
 
     def ledger(self) -> Ledger:
-        """A worker's own view of the runs."""
+        """Open the ledger, the store's table of runs, for reading in this process."""
         if not self.layout.exists:
-            raise _Unseen(f"the workers cannot see {self.layout.root}, whose runs this needs. Use local workers.")
+            message = f"the workers cannot see {self.layout.root}, whose runs this needs. Use local workers."
+            raise _StoreOutOfSight(message)
         return Ledger(self.layout, writable=False)
 
     def on_workers(
         self, stages: Stages, name: str, depends: Sequence[Any], function: Callable[..., Record], items: Sequence[Any]
     ) -> list[Record]:
-        """Or in the driver, a task at a time, if they cannot see the store."""
+        """Compute `function(self, item)` for each item, as a stored stage that depends on its entry in `depends`.
+
+        If the workers cannot see the store, the driver computes them, one at a time.
+        """
         try:
             return stages.keyed(name, depends, function, self, items)
-        except _Unseen:
+        except _StoreOutOfSight:
             return Stages(stages.folder).keyed(name, depends, function, self, items)
 
     def simulated(self, ledger: Ledger, rows: Array) -> tuple[dict[str, Array], list[str]]:
@@ -55,21 +66,24 @@ class StoredSets:
         sweep = self.comparison.sweep
         simulated = np.empty((len(rows), sweep.size))
         reasons = [""] * len(rows)
+
         order = np.argsort(rows.ravel())  # The ledger is read fastest in the order of its rows.
-        for place, run in zip(order.tolist(), ledger.outputs(rows.ravel()[order]), strict=True):
-            index, setting = divmod(place, rows.shape[1])
+        runs = ledger.outputs(rows.ravel()[order])
+        for flat_index, run in zip(order.tolist(), runs, strict=True):
+            set_index, setting_index = divmod(flat_index, rows.shape[1])
             try:
-                sweep.settings[setting].read(run, simulated[index])
+                sweep.settings[setting_index].read(run, simulated[set_index])
             except RunFailure as failure:
-                reasons[index] = str(failure)
+                reasons[set_index] = str(failure)
 
         by_output = self.comparison.by_output(simulated)
-        for index in range(len(rows)):
+        for set_index in range(len(rows)):
             try:
                 for output, _ in self.campaign.observed:
-                    output.require_logarithm(by_output[output.name][index])
+                    output.require_logarithm(by_output[output.name][set_index])
             except RunFailure as failure:
-                reasons[index] = reasons[index] or str(failure)
+                reasons[set_index] = reasons[set_index] or str(failure)
 
-        simulated[[bool(reason) for reason in reasons]] = np.nan
+        is_unusable = [bool(reason) for reason in reasons]
+        simulated[is_unusable] = np.nan
         return self.comparison.by_output(simulated), reasons

@@ -1,0 +1,81 @@
+"""The warnings that every method ends with.
+
+To add one, write its check in `calibrant.checks`, call it in `all_cautions`, and describe it in `docs/warnings.md`.
+A warning that concerns one method alone comes with that method's `Calibration`.
+"""
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.checks.bounds import at_bound
+from calibrant.checks.caution import Caution
+from calibrant.checks.convergence import not_converged
+from calibrant.checks.identifiability import not_identified
+from calibrant.checks.interpolation import interpolation_cautions
+from calibrant.checks.residuals import misfit, poor_fit
+from calibrant.checks.slow_errors import slow_misfit
+from calibrant.methods.shared.calibration import Calibration, predictive_values
+from calibrant.store.store import Store
+
+
+def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, judge_fit: bool) -> list[Caution]:
+    """Return all the warnings about a calibration, the method's own among them, in the summary's order."""
+    cautions: list[Caution] = []
+    cautions += not_converged(campaign, calibration.posterior)
+    if judge_fit:
+        cautions += _poor_fit(campaign, calibration)
+    cautions += _interpolated_runs(campaign, store, calibration)
+    cautions += calibration.cautions
+    cautions += _at_bound(campaign, calibration)
+    cautions += _not_identified(campaign, calibration)
+    return cautions
+
+
+def _poor_fit(campaign: Campaign, calibration: Calibration) -> list[Caution]:
+    """Warn if the residuals contradict the noise, or if whole curves are further off than their discrepancy allows."""
+    simulated = calibration.simulated
+    with_discrepancy = {name: simulated[name] + calibration.discrepancy.get(name, 0) for name in simulated}
+    sentence = misfit(campaign, campaign.compared(with_discrepancy))
+    if not sentence:
+        values = predictive_values(campaign, calibration.posterior)
+        sentence = slow_misfit(campaign, values, simulated)
+    return poor_fit(sentence)
+
+
+def _interpolated_runs(campaign: Campaign, store: Store, calibration: Calibration) -> list[Caution]:
+    """Warn if the method learnt from runs made for other coordinates, and interpolating those is too rough."""
+    if not store.attributes.get("interpolated") or campaign.method.samples_through_simulator:
+        return []
+    values = predictive_values(campaign, calibration.posterior)
+    return interpolation_cautions(campaign, store.ledger, values)
+
+
+def _at_bound(campaign: Campaign, calibration: Calibration) -> list[Caution]:
+    """Warn if the posterior of an estimated quantity presses against a bound of its prior."""
+    not_estimated = [*calibration.held, *campaign.with_role("upstream")]
+    names = [name for name in campaign.space.names if name not in not_estimated]
+    sentence = at_bound(campaign.space, _all_draws(calibration), names)
+    return [Caution("at-bound", sentence)] if sentence else []
+
+
+def _not_identified(campaign: Campaign, calibration: Calibration) -> list[Caution]:
+    """Warn if the measurements leave parameters open, or cannot choose between separate modes."""
+    names = campaign.with_role(None)
+    sentence = not_identified(campaign.space, _all_draws(calibration), names, calibration.blind)
+    if not sentence:
+        return []
+
+    modes = calibration.modes
+    if len(modes) > 1:  # Narrow modes far apart look like one wide posterior, so judge the largest by itself.
+        sentence = not_identified(campaign.space, modes[0], names, calibration.blind)
+        if not sentence:
+            sentence = (
+                f"The measurements cannot tell {len(modes)} modes apart. Rule some out by priors or `constraints`, or "
+                "measure something in which they differ."
+            )
+    return [Caution("not-identified", sentence)]
+
+
+def _all_draws(calibration: Calibration) -> Array:
+    """Return the draws of all the chains, as (rows, axes)."""
+    values = calibration.posterior.values
+    return values.reshape(-1, values.shape[-1])

@@ -1,0 +1,164 @@
+"""A calibration's arrays, in the groups that the store keeps. They have ArviZ's names where it has one."""
+
+import re
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.observations import Measured, Output
+from calibrant.hashing import generator
+from calibrant.likelihoods.errors.draws import measurement_errors
+from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values
+from calibrant.methods.shared.quantities import draws_by_name, units_by_name
+from calibrant.samplers.posterior import Posterior
+from calibrant.store.store import Group, Variable
+
+_PRIOR_DRAWS = 4000
+_CHAIN_AND_DRAW = ("chain", "draw")
+
+
+def groups_of(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
+    """Return all of a finished calibration's groups of arrays, by name."""
+    groups = {
+        "posterior": _posterior(campaign, calibration),
+        "sample_stats": _sample_stats(campaign, calibration.posterior),
+        "prior": _prior(campaign),
+        "observed_data": _observed_data(campaign),
+        "posterior_predictive": _posterior_predictive(campaign, calibration),
+        "constant_data": _constant_data(campaign),
+    }
+    if calibration.discrepancy:
+        groups["discrepancy"] = _discrepancy(campaign, calibration)
+    return groups | dict(calibration.groups)
+
+
+def _posterior(campaign: Campaign, calibration: Calibration) -> Group:
+    """Return each quantity's draws, with its unit."""
+    chain_count, chain_length, _ = calibration.posterior.values.shape
+    units = units_by_name(campaign)
+
+    group = _draw_labels(chain_count, np.arange(chain_length))
+    for name, draws in draws_by_name(campaign, calibration).items():
+        group[name] = Variable(_CHAIN_AND_DRAW, draws, _unit_attribute(units.get(name, "")))
+    return group
+
+
+def _sample_stats(campaign: Campaign, posterior: Posterior) -> Group:
+    """Return each draw's log-likelihood, and `lp`, which is that plus the log-density of the prior."""
+    chain_count, chain_length, _ = posterior.values.shape
+    log_likelihood = posterior.chains.log_likelihood
+
+    group = _draw_labels(chain_count, np.arange(chain_length))
+    group["lp"] = Variable(_CHAIN_AND_DRAW, campaign.space.log_density(posterior.values) + log_likelihood)
+    group["total_log_likelihood"] = Variable(_CHAIN_AND_DRAW, log_likelihood)
+    return group
+
+
+def _prior(campaign: Campaign) -> Group:
+    """Return draws of the prior as one chain. Upstream parameters are left out, as their posterior is their prior."""
+    space = campaign.space
+    rng = generator(campaign.keys.seed, "prior")
+    values = space.values(space.draw(_PRIOR_DRAWS, rng))
+    upstream = campaign.with_role("upstream")
+
+    group = _draw_labels(1, np.arange(_PRIOR_DRAWS))
+    for index, name in enumerate(space.names):
+        if name not in upstream:
+            group[name] = Variable(_CHAIN_AND_DRAW, values[None, :, index])
+    return group
+
+
+def _observed_data(campaign: Campaign) -> Group:
+    """Return each output's measured values, on the user's scale."""
+    group = {}
+    for output, measured in campaign.observed:
+        labels = _point_labels(campaign, output, measured)
+        attributes = _output_attributes(output, labels)
+        group[output.name] = Variable((_point_dimension(output),), output.backward(measured.values), attributes)
+        group |= labels
+    return group
+
+
+def _posterior_predictive(campaign: Campaign, calibration: Calibration) -> Group:
+    """Return draws of what might be measured, on the user's scale: the simulator, plus noise and any discrepancy."""
+    values = predictive_values(campaign, calibration.posterior)
+    draw_indices = predictive_draws(campaign, calibration.posterior)
+    errors = measurement_errors(campaign, values, "noise")
+
+    group = _draw_labels(len(values) // len(draw_indices), draw_indices)
+    for output, measured in campaign.observed:
+        predicted = calibration.simulated[output.name] + errors[output.name]
+        if output.name in calibration.discrepancy:
+            predicted = predicted + calibration.discrepancy[output.name]
+        predicted = output.backward(predicted).reshape(-1, len(draw_indices), len(measured.values))
+
+        labels = _point_labels(campaign, output, measured)
+        dimensions = (*_CHAIN_AND_DRAW, _point_dimension(output))
+        group[output.name] = Variable(dimensions, predicted, _output_attributes(output, labels))
+        group |= labels
+    return group
+
+
+def _discrepancy(campaign: Campaign, calibration: Calibration) -> Group:
+    """Return the discrepancy of each output that has one, on its transformed scale, at the predictive's draws."""
+    row_count = len(predictive_values(campaign, calibration.posterior))
+    draw_indices = predictive_draws(campaign, calibration.posterior)
+
+    group = _draw_labels(row_count // len(draw_indices), draw_indices)
+    for output, measured in campaign.observed:
+        if output.name in calibration.discrepancy:
+            draws = calibration.discrepancy[output.name].reshape(-1, len(draw_indices), len(measured.values))
+            group[output.name] = Variable((*_CHAIN_AND_DRAW, _point_dimension(output)), draws)
+            group |= _point_labels(campaign, output, measured)
+    return group
+
+
+def _constant_data(campaign: Campaign) -> Group:
+    """Return each experiment's name and controls."""
+    experiments = campaign.experiments
+    dimensions = ("experiment",)
+    group = {
+        "experiment": Variable(dimensions, np.arange(len(experiments))),
+        "experiment_name": Variable(dimensions, np.array([experiment.name for experiment in experiments])),
+    }
+    for control in campaign.controls:
+        name = control.name
+        if name in group:  # A control may itself be called `experiment`.
+            name += "_"
+        settings = np.array([experiment.controls[control.name] for experiment in experiments])
+        group[name] = Variable(dimensions, settings, _unit_attribute(control.unit))
+    return group
+
+
+def _draw_labels(chain_count: int, draw_indices: Array) -> dict[str, Variable]:
+    """Return the variables that label the dimensions `chain` and `draw`."""
+    return {"chain": Variable(("chain",), np.arange(chain_count)), "draw": Variable(("draw",), draw_indices)}
+
+
+def _point_dimension(output: Output) -> str:
+    """Return the name of the dimension along which an output's measured values lie."""
+    return f"{output.name}_point"
+
+
+def _point_labels(campaign: Campaign, output: Output, measured: Measured) -> dict[str, Variable]:
+    """Return the labels of an output's measured values: `<output>_experiment`, and any `<output>_<coordinate>`."""
+    dimensions = (_point_dimension(output),)
+    labels = {f"{output.name}_experiment": Variable(dimensions, measured.experiment)}
+    if measured.coordinate is not None:
+        coordinate = "frequency" if output.spectrum else campaign.coordinate
+        labels[f"{output.name}_{coordinate}"] = Variable(dimensions, measured.coordinate)
+    return labels
+
+
+def _output_attributes(output: Output, labels: Group) -> dict[str, str]:
+    """Return the attributes that give an output's unit, and tell xarray which variables label its values."""
+    attributes = _unit_attribute("dB" if output.spectrum else output.unit)
+    if all(re.fullmatch(r"[\w-]+", name) for name in labels):  # xarray splits this attribute at spaces.
+        attributes["coordinates"] = " ".join(labels)
+    return attributes
+
+
+def _unit_attribute(unit: str) -> dict[str, str]:
+    # Not "units", from which xarray would make dates of a parameter in "days since …".
+    return {"unit": unit} if unit else {}

@@ -1,0 +1,32 @@
+"""The quantities that a published posterior holds, and their units. The summary and the arrays both list them."""
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.methods.shared.calibration import Calibration
+
+
+def draws_by_name(campaign: Campaign, calibration: Calibration) -> dict[str, Array]:
+    """Return the draws (chain, draw) of each quantity that was estimated, and then of those that the method adds."""
+    draws = {}
+    for index, name in enumerate(campaign.space.names):
+        if name not in calibration.held:
+            draws[name] = calibration.posterior.values[..., index]
+    return draws | dict(calibration.extra)
+
+
+def units_by_name(campaign: Campaign) -> dict[str, str]:
+    """Return the unit of each quantity that the posterior may hold, by its name."""
+    of_parameters = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
+    units = {f"spread_{name}": unit for name, unit in of_parameters.items()}
+    for output in campaign.outputs:
+        if output.spectrum:
+            error_unit = "dB"
+        elif output.transform:
+            error_unit = ""
+        else:
+            error_unit = output.unit
+        units[f"noise_{output.name}"] = error_unit
+        if output.discrepancy and not output.discrepancy.proportional_to:
+            units[str(output.discrepancy.scale)] = error_unit
+    # Last, since a parameter may have a name like `noise_y` or `spread_a` where no such quantity is estimated.
+    return units | of_parameters

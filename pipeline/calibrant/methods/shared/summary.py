@@ -1,0 +1,112 @@
+"""A calibration's summary: the JSON that the store keeps as its attribute `result`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.checks.caution import Caution
+from calibrant.hashing import digest
+from calibrant.methods.shared.calibration import Calibration
+from calibrant.methods.shared.quantities import draws_by_name, units_by_name
+from calibrant.samplers.diagnostics import Diagnostics
+
+
+def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
+    """Return the summary of a finished calibration."""
+    summary = {
+        "digest": campaign.digest,
+        "method": campaign.keys.method.name,
+        "parameters": _statistics(campaign, calibration),
+        "warnings": _warnings(calibration.cautions),
+        "log_evidence": calibration.posterior.log_evidence,
+        "seed": campaign.keys.seed,
+        "measurements": _measurements_digest(campaign),
+        "log_jacobian": _log_jacobian(campaign),
+        **calibration.details,
+    }
+    if len(calibration.modes) > 1:
+        summary["modes"] = _weights_and_medians(campaign, calibration.modes)
+    if calibration.discrepancy:
+        summary["discrepancy"] = list(calibration.discrepancy)
+    if campaign.identified:
+        model = campaign.identified.model
+        summary["error_model"] = {"curves": model.curves, "components": len(model.whitener), "weight": model.weight}
+    return summary
+
+
+def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[str, Any]]:
+    """Return each quantity's moments, percentiles and diagnostics, with any least-squares estimate and unit."""
+    units = units_by_name(campaign)
+    table = {}
+    for name, draws in draws_by_name(campaign, calibration).items():
+        numbers = {"mean": draws.mean(), "sd": draws.std(ddof=1)}
+        for percent in (2.5, 50, 97.5):
+            numbers[f"q{percent:g}"] = np.percentile(draws, percent)
+        numbers |= _diagnostics(campaign, calibration, name, draws)
+        if name in calibration.least_squares:
+            numbers["least_squares"] = calibration.least_squares[name]
+
+        # JSON has neither NaN nor infinity.
+        row: dict[str, Any] = {key: float(number) if np.isfinite(number) else None for key, number in numbers.items()}
+        if units.get(name):
+            row["unit"] = units[name]
+        table[name] = row
+    return table
+
+
+def _diagnostics(campaign: Campaign, calibration: Calibration, name: str, draws: Array) -> dict[str, float]:
+    """Return one quantity's R-hat and effective sample sizes: the sampler's, or else those of `draws` (chain, draw)."""
+    if name in campaign.space.names:
+        diagnostics = calibration.posterior.chains.diagnostics
+        axis = campaign.space.names.index(name)
+    else:
+        diagnostics = Diagnostics.of(draws[..., None])
+        axis = 0
+    return {key: by_axis[axis] for key, by_axis in vars(diagnostics).items()}
+
+
+def _warnings(cautions: Sequence[Caution]) -> list[dict[str, str]]:
+    """Return one warning for each code, in the order in which they first appear, with that code's messages joined."""
+    messages_by_code: dict[str, list[str]] = {}
+    for caution in cautions:
+        messages_by_code.setdefault(caution.code, []).append(caution.message)
+    return [{"code": code, "message": " ".join(messages)} for code, messages in messages_by_code.items()]
+
+
+def _weights_and_medians(campaign: Campaign, modes: Sequence[Array]) -> list[dict[str, Any]]:
+    """Return each mode's share of the draws, and its medians of the parameters without a `role`."""
+    names = campaign.with_role(None)
+    columns = [campaign.space.names.index(name) for name in names]
+    draw_count = sum(len(draws) for draws in modes)
+
+    entries = []
+    for draws in modes:
+        medians = np.median(draws[:, columns], axis=0).tolist()
+        entries.append({"weight": len(draws) / draw_count, "median": dict(zip(names, medians, strict=True))})
+    return entries
+
+
+def _measurements_digest(campaign: Campaign) -> str:
+    """Hash the measurements, since two campaigns' evidences can be compared only if those are the same.
+
+    The values are taken on the user's scale, sorted, and in single precision, so that neither their order nor the
+    rounding of a transform counts. Under an identified error the likelihood sees its coefficients, so they count too.
+    """
+    by_output = [output.backward(measured.values) for output, measured in campaign.observed]
+    values = np.sort(np.concatenate(by_output))
+
+    coefficients = None
+    if campaign.identified and campaign.identified.measured:
+        coefficients = campaign.identified.measured.values
+    return digest(values.astype(np.float32), coefficients)
+
+
+def _log_jacobian(campaign: Campaign) -> float:
+    """Return −Σ log y over the measured values y whose logarithm is taken.
+
+    Added to the log evidence, it gives that of the values themselves, which can be compared across transforms.
+    """
+    return -sum(float(measured.values.sum()) for output, measured in campaign.observed if output.transform)
