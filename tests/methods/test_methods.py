@@ -10,44 +10,54 @@ from inline import InlinePool, run_inline
 def test_the_posterior_and_evidence_are_those_of_quadrature(tmp_path, method):
     summary = run_inline(decay(tmp_path, method)).summary()
     moments, log_evidence = decay_exact(tmp_path)
-    assert_matches(summary, moments, 0.12, 0.08)
+
+    assert_matches(summary, moments, mean_within=0.12, sd_within=0.08)
     assert summary["log_evidence"] == pytest.approx(log_evidence, abs=0.15)
     assert summary["warnings"] == []
-    assert all(row["r_hat"] < 1.01 and row["ess_bulk"] >= 1000 for row in summary["parameters"].values())
+    for statistics in summary["parameters"].values():
+        assert statistics["r_hat"] < 1.01
+        assert statistics["ess_bulk"] >= 1000
 
 
 @methods
 def test_constraints_hold_in_the_posterior_and_in_every_run(tmp_path, method):
+    """The simulator fails wherever the constraint is broken, so any run there would be warned of."""
     decay(tmp_path, method, body="assert a > 2.9 * b", top='constraints = ["a > 2.9 * b"]')
     summary = run_inline(tmp_path).summary()
-    assert_matches(summary, decay_exact(tmp_path, lambda a, b: a > 2.9 * b)[0])
+    moments, _ = decay_exact(tmp_path, lambda a, b: a > 2.9 * b)
+
+    assert_matches(summary, moments)
     assert "failed-runs" not in codes(summary)
 
 
-class Stopping(InlinePool):
-    """Stops its driver once it has made so many tasks."""
+class InterruptingPool(InlinePool):
+    """Interrupts its driver, as Ctrl-C would, once so many tasks have ended."""
 
     def __init__(self, tasks):
-        self.left = tasks
+        self.tasks_left = tasks
 
     def map(self, *args):
         for batch in super().map(*args):
-            self.left -= 1
-            if self.left == 0:
+            self.tasks_left -= 1
+            if self.tasks_left == 0:
                 raise KeyboardInterrupt
             yield batch
 
 
 @pytest.mark.parametrize(("method", "stride"), [(DIRECT, 19), (fixed(12), 6)], ids=["direct", "emulator"])
 def test_interruptions_all_along_change_no_draw_and_repeat_no_call(tmp_path, method, stride):
-    whole = run_inline(decay(tmp_path / "whole", method))
-    broken, stops = decay(tmp_path / "broken", method), 0
+    """A campaign that is interrupted every `stride` tasks, and resumed, equals one that runs straight through."""
+    uninterrupted = run_inline(decay(tmp_path / "whole", method))
+
+    folder = decay(tmp_path / "broken", method)
+    interruptions = 0
     while True:
         try:
-            result = run_inline(broken, Stopping(stride))
+            result = run_inline(folder, InterruptingPool(stride))
             break
         except KeyboardInterrupt:
-            stops += 1
-    assert stops >= 5
-    assert result.posterior.identical(whole.posterior)
-    assert sorted(calls(broken)) == sorted(calls(tmp_path / "whole"))
+            interruptions += 1
+
+    assert interruptions >= 5
+    assert result.posterior.identical(uninterrupted.posterior)
+    assert sorted(calls(folder)) == sorted(calls(tmp_path / "whole"))

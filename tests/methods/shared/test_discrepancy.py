@@ -12,21 +12,32 @@ from wrong_models import BEAM, PLAIN_BEAM, beam_campaign, beam_errors
 
 @pytest.mark.parametrize(("method", "within"), [("direct", 0.1), ("emulator", 0.25)])
 def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
+    """The beam is calibrated without a discrepancy and then with one, and each is held to its exact moments."""
     for exact in (PLAIN_BEAM, BEAM):
-        result = run_inline(folder := beam_campaign(tmp_path / str(len(exact)), method, exact is BEAM))
-        # Its predictions by `direct` take 8,000 stored runs, so the benchmark alone makes them all.
-        wanted = {name: moments for name, moments in exact.items() if isinstance(name, str) or method == "emulator"}
-        mean, sd = beam_errors(folder, wanted)
-        assert (mean < within, sd < max(within, 0.1), codes(result.summary())) == (True, True, [])
+        has_discrepancy = exact is BEAM
+        folder = beam_campaign(tmp_path / str(len(exact)), method, has_discrepancy)
+        result = run_inline(folder)
+
+        wanted = exact
+        if method == "direct":  # Its predictions take 8,000 stored runs, so the benchmark alone makes them all.
+            wanted = {name: moments for name, moments in exact.items() if isinstance(name, str)}
+        mean_error, sd_error = beam_errors(folder, wanted)
+        assert mean_error < within
+        assert sd_error < max(within, 0.1)
+        assert codes(result.summary()) == []
         assert result.summary()["parameters"]["E"]["least_squares"] == pytest.approx(21.68, abs=0.05)
+
+    # From here on, `result` and `folder` are those with the discrepancy.
     assert result.to_datatree()["discrepancy"]["deflection"].dims == ("chain", "draw", "deflection_point")
     if method == "direct":
-        found = calibrant_flows.predict(folder, {"x": [7500]}, draws=300, workers=1, quiet=True)
-        assert (found["mean"][0], found["q97.5"][0] - found["q2.5"][0]) == pytest.approx((-7.42, 2.9), abs=0.4)
+        prediction = calibrant_flows.predict(folder, {"x": [7500]}, draws=300, workers=1, quiet=True)
+        interval_width = prediction["q97.5"][0] - prediction["q2.5"][0]
+        assert prediction["mean"][0] == pytest.approx(-7.42, abs=0.4)
+        assert interval_width == pytest.approx(2.9, abs=0.4)
 
 
 @pytest.mark.parametrize(
-    ("keys", "said"),
+    ("keys", "message"),
     [
         ("scale = 1", "add `length`, the distance along t"),
         ("scale = 1, length = { time = 1 }", "'time' is neither a numeric control nor its coordinate"),
@@ -34,6 +45,6 @@ def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
         ("scale = 1, length = { lower = 1, uper = 2 }", "uper"),
     ],
 )
-def test_a_discrepancy_that_is_not_well_defined_is_refused(tmp_path, keys, said):
-    with pytest.raises(InputError, match=said):
+def test_a_discrepancy_that_is_not_well_defined_is_refused(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
         calibrant.load(shots(tmp_path, 'name = "direct"', 0, f"discrepancy = {{ {keys} }}"))

@@ -12,6 +12,7 @@ def test_a_run_without_a_logarithm_is_left_out_and_its_output_named(tmp_path, me
     edit(tmp_path, "noise = 0.05", 'noise = 0.2\ntransform = "log"')
     if method == "conditional":
         edit(tmp_path, "lower = 0.2, upper = 1.2 }", 'lower = 0.65, upper = 0.75, role = "upstream" }')
+
     summary = run_inline(tmp_path).summary()
     warnings = {warning["code"]: warning["message"] for warning in summary["warnings"]}
     assert "'y' is not positive, so it has no logarithm" in warnings["failed-runs"]
