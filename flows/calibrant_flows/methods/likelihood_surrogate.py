@@ -9,11 +9,12 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
-from calibrant.methods.likelihood_surrogate import rounds, trajectories
+from calibrant.methods.likelihood_surrogate import rounds
 from calibrant.methods.likelihood_surrogate.declaration import LIKELIHOOD_SURROGATE
 from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
 from calibrant.methods.likelihood_surrogate.result import conclude
-from calibrant.methods.likelihood_surrogate.rounds import Survey
+from calibrant.methods.likelihood_surrogate.survey import Survey, survey_sets
+from calibrant.methods.likelihood_surrogate.trajectories import pool_trajectories
 from calibrant.methods.shared.rounds import Sizes
 from calibrant.methods.shared.sampling import generous_settings
 from calibrant.methods.shared.stored_sets import StoredSets
@@ -40,7 +41,7 @@ def calibrate(session: Session) -> None:
         target = Target(campaign.space.of_parameters(), survey.surrogate, survey.digest)
         posterior_of_mean = sample(session.sampling(target, generous_settings(campaign)))
     with session.stage("trajectories"):
-        pooled = trajectories.pooled(campaign, survey, posterior_of_mean, session.stages)
+        pooled = pool_trajectories(campaign, survey, posterior_of_mean, session.stages)
     session.publish(conclude(steps.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
 
 
@@ -112,7 +113,7 @@ class _SurrogateRounds:
         return survey.sets.add(self.session.ledger, values, PICK)
 
     def survey(self) -> Survey:
-        return rounds.survey(self.stored_sets, self.read_sets(), self.session.ledger, self.session.stages)
+        return survey_sets(self.stored_sets, self.read_sets(), self.session.ledger, self.session.stages)
 
     def wants_a_round(self, survey: Survey) -> bool:
         return not survey.is_settled

@@ -1,4 +1,7 @@
-"""The folds of `likelihood-surrogate`, which make no run: the likelihood and the curves are both kriged."""
+"""The folds of `likelihood-surrogate`, which make no run: the likelihood and the curves are both kriged.
+
+A fold leaves out one experiment, calibrates on the others, and predicts that one.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,75 +14,124 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kriging import Kriging
 from calibrant.hashing import digest
 from calibrant.likelihoods.comparison import residuals_without, without
-from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, noise_posterior
-from calibrant.methods.likelihood_surrogate.rounds import Survey
+from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, noise_quadrature
 from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
+from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.target import Target
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 from calibrant.studies.validation.folds import VERSION, particles
 
+_RUNS_PER_TASK = 2000
+_DRAWS_PER_FOLD = 500
+
 
 @dataclass(frozen=True)
 class SurrogateFolds:
+    """What the folds share. They keep the whole campaign's kriging hyperparameters, and so fit nothing."""
+
     stored_sets: StoredSets
     draws: Array
+    """Of the whole campaign's posterior, as (draws, parameters). Each fold's sampling starts near them."""
     surrogate: Surrogate
     rows: Array
+    """The ledger's rows of the surrogate's parameter sets: (sets, settings of the controls)."""
     squares: Array
-    """(folds, sets, measured outputs)"""
+    """Each set's sums of squared whitened residuals without each experiment: (folds, sets, measured outputs)."""
 
     @classmethod
-    def create(cls, stored_sets: StoredSets, found: Survey, draws: Array, stages: Stages) -> "SurrogateFolds":
-        rows = found.sets.rows[found.usable]
-        groups = np.array_split(rows, min(len(rows), 1 + rows.size // 2000))
-        results = stages.each("fold-misfits", digest(VERSION, found.digest, rows), _squares, stored_sets, groups)
-        return cls(
-            stored_sets, draws, found.surrogate, rows, np.concatenate([one["squares"] for one in results], axis=1)
-        )
+    def create(cls, stored_sets: StoredSets, survey: Survey, draws: Array, stages: Stages) -> "SurrogateFolds":
+        """Compute every fold's misfits on the workers, which reads the stored runs once for all the folds."""
+        rows = survey.sets.rows[survey.usable]
+        task_count = min(len(rows), 1 + rows.size // _RUNS_PER_TASK)
+        rows_by_task = np.array_split(rows, task_count)
+        depends = digest(VERSION, survey.digest, rows)
+        results = stages.each("fold-misfits", depends, _fold_misfits_task, stored_sets, rows_by_task)
+        squares = np.concatenate([result["squares"] for result in results], axis=1)
+        return cls(stored_sets, draws, survey.surrogate, rows, squares)
 
     @property
     def campaign(self) -> Campaign:
         return self.stored_sets.campaign
 
     def sample(self, experiment: int, rng: np.random.Generator) -> Array:
-        fold, known, space = without(self.campaign, experiment), self.surrogate.kriging, self.campaign.space
+        """Return draws of the posterior without one experiment, as rows of the parameters and any noise levels."""
+        space = self.campaign.space
+        parameter_space = space.of_parameters()
+        fold = without(self.campaign, experiment)
         squares = self.squares[experiment][:, : len(fold.measured)]
-        y, own = log_likelihoods(fold, squares), space.of_parameters()
-        target = Target(own, Surrogate.create(self.surrogate.region, known.hyperparameters, known.x, y), "")
-        values = space.values(space.draw(500, rng))
-        values[:, : len(own.axes)] = particles(target, own.points(self.draws), 500, rng)
-        for (_, measured), best in zip(fold.measured, squares[y.argmax()], strict=True):
-            if name := measured.noise.estimated:
-                nodes, terms = noise_posterior(fold, name, len(measured.values), np.array([best]))
-                values[:, space.names.index(name)] = rng.choice(nodes[0], len(values), p=special.softmax(terms[0]))
+        fold_log_likelihoods = log_likelihoods(fold, squares)
+
+        kriging = self.surrogate.kriging
+        surrogate = Surrogate.create(self.surrogate.region, kriging.hyperparameters, kriging.x, fold_log_likelihoods)
+        target = Target(parameter_space, surrogate, "")
+        # The noise level of an output that only this experiment measured keeps these draws of its prior.
+        values = space.values(space.draw(_DRAWS_PER_FOLD, rng))
+        start = parameter_space.points(self.draws)
+        values[:, : len(parameter_space.axes)] = particles(target, start, _DRAWS_PER_FOLD, rng)
+
+        # The other levels are drawn given the misfits of the set that fits best.
+        best_squares = squares[fold_log_likelihoods.argmax()]
+        for (_, measured), output_squares in zip(fold.measured, best_squares, strict=True):
+            name = measured.noise.estimated
+            if name:
+                nodes, log_terms = noise_quadrature(fold, name, len(measured.values), np.array([output_squares]))
+                masses = special.softmax(log_terms[0])
+                values[:, space.names.index(name)] = rng.choice(nodes[0], len(values), p=masses)
         return values
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
-        campaign, known, comparison = self.campaign, self.surrogate.kriging, self.stored_sets.comparison
-        index = [one.controls for one in comparison.sweep.settings].index(campaign.experiments[experiment].controls)
-        setting, rows = comparison.sweep.settings[index], self.rows[:, index]
-        positions, whole = np.concatenate([own for _, own in setting.readings]), np.zeros(comparison.sweep.size)
-        curves = np.empty((len(rows), len(positions)))
-        for place, run in zip(np.argsort(rows), self.stored_sets.ledger().outputs(rows), strict=True):
-            setting.read(run, whole)
-            curves[place] = whole[positions]
-        kriging = Kriging.condition(
-            replace(known.hyperparameters, nugget=known.nugget), known.x, curves, known.roughness
-        )
-        mean, relative = kriging.predict(self.surrogate.region.to_unit(values[:, : known.x.shape[1]]))
-        variance = relative[:, None] * np.sum(kriging.residuals**2, axis=0) / kriging.freedom
-        simulated = np.zeros((len(values), len(whole)))
+        """Krige an experiment's stored curves at rows of values, and add a draw of the kriging's error to each.
+
+        Returns each measured output, transformed, as (rows, measured values). Columns at other controls are 0.
+        """
+        positions, curves = self._stored_curves(experiment)
+        known = self.surrogate.kriging
+        hyperparameters = replace(known.hyperparameters, nugget=known.nugget)
+        kriging = Kriging.condition(hyperparameters, known.x, curves, known.roughness)
+
+        parameter_count = known.x.shape[1]
+        x = self.surrogate.region.to_unit(values[:, :parameter_count])
+        mean, relative_variance = kriging.predict(x)
+        variance = relative_variance[:, None] * np.sum(kriging.residuals**2, axis=0) / kriging.freedom
+
+        comparison = self.stored_sets.comparison
+        simulated = np.zeros((len(values), comparison.sweep.size))
+        # One normal number serves a whole curve.
         simulated[:, positions] = mean + np.sqrt(variance) * rng.standard_normal((len(values), 1))
         return comparison.by_output(simulated)
 
+    def _stored_curves(self, experiment: int) -> tuple[Array, Array]:
+        """Read every set's run at an experiment's controls, where those were measured.
 
-def _squares(stored_sets: StoredSets, rows: Array) -> Record:
+        Returns the positions of these values among all the measured ones, and the runs there as (sets, positions).
+        """
+        sweep = self.stored_sets.comparison.sweep
+        controls = self.campaign.experiments[experiment].controls
+        index = [setting.controls for setting in sweep.settings].index(controls)
+        setting = sweep.settings[index]
+        positions = np.concatenate([reading_positions for _, reading_positions in setting.readings])
+
+        rows = self.rows[:, index]
+        runs = self.stored_sets.ledger().outputs(rows)  # They come in ascending order of row.
+        curves = np.empty((len(rows), len(positions)))
+        all_values = np.zeros(sweep.size)
+        for set_index, run in zip(np.argsort(rows), runs, strict=True):
+            setting.read(run, all_values)
+            curves[set_index] = all_values[positions]
+        return positions, curves
+
+
+def _fold_misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
+    """Compute, on a worker, `SurrogateFolds.squares` for the sets whose runs have these rows (sets, settings).
+
+    A fold that is left with fewer measured outputs fills only the first columns.
+    """
     campaign = stored_sets.campaign
-    simulated = stored_sets.simulated(stored_sets.ledger(), rows)[0]
+    simulated, _ = stored_sets.simulated(stored_sets.ledger(), rows)
     squares = np.zeros((len(campaign.experiments), len(rows), len(campaign.measured)))
-    for experiment, own in enumerate(squares):
-        for index, residuals in enumerate(residuals_without(campaign, experiment, simulated)):
-            own[:, index] = np.sum(residuals**2, axis=1)
+    for experiment in range(len(campaign.experiments)):
+        for column, residuals in enumerate(residuals_without(campaign, experiment, simulated)):
+            squares[experiment, :, column] = np.sum(residuals**2, axis=1)
     return {"squares": squares}

@@ -1,4 +1,8 @@
-"""Reducing each parameter set's stored curves to its misfits, on the workers, and those to a log-likelihood."""
+"""From each parameter set's stored curves to its misfits, on the workers, and from those to its log-likelihood.
+
+A parameter set is one value for each parameter, run on every experiment. Its misfit to a measured output is the sum
+of the squared residuals, once they are whitened: made independent and of unit variance by the output's noise.
+"""
 
 import numpy as np
 from scipy import special
@@ -14,58 +18,100 @@ from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 VERSION = 1
-_RUNS_A_TASK = 1000
+
+# Larger tasks make fewer stages to store, but each holds more curves in memory.
+_RUNS_PER_TASK = 1000
+
+# The quadrature over a noise level. Each pass spends its nodes where the pass before found the mass.
+_PASSES = 4
+_NODES = 200
+# A term this far below the largest, in logarithms, is about 1e-11 of it.
+_NEGLIGIBLE = 25
 
 
 def sums_of_squares(
     stored_sets: StoredSets, sets: Sets, chosen: Array, ledger: Ledger, stages: Stages
 ) -> tuple[Array, list[str]]:
-    """The whitened residuals' sums of squares (chosen sets, measured outputs); and why a set has none."""
-    size = max(1, _RUNS_A_TASK // sets.rows.shape[1])
+    """Return the misfits (chosen sets, measured outputs) of the sets whose indices are `chosen`.
+
+    Also returns, for each of them, the reason why it has no misfit, or an empty string.
+    """
+    campaign = stored_sets.campaign
+    sets_per_task = max(1, _RUNS_PER_TASK // sets.rows.shape[1])
+
     # Cut by batch, so that a later round finds the earlier rounds' stages.
-    batches = np.split(chosen, np.flatnonzero(np.diff(sets.batch[chosen])) + 1)
-    groups = [sets.rows[own[start : start + size]] for own in batches for start in range(0, len(own), size)]
-    about = digest(VERSION, stored_sets.campaign.experiments, stored_sets.campaign.measured)
-    depends = [(about, rows, ledger[CHECKSUM][rows]) for rows in groups]
-    results = stored_sets.on_workers(stages, "misfits", depends, _squares, groups)
-    squares = np.vstack([np.empty((0, len(stored_sets.campaign.measured))), *(result["squares"] for result in results)])
-    return squares, [reason for result in results for reason in result["reasons"]]
+    batch_starts = np.flatnonzero(np.diff(sets.batch[chosen])) + 1
+    rows_by_task = []
+    for batch in np.split(chosen, batch_starts):
+        for start in range(0, len(batch), sets_per_task):
+            rows_by_task.append(sets.rows[batch[start : start + sets_per_task]])
+
+    measurements_digest = digest(VERSION, campaign.experiments, campaign.measured)
+    depends = [(measurements_digest, rows, ledger[CHECKSUM][rows]) for rows in rows_by_task]
+    results = stored_sets.on_workers(stages, "misfits", depends, _misfits_task, rows_by_task)
+
+    squares = [np.empty((0, len(campaign.measured)))]
+    reasons = []
+    for result in results:
+        squares.append(result["squares"])
+        reasons += result["reasons"]
+    return np.vstack(squares), reasons
 
 
-def _squares(stored_sets: StoredSets, rows: Array) -> Record:
+def _misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
+    """Compute, on a worker, the misfits of the sets whose runs have these rows (sets, settings) in the ledger."""
     simulated, reasons = stored_sets.simulated(stored_sets.ledger(), rows)
     with np.errstate(over="ignore"):
-        squares = np.column_stack([np.sum(own**2, axis=1) for own in stored_sets.comparison.residuals(simulated)])
-    for index in np.flatnonzero(~np.isfinite(squares).all(axis=1)):
-        reasons[index] = reasons[index] or "an output is too large to compare with the measurements"
+        residuals_by_output = stored_sets.comparison.residuals(simulated)
+        squares = np.column_stack([np.sum(residuals**2, axis=1) for residuals in residuals_by_output])
+
+    is_finite = np.isfinite(squares).all(axis=1)
+    for index in np.flatnonzero(~is_finite):
+        if not reasons[index]:
+            reasons[index] = "an output is too large to compare with the measurements"
     return {"squares": squares, "reasons": reasons}
 
 
 def log_likelihoods(campaign: Campaign, squares: Array) -> Array:
-    """With any estimated noise levels integrated out."""
+    """Return each set's log-likelihood from its misfits (sets, measured outputs).
+
+    A noise level that the campaign estimates is integrated out over its prior.
+    """
     total = np.zeros(len(squares))
-    for (_, measured), own in zip(campaign.measured, squares.T, strict=True):
+    for (_, measured), output_squares in zip(campaign.measured, squares.T, strict=True):
         total += log_normaliser(measured.noise)
-        if measured.noise.estimated is None:
-            total -= own / 2
+        level_name = measured.noise.estimated
+        if level_name is None:
+            total -= output_squares / 2
         else:
-            total += special.logsumexp(
-                noise_posterior(campaign, measured.noise.estimated, len(measured.values), own)[1], axis=1
-            )
+            _, log_terms = noise_quadrature(campaign, level_name, len(measured.values), output_squares)
+            total += special.logsumexp(log_terms, axis=1)
     return total
 
 
-def noise_posterior(campaign: Campaign, name: str, count: int, squares: Array) -> tuple[Array, Array]:
-    """A quadrature over a noise level, for each sum of squares: its nodes, and the logarithms of its terms."""
+def noise_quadrature(campaign: Campaign, name: str, value_count: int, squares: Array) -> tuple[Array, Array]:
+    """Return the nodes, and the logarithms of the terms, of a quadrature over the noise level called `name`.
+
+    For n measured values whose misfit is S, it is the midpoint rule in log σ for ∫ prior(σ) σ⁻ⁿ exp(−S / 2σ²) dσ.
+    So the terms, once normalised, are the posterior of the level σ. `squares` holds an S for each set, and both
+    results have the shape (sets, nodes).
+    """
     prior = campaign.space.axes[campaign.space.names.index(name)].prior
-    low, high = np.log(np.maximum(prior.quantile(np.array([1e-9, 1 - 1e-9])), 1e-300))
-    ends = np.tile([low, high], (len(squares), 1))
-    for _ in range(4):  # Each pass closes in on where the last one found the mass.
-        step = np.diff(ends) / 200
-        logs = ends[:, :1] + step * (np.arange(200) + 0.5)
+    prior_range = prior.quantile(np.array([1e-9, 1 - 1e-9]))
+    log_ends = np.tile(np.log(np.maximum(prior_range, 1e-300)), (len(squares), 1))
+
+    for _ in range(_PASSES):
+        step = np.diff(log_ends) / _NODES
+        log_levels = log_ends[:, :1] + step * (np.arange(_NODES) + 0.5)
         with np.errstate(over="ignore"):
-            terms = prior.log_density(np.exp(logs)) + (1 - count) * logs - squares[:, None] / 2 * np.exp(-2 * logs)
-        matters = terms >= terms.max(axis=1, keepdims=True) - 25
-        edges = np.column_stack([matters.argmax(axis=1) - 1, 201 - matters[:, ::-1].argmax(axis=1)])
-        ends = ends[:, :1] + step * edges.clip(0, 200)
-    return np.exp(logs), terms + np.log(step)
+            log_prior = prior.log_density(np.exp(log_levels))
+            exponent = squares[:, None] / 2 * np.exp(-2 * log_levels)
+            log_terms = log_prior + (1 - value_count) * log_levels - exponent  # The 1 is from dσ = σ d(log σ).
+
+        # Close in on the cells that matter, with one to spare on each side.
+        matters = log_terms >= log_terms.max(axis=1, keepdims=True) - _NEGLIGIBLE
+        first_cell = matters.argmax(axis=1)
+        past_last_cell = _NODES - matters[:, ::-1].argmax(axis=1)
+        edges = np.column_stack([first_cell - 1, past_last_cell + 1])
+        log_ends = log_ends[:, :1] + step * edges.clip(0, _NODES)
+    return np.exp(log_levels), log_terms + np.log(step)

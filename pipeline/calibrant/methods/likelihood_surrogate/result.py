@@ -1,20 +1,25 @@
-"""From the surrogate's posterior to a calibration: noise levels, predictions from stored runs, and warnings."""
+"""From the surrogate's posterior to a calibration: noise levels, predictions from stored runs, and the summary.
+
+The surrogate knows no curves and no noise levels. For those, each draw borrows from a nearby parameter set that was
+run, so that no new run is needed.
+"""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.checks.caution import Caution
-from calibrant.checks.extrapolation import beyond_the_runs
-from calibrant.checks.failures import failed_runs, nearness_to_failures, whereabouts
 from calibrant.checks.residuals import misfit, poor_fit
 from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
-from calibrant.methods.likelihood_surrogate.misfits import noise_posterior
-from calibrant.methods.likelihood_surrogate.rounds import Survey, sizes
+from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, surrogate_cautions
+from calibrant.methods.likelihood_surrogate.misfits import noise_quadrature
+from calibrant.methods.likelihood_surrogate.rounds import sizes
+from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
+from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.methods.likelihood_surrogate.trajectories import Pooled
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
@@ -24,120 +29,149 @@ from calibrant.samplers.posterior import Posterior, spread_draws
 from calibrant.store.ledger import Ledger
 from calibrant.store.store import Group, Variable
 
-SHARE_LIMIT, ERROR_LIMIT = 0.06, 1.5
-_NEAREST_SETS = 24
+# Draws borrow from so many of the best-fitting sets. More would show more of the spread, but let in worse fits.
+_LENDING_SETS = 24
+_MOST_STORED_DRAWS = 2000
 
 
-def conclude(stored_sets: StoredSets, ledger: Ledger, found: Survey, of_mean: Posterior, pooled: Pooled) -> Calibration:
-    campaign, sets = stored_sets.campaign, found.sets
+def conclude(
+    stored_sets: StoredSets, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled
+) -> Calibration:
+    """Return the calibration to publish, with the posterior that the campaign asks for.
+
+    That is either `of_mean`, through the surrogate's mean, or the one `pooled` over its random trajectories.
+    """
+    campaign = stored_sets.campaign
     posterior = of_mean if campaign.keys.method.posterior == "mean" else pooled.posterior
     draws = spread_draws(posterior.values, 1000)
-    nearest = _nearest(found, draws, predictive_values(campaign, posterior))
-    chosen, which = np.unique(nearest, return_inverse=True)
-    simulated = stored_sets.simulated(ledger, sets.rows[found.usable[chosen]])[0]
-    cautions = _error_cautions(campaign, found, pooled.share, draws) or poor_fit(
-        misfit(campaign, campaign.compared(simulated))
+
+    nearest = _nearest_good_sets(survey, draws, predictive_values(campaign, posterior))
+    lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
+    simulated, _ = stored_sets.simulated(ledger, survey.sets.rows[survey.usable[lenders]])
+    predicted = {name: curves[lender_of_draw] for name, curves in simulated.items()}
+
+    cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
+    if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
+        cautions = poor_fit(misfit(campaign, campaign.compared(simulated)))
+    cautions += failure_cautions(campaign, ledger, survey, draws)
+
+    groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}
+    return Calibration(
+        _with_noise_levels(campaign, survey, posterior, draws),
+        predicted,
+        cautions,
+        details={"emulator": _details(campaign, survey, of_mean, pooled)},
+        least_squares=_peak(campaign, survey.surrogate, draws),
+        groups=groups,
     )
-    if found.reasons:
-        ended = np.append(found.usable, list(found.reasons))
-        failed, to_unit = np.arange(len(ended)) >= len(found.usable), found.surrogate.region.to_unit
-        runs = sets.having(ledger, "failed").sum(), np.sum(sets.rows[ended] >= 0)
-        nearness = f"The {len(found.reasons)} parameter sets that they belong to have no likelihood. "
-        nearness += nearness_to_failures(to_unit(draws), to_unit(sets.values[ended]), failed)
-        where = whereabouts(campaign.space.parameters, sets.values[ended], failed)
-        cautions.append(
-            failed_runs(
-                max(int(runs[0]), len(found.reasons)), int(runs[1]), list(found.reasons.values()), where, nearness
-            )
-        )
-    names = campaign.space.parameters
-    details = {
-        "sets": len(found.usable),
-        "stopped_early": found.is_settled and sets.spent < sizes(campaign).budget,
-        "variance_share": dict(zip(names, pooled.share.tolist(), strict=True)),
-        "sd_of_mean": dict(zip(names, of_mean.values.std(axis=(0, 1)).tolist(), strict=True)),
-        "sd_of_trajectories": dict(zip(names, pooled.posterior.values.std(axis=(0, 1)).tolist(), strict=True)),
+
+
+def _nearest_good_sets(survey: Survey, draws: Array, values: Array) -> Array:
+    """Return, for each row of values, the nearest of the few sets that fit best, as an index into the usable sets.
+
+    The distance is Mahalanobis's, by the covariance of the posterior's `draws` (draws, parameters).
+    """
+    log_likelihoods = survey.surrogate.kriging.y[:, 0]
+    best = np.argsort(-log_likelihoods, kind="stable")[:_LENDING_SETS]
+    best_values = survey.sets.values[survey.usable[best]]
+
+    covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    distances = squared_distances(values @ whitening, best_values @ whitening)
+    return np.asarray(best[distances.argmin(axis=1)])
+
+
+def _details(campaign: Campaign, survey: Survey, of_mean: Posterior, pooled: Pooled) -> dict[str, Any]:
+    """Return what the summary says of the surrogate."""
+
+    def by_parameter(numbers: Array) -> dict[str, float]:
+        return dict(zip(campaign.space.parameters, numbers.tolist(), strict=True))
+
+    return {
+        "sets": len(survey.usable),
+        "stopped_early": survey.is_settled and survey.sets.spent < sizes(campaign).budget,
+        "variance_share": by_parameter(pooled.variance_share),
+        "sd_of_mean": by_parameter(of_mean.values.std(axis=(0, 1))),
+        "sd_of_trajectories": by_parameter(pooled.posterior.values.std(axis=(0, 1))),
     }
-    posterior = _with_noise_levels(campaign, found, posterior, draws)
-    peak = dict(zip(names, draws[found.surrogate(draws).argmax()].tolist(), strict=True))
-    predicted = {name: own[which] for name, own in simulated.items()}
-    baseline, groups = _polished(campaign, found, peak), _groups(found, of_mean, pooled)
-    return Calibration(posterior, predicted, cautions, {"emulator": details}, least_squares=baseline, groups=groups)
 
 
-def _groups(found: Survey, of_mean: Posterior, pooled: Pooled) -> dict[str, Group]:
-    """Both posteriors, and the surrogate's check on the better half of its sets."""
-    both = {"of_mean": of_mean, "of_trajectories": pooled.posterior}
-    count, kriging = min(2000, *(one.values[..., 0].size for one in both.values())), found.surrogate.kriging
-    (errors, relative), y = kriging.leave_one_out(), kriging.y[:, 0]
-    top = y >= np.median(y)
-    check = "log-likelihood", y[top], errors[top, 0], found.surrogate.variance * relative[top]
-    draws = {key: Variable(("draw", "parameter"), spread_draws(one.values, count)) for key, one in both.items()}
-    return {"surrogate": draws, "leave_one_out": left_out_group([check])}
+def _both_posteriors(of_mean: Posterior, pooled: Pooled) -> Group:
+    """Return a group for the store with equally many draws through the surrogate's mean and its trajectories."""
+    mean_values = of_mean.values
+    pooled_values = pooled.posterior.values
+    count = min(_MOST_STORED_DRAWS, mean_values[..., 0].size, pooled_values[..., 0].size)
+    return {
+        "of_mean": Variable(("draw", "parameter"), spread_draws(mean_values, count)),
+        "of_trajectories": Variable(("draw", "parameter"), spread_draws(pooled_values, count)),
+    }
 
 
-def _polished(campaign: Campaign, found: Survey, start: dict[str, float]) -> dict[str, float]:
-    """The surrogate's peak."""
+def _leave_one_out(surrogate: Surrogate) -> Group:
+    """Return a group for the store on how well each set in the better half is predicted from all the others."""
+    errors, relative_variances = surrogate.kriging.leave_one_out()
+    below_top = surrogate.kriging.y[:, 0]
+    is_better = below_top >= np.median(below_top)
+    variances = surrogate.variance * relative_variances[is_better]
+    return left_out_group([("log-likelihood", below_top[is_better], errors[is_better, 0], variances)])
+
+
+def _peak(campaign: Campaign, surrogate: Surrogate, draws: Array) -> dict[str, float]:
+    """Return the parameters at which the surrogate is highest, by climbing from the best of the draws."""
     space = campaign.space.of_parameters()
-    peak = optimize.minimize(
-        lambda point: -found.surrogate(space.values(point[None]))[0],
-        space.points(np.array(list(start.values()))),
-        bounds=space.bounds().T,
-    )
-    return dict(zip(start, space.values(peak.x).tolist(), strict=True))
+
+    def loss(point: Array) -> float:
+        return float(-surrogate(space.values(point[None]))[0])
+
+    best_draw = draws[surrogate(draws).argmax()]
+    optimum = optimize.minimize(loss, space.points(best_draw), bounds=space.bounds().T)
+    return dict(zip(campaign.space.parameters, space.values(optimum.x).tolist(), strict=True))
 
 
-def _nearest(found: Survey, draws: Array, values: Array) -> Array:
-    """For each row of values, the nearest of the few usable sets that fit best, by the posterior's own measure."""
-    best = np.argsort(-found.surrogate.kriging.y[:, 0], kind="stable")[:_NEAREST_SETS]
-    scale = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(draws, rowvar=False)))).T
-    return np.asarray(
-        best[squared_distances(values @ scale, found.sets.values[found.usable[best]] @ scale).argmin(axis=1)]
-    )
+def _with_noise_levels(campaign: Campaign, survey: Survey, posterior: Posterior, draws: Array) -> Posterior:
+    """Return the posterior of the parameters with an axis added for each noise level that the campaign estimates.
 
+    Each level is drawn given the misfit of the nearest well-fitting set, which varies little over the posterior.
+    `draws` (draws, parameters) give the measure of nearness.
+    """
+    chain_count, draw_count, parameter_count = posterior.values.shape
+    nearest = _nearest_good_sets(survey, draws, posterior.values.reshape(-1, parameter_count))
+    lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
 
-def _error_cautions(campaign: Campaign, found: Survey, share: Array, draws: Array) -> list[Caution]:
-    problems, region = [], found.surrogate.region
-    if count := found.surrogate.contradictions:
-        message = (
-            f"Within this posterior, {count} of the sets that were run fit far worse than the surrogate claims. The "
-            "simulator may jump there. Rule that region out with the priors or `constraints`, or raise `budget`."
-        )
-        return [Caution("emulator-error", message)]
-    if share.max() > SHARE_LIMIT:
-        ignored = ', which posterior = "mean" leaves out' * (campaign.keys.method.posterior == "mean")
-        problems.append(
-            f"More runs would change the answer: the surrogate's error makes up {share.max():.0%} of the variance "
-            f"of {campaign.space.parameters[int(share.argmax())]}{ignored}."
-        )
-    elif found.error is not None and found.error > ERROR_LIMIT:
-        problems.append(f"The surrogate missed its latest sets' log-likelihoods by {found.error:.2g}.")
-    elif found.error is None and (gap := float(np.median(found.surrogate(draws))) - found.surrogate.top) > 3:
-        problems.append(f"No set that was run fits as well as the posterior claims, by {gap:.0f} in log-likelihood.")
-    if sentence := beyond_the_runs(region.names, found.surrogate.kriging.x, region.to_unit(draws), not campaign.table):
-        problems.append(sentence)
-    mend = (
-        "Raise `budget` and run again; the runs made so far are kept."
-        if campaign.simulator.exists
-        else "Add runs there."
-    )
-    return [Caution("emulator-error", " ".join([*problems, mend]))] if problems else []
-
-
-def _with_noise_levels(campaign: Campaign, found: Survey, posterior: Posterior, draws: Array) -> Posterior:
-    """Each drawn given the misfit of the nearest set, which varies little over the posterior."""
-    shape, rng, levels = posterior.values.shape, generator(campaign.keys.seed, "levels"), {}
-    nearest, which = np.unique(_nearest(found, draws, posterior.values.reshape(-1, shape[2])), return_inverse=True)
-    for (_, measured), squares in zip(campaign.measured, found.squares[nearest].T, strict=True):
-        if name := measured.noise.estimated:
-            nodes, terms = noise_posterior(campaign, name, len(measured.values), squares)
-            weights, drawn = special.softmax(terms, axis=1), rng.random(len(which))
-            for index, (own, mass) in enumerate(zip(nodes, weights, strict=True)):
-                drawn[which == index] = np.interp(drawn[which == index], np.cumsum(mass) - mass / 2, own)
-            levels[name] = drawn.reshape(shape[:2])
+    rng = generator(campaign.keys.seed, "levels")
+    levels = {}
+    for (_, measured), squares in zip(campaign.measured, survey.squares[lenders].T, strict=True):
+        name = measured.noise.estimated
+        if name:
+            nodes, log_terms = noise_quadrature(campaign, name, len(measured.values), squares)
+            drawn = _draw_from_quadratures(nodes, log_terms, lender_of_draw, rng)
+            levels[name] = drawn.reshape(chain_count, draw_count)
     if not levels:
         return posterior
-    extra = np.stack([levels[name] for name in campaign.space.names[shape[2] :]], axis=-1)
-    pairs = zip(vars(posterior.chains.diagnostics).values(), vars(Diagnostics.of(extra)).values(), strict=True)
-    chains = replace(posterior.chains, diagnostics=Diagnostics(*(np.append(*pair) for pair in pairs)))
-    return replace(posterior, chains=chains, values=np.concatenate([posterior.values, extra], axis=-1))
+
+    level_names = campaign.space.names[parameter_count:]
+    level_values = np.stack([levels[name] for name in level_names], axis=-1)
+    of_parameters = posterior.chains.diagnostics
+    of_levels = Diagnostics.of(level_values)
+    diagnostics = Diagnostics(
+        r_hat=np.append(of_parameters.r_hat, of_levels.r_hat),
+        ess_bulk=np.append(of_parameters.ess_bulk, of_levels.ess_bulk),
+        ess_tail=np.append(of_parameters.ess_tail, of_levels.ess_tail),
+    )
+    values = np.concatenate([posterior.values, level_values], axis=-1)
+    return replace(posterior, chains=replace(posterior.chains, diagnostics=diagnostics), values=values)
+
+
+def _draw_from_quadratures(nodes: Array, log_terms: Array, set_of_draw: Array, rng: np.random.Generator) -> Array:
+    """Draw a number for each entry of `set_of_draw`, by inverting the distribution function of that entry's set.
+
+    Each set's distribution is a row of `nodes` and of `log_terms`, the logarithms of their unnormalised masses.
+    """
+    masses = special.softmax(log_terms, axis=1)
+    uniforms = rng.random(len(set_of_draw))
+    drawn = np.empty(len(set_of_draw))
+    for index, mass in enumerate(masses):
+        mass_below_node = np.cumsum(mass) - mass / 2
+        is_of_set = set_of_draw == index
+        drawn[is_of_set] = np.interp(uniforms[is_of_set], mass_below_node, nodes[index])
+    return drawn

@@ -2,6 +2,10 @@
 
 After Lebel, Soize, Fünfschilling and Perrin, "Statistical inverse identification for nonlinear train dynamics using
 a surrogate model in a Bayesian framework".
+
+Below, `values` are rows of parameters in the user's units, and `x` are such rows on the unit cube. The *top* is the
+highest log-likelihood of the parameter sets that were run. A *trajectory* is one random function that the process
+allows, given those sets.
 """
 
 from dataclasses import dataclass, replace
@@ -15,95 +19,137 @@ from calibrant.emulators.fitting import fit
 from calibrant.emulators.kriging import Hyperparameters, Kriging, trend_terms
 from calibrant.emulators.region import Region
 
-TOLERANCE = 0.05
-"""The paper's ρ."""
+# A point is of interest if it has at least this probability of lying near the peak. It is the paper's ρ.
+_TOLERANCE = 0.05
+
+# A set contradicts the surrogate if it lies below its prediction by twice the posterior's depth and this much more.
+# A smaller margin would notice smaller jumps, but could take a simulator's numerical noise for one.
+_CONTRADICTION_MARGIN = 10
 
 
-def depth(dimensions: int) -> float:
-    """How far the log-likelihood falls over the central 95% of a normal posterior."""
+def posterior_depth(dimensions: int) -> float:
+    """Return how far the log-likelihood falls over the central 95% of a normal posterior: χ²(0.95) / 2."""
     return float(special.chdtri(dimensions, 0.05) / 2)
 
 
-def roughness(log_likelihoods: Array, dimensions: int) -> Array:
-    """Each set's multiple of the nugget. Far below the top only the order of a value matters, so it may stray
-    from the quadratic trend as a cubic remainder would.
-    """
-    below = (log_likelihoods.max() - log_likelihoods) / (2 * depth(dimensions))
-    return np.asarray(1 + np.minimum(below, 1e6) ** 3)
-
-
 def fit_hyperparameters(x: Array, log_likelihoods: Array) -> Hyperparameters:
-    """With the richest trend, up to the quadratic of a normal posterior, that the sets can bear."""
-    trends = [one for one in ("quadratic", "squares", "linear") if len(x) >= 1.5 * trend_terms(one, x).shape[1] + 2]
-    y = (log_likelihoods - log_likelihoods.max())[:, None]
-    return fit(x, y, "matern52", (*trends, "constant")[0], warp=False, roughness=roughness(log_likelihoods, x.shape[1]))
+    """Fit the process's length scales and nugget to the sets at `x` (sets, parameters)."""
+    below_top = log_likelihoods - log_likelihoods.max()
+    roughness = _roughness(log_likelihoods, x.shape[1])
+    return fit(x, below_top[:, None], "matern52", _richest_trend(x), warp=False, roughness=roughness)
+
+
+def _richest_trend(x: Array) -> str:
+    """Return the richest trend that so many sets can bear, up to the quadratic of a normal posterior."""
+    for trend in ("quadratic", "squares", "linear"):
+        term_count = trend_terms(trend, x).shape[1]
+        if len(x) >= 1.5 * term_count + 2:
+            return trend
+    return "constant"
+
+
+def _roughness(log_likelihoods: Array, dimensions: int) -> Array:
+    """Return each set's multiple of the nugget, which grows as the cube of its distance below the top.
+
+    Far below the top only the order of a value matters, so it may stray from the quadratic trend as a cubic
+    remainder would.
+    """
+    distance = (log_likelihoods.max() - log_likelihoods) / (2 * posterior_depth(dimensions))
+    return np.asarray(1 + np.minimum(distance, 1e6) ** 3)
 
 
 @dataclass(frozen=True)
 class Surrogate:
+    """The process, conditioned on the sets that were run. Called, it stands in for the log-likelihood."""
+
     region: Region
+    """Maps the parameters to the unit cube."""
     kriging: Kriging
+    """Of the log-likelihood less `top`."""
     top: float
     variance: float
+    """The process's variance, by which the kriging's relative variances are to be multiplied."""
 
     @classmethod
     def create(cls, region: Region, hyperparameters: Hyperparameters, x: Array, log_likelihoods: Array) -> "Surrogate":
+        """Condition the process on the log-likelihoods of the sets at `x` (sets, parameters)."""
         top = float(log_likelihoods.max())
-        kriging = Kriging.condition(
-            hyperparameters, x, (log_likelihoods - top)[:, None], roughness(log_likelihoods, x.shape[1])
-        )
+        below_top = log_likelihoods - top
+        roughness = _roughness(log_likelihoods, x.shape[1])
+        kriging = Kriging.condition(hyperparameters, x, below_top[:, None], roughness)
         return cls(region, kriging, top, float(kriging.output_covariance()[0, 0]))
 
     def __call__(self, values: Array) -> Array:
-        """The kriging predictor."""
-        return np.asarray(self.top + self.kriging.mean(self.region.to_unit(values))[:, 0])
+        """Return the predicted log-likelihood of each row of values, which is the process's mean."""
+        x = self.region.to_unit(values)
+        return np.asarray(self.top + self.kriging.mean(x)[:, 0])
 
     @property
     def contradictions(self) -> int:
-        """How many sets it puts within the posterior although they fit far worse, as beyond a jump."""
-        claimed, reach = self.kriging.mean(self.kriging.x), depth(self.kriging.x.shape[1])
-        return int(np.sum((claimed > claimed.max() - reach) & (claimed - self.kriging.y > 2 * reach + 10)))
+        """The number of sets that it puts within the posterior although they fit far worse, as beyond a jump."""
+        predicted = self.kriging.mean(self.kriging.x)
+        depth = posterior_depth(self.kriging.x.shape[1])
+        is_within_posterior = predicted > predicted.max() - depth
+        fits_far_worse = predicted - self.kriging.y > 2 * depth + _CONTRADICTION_MARGIN
+        return int(np.sum(is_within_posterior & fits_far_worse))
 
     def draw_errors(self, values: Array, count: int, rng: np.random.Generator) -> Array:
-        """How far `count` trajectories lie from the predictor: (values, trajectories)."""
+        """Draw how far `count` trajectories lie from the mean at rows of values, as (rows, trajectories)."""
         x = self.region.to_unit(values)
-        covariance = self.variance * (self.kriging.covariance(x, x) + self.kriging.nugget * np.eye(len(x)))
-        return np.asarray(square_root(covariance) @ rng.standard_normal((len(x), count)))
+        relative_covariance = self.kriging.covariance(x, x) + self.kriging.nugget * np.eye(len(x))
+        root = square_root(self.variance * relative_covariance)
+        return np.asarray(root @ rng.standard_normal((len(x), count)))
 
-    def trajectories(self, conditioning: Array, count: int, rng: np.random.Generator) -> "Trajectories":
-        """Each is the predictor, given its own values at the conditioning set (eq. 12)."""
-        known, x = self.kriging, self.region.to_unit(conditioning)
-        drawn = known.mean(x) + self.draw_errors(conditioning, count, rng)
-        y = np.vstack([np.repeat(known.y, count, axis=1), drawn])
-        rough = np.append(known.roughness, np.ones(len(x)))
-        return Trajectories(
-            self,
-            Kriging.condition(replace(known.hyperparameters, nugget=known.nugget), np.vstack([known.x, x]), y, rough),
-        )
+    def trajectories(self, conditioning_values: Array, count: int, rng: np.random.Generator) -> "Trajectories":
+        """Draw `count` approximate trajectories (eq. 12).
+
+        Each is drawn exactly at the rows of `conditioning_values`. Elsewhere it is the process's mean, given both
+        that draw and the sets that were run.
+        """
+        known = self.kriging
+        drawn_x = self.region.to_unit(conditioning_values)
+        drawn_y = known.mean(drawn_x) + self.draw_errors(conditioning_values, count, rng)
+
+        x = np.vstack([known.x, drawn_x])
+        y = np.vstack([np.repeat(known.y, count, axis=1), drawn_y])
+        roughness = np.append(known.roughness, np.ones(len(drawn_x)))
+        hyperparameters = replace(known.hyperparameters, nugget=known.nugget)
+        return Trajectories(self, Kriging.condition(hyperparameters, x, y, roughness))
 
 
 @dataclass(frozen=True)
 class Trajectories:
+    """Approximate trajectories of a surrogate, which share one factorisation."""
+
     surrogate: Surrogate
     kriging: Kriging
+    """With an output for each trajectory."""
 
-    def one(self, index: int) -> Surrogate:
-        return replace(self.surrogate, kriging=replace(self.kriging, y=self.kriging.y[:, [index]]))
+    def select(self, index: int) -> Surrogate:
+        """Return a surrogate whose mean is the trajectory with this index."""
+        kriging = replace(self.kriging, y=self.kriging.y[:, [index]])
+        return replace(self.surrogate, kriging=kriging)
 
 
 @dataclass(frozen=True)
-class Interest:
-    """As a log-likelihood: 0 in the region of interest, and falling away outside it.
+class RegionOfInterest:
+    """Where the posterior may lie, given the surrogate's error. It is written as a log-likelihood, to be sampled.
 
-    The paper's region (eq. 13) is where the surrogate may exceed its value at the predictor's peak. That shrinks to
-    a point as the surrogate improves, so here it need only come within the posterior's `depth` of that value.
+    The paper's region (eq. 13) is where the process may exceed its value at the mean's peak. That shrinks to a point
+    as the surrogate improves, so here it need only come within `posterior_depth` of that value.
     """
 
     surrogate: Surrogate
     peak: Array
+    """The parameters at which the surrogate's mean is highest."""
 
     def __call__(self, values: Array) -> Array:
-        kriging, to_unit = self.surrogate.kriging, self.surrogate.region.to_unit
-        mean, variance = kriging.difference(to_unit(values), to_unit(self.peak))
-        sd = np.sqrt(self.surrogate.variance * variance)
-        return np.asarray(np.minimum(mean[:, 0] - special.ndtri(TOLERANCE) * sd + depth(values.shape[1]), 0))
+        """Return 0 for each row within the region. Outside it, return the negative amount by which it falls short."""
+        x = self.surrogate.region.to_unit(values)
+        peak_x = self.surrogate.region.to_unit(self.peak)
+        mean_gain, relative_variance = self.surrogate.kriging.difference(x, peak_x)
+        sd = np.sqrt(self.surrogate.variance * relative_variance)
+
+        # The gain over the peak exceeds this with the probability `_TOLERANCE`.
+        optimistic_gain = mean_gain[:, 0] - special.ndtri(_TOLERANCE) * sd
+        return np.asarray(np.minimum(optimistic_gain + posterior_depth(values.shape[1]), 0))

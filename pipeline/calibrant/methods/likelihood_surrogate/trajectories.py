@@ -1,6 +1,11 @@
-"""Monte Carlo on the surrogate's trajectories (Lebel et al., eq. 11–13), and what it says of the surrogate's error."""
+"""Monte Carlo on the surrogate's trajectories (Lebel et al., eq. 11–13), and what it says of the surrogate's error.
+
+A trajectory is one random log-likelihood that the runs allow. Each has a posterior of its own, and pooling these adds
+the surrogate's uncertainty to that of the measurements.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +14,8 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.priors.space import Space
 from calibrant.design.hypercube import farthest_first
 from calibrant.hashing import digest, generator
-from calibrant.methods.likelihood_surrogate.rounds import Survey
 from calibrant.methods.likelihood_surrogate.surrogate import Trajectories
+from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.mixture import Mixture
@@ -22,68 +27,162 @@ from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 VERSION = 1
-TRAJECTORIES, TO_JUDGE = 100, 40
-_CONDITIONING_AN_AXIS, _PARTICLES, _KEPT, _CHAINS = 30, 300, 60, 4
+
+# The defaults of the key `trajectories`. Beside posterior = "mean" they only judge its error, so fewer will do.
+_TRAJECTORIES = 100
+_TRAJECTORIES_BESIDE_MEAN = 40
+
+# The points at which a trajectory is drawn exactly. More make it truer, and slower to evaluate.
+_CONDITIONING_PER_PARAMETER = 30
+_MOST_CONDITIONING = 400
+
+_FEWEST_PARTICLES = 300
+_KEPT_PER_TRAJECTORY = 60
+_CHAINS = 4  # It must divide `_KEPT_PER_TRAJECTORY`.
+
+# The pool has converged if this share of the trajectories mixed. One that did not gives only a small part of the draws.
+_LEAST_MIXED_SHARE = 0.9
+# The evidence is that of the surrogate's mean. It is withheld once the error makes up this share of any variance.
+_MOST_SHARE_FOR_EVIDENCE = 0.1
 
 
 @dataclass(frozen=True)
 class Pooled:
+    """The posterior pooled over the trajectories, and how much of it is the surrogate's error."""
+
     posterior: Posterior
-    share: Array
-    """Of each parameter's variance, the part between the trajectories."""
+    variance_share: Array
+    """Of each parameter's variance, the part that lies between the trajectories."""
 
 
-def pooled(campaign: Campaign, found: Survey, of_mean: Posterior, stages: Stages) -> Pooled:
-    keys, space, seed = campaign.keys.method, campaign.space.of_parameters(), campaign.keys.seed
-    count = keys.trajectories or (TO_JUDGE if keys.posterior == "mean" else TRAJECTORIES)
-    rng, draws = generator(seed, "trajectories"), spread_draws(of_mean.values, 600)
-    candidates = space.points(np.vstack([found.interest, draws[::4]]))
-    chosen = farthest_first(candidates, min(_CONDITIONING_AN_AXIS * len(space.axes), 400))
-    trajectories = found.surrogate.trajectories(space.values(candidates[chosen]), count, rng)
+class _Shared(NamedTuple):
+    """What the tasks of all the trajectories need."""
+
+    space: Space
+    trajectories: Trajectories
+    reference: Mixture
+    """The distribution from which each tempering starts."""
+    seed: int
+
+
+def pool_trajectories(campaign: Campaign, survey: Survey, of_mean: Posterior, stages: Stages) -> Pooled:
+    """Sample each of many trajectories' posteriors on the workers, and pool the draws.
+
+    `of_mean` is the posterior through the surrogate's mean.
+    """
+    keys = campaign.keys.method
+    default_count = _TRAJECTORIES_BESIDE_MEAN if keys.posterior == "mean" else _TRAJECTORIES
+    count = keys.trajectories or default_count
+
+    draws_of_mean = spread_draws(of_mean.values, 600)
+    shared = _draw_trajectories(campaign, survey, draws_of_mean, count)
+    depends = digest(VERSION, survey.digest, draws_of_mean, count)
+    results = stages.each("trajectory", depends, _sample_trajectory, shared, range(count))
+
+    variance_share = _share_between_trajectories(results)
+    return Pooled(_pooled_posterior(shared.space, of_mean, results, variance_share), variance_share)
+
+
+def _draw_trajectories(campaign: Campaign, survey: Survey, draws_of_mean: Array, count: int) -> _Shared:
+    """Draw the trajectories at well-spread points of the region of interest, and fit a start for their sampling."""
+    space = campaign.space.of_parameters()
+    rng = generator(campaign.keys.seed, "trajectories")
+
+    candidates = space.points(np.vstack([survey.interest_draws, draws_of_mean[::4]]))
+    conditioning_count = min(_CONDITIONING_PER_PARAMETER * len(space.axes), _MOST_CONDITIONING)
+    conditioning_points = candidates[farthest_first(candidates, conditioning_count)]
+    trajectories = survey.surrogate.trajectories(space.values(conditioning_points), count, rng)
+
     # Every trajectory's mass lies in the region of interest, so its tempering can start from there.
-    reference = Mixture.combined([Mixture.fit(space.points(one), rng) for one in (found.interest, draws)], [0.7, 0.3])
-    name = digest(VERSION, found.digest, draws, count)
-    results = stages.each("trajectory", name, _sample, (space, trajectories, reference, seed), range(count))
-
-    means, variances = (np.array([result[key] for result in results]) for key in ("mean", "variance"))
-    noise = np.mean([result["noise"] for result in results], axis=0)
-    between = np.maximum(means.var(axis=0, ddof=1) - noise, 0)
-    share = between / (between + variances.mean(axis=0))
-
-    def dealt(key: str) -> Array:
-        """Every chain gets its part of each trajectory's draws, the trajectories taking turns."""
-        stacked = np.stack([result[key] for result in results], axis=1)
-        return stacked.reshape(_CHAINS, -1, *stacked.shape[2:])
-
-    points = dealt("points")
-    own, base = Diagnostics.of(points), of_mean.chains.diagnostics
-    most = 1 / (share / count + (1 - share) / points[..., 0].size)
-    marks = Diagnostics(
-        np.maximum(own.r_hat, base.r_hat), np.minimum(own.ess_bulk, most), np.minimum(own.ess_tail, most)
-    )
-    chains = replace(
-        of_mean.chains, points=points, log_prior=dealt("log_prior"), log_likelihood=dealt("log_likelihood")
-    )
-    converged = of_mean.converged and np.mean([result["mixed"] for result in results]) >= 0.9
-    evidence = of_mean.log_evidence if share.max() < 0.1 else None
-    chains = replace(chains, diagnostics=marks if of_mean.converged else base)
-    return Pooled(Posterior(chains, space.values(points), evidence, bool(converged), of_mean.tally), share)
+    over_region = Mixture.fit(space.points(survey.interest_draws), rng)
+    over_posterior = Mixture.fit(space.points(draws_of_mean), rng)
+    reference = Mixture.combined([over_region, over_posterior], [0.7, 0.3])
+    return _Shared(space, trajectories, reference, campaign.keys.seed)
 
 
-def _sample(shared: tuple[Space, Trajectories, Mixture, int], index: int) -> Record:
-    space, trajectories, reference, seed = shared
-    target = Target(space, trajectories.one(index), "")
-    particles = max(_PARTICLES, 40 * len(space.axes))
-    job = Job(target, Settings(particles, 1, (1, 3)), int(generator(seed, "trajectory", index).integers(2**62)))
-    found, rng, density = temper(job, reference), job.rng("after"), Density(target)
-    walkers, proposal, moved = found.walkers, Mixture.fit(found.walkers.points, rng), np.zeros(particles, dtype=bool)
+def _sample_trajectory(shared: _Shared, index: int) -> Record:
+    """Sample one trajectory's posterior on a worker, and return some of the particles with the moments of all."""
+    space = shared.space
+    target = Target(space, shared.trajectories.select(index), "")
+    particles = max(_FEWEST_PARTICLES, 40 * len(space.axes))
+    seed = int(generator(shared.seed, "trajectory", index).integers(2**62))
+    job = Job(target, Settings(particles, particle_tasks=1, moves=(1, 3)), seed)
+    tempered = temper(job, shared.reference)
+
+    rng = job.rng("after")
+    density = Density(target)
+    walkers = tempered.walkers
+    proposal = Mixture.fit(walkers.points, rng)
+    has_moved = np.zeros(particles, dtype=bool)
     for _ in range(3):
         walkers, jumped = jump(walkers, density, proposal, rng)
         walkers, walked = dram(walkers, density, proposal, 0.6, rng)
-        moved |= jumped | walked
-    values = space.values(walkers.points)
+        has_moved |= jumped | walked
+
     # The means of the particles before and after those moves show how much of a mean is sampling error.
-    noise = (space.values(found.walkers.points).mean(axis=0) - values.mean(axis=0)) ** 2 / 2
-    kept = walkers.take(slice(_KEPT))._asdict()
-    is_mixed = found.power == 1 and moved.mean() > 0.5
-    return kept | {"mean": values.mean(axis=0), "variance": values.var(axis=0), "noise": noise, "mixed": is_mixed}
+    values = space.values(walkers.points)
+    mean = values.mean(axis=0)
+    mean_before = space.values(tempered.walkers.points).mean(axis=0)
+    sampling_variance = (mean_before - mean) ** 2 / 2
+
+    is_mixed = tempered.power == 1 and has_moved.mean() > 0.5
+    kept = walkers.take(slice(_KEPT_PER_TRAJECTORY))._asdict()
+    return kept | {"mean": mean, "variance": values.var(axis=0), "noise": sampling_variance, "mixed": is_mixed}
+
+
+def _share_between_trajectories(results: list[Record]) -> Array:
+    """Return the share of each parameter's pooled variance that comes from the trajectories' different means."""
+    means = np.array([result["mean"] for result in results])
+    variances = np.array([result["variance"] for result in results])
+    sampling_variance = np.mean([result["noise"] for result in results], axis=0)
+
+    between = np.maximum(means.var(axis=0, ddof=1) - sampling_variance, 0)
+    within = variances.mean(axis=0)
+    return np.asarray(between / (between + within))
+
+
+def _pooled_posterior(space: Space, of_mean: Posterior, results: list[Record], variance_share: Array) -> Posterior:
+    """Arrange the trajectories' draws as chains. They have converged only if the chains through the mean did."""
+    points = _deal_to_chains(results, "points")
+    diagnostics = of_mean.chains.diagnostics
+    if of_mean.converged:
+        diagnostics = _pooled_diagnostics(points, diagnostics, variance_share, len(results))
+    chains = replace(
+        of_mean.chains,
+        points=points,
+        log_prior=_deal_to_chains(results, "log_prior"),
+        log_likelihood=_deal_to_chains(results, "log_likelihood"),
+        diagnostics=diagnostics,
+    )
+
+    mixed_share = np.mean([result["mixed"] for result in results])
+    converged = bool(of_mean.converged and mixed_share >= _LEAST_MIXED_SHARE)
+    log_evidence = of_mean.log_evidence if variance_share.max() < _MOST_SHARE_FOR_EVIDENCE else None
+    return Posterior(chains, space.values(points), log_evidence, converged, of_mean.tally)
+
+
+def _deal_to_chains(results: list[Record], key: str) -> Array:
+    """Arrange one array of the results as (chain, draw, …).
+
+    Every chain gets its part of each trajectory's draws, the trajectories taking turns.
+    """
+    stacked = np.stack([result[key] for result in results], axis=1)
+    return stacked.reshape(_CHAINS, -1, *stacked.shape[2:])
+
+
+def _pooled_diagnostics(
+    points: Array, of_mean: Diagnostics, variance_share: Array, trajectory_count: int
+) -> Diagnostics:
+    """Return the diagnostics of the pooled points (chain, draw, parameter), with an R-hat no better than the mean's.
+
+    The chains share their trajectories, so they cannot see that the variance between those has only one sample for
+    each. With a share s of it, T trajectories and N draws, the effective size is at most 1 / (s / T + (1 − s) / N).
+    """
+    of_pool = Diagnostics.of(points)
+    draw_count = points[..., 0].size
+    most_effective = 1 / (variance_share / trajectory_count + (1 - variance_share) / draw_count)
+    return Diagnostics(
+        r_hat=np.maximum(of_pool.r_hat, of_mean.r_hat),
+        ess_bulk=np.minimum(of_pool.ess_bulk, most_effective),
+        ess_tail=np.minimum(of_pool.ess_tail, most_effective),
+    )

@@ -1,0 +1,92 @@
+"""The warnings of `likelihood-surrogate`: that the surrogate is in doubt, and that runs failed."""
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.checks.caution import Caution
+from calibrant.checks.extrapolation import beyond_the_runs
+from calibrant.checks.failures import failed_runs, nearness_to_failures, whereabouts
+from calibrant.methods.likelihood_surrogate.survey import Survey
+from calibrant.store.ledger import Ledger
+
+# Of a parameter's variance. An error that makes up this share widens its sd by about 3%.
+_SHARE_LIMIT = 0.06
+# In log-likelihood. It is three times the error at which the rounds stop, so a near miss of that gives no warning.
+_ERROR_LIMIT = 1.5
+# In log-likelihood: by this, the posterior's typical draw is claimed to be 20 times as likely as the best set run.
+_GAP_LIMIT = 3
+
+
+def surrogate_cautions(campaign: Campaign, survey: Survey, variance_share: Array, draws: Array) -> list[Caution]:
+    """Return the warning `emulator-error` if the surrogate cannot be trusted over the posterior, and else none.
+
+    `variance_share` is the part of each parameter's variance that the surrogate's error makes up, and `draws` are
+    the posterior's, as (draws, parameters).
+    """
+    surrogate = survey.surrogate
+    contradictions = surrogate.contradictions
+    if contradictions:
+        message = (
+            f"Within this posterior, {contradictions} of the sets that were run fit far worse than the surrogate "
+            "claims. The simulator may jump there. Rule that region out with the priors or `constraints`, or raise "
+            "`budget`."
+        )
+        return [Caution("emulator-error", message)]
+
+    inaccuracy = _describe_inaccuracy(campaign, survey, variance_share, draws)
+    region = surrogate.region
+    is_designed = not campaign.table
+    extrapolation = beyond_the_runs(region.names, surrogate.kriging.x, region.to_unit(draws), is_designed)
+    sentences = [sentence for sentence in (inaccuracy, extrapolation) if sentence]
+    if not sentences:
+        return []
+
+    if campaign.simulator.exists:
+        sentences.append("Raise `budget` and run again; the runs made so far are kept.")
+    else:
+        sentences.append("Add runs there.")
+    return [Caution("emulator-error", " ".join(sentences))]
+
+
+def _describe_inaccuracy(campaign: Campaign, survey: Survey, variance_share: Array, draws: Array) -> str | None:
+    """Return a sentence on the first sign that the surrogate's error is too large, or None if there is none."""
+    if variance_share.max() > _SHARE_LIMIT:
+        parameter = campaign.space.parameters[int(variance_share.argmax())]
+        left_out = ', which posterior = "mean" leaves out' if campaign.keys.method.posterior == "mean" else ""
+        return (
+            f"More runs would change the answer: the surrogate's error makes up {variance_share.max():.0%} of the "
+            f"variance of {parameter}{left_out}."
+        )
+
+    if survey.error is None:
+        # No batch has tested the surrogate, so see whether any set at least comes near what it promises.
+        gap = float(np.median(survey.surrogate(draws))) - survey.surrogate.top
+        if gap > _GAP_LIMIT:
+            return f"No set that was run fits as well as the posterior claims, by {gap:.0f} in log-likelihood."
+    elif survey.error > _ERROR_LIMIT:
+        return f"The surrogate missed its latest sets' log-likelihoods by {survey.error:.2g}."
+    return None
+
+
+def failure_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
+    """Return the warning `failed-runs` if any parameter set has been left out, and else none.
+
+    It says where those sets lie, and whether the posterior's `draws` (draws, parameters) come near them.
+    """
+    if not survey.reasons:
+        return []
+    sets = survey.sets
+    region = survey.surrogate.region
+
+    ended = np.append(survey.usable, list(survey.reasons))
+    ended_values = sets.values[ended]
+    is_left_out = np.arange(len(ended)) >= len(survey.usable)
+    nearness = f"The {len(survey.reasons)} parameter sets that they belong to have no likelihood. "
+    nearness += nearness_to_failures(region.to_unit(draws), region.to_unit(ended_values), is_left_out)
+    where = whereabouts(campaign.space.parameters, ended_values, is_left_out)
+
+    # A set is also left out if a run of it finished with unusable outputs, which the ledger does not count as failed.
+    failed_count = max(int(sets.having(ledger, "failed").sum()), len(survey.reasons))
+    run_count = int(np.sum(sets.rows[ended] >= 0))
+    return [failed_runs(failed_count, run_count, list(survey.reasons.values()), where, nearness)]

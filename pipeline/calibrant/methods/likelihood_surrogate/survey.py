@@ -1,0 +1,233 @@
+"""What the runs so far say: the log-likelihood's surrogate, where it matters, and whether it is good enough.
+
+The runs come in parameter sets, each of which is run on every experiment. A survey depends on the ledger (the
+store's list of runs) alone, so a resumed campaign takes up at its last round.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.priors.space import Space
+from calibrant.design.sets import Sets
+from calibrant.emulators.kriging import Hyperparameters
+from calibrant.emulators.region import Region
+from calibrant.errors import CampaignError
+from calibrant.hashing import digest, generator
+from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, sums_of_squares
+from calibrant.methods.likelihood_surrogate.surrogate import (
+    RegionOfInterest,
+    Surrogate,
+    fit_hyperparameters,
+    posterior_depth,
+)
+from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.stored_sets import StoredSets
+from calibrant.samplers import job as sampling
+from calibrant.samplers.job import Job, Settings
+from calibrant.samplers.posterior import explore
+from calibrant.samplers.target import Target
+from calibrant.samplers.tmcmc import temper
+from calibrant.store.ledger import REASON, Ledger
+from calibrant.store.records import Record
+from calibrant.store.stages import Stages
+
+VERSION = 1
+
+# The rounds stop once `Survey.shift` and `Survey.error` are below these. Lower limits buy accuracy with runs.
+_SETTLED_SHIFT = 0.1
+_SETTLED_ERROR = 0.5
+
+# The shift is judged on so many draws and trajectories. Its cost grows as the cube of the draws.
+_SHIFT_DRAWS = 400
+_SHIFT_TRAJECTORIES = 200
+
+# With fewer sets than this, an experiment whose runs have all failed may only have been unlucky.
+_SETS_TO_BLAME_AN_EXPERIMENT = 8
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The surrogate of the sets run so far, with rough draws through it and measures of its error."""
+
+    sets: Sets
+    usable: Array
+    """The indices of the sets that have a likelihood, in the order of the surrogate's points."""
+    squares: Array
+    """Their whitened residuals' sums of squares: (usable sets, measured outputs)."""
+    reasons: dict[int, str]
+    """Why each other set that has ended is left out, by its index."""
+    surrogate: Surrogate
+    digest: str
+    """Stands for the surrogate in the hashes of later stages."""
+    posterior_draws: Array
+    """Draws (draws, parameters) of the posterior through the surrogate's mean."""
+    interest_draws: Array
+    """Draws of the prior within the region of interest, where the surrogate cannot rule out a good fit."""
+    shift: Array
+    """For each parameter, how far the surrogate's error may move its mean, in the posterior's sds."""
+    error: float | None
+    """How far the earlier sets missed the last batch's log-likelihoods near the top, or None if too few can tell."""
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the surrogate is accurate enough that more sets would hardly change the posterior."""
+        is_accurate = self.error is not None and self.error < _SETTLED_ERROR
+        return is_accurate and not self.surrogate.contradictions and bool(self.shift.max() < _SETTLED_SHIFT)
+
+
+def fewest_sets(campaign: Campaign) -> int:
+    """Return the least number of usable sets to which a surrogate is fitted."""
+    return 2 * len(campaign.space.parameters) + 4
+
+
+def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Stages) -> Survey:
+    """Fit the surrogate to the sets whose runs all worked, and sample roughly through it.
+
+    Raises `TooFewRuns` if there are too few such sets, or `CampaignError` if that is since an experiment always fails.
+    """
+    campaign = stored_sets.campaign
+    seed = campaign.keys.seed
+    region = Region.of_parameters(campaign)
+    all_x = region.to_unit(sets.values)
+
+    is_complete = sets.having(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1)
+    complete = np.flatnonzero(is_complete)
+    squares, problems = sums_of_squares(stored_sets, sets, complete, ledger, stages)
+    has_misfit = np.array([not problem for problem in problems], dtype=bool)
+    usable = complete[has_misfit]
+    squares = squares[has_misfit]
+
+    reasons = _reasons_of_failed_sets(sets, ledger)
+    for index, problem in zip(complete.tolist(), problems, strict=True):
+        if problem:
+            reasons[index] = problem
+    if len(usable) < fewest_sets(campaign):
+        raise _too_few_error(campaign, sets, ledger, len(usable), reasons)
+
+    x = all_x[usable]
+    y = log_likelihoods(campaign, squares)
+    survey_digest = digest(VERSION, sampling.VERSION, x, y, region, campaign.space, seed)
+    training = _Training(campaign.space.of_parameters(), region, x, y, seed)
+    (record,) = stages.each("surrogate", survey_digest, _fit_and_explore, None, [training])
+
+    surrogate = Surrogate.create(region, Hyperparameters(**record["prior"]), x, y)
+    return Survey(
+        sets=sets,
+        usable=usable,
+        squares=squares,
+        reasons=reasons,
+        surrogate=surrogate,
+        digest=survey_digest,
+        posterior_draws=record["values"],
+        interest_draws=record["interest"],
+        shift=record["shift"],
+        error=_last_batch_error(surrogate, sets.batch[usable]),
+    )
+
+
+def _reasons_of_failed_sets(sets: Sets, ledger: Ledger) -> dict[int, str]:
+    """Return, by the index of each set that has a failed run, the reason of its first such run."""
+    has_failed = sets.having(ledger, "failed")
+    reasons = {}
+    for index in np.flatnonzero(has_failed.any(axis=1)).tolist():
+        first_failed_row = sets.rows[index, has_failed[index].argmax()]
+        reasons[index] = ledger[REASON][first_failed_row]
+    return reasons
+
+
+class _Training(NamedTuple):
+    """What a worker needs to fit the surrogate and sample through it."""
+
+    space: Space
+    """The prior of the parameters, without the noise levels."""
+    region: Region
+    x: Array
+    """The usable sets on the region's unit cube: (sets, parameters)."""
+    log_likelihoods: Array
+    seed: int
+
+
+def _fit_and_explore(_: None, training: _Training) -> Record:
+    """Fit the surrogate on a worker, and draw from its posterior and from its region of interest."""
+    space = training.space
+    hyperparameters = fit_hyperparameters(training.x, training.log_likelihoods)
+    surrogate = Surrogate.create(training.region, hyperparameters, training.x, training.log_likelihoods)
+
+    particles = int(np.clip(100 * len(space.axes), 600, 2000))
+    settings = Settings(particles, particle_tasks=1, moves=(1, 3))
+    posterior_job = Job(Target(space, surrogate, ""), settings, training.seed)
+    in_posterior = explore(posterior_job).walkers
+    posterior_draws = space.values(in_posterior.points)
+    peak = space.values(in_posterior.points[in_posterior.log_likelihood.argmax()])
+
+    interest_job = Job(Target(space, RegionOfInterest(surrogate, peak), ""), settings, training.seed)
+    near_region = temper(interest_job).walkers
+    # The region is where that log-likelihood is 0. If under half of the particles lie there, keep the nearer half.
+    is_kept = near_region.log_likelihood >= min(0, np.median(near_region.log_likelihood))
+    interest_draws = np.unique(space.values(near_region.points[is_kept]), axis=0)
+
+    shift = _shift_of_means(surrogate, posterior_draws, training.seed)
+    return {"prior": vars(hyperparameters), "values": posterior_draws, "interest": interest_draws, "shift": shift}
+
+
+def _shift_of_means(surrogate: Surrogate, posterior_draws: Array, seed: int) -> Array:
+    """Return the root mean square distance by which the surrogate's error moves each parameter's mean, in its sds.
+
+    The draws are reweighted for each of many random errors. That is quick, and good while the shift is small.
+    """
+    draws = posterior_draws[:_SHIFT_DRAWS]
+    errors = surrogate.draw_errors(draws, _SHIFT_TRAJECTORIES, generator(seed, "shift"))
+    weights = special.softmax(errors, axis=0)
+    shifts = weights.T @ draws - draws.mean(axis=0)
+    typical_shift = np.sqrt(np.mean(shifts**2, axis=0))
+    return np.asarray(typical_shift / np.maximum(draws.std(axis=0), 1e-300))
+
+
+def _last_batch_error(surrogate: Surrogate, batches: Array) -> float | None:
+    """Return how well the earlier sets predict the last batch's log-likelihoods, or None if too few sets can tell.
+
+    `batches` holds the batch of each of the surrogate's sets. Only sets near the best fit count, whether they are
+    there or are predicted to be. The result is the errors' sd, since a constant error changes no posterior.
+    """
+    kriging = surrogate.kriging
+    is_last = batches == batches.max()
+    earlier = np.flatnonzero(~is_last)
+    trend_size = kriging.trend_basis.shape[1]
+    if len(earlier) < trend_size + 3:
+        return None
+
+    predicted = kriging.on(earlier).mean(kriging.x[is_last])
+    actual = kriging.y[is_last]
+    # Both are relative to the best set's log-likelihood.
+    is_near_top = np.maximum(predicted, actual) > -2 * posterior_depth(kriging.x.shape[1])
+    if is_near_top.sum() < 3:
+        return None
+    return float(np.std((predicted - actual)[is_near_top], ddof=1))
+
+
+def _too_few_error(
+    campaign: Campaign, sets: Sets, ledger: Ledger, usable_count: int, reasons: dict[int, str]
+) -> Exception:
+    """Return the error that says why too few sets are usable. It names an experiment if that one always fails."""
+    first_reason = next(iter(reasons.values()), "")
+    has_failed = sets.having(ledger, "failed")
+    always_failing = np.flatnonzero(has_failed.all(axis=0))
+    if len(has_failed) >= _SETS_TO_BLAME_AN_EXPERIMENT and always_failing.size:
+        setting = sets.settings[always_failing[0]]
+        controls = ", ".join(f"{name} = {value!r}" for name, value in setting.items())
+        return CampaignError(
+            f"every run at {controls} has failed, so no parameter set has a likelihood. Mend it and "
+            f"`resume --retry-failed`, or drop that experiment:\n{first_reason}"
+        )
+
+    message = f"only {usable_count} parameter sets have a run of every experiment"
+    if reasons:
+        message += f" ({len(reasons)} have a failed one: {first_reason.splitlines()[0]})"
+    message += f", and {fewest_sets(campaign)} are needed. Allow more, or set `retries` if runs fail by chance."
+    key = ["method", "budget"] if campaign.simulator.exists else ["simulator", "table"]
+    return TooFewRuns(campaign.source.error(key, message))
