@@ -1,4 +1,4 @@
-"""The folds of `transposition`, each of which estimates the hyperparameters anew."""
+"""The folds of `transposition`. Each leaves out one experiment, and estimates the hyperparameters α anew."""
 
 from dataclasses import dataclass
 
@@ -10,23 +10,36 @@ from calibrant.methods.transposition.treatment import Treatment, with_alpha
 from calibrant.samplers.tmcmc import resample
 from calibrant.studies.validation.folds import particles
 
+_DRAWS = 2000
+_DRAWS_AT_TRIAL_ALPHA = 1000
+# An embedded error's likelihood costs several emulations, so it gets fewer draws, and each is scattered several times.
+_EMBEDDED_DRAWS = 1000
+_SCATTERS_PER_DRAW = 3
+
 
 @dataclass(frozen=True)
 class TransposedFolds(EmulatedFolds):
-    """Each fold finds its own α. Here `draws` are points of the treatment's own space."""
+    """Folds under the campaign's treatment of the model error. Here `draws` are points of the treatment's own space."""
 
     alpha: Array | None
+    """The whole campaign's most probable α, at which each fold's search starts; None if the treatment has no α."""
 
     def sample(self, experiment: int, rng: np.random.Generator) -> Array:
-        def sample(treatment: Treatment, turn: int = 0) -> Array:
-            return particles(
-                treatment.target(""), self.draws, 1000 if turn or treatment.kind == "embedded" else 2000, rng
-            )
+        """Return rows of the campaign's values at which to simulate, from the posterior without one experiment."""
 
-        treatment = with_alpha(Treatment(self.campaign, self.less(experiment)), sample, self.alpha)[0]
-        values = sample(treatment)
-        if treatment.kind == "hierarchical" and treatment.hierarchy and treatment.alpha is not None:
-            values = values[
-                resample(treatment.hierarchy.reweighting(treatment.unit(values), treatment.alpha, rng)[1], rng)
-            ]
-        return treatment.given(np.repeat(values, 3, axis=0) if treatment.kind == "embedded" else values, rng)
+        def sample_trial(trial: Treatment, iteration: int) -> Array:
+            return particles(trial.target(""), self.draws, _DRAWS_AT_TRIAL_ALPHA, rng)
+
+        treatment = Treatment(self.campaign, self.less(experiment))
+        treatment, _ = with_alpha(treatment, sample_trial, self.alpha)
+        count = _EMBEDDED_DRAWS if treatment.kind == "embedded" else _DRAWS
+        values = particles(treatment.target(""), self.draws, count, rng)
+
+        if treatment.kind == "hierarchical":
+            prior = treatment.hierarchical_prior
+            assert prior is not None and treatment.alpha is not None
+            _, weights = prior.reweighting(treatment.unit_errors(values), treatment.alpha, rng)
+            values = values[resample(weights, rng)]
+        elif treatment.kind == "embedded":
+            values = np.repeat(values, _SCATTERS_PER_DRAW, axis=0)
+        return treatment.simulator_values(values, rng)

@@ -1,7 +1,14 @@
-"""The method `transposition`: model error carried by parameters of the simulator, so that it reaches every output.
+"""The five treatments of model error in `transposition`, each as a prior and a likelihood to sample.
 
-Its five treatments of that error are the rows of table 1 in the paper that `hierarchy` names. They share one design,
-over all the parameters, and one emulator for each experiment and output.
+The error is carried by parameters of the simulator, so that it reaches every output. The treatments are the rows of
+table 1 in Defaux et al., "Bayesian calibration in a multi-output transposition context". They share one design, over
+all the parameters, and one emulator for each experiment and output.
+
+- "none" holds the parameters with role = "model-error" at the middle of their ranges.
+- "uniform" gives them uniform priors.
+- "hierarchical-map" gives them truncated normal priors about hyperparameters α, which take their most probable value.
+- "hierarchical" samples the same, and its draws are reweighted afterwards to integrate α out.
+- "embedded" lets every parameter scatter uniformly about a centre, by a spread that is estimated too.
 """
 
 from collections.abc import Callable
@@ -19,124 +26,179 @@ from calibrant.hashing import digest
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.errors.noise import LOG_TWO_PI, levels
 from calibrant.methods.transposition.declaration import treatment_of
-from calibrant.methods.transposition.hierarchical_prior import Estimate, Hierarchy
+from calibrant.methods.transposition.hierarchical_prior import AlphaEstimate, HierarchicalPrior
 from calibrant.samplers.target import Target
 
 VERSION = 1
 
+# The defaults of the keys `width`, `bounds` and `window`.
+_WIDTH = 0.45
+_BOUNDS = (-10.0, 10.0)
+_WINDOW = 4.0
+
 
 @dataclass(frozen=True)
 class Treatment:
-    """A treatment of the model error, as a likelihood over a space of its own."""
+    """The campaign's treatment of the model error, as a likelihood over a `space` of its own.
+
+    Unless a method says otherwise, its `values` have that space's axes last, in the user's units.
+    """
 
     campaign: Campaign
     likelihood: EmulatedLikelihood
+    """Over the campaign's space."""
     alpha: Array | None = None
+    """The hierarchical prior's hyperparameters, one for each model-error parameter, once they are chosen."""
 
     @property
     def kind(self) -> str:
+        """The treatment's name, such as "embedded"."""
         return treatment_of(self.campaign.keys)
 
     @property
-    def errors(self) -> list[int]:
+    def error_axes(self) -> list[int]:
+        """The indices of the model-error parameters in the campaign's space."""
         return [self.campaign.space.names.index(name) for name in self.campaign.with_role("model-error")]
 
     @property
-    def hierarchy(self) -> Hierarchy | None:
+    def hierarchical_prior(self) -> HierarchicalPrior | None:
+        """The prior of the model-error parameters, or None unless the treatment is one of the two hierarchical."""
+        if "hierarchical" not in self.kind:
+            return None
         keys = self.campaign.keys.method
-        lower, upper = keys.bounds or (-10.0, 10.0)
-        return Hierarchy(keys.width or 0.45, lower, upper, keys.window or 4.0) if "hierarchical" in self.kind else None
+        lower, upper = keys.bounds or _BOUNDS
+        return HierarchicalPrior(keys.width or _WIDTH, lower, upper, keys.window or _WINDOW)
 
     @cached_property
     def space(self) -> Space:
-        whole = self.campaign.space
+        """What is sampled: the campaign's space, less the held parameters for "none", plus spreads for "embedded"."""
+        space = self.campaign.space
         if self.kind == "none":
-            held = {whole.names[index]: float(self._from_unit(0.5)[index]) for index in self.errors}
-            return replace(
-                whole, axes=tuple(one for one in whole.axes if one.name not in held), fixed={**whole.fixed, **held}
-            )
-        if self.kind == "embedded":  # Each spread as a share of the room to the nearer bound.
-            shares = [Axis(f"spread_{name}", Prior.create("uniform", lower=0, upper=1)) for name in whole.parameters]
-            return replace(whole, axes=(*whole.axes[: len(shares)], *shares, *whole.axes[len(shares) :]))
-        return whole
+            middles = self._along_ranges(0.5)
+            held = {space.names[index]: float(middles[index]) for index in self.error_axes}
+            free_axes = tuple(axis for axis in space.axes if axis.name not in held)
+            return replace(space, axes=free_axes, fixed={**space.fixed, **held})
+
+        if self.kind == "embedded":
+            # Each spread is sampled as a share of the room to the nearer bound. They come before the noise levels.
+            unit_prior = Prior.create("uniform", lower=0, upper=1)
+            spread_axes = [Axis(f"spread_{name}", unit_prior) for name in space.parameters]
+            size = len(space.parameters)
+            return replace(space, axes=(*space.axes[:size], *spread_axes, *space.axes[size:]))
+        return space
 
     def target(self, name: str) -> Target:
-        return Target(
-            self.space,
-            self,
-            digest(VERSION, name, self.kind, self.errors, self.alpha, self.hierarchy, self.likelihood.power),
+        """Return the posterior to sample. `name` must stand for the emulators in the hashes of its stages."""
+        target_digest = digest(
+            VERSION, name, self.kind, self.error_axes, self.alpha, self.hierarchical_prior, self.likelihood.power
         )
+        return Target(self.space, self, target_digest)
 
     def __call__(self, values: Array) -> Array:
+        """Return each row's log-likelihood, plus the part of the log-prior that `space` does not hold."""
         if self.kind == "embedded":
-            return self._embedded(values)
-        hierarchy, total = self.hierarchy, self.likelihood(self.centres(values))
-        return (
-            total + hierarchy.log_density(self.unit(values), self.alpha)
-            if hierarchy and self.alpha is not None
-            else total
-        )
+            return self._embedded_log_likelihood(values)
 
-    def points_near(self, values: Array) -> Array | None:
-        """Rows of the campaign's values as points of its own space; None for "embedded", whose modes are broad."""
+        log_likelihood = self.likelihood(self.campaign_values(values))
+        prior = self.hierarchical_prior
+        if prior is None or self.alpha is None:
+            return log_likelihood
+        return np.asarray(log_likelihood + prior.log_density(self.unit_errors(values), self.alpha))
+
+    def points_near(self, campaign_values: Array) -> Array | None:
+        """Return rows of the campaign's values as sampler's points of `space`, to show the sampler known modes.
+
+        Returns None for "embedded", whose modes are broad.
+        """
         if self.kind == "embedded":
             return None
-        return self.space.points(values[:, [self.campaign.space.names.index(name) for name in self.space.names]])
+        columns = [self.campaign.space.names.index(name) for name in self.space.names]
+        return self.space.points(campaign_values[:, columns])
 
-    def unit(self, values: Array) -> Array:
-        """The model-error parameters of rows of the campaign's values, on the unit interval."""
-        low, high = self._from_unit(0), self._from_unit(1)
-        return np.asarray(((values[:, : len(low)] - low) / (high - low))[:, self.errors])
+    def unit_errors(self, campaign_values: Array) -> Array:
+        """Return the model-error parameters in rows of the campaign's values, each scaled to the unit interval."""
+        low = self._along_ranges(0)
+        high = self._along_ranges(1)
+        scaled = (campaign_values[:, : len(low)] - low) / (high - low)
+        return np.asarray(scaled[:, self.error_axes])
 
-    def centres(self, values: Array) -> Array:
-        """From values (…, own axes) to the campaign's."""
-        own, whole = self.space, self.campaign.space
-        columns = [
-            values[..., own.names.index(n)] if n in own.names else np.full(values.shape[:-1], own.fixed[n])
-            for n in whole.names
-        ]
+    def campaign_values(self, values: Array) -> Array:
+        """Return the values on the campaign's axes, with held parameters filled in and spreads left out."""
+        names = self.space.names
+        columns = []
+        for name in self.campaign.space.names:
+            if name in names:
+                columns.append(values[..., names.index(name)])
+            else:
+                columns.append(np.full(values.shape[:-1], self.space.fixed[name]))
         return np.stack(columns, axis=-1)
 
     def spreads(self, values: Array) -> Array:
-        """The paper's λ², in the parameters' units."""
+        """Return how far each parameter scatters to either side under "embedded", in its units (the paper's λ²)."""
         size = len(self.campaign.space.parameters)
-        return np.asarray(values[..., size : 2 * size] * self.room(values[..., :size]))
+        centres = values[..., :size]
+        shares = values[..., size : 2 * size]
+        return np.asarray(shares * self.room(centres))
 
     def room(self, centres: Array) -> Array:
-        return np.asarray(np.minimum(centres - self._from_unit(0), self._from_unit(1) - centres))
+        """Return the distance from each of the centres (…, parameters) to its parameter's nearer bound."""
+        return np.asarray(np.minimum(centres - self._along_ranges(0), self._along_ranges(1) - centres))
 
-    def given(self, values: Array, rng: np.random.Generator) -> Array:
-        """What the simulator is given for rows of its own values."""
-        return (
-            scattered(self.centres(values), self.spreads(values), rng)
-            if self.kind == "embedded"
-            else self.centres(values)
-        )
+    def simulator_values(self, values: Array, rng: np.random.Generator) -> Array:
+        """Return the campaign's values at which to simulate. Under "embedded", each row is scattered at random."""
+        centres = self.campaign_values(values)
+        if self.kind == "embedded":
+            return scattered(centres, self.spreads(values), rng)
+        return centres
 
-    def _from_unit(self, share: float) -> Array:
+    def _along_ranges(self, share: float) -> Array:
+        """Return each parameter's value a share of the way up its range. It is not finite if the range is not."""
+        priors = [axis.prior for axis in self.campaign.space.of_parameters().axes]
         with np.errstate(invalid="ignore"):
-            priors = [axis.prior for axis in self.campaign.space.of_parameters().axes]
-            return np.array([one.lower + share * (one.upper - one.lower) for one in priors])
+            return np.array([prior.lower + share * (prior.upper - prior.lower) for prior in priors])
 
-    def _embedded(self, values: Array) -> Array:
-        """Independent normals with the moments of appendix E.1, found by an orthogonal array of Gauss points."""
-        centres, spreads = self.centres(values), self.spreads(values)
-        size, widths = spreads.shape[1], self._from_unit(1) - self._from_unit(0)
-        nodes = linalg.hadamard(2 ** size.bit_length())[:, 1 : size + 1] / np.sqrt(3)
-        around = np.repeat(centres[:, None], len(nodes), axis=1)
-        around[:, :, :size] += spreads[:, None] * nodes
+    def _embedded_log_likelihood(self, values: Array) -> Array:
+        """Return each row's log-likelihood under "embedded", plus the correction to the centres' log-prior.
+
+        The measurements are independent normals (appendix E.1). Each has the emulator's mean over the parameters'
+        scatter, and the sum of three variances: that over the scatter, the emulator's and the noise's.
+        """
+        centres = self.campaign_values(values)
+        spreads = self.spreads(values)
+        size = spreads.shape[1]
+
+        nodes = _gauss_nodes(size)
+        at_nodes = np.repeat(centres[:, None], len(nodes), axis=1)
+        at_nodes[:, :, :size] += spreads[:, None] * nodes
+        means_by_output = self.likelihood.means(at_nodes.reshape(-1, centres.shape[1]))
+
         # The prior is flat in centre and spread, and so a tent in the centre once the spread is a share.
-        total = np.log(4 * self.room(centres[:, :size]) / widths + 1e-300).sum(axis=1)
-        for name, means in self.likelihood.means(around.reshape(-1, centres.shape[1])).items():
-            (measured, _), means = self.likelihood.outputs[name], means.reshape(len(values), len(nodes), -1)
+        widths = self._along_ranges(1) - self._along_ranges(0)
+        tents = 4 * self.room(centres[:, :size]) / widths
+        total = np.log(tents + 1e-300).sum(axis=1)
+
+        for name, flat_means in means_by_output.items():
+            measured, _ = self.likelihood.outputs[name]
+            means = flat_means.reshape(len(values), len(nodes), -1)
+            noise_sd = measured.noise.sd * levels(measured.noise, self.campaign.space, centres)[:, None]
             variance = means.var(axis=1) + self.likelihood.variances(name, centres)
-            variance += (measured.noise.sd * levels(measured.noise, self.campaign.space, centres)[:, None]) ** 2
-            misfits = (measured.values - means.mean(axis=1)) ** 2 / variance + np.log(variance) + LOG_TWO_PI
-            total -= 0.5 * self.likelihood.power * misfits.sum(axis=1)
+            variance += noise_sd**2
+            deviances = (measured.values - means.mean(axis=1)) ** 2 / variance + np.log(variance) + LOG_TWO_PI
+            total -= 0.5 * self.likelihood.power * deviances.sum(axis=1)
         return np.asarray(total)
 
 
+def _gauss_nodes(size: int) -> Array:
+    """Return a few points (nodes, size) with the mean and covariance of a uniform distribution on [−1, 1] in each axis.
+
+    They are an orthogonal array of the Gauss points ±1/√3: the columns of a Hadamard matrix after its constant one.
+    """
+    order = 2 ** size.bit_length()  # The least power of two above the size.
+    return np.asarray(linalg.hadamard(order)[:, 1 : size + 1] / np.sqrt(3))
+
+
 def scattered(centres: Array, spreads: Array, rng: np.random.Generator) -> Array:
+    """Return the centres, each moved uniformly by up to its spread. Columns beyond those of `spreads` stay."""
     values = centres.copy()
     values[..., : spreads.shape[-1]] += spreads * rng.uniform(-1, 1, spreads.shape)
     return values
@@ -144,12 +206,21 @@ def scattered(centres: Array, spreads: Array, rng: np.random.Generator) -> Array
 
 def with_alpha(
     treatment: Treatment, sample: Callable[[Treatment, int], Array], start: Array | None = None
-) -> tuple[Treatment, Estimate | None]:
-    """At the MAP of α, if the treatment has one. `sample` gives rows of values of a treatment's posterior."""
-    if (hierarchy := treatment.hierarchy) is None:
+) -> tuple[Treatment, AlphaEstimate | None]:
+    """Return the treatment at the most probable α, and that estimate; or as it is and None, if it has no α.
+
+    `sample` takes the treatment at a trial α and the iteration's number, and returns rows of its posterior's values.
+    The search begins at `start`, or else with each prior centred on its range.
+    """
+    prior = treatment.hierarchical_prior
+    if prior is None:
         return treatment, None
-    start = np.clip(np.full(len(treatment.errors), 0.5), hierarchy.lower, hierarchy.upper) if start is None else start
-    estimate = hierarchy.estimate(
-        lambda alpha, turn: treatment.unit(sample(replace(treatment, alpha=alpha), turn)), start
-    )
+    if start is None:
+        start = np.clip(np.full(len(treatment.error_axes), 0.5), prior.lower, prior.upper)
+
+    def sample_errors(alpha: Array, iteration: int) -> Array:
+        values = sample(replace(treatment, alpha=alpha), iteration)
+        return treatment.unit_errors(values)
+
+    estimate = prior.estimate(sample_errors, start)
     return replace(treatment, alpha=estimate.alpha), estimate
