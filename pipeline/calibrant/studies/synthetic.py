@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,86 +21,146 @@ from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
 
 Truth = Callable[[Output, Array | None, int], Array]
-"""An output on its own scale, at some coordinates of an experiment."""
+"""Gives an output's true values, on the user's scale, at some coordinates of the experiment with an index."""
 
 
 def chosen_values(
-    campaign: Campaign, given: Mapping[str, float], estimates: Mapping[str, Mapping[str, float]]
+    campaign: Campaign, set_values: Mapping[str, float], estimates: Mapping[str, Mapping[str, float]]
 ) -> Array:
-    """Those that are not `given` are the medians of the last posterior, or else of their priors."""
+    """Return the true value of each estimated quantity. Raises `InputError` if the priors rule the values out.
+
+    `set_values` are the user's. The rest are medians, to six digits: of the last posterior, whose summary by name is
+    in `estimates`, or else of their priors.
+    """
     space = campaign.space
-    for name in given.keys() - set(space.names):
-        raise InputError(f"--set {name}: the campaign does not estimate this. {suggest(name, space.names)}")
-    medians = {
-        axis.name: estimates.get(axis.name, {}).get("q50", float(axis.prior.quantile(np.array(0.5))))
-        for axis in space.axes
-    }
-    medians = {name: float(f"{value:.6g}") for name, value in medians.items()}
-    values = np.array([{**medians, **given}[name] for name in space.names])
-    for axis in (one for one in space.axes if one.name in given):
-        if not axis.prior.lower <= given[axis.name] <= axis.prior.upper:
-            raise InputError(f"--set {axis.name}: this lies outside the priors: {axis.prior}. Choose a value within.")
+    for name in set_values:
+        if name not in space.names:
+            raise InputError(f"--set {name}: the campaign does not estimate this. {suggest(name, space.names)}")
+
+    chosen = {}
+    for axis in space.axes:
+        if axis.name in set_values:
+            value = set_values[axis.name]
+            if not axis.prior.lower <= value <= axis.prior.upper:
+                message = f"this lies outside the priors: {axis.prior}. Choose a value within."
+                raise InputError(f"--set {axis.name}: {message}")
+        else:
+            prior_median = float(axis.prior.quantile(np.array(0.5)))
+            median = estimates.get(axis.name, {}).get("q50", prior_median)
+            value = float(f"{median:.6g}")
+        chosen[axis.name] = value
+
+    values = np.array(list(chosen.values()))
     if not space.allows(values[None])[0]:
-        chosen = describe(dict(zip(space.names, values.tolist(), strict=True)))
-        raise InputError(
-            f"{chosen} lies outside the priors or constraints, so it could never be recovered. Choose others."
-        )
+        described = describe(dict(zip(space.names, values.tolist(), strict=True)))
+        message = "lies outside the priors or constraints, so it could never be recovered. Choose others."
+        raise InputError(f"{described} {message}")
     return values
 
 
 def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Simulate) -> Truth:
-    inputs = [{**campaign.space.inputs(values), **one.controls} for one in campaign.experiments]
-    rows = write_down(campaign, ledger, inputs, PREDICTION, (PREDICTION, list(campaign.grids.values())))
+    """Run every experiment at the true values, and return a function that reads the outputs of those runs."""
+    inputs = [{**campaign.space.inputs(values), **experiment.controls} for experiment in campaign.experiments]
+    context = (PREDICTION, list(campaign.grids.values()))
+    rows = write_down(campaign, ledger, inputs, PREDICTION, context)
     simulate(rows, lambda row: campaign.grids[case_of(ledger.inputs(row))])
-    for row in rows[ledger[STATUS][rows] != "done"]:
+
+    failed_rows = rows[ledger[STATUS][rows] != "done"]
+    if len(failed_rows):
+        row = failed_rows[0]
         raise CampaignError(f"the run at {describe(ledger.inputs(row))} failed:\n{ledger[REASON][row]}")
-    runs = dict(zip(np.unique(rows).tolist(), ledger.outputs(np.unique(rows)), strict=True))
-    return lambda output, where, experiment: at(runs[rows[experiment]], output.name, campaign.coordinate, where)
+
+    distinct_rows = np.unique(rows)
+    runs_by_row = dict(zip(distinct_rows.tolist(), ledger.outputs(distinct_rows), strict=True))
+
+    def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
+        return at(runs_by_row[rows[experiment]], output.name, campaign.coordinate, coordinates)
+
+    return truth
 
 
 def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> pd.DataFrame:
-    """A long table with the campaign's own columns, and each output's rows in their own order."""
-    errors, blocks = measurement_errors(campaign, values[None], "synthetic", seed), list[pd.DataFrame]()
+    """Return made-up measurements: the truth plus a draw of the campaign's errors at the true `values`.
+
+    It is a long table with the campaign's own columns, and each output's rows in their own order. Consecutive outputs
+    that are measured at the same experiments and coordinates share their rows.
+    """
+    errors = measurement_errors(campaign, values[None], "synthetic", seed)
+    blocks: list[pd.DataFrame] = []
     for output, measured in campaign.observed:
-        keys = campaign.keys.outputs[output.name]
-        noise = errors[output.name][0]
         discrepancy = _draw_discrepancy(campaign, output, measured, values, seed)
-        coordinate: Array | None
         try:
-            if output.spectrum:
-                experiment, coordinate, made = _made_up_signals(output, measured, truth, noise + discrepancy)
-            else:
-                experiment = measured.experiment
-                coordinate = measured.coordinate
-                is_relative = bool(keys.noise and keys.noise.relative) and output.transform is None
-                made = _made_up_values(output, measured, truth, noise, discrepancy, is_relative)
+            made_up = _make_up(campaign, output, measured, truth, errors[output.name][0], discrepancy)
         except RunFailure as failure:
             raise CampaignError(f"the simulator cannot give '{output.name}' at these values: {failure}") from None
-        block = pd.DataFrame({_label(campaign): experiment + 1})
-        for control in campaign.controls:
-            block[control.name] = np.array([one.controls[control.name] for one in campaign.experiments])[experiment]
-        if campaign.coordinate:
-            block[campaign.coordinate] = np.nan if coordinate is None else coordinate
-        if not blocks or not blocks[-1][block.columns].equals(block):
-            blocks.append(block)
-        blocks[-1][keys.column or output.name] = made
+
+        labels = _label_rows(campaign, made_up)
+        if not blocks or not blocks[-1][labels.columns].equals(labels):
+            blocks.append(labels)
+        block = blocks[-1]
+
+        keys = campaign.keys.outputs[output.name]
+        block[keys.column or output.name] = made_up.values
         if keys.noise and keys.noise.column:
-            blocks[-1][keys.noise.column] = measured.noise.sd
+            block[keys.noise.column] = measured.noise.sd
     return pd.concat(blocks)
 
 
 def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -> str:
-    """A campaign that is this one but for its measurements, and may `reuse` its runs."""
-    chosen = ", ".join(f"{name} = {value!r}" for name, value in zip(campaign.space.names, values.tolist(), strict=True))
-    lines = [f"# Measurements made up with {' '.join(chosen.split())}", f"extends = {json.dumps(campaign.path.name)}"]
+    """Return the TOML of a campaign that extends this one with the made-up measurements in the file `table`.
+
+    With `reuse`, it takes this campaign's store as its table of runs, if its method can and it has no table yet.
+    """
+    pairs = zip(campaign.space.names, values.tolist(), strict=True)
+    chosen = ", ".join(f"{name} = {value!r}" for name, value in pairs)
+    on_one_line = " ".join(chosen.split())  # A line break in a name would end the comment.
+    lines = [f"# Measurements made up with {on_one_line}", f"extends = {json.dumps(campaign.path.name)}"]
+
     takes_table = campaign.method.takes_table and campaign.keys.method.pick != "expected-improvement"
     if reuse and not campaign.table and takes_table:
         lines += ["", "[simulator]", f"table = {json.dumps(campaign.store_path.name)}"]
-    lines += ["", "[observations]", f"file = {json.dumps(table.name)}", f"experiment = {json.dumps(_label(campaign))}"]
+
+    lines += ["", "[observations]", f"file = {json.dumps(table.name)}"]
+    lines.append(f"experiment = {json.dumps(_experiment_column(campaign))}")
     return "\n".join(lines) + "\n"
 
 
-def _label(campaign: Campaign) -> str:
+class _MadeUp(NamedTuple):
+    """One output's made-up measurements, with an entry in each array for each of them."""
+
+    experiments: Array
+    """Indices into the campaign's experiments."""
+    coordinates: Array | None
+    """None for a scalar output."""
+    values: Array
+
+
+def _make_up(
+    campaign: Campaign, output: Output, measured: Measured, truth: Truth, noise: Array, discrepancy: Array
+) -> _MadeUp:
+    """Make up one output's measurements, given draws of the noise and the discrepancy at its measured values."""
+    if output.spectrum:
+        return _made_up_signals(output, measured, truth, noise + discrepancy)
+
+    noise_keys = campaign.keys.outputs[output.name].noise
+    is_relative = bool(noise_keys and noise_keys.relative) and output.transform is None
+    values = _made_up_values(output, measured, truth, noise, discrepancy, is_relative)
+    return _MadeUp(measured.experiment, measured.coordinate, values)
+
+
+def _label_rows(campaign: Campaign, made_up: _MadeUp) -> pd.DataFrame:
+    """Return a row for each made-up value, with its experiment's number from 1, its controls and its coordinate."""
+    labels = pd.DataFrame({_experiment_column(campaign): made_up.experiments + 1})
+    for control in campaign.controls:
+        by_experiment = np.array([experiment.controls[control.name] for experiment in campaign.experiments])
+        labels[control.name] = by_experiment[made_up.experiments]
+    if campaign.coordinate:
+        labels[campaign.coordinate] = np.nan if made_up.coordinates is None else made_up.coordinates
+    return labels
+
+
+def _experiment_column(campaign: Campaign) -> str:
+    """Return the name of the column that tells the experiments apart."""
     return campaign.keys.observations.experiment or "experiment number"
 
 
@@ -122,7 +183,7 @@ def _draw_discrepancy(campaign: Campaign, output: Output, measured: Measured, va
     return discrepancy
 
 
-def _made_up_signals(output: Output, measured: Measured, truth: Truth, errors: Array) -> tuple[Array, Array, Array]:
+def _made_up_signals(output: Output, measured: Measured, truth: Truth, errors: Array) -> _MadeUp:
     """Make signals whose spectra are off by `errors` decibels, and return each sample's experiment, time and value."""
     spectrum = output.spectrum
     assert spectrum is not None
@@ -133,7 +194,7 @@ def _made_up_signals(output: Output, measured: Measured, truth: Truth, errors: A
         exact = truth(output, spectrum.times[index], index)
         signals.append(spectrum.shifted(exact, index, errors[measured.experiment == index]))
     lengths = [len(signal_times) for signal_times in times]
-    return np.repeat(experiments, lengths), np.concatenate(times), np.concatenate(signals)
+    return _MadeUp(np.repeat(experiments, lengths), np.concatenate(times), np.concatenate(signals))
 
 
 def _made_up_values(

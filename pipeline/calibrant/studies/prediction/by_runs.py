@@ -1,4 +1,4 @@
-"""Predicting by new runs of the simulator."""
+"""Predicting by new runs of the simulator: one for each setting of the controls and each draw of the posterior."""
 
 import logging
 from collections.abc import Iterator
@@ -18,58 +18,101 @@ from calibrant.studies.prediction.points import Drawer, Points, Setting
 
 log = logging.getLogger(__name__)
 
+# Failed runs are left out, which biases a prediction. This many are as many as its 95% interval leaves out.
+_MOST_FAILED_SHARE = 0.05
+
 
 def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simulate) -> Drawer:
-    """Run the simulator at each setting and each of its draws, as durable runs."""
+    """Run the simulator at each setting's draws, and return a function that reads an output from those runs.
+
+    The runs are kept in the ledger, the store's list of runs, so asking again makes none.
+    """
     if not campaign.simulator.exists:
-        raise campaign.source.error(
-            ["simulator"], "these predictions take new runs, which a table cannot make. Add a simulator."
-        )
-    rows_of: dict[str, Array] = {}
-    given: dict[int, Array | None] = {}
+        message = "these predictions take new runs, which a table cannot make. Add a simulator."
+        raise campaign.source.error(["simulator"], message)
+
+    rows_by_place: dict[str, Array] = {}
+    coordinates_by_row: dict[int, Array | None] = {}
     for setting in points.settings:
-        coordinates = _with_measured_start(campaign, setting)
-        inputs = [{**campaign.space.inputs(values), **setting.controls} for values in setting.values]
-        files = named_files(campaign.simulator.folder, dict(case_of(setting.controls)).values())
-        context = (coordinates, files, campaign.simulator.outputs)
-        rows = write_down(campaign, ledger, inputs, PREDICTION, context)
-        rows_of[setting.place] = rows
-        given |= dict.fromkeys(rows.tolist(), coordinates)
-    everything = np.array(list(given))
-    log.info("Predicting takes %d new simulator runs.", np.sum(ledger[STATUS][everything] == "pending"))
-    simulate(everything, given.__getitem__)
+        coordinates = _coordinates_to_run(campaign, setting)
+        rows = _plan_runs(campaign, ledger, setting, coordinates)
+        rows_by_place[setting.place] = rows
+        coordinates_by_row |= dict.fromkeys(rows.tolist(), coordinates)
+
+    all_rows = np.array(list(coordinates_by_row))
+    log.info("Predicting takes %d new simulator runs.", np.sum(ledger[STATUS][all_rows] == "pending"))
+    simulate(all_rows, lambda row: coordinates_by_row[row])
 
     def draw(setting: Setting, output: Output) -> Iterator[Array]:
-        rows = rows_of[setting.place]
-        failed = rows[ledger[STATUS][rows] != "done"]
-        if len(failed):
-            reason = ledger[REASON][failed[0]].split("\n")[0]
-            text = f"{setting.place}: {len(failed)} of {len(rows)} runs for this prediction failed: {reason}"
-            if len(failed) > 0.05 * len(rows):
-                raise CampaignError(f"{text}. Mend the simulator, or rule that region out by priors or `constraints`.")
-            if output is campaign.outputs[0]:
-                log.warning("%s. They are left out.", text)
-        is_done = ledger[STATUS][rows] == "done"
-        distinct, which = np.unique(rows[is_done], return_inverse=True)
-        try:
-            curves = np.array(
-                [at(one, output.name, campaign.coordinate, setting.coordinates) for one in ledger.outputs(distinct)]
-            )
-            draws = np.full((len(rows), curves.shape[1]), np.nan)
-            draws[is_done] = curves[which]
-            yield draws
-        except RunFailure as failure:
-            raise CampaignError(f"{setting.place}: the simulator cannot predict here: {failure}") from None
+        rows = rows_by_place[setting.place]
+        is_first_output = output is campaign.outputs[0]
+        _check_failures(ledger, setting, rows, warn=is_first_output)
+        yield _read_draws(campaign, ledger, setting, output, rows)
 
     return draw
 
 
-def _with_measured_start(campaign: Campaign, setting: Setting) -> Array | None:
-    """Many simulators start from the first coordinate that they are given, so give them the usual one."""
-    grid = campaign.grids.get(case_of(setting.controls), next(iter(campaign.grids.values())))
-    same = [index for index, one in enumerate(campaign.experiments) if one.controls == setting.controls]
-    usual = campaign.wanted(same[0]) if same else grid
-    if setting.coordinates is None or usual is None:
-        return None if setting.coordinates is None else np.unique(setting.coordinates)
-    kept = max(2, int(np.searchsorted(usual, setting.coordinates.max(), side="right")))
-    return np.union1d(setting.coordinates, usual[:kept])
+def _coordinates_to_run(campaign: Campaign, setting: Setting) -> Array | None:
+    """Return the coordinates to give the simulator: the setting's own, and the usual ones up to its last.
+
+    Many simulators start from the first coordinate that they are given, so they must get the one of the calibration.
+    """
+    if setting.coordinates is None:
+        return None
+    usual = _usual_coordinates(campaign, setting)
+    if usual is None:
+        return np.unique(setting.coordinates)
+    reached_count = int(np.searchsorted(usual, setting.coordinates.max(), side="right"))
+    return np.union1d(setting.coordinates, usual[: max(2, reached_count)])
+
+
+def _usual_coordinates(campaign: Campaign, setting: Setting) -> Array | None:
+    """Return the coordinates of the experiment with these controls; or else of those with the same text controls.
+
+    If there are none such either, they are those of the first experiment's text controls.
+    """
+    for index, experiment in enumerate(campaign.experiments):
+        if experiment.controls == setting.controls:
+            return campaign.wanted(index)
+    first_grid = next(iter(campaign.grids.values()))
+    return campaign.grids.get(case_of(setting.controls), first_grid)
+
+
+def _plan_runs(campaign: Campaign, ledger: Ledger, setting: Setting, coordinates: Array | None) -> Array:
+    """Write a run for each of the setting's draws into the ledger, and return their rows."""
+    inputs = [{**campaign.space.inputs(values), **setting.controls} for values in setting.values]
+    # A stored run is reused only if it had the same coordinates, files and outputs, as well as the same inputs.
+    text_controls = dict(case_of(setting.controls))
+    files = named_files(campaign.simulator.folder, text_controls.values())
+    context = (coordinates, files, campaign.simulator.outputs)
+    return write_down(campaign, ledger, inputs, PREDICTION, context)
+
+
+def _check_failures(ledger: Ledger, setting: Setting, rows: Array, warn: bool) -> None:
+    """Raise `CampaignError` if too many of a setting's runs failed. If only a few did, log that if asked to `warn`."""
+    failed_rows = rows[ledger[STATUS][rows] != "done"]
+    if not len(failed_rows):
+        return
+
+    reason = ledger[REASON][failed_rows[0]].split("\n")[0]
+    problem = f"{setting.place}: {len(failed_rows)} of {len(rows)} runs for this prediction failed: {reason}"
+    if len(failed_rows) > _MOST_FAILED_SHARE * len(rows):
+        raise CampaignError(f"{problem}. Mend the simulator, or rule that region out by priors or `constraints`.")
+    if warn:
+        log.warning("%s. They are left out.", problem)
+
+
+def _read_draws(campaign: Campaign, ledger: Ledger, setting: Setting, output: Output, rows: Array) -> Array:
+    """Return an output of the runs in `rows` at the setting's points, as (rows, points). A failed run gives NaN."""
+    is_done = ledger[STATUS][rows] == "done"
+    # Equal draws share a run, and the ledger gives runs in ascending order of row.
+    distinct_rows, run_of_draw = np.unique(rows[is_done], return_inverse=True)
+    runs = ledger.outputs(distinct_rows)
+    try:
+        curves = np.array([at(run, output.name, campaign.coordinate, setting.coordinates) for run in runs])
+    except RunFailure as failure:
+        raise CampaignError(f"{setting.place}: the simulator cannot predict here: {failure}") from None
+
+    draws = np.full((len(rows), curves.shape[1]), np.nan)
+    draws[is_done] = curves[run_of_draw]
+    return draws

@@ -1,4 +1,4 @@
-"""Drawing the discrepancy at the points of a prediction."""
+"""Drawing the discrepancy, the true system less the simulator, at the points of a prediction."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,19 +10,38 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.likelihoods.errors.discrepancy import given_its_draws
 from calibrant.likelihoods.errors.noise import levels
-from calibrant.studies.prediction.points import Points
+from calibrant.studies.prediction.points import Points, Setting
+
+# A rare short length scale carries much of the variance, so each of the posterior's draws gets several of the
+# discrepancy where that is cheap: where the measured values and the new points together are fewer than this.
+_CHEAP_SIZE = 200
+_REPEATS_IF_CHEAP = 8
 
 
 def at_points(campaign: Campaign, points: Points, values: Array, stored: Mapping[str, Array]) -> Points:
-    """The points with the discrepancy there, given its draws at the measurements."""
-    shifts: list[dict[str, Array]] = [{} for _ in points.settings]
+    """Return the points with draws of the discrepancy there, for each output that has one.
+
+    `values` are rows of the posterior's draws. `stored` holds, by output, the discrepancy that each of them has at the
+    measurements, as (draws, measured values). The new draws are conditioned on those.
+    """
+    settings = []
+    for setting in points.settings:
+        discrepancy = _draw_at_setting(campaign, setting, values, stored)
+        settings.append(replace(setting, discrepancy=discrepancy))
+    return replace(points, settings=settings)
+
+
+def _draw_at_setting(
+    campaign: Campaign, setting: Setting, values: Array, stored: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Return, by output, draws (draws, points) of the discrepancy at the points of one setting of the controls."""
+    drawn = {}
     for output, measured in campaign.observed:
-        for setting, own in zip(points.settings, shifts, strict=True) if output.discrepancy else ():
-            level = float(np.median(levels(measured.noise, campaign.space, values)))
-            field = given_its_draws(campaign, output, [(setting.controls, setting.coordinates)], level)
-            # A rare short length carries much of the variance, so where it is cheap each draw gets several.
-            rng, times = generator(campaign.keys.seed, "elsewhere", output.name), 8 if field.total < 200 else 1
-            own[output.name] = field.draw(values, stored[output.name], rng, times)
-    return replace(
-        points, settings=[replace(one, discrepancy=own) for one, own in zip(points.settings, shifts, strict=True)]
-    )
+        if not output.discrepancy:
+            continue
+        noise_level = float(np.median(levels(measured.noise, campaign.space, values)))
+        field = given_its_draws(campaign, output, [(setting.controls, setting.coordinates)], noise_level)
+        repeats = _REPEATS_IF_CHEAP if field.total < _CHEAP_SIZE else 1
+        rng = generator(campaign.keys.seed, "elsewhere", output.name)
+        drawn[output.name] = field.draw(values, stored[output.name], rng, repeats)
+    return drawn

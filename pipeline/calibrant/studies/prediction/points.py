@@ -1,4 +1,7 @@
-"""The points at which a user wants predictions, and the table that answers them."""
+"""The points at which a user wants predictions, and the table that answers them.
+
+A point is one row of the user's table: a value of each control, and of the coordinate if the outputs are curves.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,115 +17,172 @@ from calibrant.errors import InputError
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import Table
 
+_STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
+
 
 @dataclass(frozen=True)
 class Setting:
-    """The points that share their controls."""
+    """The points that share their controls, so that one run of the simulator serves them all."""
 
     controls: dict[str, float | str]
     rows: Array
+    """Their indices in the user's table."""
     coordinates: Array | None
+    """One for each of them, or None if the campaign has no coordinate."""
     place: str
+    """Where the first of them was given, for messages. It also serves as the setting's key."""
     values: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """The posterior's draws to predict from, as rows; and the discrepancy at them all, once or more over:"""
+    """The posterior's draws to predict from, as rows."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
+    """By output, draws (draws, points) of the discrepancy: one for each row of `values`, once or several times over."""
 
     def draws(self, output: Output, draw: "Drawer") -> Iterator[Array]:
-        """Of the true system, in blocks of points."""
-        start, shift = 0, self.discrepancy.get(output.name)
+        """Yield draws (draws, points) of an output of the true system, in blocks of points.
+
+        They are the simulator's outputs, which `draw` gives, plus any discrepancy. Draws whose run failed are left out.
+        """
+        discrepancy = self.discrepancy.get(output.name)
+        start = 0
         for block in draw(self, output):
-            if shift is not None:
-                own = shift if block.shape[1] == 1 and not start else shift[:, start : start + block.shape[1]]
-                start, block = (
-                    start + block.shape[1],
-                    output.backward(np.tile(output.forward(block), (len(own) // len(block), 1)) + own),
-                )
-            yield block[~np.isnan(block[:, 0])]
+            width = block.shape[1]
+            if discrepancy is not None:
+                is_scalar = start == 0 and width == 1  # Its one column stands for all the points.
+                in_block = discrepancy if is_scalar else discrepancy[:, start : start + width]
+                block = _add_discrepancy(output, block, in_block)
+            start += width
+            has_failed = np.isnan(block[:, 0])
+            yield block[~has_failed]
 
 
 Drawer = Callable[[Setting, Output], Iterator[Array]]
-"""Draws (draws, points) of an output on the user's scale, in blocks of points; one point if it is a scalar.
+"""Yields draws (draws, points) of a simulator's output on the user's scale, in blocks of a setting's points.
 
-A draw whose run failed is NaN.
+A scalar output may have one column for all the points. A draw whose run failed is NaN.
 """
+
+
+def _add_discrepancy(output: Output, simulated: Array, discrepancy: Array) -> Array:
+    """Add a discrepancy on the output's transformed scale, repeating the simulated draws if it has more of its own."""
+    repeats = len(discrepancy) // len(simulated)
+    transformed = np.tile(output.forward(simulated), (repeats, 1))
+    return output.backward(transformed + discrepancy)
 
 
 @dataclass(frozen=True)
 class Points:
+    """The user's table of points, and its rows grouped by their controls."""
+
     columns: dict[str, Array]
+    """Those of the controls and the coordinate, by name."""
     settings: list[Setting]
 
     @classmethod
     def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None, may_hold_parameters: bool = False) -> "Points":
-        kinds = {control.name: control.is_text for control in campaign.controls}
-        kinds |= {campaign.coordinate: False} if campaign.coordinate else {}
-        if not kinds:
-            return cls({}, [Setting({}, np.zeros(1, dtype=int), None, campaign.name)])
+        """Read and check a table of points. A campaign without controls or a coordinate needs none.
+
+        A calibrated parameter's column would have no effect, so it is refused unless the table `may_hold_parameters`.
+        """
+        is_text_by_name = {control.name: control.is_text for control in campaign.controls}
+        if campaign.coordinate:
+            is_text_by_name[campaign.coordinate] = False
+        names = list(is_text_by_name)
+        if not names:
+            only_setting = Setting(controls={}, rows=np.zeros(1, dtype=int), coordinates=None, place=campaign.name)
+            return cls({}, [only_setting])
         if at is None:
-            raise InputError(f"give --at a table with the columns {', '.join(kinds)}.")
-        table = read_table(at, list(kinds)) if isinstance(at, Path) else _as_table(at)
-        for name in campaign.space.parameters:
-            if name in table.header and not may_hold_parameters:
-                raise InputError(
-                    f"{table.path}: '{name}' is calibrated, and comes from the posterior. Drop its column."
-                )
-        columns = {name: _column(table, name, is_text) for name, is_text in kinds.items()}
-        groups: dict[tuple[float | str, ...], list[int]] = {}
-        for row in range(len(table.rows)):
-            groups.setdefault(tuple(columns[c.name][row].item() for c in campaign.controls), []).append(row)
-        along = columns.get(campaign.coordinate or "")
-        settings = [
-            Setting(
-                dict(zip(kinds, key, strict=False)),
-                np.array(rows),
-                None if along is None else along[rows],
-                table.place(rows[0]),
-            )
-            for key, rows in groups.items()
-        ]
-        return cls(columns, settings)
+            raise InputError(f"give --at a table with the columns {', '.join(names)}.")
+
+        table = _open_table(at, names)
+        parameters = [name for name in campaign.space.parameters if name in table.header]
+        if parameters and not may_hold_parameters:
+            message = f"'{parameters[0]}' is calibrated, and comes from the posterior. Drop its column."
+            raise InputError(f"{table.path}: {message}")
+
+        columns = {name: _full_column(table, name, is_text) for name, is_text in is_text_by_name.items()}
+        return cls(columns, _group_by_controls(campaign, table, columns))
 
     def answer(self, outputs: tuple[Output, ...], draw: Drawer) -> pd.DataFrame:
-        """A row for each point and output."""
-        count = sum(len(setting.rows) for setting in self.settings)
-        numbers = np.empty((count, len(outputs), 4))
+        """Return a table with a row for each point and output: the point, and the statistics of the draws there."""
+        point_count = sum(len(setting.rows) for setting in self.settings)
+        statistics = np.empty((point_count, len(outputs), len(_STATISTICS)))
         for setting in self.settings:
             for index, output in enumerate(outputs):
-                blocks = [
-                    [block.mean(axis=0), block.std(axis=0, ddof=1), *np.percentile(block, [2.5, 97.5], axis=0)]
-                    for block in setting.draws(output, draw)
-                ]
-                numbers[setting.rows, index] = np.hstack(blocks).T
-        given = pd.DataFrame({name: np.repeat(column, len(outputs)) for name, column in self.columns.items()})
-        found = pd.DataFrame(numbers.reshape(-1, 4), columns=["mean", "sd", "q2.5", "q97.5"])
-        found.insert(0, "output", [output.name for output in outputs] * count)
-        return pd.concat([given, found], axis=1)
+                blocks = [_statistics_of(block) for block in setting.draws(output, draw)]
+                statistics[setting.rows, index] = np.vstack(blocks)
+
+        asked = pd.DataFrame({name: np.repeat(column, len(outputs)) for name, column in self.columns.items()})
+        answers = pd.DataFrame(statistics.reshape(-1, len(_STATISTICS)), columns=_STATISTICS)
+        answers.insert(0, "output", [output.name for output in outputs] * point_count)
+        return pd.concat([asked, answers], axis=1)
+
+
+def _group_by_controls(campaign: Campaign, table: Table, columns: Mapping[str, Array]) -> list[Setting]:
+    """Return a setting for each distinct row of the controls' columns, in the order in which they first appear."""
+    names = [control.name for control in campaign.controls]
+    rows_by_controls: dict[tuple[float | str, ...], list[int]] = {}
+    for row in range(len(table.rows)):
+        control_values = tuple(columns[name][row].item() for name in names)
+        rows_by_controls.setdefault(control_values, []).append(row)
+
+    settings = []
+    for control_values, rows in rows_by_controls.items():
+        controls = dict(zip(names, control_values, strict=True))
+        coordinates = columns[campaign.coordinate][rows] if campaign.coordinate else None
+        settings.append(Setting(controls, np.array(rows), coordinates, table.place(rows[0])))
+    return settings
+
+
+def _statistics_of(draws: Array) -> Array:
+    """Return the mean, the sd, and the 2.5% and 97.5% quantiles of draws (draws, points), as (points, 4)."""
+    low, high = np.percentile(draws, [2.5, 97.5], axis=0)
+    return np.column_stack([draws.mean(axis=0), draws.std(axis=0, ddof=1), low, high])
 
 
 def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict[str, Array]:
-    """Those of a table that asks for θ(λ); or none, if it has no upstream parameter."""
-    if not (names := campaign.with_role("upstream")) or at is None:
+    """Return a table's columns of the upstream parameters, or nothing if it has none of them.
+
+    With those, a table asks a `conditional` campaign for its calibrated parameters there, and not for outputs. So it
+    must not have a control or the coordinate too.
+    """
+    upstream_names = campaign.with_role("upstream")
+    if not upstream_names or at is None:
         return {}
-    others = [*campaign.keys.controls, *filter(None, [campaign.coordinate])]
-    table = read_table(at, names + others) if isinstance(at, Path) else _as_table(at)
-    if not any(map(table.has, names)):
+    point_names = list(campaign.keys.controls)
+    if campaign.coordinate:
+        point_names.append(campaign.coordinate)
+
+    table = _open_table(at, upstream_names + point_names)
+    if not any(table.has(name) for name in upstream_names):
         return {}
-    for name in filter(table.has, others):
-        raise InputError(f"{table.path}: give the upstream parameters alone, or '{name}' and the like without them.")
-    return {name: _column(table, name, False) for name in names}
+    for name in point_names:
+        if table.has(name):
+            message = f"give the upstream parameters alone, or '{name}' and the like without them."
+            raise InputError(f"{table.path}: {message}")
+    return {name: _full_column(table, name, is_text=False) for name in upstream_names}
 
 
-def _column(table: Table, name: str, is_text: bool) -> Array:
-    column = np.array(table.text(name)) if is_text else table.numbers(name)
-    if (empty := np.flatnonzero(column == "" if is_text else np.isnan(column))).size:
-        raise InputError(f"{table.place(int(empty[0]))}: '{name}' has no value. Give it on every row.")
-    return column
-
-
-def _as_table(frame: pd.DataFrame) -> Table:
-    if frame.empty:
+def _open_table(at: Path | pd.DataFrame, expected_names: list[str]) -> Table:
+    """Read a file as a table, or turn a data frame into one, so that both are checked alike."""
+    if isinstance(at, Path):
+        return read_table(at, expected_names)
+    if at.empty:
         raise InputError("the table of points is empty. Give it a row for each point.")
-    rows = [[str(cell) for cell in row] for row in frame.itertuples(index=False)]
-    return Table(
-        Path("the table of points"), [str(name) for name in frame.columns], rows, list(range(1, len(rows) + 1))
-    )
+
+    header = [str(name) for name in at.columns]
+    rows = [[str(cell) for cell in row] for row in at.itertuples(index=False)]
+    line_numbers = list(range(1, len(rows) + 1))
+    return Table(Path("the table of points"), header, rows, line_numbers)
+
+
+def _full_column(table: Table, name: str, is_text: bool) -> Array:
+    """Return a column of text or of numbers. Raises `InputError` if a cell of it is empty."""
+    if is_text:
+        column = np.array(table.text(name))
+        is_empty = column == ""
+    else:
+        column = table.numbers(name)
+        is_empty = np.isnan(column)
+    if is_empty.any():
+        first_empty = int(is_empty.argmax())
+        raise InputError(f"{table.place(first_empty)}: '{name}' has no value. Give it on every row.")
+    return column

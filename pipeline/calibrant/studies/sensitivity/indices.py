@@ -10,36 +10,60 @@ from calibrant.arrays import Array
 from calibrant.campaign.priors.space import Space
 from calibrant.emulators.kernels import squared_distances
 
-_MOST_RUNS, _PERMUTATIONS, _SOBOL_POINTS = 600, 199, 2**13
+# HSIC costs the square of a group's runs. So the groups share `_SHARED_RUNS`, and each may use `_EXTRA_RUNS` more.
+_SHARED_RUNS = 600
+_EXTRA_RUNS = 100
+# With the true order that makes 200, so the least p-value is 0.005.
+_PERMUTATIONS = 199
+
+_SOBOL_POINTS = 2**13
 
 
 def hsic(groups: Sequence[tuple[Array, Array]], rng: np.random.Generator) -> tuple[Array, Array]:
-    """Each input's normalised Hilbert–Schmidt dependence with the outputs, and its p-value by permutation.
+    """Return each input's normalised Hilbert–Schmidt dependence (HSIC) with the outputs, and its p-value.
 
-    A group is some runs' inputs and outputs, as rows; the groups' figures are averaged.
+    A group is a pair of arrays with a row for each of some runs: their inputs and their outputs. The dependence is
+    the inner product of two kernel matrices over the runs, one of an input's ranks and one of the outputs, averaged
+    over the groups. The p-value is how often it is reached when the outputs are shuffled among the runs.
     """
-    totals = np.zeros((1 + _PERMUTATIONS, groups[0][0].shape[1]))
-    for x, y in groups:
-        x, y = x[: _MOST_RUNS // len(groups) + 100], y[: _MOST_RUNS // len(groups) + 100]
-        outputs, orders = (
-            _centred_kernel(y),
-            [np.arange(len(x)), *(rng.permutation(len(x)) for _ in range(_PERMUTATIONS))],
-        )
-        inputs = np.array([_centred_kernel(column[:, None]).ravel() for column in stats.rankdata(x, axis=0).T])
-        totals += [inputs @ outputs[np.ix_(order, order)].ravel() for order in orders]
-    return np.maximum(totals[0] / len(groups), 0), np.mean(totals >= totals[0], axis=0)
+    input_count = groups[0][0].shape[1]
+    most_runs = _SHARED_RUNS // len(groups) + _EXTRA_RUNS
+    totals = np.zeros((1 + _PERMUTATIONS, input_count))  # The first row is for the true order.
+
+    for inputs, outputs in groups:
+        ranks = stats.rankdata(inputs[:most_runs], axis=0)
+        input_kernels = np.array([_centred_kernel(column[:, None]).ravel() for column in ranks.T])
+        output_kernel = _centred_kernel(outputs[:most_runs])
+
+        shuffles = [rng.permutation(len(ranks)) for _ in range(_PERMUTATIONS)]
+        for index, order in enumerate([np.arange(len(ranks)), *shuffles]):
+            totals[index] += input_kernels @ output_kernel[np.ix_(order, order)].ravel()
+
+    dependence = np.maximum(totals[0] / len(groups), 0)
+    p_values = np.mean(totals >= totals[0], axis=0)
+    return dependence, p_values
 
 
 def _centred_kernel(rows: Array) -> Array:
-    """Gaussian, of unit size, and centred so that the product of two has no bias (Székely and Rizzo)."""
-    distances, count = squared_distances(rows, rows), len(rows)
-    kernel = np.exp(-distances / (np.median(distances[distances > 0]) if distances.any() else 1)) * (1 - np.eye(count))
+    """Return the Gaussian kernel matrix of some rows, centred and scaled to a norm of 1. It is 0 if they are all alike.
+
+    The centring is Székely and Rizzo's, which leaves the diagonal out, so that the product of two has no bias.
+    """
+    count = len(rows)
+    off_diagonal = 1 - np.eye(count)
+    distances = squared_distances(rows, rows)
+    bandwidth = np.median(distances[distances > 0]) if distances.any() else 1
+    kernel = np.exp(-distances / bandwidth) * off_diagonal
+
     sums = kernel.sum(axis=0)
-    centred = (kernel - (sums + sums[:, None]) / (count - 2) + sums.sum() / (count - 1) / (count - 2)) * (
-        1 - np.eye(count)
-    )
-    size = np.linalg.norm(centred)
-    return np.asarray(centred / size if size > 1e-9 else 0 * centred)
+    row_and_column_means = (sums + sums[:, None]) / (count - 2)
+    overall_mean = sums.sum() / (count - 1) / (count - 2)
+    centred = (kernel - row_and_column_means + overall_mean) * off_diagonal
+
+    norm = np.linalg.norm(centred)
+    if norm > 1e-9:
+        return np.asarray(centred / norm)
+    return np.asarray(0 * centred)
 
 
 def sobol_parts(space: Space, function: Callable[[Array], Array]) -> Array:

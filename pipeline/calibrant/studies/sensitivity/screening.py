@@ -1,14 +1,17 @@
-"""A campaign's stored runs, arranged for `sensitivity`."""
+"""A campaign's runs for `sensitivity`: which stored ones can be compared, which to add, and the indices from them.
 
-from collections.abc import Iterable
-from contextlib import suppress
+Runs are named by their rows in the ledger, the store's list of runs. A *setting* is one value of every control, and a
+*case* is one value of the text controls alone.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from calibrant.arrays import Array, evenly, thinned
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output, case_of
+from calibrant.campaign.measurements.observations import Control, Output, case_of
 from calibrant.design.plan import fill_box, settings_of, write_down
 from calibrant.emulators.region import Region
 from calibrant.hashing import generator
@@ -18,83 +21,148 @@ from calibrant.store.ledger import AIMED, PURPOSE, SCREENING, STATUS, TABLE, Led
 from calibrant.studies.sensitivity.indices import hsic
 
 FEWEST = 10
+"""The fewest runs in a group. A lower limit would spare new runs, but rank the parameters mostly by chance."""
+
+MOST_GROUPS = 6
+"""The most settings or cases that the indices average over, which bounds their cost."""
+
+# With fewer runs than this in all, the ranking is called rough.
+_PLENTY = 30
+# The purposes of runs that are spread over the priors. Those of `AIMED` crowd at the posterior.
 _SPREAD = ["design", TABLE, SCREENING]
-_PLENTY, MOST_GROUPS, _SCREENED_EXPERIMENTS = 30, 6, 3
+# Each new parameter set costs a run on so many experiments.
+_SCREENED_EXPERIMENTS = 3
+
+# These bound the memory of one group's curves.
+_MOST_RUNS_READ = 1000
+_MOST_COORDINATES = 500
 
 
 def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
-    """Finished rows that can be compared: by setting where those repeat, and else by case.
+    """Return groups of finished rows that can be compared with each other, or none if there are too few.
 
-    Runs that crowd at the posterior say little of the prior, so they count only where the others are few.
+    They are grouped by setting where settings repeat often enough, and else by case. Runs that crowd at the posterior
+    say little of the prior, so they count only where the others are few.
     """
-    kept = ledger[STATUS] == "done"
+    is_usable = ledger[STATUS] == "done"
     for name in campaign.keys.parameters:
-        kept &= np.isfinite(ledger[Column("input", name, "number")])
-    for purposes, fewest in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED], FEWEST)):
-        rows = np.flatnonzero(kept & np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype)))
-        columns = {
-            one: ledger[Column("input", one.name, "text" if one.is_text else "number")][rows].tolist()
-            for one in campaign.controls
-        }
-        for parting in (list(columns.values()), [own for one, own in columns.items() if one.is_text]):
-            found: dict[tuple[Any, ...], list[int]] = {}
-            for row, *key in zip(rows.tolist(), *parting, strict=True):
-                found.setdefault(tuple(key), []).append(row)
-            large = [np.array(own) for own in found.values() if len(own) >= FEWEST]
-            if sum(map(len, large)) >= fewest:
-                return thinned(large, MOST_GROUPS)
+        is_usable &= np.isfinite(ledger[Column("input", name, "number")])
+    text_controls = [control for control in campaign.controls if control.is_text]
+
+    for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED], FEWEST)):
+        has_purpose = np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype))
+        rows = np.flatnonzero(is_usable & has_purpose)
+        for controls in (campaign.controls, text_controls):
+            large_groups = _large_groups(ledger, rows, controls)
+            if sum(len(group) for group in large_groups) >= fewest_in_all:
+                return thinned(large_groups, MOST_GROUPS)
     return []
 
 
+def _large_groups(ledger: Ledger, rows: Array, controls: Sequence[Control]) -> list[Array]:
+    """Group rows by their values of some controls, and return the groups that have at least `FEWEST`."""
+    columns = []
+    for control in controls:
+        column = Column("input", control.name, "text" if control.is_text else "number")
+        columns.append(ledger[column][rows].tolist())
+
+    rows_by_values: dict[tuple[Any, ...], list[int]] = {}
+    for row, *control_values in zip(rows.tolist(), *columns, strict=True):
+        rows_by_values.setdefault(tuple(control_values), []).append(row)
+    return [np.array(group) for group in rows_by_values.values() if len(group) >= FEWEST]
+
+
 def plan(campaign: Campaign, ledger: Ledger, sets: int | None) -> Array:
-    """Parameter sets all over the priors, each on up to three of the experiments."""
+    """Write down runs of so many parameter sets all over the priors, each on a few experiments; return their rows."""
     region = Region.of_parameters(campaign)
     count = sets or 20 * (len(region.names) + 1)
-    values = fill_box(
-        campaign, region, count, np.empty((0, len(region.names))), generator(campaign.keys.seed, SCREENING)
-    )
+    no_points = np.empty((0, len(region.names)))
+    parameter_sets = fill_box(campaign, region, count, no_points, generator(campaign.keys.seed, SCREENING))
+
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
-    chosen = evenly(len(settings), _SCREENED_EXPERIMENTS)
-    return write_down(
-        campaign, ledger, [{**one, **settings[index]} for one in values for index in chosen], SCREENING, SCREENING
-    )
+    screened = [settings[index] for index in evenly(len(settings), _SCREENED_EXPERIMENTS)]
+    inputs = [{**parameters, **setting} for parameters in parameter_sets for setting in screened]
+    return write_down(campaign, ledger, inputs, SCREENING, SCREENING)
 
 
 def indices(
-    campaign: Campaign, ledger: Ledger, found: list[Array], sobol: Iterable[tuple[str, tuple[Array, float]]]
+    campaign: Campaign, ledger: Ledger, row_groups: list[Array], sobol: Iterable[tuple[str, tuple[Array, float]]]
 ) -> dict[str, Any]:
-    names, outputs = campaign.space.parameters, dict[str, Any]()
+    """Return the answer of `sensitivity`: the parameters' ranking, each output's indices, and whether they are rough.
+
+    The ranking is by each parameter's greatest Hilbert–Schmidt dependence (HSIC) with any output, over `row_groups`.
+    `sobol` gives, for each output that has an emulator, its name, the parts of its variance as `sobol_parts` returns
+    them, and the share of its runs' variance that the emulator explains.
+    """
+    names = campaign.space.parameters
+    outputs: dict[str, Any] = {}
     for output in campaign.outputs:
-        if data := [pair for rows in found if len((pair := _data(campaign, ledger, rows, output))[0]) >= FEWEST]:
-            columns = dict(zip(("hsic", "p_value"), hsic(data, generator(campaign.keys.seed, "hsic")), strict=True))
-            outputs[output.name] = {"runs": sum(len(x) for x, _ in data), "parameters": _by_name(names, columns)}
-    for name, (parts, explained) in sobol:
-        if name in outputs and parts[2, 0] > 0:
-            for parameter, row in _by_name(
-                names, {"first_order": parts[0] / parts[2], "total": parts[1] / parts[2]}
-            ).items():
-                outputs[name]["parameters"][parameter] |= row
-            outputs[name]["emulator_explains"] = explained
-    scores = {name: max((one["parameters"][name]["hsic"] for one in outputs.values()), default=0) for name in names}
-    rows = np.concatenate(found)
+        entry = _hsic_entry(campaign, ledger, row_groups, output)
+        if entry is not None:
+            outputs[output.name] = entry
+
+    for output_name, (parts, explained) in sobol:
+        first_order, total, whole = parts
+        if output_name in outputs and whole[0] > 0:
+            entry = outputs[output_name]
+            shares = _by_parameter(names, {"first_order": first_order / whole, "total": total / whole})
+            for name in names:
+                entry["parameters"][name] |= shares[name]
+            entry["emulator_explains"] = explained
+
+    def greatest_hsic(name: str) -> float:
+        return float(max((entry["parameters"][name]["hsic"] for entry in outputs.values()), default=0))
+
+    rows = np.concatenate(row_groups)
     is_rough = len(rows) < _PLENTY or not np.isin(ledger[PURPOSE][rows], _SPREAD).all()
-    return {"ranking": sorted(names, key=lambda name: -scores[name]), "outputs": outputs, "rough": bool(is_rough)}
+    return {"ranking": sorted(names, key=greatest_hsic, reverse=True), "outputs": outputs, "rough": bool(is_rough)}
 
 
-def _by_name(names: list[str], columns: dict[str, Array]) -> dict[str, dict[str, float]]:
-    return {
-        name: {key: float(np.clip(own[index], 0, 1)) for key, own in columns.items()}
-        for index, name in enumerate(names)
-    }
+def _hsic_entry(campaign: Campaign, ledger: Ledger, row_groups: list[Array], output: Output) -> dict[str, Any] | None:
+    """Return an output's count of runs and each parameter's HSIC, or None if no group has enough runs that give it."""
+    samples = []
+    for rows in row_groups:
+        values, curves = _read_runs(campaign, ledger, rows, output)
+        if len(values) >= FEWEST:
+            samples.append((values, curves))
+    if not samples:
+        return None
+
+    dependence, p_values = hsic(samples, generator(campaign.keys.seed, "hsic"))
+    parameters = _by_parameter(campaign.space.parameters, {"hsic": dependence, "p_value": p_values})
+    return {"runs": sum(len(values) for values, _ in samples), "parameters": parameters}
 
 
-def _data(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) -> tuple[Array, Array]:
-    where = None if output.shape == "scalar" else campaign.grids.get(case_of(ledger.inputs(int(rows[0]))))
-    where = where if where is None else thinned(where, 500)
-    x, y = [], []
-    for row, run in zip(rows[:1000].tolist(), ledger.outputs(rows[:1000]), strict=True):
-        with suppress(RunFailure):
-            if np.isfinite(curve := output.forward(at(run, output.name, campaign.coordinate, where))).all():
-                x.append([ledger.inputs(row)[name] for name in campaign.space.parameters])
-                y.append(curve)
-    return np.array(x), np.array(y)
+def _by_parameter(names: list[str], columns: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+    """Turn named columns, with a number for each parameter, into a row for each parameter, clipped to [0, 1]."""
+    rows = {}
+    for index, name in enumerate(names):
+        rows[name] = {key: float(np.clip(column[index], 0, 1)) for key, column in columns.items()}
+    return rows
+
+
+def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) -> tuple[Array, Array]:
+    """Return the parameters (runs, parameters) and one transformed output (runs, coordinates) of a group's runs.
+
+    `rows` must ascend. Runs that cannot give the output, or give one that is not finite, are left out.
+    """
+    coordinates = None
+    if output.shape != "scalar":
+        case = case_of(ledger.inputs(int(rows[0])))
+        coordinates = campaign.grids.get(case)
+    if coordinates is not None:
+        coordinates = thinned(coordinates, _MOST_COORDINATES)
+
+    rows = rows[:_MOST_RUNS_READ]
+    values = []
+    curves = []
+    for row, run in zip(rows.tolist(), ledger.outputs(rows), strict=True):
+        try:
+            curve = output.forward(at(run, output.name, campaign.coordinate, coordinates))
+        except RunFailure:
+            continue
+        if np.isfinite(curve).all():
+            inputs = ledger.inputs(row)
+            values.append([inputs[name] for name in campaign.space.parameters])
+            curves.append(curve)
+    return np.array(values), np.array(curves)

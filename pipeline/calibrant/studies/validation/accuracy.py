@@ -12,55 +12,95 @@ from calibrant.campaign.measurements.observations import describe
 from calibrant.errors import InputError
 from calibrant.imports.run import names_of
 from calibrant.store.records import Record
-from calibrant.studies.prediction.points import Points
+from calibrant.studies.prediction.points import Points, Setting
 from calibrant.tables.reading import read_table
+
+# A table of true values may give the controls with fewer digits than the measurements do.
+_CONTROLS_RELATIVE_TOLERANCE = 1e-6
 
 
 def score(draws: Array, values: Array) -> Record:
-    """For each value: its prediction, the level of the least interval about that which holds it, and the 95% one."""
+    """Compare predicted draws (draws, values) with the values that they predict. Rows that are not finite are left out.
+
+    For each "value" the record has the draws' "mean", the "low" and "high" ends of their 95% interval, and a "level":
+    the probability of the least interval about the mean that holds the value.
+    """
     draws = draws[np.isfinite(draws).all(axis=1)]
-    mean, (low, high) = draws.mean(axis=0), np.percentile(draws, [2.5, 97.5], axis=0)
+    mean = draws.mean(axis=0)
+    low, high = np.percentile(draws, [2.5, 97.5], axis=0)
     level = np.mean(np.abs(draws - mean) <= np.abs(values - mean), axis=0)
     return {"value": values, "mean": mean, "low": low, "high": high, "level": level}
 
 
 def summarised(scores: Sequence[Mapping[str, Array]]) -> dict[str, Any]:
-    """A value of 0 has no relative error, and is left out of that alone."""
-    value, mean, low, high, level = (
-        np.concatenate([one[key] for one in scores]) for key in ("value", "mean", "low", "high", "level")
-    )
-    relative = (mean - value)[value != 0] / value[value != 0]
+    """Pool several records of `score` into one output's figures, which docs/checking.md explains.
+
+    A value of 0 has no relative error, and is left out of that figure alone.
+    """
+
+    def pooled(key: str) -> Array:
+        return np.concatenate([record[key] for record in scores])
+
+    values = pooled("value")
+    errors = pooled("mean") - values
+    is_nonzero = values != 0
+    relative_errors = errors[is_nonzero] / values[is_nonzero]
+    is_covered = (pooled("low") <= values) & (values <= pooled("high"))
     return {
-        "rmsre": float(np.sqrt(np.mean(relative**2))) if relative.size else None,
-        "level_q90": float(np.quantile(level, 0.9)),
-        "coverage": float(np.mean((low <= value) & (value <= high))),
-        "rmse": float(np.sqrt(np.mean((mean - value) ** 2))),
-        "points": len(value),
+        "rmsre": float(np.sqrt(np.mean(relative_errors**2))) if relative_errors.size else None,
+        "level_q90": float(np.quantile(pooled("level"), 0.9)),
+        "coverage": float(np.mean(is_covered)),
+        "rmse": float(np.sqrt(np.mean(errors**2))),
+        "points": len(values),
     }
 
 
 def read_truth(campaign: Campaign, path: Path) -> tuple[Points, list[int], dict[str, Array]]:
-    """Its points, the experiment that each of their settings belongs to, and each output's column."""
+    """Read a table of the outputs' true values in the campaign's experiments.
+
+    Returns its points; the index of the experiment that each of their settings of the controls belongs to; and the
+    column of each output that it has.
+    """
     points = Points.read(campaign, path, may_hold_parameters=True)
-    names = {output.name: names_of(campaign, output) for output in campaign.outputs}
-    table = read_table(path, [*points.columns, *(name for own in names.values() for name in own)])
-    columns = {name: table.numbers(one) for name, own in names.items() if (one := next(filter(table.has, own), None))}
-    if not columns:
-        raise InputError(f"{path}: it has no column of an output. Name them {', '.join(names)}.")
+    columns = _output_columns(campaign, path, points)
+
     experiments = []
     for setting in points.settings:
-        found = [index for index, one in enumerate(campaign.experiments) if _is_same(one.controls, setting.controls)]
-        if not found:
-            raise InputError(
-                f"{setting.place}: no experiment has {describe(setting.controls)}. Give true values of the experiments."
-            )
-        setting.controls.update(campaign.experiments[found[0]].controls)
-        experiments.append(found[0])
+        experiment = _experiment_of(campaign, setting)
+        # Predict at the experiment's exact controls, which the table may have rounded.
+        setting.controls.update(campaign.experiments[experiment].controls)
+        experiments.append(experiment)
     return points, experiments, columns
 
 
-def _is_same(known: Mapping[str, float | str], given: Mapping[str, float | str]) -> bool:
-    return all(
-        one == given[name] if isinstance(one, str) else np.isclose(one, given[name], 1e-6, 0)
-        for name, one in known.items()
-    )
+def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str, Array]:
+    """Return the table's column of each output that it has, under the output's name or that of its measured column."""
+    headings_by_output = {output.name: names_of(campaign, output) for output in campaign.outputs}
+    output_headings = [heading for headings in headings_by_output.values() for heading in headings]
+    table = read_table(path, [*points.columns, *output_headings])
+
+    columns = {}
+    for name, headings in headings_by_output.items():
+        for heading in headings:
+            if table.has(heading):
+                columns[name] = table.numbers(heading)
+                break
+    if not columns:
+        raise InputError(f"{path}: it has no column of an output. Name them {', '.join(headings_by_output)}.")
+    return columns
+
+
+def _experiment_of(campaign: Campaign, setting: Setting) -> int:
+    """Return the index of the first experiment with a setting's controls. Raises `InputError` if there is none."""
+    for index, experiment in enumerate(campaign.experiments):
+        if all(_is_same(value, setting.controls[name]) for name, value in experiment.controls.items()):
+            return index
+    message = f"no experiment has {describe(setting.controls)}. Give true values of the experiments."
+    raise InputError(f"{setting.place}: {message}")
+
+
+def _is_same(of_experiment: float | str, of_table: float | str) -> bool:
+    """Return whether two values of a control agree: exactly for text, and but for rounding for numbers."""
+    if isinstance(of_experiment, str):
+        return of_experiment == of_table
+    return bool(np.isclose(of_experiment, of_table, rtol=_CONTROLS_RELATIVE_TOLERANCE, atol=0))
