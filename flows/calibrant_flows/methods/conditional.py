@@ -10,8 +10,11 @@ from calibrant.design.sets import Sets
 from calibrant.likelihoods.comparison import Comparison
 from calibrant.methods.conditional import sweeps
 from calibrant.methods.conditional.declaration import CONDITIONAL
-from calibrant.methods.conditional.result import Conditional, Swept, conclude
-from calibrant.methods.conditional.sweeps import Point, Split
+from calibrant.methods.conditional.posterior import ConditionalPosterior
+from calibrant.methods.conditional.result import conclude
+from calibrant.methods.conditional.split import Split
+from calibrant.methods.conditional.sweeps import UpstreamPoint
+from calibrant.methods.conditional.swept import SweptPoints
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.report.result import Result
 from calibrant.store.layout import Layout
@@ -37,17 +40,17 @@ def expected_runs(campaign: Campaign) -> int:
     """Return the runs of the first sweep, which is all that a linear simulator takes."""
     split = Split(campaign)
     # A plane has a term for each parameter and a constant, and one run more shows its error.
-    fewest_sets = len(split.own) + 2
-    if split.sets < fewest_sets:
+    fewest_sets = len(split.calibrated_axes) + 2
+    if split.sets_per_sweep < fewest_sets:
         message = f"a regression needs at least {fewest_sets}. Raise it."
         raise campaign.source.error(["method", "runs_per_point"], message)
-    fewest_points = len(split.upstream) + 3
-    if split.points < fewest_points:
+    fewest_points = len(split.upstream_axes) + 3
+    if split.point_count < fewest_points:
         message = f"this campaign needs at least {fewest_points}. Raise it."
         raise campaign.source.error(["method", "upstream_points"], message)
 
     runs_per_set = len(Comparison(campaign, on_grids=True).sweep.settings)
-    return split.points * split.sets * runs_per_set
+    return split.point_count * split.sets_per_sweep * runs_per_set
 
 
 def first_run(session: Session) -> int:
@@ -62,7 +65,7 @@ def first_run(session: Session) -> int:
 def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through the stored sweeps' regressions."""
     split = Split(session.campaign)
-    return Swept.of(split, _sweep_points(session, split))
+    return SweptPoints.of(split, _sweep_points(session, split))
 
 
 def predict_parameters(campaign: Campaign, table: Path | pd.DataFrame | None) -> pd.DataFrame | None:
@@ -74,7 +77,7 @@ def predict_parameters(campaign: Campaign, table: Path | pd.DataFrame | None) ->
     upstream_values = stored["given"].to_numpy()
     means = stored["mean"].to_numpy()
     covariances = stored["covariance"].to_numpy()
-    return Conditional(Split(campaign), upstream_values, means, covariances).table(columns)
+    return ConditionalPosterior(Split(campaign), upstream_values, means, covariances).table(columns)
 
 
 def _warn_of_changes_upstream(campaign: Campaign) -> None:
@@ -86,7 +89,7 @@ def _warn_of_changes_upstream(campaign: Campaign) -> None:
             )
 
 
-def _sweep_points(session: Session, split: Split) -> list[Point]:
+def _sweep_points(session: Session, split: Split) -> list[UpstreamPoint]:
     """Choose the upstream points, and sweep each until its linearisation will do.
 
     A sweep is a batch of runs over the calibrated parameters at one upstream point, with a plane fitted to it.

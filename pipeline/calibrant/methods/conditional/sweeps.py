@@ -1,180 +1,196 @@
-"""The sweeps of `conditional`: at each upstream point, runs over the calibrated parameters, and their regression."""
+"""The sweeps of `conditional`: at each upstream point, runs over the calibrated parameters, and their regression.
+
+An upstream point is one value of the upstream parameters λ. A sweep there is a few sets of the calibrated parameters
+θ, each run on every experiment. The first covers θ's prior, and any later one the posterior that the last gave.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.space import Space
-from calibrant.design import upstream
 from calibrant.design.hypercube import farthest_first
-from calibrant.design.plan import rounded
 from calibrant.design.sets import Sets
 from calibrant.hashing import digest, generator
-from calibrant.methods.conditional.draws import Weigher, one_each, weigher
-from calibrant.methods.conditional.linearisation import Linear, Local
+from calibrant.methods.conditional.draws import draw_corrected
+from calibrant.methods.conditional.linearisation import Linearisation, LocalPosterior
+from calibrant.methods.conditional.points import choose_points
+from calibrant.methods.conditional.split import Split
 from calibrant.methods.shared.stored_sets import StoredSets
-from calibrant.store.ledger import CHECKSUM, PURPOSE, REASON, STATUS, SWEEP, Ledger
+from calibrant.store.ledger import CHECKSUM, REASON, STATUS, SWEEP, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
 VERSION = 1
-SWEEPS, NONLINEAR = 5, 0.25
-"""At most so many at a point, while the linearisation's error may move a parameter by this many sds."""
+
+NONLINEAR_SHIFT = 0.25
+"""A point is swept again while the linearisation's error may move a parameter by more than this many sds.
+
+An error of this size widens an sd by 3%.
+"""
+
+# These bound the runs at a point that never becomes linear, and at one where too few runs work for a regression.
+_MOST_SWEEPS = 5
+_MOST_FAILED_SWEEPS = 2
+
+# The sets are chosen far apart, which favours outliers. So only this central share of the candidates competes.
+_CENTRAL_SHARE = 0.85
 
 
 @dataclass(frozen=True)
-class Split:
-    """The campaign's parameters as the upstream λ and the calibrated θ."""
+class UpstreamPoint:
+    """One value of λ, and what its sweeps have found so far."""
 
-    campaign: Campaign
-
-    @cached_property
-    def upstream(self) -> list[int]:
-        return [self.campaign.space.names.index(name) for name in self.campaign.with_role("upstream")]
-
-    @cached_property
-    def own(self) -> list[int]:
-        return [self.campaign.space.names.index(name) for name in self.campaign.with_role(None)]
-
-    @cached_property
-    def space(self) -> Space:
-        return Space(tuple(self.campaign.space.axes[index] for index in self.own), {})
-
-    @property
-    def points(self) -> int:
-        return self.campaign.keys.method.upstream_points or 10 + 10 * len(self.upstream)
-
-    @property
-    def sets(self) -> int:
-        return self.campaign.keys.method.runs_per_point or 3 * len(self.own) + 3
-
-    def joined(self, given: Array, values: Array) -> Array:
-        """Rows of the campaign's values, from λ and θ."""
-        whole = np.empty((len(values), len(self.upstream) + len(self.own)))
-        whole[:, self.upstream], whole[:, self.own] = given, values
-        return whole
-
-    def weigher(self, given: Array) -> Weigher:
-        return weigher(self.space, lambda values: self.campaign.space.feasible(self.joined(given, values)))
-
-
-@dataclass(frozen=True)
-class Point:
-    given: Array
-    linear: Linear | None = None
-    local: Local | None = None
+    values: Array
+    linearisation: Linearisation | None = None
+    """From the last sweep in which enough runs worked, if there has been one."""
+    posterior: LocalPosterior | None = None
+    """Of θ, through that linearisation."""
     sweeps: int = 0
-    failures: list[tuple[Array, str]] = field(default_factory=list)
-    tried: int = 0
+    sets_tried: int = 0
+    failure_reasons: list[str] = field(default_factory=list)
+    """One for each set that could not be used."""
 
     @property
     def wants_a_sweep(self) -> bool:
-        return self.sweeps < (SWEEPS if self.local else 2) and (self.local is None or self.local.shift > NONLINEAR)
+        """Whether it lacks a good enough linearisation, and has sweeps left."""
+        if self.posterior is None:
+            return self.sweeps < _MOST_FAILED_SWEEPS
+        return self.sweeps < _MOST_SWEEPS and self.posterior.shift > NONLINEAR_SHIFT
 
 
-def upstream_points(split: Split, sets: Sets, ledger: Ledger) -> list[Point]:
-    """Those that the ledger has within the distribution's range, and as many more as are wanted."""
-    campaign = split.campaign
-    known = (
-        sets.values[ledger[PURPOSE][sets.rows.max(axis=1, initial=0)] == "design"][:, split.upstream]
-        if len(sets.values)
-        else np.empty((0, len(split.upstream)))
-    )
-    known = known[np.sort(np.unique(known, axis=0, return_index=True)[1])]
-    pool = upstream.draw(campaign, 4000, generator(campaign.keys.seed, "range"))
-    priors, margin = [campaign.space.axes[index].prior for index in split.upstream], np.ptp(pool, axis=0) / 4
-    low = np.maximum(pool.min(axis=0) - margin, [one.lower for one in priors])
-    high = np.minimum(pool.max(axis=0) + margin, [one.upper for one in priors])
-    known = known[((known >= low) & (known <= high)).all(axis=1)]
-    for _ in range(3):
-        # Once the distribution has moved or widened, the points may be many and yet all to one side of it.
-        outside = (pool < known.min(axis=0, initial=np.inf)) | (pool > known.max(axis=0, initial=-np.inf))
-        is_lopsided = outside.mean(axis=0).max() > np.clip(3 / max(len(known), 1), 0.25, 0.7)
-        if (missing := split.points if is_lopsided else split.points - len(known)) <= 0:
-            break
-        new = upstream.spread_out(campaign, missing, known, generator(campaign.keys.seed, "upstream", len(known)))
-        typical = split.joined(new, split.space.values(np.zeros((missing, len(split.own)))))
-        as_run = [rounded(campaign, campaign.space.inputs(one)) for one in typical]
-        known = np.vstack([known, [[one[name] for name in campaign.with_role("upstream")] for one in as_run]])
-    return [Point(one) for one in known[np.sort(np.unique(known, axis=0, return_index=True)[1])]]
+def upstream_points(split: Split, sets: Sets, ledger: Ledger) -> list[UpstreamPoint]:
+    """Return the campaign's upstream points, before any sweep. A sweep that is stored will be found, not run again."""
+    return [UpstreamPoint(values) for values in choose_points(split, sets, ledger)]
 
 
-def plan(split: Split, sets: Sets, ledger: Ledger, points: Sequence[Point]) -> Array:
-    """Write down the next sweep of each point. Returns the rows: (points, sets, settings)."""
-    values = np.vstack([split.joined(one.given, _sweep(split, one)) for one in points])
-    return sets.add(ledger, values, SWEEP if points[0].sweeps else "design").reshape(len(points), split.sets, -1)
+def plan(split: Split, sets: Sets, ledger: Ledger, points: Sequence[UpstreamPoint]) -> Array:
+    """Write each point's next sweep into the ledger, and return the runs' rows: (points, sets, settings of controls).
+
+    The points must all have had the same number of sweeps.
+    """
+    values = np.vstack([split.joined(point.values, _next_sweep(split, point)) for point in points])
+    purpose = SWEEP if points[0].sweeps else "design"
+    rows = sets.add(ledger, values, purpose)
+    return rows.reshape(len(points), split.sets_per_sweep, -1)
+
+
+def _next_sweep(split: Split, point: UpstreamPoint) -> Array:
+    """Return rows of θ's values, well spread over its prior; or over its posterior, once the point has one."""
+    count = split.sets_per_sweep
+    rng = generator(split.campaign.keys.seed, "sweep", digest(point.values), point.sweeps)
+    if point.posterior is None:
+        candidates = _candidates_from_prior(split, point, rng)
+    else:
+        candidates = _candidates_from_posterior(split, point, rng)
+    if len(candidates) < count:
+        raise split.campaign.source.error(["constraints"], "at some upstream values these leave no room. Loosen them.")
+
+    # The left singular vectors are the candidates in coordinates in which their cloud is round.
+    whitened, _, _ = np.linalg.svd(candidates - candidates.mean(axis=0), full_matrices=False)
+    nearest_first = np.argsort(np.sum(whitened**2, axis=1))
+    central_count = max(count, int(_CENTRAL_SHARE * len(candidates)))
+    central = candidates[nearest_first[:central_count]]
+
+    chosen = np.resize(farthest_first(central, count), count)  # It repeats some if too few are distinct.
+    return split.calibrated_space.values(central[chosen])
+
+
+def _candidates_from_prior(split: Split, point: UpstreamPoint, rng: np.random.Generator) -> Array:
+    """Draw θ from its prior, in the samplers' coordinates, and keep the draws that the constraints allow here."""
+    candidates = split.calibrated_space.draw(40 * split.sets_per_sweep, rng)
+    weigh = split.weigher(point.values)
+    return np.asarray(candidates[np.isfinite(weigh(candidates))])
+
+
+def _candidates_from_posterior(split: Split, point: UpstreamPoint, rng: np.random.Generator) -> Array:
+    """Draw θ from the point's posterior, in the samplers' coordinates, but no more widely than its last sweep.
+
+    The posterior includes the linearisation's error, and that of a poor one may exceed the whole prior.
+    """
+    assert point.linearisation is not None and point.posterior is not None
+    last_variances = point.linearisation.points.var(axis=0)
+    narrowing = np.sqrt(np.minimum(1, last_variances / point.posterior.covariance.diagonal()))
+    covariance = point.posterior.covariance * np.outer(narrowing, narrowing)
+
+    count = 20 * split.sets_per_sweep
+    means = np.tile(point.posterior.mean, (count, 1))
+    covariances = np.tile(covariance, (count, 1, 1))
+    candidates = draw_corrected(split.calibrated_space, split.weigher(point.values), means, covariances, rng)
+    return np.asarray(candidates[np.isfinite(candidates).all(axis=1)])
+
+
+class _EndedSweep(NamedTuple):
+    """The sets of one sweep whose runs are all done, and why each of the others failed."""
+
+    values: Array
+    """(sets, the campaign's parameters)"""
+    rows: Array
+    """In the ledger: (sets, settings of the controls)."""
+    failure_reasons: list[str]
 
 
 def regress(
-    stored_sets: StoredSets, split: Split, points: Sequence[Point], rows: Array, ledger: Ledger, stages: Stages
-) -> list[Point]:
-    names, items, failures = split.campaign.space.parameters, [], []
-    for own in rows:
-        values = np.array([[ledger.inputs(row)[name] for name in names] for row in own[:, 0].tolist()], dtype=float)
-        failed = ledger[STATUS][own] != "done"
-        failures.append(
-            [
-                (values[one], ledger[REASON][own[one, failed[one].argmax()]])
-                for one in np.flatnonzero(failed.any(axis=1))
-            ]
-        )
-        items.append((values[~failed.any(axis=1)], own[~failed.any(axis=1)]))
-    about = digest(VERSION, stored_sets.campaign.experiments, stored_sets.campaign.observed, split.space)
-    results = stored_sets.on_workers(
-        stages, "regression", [(about, *item, ledger[CHECKSUM][item[1]]) for item in items], _regress, items
-    )
-    updated = []
-    for point, failed, (values, _), result in zip(points, failures, items, results, strict=True):
-        failed += [(one, reason) for one, reason in zip(values, result["reasons"], strict=True) if reason]
-        point = replace(
-            point, sweeps=point.sweeps + 1, failures=point.failures + failed, tried=point.tried + split.sets
+    stored_sets: StoredSets, split: Split, points: Sequence[UpstreamPoint], rows: Array, ledger: Ledger, stages: Stages
+) -> list[UpstreamPoint]:
+    """Fit a plane to each point's latest sweep on the workers, and return the points with their new posteriors.
+
+    `rows` are the sweeps' runs, as `plan` gave them. Where too few worked, a point keeps the posterior that it had.
+    """
+    campaign = stored_sets.campaign
+    sweeps = [_read_sweep(split, ledger, sweep_rows) for sweep_rows in rows]
+    problem_digest = digest(VERSION, campaign.experiments, campaign.observed, split.calibrated_space)
+    depends = [(problem_digest, sweep.values, sweep.rows, ledger[CHECKSUM][sweep.rows]) for sweep in sweeps]
+    results = stored_sets.on_workers(stages, "regression", depends, _regression_task, sweeps)
+
+    updated_points = []
+    for point, sweep, result in zip(points, sweeps, results, strict=True):
+        unusable_reasons = [reason for reason in result["reasons"] if reason]
+        updated = replace(
+            point,
+            sweeps=point.sweeps + 1,
+            sets_tried=point.sets_tried + split.sets_per_sweep,
+            failure_reasons=point.failure_reasons + sweep.failure_reasons + unusable_reasons,
         )
         if result["linear"]:
-            linear = Linear(**result["linear"])
-            point = replace(point, linear=linear, local=Local.solve(stored_sets.campaign, split.space, linear))
-        updated.append(point)
-    return updated
+            linearisation = Linearisation(**result["linear"])
+            posterior = LocalPosterior.solve(campaign, split.calibrated_space, linearisation)
+            updated = replace(updated, linearisation=linearisation, posterior=posterior)
+        updated_points.append(updated)
+    return updated_points
 
 
-def _sweep(split: Split, point: Point) -> Array:
-    """Well spread over the prior; or, later, over the posterior that the last sweep gave."""
-    rng, size = generator(split.campaign.keys.seed, "sweep", digest(point.given), point.sweeps), len(split.own)
-    if point.local is None:
-        pool = split.space.draw(40 * split.sets, rng)
-        pool = pool[np.isfinite(split.weigher(point.given)(pool))]
-    else:
-        # No wider than the last sweep: the error of a poor linearisation may exceed the whole prior.
-        assert point.linear is not None
-        covariance, last = point.local.covariance, point.linear.points.var(axis=0)
-        narrower = np.sqrt(np.minimum(1, last / covariance.diagonal()))
-        count, covariance = 20 * split.sets, covariance * np.outer(narrower, narrower)
-        pool = one_each(
-            split.space,
-            split.weigher(point.given),
-            np.tile(point.local.mean, (count, 1)),
-            np.tile(covariance, (count, 1, 1)),
-            rng,
-        )
-        pool = pool[np.isfinite(pool).all(axis=1)]
-    if len(pool) < split.sets:
-        raise split.campaign.source.error(["constraints"], "at some upstream values these leave no room. Loosen them.")
-    whitened = np.linalg.svd(pool - pool.mean(axis=0), full_matrices=False)[0][:, :size]
-    central = pool[np.argsort(np.sum(whitened**2, axis=1))[: max(split.sets, int(0.85 * len(pool)))]]
-    return split.space.values(central[np.resize(farthest_first(central, split.sets), split.sets)])
+def _read_sweep(split: Split, ledger: Ledger, rows: Array) -> _EndedSweep:
+    """Read from the ledger how a sweep ended, given its runs' rows (sets, settings of the controls)."""
+    values = []
+    for row in rows[:, 0].tolist():
+        inputs = ledger.inputs(row)
+        values.append([inputs[name] for name in split.campaign.space.parameters])
+
+    has_failed = ledger[STATUS][rows] != "done"
+    is_whole = ~has_failed.any(axis=1)
+    reasons = []
+    for index in np.flatnonzero(~is_whole):
+        first_failed_row = rows[index, has_failed[index].argmax()]
+        reasons.append(ledger[REASON][first_failed_row])
+    return _EndedSweep(np.array(values, dtype=float)[is_whole], rows[is_whole], reasons)
 
 
-def _regress(stored_sets: StoredSets, item: tuple[Array, Array]) -> Record:
-    (values, rows), split = item, Split(stored_sets.campaign)
-    simulated, reasons = stored_sets.simulated(stored_sets.ledger(), rows)
-    usable = np.array([not reason for reason in reasons], dtype=bool)
-    if usable.sum() < len(split.own) + 2:
+def _regression_task(stored_sets: StoredSets, sweep: _EndedSweep) -> Record:
+    """Fit a plane to a sweep, on a worker.
+
+    The record's "linear" holds the fields of a `Linearisation`, or None if too few sets are usable. Its "reasons"
+    say for each set why its outputs cannot be used, or are empty strings.
+    """
+    split = Split(stored_sets.campaign)
+    simulated, reasons = stored_sets.simulated(stored_sets.ledger(), sweep.rows)
+    is_usable = np.array([not reason for reason in reasons], dtype=bool)
+    # A plane has a term for each parameter and a constant, and one set more shows its error.
+    if is_usable.sum() < len(split.calibrated_axes) + 2:
         return {"linear": None, "reasons": reasons}
-    points = split.space.points(values[usable][:, split.own])
-    return {
-        "linear": vars(Linear.regress(points, {name: own[usable] for name, own in simulated.items()})),
-        "reasons": reasons,
-    }
+
+    points = split.calibrated_space.points(sweep.values[is_usable][:, split.calibrated_axes])
+    usable_runs = {name: runs[is_usable] for name, runs in simulated.items()}
+    return {"linear": vars(Linearisation.regress(points, usable_runs)), "reasons": reasons}
