@@ -1,7 +1,17 @@
-"""Choosing a kriging model's length scales and nugget, with analytic gradients. Symbols are `kriging`'s."""
+"""Choosing a kriging model's length scales and nugget, by descending a criterion with analytic gradients.
+
+The *nugget* is the relative variance of the part of a run that correlates with no other run, and a run's *roughness*
+is its multiple of the nugget. A *warped* input has three lengths, for its low end, middle and high end. In formulas:
+
+    Y   (runs, outputs)   the outputs at the runs
+    R   (runs, runs)      the runs' correlation matrix, with the nugget added to its diagonal
+    F   (runs, terms)     the terms of the polynomial trend at the runs
+    P   (runs, runs)      R⁻¹ − R⁻¹F(FᵀR⁻¹F)⁻¹FᵀR⁻¹, the precision once the trend is integrated out
+    ν                     the degrees of freedom: runs − terms
+"""
 
 from collections.abc import Callable
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -10,36 +20,57 @@ from calibrant.arrays import Array, evenly
 from calibrant.emulators.kernels import KERNELS, squared_distances
 from calibrant.emulators.kriging import Hyperparameters, cholesky, trend_terms, warp_basis
 
-_LENGTHS = (0.01, 100.0)
-_NUGGETS = (1e-12, 1.0)
-# A weak normal prior on each log length, about the cube's side. It matters only when the runs are few.
+# The bounds of the search. Lengths are in sides of the unit cube, and nuggets relative to the process's variance.
+_LENGTH_BOUNDS = (0.01, 100.0)
+_NUGGET_BOUNDS = (1e-12, 1.0)
+# The sd of a weak normal prior on each input's log length, about the cube's side. It matters only when runs are few.
 _LOG_LENGTH_SD = 2.0
-# And a firmer one on how an input's three log lengths differ.
+# The sd of a firmer prior on how an input's three log lengths differ.
 _LOG_WARP_SD = 0.7
-# Starting points are compared on at most this many runs.
+# Starting points are compared on this many runs, unless the inputs or the trend need more. Each step of a descent
+# costs the cube of the runs.
 _SCOUT_RUNS = 150
+# Each start's length, per √inputs, and its nugget: a quickly varying output, a smooth one, and a noisy one.
+_STARTS = ((0.15, 1e-12), (0.6, 1e-7), (0.4, 1e-2))
 
 Criterion = Callable[[Array, Array, float, int], tuple[float, Array]]
+"""Takes P, Y, ½ log det R + ½ log det FᵀR⁻¹F, and ν. Returns what to minimise, and its derivative by R."""
 
 
 def _likelihood(precision: Array, y: Array, half_log_det: float, freedom: int) -> tuple[float, Array]:
-    """The negative restricted log-likelihood of an output as large as all together, and its derivative by R."""
+    """Return the negative restricted log-likelihood, and its derivative by R (runs, runs).
+
+    The outputs count as one that is as large as all together. With P the `precision` and S = trace(YᵀPY):
+
+        value = ν/2 log S + half_log_det,    derivative = P/2 − ν/(2S) PY (PY)ᵀ
+    """
     weights = precision @ y
-    total = max(float(np.vdot(weights, y)), 1e-300)
-    slope = 0.5 * precision - (0.5 * freedom / total) * np.dot(weights, weights.T)
-    return 0.5 * freedom * np.log(total) + half_log_det, slope
+    sum_of_squares = max(float(np.vdot(weights, y)), 1e-300)
+
+    value = 0.5 * freedom * np.log(sum_of_squares) + half_log_det
+    slope = 0.5 * precision - (0.5 * freedom / sum_of_squares) * np.dot(weights, weights.T)
+    return value, slope
 
 
 def _leave_one_out(precision: Array, y: Array, half_log_det: float, freedom: int) -> tuple[float, Array]:
-    """Perrin's eq. 29, as a log-likelihood of errors of one unknown size, and its derivative by R."""
+    """Return ν/2 log S, where S is the sum of squared leave-one-out errors, and its derivative by R (runs, runs).
+
+    S is Perrin's eq. 29, and this form makes it a negative log-likelihood of errors of one unknown size. With P the
+    `precision` and D its diagonal, the errors are E = D⁻¹PY. Since dP = −P dR P,
+
+        dS/dR = 2 P diag(|Eᵢ|² / Dᵢ) P − X − Xᵀ,    where X = P D⁻¹E (PY)ᵀ
+    """
     weights = precision @ y
     diagonal = np.maximum(np.diag(precision), 1e-12)[:, None]
     errors = weights / diagonal
-    sizes = np.sum(errors**2, axis=1, keepdims=True)
-    total = max(float(sizes.sum()), 1e-300)
+    squared_errors = np.sum(errors**2, axis=1, keepdims=True)
+    sum_of_squares = max(float(squared_errors.sum()), 1e-300)
+
     cross = precision @ (errors / diagonal) @ weights.T
-    slope = 2 * precision @ (sizes / diagonal * precision) - cross - cross.T
-    return 0.5 * freedom * np.log(total), slope * (0.5 * freedom / total)
+    slope_of_sum = 2 * precision @ (squared_errors / diagonal * precision) - cross - cross.T
+
+    value = 0.5 * freedom * np.log(sum_of_squares)
+    return value, slope_of_sum * (0.5 * freedom / sum_of_squares)
 
 
 CRITERIA: dict[str, Criterion] = {"likelihood": _likelihood, "leave-one-out": _leave_one_out}
@@ -48,32 +79,99 @@ CRITERIA: dict[str, Criterion] = {"likelihood": _likelihood, "leave-one-out": _l
 def objective(
     logs: Array, x: Array, y: Array, kernel: str, trend: str, criterion: str, roughness: Array | float = 1.0
 ) -> tuple[float, Array]:
-    """The criterion and its gradient, at the logarithms of the lengths (one or three an input) and the nugget."""
-    log_lengths = logs[:-1].reshape(x.shape[1], -1)
-    shares = (warp_basis(x) if log_lengths.shape[1] == 3 else x[..., None]) / np.exp(log_lengths)
-    shares -= shares.mean(axis=0)
-    scaled = shares.sum(axis=2)
-    correlation, steepness = KERNELS[kernel].with_slope(squared_distances(scaled, scaled))
-    factor, nugget = cholesky(correlation, float(np.exp(logs[-1])), roughness)
-    half_log_det = float(np.log(np.diag(factor)).sum())
-    terms = trend_terms(trend, x)
-    basis, triangle = np.linalg.qr(linalg.solve_triangular(factor, terms, lower=True, check_finite=False))
-    removed = linalg.solve_triangular(factor, basis, lower=True, trans="T", check_finite=False)
-    lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    precision = np.add(lower, lower.T, order="C")
-    precision.flat[:: len(x) + 1] *= 0.5
-    precision -= np.dot(removed, removed.T)
-    half_log_det += float(np.log(np.abs(np.diag(triangle))).sum())
-    value, slope = CRITERIA[criterion](precision, y, half_log_det, len(x) - terms.shape[1])
+    """Return the criterion plus the lengths' negative log-prior, and the gradient of that sum by `logs`.
 
-    # Σᵢⱼ Hᵢⱼ (aᵢ − aⱼ)(bᵢ − bⱼ) for every length at once, without an array of all the differences.
-    steepness *= slope
-    steepness.flat[:: len(x) + 1] = 0
-    by_length = 2 * np.einsum("ik,ikl->kl", steepness.sum(axis=1)[:, None] * scaled - steepness @ scaled, shares)
-    typical = log_lengths.mean(axis=1, keepdims=True)
-    penalty = typical / _LOG_LENGTH_SD**2 / log_lengths.shape[1] + (log_lengths - typical) / _LOG_WARP_SD**2
-    value += 0.5 * float(np.vdot(penalty, log_lengths))
-    return value, np.append(by_length + penalty, nugget * np.sum(slope.diagonal() * roughness))
+    `logs` holds the logarithms of the lengths (one or three for each input in turn), and last that of the nugget.
+    `x` (runs, inputs) holds the runs' points in the unit cube, and `y` (runs, outputs) their outputs.
+    """
+    log_lengths = logs[:-1].reshape(x.shape[1], -1)
+    shares = _shares_by_length(x, log_lengths)
+    scaled = shares.sum(axis=2)
+    correlation, kernel_slope = KERNELS[kernel].with_slope(squared_distances(scaled, scaled))
+    factor, nugget = cholesky(correlation, float(np.exp(logs[-1])), roughness)
+
+    terms = trend_terms(trend, x)
+    precision, half_log_det = _restricted_precision(factor, terms)
+    freedom = len(x) - terms.shape[1]
+    value, criterion_slope = CRITERIA[criterion](precision, y, half_log_det, freedom)
+
+    by_length = _gradient_by_log_lengths(criterion_slope, kernel_slope, scaled, shares)
+    by_nugget = nugget * np.sum(criterion_slope.diagonal() * roughness)
+    penalty, penalty_gradient = _length_penalty(log_lengths)
+    return value + penalty, np.append(by_length + penalty_gradient, by_nugget)
+
+
+def _shares_by_length(x: Array, log_lengths: Array) -> Array:
+    """Return what each length adds to each scaled input of the runs `x` (runs, inputs): (runs, inputs, lengths).
+
+    `log_lengths` is (inputs, lengths), with one length an input or three. Each share is inversely proportional to its
+    length. The shares are centred over the runs, which leaves their differences as they are.
+    """
+    is_warped = log_lengths.shape[1] == 3
+    unscaled = warp_basis(x) if is_warped else x[..., None]
+    shares: Array = unscaled / np.exp(log_lengths)
+    shares -= shares.mean(axis=0)
+    return shares
+
+
+def _restricted_precision(factor: Array, terms: Array) -> tuple[Array, float]:
+    """Return P and ½ log det R + ½ log det FᵀR⁻¹F, from R's lower Cholesky `factor` L and the trend's `terms` F.
+
+    With the QR decomposition L⁻¹F = QT, P = R⁻¹ − (L⁻ᵀQ)(L⁻ᵀQ)ᵀ and FᵀR⁻¹F = TᵀT. Overwrites `factor`.
+    """
+    whitened_terms = linalg.solve_triangular(factor, terms, lower=True, check_finite=False)
+    trend_basis, triangle = np.linalg.qr(whitened_terms)
+    trend_root = linalg.solve_triangular(factor, trend_basis, lower=True, trans="T", check_finite=False)
+
+    half_log_det = float(np.log(np.diag(factor)).sum())
+    half_log_det += float(np.log(np.abs(np.diag(triangle))).sum())
+
+    # LAPACK gives only the lower triangle of R⁻¹, and adding its transpose counts the diagonal twice.
+    lower_triangle = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    precision = np.add(lower_triangle, lower_triangle.T, order="C")
+    precision.flat[:: len(precision) + 1] *= 0.5
+    precision -= np.dot(trend_root, trend_root.T)
+    return precision, half_log_det
+
+
+def _gradient_by_log_lengths(criterion_slope: Array, kernel_slope: Array, scaled: Array, shares: Array) -> Array:
+    """Return the criterion's gradient by the log lengths: (inputs, lengths). Overwrites `kernel_slope`.
+
+    Let H (runs, runs) be the criterion's derivative by R, times the kernel's slope −2 dk/ds by the squared distance.
+    Let a be one input of `scaled` (runs, inputs), and b one length's part in it, from `shares` (runs, inputs, lengths).
+    The derivative by that log length is
+
+        Σᵢⱼ Hᵢⱼ (aᵢ − aⱼ)(bᵢ − bⱼ) = 2 Σᵢ bᵢ (aᵢ Σⱼ Hᵢⱼ − Σⱼ Hᵢⱼ aⱼ)
+
+    The second form serves every length at once, without an array of all the differences.
+    """
+    h = kernel_slope
+    h *= criterion_slope
+    h.flat[:: len(h) + 1] = 0
+    weighted_differences = h.sum(axis=1)[:, None] * scaled - h @ scaled
+    return np.asarray(2 * np.einsum("ik,ikl->kl", weighted_differences, shares))
+
+
+def _length_penalty(log_lengths: Array) -> tuple[float, Array]:
+    """Return the negative log-prior of `log_lengths` (inputs, lengths), up to a constant, and its gradient.
+
+    Each input's mean log length is normal about 0, and its log lengths are normal about that mean.
+    """
+    mean = log_lengths.mean(axis=1, keepdims=True)
+    from_mean = mean / _LOG_LENGTH_SD**2 / log_lengths.shape[1]
+    from_warp = (log_lengths - mean) / _LOG_WARP_SD**2
+    gradient = from_mean + from_warp
+    # A quadratic form is half the product of its gradient and its argument.
+    return 0.5 * float(np.vdot(gradient, log_lengths)), gradient
+
+
+class _Minimum(NamedTuple):
+    """Where a descent ended."""
+
+    value: float
+    """The objective there, divided by the number of runs."""
+    logs: Array
+    """The logarithms of the lengths and, last, of the nugget."""
 
 
 def fit(
@@ -85,35 +183,60 @@ def fit(
     warp: bool = True,
     roughness: Array | None = None,
 ) -> Hyperparameters:
-    """The best hyperparameters for outputs `y` (runs, outputs) at points `x` of the unit cube. Uses no random draws."""
-    inputs, rough = x.shape[1], np.ones(len(x)) if roughness is None else roughness
-    y = y / (np.abs(y).max(initial=0) or 1.0)
+    """Return the best hyperparameters for outputs `y` (runs, outputs) at points `x` (runs, inputs) of the unit cube.
 
-    def descend(start: Array, rows: Array | slice, tolerance: float, most: int) -> tuple[float, Array]:
-        size = len(x[rows])
+    Several starts are descended on a subset of the runs, the *scouts*, with one length an input. With `warp`, the best
+    goes on with three lengths an input. Last, it is polished on all the runs. No random draws are used.
+    """
+    inputs = x.shape[1]
+    run_roughness = np.ones(len(x)) if roughness is None else roughness
+    largest_output = np.abs(y).max(initial=0)
+    y = y / (largest_output if largest_output != 0 else 1.0)
 
-        def per_run(logs: Array) -> tuple[float, Array]:
-            """Scaled so that the first step, which has the gradient's length, stays modest."""
-            value, gradient = objective(logs, x[rows], y[rows], kernel, trend, criterion, rough[rows])
-            return value / size, gradient / size
+    def descend(start: Array, runs: Array | slice, tolerance: float, evaluations: int) -> _Minimum:
+        """Minimise the objective on some of the runs, from the logarithms `start`, in about so many evaluations."""
+        count = len(x[runs])
 
-        bounds = [np.log(_LENGTHS)] * (len(start) - 1) + [np.log(_NUGGETS)]
-        options = {"maxfun": most, "maxls": 8, "ftol": tolerance / size, "gtol": tolerance / size}
-        found = optimize.minimize(per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return float(found.fun), found.x
+        def objective_per_run(logs: Array) -> tuple[float, Array]:
+            """Divide the objective by the runs, so that the first step, which has the gradient's length, is modest."""
+            value, gradient = objective(logs, x[runs], y[runs], kernel, trend, criterion, run_roughness[runs])
+            return value / count, gradient / count
 
-    count = max(_SCOUT_RUNS, 10 * inputs, 3 * trend_terms(trend, x).shape[1])
-    scouts = evenly(len(x), count)
-    if np.linalg.matrix_rank(terms := trend_terms(trend, x[scouts])) < terms.shape[1]:
-        scouts = np.arange(len(x))
-    starts = [
-        np.log(np.append(np.full(inputs, length * np.sqrt(inputs)), nugget))
-        for length, nugget in ((0.15, 1e-12), (0.6, 1e-7), (0.4, 1e-2))
-    ]
-    best = min((descend(start, scouts, 0.02, 50) for start in starts), key=itemgetter(0))[1]
+        bounds = [np.log(_LENGTH_BOUNDS)] * (len(start) - 1) + [np.log(_NUGGET_BOUNDS)]
+        options = {"maxfun": evaluations, "maxls": 8, "ftol": tolerance / count, "gtol": tolerance / count}
+        result = optimize.minimize(
+            objective_per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return _Minimum(float(result.fun), result.x)
+
+    scouts = _scout_runs(x, trend)
+    minima = []
+    for length, nugget in _STARTS:
+        start_lengths = np.full(inputs, length * np.sqrt(inputs))
+        start = np.log(np.append(start_lengths, nugget))
+        minima.append(descend(start, scouts, tolerance=0.02, evaluations=50))
+    best = min(minima, key=lambda minimum: minimum.value).logs
+
     if warp:
-        best = descend(np.append(np.repeat(best[:-1], 3), best[-1]), scouts, 0.01, 50)[1]
+        start = np.append(np.repeat(best[:-1], 3), best[-1])
+        best = descend(start, scouts, tolerance=0.01, evaluations=50).logs
     if len(scouts) < len(x):
-        best = descend(best, slice(None), 0.1, 15)[1]
+        best = descend(best, slice(None), tolerance=0.1, evaluations=15).logs
+
     lengths = np.exp(best[:-1])
-    return Hyperparameters(kernel, trend, lengths.reshape(inputs, 3) if warp else lengths, float(np.exp(best[-1])))
+    if warp:
+        lengths = lengths.reshape(inputs, 3)
+    return Hyperparameters(kernel, trend, lengths, float(np.exp(best[-1])))
+
+
+def _scout_runs(x: Array, trend: str) -> Array:
+    """Return the indices of the runs on which starting points are compared, evenly spread over `x` (runs, inputs).
+
+    There are at least ten for each input and three for each of the trend's terms, if there are so many runs. If they
+    do not determine the trend, all the runs are used.
+    """
+    term_count = trend_terms(trend, x).shape[1]
+    scouts = evenly(len(x), max(_SCOUT_RUNS, 10 * x.shape[1], 3 * term_count))
+    if np.linalg.matrix_rank(trend_terms(trend, x[scouts])) < term_count:
+        return np.arange(len(x))
+    return scouts

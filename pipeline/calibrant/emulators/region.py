@@ -1,4 +1,8 @@
-"""The box of simulator inputs that a case's runs fill, and its map to the unit cube."""
+"""The box of simulator inputs that a case's runs fill, and its map to the unit cube.
+
+A *case* is a choice of the controls that select an emulator: usually those whose values are text. A *site* is a point
+of the unit cube that stands for one setting of the other controls, with its parameters still to be filled in.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,80 +11,132 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Case
+from calibrant.campaign.measurements.observations import Case, Control
 
 
 @dataclass(frozen=True)
 class Region:
+    """The ranges of the simulator's inputs that vary between runs, and the values of those that do not."""
+
     names: tuple[str, ...]
-    """The inputs that vary: the calibrated parameters first."""
+    """The inputs that vary, with the calibrated parameters first."""
     parameters: int
+    """How many of them are calibrated parameters."""
     lower: Array
+    """Each varying input's lower end: (inputs,)."""
     upper: Array
+    """Each varying input's upper end: (inputs,)."""
     logarithmic: Array
+    """Whether each varying input is mapped to the unit interval through its logarithm: (inputs,)."""
     held: Mapping[str, float | str]
-    """The inputs that do not."""
+    """The values of the inputs that do not vary."""
 
     @classmethod
     def of(cls, campaign: Campaign, case: Case) -> "Region":
+        """Return the region of one case: the parameters' ranges, then those of the controls that vary within it."""
         axes = [axis for axis in campaign.space.axes if not axis.is_noise]
         ranges = {axis.name: axis.prior.design_range() for axis in axes}
+        logarithmic = [axis.prior.is_logarithmic for axis in axes]
         held: dict[str, float | str] = {**campaign.space.fixed, **dict(case)}
+
         for control in campaign.controls:
-            if control.name not in held:
-                seen = [float(campaign.experiments[i].controls[control.name]) for i in campaign.cases[case]]
-                lower = min(seen) if control.lower is None else control.lower
-                upper = max(seen) if control.upper is None else control.upper
-                if campaign.keys.method.pick == "expected-improvement":  # It only ever runs the experiments.
-                    lower, upper = min(seen), max(seen)
-                if lower < upper:
-                    ranges[control.name] = lower, upper
-                else:
-                    held[control.name] = float(lower)
-        logarithmic = [axis.prior.is_logarithmic for axis in axes] + [False] * (len(ranges) - len(axes))
+            if control.name in held:
+                continue
+            lower, upper = _control_range(campaign, case, control)
+            if lower < upper:
+                ranges[control.name] = (lower, upper)
+            else:
+                held[control.name] = float(lower)
+
+        varying_controls = len(ranges) - len(axes)
+        logarithmic += [False] * varying_controls
         lowers, uppers = np.array(list(ranges.values()), dtype=float).T
         return cls(tuple(ranges), len(axes), lowers, uppers, np.array(logarithmic), held)
 
     @classmethod
     def of_parameters(cls, campaign: Campaign) -> "Region":
-        whole = cls.of(campaign, next(iter(campaign.cases)))
-        own = slice(whole.parameters)
-        return cls(whole.names[own], whole.parameters, whole.lower[own], whole.upper[own], whole.logarithmic[own], {})
+        """Return the region of the calibrated parameters alone, which all cases share. It holds no other input."""
+        first_case = next(iter(campaign.cases))
+        region = cls.of(campaign, first_case)
+        count = region.parameters
+        return cls(
+            names=region.names[:count],
+            parameters=count,
+            lower=region.lower[:count],
+            upper=region.upper[:count],
+            logarithmic=region.logarithmic[:count],
+            held={},
+        )
 
     def releasing(self, name: str, lower: float, upper: float) -> "Region":
-        """The region in which a held input varies too."""
-        held = {other: value for other, value in self.held.items() if other != name}
-        ends = np.append(self.lower, lower), np.append(self.upper, upper)
-        return Region((*self.names, name), self.parameters, *ends, np.append(self.logarithmic, False), held)
+        """Return the region in which the held input `name` varies too, from `lower` to `upper`, as the last input."""
+        return Region(
+            names=(*self.names, name),
+            parameters=self.parameters,
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            logarithmic=np.append(self.logarithmic, False),
+            held={held_name: value for held_name, value in self.held.items() if held_name != name},
+        )
 
     def to_unit(self, values: Array) -> Array:
-        """Columns may be left off at the end."""
+        """Map `values` (…, inputs) from the user's units to the unit cube. Inputs may be left off at the end."""
         count = values.shape[-1]
-        low, high = self._warp(self.lower)[:count], self._warp(self.upper)[:count]
-        return np.asarray((self._warp(values) - low) / (high - low))
+        low = self._take_logs(self.lower)[:count]
+        high = self._take_logs(self.upper)[:count]
+        return np.asarray((self._take_logs(values) - low) / (high - low))
 
     def from_unit(self, unit: Array) -> Array:
-        low, high = self._warp(self.lower), self._warp(self.upper)
+        """Map the points `unit` (…, inputs) from the unit cube to the user's units."""
+        low = self._take_logs(self.lower)
+        high = self._take_logs(self.upper)
         values = low + unit * (high - low)
         return np.asarray(np.exp(values, out=values, where=self.logarithmic))
 
     def inputs(self, values: Array) -> dict[str, float | str]:
-        return {**dict(zip(self.names, values.tolist(), strict=True)), **self.held}
+        """Return all of a run's inputs by name, from the `values` (inputs,) of those that vary."""
+        varying = dict(zip(self.names, values.tolist(), strict=True))
+        return {**varying, **self.held}
 
     def sites(self, settings: Sequence[Mapping[str, float | str]]) -> Array:
-        """Unit points for settings of the other inputs. Their parameters are left for `with_parameters`."""
-        rows = [[*self.lower[: self.parameters], *(one[n] for n in self.names[self.parameters :])] for one in settings]
+        """Return the point of the unit cube (settings, inputs) for each setting of the inputs that are not calibrated.
+
+        The parameters are put at their lower ends, for `with_parameters` to replace.
+        """
+        placeholders = self.lower[: self.parameters]
+        control_names = self.names[self.parameters :]
+        rows = []
+        for setting in settings:
+            controls = [setting[name] for name in control_names]
+            rows.append([*placeholders, *controls])
         return self.to_unit(np.array(rows, dtype=float))
 
     def with_parameters(self, sites: Array, values: Array) -> Array:
-        """Every site with every row of parameter values: (rows, sites, inputs)."""
+        """Return the points of the unit cube (rows, sites, inputs) that join every row of `values` with every site.
+
+        `sites` (sites, inputs) lies in the unit cube. Each row of `values` begins with the parameters, in the user's
+        units; its further columns, such as noise levels, are ignored.
+        """
         points = np.empty((len(values), *sites.shape))
         points[:] = sites
         points[:, :, : self.parameters] = self.to_unit(values[:, None, : self.parameters])
         return points
 
-    def _warp(self, values: Array) -> Array:
+    def _take_logs(self, values: Array) -> Array:
+        """Return `values` (…, inputs) with the logarithmic inputs replaced by their logarithms."""
         if not self.logarithmic.any():
             return values
         with np.errstate(all="ignore"):
             return np.where(self.logarithmic[: values.shape[-1]], np.log(values), values)
+
+
+def _control_range(campaign: Campaign, case: Case, control: Control) -> tuple[float, float]:
+    """Return the range of a numeric control in a case's runs: the user's bounds, or else those of the experiments."""
+    experiments = [campaign.experiments[index] for index in campaign.cases[case]]
+    measured_at = [float(experiment.controls[control.name]) for experiment in experiments]
+    if campaign.keys.method.pick == "expected-improvement":  # It only ever runs the experiments.
+        return min(measured_at), max(measured_at)
+
+    lower = min(measured_at) if control.lower is None else control.lower
+    upper = max(measured_at) if control.upper is None else control.upper
+    return lower, upper
