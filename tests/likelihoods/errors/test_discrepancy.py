@@ -5,7 +5,10 @@ import pytest
 from scipy import stats
 
 import calibrant
-from calibrant.likelihoods.errors import curve_solvers
+from calibrant.likelihoods.errors.curve_solvers.banded import BandedFactor
+from calibrant.likelihoods.errors.curve_solvers.fourier import FourierFactor
+from calibrant.likelihoods.errors.curve_solvers.markov import MarkovFactor
+from calibrant.likelihoods.errors.curve_solvers.splines import SplineFactor
 from calibrant.likelihoods.errors.discrepancy import Field
 from calibrant_flows.methods.shared.emulation import emulate
 from helpers import decay, edit, fixed, write_csv
@@ -46,24 +49,24 @@ def covariance(kernel, length, a, b):
 @pytest.mark.parametrize(
     ("kernel", "points", "length", "way"),
     [
-        ("matern52", 20, 0.5, "_Banded"),
-        ("squared-exponential", 250, 0.01, "_Banded"),
-        ("squared-exponential", 250, 0.4, "_Fourier"),
-        ("squared-exponential", 250, 60, "_Fourier"),
-        ("matern52", 250, 0.3, "_Splines"),
-        ("matern52", 250, 90, "_Splines"),
-        ("exponential", 250, 0.5, "_Markov"),
+        ("matern52", 20, 0.5, BandedFactor),
+        ("squared-exponential", 250, 0.01, BandedFactor),
+        ("squared-exponential", 250, 0.4, FourierFactor),
+        ("squared-exponential", 250, 60, FourierFactor),
+        ("matern52", 250, 0.3, SplineFactor),
+        ("matern52", 250, 90, SplineFactor),
+        ("exponential", 250, 0.5, MarkovFactor),
     ],
 )
 def test_the_likelihood_and_the_draws_are_the_dense_ones(tmp_path, kernel, points, length, way):
     *data, y, sd = ragged(tmp_path, kernel, points)
     campaign, values = calibrant.load(tmp_path), np.array([[2, 0.7, 0.2, length]])
     field, residuals = Field(campaign, campaign.outputs[0]), y - 2 * np.exp(-0.7 * data[2])
-    assert {type(factor) for _, factor in field.factors(values[0])} == {getattr(curve_solvers, way)}
+    assert {type(factor) for _, factor in field.factors(values[0])} == {way}
     whole = covariance(kernel, length, data, data) + np.diag(sd**2)
     exact = stats.multivariate_normal(cov=whole).logpdf(residuals)
     assert field.log_density(values, residuals[None])[0] == pytest.approx(
-        exact, abs=0.03 if way in ("_Fourier", "_Splines") else 1e-5
+        exact, abs=0.03 if way in (FourierFactor, SplineFactor) else 1e-5
     )
     np.testing.assert_allclose(whole @ field.solve(values[0], residuals[:, None])[:, 0], residuals, atol=2e-3)
 

@@ -1,4 +1,10 @@
-"""Gaussian measurement noise: whitening residuals, and drawing errors."""
+"""Gaussian measurement noise: whitening residuals, and drawing errors.
+
+A `Noise` describes the errors of one output's measured values as level × sd × unit errors. The unit errors are
+independent, except within its *blocks*: each is a pair of some values' positions and the lower Cholesky factor of their
+correlation. The *level* is 1, unless the noise is estimated; it is then one of the sampled quantities, which the
+campaign's `Space` names. An array called `values` holds those quantities: (rows, quantities).
+"""
 
 from collections.abc import Iterable
 
@@ -13,49 +19,60 @@ LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
 def whiten(noise: Noise, residuals: Array) -> Array:
-    """Residuals (…, values) made independent, with unit variance but for an estimated level."""
-    result = residuals / noise.sd
+    """Return `residuals` (…, measured values) transformed so that their noise is independent, with the level as sd.
+
+    They are divided by the noise's sd, and each block is multiplied by the inverse of its Cholesky factor.
+    """
+    whitened = residuals / noise.sd
     for positions, factor in noise.blocks:
-        block = result[..., positions]
-        flat = block.reshape(-1, len(positions)).T
-        solved = linalg.solve_triangular(factor, flat, lower=True, check_finite=False)
-        result[..., positions] = solved.T.reshape(block.shape)
-    return np.asarray(result)
+        block = whitened[..., positions]
+        columns = block.reshape(-1, len(positions)).T
+        solved = linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
+        whitened[..., positions] = solved.T.reshape(block.shape)
+    return np.asarray(whitened)
 
 
 def log_normaliser(noise: Noise) -> float:
-    """The log-density at zero, at an estimated level of 1."""
-    correlated = sum(np.log(np.diag(factor)).sum() for _, factor in noise.blocks)
-    return float(-np.log(noise.sd).sum() - correlated - 0.5 * len(noise.sd) * LOG_TWO_PI)
+    """Return the noise's log-density at zero, at a level of 1: −½ log det(2π × its covariance)."""
+    log_sds = np.log(noise.sd).sum()
+    log_det_factors = sum(np.log(np.diag(factor)).sum() for _, factor in noise.blocks)
+    return float(-log_sds - log_det_factors - 0.5 * len(noise.sd) * LOG_TWO_PI)
 
 
 def marginal(noise: Noise, positions: Array) -> Noise:
-    """The noise of some of the values, in the order given."""
-    index = np.full(len(noise.sd), -1)
-    index[positions] = np.arange(len(positions))
+    """Return the noise of just the measured values at `positions`, in that order."""
+    new_position = np.full(len(noise.sd), -1)
+    new_position[positions] = np.arange(len(positions))
+
     blocks = []
-    for own, factor in noise.blocks:
-        if (kept := index[own] >= 0).any():
-            blocks.append(
-                (index[own[kept]], factor if kept.all() else np.linalg.cholesky(factor[kept] @ factor[kept].T))
-            )
+    for block_positions, factor in noise.blocks:
+        is_kept = new_position[block_positions] >= 0
+        if not is_kept.any():
+            continue
+        kept_factor = factor if is_kept.all() else np.linalg.cholesky(factor[is_kept] @ factor[is_kept].T)
+        blocks.append((new_position[block_positions[is_kept]], kept_factor))
     return Noise(noise.sd[positions], tuple(blocks), noise.estimated)
 
 
 def levels(noise: Noise, space: Space, values: Array) -> Array:
-    """The factor on the noise for each row of values: its estimated level, or 1."""
-    return np.ones(len(values)) if noise.estimated is None else values[:, space.names.index(noise.estimated)]
+    """Return the factor on the noise's sd (rows,) at each row of `values`: its estimated level, or else 1."""
+    if noise.estimated is None:
+        return np.ones(len(values))
+    return values[:, space.names.index(noise.estimated)]
 
 
 def level_axes(noises: Iterable[Noise], space: Space) -> Array:
-    """For each of their values in turn, the axis of its estimated level, or −1."""
-    return np.concatenate(
-        [np.full(len(one.sd), space.names.index(one.estimated) if one.estimated else -1) for one in noises]
-    )
+    """Return, for every measured value of `noises` in turn, the index in `space` of its estimated level, or else −1."""
+    axes = []
+    for noise in noises:
+        axis = space.names.index(noise.estimated) if noise.estimated else -1
+        axes.append(np.full(len(noise.sd), axis))
+    return np.concatenate(axes)
 
 
 def draw_errors(noise: Noise, space: Space, values: Array, rng: np.random.Generator) -> Array:
-    errors = rng.standard_normal((len(values), len(noise.sd)))
+    """Draw the noise (rows, measured values) once for each row of `values`, at that row's level."""
+    unit_errors = rng.standard_normal((len(values), len(noise.sd)))
     for positions, factor in noise.blocks:
-        errors[:, positions] = errors[:, positions] @ factor.T
-    return np.asarray(errors * noise.sd * levels(noise, space, values)[:, None])
+        unit_errors[:, positions] = unit_errors[:, positions] @ factor.T
+    return np.asarray(unit_errors * noise.sd * levels(noise, space, values)[:, None])
