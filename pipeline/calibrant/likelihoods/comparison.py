@@ -1,9 +1,14 @@
-"""Which runs make up one parameter set's view of all the measurements, and how the two are compared."""
+"""The runs that simulate all the measurements at one parameter set, and how their results are compared with them.
 
-from collections.abc import Mapping
+A campaign's `observed` outputs are all those that have measurements. Its `measured` outputs are what the likelihood
+compares: the same, except that outputs with an *identified* error model are replaced by one output that holds that
+model's coefficients. A residual is measured less simulated, and *whitening* it makes its noise independent and of one
+size.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -16,66 +21,118 @@ from calibrant.simulators.jobs import Setting, Sweep
 
 
 class Comparison:
+    """The plan of the runs for one parameter set, and the way from their results to residuals.
+
+    Attributes:
+        sweep: A job that runs the simulator once for each distinct setting of the controls and coordinates. It fills
+            one row with the observed outputs at their measurements, one output after another.
+    """
+
     def __init__(self, campaign: Campaign, on_grids: bool) -> None:
-        """With `on_grids`, runs are given their case's coordinates, as stored runs are; else each experiment's."""
+        """Plan the runs, which experiments share where their controls and coordinates are the same.
+
+        With `on_grids`, a run is given the coordinates of all the experiments that have its text controls, as stored
+        runs are. Otherwise it is given those of its own experiment.
+        """
         self._campaign = campaign
-        ends = np.cumsum([0] + [len(measured.values) for _, measured in campaign.observed])
-        self._parts = {
-            output.name: slice(*span) for (output, _), span in zip(campaign.observed, pairwise(ends), strict=True)
-        }
+        self._columns: dict[str, slice] = {}
         settings: dict[str, Setting] = {}
+
+        start = 0
         for output, measured in campaign.observed:
-            order = np.argsort(measured.experiment, kind="stable")
-            indices, starts = np.unique(measured.experiment[order], return_index=True)
-            for index, rows in zip(indices.tolist(), np.split(order, starts[1:]), strict=True):
-                controls = campaign.experiments[index].controls
-                wanted = campaign.grids[case_of(controls)] if on_grids else campaign.wanted(index)
-                where = None if measured.coordinate is None else measured.coordinate[rows]
-                setting = settings.setdefault(digest(controls, wanted), Setting(controls, wanted, []))
-                reading = partial(output.observe, coordinate=campaign.coordinate, where=where, experiment=index)
-                setting.readings.append((reading, self._parts[output.name].start + rows))
-        self.sweep = Sweep(list(settings.values()), int(ends[-1]))
+            for experiment, positions in _positions_by_experiment(measured):
+                controls = campaign.experiments[experiment].controls
+                coordinates = campaign.grids[case_of(controls)] if on_grids else campaign.wanted(experiment)
+                setting = settings.setdefault(digest(controls, coordinates), Setting(controls, coordinates, []))
+
+                where = None if measured.coordinate is None else measured.coordinate[positions]
+                read = partial(output.observe, coordinate=campaign.coordinate, where=where, experiment=experiment)
+                setting.readings.append((read, start + positions))
+
+            stop = start + len(measured.values)
+            self._columns[output.name] = slice(start, stop)
+            start = stop
+        self.sweep = Sweep(list(settings.values()), start)
 
     def by_output(self, simulated: Array) -> dict[str, Array]:
-        """From rows that `sweep` has filled to each measured output, transformed."""
-        return {name: simulated[:, part] for name, part in self._parts.items()}
+        """Split the rows that `sweep` has filled into each observed output (rows, measured values).
+
+        The outputs are on the scale where their noise applies.
+        """
+        return {name: simulated[:, columns] for name, columns in self._columns.items()}
 
     def residuals(self, simulated: Mapping[str, Array]) -> list[Array]:
-        """Whitened, for each of the campaign's `measured`. NaN where a run failed."""
-        has_failed = np.isnan(next(iter(simulated.values()))[:, :1])
-        compared, parts = self._campaign.compared(simulated), []
+        """Return the whitened residuals (rows, measured values) of each of the campaign's `measured` outputs.
+
+        `simulated` holds each observed output (rows, measured values). A residual is NaN only where a run failed.
+        """
+        first_output = next(iter(simulated.values()))
+        has_failed = np.isnan(first_output[:, :1])
+        compared = self._campaign.compared(simulated)
+
+        residuals = []
         for output, measured in self._campaign.measured:
             with np.errstate(all="ignore"):
-                part = whiten(measured.noise, measured.values - compared[output.name])
+                whitened = whiten(measured.noise, measured.values - compared[output.name])
             # Whitening turns infinities into NaN, which must keep meaning that the run failed.
-            part[np.isnan(part) & ~has_failed] = np.inf
-            parts.append(part)
-        return parts
+            whitened[np.isnan(whitened) & ~has_failed] = np.inf
+            residuals.append(whitened)
+        return residuals
+
+
+def _positions_by_experiment(measured: Measured) -> Iterator[tuple[int, Array]]:
+    """Return pairs of the index of each experiment that measured an output, and the positions of its values."""
+    order = np.argsort(measured.experiment, kind="stable")
+    experiments, starts = np.unique(measured.experiment[order], return_index=True)
+    return zip(experiments.tolist(), np.split(order, starts[1:]), strict=True)
 
 
 def without(campaign: Campaign, experiment: int) -> Campaign:
-    """The experiment stays in the list, so that the others keep their numbers, but has no measurement."""
+    """Return the campaign without one experiment's measurements.
 
-    def less(measured: Measured | None) -> Measured | None:
-        if measured is None or not (kept := np.flatnonzero(measured.experiment != experiment)).size:
-            return None
-        coordinate = None if measured.coordinate is None else measured.coordinate[kept]
-        noise = replace(marginal(measured.noise, kept), is_ordered=measured.noise.is_ordered)
-        return Measured(measured.experiment[kept], coordinate, measured.values[kept], noise)
+    The experiment stays in the list, so that the others keep their numbers. Outputs with an identified error model stay
+    whole, and the experiment is taken out of the coefficients that stand in for them.
+    """
+    identified = campaign.identified
+    kept_whole = []
+    if identified is not None:
+        kept_whole = [output.name for output in identified.parts]
+        identified = replace(identified, measured=_measured_without(identified.measured, experiment))
 
-    joint = campaign.identified
-    whole = [part.name for part in joint.parts] if joint else []
-    outputs = tuple(one if one.name in whole else replace(one, measured=less(one.measured)) for one in campaign.outputs)
-    return replace(campaign, outputs=outputs, identified=joint and replace(joint, measured=less(joint.measured)))
+    outputs = []
+    for output in campaign.outputs:
+        if output.name in kept_whole:
+            outputs.append(output)
+        else:
+            outputs.append(replace(output, measured=_measured_without(output.measured, experiment)))
+    return replace(campaign, outputs=tuple(outputs), identified=identified)
+
+
+def _measured_without(measured: Measured | None, experiment: int) -> Measured | None:
+    """Return an output's measurements without those of one experiment, or None if none are left."""
+    if measured is None:
+        return None
+    kept = np.flatnonzero(measured.experiment != experiment)
+    if kept.size == 0:
+        return None
+
+    coordinate = None if measured.coordinate is None else measured.coordinate[kept]
+    noise = replace(marginal(measured.noise, kept), is_ordered=measured.noise.is_ordered)
+    return Measured(measured.experiment[kept], coordinate, measured.values[kept], noise)
 
 
 def residuals_without(campaign: Campaign, experiment: int | None, simulated: Mapping[str, Array]) -> list[Array]:
-    """Whitened, for each output that is still measured; from all the observed outputs at all their values."""
-    compared, whole = (
-        campaign.compared(simulated),
-        {one.name: measured.experiment for one, measured in campaign.measured},
-    )
-    return [
-        whiten(measured.noise, measured.values - compared[output.name][:, whole[output.name] != experiment])
-        for output, measured in (campaign if experiment is None else without(campaign, experiment)).measured
-    ]
+    """Return the whitened residuals (rows, values left) of each output that is still measured without `experiment`.
+
+    `simulated` holds every observed output at all its measured values, that experiment's too. With None, no
+    experiment is left out.
+    """
+    compared = campaign.compared(simulated)
+    experiment_of_value = {output.name: measured.experiment for output, measured in campaign.measured}
+    remaining = campaign if experiment is None else without(campaign, experiment)
+
+    residuals = []
+    for output, measured in remaining.measured:
+        is_kept = experiment_of_value[output.name] != experiment
+        residuals.append(whiten(measured.noise, measured.values - compared[output.name][:, is_kept]))
+    return residuals

@@ -1,4 +1,8 @@
-"""The likelihood through the simulator itself. A failed run makes it zero."""
+"""The likelihood through the simulator itself.
+
+An array called `values` holds the sampled quantities (rows, quantities): the parameters, then whatever is estimated of
+the errors. A residual is measured less simulated, and *whitening* it makes its noise independent and of one size.
+"""
 
 import numpy as np
 
@@ -13,44 +17,70 @@ from calibrant.simulators.simulator import Simulator
 
 
 class ExactLikelihood:
+    """The log-likelihood of a campaign's measurements, which runs the simulator at every evaluation.
+
+    Attributes:
+        fields: The distribution of the discrepancy plus the noise, for each output that has a discrepancy.
+        noise_axes: For each column of `residuals`, the column of `values` that holds its noise level, or −1.
+    """
+
     def __init__(self, campaign: Campaign, simulator: Simulator | None = None) -> None:
-        """Through the campaign's simulator, or a cheap model, which gets the same coordinates as stored runs."""
-        self.campaign, self._simulator, self._space = campaign, simulator or campaign.simulator, campaign.space
+        """Use the campaign's simulator; or else `simulator`, a cheap model, which gets stored runs' coordinates."""
+        self.campaign = campaign
+        self._simulator = campaign.simulator if simulator is None else simulator
+        self._space = campaign.space
         self._comparison = Comparison(campaign, on_grids=simulator is not None)
         self.fields = {output.name: Field(campaign, output) for output, _ in campaign.measured if output.discrepancy}
         self.noise_axes = level_axes((measured.noise for _, measured in campaign.measured), self._space)
 
     @property
     def runs_per_evaluation(self) -> int:
+        """Return how many runs of the simulator one row of values takes."""
         return len(self._comparison.sweep.settings)
 
     def __call__(self, values: Array) -> Array:
-        total, simulated = np.zeros(len(values)), self.simulate(values)
+        """Return the log-likelihood (rows,) at each row of `values`.
+
+        An output with n whitened residuals r and the noise level σ adds its normaliser − n log σ − |r|² / 2σ². One with
+        a discrepancy adds the density of its field. A failed run gives NaN, which stands for a likelihood of zero.
+        """
+        simulated = self.simulate(values)
+        log_likelihood = np.zeros(len(values))
         with np.errstate(over="ignore"):
-            for (output, measured), own in zip(
-                self.campaign.measured, self._comparison.residuals(simulated), strict=True
-            ):
+            whitened_by_output = self._comparison.residuals(simulated)
+            for (output, measured), whitened in zip(self.campaign.measured, whitened_by_output, strict=True):
                 if output.name in self.fields:
-                    total += self.fields[output.name].log_density(values, measured.values - simulated[output.name])
-                    continue
-                level = levels(measured.noise, self._space, values)
-                total += log_normaliser(measured.noise) - own.shape[1] * np.log(level)
-                total -= 0.5 * np.einsum("ij,ij->i", own, own) / level**2
-        return total
+                    field = self.fields[output.name]
+                    log_likelihood += field.log_density(values, measured.values - simulated[output.name])
+                else:
+                    level = levels(measured.noise, self._space, values)
+                    log_likelihood += log_normaliser(measured.noise) - whitened.shape[1] * np.log(level)
+                    log_likelihood -= 0.5 * np.einsum("ij,ij->i", whitened, whitened) / level**2
+        return log_likelihood
 
     def residuals(self, values: Array) -> Array:
+        """Return all outputs' residuals side by side (rows, measured values), whitened by the noise at a level of 1."""
         return np.hstack(self._comparison.residuals(self.simulate(values)))
 
     def simulate(self, values: Array) -> dict[str, Array]:
-        """Each measured output at its measurements, transformed: (rows, measured values). NaN for failures."""
-        process, sweep = process_for(self._simulator), self._comparison.sweep
+        """Run the simulator at each row of `values`, and return each observed output (rows, measured values).
+
+        The outputs are on the scale where their noise applies. A row that still fails after the retries is NaN.
+        """
+        process = process_for(self._simulator)
+        sweep = self._comparison.sweep
         simulated = np.full((len(values), sweep.size), np.nan)
-        todo = list(range(len(values)))
+
+        pending_rows = list(range(len(values)))
         for _ in range(self._simulator.retries + 1):
-            inputs = [self._space.inputs(values[row]) for row in todo]
-            results = list(zip(todo, process.each(sweep, inputs, self.runs_per_evaluation), strict=True))
-            todo = [row for row, result in results if isinstance(result, RunFailure)]
-            for row, result in results:
-                if not isinstance(result, RunFailure):
+            inputs = [self._space.inputs(values[row]) for row in pending_rows]
+            results = process.each(sweep, inputs, self.runs_per_evaluation)
+
+            failed_rows = []
+            for row, result in zip(pending_rows, results, strict=True):
+                if isinstance(result, RunFailure):
+                    failed_rows.append(row)
+                else:
                     simulated[row] = np.frombuffer(result)
+            pending_rows = failed_rows
         return self._comparison.by_output(simulated)

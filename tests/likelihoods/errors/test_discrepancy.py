@@ -80,7 +80,7 @@ def test_the_likelihood_and_the_draws_are_the_dense_ones(tmp_path, kernel, point
 
 
 def test_with_an_emulator_its_error_is_added_to_that_covariance(tmp_path, monkeypatch):
-    monkeypatch.setattr("calibrant.likelihoods.emulated.with_discrepancy._SHARE", 1.0)
+    monkeypatch.setattr("calibrant.likelihoods.emulated.with_discrepancy._VARIANCE_SHARE", 1.0)
     *data, y, sd = ragged(tmp_path, "matern52", 12, fixed(15))
     values = np.array([[1.1, 1.1, 0.2, 0.5]])
     with session_for(tmp_path) as session:

@@ -1,4 +1,9 @@
-"""A few sites that stand for many, where the emulator varies too smoothly between them for the noise to tell."""
+"""Choosing a few sites that stand for many, where the emulator varies too smoothly between them for the noise to tell.
+
+A *site* is a distinct setting of the controls, and a *link* ties one emulator to its measured values, each at one site.
+The *landmarks* are the sites at which the emulator is still evaluated. At the others it is interpolated: with K its
+covariance between the sites and m the landmarks, the weights of that interpolation are W = K[:, m] K[m, m]⁻¹.
+"""
 
 from dataclasses import dataclass
 
@@ -6,56 +11,89 @@ import numpy as np
 from scipy import linalg
 
 from calibrant.arrays import Array
-from calibrant.emulators.kernels import KERNELS, squared_distances
 from calibrant.emulators.kriging import trend_terms
 from calibrant.likelihoods.emulated.link import Link
 
+# With fewer sites than this, evaluating all of them is cheap, and exact.
 _FEWEST_SITES = 32
-# What interpolation misses, as a χ² over all the measured values together.
-_MISSED = 0.1
+# The most that interpolation may miss, as a χ² over all the measured values together.
+_MISSED_CHI_SQUARE = 0.1
+# A variance below this share of the largest is lost in rounding.
+_ROUNDING = 1e-15
+# The trend's coefficients have no prior, so they get this many times the mean square of the runs themselves.
+_TREND_VARIANCE = 100
 
 
 @dataclass(frozen=True)
 class Landmarks:
+    """The sites at which an emulator is evaluated, and the interpolation from them to all of its link's sites."""
+
     link: Link
-    """Of the landmarks' own measured values."""
+    """The link cut down to the landmarks and their own measured values."""
     weights: Array
-    """From the landmarks to all the sites: (sites, landmarks)."""
+    """W, from the landmarks to all the sites: (sites, landmarks)."""
 
     @classmethod
     def find(cls, link: Link, sd: Array) -> "Landmarks | None":
-        """None unless half of the sites will do. `sd` is the noise of each of the link's values.
+        """Return landmarks for a link, or None unless half of its sites will do. `sd` is the noise of its values.
 
-        They are the pivots of the process's covariance between the sites before any run, which does not depend on
-        the parameters. Runs can only lessen what interpolation misses.
+        The landmarks are the pivots of a Cholesky factor of the process's covariance between the sites before any run,
+        which does not depend on the parameters. Runs can only lessen what interpolation misses.
         """
-        if len(link.sites) < _FEWEST_SITES:
+        sites = len(link.sites)
+        if sites < _FEWEST_SITES:
             return None
+
         covariance = _prior_covariance(link, sd)
-        most, tolerance = len(link.sites) // 2, _MISSED / len(link.sites)
-        factor, order, rank, _ = linalg.lapack.dpstrf(covariance, tol=tolerance, lower=True)
-        if not 0 < rank <= most or tolerance < 1e-15 * covariance.max():
+        tolerance = _MISSED_CHI_SQUARE / sites
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(covariance, tol=tolerance, lower=True)
+        if not 0 < rank <= sites // 2 or tolerance < _ROUNDING * covariance.max():
             return None
-        factor, order = np.tril(factor)[np.argsort(order), :rank], order[:rank] - 1
-        weights = linalg.solve_triangular(factor[order], factor.T, lower=True, trans="T").T
-        own, site = np.nonzero(link.site[:, None] == order)
-        kept = {"positions": link.positions[own], "site": site, "column": link.column[own]}
-        return cls(Link(link.emulator, link.region, link.sites[order], **kept), weights)
+
+        # LAPACK counts from 1, and leaves the factor's rows in the pivots' order.
+        landmarks = pivots[:rank] - 1
+        factor = np.tril(factor)[np.argsort(pivots), :rank]
+        # K[:, m] = factor factor[m]ᵀ, so W = factor factor[m]⁻¹.
+        weights = linalg.solve_triangular(factor[landmarks], factor.T, lower=True, trans="T").T
+        return cls(_at_sites(link, landmarks), weights)
+
+
+def _at_sites(link: Link, kept_sites: Array) -> Link:
+    """Return the link with just the sites whose indices are `kept_sites`, in that order, and their measured values."""
+    kept_values, new_site = np.nonzero(link.site[:, None] == kept_sites)
+    return Link(
+        emulator=link.emulator,
+        region=link.region,
+        sites=link.sites[kept_sites],
+        positions=link.positions[kept_values],
+        site=new_site,
+        column=link.column[kept_values],
+    )
 
 
 def _prior_covariance(link: Link, sd: Array) -> Array:
-    """Summed over the values of the most precise site, in units of their noise."""
+    """Return the emulator's covariance (sites, sites) before any run, in units of the noise's `sd` (measured values,).
 
-    def whitened(variances: Array, basis: Array) -> float:
+    It adds up each part's Gaussian process and its trend. The variance of each is summed over a site's measured
+    values, and every site is given that of the most precisely measured one.
+    """
+
+    def at_most_precise_site(variances: Array, basis: Array) -> float:
         return float(link.whitened_by_site(variances, basis, sd**-2.0).max())
 
-    sites, covariance = link.sites.copy(), np.zeros((len(link.sites),) * 2)
-    sites[:, : link.region.parameters] = 0.5
+    points = link.sites.copy()
+    points[:, : link.region.parameters] = 0.5
+
+    covariance = np.zeros((len(points), len(points)))
     for part in link.emulator.parts:
         hyperparameters = part.kriging.hyperparameters
-        scaled, terms = hyperparameters.scaled(sites), trend_terms(hyperparameters.trend, sites)
-        correlation = KERNELS[hyperparameters.kernel].value(squared_distances(scaled, scaled))
-        covariance += whitened(part.variances, part.basis) * (correlation + part.kriging.nugget * np.eye(len(sites)))
-        # The trend's coefficients have no prior, so they get several times the size of the runs themselves.
-        covariance += 100 * whitened(np.mean(part.kriging.y**2, axis=0), part.basis) * (terms @ terms.T)
+        scaled = hyperparameters.scaled(points)
+        correlation = hyperparameters.correlation(scaled, scaled)
+        process_variance = at_most_precise_site(part.variances, part.basis)
+        covariance += process_variance * (correlation + part.kriging.nugget * np.eye(len(points)))
+
+        terms = trend_terms(hyperparameters.trend, points)
+        mean_squares = np.mean(part.kriging.y**2, axis=0)
+        trend_variance = _TREND_VARIANCE * at_most_precise_site(mean_squares, part.basis)
+        covariance += trend_variance * (terms @ terms.T)
     return covariance

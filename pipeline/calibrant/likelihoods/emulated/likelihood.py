@@ -1,7 +1,24 @@
-"""The likelihood through emulators, with their own uncertainty added to the noise."""
+"""The likelihood through emulators, with their own uncertainty added to the noise.
 
-from collections.abc import Mapping, Sequence
+The residuals from the emulators' mean are normal, with the noise's covariance plus the emulators' (Perrin's eq. 8).
+This file splits the measurements into independent *terms*, and gives each the cheapest algebra that suits it.
+
+- A *case* is a choice of the controls that select an emulator, and a *site* is a distinct setting of the others.
+- A *link* ties the emulator of one output in one case to that case's measured values, each at one site.
+- *Landmarks* are a few sites at which a smooth emulator is evaluated, to be interpolated to all the others.
+- The noise's *level* is the factor on its sd: 1, unless it is estimated.
+- A *local* likelihood fits a factor on the emulator's variance at each site to the residuals there.
+- The *power* is an exponent on the likelihood. Below 1 it widens the posterior, where the emulator's error matters.
+- A *cheap model* is a quick approximation of the simulator. The emulators then learn only the difference from it, and
+  its outputs are the *baselines* that they add to.
+
+An array called `values` holds the sampled quantities (rows, quantities): the parameters, then whatever is estimated of
+the errors.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,180 +39,311 @@ from calibrant.likelihoods.exact import ExactLikelihood
 
 # Rows are evaluated in batches whose work arrays hold about this many numbers, to stay in the cache.
 _BATCH_NUMBERS = 100_000
-# The general likelihood factorises a matrix of up to this size at each evaluation.
+# The general likelihood factorises a matrix at each evaluation, at a cost of its size cubed. Above this size it is
+# used only where nothing else applies.
 GENERAL_MOST = 128
+# Landmarks that were chosen for too large a noise are chosen again for this share of what they left. A share nearer 1
+# takes more tries, and a smaller one more landmarks than are needed.
+_LEVEL_MARGIN = 0.7
+
+Density = KroneckerTerm | BoundedTerm | GeneralTerm
+"""A way of doing one term's algebra. Its `reduce` prepares the measurements, and calling it gives their log-density."""
+
+
+class _Reduced(NamedTuple):
+    """Rows of a term's measurements, whitened by their noise and turned to the directions of the emulators."""
+
+    inside: Array
+    """Their part along the directions of the term's density."""
+    leftover: Array
+    """The sum of squares of the rest: (rows,)."""
+    by_site: list[Array]
+    """For each link, their part along each site's own directions: (rows, sites, directions)."""
 
 
 class Term:
-    """Some of one output's measured values, independent of all others."""
+    """The log-likelihood of some of one output's measured values, which are independent of all others.
+
+    Attributes:
+        output: The output's name.
+        positions: The indices of the term's values among the output's, one link after another.
+        noise: The noise of those values.
+        links: The links to predict. With landmarks, that is one link of the landmarks alone.
+        sitewise: For each of those links, what fits the size of its emulator's error at each site.
+        density: The algebra that gives the log-density from the links' predictions.
+        rows_at_once: How many rows of values to evaluate in one batch.
+    """
 
     def __init__(self, output: str, measured: Measured, links: list[Link], landmarks: bool) -> None:
+        """Choose the algebra for the `links`' share of the output's `measured` values. `landmarks` allows their use."""
         self.output = output
         self.positions = np.concatenate([link.positions for link in links])
         self.noise = marginal(measured.noise, self.positions)
-        found = landmarks and _through_landmarks(links, self.noise, measured.values[self.positions])
-        self.links, density = found or (links, None)
-        self.sitewise = [Sitewise.create(link, marginal(measured.noise, link.positions)) for link in self.links]
-        self.density = density or self._cheapest(self.noise)
-        self.reduced = self.reduce(measured.values[None])
-        numbers = sum(
-            len(one.sites) * (len(one.sites) + len(one.emulator.parts[0].kriging.x) + len(one.emulator.basis))
-            for one in self.links
-        )
-        self.rows_at_once = max(1, _BATCH_NUMBERS // numbers // (4 if isinstance(self.density, GeneralTerm) else 1))
 
-    def reduce(self, measured: Array) -> tuple[tuple[Array, Array], list[Array]]:
-        by_site = [one.reduce(measured[:, one.link.positions])[0] for one in self.sitewise]
-        return self.density.reduce(measured[:, self.positions]), by_site
+        self.links = links
+        density: Density | None = None
+        if landmarks:
+            shortcut = _through_landmarks(links, self.noise, measured.values[self.positions])
+            if shortcut is not None:
+                landmark_link, density = shortcut
+                self.links = [landmark_link]
+
+        self.sitewise = [Sitewise.create(link, marginal(measured.noise, link.positions)) for link in self.links]
+        self.density = self._cheapest_density() if density is None else density
+        self.rows_at_once = self._batch_size()
+        self._reduced = self._reduce(measured.values[None])
 
     def __call__(self, values: Array, level: Array, measured: Array | None, local: bool) -> Array:
-        """`measured`, a row for each row of values, stands in for the output's own measurements."""
-        data, by_site = self.reduced if measured is None else self.reduce(measured)
-        predictions = [link.predict(values) for link in self.links]
-        triples = zip(self.sitewise, predictions, by_site, strict=True)
-        log_prior = sum(one.rescale(found, level, own) for one, found, own in triples) if local else 0.0
-        return np.asarray(log_prior + self.density(predictions, level, *data))
+        """Return the log-likelihood (rows,) at each row of `values`, where the noise has the `level` (rows,).
 
-    def _cheapest(self, noise: Noise) -> KroneckerTerm | BoundedTerm | GeneralTerm:
-        link, *others = self.links
-        if not others and (kronecker := KroneckerTerm.create(link, noise)):
+        `measured` (rows, all the output's values), if given, stands in for the output's own measurements. With
+        `local`, the emulator's variance is first rescaled at each site, and the log-prior of those factors is added.
+        """
+        reduced = self._reduced if measured is None else self._reduce(measured)
+        predictions = [link.predict(values) for link in self.links]
+
+        log_prior: Array | float = 0.0
+        if local:
+            for sitewise, link_predictions, by_site in zip(self.sitewise, predictions, reduced.by_site, strict=True):
+                # This rescales the predictions' covariances in place.
+                log_prior = log_prior + sitewise.rescale(link_predictions, level, by_site)
+        return np.asarray(log_prior + self.density(predictions, level, reduced.inside, reduced.leftover))
+
+    def _reduce(self, measured: Array) -> _Reduced:
+        """Prepare rows of `measured` values (rows, all the output's values) for the density and for the local fit."""
+        by_site = []
+        for sitewise in self.sitewise:
+            along_directions, _ = sitewise.reduce(measured[:, sitewise.link.positions])
+            by_site.append(along_directions)
+
+        inside, leftover = self.density.reduce(measured[:, self.positions])
+        return _Reduced(inside, leftover, by_site)
+
+    def _cheapest_density(self) -> Density:
+        """Return the Kronecker algebra where it applies; else the general one, or its bound if that would be large."""
+        if len(self.links) > 1:
+            return GeneralTerm.create(self.links, self.noise)
+
+        link = self.links[0]
+        kronecker = KroneckerTerm.create(link, self.noise)
+        if kronecker is not None:
             return kronecker
-        is_large = min(len(link.site), len(link.sites) * len(link.emulator.basis)) > GENERAL_MOST
-        bounded = BoundedTerm.create(self.sitewise[0], noise) if is_large and not others else None
-        return bounded or GeneralTerm.create(self.links, noise)
+
+        general_size = min(len(link.site), len(link.sites) * len(link.emulator.basis))
+        if general_size > GENERAL_MOST:
+            bounded = BoundedTerm.create(self.sitewise[0], self.noise)
+            if bounded is not None:
+                return bounded
+        return GeneralTerm.create(self.links, self.noise)
+
+    def _batch_size(self) -> int:
+        """Return how many rows of values can be evaluated together while their work arrays stay in the cache."""
+        numbers_per_row = 0
+        for link in self.links:
+            sites = len(link.sites)
+            runs = len(link.emulator.parts[0].kriging.x)
+            components = len(link.emulator.basis)
+            numbers_per_row += sites * (sites + runs + components)
+
+        rows = _BATCH_NUMBERS // numbers_per_row
+        if isinstance(self.density, GeneralTerm):
+            rows //= 4  # It also holds a root of each row's covariance.
+        return max(1, rows)
 
 
 @dataclass(frozen=True)
 class EmulatedLikelihood:
-    """Outputs are independent, and so are cases unless a noise covariance ties them."""
+    """The log-likelihood of all of a campaign's measurements through emulators, as a sum of independent terms.
+
+    Outputs are independent, and so are cases unless a noise covariance ties them.
+    """
 
     space: Space
+    """The sampled quantities."""
     outputs: Mapping[str, tuple[Measured, list[Link]]]
+    """Each output's measurements, and its link in each case."""
     terms: list[Term]
+    """The terms of the outputs that have no discrepancy."""
     cheap: ExactLikelihood | None
-    """If there is a cheap model, the emulators are of the simulator's difference from it."""
+    """What runs the cheap model, if there is one. The emulators are then of the simulator's difference from it."""
     local: bool = True
     """Whether the size of the emulator's error is fitted at each site. Without that, this is Perrin's eq. 8."""
     power: float = 1.0
+    """The exponent on the likelihood, and so the factor on its logarithm."""
     discrepant: Sequence[DiscrepantTerm] = ()
+    """The terms of the outputs that have a discrepancy."""
     fields: Mapping[str, Field] = field(default_factory=dict)
-    """Of the outputs that have a discrepancy, whose terms those are."""
+    """For each of those outputs, the distribution of its discrepancy plus its noise at all its measured values."""
 
     @classmethod
     def of(cls, campaign: Campaign, links: Mapping[str, list[Link]]) -> "EmulatedLikelihood":
+        """Return the likelihood of a campaign's measurements, given the `links` of each measured output by name."""
         outputs = {output.name: (measured, links[output.name]) for output, measured in campaign.measured}
-        fields = {output.name: Field(campaign, output) for output, _ in campaign.measured if output.discrepancy}
-        discrepant = [
-            DiscrepantTerm(
-                one.name,
-                measured.values,
-                group,
-                Field(campaign, one, np.concatenate([link.positions for link in group])),
-            )
-            for one, measured in campaign.measured
-            if one.discrepancy
-            for group in _independent(*outputs[one.name])
-        ]
         cheap = ExactLikelihood(campaign, campaign.cheap_model) if campaign.cheap_model else None
-        plain = cls.create(campaign.space, {name: own for name, own in outputs.items() if name not in fields}, cheap)
-        return replace(plain, outputs=outputs, discrepant=discrepant, fields=fields)
+
+        without_discrepancy = {}
+        fields = {}
+        discrepant = []
+        for output, measured in campaign.measured:
+            if not output.discrepancy:
+                without_discrepancy[output.name] = outputs[output.name]
+                continue
+
+            fields[output.name] = Field(campaign, output)
+            for group in _independent_groups(measured.noise, links[output.name]):
+                positions = np.concatenate([link.positions for link in group])
+                group_field = Field(campaign, output, positions)
+                discrepant.append(DiscrepantTerm(output.name, measured.values, group, group_field))
+
+        likelihood = cls.create(campaign.space, without_discrepancy, cheap)
+        return replace(likelihood, outputs=outputs, discrepant=discrepant, fields=fields)
 
     @classmethod
     def create(
         cls, space: Space, outputs: Mapping[str, tuple[Measured, list[Link]]], cheap: ExactLikelihood | None = None
     ) -> "EmulatedLikelihood":
-        # A cheap model's share of the measurements would hide from the landmarks how small an estimated noise is.
-        terms = [
-            Term(name, measured, group, landmarks=not (cheap and measured.noise.estimated))
-            for name, (measured, links) in outputs.items()
-            for group in _independent(measured, links)
-        ]
+        """Return the likelihood of `outputs` that have no discrepancy, from each one's measurements and links."""
+        terms = []
+        for name, (measured, links) in outputs.items():
+            # A cheap model's share of the measurements would hide from the landmarks how small an estimated noise is.
+            allows_landmarks = cheap is None or not measured.noise.estimated
+            for group in _independent_groups(measured.noise, links):
+                terms.append(Term(name, measured, group, landmarks=allows_landmarks))
         return cls(space, outputs, terms, cheap)
 
     def __call__(self, values: Array) -> Array:
-        total, baselines = np.zeros(len(values)), self._baselines(values)
+        """Return the log-likelihood (rows,) at each row of `values`, times the power."""
+        baselines = self._baselines(values)
+        log_likelihood = np.zeros(len(values))
+
         for term in self.terms:
             level = levels(term.noise, self.space, values)
-            for start in range(0, len(values), term.rows_at_once):
-                rows = slice(start, start + term.rows_at_once)
-                rest = self.outputs[term.output][0].values - baselines[term.output][rows] if baselines else None
-                total[rows] += term(values[rows], level[rows], rest, self.local)
-        for other in self.discrepant:
-            for start in range(0, len(values), other.rows_at_once):
-                rows = slice(start, start + other.rows_at_once)
-                rest = self.outputs[other.output][0].values - baselines[other.output][rows] if baselines else None
-                total[rows] += other(values[rows], rest)
-        return self.power * total
+            for rows in _batches(len(values), term.rows_at_once):
+                measured = self._less_baseline(term.output, baselines, rows)
+                log_likelihood[rows] += term(values[rows], level[rows], measured, self.local)
+
+        for discrepant_term in self.discrepant:
+            for rows in _batches(len(values), discrepant_term.rows_at_once):
+                measured = self._less_baseline(discrepant_term.output, baselines, rows)
+                log_likelihood[rows] += discrepant_term(values[rows], measured)
+        return self.power * log_likelihood
 
     @property
     def noise_axes(self) -> Array:
+        """Return, for each column of `residuals`, the column of `values` that holds its noise level, or else −1."""
         return level_axes((measured.noise for measured, _ in self.outputs.values()), self.space)
 
     def residuals(self, values: Array) -> Array:
-        """Of the emulators' mean, whitened by the noise alone."""
+        """Return the measurements less the emulators' mean, with all outputs side by side: (rows, measured values).
+
+        They are whitened by the noise alone, at a level of 1.
+        """
         means = self.means(values)
-        return np.hstack([whiten(one.noise, one.values - means[name]) for name, (one, _) in self.outputs.items()])
+        whitened = []
+        for name, (measured, _) in self.outputs.items():
+            whitened.append(whiten(measured.noise, measured.values - means[name]))
+        return np.hstack(whitened)
 
     def means(self, values: Array) -> dict[str, Array]:
-        """The emulators' mean at each output's measured values: (rows of values, measured values)."""
+        """Return each output's emulated mean (rows, measured values) at each row of `values`, with any baseline."""
         baselines = self._baselines(values)
-        return {
-            name: self._joined(name, [link.mean(values) for link in links]) + baselines.get(name, 0)
-            for name, (_, links) in self.outputs.items()
-        }
+        means = {}
+        for name, (_, links) in self.outputs.items():
+            means[name] = self._join_links(name, [link.mean(values) for link in links]) + baselines.get(name, 0)
+        return means
 
     def variances(self, output: str, values: Array) -> Array:
-        """Of that mean."""
-        links = self.outputs[output][1]
-        return self._joined(
-            output, [one.emulator.predict(one.inputs(values))[1][:, one.site, one.column] for one in links]
-        )
+        """Return the variance (rows, measured values) of one output's emulators at each row of `values`."""
+        _, links = self.outputs[output]
+        return self._join_links(output, [link.variance(values) for link in links])
 
     def draw_errors(self, output: str, values: Array, rng: np.random.Generator) -> Array:
-        """Draws of how far the simulator may lie from that mean."""
-        return self._joined(output, [link.draw_errors(values, rng) for link in self.outputs[output][1]])
+        """Draw how far the simulator may lie from one output's emulated mean (rows, measured values), once a row."""
+        _, links = self.outputs[output]
+        return self._join_links(output, [link.draw_errors(values, rng) for link in links])
 
-    def _joined(self, output: str, parts: list[Array]) -> Array:
-        positions = np.concatenate([link.positions for link in self.outputs[output][1]])
-        return np.hstack(parts)[:, np.argsort(positions)]
+    def _join_links(self, output: str, by_link: list[Array]) -> Array:
+        """Join an array (rows, the link's values) from each of an output's links, in the order of its measurements."""
+        _, links = self.outputs[output]
+        positions = np.concatenate([link.positions for link in links])
+        return np.hstack(by_link)[:, np.argsort(positions)]
 
     def _baselines(self, values: Array) -> dict[str, Array]:
+        """Return the cheap model's outputs (rows, measured values) at each row of `values`; or nothing, without one.
+
+        Raises `CampaignError` if it fails at any row.
+        """
         if self.cheap is None:
             return {}
+
         baselines = self.cheap.campaign.compared(self.cheap.simulate(values))
-        if (bad := np.flatnonzero(~np.isfinite(np.hstack(list(baselines.values())).sum(axis=1)))).size:
+        row_sums = np.hstack(list(baselines.values())).sum(axis=1)
+        failed_rows = np.flatnonzero(~np.isfinite(row_sums))
+        if failed_rows.size > 0:
+            inputs = self.space.inputs(values[failed_rows[0]])
             raise CampaignError(
-                f"the cheap model `mean` fails at {describe(self.space.inputs(values[bad[0]]))}. Make it work "
+                f"the cheap model `mean` fails at {describe(inputs)}. Make it work "
                 "throughout the priors: the emulator cannot do without it anywhere."
             )
         return baselines
 
+    def _less_baseline(self, output: str, baselines: dict[str, Array], rows: slice) -> Array | None:
+        """Return an output's measurements less some `rows` of its baseline, or None if there is no cheap model."""
+        if not baselines:
+            return None
+        measured, _ = self.outputs[output]
+        return np.asarray(measured.values - baselines[output][rows])
 
-def _through_landmarks(
-    links: list[Link], noise: Noise, measured: Array
-) -> tuple[list[Link], KroneckerTerm | GeneralTerm] | None:
-    """The link to predict, and the density. Correlated noise may be far less than its sd between landmarks.
 
-    An estimated noise is about the size of what the landmarks leave of the measurements. While that is less than
-    they were chosen for, more are taken.
+def _batches(count: int, size: int) -> Iterator[slice]:
+    """Yield slices that cut `count` rows into batches of `size`."""
+    for start in range(0, count, size):
+        yield slice(start, start + size)
+
+
+def _through_landmarks(links: list[Link], noise: Noise, measured: Array) -> tuple[Link, Density] | None:
+    """Return the link of a term's landmarks and the density that interpolates from them, or None if they do not serve.
+
+    `measured` holds the values of the `links`, and `noise` is theirs. Landmarks need a sole link and uncorrelated
+    noise, since correlated noise may be far less than its sd between landmarks.
+
+    They are chosen for a level of noise. An estimated level is about the size of what the landmarks leave of the
+    measurements. So it starts at the measurements' own spread, and while what is left is no more than the level that
+    the landmarks were chosen for, more are taken.
     """
-    (link, *others), level = links, float(np.std(measured / noise.sd)) if noise.estimated else 1.0
-    while not others and not noise.blocks and (found := Landmarks.find(link, level * noise.sd)):
-        density: KroneckerTerm | GeneralTerm | None = KroneckerTerm.create(link, noise, found.weights)
-        if density is None and len(found.link.sites) * len(link.emulator.basis) > GENERAL_MOST:
-            break
-        density = density or GeneralTerm.create(links, noise, found.weights)
+    if len(links) > 1 or noise.blocks:
+        return None
+    link = links[0]
+    level = float(np.std(measured / noise.sd)) if noise.estimated else 1.0
+
+    while True:
+        landmarks = Landmarks.find(link, level * noise.sd)
+        if landmarks is None:
+            return None
+
+        density: Density | None = KroneckerTerm.create(link, noise, landmarks.weights)
+        if density is None:
+            general_size = len(landmarks.link.sites) * len(link.emulator.basis)
+            if general_size > GENERAL_MOST:
+                return None
+            density = GeneralTerm.create(links, noise, landmarks.weights)
+
         inside, leftover = density.reduce(measured[None])
-        if (freedom := len(measured) - inside.size) < 1:
-            break
-        if not noise.estimated or (left := np.sqrt(leftover[0] / freedom)) > level:
-            return [found.link], density
-        level = 0.7 * left + 1e-100
-    return None
+        freedom = len(measured) - inside.size
+        if freedom < 1:
+            return None
+
+        leftover_sd = np.sqrt(leftover[0] / freedom)
+        if not noise.estimated or leftover_sd > level:
+            return landmarks.link, density
+        level = _LEVEL_MARGIN * leftover_sd + 1e-100
 
 
-def _independent(measured: Measured, links: list[Link]) -> list[list[Link]]:
-    tied = any(
-        0 < np.isin(block, link.positions).sum() < len(block) for block, _ in measured.noise.blocks for link in links
-    )
-    return [links] if tied else [[link] for link in links]
+def _independent_groups(noise: Noise, links: list[Link]) -> list[list[Link]]:
+    """Return an output's links in independent groups: each alone, or all together if the `noise` ties any two."""
+    for correlated_positions, _ in noise.blocks:
+        for link in links:
+            count_in_link = np.isin(correlated_positions, link.positions).sum()
+            if 0 < count_in_link < len(correlated_positions):
+                return [links]
+    return [[link] for link in links]

@@ -1,4 +1,12 @@
-"""How an emulator's inputs and curves line up with the parameters and the measurements."""
+"""How an emulator's inputs and curves line up with the parameters and the measurements.
+
+A *link* ties the emulator of one output in one case (a choice of the controls that select an emulator) to that case's
+measured values. Each of them lies at a *site*, a distinct setting of the controls, and in a *column*, a point of the
+emulator's curve. That curve is an offset plus *weights* times fixed shapes, the *components*. A *part* is a group of
+components whose weights share one covariance between the sites, up to each one's own variance.
+
+An array called `values` holds the sampled quantities (rows, quantities), with the parameters first.
+"""
 
 from dataclasses import dataclass
 
@@ -9,47 +17,67 @@ from calibrant.emulators.curves import CurveEmulator
 from calibrant.emulators.region import Region
 
 Predictions = list[tuple[Array, Array]]
-"""For each part of an emulator: its weights (rows, sites, components) and covariance (rows, sites, sites)."""
+"""For each part: its mean weights (rows, sites, components), and their relative covariance (rows, sites, sites)."""
 
 
 @dataclass(frozen=True)
 class Link:
-    """One output in one case."""
+    """The emulator of one output in one case, and where each of that case's measured values lies in it."""
 
     emulator: CurveEmulator
     region: Region
+    """The map from the simulator's inputs to the emulator's unit cube."""
     sites: Array
-    """The emulator's inputs at each distinct setting of the controls, the parameters left to be filled in."""
+    """Each site's point in the unit cube, with the parameters left to be filled in: (sites, inputs)."""
     positions: Array
-    """Which of the output's measured values belong to this case; and for each of them:"""
+    """The indices, among all the output's measured values, of those that belong to this case: (measured values,)."""
     site: Array
+    """Each of those values' index in `sites`: (measured values,)."""
     column: Array
+    """Each of those values' index along the emulator's curve: (measured values,)."""
 
     def inputs(self, values: Array) -> Array:
-        """(rows of values, sites, inputs)"""
+        """Return the emulator's inputs (rows, sites, inputs) for each row of `values` at each site."""
         return self.region.with_parameters(self.sites, values)
 
     def predict(self, values: Array) -> Predictions:
+        """Return each part's mean weights and their relative covariance between the sites, at each row of `values`."""
         inputs = self.inputs(values)
         return [part.kriging.predict_jointly(inputs) for part in self.emulator.parts]
 
     def mean(self, values: Array) -> Array:
-        """The emulator's mean at the measured values, for each row of values."""
-        return np.asarray(
-            self.emulator.offset[self.column] + self.spread(self.emulator.mean_weights(self.inputs(values)))
-        )
+        """Return the emulator's mean (rows, measured values) at each row of `values`."""
+        weights = self.emulator.mean_weights(self.inputs(values))
+        return self.at_measurements(weights)
+
+    def variance(self, values: Array) -> Array:
+        """Return the emulator's variance (rows, measured values) at each row of `values`."""
+        by_site_and_column = self.emulator.predict(self.inputs(values))[1]
+        return np.asarray(by_site_and_column[:, self.site, self.column])
 
     def draw_errors(self, values: Array, rng: np.random.Generator) -> Array:
-        return self.spread(self.emulator.draw_errors(self.inputs(values), rng))
+        """Draw the emulator's error (rows, measured values) at each row of `values`, jointly over the sites."""
+        weight_errors = self.emulator.draw_errors(self.inputs(values), rng)
+        return self._sum_components(weight_errors)
 
     def whitened_by_site(self, variances: Array, basis: Array, precision: Array) -> Array:
-        """The variance of some components, summed over each site's measured values in units of their noise."""
-        return np.bincount(self.site, (variances @ basis**2)[self.column] * precision)
+        """Return some components' variance in units of the noise's, summed over each site's measured values: (sites,).
 
-    def spread(self, weights: Array) -> Array:
-        """From the components' weights (rows, sites, components) to the measured values (rows, values)."""
-        result, basis = np.empty((len(weights), len(self.site))), self.emulator.basis
+        The components have the shapes `basis` (components, columns), and independent weights of the `variances`
+        (components,). `precision` (measured values,) is 1 / the noise's variance.
+        """
+        by_column = variances @ basis**2
+        return np.bincount(self.site, by_column[self.column] * precision)
+
+    def at_measurements(self, weights: Array) -> Array:
+        """Return the curves that have these `weights` (rows, sites, components), read at the measured values."""
+        return np.asarray(self.emulator.offset[self.column] + self._sum_components(weights))
+
+    def _sum_components(self, weights: Array) -> Array:
+        """Return the sum (rows, measured values) of the components times their `weights` (rows, sites, components)."""
+        basis = self.emulator.basis
+        sums = np.empty((len(weights), len(self.site)))
         for site in range(len(self.sites)):
-            own = self.site == site
-            result[:, own] = weights[:, site] @ basis[:, self.column[own]]
-        return result
+            is_at_site = self.site == site
+            sums[:, is_at_site] = weights[:, site] @ basis[:, self.column[is_at_site]]
+        return sums
