@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from calibrant_flows.studies.sensitivity import sensitivity
+from calibrant_flows.studies.sensitivity import rank_parameters
 from helpers import calls, decay, write_csv
 from inline import run_inline, session_for
 
@@ -37,6 +37,6 @@ def test_sensitivity_gives_the_ishigami_indices_and_ranks_a_dummy_last(tmp_path,
 def test_sensitivity_of_a_finished_campaign_takes_no_run(tmp_path):
     run_inline(decay(tmp_path))
     with session_for(tmp_path) as session:
-        rows = sensitivity(session, None)["outputs"]["y"]["parameters"]
+        rows = rank_parameters(session, None)["outputs"]["y"]["parameters"]
     assert len(calls(tmp_path)) == 24
     assert 0.8 < rows["a"]["first_order"] + rows["b"]["first_order"] < 1 < rows["a"]["total"] + rows["b"]["total"]

@@ -6,14 +6,14 @@ from scipy import stats
 
 import calibrant
 from calibrant.studies.validation.accuracy import score, summarised
-from calibrant_flows.studies.validation import validate
+from calibrant_flows.studies.validation import cross_validate
 from helpers import codes, shots
 from inline import run_inline, session_for
 
 
 def validated(folder, truth=None):
     with session_for(folder) as session:
-        return validate(session, truth)["outputs"]
+        return cross_validate(session, truth)["outputs"]
 
 
 def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_evidence(tmp_path, shell):

@@ -10,7 +10,7 @@ from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.likelihoods.errors import identification
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant_flows.options import Options
-from calibrant_flows.studies.synthesize import synthesize
+from calibrant_flows.studies.synthesize import write_synthetic_campaign
 from helpers import assert_matches, codes, decay, edit, write_csv
 from inline import run_inline, session_for
 from suspension import held_out
@@ -129,7 +129,7 @@ def test_a_spectrum_forgives_a_delay_that_would_wreck_the_fit(tmp_path, method):
     assert result.to_datatree()["observed_data"]["y_frequency"].size == 16
     if method == "direct":
         made = calibrant.load(
-            synthesize(calibrant.load(tmp_path), "made", {"a": 2, "b": 0.7}, 0, Options(1, quiet=True))
+            write_synthetic_campaign(calibrant.load(tmp_path), "made", {"a": 2, "b": 0.7}, 0, Options(1, quiet=True))
         )
         errors = made.observed[0][1].values - calibrant.load(tmp_path).observed[0][1].values
         assert errors.std() == pytest.approx(0.1, rel=0.4)

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 import calibrant
 import calibrant_flows
 from calibrant.methods.conditional.calibration_function import Pooled
-from calibrant_flows.studies.validation import validate
+from calibrant_flows.studies.validation import cross_validate
 from chained import against_direct, example, is_warned, of_first, of_second, run
 from helpers import codes, edit
 from inline import run_inline, session_for
@@ -90,7 +90,7 @@ def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp
     assert all(at_one < 0.3 and width < 0.2 for *_, at_one, width in errors.values()), errors
     assert (codes(summary), runs > 100 * summary["runs"]["done"]) == ([], True)
     with session_for(tmp_path / "release.toml") as session:
-        assert validate(session, None)["outputs"]["released"]["coverage"] > 0.8
+        assert cross_validate(session, None)["outputs"]["released"]["coverage"] > 0.8
     assert "upstream campaign has changed" not in caplog.text
     edit(tmp_path, "seed = ", "seed = 1")
     run_inline(tmp_path / "release.toml")

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import calibrant
 import calibrant_flows
 from calibrant import InputError
-from calibrant_flows.studies.validation import validate
+from calibrant_flows.studies.validation import cross_validate
 from helpers import codes, edit, needs_data, write_csv
 from inline import run_inline, session_for
 from public_data import DATA, taylor
@@ -16,7 +16,7 @@ from wrong_models import published
 
 def validated(folder, truth=None):
     with session_for(folder) as session:
-        return validate(session, truth)["outputs"]
+        return cross_validate(session, truth)["outputs"]
 
 
 X, Y = np.array([0.0, 1.0, 2.0]), np.array([1.3, 1.6, 2.5])
