@@ -16,6 +16,7 @@ from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.finishing import finished
 from calibrant.methods.shared.identified_errors import identified
 from calibrant.methods.shared.publishing import publish
+from calibrant.methods.shared.stages import stored_stages
 from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.posterior import spread_draws
@@ -23,7 +24,6 @@ from calibrant.samplers.target import Target
 from calibrant.simulators.runs import Runner
 from calibrant.store.attempts import StageProgress
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
-from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 from calibrant_cluster.pool import Pool
 from calibrant_cluster.profile import Profile
@@ -51,7 +51,7 @@ class Session:
     """Raises an exception, when checked, if the driver has been told to stop or is out of time."""
 
     def __post_init__(self) -> None:
-        self.stages = Stages(self.store.layout.stages, self.pool)
+        self.stages = stored_stages(self.store.layout, self.pool)
         self.runner = Runner(self.campaign.simulator, self.store, self.pool, self.campaign.keys.simulator.duration)
 
     @property

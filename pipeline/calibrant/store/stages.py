@@ -33,6 +33,8 @@ class Stages:
     """Runs the tasks of `each` and `keyed`: on the workers, or by default in this process."""
     writable: bool = True
     """If False, stored results are used but new ones are not saved."""
+    versions: tuple[tuple[str, int], ...] = ()
+    """The names and versions of code that every stage may rest on. They enter each stage's hash."""
 
     def once(self, name: str, depends: Any, compute: Callable[[], Record]) -> Record:
         """Return the result of `compute()`, which is called in this process unless the result is stored.
@@ -128,7 +130,7 @@ class Stages:
         """Return the path of a stage's file, or None if nothing is remembered."""
         if self.folder is None:
             return None
-        return self.folder / f"{name}-{digest(name, depends)}.npz"
+        return self.folder / f"{name}-{digest(name, depends, *self.versions)}.npz"
 
     def _save(self, path: Path | None, encoded: bytes) -> None:
         if path is not None and self.writable:

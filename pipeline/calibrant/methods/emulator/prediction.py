@@ -22,8 +22,8 @@ from calibrant.hashing import generator
 from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.emulator.fitting import fit_emulators
 from calibrant.methods.emulator.training import CaseRuns, Training, fewest_runs
+from calibrant.methods.shared.stages import stored_stages
 from calibrant.store.ledger import STATUS, Ledger
-from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 from calibrant.studies.prediction.points import Drawer, Points, Setting
 
@@ -67,7 +67,7 @@ def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
     outputs = tuple(replace(output, spectrum=None) for output in campaign.outputs)
     campaign = replace(campaign, outputs=outputs)
     ledger = store.ledger
-    stages = Stages(store.layout.stages, writable=False)
+    stages = stored_stages(store.layout, writable=False)
 
     settings_by_case: dict[Case, list[Setting]] = {}
     for setting in points.settings:

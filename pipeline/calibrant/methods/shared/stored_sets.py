@@ -4,7 +4,7 @@ A set is one value of the parameters, run at every distinct setting of the exper
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
+from calibrant.executor import Inline
 from calibrant.likelihoods.comparison import Comparison
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.layout import Layout
@@ -55,7 +56,7 @@ class StoredSets:
         try:
             return stages.keyed(name, depends, function, self, items)
         except _StoreOutOfSight:
-            return Stages(stages.folder).keyed(name, depends, function, self, items)
+            return replace(stages, executor=Inline()).keyed(name, depends, function, self, items)
 
     def simulated(self, ledger: Ledger, rows: Array) -> tuple[dict[str, Array], list[str]]:
         """Read the runs of some parameter sets, whose `rows` in the ledger have the shape (sets, settings).

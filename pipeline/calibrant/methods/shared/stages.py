@@ -1,0 +1,18 @@
+"""A store's stages, tied to the versions of the numerics that all methods share."""
+
+from calibrant import emulators, likelihoods
+from calibrant.executor import Executor, Inline
+from calibrant.store.layout import Layout
+from calibrant.store.stages import Stages
+
+
+def stored_stages(layout: Layout, executor: Executor | None = None, writable: bool = True) -> Stages:
+    """Return the stages of a store, to be computed on `executor` or else in this process.
+
+    Nearly every stage rests on the likelihoods or the emulators, if only through an earlier stage. So raising either
+    one's `VERSION` has all stages computed again, from the stored runs. Version 1 stays out of the hashes, since
+    released stores were written without it.
+    """
+    versions = {"emulators": emulators.VERSION, "likelihoods": likelihoods.VERSION}
+    raised = tuple((name, version) for name, version in versions.items() if version > 1)
+    return Stages(layout.stages, executor or Inline(), writable, raised)
