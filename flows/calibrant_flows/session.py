@@ -13,9 +13,8 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import case_of
 from calibrant.durations import spoken
 from calibrant.methods.shared.calibration import Calibration
-from calibrant.methods.shared.finishing import finished
+from calibrant.methods.shared.finishing import publish
 from calibrant.methods.shared.identified_errors import identified
-from calibrant.methods.shared.publishing import publish
 from calibrant.methods.shared.stages import stored_stages
 from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings
@@ -143,8 +142,7 @@ class Session:
         of the residuals, if the method has not made it already.
         """
         with self.stage("publish"):
-            complete = finished(self.campaign, self.store, self.stages, calibration, target, judge_fit)
-            publish(self.campaign, self.store, complete)
+            publish(self.campaign, self.store, self.stages, calibration, target, judge_fit)
 
     def posterior(self) -> dict[str, Array]:
         """Read the stored posterior: each quantity's draws, as (chain, draw)."""

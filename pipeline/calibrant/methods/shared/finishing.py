@@ -9,6 +9,8 @@ from calibrant.checks.modes import separate
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.cautions import all_cautions
 from calibrant.methods.shared.discrepancy import draw_discrepancies
+from calibrant.methods.shared.groups import groups_of
+from calibrant.methods.shared.summary import summary_of
 from calibrant.samplers.posterior import Posterior, spread_draws
 from calibrant.samplers.target import Target
 from calibrant.store.stages import Stages
@@ -18,7 +20,17 @@ from calibrant.store.store import Store
 _LINEARISED_DRAWS = 8
 
 
-def finished(
+def publish(
+    campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None, judge_fit: bool
+) -> None:
+    """Complete a method's calibration, and replace the store's result by its summary and its arrays."""
+    complete = _completed(campaign, store, stages, calibration, target, judge_fit)
+    summary = summary_of(campaign, complete)
+    groups = groups_of(campaign, complete)
+    store.publish(groups, summary)
+
+
+def _completed(
     campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None, judge_fit: bool
 ) -> Calibration:
     """Return a method's calibration with the discrepancy's draws, the separate modes and all the warnings added.
