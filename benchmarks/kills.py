@@ -19,7 +19,7 @@ import calibrant
 from calibrant.examples import copy
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, STATUS
-from calibrant.store.lock import driver
+from calibrant.store.lock import live_driver
 from calibrant.store.store import Store
 
 COMMAND = [Path(sys.executable).with_name("calibrant"), "run", "--no-tracking", "--workers", "2"]
@@ -64,7 +64,7 @@ def saved_runs(folder):
 def run_for(folder, seconds, everything):
     """Run until so long after the driver has taken the store. Returns the exit status, and the time it had."""
     with subprocess.Popen([*COMMAND, folder], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
-        while not driver(Layout.of(folder)) and process.poll() is None:
+        while not live_driver(Layout.of(folder)) and process.poll() is None:
             time.sleep(0.005)
         began = time.monotonic()
         with suppress(subprocess.TimeoutExpired):

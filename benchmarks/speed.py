@@ -15,10 +15,10 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 from calibrant.design.plan import fill_to
-from calibrant.emulators.fitting import fit
+from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.emulators.kriging import Kriging
 from calibrant.examples.pendulum.model import simulate
-from calibrant.methods.emulator import rounds as adaptive
+from calibrant.methods.emulator import rounds
 from calibrant.methods.shared.sampling import generous_settings
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
@@ -44,7 +44,7 @@ def sampling(folder):
     with session_for(folder) as session, session.stage("simulate"):
         campaign = session.campaign
         session.simulate(fill_to(campaign, session.ledger, 120))
-        found = adaptive.survey(campaign, session.ledger, session.stages)
+        found = rounds.survey(campaign, session.ledger, session.stages)
     posterior, seconds = timed(lambda: sample(Job(found.fitted.target(found.power), generous_settings(campaign), 1)))
     ours, best = posterior.chains.diagnostics.ess_bulk.min() / seconds, 0
     print(f"Calibrant: {ours:.0f} bulk ESS a second")
@@ -78,7 +78,7 @@ def kriging(_):
     kernel = ConstantKernel() * Matern(np.ones(7), nu=2.5)
     contenders = {
         "Calibrant": (
-            lambda: Kriging.condition(fit(x, column, "matern52", "linear"), x, column),
+            lambda: Kriging.condition(fit_hyperparameters(x, column, "matern52", "linear"), x, column),
             lambda model: model.predict(new),
         ),
         "scikit-learn": (

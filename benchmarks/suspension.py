@@ -17,7 +17,7 @@ import psutil
 from scipy import special, stats
 
 import calibrant
-from calibrant.campaign.measurements.reference import by_experiment
+from calibrant.campaign.measurements.reference import indices_by_experiment
 from calibrant.examples import copy
 from calibrant.likelihoods.errors import identification
 from calibrant.likelihoods.exact import ExactLikelihood
@@ -123,7 +123,7 @@ def errors_of(folder):
     with contextlib.chdir(folder):
         runs = [simulate(**one.controls, **reference.parameters) for one in reference.experiments]
     curves = [
-        output.measured.values[by_experiment(output.measured, len(runs))]
+        output.measured.values[indices_by_experiment(output.measured, len(runs))]
         - [output.observe(run, "time", None, index) for index, run in enumerate(runs)]
         for output in reference.outputs
     ]

@@ -47,8 +47,8 @@ def warm_session(folder, workers, points, seconds=0):
         "    return {'y': np.sin(a * t + b)}\n"
     )
     with opened(calibrant.load(folder), Options(workers=workers, quiet=True)) as session, session.stage("simulate"):
-        session.pool.warm()
-        session.pool._start()[0].wait_for_workers(workers)
+        session.pool.start_local_workers()
+        session.pool._start().client.wait_for_workers(workers)
         timed(session, 3 * workers)
         yield session
 
@@ -79,7 +79,7 @@ def save_one_file(number, folder):
 
 def overhead(folder, runs=2000):
     with warm_session(folder, 2, 100) as session:
-        client, ours, bare = session.pool._start()[0], [], []
+        client, ours, bare = session.pool._start().client, [], []
         for turn in range(3):
             began = time.perf_counter()
             client.gather(client.map(save_one_file, range(turn * runs, (turn + 1) * runs), folder=folder))

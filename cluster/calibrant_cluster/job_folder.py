@@ -59,7 +59,7 @@ class JobFolder:
     folder: Path
 
     @classmethod
-    def named_anew(cls, parent: Path) -> "JobFolder":
+    def with_random_name(cls, parent: Path) -> "JobFolder":
         """Return a job folder with a random name under `parent`. It is not created yet."""
         return cls(parent / f"cal-{secrets.token_hex(3)}")
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from distributed import Client, KilledWorker
 
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.errors import CampaignError
 from calibrant.executor import Lost
 from calibrant.store.layout import Layout
@@ -49,7 +49,7 @@ def local_workers() -> int:
     return max(1, cores // local_cores_per_run())
 
 
-def fleet_folder(layout: Layout, profile: Profile | None) -> Path:
+def job_folders_parent(layout: Layout, profile: Profile | None) -> Path:
     """Return the folder under which job folders are made: the profile's `job_folder`, or else one in the store."""
     if profile is None or profile.keys.job_folder is None:
         return layout.jobs
@@ -59,7 +59,7 @@ def fleet_folder(layout: Layout, profile: Profile | None) -> Path:
 def log_folder(layout: Layout, profile: Profile | None) -> Path:
     """Return the folder of the workers' logs: the profile's `job_folder`, or else one in the store."""
     if profile and profile.keys.job_folder:
-        return fleet_folder(layout, profile)
+        return job_folders_parent(layout, profile)
     return layout.logs
 
 
@@ -109,13 +109,13 @@ class Pool:
         """How many tasks can run at once."""
         return self._max_jobs * self._settings.slots
 
-    def describe(self) -> list[dict[str, Any]]:
+    def describe_jobs(self) -> list[dict[str, Any]]:
         """Return the id, state, number of workers and reason for waiting of each batch job. A local pool has none."""
         if self._cluster and self._profile:
             return self._cluster.fleet.describe()
         return []
 
-    def warm(self) -> None:
+    def start_local_workers(self) -> None:
         """Start local workers ahead of their first task. On a cluster this does nothing."""
         if self._profile is None:
             self._start().fleet.backlog = 1
@@ -212,7 +212,7 @@ class Pool:
             return self._cluster
 
         if self._job_folder is None:
-            self._job_folder = JobFolder.named_anew(fleet_folder(self._layout, self._profile))
+            self._job_folder = JobFolder.with_random_name(job_folders_parent(self._layout, self._profile))
             record_fleet(self._layout, self._job_folder, self._settings.scheduler)
             self._job_folder.create(self._settings, self._script(self._job_folder))
 
@@ -270,7 +270,8 @@ class Pool:
         excused = min(self._max_jobs, _JOBS_STARTING_TOGETHER)
         if len(self._short_jobs) >= excused + 2:
             raise CampaignError(
-                f"a run takes about {spoken(run_seconds)}, but a job has only {spoken(usable_seconds)} left once it "
+                f"a run takes about {format_duration(run_seconds)}, but a job has only "
+                f"{format_duration(usable_seconds)} left once it "
                 "has started up. Raise `walltime` in the cluster profile, and resume."
             )
 
@@ -286,7 +287,7 @@ class Pool:
         monitor = self._start().monitor
         if monitor.longest_lost_run > _HOPELESS_RUN_FRACTION * walltime:
             raise CampaignError(
-                f"a run was still going after {spoken(monitor.longest_lost_run)}, when its job ended. Raise "
+                f"a run was still going after {format_duration(monitor.longest_lost_run)}, when its job ended. Raise "
                 "`walltime` in the cluster profile, or set `timeout` under [simulator] if it may hang."
             )
 

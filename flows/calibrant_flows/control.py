@@ -7,7 +7,7 @@ from typing import Any
 from calibrant.errors import CampaignError
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout
-from calibrant.store.lock import driver, locked
+from calibrant.store.lock import live_driver, locked
 from calibrant_cluster.driver_job import DriverJob
 from calibrant_cluster.job_folder import cancel_and_wait, cancel_fleet, recorded_fleets
 from calibrant_cluster.queues import QueueError
@@ -107,7 +107,7 @@ def _ask_driver_to_stop(layout: Layout, is_batch_job: bool) -> bool:
     It is an error if the driver does not stop in time, unless it is a batch job, which the scheduler can end.
     """
     deadline = time.monotonic() + _STOP_SECONDS
-    running = driver(layout)
+    running = live_driver(layout)
     if not running:
         return False
 
@@ -118,5 +118,5 @@ def _ask_driver_to_stop(layout: Layout, is_batch_job: bool) -> bool:
                 break
             raise CampaignError(f"{running.process} does not answer. End it there with kill -9, then cancel again.")
         time.sleep(0.1)
-        running = driver(layout)
+        running = live_driver(layout)
     return True

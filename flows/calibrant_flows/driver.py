@@ -18,7 +18,7 @@ from calibrant_flows.opening import opened
 from calibrant_flows.options import Options, record_place
 from calibrant_flows.session import Session
 from calibrant_flows.stopping import Interrupted, OutOfTime, Stop
-from calibrant_flows.tracking.launch import following
+from calibrant_flows.tracking.launch import running_follower
 
 log = logging.getLogger(__name__)
 
@@ -55,12 +55,12 @@ def drive(
         attempt = Attempt(number, campaign.name, campaign.method.name, campaign.digest, process, tracking, flow_run)
         session.progress.begin(attempt)
         if tracking:
-            afterwards.enter_context(following(layout, number, is_batch_job=job is not None))
+            afterwards.enter_context(running_follower(layout, number, is_batch_job=job is not None))
 
         with _recording_the_end(session, job):
             stored_result = session.store.attributes.get("result", {})
             if stored_result.get("digest") != campaign.digest:  # A finished campaign may need no worker at all.
-                session.pool.warm()
+                session.pool.start_local_workers()
             flow.calibrate(session)
             with session.stage("report"):
                 _write_report(layout)

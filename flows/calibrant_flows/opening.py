@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import CampaignError
-from calibrant.imports.ledger import read_table_of, take_in
+from calibrant.imports.ledger import read_table_of, record_table
 from calibrant.imports.run import Run
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
-from calibrant.simulators.identity import adopt, adopt_table, require_same_simulator
+from calibrant.simulators.identity import adopt_table, record_simulator, require_same_simulator
 from calibrant.simulators.process import close_processes
-from calibrant.simulators.signature import examine
+from calibrant.simulators.signature import check_signature
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.lock import locked
@@ -48,7 +48,7 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
     stop = stop or Stop(layout)
 
     # One BLAS thread here too: sums in another order would give other draws on a machine with more cores.
-    with stop.listening(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
+    with stop.catching_signals(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
         if options.fresh and layout.root.exists():
             table_store = _store_used_as_table(campaign)
             if table_store:  # Refuse now what would be refused once the store had been moved.
@@ -60,7 +60,7 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
             del table_runs  # They may be large, and the store has them.
             pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
             session = Session(campaign, store, pool, progress, stop)
-            progress.jobs = pool.describe
+            progress.jobs = pool.describe_jobs
             try:
                 session.require_runs_to_fit(options.profile)
                 yield session
@@ -75,10 +75,10 @@ def identify(campaign: Campaign) -> dict[str, object]:
     """
     input_names = [*campaign.keys.parameters, *campaign.keys.controls]
     if campaign.cheap_model:
-        examine(campaign.cheap_model, input_names)
+        check_signature(campaign.cheap_model, input_names)
     takes_coordinate = False
     if campaign.simulator.exists:
-        takes_coordinate = examine(campaign.simulator, input_names, campaign.columns)
+        takes_coordinate = check_signature(campaign.simulator, input_names, campaign.columns)
     return campaign.identity(takes_coordinate)
 
 
@@ -90,7 +90,7 @@ def prepare(
     Runs of a simulator with another `identity` are refused, unless the options say to keep them. A program's result
     files are read again if the way to read them has changed. Last, the runs from the campaign's table are added.
     """
-    adopt(store, identity, options.keep_runs)
+    record_simulator(store, identity, options.keep_runs)
     table_store = _store_used_as_table(campaign)
     if table_store:
         adopt_table(store, table_store, identity, options.keep_runs)
@@ -98,7 +98,7 @@ def prepare(
         reread(store, campaign.simulator, options.keep_runs)
     if options.retry_failed:
         _reopen_failures(store, campaign)
-    take_in(store.ledger, table_runs)
+    record_table(store.ledger, table_runs)
 
 
 def _reopen_failures(store: Store, campaign: Campaign) -> None:
@@ -120,7 +120,7 @@ def _close(session: Session, ended_by: BaseException | None) -> None:
     try:
         close_processes()
         session.pool.close(is_handing_over, is_interrupted)
-        session.store.collect()
+        session.store.collect_inbox()
     finally:
         session.progress.end()  # Last, so that whoever sees the campaign ended finds its jobs gone.
 

@@ -15,7 +15,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.store.attempts import Attempt, StageProgress
 from calibrant.store.layout import Layout
 
@@ -111,7 +111,7 @@ class Progress(logging.Handler):
         yield stage
 
         stage.ended = time.time()
-        log.info("%s (%s)", stage, spoken(stage.ended - stage.started))
+        log.info("%s (%s)", stage, format_duration(stage.ended - stage.started))
 
     def _refresh_until(self, done: threading.Event) -> None:
         """Keep saving the attempt and showing its present stage, until `done` is set.

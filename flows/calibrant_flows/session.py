@@ -11,10 +11,10 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import case_of
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.finishing import publish
-from calibrant.methods.shared.identified_errors import identified
+from calibrant.methods.shared.identified_errors import with_identified_errors
 from calibrant.methods.shared.stages import stored_stages
 from calibrant.report.result import Result
 from calibrant.samplers.job import Job, Settings
@@ -110,7 +110,7 @@ class Session:
         if len(waiting):
             self.simulate(waiting[:1])
             if ledger[STATUS][waiting[0]] != "done":
-                raise self.runner.broken([waiting[0]])
+                raise self.runner.broken_error([waiting[0]])
             return int(waiting[0])
 
         if len(done):
@@ -123,7 +123,7 @@ class Session:
         """Return the campaign, after learning its error model from runs of its reference, if it has one."""
         if self.campaign.reference and not self.campaign.identified:
             with self.stage("identify the error"):
-                self.campaign = identified(self.campaign, self.ledger, self.simulate, self.stages)
+                self.campaign = with_identified_errors(self.campaign, self.ledger, self.simulate, self.stages)
         return self.campaign
 
     def sampling(self, target: Target, settings: Settings) -> Job:
@@ -163,5 +163,6 @@ class Session:
         if duration and duration >= profile.walltime:
             raise profile.source.error(
                 ["walltime"],
-                f"a run takes up to {spoken(duration)}, so it could not end in {spoken(profile.walltime)}. Raise it.",
+                f"a run takes up to {format_duration(duration)}, so it could not end in "
+                f"{format_duration(profile.walltime)}. Raise it.",
             )

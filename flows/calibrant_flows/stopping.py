@@ -51,7 +51,7 @@ class Stop:
             raise OutOfTime("the driver's job is near its walltime")
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
+    def catching_signals(self) -> Iterator[None]:
         """Catch Ctrl-C, SIGTERM and hang-ups within the block, and keep them for `check` to raise.
 
         A second Ctrl-C stops at once. A hang-up that was being ignored, as under nohup, still is. Outside the main

@@ -7,7 +7,7 @@ from calibrant.errors import InputError
 from calibrant.store.layout import Layout
 from calibrant_cluster.driver_job import DriverJob
 from calibrant_cluster.job_folder import JobFolder
-from calibrant_cluster.pool import fleet_folder, log_folder
+from calibrant_cluster.pool import job_folders_parent, log_folder
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.queues import QueueError
 from calibrant_cluster.scripts import worker_script
@@ -15,7 +15,7 @@ from calibrant_flows.driver import record_start, require_no_driver_job
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
-from calibrant_flows.tracking.launch import register
+from calibrant_flows.tracking.launch import register_campaign
 
 
 def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
@@ -32,7 +32,7 @@ def submit(campaign: Campaign, options: Options, tracking: bool) -> DriverJob:
         session.require_runs_to_fit(profile)
         record_start(session, options, job)
         if tracking:
-            register(layout)
+            register_campaign(layout)
 
     try:
         script = job.script(layout, profile, _python_arguments(campaign, tracking))
@@ -49,7 +49,7 @@ def job_scripts(campaign: Campaign, profile: Profile, tracking: bool) -> tuple[s
 
     driver_job = DriverJob.new(layout, profile)
     of_driver = driver_job.script(layout, profile, _python_arguments(campaign, tracking))
-    job_folder = JobFolder.named_anew(fleet_folder(layout, profile))
+    job_folder = JobFolder.with_random_name(job_folders_parent(layout, profile))
     logs = log_folder(layout, profile)
     of_workers = worker_script(profile, job_folder.name, job_folder.folder, logs, layout.root.parent)
     return of_driver, of_workers

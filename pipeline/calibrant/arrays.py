@@ -9,7 +9,7 @@ Array: TypeAlias = NDArray[Any]
 _Items = TypeVar("_Items", bound="list[Any] | Array")
 
 
-def evenly(size: int, most: int) -> Array:
+def even_indices(size: int, most: int) -> Array:
     """Return `most` indices that are evenly spread from 0 to `size - 1`, or all of them if there are fewer."""
     count = min(size, most)
     return np.linspace(0, size - 1, count).round().astype(int)

@@ -23,7 +23,7 @@ _UNITS = (
 )
 
 
-def spoken(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Return a duration in a unit that suits it, like "250 ms", "3.5 min", "40 h" or "12.0 days"."""
     for unit in _UNITS:
         if seconds < unit.used_below:

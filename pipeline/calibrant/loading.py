@@ -92,7 +92,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     cheap_model = None
     if keys.method.mean:
         measured_outputs = [output for output in outputs if output.measured]
-        cheap_model = builder.function(["method", "mean"], keys.method.mean, measured_outputs)
+        cheap_model = builder.python_simulator(["method", "mean"], keys.method.mean, measured_outputs)
 
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, outputs, len(observations.experiments))

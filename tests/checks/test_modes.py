@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from calibrant.checks.modes import separate
+from calibrant.checks.modes import separate_modes
 from calibrant.report.verdict import verdict
 from helpers import DIRECT, codes, decay, edit
 from inline import run_inline
@@ -21,4 +21,4 @@ def test_separate_modes_are_named_and_press_on_no_bound(tmp_path):
 @pytest.mark.parametrize("draw", ["standard_normal", "standard_cauchy", "standard_exponential", "lognormal", "random"])
 def test_one_mode_is_not_split_whatever_its_tails(draw):
     points = np.repeat(getattr(np.random.default_rng(0), draw)(size=(1000, 30)), 3, axis=0)
-    assert len(separate(points)) == 1
+    assert len(separate_modes(points)) == 1

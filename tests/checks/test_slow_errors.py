@@ -3,7 +3,7 @@
 import numpy as np
 
 import calibrant
-from calibrant.checks.slow_errors import slow_misfit
+from calibrant.checks.slow_errors import describe_slow_errors
 from helpers import edit, shots
 from inline import run_inline
 
@@ -21,5 +21,5 @@ def test_slow_errors_that_the_discrepancy_allows_are_not_named(tmp_path):
     covariance = 0.2**2 * np.exp(-((t - t[:, None]) ** 2) / 2) + 0.05**2 * np.eye(25)
     errors = rng.multivariate_normal(np.zeros(25), covariance, (100, 5)).reshape(100, 1, -1)
     for times, named in ((1, 0), (4, 100)):
-        said = [slow_misfit(campaign, np.array([[2, 0.7]]), {"y": measured - times * one}) for one in errors]
+        said = [describe_slow_errors(campaign, np.array([[2, 0.7]]), {"y": measured - times * one}) for one in errors]
         assert sum(map(bool, said)) == named

@@ -4,7 +4,7 @@ from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from calibrant.emulators.fitting import fit, objective
+from calibrant.emulators.fitting import fit_hyperparameters, objective
 from calibrant.emulators.kriging import Hyperparameters, Kriging, trend_terms
 
 RNG = np.random.default_rng(0)
@@ -67,7 +67,7 @@ def test_fitting_finds_the_noise_and_the_idle_input():
     rng = np.random.default_rng(1)
     x = rng.random((200, 2))
     y = np.sin(6 * x[:, :1]) + rng.normal(0, 0.05, (200, 1))
-    hyperparameters = fit(x, y, "matern52", "constant")
+    hyperparameters = fit_hyperparameters(x, y, "matern52", "constant")
     variance = Kriging.condition(hyperparameters, x, y).output_covariance()[0, 0]
     assert np.sqrt(hyperparameters.nugget * variance) == pytest.approx(0.05, rel=0.2)
     assert hyperparameters.lengths[1].min() > 10 * hyperparameters.lengths[0].max()
@@ -76,7 +76,7 @@ def test_fitting_finds_the_noise_and_the_idle_input():
 @pytest.mark.parametrize("y", [np.zeros((50, 1)), np.vstack([Y, Y])], ids=["constant", "repeated"])
 def test_repeated_runs_and_constant_outputs_are_no_trouble(y):
     x = np.vstack([X, X])
-    mean, variance = Kriging.condition(fit(x, y, "squared-exponential", "linear"), x, y).predict(X)
+    mean, variance = Kriging.condition(fit_hyperparameters(x, y, "squared-exponential", "linear"), x, y).predict(X)
     np.testing.assert_allclose(mean, y[:25], atol=1e-3)
     assert (variance >= 0).all()
 
@@ -92,6 +92,8 @@ def test_a_warp_is_the_integral_of_its_inverse_lengths_and_goes_on_straight():
 def test_a_warp_keeps_an_outputs_quick_end_from_spoiling_its_slow_one():
     x, new = np.random.default_rng(4).random((60, 2)), np.random.default_rng(5).uniform([0.4, 0], 1, (500, 2))
     y, truth = (np.sin(2 / (one[:, :1] + 0.2) + 3 * one[:, 1:]) for one in (x, new))
-    plain, warped = (Kriging.condition(fit(x, y, "matern52", "constant", warp=warp), x, y) for warp in (False, True))
+    plain, warped = (
+        Kriging.condition(fit_hyperparameters(x, y, "matern52", "constant", warp=warp), x, y) for warp in (False, True)
+    )
     assert np.std(warped.mean(new) - truth) < 0.5 * np.std(plain.mean(new) - truth)
     assert warped.hyperparameters.lengths[0, 0] < warped.hyperparameters.lengths[0, 2] / 3

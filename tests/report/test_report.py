@@ -30,7 +30,7 @@ def test_a_run_ends_with_a_report_that_works_offline_and_keeps_names_as_text(she
     shell("run", tmp_path, "--no-tracking", "--workers", 1)
     with browser_page(offline=True) as page:
         requests = []
-        page.on("request", lambda request: requests.append(request.url))
+        page.on_runs("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
         assert [one for one in requests if not one.startswith("data:")] == [page.url]
         assert page.locator("h1").inner_text() == HOSTILE

@@ -4,7 +4,7 @@ import pytest
 
 import calibrant
 from calibrant.simulators.identity import differences
-from calibrant.simulators.outputs import at
+from calibrant.simulators.outputs import output_at
 from calibrant.simulators.process import process_for
 from calibrant.simulators.task import Request, simulate
 from calibrant.store.layout import Layout
@@ -59,7 +59,7 @@ def test_curves_on_the_simulators_own_coordinate_are_kept_whole_and_interpolated
     body = "return {'t': [9, 3, -1], 'y': [18, 6, -2], 'energy': 5, 'note': 'text'}"
     values = run(calibrant.load(decay(tmp_path, body=body))).values
     assert {name: value.tolist() for name, value in values.items()} == {"t": [-1, 3, 9], "y": [-2, 6, 18], "energy": 5}
-    np.testing.assert_allclose(at(values, "y", "t", TIMES), 2 * TIMES)
+    np.testing.assert_allclose(output_at(values, "y", "t", TIMES), 2 * TIMES)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def fill(layout, count, deliver=lambda row: None):
             for row, key in zip(todo, keys, strict=True):
                 store.inbox.put(key, store.inbox.pack(key, vars(outcome(row))))
                 deliver(row)
-            store.fold({row: outcome(row) for row in todo}, keys)
+            store.record_runs({row: outcome(row) for row in todo}, keys)
         store.publish({"posterior": {"a": Variable(("draw",), np.arange(3.0))}}, {"parameters": {}})
 
 

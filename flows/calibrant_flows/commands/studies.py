@@ -88,12 +88,12 @@ def sensitivity(
 
 def _parse_assignments(assignments: list[str]) -> dict[str, float]:
     """Turn the texts of `--set NAME=VALUE` into numbers by name."""
-    from calibrant.tables.cells import number
+    from calibrant.tables.cells import parse_number
 
     values = {}
     for assignment in assignments:
         name, _, written = assignment.rpartition("=")
-        value = number(written.strip())
+        value = parse_number(written.strip())
         if not name or value is None:
             raise InputError(f"--set {assignment}: write it as NAME=VALUE, like k=1.5.")
         values[name.strip()] = value

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output, describe
-from calibrant.durations import spoken
+from calibrant.campaign.measurements.observations import Measured, Output, describe_inputs
+from calibrant.durations import format_duration
 from calibrant_flows.check import Findings
 from calibrant_flows.console.tables import console, show_table
 from calibrant_flows.methods.catalogue import flow_of
@@ -36,7 +36,7 @@ def show_findings(campaign: Campaign, findings: Findings) -> None:
     if findings.node:
         out.print(f"A job started on {findings.node}, and imported the simulator.")
     if findings.inputs is not None and findings.outputs is not None:
-        out.print(f"The run at {describe(findings.inputs)} is stored. It gave:")
+        out.print(f"The run at {describe_inputs(findings.inputs)} is stored. It gave:")
         for name, values in findings.outputs.items():
             if values.ndim:
                 out.print(f"  {name}: {values.size} values from {values.min():.6g} to {values.max():.6g}")
@@ -88,7 +88,7 @@ def _show_experiments(campaign: Campaign) -> None:
     """Print the first few experiments, with their controls and the span of their coordinates."""
     rows = []
     for experiment in campaign.experiments[:_EXPERIMENTS_SHOWN]:
-        controls = describe(experiment.controls)
+        controls = describe_inputs(experiment.controls)
         if controls == experiment.name:  # An experiment without a label is named by its controls.
             controls = ""
         coordinates = experiment.coordinates
@@ -153,6 +153,6 @@ def _cost_sentence(campaign: Campaign, findings: Findings) -> str:
     decimals = 0 if core_hours >= 10 else 3
     wall_seconds = math.ceil(findings.runs / findings.slots) * seconds
     return (
-        f"The campaign takes {runs} of {spoken(seconds)}: {core_hours:,.{decimals}f} core-hours, "
-        f"or about {spoken(wall_seconds)} at {findings.slots} at a time."
+        f"The campaign takes {runs} of {format_duration(seconds)}: {core_hours:,.{decimals}f} core-hours, "
+        f"or about {format_duration(wall_seconds)} at {findings.slots} at a time."
     )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from calibrant.campaign.measurements.observations import describe
+from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.report.comparison import CLEARLY
 from calibrant.report.numbers import LEAST_SHARE_SHOWN, modes_sentence, parameter_table, rounded
 from calibrant_flows.console.status import headline
@@ -79,7 +79,7 @@ def _findings(summary: Mapping[str, Any]) -> list[str]:
 
     transposition = summary.get("transposition", {})
     if transposition.get("alpha"):
-        alpha = describe(transposition["alpha"])
+        alpha = describe_inputs(transposition["alpha"])
         confidence = transposition["confidence"]
         sentences.append(
             f"MAP of the hyperparameters: {alpha}; within 5% of the best with confidence {confidence:.0%}."

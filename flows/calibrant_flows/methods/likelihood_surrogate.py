@@ -89,7 +89,7 @@ class _SurrogateRounds:
         """Plan the missing runs of unfinished sets, and as many new sets as the first design lacks in the priors."""
         sets = self.read_sets()
         # The campaign completes its own sets, but a table's count only if they cover every experiment.
-        will_be_whole = sets.is_own | (sets.rows >= 0).all(axis=1)
+        will_be_whole = sets.is_budgeted | (sets.rows >= 0).all(axis=1)
         usable = int(np.sum(self.session.campaign.space.allows(sets.values) & will_be_whole))
         lacking = min(self.sizes.initial - usable, self.sizes.budget - sets.spent)
 

@@ -14,7 +14,7 @@ from calibrant.report.result import Result
 from calibrant.samplers.posterior import spread_draws
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
-from calibrant.studies.prediction.discrepancy import at_points
+from calibrant.studies.prediction.discrepancy import with_discrepancy
 from calibrant.studies.prediction.points import Points
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
@@ -49,7 +49,7 @@ def predict_at(
         def open_session() -> Session:
             return cleanup.enter_context(opened(campaign, options))
 
-        points = at_points(campaign, points, values, discrepancies)
+        points = with_discrepancy(campaign, points, values, discrepancies)
         drawer = flow.drawer(campaign, points, open_session)
         return points.answer(campaign.outputs, drawer)
 
@@ -62,10 +62,10 @@ def _stored_draws(campaign: Campaign) -> tuple[dict[str, Array], dict[str, Array
     result = Result(Layout(campaign.store_path))
     posterior = result.posterior
     discrepancies = {}
-    with_discrepancy = [output.name for output in campaign.outputs if output.discrepancy]
-    if with_discrepancy:
+    output_names = [output.name for output in campaign.outputs if output.discrepancy]
+    if output_names:
         group = result.group("discrepancy")
         posterior = posterior.sel(chain=group["chain"], draw=group["draw"])
-        discrepancies = {name: group[name].to_numpy() for name in with_discrepancy}
+        discrepancies = {name: group[name].to_numpy() for name in output_names}
     variables = {str(name): draws.to_numpy() for name, draws in posterior.items()}
     return variables, discrepancies

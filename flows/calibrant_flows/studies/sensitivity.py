@@ -21,15 +21,17 @@ def rank_parameters(session: Session, sets: int | None) -> dict[str, Any]:
     """
     campaign = session.campaign
     ledger = session.ledger
-    groups = screening.groups(campaign, ledger)  # The finished runs, in groups that share their controls.
+    groups = screening.comparable_groups(campaign, ledger)  # The finished runs, in groups that share their controls.
     if campaign.simulator.exists and (sets or not groups):
         with session.stage("simulate"):
             rows = screening.plan(campaign, ledger, sets)
             log.info("Screening takes %d new simulator runs.", np.sum(ledger[STATUS][rows] == "pending"))
             session.simulate(rows)
-        groups = screening.groups(campaign, ledger)
+        groups = screening.comparable_groups(campaign, ledger)
     if not groups:
-        raise CampaignError(f"no experiment has {screening.FEWEST} finished runs to compare. See `calibrant status`.")
+        raise CampaignError(
+            f"no experiment has {screening.FEWEST_RUNS} finished runs to compare. See `calibrant status`."
+        )
 
     with session.stage("indices"):
         sobol = emulation.sobol_variances(campaign, ledger, session.stages) if campaign.method.emulates_outputs else ()

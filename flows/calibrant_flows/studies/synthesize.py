@@ -9,7 +9,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
-from calibrant.design.selection import started
+from calibrant.design.selection import runs_spent
 from calibrant.errors import InputError
 from calibrant.studies import synthetic
 from calibrant.studies.prediction.points import Points, Setting
@@ -45,7 +45,7 @@ def write_synthetic_campaign(
             else:
                 truth = _truth_by_emulator(session, values)
             synthetic.measurements(campaign, truth, values, seed).to_csv(table, index=False)
-        has_runs = started(session.ledger) > 0
+        has_runs = runs_spent(session.ledger) > 0
         file.write_text(synthetic.campaign_text(campaign, values, table, has_runs), "utf-8")
     return file
 
@@ -58,7 +58,7 @@ def _truth_by_emulator(session: Session, values: Array) -> synthetic.Truth:
         setting = Setting(
             controls=dict(experiment.controls),
             rows=np.zeros(1),
-            coordinates=campaign.wanted(index),
+            coordinates=campaign.coordinates_for(index),
             place=experiment.name,
             values=values[None],
         )

@@ -52,7 +52,7 @@ def _run_folds(session: Session, places: list[list[Place]]) -> list[Record]:
         items = list(enumerate(places))
         posterior_digest = digest(folds.VERSION, session.store.attributes["result"])
         depends = [(posterior_digest, item) for item in items]
-        records = session.stages.keyed("fold", depends, folds.fold, shared, items)
+        records = session.stages.keyed("fold", depends, folds.run_fold, shared, items)
         stage.note = f"{len(records)} experiments"
     return records
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from calibrant.campaign.measurements.observations import describe
+from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.errors import CalibrantError
 from calibrant.report.numbers import parameter_table
 from calibrant.report.result import Result
@@ -50,7 +50,7 @@ def failures_table(layout: Layout) -> Artifact | None:
     try:
         for failure in progress(layout)["failures"]:
             first_line = failure["reason"].split("\n")[0]
-            rows.append({"run": failure["run"], "reason": first_line, "inputs": describe(failure["inputs"])})
+            rows.append({"run": failure["run"], "reason": first_line, "inputs": describe_inputs(failure["inputs"])})
     except CalibrantError:
         return None
 

@@ -24,7 +24,7 @@ _WAIT_SECONDS_IF_STOPPED = 4
 """The same for a driver that was told to stop, where a prompt end matters more than Prefect's record."""
 
 
-def register(layout: Layout) -> None:
+def register_campaign(layout: Layout) -> None:
     """Add the campaign to the user's list, so that `calibrant ui` finds it. A failure to write is ignored."""
     with suppress(OSError):
         folder = calibrant_home() / "campaigns"
@@ -41,13 +41,13 @@ def registered_campaigns() -> list[Layout]:
 
 
 @contextmanager
-def following(layout: Layout, attempt: int, is_batch_job: bool) -> Iterator[None]:
+def running_follower(layout: Layout, attempt: int, is_batch_job: bool) -> Iterator[None]:
     """Register the campaign, and run a follower: the process that mirrors the attempt of that number into Prefect.
 
     On leaving the block, wait a bounded time for the follower to finish, and then kill it. Its failure is at most
     a warning.
     """
-    register(layout)
+    register_campaign(layout)
     log_path = layout.logs / "tracking.log"
     follower = _start_follower(layout, attempt, is_batch_job, log_path)
 

@@ -169,7 +169,7 @@ class Campaign:
         """The coordinates that a stored run must reach, by its text controls: those of all experiments with these."""
         return grids_of(self.experiments)
 
-    def wanted(self, index: int) -> Array | None:
+    def coordinates_for(self, index: int) -> Array | None:
         """Return the coordinates that a run for one experiment alone is given.
 
         They are the experiment's own. If it has none, they are those of the experiments with the same text controls.

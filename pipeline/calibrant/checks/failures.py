@@ -22,7 +22,7 @@ _LEAST_ENRICHMENT = 1.25
 def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, nearness: str) -> Caution:
     """Return the warning that `count` of `total` runs failed, with the commonest first line among their `reasons`.
 
-    `where` is a clause from `whereabouts`, or empty. `nearness` says in sentences how the posterior is affected.
+    `where` is a clause from `where_runs_fail`, or empty. `nearness` says in sentences how the posterior is affected.
     """
     why = ""
     if len(reasons) > 0:
@@ -47,7 +47,7 @@ def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
     )
 
 
-def whereabouts(names: Sequence[str], values: Array, failed: Array) -> str:
+def where_runs_fail(names: Sequence[str], values: Array, failed: Array) -> str:
     """Return a clause such as ", mostly where a > 2.5", for the threshold that best parts failed runs from the others.
 
     `values` holds the runs' inputs (runs, names), and `failed` is a mask of the runs. The clause is empty if no one

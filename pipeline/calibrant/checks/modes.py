@@ -16,7 +16,7 @@ _GAP_SDS = 0.8
 _STRAY_SHARE = 0.005
 
 
-def separate(points: Array) -> list[Array]:
+def separate_modes(points: Array) -> list[Array]:
     """Return the row numbers of each mode among the draws (draws, axes), the largest mode first.
 
     Two modes are separate where an axis has a nearly empty gap between them.

@@ -31,7 +31,7 @@ def poor_fit(sentence: str | None, more: str = "") -> list[Caution]:
     return [Caution("poor-fit", f"{sentence} {mend} {more}".strip())]
 
 
-def misfit(campaign: Campaign, simulated: Mapping[str, Array]) -> str | None:
+def describe_misfit(campaign: Campaign, simulated: Mapping[str, Array]) -> str | None:
     """Return a sentence about the first output whose residuals contradict its noise, or None if none do.
 
     `simulated` holds the outputs to judge by name, each at some draws: (draws, measured values).

@@ -24,7 +24,7 @@ _FEWEST_COORDINATES = 12
 _HARMLESS_RATIO = 1.4
 
 
-def slow_misfit(campaign: Campaign, values: Array, simulated: Mapping[str, Array]) -> str | None:
+def describe_slow_errors(campaign: Campaign, values: Array, simulated: Mapping[str, Array]) -> str | None:
     """Return a sentence about the first output whose slow errors exceed what its discrepancy allows, or None.
 
     `values` are the posterior's draws (draws, axes), and `simulated` holds each output at them, without the

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.emulators.fitting import fit
+from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.emulators.kriging import Kriging
 
 
@@ -30,7 +30,7 @@ def improving_points(tried: Array, misfits: Array, candidates: Array, favour: Ar
     """
     points = tried
     outputs = misfits[:, None]
-    hyperparameters = fit(points, outputs, "matern52", "constant", warp=False)
+    hyperparameters = fit_hyperparameters(points, outputs, "matern52", "constant", warp=False)
     process_variance = Kriging.condition(hyperparameters, points, outputs).output_covariance()[0, 0]
 
     favour = favour.copy()

@@ -15,7 +15,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case
 from calibrant.design.hypercube import space_filling
-from calibrant.design.selection import Selection, compatible, started, waiting
+from calibrant.design.selection import Selection, compatible_runs, runs_spent, waiting
 from calibrant.emulators.region import Region
 from calibrant.errors import InputError
 from calibrant.hashing import generator
@@ -31,7 +31,7 @@ def fill_to(campaign: Campaign, ledger: Ledger, total: int) -> Array:
 
     Rows that wait already come first. If they are too few, a new space-filling batch is written down.
     """
-    allowed = max(total - started(ledger), 0)
+    allowed = max(total - runs_spent(ledger), 0)
     missing = allowed - len(waiting(campaign, ledger))
     if missing > 0:
         if campaign.keys.method.pick == "expected-improvement":
@@ -50,7 +50,7 @@ def _batch_over_cases(campaign: Campaign, ledger: Ledger, count: int) -> list[In
     waiting_rows = waiting(campaign, ledger)
     existing = []
     for case in campaign.cases:
-        runs = compatible(campaign, ledger, case)
+        runs = compatible_runs(campaign, ledger, case)
         has_ended = ledger[STATUS][runs.rows] != "pending"
         existing.append(runs.where(has_ended | np.isin(runs.rows, waiting_rows)))
 
@@ -85,7 +85,7 @@ def _batch_of_sets(campaign: Campaign, ledger: Ledger, count: int) -> list[Input
     """Return the inputs of at least `count` runs: parameter sets, each on every experiment (Perrin's eq. 44)."""
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
     # Every case is run on the same sets, so the first one's runs show which there are.
-    runs = compatible(campaign, ledger, next(iter(campaign.cases)))
+    runs = compatible_runs(campaign, ledger, next(iter(campaign.cases)))
 
     enough_for_count = -(-count // len(settings))  # Rounded up.
     set_count = max(enough_for_count, runs.region.parameters + 4)
@@ -166,7 +166,7 @@ def unvisited_share(campaign: Campaign, ledger: Ledger) -> float:
 
 def _ended_runs(campaign: Campaign, ledger: Ledger, case: Case) -> Selection:
     """Return the case's runs that are done or have failed."""
-    runs = compatible(campaign, ledger, case)
+    runs = compatible_runs(campaign, ledger, case)
     return runs.where(ledger[STATUS][runs.rows] != "pending")
 
 

@@ -55,7 +55,7 @@ def given_exactly(ledger: Ledger, columns: list[Column], screened: bool = False)
         kept = kept | (ledger[PURPOSE] == SCREENING)
     kept = kept & (ledger[STATUS] != "withdrawn")
 
-    for column in {*columns, *ledger.columns.having("input")}:
+    for column in {*columns, *ledger.columns.with_role("input")}:
         was_given = ledger[column] != "" if column.kind == "text" else ~np.isnan(ledger[column])
         if column in columns:
             kept &= was_given
@@ -64,7 +64,7 @@ def given_exactly(ledger: Ledger, columns: list[Column], screened: bool = False)
     return np.asarray(kept)
 
 
-def compatible(campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> Selection:
+def compatible_runs(campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> Selection:
     """Return the case's runs, whether done, failed or pending, that were given the inputs which the campaign now gives.
 
     A held input must have its present value, unless earlier runs varied it around that value: then the selection's
@@ -131,7 +131,7 @@ def _region_of_table(campaign: Campaign, region: Region, values: Array) -> Regio
     return replace(region, lower=lower, upper=upper, logarithmic=logarithmic)
 
 
-def started(ledger: Ledger) -> int:
+def runs_spent(ledger: Ledger) -> int:
     """Return how much of the budget is spent: every run that has ended, compatible or not.
 
     Runs of a table, and those made for predictions, a reference or a screening, do not count.
@@ -147,7 +147,7 @@ def imported(campaign: Campaign, ledger: Ledger) -> int:
 
     count = 0
     for case in campaign.cases:
-        runs = compatible(campaign, ledger, case)
+        runs = compatible_runs(campaign, ledger, case)
         is_from_table = ledger[PURPOSE][runs.rows] == TABLE
         count += int(np.sum(_is_within_priors(campaign, runs) & is_from_table))
     return count
@@ -157,7 +157,7 @@ def waiting(campaign: Campaign, ledger: Ledger) -> Array:
     """Return the rows, in order, that were written down, have not run, and still lie within the priors."""
     rows = []
     for case in campaign.cases:
-        runs = compatible(campaign, ledger, case)
+        runs = compatible_runs(campaign, ledger, case)
         is_pending = ledger[STATUS][runs.rows] == "pending"
         rows.append(runs.rows[_is_within_priors(campaign, runs) & is_pending])
     return np.sort(np.concatenate(rows))
@@ -170,4 +170,4 @@ def _is_within_priors(campaign: Campaign, runs: Selection) -> Array:
 
 def planned(campaign: Campaign, ledger: Ledger) -> int:
     """Return how much of the budget will be spent once the waiting runs have ended."""
-    return started(ledger) + len(waiting(campaign, ledger))
+    return runs_spent(ledger) + len(waiting(campaign, ledger))

@@ -33,7 +33,7 @@ class Sets:
     """(sets, parameters)"""
     rows: Array
     """The ledger's row for each set and setting, or −1 where there is none: (sets, settings)."""
-    is_own: Array
+    is_budgeted: Array
     """Whether each set counts against the budget, as those from a table of runs do not."""
     batch: Array
     """The number of the ledger's batch in which each set was first written down."""
@@ -67,9 +67,9 @@ class Sets:
     @property
     def spent(self) -> int:
         """How many sets count against the budget."""
-        return int(self.is_own.sum())
+        return int(self.is_budgeted.sum())
 
-    def having(self, ledger: Ledger, status: str) -> Array:
+    def has_status(self, ledger: Ledger, status: str) -> Array:
         """Return whether each set has a run of this status at each setting: (sets, settings)."""
         if not len(self.rows):
             return np.zeros(self.rows.shape, dtype=bool)
@@ -83,8 +83,8 @@ class Sets:
         Where experiments have been added, the runs that those sets lack are first written down. Without a simulator
         there are no rows.
         """
-        is_wanted = self.campaign.space.allows(self.values) & self.is_own & self.campaign.simulator.exists
-        pending_rows = self.rows[self.having(ledger, "pending") & is_wanted[:, None]]
+        is_wanted = self.campaign.space.allows(self.values) & self.is_budgeted & self.campaign.simulator.exists
+        pending_rows = self.rows[self.has_status(ledger, "pending") & is_wanted[:, None]]
 
         lacking = []
         for set_index, setting_index in np.argwhere((self.rows < 0) & is_wanted[:, None]):

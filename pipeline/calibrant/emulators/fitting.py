@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 from calibrant.emulators.kernels import KERNELS, squared_distances
 from calibrant.emulators.kriging import Hyperparameters, cholesky, trend_terms, warp_basis
 
@@ -174,7 +174,7 @@ class _Minimum(NamedTuple):
     """The logarithms of the lengths and, last, of the nugget."""
 
 
-def fit(
+def fit_hyperparameters(
     x: Array,
     y: Array,
     kernel: str,
@@ -236,7 +236,7 @@ def _scout_runs(x: Array, trend: str) -> Array:
     do not determine the trend, all the runs are used.
     """
     term_count = trend_terms(trend, x).shape[1]
-    scouts = evenly(len(x), max(_SCOUT_RUNS, 10 * x.shape[1], 3 * term_count))
+    scouts = even_indices(len(x), max(_SCOUT_RUNS, 10 * x.shape[1], 3 * term_count))
     if np.linalg.matrix_rank(trend_terms(trend, x[scouts])) < term_count:
         return np.arange(len(x))
     return scouts

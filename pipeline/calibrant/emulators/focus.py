@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.emulators.kriging import Kriging
 
 # The fewest runs that an emulator is cut down to. A prediction costs the square of the runs, so fewer save little.
-FEWEST = 200
+FEWEST_RUNS = 200
 # The chosen runs are tested whenever their number is a multiple of this, since each test conditions a process anew.
 _RUNS_BETWEEN_TESTS = 50
 # The variance may grow by the first factor at nine in ten of the near points, and by the second at half the far ones.
@@ -34,10 +34,10 @@ def runs_that_matter(kriging: Kriging, near: Array, far: Array) -> Array:
     chosen = []
     for run in ranking:
         chosen.append(run)
-        if len(chosen) < FEWEST or len(chosen) % _RUNS_BETWEEN_TESTS != 0:
+        if len(chosen) < FEWEST_RUNS or len(chosen) % _RUNS_BETWEEN_TESTS != 0:
             continue
 
-        focused = kriging.on(np.array(chosen))
+        focused = kriging.on_runs(np.array(chosen))
         near_growth = focused.predict(near_judges)[1] / near_variance
         far_growth = focused.predict(far_judges)[1] / far_variance
         if np.quantile(near_growth, 0.9) < _NEAR_GROWTH and np.median(far_growth) < _FAR_GROWTH:

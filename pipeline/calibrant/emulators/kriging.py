@@ -258,7 +258,7 @@ class Kriging:
         """Return the kernel (points, runs) between `x` (points, inputs) and the runs, before any run is known."""
         return self.hyperparameters.correlation(self.hyperparameters.scaled(x), self._scaled_runs)
 
-    def on(self, runs: Array) -> "Kriging":
+    def on_runs(self, runs: Array) -> "Kriging":
         """Return the same process, conditioned on just the runs with these indices."""
         return Kriging.condition(self.hyperparameters, self.x[runs], self.y[runs], self.roughness[runs])
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.limits import require_emulable
-from calibrant.campaign.measurements.observations import case_of, describe
+from calibrant.campaign.measurements.observations import case_of, describe_inputs
 from calibrant.campaign.run_table import RunTable
 from calibrant.errors import InputError
 from calibrant.imports import netcdf, stores, tabular
 from calibrant.imports.run import Run, constant_inputs
-from calibrant.simulators.external.formats import FORMATS
+from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, run_key
 from calibrant.store.zarr_io import TEXT
@@ -59,12 +59,12 @@ def read_table_of(campaign: Campaign) -> list[Run]:
     _require_one_usable(campaign, path, runs)
 
     if left_out:
-        example = describe(dict(case_of(left_out[0].inputs)))
+        example = describe_inputs(dict(case_of(left_out[0].inputs)))
         log.warning("Leaving out %d runs of cases that no experiment has, like %s.", len(left_out), example)
     return runs
 
 
-def take_in(ledger: Ledger, runs: list[Run]) -> None:
+def record_table(ledger: Ledger, runs: list[Run]) -> None:
     """Record a table's runs in the ledger, and withdraw those that have left the table or changed their values."""
     # The key depends on a run's values too, so that an edited run gets a new row.
     runs_by_key = {}
@@ -100,7 +100,7 @@ def _read_runs(campaign: Campaign, table: RunTable) -> list[Run]:
     """Read all the runs in a table, with the reader of its format."""
     if table.is_store:
         return stores.read_runs(campaign, table.inputs)
-    if FORMATS.get(table.inputs.suffix.lower()) == "netcdf":
+    if FORMAT_BY_EXTENSION.get(table.inputs.suffix.lower()) == "netcdf":
         return netcdf.read_runs(campaign, table.inputs, table.outputs)
     return tabular.read_runs(campaign, table.inputs, table.outputs)
 
@@ -139,12 +139,12 @@ def _require_cases_covered(campaign: Campaign, path: Path, runs: list[Run], all_
     if not uncovered or (runs and campaign.simulator.exists):
         return
 
-    descriptions = [describe(dict(campaign.case(run.inputs))) for run in all_runs]
+    descriptions = [describe_inputs(dict(campaign.case(run.inputs))) for run in all_runs]
     distinct = list(dict.fromkeys(descriptions))
     in_table = "; ".join(distinct[:_MOST_LISTED_CASES])
     if not in_table:
         raise InputError(f"{path}: it has no run. Add some.")
-    raise InputError(f"{path}: it has no run with {describe(dict(uncovered[0]))}, only {in_table}. Add some.")
+    raise InputError(f"{path}: it has no run with {describe_inputs(dict(uncovered[0]))}, only {in_table}. Add some.")
 
 
 def _require_one_usable(campaign: Campaign, path: Path, runs: list[Run]) -> None:

@@ -14,8 +14,8 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.imports.run import RawOutput, Run, inputs_in_file, missing_variable, names_of
-from calibrant.store.ledger import OUTSIDE
+from calibrant.imports.run import RawOutput, Run, inputs_in_file, missing_variable, names_in_file
+from calibrant.store.ledger import UNCOUNTED_PURPOSES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,7 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
 
     runs = []
     for index in range(run_count):
-        if statuses[index] in ("pending", "withdrawn") or purposes[index] in OUTSIDE:
+        if statuses[index] in ("pending", "withdrawn") or purposes[index] in UNCOUNTED_PURPOSES:
             continue
 
         inputs = {name: column[index].item() for name, column in input_columns.items()}
@@ -120,7 +120,7 @@ def _read_outputs(campaign: Campaign, file: _File, run_sizes: Mapping[str, int])
     run_dimensions = list(run_sizes)
     outputs = {}
     for output in campaign.outputs:
-        names = [name for name in names_of(campaign, output) if file.has(name)]
+        names = [name for name in names_in_file(campaign, output) if file.has(name)]
         if not names:
             raise file.error_for_missing(output.name)
 

@@ -99,7 +99,7 @@ def constant_inputs(campaign: Campaign) -> Inputs:
     return constant
 
 
-def names_of(campaign: Campaign, output: Output) -> list[str]:
+def names_in_file(campaign: Campaign, output: Output) -> list[str]:
     """Return what an output may be called in a file of runs: by its own name, or else as in the observations."""
     column = campaign.keys.outputs[output.name].column
     if column and column != output.name:

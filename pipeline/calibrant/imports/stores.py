@@ -46,7 +46,7 @@ def _shared_inputs(campaign: Campaign, path: Path, ledger: Ledger, rows: Array) 
 
     Raises `InputError` if it lacks one that the campaign varies, or if its `rows` vary in one that the campaign lacks.
     """
-    columns = {column.name: column for column in ledger.columns.having("input")}
+    columns = {column.name: column for column in ledger.columns.with_role("input")}
     shared = inputs_in_file(
         campaign,
         file_has=lambda name: name in columns,
@@ -65,7 +65,7 @@ def _shared_inputs(campaign: Campaign, path: Path, ledger: Ledger, rows: Array) 
 
 def _require_outputs(campaign: Campaign, path: Path, ledger: Ledger) -> None:
     """Raise `InputError` unless the other store has all the campaign's outputs, and its coordinate for any curves."""
-    columns = ledger.columns.having("output")
+    columns = ledger.columns.with_role("output")
     stored_names = [column.name for column in columns]
 
     needed = [output.name for output in campaign.outputs]

@@ -15,9 +15,9 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError, suggest
-from calibrant.imports.run import Inputs, RawOutput, Run, inputs_in_file, names_of
-from calibrant.store.ledger import OUTSIDE
-from calibrant.tables.cells import folded, is_number, number
+from calibrant.imports.run import Inputs, RawOutput, Run, inputs_in_file, names_in_file
+from calibrant.store.ledger import UNCOUNTED_PURPOSES
+from calibrant.tables.cells import folded, is_number, parse_number
 from calibrant.tables.reading import read_block, read_table
 from calibrant.tables.table import Table
 
@@ -32,7 +32,7 @@ _MOST_LISTED_COLUMNS = 40
 def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> list[Run]:
     """Return the runs in a long or a wide table, whose outputs may lie in a second file."""
     input_names = [*campaign.keys.parameters, *campaign.keys.controls]
-    output_names = [name for output in campaign.outputs for name in names_of(campaign, output)]
+    output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
     if campaign.coordinate:
         output_names.append(campaign.coordinate)
 
@@ -125,7 +125,7 @@ def _inputs_by_row(campaign: Campaign, table: Table) -> list[Inputs]:
 
 def _column_of(campaign: Campaign, table: Table, output: Output) -> str:
     """Return the first of an output's names that the table has; or its own name, for an error to mention."""
-    for name in names_of(campaign, output):
+    for name in names_in_file(campaign, output):
         if table.has(name):
             return name
     return output.name
@@ -151,7 +151,7 @@ def _exported_runs(table: Table, rows_and_runs: Iterator[tuple[int, Run]]) -> li
 
     runs = []
     for row, run in rows_and_runs:
-        if purposes[row] in OUTSIDE:
+        if purposes[row] in UNCOUNTED_PURPOSES:
             continue
         if statuses[row] == "done":
             runs.append(run)
@@ -269,7 +269,7 @@ def _curve_columns(campaign: Campaign, table: Table, output: Output) -> dict[int
         match = pattern.fullmatch(folded(name))
         if match is None or name in reserved:
             continue
-        value = number(match[1].replace(",", "."))
+        value = parse_number(match[1].replace(",", "."))
         if value is not None:
             numbers_by_column[index] = value
     return numbers_by_column
@@ -280,7 +280,7 @@ def _curve_column_pattern(campaign: Campaign, output: Output) -> re.Pattern[str]
 
     The only curve's columns may be called just `0.5`. It matches `folded` names: in lower case, with spaces for `_`.
     """
-    names = "|".join(re.escape(folded(name)) for name in names_of(campaign, output))
+    names = "|".join(re.escape(folded(name)) for name in names_in_file(campaign, output))
     output_part = rf"(?:{names})[ .@:(\[]*"
     curve_count = sum(candidate.shape != "scalar" for candidate in campaign.outputs)
     if curve_count == 1:

@@ -42,7 +42,7 @@ class Comparison:
         for output, measured in campaign.observed:
             for experiment, positions in _positions_by_experiment(measured):
                 controls = campaign.experiments[experiment].controls
-                coordinates = campaign.grids[case_of(controls)] if on_grids else campaign.wanted(experiment)
+                coordinates = campaign.grids[case_of(controls)] if on_grids else campaign.coordinates_for(experiment)
                 setting = settings.setdefault(digest(controls, coordinates), Setting(controls, coordinates, []))
 
                 where = None if measured.coordinate is None else measured.coordinate[positions]
@@ -87,7 +87,7 @@ def _positions_by_experiment(measured: Measured) -> Iterator[tuple[int, Array]]:
     return zip(experiments.tolist(), np.split(order, starts[1:]), strict=True)
 
 
-def without(campaign: Campaign, experiment: int) -> Campaign:
+def without_experiment(campaign: Campaign, experiment: int) -> Campaign:
     """Return the campaign without one experiment's measurements.
 
     The experiment stays in the list, so that the others keep their numbers. Outputs with an identified error model stay
@@ -129,7 +129,7 @@ def residuals_without(campaign: Campaign, experiment: int | None, simulated: Map
     """
     compared = campaign.compared(simulated)
     experiment_of_value = {output.name: measured.experiment for output, measured in campaign.measured}
-    remaining = campaign if experiment is None else without(campaign, experiment)
+    remaining = campaign if experiment is None else without_experiment(campaign, experiment)
 
     residuals = []
     for output, measured in remaining.measured:

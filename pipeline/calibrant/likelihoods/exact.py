@@ -74,7 +74,7 @@ class ExactLikelihood:
         pending_rows = list(range(len(values)))
         for _ in range(self._simulator.retries + 1):
             inputs = [self._space.inputs(values[row]) for row in pending_rows]
-            results = process.each(sweep, inputs, self.runs_per_evaluation)
+            results = process.map(sweep, inputs, self.runs_per_evaluation)
 
             failed_rows = []
             for row, result in zip(pending_rows, results, strict=True):

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 import xarray as xr
 
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.report.charts import fit, methods, posterior, runs, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
@@ -40,7 +40,7 @@ def render(layout: Layout) -> str:
     store = Store(layout)
     summary = Result(layout).summary()
     attempt = last_attempt(layout)
-    simulator_inputs = [column.name for column in store.ledger.columns.having("input")]
+    simulator_inputs = [column.name for column in store.ledger.columns.with_role("input")]
 
     sections = []
     for title, parts in _sections(store, summary).items():
@@ -154,7 +154,7 @@ def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
         "From a table": summary.get("imported"),
         "Likelihood evaluations, not stored": summary.get("evaluations"),
         "Core-hours of the stored runs": _format_hours(core_hours),
-        "Time with a driver": spoken(driver_seconds),
+        "Time with a driver": format_duration(driver_seconds),
         "Log evidence": None if log_evidence is None else f"{log_evidence:.1f}",
         "Seed": summary.get("seed"),
         "Versions": ", ".join(f"{library} {version}" for library, version in versions.items()),

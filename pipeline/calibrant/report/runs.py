@@ -13,7 +13,7 @@ def runs_dataset(ledger: Ledger) -> xr.Dataset:
 
     A user's name that is taken, by one of the ledger's own columns or by a dimension, gets a trailing underscore.
     """
-    one_value_each = [STATUS, *ledger.columns.having("input"), DURATION, REASON, TRIES, BATCH, PURPOSE, SIMULATOR]
+    one_value_each = [STATUS, *ledger.columns.with_role("input"), DURATION, REASON, TRIES, BATCH, PURPOSE, SIMULATOR]
     arrays = {column: ledger[column] for column in one_value_each} | _outputs(ledger)
 
     taken = {"run", "point"} | {column.name for column in one_value_each if column.role == "ledger"}
@@ -33,7 +33,7 @@ def runs_dataset(ledger: Ledger) -> xr.Dataset:
 def _outputs(ledger: Ledger) -> dict[Column, Array]:
     """Read each output of the runs that are done, checking their sums. All else is NaN, as is the padding of curves."""
     # Reading no rows of a column shows its shape.
-    shapes = {column: ledger.columns.read(column, 0, 0).shape for column in ledger.columns.having("output")}
+    shapes = {column: ledger.columns.read(column, 0, 0).shape for column in ledger.columns.with_role("output")}
     longest_curve = max((shape[1] for shape in shapes.values() if len(shape) == 2), default=0)
     outputs: dict[Column, Array] = {}
     for column, shape in shapes.items():

@@ -74,7 +74,7 @@ class _Epoch:
         """Take all the chains so many steps further, with a task for each group of them."""
         groups = np.array_split(np.arange(self.job.settings.chains), self.job.settings.chain_tasks)
         tasks = [(self.walkers.take(group), self.kernel, steps) for group in groups]
-        results = self.job.each(f"{self.name}-{len(self.segments)}", run_segment, tasks)
+        results = self.job.run_tasks(f"{self.name}-{len(self.segments)}", run_segment, tasks)
 
         self.walkers = Walkers.joined([result["walkers"] for result in results])
         self.segments.append(results)

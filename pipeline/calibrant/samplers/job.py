@@ -60,7 +60,7 @@ class Job:
         """Return the job's random stream that has these names, from its beginning."""
         return generator(self.seed, "sample", *names)
 
-    def each(
+    def run_tasks(
         self, name: str, function: Callable[[Target, Any, np.random.Generator], Record], items: Sequence[Any]
     ) -> list[Record]:
         """Run `function(target, item, rng)` for each item on the workers, as checkpointed stages of this name.

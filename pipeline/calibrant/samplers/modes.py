@@ -62,7 +62,7 @@ def find_modes(job: Job, trail: list[Array]) -> Modes | None:
         peaks = _search_widely(job, trail)
     else:
         starts = np.vstack([job.target.starts, trail[-1][0]])
-        results = job.each("modes", _climb_to_peak, list(starts))
+        results = job.run_tasks("modes", _climb_to_peak, list(starts))
         peaks = [result for result in results if "centre" in result]
 
     modes = _distinct_modes(peaks)
@@ -90,7 +90,7 @@ def _search_widely(job: Job, trail: list[Array]) -> list[Record]:
         job.report(f"searching for modes, {len(peaks)} starts")
         particles = [trail[level][rng.integers(len(trail[level]))] for level in levels]
         prior_draws = job.target.space.draw(_PRIOR_STARTS, rng)
-        results = job.each(f"modes-{number}", _climb_to_peak, [*prior_draws, *particles])
+        results = job.run_tasks(f"modes-{number}", _climb_to_peak, [*prior_draws, *particles])
         for index, result in enumerate(results):
             if "centre" in result:
                 peaks.append(result | {"fresh": index < _PRIOR_STARTS})

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 from calibrant.samplers.chains import Chains, run_chains
 from calibrant.samplers.climb import LeastSquares
 from calibrant.samplers.job import Job
@@ -91,4 +91,4 @@ def _has_least_squares_modes(likelihood: Likelihood) -> bool:
 def spread_draws(values: Array, count: int) -> Array:
     """Return up to `count` draws as rows, evenly spread along all the chains (chain, draw, axis)."""
     rows = values.reshape(-1, values.shape[-1])
-    return np.asarray(rows[evenly(len(rows), count)])
+    return np.asarray(rows[even_indices(len(rows), count)])

@@ -88,7 +88,7 @@ def temper(job: Job, reference: Mixture | None = None) -> Tempered:
 
         proposal = Mixture.fit(walkers.points, rng)
         tasks = [_MoveTask(walkers.take(group), power, reference, proposal, scale, moves) for group in groups]
-        results = job.each(f"{name}-{level}", _move, tasks)
+        results = job.run_tasks(f"{name}-{level}", _move, tasks)
         walkers = Walkers.joined([result["walkers"] for result in results])
         trail.append(walkers.points)
 
@@ -100,7 +100,7 @@ def temper(job: Job, reference: Mixture | None = None) -> Tempered:
 
 def _first_particles(job: Job, name: str, groups: list[Array]) -> Walkers:
     """Evaluate each group of points as a stage. Raises `CampaignError` if the likelihood is zero at all the points."""
-    results = job.each(name, _evaluate, groups)
+    results = job.run_tasks(name, _evaluate, groups)
     walkers = Walkers.joined([result["walkers"] for result in results])
     if not np.isfinite(walkers.log_likelihood).any():
         raise CampaignError(

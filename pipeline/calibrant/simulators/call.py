@@ -18,7 +18,7 @@ class Slot(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, key: str) -> "Slot":
         """Return the slot of the run that has this key in the store's ledger of runs."""
-        return cls(layout.run_folders / key, layout.results / f"{key}.zip")
+        return cls(layout.run_folders / key, layout.result_archives / f"{key}.zip")
 
 
 class Call(Protocol):

@@ -27,7 +27,7 @@ Identity = Mapping[str, Any]
 _COORDINATES_DIFFER = "the coordinates that it is given differ"
 
 
-def adopt(store: Store, identity: Identity, keep_runs: bool) -> None:
+def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
     """Record the simulator's identity in the store.
 
     If the simulator has changed since runs finished, raise `InputError`, unless the user has chosen `keep_runs`.

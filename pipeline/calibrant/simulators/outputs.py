@@ -62,7 +62,7 @@ def check_outputs(
     return values
 
 
-def at(values: Mapping[str, Array], name: str, coordinate: str | None, where: Array | None) -> Array:
+def output_at(values: Mapping[str, Array], name: str, coordinate: str | None, where: Array | None) -> Array:
     """Return one of a run's outputs at the coordinates `where`, shape (points,), or raise `RunFailure`.
 
     A curve is interpolated linearly, and a scalar is repeated. Without `where`, the output must be a scalar, and comes

@@ -17,7 +17,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.errors import CampaignError, InputError
 from calibrant.simulators.call import Call
 from calibrant.simulators.ending import (
@@ -53,7 +53,7 @@ class SimulatorProcess:
         self._child: subprocess.Popen[bytes] | None = None
         self._last_job: Job | None = None
 
-    def each(self, job: Job, items: Sequence[Any], calls: int = 1) -> list[Any]:
+    def map(self, job: Job, items: Sequence[Any], calls: int = 1) -> list[Any]:
         """Have the child do `job(call, item)` for each item, and return the results, with a `RunFailure` for a failure.
 
         If the child dies or hangs, the item in hand has failed, and a new child does the rest. `calls` is how often the
@@ -179,7 +179,7 @@ class SimulatorProcess:
         self.close()
 
         if self.simulator.timeout and (timed_out or status == -signal.SIGALRM):
-            cause = f"hit the timeout of {spoken(self.simulator.timeout)}"
+            cause = f"hit the timeout of {format_duration(self.simulator.timeout)}"
         elif status is not None and status < 0:
             fatal_signal = signal.Signals(-status)
             cause = f"was killed by {fatal_signal.name}"

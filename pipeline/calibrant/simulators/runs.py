@@ -116,9 +116,9 @@ class Runner:
         requests = [Request(ledger[KEY][row], ledger.inputs(row), coordinates(row)) for row in pending]
         self._run_and_store(pending, requests, tally, report)
         if tally.is_broken:
-            raise self.broken(pending[:FIRST_RUNS])
+            raise self.broken_error(pending[:FIRST_RUNS])
 
-    def broken(self, rows: list[int]) -> CampaignError:
+    def broken_error(self, rows: list[int]) -> CampaignError:
         """Return the error that stops the campaign because these rows failed, with the first's inputs and reason."""
         ledger = self.store.ledger
         first_row = rows[0]
@@ -189,7 +189,7 @@ class Runner:
     def _fold(self, outcomes: dict[int, Outcome]) -> None:
         """Write the outcomes into their rows of the ledger, and remove them from the inbox and from `outcomes`."""
         keys = [self.store.ledger[KEY][row] for row in outcomes]
-        self.store.fold(outcomes, keys)
+        self.store.record_runs(outcomes, keys)
         outcomes.clear()
 
 

@@ -9,7 +9,7 @@ from calibrant.simulators.process import SimulatorProcess
 from calibrant.simulators.simulator import Simulator
 
 
-def examine(simulator: Simulator, names: Sequence[str], columns: frozenset[str] = frozenset()) -> bool:
+def check_signature(simulator: Simulator, names: Sequence[str], columns: frozenset[str] = frozenset()) -> bool:
     """Import the simulator in a process of its own, check its arguments, and return whether it takes the coordinate.
 
     `names` are the campaign's parameters and controls, and `columns` are those of the observations. Raises `InputError`
@@ -17,7 +17,7 @@ def examine(simulator: Simulator, names: Sequence[str], columns: frozenset[str] 
     """
     process = SimulatorProcess(simulator)
     try:
-        (answer,) = process.each(jobs.check_arguments, [(list(names), columns)])
+        (answer,) = process.map(jobs.check_arguments, [(list(names), columns)])
     finally:
         process.close()
 

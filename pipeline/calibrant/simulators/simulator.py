@@ -82,7 +82,7 @@ def names_a_file(folder: Path, text: str | Path) -> bool:
     return os.path.isfile(folder / text)  # noqa: PTH113 - Path.is_file raises for a long text
 
 
-def named_files(folder: Path, texts: Iterable[str]) -> dict[str, str]:
+def digests_of_named_files(folder: Path, texts: Iterable[str]) -> dict[str, str]:
     """Return the digests of the files that some of the texts name, by their paths from `folder`."""
     paths = [folder / text for text in texts if names_a_file(folder, text)]
     return file_digests(folder, paths)

@@ -17,7 +17,7 @@ from calibrant.simulators.ending import pause_in_case_job_ends
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import Simulator
-from calibrant.store.heartbeat import Heartbeat, living
+from calibrant.store.heartbeat import Heartbeat, live_sighting
 from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import Outcome
@@ -57,7 +57,7 @@ def perform(context: RunContext, request: Request) -> bytes:
     while True:
         # A worker of an earlier driver may be in the middle of this very run. It saves before it lets go, so look at
         # the claim first and at the inbox second.
-        claimant = living(claim)
+        claimant = live_sighting(claim)
         saved = context.inbox.get(request.key)
         if saved:
             return saved
@@ -83,7 +83,7 @@ def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
         process.start()  # Before the clock starts, so that importing the simulator is not timed.
         tries += 1
         began = time.perf_counter()
-        (result,) = process.each(jobs.run, [(request.inputs, request.coordinates, slot)])
+        (result,) = process.map(jobs.run, [(request.inputs, request.coordinates, slot)])
         duration = time.perf_counter() - began
         if not isinstance(result, RunFailure):
             return Outcome(result, "", duration, tries, simulator.digest)

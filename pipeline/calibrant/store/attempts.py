@@ -9,11 +9,11 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.store.files import read_json, write_json
 from calibrant.store.heartbeat import Process
 from calibrant.store.layout import Layout
-from calibrant.store.lock import driver
+from calibrant.store.lock import live_driver
 
 
 @dataclass
@@ -39,7 +39,7 @@ class StageProgress:
         if self.note:
             details.append(self.note)
         if self.seconds_left and not self.ended:
-            details.append(f"about {spoken(self.seconds_left)} left")
+            details.append(f"about {format_duration(self.seconds_left)} left")
         return f"{self.name}: {', '.join(details)}".removesuffix(": ")
 
 
@@ -102,7 +102,7 @@ def last_attempt(layout: Layout) -> Attempt | None:
 
 def _read_and_check_driver(layout: Layout, number: int) -> Attempt | None:
     """Read an attempt, and call it "killed" if it says "running" although its process does not hold the lock."""
-    lock_holder = driver(layout)
+    lock_holder = live_driver(layout)
     attempt = _parse(read_json(_attempt_path(layout, number)))
     if attempt is None:
         return None

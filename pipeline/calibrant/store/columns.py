@@ -9,7 +9,7 @@ import zarr
 
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError
-from calibrant.store.zarr_io import TEXT, create_array, open_group, quiet_zarr, read
+from calibrant.store.zarr_io import TEXT, create_array, open_group, quiet_zarr, read_rows
 
 # Chunks hold many rows, since a chunk for each run would cost a file for each run and column. But writing one row
 # rewrites its whole chunk, and a damaged chunk of outputs costs all of its runs.
@@ -56,7 +56,7 @@ class Columns:
         self.reshaped = False
         """Set when an array is created or resized. Whoever rewrites the consolidated metadata clears it."""
 
-    def having(self, role: str) -> list[Column]:
+    def with_role(self, role: str) -> list[Column]:
         """Return the columns that have this role: "ledger", "input" or "output"."""
         return [column for column in self._arrays if column.role == role]
 
@@ -84,7 +84,7 @@ class Columns:
         stop = self.rows if stop is None else min(stop, self.rows)
         if column not in self._arrays:
             return blank(column, stop - start)
-        return read(self._arrays[column], slice(start, stop))
+        return read_rows(self._arrays[column], slice(start, stop))
 
     def salvage(self, column: Column, start: int, stop: int) -> tuple[Array, bool]:
         """Return the rows of one chunk, and whether they were damaged. Damaged rows are blanked, on disk too."""

@@ -172,7 +172,7 @@ class Sighting:
         return time.time() - self.beat < SILENCE
 
 
-def living(path: Path) -> Sighting | None:
+def live_sighting(path: Path) -> Sighting | None:
     """Return a sighting of the live process whose heartbeat file is `path`, or None if there is none.
 
     This can take `SILENCE` seconds: a process on another machine is watched until it beats or has stayed silent.

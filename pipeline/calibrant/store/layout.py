@@ -63,7 +63,7 @@ class Layout:
         return self.work / "runs"
 
     @property
-    def results(self) -> Path:
+    def result_archives(self) -> Path:
         """The folder with an archive of the result files of each run of an external program."""
         return self.work / "results"
 
@@ -115,6 +115,6 @@ class Layout:
 
     def create(self) -> None:
         """Create those of the store's working folders that are missing."""
-        folders_of_runs = (self.inbox, self.claims, self.run_folders, self.results)
+        folders_of_runs = (self.inbox, self.claims, self.run_folders, self.result_archives)
         for folder in (self.ledger, self.stages, *folders_of_runs, self.attempts, self.logs, self.jobs):
             folder.mkdir(parents=True, exist_ok=True)

@@ -54,7 +54,7 @@ REFERENCE = "reference"
 """The purpose of a run of a reference experiment, which was measured at known parameters."""
 SCREENING = "screening"
 """The purpose of a run that is made for a study of sensitivity."""
-OUTSIDE = (PREDICTION, REFERENCE, SCREENING)
+UNCOUNTED_PURPOSES = (PREDICTION, REFERENCE, SCREENING)
 """The purposes of runs that lie outside the campaign's budget and counts."""
 
 PICK = "pick"
@@ -63,7 +63,7 @@ PROBE = "probe"
 """The purpose of a run that is aimed away from the posterior, in search of a better fit."""
 SWEEP = "sweep"
 """The purpose of a run in a later sweep of the method `conditional`."""
-AIMED = (PICK, PROBE, SWEEP)
+AIMED_PURPOSES = (PICK, PROBE, SWEEP)
 """The purposes of runs that follow a first design."""
 
 TABLE = "table"
@@ -140,7 +140,7 @@ class Ledger:
     def inputs(self, row: int) -> dict[str, float | str]:
         """Return the inputs of a run by name. Those that it was not given, whose cells are blank, are left out."""
         inputs: dict[str, float | str] = {}
-        for column in self.columns.having("input"):
+        for column in self.columns.with_role("input"):
             cell = self[column][row]
             if column.kind == "text":
                 if cell != "":
@@ -264,7 +264,7 @@ class Ledger:
         """Return the `CURVE_ROWS` rows from `start` on, or as many as there are, of every output's column."""
         if self._cached_block_start != start:
             stop = start + CURVE_ROWS
-            output_columns = self.columns.having("output")
+            output_columns = self.columns.with_role("output")
             self._cached_block = {column: self.columns.read(column, start, stop) for column in output_columns}
             self._cached_block_start = start
         return self._cached_block
@@ -278,7 +278,7 @@ class Ledger:
 
         Columns that these runs did not return are included too, to overwrite whatever an earlier try left there.
         """
-        returned: dict[Column, dict[int, Array]] = {column: {} for column in self.columns.having("output")}
+        returned: dict[Column, dict[int, Array]] = {column: {} for column in self.columns.with_role("output")}
         for position, outcome in enumerate(outcomes):
             for name, value in outcome.values.items():
                 column = Column("output", name, "curve" if value.ndim else "number")
@@ -295,8 +295,8 @@ class Ledger:
 
 
 def is_counted(ledger: Ledger) -> Array:
-    """Return a mask of the runs that count as the campaign's own: those whose purpose is none of `OUTSIDE`."""
-    masks = [ledger[PURPOSE] != purpose for purpose in OUTSIDE]
+    """Return a mask of the runs that count as the campaign's own: those whose purpose is not an uncounted one."""
+    masks = [ledger[PURPOSE] != purpose for purpose in UNCOUNTED_PURPOSES]
     return np.asarray(np.all(masks, axis=0))
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import IO
 
 from calibrant.errors import InputError
-from calibrant.store.heartbeat import Heartbeat, Sighting, living
+from calibrant.store.heartbeat import Heartbeat, Sighting, live_sighting
 from calibrant.store.layout import Layout
 
 # A killed driver takes a moment to let go. Waiting longer would only delay the message about a live one.
@@ -29,7 +29,7 @@ def locked(layout: Layout) -> Iterator[None]:
     with layout.lock.open("a") as lock_file:
         if not _take_file_lock(lock_file):
             raise _in_use(layout, Sighting.at(layout.driver_heartbeat))
-        other_driver = living(layout.driver_heartbeat)
+        other_driver = live_sighting(layout.driver_heartbeat)
         if other_driver:
             raise _in_use(layout, other_driver)
 
@@ -38,7 +38,7 @@ def locked(layout: Layout) -> Iterator[None]:
             yield
 
 
-def driver(layout: Layout) -> Sighting | None:
+def live_driver(layout: Layout) -> Sighting | None:
     """Return the last heartbeat of the driver that holds the lock, or None if no driver seems to be alive."""
     sighting = Sighting.at(layout.driver_heartbeat)
     if sighting and sighting.seems_alive():

@@ -153,7 +153,7 @@ def _checksum_outputs(ledger: Ledger) -> tuple[Array, Array]:
 
     Damaged chunks are blanked first. Scalar outputs are read whole, and curves a chunk of rows at a time.
     """
-    output_columns = ledger.columns.having("output")
+    output_columns = ledger.columns.with_role("output")
     scalar_columns = [column for column in output_columns if column.kind == "number"]
     curve_columns = [column for column in output_columns if column.kind == "curve"]
     checksums = np.zeros(len(ledger), dtype=np.int64)

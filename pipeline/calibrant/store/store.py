@@ -69,7 +69,7 @@ class Store:
             store = cls(layout, writable=True)
             store._remove_half_written_files()
             repair(store.ledger)
-            store.collect()
+            store.collect_inbox()
             yield store
 
     @property
@@ -89,13 +89,13 @@ class Store:
             self._replace_attributes(self._attributes | attributes)
             consolidate(self.layout.root)
 
-    def fold(self, outcomes: Mapping[int, Outcome], keys: list[str]) -> None:
+    def record_runs(self, outcomes: Mapping[int, Outcome], keys: list[str]) -> None:
         """Write the outcomes of runs, given by row, into the ledger, and only then delete the inbox files of `keys`."""
         self.ledger.record(outcomes)
         for key in keys:
             self.inbox.remove(key)
 
-    def collect(self) -> None:
+    def collect_inbox(self) -> None:
         """Move the runs that wait in the inbox into the ledger. No task of this driver may be under way."""
         keys = self.inbox.keys()
         for start in range(0, len(keys), _RUNS_PER_FOLD):
@@ -142,7 +142,7 @@ class Store:
             if self.ledger[STATUS][row] != "done":
                 record = decode(packed)
                 outcomes[row] = Outcome(**record["outcome"])
-        self.fold(outcomes, listed_keys)
+        self.record_runs(outcomes, listed_keys)
 
     def _replace_attributes(self, attributes: dict[str, Any]) -> None:
         """Replace all root attributes, adding the versions of the software that writes them."""

@@ -116,7 +116,7 @@ def safe_name(name: str) -> str:
     return safe
 
 
-def read(array: "zarr.Array[Any]", rows: slice) -> Array:
+def read_rows(array: "zarr.Array[Any]", rows: slice) -> Array:
     """Return some rows of an array, or raise `DamagedError` if one of their chunks fails its CRC or is unreadable."""
     try:
         return np.asarray(array[rows])

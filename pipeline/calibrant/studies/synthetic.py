@@ -10,13 +10,13 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output, case_of, describe
+from calibrant.campaign.measurements.observations import Measured, Output, case_of, describe_inputs
 from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
 from calibrant.likelihoods.errors.discrepancy import Field
 from calibrant.likelihoods.errors.draws import measurement_errors
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
 
@@ -52,7 +52,7 @@ def chosen_values(
 
     values = np.array(list(chosen.values()))
     if not space.allows(values[None])[0]:
-        described = describe(dict(zip(space.names, values.tolist(), strict=True)))
+        described = describe_inputs(dict(zip(space.names, values.tolist(), strict=True)))
         message = "lies outside the priors or constraints, so it could never be recovered. Choose others."
         raise InputError(f"{described} {message}")
     return values
@@ -68,13 +68,13 @@ def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Si
     failed_rows = rows[ledger[STATUS][rows] != "done"]
     if len(failed_rows):
         row = failed_rows[0]
-        raise CampaignError(f"the run at {describe(ledger.inputs(row))} failed:\n{ledger[REASON][row]}")
+        raise CampaignError(f"the run at {describe_inputs(ledger.inputs(row))} failed:\n{ledger[REASON][row]}")
 
     distinct_rows = np.unique(rows)
     runs_by_row = dict(zip(distinct_rows.tolist(), ledger.outputs(distinct_rows), strict=True))
 
     def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
-        return at(runs_by_row[rows[experiment]], output.name, campaign.coordinate, coordinates)
+        return output_at(runs_by_row[rows[experiment]], output.name, campaign.coordinate, coordinates)
 
     return truth
 

@@ -29,7 +29,7 @@ _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 _TRAILING_UNIT = re.compile(r"[(\[].*[)\]]$")
 
 
-def number(cell: str) -> float | None:
+def parse_number(cell: str) -> float | None:
     """Return a cell's value if it is a number as C or Fortran write them, so with no decimal comma. Else None."""
     plain = cell.replace(_TYPOGRAPHIC_MINUS, "-")
     if _POINT_NUMBER.fullmatch(plain):
@@ -61,7 +61,7 @@ def has_decimal_comma(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number without thousands separators. Its decimal mark may be a point or a comma."""
-    return number(cell) is not None or has_decimal_comma(cell)
+    return parse_number(cell) is not None or has_decimal_comma(cell)
 
 
 def is_missing(cell: str) -> bool:
@@ -85,7 +85,7 @@ def is_comment(cells: Sequence[str]) -> bool:
     return first_cell.startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(first_cell.upper())
 
 
-def matches(name: str, header: Sequence[str]) -> list[int]:
+def matching_columns(name: str, header: Sequence[str]) -> list[int]:
     """Return the indices of the columns that are called `name`, by the strictest of three rules that finds any.
 
     A column's name may match exactly; or but for letter case and spaces; or also but for a unit in brackets after it.

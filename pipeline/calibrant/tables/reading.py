@@ -15,7 +15,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
-from calibrant.tables.cells import is_comment, is_number, is_value, matches
+from calibrant.tables.cells import is_comment, is_number, is_value, matching_columns
 from calibrant.tables.sheets import Row, Sheet, sheets
 from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
 
@@ -94,7 +94,7 @@ def _find_header(path: Path, columns: Sequence[str]) -> _Header:
     candidates = []
     for sheet in sheets(path):
         for line, cells in _possible_headers(sheet):
-            match_count = sum(1 for name in columns if matches(name, cells))
+            match_count = sum(1 for name in columns if matching_columns(name, cells))
             candidates.append(_Header(sheet, line, cells, match_count))
     if not candidates:
         raise InputError(f"{path}: the file is empty. It needs a header line, then rows of values.")

@@ -59,7 +59,7 @@ def sheets(path: Path) -> list[Sheet]:
         return _worksheets(file, title)
     if first_bytes.startswith(_OLE_SIGNATURE):
         raise InputError(f"{file}: this workbook is in the old .xls format, or has a password. Save it as plain .xlsx.")
-    return delimited(read_text(file), file)
+    return text_sheets(read_text(file), file)
 
 
 def file_of(path: Path) -> Path:
@@ -70,18 +70,18 @@ def file_of(path: Path) -> Path:
     return path.with_name(file_name)
 
 
-def delimited(text: str, path: Path) -> list[Sheet]:
+def text_sheets(text: str, path: Path) -> list[Sheet]:
     """Return a sheet for each delimiter that occurs in `text`. `path` is only for messages.
 
     There is always one for the comma, since a table of one column holds no delimiter at all.
     """
-    text_sheets = []
+    sheets = []
     for delimiter in DELIMITERS:
         if delimiter == " " and delimiter in text:
-            text_sheets.append(Sheet(partial(_split_at_spaces, text), delimiter))
+            sheets.append(Sheet(partial(_split_at_spaces, text), delimiter))
         elif delimiter == "," or delimiter in text:
-            text_sheets.append(Sheet(partial(_split_as_csv, text, delimiter, path), delimiter))
-    return text_sheets
+            sheets.append(Sheet(partial(_split_as_csv, text, delimiter, path), delimiter))
+    return sheets
 
 
 def _split_as_csv(text: str, delimiter: str, path: Path) -> Iterator[Row]:

@@ -10,7 +10,15 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
-from calibrant.tables.cells import has_decimal_comma, is_breakdown, is_missing, is_number, matches, number, ungrouped
+from calibrant.tables.cells import (
+    has_decimal_comma,
+    is_breakdown,
+    is_missing,
+    is_number,
+    matching_columns,
+    parse_number,
+    ungrouped,
+)
 
 MOST_SUGGESTED_COLUMNS = 40
 """How many of a header's names a message may offer. A table of curves can have far more than anyone would read."""
@@ -93,7 +101,7 @@ class Table:
     def _matching_columns(self, name: str) -> list[int]:
         """Return the indices of the columns that go by this name, unless spelled exactly like another claimed one."""
         indices = []
-        for index in matches(name, self.header):
+        for index in matching_columns(name, self.header):
             spelling = self.header[index]
             if spelling == name or spelling not in self.claimed:
                 indices.append(index)
@@ -111,7 +119,7 @@ class Table:
         is_comma_number = has_decimal_comma(cell)
         comma_is_decimal = is_comma_number and self._decimal_marks == {","}
         plain = cell.replace(",", ".") if comma_is_decimal else cell
-        value = number(plain)
+        value = parse_number(plain)
 
         # Where commas are decimal marks, 1.234 may mean 1234.
         has_doubtful_point = "." in cell and "," in self._decimal_marks and bool(_AMBIGUOUS_NUMBER.fullmatch(cell))

@@ -11,7 +11,7 @@ from calibrant.design.plan import fill_to
 from calibrant.emulators.kriging import Kriging
 from calibrant.likelihoods.emulated.sitewise import BoundedTerm
 from calibrant.likelihoods.exact import ExactLikelihood
-from calibrant.methods.emulator import fitting as emulator
+from calibrant.methods.emulator import fitting
 from calibrant.methods.emulator.training import CaseRuns
 from helpers import edit, write_csv
 from inline import session_for
@@ -86,7 +86,7 @@ def fitted_on(folder, runs=24):
     with session_for(folder) as session, session.stage("simulate"):
         campaign, ledger = session.campaign, session.ledger
         session.simulate(fill_to(campaign, ledger, runs))
-        return emulator.fit(
+        return fitting.fit(
             campaign, {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}, session.stages
         )
 
@@ -223,7 +223,7 @@ def test_landmarks_follow_a_noise_far_below_its_prior(tmp_path, sd):
 
 
 def test_the_bound_for_many_ragged_experiments_is_the_dense_one_with_larger_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr("calibrant.likelihoods.emulated.likelihood.GENERAL_MOST", 10)
+    monkeypatch.setattr("calibrant.likelihoods.emulated.likelihood.LARGEST_GENERAL_SIZE", 10)
     x, rig, t, y, noise = build(tmp_path, "irregular", 30)
     fitted = fitted_on(tmp_path)
     assert isinstance(fitted.likelihood.terms[0].density, BoundedTerm)

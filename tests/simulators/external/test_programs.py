@@ -187,7 +187,7 @@ def test_results_that_were_read_wrongly_are_read_again_without_simulating(tmp_pa
     assert len(calls(folder)) == 16
     assert not list(Layout.of(folder).run_folders.iterdir())
 
-    shutil.rmtree(Layout.of(folder).results)
+    shutil.rmtree(Layout.of(folder).result_archives)
     edit(folder, "y = 2", "y = 3")
     with pytest.raises(InputError, match="result files of 16 finished runs were not kept"):
         run_inline(folder)

@@ -11,7 +11,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.plan import fill_gaps, fill_to
-from calibrant.design.selection import compatible, imported, planned, started
+from calibrant.design.selection import compatible_runs, imported, planned, runs_spent
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.methods.emulator import fitting, picking, rounds
 from calibrant.methods.emulator.fitting import simulate_predictive
@@ -62,7 +62,7 @@ def first_run(session: Session) -> int:
     sizes = emulator_sizes(campaign, imported(campaign, ledger))
     design_size = min(max(sizes.initial, 1), sizes.budget)
     waiting = fill_to(campaign, ledger, design_size)
-    usable = np.concatenate([compatible(campaign, ledger, case).rows for case in campaign.cases])
+    usable = np.concatenate([compatible_runs(campaign, ledger, case).rows for case in campaign.cases])
     return session.first_of(usable, waiting)
 
 
@@ -77,7 +77,7 @@ def stored_likelihoods(session: Session) -> tuple[EmulatedLikelihood, EmulatedLi
     The two differ only under an identified error, where the first emulates the error model's coefficients.
     """
     power = session.store.attributes["result"]["emulator"]["power"]
-    return fitting.likelihoods(session.campaign, session.ledger, session.stages, power)
+    return fitting.stored_likelihoods(session.campaign, session.ledger, session.stages, power)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class _EmulatorRounds:
         return emulator_sizes(self.session.campaign)
 
     def spent(self) -> int:
-        return started(self.session.ledger)
+        return runs_spent(self.session.ledger)
 
     def plan_design(self) -> Array:
         """Plan the first design, less the runs from a table, and take up any batch that was planned but not run."""
@@ -127,7 +127,7 @@ class _EmulatorRounds:
         return rounds.next_purpose(self.session.campaign, self.session.ledger, survey) is not None
 
     def next_round(self, survey: Survey) -> int:
-        return rounds.rounds(self.session.ledger) + 1
+        return rounds.count_rounds(self.session.ledger) + 1
 
     def describe(self, survey: Survey) -> str:
         return f"emulator error {survey.shift.max():.2g} sd"
@@ -137,9 +137,9 @@ class _EmulatorRounds:
         campaign = self.session.campaign
         ledger = self.session.ledger
         for case in campaign.cases:
-            rows = compatible(campaign, ledger, case).rows
+            rows = compatible_runs(campaign, ledger, case).rows
             rows = rows[ledger[PURPOSE][rows] != TABLE]
             status = ledger[STATUS][rows]
             failed = rows[status == "failed"]
             if len(failed) >= _HOPELESS_FAILURES and not (status == "done").any():
-                raise self.session.runner.broken(failed.tolist())
+                raise self.session.runner.broken_error(failed.tolist())

@@ -12,7 +12,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.measurements.observations import Measured, Noise, Output
-from calibrant.campaign.measurements.reference import by_experiment
+from calibrant.campaign.measurements.reference import indices_by_experiment
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Coefficients(Output):
         With `independent`, the noise is not correlated between experiments, and is larger to make up for that.
         """
         measurements = [part.measured for part in parts if part.measured]
-        positions = tuple(by_experiment(measured, count) for measured in measurements)
+        positions = tuple(indices_by_experiment(measured, count) for measured in measurements)
         pieces = [measured.values[indices] for measured, indices in zip(measurements, positions, strict=True)]
         curves = np.hstack(pieces)
         coefficients = (curves - model.mean) @ model.whitener.T

@@ -9,7 +9,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
-from calibrant.campaign.measurements.observations import Experiment, describe
+from calibrant.campaign.measurements.observations import Experiment, describe_inputs
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
 from calibrant.simulators.simulator import Inputs
@@ -42,8 +42,9 @@ def group_into_experiments(
         index = index_by_identity[identity]
         if controls != experiments[index].controls:
             raise InputError(
-                f"{rows.place(row)}: experiment '{label}' has {describe(controls)} here, but "
-                f"{describe(experiments[index].controls)} above. Give each setting of the controls its own label."
+                f"{rows.place(row)}: experiment '{label}' has {describe_inputs(controls)} here, but "
+                f"{describe_inputs(experiments[index].controls)} above. "
+                "Give each setting of the controls its own label."
             )
         indices.append(index)
 
@@ -68,7 +69,7 @@ def _name_without_label(keys: CampaignKeys, entry: ExperimentKeys, controls: Inp
     """Return an experiment's name: its entry's, or its file's. In the one table of all, its controls name it."""
     if keys.experiments:
         return entry.name or entry.file
-    return describe(controls) or entry.file
+    return describe_inputs(controls) or entry.file
 
 
 def _with_coordinates(experiment: Experiment, coordinate: Array) -> Experiment:

@@ -14,7 +14,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.hashing import ADDED
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.simulator import Inputs
 
 Case = tuple[tuple[str, float | str], ...]
@@ -31,7 +31,7 @@ def case_of(inputs: Inputs) -> tuple[tuple[str, str], ...]:
     return tuple(sorted((name, value) for name, value in inputs.items() if isinstance(value, str)))
 
 
-def describe(inputs: Inputs) -> str:
+def describe_inputs(inputs: Inputs) -> str:
     """Spell inputs for a message, like "load = 2.5, rig = 'A'"."""
     parts = []
     for name, value in inputs.items():
@@ -151,8 +151,8 @@ class Output:
         Raises `RunFailure` if the run lacks this output, or its curve does not reach far enough.
         """
         if self.spectrum is None:
-            return self.forward(at(run, self.name, coordinate, where))
-        signal = at(run, self.name, coordinate, self.spectrum.times[experiment])
+            return self.forward(output_at(run, self.name, coordinate, where))
+        signal = output_at(run, self.name, coordinate, self.spectrum.times[experiment])
         return self.spectrum(signal, experiment)
 
     def require_logarithm(self, observed: Array) -> None:

@@ -16,7 +16,7 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Experiment, Measured, Output, case_of
 from calibrant.campaign.measurements.reading import Observations, read_observations
 from calibrant.errors import suggest
-from calibrant.simulators.simulator import named_files
+from calibrant.simulators.simulator import digests_of_named_files
 
 # A covariance is estimated from the reference's curves. This many give two components by default.
 _FEWEST_CURVES = 8
@@ -76,11 +76,11 @@ class Reference:
         components = _component_count(keys.reference, curves, points, source)
 
         texts = {text for experiment in observations.experiments for _, text in case_of(experiment.controls)}
-        case_files = named_files(source.path.parent, texts)
+        case_files = digests_of_named_files(source.path.parent, texts)
         return cls(parameters, observations.experiments, tuple(reference_outputs), components, case_files)
 
 
-def by_experiment(measured: Measured, count: int) -> Array:
+def indices_by_experiment(measured: Measured, count: int) -> Array:
     """Return the indices (experiments, points) of an output's measured values, each row in the coordinate's order.
 
     All `count` experiments must have equally many values.

@@ -17,7 +17,7 @@ from calibrant.campaign.priors.prior import Prior
 from calibrant.errors import InputError, suggest
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
-from calibrant.store.zarr_io import open_group, read
+from calibrant.store.zarr_io import open_group, read_rows
 from calibrant.tables.reading import read_table
 
 # The draws stand for a whole distribution. A higher floor would describe it better, and refuse more small tables.
@@ -97,7 +97,7 @@ def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
 
     posterior = open_group(path / "posterior", writable=False)
     arrays = {array.attrs.get("name"): array for _, array in posterior.arrays()}
-    draws = {name: read(arrays[column], slice(None)).ravel() for name, column in columns.items()}
+    draws = {name: read_rows(arrays[column], slice(None)).ravel() for name, column in columns.items()}
     warnings = tuple(warning["code"] for warning in result["warnings"])
     return Samples(draws, warnings, path)
 

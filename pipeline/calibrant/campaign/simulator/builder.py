@@ -36,14 +36,14 @@ class Builder:
 
         self._refuse_misspelt_case_files()
         if keys.python is not None:
-            return self.function(["simulator", "python"], keys.python, outputs)
+            return self.python_simulator(["simulator", "python"], keys.python, outputs)
 
         program = build_program(context, outputs)
         if not keys.dakota:  # A Dakota driver is always given every input.
             require_inputs_used(context, self._space, program)
         return program
 
-    def function(self, key: list[str], text: str, outputs: Sequence[Output]) -> PythonSimulator:
+    def python_simulator(self, key: list[str], text: str, outputs: Sequence[Output]) -> PythonSimulator:
         """Return the Python simulator that `text` names as "FILE:FUNCTION". `key` leads to it in the campaign file."""
         context = self._context
         file, function = context.parse_function(key, text)

@@ -9,7 +9,7 @@ from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Experiment, Output, case_of
 from calibrant.errors import InputError
-from calibrant.simulators.simulator import named_files
+from calibrant.simulators.simulator import digests_of_named_files
 from calibrant.tables.text import require_file
 
 
@@ -47,7 +47,7 @@ class Context:
             "outputs": {output.name: output.shape for output in outputs},
             "timeout": self.keys.simulator.timeout,
             "retries": self.keys.simulator.retries,
-            "case_files": named_files(self.folder, self.control_texts()),
+            "case_files": digests_of_named_files(self.folder, self.control_texts()),
         }
 
     def error(self, key: str, message: str) -> InputError:

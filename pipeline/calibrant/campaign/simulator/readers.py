@@ -9,7 +9,7 @@ from calibrant.campaign.measurements.observations import Output
 from calibrant.campaign.simulator.context import Context
 from calibrant.errors import suggest
 from calibrant.simulators.external.command import STDOUT
-from calibrant.simulators.external.formats import FORMATS, TABLE_FORMAT
+from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION, TABLE_FORMAT
 from calibrant.simulators.external.results import Reader
 from calibrant.simulators.python import local_modules
 
@@ -57,7 +57,7 @@ def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -
         file = STDOUT
 
     extension = Path(file or "").suffix.lower()
-    file_format = keys.format or FORMATS.get(extension, TABLE_FORMAT)
+    file_format = keys.format or FORMAT_BY_EXTENSION.get(extension, TABLE_FORMAT)
     return Reader(file, file_format, keys.columns, patterns, keys.python, keys.after, keys.before, keys.row)
 
 

@@ -24,7 +24,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Noise, describe
+from calibrant.campaign.measurements.observations import Measured, Noise, describe_inputs
 from calibrant.campaign.priors.space import Space
 from calibrant.errors import CampaignError
 from calibrant.likelihoods.emulated.general import GeneralTerm
@@ -41,7 +41,7 @@ from calibrant.likelihoods.exact import ExactLikelihood
 _BATCH_NUMBERS = 100_000
 # The general likelihood factorises a matrix at each evaluation, at a cost of its size cubed. Above this size it is
 # used only where nothing else applies.
-GENERAL_MOST = 128
+LARGEST_GENERAL_SIZE = 128
 # Landmarks that were chosen for too large a noise are chosen again for this share of what they left. A share nearer 1
 # takes more tries, and a smaller one more landmarks than are needed.
 _LEVEL_MARGIN = 0.7
@@ -130,7 +130,7 @@ class Term:
             return kronecker
 
         general_size = min(len(link.site), len(link.sites) * len(link.emulator.basis))
-        if general_size > GENERAL_MOST:
+        if general_size > LARGEST_GENERAL_SIZE:
             bounded = BoundedTerm.create(self.sitewise[0], self.noise)
             if bounded is not None:
                 return bounded
@@ -282,7 +282,7 @@ class EmulatedLikelihood:
         if failed_rows.size > 0:
             inputs = self.space.inputs(values[failed_rows[0]])
             raise CampaignError(
-                f"the cheap model `mean` fails at {describe(inputs)}. Make it work "
+                f"the cheap model `mean` fails at {describe_inputs(inputs)}. Make it work "
                 "throughout the priors: the emulator cannot do without it anywhere."
             )
         return baselines
@@ -324,7 +324,7 @@ def _through_landmarks(links: list[Link], noise: Noise, measured: Array) -> tupl
         density: Density | None = KroneckerTerm.create(link, noise, landmarks.weights)
         if density is None:
             general_size = len(landmarks.link.sites) * len(link.emulator.basis)
-            if general_size > GENERAL_MOST:
+            if general_size > LARGEST_GENERAL_SIZE:
                 return None
             density = GeneralTerm.create(links, noise, landmarks.weights)
 

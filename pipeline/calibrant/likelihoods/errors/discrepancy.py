@@ -234,7 +234,7 @@ class Field:
         return quantity
 
 
-def given_its_draws(campaign: Campaign, output: Output, places: Sequence[Place], level: float) -> Field:
+def field_given_draws(campaign: Campaign, output: Output, places: Sequence[Place], level: float) -> Field:
     """Return a field that draws the discrepancy at `places`, given draws of the discrepancy itself at the measurements.
 
     Such draws hold no noise, but a trace of it keeps the conditioning well posed. `level` is a typical factor on the

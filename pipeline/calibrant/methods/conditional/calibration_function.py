@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from calibrant.arrays import Array
-from calibrant.emulators.fitting import fit
+from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.emulators.kernels import KERNELS
 from calibrant.emulators.kriging import Kriging
 
@@ -90,7 +90,7 @@ def _krige(x: Array, y: Array) -> Kriging:
     """Fit one kernel to the columns of `y` (points, columns), with a linear trend if there are points to spare."""
     trend = "linear" if len(x) >= 2 * x.shape[1] + 4 else "constant"
     standardised = (y - y.mean(axis=0)) / (y.std(axis=0) + 1e-12)
-    hyperparameters = fit(x, standardised, "matern52", trend)
+    hyperparameters = fit_hyperparameters(x, standardised, "matern52", trend)
     return Kriging.condition(hyperparameters, x, y)
 
 

@@ -6,7 +6,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.checks.failures import failed_runs
-from calibrant.methods.conditional.compensation import COMPENSATED
+from calibrant.methods.conditional.compensation import LEAST_AGREEMENT
 from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import NONLINEAR_SHIFT, UpstreamPoint
 
@@ -54,7 +54,7 @@ def approximation_cautions(
 
 def compensation_cautions(mean_agreement: float) -> list[Caution]:
     """Warn `no-compensation` if two upstream points' predictions of a measurement agree too seldom."""
-    if mean_agreement < COMPENSATED:
+    if mean_agreement < LEAST_AGREEMENT:
         message = (
             "The calibrated predictions depend on the upstream parameters: two values of those agree in only "
             f"{mean_agreement:.0%} of cases. So these measurements know something about them, which the posterior "

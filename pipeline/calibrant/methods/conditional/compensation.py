@@ -11,7 +11,7 @@ from scipy import special
 from calibrant.arrays import Array, thinned
 from calibrant.methods.conditional.linearisation import LocalPosterior
 
-COMPENSATED = 0.95
+LEAST_AGREEMENT = 0.95
 """The test is passed if this share of the predictions agree, as they should when each pair is judged at 95%."""
 
 # Every pair of points is compared at each value, so long curves are thinned to bound the memory.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.residuals import misfit, poor_fit
+from calibrant.checks.residuals import describe_misfit, poor_fit
 from calibrant.design import upstream
 from calibrant.hashing import generator
 from calibrant.methods.conditional.cautions import (
@@ -57,7 +57,7 @@ def conclude(split: Split, points: Sequence[UpstreamPoint]) -> Calibration:
 
     cautions = approximation_cautions(split, shift, interpolation_share, share_beyond)
     if not cautions:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
-        cautions = poor_fit(misfit(campaign, campaign.compared(simulated)))
+        cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated)))
     cautions += compensation_cautions(mean_agreement)
     cautions += failure_cautions(points, len(swept.point_values))
     cautions += inherited_cautions(campaign)

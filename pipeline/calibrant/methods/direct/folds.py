@@ -7,10 +7,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.likelihoods.comparison import without
+from calibrant.likelihoods.comparison import without_experiment
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.samplers.target import Target
-from calibrant.studies.validation.folds import particles
+from calibrant.studies.validation.folds import sample_near
 
 _PARTICLES = 400  # More would give a fold's scores less noise, but each move of each particle runs the simulator.
 
@@ -26,9 +26,9 @@ class ExactFolds:
     def sample(self, experiment: int, rng: np.random.Generator) -> Array:
         """Return draws of the posterior without this experiment, as rows."""
         space = self.campaign.space
-        likelihood = ExactLikelihood(without(self.campaign, experiment))
+        likelihood = ExactLikelihood(without_experiment(self.campaign, experiment))
         target = Target(space, likelihood, digest="")
-        return particles(target, space.points(self.draws), _PARTICLES, rng)
+        return sample_near(target, space.points(self.draws), _PARTICLES, rng)
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
         """Run all the experiments at each row of values, and return each output as (rows, measured values)."""

@@ -59,7 +59,7 @@ def try_simulator(campaign: Campaign, runner: Runner, tries: int = FIRST_RUNS) -
         if runner.store.ledger[STATUS][row] == "done":
             return row
         failed_rows.append(row)
-    raise runner.broken(failed_rows)
+    raise runner.broken_error(failed_rows)
 
 
 def simulate_predictive(campaign: Campaign, target: Target, posterior: Posterior, stages: Stages) -> dict[str, Array]:
@@ -112,7 +112,7 @@ def _reasons_for_failures(campaign: Campaign, runner: Runner, failed_values: lis
 def _stored_run(campaign: Campaign, runner: Runner, values: Array, experiment: int, purpose: str) -> int:
     """Run one experiment at one row of values, unless that run is stored already, and return its row in the ledger."""
     inputs = {**campaign.space.inputs(values), **campaign.experiments[experiment].controls}
-    coordinates = campaign.wanted(experiment)
+    coordinates = campaign.coordinates_for(experiment)
     rows = write_down(campaign, runner.store.ledger, [inputs], purpose, coordinates)
     runner.complete(rows, lambda row: coordinates)
     return int(rows[0])

@@ -4,10 +4,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import describe
+from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.checks.caution import Caution
 from calibrant.checks.extrapolation import beyond_the_runs
-from calibrant.checks.failures import failed_runs, nearness_to_failures, whereabouts
+from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.checks.residuals import poor_fit
 from calibrant.design.plan import unvisited_share
 from calibrant.methods.emulator.fitting import Fitted
@@ -42,7 +42,7 @@ def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: A
 
     if len(survey.close_modes):
         mode = campaign.space.inputs(survey.close_modes[0])
-        sentences.append(f"There may be another mode, near {describe(mode)}.")
+        sentences.append(f"There may be another mode, near {describe_inputs(mode)}.")
 
     unvisited = unvisited_share(campaign, ledger)
     if unvisited > _WARNING_UNVISITED:
@@ -111,8 +111,8 @@ def _failed_runs(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Cauti
     drawn_parameters = spread_draws(draws, 500)[:, : len(names)]
     nearness = nearness_to_failures(region.to_unit(drawn_parameters), region.to_unit(run_parameters), is_failed)
 
-    place = whereabouts(names, run_parameters, is_failed)
+    place = where_runs_fail(names, run_parameters, is_failed)
     if not place and len(fitted.runs) == 1:  # Try the controls too. Several cases may differ in which of them vary.
         run_inputs = np.vstack([selection.values for selection in selections])
-        place = whereabouts(region.names, run_inputs, is_failed)
+        place = where_runs_fail(region.names, run_inputs, is_failed)
     return [failed_runs(len(reasons), len(is_failed), reasons, place, nearness)]

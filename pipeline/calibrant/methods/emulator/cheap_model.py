@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Case, Output, case_of, describe
+from calibrant.campaign.measurements.observations import Case, Output, case_of, describe_inputs
 from calibrant.errors import CampaignError
 from calibrant.simulators import jobs
 from calibrant.simulators.outputs import RunFailure
@@ -42,7 +42,7 @@ def cheap_curves(
         return 0.0
 
     calls = [(inputs, grid, None) for inputs in all_inputs]
-    results = process_for(model).each(jobs.run, calls)
+    results = process_for(model).map(jobs.run, calls)
 
     curves = []
     for inputs, result in zip(all_inputs, results, strict=True):
@@ -52,6 +52,6 @@ def cheap_curves(
             curve = output.observe(result, campaign.coordinate, coordinates, experiment)
             output.require_logarithm(curve)
         except RunFailure as failure:
-            raise CampaignError(f"the cheap model `mean` fails at {describe(inputs)}: {failure}") from None
+            raise CampaignError(f"the cheap model `mean` fails at {describe_inputs(inputs)}: {failure}") from None
         curves.append(curve)
     return np.array(curves)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-import calibrant.emulators.fitting
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case
 from calibrant.emulators.curves import CurveEmulator, Part, component_groups, principal_components
-from calibrant.emulators.focus import FEWEST
+from calibrant.emulators.fitting import fit_hyperparameters
+from calibrant.emulators.focus import FEWEST_RUNS
 from calibrant.emulators.kriging import Hyperparameters
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
@@ -32,7 +32,7 @@ from calibrant.store.stages import Stages
 VERSION = 1
 
 # An emulator is large from three times the runs that focusing keeps at the least. Below that it could save little.
-_LARGE_RUNS = 3 * FEWEST
+_LARGE_RUNS = 3 * FEWEST_RUNS
 # The search for modes starts from this many runs, each a climb, and this far apart in sds of the prior. Closer starts
 # would mostly climb to the same mode; more distant ones could pass over a neighbouring mode.
 _STARTS = 8
@@ -180,7 +180,7 @@ def likelihood_through(campaign: Campaign, trainings: list[Training], links: lis
     return EmulatedLikelihood.of(campaign, links_by_output)
 
 
-def likelihoods(
+def stored_likelihoods(
     campaign: Campaign, ledger: Ledger, stages: Stages, power: float
 ) -> tuple[EmulatedLikelihood, EmulatedLikelihood]:
     """Return a finished campaign's likelihood, raised to `power`, and one whose emulators give the outputs themselves.
@@ -231,7 +231,7 @@ def _components(training: Training, kind: str, trend: str) -> _Components:
 def _fit_on_worker(options: _KrigingOptions, task: tuple[Array, Array]) -> Record:
     """Fit one part's hyperparameters to the runs' inputs (runs, inputs) and scores (runs, components)."""
     x, scores = task
-    hyperparameters = calibrant.emulators.fitting.fit(x, scores, options.kernel, options.trend, options.lengths)
+    hyperparameters = fit_hyperparameters(x, scores, options.kernel, options.trend, options.lengths)
     return vars(hyperparameters)
 
 

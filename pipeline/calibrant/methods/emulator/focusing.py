@@ -49,7 +49,7 @@ def focused(campaign: Campaign, fitted: Fitted, near: Array, far: Array, stages:
         parts = []
         for part in link.emulator.parts:
             kept_runs = next(records)["runs"]
-            parts.append(replace(part, kriging=part.kriging.on(kept_runs)))
+            parts.append(replace(part, kriging=part.kriging.on_runs(kept_runs)))
         emulator = replace(link.emulator, parts=tuple(parts))
         links.append(replace(link, emulator=emulator))
 

@@ -16,7 +16,7 @@ from calibrant.campaign.priors.space import Space
 from calibrant.design.improvement import improving_points
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
 from calibrant.design.plan import fill_to, settings_of, write_down
-from calibrant.design.selection import started
+from calibrant.design.selection import runs_spent
 from calibrant.emulators.region import Region
 from calibrant.hashing import generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
@@ -87,7 +87,7 @@ def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str,
         count = min(batch, most)
         picks = _pick_by_uncertainty(campaign, survey, purpose, count, rng)
         if not picks:  # No output has varied yet, so the emulators see nothing to learn anywhere.
-            return fill_to(campaign, ledger, started(ledger) + count)
+            return fill_to(campaign, ledger, runs_spent(ledger) + count)
 
     rows = write_down(campaign, ledger, picks, purpose)
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])

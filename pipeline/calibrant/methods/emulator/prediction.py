@@ -13,9 +13,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Case, Output, case_of, describe
+from calibrant.campaign.measurements.observations import Case, Output, case_of, describe_inputs
 from calibrant.checks.interpolation import interpolation_error
-from calibrant.design.selection import compatible
+from calibrant.design.selection import compatible_runs
 from calibrant.emulators.curves import CurveEmulator
 from calibrant.errors import InputError
 from calibrant.hashing import generator
@@ -53,7 +53,7 @@ class _Emulated(NamedTuple):
 
 def is_emulable(campaign: Campaign, ledger: Ledger, setting: Setting) -> bool:
     """Say whether the case of a setting's controls has enough finished runs to fit an emulator."""
-    runs = compatible(campaign, ledger, campaign.case(setting.controls))
+    runs = compatible_runs(campaign, ledger, campaign.case(setting.controls))
     done_count = np.sum(ledger[STATUS][runs.rows] == "done")
     return bool(done_count >= fewest_runs(runs.region))
 
@@ -178,9 +178,9 @@ def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Traini
 def _require_known_case(campaign: Campaign, case: Case, setting: Setting) -> None:
     """Raise `InputError` unless some experiment has the case's text controls."""
     if case_of(dict(case)) not in campaign.grids:
-        choices = "; ".join(describe(dict(known_case)) for known_case in campaign.cases)
+        choices = "; ".join(describe_inputs(dict(known_case)) for known_case in campaign.cases)
         raise InputError(
-            f"{setting.place}: no experiment has {describe(dict(case))}, so no emulator knows it. "
+            f"{setting.place}: no experiment has {describe_inputs(dict(case))}, so no emulator knows it. "
             f"Choose from: {choices}."
         )
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.design.selection import started
+from calibrant.design.selection import runs_spent
 from calibrant.methods.emulator.cautions import emulator_cautions
 from calibrant.methods.emulator.fitting import Fitted
-from calibrant.methods.emulator.rounds import Survey, rounds
+from calibrant.methods.emulator.rounds import Survey, count_rounds
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.leave_one_out import left_out_group
@@ -37,8 +37,8 @@ def _details(campaign: Campaign, ledger: Ledger, survey: Survey) -> dict[str, An
     """Return what the summary holds under `emulator`: how the rounds ended, and how large the emulators' error is."""
     shifts = dict(zip(campaign.space.parameters, survey.shift.tolist(), strict=True))
     return {
-        "rounds": rounds(ledger),
-        "stopped_early": survey.is_settled and started(ledger) < emulator_sizes(campaign).budget,
+        "rounds": count_rounds(ledger),
+        "stopped_early": survey.is_settled and runs_spent(ledger) < emulator_sizes(campaign).budget,
         "shift": shifts,
         "variance_share": {name: shift**2 / (1 + shift**2) for name, shift in shifts.items()},
         "surprise": survey.surprise,

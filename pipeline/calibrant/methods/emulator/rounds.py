@@ -10,7 +10,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.checks.residuals import misfit
+from calibrant.checks.residuals import describe_misfit
 from calibrant.hashing import digest, generator
 from calibrant.methods.emulator.fitting import Fitted, fit
 from calibrant.methods.emulator.focusing import focused
@@ -149,7 +149,7 @@ def next_purpose(campaign: Campaign, ledger: Ledger, survey: Survey) -> str | No
     return None if survey.is_settled else PICK
 
 
-def rounds(ledger: Ledger) -> int:
+def count_rounds(ledger: Ledger) -> int:
     """Count the rounds so far: the ledger's batches of picks or probes."""
     is_from_round = (ledger[PURPOSE] == PICK) | (ledger[PURPOSE] == PROBE)
     return len(np.unique(ledger[BATCH][is_from_round]))
@@ -191,7 +191,7 @@ def _describe_misfit(campaign: Campaign, fitted: Fitted, draws: Array) -> str | 
     means = fitted.likelihood.means(draws)
     # A discrepancy is there to take up the misfit.
     without_discrepancy = {name: mean for name, mean in means.items() if name not in fitted.likelihood.fields}
-    return misfit(campaign, without_discrepancy)
+    return describe_misfit(campaign, without_discrepancy)
 
 
 def _explore(campaign: Campaign, fitted: Fitted, stages: Stages, power: float) -> _Exploration:

@@ -12,8 +12,8 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.error_model import Coefficients
-from calibrant.campaign.measurements.observations import Case, Measured, Output, describe
-from calibrant.design.selection import Selection, compatible, started
+from calibrant.campaign.measurements.observations import Case, Measured, Output, describe_inputs
+from calibrant.design.selection import Selection, compatible_runs, runs_spent
 from calibrant.emulators.region import Region
 from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.shared.rounds import TooFewRuns
@@ -68,14 +68,14 @@ class CaseRuns:
     @classmethod
     def read(cls, campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> "CaseRuns":
         """Read a case's runs from the ledger. Those made for a screening count only if `screened` is set."""
-        runs = compatible(campaign, ledger, case, screened)
+        runs = compatible_runs(campaign, ledger, case, screened)
         status = ledger[STATUS][runs.rows]
         done = runs.where(status == "done")
         failed = runs.where(status == "failed")
 
         outputs = list(ledger.outputs(done.rows))
         reasons = ledger[REASON][failed.rows].tolist()
-        return cls(campaign, case, done, outputs, failed, reasons, started(ledger))
+        return cls(campaign, case, done, outputs, failed, reasons, runs_spent(ledger))
 
     def only(self, is_kept: Array) -> "CaseRuns":
         """Return a copy with only those of the finished runs that the mask `is_kept` marks."""
@@ -154,13 +154,13 @@ class CaseRuns:
             return TooFewRuns(source.error(["method", "budget"], f"{problem}. {mend}"))
 
         held_numbers = {name: value for name, value in training.region.held.items() if not isinstance(value, str)}
-        at_held_values = f" at {describe(held_numbers)}" if held_numbers else ""
+        at_held_values = f" at {describe_inputs(held_numbers)}" if held_numbers else ""
         mend = f"Add runs{at_held_values} to the table, or hold such a parameter fixed."
         return TooFewRuns(source.error(["simulator", "table"], f"{problem}. {mend}"))
 
     def _describe_shortage(self, training: Training) -> str:
         """Say why the training data is not enough: an input never varies, or the usable runs are too few."""
-        for_case = f" for {describe(dict(self.case))}" if self.case else ""
+        for_case = f" for {describe_inputs(dict(self.case))}" if self.case else ""
         usable_count = len(training.x)
         fewest = fewest_runs(training.region)
         if usable_count >= fewest:

@@ -6,7 +6,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.checks.extrapolation import beyond_the_runs
-from calibrant.checks.failures import failed_runs, nearness_to_failures, whereabouts
+from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.store.ledger import Ledger
 
@@ -84,9 +84,9 @@ def failure_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: 
     is_left_out = np.arange(len(ended)) >= len(survey.usable)
     nearness = f"The {len(survey.reasons)} parameter sets that they belong to have no likelihood. "
     nearness += nearness_to_failures(region.to_unit(draws), region.to_unit(ended_values), is_left_out)
-    where = whereabouts(campaign.space.parameters, ended_values, is_left_out)
+    where = where_runs_fail(campaign.space.parameters, ended_values, is_left_out)
 
     # A set is also left out if a run of it finished with unusable outputs, which the ledger does not count as failed.
-    failed_count = max(int(sets.having(ledger, "failed").sum()), len(survey.reasons))
+    failed_count = max(int(sets.has_status(ledger, "failed").sum()), len(survey.reasons))
     run_count = int(np.sum(sets.rows[ended] >= 0))
     return [failed_runs(failed_count, run_count, list(survey.reasons.values()), where, nearness)]

@@ -13,7 +13,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kriging import Kriging
 from calibrant.hashing import digest
-from calibrant.likelihoods.comparison import residuals_without, without
+from calibrant.likelihoods.comparison import residuals_without, without_experiment
 from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, noise_quadrature
 from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
 from calibrant.methods.likelihood_surrogate.survey import Survey
@@ -21,7 +21,7 @@ from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.target import Target
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
-from calibrant.studies.validation.folds import VERSION, particles
+from calibrant.studies.validation.folds import VERSION, sample_near
 
 _RUNS_PER_TASK = 2000
 _DRAWS_PER_FOLD = 500
@@ -59,7 +59,7 @@ class SurrogateFolds:
         """Return draws of the posterior without one experiment, as rows of the parameters and any noise levels."""
         space = self.campaign.space
         parameter_space = space.of_parameters()
-        fold = without(self.campaign, experiment)
+        fold = without_experiment(self.campaign, experiment)
         squares = self.squares[experiment][:, : len(fold.measured)]
         fold_log_likelihoods = log_likelihoods(fold, squares)
 
@@ -69,7 +69,7 @@ class SurrogateFolds:
         # The noise level of an output that only this experiment measured keeps these draws of its prior.
         values = space.values(space.draw(_DRAWS_PER_FOLD, rng))
         start = parameter_space.points(self.draws)
-        values[:, : len(parameter_space.axes)] = particles(target, start, _DRAWS_PER_FOLD, rng)
+        values[:, : len(parameter_space.axes)] = sample_near(target, start, _DRAWS_PER_FOLD, rng)
 
         # The other levels are drawn given the misfits of the set that fits best.
         best_squares = squares[fold_log_likelihoods.argmax()]

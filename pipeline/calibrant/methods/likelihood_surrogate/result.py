@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.checks.residuals import misfit, poor_fit
+from calibrant.checks.residuals import describe_misfit, poor_fit
 from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
 from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, surrogate_cautions
@@ -52,7 +52,7 @@ def conclude(
 
     cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
     if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
-        cautions = poor_fit(misfit(campaign, campaign.compared(simulated)))
+        cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated)))
     cautions += failure_cautions(campaign, ledger, survey, draws)
 
     groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}

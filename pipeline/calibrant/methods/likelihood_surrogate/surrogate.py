@@ -15,7 +15,7 @@ from scipy import special
 
 from calibrant.arrays import Array
 from calibrant.emulators.curves import square_root
-from calibrant.emulators.fitting import fit
+from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.emulators.kriging import Hyperparameters, Kriging, trend_terms
 from calibrant.emulators.region import Region
 
@@ -32,11 +32,11 @@ def posterior_depth(dimensions: int) -> float:
     return float(special.chdtri(dimensions, 0.05) / 2)
 
 
-def fit_hyperparameters(x: Array, log_likelihoods: Array) -> Hyperparameters:
+def fit_surrogate_hyperparameters(x: Array, log_likelihoods: Array) -> Hyperparameters:
     """Fit the process's length scales and nugget to the sets at `x` (sets, parameters)."""
     below_top = log_likelihoods - log_likelihoods.max()
     roughness = _roughness(log_likelihoods, x.shape[1])
-    return fit(x, below_top[:, None], "matern52", _richest_trend(x), warp=False, roughness=roughness)
+    return fit_hyperparameters(x, below_top[:, None], "matern52", _richest_trend(x), warp=False, roughness=roughness)
 
 
 def _richest_trend(x: Array) -> str:

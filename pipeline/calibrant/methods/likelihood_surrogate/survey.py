@@ -22,12 +22,12 @@ from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, sums
 from calibrant.methods.likelihood_surrogate.surrogate import (
     RegionOfInterest,
     Surrogate,
-    fit_hyperparameters,
+    fit_surrogate_hyperparameters,
     posterior_depth,
 )
 from calibrant.methods.shared.rounds import TooFewRuns
 from calibrant.methods.shared.stored_sets import StoredSets
-from calibrant.samplers import job as sampling
+from calibrant.samplers.job import VERSION as SAMPLER_VERSION
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.posterior import explore
 from calibrant.samplers.target import Target
@@ -95,7 +95,7 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
     region = Region.of_parameters(campaign)
     all_x = region.to_unit(sets.values)
 
-    is_complete = sets.having(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1)
+    is_complete = sets.has_status(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1)
     complete = np.flatnonzero(is_complete)
     squares, problems = sums_of_squares(stored_sets, sets, complete, ledger, stages)
     has_misfit = np.array([not problem for problem in problems], dtype=bool)
@@ -111,7 +111,7 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
 
     x = all_x[usable]
     y = log_likelihoods(campaign, squares)
-    survey_digest = digest(VERSION, sampling.VERSION, x, y, region, campaign.space, seed)
+    survey_digest = digest(VERSION, SAMPLER_VERSION, x, y, region, campaign.space, seed)
     training = _Training(campaign.space.of_parameters(), region, x, y, seed)
     (record,) = stages.each("surrogate", survey_digest, _fit_and_explore, None, [training])
 
@@ -132,7 +132,7 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
 
 def _reasons_of_failed_sets(sets: Sets, ledger: Ledger) -> dict[int, str]:
     """Return, by the index of each set that has a failed run, the reason of its first such run."""
-    has_failed = sets.having(ledger, "failed")
+    has_failed = sets.has_status(ledger, "failed")
     reasons = {}
     for index in np.flatnonzero(has_failed.any(axis=1)).tolist():
         first_failed_row = sets.rows[index, has_failed[index].argmax()]
@@ -155,7 +155,7 @@ class _Training(NamedTuple):
 def _fit_and_explore(_: None, training: _Training) -> Record:
     """Fit the surrogate on a worker, and draw from its posterior and from its region of interest."""
     space = training.space
-    hyperparameters = fit_hyperparameters(training.x, training.log_likelihoods)
+    hyperparameters = fit_surrogate_hyperparameters(training.x, training.log_likelihoods)
     surrogate = Surrogate.create(training.region, hyperparameters, training.x, training.log_likelihoods)
 
     particles = int(np.clip(100 * len(space.axes), 600, 2000))
@@ -201,7 +201,7 @@ def _last_batch_error(surrogate: Surrogate, batches: Array) -> float | None:
     if len(earlier) < trend_size + 3:
         return None
 
-    predicted = kriging.on(earlier).mean(kriging.x[is_last])
+    predicted = kriging.on_runs(earlier).mean(kriging.x[is_last])
     actual = kriging.y[is_last]
     # Both are relative to the best set's log-likelihood.
     is_near_top = np.maximum(predicted, actual) > -2 * posterior_depth(kriging.x.shape[1])
@@ -215,7 +215,7 @@ def _too_few_error(
 ) -> Exception:
     """Return the error that says why too few sets are usable. It names an experiment if that one always fails."""
     first_reason = next(iter(reasons.values()), "")
-    has_failed = sets.having(ledger, "failed")
+    has_failed = sets.has_status(ledger, "failed")
     always_failing = np.flatnonzero(has_failed.all(axis=0))
     if len(has_failed) >= _SETS_TO_BLAME_AN_EXPERIMENT and always_failing.size:
         setting = sets.settings[always_failing[0]]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.samplers.posterior import Posterior
@@ -64,7 +64,7 @@ def predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
     """Return the indices along a chain of the draws at which the predictive is stored. They are evenly spread."""
     chain_length = posterior.values.shape[1]
     most_per_chain = max(2, _most_rows(campaign) // _PREDICTIVE_CHAINS)
-    return evenly(chain_length, most_per_chain)
+    return even_indices(chain_length, most_per_chain)
 
 
 def _most_rows(campaign: Campaign) -> int:

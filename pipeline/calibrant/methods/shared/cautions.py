@@ -11,8 +11,8 @@ from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
 from calibrant.checks.identifiability import not_identified
 from calibrant.checks.interpolation import interpolation_cautions
-from calibrant.checks.residuals import misfit, poor_fit
-from calibrant.checks.slow_errors import slow_misfit
+from calibrant.checks.residuals import describe_misfit, poor_fit
+from calibrant.checks.slow_errors import describe_slow_errors
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.store.store import Store
 
@@ -34,10 +34,10 @@ def _poor_fit(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     """Warn if the residuals contradict the noise, or if whole curves are further off than their discrepancy allows."""
     simulated = calibration.simulated
     with_discrepancy = {name: simulated[name] + calibration.discrepancy.get(name, 0) for name in simulated}
-    sentence = misfit(campaign, campaign.compared(with_discrepancy))
+    sentence = describe_misfit(campaign, campaign.compared(with_discrepancy))
     if not sentence:
         values = predictive_values(campaign, calibration.posterior)
-        sentence = slow_misfit(campaign, values, simulated)
+        sentence = describe_slow_errors(campaign, values, simulated)
     return poor_fit(sentence)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.likelihoods.comparison import without
+from calibrant.likelihoods.comparison import without_experiment
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.emulated.link import Link
 from calibrant.samplers.target import Target
-from calibrant.studies.validation.folds import particles
+from calibrant.studies.validation.folds import sample_near
 
 # More particles give a fold's scores less noise. A discrepancy or a cheap model makes each one far dearer.
 _PARTICLES = 1500
@@ -41,17 +41,17 @@ class EmulatedFolds:
         is_slow = any(output.discrepancy for output in campaign.outputs) or campaign.cheap_model is not None
         count = _PARTICLES_IF_SLOW if is_slow else _PARTICLES
 
-        target = Target(campaign.space, self.less(experiment), digest="")
-        return particles(target, campaign.space.points(self.draws), count, rng)
+        target = Target(campaign.space, self.likelihood_without(experiment), digest="")
+        return sample_near(target, campaign.space.points(self.draws), count, rng)
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
         """Draw each output from its emulators, for all the experiments: (rows of `values`, measured values)."""
         means = self.of_outputs.means(values)
         return {name: mean + self.of_outputs.draw_errors(name, values, rng) for name, mean in means.items()}
 
-    def less(self, experiment: int) -> EmulatedLikelihood:
+    def likelihood_without(self, experiment: int) -> EmulatedLikelihood:
         """Return the likelihood of the measurements of all the other experiments."""
-        fold_campaign = without(self.campaign, experiment)
+        fold_campaign = without_experiment(self.campaign, experiment)
 
         fold_links = {}
         for output, _ in fold_campaign.measured:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.identifiability import linear_view
-from calibrant.checks.modes import separate
+from calibrant.checks.modes import separate_modes
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.cautions import all_cautions
 from calibrant.methods.shared.discrepancy import draw_discrepancies
@@ -61,7 +61,7 @@ def _separate_modes(campaign: Campaign, posterior: Posterior) -> list[Array]:
         return [draws]
 
     columns = [space.names.index(name) for name in campaign.with_role(None)]
-    rows_of_modes = separate(space.points(draws)[:, columns])
+    rows_of_modes = separate_modes(space.points(draws)[:, columns])
     return [draws[rows] for rows in rows_of_modes]
 
 

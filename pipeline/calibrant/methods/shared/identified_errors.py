@@ -13,7 +13,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.error_model import Coefficients, ErrorModel
 from calibrant.campaign.measurements.observations import Measured, Output, case_of
-from calibrant.campaign.measurements.reference import Reference, by_experiment
+from calibrant.campaign.measurements.reference import Reference, indices_by_experiment
 from calibrant.errors import CampaignError
 from calibrant.likelihoods.errors import identification
 from calibrant.simulators.outputs import RunFailure
@@ -45,7 +45,7 @@ class _ReferenceOutput(NamedTuple):
     """Where each experiment's curve lies among the measured values: (experiments, points)."""
 
 
-def identified(campaign: Campaign, ledger: Ledger, simulate: Simulate, stages: Stages) -> Campaign:
+def with_identified_errors(campaign: Campaign, ledger: Ledger, simulate: Simulate, stages: Stages) -> Campaign:
     """Run the campaign's reference, and return the campaign with the error model that this gives.
 
     The likelihood then compares a few coefficients of each experiment in place of the reference's outputs.
@@ -90,7 +90,7 @@ def _error_sample(campaign: Campaign, reference: Reference, ledger: Ledger, rows
     outputs = []
     for output in reference.outputs:
         if output.measured:
-            outputs.append(_ReferenceOutput(output, output.measured, by_experiment(output.measured, len(rows))))
+            outputs.append(_ReferenceOutput(output, output.measured, indices_by_experiment(output.measured, len(rows))))
 
     errors = []
     for experiment, row in enumerate(rows.tolist()):

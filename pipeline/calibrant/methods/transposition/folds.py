@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.methods.shared.emulated_folds import EmulatedFolds
 from calibrant.methods.transposition.treatment import Treatment, with_alpha
 from calibrant.samplers.tmcmc import resample
-from calibrant.studies.validation.folds import particles
+from calibrant.studies.validation.folds import sample_near
 
 _DRAWS = 2000
 _DRAWS_AT_TRIAL_ALPHA = 1000
@@ -28,12 +28,12 @@ class TransposedFolds(EmulatedFolds):
         """Return rows of the campaign's values at which to simulate, from the posterior without one experiment."""
 
         def sample_trial(trial: Treatment, iteration: int) -> Array:
-            return particles(trial.target(""), self.draws, _DRAWS_AT_TRIAL_ALPHA, rng)
+            return sample_near(trial.target(""), self.draws, _DRAWS_AT_TRIAL_ALPHA, rng)
 
-        treatment = Treatment(self.campaign, self.less(experiment))
+        treatment = Treatment(self.campaign, self.likelihood_without(experiment))
         treatment, _ = with_alpha(treatment, sample_trial, self.alpha)
         count = _EMBEDDED_DRAWS if treatment.kind == "embedded" else _DRAWS
-        values = particles(treatment.target(""), self.draws, count, rng)
+        values = sample_near(treatment.target(""), self.draws, count, rng)
 
         if treatment.kind == "hierarchical":
             prior = treatment.hierarchical_prior

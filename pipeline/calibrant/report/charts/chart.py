@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 
 BLUE = "#1f6fb2"
 PALE = "#b9d5ec"
@@ -123,7 +123,7 @@ def labelled(name: str, unit: str | None) -> str:
 
 def draw_against_known(known: Array, mean: Array, low: Array, high: Array, axes: Axes) -> None:
     """Draw predictions and their intervals over the values that they should be, in red where an interval misses."""
-    shown = evenly(len(known), _MOST_INTERVALS)
+    shown = even_indices(len(known), _MOST_INTERVALS)
     is_held = (low[shown] <= known[shown]) & (known[shown] <= high[shown])
     for points, colour in ((shown[is_held], BLUE), (shown[~is_held], RED)):
         axes.vlines(known[points], low[points], high[points], color=colour, alpha=0.4, linewidth=0.8)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, NORMAL_95, PALE, Chart, Panel, labelled
 
 # Limits on what is drawn, which keep the page small however large the campaign is.
@@ -55,7 +55,7 @@ class _Output:
         mean_squares = np.bincount(position, np.nan_to_num(self.residuals) ** 2) / np.bincount(position)
         worst = mean_squares.argmax()
         others = np.delete(experiments, worst)
-        for experiment in sorted([experiments[worst], *others[evenly(len(others), most - 1)]]):
+        for experiment in sorted([experiments[worst], *others[even_indices(len(others), most - 1)]]):
             points = np.flatnonzero(self.experiment == experiment)
             yield int(experiment), points[np.argsort(self.x[points])]
 
@@ -137,12 +137,12 @@ def _scalar_axis(experiment: Array, constants: xr.Dataset) -> tuple[Array, str]:
 def _some_draws(draws: xr.DataArray) -> Array:
     """Thin an array of (chain, draw, values) down to (draws, values)."""
     rows = draws.to_numpy().reshape(-1, draws.shape[-1])
-    return np.asarray(rows[evenly(len(rows), _MOST_DRAWS)])
+    return np.asarray(rows[even_indices(len(rows), _MOST_DRAWS)])
 
 
 def _draw_band(output: _Output, draws: Array, measured: Array | None, points: Array, axes: Axes) -> None:
     """Draw the median and 95% band of some `points` of the draws, with the measured values or else a line at 0."""
-    points = points[evenly(len(points), _MOST_POINTS_IN_A_BAND)]
+    points = points[even_indices(len(points), _MOST_POINTS_IN_A_BAND)]
     x = output.x[points]
     low, median, high = np.nanpercentile(draws[:, points], [2.5, 50, 97.5], axis=0)
     if output.is_curve and len(points) > 1:

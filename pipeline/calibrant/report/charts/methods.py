@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from calibrant.arrays import Array
-from calibrant.methods.conditional.compensation import COMPENSATED
+from calibrant.methods.conditional.compensation import LEAST_AGREEMENT
 from calibrant.report.charts.chart import BLUE, INK, ORANGE, PALE, RED, Chart, Panel, labelled
 
 
@@ -84,5 +84,5 @@ def _draw_function(grid: Array, band: Array, upstream_values: Array, estimates: 
 def _draw_agreement(shares: Array, axes: Axes) -> None:
     """Draw each measured value's share of agreeing predictions, with the line that their mean should be above."""
     axes.plot(np.arange(len(shares)) + 1, shares, ".", color=BLUE)
-    axes.axhline(COMPENSATED, color=RED, linewidth=0.8)
+    axes.axhline(LEAST_AGREEMENT, color=RED, linewidth=0.8)
     axes.set_ylim(0, 1.05)

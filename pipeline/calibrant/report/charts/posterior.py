@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 from calibrant.report.charts.chart import BLUE, GREY, ORANGE, RED, Chart, Panel, labelled
 
 # Limits on what is drawn, which keep the page small however large the campaign is.
@@ -50,7 +50,7 @@ def _pairs(draws_by_label: dict[str, Array]) -> Chart:
     labels = list(draws_by_label)
     draws = np.array([chains.ravel() for chains in draws_by_label.values()])
     correlations = np.nan_to_num(np.corrcoef(draws))
-    shown = draws[:, evenly(draws.shape[1], _MOST_POINTS_IN_A_PAIR)]
+    shown = draws[:, even_indices(draws.shape[1], _MOST_POINTS_IN_A_PAIR)]
     pairs = sorted(combinations(range(len(labels)), 2), key=lambda pair: -abs(correlations[pair]))
 
     panels = []
@@ -101,6 +101,6 @@ def _draw_cloud(x: Array, y: Array, axes: Axes) -> None:
 def _draw_trace(draws: Array, axes: Axes) -> None:
     """Draw four of the chains in an array of (chain, draw), each in its own colour."""
     colours = (BLUE, ORANGE, GREY, RED)
-    steps = evenly(draws.shape[1], _MOST_STEPS_IN_A_TRACE)
-    for chain, colour in zip(evenly(len(draws), len(colours)), colours, strict=False):
+    steps = even_indices(draws.shape[1], _MOST_STEPS_IN_A_TRACE)
+    for chain, colour in zip(even_indices(len(draws), len(colours)), colours, strict=False):
         axes.plot(steps, draws[chain, steps], color=colour, linewidth=0.6, alpha=0.7)

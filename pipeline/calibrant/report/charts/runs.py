@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from calibrant.arrays import Array, evenly
+from calibrant.arrays import Array, even_indices
 from calibrant.report.charts.chart import BLUE, NORMAL_95, ORANGE, RED, Chart, Panel, draw_against_known, labelled
-from calibrant.store.ledger import AIMED, BATCH, PURPOSE, STATUS, Ledger, is_counted
+from calibrant.store.ledger import AIMED_PURPOSES, BATCH, PURPOSE, STATUS, Ledger, is_counted
 
 _MOST_RUNS_SHOWN = 400
 _CROWDED_LOW = 0.15
@@ -29,7 +29,7 @@ def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Itera
     round_numbers = _round_numbers(ledger, rows)
     shows_all_inputs = has_failed.any() or not parameters
 
-    columns = {column.name: column for column in ledger.columns.having("input") if column.kind == "number"}
+    columns = {column.name: column for column in ledger.columns.with_role("input") if column.kind == "number"}
     names = [name for name in parameters if name in columns]
     if shows_all_inputs:
         names += [name for name in columns if name not in parameters]
@@ -68,7 +68,7 @@ def leave_one_out(group: xr.Dataset) -> Chart:
 
 def _round_numbers(ledger: Ledger, rows: Array) -> Array:
     """Number the rows' rounds: from 1 up for the batches that were aimed at the posterior, and 0 for all others."""
-    is_aimed = np.isin(ledger[PURPOSE][rows], list(AIMED))
+    is_aimed = np.isin(ledger[PURPOSE][rows], list(AIMED_PURPOSES))
     batches = ledger[BATCH][rows]
     aimed_batches = np.unique(batches[is_aimed])
     return np.where(is_aimed, 1 + np.searchsorted(aimed_batches, batches), 0)
@@ -86,7 +86,7 @@ def _draw_by_round(
 
     for chosen, marker, colour, edge_width in ((~has_failed, ".", BLUE, 0.0), (has_failed, "x", RED, 1.0)):
         points = np.unique(np.column_stack([round_numbers[chosen], values[chosen]]), axis=0)
-        x, y = points[evenly(len(points), _MOST_RUNS_SHOWN)].T
+        x, y = points[even_indices(len(points), _MOST_RUNS_SHOWN)].T
         jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
         axes.plot(x + jitter, y, marker, color=colour, markersize=4, markeredgewidth=edge_width)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

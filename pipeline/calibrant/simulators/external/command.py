@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
-from calibrant.durations import spoken
+from calibrant.durations import format_duration
 from calibrant.simulators.ending import (
     MARKER,
     OUTSIDE_SIGNAL_PAUSE,
@@ -51,7 +51,7 @@ def run_command(words: list[str], variables: Mapping[str, str], folder: Path, ti
     except subprocess.TimeoutExpired:
         kill_marked(marker, process.pid)
         process.wait()
-        raise RunFailure(f"hit the timeout of {spoken(timeout or 0)}") from None
+        raise RunFailure(f"hit the timeout of {format_duration(timeout or 0)}") from None
     _require_success(status)
 
 

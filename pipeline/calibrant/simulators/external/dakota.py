@@ -15,7 +15,7 @@ from calibrant.arrays import Array
 from calibrant.hashing import digest
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Inputs
-from calibrant.tables.cells import is_breakdown, number
+from calibrant.tables.cells import is_breakdown, parse_number
 from calibrant.tables.text import read_text
 
 PARAMETERS_FILE = "params.in"
@@ -115,7 +115,7 @@ def _values_and_labels(text: str, path: Path) -> tuple[list[float], list[str]]:
     labels: list[str] = []
     for line, content in enumerate(text.split("\n"), 1):
         for word in content.split():
-            value = number(word)
+            value = parse_number(word)
             if value is not None:
                 values.append(value)
                 continue

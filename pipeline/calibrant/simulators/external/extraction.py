@@ -16,7 +16,7 @@ from calibrant.errors import suggest
 from calibrant.simulators.external.formats.table import PrintedTable
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.python_call import describe_error
-from calibrant.tables.cells import matches, number
+from calibrant.tables.cells import matching_columns, parse_number
 
 Columns = Mapping[str, str | int]
 
@@ -79,7 +79,7 @@ def from_named_arrays(arrays: Mapping[str, Any], columns: Columns) -> Extracted:
     keys = list(arrays)
     values = {}
     for name, column in columns.items():
-        matching = matches(str(column), keys)
+        matching = matching_columns(str(column), keys)
         if len(matching) != 1:
             continue
         key = keys[matching[0]]
@@ -142,7 +142,7 @@ def _captured_number(match: re.Match[str], group: str | int, name: str, path: Pa
     """Return the number in a group of a match. Raises `RunFailure` if it is none, or only a part of one."""
     text = match.string
     start, stop = match.span(group)
-    value = number(match[group].strip())
+    value = parse_number(match[group].strip())
     number_goes_on = re.match(r"[eEdD]?[+-]?\d|\.\d", text[stop : stop + 3])
     minus_left_out = re.fullmatch(r"\s-", text[max(start - 2, 0) : start])
     if value is not None and not number_goes_on and not minus_left_out:

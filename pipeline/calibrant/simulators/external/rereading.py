@@ -82,7 +82,7 @@ def _read(program: Program, ledger: Ledger, rows: list[int], slots: dict[int, Sl
     The archive of a pending run counts only if the present version of the simulator made it.
     """
     items = [(slots[row], ledger[STATUS][row] == "pending") for row in rows]
-    return process_for(program).each(jobs.read_again, items)
+    return process_for(program).map(jobs.read_again, items)
 
 
 def _read_and_record(program: Program, ledger: Ledger, rows: list[int], slots: dict[int, Slot]) -> None:

@@ -10,9 +10,9 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
-from calibrant.simulators.simulator import named_files
+from calibrant.simulators.simulator import digests_of_named_files
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
 from calibrant.studies.prediction.points import Drawer, Points, Setting
 
@@ -73,7 +73,7 @@ def _usual_coordinates(campaign: Campaign, setting: Setting) -> Array | None:
     """
     for index, experiment in enumerate(campaign.experiments):
         if experiment.controls == setting.controls:
-            return campaign.wanted(index)
+            return campaign.coordinates_for(index)
     first_grid = next(iter(campaign.grids.values()))
     return campaign.grids.get(case_of(setting.controls), first_grid)
 
@@ -83,7 +83,7 @@ def _plan_runs(campaign: Campaign, ledger: Ledger, setting: Setting, coordinates
     inputs = [{**campaign.space.inputs(values), **setting.controls} for values in setting.values]
     # A stored run is reused only if it had the same coordinates, files and outputs, as well as the same inputs.
     text_controls = dict(case_of(setting.controls))
-    files = named_files(campaign.simulator.folder, text_controls.values())
+    files = digests_of_named_files(campaign.simulator.folder, text_controls.values())
     context = (coordinates, files, campaign.simulator.outputs)
     return write_down(campaign, ledger, inputs, PREDICTION, context)
 
@@ -109,7 +109,7 @@ def _read_draws(campaign: Campaign, ledger: Ledger, setting: Setting, output: Ou
     distinct_rows, run_of_draw = np.unique(rows[is_done], return_inverse=True)
     runs = ledger.outputs(distinct_rows)
     try:
-        curves = np.array([at(run, output.name, campaign.coordinate, setting.coordinates) for run in runs])
+        curves = np.array([output_at(run, output.name, campaign.coordinate, setting.coordinates) for run in runs])
     except RunFailure as failure:
         raise CampaignError(f"{setting.place}: the simulator cannot predict here: {failure}") from None
 

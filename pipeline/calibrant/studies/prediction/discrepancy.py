@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.discrepancy import given_its_draws
+from calibrant.likelihoods.errors.discrepancy import field_given_draws
 from calibrant.likelihoods.errors.noise import levels
 from calibrant.studies.prediction.points import Points, Setting
 
@@ -18,7 +18,7 @@ _CHEAP_SIZE = 200
 _REPEATS_IF_CHEAP = 8
 
 
-def at_points(campaign: Campaign, points: Points, values: Array, stored: Mapping[str, Array]) -> Points:
+def with_discrepancy(campaign: Campaign, points: Points, values: Array, stored: Mapping[str, Array]) -> Points:
     """Return the points with draws of the discrepancy there, for each output that has one.
 
     `values` are rows of the posterior's draws. `stored` holds, by output, the discrepancy that each of them has at the
@@ -40,7 +40,7 @@ def _draw_at_setting(
         if not output.discrepancy:
             continue
         noise_level = float(np.median(levels(measured.noise, campaign.space, values)))
-        field = given_its_draws(campaign, output, [(setting.controls, setting.coordinates)], noise_level)
+        field = field_given_draws(campaign, output, [(setting.controls, setting.coordinates)], noise_level)
         repeats = _REPEATS_IF_CHEAP if field.total < _CHEAP_SIZE else 1
         rng = generator(campaign.keys.seed, "elsewhere", output.name)
         drawn[output.name] = field.draw(values, stored[output.name], rng, repeats)

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array, evenly, thinned
+from calibrant.arrays import Array, even_indices, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Control, Output, case_of
 from calibrant.design.plan import fill_box, settings_of, write_down
 from calibrant.emulators.region import Region
 from calibrant.hashing import generator
-from calibrant.simulators.outputs import RunFailure, at
+from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.store.columns import Column
-from calibrant.store.ledger import AIMED, PURPOSE, SCREENING, STATUS, TABLE, Ledger
+from calibrant.store.ledger import AIMED_PURPOSES, PURPOSE, SCREENING, STATUS, TABLE, Ledger
 from calibrant.studies.sensitivity.indices import hsic
 
-FEWEST = 10
+FEWEST_RUNS = 10
 """The fewest runs in a group. A lower limit would spare new runs, but rank the parameters mostly by chance."""
 
 MOST_GROUPS = 6
@@ -28,7 +28,7 @@ MOST_GROUPS = 6
 
 # With fewer runs than this in all, the ranking is called rough.
 _PLENTY = 30
-# The purposes of runs that are spread over the priors. Those of `AIMED` crowd at the posterior.
+# The purposes of runs that are spread over the priors. Aimed runs crowd at the posterior.
 _SPREAD = ["design", TABLE, SCREENING]
 # Each new parameter set costs a run on so many experiments.
 _SCREENED_EXPERIMENTS = 3
@@ -38,7 +38,7 @@ _MOST_RUNS_READ = 1000
 _MOST_COORDINATES = 500
 
 
-def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
+def comparable_groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
     """Return groups of finished rows that can be compared with each other, or none if there are too few.
 
     They are grouped by setting where settings repeat often enough, and else by case. Runs that crowd at the posterior
@@ -49,7 +49,7 @@ def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
         is_usable &= np.isfinite(ledger[Column("input", name, "number")])
     text_controls = [control for control in campaign.controls if control.is_text]
 
-    for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED], FEWEST)):
+    for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED_PURPOSES], FEWEST_RUNS)):
         has_purpose = np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype))
         rows = np.flatnonzero(is_usable & has_purpose)
         for controls in (campaign.controls, text_controls):
@@ -60,7 +60,7 @@ def groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
 
 
 def _large_groups(ledger: Ledger, rows: Array, controls: Sequence[Control]) -> list[Array]:
-    """Group rows by their values of some controls, and return the groups that have at least `FEWEST`."""
+    """Group rows by their values of some controls, and return the groups that have at least `FEWEST_RUNS`."""
     columns = []
     for control in controls:
         column = Column("input", control.name, "text" if control.is_text else "number")
@@ -69,7 +69,7 @@ def _large_groups(ledger: Ledger, rows: Array, controls: Sequence[Control]) -> l
     rows_by_values: dict[tuple[Any, ...], list[int]] = {}
     for row, *control_values in zip(rows.tolist(), *columns, strict=True):
         rows_by_values.setdefault(tuple(control_values), []).append(row)
-    return [np.array(group) for group in rows_by_values.values() if len(group) >= FEWEST]
+    return [np.array(group) for group in rows_by_values.values() if len(group) >= FEWEST_RUNS]
 
 
 def plan(campaign: Campaign, ledger: Ledger, sets: int | None) -> Array:
@@ -80,7 +80,7 @@ def plan(campaign: Campaign, ledger: Ledger, sets: int | None) -> Array:
     parameter_sets = fill_box(campaign, region, count, no_points, generator(campaign.keys.seed, SCREENING))
 
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
-    screened = [settings[index] for index in evenly(len(settings), _SCREENED_EXPERIMENTS)]
+    screened = [settings[index] for index in even_indices(len(settings), _SCREENED_EXPERIMENTS)]
     inputs = [{**parameters, **setting} for parameters in parameter_sets for setting in screened]
     return write_down(campaign, ledger, inputs, SCREENING, SCREENING)
 
@@ -123,7 +123,7 @@ def _hsic_entry(campaign: Campaign, ledger: Ledger, row_groups: list[Array], out
     samples = []
     for rows in row_groups:
         values, curves = _read_runs(campaign, ledger, rows, output)
-        if len(values) >= FEWEST:
+        if len(values) >= FEWEST_RUNS:
             samples.append((values, curves))
     if not samples:
         return None
@@ -158,7 +158,7 @@ def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) 
     curves = []
     for row, run in zip(rows.tolist(), ledger.outputs(rows), strict=True):
         try:
-            curve = output.forward(at(run, output.name, campaign.coordinate, coordinates))
+            curve = output.forward(output_at(run, output.name, campaign.coordinate, coordinates))
         except RunFailure:
             continue
         if np.isfinite(curve).all():

@@ -8,9 +8,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import describe
+from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.errors import InputError
-from calibrant.imports.run import names_of
+from calibrant.imports.run import names_in_file
 from calibrant.store.records import Record
 from calibrant.studies.prediction.points import Points, Setting
 from calibrant.tables.reading import read_table
@@ -75,7 +75,7 @@ def read_truth(campaign: Campaign, path: Path) -> tuple[Points, list[int], dict[
 
 def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str, Array]:
     """Return the table's column of each output that it has, under the output's name or that of its measured column."""
-    headings_by_output = {output.name: names_of(campaign, output) for output in campaign.outputs}
+    headings_by_output = {output.name: names_in_file(campaign, output) for output in campaign.outputs}
     output_headings = [heading for headings in headings_by_output.values() for heading in headings]
     table = read_table(path, [*points.columns, *output_headings])
 
@@ -95,7 +95,7 @@ def _experiment_of(campaign: Campaign, setting: Setting) -> int:
     for index, experiment in enumerate(campaign.experiments):
         if all(_is_same(value, setting.controls[name]) for name, value in experiment.controls.items()):
             return index
-    message = f"no experiment has {describe(setting.controls)}. Give true values of the experiments."
+    message = f"no experiment has {describe_inputs(setting.controls)}. Give true values of the experiments."
     raise InputError(f"{setting.place}: {message}")
 
 

@@ -45,7 +45,7 @@ class Folds(Protocol):
         ...
 
 
-def particles(target: Target, near: Array, count: int, rng: np.random.Generator) -> Array:
+def sample_near(target: Target, near: Array, count: int, rng: np.random.Generator) -> Array:
     """Return `count` draws, in the user's units, of a posterior that lies somewhere between some points and the prior.
 
     `near` are rows in the samplers' coordinates, such as the whole campaign's posterior. Tempering starts from a
@@ -65,7 +65,7 @@ def _widened(mixture: Mixture) -> Mixture:
     return Mixture(mixture.weights, mixture.centres, 1.5 * mixture.factors)
 
 
-def fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Sequence[Place]]) -> Record:
+def run_fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Sequence[Place]]) -> Record:
     """Calibrate without one experiment, on a worker, and score the prediction of its measurements, noise included.
 
     `shared` holds the method's folds, and a function that scores draws against values. `item` holds the experiment's

@@ -5,7 +5,7 @@ To add a format:
 1. Write a module in this folder with a function `load(path)`; `numpy_file.py` is a short one to copy. It returns a
    mapping from the names in the file to numbers or 1-D arrays, or else one array whose columns have no names. For a
    damaged file it raises `RunFailure(f"{path}: not a whole ...")`. Import a heavy library inside the function.
-2. List the function in `LOADERS` below, and the format's extensions in `FORMATS`.
+2. List the function in `LOADERS` below, and the format's extensions in `FORMAT_BY_EXTENSION`.
 3. Add a sample to `WRITERS` in tests/simulators/external/test_results.py, and the name to `format` in docs/programs.md.
 
 The campaign file then accepts the name. Finding the outputs among the names, `columns`, `row`, and the checks of the
@@ -26,7 +26,14 @@ LOADERS: dict[str, Callable[[Path], Mapping[str, Any] | Array]] = {
 }
 """The function that loads a whole file, by the name of its format in the campaign file."""
 
-FORMATS = {".json": "json", ".npy": "numpy", ".npz": "numpy", ".nc": "netcdf", ".nc4": "netcdf", ".cdf": "netcdf"}
+FORMAT_BY_EXTENSION = {
+    ".json": "json",
+    ".npy": "numpy",
+    ".npz": "numpy",
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".cdf": "netcdf",
+}
 """The format that a file has by default, by its extension in lower case."""
 
 TABLE_FORMAT = "table"

@@ -16,8 +16,8 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import is_breakdown, is_comment, is_number, is_value, matches, number
-from calibrant.tables.sheets import Row, delimited
+from calibrant.tables.cells import is_breakdown, is_comment, is_number, is_value, matching_columns, parse_number
+from calibrant.tables.sheets import Row, text_sheets
 from calibrant.tables.table import Table
 
 # Fixed formats leave no space before a minus sign, as in "1.-0.25". This matches the place where one belongs.
@@ -57,7 +57,7 @@ class PrintedTable:
         # Only delimiters that occur in the text are tried, and the added space makes sure that spaces are.
         plain_text = _MISSING_SPACE.sub(" ", text).replace('"', "") + " "
         candidates = []
-        for sheet in delimited(plain_text, path):
+        for sheet in text_sheets(plain_text, path):
             rows = [(line, _without_trailing_blank(cells)) for line, cells in sheet.rows()]
             candidates.append(_locate_table(rows, names, min_width))
         best = max(candidates, key=lambda candidate: (candidate.matched_names, candidate.numeric_cells))
@@ -94,7 +94,7 @@ class PrintedTable:
 
         values = []
         for row, cell in zip(rows, cells, strict=True):
-            value = number(cell.replace(",", "."))
+            value = parse_number(cell.replace(",", "."))
             if value is None or not np.isfinite(value):
                 problem = "overflowed its field" if "*" in cell else "is not a finite number"
                 raise RunFailure(f"{table.place(row)}: '{cell}' in column {column!r} {problem}")
@@ -160,7 +160,7 @@ def _find_named_header(rows: list[Row], positions: list[int], names: list[str]) 
     most_matched = 0
     for position in positions:
         cells = _without_comment_sign(rows[position][1])
-        matched_names = sum(1 for name in names if matches(name, cells))
+        matched_names = sum(1 for name in names if matching_columns(name, cells))
         if matched_names > most_matched and _has_values_below(rows, position, len(cells)):
             best = _NamedHeader(position, cells, matched_names)
             most_matched = matched_names
