@@ -105,3 +105,15 @@ def test_links_lead_somewhere():
                 assert anchor in [
                     title.lower().replace(" ", "-") for title in re.findall("#+ (.*)", target.read_text())
                 ]
+
+
+def test_the_map_of_the_code_has_every_folder_and_names_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    packages = [ROOT / "pipeline/calibrant", ROOT / "cluster/calibrant_cluster", ROOT / "flows/calibrant_flows"]
+    for package in packages:
+        for marker in package.glob("*/**/__init__.py"):
+            assert f"`{marker.parent.relative_to(package)}/`" in page
+    starts = [ROOT, *packages, *(package.parent for package in packages), packages[0] / "studies"]
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", page)
+    assert [path for path in paths if not any((start / path).exists() for start in starts)] == []
+    assert len(paths) > 60

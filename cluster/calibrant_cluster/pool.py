@@ -271,8 +271,8 @@ class Pool:
         if len(self._short_jobs) >= excused + 2:
             raise CampaignError(
                 f"a run takes about {format_duration(run_seconds)}, but a job has only "
-                f"{format_duration(usable_seconds)} left once it "
-                "has started up. Raise `walltime` in the cluster profile, and resume."
+                f"{format_duration(usable_seconds)} left once it has started up. "
+                "Raise `walltime` in the cluster profile, and resume."
             )
 
     def _publish_duration(self, expected_seconds: float | None) -> None:

@@ -2,7 +2,7 @@
 
 A hash must stay the same from release to release, or stored results would be computed again and random streams would
 change. A dataclass is hashed by its fields' names, so those are part of the store's format, as are the names given to
-stages and random streams. `tests/test_hashing.py` pins them.
+stages and random streams. `tests/test_hashing.py` pins them. Give a new field a default and `metadata=ADDED`.
 """
 
 import dataclasses
