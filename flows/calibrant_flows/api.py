@@ -70,7 +70,7 @@ def predict(
         table = Path(at)
     else:
         table = pd.DataFrame(at)
-    return predict_at(loaded, table, draws, options_from(workers, cluster, quiet=quiet))
+    return predict_at(loaded, table, draws, workers, cluster, quiet)
 
 
 def validate(
@@ -115,7 +115,7 @@ def _finished(campaign: PathLike | Campaign) -> Campaign:
     if attributes["result"]["digest"] == loaded.digest:
         return loaded
 
-    # Only the simulator's files are compared, since its coordinates are known only by importing it.
+    # The coordinates are left out of the comparison, since only importing the simulator shows whether it takes any.
     changes = differences(attributes["simulator"], {**loaded.simulator.identity, "coordinates": {}})
     what = f"the simulator has changed ({'; '.join(changes)})" if changes else "the campaign has changed"
     raise InputError(f"{loaded.path}: {what} since its posterior was found. Undo that, or run it again.")

@@ -90,7 +90,7 @@ def submit(
 
 
 def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
-    """Drive a campaign from within its submitted job."""
+    """What a submitted job runs."""
     from calibrant.loading import load
     from calibrant_cluster.driver_job import DriverJob
     from calibrant_flows import driver

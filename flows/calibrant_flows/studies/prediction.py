@@ -1,5 +1,6 @@
 """`calibrant predict`: the outputs at new controls and coordinates, from a finished campaign's posterior."""
 
+import os
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
@@ -18,16 +19,23 @@ from calibrant.studies.prediction.discrepancy import with_discrepancy
 from calibrant.studies.prediction.points import Points
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
-from calibrant_flows.options import Options
+from calibrant_flows.options import options_from
 from calibrant_flows.session import Session
 
 
 def predict_at(
-    campaign: Campaign, table: Path | pd.DataFrame | None, draws: int | None, options: Options
+    campaign: Campaign,
+    table: Path | pd.DataFrame | None,
+    draws: int | None,
+    workers: int | None,
+    cluster: str | os.PathLike[str] | None,
+    quiet: bool,
 ) -> pd.DataFrame:
     """Return each output's mean, sd and 95% interval at each of a table's rows, over so many posterior `draws`.
 
     The store is locked, and workers are started, only if the method has to run the simulator for it.
+    A table of a `conditional` campaign's upstream parameters gets the calibrated parameters instead of outputs. That
+    needs no worker, so `workers` and `cluster` are then not even checked.
     """
     flow = flow_of(campaign)
     if flow.predict_parameters:
@@ -36,6 +44,7 @@ def predict_at(
             return parameters
 
     points = Points.read(campaign, table)
+    options = options_from(workers, cluster, quiet=quiet)
     posterior, discrepancies = _stored_draws(campaign)
     count = draws or flow.draws_wanted(campaign)
     values = spread_draws(flow.simulator_values(campaign, posterior), count)

@@ -1,6 +1,6 @@
 """The loop of rounds: run a first design, then survey the posterior and run a batch there until it has settled.
 
-A round depends on the ledger alone, so a resumed campaign takes up at its last one.
+A round depends on nothing but the ledger, the store's list of runs, so a resumed campaign takes up at its last one.
 """
 
 from typing import Protocol, TypeVar
@@ -79,6 +79,8 @@ def run_rounds(session: Session, rounds: Rounds[Survey], unit: str) -> Survey:
         spent_before = spent
         with session.stage(f"round {rounds.next_round(survey)}") as stage:
             rows = rounds.plan_round(survey, most=rounds.sizes.budget - spent)
+            if len(rows) == 0:
+                break
             session.simulate(rows)
             survey = _survey_with_enough_runs(session, rounds)
             spent = rounds.spent()
