@@ -23,7 +23,7 @@ _MAX_BUNDLE_SIZE = 32
 """Larger bundles would save more of Dask's cost per task, but hold their results back for longer."""
 
 _BUNDLES_PER_SLOT = 4
-"""Bundles are kept small enough for the unsent items to make this many a slot, so that workers finish together."""
+"""Bundles are kept small enough for the unsent items to give each slot this many, so that workers finish together."""
 
 
 class Dispatcher:

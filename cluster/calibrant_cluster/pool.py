@@ -33,7 +33,7 @@ _LOST_RUN_FRACTION = 0.7
 """A lost run raises the expected duration to at most this fraction of the walltime, so a new job can still try it."""
 
 _JOBS_STARTING_TOGETHER = 8
-"""At most this many jobs are excused for one slow start. More would spend more jobs on a walltime that is too short."""
+"""Up to this many jobs may share one slow start. A higher number spends more jobs on a walltime that is too short."""
 
 
 def local_cores_per_run() -> int:
@@ -264,7 +264,8 @@ class Pool:
     def _note_short_job(self, job_id: str, run_seconds: float, usable_seconds: float) -> None:
         """Count a job that had too little time for a run after starting up. Raise once too many in a row have.
 
-        One job may just have been slow to start, and so may some that started with it. So it takes two jobs more.
+        One job may just have been slow to start, and so may some that started with it. The error therefore comes
+        only at two more jobs than can have started together.
         """
         self._short_jobs.add(job_id)
         excused = min(self._max_jobs, _JOBS_STARTING_TOGETHER)

@@ -197,7 +197,7 @@ async def _run_dask_worker(job_folder: JobFolder, slot: int, address: str, host:
 
 
 def _interface_address(interface: str | None) -> str | None:
-    """Return this node's address on a network interface, or None if none is named. End the job if it has none."""
+    """Return this node's address on a network interface, or None if none is named. Exit if the node lacks it."""
     if not interface:
         return None
     try:

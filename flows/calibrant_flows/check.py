@@ -25,8 +25,11 @@ class Findings:
     """How many of them can run at a time."""
     cores_per_run: int
     seconds_per_run: float | None
+    """As the trial run showed it, or else the campaign's `duration`."""
     table_runs: int = 0
+    """How many runs the campaign's table of earlier runs holds."""
     table_failures: int = 0
+    """How many of those have failed."""
     node: str | None = None
     """The cluster's node on which a job imported the simulator."""
     inputs: dict[str, float | str] | None = None

@@ -1,4 +1,4 @@
-"""Opening a session: check the simulator, lock the store, bring its runs in line, and start the workers."""
+"""Opening a session: check the simulator, lock the store, bring its runs in line, and set up the pool of workers."""
 
 import errno
 import itertools

@@ -1,4 +1,4 @@
-"""How a campaign is to be run: where, and what becomes of its stored runs. None of this changes its answer."""
+"""How a campaign is to be run: where, and what becomes of its stored runs. None of this is in the campaign's file."""
 
 import os
 from dataclasses import dataclass, replace

@@ -46,7 +46,10 @@ def show_findings(campaign: Campaign, findings: Findings) -> None:
 
 
 def show_batch(campaign: Campaign, slots: int) -> None:
-    """Advise a `batch` that fills the cluster's slots. A round waits for its slowest run, so spare slots stay idle."""
+    """Advise a `batch` that fills the cluster's `slots`, which is how many runs it can make at a time.
+
+    Each round waits for all of the one before, so a batch smaller than the cluster leaves cores idle.
+    """
     round_sizes = flow_of(campaign).round_sizes
     if round_sizes is None:
         return

@@ -1,4 +1,8 @@
-"""The flow of `conditional`: calibrate at each of some values of the upstream parameters, and interpolate."""
+"""The flow of `conditional`: calibrate at each of some values of the upstream parameters, and interpolate.
+
+An *upstream* parameter is uncertain but is not calibrated here: its distribution is given, as by an earlier campaign.
+An *upstream point* is one value for each of those.
+"""
 
 import logging
 from pathlib import Path
@@ -37,7 +41,11 @@ def calibrate(session: Session) -> None:
 
 
 def expected_runs(campaign: Campaign) -> int:
-    """Return the runs of the first sweep, which is all that a linear simulator takes."""
+    """Return the runs of the first sweep, which is all that a linear simulator takes.
+
+    A sweep is a batch of runs over the calibrated parameters at each upstream point. Raises `InputError` if the
+    campaign asks for too few points, or too few runs at each.
+    """
     split = Split(campaign)
     # A plane has a term for each parameter and a constant, and one run more shows its error.
     fewest_sets = len(split.calibrated_axes) + 2
@@ -92,7 +100,7 @@ def _warn_of_changes_upstream(campaign: Campaign) -> None:
 def _sweep_points(session: Session, split: Split) -> list[UpstreamPoint]:
     """Choose the upstream points, and sweep each until its linearisation will do.
 
-    A sweep is a batch of runs over the calibrated parameters at one upstream point, with a plane fitted to it.
+    Each sweep of a point is a batch of runs over the calibrated parameters there, with a plane fitted to it.
     """
     ledger = session.ledger
     stored_sets = StoredSets.of(session.campaign, session.store.layout)

@@ -114,7 +114,8 @@ def folds(session: Session) -> Folds:
     treatment = Treatment(campaign, likelihood)
 
     posterior = session.posterior()
-    if treatment.kind == "embedded":  # The store has each spread itself; the sampler, as a share of its room.
+    if treatment.kind == "embedded":
+        # The store has each spread itself. The sampler has it as a share of the distance to the nearer bound.
         centres = np.stack([posterior[name] for name in campaign.space.parameters], axis=-1)
         rooms = treatment.room(centres)
         for index, name in enumerate(campaign.space.parameters):

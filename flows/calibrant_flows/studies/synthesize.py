@@ -24,7 +24,8 @@ def write_synthetic_campaign(
 ) -> Path:
     """Write made-up measurements as `name`.csv and a campaign for them as `name`.toml, and return the latter's path.
 
-    Both lie beside the campaign. Quantities without one of the `true_values` take their median.
+    Both lie beside the campaign. A quantity without one of the `true_values` takes the median of its stored
+    posterior, or else of its prior.
     """
     if not name or Path(name).name != name:
         raise InputError(f"--name {name}: give a plain name; the files are written beside the campaign.")

@@ -103,7 +103,7 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
 
 
 def _with_fold_draws(setting: Setting, fold: Record, count: int) -> Setting:
-    """Give a setting of the controls the first `count` of a fold's draws, and of its discrepancies there."""
+    """Give a setting of the controls the first `count` of a fold's draws, and of its first place's discrepancies."""
     discrepancies = fold["elsewhere"][0] if fold["elsewhere"] else {}
     discrepancies = {name: draws[:count] for name, draws in discrepancies.items()}
     return replace(setting, values=fold["values"][:count], discrepancy=discrepancies)

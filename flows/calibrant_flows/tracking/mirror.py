@@ -51,9 +51,9 @@ class Cursor:
     failures_table: str | None = None
     """The id of the artifact that lists the failed runs."""
     line: str = ""
-    """The stage's description and the attempt's status when those two were last updated."""
+    """The stage's description and the attempt's status when the progress card was last updated."""
     refreshed: float = 0.0
-    """When a refresh of those two was last tried, in seconds since the epoch."""
+    """When a refresh of the progress card was last tried, in seconds since the epoch."""
     finished: bool = False
     """Whether there will never be more to send."""
 

@@ -119,7 +119,7 @@ def _optional_group(result: Result, name: str) -> xr.Dataset | None:
 
 
 def _current_study(store: Store, name: str) -> Any:
-    """Return what `validate` or `sensitivity` left in the store, or None if the campaign has been changed since."""
+    """Return what `validate` or `sensitivity` left in the store, if it is for the campaign as that was last run."""
     study = store.attributes.get(name)
     if not study:
         return None

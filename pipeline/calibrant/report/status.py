@@ -31,7 +31,8 @@ def progress(layout: Layout) -> dict[str, Any]:
     if not layout.exists:
         return state
 
-    # Before the ledger: a run that is folded between the two reads is then seen twice rather than never.
+    # Workers save runs in the inbox, from where the driver moves them to the ledger. The inbox is read first, so that
+    # a run that moves between the two reads is seen twice rather than never.
     in_inbox = _inbox_reasons(layout)
     attempt = last_attempt(layout)
     store = Store(layout)
@@ -46,8 +47,9 @@ def progress(layout: Layout) -> dict[str, Any]:
 
 def _describe_attempt(attempt: Attempt) -> dict[str, Any]:
     """Return the status, the stage and any error of the last driver; while it runs, also its jobs and time left."""
-    is_known = attempt.status in ("running", "complete", "failed")
-    state: dict[str, Any] = {"status": attempt.status if is_known else "interrupted"}
+    # A driver that was killed, or has handed over, counts as interrupted too.
+    was_cut_short = attempt.status not in ("running", "complete", "failed")
+    state: dict[str, Any] = {"status": "interrupted" if was_cut_short else attempt.status}
     if attempt.error:
         state["error"] = attempt.error
 
@@ -64,7 +66,7 @@ def _describe_attempt(attempt: Attempt) -> dict[str, Any]:
 
 
 def _inbox_reasons(layout: Layout) -> dict[str, str]:
-    """Read the runs that workers have saved but the ledger lacks: by each one's key, why it failed, or else ""."""
+    """Return by its key why each run in the inbox failed. The reason is empty for a run that worked."""
     reasons = {}
     for path in layout.inbox.glob("*.npz"):
         try:

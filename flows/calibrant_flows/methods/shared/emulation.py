@@ -107,7 +107,7 @@ class _EmulatorRounds:
         return fill_gaps(self.session.campaign, self.session.ledger, self.sizes.initial, most)
 
     def plan_more(self) -> Array:
-        """Plan another space-filling batch, unless the simulator never works in some case."""
+        """Plan another space-filling batch. Raise `CampaignError` instead if the simulator never works in some case."""
         self._require_each_case_to_work()
         total = min(self.spent() + self.sizes.batch, self.sizes.budget)
         return fill_to(self.session.campaign, self.session.ledger, total)
@@ -133,7 +133,7 @@ class _EmulatorRounds:
         return f"emulator error {survey.shift.max():.2g} sd"
 
     def _require_each_case_to_work(self) -> None:
-        """Raise `CampaignError` if all the runs made for one case, that is one set of text controls, have failed."""
+        """Raise `CampaignError` if a case, that is one set of text controls, has many failed runs and no good one."""
         campaign = self.session.campaign
         ledger = self.session.ledger
         for case in campaign.cases:
