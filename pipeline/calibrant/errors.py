@@ -17,7 +17,7 @@ class CampaignError(CalibrantError):
 
 
 class DamagedError(CampaignError):
-    """A file of the store fails its checksum."""
+    """A file of the store fails its checksum, or cannot be parsed."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -118,7 +118,7 @@ def _joint_prior(
 ) -> Space:
     """Return the space of all that is estimated: parameters, noise sds, and the discrepancies' `hyperparameters`.
 
-    A parameter that is given by `samples` gets a uniform prior over their range.
+    A parameter that is given by `samples` gets a uniform prior over their range, as a stand-in for the draws.
     """
     constraints = _constraints(keys, source)
     samples_by_parameter = {name: group for group in samples for name in group.draws}

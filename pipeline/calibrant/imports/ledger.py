@@ -1,7 +1,8 @@
 """Reading a campaign's table of runs, and keeping its ledger in step with that.
 
 The ledger is the store's list of all runs. Rows are only ever added to it, so a run that leaves the table is marked as
-withdrawn. A *case* is a combination of the controls that has emulators of its own.
+withdrawn. A *case* is a combination of the text controls' values (`case_of`), and has emulators of its own. A method
+that emulates each setting by itself counts the numeric controls too (`Campaign.case`).
 """
 
 import logging

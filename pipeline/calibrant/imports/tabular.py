@@ -19,14 +19,12 @@ from calibrant.imports.run import Inputs, RawOutput, Run, inputs_in_file, names_
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
 from calibrant.tables.cells import folded, is_number, parse_number
 from calibrant.tables.reading import read_block, read_table
-from calibrant.tables.table import Table
+from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
 
 # The words that `calibrant export` writes in its column `status`.
 _STATUSES = {"done", "failed", "pending", "withdrawn"}
 # The names of a column that tells the runs of a long table apart.
 _LABEL_COLUMNS = ("run", "run_id", "eval_id", "id")
-# A message lists at most this many of a table's columns, since a wide one may have thousands.
-_MOST_LISTED_COLUMNS = 40
 
 
 def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> list[Run]:
@@ -102,7 +100,7 @@ def _inputs_by_row(campaign: Campaign, table: Table) -> list[Inputs]:
     """Return the parameters and controls on each row. Raises `InputError` for an empty cell among them."""
 
     def error_for_missing(name: str) -> InputError:
-        hint = suggest(name, table.header[:_MOST_LISTED_COLUMNS])
+        hint = suggest(name, table.header[:MOST_SUGGESTED_COLUMNS])
         return InputError(f"{table.path}: there is no column '{name}'. {hint}")
 
     columns: dict[str, list[float] | list[str]] = {}
@@ -164,7 +162,7 @@ def _exported_runs(table: Table, rows_and_runs: Iterator[tuple[int, Run]]) -> li
 
 
 def _long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
-    """Yield each run of a long table after the index of its first row. `inputs` holds those on each row."""
+    """Yield (index of its first row, run) for each run of a long table. `inputs` holds each row's inputs."""
     coordinate = table.numbers(str(campaign.coordinate))
     columns = [table.numbers(_column_of(campaign, table, output), breakdowns=True) for output in campaign.outputs]
 
@@ -225,7 +223,7 @@ def _split_repeats(group: list[int], coordinate: Array) -> list[Array]:
 
 
 def _wide_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
-    """Yield each run of a wide table after the index of its row. `inputs` holds those on each row."""
+    """Yield (index of its row, run) for each run of a wide table. `inputs` holds each row's inputs."""
     coordinates = {}
     values = {}
     for output in campaign.outputs:

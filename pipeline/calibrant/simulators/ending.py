@@ -13,12 +13,12 @@ OUTSIDE_SIGNALS = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
 """The signals that a batch scheduler or a user sends, unlike those that a crash raises."""
 
 OUTSIDE_SIGNAL_PAUSE = 0.5
-"""The least seconds to wait, after such a signal has ended the simulator, for the same signal to reach this process."""
+"""After such a signal has ended the simulator, this process waits at least so many seconds for it to come here too."""
 
 MARKER = "CALIBRANT_RUN"
 """The environment variable that marks all that a run starts, so that processes which leave its group can be found."""
 
-# A search for processes is repeated until it finds no new one. The limit keeps one that forks for ever from holding us.
+# A search for processes is repeated until it finds no new one. The limit ends it if they go on forking for ever.
 _MAX_SEARCHES = 20
 
 # How much of a simulator's output goes into the reason for a failure, which is stored and shown to the user.
@@ -65,7 +65,7 @@ def tail_of_stream(stream: IO[bytes]) -> str:
 
 
 def tail_of_file(path: Path) -> str:
-    """Return the last lines of a file, or no text if it cannot be read."""
+    """Return the last lines of a file, or "" if it cannot be read."""
     try:
         with path.open("rb") as file:
             lines = tail_of_stream(file).split("\n")
@@ -85,7 +85,7 @@ def _find_processes(marker: str, root_pid: int | None) -> set[psutil.Process]:
 
 
 def _marker_of(process: psutil.Process) -> str:
-    """Return the process's `MARKER`, or no text if it has none or its environment cannot be read."""
+    """Return the process's `MARKER`, or "" if it has none or its environment cannot be read."""
     try:
         return process.environ().get(MARKER, "")
     except (psutil.Error, OSError):

@@ -42,7 +42,7 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
         # Nothing has worked yet, so the user has presumably mended something: give the failures another go.
         store.ledger.reopen(np.flatnonzero(is_simulated & (status == "failed")))
         if recorded != identity:
-            # Workers stamp their runs with the lineage, and the store refuses those of another.
+            # Workers stamp their runs with the hash `lineage`, and the store refuses runs that have another.
             store.annotate(simulator=dict(identity), lineage=digest(identity))
         return
 

@@ -20,7 +20,7 @@ class Inbox:
 
     folder: Path
     lineage: str
-    """A hash that names the store's simulator, and that every file carries.
+    """A hash that names the store's simulator, and how a program's results are read. Every file carries it.
 
     It is needed because a worker that outlived its driver may deliver into a store that was begun afresh.
     """

@@ -23,8 +23,9 @@ from calibrant.store.repair import repair
 from calibrant.store.zarr_io import TEXT, consolidate, create_array, open_group, safe_name
 
 FORMAT_VERSION = 1
+"""The format that new stores get, and the newest that can be read."""
 
-_RUNS_PER_FOLD = 1024
+_RUNS_PER_WRITE = 1024
 """How many runs are taken from the inbox at a time. More would hold more in memory, and fewer rewrite more chunks."""
 _ABANDONED_AFTER = 3600
 """Seconds after which a half-written file counts as abandoned. It only takes up space, so the wait is generous."""
@@ -98,8 +99,8 @@ class Store:
     def collect_inbox(self) -> None:
         """Move the runs that wait in the inbox into the ledger. No task of this driver may be under way."""
         keys = self.inbox.keys()
-        for start in range(0, len(keys), _RUNS_PER_FOLD):
-            self._collect_runs(keys[start : start + _RUNS_PER_FOLD])
+        for start in range(0, len(keys), _RUNS_PER_WRITE):
+            self._collect_runs(keys[start : start + _RUNS_PER_WRITE])
 
     def publish(self, groups: Mapping[str, Group], result: Mapping[str, Any]) -> None:
         """Replace all of the store's result groups by `groups`, and its summary by `result`.
@@ -160,10 +161,9 @@ class Store:
         """Remove what a crash left half-written, except for young files that a worker may still be writing."""
         shutil.rmtree(self.layout.publishing, ignore_errors=True)
         for partial in self.layout.root.rglob(f".*{PARTIAL}"):
+            workers_write_here = self.layout.work in partial.parents
             with suppress(OSError):
-                workers_write_here = self.layout.work in partial.parents
-                age = time.time() - partial.stat().st_mtime
-                if not workers_write_here or age > _ABANDONED_AFTER:
+                if not workers_write_here or time.time() - partial.stat().st_mtime > _ABANDONED_AFTER:
                     partial.unlink()
 
 

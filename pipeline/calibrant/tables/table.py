@@ -84,7 +84,7 @@ class Table:
         With `breakdowns`, what a solver writes when it has no number, like `****` or `inf`, is NaN too.
         """
         cells = self.text(column)
-        if not self._has_commas:  # With commas about, even 1.234 may be in doubt.
+        if not self._has_commas:  # In a table that has commas, even 1.234 may mean 1234.
             plain_values = _parse_if_all_plain(cells)
             if plain_values is not None:
                 return plain_values
@@ -122,7 +122,8 @@ class Table:
         value = parse_number(plain)
 
         # Where commas are decimal marks, 1.234 may mean 1234.
-        has_doubtful_point = "." in cell and "," in self._decimal_marks and bool(_AMBIGUOUS_NUMBER.fullmatch(cell))
+        is_ambiguous = bool(_AMBIGUOUS_NUMBER.fullmatch(cell))
+        has_doubtful_point = is_ambiguous and "." in cell and "," in self._decimal_marks
         if value is not None and np.isfinite(value) and not has_doubtful_point:
             return value
 

@@ -14,7 +14,7 @@ from calibrant.simulators.simulator import Inputs
 
 # A deck that shows a relative change as small as this has the number in full: a float has 15 to 17 digits.
 _TINY_CHANGE = 1e-14
-_MAX_ROUNDED_DIGITS = 14
+_MAX_ROUNDED_DIGITS = 14  # A format with more digits counts as writing the number in full.
 # A deck that does not even show a relative change as large as this does not use the number.
 _HUGE_CHANGE = 1e9
 
@@ -88,7 +88,7 @@ def _roundings(value: float) -> Iterator[float]:
     These are zero, the next power of ten, and then the value rounded down and up to ever more significant digits.
     """
     yield 0.0
-    # "%.1f" writes 0.062 as 0.1. It would write 0.06 so too, which must therefore come later.
+    # "%.1f" writes both 0.062 and 0.06 as 0.1. So 0.1 must be tried first, or 0.06 would pass for what was written.
     next_power_of_ten = Decimal(10) ** (Decimal(repr(value)).adjusted() + 1)
     yield math.copysign(float(next_power_of_ten), value)
     for digits in range(1, _MAX_ROUNDED_DIGITS + 1):

@@ -28,7 +28,7 @@ class Extracted(NamedTuple):
     """What one result file gave, before its values are checked."""
 
     values: dict[str, Any]
-    """The values that were found, by the campaign's names for them."""
+    """The values that were found, by the campaign's names for them. The user's own function may give others too."""
     hint: Callable[[str], str]
     """Returns advice for the user, given a name that is not among the values."""
     last_line: int | None = None

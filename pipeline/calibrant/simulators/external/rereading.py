@@ -43,7 +43,8 @@ def reread(store: Store, program: Program, keep_runs: bool) -> None:
         readers_changed = recorded["readers"] != reading["readers"]
         _read_stored_runs(store, program, needs_every_run=readers_changed and not keep_runs)
 
-    # A worker that outlived its driver would still deliver the old reading. The store refuses runs of another lineage.
+    # A worker that outlived its driver would still deliver the old reading. Workers stamp their runs with the hash
+    # `lineage`, so changing it makes the store refuse those runs.
     store.annotate(reading=reading, lineage=digest(store.attributes.get("lineage"), reading))
 
 

@@ -33,7 +33,7 @@ class Reader:
     file: str | None
     """The file's path in the run's folder. None gives a Python function the whole folder."""
     format: str
-    """One of `FORMAT_NAMES`. It does not count if there are `patterns` or `python`."""
+    """One of `formats.FORMAT_NAMES`. It does not count if there are `patterns` or `python`."""
     columns: Mapping[str, str | int]
     """For an output or the coordinate, its name in the file if that differs, or its column's number from 1."""
     patterns: Mapping[str, str]

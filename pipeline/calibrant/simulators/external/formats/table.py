@@ -28,9 +28,9 @@ _NUMBER_START = re.compile(r"[+-]?\.?\d|\*+\.?\d")
 # Only this many lines of text are tried as the header, which bounds the time that a long log takes.
 _MAX_HEADER_CANDIDATES = 5000
 # How far a header may lie from its first row, to leave room for a rule or a line of units. Further off, a remark would
-# more often pass for a header. One that holds a wanted name looks down for a row; otherwise a row looks up for one.
-_LINES_BELOW_HEADER = 4
-_LINES_ABOVE_TABLE = 3
+# more often pass for a header.
+_LINES_BELOW_HEADER = 4  # Searched for values, below a line that holds a wanted name.
+_LINES_ABOVE_TABLE = 3  # Searched for a header, above the first row, if no line with a wanted name qualifies.
 # With fewer values than this, a column shows no fixed format by which its last number could be judged.
 _MIN_CELLS_FOR_FORMAT = 3
 
@@ -54,7 +54,7 @@ class PrintedTable:
         names = [column for column in columns.values() if isinstance(column, str)]
         min_width = max((column for column in columns.values() if isinstance(column, int)), default=1)
 
-        # Only delimiters that occur in the text are tried, and the added space makes sure that spaces are.
+        # Only delimiters that occur in the text are tried. The added space makes sure that the space is among them.
         plain_text = _MISSING_SPACE.sub(" ", text).replace('"', "") + " "
         candidates = []
         for sheet in text_sheets(plain_text, path):
@@ -78,7 +78,8 @@ class PrintedTable:
     def column(self, column: str | int, skip_blanks: bool = False) -> Array | None:
         """Return the values of the column with this name or number from 1, or None if there is no such name.
 
-        A cell that holds no whole, finite number raises `RunFailure`. With `skip_blanks`, empty cells are left out.
+        A cell that holds no finite number, or only the start of one, raises `RunFailure`. With `skip_blanks`, empty
+        cells are left out.
         """
         table = self.table
         if isinstance(column, str) and not table.has(column):

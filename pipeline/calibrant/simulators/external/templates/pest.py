@@ -75,7 +75,7 @@ def parse_pieces(path: Path, text: str, marker: str, known: Collection[str]) -> 
 
 
 def fitted(value: float, width: int) -> str:
-    """Return the number nearest to the value that can be written in `width` characters, or no text if none can.
+    """Return the number nearest to the value that can be written in `width` characters, or "" if none can.
 
     It has a decimal point, without which Fortran would imply one.
     """
@@ -86,7 +86,7 @@ def fitted(value: float, width: int) -> str:
 
 
 def _nearest_spelling(value: float, width: int) -> str:
-    """Return the most exact spelling of the value within `width` characters, or no text. Only zero may read as zero."""
+    """Return the most exact spelling of the value within `width` characters, or "". Only zero may read as zero."""
     spellings = [repr(value)]
     for decimals in range(_MAX_DECIMALS, -1, -1):
         spellings += [f"{value:#.{decimals}f}", f"{value:#.{decimals}e}"]

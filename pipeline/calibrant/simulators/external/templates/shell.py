@@ -38,7 +38,7 @@ def shell_command(marked: str) -> tuple[str, dict[str, str]]:
 
 
 def _open_quote_after(text: str, open_quote: str) -> str:
-    """Return the quotation mark that is open after some shell text, given the one before it. No text means none."""
+    """Return the quotation mark that is open after some shell text, given the one open before it, or "" for none."""
     for backslash, character in re.findall(r"(\\?)(.)", text, re.DOTALL):
         is_escaped = backslash and open_quote != "'"  # Between single quotes, a backslash is an ordinary character.
         if character not in "'\"" or is_escaped:
