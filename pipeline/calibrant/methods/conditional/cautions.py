@@ -10,11 +10,12 @@ from calibrant.methods.conditional.compensation import LEAST_AGREEMENT
 from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import NONLINEAR_SHIFT, UpstreamPoint
 
-# Of the upstream draws: as many as a 95% interval leaves out.
+# This share of the upstream draws may lie well outside the points: as many as a 95% interval leaves out.
 _BEYOND_LIMIT = 0.05
-# In sds. It is twice the shift at which the sweeps stop, so a near miss of that gives no warning.
+# The linearisation's error may move a parameter by this many sds. That is twice the shift at which the sweeps stop, so
+# a near miss of that gives no warning.
 _SHIFT_LIMIT = 2 * NONLINEAR_SHIFT
-# Of a parameter's variance. An error that makes up this share widens its sd by about 8%.
+# Interpolation may make up this share of a parameter's variance, which widens its sd by about 8%.
 _INTERPOLATION_LIMIT = 0.15
 
 # The upstream campaign's warnings that put its draws in doubt.

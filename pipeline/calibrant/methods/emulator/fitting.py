@@ -1,7 +1,7 @@
 """Fitting emulators to the runs, and building the likelihood through them.
 
-Each measured output has an emulator in each case, which is a setting of the text controls. A link ties that emulator
-to the measured values which it predicts.
+Each measured output has an emulator in each case: a setting of the text controls, or of all the controls if the method
+emulates each setting by itself. A link ties that emulator to the measured values which it predicts.
 """
 
 from collections.abc import Mapping, Sequence

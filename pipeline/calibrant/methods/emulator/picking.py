@@ -1,8 +1,9 @@
 """Picking the next batch of runs from a survey of the posterior, and writing it in the ledger.
 
-Each case, a setting of the text controls, has an emulator for each measured output. A *link* ties such an emulator to
-its measured values, and the link's *sites* are the emulator's inputs at the experiments' settings of the other
-controls. Those inputs lie in a unit cube, with the parameters first.
+A *case* is a setting of the text controls, or of all the controls if the method emulates each setting by itself. It has
+an emulator for each measured output. A *link* ties such an emulator to its measured values, and the link's *sites* are
+the emulator's inputs at the experiments' settings of the other controls. Those inputs lie in a unit cube, with the
+parameters first.
 """
 
 from dataclasses import dataclass
@@ -77,8 +78,8 @@ class _CaseEmulators:
 def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str, batch: int, most: int) -> Array:
     """Write the next batch in the ledger, and return the rows of those of its runs that are yet to be made.
 
-    `purpose` is `PICK`, for runs at the posterior, or `PROBE`, for runs all over the prior. The batch aims at `batch`
-    runs, and has no more than `most`.
+    `purpose` is `PICK`, for runs at the posterior, or `PROBE`, for runs all over the prior; expected improvement
+    picks alike for both. The batch aims at `batch` runs, and has no more than `most`.
     """
     rng = generator(campaign.keys.seed, "pick", len(ledger))
     if campaign.keys.method.pick == "expected-improvement":

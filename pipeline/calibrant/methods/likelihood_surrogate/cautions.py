@@ -10,11 +10,12 @@ from calibrant.checks.failures import failed_runs, nearness_to_failures, where_r
 from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.store.ledger import Ledger
 
-# Of a parameter's variance. An error that makes up this share widens its sd by about 3%.
+# The surrogate's error may make up this share of a parameter's variance, which widens its sd by about 3%.
 _SHARE_LIMIT = 0.06
-# In log-likelihood. It is three times the error at which the rounds stop, so a near miss of that gives no warning.
+# The last batch's log-likelihoods may be missed by this much. That is three times the error at which the rounds stop,
+# so a near miss of that gives no warning.
 _ERROR_LIMIT = 1.5
-# In log-likelihood: by this, the posterior's typical draw is claimed to be 20 times as likely as the best set run.
+# An untested surrogate may put the posterior's median log-likelihood this far above the best set's: 20 times as likely.
 _GAP_LIMIT = 3
 
 

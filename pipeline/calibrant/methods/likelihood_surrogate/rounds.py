@@ -13,8 +13,12 @@ from calibrant.hashing import generator
 from calibrant.methods.likelihood_surrogate.survey import Survey, fewest_sets
 from calibrant.methods.shared.rounds import Sizes
 
-# Of the region of interest. More candidates give better picks, at a cost that grows as their square.
+# The candidates taken from the region of interest, where the surrogate cannot rule out a good fit. More give better
+# picks, at a cost that grows as their square.
 _FEWEST_CANDIDATES = 400
+# A candidate counts by its chance of success to this power. A higher one wastes fewer sets on failures, and learns less
+# about a posterior that lies beside them.
+_FAILURE_AVERSION = 4
 
 
 def sizes(campaign: Campaign) -> Sizes:
@@ -54,7 +58,7 @@ def next_sets(campaign: Campaign, survey: Survey, count: int) -> Array:
     candidates = region.to_unit(values)
 
     failed_x = region.to_unit(survey.sets.values[list(survey.reasons)])
-    favour = chance_of_success(candidates, kriging.x, failed_x) ** 4
+    favour = chance_of_success(candidates, kriging.x, failed_x) ** _FAILURE_AVERSION
     picker = Picker(candidates, [Stake(kriging, candidates, favour)], favour)
 
     picked = []

@@ -17,12 +17,12 @@ from calibrant.store.store import Group
 _PREDICTIVE_CHAINS = 4
 _PREDICTIVE_ROWS = 400
 _PREDICTIVE_ROWS_WITH_DISCREPANCY = 4000
-_PREDICTIVE_NUMBERS = 5_000_000
+_PREDICTIVE_NUMBERS = 5_000_000  # The most rows × measured values: 40 MB.
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A method's answer. `finishing.finished` adds what is the same for all methods, and then it is published."""
+    """A method's answer. `finishing.publish` *finishes* it with what is the same for all methods, and stores it."""
 
     posterior: Posterior
     simulated: Mapping[str, Array]

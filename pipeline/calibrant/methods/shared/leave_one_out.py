@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.hashing import generator
 from calibrant.store.store import Group, Variable
 
-# For each output. A sample serves the report's chart, and every point of every run's curve would swell the store.
+# So many values are kept of each output. A sample serves the report's chart, and all of them would swell the store.
 _MOST_VALUES = 1000
 
 

@@ -68,7 +68,7 @@ class StoredSets:
         simulated = np.empty((len(rows), sweep.size))
         reasons = [""] * len(rows)
 
-        order = np.argsort(rows.ravel())  # The ledger is read fastest in the order of its rows.
+        order = np.argsort(rows.ravel())  # The ledger yields runs in ascending order of row, however it is asked.
         runs = ledger.outputs(rows.ravel()[order])
         for flat_index, run in zip(order.tolist(), runs, strict=True):
             set_index, setting_index = divmod(flat_index, rows.shape[1])
