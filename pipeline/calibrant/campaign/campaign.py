@@ -35,7 +35,7 @@ from calibrant.tables.sheets import file_of
 # The effective sample size that chains reach by default, and that for posteriors which are harder to summarise.
 _USUAL_ESS = 1000
 _LARGER_ESS = 4000
-# A discrepancy on fewer measured values than this gets the larger size. Raising it makes more campaigns sample longer.
+# A discrepancy on fewer measured values than this gets the larger size.
 _FEW_VALUES = 30
 
 
@@ -112,7 +112,7 @@ class Campaign:
 
     @property
     def coordinate(self) -> str | None:
-        """The name of what curves run along, such as time. None if all outputs are scalars."""
+        """The name of what curves run along, such as time. None if the campaign file names none."""
         return self.keys.observations.coordinate
 
     @property

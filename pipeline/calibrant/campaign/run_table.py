@@ -55,7 +55,7 @@ def _file_identity(path: Path) -> tuple[str, str]:
 
 
 def _store_digest(layout: Layout, source: Source) -> str:
-    """Hash the runs in another campaign's store, less those that are pending or lie outside its budget."""
+    """Hash the runs that have ended in another campaign's store, but for predictions, a reference or a screening."""
     if layout.root.resolve() == source.path.with_suffix(".zarr").resolve():
         raise InputError("this is the campaign's own store, whose runs it uses anyway. Name another.")
 

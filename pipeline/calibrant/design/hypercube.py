@@ -15,7 +15,7 @@ from calibrant.emulators.kernels import squared_distances
 # Beyond this many points a plain Latin hypercube is nearly as good, and the distances would not fit.
 _MOST_OPTIMISED = 3000
 # These trade the spread of a hypercube against the time to make it.
-_MOST_SWAPS = 3000
+_MOST_SWAPS_TRIED = 3000
 _PARTNERS_TRIED = 24
 
 # These bound the time and the memory spent on constraints that leave almost nothing of the cube.
@@ -37,7 +37,7 @@ def maximin_hypercube(count: int, existing: Array, rng: np.random.Generator) -> 
         return points[:count]
 
     search = _SwapSearch(points, count)
-    for _ in range(min(10 * count * dimensions, _MOST_SWAPS)):
+    for _ in range(min(10 * count * dimensions, _MOST_SWAPS_TRIED)):
         row = search.draw_crowded_row(rng)
         column = int(rng.integers(dimensions))
         partners = (row + rng.integers(1, count, _PARTNERS_TRIED)) % count

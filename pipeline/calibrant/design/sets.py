@@ -40,7 +40,7 @@ class Sets:
 
     @classmethod
     def read(cls, campaign: Campaign, ledger: Ledger) -> "Sets":
-        """Read the sets that have a run, of any status, at one or more of the campaign's settings."""
+        """Read the sets that have a run (done, failed or pending) at one or more of the campaign's settings."""
         settings = [setting.controls for setting in Comparison(campaign, on_grids=True).sweep.settings]
         columns = _input_columns(campaign)
         rows = _rows_with_present_inputs(campaign, ledger, columns)
@@ -61,8 +61,8 @@ class Sets:
         order = np.argsort(first_run)
         order = order[(table[order] >= 0).any(axis=1)]  # Not the sets of other experiments altogether.
         first_rows = rows[first_run[order]]
-        is_own = ledger[PURPOSE][first_rows] != TABLE
-        return cls(campaign, settings, values[order], table[order], is_own, ledger[BATCH][first_rows])
+        is_budgeted = ledger[PURPOSE][first_rows] != TABLE
+        return cls(campaign, settings, values[order], table[order], is_budgeted, ledger[BATCH][first_rows])
 
     @property
     def spent(self) -> int:

@@ -11,8 +11,8 @@ from calibrant.emulators.kriging import Kriging
 FEWEST_RUNS = 200
 # The chosen runs are tested whenever their number is a multiple of this, since each test conditions a process anew.
 _RUNS_BETWEEN_TESTS = 50
-# The variance may grow by the first factor at nine in ten of the near points, and by the second at half the far ones.
-# Tighter limits keep more runs, and so save less time.
+# The variance must grow by less than the first factor at nine in ten of the points near the posterior, and by less than
+# the second at half the far ones. Tighter limits keep more runs, and so save less time.
 _NEAR_GROWTH = 1.15
 _FAR_GROWTH = 3.0
 # What a far point counts for in the choice of runs, where a near point counts for 1.

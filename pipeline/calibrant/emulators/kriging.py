@@ -103,7 +103,8 @@ def cholesky(correlation: Array, nugget: float, roughness: Array | float = 1.0) 
     """Return the lower Cholesky factor of `correlation` + nugget × diag(`roughness`), and the nugget that it took.
 
     `correlation` is (runs, runs), and `roughness` is each run's multiple of the nugget. Near-duplicate runs may need
-    a larger nugget than was asked for, so it is raised tenfold until the factor exists.
+    a larger nugget than was asked for, so it is raised tenfold until the factor exists. Raises `LinAlgError` if even
+    a nugget above 1 gives none.
     """
     while True:
         matrix = correlation.copy()
@@ -243,9 +244,10 @@ class Kriging:
         return covariance
 
     def difference(self, x: Array, other: Array) -> tuple[Array, Array]:
-        """Return the mean and the relative variance of the process at points `x` less that at the one point `other`.
+        """Return the mean and the relative variance of f(x) − f(other), where f is the process.
 
-        `x` is (points, inputs), the mean (points, outputs), and the variance (points,). It leaves out the nugget.
+        `other` is one point. `x` is (points, inputs), the mean (points, outputs), and the variance (points,). The
+        variance leaves out the nugget.
         """
         scaled, mean, explained, trend_error = self._project(np.vstack([x, other]))
 

@@ -15,10 +15,11 @@ from calibrant.campaign.priors.prior import Prior
 from calibrant.derivatives import jacobian
 from calibrant.samplers.target import Tally, Target
 
-# A climb only shows the sampler where to look, so these spare evaluations at the cost of precision. It fits the
-# parameters and the noise levels in turns, until no level's logarithm changes by as much as the last of these.
+# A climb only shows the sampler where to look, so these spare evaluations at the cost of precision. A *turn* fits
+# the parameters, and then the noise levels. Its limit on evaluations does not count those for the slopes.
 _MOST_TURNS = 5
 _MOST_EVALUATIONS_A_TURN = 30
+# The turns end early once the parameters' fit converges and every noise level's logarithm changes by less than this.
 _SETTLED_LOG_CHANGE = 0.3
 
 

@@ -58,7 +58,7 @@ def tuned_kernel(
         effective_size = len(particles) / 2 + 2 * typical_ess
         proposal, normal_scores = _careful_proposal(pool, effective_size, rng)
 
-        # Enough for a step to accept as many as four jumps would at the good rate.
+        # Enough jumps for a step to have as many acceptances as four jumps have at the good rate.
         wanted_jumps = _GOOD_ACCEPTANCE / (jump_acceptance + 1e-9) * 4
         jumps = int(np.clip(wanted_jumps, 1, most_jumps))
 
@@ -103,7 +103,8 @@ def run_segment(target: Target, task: tuple[Walkers, Kernel, int], rng: np.rando
     """Take a group of chains some steps further, on a worker. `task` holds the chains, the kernel and the steps.
 
     The record has the last "walkers"; every step's "points" (chain, draw, axis), "log_prior" and "log_likelihood"; the
-    "acceptance" rates of jumps and of DRAM's first tries; and the "tally" of evaluations. Its points are never scores.
+    "acceptance" rates of jumps and of DRAM's first tries; and the "tally" of evaluations. Even where the chains move in
+    normal scores, the record holds points.
     """
     walkers, kernel, steps = task
     normal_scores = kernel.normal_scores

@@ -114,7 +114,10 @@ def _distinct_modes(peaks: list[Record]) -> list[Record]:
 
 
 def _lies_outside(peak: Record, mode: Record) -> bool:
-    """Return whether a peak's squared Mahalanobis distance from a mode is over twice the mean of the mode's draws."""
+    """Return whether a peak's squared Mahalanobis distance from a mode is over twice the number of axes.
+
+    The number of axes is the mean of that squared distance under Laplace's approximation at the mode.
+    """
     offset = np.linalg.solve(mode["factor"], peak["centre"] - mode["centre"])
     return bool(offset @ offset > 2 * len(offset))
 

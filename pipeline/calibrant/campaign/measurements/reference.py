@@ -20,7 +20,7 @@ from calibrant.simulators.simulator import digests_of_named_files
 
 # A covariance is estimated from the reference's curves. This many give two components by default.
 _FEWEST_CURVES = 8
-# That covariance has a row for each point of a curve, and the cost of its eigenvectors grows as their cube.
+# That covariance has a row for each point of a curve, and its eigenvectors cost the cube of the number of points.
 _MOST_POINTS = 4000
 # Coordinates count as the same within this relative distance, which forgives rounding in a file.
 _SAME_COORDINATE = 1e-6

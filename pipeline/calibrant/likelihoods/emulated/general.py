@@ -12,7 +12,7 @@ covariance C between the sites, up to each one's own variance. Less the offset a
     ε   standard normal noise
 
 With the QR decomposition A = QT, only Qᵀ times the measurements depends on w. The columns of Q are the *directions*. So
-an evaluation factorises a matrix no larger than sites × components, whatever the curves' length.
+an evaluation factorises a matrix of at most sites × components rows, whatever the curves' length.
 
 With *landmarks*, w holds the weights at those few sites alone, and A includes their interpolation to all the others.
 """
@@ -86,7 +86,7 @@ class GeneralTerm:
         (rows,). The measurements have as many rows, or one that serves for all.
 
         Along the directions, the residuals are inside − T mean(w). Their covariance is GᵀG + σ² I, where the root G
-        stacks √C ᵀ √variances Tᵀ for all the parts.
+        stacks, for each part, (Sᵀ ⊗ diag √variances) times the part's rows of Tᵀ, with S Sᵀ = C.
         """
         rows = len(level)
         directions = self.span.shape[1]

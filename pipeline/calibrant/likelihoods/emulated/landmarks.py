@@ -81,6 +81,7 @@ def _prior_covariance(link: Link, sd: Array) -> Array:
     def at_most_precise_site(variances: Array, basis: Array) -> float:
         return float(link.whitened_by_site(variances, basis, sd**-2.0).max())
 
+    # The sites share their parameters, so the kernel between them ignores those. Take the middle of the unit cube.
     points = link.sites.copy()
     points[:, : link.region.parameters] = 0.5
 

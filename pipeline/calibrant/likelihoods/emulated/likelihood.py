@@ -307,9 +307,9 @@ def _through_landmarks(links: list[Link], noise: Noise, measured: Array) -> tupl
     `measured` holds the values of the `links`, and `noise` is theirs. Landmarks need a sole link and uncorrelated
     noise, since correlated noise may be far less than its sd between landmarks.
 
-    They are chosen for a level of noise. An estimated level is about the size of what the landmarks leave of the
-    measurements. So it starts at the measurements' own spread, and while what is left is no more than the level that
-    the landmarks were chosen for, more are taken.
+    They are chosen for a level of noise: the lower it is, the more are needed. An estimated level is not known yet, but
+    is about the sd of what the landmarks cannot explain of the measurements. So the level starts at the measurements'
+    own spread, and is lowered until that leftover sd exceeds the level that the landmarks were chosen for.
     """
     if len(links) > 1 or noise.blocks:
         return None

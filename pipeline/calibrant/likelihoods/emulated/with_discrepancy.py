@@ -19,9 +19,10 @@ from calibrant.emulators.curves import Part, square_root
 from calibrant.likelihoods.emulated.link import Link
 from calibrant.likelihoods.errors.discrepancy import Field
 
-# A part keeps the leading components that hold this share of its variance. It keeps no more than the second number,
-# nor more than give U the third as columns, but always one. Every column is solved against Σ at each evaluation.
+# A part keeps the leading components that hold this share of its variance, within the two limits below.
 _VARIANCE_SHARE = 0.99
+# The most components of one part, and the most columns of U, since every column is solved against Σ at each evaluation.
+# A part always keeps one component, even if U then has more columns.
 _MOST_COMPONENTS = 8
 _MOST_LATENT_ERRORS = 200
 

@@ -183,15 +183,14 @@ class Field:
         for members in memberships:
             positions = members[np.argsort(points.coordinate[members], kind="stable")]
             used_sites, site = np.unique(points.site[positions], return_inverse=True)
+            block_correlation = None if noise_correlation is None else noise_correlation[np.ix_(positions, positions)]
             group = Group(
                 kernel=self._discrepancy.kernel,
                 coordinate=points.coordinate[positions],
                 site=site,
                 weights=weights[positions],
                 precision=precision[positions],
-                noise_correlation=None
-                if noise_correlation is None
-                else noise_correlation[np.ix_(positions, positions)],
+                noise_correlation=block_correlation,
             )
 
             settings = [points.sites[index] for index in used_sites]

@@ -22,7 +22,7 @@ from calibrant.campaign.measurements.error_model import ErrorModel
 WEIGHTS = (0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0)
 # Curves are left out one at a time while that takes no more than this many operations, and else in groups.
 _OPERATIONS = 2e10
-# There are at least so many groups whatever they cost, so that each basis still sees most of the curves.
+# Whatever they cost, there are at least so many groups (or one for each curve), so that each basis sees most curves.
 _FEWEST_FOLDS = 5
 # A direction in which the errors vary by less than this share of the largest is lost in their covariance's rounding.
 _RANK_TOLERANCE = 1e-8

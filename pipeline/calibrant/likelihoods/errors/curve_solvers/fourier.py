@@ -1,7 +1,8 @@
 """The solver for the squared-exponential kernel, whose process is a short Fourier series.
 
-Over a period P that exceeds the curve by the kernel's reach, the process cannot be told from a periodic one. That is a
-sum of *modes*, cosines and sines of the frequencies ω = 2πj / P, whose coefficients are independent with the variance
+The kernel's *reach* is the distance beyond which it is negligible. Along a curve, the process cannot be told from a
+periodic one whose period P exceeds the curve's extent by that reach. The periodic process is a sum of *modes*, cosines
+and sines of the frequencies ω = 2πj / P, whose coefficients are independent with the variance
 
     scale² √(2π) (length / P) exp(−(ω length)² / 2),    doubled where ω > 0
 

@@ -3,7 +3,7 @@
 A *knot* is a distinct value of the coordinate, and a *site* is one setting of the controls. The discrepancy at the
 sites mixes as many independent processes of unit variance. From one knot to the next, a distance Δ on, each follows
 
-    z' = ρ z + √(1 − ρ²) ε,    where ρ = exp(−Δ / length) and ε is standard normal
+    next z = ρ z + √(1 − ρ²) ε,    where ρ = exp(−Δ / length) and ε is standard normal
 
 The latent variables z are the processes' values at the knots, in the order (knots, processes). Q is their prior
 precision, Φ maps them to the points, and N is the noise's covariance. The matrix to factorise, A = Q + ΦᵀN⁻¹Φ = L Lᵀ,

@@ -18,7 +18,7 @@ from calibrant.arrays import Array
 from calibrant.likelihoods.errors.curve_solvers.covariance import DiscrepancyHyperparameters, Group
 from calibrant.likelihoods.errors.curve_solvers.latent import LatentFactor
 
-# Along distances in units of length / √5, the state's mean x follows x' = (D − I) x. This is D, whose cube is zero.
+# Along distances in units of length / √5, the state's mean x follows dx/dt = (D − I) x. This is D; its cube is zero.
 _DRIFT = np.array([[1.0, 1, 0], [0, 1, 1], [-1, -3, -2]])
 # The covariance of the state at any one place, in those units.
 _STATIONARY = np.array([[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]])
@@ -73,7 +73,7 @@ class Knots:
 
 
 class _StateModel(NamedTuple):
-    """How one process's state x goes from knot to knot: x' = transition x + ε. All three matrices are (3, 3)."""
+    """How one process's state x goes from knot to knot: next x = transition x + ε. The matrices are (3, 3)."""
 
     stationary: Array
     """The covariance of x at any one knot."""
