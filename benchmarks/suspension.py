@@ -63,7 +63,7 @@ def draws_of(result):
 def exact(folder, draws, seed, count=1500):
     """The mean and sd under `direct`'s likelihood, by importance sampling; and the weights' effective size."""
     with session_for(folder) as session:
-        likelihood, (mean, spread) = ExactLikelihood(session.with_error_model()), (draws.mean(axis=0), np.cov(draws.T))
+        likelihood, (mean, spread) = ExactLikelihood(session.identify_errors()), (draws.mean(axis=0), np.cov(draws.T))
         for _ in range(4):
             proposal = stats.multivariate_t(mean, 1.3 * spread, df=8, seed=seed)
             values = proposal.rvs(count)

@@ -94,11 +94,13 @@ class Session:
 
         self.runner.complete(rows, coordinates or measured_coordinates, show_progress)
 
-    def first_of(self, rows: Array, waiting: Array) -> int:
-        """Return the row of one finished run among `rows`, in which −1 stands for none.
+    def find_or_make_run(self, rows: Array, waiting: Array) -> int:
+        """Return the ledger's row of one finished run, running the simulator once if need be.
 
-        A run that the campaign made itself is preferred, since it shows that the simulator works. Failing that, the
-        first of the `waiting` rows is run now; and only if nothing waits is a run from a table taken.
+        `calibrant check` shows that run to the user. `rows` are the runs that serve the campaign, where −1 stands for
+        one that is not planned, and `waiting` are those of them that are yet to be made. A finished run that the
+        campaign made itself is best, since it shows that the simulator works. Next comes the first waiting one, made
+        now; and last one that was imported from a table of runs made elsewhere.
         """
         ledger = self.ledger
         rows = rows[rows >= 0]
@@ -120,7 +122,11 @@ class Session:
         raise self.campaign.source.error(key, message)
 
     def with_error_model(self) -> Campaign:
-        """Return the campaign, after learning its error model from runs of its reference, if it has one."""
+        """Return the campaign as the likelihood needs it: with its errors identified, if it has a [reference].
+
+        That takes a simulator run for each of the reference's experiments, unless it is stored. Most campaigns have no
+        reference, and come back as they are.
+        """
         if self.campaign.reference and not self.campaign.identified:
             with self.stage("identify the error"):
                 self.campaign = with_identified_errors(self.campaign, self.ledger, self.simulate, self.stages)

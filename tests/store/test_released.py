@@ -1,4 +1,7 @@
-"""Stores as released versions wrote them. These files are never rewritten; a new format adds its own."""
+"""Stores as released versions wrote them. These files are never rewritten; a new format adds its own.
+
+Each is a zip of the folder of a finished campaign for y = a exp(-b t), as `helpers.decay` writes one.
+"""
 
 import shutil
 from pathlib import Path

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 def calibrate(session: Session) -> None:
     """Linearise the simulator at each upstream point, interpolate the points' posteriors, and publish the result."""
     _warn_of_changes_upstream(session.campaign)
-    split = Split(session.with_error_model())
+    split = Split(session.identify_errors())
     points = _sweep_points(session, split)
     with session.stage("interpolate"):
         calibration = conclude(split, points)
@@ -67,7 +67,7 @@ def first_run(session: Session) -> int:
     sets = Sets.read(session.campaign, session.ledger)
     points = sweeps.upstream_points(split, sets, session.ledger)
     rows = sweeps.plan(split, sets, session.ledger, points).ravel()
-    return session.first_of(rows, waiting=rows)
+    return session.find_or_make_run(rows, waiting=rows)
 
 
 def folds(session: Session) -> Folds:

@@ -1,4 +1,4 @@
-"""The flow of `direct`."""
+"""The flow of `direct`, whose sampler runs the simulator at every evaluation of the likelihood."""
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.exact import ExactLikelihood
@@ -14,7 +14,7 @@ from calibrant_flows.session import Session
 
 def calibrate(session: Session) -> None:
     """Check that the simulator runs, sample the posterior through it, and publish that."""
-    campaign = session.with_error_model()
+    campaign = session.identify_errors()
     with session.stage("try the simulator"):
         sampling.try_simulator(campaign, session.runner)
     with session.stage("sample"):
@@ -25,6 +25,7 @@ def calibrate(session: Session) -> None:
         cautions = sampling.failure_cautions(campaign, session.runner, posterior)
 
     details = {"evaluations": posterior.tally.evaluations}
+    # Nothing has compared the residuals with the noise yet, so publishing is asked to.
     session.publish(Calibration(posterior, simulated, cautions, details), target, judge_fit=True)
 
 

@@ -1,4 +1,4 @@
-"""The flow of `emulator`."""
+"""The flow of `emulator`, whose sampler evaluates Gaussian-process emulators in place of the simulator."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ from calibrant_flows.session import Session
 
 def calibrate(session: Session) -> None:
     """Train emulators in rounds of runs, sample the posterior through them, and publish it."""
-    campaign = session.with_error_model()
+    campaign = session.identify_errors()
     survey = emulation.emulate(session)
 
     with session.stage("sample"):

@@ -33,7 +33,7 @@ def calibrate(session: Session) -> None:
     The posterior of the surrogate's mean comes first. Pooling over random trajectories of the surrogate then adds
     the surrogate's own uncertainty.
     """
-    campaign = session.with_error_model()
+    campaign = session.identify_errors()
     steps = _SurrogateRounds(session)
     survey = run_rounds(session, steps, unit="parameter sets")
 
@@ -55,7 +55,7 @@ def first_run(session: Session) -> int:
     """Plan the first design, and return the row of one finished run, which is made now if there is none."""
     steps = _SurrogateRounds(session)
     waiting = steps.plan_design()
-    return session.first_of(steps.read_sets().rows.ravel(), waiting)
+    return session.find_or_make_run(steps.read_sets().rows.ravel(), waiting)
 
 
 def folds(session: Session) -> Folds:

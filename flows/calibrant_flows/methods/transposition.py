@@ -27,7 +27,7 @@ from calibrant_flows.session import STARTING_DRAWS, Session
 
 def calibrate(session: Session) -> None:
     """Train emulators in rounds of runs, sample under the chosen treatment of the model's error, and publish."""
-    campaign = session.with_error_model()
+    campaign = session.identify_errors()
     survey = emulation.emulate(session)
     treatment = Treatment(campaign, replace(survey.fitted.likelihood, power=survey.power))
     settings = generous_settings(campaign, mixes_slowly=treatment.kind == "embedded")

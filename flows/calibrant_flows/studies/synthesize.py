@@ -37,7 +37,7 @@ def write_synthetic_campaign(
     synthetic.chosen_values(campaign, true_values, {})  # Refuses bad values before the store is touched.
 
     with opened(campaign, options) as session:
-        campaign = session.with_error_model()
+        campaign = session.identify_errors()
         estimates = session.store.attributes.get("result", {}).get("parameters", {})
         values = synthetic.chosen_values(campaign, true_values, estimates)
         with session.stage("simulate"):

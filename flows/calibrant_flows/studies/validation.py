@@ -24,7 +24,7 @@ def cross_validate(session: Session, truth: Path | None) -> dict[str, Any]:
 
     The predictions are held against the experiment's measurements, or against the table of true values `truth`.
     """
-    campaign = session.with_error_model()
+    campaign = session.identify_errors()
     if len(campaign.experiments) < 2:
         message = "there is one experiment, so none can be left out. Split it with `experiment`."
         raise campaign.source.error(["observations"], message)

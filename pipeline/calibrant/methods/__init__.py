@@ -4,12 +4,15 @@ To add a method (`direct` is the shortest to copy):
 
 1. Make a folder here with a `declaration.py`, whose `Method` says what it supports, and list that in `catalogue.py`.
    Give any new key of [method] its type in `campaign/keys/method.py`.
-2. Put its mathematics in that folder, as steps over the ledger and `Stages`. It ends with a `Calibration`. What
-   another method needs too goes in `shared/`.
-3. Write its flow in `calibrant_flows/methods/`, as a `Flow`, and list that in the `catalogue.py` there. If it works
+2. Put its mathematics in that folder, as steps over the ledger and `Stages`, with its own name and `VERSION` in what
+   they hash. If it needs a step that another method has, move that step to `shared/`.
+3. End with a `Calibration`. Its `Posterior` comes from `samplers.posterior.sample`; or, for draws made in another way,
+   is put together as in `conditional/result.py`.
+4. Write its flow in `calibrant_flows/methods/`, as a `Flow`, and list that in the `catalogue.py` there. If it works
    in rounds of runs, give `run_rounds` its steps.
-4. Name it beside the others in the import contracts in `pyproject.toml`.
-5. If it stores `groups` of its own, chart them in `report/charts/methods.py`.
-6. Add it to both tables in `docs/methods.md`; `tests/methods/test_support.py` prints the second. Keep a small finished
-   store of it in `tests/store/released/`.
+5. In the import contracts of `pyproject.toml`, add it wherever `direct` stands, which is in three places.
+6. If it stores `groups` of its own, chart them in `report/charts/methods.py`.
+7. Give it a row in the map in `docs/architecture.md` and in the first table of `docs/methods.md`. Replace the second
+   table there by what `support.support_table()` returns.
+8. Once it is released, add a store of it to `tests/store/released/`, as `tests/store/test_released.py` describes.
 """

@@ -91,7 +91,8 @@ def test_with_an_emulator_its_error_is_added_to_that_covariance(tmp_path, monkey
         (part,), ((_, between),) = link.emulator.parts, link.predict(values)
         along = (part.basis.T * part.variances) @ part.basis
         whole[np.ix_(link.positions, link.positions)] += (
-            between[0][np.ix_(link.site, link.site)] * along[np.ix_(link.column, link.column)]
+            between[0][np.ix_(link.site_of_value, link.site_of_value)]
+            * along[np.ix_(link.column_of_value, link.column_of_value)]
         )
     exact = stats.multivariate_normal(likelihood.means(values)["y"][0], whole).logpdf(y)
     assert likelihood(values)[0] == pytest.approx(exact, abs=1e-4)

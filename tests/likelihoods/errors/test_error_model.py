@@ -64,7 +64,7 @@ def test_every_method_samples_the_pseudo_density_with_the_means_error_integrated
     summary = (result := run_inline(biased(tmp_path, f'name = "{method}"'))).summary()
     grid = np.stack(np.meshgrid(np.linspace(2.1, 2.5, 120), np.linspace(0.6, 0.8, 120)), axis=-1).reshape(-1, 2)
     with session_for(tmp_path) as session:
-        campaign = session.with_error_model()
+        campaign = session.identify_errors()
         if method == "direct":
             np.testing.assert_allclose(ExactLikelihood(campaign)(grid[::999]), dense(campaign, grid[::999]), rtol=1e-9)
     weights = np.exp(dense(campaign, grid) - dense(campaign, grid).max())

@@ -63,7 +63,7 @@ def first_run(session: Session) -> int:
     design_size = min(max(sizes.initial, 1), sizes.budget)
     waiting = fill_to(campaign, ledger, design_size)
     usable = np.concatenate([compatible_runs(campaign, ledger, case).rows for case in campaign.cases])
-    return session.first_of(usable, waiting)
+    return session.find_or_make_run(usable, waiting)
 
 
 def draws_wanted(campaign: Campaign) -> int:

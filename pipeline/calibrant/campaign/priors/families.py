@@ -40,7 +40,11 @@ class Family(ABC):
     is_logarithmic: ClassVar[bool] = False
     """Whether it is defined by the value's logarithm. Designs and emulators then work in the logarithm too."""
     sampling_scale: ClassVar[SamplingScale] = "linear"
-    """What samplers move on: the value, its logarithm, or the logit of its position between the bounds."""
+    """What samplers move on: the value, its logarithm, or the logit of its position between the bounds.
+
+    The logarithm suits a quantity that may span decades. The logit suits one whose bounds are its own ends, as a
+    share's are, and so never warns `at-bound`. Otherwise the value itself is best, since it keeps ridges straight.
+    """
     hint: ClassVar[str] = ""
     """Names a likely mistake, for the message that refuses a prior with no weight at usable values."""
 

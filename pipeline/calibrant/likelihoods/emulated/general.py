@@ -66,7 +66,7 @@ class GeneralTerm:
         span = np.linalg.qr(np.vstack(rows_of_parts).T).Q
 
         on_directions = [_PartEffect(part.variances, part.effect @ span) for part in on_values]
-        offsets = np.concatenate([link.emulator.offset[link.column] for link in links])
+        offsets = np.concatenate([link.emulator.offset[link.column_of_value] for link in links])
         return cls(noise, offsets, span, on_directions, log_normaliser(noise))
 
     def reduce(self, measured: Array) -> tuple[Array, Array]:
@@ -112,14 +112,14 @@ def _effects_on_values(links: list[Link], noise: Noise, landmark_weights: Array 
     effects = []
     start = 0
     for link in links:
-        stop = start + len(link.site)
+        stop = start + len(link.site_of_value)
         interpolation = np.eye(len(link.sites)) if landmark_weights is None else landmark_weights
         # The share of each predicted site in each of the link's measured values: (sites or landmarks, values).
-        shares = interpolation[link.site].T
+        shares = interpolation[link.site_of_value].T
 
         for part in link.emulator.parts:
             effect = np.zeros((len(shares), len(part.basis), len(noise.sd)))
-            effect[:, :, start:stop] = shares[:, None] * part.basis[:, link.column]
+            effect[:, :, start:stop] = shares[:, None] * part.basis[:, link.column_of_value]
             effects.append(_PartEffect(part.variances, whiten(noise, effect)))
         start = stop
     return effects

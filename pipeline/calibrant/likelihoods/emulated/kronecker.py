@@ -98,7 +98,7 @@ class KroneckerTerm:
         if pattern is None:
             return None
 
-        span, parts = _diagonalise(link.emulator.parts, link.column[grid[0]], pattern)
+        span, parts = _diagonalise(link.emulator.parts, link.column_of_value[grid[0]], pattern)
         if not np.allclose(span.T @ span, np.eye(span.shape[1]), rtol=0, atol=_ORTHOGONAL_TOLERANCE):
             return None  # This noise couples the parts.
 
@@ -113,7 +113,7 @@ class KroneckerTerm:
         Returns what the emulator can vary (rows, sites or landmarks, directions), and the sum of squares of the rest
         (rows,).
         """
-        offset = self.link.emulator.offset[self.link.column[self.grid[0]]]
+        offset = self.link.emulator.offset[self.link.column_of_value[self.grid[0]]]
         whitened = whiten(self.pattern, measured[:, self.grid] - offset) / self.site_sd[:, None]
 
         inside = whitened @ self.span
@@ -194,12 +194,12 @@ def gaussian_misfit(covariance: Array, residual: Array, level: float) -> float:
 
 def _grid(link: Link) -> Array | None:
     """Return the indices of a link's measured values as (sites, points), or None if the sites' points differ."""
-    values_per_site = np.bincount(link.site)
+    values_per_site = np.bincount(link.site_of_value)
     if np.ptp(values_per_site) > 0:
         return None
 
-    grid = np.lexsort((link.column, link.site)).reshape(len(link.sites), -1)
-    columns = link.column[grid]
+    grid = np.lexsort((link.column_of_value, link.site_of_value)).reshape(len(link.sites), -1)
+    columns = link.column_of_value[grid]
     if (columns != columns[0]).any():
         return None
     return grid

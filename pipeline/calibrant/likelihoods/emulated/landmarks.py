@@ -60,14 +60,14 @@ class Landmarks:
 
 def _at_sites(link: Link, kept_sites: Array) -> Link:
     """Return the link with just the sites whose indices are `kept_sites`, in that order, and their measured values."""
-    kept_values, new_site = np.nonzero(link.site[:, None] == kept_sites)
+    kept_values, new_site = np.nonzero(link.site_of_value[:, None] == kept_sites)
     return Link(
         emulator=link.emulator,
         region=link.region,
         sites=link.sites[kept_sites],
         positions=link.positions[kept_values],
-        site=new_site,
-        column=link.column[kept_values],
+        site_of_value=new_site,
+        column_of_value=link.column_of_value[kept_values],
     )
 
 

@@ -129,7 +129,7 @@ class Term:
         if kronecker is not None:
             return kronecker
 
-        general_size = min(len(link.site), len(link.sites) * len(link.emulator.basis))
+        general_size = min(len(link.site_of_value), len(link.sites) * len(link.emulator.basis))
         if general_size > LARGEST_GENERAL_SIZE:
             bounded = BoundedTerm.create(self.sitewise[0], self.noise)
             if bounded is not None:

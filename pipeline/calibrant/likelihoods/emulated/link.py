@@ -31,9 +31,9 @@ class Link:
     """Each site's point in the unit cube, with the parameters left to be filled in: (sites, inputs)."""
     positions: Array
     """The indices, among all the output's measured values, of those that belong to this case: (measured values,)."""
-    site: Array
+    site_of_value: Array
     """Each of those values' index in `sites`: (measured values,)."""
-    column: Array
+    column_of_value: Array
     """Each of those values' index along the emulator's curve: (measured values,)."""
 
     def inputs(self, values: Array) -> Array:
@@ -53,7 +53,7 @@ class Link:
     def variance(self, values: Array) -> Array:
         """Return the emulator's variance (rows, measured values) at each row of `values`."""
         by_site_and_column = self.emulator.predict(self.inputs(values))[1]
-        return np.asarray(by_site_and_column[:, self.site, self.column])
+        return np.asarray(by_site_and_column[:, self.site_of_value, self.column_of_value])
 
     def draw_errors(self, values: Array, rng: np.random.Generator) -> Array:
         """Draw the emulator's error (rows, measured values) at each row of `values`, jointly over the sites."""
@@ -67,17 +67,17 @@ class Link:
         (components,). `precision` (measured values,) is 1 / the noise's variance.
         """
         by_column = variances @ basis**2
-        return np.bincount(self.site, by_column[self.column] * precision)
+        return np.bincount(self.site_of_value, by_column[self.column_of_value] * precision)
 
     def at_measurements(self, weights: Array) -> Array:
         """Return the curves that have these `weights` (rows, sites, components), read at the measured values."""
-        return np.asarray(self.emulator.offset[self.column] + self._sum_components(weights))
+        return np.asarray(self.emulator.offset[self.column_of_value] + self._sum_components(weights))
 
     def _sum_components(self, weights: Array) -> Array:
         """Return the sum (rows, measured values) of the components times their `weights` (rows, sites, components)."""
         basis = self.emulator.basis
-        sums = np.empty((len(weights), len(self.site)))
+        sums = np.empty((len(weights), len(self.site_of_value)))
         for site in range(len(self.sites)):
-            is_at_site = self.site == site
-            sums[:, is_at_site] = weights[:, site] @ basis[:, self.column[is_at_site]]
+            is_at_site = self.site_of_value == site
+            sums[:, is_at_site] = weights[:, site] @ basis[:, self.column_of_value[is_at_site]]
         return sums

@@ -70,14 +70,14 @@ class Sitewise:
             typical_by_part.append(part.variances * np.median(relative_variance))
         typical_sd = np.sqrt(np.concatenate(typical_by_part))
 
-        most_values_at_a_site = int(np.bincount(link.site).max())
+        most_values_at_a_site = int(np.bincount(link.site_of_value).max())
         directions = min(len(basis), most_values_at_a_site)
         to_directions = np.zeros((len(link.sites), len(basis), directions))
         sites = []
         for site in range(len(link.sites)):
-            positions = np.flatnonzero(link.site == site)
+            positions = np.flatnonzero(link.site_of_value == site)
             site_noise = marginal(noise, positions)
-            q, t = np.linalg.qr(whiten(site_noise, basis[:, link.column[positions]]).T)
+            q, t = np.linalg.qr(whiten(site_noise, basis[:, link.column_of_value[positions]]).T)
             u = np.linalg.svd(t * typical_sd, full_matrices=False).U
             to_directions[site, :, : len(u)] = t.T @ u
             sites.append(_Site(positions, site_noise, q @ u))
@@ -92,7 +92,7 @@ class Sitewise:
 
         Returns what the emulator can vary (rows, sites, directions), and the sum of squares of the rest (rows,).
         """
-        centred = measured - self.link.emulator.offset[self.link.column]
+        centred = measured - self.link.emulator.offset[self.link.column_of_value]
         inside = np.zeros((len(measured), *self.variances.shape[1:]))
         leftover = np.zeros(len(measured))
         for site, (positions, noise, span) in enumerate(self.sites):
@@ -186,8 +186,8 @@ def _fit_log_factors(variance: Array, squares: Array) -> Array:
 class BoundedTerm:
     """The normal log-density of one link's measured values, with its sites made independent at a larger variance.
 
-    It serves ragged experiments that are too many for the general likelihood, since it factorises nothing. It
-    overstates the emulator's error.
+    It serves experiments that differ in their coordinates or their noise and are too many for the general likelihood,
+    since it factorises nothing. It overstates the emulator's error.
     """
 
     sitewise: Sitewise
@@ -197,7 +197,7 @@ class BoundedTerm:
     @classmethod
     def create(cls, sitewise: Sitewise, noise: Noise) -> "BoundedTerm | None":
         """Return the term for a link whose values have this `noise`, or None if that is correlated between sites."""
-        site = sitewise.link.site
+        site = sitewise.link.site_of_value
         ties_sites = any(np.ptp(site[positions]) > 0 for positions, _ in noise.blocks)
         if ties_sites:
             return None
@@ -210,10 +210,11 @@ class BoundedTerm:
     def __call__(self, predictions: list[Predictions], level: Array, inside: Array, leftover: Array) -> Array:
         """Return the log-density (rows,) of the measurements, which `reduce` has split into `inside` and `leftover`.
 
-        `predictions` holds just this link's, and `level` is σ (rows,).
+        `predictions` has an entry for each link, as in the other terms; here there is one. `level` is σ (rows,).
         """
         # A padded direction adds 2 log σ to the misfit inside, and this count takes that off again.
-        noise_only_directions = len(self.sitewise.link.site) - inside[0].size
+        value_count = len(self.sitewise.link.site_of_value)
+        noise_only_directions = value_count - inside[0].size
         misfit_outside = leftover / level**2 + 2 * noise_only_directions * np.log(level)
         misfit_inside = self.sitewise.bounded_misfit(predictions[0], level, inside)
         return np.asarray(self.constant - 0.5 * (misfit_inside + misfit_outside))

@@ -51,13 +51,13 @@ class DiscrepantTerm:
         self._effects = []
         start = 0
         for link in links:
-            link_values = start + np.arange(len(link.site))
+            link_values = start + np.arange(len(link.site_of_value))
             for part in link.emulator.parts:
-                shapes = _leading_shapes(part, link.column, most_components)
+                shapes = _leading_shapes(part, link.column_of_value, most_components)
                 effect = np.zeros((len(self.positions), len(link.sites), shapes.shape[1]))
-                effect[link_values, link.site] = shapes
+                effect[link_values, link.site_of_value] = shapes
                 self._effects.append(effect)
-            start += len(link.site)
+            start += len(link.site_of_value)
 
     def __call__(self, values: Array, measured: Array | None) -> Array:
         """Return the log-density (rows,) at each row of the sampled quantities `values` (rows, quantities).

@@ -1,4 +1,9 @@
-"""How many runs go into the first design, a round and the whole campaign."""
+"""How many runs go into the first design, a round and the whole campaign.
+
+The first design fills the prior. Each round after it adds *picks*: runs chosen where the posterior lies. A *case* is a
+choice of the controls that has emulators of its own. `campaign.keys.method` is what the user wrote under [method], and
+`campaign.method` is what the method declares about itself.
+"""
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.limits import require_emulable
@@ -24,7 +29,7 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     require_emulable(campaign, budget // len(regions), ["method", "budget"])
 
     if campaign.method.predicts_unmeasured_outputs and not keys.initial and not campaign.table:
-        # The unmeasured outputs, which no pick looks at, need a design that is good everywhere.
+        # Picks improve only the emulators of measured outputs, so the others need a design that is good everywhere.
         initial = max(budget // 2, fewest)
         batch = keys.batch or max(len(regions), budget // 10)
         return Sizes(initial, batch, budget)

@@ -70,12 +70,12 @@ def _restricted(link: Link, is_kept: Array) -> Link:
     of the controls) and its column of the emulator's curves. Positions and sites are numbered anew.
     """
     is_kept_in_link = is_kept[link.positions]
-    kept_sites, site = np.unique(link.site[is_kept_in_link], return_inverse=True)
+    kept_sites, site = np.unique(link.site_of_value[is_kept_in_link], return_inverse=True)
     new_positions = np.cumsum(is_kept) - 1
     return replace(
         link,
         sites=link.sites[kept_sites],
         positions=new_positions[link.positions[is_kept_in_link]],
-        site=site,
-        column=link.column[is_kept_in_link],
+        site_of_value=site,
+        column_of_value=link.column_of_value[is_kept_in_link],
     )

@@ -77,10 +77,10 @@ class Points:
     settings: list[Setting]
 
     @classmethod
-    def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None, may_hold_parameters: bool = False) -> "Points":
+    def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None, ignore_parameters: bool = False) -> "Points":
         """Read and check a table of points. A campaign without controls or a coordinate needs none.
 
-        A calibrated parameter's column would have no effect, so it is refused unless the table `may_hold_parameters`.
+        A calibrated parameter's column would have no effect, so it is refused unless `ignore_parameters` is set.
         """
         is_text_by_name = {control.name: control.is_text for control in campaign.controls}
         if campaign.coordinate:
@@ -94,7 +94,7 @@ class Points:
 
         table = _open_table(at, names)
         parameters = [name for name in campaign.space.parameters if name in table.header]
-        if parameters and not may_hold_parameters:
+        if parameters and not ignore_parameters:
             message = f"'{parameters[0]}' is calibrated, and comes from the posterior. Drop its column."
             raise InputError(f"{table.path}: {message}")
 

@@ -58,10 +58,11 @@ def summarised(scores: Sequence[Mapping[str, Array]]) -> dict[str, Any]:
 def read_truth(campaign: Campaign, path: Path) -> tuple[Points, list[int], dict[str, Array]]:
     """Read a table of the outputs' true values in the campaign's experiments.
 
-    Returns its points; the index of the experiment that each of their settings of the controls belongs to; and the
-    column of each output that it has.
+    Returns three things: the controls and coordinates of its rows, grouped by their setting of the controls; the index
+    of the experiment that has each such setting; and the column of each output in the table. Columns of parameters,
+    which a table made by simulation often has, are ignored.
     """
-    points = Points.read(campaign, path, may_hold_parameters=True)
+    points = Points.read(campaign, path, ignore_parameters=True)
     columns = _output_columns(campaign, path, points)
 
     experiments = []

@@ -5,6 +5,7 @@ To add a format:
 1. Write a module in this folder with a function `load(path)`; `numpy_file.py` is a short one to copy. It returns a
    mapping from the names in the file to numbers or 1-D arrays, or else one array whose columns have no names. For a
    damaged file it raises `RunFailure(f"{path}: not a whole ...")`. Import a heavy library inside the function.
+   If the format nests its values, `json_file.flatten` gives them dotted names.
 2. List the function in `LOADERS` below, and the format's extensions in `FORMAT_BY_EXTENSION`.
 3. Add a sample to `WRITERS` in tests/simulators/external/test_results.py, and the name to `format` in docs/programs.md.
 

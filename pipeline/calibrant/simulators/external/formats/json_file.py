@@ -17,7 +17,7 @@ def load(path: Path) -> Mapping[str, Any] | Array:
     try:
         content = json.loads(read_text(path))
         if isinstance(content, dict) or _is_list_of_records(content):
-            return _flatten(content, prefix="")
+            return flatten(content, prefix="")
         return np.array(content, dtype=float)
     except json.JSONDecodeError as error:
         raise RunFailure(f"{path}, line {error.lineno}: not valid JSON ({error.msg}); it may be cut short") from None
@@ -25,7 +25,7 @@ def load(path: Path) -> Mapping[str, Any] | Array:
         raise RunFailure(f"{path}: it holds neither an object nor an array of numbers") from None
 
 
-def _flatten(content: Any, prefix: str) -> dict[str, Any]:
+def flatten(content: Any, prefix: str) -> dict[str, Any]:
     """Return nested values under dotted names that begin with `prefix`. A list of records gives a list per field."""
     if _is_list_of_records(content):
         records = content
@@ -35,7 +35,7 @@ def _flatten(content: Any, prefix: str) -> dict[str, Any]:
 
     values: dict[str, Any] = {}
     for key, nested in content.items():
-        values |= _flatten(nested, f"{prefix}{key}.")
+        values |= flatten(nested, f"{prefix}{key}.")
     return values
 
 
