@@ -88,6 +88,7 @@ def _roundings(value: float) -> Iterator[float]:
     These are zero, the next power of ten, and then the value rounded down and up to ever more significant digits.
     """
     yield 0.0
+    yield math.copysign(0.0, value)  # "%.1f" writes -0.04 as -0.0.
     # "%.1f" writes both 0.062 and 0.06 as 0.1. So 0.1 must be tried first, or 0.06 would pass for what was written.
     next_power_of_ten = Decimal(10) ** (Decimal(repr(value)).adjusted() + 1)
     yield math.copysign(float(next_power_of_ten), value)
