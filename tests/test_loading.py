@@ -82,3 +82,17 @@ def test_writing_an_ess_changes_the_digest_only_where_it_is_not_the_default(tmp_
     after = calibrant.load(tmp_path)
     assert (before.wanted_ess, after.wanted_ess) == (default, 1000)
     assert (after.digest != before.digest) == differs
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('extends = ""', "name another campaign file"),
+        ('extends = "campaign.toml"\nobservations = 3', "observations: 3 will not do"),
+        ('extends = "campaign.toml"\nmethod = 3', "method: 3 will not do"),
+    ],
+)
+def test_a_mistake_in_a_file_that_extends_another_is_named(tmp_path, text, said):
+    (decay(tmp_path) / "other.toml").write_text(text)
+    with pytest.raises(calibrant.InputError, match=said):
+        calibrant.load(tmp_path / "other.toml")

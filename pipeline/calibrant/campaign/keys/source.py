@@ -76,7 +76,7 @@ class Source:
             return content
 
         visited = (self.path, *extended_by)
-        is_in_same_folder = Path(base_name).name == base_name
+        is_in_same_folder = base_name != "" and Path(base_name).name == base_name
         if not is_in_same_folder or self.path.with_name(base_name) in visited:
             raise self.error(["extends"], "name another campaign file in the same folder.")
 
@@ -106,6 +106,11 @@ class Source:
         return None if deepest is None else deepest + 1
 
 
+def _has_key(section: Any, key: str) -> bool:
+    """Say whether a section has a key. One that is no table of keys has none, and is refused later."""
+    return isinstance(section, dict) and key in section
+
+
 def _overridden(inherited: dict[str, Any], content: dict[str, Any]) -> dict[str, Any]:
     """Lay a campaign file's `content` over what it inherits, in place, and return the result.
 
@@ -114,12 +119,13 @@ def _overridden(inherited: dict[str, Any], content: dict[str, Any]) -> dict[str,
     inherited.pop("name", None)
 
     # Measurements come from one file or from a list of experiments, so giving either replaces both.
-    if "file" in content.get("observations", {}) or "experiments" in content:
+    if _has_key(content.get("observations"), "file") or "experiments" in content:
         inherited.pop("experiments", None)
-        inherited.get("observations", {}).pop("file", None)
+        if _has_key(inherited.get("observations"), "file"):
+            del inherited["observations"]["file"]
 
     # One method's keys need not suit another.
-    if "name" in content.get("method", {}):
+    if _has_key(content.get("method"), "name"):
         inherited.pop("method", None)
 
     for key, value in content.items():
