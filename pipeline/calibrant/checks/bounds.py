@@ -42,7 +42,8 @@ def at_bound(space: Space, values: Array, names: Sequence[str]) -> str | None:
 def _chosen_bounds(prior: Prior) -> list[float]:
     """Return the finite bounds of a prior that are the user's guess, the upper one first.
 
-    The ends of a prior such as the beta, and a lower bound of zero on a prior that is not flat, are where the quantity itself ends.
+    The ends of a prior such as the beta, and a lower bound of zero on a prior that is not flat, are where the quantity
+    itself ends.
     """
     if prior.sampling_scale == "logit":
         return []

@@ -1,6 +1,8 @@
 """A cantilever with a load at its tip, in N and mm. It takes the support to be rigid, and the real one is not."""
 
-LENGTH, LOAD, INERTIA = 10_000.0, 5_000.0, 6.66e9
+LENGTH = 10_000.0
+LOAD = 5_000.0
+INERTIA = 6.66e9
 
 
 def simulate(E, x):

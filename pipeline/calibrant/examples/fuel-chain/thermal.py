@@ -2,7 +2,8 @@
 
 import numpy as np
 
-CLADDING, RADIUS = 620.0, 0.0041  # K, and m
+CLADDING = 620.0  # K
+RADIUS = 0.0041  # m
 
 
 def simulate(power, conductivity, gap):

@@ -20,7 +20,8 @@ def simulate(x: float, M: float, k: float, m: float, time: Curve) -> dict[str, C
 
     def rates(state: Curve, _: float) -> list[float]:
         position, angle, speed, spin = state.tolist()
-        s, c = sin(angle), cos(angle)
+        s = sin(angle)
+        c = cos(angle)
         acceleration = (m * s * (LENGTH * spin**2 + GRAVITY * c) - k * position) / (M + m * s**2)
         return [speed, spin, acceleration, -(acceleration * c + GRAVITY * s) / LENGTH]
 
