@@ -1,4 +1,7 @@
-"""The driver as a batch job, which submits its own successor before its walltime ends."""
+"""The driver as a batch job, which submits its own successor before its walltime ends.
+
+The driver is the process that runs a campaign. As a chain of jobs, it outlasts both the user's login and the walltime.
+"""
 
 import secrets
 from collections.abc import Sequence

@@ -5,6 +5,9 @@ why a job died.
 
 A job has *arrived* once its first worker has connected to the driver. A job that ends before it arrives is a *failed
 start*.
+
+A fleet is the jobs that one driver has started to run its workers. Each job has a *slot*, with one worker, for each run
+that it can hold at once.
 """
 
 import logging

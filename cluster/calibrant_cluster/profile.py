@@ -1,4 +1,7 @@
-"""A cluster profile: the user's TOML file about jobs, completed from the site's dask-jobqueue configuration."""
+"""A cluster profile: the user's TOML file about jobs, completed from the site's dask-jobqueue configuration.
+
+The *site* is the computing centre, whose dask-jobqueue *settings* fill in what the profile leaves out.
+"""
 
 import re
 from dataclasses import dataclass

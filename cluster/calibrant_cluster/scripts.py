@@ -4,6 +4,8 @@ dask-jobqueue writes the directives, with the site's settings. The shell lines b
 every path and argument quoted, so that the shell takes no part of a name for a command.
 
 Throughout, `name` is the job's name, and its output goes to `<logs>/<name>-<job id>.log`.
+
+The *site* is the computing centre, and its *settings* are its dask-jobqueue configuration.
 """
 
 import math

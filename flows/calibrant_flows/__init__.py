@@ -1,4 +1,4 @@
-"""Running Calibrant's campaigns."""
+"""Running Calibrant's campaigns: the command line, and the Python functions that do what its commands do."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

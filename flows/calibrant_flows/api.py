@@ -58,7 +58,10 @@ def predict(
     cluster: PathLike | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Predict every output at the controls and coordinates of a table, as `calibrant predict` does."""
+    """Predict every output at the controls and coordinates of a table, as `calibrant predict` does.
+
+    Depending on the campaign's method, this may run the simulator.
+    """
     loaded = _finished(campaign)
     if draws is not None and draws < _FEWEST_DRAWS:
         raise InputError(f"{draws} draws are too few for an interval. Ask for {_FEWEST_DRAWS} or more.")
@@ -81,7 +84,10 @@ def validate(
     cluster: PathLike | None = None,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """Leave out one experiment at a time and score its prediction, as `calibrant validate --json` does."""
+    """Leave out one experiment at a time and score its prediction, as `calibrant validate --json` does.
+
+    Depending on the campaign's method, this may run the simulator. The scores are also written to the store.
+    """
     loaded = _finished(campaign)
     with opened(loaded, options_from(workers, cluster, quiet=quiet)) as session:
         return cross_validate(session, None if truth is None else Path(truth))
@@ -95,7 +101,10 @@ def sensitivity(
     cluster: PathLike | None = None,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """Rank the parameters by their influence, as `calibrant sensitivity --json` does."""
+    """Rank the parameters by their influence, as `calibrant sensitivity --json` does.
+
+    It first runs the simulator if the stored runs are too few, or if `sets` asks for so many choices of the parameters.
+    """
     loaded = _loaded(campaign)
     with opened(loaded, options_from(workers, cluster, quiet=quiet)) as session:
         return rank_parameters(session, sets)

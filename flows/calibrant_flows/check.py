@@ -41,6 +41,8 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
     """Size the campaign, read its table of runs, and import its simulator, in a job too if there is a cluster.
 
     With `run`, also make the campaign's first run. It is stored, so the campaign does not repeat it.
+
+    The table of runs holds runs that were made elsewhere. With `run` or a cluster, the store is opened for writing.
     """
     flow = flow_of(campaign)
     profile = options.profile

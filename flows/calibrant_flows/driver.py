@@ -1,4 +1,8 @@
-"""Driving a campaign's flow to its end, in this process. That may itself be one of a chain of batch jobs."""
+"""Driving a campaign's flow to its end, in this process. That may itself be one of a chain of batch jobs.
+
+A *flow* is the function that carries out a method, a *session* its hold on the store and the workers, and a *stage* one
+of its steps as the user is shown them.
+"""
 
 import logging
 import os

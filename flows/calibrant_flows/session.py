@@ -1,4 +1,8 @@
-"""What a flow works with: the campaign, its store and its workers, held open by one driver."""
+"""What a flow works with: the campaign, its store and its workers, held open by one driver.
+
+*Stage* has two meanings here: `Session.stage` marks a step for the progress display, while `Session.stages` computes
+results and stores them, so that a resumed campaign finds them again.
+"""
 
 import math
 import time
@@ -55,7 +59,7 @@ class Session:
 
     @property
     def ledger(self) -> Ledger:
-        """The store's table of runs, planned and finished."""
+        """The store's list of runs, planned and finished."""
         return self.store.ledger
 
     @contextmanager

@@ -1,4 +1,7 @@
-"""`calibrant submit`: running the driver itself as a batch job."""
+"""`calibrant submit`: running the driver itself as a batch job.
+
+The driver is the process that runs a campaign. In a job, it goes on after the user has logged out.
+"""
 
 from dataclasses import replace
 

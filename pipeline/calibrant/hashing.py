@@ -3,6 +3,8 @@
 A hash must stay the same from release to release, or stored results would be computed again and random streams would
 change. A dataclass is hashed by its fields' names, so those are part of the store's format, as are the names given to
 stages and random streams. `tests/test_hashing.py` pins them. Give a new field a default and `metadata=ADDED`.
+
+A *stage* is a computation whose result the store keeps, such as a fit or a segment of a chain.
 """
 
 import dataclasses

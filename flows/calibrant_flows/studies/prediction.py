@@ -1,4 +1,7 @@
-"""`calibrant predict`: the outputs at new controls and coordinates, from a finished campaign's posterior."""
+"""`calibrant predict`: the outputs at new controls and coordinates, from a finished campaign's posterior.
+
+The *points* are the rows of the user's table, and a *setting* is those of them that share their controls.
+"""
 
 import os
 from contextlib import ExitStack

@@ -1,4 +1,7 @@
-"""`calibrant sensitivity`: rank the parameters, on stored runs if there are enough."""
+"""`calibrant sensitivity`: rank the parameters, on stored runs if there are enough.
+
+A parameter *set* is one value for each parameter. The *ledger* is the store's list of runs.
+"""
 
 import logging
 from typing import Any

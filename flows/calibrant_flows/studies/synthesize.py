@@ -26,6 +26,8 @@ def write_synthetic_campaign(
 
     Both lie beside the campaign. A quantity without one of the `true_values` takes the median of its stored
     posterior, or else of its prior.
+
+    This runs the simulator, if there is one, on every experiment, and keeps those runs in the campaign's store.
     """
     if not name or Path(name).name != name:
         raise InputError(f"--name {name}: give a plain name; the files are written beside the campaign.")
@@ -52,7 +54,11 @@ def write_synthetic_campaign(
 
 
 def _truth_by_emulator(session: Session, values: Array) -> synthetic.Truth:
-    """Return a function that gives the outputs at the true `values` from emulators, where there is only a table."""
+    """Return a function that gives the outputs at the true `values` from emulators, where there is only a table.
+
+    That table holds runs that were made elsewhere. Each experiment becomes a `Setting`: its controls, with the
+    coordinates to predict at.
+    """
     campaign = session.campaign
     settings = []
     for index, experiment in enumerate(campaign.experiments):

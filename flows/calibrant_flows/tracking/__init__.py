@@ -4,5 +4,6 @@ A driver never calls Prefect. It writes its progress to the store, and another p
 or dead server cannot stall a campaign, and a driver on a node that cannot reach the server still shows.
 
 The store's record of one driver's turn at a campaign is called an *attempt*. Attempts are mirrored by the driver's
-*follower*, which is a process that it starts for the purpose, and by `calibrant ui`.
+*follower*, which is a process that it starts for the purpose, and by `calibrant ui`. A *stage* is one step of a
+campaign as the user is shown it.
 """

@@ -1,4 +1,7 @@
-"""The artifacts that Prefect shows of a campaign's results. Users' names and messages are never read as Markdown."""
+"""The artifacts that Prefect shows of a campaign's results. Users' names and messages are never read as Markdown.
+
+An *attempt* is the store's record of one driver's turn at a campaign.
+"""
 
 import base64
 import json

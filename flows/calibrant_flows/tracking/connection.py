@@ -1,4 +1,7 @@
-"""Finding a Prefect API: the site's, the user's `calibrant ui`, or the user's database with no server at all."""
+"""Finding a Prefect API: the site's, the user's `calibrant ui`, or the user's database with no server at all.
+
+The *site's* is a server that the user's Prefect settings name, such as their computing centre's.
+"""
 
 import fcntl
 from collections.abc import AsyncIterator, Iterator

@@ -1,6 +1,9 @@
 """The follower: a process that mirrors one driver's campaign into Prefect until that driver has ended.
 
 The driver starts this module with the store's path, the number of its attempt, and perhaps `--only-a-server`.
+
+An *attempt* is the store's record of one driver's turn at a campaign. The follower is a process apart so that a slow or
+dead Prefect server cannot stall the driver.
 """
 
 import asyncio

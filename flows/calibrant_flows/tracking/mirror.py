@@ -67,6 +67,8 @@ async def mirror(client: PrefectClient, database: str, layout: Layout, up_to: in
 
     `database` names the database behind `client`. Return False, having sent nothing, if another process is
     mirroring this store there just now.
+
+    It also works the other way: a flow run that was cancelled in the UI makes this ask the driver to stop.
     """
     unfinished = _unfinished_cursors(layout, database, up_to)
     if not unfinished:

@@ -1,4 +1,8 @@
-"""A campaign, read and checked."""
+"""A campaign, read and checked.
+
+A *setting* is one value for every control. A *case* is a group of experiments that share emulators, usually by having
+the same text controls. An *axis* of the space is one estimated quantity.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -155,6 +159,8 @@ class Campaign:
         """Return the controls among some inputs that select an emulator, as sorted pairs of a name and a value.
 
         Those are the text controls; or all controls, if the method emulates each setting of them by itself.
+
+        The function `case_of` differs in always giving the text controls alone, which is how `grids` is keyed.
         """
         if self.method.emulates_each_setting:
             return tuple(sorted((control.name, inputs[control.name]) for control in self.controls))

@@ -14,7 +14,10 @@ _MOST_EMULATED_VALUES = 200_000_000
 
 
 def require_within_limits(campaign: Campaign) -> None:
-    """Raise `InputError` if a campaign estimates too many quantities, or has too many measured values."""
+    """Raise `InputError` if a campaign estimates too many quantities, or has too many measured values.
+
+    The space has one *axis* for each estimated quantity.
+    """
     estimated = len(campaign.space.axes)
     if estimated > _MOST_ESTIMATED:
         raise campaign.source.error(

@@ -1,4 +1,8 @@
-"""What a method declares about itself. Shared code reads this, and never asks for a method's name."""
+"""What a method declares about itself. Shared code reads this, and never asks for a method's name.
+
+A *setting* is one value for every control. A *pick* is a run that is chosen, after the first design, for where the
+posterior lies.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Where a campaign's table of runs lies, and a hash of what it holds. `calibrant.imports` reads the runs."""
+"""Where a campaign's table of runs lies, and a hash of what it holds. `calibrant.imports` reads the runs.
+
+A *table of runs* holds runs that were made elsewhere. It may be another campaign's *ledger*, its store's list of runs.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -2,7 +2,8 @@
 
 The *ledger* is the store's append-only list of runs, in which each is written down before it starts. A *case* is a
 group of experiments that share emulators, usually by having the same text controls. A case's *region* is the box of
-simulator inputs that its runs fill, the calibrated parameters first; *unit* points lie in that box scaled to a cube.
+simulator inputs that its runs fill, the calibrated parameters first; *unit* points lie in that box scaled to a cube. A
+*set* is one value for each calibrated parameter, and a *setting* one for each control.
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,8 @@ of `campaign.samples` holds the draws of the parameters that share a source, and
 
 Results are values in the user's units: (points, upstream parameters). *Levels* have that shape too, and are
 probabilities between 0 and 1.
+
+A *point* is one value for each upstream parameter.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Reading runs from a NetCDF file, or from one of inputs and one of outputs.
 
 The inputs lie along one dimension of runs, or along several that form a full grid of runs. Scalar outputs lie along the
-same, and curves along those and one more.
+same, and curves along those and one more. A *point* is one value along a curve.
 """
 
 from collections.abc import Mapping

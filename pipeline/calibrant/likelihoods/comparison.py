@@ -4,6 +4,9 @@ A campaign's `observed` outputs are all those that have measurements. Its `measu
 compares: the same, except that outputs with an *identified* error model are replaced by one output that holds that
 model's coefficients. A residual is measured less simulated, and *whitening* it makes its noise independent and of one
 size.
+
+A parameter *set* is one value for each parameter. A `Setting` is one call of the simulator, and the `Sweep` makes all
+those calls for one set.
 """
 
 from collections.abc import Iterator, Mapping

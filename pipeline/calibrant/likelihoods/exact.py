@@ -2,6 +2,9 @@
 
 An array called `values` holds the sampled quantities (rows, quantities): the parameters, then whatever is estimated of
 the errors. A residual is measured less simulated, and *whitening* it makes its noise independent and of one size.
+
+The *sweep* runs the simulator for one row of values, once for each *setting*: each distinct choice of the controls and
+coordinates.
 """
 
 import numpy as np
@@ -59,7 +62,10 @@ class ExactLikelihood:
         return log_likelihood
 
     def residuals(self, values: Array) -> Array:
-        """Return all outputs' residuals side by side (rows, measured values), whitened by the noise at a level of 1."""
+        """Return all outputs' residuals side by side (rows, measured values), whitened by the noise at a level of 1.
+
+        This runs the simulator at each row of `values`.
+        """
         return np.hstack(self._comparison.residuals(self.simulate(values)))
 
     def simulate(self, values: Array) -> dict[str, Array]:

@@ -15,4 +15,6 @@ To add a method (`direct` is the shortest to copy):
 7. Give it a row in the map in `docs/architecture.md` and in the first table of `docs/methods.md`. Replace the second
    table there by what `support.support_table()` returns.
 8. Once it is released, add a store of it to `tests/store/released/`, as `tests/store/test_released.py` describes.
+
+The *ledger* is the store's list of runs, and `Stages` stores computed results so that a resumed campaign finds them.
 """

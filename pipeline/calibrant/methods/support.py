@@ -1,4 +1,7 @@
-"""What goes with what. Whatever a method does not declare that it supports is refused before anything runs."""
+"""What goes with what. Whatever a method does not declare that it supports is refused before anything runs.
+
+A *table of runs* holds runs that were made elsewhere.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,7 @@
-"""Whether chains have converged, by the rank-normalised R-hat and the effective sample sizes (ESS) of ArviZ."""
+"""Whether chains have converged, by the rank-normalised R-hat and the effective sample sizes (ESS) of ArviZ.
+
+An *axis* is one estimated quantity.
+"""
 
 from dataclasses import dataclass
 

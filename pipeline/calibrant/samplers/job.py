@@ -1,4 +1,8 @@
-"""One sampling problem as the driver handles it: its settings, its random streams and its checkpoints."""
+"""One sampling problem as the driver handles it: its settings, its random streams and its checkpoints.
+
+A `Job` here is no batch job. Its checkpoints are *stages*: results that are stored under a hash of all that they depend
+on. An *axis* is one estimated quantity.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -2,6 +2,8 @@
 
 A step makes one or more *jumps*, to independent draws from a mixture. Every so often it also makes a DRAM step, which
 is a random walk with a second, shorter try.
+
+*Points* are in the sampler's standardised coordinates, with an *axis* for each estimated quantity.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 It is fitted as a mixture of normal distributions, by expectation-maximisation (EM), and used with Student's tails.
 Throughout, `points` has the shape (points, axes).
+
+An *axis* is one estimated quantity. A *stage* is a stored result, found again by a hash of all that it depends on.
 """
 
 from collections.abc import Sequence

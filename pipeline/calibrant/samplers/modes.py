@@ -9,6 +9,8 @@ A *peak* is where one climb ended, so many peaks may belong to one mode. It is a
 - "factor": the Cholesky factor of the covariance of Laplace's approximation there (axes, axes);
 - "height": log(prior × likelihood) there;
 - "mass": the logarithm of the integral of prior × likelihood around it, by Laplace's approximation.
+
+*Points* are in the sampler's standardised coordinates, with an *axis* for each estimated quantity.
 """
 
 from contextlib import suppress

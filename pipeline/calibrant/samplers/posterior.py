@@ -1,4 +1,8 @@
-"""The default sampler: find the posterior from the prior, then run chains on it until they converge."""
+"""The default sampler: find the posterior from the prior, then run chains on it until they converge.
+
+*Points* are in the sampler's standardised coordinates and *values* in the user's units. Both have an *axis* for each
+estimated quantity.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,8 @@
 """What a sampler samples, and its state.
 
 *Values* are in the user's units, and *points* in the sampler's coordinates. Both have a column for each axis, that is,
-for each estimated quantity.
+for each estimated quantity. A *stage* is a stored result, such as a sampler's checkpoint, found again by a hash of all
+that it depends on.
 """
 
 from dataclasses import dataclass, field

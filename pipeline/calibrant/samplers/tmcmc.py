@@ -6,6 +6,9 @@ A particle's *gain* is log(prior × likelihood / reference), so a rise of the po
 After Ching and Chen, "Transitional Markov chain Monte Carlo method for Bayesian model updating, model class
 selection, and model averaging". They grow chains of unequal length, which biases it. Here the particles are
 resampled, and then all take the same number of steps.
+
+*Points* are in the sampler's standardised coordinates. Each level's moves are stored as *stages*, so that a resumed
+campaign does not repeat them.
 """
 
 from dataclasses import dataclass, field

@@ -7,6 +7,8 @@ A simulator's *identity* is a mapping of what its runs depend on, which the stor
 - "code" and "case_files": the digests of its own files, and of those that text controls name, by their paths.
 - "coordinates": if it is given them, a digest of the coordinates of each case. A case is one combination of the
   values of the text controls.
+
+A *table of runs* holds runs that were made elsewhere. The *ledger* is the store's own list of runs.
 """
 
 import logging
@@ -31,6 +33,8 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
     """Record the simulator's identity in the store.
 
     If the simulator has changed since runs finished, raise `InputError`, unless the user has chosen `keep_runs`.
+
+    If no run has finished and there is no result, or no simulator was recorded, failed runs also become pending again.
     """
     recorded = store.attributes.get("simulator")
     is_simulated = store.ledger[PURPOSE] != TABLE  # Runs from a table were made elsewhere.

@@ -1,4 +1,7 @@
-"""What every kind of simulator has: the files that its results depend on, and the outputs wanted of it."""
+"""What every kind of simulator has: the files that its results depend on, and the outputs wanted of it.
+
+A *table of runs* holds runs that were made elsewhere.
+"""
 
 import os
 from collections.abc import Iterable, Mapping

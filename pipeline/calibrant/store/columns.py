@@ -1,4 +1,7 @@
-"""The store's Zarr group `runs`, as a table that grows: each array is a column, and each row is a simulator run."""
+"""The store's Zarr group `runs`, as a table that grows: each array is a column, and each row is a simulator run.
+
+A *point* is one value along a curve.
+"""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The inbox: a folder where a worker saves each finished run, until the driver has moved it into the table of runs.
+"""The inbox: a folder where a worker saves each finished run, until the driver has moved it into the Zarr arrays.
 
 Only the driver writes Zarr, so without the inbox a run that ends while the driver is dead would be lost.
 """

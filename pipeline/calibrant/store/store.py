@@ -47,7 +47,7 @@ Group = Mapping[str, Variable]
 
 
 class Store:
-    """An open store, with its root attributes, its ledger (the table of runs) and its inbox (of finished runs)."""
+    """An open store, with its root attributes, its ledger (the list of runs) and its inbox (of finished runs)."""
 
     def __init__(self, layout: Layout, writable: bool = False) -> None:
         """Open a store to read it, which is safe beside a live driver. To write, use `Store.driving`."""

@@ -1,4 +1,8 @@
-"""Numerical experiments: measurements made up from chosen parameters and the campaign's own error model."""
+"""Numerical experiments: measurements made up from chosen parameters and the campaign's own error model.
+
+Calibrating on them shows what the campaign can recover. The *ledger* is the store's list of runs, and an *axis* one
+estimated quantity.
+"""
 
 import json
 from collections.abc import Callable, Mapping

@@ -1,6 +1,8 @@
 """The keys that describe the measurements: controls, experiments, outputs and their errors.
 
 `docs/campaign.md` describes them for users.
+
+An *axis* here is something along which a discrepancy varies: the coordinate, or a numeric control.
 """
 
 from typing import Annotated, Any, Literal, Self

@@ -1,4 +1,7 @@
-"""The keys of a campaign file's [simulator]. docs/programs.md describes those of programs for the user."""
+"""The keys of a campaign file's [simulator]. docs/programs.md describes those of programs for the user.
+
+A *table of runs* holds runs that were made elsewhere. A "table" of keys is TOML's.
+"""
 
 import re
 from typing import Annotated, Any, Literal, Self

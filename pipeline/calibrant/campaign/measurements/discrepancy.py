@@ -1,6 +1,7 @@
 """Turning an output's `discrepancy` keys into its Gaussian process, and the hyperparameters to estimate for it.
 
-A discrepancy is the simulator's own error. It varies along *axes*: the coordinate, and controls that are numbers.
+A discrepancy is the simulator's own error. It varies along *axes*: the coordinate, and controls that are numbers. The
+class `Axis` is something else: one estimated quantity with its prior, here a scale or a length.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,7 @@
 
 With `noise = "identified"`, the errors are learnt from reference measurements at known parameters
 (`likelihoods/errors/identification.py`). The model describes one experiment's *curve*: the values of all such outputs,
-end to end. See `docs/error-model.md`.
+end to end. See `docs/error-model.md`. A *point* is one of the values along that curve.
 """
 
 from collections.abc import Mapping

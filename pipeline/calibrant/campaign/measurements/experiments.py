@@ -1,4 +1,7 @@
-"""Grouping the rows of the observations into experiments."""
+"""Grouping the rows of the observations into experiments.
+
+An experiment is the measurements made at one value of every control, so that one run of the simulator serves them all.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """Reference measurements, made at known parameters, from which an error model is identified.
 
 They serve the outputs with `noise = "identified"`. One experiment's values of all those outputs, end to end, are its
-*curve*. See `docs/error-model.md`.
+*curve*. See `docs/error-model.md`. A *point* is one of the values along that curve.
 """
 
 from collections.abc import Mapping, Sequence

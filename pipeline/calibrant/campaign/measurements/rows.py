@@ -1,4 +1,7 @@
-"""Reading the observations' files as one long table."""
+"""Reading the observations' files as one long table.
+
+The code that reads controls, experiments and outputs then need not care whether there is one file or many.
+"""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,7 @@
 """The joint prior of everything that is estimated, in the coordinates where samplers move.
 
 A *value* is in the user's units. A *point* holds the same quantities in a sampler's coordinates, in each of which the
-prior has about the mean 0 and the standard deviation 1.
+prior has about the mean 0 and the standard deviation 1. An *axis* is one estimated quantity.
 """
 
 from collections.abc import Mapping
@@ -136,7 +136,10 @@ class Space:
         return {**estimated, **self.fixed}
 
     def feasible(self, values: Array) -> Array:
-        """Return whether each row of values meets the constraints. Columns for the errors' axes may be left off."""
+        """Return whether each row of values meets the constraints. Columns for the errors' axes may be left off.
+
+        Unlike `allows`, this ignores the priors' bounds.
+        """
         estimated = dict(zip(self.parameters, values.T, strict=False))
         by_name = {**estimated, **self.fixed}
 

@@ -1,4 +1,8 @@
-"""Choosing the kind of simulator that a campaign file describes, and building it."""
+"""Choosing the kind of simulator that a campaign file describes, and building it.
+
+A *table* holds runs that were made elsewhere. *Case files* are files that the values of text controls name, such as a
+mesh for each specimen.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

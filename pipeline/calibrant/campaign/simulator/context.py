@@ -40,7 +40,10 @@ class Context:
         return {text for experiment in self.experiments for _, text in case_of(experiment.controls)}
 
     def common_fields(self, outputs: Sequence[Output]) -> dict[str, Any]:
-        """Return the fields of `Simulator` that are filled in the same way for every kind of simulator."""
+        """Return the fields of `Simulator` that are filled in the same way for every kind of simulator.
+
+        `case_files` holds the hashes of the files that the values of text controls name.
+        """
         return {
             "folder": self.folder,
             "coordinate": self.keys.observations.coordinate,

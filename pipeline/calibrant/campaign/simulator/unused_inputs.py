@@ -1,4 +1,7 @@
-"""Finding a parameter or control that never reaches a program, before any run is spent on it."""
+"""Finding a parameter or control that never reaches a program, before any run is spent on it.
+
+A *setting* is one value for every control, and an *axis* one estimated quantity.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

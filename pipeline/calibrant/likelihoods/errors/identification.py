@@ -7,6 +7,8 @@ C is poor, so the model keeps the leading `components` eigenvectors of a blend (
     weight × C + (1 − weight) × S
 
 where S is C *stationarised*: averaged along its diagonals.
+
+A *point* is one value along a curve, and a *fold* here is one group of curves that the cross-validation leaves out.
 """
 
 from collections.abc import Sequence

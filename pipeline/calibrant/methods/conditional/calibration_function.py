@@ -2,7 +2,7 @@
 
 After Baldé, Damblin, Marrel, Bouloré and Giraldi, "Nonparametric Bayesian approach for quantifying the conditional
 uncertainty of input parameters in chained numerical models". Below, `x` are rows of λ on the unit cube, and
-"parameters" in a shape are those of θ.
+"parameters" in a shape are those of θ. A *point* is one value of λ.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The warnings of `conditional`. Each function returns those that apply, which may be none."""
+"""The warnings of `conditional`. Each function returns those that apply, which may be none.
+
+An upstream *point* is one value of the upstream parameters. A *sweep* there runs a few *sets*, or choices, of the
+calibrated parameters, to which a plane is fitted: the linearisation.
+"""
 
 from collections.abc import Sequence
 

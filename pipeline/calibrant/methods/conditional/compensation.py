@@ -1,6 +1,8 @@
 """The compensation test of Baldé et al.: do the calibrated parameters make up for a change in the upstream ones?
 
 If they do, the measurements are predicted alike at every upstream point, and so know nothing of the upstream values.
+
+An upstream *point* is one value of the upstream parameters, at which the others have been calibrated.
 """
 
 from collections.abc import Sequence

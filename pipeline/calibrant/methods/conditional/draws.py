@@ -1,7 +1,8 @@
 """Draws of the calibrated parameters θ from normal posteriors, corrected for the true priors, bounds and constraints.
 
 Those posteriors were found with a normal stand-in for the prior. The true posterior is the normal one times a weight:
-the true prior over its stand-in. Points are in the samplers' coordinates.
+the true prior over its stand-in. Points are in the samplers' coordinates. A *point* here is one θ, not an upstream
+point, and an *axis* is one of its parameters.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,8 @@
 
 An upstream point is one value of the parameters that an earlier model has calibrated. θ is in the samplers'
 coordinates, in which each prior has mean 0 and sd 1. To keep the posterior normal, the prior enters as a normal
-stand-in, which `draws.py` divides out again.
+stand-in, which `draws.py` divides out again. Arrays called `points` are rows of θ, not upstream points. A *set* is one
+θ that was run on every experiment.
 """
 
 from collections.abc import Mapping

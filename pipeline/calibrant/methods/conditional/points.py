@@ -1,4 +1,7 @@
-"""The upstream points of `conditional`: the values of the upstream parameters λ at which the others are calibrated."""
+"""The upstream points of `conditional`: the values of the upstream parameters λ at which the others are calibrated.
+
+A *set* is one value for every parameter, and a *sweep* is the few sets that are run at one point for one regression.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The posterior of the calibrated parameters θ at any value of the upstream parameters λ: draws and summaries."""
+"""The posterior of the calibrated parameters θ at any value of the upstream parameters λ: draws and summaries.
+
+An upstream *point* is one of the few values of λ at which the simulator was run.
+"""
 
 import logging
 from collections.abc import Mapping

@@ -1,6 +1,7 @@
 """From the sweeps of `conditional` to a calibration: joint draws, the summary, and what the store keeps.
 
-λ are the upstream parameters, whose distribution stays as it is, and θ those that are calibrated for each λ.
+λ are the upstream parameters, whose distribution stays as it is, and θ those that are calibrated for each λ. An
+upstream *point* is one value of λ, and its *sweeps* are the batches of runs over θ that were made there.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""The two kinds of parameter in `conditional`, and the sizes of its design."""
+"""The two kinds of parameter in `conditional`, and the sizes of its design.
+
+An *axis* is one estimated quantity. A *point* is one value of λ, and a *sweep* there runs a few *sets*, or values of θ.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,8 @@
 """The sweeps of `conditional`: at each upstream point, runs over the calibrated parameters, and their regression.
 
-An upstream point is one value of the upstream parameters λ. A sweep there is a few sets of the calibrated parameters
-θ, each run on every experiment. The first covers θ's prior, and any later one the posterior that the last gave.
+An upstream point is one value of the upstream parameters λ. A sweep there is a few sets of the calibrated parameters θ,
+each run on every experiment. The first covers θ's prior, and any later one the posterior that the last gave. The
+*ledger* is the store's list of runs, with a row for each set at each *setting*, or choice of the controls.
 """
 
 from collections.abc import Sequence

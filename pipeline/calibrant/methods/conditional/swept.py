@@ -1,7 +1,8 @@
 """The upstream points that have a linearisation, through which `conditional` samples and simulates without runs.
 
 An upstream point is one value of the upstream parameters λ. Its linearisation is a plane in the calibrated parameters
-θ, fitted to a sweep of runs there.
+θ, fitted to a sweep of runs there. A *sweep* is a few values of θ, each run on every experiment. A *fold* is the
+calibration without one experiment.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""What `direct` supports and needs."""
+"""What `direct` supports and needs.
+
+Loading a campaign checks it against this, so that what the method cannot do is refused before any run.
+"""
 
 from calibrant.campaign.method import Method
 

@@ -1,4 +1,7 @@
-"""Leaving out one experiment at a time, through the simulator itself."""
+"""Leaving out one experiment at a time, through the simulator itself.
+
+Each such calibration is a *fold*, whose prediction of the missing experiment `calibrant validate` scores.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

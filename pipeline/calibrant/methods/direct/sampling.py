@@ -1,4 +1,7 @@
-"""The steps of `direct`: a first trial, the sampler's target and settings, the predictive, and a record of failures."""
+"""The steps of `direct`: a first trial, the sampler's target and settings, the predictive, and a record of failures.
+
+The *ledger* is the store's list of runs. A *stage* is a computation whose result is stored for a resumed campaign.
+"""
 
 from collections.abc import Sequence
 
@@ -73,7 +76,10 @@ def simulate_predictive(campaign: Campaign, target: Target, posterior: Posterior
 
 
 def failure_cautions(campaign: Campaign, runner: Runner, posterior: Posterior) -> list[Caution]:
-    """Return the warning `failed-runs` if any evaluation failed, with the reason and whether the posterior is near."""
+    """Return the warning `failed-runs` if any evaluation failed, with the reason and whether the posterior is near.
+
+    To learn the reasons, it runs the simulator again at a few of the failed values, and stores those runs.
+    """
     overall = posterior.tally
     if not overall.failures:
         return []

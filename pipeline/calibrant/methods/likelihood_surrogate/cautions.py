@@ -1,4 +1,8 @@
-"""The warnings of `likelihood-surrogate`: that the surrogate is in doubt, and that runs failed."""
+"""The warnings of `likelihood-surrogate`: that the surrogate is in doubt, and that runs failed.
+
+A *set* is one value for each parameter, run on every experiment. The *survey* holds the surrogate that was fitted to
+the sets, with measures of its error. The *ledger* is the store's list of runs.
+"""
 
 import numpy as np
 

@@ -1,6 +1,9 @@
 """The folds of `likelihood-surrogate`, which make no run: the likelihood and the curves are both kriged.
 
 A fold leaves out one experiment, calibrates on the others, and predicts that one.
+
+A *set* is one value for each parameter, and a *setting* one for each control. The *ledger*, the store's list of runs,
+has a row for each pair. The *sweep* lists the settings, and says how to read the measured values from their runs.
 """
 
 from collections.abc import Mapping

@@ -1,7 +1,9 @@
 """From each parameter set's stored curves to its misfits, on the workers, and from those to its log-likelihood.
 
-A parameter set is one value for each parameter, run on every experiment. Its misfit to a measured output is the sum
-of the squared residuals, once they are whitened: made independent and of unit variance by the output's noise.
+A parameter set is one value for each parameter, run on every experiment. Its misfit to a measured output is the sum of
+the squared residuals, once they are whitened: made independent and of unit variance by the output's noise. The
+*ledger*, the store's list of runs, has a row for each set at each *setting*, or choice of the controls. A *stage* is a
+computation whose result is stored.
 """
 
 import numpy as np
@@ -34,7 +36,8 @@ def sums_of_squares(
 ) -> tuple[Array, list[str]]:
     """Return the misfits (chosen sets, measured outputs) of the sets whose indices are `chosen`.
 
-    Also returns, for each of them, the reason why it has no misfit, or an empty string.
+    Also returns, for each of them, the reason why it has no misfit, or an empty string. `sets` says which rows of the
+    ledger each set has, while `stored_sets` reads those runs' outputs.
     """
     campaign = stored_sets.campaign
     sets_per_task = max(1, _RUNS_PER_TASK // sets.rows.shape[1])

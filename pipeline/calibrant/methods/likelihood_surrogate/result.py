@@ -1,7 +1,8 @@
 """From the surrogate's posterior to a calibration: noise levels, predictions from stored runs, and the summary.
 
 The surrogate knows no curves and no noise levels. For those, each draw borrows from a nearby parameter set that was
-run, so that no new run is needed.
+run, so that no new run is needed. A *set* is one value for each parameter, run on every experiment. The *survey* holds
+the sets, their misfits and the surrogate that was fitted to them.
 """
 
 from dataclasses import replace

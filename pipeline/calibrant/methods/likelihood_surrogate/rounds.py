@@ -1,6 +1,7 @@
 """The rounds of `likelihood-surrogate`: how many parameter sets they take, and which sets are run next.
 
-A parameter set is one value for each parameter, run on every experiment.
+A parameter set is one value for each parameter, run on every experiment. Between rounds, a *survey* fits the surrogate
+to the sets so far and draws roughly through it. A *pick* is a set that is chosen from those draws.
 """
 
 import numpy as np

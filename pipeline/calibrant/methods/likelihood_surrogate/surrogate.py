@@ -6,6 +6,8 @@ a surrogate model in a Bayesian framework".
 Below, `values` are rows of parameters in the user's units, and `x` are such rows on the unit cube. The *top* is the
 highest log-likelihood of the parameter sets that were run. A *trajectory* is one random function that the process
 allows, given those sets.
+
+A parameter *set* is one value for each parameter, run on every experiment.
 """
 
 from dataclasses import dataclass, replace

@@ -2,6 +2,8 @@
 
 The runs come in parameter sets, each of which is run on every experiment. A survey depends on the ledger (the
 store's list of runs) alone, so a resumed campaign takes up at its last round.
+
+A *survey* is that rough look between two rounds, which decides whether to run more sets, and where.
 """
 
 from dataclasses import dataclass

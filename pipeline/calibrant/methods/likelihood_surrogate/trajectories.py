@@ -2,6 +2,9 @@
 
 A trajectory is one random log-likelihood that the runs allow. Each has a posterior of its own, and pooling these adds
 the surrogate's uncertainty to that of the measurements.
+
+The *survey* holds the fitted surrogate, and draws from its *region of interest*, where it cannot rule out a good fit.
+*Points* are parameters in the sampler's coordinates.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""What `transposition` supports and needs."""
+"""What `transposition` supports and needs.
+
+Loading a campaign checks it against this, so that what the method cannot do is refused before any run.
+"""
 
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source

@@ -1,4 +1,7 @@
-"""The folds of `transposition`. Each leaves out one experiment, and estimates the hyperparameters α anew."""
+"""The folds of `transposition`. Each leaves out one experiment, and estimates the hyperparameters α anew.
+
+`calibrant validate` scores their predictions. α are the centres of the model-error parameters' hierarchical prior.
+"""
 
 from dataclasses import dataclass
 

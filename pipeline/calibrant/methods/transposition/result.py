@@ -1,7 +1,8 @@
 """From the posterior over a treatment's own space to one over the campaign's, with its warnings.
 
 A treatment is one way of allowing for the model's error. The two hierarchical ones give the model-error parameters a
-prior with hyperparameters α, and are sampled at the most probable α, its MAP.
+prior with hyperparameters α, and are sampled at the most probable α, its MAP. An *axis* is one estimated quantity. A
+treatment's space may have more or fewer than the campaign's.
 """
 
 import math

@@ -9,6 +9,8 @@ all the parameters, and one emulator for each experiment and output.
 - "hierarchical-map" gives them truncated normal priors about hyperparameters α, which take their most probable value.
 - "hierarchical" samples the same, and its draws are reweighted afterwards to integrate α out.
 - "embedded" lets every parameter scatter uniformly about a centre, by a spread that is estimated too.
+
+An *axis* is one sampled quantity.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""A simulator that is a program: a command with templates, or a Dakota driver."""
+"""A simulator that is a program: a command with templates, or a Dakota driver.
+
+A *case* is one combination of the text controls' values.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -33,6 +33,8 @@ def reread(store: Store, program: Program, keep_runs: bool) -> None:
 
     Raises `InputError` and changes nothing if the new readers fail on the finished runs. It also does so if they cannot
     be applied to some because their files were not kept, unless the user has chosen `keep_runs`.
+
+    Otherwise the new outputs replace the stored ones, and a run whose archive is damaged becomes pending again.
     """
     reading = {"readers": program.reading, "outputs": digest(program.outputs)}
     recorded = store.attributes.get("reading")

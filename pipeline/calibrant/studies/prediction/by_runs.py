@@ -1,4 +1,7 @@
-"""Predicting by new runs of the simulator: one for each setting of the controls and each draw of the posterior."""
+"""Predicting by new runs of the simulator: one for each setting of the controls and each draw of the posterior.
+
+A `Setting` holds the *points* to predict at, rows of the user's table, that share their controls.
+"""
 
 import logging
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""Drawing the discrepancy, the true system less the simulator, at the points of a prediction."""
+"""Drawing the discrepancy, the true system less the simulator, at the points of a prediction.
+
+A *point* is one row of the user's table of controls and coordinates, and a *setting* holds those that share their
+controls.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -72,6 +72,8 @@ def sobol_parts(space: Space, function: Callable[[Array], Array]) -> Array:
     `function` maps rows of parameter values to rows of outputs. The result has a column for each parameter and
     three rows: its first-order variance, its total variance, and the function's whole variance. Each is summed over
     the outputs, so that the parts of several experiments can be added before they are divided into indices.
+
+    `space` has an *axis* for each parameter. Its constraints are ignored, since the indices need independent inputs.
     """
 
     def outputs(values: Array) -> Array:

@@ -1,4 +1,7 @@
-"""How well predictions meet values that they have not seen (eq. 20–23 of Defaux et al.)."""
+"""How well predictions meet values that they have not seen (eq. 20–23 of Defaux et al.).
+
+The *points* are the rows of a table of true values, and a *setting* holds those that share their controls.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

@@ -6,6 +6,8 @@ depends on the hyperparameters, so it is made at every evaluation. Costs are rou
 A *site* is one setting of the controls. The *span* is the extent of the points along the coordinate, and the *reach* is
 the distance beyond which the kernel is negligible. The *strength* is the discrepancy's variance over that of the mean
 of the measurements within one correlation length: the stronger it is, the finer a basis must be.
+
+A *point* is one value of the coordinate at one site, where the output was measured or the discrepancy is wanted.
 """
 
 from functools import cached_property
