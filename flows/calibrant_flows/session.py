@@ -125,7 +125,7 @@ class Session:
         message = "no run fits this campaign's fixed values and controls, and none can be made."
         raise self.campaign.source.error(key, message)
 
-    def with_error_model(self) -> Campaign:
+    def identify_errors(self) -> Campaign:
         """Return the campaign as the likelihood needs it: with its errors identified, if it has a [reference].
 
         That takes a simulator run for each of the reference's experiments, unless it is stored. Most campaigns have no
