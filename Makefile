@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench pins
+.PHONY: install demo quick test lint bench pins
 
 install: .venv/installed
 
@@ -14,6 +14,10 @@ install: .venv/installed
 demo: install
 	test -d demo || $(BIN)/calibrant init pendulum demo
 	$(BIN)/calibrant run demo
+
+quick: install
+	$(BIN)/python -m compileall -q pipeline cluster flows
+	$(BIN)/pytest --numprocesses auto --dist loadgroup -m "not (system or long or slow)" $(ARGS)
 
 # More processes than cores, since the cluster tests mostly wait.
 test: install

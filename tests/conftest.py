@@ -25,6 +25,14 @@ def pytest_configure():
             tempfile.tempdir = os.environ["TMPDIR"] = "/dev/shm"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests whose fixtures start Slurm, or a campaign under Prefect."""
+    for item in items:
+        if {"slurm_folder", "pendulum"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.system)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_surroundings(tmp_path_factory):
     """No test sees the user's Prefect, Dask or Slurm settings, and none sends analytics."""

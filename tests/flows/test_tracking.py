@@ -11,7 +11,7 @@ import calibrant
 from helpers import HELD, Shell, browser_page, calls, decay, kill_tree, needs, wait_for
 from prefect_ui import Ui, free_port
 
-pytestmark = pytest.mark.xdist_group("ui")
+pytestmark = [pytest.mark.system, pytest.mark.xdist_group("ui")]
 
 
 @pytest.fixture(scope="module")

@@ -24,13 +24,14 @@ def figures(html):
     return {title: " ".join(ElementTree.fromstring(base64.b64decode(svg)).itertext()) for title, svg in found}
 
 
+@pytest.mark.system
 def test_a_run_ends_with_a_report_that_works_offline_and_keeps_names_as_text(shell, tmp_path):
     decay(tmp_path, body="assert a < 2.8, '<b>too</b> hot'", top=f"name = '{HOSTILE}'")
     edit(tmp_path, "upper = 3 }", "upper = 3, unit = '<i>$\\frac$</i> 温度' }")
     shell("run", tmp_path, "--no-tracking", "--workers", 1)
     with browser_page(offline=True) as page:
         requests = []
-        page.on_runs("request", lambda request: requests.append(request.url))
+        page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
         assert [one for one in requests if not one.startswith("data:")] == [page.url]
         assert page.locator("h1").inner_text() == HOSTILE
