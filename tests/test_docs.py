@@ -32,6 +32,7 @@ def commands(page):
             yield command, *words, *["--no-tracking"] * (command in ("run", "submit"))
 
 
+@pytest.mark.long
 def test_the_readme_and_the_python_examples_work(shell, tmp_path):
     for command, *words in commands("README.md"):
         if command == "submit":

@@ -8,6 +8,7 @@ from inline import run_inline
 
 @methods
 @pytest.mark.parametrize(("edge", "said"), [(2.6, "lies away"), (2.0, "lies near")])
+@pytest.mark.long
 def test_failures_are_reported_with_their_bearing_on_the_posterior(tmp_path, method, edge, said):
     summary = run_inline(decay(tmp_path, method, body=f"if a > {edge}: raise RuntimeError('diverged')")).summary()
     (message,) = [warning["message"] for warning in summary["warnings"] if warning["code"] == "failed-runs"]

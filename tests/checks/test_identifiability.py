@@ -9,6 +9,7 @@ METHOD = 'name = "likelihood-surrogate"\nbudget = 60\ntrajectories = 30'
 
 
 @pytest.mark.parametrize("method", ['name = "direct"', 'name = "emulator"\nbudget = 60', METHOD.replace("60", "150")])
+@pytest.mark.long
 def test_every_method_says_what_the_prior_decides(tmp_path, method):
     folder = decay(tmp_path, method, body="a = a + others['c']")
     edit(folder, "[observations]", "c = { lower = -0.5, upper = 0.5 }\n[observations]")

@@ -101,12 +101,14 @@ def test_one_worker_without_prefect_gives_the_same_draws(pendulum, shell, tmp_pa
     assert calibrant.open(tmp_path).posterior.identical(calibrant.open(pendulum).posterior)
 
 
+@pytest.mark.long
 def test_direct_gives_the_same_draws_in_one_process_and_on_two_workers(shell, tmp_path):
     one, two = (decay(tmp_path / name, 'name = "direct"\n[sampler]\nmax_steps = 120') for name in "12")
     shell("run", two, "--workers", 2, "--no-tracking")
     assert calibrant.open(two).posterior.identical(run_inline(one).posterior)
 
 
+@pytest.mark.long
 def test_check_keeps_its_run_and_a_changed_simulator_needs_a_choice(shell, tmp_path):
     decay(tmp_path, fixed(10), simulator='duration = "2h"')
     assert "20 core-hours" in shell("check", tmp_path, "--no-run").stdout
@@ -127,6 +129,7 @@ def test_check_keeps_its_run_and_a_changed_simulator_needs_a_choice(shell, tmp_p
     np.testing.assert_allclose(new.runs["y"], 1.1 * old.runs["y"])
 
 
+@pytest.mark.long
 def test_bad_runs_are_recorded_and_can_be_retried(shell, tmp_path):
     body = """
         if not os.path.exists("mended"):
@@ -150,6 +153,7 @@ def test_bad_runs_are_recorded_and_can_be_retried(shell, tmp_path):
 
 
 @pytest.mark.parametrize("method", [fixed(100), 'name = "direct"'], ids=["emulator", "direct"])
+@pytest.mark.long
 def test_a_broken_simulator_stops_the_campaign_early(shell, tmp_path, method):
     decay(tmp_path, method, body="time.sleep(0.1); open('licence.key')")
     said = shell("run", tmp_path, "--no-tracking", "--workers", 2, code=1).stderr
@@ -177,6 +181,7 @@ def test_wrong_input_exits_with_2_and_one_message(shell, tmp_path):
         assert said in line
 
 
+@pytest.mark.long
 def test_the_python_interface_needs_no_main_guard(tmp_path):
     (decay(tmp_path) / "script.py").write_text(
         "import calibrant, calibrant_flows\n"
@@ -203,6 +208,7 @@ def test_lynx_and_hare_match_stan(shell, tmp_path):
 
 @needs_data
 @pytest.mark.parametrize("name", NIST_PRIORS)
+@pytest.mark.long
 def test_nist_certified_values_lie_in_their_intervals(tmp_path, name):
     summary = run_inline(nist(tmp_path, name, seed=1)).summary()
     assert nist_misses(summary, name) == []

@@ -8,6 +8,7 @@ import sys
 import time
 
 import psutil
+import pytest
 
 import calibrant
 from helpers import COMMAND, HELD, alive, calls, decay, descendants, fixed, flip_bit, needs, wait_for
@@ -17,6 +18,7 @@ from kills import torture
 RUN = ("--no-tracking", "--workers", 2)
 
 
+@pytest.mark.long
 def test_ten_kills_change_no_draw_and_repeat_no_saved_run(tmp_path):
     assert torture(tmp_path, kills=10, reach=0.2)[1:] == (0, 0)
 
@@ -93,6 +95,7 @@ def test_damage_is_reported_and_recomputed(shell, tmp_path):
     assert calibrant.open(tmp_path).posterior.identical(before)
 
 
+@pytest.mark.long
 def test_a_full_disk_stops_the_campaign_and_loses_nothing_saved(shell, tmp_path):
     needs(os.geteuid() == 0, "root, to mount a small disk")
     body = """

@@ -45,6 +45,7 @@ class InterruptingPool(InlinePool):
 
 
 @pytest.mark.parametrize(("method", "stride"), [(DIRECT, 19), (fixed(12), 6)], ids=["direct", "emulator"])
+@pytest.mark.long
 def test_interruptions_all_along_change_no_draw_and_repeat_no_call(tmp_path, method, stride):
     """A campaign that is interrupted every `stride` tasks, and resumed, equals one that runs straight through."""
     uninterrupted = run_inline(decay(tmp_path / "whole", method))

@@ -90,6 +90,7 @@ def test_a_record_holds_no_objects():
 
 
 @pytest.mark.parametrize("part", range(4))
+@pytest.mark.long
 def test_a_write_that_fails_at_any_point_loses_no_saved_run(tmp_path, monkeypatch, part):
     replace, state, lock = os.replace, {"left": 10**9}, threading.Lock()
 

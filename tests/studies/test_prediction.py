@@ -45,6 +45,7 @@ def linear(request, tmp_path_factory):
     return folder, covariance @ design.T @ data, covariance
 
 
+@pytest.mark.long
 def test_several_kinds_of_output_at_once(linear):
     folder, mean, covariance = linear
     moments = dict(zip("ab", zip(mean, np.sqrt(np.diag(covariance)), strict=True), strict=True))
@@ -54,6 +55,7 @@ def test_several_kinds_of_output_at_once(linear):
     assert float(np.log(tree["posterior_predictive"]["peak"]).std()) == pytest.approx(0.21, rel=0.15)
 
 
+@pytest.mark.long
 def test_predictions_are_the_closed_forms(linear):
     folder, mean, covariance = linear
     points = pd.DataFrame({"x": [1.2, 1.5, 1.2], "rig": ["steel", "brass", "steel"], "t": [5.9, 1.0, 0.0]})
@@ -81,6 +83,7 @@ def test_predictions_are_the_closed_forms(linear):
         ((1.0, "steel", 8.0), "cover t = 0 to 6"),
     ],
 )
+@pytest.mark.long
 def test_an_emulator_refuses_to_extrapolate(linear, point, said):
     with pytest.raises(calibrant.InputError, match=said):
         calibrant_flows.predict(linear[0], pd.DataFrame([point], columns=["x", "rig", "t"]))

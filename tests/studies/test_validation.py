@@ -16,6 +16,7 @@ def validated(folder, truth=None):
         return cross_validate(session, truth)["outputs"]
 
 
+@pytest.mark.long
 def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_evidence(tmp_path, shell):
     wrong = run_inline(shots(tmp_path / "wrong", 'name = "direct"', 0.2)).summary()
     mended = run_inline(

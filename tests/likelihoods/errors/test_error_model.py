@@ -60,6 +60,7 @@ def dense(campaign, values):
 
 
 @pytest.mark.parametrize("method", ["direct", "emulator", "likelihood-surrogate"])
+@pytest.mark.long
 def test_every_method_samples_the_pseudo_density_with_the_means_error_integrated_out(tmp_path, method):
     summary = (result := run_inline(biased(tmp_path, f'name = "{method}"'))).summary()
     grid = np.stack(np.meshgrid(np.linspace(2.1, 2.5, 120), np.linspace(0.6, 0.8, 120)), axis=-1).reshape(-1, 2)

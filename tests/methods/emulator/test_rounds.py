@@ -29,6 +29,7 @@ def assert_exact_decay(summary, folder):
 
 
 @pytest.mark.parametrize(("seed", "noise"), [(1, 0.1), (3, 0.01)])
+@pytest.mark.long
 def test_the_pendulum_warns_at_16_runs_and_matches_within_44(seed, noise):
     early, late = adaptive.adaptive("pendulum", seed, noise, (16, 44))
     assert early["warned"]
@@ -37,6 +38,7 @@ def test_the_pendulum_warns_at_16_runs_and_matches_within_44(seed, noise):
 
 
 @pytest.mark.parametrize("name", [pytest.param("reactor", marks=pytest.mark.slow), "front"])
+@pytest.mark.long
 def test_adaptive_runs_match_where_twice_as_many_fixed_ones_do_not(name):
     (picked,) = adaptive.adaptive(name, 1, None, (72,))
     assert picked["matches"]
@@ -47,6 +49,7 @@ def test_adaptive_runs_match_where_twice_as_many_fixed_ones_do_not(name):
     assert fixed["warned"]
 
 
+@pytest.mark.long
 def test_a_fixed_design_covers_the_truth_and_warns():
     scores = [adaptive.fixed("pendulum", seed, 0.01, (60,))[0] for seed in range(3)]
     assert np.mean([score["covered"] for score in scores]) > 0.8
@@ -85,6 +88,7 @@ def test_expected_improvement_runs_every_set_on_every_experiment(tmp_path):
     assert experiments_per_set.tolist() == [3] * 8
 
 
+@pytest.mark.long
 def test_a_cheap_model_leaves_only_its_difference_to_learn(tmp_path):
     """Fourteen runs cannot follow the simulator's wiggle, unless a cheap model has it too."""
     wiggle = "b = b + 0.1 * np.sin(25 * a)"
@@ -164,6 +168,7 @@ def two_rigs(folder, method):
 
 
 @pytest.mark.parametrize("kind", ["separable", "reduced-basis"])
+@pytest.mark.long
 def test_cases_ragged_coordinates_two_outputs_and_estimated_noise(tmp_path, kind):
     direct_folder = two_rigs(tmp_path / "direct", DIRECT)
     emulator_folder = two_rigs(tmp_path / "emulator", f'name = "emulator"\nbudget = 80\nkind = "{kind}"')
@@ -212,6 +217,7 @@ def share_above_zero(result):
     return float((result.posterior["a"] > 0).mean())
 
 
+@pytest.mark.long
 def test_a_second_mode_as_good_as_the_first_is_usually_pursued(tmp_path):
     """The modes lie at a = ±1.2. Where no run falls near the second, the emulator has no sign of it."""
     formula = "exp(-b * t) * sin(3 * a * a * t)"
