@@ -1,21 +1,39 @@
-"""The warning `not-converged`: given when the chains missed their targets, or tempering never reached the posterior."""
+"""The warning `not-converged`: the chains missed their targets, or tempering never reached the posterior."""
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
-from calibrant.samplers.diagnostics import R_HAT_LIMIT, TAIL_ESS_SHARE, Diagnostics
+from calibrant.samplers.diagnostics import R_HAT_LIMIT, SD_ESS_SHARE, TAIL_ESS_SHARE, USUAL_ESS, Diagnostics, sd_ess
 from calibrant.samplers.posterior import Posterior
+
+# An sd is called unsteady below this share of the ESS that the chains aim at for it, which is twice its wanted error.
+_UNSTEADY_SHARE = 0.25
 
 
 def not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     """Return the warning with its cause, or an empty list if the posterior has converged."""
     if posterior.converged:
-        return []
+        return _unsteady_sds(campaign, posterior)
 
     if posterior.chains.converged:
         cause = "tempering from the prior never reached the posterior. Narrow the priors"
     else:
         cause = _describe_worst_axis(campaign, posterior.chains.diagnostics)
     return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
+
+
+def _unsteady_sds(campaign: Campaign, posterior: Posterior) -> list[Caution]:
+    """Warn if chains that have converged otherwise leave a parameter's sd to chance."""
+    parameters = campaign.space.parameters
+    ess = sd_ess(posterior.values[..., : len(parameters)])
+    least_ess = _UNSTEADY_SHARE * SD_ESS_SHARE * min(campaign.wanted_ess, USUAL_ESS)
+    names = [name for name, axis_ess in zip(parameters, ess, strict=True) if axis_ess < least_ess]
+    if not names:
+        return []
+    message = (
+        f"The sd of {', '.join(names)} is not steady: it hangs on a thin tail that the chains seldom visit. The median "
+        "and the 95% interval hold. Use those, or raise `ess` and `max_steps` under [sampler] and run again."
+    )
+    return [Caution("not-converged", message)]
 
 
 def _describe_worst_axis(campaign: Campaign, diagnostics: Diagnostics) -> str:

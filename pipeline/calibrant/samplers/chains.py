@@ -12,9 +12,10 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
-from calibrant.samplers.kernel import Kernel, run_segment, tuned_kernel
+from calibrant.samplers.kernel import Kernel, reaching_further, run_segment, tuned_kernel
 from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import rescaled
+from calibrant.samplers.tails import sd_shortfalls, tail_particles
 from calibrant.samplers.target import Tally, Walkers
 from calibrant.store.records import Record
 
@@ -29,6 +30,9 @@ _LONGEST_SEGMENT = 500
 
 # Chains that need over this many times their length mix slowly, and a better kernel may be worth dropping their draws.
 _SLOW_SHORTFALL = 3
+# Where an sd is not steady, one more epoch follows, of up to this many times the length of the one that converged. It
+# has a limit because a heavy tail's sd may never be steady.
+_TAIL_EPOCH_LENGTH = 12
 
 
 @dataclass(frozen=True)
@@ -114,7 +118,7 @@ def run_chains(job: Job, particles: Walkers) -> Chains:
         epoch = _Epoch(job, f"chains-{number}", epoch.walkers, kernel, epoch.total_steps)
         chains = _run_epoch(epoch, patience)
         if chains is not None:
-            return chains
+            return _with_steady_sds(epoch, chains, rng)
         patience *= 3
         number += 1
 
@@ -160,6 +164,26 @@ def _run_epoch(epoch: _Epoch, patience: int) -> Chains | None:
         can_afford_to_restart = epoch.steps_left > 4 * epoch.steps
         if epoch.steps >= patience and shortfall > _SLOW_SHORTFALL and can_afford_to_restart:
             return None
+
+
+def _with_steady_sds(epoch: _Epoch, chains: Chains, rng: np.random.Generator) -> Chains:
+    """Return an epoch's chains; or, if a thin tail leaves a parameter's sd to chance, longer ones that aim at it."""
+    job = epoch.job
+    can_afford_to_restart = epoch.steps_left >= 2 * epoch.steps
+    if not chains.converged or not can_afford_to_restart or sd_shortfalls(job, chains.points).max() < 1:
+        return chains
+
+    most_steps = _TAIL_EPOCH_LENGTH * epoch.steps
+    kernel = reaching_further(epoch.kernel, tail_particles(job, chains.points), rng)
+    epoch = _Epoch(job, "tails", epoch.walkers, kernel, epoch.total_steps)
+    while True:
+        longer = _run_epoch(epoch, patience=most_steps)
+        if longer is None or not longer.converged:
+            return chains
+        shortfall = float(sd_shortfalls(job, longer.points).max())
+        if shortfall < 1 or epoch.steps >= most_steps or epoch.steps_left <= 0:
+            return longer
+        epoch.extend(min(_steps_to_add(epoch.steps, shortfall), most_steps - epoch.steps))
 
 
 def _steps_to_add(steps: int, shortfall: float) -> int:

@@ -13,6 +13,10 @@ R_HAT_LIMIT = 1.01
 """Chains agree where R-hat is below this, the customary limit for its rank-normalised form."""
 TAIL_ESS_SHARE = 0.4
 """The tail ESS must reach this share of the bulk ESS that is wanted: 400 for the usual 1,000."""
+SD_ESS_SHARE = 0.3
+"""And the ESS of each sd this share. For the usual 1,000, chance then moves an sd by 4%."""
+USUAL_ESS = 1000
+"""The bulk ESS that is wanted by default."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,23 @@ class Diagnostics:
         for_bulk = ess / (self.ess_bulk + 1e-9)
         for_tail = TAIL_ESS_SHARE * ess / (self.ess_tail + 1e-9)
         return np.asarray(np.max([for_r_hat, for_bulk, for_tail], axis=0))
+
+
+def sd_ess(values: Array) -> Array:
+    """Return how many independent normal draws would give each axis's sd as steadily as `values` (chain, draw, axis).
+
+    The other diagnostics see only ranks, so they pass a thin, far tail that was visited once, and that decides the sd.
+    A variance is a mean of squared deviations. For n normal draws, its relative error is √(2 / n).
+    """
+    from arviz_stats.base import array_stats
+
+    by_axis = np.moveaxis(values, -1, 0)
+    with np.errstate(all="ignore"):
+        deviations = by_axis - by_axis.mean(axis=(1, 2), keepdims=True)
+        squares = (deviations / np.abs(deviations).max(axis=(1, 2), keepdims=True)) ** 2
+        ess_of_squares = array_stats.ess(squares, method="mean")
+        ess = 2 * ess_of_squares * squares.mean(axis=(1, 2)) ** 2 / squares.var(axis=(1, 2))
+    return np.where(np.isnan(ess), np.inf, ess)  # An axis that is held has no sd to be unsure of.
 
 
 def effective_share(log_weights: Array) -> float:

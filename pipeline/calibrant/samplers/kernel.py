@@ -21,6 +21,8 @@ from calibrant.store.records import Record
 # Where fewer jumps than this share are accepted, the proposal is worth fitting with more care, to so many points.
 _GOOD_ACCEPTANCE = 0.35
 _CAREFUL_POINTS = 6000
+# This share of the jumps is turned to thin tails. More would visit them better, and the bulk worse.
+_TAIL_JUMPS = 0.25
 
 
 class Kernel(NamedTuple):
@@ -68,6 +70,15 @@ def tuned_kernel(
     broad = Mixture(proposal.weights, proposal.centres, 2 * proposal.factors)
     proposal = Mixture.combined([proposal, broad], [0.9, 0.1])
     return Kernel(proposal, scale, _dram_interval(jump_acceptance), jumps, normal_scores)
+
+
+def reaching_further(kernel: Kernel, tail_points: Array, rng: np.random.Generator) -> Kernel:
+    """Return the kernel with a share of its jumps aimed at some points (rows, axes) in the tails, and around them."""
+    coordinates = tail_points if kernel.normal_scores is None else kernel.normal_scores.scores(tail_points)
+    fitted = Mixture.fit(coordinates, rng)
+    broad = Mixture(fitted.weights, fitted.centres, 2 * fitted.factors)
+    shares = [1 - _TAIL_JUMPS, 0.8 * _TAIL_JUMPS, 0.2 * _TAIL_JUMPS]
+    return kernel._replace(proposal=Mixture.combined([kernel.proposal, fitted, broad], shares))
 
 
 def _careful_proposal(
