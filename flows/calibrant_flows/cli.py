@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from calibrant.errors import CalibrantError, InputError
+from calibrant.errors import CalibrantError, InputError, explaining_numerical_failures
 from calibrant_flows.commands import monitoring, preparing, results, running, studies
 
 _EXIT_FAILED = 1
@@ -66,7 +66,8 @@ def main() -> None:
     _start_lightly()
     command = typer.main.get_command(app)
     try:
-        command(prog_name="calibrant")
+        with explaining_numerical_failures():
+            command(prog_name="calibrant")
     except CalibrantError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(_EXIT_BAD_INPUT if isinstance(error, InputError) else _EXIT_FAILED)

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.errors import CampaignError
+from calibrant.errors import CampaignError, explaining_numerical_failures
 from calibrant.imports.ledger import read_table_of, record_table
 from calibrant.imports.run import Run
 from calibrant.simulators.external.program import Program
@@ -67,7 +67,8 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
             progress.jobs = pool.describe_jobs
             try:
                 session.require_runs_to_fit(options.profile)
-                yield session
+                with explaining_numerical_failures():
+                    yield session
             finally:
                 _close(session, ended_by=sys.exception())
 

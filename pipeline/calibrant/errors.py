@@ -1,6 +1,7 @@
 """The errors that users see as one message, without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -18,6 +19,27 @@ class CampaignError(CalibrantError):
 
 class DamagedError(CampaignError):
     """A file of the store fails its checksum, or cannot be parsed."""
+
+
+@contextmanager
+def explaining_numerical_failures() -> Iterator[None]:
+    """Turn an overflow or a failed factorisation in Calibrant's own mathematics into a `CampaignError`.
+
+    The user's simulator runs in other processes, so its errors never come this way.
+    """
+    try:
+        yield
+    except (ArithmeticError, ValueError) as error:
+        from numpy.linalg import LinAlgError
+
+        is_refused_by_scipy = "infs or NaNs" in str(error)
+        if not isinstance(error, ArithmeticError | LinAlgError) and not is_refused_by_scipy:
+            raise
+        raise CampaignError(
+            f"the computation broke down ({error}). Usually the outputs are astronomically large somewhere in the "
+            "priors, or a noise is tiny beside them. Narrow the priors or check the noise, and run again; finished "
+            "runs are kept."
+        ) from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
