@@ -29,8 +29,12 @@ def test_a_released_store_opens_whole_and_resumes(tmp_path, archive):
     assert done.sizes["run"] == summary["runs"]["done"] > 0
     np.testing.assert_allclose(done["y"], done["a"] * np.exp(-done["b"] * done["t"]))
 
-    assert "Has the sampler converged?" in render(Layout.of(tmp_path))
+    page = render(Layout.of(tmp_path))
+    assert "Has the sampler converged?" in page
+    may_be_corrected = archive.stem in ("format-1-emulator", "format-1-transposition")
+    assert ("earlier_algorithm" in summary) == ("An earlier algorithm" in page) == may_be_corrected
 
     stored = {name: (row["mean"], row["sd"]) for name, row in summary["parameters"].items()}
     assert_matches(run_inline(tmp_path).summary(), stored, mean_within=0.4, sd_within=0.3)
     assert not set(calls(tmp_path)) & set(runs["a"].values)
+    assert "earlier_algorithm" not in result.summary()

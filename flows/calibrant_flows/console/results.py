@@ -6,8 +6,12 @@ from typing import Any
 from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.report.comparison import CLEARLY
 from calibrant.report.numbers import LEAST_SHARE_SHOWN, modes_sentence, parameter_table, rounded
+from calibrant.report.revisions import EARLIER_ALGORITHM
 from calibrant_flows.console.status import headline
 from calibrant_flows.console.tables import console, show_table
+
+# Above this share of a variance, the emulator's error is too large for its own estimate to be trusted.
+_DOMINANT_SHARE = 0.5
 
 
 def show_summary(summary: Mapping[str, Any]) -> None:
@@ -29,9 +33,11 @@ def show_summary(summary: Mapping[str, Any]) -> None:
 
     if summary.get("outdated"):
         out.print("The campaign has changed since this posterior was found. Run it again.", style="bold yellow")
+    if summary.get("earlier_algorithm"):
+        out.print(EARLIER_ALGORITHM, style="bold yellow")
     for warning in summary["warnings"]:
         out.print(f"warning, {warning['code']}: {warning['message']}", style="yellow")
-    if not summary["warnings"] and not summary.get("outdated"):
+    if not summary["warnings"] and not summary.get("outdated") and not summary.get("earlier_algorithm"):
         out.print("No warnings.")
 
 
@@ -52,6 +58,8 @@ def show_comparison(comparison: Mapping[str, Any]) -> None:
     for name, summary in comparison["campaigns"].items():
         if summary.get("outdated") or not summary["parameters"]:
             out.print(f"{name}: its posterior is missing or out of date. Run it.", style="bold yellow")
+        if summary.get("earlier_algorithm"):
+            out.print(f"{name}: {EARLIER_ALGORITHM}", style="bold yellow")
         for warning in summary["warnings"]:
             out.print(f"{name}: warning, {warning['code']}: {warning['message']}", style="yellow")
 
@@ -68,6 +76,8 @@ def _findings(summary: Mapping[str, Any]) -> list[str]:
         worst = max(shares, key=shares.get)
         share = max(shares[worst], LEAST_SHARE_SHOWN)
         sentence = f"Emulator error: at most {share:.1%} of a parameter's variance ({worst})."
+        if shares[worst] > _DOMINANT_SHARE:
+            sentence = f"Emulator error: most of a parameter's variance ({worst})."
         if emulator["stopped_early"]:
             sentence += " More runs would not change the answer, so the campaign stopped early."
         sentences.append(sentence)

@@ -19,6 +19,7 @@ from calibrant.methods.conditional.result import conclude
 from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import UpstreamPoint
 from calibrant.methods.conditional.swept import SweptPoints
+from calibrant.methods.shared.lost_runs import LostRuns, find_lost_runs
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.report.result import Result
 from calibrant.store.layout import Layout
@@ -36,7 +37,7 @@ def calibrate(session: Session) -> None:
     split = Split(session.identify_errors())
     points = _sweep_points(session, split)
     with session.stage("interpolate"):
-        calibration = conclude(split, points)
+        calibration = conclude(split, points, _lost_runs(session, points))
     session.publish(calibration)
 
 
@@ -95,6 +96,14 @@ def _warn_of_changes_upstream(campaign: Campaign) -> None:
             log.warning(
                 "The upstream campaign has changed since it filled %s. Run it again, then this one.", samples.store
             )
+
+
+def _lost_runs(session: Session, points: list[UpstreamPoint]) -> LostRuns:
+    """Return the failed and the unusable runs. That reads every run, so it is done only if a sweep has lost a set."""
+    rows = Sets.read(session.campaign, session.ledger).rows
+    if not any(point.failure_reasons for point in points):
+        return LostRuns(reasons=[], unusable={}, ended_count=rows.size)
+    return find_lost_runs(StoredSets.of(session.campaign, session.store.layout), session.ledger, rows)
 
 
 def _sweep_points(session: Session, split: Split) -> list[UpstreamPoint]:

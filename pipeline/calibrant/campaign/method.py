@@ -25,6 +25,8 @@ class Method:
     """The other keys that it takes there. `campaign/keys/method.py` has their types."""
     posteriors: tuple[str, ...] = ()
     """The choices for the key `posterior`, if it takes that."""
+    revision: int = 1
+    """Raised with each change that may correct its answers. A stored result of a lower revision says so."""
 
     # What it supports. The refusals in `methods/support.py` and the table in `docs/methods.md` follow from these.
     estimates_noise: bool

@@ -5,12 +5,13 @@ the emulator's inputs, and a *part* is a group of components whose weights share
 shapes, `columns` counts the points of a curve.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.emulators.compression import Compression
 from calibrant.emulators.kriging import Hyperparameters, Kriging
 
 # Directions in which the runs vary by less than this share of the largest hold only rounding error.
@@ -60,6 +61,8 @@ class CurveEmulator:
     offset: Array
     """The curve where all weights are zero: (columns,)."""
     parts: tuple[Part, ...]
+    compression: Compression = field(default_factory=Compression)
+    """What was done to the curves before they were emulated. All the methods here give compressed values."""
 
     @property
     def basis(self) -> Array:

@@ -16,6 +16,7 @@ from calibrant.report.charts import fit, methods, posterior, runs, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
 from calibrant.report.result import Result
+from calibrant.report.revisions import EARLIER_ALGORITHM
 from calibrant.report.status import progress
 from calibrant.report.verdict import verdict
 from calibrant.store.attempts import attempt_numbers, last_attempt, read_attempt
@@ -54,6 +55,7 @@ def render(layout: Layout) -> str:
         owner=quote(os.fsencode(layout.root.stem)),
         file=layout.root.with_suffix(".toml").name,
         summary=summary,
+        earlier_algorithm=EARLIER_ALGORITHM,
         answers=verdict(summary, simulator_inputs) if summary["parameters"] else [],
         sections=sections,
         facts=_facts(store, summary),

@@ -1,11 +1,14 @@
 """Reading a campaign's store, finished or not."""
 
 import os
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from calibrant.arrays import Array
 from calibrant.errors import DamagedError, InputError
+from calibrant.report.revisions import is_from_earlier_algorithm
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
@@ -13,6 +16,9 @@ from calibrant.store.zarr_io import quiet_zarr, safe_name
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_INTERNAL_KEYS = ("digest", "revision", "unusable_runs")
+"""The entries of a stored result that the summary interprets, and does not repeat."""
 
 
 class Result:
@@ -39,12 +45,17 @@ class Result:
         state = progress(self._layout)
         attributes = Store(self._layout).attributes
         result = deepcopy(attributes.get("result", {"parameters": {}, "warnings": []}))
-        result_digest = result.pop("digest", None)
 
         summary: dict[str, Any] = {key: state[key] for key in ("status", "method", "runs", "imported") if key in state}
-        summary |= result
-        if result_digest is not None and result_digest != _current_digest(self._layout, attributes.get("digest")):
+        summary |= {key: value for key, value in result.items() if key not in _INTERNAL_KEYS}
+        if "digest" not in result:
+            return summary
+
+        if result["digest"] != _current_digest(self._layout, attributes.get("digest")):
             summary["outdated"] = True
+        with suppress(DamagedError):  # The summary does not need the draws, so it outlives them.
+            if is_from_earlier_algorithm(result, self._parameter_draws):
+                summary["earlier_algorithm"] = True
         return summary
 
     @property
@@ -86,6 +97,11 @@ class Result:
             if order and set(order) == set(data.data_vars):
                 return data[order]
         return data
+
+    def _parameter_draws(self) -> list[Array]:
+        """Return the draws (chain, draw) of each estimated quantity that is an input of the simulator."""
+        inputs = [column.name for column in Store(self._layout).ledger.columns.with_role("input")]
+        return [draws.to_numpy() for name, draws in self.posterior.items() if name in inputs]
 
 
 def open(path: str | os.PathLike[str]) -> Result:

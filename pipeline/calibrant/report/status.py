@@ -36,7 +36,7 @@ def progress(layout: Layout) -> dict[str, Any]:
     in_inbox = _inbox_reasons(layout)
     attempt = last_attempt(layout)
     store = Store(layout)
-    state |= _count_runs(store.ledger, in_inbox)
+    state |= _count_runs(store.ledger, in_inbox, _unusable_runs(store))
     state["method"] = store.attributes.get("method")
     if attempt is not None:
         state |= _describe_attempt(attempt)
@@ -78,19 +78,35 @@ def _inbox_reasons(layout: Layout) -> dict[str, str]:
     return reasons
 
 
-def _count_runs(ledger: Ledger, in_inbox: dict[str, str]) -> dict[str, Any]:
-    """Count the campaign's runs by their status, and list its failures. Runs `in_inbox` count as ended."""
+def _unusable_runs(store: Store) -> dict[int, str]:
+    """Return by its row why each finished run was of no use to the result, unless an edited campaign was run since."""
+    result = store.attributes.get("result", {})
+    last_run = store.attributes.get("digest", result.get("digest"))
+    if result.get("digest") != last_run:
+        return {}
+    return {int(row): reason for row, reason in result.get("unusable_runs", {}).items()}
+
+
+def _count_runs(ledger: Ledger, in_inbox: dict[str, str], unusable: dict[int, str]) -> dict[str, Any]:
+    """Count the campaign's runs by their status, and list its failures.
+
+    Runs `in_inbox` count as ended, and those that finished but are `unusable` as failed.
+    """
     status = ledger[STATUS].copy()
-    inbox_reasons = {}
+    later_reasons = {}
+    for unusable_row, reason in unusable.items():
+        if unusable_row < len(status) and status[unusable_row] == "done":
+            status[unusable_row] = "failed"
+            later_reasons[unusable_row] = reason
     for key, reason in in_inbox.items():
         row = ledger.row_of(key)
         if row is not None:
             status[row] = "failed" if reason else "done"
-            inbox_reasons[row] = reason
+            later_reasons[row] = reason
 
     counted = is_counted(ledger)
     failed_rows = np.flatnonzero(counted & (status == "failed")).tolist()
-    reasons = {row: inbox_reasons.get(row) or ledger[REASON][row] for row in failed_rows}
+    reasons = {row: later_reasons.get(row) or ledger[REASON][row] for row in failed_rows}
     first_lines = Counter(reason.split("\n")[0] for reason in reasons.values())
     imported = int(np.sum((ledger[PURPOSE] == TABLE) & (status != "withdrawn")))
 

@@ -267,3 +267,29 @@ def test_the_exact_likelihood_equals_the_dense_one(tmp_path, variant):
         for a, b, level in VALUES
     ]
     np.testing.assert_allclose(ExactLikelihood(calibrant.load(tmp_path))(VALUES), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("variant", TERMS)
+def test_the_likelihood_of_the_mean_has_the_noise_alone(tmp_path, variant):
+    x, rig, t, y, noise = build(tmp_path, variant, 12)
+    fitted = fitted_on(tmp_path)
+    expected = []
+    for values in VALUES:
+        mean, _ = dense(fitted, values, x, rig, t)
+        level = values[2] if variant == "estimated" else 1
+        expected.append(stats.multivariate_normal(mean, level**2 * noise).logpdf(y))
+    np.testing.assert_allclose(fitted.through_mean().likelihood(VALUES), expected, rtol=1e-7)
+
+
+def test_the_variance_of_an_errors_change_is_that_of_drawn_errors(tmp_path):
+    build(tmp_path, "irregular", 12)
+    (link,) = fitted_on(tmp_path).links
+    rng = np.random.default_rng(0)
+    start, end = VALUES[:1], 1.05 * VALUES[:1]
+    factors = rng.normal(size=len(link.positions))
+
+    both_ends = np.concatenate([link.inputs(start), link.inputs(end)], axis=1)
+    weights = link.emulator.draw_errors(np.repeat(both_ends, 4000, axis=0), rng)
+    at_start, at_end = (link.at_measurements(half) for half in np.split(weights, 2, axis=1))
+    drawn_variance = np.var((at_end - at_start) @ factors)
+    assert link.variance_of_change(start, end, factors[None]).item() == pytest.approx(drawn_variance, rel=0.1)

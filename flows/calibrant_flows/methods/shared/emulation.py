@@ -76,8 +76,8 @@ def stored_likelihoods(session: Session) -> tuple[EmulatedLikelihood, EmulatedLi
 
     The two differ only under an identified error, where the first emulates the error model's coefficients.
     """
-    power = session.store.attributes["result"]["emulator"]["power"]
-    return fitting.stored_likelihoods(session.campaign, session.ledger, session.stages, power)
+    details = session.store.attributes["result"]["emulator"]
+    return fitting.stored_likelihoods(session.campaign, session.ledger, session.stages, details)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ from calibrant.likelihoods.emulated.link import Link
 from calibrant.likelihoods.emulated.sitewise import BoundedTerm, Sitewise
 from calibrant.likelihoods.emulated.with_discrepancy import DiscrepantTerm
 from calibrant.likelihoods.errors.discrepancy import Field
-from calibrant.likelihoods.errors.noise import level_axes, levels, marginal, whiten
+from calibrant.likelihoods.errors.noise import level_axes, levels, log_density, marginal, whiten
 from calibrant.likelihoods.exact import ExactLikelihood
 
 # Rows are evaluated in batches whose work arrays hold about this many numbers, to stay in the cache.
@@ -93,17 +93,18 @@ class Term:
         self.rows_at_once = self._batch_size()
         self._reduced = self._reduce(measured.values[None])
 
-    def __call__(self, values: Array, level: Array, measured: Array | None, local: bool) -> Array:
+    def __call__(self, values: Array, level: Array, measured: Array | None, local: bool, error_factor: float) -> Array:
         """Return the log-likelihood (rows,) at each row of `values`, where the noise has the `level` (rows,).
 
         `measured` (rows, all the output's values), if given, stands in for the output's own measurements. With
         `local`, the emulator's variance is first rescaled at each site, and the log-prior of those factors is added.
+        Before that, it is multiplied by `error_factor`.
         """
         reduced = self._reduced if measured is None else self._reduce(measured)
-        predictions = [link.predict(values) for link in self.links]
+        predictions = [link.predict(values, error_factor) for link in self.links]
 
         log_prior: Array | float = 0.0
-        if local:
+        if local and error_factor > 0:
             for sitewise, link_predictions, by_site in zip(self.sitewise, predictions, reduced.by_site, strict=True):
                 # This rescales the predictions' covariances in place.
                 log_prior = log_prior + sitewise.rescale(link_predictions, level, by_site)
@@ -174,6 +175,15 @@ class EmulatedLikelihood:
     """The terms of the outputs that have a discrepancy."""
     fields: Mapping[str, Field] = field(default_factory=dict)
     """For each of those outputs, the distribution of its discrepancy plus its noise at all its measured values."""
+    compressed: Sequence[str] = ()
+    """The outputs that are emulated on another scale than their noise's. They have no terms: only their mean counts."""
+    error_factor: float = 1.0
+    """The factor on the emulators' covariance. At 0, this is the likelihood of their mean."""
+    anchor: Array | None = None
+    """Parameters θ₀ that fit best. With them, a power β gives β ℓ(θ, η) + (1 − β) ℓ(θ₀, η) for the log-likelihood ℓ.
+
+    That widens the posterior of the parameters θ, and not that of η, which is what is estimated of the errors.
+    """
 
     @classmethod
     def of(cls, campaign: Campaign, links: Mapping[str, list[Link]]) -> "EmulatedLikelihood":
@@ -184,19 +194,24 @@ class EmulatedLikelihood:
         without_discrepancy = {}
         fields = {}
         discrepant = []
+        compressed = []
         for output, measured in campaign.measured:
+            if output.discrepancy:
+                fields[output.name] = Field(campaign, output)
+            if any(link.emulator.compression.is_active for link in links[output.name]):
+                compressed.append(output.name)
+                continue
             if not output.discrepancy:
                 without_discrepancy[output.name] = outputs[output.name]
                 continue
 
-            fields[output.name] = Field(campaign, output)
             for group in _independent_groups(measured.noise, links[output.name]):
                 positions = np.concatenate([link.positions for link in group])
                 group_field = Field(campaign, output, positions)
                 discrepant.append(DiscrepantTerm(output.name, measured.values, group, group_field))
 
         likelihood = cls.create(campaign.space, without_discrepancy, cheap)
-        return replace(likelihood, outputs=outputs, discrepant=discrepant, fields=fields)
+        return replace(likelihood, outputs=outputs, discrepant=discrepant, fields=fields, compressed=compressed)
 
     @classmethod
     def create(
@@ -211,8 +226,28 @@ class EmulatedLikelihood:
                 terms.append(Term(name, measured, group, landmarks=allows_landmarks))
         return cls(space, outputs, terms, cheap)
 
+    def weighed_like(self, other: "EmulatedLikelihood") -> "EmulatedLikelihood":
+        """Return this likelihood with the power, the factor on the emulators' error and the anchor of another."""
+        return replace(self, power=other.power, error_factor=other.error_factor, anchor=other.anchor)
+
+    def of_output(self, output: str) -> "EmulatedLikelihood":
+        """Return a copy whose log-likelihood counts the measurements of one output alone."""
+        terms = [term for term in self.terms if term.output == output]
+        discrepant = [term for term in self.discrepant if term.output == output]
+        compressed = [name for name in self.compressed if name == output]
+        return replace(self, terms=terms, discrepant=discrepant, compressed=compressed)
+
     def __call__(self, values: Array) -> Array:
-        """Return the log-likelihood (rows,) at each row of `values`, times the power."""
+        """Return the log-likelihood (rows,) at each row of `values`, under the power and any anchor."""
+        log_likelihood = self.power * self._log_likelihood(values)
+        if self.anchor is None or self.power == 1 or len(self.anchor) == values.shape[1]:
+            return log_likelihood
+        at_anchor = values.copy()
+        at_anchor[:, : len(self.anchor)] = self.anchor
+        return log_likelihood + (1 - self.power) * self._log_likelihood(at_anchor)
+
+    def _log_likelihood(self, values: Array) -> Array:
+        """Return the sum (rows,) of all the terms at each row of `values`."""
         baselines = self._baselines(values)
         log_likelihood = np.zeros(len(values))
 
@@ -220,13 +255,27 @@ class EmulatedLikelihood:
             level = levels(term.noise, self.space, values)
             for rows in _batches(len(values), term.rows_at_once):
                 measured = self._less_baseline(term.output, baselines, rows)
-                log_likelihood[rows] += term(values[rows], level[rows], measured, self.local)
+                log_likelihood[rows] += term(values[rows], level[rows], measured, self.local, self.error_factor)
 
         for discrepant_term in self.discrepant:
             for rows in _batches(len(values), discrepant_term.rows_at_once):
                 measured = self._less_baseline(discrepant_term.output, baselines, rows)
-                log_likelihood[rows] += discrepant_term(values[rows], measured)
-        return self.power * log_likelihood
+                log_likelihood[rows] += discrepant_term(values[rows], measured, self.error_factor)
+
+        for output in self.compressed:
+            rows_at_once = max(1, _BATCH_NUMBERS // len(self.outputs[output][0].values))
+            for rows in _batches(len(values), rows_at_once):
+                log_likelihood[rows] += self._log_density_of_mean(output, values[rows])
+        return log_likelihood
+
+    def _log_density_of_mean(self, output: str, values: Array) -> Array:
+        """Return the log-density (rows,) of one output's measurements about its emulated mean, with no cheap model."""
+        measured, links = self.outputs[output]
+        residuals = measured.values - self._join_links(output, [link.mean(values) for link in links])
+        if output in self.fields:
+            return self.fields[output].log_density(values, residuals)
+        level = levels(measured.noise, self.space, values)
+        return log_density(measured.noise, whiten(measured.noise, residuals), level)
 
     @property
     def noise_axes(self) -> Array:

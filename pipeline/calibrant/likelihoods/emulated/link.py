@@ -40,25 +40,65 @@ class Link:
         """Return the emulator's inputs (rows, sites, inputs) for each row of `values` at each site."""
         return self.region.with_parameters(self.sites, values)
 
-    def predict(self, values: Array) -> Predictions:
-        """Return each part's mean weights and their relative covariance between the sites, at each row of `values`."""
+    def predict(self, values: Array, error_factor: float = 1.0) -> Predictions:
+        """Return each part's mean weights and their relative covariance between the sites, at each row of `values`.
+
+        The covariances are multiplied by `error_factor`.
+        """
         inputs = self.inputs(values)
-        return [part.kriging.predict_jointly(inputs) for part in self.emulator.parts]
+        predictions = []
+        for part in self.emulator.parts:
+            if error_factor == 0:
+                weights = part.kriging.mean(inputs)
+                covariance = np.zeros((len(values), len(self.sites), len(self.sites)))
+            else:
+                weights, covariance = part.kriging.predict_jointly(inputs)
+                covariance *= error_factor
+            predictions.append((weights, covariance))
+        return predictions
 
     def mean(self, values: Array) -> Array:
         """Return the emulator's mean (rows, measured values) at each row of `values`."""
-        weights = self.emulator.mean_weights(self.inputs(values))
-        return self.at_measurements(weights)
+        return self.emulator.compression.expand(self._compressed_mean(values))
+
+    def magnification(self, values: Array) -> Array:
+        """Return the factors (rows, measured values) on the emulator's errors that undoing its compression brings."""
+        if not self.emulator.compression.is_active:
+            return np.ones((len(values), 1))
+        return self.emulator.compression.slope(self._compressed_mean(values))
 
     def variance(self, values: Array) -> Array:
         """Return the emulator's variance (rows, measured values) at each row of `values`."""
         by_site_and_column = self.emulator.predict(self.inputs(values))[1]
-        return np.asarray(by_site_and_column[:, self.site_of_value, self.column_of_value])
+        variance = by_site_and_column[:, self.site_of_value, self.column_of_value]
+        return np.asarray(variance * self.magnification(values) ** 2)
 
     def draw_errors(self, values: Array, rng: np.random.Generator) -> Array:
         """Draw the emulator's error (rows, measured values) at each row of `values`, jointly over the sites."""
         weight_errors = self.emulator.draw_errors(self.inputs(values), rng)
-        return self._sum_components(weight_errors)
+        return np.asarray(self._sum_components(weight_errors) * self.magnification(values))
+
+    def variance_of_change(self, start: Array, end: Array, factors: Array) -> Array:
+        """Return the variance (rows,) of Σ factors × (e(end) − e(start)), where e is the emulator's error.
+
+        `start` and `end` are rows of values close to each other, and `factors` is (rows, measured values). The nugget
+        is left out, since it is roughness that no run can remove and that the posterior should not follow.
+        """
+        factors = factors * self.magnification((start + end) / 2)
+        inputs = np.concatenate([self.inputs(start), self.inputs(end)], axis=1)
+
+        variance = np.zeros(len(start))
+        for part in self.emulator.parts:
+            on_weights = np.empty((len(start), len(self.sites), len(part.basis)))
+            for site in range(len(self.sites)):
+                is_at_site = self.site_of_value == site
+                on_weights[:, site] = factors[:, is_at_site] @ part.basis[:, self.column_of_value[is_at_site]].T
+            signed = np.concatenate([-on_weights, on_weights], axis=1)
+
+            _, covariance = part.kriging.predict_jointly(inputs)
+            covariance -= part.kriging.nugget * np.eye(inputs.shape[1])
+            variance += np.sum(signed * (covariance @ signed), axis=1) @ part.variances
+        return np.maximum(variance, 0)
 
     def whitened_by_site(self, variances: Array, basis: Array, precision: Array) -> Array:
         """Return some components' variance in units of the noise's, summed over each site's measured values: (sites,).
@@ -72,6 +112,9 @@ class Link:
     def at_measurements(self, weights: Array) -> Array:
         """Return the curves that have these `weights` (rows, sites, components), read at the measured values."""
         return np.asarray(self.emulator.offset[self.column_of_value] + self._sum_components(weights))
+
+    def _compressed_mean(self, values: Array) -> Array:
+        return self.at_measurements(self.emulator.mean_weights(self.inputs(values)))
 
     def _sum_components(self, weights: Array) -> Array:
         """Return the sum (rows, measured values) of the components times their `weights` (rows, sites, components)."""

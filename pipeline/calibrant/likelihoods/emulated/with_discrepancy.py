@@ -59,10 +59,11 @@ class DiscrepantTerm:
                 self._effects.append(effect)
             start += len(link.site_of_value)
 
-    def __call__(self, values: Array, measured: Array | None) -> Array:
+    def __call__(self, values: Array, measured: Array | None, error_factor: float = 1.0) -> Array:
         """Return the log-density (rows,) at each row of the sampled quantities `values` (rows, quantities).
 
-        `measured` (rows, all the output's values), if given, stands in for the output's own measurements.
+        `measured` (rows, all the output's values), if given, stands in for the output's own measurements. The
+        emulator's covariance is multiplied by `error_factor`.
         """
         if measured is None:
             measured = self._measured
@@ -70,11 +71,14 @@ class DiscrepantTerm:
         means = []
         site_roots = []
         for link in self.links:
-            predictions = link.predict(values)
+            predictions = link.predict(values, error_factor)
             weights = np.concatenate([part_weights for part_weights, _ in predictions], axis=2)
             means.append(link.at_measurements(weights))
             site_roots += [square_root(covariance) for _, covariance in predictions]
         residuals = measured[:, self.positions] - np.hstack(means)
+
+        if error_factor == 0:
+            return self._field.log_density(values, residuals)
 
         log_density = np.empty(len(values))
         for row, row_values in enumerate(values):

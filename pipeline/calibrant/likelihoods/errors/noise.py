@@ -32,6 +32,20 @@ def whiten(noise: Noise, residuals: Array) -> Array:
     return np.asarray(whitened)
 
 
+def solve(noise: Noise, residuals: Array) -> Array:
+    """Return `residuals` (rows, measured values) times the inverse of the noise's covariance, at a level of 1."""
+    solved = residuals / noise.sd
+    for positions, factor in noise.blocks:
+        solved[:, positions] = linalg.cho_solve((factor, True), solved[:, positions].T, check_finite=False).T
+    return np.asarray(solved / noise.sd)
+
+
+def log_density(noise: Noise, whitened: Array, level: Array) -> Array:
+    """Return the noise's log-density (rows,) at rows of `whitened` residuals, each row with its own `level`."""
+    sums_of_squares = np.einsum("ij,ij->i", whitened, whitened)
+    return np.asarray(log_normaliser(noise) - whitened.shape[1] * np.log(level) - 0.5 * sums_of_squares / level**2)
+
+
 def log_normaliser(noise: Noise) -> float:
     """Return the noise's log-density at zero, at a level of 1: −½ log det(2π × its covariance)."""
     log_sds = np.log(noise.sd).sum()

@@ -13,6 +13,7 @@ from calibrant.checks.failures import failed_runs
 from calibrant.methods.conditional.compensation import LEAST_AGREEMENT
 from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import NONLINEAR_SHIFT, UpstreamPoint
+from calibrant.methods.shared.lost_runs import LostRuns
 
 # This share of the upstream draws may lie well outside the points: as many as a 95% interval leaves out.
 _BEYOND_LIMIT = 0.05
@@ -69,17 +70,15 @@ def compensation_cautions(mean_agreement: float) -> list[Caution]:
     return []
 
 
-def failure_cautions(points: Sequence[UpstreamPoint], working_count: int) -> list[Caution]:
-    """Warn `failed-runs` if any sweep lost a set. `working_count` of the points still have a linearisation."""
-    reasons = [reason for point in points for reason in point.failure_reasons]
-    if not reasons:
+def failure_cautions(points: Sequence[UpstreamPoint], working_count: int, lost: LostRuns) -> list[Caution]:
+    """Warn `failed-runs` if any run was `lost`. `working_count` of the points still have a linearisation."""
+    if not lost.reasons:
         return []
 
     consequence = "The regressions leave them out."
     if working_count < len(points):
         consequence += f" Only {working_count} of the {len(points)} upstream points have enough runs."
-    sets_tried = sum(point.sets_tried for point in points)
-    return [failed_runs(len(reasons), sets_tried, reasons, "", consequence)]
+    return [failed_runs(len(lost.reasons), lost.ended_count, lost.reasons, "", consequence)]
 
 
 def inherited_cautions(campaign: Campaign) -> list[Caution]:

@@ -24,6 +24,7 @@ from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import UpstreamPoint
 from calibrant.methods.conditional.swept import SweptPoints
 from calibrant.methods.shared.calibration import Calibration, predictive_values
+from calibrant.methods.shared.lost_runs import LostRuns
 from calibrant.samplers.chains import Chains
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.posterior import Posterior
@@ -35,7 +36,7 @@ _CHAINS = 4
 _BAND_STEPS = 60
 
 
-def conclude(split: Split, points: Sequence[UpstreamPoint]) -> Calibration:
+def conclude(split: Split, points: Sequence[UpstreamPoint], lost: LostRuns) -> Calibration:
     """Interpolate the upstream points' posteriors, draw λ and then θ given each, and check the result."""
     campaign = split.campaign
     swept = SweptPoints.of(split, points)
@@ -60,7 +61,7 @@ def conclude(split: Split, points: Sequence[UpstreamPoint]) -> Calibration:
     if not cautions:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
         cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated)))
     cautions += compensation_cautions(mean_agreement)
-    cautions += failure_cautions(points, len(swept.point_values))
+    cautions += failure_cautions(points, len(swept.point_values), lost)
     cautions += inherited_cautions(campaign)
 
     details = {
@@ -73,7 +74,9 @@ def conclude(split: Split, points: Sequence[UpstreamPoint]) -> Calibration:
         "compensation": mean_agreement,
     }
     groups = {"conditional": _stored_group(conditional, upstream_draws, agreement_by_value)}
-    return Calibration(posterior, simulated, cautions, {"conditional": details}, groups=groups)
+    return Calibration(
+        posterior, simulated, cautions, {"conditional": details}, groups=groups, unusable_runs=lost.unusable
+    )
 
 
 def _as_posterior(draws: Array) -> Posterior:

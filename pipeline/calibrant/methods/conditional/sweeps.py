@@ -50,7 +50,6 @@ class UpstreamPoint:
     posterior: LocalPosterior | None = None
     """Of θ, through that linearisation."""
     sweeps: int = 0
-    sets_tried: int = 0
     failure_reasons: list[str] = field(default_factory=list)
     """One for each set that could not be used."""
 
@@ -152,7 +151,6 @@ def regress(
         updated = replace(
             point,
             sweeps=point.sweeps + 1,
-            sets_tried=point.sets_tried + split.sets_per_sweep,
             failure_reasons=point.failure_reasons + sweep.failure_reasons + unusable_reasons,
         )
         if result["linear"]:

@@ -33,10 +33,15 @@ def emulator_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws:
 def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
     """Warn, with a sentence for each reason, if more runs could change the answer."""
     sentences = []
-    if survey.shift.max() > _WARNING_SHIFT:
+    if not survey.is_clear:
+        sentences.append(
+            "The emulator's error dominates this posterior, so more runs would change the answer. The intervals allow "
+            "for that only roughly, and the parameters may lie far outside them."
+        )
+    elif survey.shift.max() > _WARNING_SHIFT:
         sentences.append(_describe_shift(campaign, survey.shift))
 
-    extrapolation = _describe_extrapolation(campaign, survey.fitted, draws)
+    extrapolation = _describe_extrapolation(campaign, survey, draws)
     if extrapolation:
         sentences.append(extrapolation)
 
@@ -65,33 +70,31 @@ def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: A
 def _describe_shift(campaign: Campaign, shift: Array) -> str:
     """Say which parameter the emulators' error could move most, and how far. `shift` has that for each, in sds."""
     name = campaign.space.parameters[int(shift.argmax())]
-    largest = shift.max()
-    decimals = 1 if largest < 10 else 0
     return (
         f"More runs near the posterior would change the answer: the emulator's error could move {name} by about "
-        f"{largest:.{decimals}f} times the sd that the measurements alone would leave."
+        f"{shift.max():.1f} times the sd that the measurements alone would leave."
     )
 
 
-def _describe_extrapolation(campaign: Campaign, fitted: Fitted, draws: Array) -> str | None:
+def _describe_extrapolation(campaign: Campaign, survey: Survey, draws: Array) -> str | None:
     """Return a sentence about the first case whose runs do not cover the posterior, or None if all do."""
     parameters = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
     is_designed = not campaign.table
-    training_by_case = {training.case: training for training in fitted.trainings}  # One output stands for a case.
+    training_by_case = {training.case: training for training in survey.fitted.trainings}  # One for each case.
 
     for training in training_by_case.values():
         region = training.region
         sentence = beyond_the_runs(region.names, training.x, region.to_unit(parameters), is_designed)
+        if sentence and is_designed and survey.is_clear:
+            return f"{sentence} Widen its prior if that is too narrow."
         if sentence:
-            return f"{sentence} Widen its prior if that is too narrow." if is_designed else sentence
+            return sentence
     return None
 
 
 def _failed_runs(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Caution]:
     """Warn if runs failed or could not give an output: say why, where, and whether the posterior lies near them."""
-    left_out: dict[int, str] = {}
-    for training in fitted.trainings:
-        left_out |= training.left_out
+    left_out = fitted.unusable_runs
     reasons = list(left_out.values())
     for runs in fitted.runs.values():
         reasons += runs.reasons

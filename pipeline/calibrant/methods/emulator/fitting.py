@@ -6,13 +6,14 @@ emulates each setting by itself. A link ties that emulator to the measured value
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case
+from calibrant.emulators.compression import Compression
 from calibrant.emulators.curves import CurveEmulator, Part, component_groups, principal_components
 from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.emulators.focus import FEWEST_RUNS
@@ -20,6 +21,7 @@ from calibrant.emulators.kriging import Hyperparameters
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.emulated.link import Link
+from calibrant.methods.emulator.compressing import choose_compression
 from calibrant.methods.emulator.sizes import is_fixed
 from calibrant.methods.emulator.training import CaseRuns, Training
 from calibrant.methods.shared.calibration import predictive_values
@@ -58,10 +60,24 @@ class Fitted:
         run_counts = [len(part.kriging.x) for link in self.links for part in link.emulator.parts]
         return max(run_counts) >= _LARGE_RUNS
 
+    @property
+    def unusable_runs(self) -> dict[int, str]:
+        """By their rows in the ledger, why some finished runs cannot give every measured output."""
+        return {row: reason for training in self.trainings for row, reason in training.left_out.items()}
+
     def target(self, power: float = 1.0) -> Target:
         """Return what the sampler samples: the prior, and the likelihood raised to `power`."""
         likelihood = replace(self.likelihood, power=power)
         return Target(likelihood.space, likelihood, digest(self.digest, power), self._starts_at_best_runs())
+
+    def through_mean(self, anchor: Array | None = None) -> "Fitted":
+        """Return the same emulators with a likelihood of their mean alone. See `EmulatedLikelihood` for `anchor`."""
+        likelihood = replace(self.likelihood, error_factor=0.0, anchor=anchor)
+        return replace(self, likelihood=likelihood, digest=digest(self.digest, "through the mean", anchor))
+
+    def best_runs(self) -> Array:
+        """Return the values (rows, axes) of a few runs that fit best and lie apart, with any noise at its median."""
+        return self.likelihood.space.values(self._starts_at_best_runs())
 
     def _starts_at_best_runs(self) -> Array:
         """Return the sampler's points (starts, axes) for a few runs that fit best and lie well apart.
@@ -73,7 +89,7 @@ class Fitted:
         if not len(points):
             return points
 
-        misfits = _misfits_at_best_noise(self.likelihood, self.likelihood.space.values(points))
+        misfits = misfits_at_best_noise(self.likelihood, self.likelihood.space.values(points))
         starts = points[:0]
         for point in points[np.argsort(misfits)]:
             squared_distances = np.sum((starts - point) ** 2, axis=1)
@@ -141,13 +157,21 @@ def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fi
     return Fitted(runs, trainings, links, likelihood, digest(depends, cheap_model_identity))
 
 
-def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Stages) -> tuple[list[CurveEmulator], str]:
+def fit_emulators(
+    campaign: Campaign, trainings: Sequence[Training], stages: Stages, may_compress: bool = True
+) -> tuple[list[CurveEmulator], str]:
     """Return an emulator for each training set, and a hash of all that they depend on.
 
-    The hyperparameters of every part of every emulator are fitted as a task of their own, and stored.
+    The hyperparameters of every part of every emulator are fitted as a task of their own, and stored. With
+    `may_compress`, an output whose runs span decades is emulated on a scale that suits it.
     """
     kind = campaign.keys.method.kind
     options = _kriging_options(campaign)
+
+    compressions = [Compression()] * len(trainings)
+    if may_compress and not campaign.cheap_model:  # A difference from a cheap model is as likely near 0 as not.
+        compressions = [choose_compression(training, options.kernel, options.trend, stages) for training in trainings]
+    trainings = [_compressed(*pair) for pair in zip(trainings, compressions, strict=True)]
     all_components = [_components(training, kind or "separable", options.trend) for training in trainings]
 
     tasks = []
@@ -159,12 +183,12 @@ def fit_emulators(campaign: Campaign, trainings: Sequence[Training], stages: Sta
     records = iter(stages.each("fit", depends, _fit_on_worker, options, tasks))
 
     emulators = []
-    for training, components in zip(trainings, all_components, strict=True):
+    for training, components, compression in zip(trainings, all_components, compressions, strict=True):
         parts = []
         for group in components.groups:
             hyperparameters = Hyperparameters(**next(records))
             parts.append(Part.create(hyperparameters, training.x, components.scores[:, group], components.basis[group]))
-        emulators.append(CurveEmulator(components.offset, tuple(parts)))
+        emulators.append(CurveEmulator(components.offset, tuple(parts), compression))
 
     # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
     if campaign.table:
@@ -181,14 +205,18 @@ def likelihood_through(campaign: Campaign, trainings: list[Training], links: lis
 
 
 def stored_likelihoods(
-    campaign: Campaign, ledger: Ledger, stages: Stages, power: float
+    campaign: Campaign, ledger: Ledger, stages: Stages, details: Mapping[str, Any]
 ) -> tuple[EmulatedLikelihood, EmulatedLikelihood]:
-    """Return a finished campaign's likelihood, raised to `power`, and one whose emulators give the outputs themselves.
+    """Return a finished campaign's likelihood, and one whose emulators give the outputs themselves.
 
-    The two differ only under an identified error, where the first emulates the error model's coefficients.
+    `details` is the summary's entry `emulator`, which says how the first was weighed. The two differ only under an
+    identified error, where the first emulates the error model's coefficients.
     """
     runs = {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}
-    likelihood = replace(fit(campaign, runs, stages).likelihood, power=power)
+    fitted = fit(campaign, runs, stages)
+    if "anchor" in details:
+        fitted = fitted.through_mean(np.array([details["anchor"][name] for name in campaign.space.parameters]))
+    likelihood = replace(fitted.likelihood, power=details["power"])
     if not campaign.identified:
         return likelihood, likelihood
 
@@ -220,6 +248,13 @@ def _kriging_options(campaign: Campaign) -> _KrigingOptions:
     else:  # But picks crowd together, and would then pay for the line's errors far away.
         trend = "constant"
     return _KrigingOptions(keys.kernel or "matern52", trend, keys.lengths or "likelihood")
+
+
+def _compressed(training: Training, compression: Compression) -> Training:
+    """Return training data on the emulator's scale. The noise's pattern along the curve does not carry over to that."""
+    if not compression.is_active:
+        return training
+    return replace(training, curves=compression.compress(training.curves), scale=np.ones_like(training.scale))
 
 
 def _components(training: Training, kind: str, trend: str) -> _Components:
@@ -254,7 +289,7 @@ def _link(campaign: Campaign, training: Training, emulator: CurveEmulator, posit
     return Link(emulator, training.region, sites, positions, site_of_value, column_of_value)
 
 
-def _misfits_at_best_noise(likelihood: EmulatedLikelihood, values: Array) -> Array:
+def misfits_at_best_noise(likelihood: EmulatedLikelihood, values: Array) -> Array:
     """Return −2 × the log-likelihood of the emulators' mean at each row of values, up to a constant.
 
     Residuals under a known noise add their sum of squares, S. The n residuals under an estimated level of noise add

@@ -53,7 +53,7 @@ def focused(campaign: Campaign, fitted: Fitted, near: Array, far: Array, stages:
         emulator = replace(link.emulator, parts=tuple(parts))
         links.append(replace(link, emulator=emulator))
 
-    likelihood = likelihood_through(campaign, fitted.trainings, links)
+    likelihood = likelihood_through(campaign, fitted.trainings, links).weighed_like(fitted.likelihood)
     return replace(fitted, links=links, likelihood=likelihood, digest=depends)
 
 

@@ -1,6 +1,6 @@
 """How an error in the emulators' curves would move the posterior, where the simulator is taken to be linear."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -8,7 +8,12 @@ from calibrant.arrays import Array
 from calibrant.derivatives import jacobian
 from calibrant.emulators.curves import square_root
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
-from calibrant.likelihoods.errors.noise import levels, whiten
+from calibrant.likelihoods.errors.noise import levels, solve, whiten
+
+# Where the slopes are so steep that the prior's precision is lost in rounding, this share of theirs stands in for it.
+_ROUNDING_SHARE = 1e-13
+# The error of the slopes is judged at this many of the draws. It is computed, not drawn, so few are needed.
+_SLOPE_DRAWS = 12
 
 
 class Linearisation:
@@ -17,6 +22,9 @@ class Linearisation:
     Near a draw the simulator is linear, with slopes J in units of the noise. The exact posterior then has the precision
     P = JᵀJ + I, where I is the prior's in the sampler's coordinates, and an error e in the curves moves its mean by
     P⁻¹Jᵀe. A parameter's *shift* is the root mean square of that move over the draws, in sds of the exact posterior.
+
+    Where the simulator does not fit, its residuals r are large, and an error in the slopes moves the mean too: by
+    P⁻¹(∂e/∂θ)ᵀr. That is counted for a likelihood of the emulators' mean, which is the one used there.
     """
 
     def __init__(self, likelihood: EmulatedLikelihood, values: Array) -> None:
@@ -26,8 +34,10 @@ class Linearisation:
 
         slopes = self._slopes()
         self._weighted_slopes = self._weighted_by_discrepancies(slopes)
-        prior_precision = np.eye(len(likelihood.space.parameters))
-        self._covariances = np.linalg.inv(prior_precision + self._weighted_slopes @ slopes.mT)  # P⁻¹ at each draw.
+        information = self._weighted_slopes @ slopes.mT
+        rounding = _ROUNDING_SHARE * np.trace(information, axis1=1, axis2=2)
+        prior_precision = np.maximum(rounding, 1)[:, None, None] * np.eye(len(likelihood.space.parameters))
+        self._covariances = np.linalg.inv(prior_precision + information)  # P⁻¹ at each draw.
 
     def scattered_draws(self, rng: np.random.Generator) -> Array:
         """Return the draws, each moved at random by the exact posterior's width, unless that leaves the prior."""
@@ -45,11 +55,70 @@ class Linearisation:
     def expected_shift(self, rng: np.random.Generator) -> Array:
         """Return each parameter's shift for errors drawn from the emulators' own uncertainty."""
         errors = {name: self._likelihood.draw_errors(name, self._values, rng) for name in self._means}
-        return self._shift(self._whitened(errors))
+        shift = self._shift(self._whitened(errors))
+        if self._likelihood.error_factor > 0:
+            return shift
+
+        pulls = self._pulls()
+        variances = []
+        for start, end in self._steps():
+            variance = np.zeros(len(start))
+            for name, (_, links) in self._likelihood.outputs.items():
+                for link in links:
+                    variance += link.variance_of_change(start, end, pulls[name][:, link.positions])
+            variances.append(variance.mean())
+        return np.asarray(np.sqrt(shift**2 + variances))
 
     def shift_from(self, earlier: EmulatedLikelihood) -> Array:
         """Return each parameter's shift for the difference between these emulators' mean and that of earlier ones."""
-        return self._shift(self._changes(earlier, self._values))
+        shift = self._shift(self._changes(earlier, self._values))
+        if self._likelihood.error_factor > 0:
+            return shift
+
+        pulls = self._pulls()
+        mean_squares = []
+        for start, end in self._steps():
+            move = _pulled_change(earlier, start, end, pulls) - _pulled_change(self._likelihood, start, end, pulls)
+            mean_squares.append(np.mean(move**2))
+        return np.asarray(np.sqrt(shift**2 + mean_squares))
+
+    def _pulls(self) -> dict[str, Array]:
+        """Return each output's residuals times their inverse covariance (draws, measured values), at the first draws.
+
+        That is the derivative of the log-likelihood by the simulated values.
+        """
+        values = self._values[:_SLOPE_DRAWS]
+        pulls = {}
+        for name, (measured, _) in self._likelihood.outputs.items():
+            residuals = measured.values - self._means[name][:_SLOPE_DRAWS]
+            if name in self._likelihood.fields:
+                field = self._likelihood.fields[name]
+                solved = [field.solve(draw, row[:, None])[:, 0] for draw, row in zip(values, residuals, strict=True)]
+                pulls[name] = np.array(solved)
+            else:
+                noise_levels = levels(measured.noise, self._likelihood.space, values)
+                pulls[name] = solve(measured.noise, residuals) / noise_levels[:, None] ** 2
+        return pulls
+
+    def _steps(self) -> Iterator[tuple[Array, Array]]:
+        """Yield for each parameter the values at both ends of a step of one sd across each of the first draws.
+
+        The other parameters follow as they do in the posterior. An error of the log-likelihood that grows by x over
+        that step moves the parameter's mean by x sds.
+        """
+        space = self._likelihood.space
+        points = space.points(self._values[:_SLOPE_DRAWS])
+        covariances = self._covariances[:_SLOPE_DRAWS]
+        lower, upper = space.bounds()
+        parameter_count = len(space.parameters)
+        for index in range(parameter_count):
+            half_step = np.zeros_like(points)
+            half_step[:, :parameter_count] = covariances[:, index] / np.sqrt(covariances[:, index, [index]]) / 2
+            # A step that would cross a bound is moved inside as a whole, so that it keeps its direction.
+            middle = np.clip(points, lower + np.abs(half_step), upper - np.abs(half_step))
+            start = space.values(middle - half_step)
+            end = space.values(middle + half_step)
+            yield start, end
 
     def _shift(self, errors: Array) -> Array:
         """Return each parameter's shift for whitened errors with the shape (draws, measured values)."""
@@ -104,3 +173,12 @@ class Linearisation:
                 noise_levels = levels(measured.noise, self._likelihood.space, self._values)
                 blocks.append(whiten(measured.noise, errors[name]) / noise_levels[:, None])
         return np.hstack(blocks)
+
+
+def _pulled_change(likelihood: EmulatedLikelihood, start: Array, end: Array, pulls: Mapping[str, Array]) -> Array:
+    """Return the change (rows,) of the emulators' mean from `start` to `end`, summed with the weights `pulls`."""
+    total = np.zeros(len(start))
+    for name, (_, links) in likelihood.outputs.items():
+        for link in links:
+            total += np.sum(pulls[name][:, link.positions] * (link.mean(end) - link.mean(start)), axis=1)
+    return total

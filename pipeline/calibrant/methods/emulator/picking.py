@@ -215,6 +215,9 @@ def _stakes(campaign: Campaign, training: Training, link: Link, draws: Array, rn
     noise_level = np.median(levels(measured.noise, campaign.space, draws))
     precision = (measured.noise.sd[link.positions] * noise_level) ** -2.0
 
+    if link.emulator.compression.is_active:
+        precision = precision * np.median(link.magnification(values), axis=0) ** 2
+
     stakes = []
     for part in link.emulator.parts:
         variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)

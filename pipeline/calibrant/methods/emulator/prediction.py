@@ -122,11 +122,13 @@ class _EmulatorDrawer:
             mean, variance = emulator.predict(x, columns[block])
             mean = mean + self._cheap_model_at(training, setting, columns[block])
 
-            interpolation_variance = interpolation_sds[block] ** 2
+            compression = emulator.compression
+            interpolation_variance = (interpolation_sds[block] / compression.slope(mean).mean(axis=0)) ** 2
             other_variance = mean.var(axis=0) + variance.mean(axis=0)
             if (interpolation_variance > _COARSE_VARIANCE_RATIO * other_variance).any():
                 self._warn_once_of_coarse_curve(setting, output)
-            yield output.backward(mean + standard_normal * np.sqrt(variance + interpolation_variance))
+            draws = mean + standard_normal * np.sqrt(variance + interpolation_variance)
+            yield output.backward(compression.expand(draws))
 
     def _interpolation_sds(self, runs: CaseRuns, output: Output, x: Array, coordinates: Array) -> Array:
         """Return the error of interpolating to each coordinate, judged on the run nearest to the inputs `x` (rows)."""

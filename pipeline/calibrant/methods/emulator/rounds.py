@@ -17,6 +17,7 @@ from calibrant.methods.emulator.focusing import focused
 from calibrant.methods.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, find_other_modes
 from calibrant.methods.emulator.shift import CLEAR_SHIFT, estimate_shift
 from calibrant.methods.emulator.sizes import emulator_sizes
+from calibrant.methods.emulator.strain import is_strained
 from calibrant.methods.emulator.training import CaseRuns
 from calibrant.methods.shared.sampling import is_long_with_discrepancy
 from calibrant.samplers import job
@@ -37,6 +38,11 @@ _OVERCONFIDENCE = 2.2
 # did move it by less than the second, both in sds. Lower values would buy a closer answer with more runs.
 _STOP_SHIFT = 0.05
 _STOP_MOVED = 0.4
+# Runs look elsewhere for a better fit only below this shift. Most simulators fit poorly, and if the budget runs out on
+# that search, the posterior in hand should be nearly right already.
+_PROBING_SHIFT = 0.15
+# Below this shift, the draws of the emulators' mean are wide enough to pick from, which saves exploring again.
+_WIDENING_SHIFT = 0.7
 # The emulators and the fit are judged at this many draws. More would steady the shift, but each needs its slopes.
 _JUDGED_DRAWS = 128
 # Focused emulators pass if weighing either posterior's draws towards the other keeps this share of their effective
@@ -73,8 +79,11 @@ class Survey:
     def power(self) -> float:
         """The power to raise the likelihood to: 1 where the emulators' error is negligible, and less where it is not.
 
-        For the largest shift s, it is 1 / (1 + (_OVERCONFIDENCE − 1) s⁴ / (1 + s⁴)).
+        For the largest shift s, it is 1 / (1 + (_OVERCONFIDENCE − 1) s⁴ / (1 + s⁴)). A likelihood of the
+        emulators' mean knows nothing of their error, so its power is 1 / (1 + s²), which adds that error's variance.
         """
+        if self.fitted.likelihood.error_factor == 0:
+            return _widening_power(self.shift)
         error_share = 1 - 1 / (1 + float(self.shift.max()) ** 4)
         return round(1 / (1 + (_OVERCONFIDENCE - 1) * error_share), 2)
 
@@ -108,7 +117,7 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     """
     runs = {case: CaseRuns.read(campaign, ledger, case) for case in campaign.cases}
     fitted = fit(campaign, runs, stages)
-    exploration = _explore(campaign, fitted, stages, power=1.0)
+    fitted, exploration = _explore_soundly(campaign, fitted, stages)
 
     judged_draws = exploration.values[:_JUDGED_DRAWS]
     estimate = estimate_shift(campaign, ledger, fitted, judged_draws, exploration.best, stages)
@@ -122,9 +131,15 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     has_runs_to_spare = estimate.shift.max() < _STOP_SHIFT
     worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
 
+    values = exploration.values
+    if fitted.likelihood.error_factor == 0:
+        fitted = fitted.through_mean(anchor=exploration.best[: len(campaign.space.parameters)])
+        if estimate.shift.max() > _WIDENING_SHIFT:
+            values = _explore(campaign, fitted, stages, _widening_power(estimate.shift)).values
+
     return Survey(
         fitted=fitted,
-        values=exploration.values,
+        values=values,
         best=exploration.best,
         broad=exploration.broad,
         modes_to_visit=modes[mode_misfits < worst_misfit_to_visit],
@@ -142,7 +157,7 @@ def next_purpose(campaign: Campaign, ledger: Ledger, survey: Survey) -> str | No
     A posterior that has settled on a poor fit may be the wrong mode. It is believed only after as many runs
     again as the first design have looked elsewhere.
     """
-    if survey.misfit:
+    if survey.misfit and survey.shift.max() < _PROBING_SHIFT:
         probes_made = np.sum(ledger[PURPOSE] == PROBE)
         if probes_made < emulator_sizes(campaign).initial:
             return PROBE
@@ -192,6 +207,26 @@ def _describe_misfit(campaign: Campaign, fitted: Fitted, draws: Array) -> str | 
     # A discrepancy is there to take up the misfit.
     without_discrepancy = {name: mean for name, mean in means.items() if name not in fitted.likelihood.fields}
     return describe_misfit(campaign, without_discrepancy)
+
+
+def _explore_soundly(campaign: Campaign, fitted: Fitted, stages: Stages) -> tuple[Fitted, _Exploration]:
+    """Draw roughly from the posterior, and return the emulators with the likelihood that was used.
+
+    That is eq. 8, with the emulators' covariance added to the noise, unless that is strained or an output is emulated
+    on another scale than its noise's. Then it is the likelihood of the emulators' mean.
+    """
+    if not fitted.likelihood.compressed:
+        exploration = _explore(campaign, fitted, stages, power=1.0)
+        if not is_strained(campaign, fitted, exploration.values[:_JUDGED_DRAWS], exploration.best):
+            return fitted, exploration
+
+    of_mean = fitted.through_mean()
+    return of_mean, _explore(campaign, of_mean, stages, power=1.0)
+
+
+def _widening_power(shift: Array) -> float:
+    """Return the power that widens a posterior by the largest of the shifts, rounded to two digits."""
+    return float(f"{1 / (1 + float(shift.max()) ** 2):.2g}")
 
 
 def _explore(campaign: Campaign, fitted: Fitted, stages: Stages, power: float) -> _Exploration:

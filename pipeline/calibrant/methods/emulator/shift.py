@@ -58,7 +58,9 @@ def estimate_shift(
     if shift.max() < CLEAR_SHIFT and not fitted.is_large:
         without_nearest = _fit_without_nearest_runs(campaign, fitted, best, stages)
         if without_nearest is not None:
-            shift_without_nearest = Linearisation(without_nearest.likelihood, around).expected_shift(rng)
+            shift_without_nearest = Linearisation(
+                without_nearest.likelihood.weighed_like(fitted.likelihood), around
+            ).expected_shift(rng)
             shift = np.maximum(shift, shift_without_nearest / _WITHOUT_NEAREST_DIVISOR)
     return ShiftEstimate(shift, surprise=None, moved=None)
 
@@ -74,8 +76,10 @@ def _surprise(earlier: Fitted, later: Fitted) -> float:
         if not is_new.any():
             continue
         mean, variance = link.emulator.predict(training.x[is_new])
-        squared_errors = np.sum(((training.curves[is_new] - mean) / training.scale) ** 2, axis=1)
-        predicted = np.sum(variance / training.scale**2, axis=1)
+        compression = link.emulator.compression
+        scale = 1.0 if compression.is_active else training.scale
+        squared_errors = np.sum(((compression.compress(training.curves[is_new]) - mean) / scale) ** 2, axis=1)
+        predicted = np.sum(variance / scale**2, axis=1)
         # The small terms cap the surprise at 1000, and keep it at 0 where there is neither error nor variance.
         ratios = squared_errors / (predicted + 1e-6 * squared_errors + 1e-300)
         mean_ratios.append(np.mean(ratios))

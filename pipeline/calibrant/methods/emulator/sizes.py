@@ -11,6 +11,11 @@ from calibrant.emulators.region import Region
 from calibrant.methods.emulator.training import fewest_runs
 from calibrant.methods.shared.rounds import Sizes
 
+# An emulator's inputs beyond the tenth count for a quarter in the first design and in a round. No design that can be
+# afforded fills so many dimensions, and a run at the posterior teaches far more than one in a corner of the prior.
+_FEW_INPUTS = 10
+_WEIGHT_OF_FURTHER_INPUTS = 0.25
+
 
 def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     """Return the runs to make in the first design, in a round and in all: the campaign's own numbers, or defaults.
@@ -34,12 +39,13 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
         batch = keys.batch or max(len(regions), budget // 10)
         return Sizes(initial, batch, budget)
 
+    share = sum(_weighted_input_count(region) for region in regions) / input_count
     # A larger first design is likelier to see every mode, and leaves fewer runs for the posterior.
-    default_initial = max(4 * input_count, fewest + 3, budget // 5)
+    default_initial = max(round(4 * share * input_count), fewest + 3, round(share * budget) // 5)
     design_size = max(keys.initial or default_initial, fewest)
     still_to_run = max(design_size - imported, 0)
     # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
-    batch = keys.batch or max(4, budget // 25)
+    batch = keys.batch or max(4, round(share * budget) // 25)
     return Sizes(min(still_to_run, budget), batch, budget)
 
 
@@ -49,6 +55,12 @@ def is_fixed(campaign: Campaign) -> bool:
     if sizes.budget == 0:
         return True
     return sizes.initial == sizes.budget and not campaign.table
+
+
+def _weighted_input_count(region: Region) -> float:
+    """Count a region's inputs, of which all but the first few count for less than one."""
+    further_inputs = max(len(region.names) - _FEW_INPUTS, 0)
+    return len(region.names) - (1 - _WEIGHT_OF_FURTHER_INPUTS) * further_inputs
 
 
 def _budget(campaign: Campaign, input_count: int) -> int:

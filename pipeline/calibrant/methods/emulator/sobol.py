@@ -37,7 +37,7 @@ def sobol_variances(campaign: Campaign, ledger: Ledger, stages: Stages) -> Itera
         if not all(training.is_enough for training in trainings):
             continue
 
-        emulators, _ = fit_emulators(campaign, trainings, stages)
+        emulators, _ = fit_emulators(campaign, trainings, stages, may_compress=False)
         parts = _summed_parts(campaign, trainings, emulators)
         yield output.name, (parts, _explained_share(trainings, emulators))
 

@@ -1,7 +1,7 @@
 """The warnings of `likelihood-surrogate`: that the surrogate is in doubt, and that runs failed.
 
 A *set* is one value for each parameter, run on every experiment. The *survey* holds the surrogate that was fitted to
-the sets, with measures of its error. The *ledger* is the store's list of runs.
+the sets, with measures of its error.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from calibrant.checks.caution import Caution
 from calibrant.checks.extrapolation import beyond_the_runs
 from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.methods.likelihood_surrogate.survey import Survey
-from calibrant.store.ledger import Ledger
+from calibrant.methods.shared.lost_runs import LostRuns
 
 # The surrogate's error may make up this share of a parameter's variance, which widens its sd by about 3%.
 _SHARE_LIMIT = 0.06
@@ -21,6 +21,16 @@ _SHARE_LIMIT = 0.06
 _ERROR_LIMIT = 1.5
 # An untested surrogate may put the posterior's median log-likelihood this far above the best set's: 20 times as likely.
 _GAP_LIMIT = 3
+# The surrogate's error dominates once it makes up this share of a variance, or has missed log-likelihoods by this much,
+# which is more than they vary over a posterior.
+_DOMINANT_SHARE = 0.5
+_DOMINANT_ERROR = 5
+
+
+def is_clear(survey: Survey, variance_share: Array) -> bool:
+    """Say whether the posterior's shape comes from the measurements, rather than from the surrogate's error."""
+    has_missed_widely = survey.error is not None and survey.error > _DOMINANT_ERROR
+    return bool(variance_share.max() <= _DOMINANT_SHARE) and not has_missed_widely
 
 
 def surrogate_cautions(campaign: Campaign, survey: Survey, variance_share: Array, draws: Array) -> list[Caution]:
@@ -56,6 +66,13 @@ def surrogate_cautions(campaign: Campaign, survey: Survey, variance_share: Array
 
 def _describe_inaccuracy(campaign: Campaign, survey: Survey, variance_share: Array, draws: Array) -> str | None:
     """Return a sentence on the first sign that the surrogate's error is too large, or None if there is none."""
+    if not is_clear(survey, variance_share):
+        left_out = ' posterior = "mean" leaves that error out.' if campaign.keys.method.posterior == "mean" else ""
+        return (
+            "The surrogate's error dominates this posterior, and the parameters may lie far outside their intervals. "
+            f"The method `emulator` copes better with narrow ridges and with outputs that span decades.{left_out}"
+        )
+
     if variance_share.max() > _SHARE_LIMIT:
         parameter = campaign.space.parameters[int(variance_share.argmax())]
         left_out = ', which posterior = "mean" leaves out' if campaign.keys.method.posterior == "mean" else ""
@@ -74,13 +91,11 @@ def _describe_inaccuracy(campaign: Campaign, survey: Survey, variance_share: Arr
     return None
 
 
-def failure_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
-    """Return the warning `failed-runs` if any parameter set has been left out, and else none.
+def failure_cautions(campaign: Campaign, lost: LostRuns, survey: Survey, draws: Array) -> list[Caution]:
+    """Return the warning `failed-runs`, for a survey that has left out some parameter sets for their `lost` runs.
 
     It says where those sets lie, and whether the posterior's `draws` (draws, parameters) come near them.
     """
-    if not survey.reasons:
-        return []
     sets = survey.sets
     region = survey.surrogate.region
 
@@ -91,7 +106,4 @@ def failure_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: 
     nearness += nearness_to_failures(region.to_unit(draws), region.to_unit(ended_values), is_left_out)
     where = where_runs_fail(campaign.space.parameters, ended_values, is_left_out)
 
-    # A set is also left out if a run of it finished with unusable outputs, which the ledger does not count as failed.
-    failed_count = max(int(sets.has_status(ledger, "failed").sum()), len(survey.reasons))
-    run_count = int(np.sum(sets.rows[ended] >= 0))
-    return [failed_runs(failed_count, run_count, list(survey.reasons.values()), where, nearness)]
+    return [failed_runs(len(lost.reasons), lost.ended_count, list(survey.reasons.values()), where, nearness)]

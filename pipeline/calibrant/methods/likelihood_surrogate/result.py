@@ -16,7 +16,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.checks.residuals import describe_misfit, poor_fit
 from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
-from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, surrogate_cautions
+from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is_clear, surrogate_cautions
 from calibrant.methods.likelihood_surrogate.misfits import noise_quadrature
 from calibrant.methods.likelihood_surrogate.rounds import sizes
 from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
@@ -24,6 +24,7 @@ from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.methods.likelihood_surrogate.trajectories import Pooled
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
+from calibrant.methods.shared.lost_runs import find_lost_runs
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.posterior import Posterior, spread_draws
@@ -54,7 +55,12 @@ def conclude(
     cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
     if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
         cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated)))
-    cautions += failure_cautions(campaign, ledger, survey, draws)
+
+    unusable_runs: dict[int, str] = {}
+    if survey.reasons:
+        lost = find_lost_runs(stored_sets, ledger, survey.sets.rows)
+        unusable_runs = lost.unusable
+        cautions += failure_cautions(campaign, lost, survey, draws)
 
     groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}
     return Calibration(
@@ -64,6 +70,8 @@ def conclude(
         details={"emulator": _details(campaign, survey, of_mean, pooled)},
         least_squares=_peak(campaign, survey.surrogate, draws),
         groups=groups,
+        unusable_runs=unusable_runs,
+        is_clear=is_clear(survey, pooled.variance_share),
     )
 
 

@@ -39,6 +39,10 @@ class Calibration:
     """For each output with a discrepancy, a draw of it for each row of `simulated`."""
     groups: Mapping[str, Group] = field(default_factory=dict)
     """The method's own groups of arrays, for the store."""
+    unusable_runs: Mapping[int, str] = field(default_factory=dict)
+    """By their rows in the ledger, why some finished runs cannot be compared with the measurements."""
+    is_clear: bool = True
+    """False while an emulator's error dominates the posterior, whose shape then says nothing about the measurements."""
     least_squares: Mapping[str, float] = field(default_factory=dict)
     """Each parameter's least-squares estimate, where there is one."""
     blind: Sequence[str] = ()

@@ -25,8 +25,9 @@ def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, jud
         cautions += _poor_fit(campaign, calibration)
     cautions += _interpolated_runs(campaign, store, calibration)
     cautions += calibration.cautions
-    cautions += _at_bound(campaign, calibration)
-    cautions += _not_identified(campaign, calibration)
+    if calibration.is_clear:
+        cautions += _at_bound(campaign, calibration)
+        cautions += _not_identified(campaign, calibration)
     return cautions
 
 

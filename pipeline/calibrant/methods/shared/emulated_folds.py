@@ -59,8 +59,7 @@ class EmulatedFolds:
             is_kept = measured.experiment != experiment
             fold_links[output.name] = [_restricted(link, is_kept) for link in links if is_kept[link.positions].any()]
 
-        likelihood = EmulatedLikelihood.of(fold_campaign, fold_links)
-        return replace(likelihood, power=self.likelihood.power)
+        return EmulatedLikelihood.of(fold_campaign, fold_links).weighed_like(self.likelihood)
 
 
 def _restricted(link: Link, is_kept: Array) -> Link:

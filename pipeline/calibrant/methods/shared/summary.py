@@ -19,6 +19,7 @@ def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
     summary = {
         "digest": campaign.digest,
         "method": campaign.keys.method.name,
+        "revision": campaign.method.revision,
         "parameters": _statistics(campaign, calibration),
         "warnings": _warnings(calibration.cautions),
         "log_evidence": calibration.posterior.log_evidence,
@@ -27,6 +28,8 @@ def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
         "log_jacobian": _log_jacobian(campaign),
         **calibration.details,
     }
+    if calibration.unusable_runs:
+        summary["unusable_runs"] = {str(row): reason for row, reason in calibration.unusable_runs.items()}
     if len(calibration.modes) > 1:
         summary["modes"] = _weights_and_medians(campaign, calibration.modes)
     if calibration.discrepancy:

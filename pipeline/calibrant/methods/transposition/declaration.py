@@ -41,6 +41,7 @@ def _check_keys(keys: CampaignKeys, source: Source) -> None:
 TRANSPOSITION = Method(
     name="transposition",
     keys=("initial", "budget", "batch", "kind", "kernel", "trend", "error", "width", "bounds", "window"),
+    revision=2,
     estimates_noise=True,
     takes_table=True,
     takes_discrepancy=False,

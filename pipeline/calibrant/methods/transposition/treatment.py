@@ -183,7 +183,7 @@ class Treatment:
             measured, _ = self.likelihood.outputs[name]
             means = flat_means.reshape(len(values), len(nodes), -1)
             noise_sd = measured.noise.sd * levels(measured.noise, self.campaign.space, centres)[:, None]
-            variance = means.var(axis=1) + self.likelihood.variances(name, centres)
+            variance = means.var(axis=1) + self.likelihood.error_factor * self.likelihood.variances(name, centres)
             variance += noise_sd**2
             deviances = (measured.values - means.mean(axis=1)) ** 2 / variance + np.log(variance) + LOG_TWO_PI
             total -= 0.5 * self.likelihood.power * deviances.sum(axis=1)

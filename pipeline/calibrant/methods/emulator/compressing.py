@@ -1,0 +1,82 @@
+"""Choosing from the runs whether an output is emulated as it is, by its logarithm, or by something between.
+
+The choice is by trial: an emulator is fitted on each scale, and predicts each run from the others. A run's *size* is
+the root mean square of its curve.
+"""
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.emulators.compression import Compression
+from calibrant.emulators.curves import CurveEmulator, Part, principal_components
+from calibrant.emulators.fitting import fit_hyperparameters
+from calibrant.hashing import digest
+from calibrant.methods.emulator.training import Training
+from calibrant.store.records import Record
+from calibrant.store.stages import Stages
+
+VERSION = 1
+
+# Compression is tried only where the largest run, or the measurements, are this many times the median run; or that is
+# this many times the run at the tenth percentile. Each trial costs a fit, and outputs that merely pass through zero
+# should not pay for it.
+_SPAN_ABOVE = 10
+_SPAN_BELOW = 30
+# The knees that are tried, as multiples of the measurements' size. The logarithm is tried too, where it exists.
+_KNEES = (1.0, 0.03)
+# It must divide the errors by this much, since a compressed emulator's likelihood is dearer and its widths rougher.
+_LEAST_GAIN = 2.0
+# The trials are judged on this share of the runs, and on at least so many: those nearest in size to the measurements.
+_JUDGED_SHARE = 1 / 3
+_FEWEST_JUDGED = 5
+
+
+def choose_compression(training: Training, kernel: str, trend: str, stages: Stages) -> Compression:
+    """Return the compression under which an emulator best predicts the runs that are as large as the measurements."""
+    sizes = _sizes(training.curves)
+    tenth, median = np.percentile(sizes, [10, 50])
+    typical = _typical_size(training, median)
+    if max(sizes.max(), typical) <= _SPAN_ABOVE * median and median <= _SPAN_BELOW * tenth:
+        return Compression()
+
+    knees = [np.inf, *(factor * typical for factor in _KNEES)]
+    if (training.curves > 0).all():
+        knees.append(0.0)
+
+    distances = np.abs(np.log(np.maximum(sizes, 1e-300)) - np.log(typical))
+    judged = np.argsort(distances)[: max(int(_JUDGED_SHARE * len(sizes)), _FEWEST_JUDGED)]
+    shared = (training.x, training.curves, judged, kernel, trend)
+    records = stages.each("compression", digest(VERSION, shared, knees), _try_on_worker, shared, knees)
+
+    log_errors = np.array([record["log_error"] for record in records])
+    log_errors[0] -= np.log(_LEAST_GAIN)
+    return Compression(float(knees[int(log_errors.argmin())]))
+
+
+def _sizes(curves: Array) -> Array:
+    """Return the root mean square of each of the curves (runs, coordinates), without overflow for huge ones."""
+    return np.asarray(np.hypot.reduce(np.abs(curves), axis=1) / np.sqrt(curves.shape[1]))
+
+
+def _typical_size(training: Training, median_run: float) -> float:
+    """Return the size of the output's measured values; or, if it has none but zeros, that of the runs."""
+    measured = training.output.measured
+    if measured is not None and measured.values.any():
+        return float(_sizes(measured.values[None])[0])
+    return float(median_run or _sizes(training.curves).max())
+
+
+def _try_on_worker(shared: tuple[Array, Array, Array, str, str], knee: float) -> Record:
+    """Fit an emulator under one knee, and return the mean logarithm of its errors on the judged runs, each left out."""
+    x, curves, judged, kernel, trend = shared
+    compression = Compression(knee)
+    compressed = compression.compress(curves)
+    largest = np.abs(compressed).max() or 1.0  # Uncompressed runs may be too large to be squared.
+
+    offset, scores, basis = principal_components(compressed / largest, np.ones(curves.shape[1]), centred=True)
+    hyperparameters = fit_hyperparameters(x, scores, kernel, trend, warp=False)
+    errors, _ = CurveEmulator(offset, (Part.create(hyperparameters, x, scores, basis),)).leave_one_out()
+
+    predicted = compression.expand(compressed[judged] - largest * errors[judged])
+    error_sizes = _sizes(predicted - curves[judged])
+    return {"log_error": float(np.mean(np.log(error_sizes + 1e-300)))}

@@ -1,0 +1,81 @@
+"""Whether the emulators' covariance is being used to explain the measurements, which it must never be.
+
+Perrin's eq. 8 adds that covariance to the noise. It spans as many directions as there are runs. So where the simulator
+cannot fit, it acts as a free discrepancy, and the posterior flees to where the emulators know least. A likelihood in
+that state is *strained*, and the posterior is then sampled through the emulators' mean instead.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.observations import Measured, Output
+from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
+from calibrant.methods.emulator.fitting import Fitted, misfits_at_best_noise
+
+# Both signs of strain are gains in log-likelihood, and count from this on. Chance gives a few units at most.
+_TELLING_GAIN = 10
+# Factors on the emulators' variance. Up to 10, which the likelihood itself allows at each site, it may be their error.
+_PLAUSIBLE_FACTORS = (0.0, 0.1, 1.0, 3.0, 10.0)
+_IMPLAUSIBLE_FACTORS = tuple(10.0**exponent for exponent in range(2, 14))
+# The factors that are tried on an estimated noise level or discrepancy scale, which trade against that variance.
+_ERROR_SIZES = (2.0, 1.4, 1.0, 0.7, 0.5, 0.3, 0.1, 0.01)
+# The demand for more variance is judged at this many draws, and the least counts.
+_JUDGED_DRAWS = 4
+
+
+def is_strained(campaign: Campaign, fitted: Fitted, draws: Array, best: Array) -> bool:
+    """Say whether a posterior under eq. 8, with these `draws` (rows) and this `best` one, must not be believed."""
+    if _lead_of_best_run(fitted, np.vstack([best, draws])) > _TELLING_GAIN:
+        return True
+
+    judged = np.vstack([best, draws[: _JUDGED_DRAWS - 1]])
+    for output, measured in campaign.measured:
+        likelihood = replace(fitted.likelihood.of_output(output.name), local=False)
+        if _gain_from_implausible_error(likelihood, output, measured, judged).min() > _TELLING_GAIN:
+            return True
+    return False
+
+
+def _lead_of_best_run(fitted: Fitted, draws: Array) -> float:
+    """Return by how much the best run fits better than any of the draws, in log-likelihood of the emulators' mean."""
+    runs = fitted.best_runs()
+    if not len(runs):
+        return 0.0
+
+    likelihood = fitted.likelihood
+    if not likelihood.fields:
+        return float(misfits_at_best_noise(likelihood, draws).min() - misfits_at_best_noise(likelihood, runs).min()) / 2
+
+    # A discrepancy has no best size in closed form, so all are judged under the errors of the first draw.
+    values = np.vstack([runs, draws])
+    parameter_count = len(likelihood.space.parameters)
+    values[:, parameter_count:] = draws[0, parameter_count:]
+    log_likelihoods = replace(likelihood, error_factor=0.0)(values)
+    return float(log_likelihoods[: len(runs)].max() - log_likelihoods[len(runs) :].max())
+
+
+def _gain_from_implausible_error(
+    likelihood: EmulatedLikelihood, output: Output, measured: Measured, draws: Array
+) -> Array:
+    """Return at each draw how much likelier one output is if the emulator's variance may far exceed its claim."""
+    space = likelihood.space
+    sizes_estimated = [measured.noise.estimated, output.discrepancy.scale if output.discrepancy else None]
+    axes = [space.names.index(name) for name in sizes_estimated if isinstance(name, str)]
+
+    factors = np.array(list(product(_ERROR_SIZES, repeat=len(axes))))
+    trials = np.repeat(draws[:, None], len(factors), axis=1)
+    for column, axis in enumerate(axes):
+        prior = space.axes[axis].prior
+        trials[:, :, axis] = np.clip(trials[:, :, axis] * factors[:, column], prior.lower, prior.upper)
+    rows = trials.reshape(-1, draws.shape[1])
+
+    def best_under(error_factors: tuple[float, ...]) -> Array:
+        log_likelihoods = np.array([replace(likelihood, error_factor=factor)(rows) for factor in error_factors])
+        by_draw = np.nan_to_num(log_likelihoods, nan=-np.inf).reshape(len(error_factors), len(draws), -1)
+        return np.asarray(by_draw.max(axis=(0, 2)))
+
+    return np.asarray(best_under(_IMPLAUSIBLE_FACTORS) - best_under(_PLAUSIBLE_FACTORS))
