@@ -23,7 +23,7 @@ from calibrant.hashing import ADDED, digest, generator
 from calibrant.methods.transposition.hierarchical_prior import HierarchicalPrior
 from calibrant.samplers.job import Settings
 from calibrant.samplers.mixture import Mixture
-from calibrant.simulators.external.results import Reader
+from calibrant.simulators.external.reader import Reader
 from helpers import ROOT
 
 HASHED_FIELDS = {

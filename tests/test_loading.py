@@ -29,7 +29,7 @@ A = "a = { lower = 1, upper = 3 }"
         ("budget = 24", "budget = 24\nconstraints = []", "above the first"),
         ("noise = 0.05", "", "no output is measured"),
         ("noise = 0.05", "noise = 0,05", "not valid TOML.*line 17"),
-        ("[outputs.y]", "[outputs.yy]", "no column 'yy'. Did you mean 'y'"),
+        ("[outputs.y]", "[outputs.yy]", "no column 'yy'.* Did you mean 'y'"),
         ('"emulator"', '"direct"', "'budget' does not go with 'direct'"),
         ("initial = 24", "initial = 25", "above budget"),
         ("model.py:simulate", "modl.py:simulate", "Did you mean 'model.py'"),

@@ -1,12 +1,19 @@
 """`calibrant check`: try everything once, before the campaign is trusted with an allocation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.imports.ledger import read_table_of
+from calibrant.simulators import jobs
+from calibrant.simulators.call import Slot
+from calibrant.simulators.external.program import Program
+from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.process import process_for
 from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
+from calibrant.store.ledger import KEY
+from calibrant.tables.account import Account, collecting_accounts
 from calibrant_cluster.pool import local_workers
 from calibrant_flows.driver import require_no_driver_job
 from calibrant_flows.methods.catalogue import flow_of
@@ -35,6 +42,8 @@ class Findings:
     inputs: dict[str, float | str] | None = None
     outputs: dict[str, Array] | None = None
     """Of the one run that was tried, or found in the store."""
+    accounts: list[Account] = field(default_factory=list)
+    """How the table of runs and that run's result files were read."""
 
 
 def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
@@ -52,7 +61,9 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
         cores_per_run=profile.cores_per_run if profile else 1,
         seconds_per_run=campaign.keys.simulator.duration,
     )
-    for table_run in read_table_of(campaign):
+    with collecting_accounts() as findings.accounts:
+        table_runs = read_table_of(campaign)
+    for table_run in table_runs:
         findings.table_runs += 1
         if table_run.reason:
             findings.table_failures += 1
@@ -71,9 +82,20 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
                 row = flow.first_run(session)
             findings.inputs = session.ledger.inputs(row)
             findings.outputs = next(session.ledger.outputs([row]))
+            findings.accounts += _accounts_of_results(session, row)
             findings.seconds_per_run = session.runner.typical()
             session.require_runs_to_fit(profile)
     return findings
+
+
+def _accounts_of_results(session: Session, row: int) -> list[Account]:
+    """Read the kept result files of a program's run again, to tell how they were read."""
+    simulator = session.campaign.simulator
+    if not isinstance(simulator, Program):
+        return []
+    slot = Slot.of(session.store.layout, session.ledger[KEY][row])
+    (accounts,) = process_for(simulator).map(jobs.account_for_results, [slot])
+    return [] if isinstance(accounts, RunFailure) else list(accounts)
 
 
 def _import_on_a_node(session: Session) -> str:

@@ -15,7 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.errors import CampaignError, explaining_numerical_failures
+from calibrant.campaign.history import SHORT_NUMBERS
+from calibrant.errors import CampaignError, InputError, explaining_numerical_failures
 from calibrant.imports.ledger import read_table_of, record_table
 from calibrant.imports.run import Run
 from calibrant.simulators.external.program import Program
@@ -48,6 +49,8 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
     layout = Layout(campaign.store_path)
     identity = identify(campaign)
     table_runs = read_table_of(campaign)
+    for notice in campaign.notices:
+        log.warning("%s", notice)
     progress = Progress(layout, options.quiet)
     stop = stop or Stop(layout)
 
@@ -84,6 +87,12 @@ def identify(campaign: Campaign) -> dict[str, object]:
     takes_coordinate = False
     if campaign.simulator.exists:
         takes_coordinate = check_signature(campaign.simulator, input_names, campaign.columns)
+    if takes_coordinate and campaign.loop:
+        raise InputError(
+            f"{campaign.loop} The simulator would be given its values sorted, and so would not know the way there "
+            "from the way back. Under [observations], give `path = true` if it is a loop, or `path = false` if the "
+            "order means nothing; or use a coordinate that only rises, such as time."
+        )
     return campaign.identity(takes_coordinate)
 
 
@@ -95,6 +104,9 @@ def prepare(
     Runs of a simulator with another `identity` are refused, unless the options say to keep them. A program's result
     files are read again if the way to read them has changed. Last, the runs from the campaign's table are added.
     """
+    has_short_numbers = isinstance(campaign.simulator, Program) and not campaign.simulator.has_long_numbers
+    if has_short_numbers and SHORT_NUMBERS not in store.attributes:
+        store.annotate(**{SHORT_NUMBERS: True})
     record_simulator(store, identity, options.keep_runs)
     table_store = _store_used_as_table(campaign)
     if table_store:

@@ -6,6 +6,7 @@ An `Axis` is one estimated quantity with its prior. A *table of runs* holds runs
 import os
 
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.history import History
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.limits import require_within_limits
@@ -19,6 +20,7 @@ from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.priors.upstream import Samples, read_samples
 from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator.builder import Builder
+from calibrant.campaign.simulator.context import Context
 from calibrant.errors import InputError
 from calibrant.methods.support import chosen_method, require_support
 from calibrant.store.layout import campaign_file
@@ -50,9 +52,7 @@ def load(path: str | os.PathLike[str]) -> Campaign:
 
 def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
     """Raise `InputError` if the name of a parameter, a control or an output is empty, or already means something."""
-    meanings = {}
-    if keys.observations.coordinate is not None:
-        meanings[keys.observations.coordinate] = "the coordinate"
+    meanings = dict.fromkeys([keys.observations.curve_coordinate, *keys.observations.coordinate], "the coordinate")
     for output_name, axis in _noise_axes(keys).items():
         meanings[axis.name] = f"the noise of '{output_name}'"
     for name in ("chain", "draw"):
@@ -85,12 +85,13 @@ def _require_simulator_for_reference(keys: CampaignKeys, source: Source) -> None
 
 def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     """Read the files that the keys name, and put the campaign together."""
-    observations = read_observations(keys, source)
+    history = History.of(source.path)
+    observations = read_observations(keys, source, history.origin)
     outputs, hyperparameters = with_discrepancies(keys, source, observations)
     samples = read_samples(keys, source)
     space = _joint_prior(keys, source, hyperparameters, samples)
 
-    builder = Builder(keys, source, space, observations.experiments)
+    builder = Builder(Context(keys, source, observations, history), space)
     simulator = builder.simulator(outputs)
     cheap_model = None
     if keys.method.mean:
@@ -98,7 +99,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         cheap_model = builder.python_simulator(["method", "mean"], keys.method.mean, measured_outputs)
 
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
-    reference = Reference.read(keys, source, outputs, len(observations.experiments))
+    reference = Reference.read(keys, source, observations)
     return Campaign(
         source=source,
         keys=keys,
@@ -113,6 +114,9 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         table=table,
         reference=reference,
         samples=samples,
+        units=observations.units,
+        loop=observations.loop,
+        notices=observations.notices,
     )
 
 

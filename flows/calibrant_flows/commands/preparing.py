@@ -34,15 +34,17 @@ def check(
 ) -> None:
     """Validate a campaign, run its simulator once, and estimate its cost."""
     from calibrant.loading import load
+    from calibrant.tables.account import collecting_accounts
 
-    loaded = load(campaign)  # Before the slower imports, so that a mistake in the file is named at once.
+    with collecting_accounts() as accounts:
+        loaded = load(campaign)  # Before the slower imports, so that a mistake in the file is named at once.
     from calibrant_flows.check import check_campaign
     from calibrant_flows.console.check import show_batch, show_campaign, show_findings
     from calibrant_flows.options import options_from
 
     workers = None if cluster else 1
     options = options_from(workers, cluster, keep_runs=keep_runs, fresh=fresh)
-    show_campaign(loaded)
+    show_campaign(loaded, accounts)
     findings = check_campaign(loaded, options, run=not no_run)
     show_findings(loaded, findings)
     if cluster:

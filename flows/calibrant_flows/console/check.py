@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
+from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, Output, describe_inputs
 from calibrant.durations import format_duration
+from calibrant.simulators.coordinates.frame import Frame
+from calibrant.tables.account import Account
 from calibrant_flows.check import Findings
+from calibrant_flows.console.accounts import show_accounts
 from calibrant_flows.console.tables import console, show_table
 from calibrant_flows.methods.catalogue import flow_of
 
@@ -16,10 +20,13 @@ _ROUNDS_NEEDED = 5
 """Each round learns where the posterior is from the one before, so a few large rounds do less than many small ones."""
 
 
-def show_campaign(campaign: Campaign) -> None:
-    """Print the parameters, experiments and outputs as they were read, so that the user can spot a misreading."""
+def show_campaign(campaign: Campaign, accounts: list[Account]) -> None:
+    """Print the files, parameters, experiments and outputs as they were read, so that a misreading can be spotted."""
     out = console()
     out.print(f"{campaign.path}: method {campaign.method.name}, simulator {campaign.keys.simulator}\n")
+    show_accounts(accounts)
+    if campaign.frame.origin:
+        out.print(f"'{campaign.frame.dated}' is counted in days from the origin {campaign.frame.origin}.\n")
     _show_parameters(campaign)
     out.print()
     _show_experiments(campaign)
@@ -31,6 +38,7 @@ def show_campaign(campaign: Campaign) -> None:
 def show_findings(campaign: Campaign, findings: Findings) -> None:
     """Print what the table, the trial job and the trial run gave, and what the campaign is expected to cost."""
     out = console()
+    show_accounts(findings.accounts)
     if findings.table_runs:
         out.print(f"The table holds {findings.table_runs} runs, of which {findings.table_failures} failed.")
     if findings.node:
@@ -94,15 +102,29 @@ def _show_experiments(campaign: Campaign) -> None:
         controls = describe_inputs(experiment.controls)
         if controls == experiment.name:  # An experiment without a label is named by its controls.
             controls = ""
-        coordinates = experiment.coordinates
-        span = "" if coordinates is None else f"{len(coordinates)} from {coordinates[0]:g} to {coordinates[-1]:g}"
+        span = "" if experiment.coordinates is None else _describe_span(campaign.frame, experiment.coordinates)
         rows.append([experiment.name, controls, span])
 
     has_controls = any(controls for _, controls, _ in rows)
-    show_table(["experiment", "controls" if has_controls else "", campaign.coordinate or ""], rows)
+    show_table(["experiment", "controls" if has_controls else "", ", ".join(campaign.frame.names)], rows)
     not_shown = len(campaign.experiments) - len(rows)
     if not_shown:
         console().print(f"and {not_shown} more")
+
+
+def _describe_span(frame: Frame, coordinates: Array) -> str:
+    """Say how many points an experiment has, and where they lie."""
+    if frame.is_path:
+        legs = frame.place_array[coordinates.astype(int), 0]
+        return f"{len(coordinates)} along a path of {len(np.unique(legs))} legs"
+    if frame.places:
+        return f"{len(coordinates)} points"
+
+    span = f"{len(coordinates)} from {coordinates[0]:g} to {coordinates[-1]:g}"
+    if frame.dated:
+        first, last = frame.shown(coordinates[[0, -1]])[frame.dated]
+        span += f" days: {first} to {last}"
+    return span
 
 
 def _output_row(output: Output, campaign: Campaign) -> list[str]:

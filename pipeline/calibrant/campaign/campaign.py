@@ -5,7 +5,7 @@ the same text controls. An *axis* of the space is one estimated quantity.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -31,10 +31,14 @@ from calibrant.campaign.priors.space import Space
 from calibrant.campaign.priors.upstream import Samples
 from calibrant.campaign.run_table import RunTable
 from calibrant.hashing import digest
+from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.python import PythonSimulator
 from calibrant.simulators.simulator import Inputs, Simulator
+from calibrant.tables.dates import days_from
 from calibrant.tables.sheets import file_of
+from calibrant.tables.table import Table
+from calibrant.tables.units import StatedUnit
 
 # The effective sample size that chains reach by default, and that for posteriors which are harder to summarise.
 _USUAL_ESS = 1000
@@ -73,6 +77,12 @@ class Campaign:
     """The measurements at known parameters from which an error model is identified."""
     samples: tuple[Samples, ...]
     """The draws that upstream parameters have in place of a prior."""
+    units: Mapping[str, StatedUnit] = field(default_factory=dict)
+    """Those that the campaign file or the measurements state, by the names of inputs, outputs and coordinates."""
+    loop: str | None = None
+    """A sentence on where the measurements' coordinate turns back like a loop, if the campaign does not say why."""
+    notices: tuple[str, ...] = ()
+    """Sentences on what the user might not expect of how the measurements were read."""
     identified: Coefficients | None = None
     """Once the reference has been run: the one output that stands in for those with `noise = "identified"`."""
 
@@ -109,7 +119,9 @@ class Campaign:
             names += [entry.file for entry in keys.reference.experiments]
         names += [parameter.samples for parameter in keys.parameters.values()]
         if keys.simulator.table:
-            names += [keys.simulator.table.inputs, keys.simulator.table.outputs]
+            names.append(keys.simulator.table.inputs)
+            if keys.simulator.table.outputs:
+                names.append(keys.simulator.table.outputs.file)
 
         paths = [file_of(self.path.parent / name) for name in names if name]
         return [path for path in paths if path.exists()]
@@ -117,7 +129,18 @@ class Campaign:
     @property
     def coordinate(self) -> str | None:
         """The name of what curves run along, such as time. None if the campaign file names none."""
-        return self.keys.observations.coordinate
+        return self.keys.observations.curve_coordinate
+
+    @property
+    def frame(self) -> Frame:
+        """How the user's dates, or the points of a field or a path, become that coordinate."""
+        return self.simulator.frame
+
+    def numbers_in(self, table: Table, name: str) -> Array:
+        """Return another table's column of an input or a coordinate, in the campaign's unit and with dates as days."""
+        if name == self.frame.dated and self.frame.origin and table.holds_moments(name):
+            return days_from(self.frame.origin, table.moments(name))
+        return table.in_unit(name, table.numbers(name), self.units.get(name))
 
     @property
     def observed(self) -> list[tuple[Output, Measured]]:

@@ -4,9 +4,9 @@
 """
 
 from calibrant.campaign.campaign import Campaign
+from calibrant.tables.limits import MOST_MEASURED_VALUES
 
 _MOST_ESTIMATED = 100
-_MOST_MEASURED_VALUES = 2_000_000
 # The cost of fitting an emulator grows as the cube of its runs.
 _MOST_EMULATED_RUNS = 5000
 # The runs' curves, as doubles, then take 1.6 GB.
@@ -27,10 +27,10 @@ def require_within_limits(campaign: Campaign) -> None:
         )
 
     values = sum(len(measured.values) for _, measured in campaign.measured)
-    if values > _MOST_MEASURED_VALUES:
+    if values > MOST_MEASURED_VALUES:
         raise campaign.source.error(
             ["observations"],
-            f"there are {values:,} measured values, and the limit is {_MOST_MEASURED_VALUES:,}. Thin or average them.",
+            f"there are {values:,} measured values, and the limit is {MOST_MEASURED_VALUES:,}. Thin or average them.",
         )
 
 

@@ -6,6 +6,7 @@ A *table of runs* holds runs that were made elsewhere. It may be another campaig
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.simulator import TableKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.errors import InputError
@@ -35,7 +36,7 @@ class RunTable:
         """Find and hash the table that `keys` name. Raises `InputError` if it is not there."""
         folder = source.path.parent
         inputs = folder / keys.inputs
-        outputs = None if keys.outputs is None else folder / keys.outputs
+        outputs = None if keys.outputs is None else folder / keys.outputs.file
         paths = [inputs] if outputs is None else [inputs, outputs]
 
         try:
@@ -48,7 +49,15 @@ class RunTable:
             raise source.error(["simulator", "table"], str(error)) from None
 
         files = [_file_identity(path) for path in paths]
-        return cls(inputs, outputs, is_store=False, content=digest(files, keys.coordinates))
+        content = digest(files, keys.coordinates)
+        reading_keys = [
+            file_keys.model_dump(include=set(FileKeys.model_fields), exclude_defaults=True)
+            for file_keys in (keys, keys.outputs)
+            if file_keys is not None
+        ]
+        if any(reading_keys):
+            content = digest(content, reading_keys)
+        return cls(inputs, outputs, is_store=False, content=content)
 
 
 def _file_identity(path: Path) -> tuple[str, str]:

@@ -1,10 +1,11 @@
 """Reading runs from a NetCDF file, or from one of inputs and one of outputs.
 
 The inputs lie along one dimension of runs, or along several that form a full grid of runs. Scalar outputs lie along the
-same, and curves along those and one more. A *point* is one value along a curve.
+same, curves along those and one more, and fields along those and their coordinates'. A *point* is one value of either.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,12 +17,18 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.imports.run import RawOutput, Run, inputs_in_file, missing_variable, names_in_file
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
+from calibrant.tables.dates import days_from, moments_since
+from calibrant.tables.form import Form
+from calibrant.tables.units import StatedUnit, in_stated_unit
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # NetCDF fills floats that were never written with 9.97e36, and a file need not declare that.
 _FILL_VALUES_ABOVE = 9e36
+
+Sizes = Mapping[str, int]
+"""The size of each of some dimensions."""
 
 
 @dataclass(frozen=True)
@@ -30,16 +37,24 @@ class _File:
 
     path: Path
     data: "xr.Dataset"
+    form: Form
 
     @classmethod
-    def read(cls, path: Path) -> "_File":
+    def read(cls, path: Path, form: Form) -> "_File":
         """Read a file, and leave its times as the numbers that they are stored as."""
         import xarray as xr
 
         try:
-            return cls(path, xr.load_dataset(path, decode_times=False, decode_timedelta=False))
+            data = xr.load_dataset(path, decode_times=False, decode_timedelta=False)
         except Exception as error:  # Each of xarray's engines has its own kinds.
-            raise InputError(f"{path}: this is not a whole NetCDF file ({str(error).splitlines()[0]}).") from None
+            reason = str(error).partition("\n")[0]
+            raise InputError(f"{path}: this is not a whole NetCDF file ({reason}).") from None
+
+        for name, in_file in form.columns.items():
+            if in_file not in data.variables:
+                raise missing_variable(path, str(in_file), [str(variable) for variable in data.variables])
+            data[name] = data[in_file].variable.to_base_variable()
+        return cls(path, data, form)
 
     def has(self, name: str | None) -> bool:
         return name in self.data
@@ -47,32 +62,54 @@ class _File:
     def error_for_missing(self, name: str) -> InputError:
         return missing_variable(self.path, name, [str(variable) for variable in self.data.variables])
 
-    def by_run(self, name: str, run_sizes: Mapping[str, int], is_text: bool = False) -> Array:
-        """Return a variable as an array (runs, points), with one point unless it is a curve, and NaN where missing.
+    def point_sizes(self, names: Iterable[str], run_sizes: Sizes) -> dict[str, int]:
+        """Return the size of each dimension that some variables have besides those of the runs."""
+        sizes = {str(dimension): size for name in names for dimension, size in self.data[name].sizes.items()}
+        return {dimension: size for dimension, size in sizes.items() if dimension not in run_sizes}
 
-        `run_sizes` holds the size of each dimension of the runs. The variable is repeated along those that it lacks.
+    def by_run(self, name: str, run_sizes: Sizes, point_sizes: Sizes, is_text: bool = False) -> Array:
+        """Return a variable as an array (runs, points), with one point if it is a scalar, and NaN where missing.
+
+        The sizes are those of the dimensions of the runs and of the points. It is repeated along those that it lacks.
         """
         variable = self.data[name].variable
         sizes = {str(dimension): size for dimension, size in variable.sizes.items()}
-        point_sizes = {dimension: size for dimension, size in sizes.items() if dimension not in run_sizes}
+        own_point_sizes = self.point_sizes([name], run_sizes)
+        if math.prod(own_point_sizes.values()) == 1:
+            point_sizes = own_point_sizes
+        elif len(own_point_sizes) == len(point_sizes) == 1 and {*own_point_sizes.values()} == {*point_sizes.values()}:
+            point_sizes = own_point_sizes  # One dimension under two names.
         matches_runs = all(sizes.get(dimension, size) == size for dimension, size in run_sizes.items())
-        if len(point_sizes) > 1 or not matches_runs:
+        if not own_point_sizes.keys() <= point_sizes.keys() or not matches_runs:
             raise InputError(f"{self.path}: '{name}' lies on {sizes}, but the runs lie on {run_sizes}. Match them.")
         if variable.dtype.kind not in "fiub" and not is_text:
             raise InputError(f"{self.path}: '{name}' does not hold numbers.")
 
-        run_count = int(np.prod(list(run_sizes.values())))
         broadcast = variable.set_dims({**run_sizes, **point_sizes})
-        values = broadcast.to_numpy().reshape(run_count, -1)
+        values = broadcast.to_numpy().reshape(math.prod(run_sizes.values()), -1)
         if is_text:
             return np.asarray(values.astype(str))
         return np.where(np.abs(values) > _FILL_VALUES_ABOVE, np.nan, values.astype(float))
 
-    def labels(self, name: str, run_count: int) -> Array:
-        """Return an optional variable with a word for each run, or empty words if the file lacks it."""
-        if not self.has(name):
-            return np.full(run_count, "")
-        return self.data[name].to_numpy().astype(str)
+    def in_unit(self, name: str, values: Array, campaign: Campaign, campaign_name: str) -> Array:
+        """Return a variable's values in the campaign's unit, with dates as days. Raises `InputError` if they differ."""
+        attributes = self.data[name].attrs
+        unit = self.form.units.get(campaign_name) or str(attributes.get("units", ""))
+        frame = campaign.frame
+        if frame.origin and campaign_name == frame.dated and " since " in unit:
+            try:
+                moments = moments_since(values, unit, str(attributes.get("calendar", "standard")))
+            except ValueError as error:
+                raise InputError(f"{self.path}: '{name}' {error}.") from None
+            return days_from(frame.origin, moments)
+        own = StatedUnit(unit, str(self.path))
+        return in_stated_unit(values, campaign_name, own, campaign.units.get(campaign_name), self.form.convert)
+
+    def labels(self, name: str, run_sizes: Sizes) -> Array:
+        """Return an optional variable with a word for each run, or empty words if the file has none such."""
+        if not self.has(name) or self.point_sizes([name], run_sizes):
+            return np.full(math.prod(run_sizes.values()), "")
+        return self.by_run(name, run_sizes, {}, is_text=True)[:, 0]
 
 
 def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> list[Run]:
@@ -81,28 +118,23 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
     A file from `calibrant export` also has each run's `status` and `purpose`. Its runs that are pending or withdrawn,
     or lie outside the budget, are left out.
     """
-    inputs_file = _File.read(inputs_path)
-    outputs_file = inputs_file if outputs_path is None else _File.read(outputs_path)
-
+    inputs_file, outputs_file = _read_files(campaign, inputs_path, outputs_path)
     is_text = inputs_in_file(campaign, inputs_file.has, inputs_file.error_for_missing)
-    run_sizes = {}
+    run_sizes = inputs_file.point_sizes(is_text, {})
+    if not all(run_sizes.values()):
+        raise InputError(f"{inputs_path}: it has no run. Add some.")
+
+    input_columns = {}
     for name in is_text:
-        for dimension, size in inputs_file.data[name].sizes.items():
-            run_sizes[str(dimension)] = size
-
-    input_columns = {name: inputs_file.by_run(name, run_sizes, is_text[name])[:, 0] for name in is_text}
-    outputs = _read_outputs(campaign, outputs_file, run_sizes)
-    coordinates = None
-    if any(values.shape[1] > 1 for values in outputs.values()):
-        coordinates = _read_coordinates(campaign, outputs_file, run_sizes)
-
-    run_count = len(next(iter(input_columns.values())))
-    statuses = inputs_file.labels("status", run_count)
-    purposes = inputs_file.labels("purpose", run_count)
+        values = inputs_file.by_run(name, run_sizes, {}, is_text[name])[:, 0]
+        input_columns[name] = values if is_text[name] else inputs_file.in_unit(name, values, campaign, name)
+    coordinates, outputs = _read_outputs(campaign, outputs_file, run_sizes)
+    statuses = inputs_file.labels("status", run_sizes)
+    purposes = inputs_file.labels("purpose", run_sizes)
 
     runs = []
-    for index in range(run_count):
-        if statuses[index] in ("pending", "withdrawn") or purposes[index] in UNCOUNTED_PURPOSES:
+    for index, (status, purpose) in enumerate(zip(statuses, purposes, strict=True)):
+        if status in ("pending", "withdrawn") or purpose in UNCOUNTED_PURPOSES:
             continue
 
         inputs = {name: column[index].item() for name, column in input_columns.items()}
@@ -110,32 +142,60 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
             if not is_text[name] and np.isnan(value):
                 raise InputError(f"{inputs_path}, run {index}: '{name}' has no value. Give it one.")
 
-        raw_outputs = _outputs_of_run(index, outputs, coordinates)
-        runs.append(Run.of(campaign, inputs, raw_outputs, f"{outputs_file.path}, run {index}"))
+        place = f"{outputs_file.path}, run {index}"
+        if status == "failed":
+            runs.append(Run(inputs, reason=f"its table says that it failed\n{place}"))
+        elif coordinates and campaign.frame.places is not None:
+            points = np.broadcast_arrays(*(values[index] for values in (*coordinates.values(), *outputs.values())))
+            where = dict(zip(coordinates, points, strict=False))
+            by_point = dict(zip(outputs, points[len(coordinates) :], strict=True))
+            runs.append(Run.at_places(campaign, inputs, where, by_point, place))
+        else:
+            raw_outputs = _outputs_of_run(index, outputs, next(iter(coordinates.values()), None))
+            runs.append(Run.of(campaign, inputs, raw_outputs, place))
     return runs
 
 
-def _read_outputs(campaign: Campaign, file: _File, run_sizes: Mapping[str, int]) -> dict[str, Array]:
-    """Return each of the campaign's outputs as an array (runs, points)."""
-    run_dimensions = list(run_sizes)
-    outputs = {}
+def _read_files(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> tuple[_File, _File]:
+    """Return the file of inputs and the file of outputs, which may be the same."""
+    keys = campaign.keys.simulator.table
+    assert keys is not None
+    if outputs_path is None or keys.outputs is None:
+        file = _File.read(inputs_path, keys.form)
+        return file, file
+    inputs_form = keys.form.without([*campaign.keys.outputs, *campaign.frame.names])
+    outputs_form = keys.outputs.over(keys).form.without([*campaign.keys.parameters, *campaign.keys.controls])
+    return _File.read(inputs_path, inputs_form), _File.read(outputs_path, outputs_form)
+
+
+def _read_outputs(campaign: Campaign, file: _File, run_sizes: Sizes) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the coordinates, if there are curves, and the campaign's outputs. Each is an array (runs, points).
+
+    Runs may share their coordinates, or each have their own.
+    """
+    names = {}
     for output in campaign.outputs:
-        names = [name for name in names_in_file(campaign, output) if file.has(name)]
-        if not names:
+        name = next((name for name in names_in_file(campaign, output) if file.has(name)), None)
+        if name is None:
             raise file.error_for_missing(output.name)
+        if run_sizes and run_sizes.keys().isdisjoint(file.data[name].dims):
+            raise InputError(f"{file.path}: '{name}' does not lie along '{next(iter(run_sizes))}', as the inputs do.")
+        names[output.name] = name
 
-        name = names[0]
-        if set(run_dimensions).isdisjoint(file.data[name].dims):
-            raise InputError(f"{file.path}: '{name}' does not lie along '{run_dimensions[0]}', as the inputs do.")
-        outputs[output.name] = file.by_run(name, run_sizes)
-    return outputs
+    has_curves = any(size != 1 for size in file.point_sizes(names.values(), run_sizes).values())
+    coordinate_names = list(campaign.frame.names or ["coordinate"]) if has_curves else []
+    for name in coordinate_names:
+        if not file.has(name):
+            raise file.error_for_missing(name)
+    point_sizes = file.point_sizes(coordinate_names, run_sizes)
+    if not all(point_sizes.values()) or (len(point_sizes) > 1 and campaign.frame.places is None):
+        raise InputError(f"{file.path}: '{coordinate_names[0]}' lies on {point_sizes}. Give each run one row of it.")
 
+    def read(name: str, campaign_name: str) -> Array:
+        return file.in_unit(name, file.by_run(name, run_sizes, point_sizes), campaign, campaign_name)
 
-def _read_coordinates(campaign: Campaign, file: _File, run_sizes: Mapping[str, int]) -> Array:
-    """Return the coordinate of the curves as an array (runs, points). Runs may share one, or each have their own."""
-    if not file.has(campaign.coordinate):
-        raise file.error_for_missing(campaign.coordinate or "coordinate")
-    return file.by_run(str(campaign.coordinate), run_sizes)
+    coordinates = {name: read(name, name) for name in coordinate_names}
+    return coordinates, {campaign_name: read(name, campaign_name) for campaign_name, name in names.items()}
 
 
 def _outputs_of_run(index: int, outputs: Mapping[str, Array], coordinates: Array | None) -> dict[str, RawOutput]:

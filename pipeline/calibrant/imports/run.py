@@ -9,9 +9,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
+from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.errors import InputError, suggest
 from calibrant.simulators.outputs import RunFailure, on_one_coordinate
+from calibrant.tables.table import Table
 
 Inputs = dict[str, float | str]
 
@@ -49,6 +50,34 @@ class Run:
             return cls(inputs, on_one_coordinate(parts, outputs, campaign.coordinate))
         except RunFailure as failure:
             return cls(inputs, reason=f"{failure}\n{place}")
+
+    @classmethod
+    def at_places(
+        cls,
+        campaign: Campaign,
+        inputs: Inputs,
+        coordinates: Mapping[str, Array],
+        outputs: Mapping[str, Array],
+        place: str,
+    ) -> "Run":
+        """Return the run whose field or path is given point by point, read at the measured places.
+
+        Each array has a value for each point. A scalar is repeated, or stands where the coordinates are NaN.
+        """
+        wanted = campaign.grids.get(case_of({**constant_inputs(campaign), **inputs}))
+        is_placed = ~np.isnan(np.column_stack(list(coordinates.values()))).any(axis=1)
+        shapes = {output.name: output.shape for output in campaign.outputs}
+        returned = {name: values[is_placed] for name, values in coordinates.items()}
+        try:
+            for name, values in outputs.items():
+                if shapes[name] != "scalar" and np.isfinite(values[is_placed]).any():
+                    returned[name] = values[is_placed]
+                else:
+                    returned |= _cleaned(name, RawOutput(None, values), "", place)
+            curves = campaign.frame.at_places(returned, shapes, wanted, was_given=False)
+        except RunFailure as failure:
+            return cls(inputs, reason=f"{failure}\n{place}")
+        return cls(inputs, {name: values for name, values in curves.items() if name not in coordinates})
 
 
 def _cleaned(name: str, raw: RawOutput, coordinate: str, place: str) -> dict[str, Array]:
@@ -105,6 +134,14 @@ def names_in_file(campaign: Campaign, output: Output) -> list[str]:
     if column and column != output.name:
         return [output.name, column]
     return [output.name]
+
+
+def column_of(campaign: Campaign, table: Table, output: Output) -> str:
+    """Return the first of an output's names that the table has; or its own name, for an error to mention."""
+    for name in names_in_file(campaign, output):
+        if table.has(name):
+            return name
+    return output.name
 
 
 def missing_variable(path: Path, name: str, known: list[str]) -> InputError:

@@ -1,80 +1,127 @@
-"""Reading runs from a table, in one file or in two whose rows match.
+"""Reading runs from a table, in one file or in two.
 
-A *long* table has a column for the coordinate, and a row for each run and value of it. A *wide* table has a row for
-each run, and a column for each point of a curve.
+Whatever form the files have, they become one of two. A *long* table has a column for the coordinate, and a row for each
+run and value of it (`long_tables.py`). A *wide* table has a row for each run, and a column for each point of a curve
+(`wide_tables.py`). Files with a column for each run are turned round first (`run_columns.py`).
 """
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError, suggest
-from calibrant.imports.run import Inputs, RawOutput, Run, inputs_in_file, names_in_file
+from calibrant.imports.labels import require_same_labels
+from calibrant.imports.long_tables import long_runs
+from calibrant.imports.run import Inputs, Run, inputs_in_file, names_in_file
+from calibrant.imports.run_columns import read_run_columns
+from calibrant.imports.wide_tables import wide_runs
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
-from calibrant.tables.cells import folded, is_number, parse_number
-from calibrant.tables.reading import read_block, read_table
+from calibrant.tables.blocks import read_block
+from calibrant.tables.cells import is_number, is_value
+from calibrant.tables.form import Form
+from calibrant.tables.reading import read_table
 from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
+from calibrant.tables.transposed import read_transposed
+from calibrant.tables.wide import has_wide_columns, lengthened
 
 # The words that `calibrant export` writes in its column `status`.
 _STATUSES = {"done", "failed", "pending", "withdrawn"}
-# The names of a column that tells the runs of a long table apart.
-_LABEL_COLUMNS = ("run", "run_id", "eval_id", "id")
 
 
 def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> list[Run]:
-    """Return the runs in a long or a wide table, whose outputs may lie in a second file."""
+    """Return the runs in a table, whose outputs may lie in a second file."""
+    keys = campaign.keys.simulator.table
+    assert keys is not None
     input_names = [*campaign.keys.parameters, *campaign.keys.controls]
     output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
-    if campaign.coordinate:
-        output_names.append(campaign.coordinate)
+    result_names = [*output_names, *campaign.frame.names]
 
-    if outputs_path is None:
-        inputs_table = read_table(inputs_path, input_names + output_names)
-        outputs_table = inputs_table
+    if outputs_path is None or keys.outputs is None:
+        table = _read_either_way(campaign, inputs_path, input_names + result_names, keys.form)
+        inputs_table = outputs_table = _with_inputs_from_headings(campaign, table, input_names, output_names)
+        inputs = _inputs_by_row(campaign, inputs_table)
     else:
-        inputs_table = read_table(inputs_path, input_names)
-        outputs_table = _read_second_file(campaign, outputs_path, inputs_table, output_names)
+        inputs_table = _read_either_way(campaign, inputs_path, input_names, keys.form.without(result_names))
+        inputs = _inputs_by_row(campaign, inputs_table)
+        form = keys.outputs.over(keys.for_another_file()).form.without(input_names)
+        block = read_block(outputs_path, form)
+        by_columns = read_run_columns(campaign, block, inputs_table)
+        outputs_table = by_columns or _read_run_rows(campaign, block, inputs_table, result_names)
 
-    inputs = _inputs_by_row(campaign, inputs_table)
-    if campaign.coordinate and outputs_table.has(campaign.coordinate):
-        rows_and_runs = _long_runs(campaign, outputs_table, inputs)
-    else:
-        rows_and_runs = _wide_runs(campaign, outputs_table, inputs)
+    run_rows = list(range(len(inputs)))  # For each row of outputs, its row of inputs.
+    if len(outputs_table.rows) != len(inputs):  # It had a column for each run, and now has their rows in turn.
+        run_rows = np.repeat(run_rows, len(outputs_table.rows) // len(inputs)).tolist()
+    inputs = [inputs[row] for row in run_rows]
 
-    if _is_export(inputs_table, input_names + output_names):
+    is_long = any(outputs_table.has(name) for name in campaign.frame.names)
+    read = long_runs if is_long else wide_runs
+    rows_and_runs = ((run_rows[row], run) for row, run in read(campaign, outputs_table, inputs))
+    if _is_export(inputs_table, input_names + result_names):
         return _exported_runs(inputs_table, rows_and_runs)
     return [run for _, run in rows_and_runs]
 
 
-def _read_second_file(campaign: Campaign, path: Path, inputs_table: Table, output_names: list[str]) -> Table:
-    """Read the file of outputs, which must have a row of values for each row of the `inputs_table`.
+def _read_either_way(campaign: Campaign, path: Path, names: list[str], form: Form) -> Table:
+    """Read a table whose names stand along its top, or else down its first column."""
+    needed = set(campaign.space.parameters)
+    try:
+        table = read_table(path, names, form)
+    except InputError:
+        transposed = read_transposed(path, names, form, needed, campaign.frame.names)
+        if transposed is None:
+            raise
+        return transposed
+
+    is_lacking = not all(table.has(name) for name in needed)
+    is_under_first_name = any(table.has(name) and table.index(name) == 0 for name in needed)
+    if is_lacking or (is_under_first_name and any(map(is_number, table.header))):
+        transposed = read_transposed(path, names, form, needed, campaign.frame.names)
+        if transposed is not None:
+            table.account.withdraw()
+            return transposed
+    return table
+
+
+def _with_inputs_from_headings(campaign: Campaign, table: Table, inputs: list[str], outputs: list[str]) -> Table:
+    """Return a table whose headings give each run's inputs, like "y k=1 c=2", as a long one; and any other as it is."""
+    if not any(table.has(name) for name in campaign.frame.names):
+        return table
+    return lengthened(table, outputs, [name for name in (*campaign.frame.names, *inputs) if table.has(name)])
+
+
+def _read_run_rows(campaign: Campaign, block: Table, inputs_table: Table, names: list[str]) -> Table:
+    """Read a file of outputs that has a row of values for each row of the `inputs_table`.
 
     Its header may be all numbers (the coordinate's values) or be left out, so the count of rows tells if it has one.
     """
-    block = read_block(path)
+    path, form = block.path, block.form
     first_row = block.rows[0]
-    starts_with_numbers = all(map(is_number, first_row))
+    starts_with_values = all(map(is_value, first_row)) and any(map(is_number, first_row))
     row_count = len(inputs_table.rows)
+    is_named = any(isinstance(column, str) for column in form.columns.values())
+    under_first_row = replace(
+        block, header=first_row, rows=block.rows[1:], lines=block.lines[1:], claimed=frozenset(names)
+    )
 
-    if len(block.rows) == row_count + 1:
-        return Table(path, first_row, block.rows[1:], block.lines[1:], frozenset(output_names))
-
-    if len(block.rows) == row_count and starts_with_numbers:
+    if len(block.rows) == row_count and starts_with_values:
         return _with_implied_header(campaign, block, inputs_table)
 
-    # Under a header of names, the usual reader may find the right rows, since it skips a row of units and the like.
-    table = replace(block, rows=block.rows[1:]) if starts_with_numbers else read_table(path, output_names)
+    table = under_first_row
+    if is_named or any(under_first_row.has(name) for name in names):
+        table = read_table(path, names, form)  # That reader knows rows of units, summaries and the like.
+    elif len(table.rows) != row_count and any(has_wide_columns(name, first_row) for name in names):
+        table = read_table(path, names, form, measured=names)
+    else:
+        table.account.hand_in()
     if len(table.rows) != row_count:
         raise InputError(
             f"{path}: it has {len(table.rows)} rows of values, but {inputs_table.path.name} has {row_count}. "
             "Give both a row for each run, in the same order."
         )
+    require_same_labels(inputs_table, table)
     return table
 
 
@@ -84,6 +131,7 @@ def _with_implied_header(campaign: Campaign, block: Table, inputs_table: Table) 
     They are the points of a curve if the campaign lists `coordinates`, or else the scalar outputs in their order.
     """
     width = len(block.rows[0])
+    block.account.hand_in()
     table_keys = campaign.keys.simulator.table
     if table_keys and table_keys.coordinates:
         return replace(block, header=[str(index + 1) for index in range(width)])
@@ -106,10 +154,10 @@ def _inputs_by_row(campaign: Campaign, table: Table) -> list[Inputs]:
     columns: dict[str, list[float] | list[str]] = {}
     for name, is_text in inputs_in_file(campaign, table.has, error_for_missing).items():
         if is_text:
-            columns[name] = table.text(name)
+            columns[name] = table.labels(name)
             empty_rows = np.flatnonzero([cell == "" for cell in columns[name]])
         else:
-            numbers = table.numbers(name)
+            numbers = campaign.numbers_in(table, name)
             columns[name] = numbers.tolist()
             empty_rows = np.flatnonzero(np.isnan(numbers))
 
@@ -119,14 +167,6 @@ def _inputs_by_row(campaign: Campaign, table: Table) -> list[Inputs]:
 
     rows = zip(*columns.values(), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows]
-
-
-def _column_of(campaign: Campaign, table: Table, output: Output) -> str:
-    """Return the first of an output's names that the table has; or its own name, for an error to mention."""
-    for name in names_in_file(campaign, output):
-        if table.has(name):
-            return name
-    return output.name
 
 
 # Tables that `calibrant export` wrote.
@@ -156,163 +196,3 @@ def _exported_runs(table: Table, rows_and_runs: Iterator[tuple[int, Run]]) -> li
         elif statuses[row] == "failed":
             runs.append(Run(run.inputs, reason=f"its table says that it failed\n{table.place(row)}"))
     return runs
-
-
-# Long tables.
-
-
-def _long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
-    """Yield (index of its first row, run) for each run of a long table. `inputs` holds each row's inputs."""
-    coordinate = table.numbers(str(campaign.coordinate))
-    columns = [table.numbers(_column_of(campaign, table, output), breakdowns=True) for output in campaign.outputs]
-
-    groups = _group_rows(table, inputs)
-    is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs)
-    if is_each_row_alone and any(output.shape == "curve" for output in campaign.outputs):
-        raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
-
-    for group in groups:
-        for rows in _split_repeats(group, coordinate):
-            curve_rows = rows[~np.isnan(coordinate[rows])]
-            raw_outputs = {}
-            for output, values in zip(campaign.outputs, columns, strict=True):
-                is_curve = output.shape != "scalar" and np.isfinite(values[curve_rows]).any()
-                if is_curve:
-                    raw_outputs[output.name] = RawOutput(coordinate[curve_rows], values[curve_rows])
-                else:
-                    raw_outputs[output.name] = RawOutput(None, values[rows])
-
-            first_row = int(rows.min())
-            yield first_row, Run.of(campaign, inputs[first_row], raw_outputs, table.place(first_row))
-
-
-def _group_rows(table: Table, inputs: list[Inputs]) -> list[list[int]]:
-    """Return the groups of rows that have the same inputs, and the same label if a column like `run` gives one."""
-    groups: dict[tuple[float | str, ...], list[int]] = {}
-    for row, (label, row_inputs) in enumerate(zip(_run_labels(table), inputs, strict=True)):
-        groups.setdefault((label, *row_inputs.values()), []).append(row)
-    return list(groups.values())
-
-
-def _run_labels(table: Table) -> list[str]:
-    """Return the label of each row's run, or empty labels if the table has none."""
-    no_labels = [""] * len(table.rows)
-    label_column = next((name for name in _LABEL_COLUMNS if table.has(name)), None)
-    if label_column is None:
-        return no_labels
-
-    labels = table.text(label_column)
-    # Labels that all differ number the rows, and not the runs.
-    return no_labels if len(set(labels)) == len(labels) else labels
-
-
-def _split_repeats(group: list[int], coordinate: Array) -> list[Array]:
-    """Return the rows of each run in a group of rows with the same inputs, in the order of the coordinate.
-
-    A group is usually one run. If it has several values of the coordinate and each occurs n times, the run was
-    repeated: the k-th occurrence of each value belongs to the k-th of n runs.
-    """
-    rows = np.array(group)[np.argsort(coordinate[group], kind="stable")]
-    _, counts = np.unique(coordinate[rows], return_counts=True)
-    occur_equally_often = len(counts) > 1 and np.ptp(counts) == 0
-    repeats = int(counts[0]) if occur_equally_often else 1
-    return [rows[start::repeats] for start in range(repeats)]
-
-
-# Wide tables.
-
-
-def _wide_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
-    """Yield (index of its row, run) for each run of a wide table. `inputs` holds each row's inputs."""
-    coordinates = {}
-    values = {}
-    for output in campaign.outputs:
-        coordinates[output.name], columns = _wide_columns(campaign, table, output)
-        values[output.name] = np.column_stack([table.numbers(column, breakdowns=True) for column in columns])
-
-    for row, row_inputs in enumerate(inputs):
-        raw_outputs = {name: RawOutput(coordinates[name], values[name][row]) for name in values}
-        yield row, Run.of(campaign, row_inputs, raw_outputs, table.place(row))
-
-
-def _wide_columns(campaign: Campaign, table: Table, output: Output) -> tuple[Array | None, list[int]]:
-    """Return a curve's ascending coordinates and the index of each one's column; or None and a scalar's one column."""
-    column_name = _column_of(campaign, table, output)
-    if output.shape == "scalar" or campaign.coordinate is None:
-        return None, [table.index(column_name)]
-
-    numbers_by_column = _curve_columns(campaign, table, output)
-    if not numbers_by_column:
-        if output.shape == "either" and table.has(column_name):
-            return None, [table.index(column_name)]
-        raise InputError(
-            f"{table.path}: there is no curve of '{output.name}'. Give a column '{campaign.coordinate}' and a row for "
-            f"each of its values; or a column for each, named like '{output.name}_0.5'."
-        )
-
-    columns = np.array(list(numbers_by_column))
-    coordinates = _coordinates(campaign, table, np.array(list(numbers_by_column.values())))
-    order = np.argsort(coordinates)
-    return coordinates[order], columns[order].tolist()
-
-
-def _curve_columns(campaign: Campaign, table: Table, output: Output) -> dict[int, float]:
-    """Return the index of each column that holds a point of an output's curve, with the number in its name."""
-    pattern = _curve_column_pattern(campaign, output)
-    # An input or another output may be called like a point of this curve: `y0`, say.
-    reserved = {*campaign.keys.parameters, *campaign.keys.controls, *campaign.keys.outputs}
-
-    numbers_by_column = {}
-    for index, name in enumerate(table.header):
-        match = pattern.fullmatch(folded(name))
-        if match is None or name in reserved:
-            continue
-        value = parse_number(match[1].replace(",", "."))
-        if value is not None:
-            numbers_by_column[index] = value
-    return numbers_by_column
-
-
-def _curve_column_pattern(campaign: Campaign, output: Output) -> re.Pattern[str]:
-    """Return the pattern of names like `y_0.5`, `y(0.5)` or `y t=0.5`, whose one group is the number.
-
-    The only curve's columns may be called just `0.5`. It matches `folded` names: in lower case, with spaces for `_`.
-    """
-    names = "|".join(re.escape(folded(name)) for name in names_in_file(campaign, output))
-    output_part = rf"(?:{names})[ .@:(\[]*"
-    curve_count = sum(candidate.shape != "scalar" for candidate in campaign.outputs)
-    if curve_count == 1:
-        output_part = f"(?:{output_part})?"
-
-    coordinate = re.escape(folded(str(campaign.coordinate)))
-    coordinate_part = rf"(?:{coordinate} ?=? ?)?"
-    number_part = r"([+-]?[\d.,]+(?:[ed][+-]?\d+)?)"
-    closing_bracket = r"[)\]]?"
-    return re.compile(output_part + coordinate_part + number_part + closing_bracket)
-
-
-def _coordinates(campaign: Campaign, table: Table, numbers: Array) -> Array:
-    """Return the coordinate of each column of a curve: as the campaign lists them, or else the `numbers` in the names.
-
-    Raises `InputError` if those numbers repeat, or may merely count the columns.
-    """
-    table_keys = campaign.keys.simulator.table
-    if table_keys and table_keys.coordinates:
-        listed = table_keys.coordinates
-        if len(listed) != len(numbers):
-            message = f"there are {len(listed)}, but {table.path.name} has {len(numbers)} columns of a curve."
-            raise campaign.source.error(["simulator", "table", "coordinates"], message)
-        return np.array(listed)
-
-    # Numbers like 0, 1, 2, ... are believed only if every measurement lies at one of them.
-    looks_like_count = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    grids = [grid for grid in campaign.grids.values() if grid is not None]
-    holds_measured = all(np.isin(grid, numbers).all() for grid in grids)
-    has_repeats = len(np.unique(numbers)) < len(numbers)
-    if has_repeats or (looks_like_count and not holds_measured):
-        raise InputError(
-            f"{table.path}: the columns numbered {numbers[0]:g} to {numbers[-1]:g} may count points rather than give "
-            f"values of '{campaign.coordinate}'. List those values: "
-            'table = { inputs = "...", coordinates = [...] }.'
-        )
-    return numbers

@@ -7,6 +7,7 @@ from typing import IO, Any
 import pandas as pd
 import xarray as xr
 
+from calibrant.campaign.history import History
 from calibrant.errors import InputError
 from calibrant.loading import load
 from calibrant.report.result import Result, with_safe_names
@@ -29,7 +30,7 @@ def export(result: Result, what: str, path: Path) -> None:
     if what == "posterior" and result.summary().get("outdated"):
         log.warning("The campaign has changed since this posterior was found.")
 
-    data = result.runs if what == "runs" else result.posterior
+    data = _with_users_coordinates(result, as_text=suffix == ".csv") if what == "runs" else result.posterior
     if suffix == ".csv":
         write_csv(_long_table(data), path)
     else:
@@ -44,6 +45,29 @@ def write_csv(table: pd.DataFrame, file: Path | IO[str]) -> None:
             quoted = table.iloc[:, index].map(_quote_formula)
             table.isetitem(index, quoted.to_numpy())
     table.to_csv(file, index=False, lineterminator="\n")
+
+
+def _with_users_coordinates(result: Result, as_text: bool) -> xr.Dataset:
+    """Return the runs with the dates or the places that their coordinate stands for, if the campaign file still says.
+
+    Dates are written `as_text`, or else as days with the unit of the CF conventions.
+    """
+    runs = result.runs
+    history = History.of(result.path)
+    try:
+        campaign = load(result.path)
+    except InputError:
+        return runs
+    frame = campaign.frame
+    if not frame.identity or frame.identity != history.frame_identity or campaign.coordinate not in runs:
+        return runs
+
+    numbers = runs[campaign.coordinate]
+    flat = numbers.to_numpy().ravel()
+    for name, values in (frame.shown(flat) if as_text else frame.given(flat)).items():
+        attributes = {"units": f"days since {frame.origin}"} if name == frame.dated else {}
+        runs = runs.assign({name: (numbers.dims, values.reshape(numbers.shape), attributes)})
+    return runs
 
 
 def _files_of_campaign(result: Result) -> list[Path]:
@@ -70,5 +94,5 @@ def _long_table(data: xr.Dataset) -> pd.DataFrame:
 
     # Shorter curves are padded with NaN. That is dropped, but every run keeps one row.
     curves = [name for name, values in data.data_vars.items() if "point" in values.dims]
-    has_a_value = table[curves].notna().any(axis=1)
+    has_a_value = (table[curves].notna() & (table[curves] != "")).any(axis=1)
     return table[has_a_value | (table["point"] == 0)].drop(columns="point")

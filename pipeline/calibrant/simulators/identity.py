@@ -7,6 +7,7 @@ A simulator's *identity* is a mapping of what its runs depend on, which the stor
 - "code" and "case_files": the digests of its own files, and of those that text controls name, by their paths.
 - "coordinates": if it is given them, a digest of the coordinates of each case. A case is one combination of the
   values of the text controls.
+- "origin", if the coordinate holds dates; and "places", a digest of the measured points of a field or a path.
 
 A *table of runs* holds runs that were made elsewhere. The *ledger* is the store's own list of runs.
 """
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 Identity = Mapping[str, Any]
 
 _COORDINATES_DIFFER = "the coordinates that it is given differ"
+_PLACES_DIFFER = "its runs were stored at other points of the field or path"
 
 
 def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
@@ -52,7 +54,7 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
 
     changes = differences(recorded, identity)
     if changes:
-        if not keep_runs:
+        if not keep_runs or _PLACES_DIFFER in changes:
             raise _changed_error(store, finished_count, changes)
         log.warning("Keeping %d runs although %s.", finished_count, "; ".join(changes))
         if _COORDINATES_DIFFER in changes:
@@ -71,6 +73,7 @@ def adopt_table(store: Store, source: Store, identity: Identity, keep_runs: bool
     """
     source_identity = source.attributes.get("simulator") or {}
     pair_digest = digest([_without_coordinates(source_identity), _without_coordinates(identity)])
+    _require_same_frame(source, identity)
     if keep_runs:
         store.annotate(table_accepted=pair_digest)
     elif store.attributes.get("table_accepted") != pair_digest:
@@ -81,8 +84,20 @@ def adopt_table(store: Store, source: Store, identity: Identity, keep_runs: bool
         store.annotate(interpolated=True)
 
 
+def _require_same_frame(source: Store, identity: Identity) -> None:
+    """Raise `InputError` if the numbers along the curves in the store `source` stand for other dates or places."""
+    source_identity = source.attributes.get("simulator") or identity
+    refusal = f"{source.layout.root} cannot serve as the table"
+    if source_identity.get("places") != identity.get("places"):
+        raise InputError(f"{refusal}: {_PLACES_DIFFER}. Remove `table`, or name its `calibrant export`.")
+    origin = source_identity.get("origin")
+    if origin and identity.get("origin", origin) != origin:
+        raise InputError(f'{refusal}: its days count from {origin}. Give origin = "{origin}" under [observations].')
+
+
 def require_same_simulator(source: Store, identity: Identity) -> None:
     """Raise `InputError` if another simulator filled the store `source`. Its coordinates may differ."""
+    _require_same_frame(source, identity)
     source_identity = source.attributes.get("simulator")
     if not source_identity or not source_identity["function"] or not identity["function"]:
         return  # One of the two campaigns has no simulator to compare.
@@ -119,6 +134,10 @@ def differences(old: Identity, new: Identity) -> list[str]:
         changes.append(f"{name} differs")
     if _shared_keys_that_differ(old["coordinates"], new["coordinates"]):
         changes.append(_COORDINATES_DIFFER)
+    if old.get("places") != new.get("places"):
+        changes.append(_PLACES_DIFFER)
+    if "origin" in old and "origin" in new and old["origin"] != new["origin"]:
+        changes.append(f"its days count from {new['origin']}, not {old['origin']}")
     return changes
 
 
@@ -134,9 +153,10 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
     """Return the error that asks the user what is to become of the runs of a simulator that has changed."""
     runs = "run" if finished_count == 1 else "runs"
     caveat = " (their curves are interpolated to any new coordinate)" if _COORDINATES_DIFFER in changes else ""
+    keeping = f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
     return InputError(
         f"the simulator has changed since {store.layout.root} was filled with {finished_count} finished {runs}: "
         f"{'; '.join(changes)}. Run again with one of:\n"
-        f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
+        f"{'' if _PLACES_DIFFER in changes else keeping}"
         "  --fresh      start afresh; the old store is moved aside, not deleted"
     )

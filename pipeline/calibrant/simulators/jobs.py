@@ -14,6 +14,7 @@ from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.call import Call, Slot
 from calibrant.simulators.outputs import RunFailure
+from calibrant.tables.account import Account, collecting_accounts
 
 
 def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, Slot | None]) -> dict[str, Array]:
@@ -26,6 +27,13 @@ def read_again(call: Any, item: tuple[Slot, bool]) -> Any:
     """Return the outputs in the kept result files of a program's run, or None if there are none that can be used."""
     slot, same_version_only = item
     return call.read_again(slot, same_version_only)
+
+
+def account_for_results(call: Any, slot: Slot) -> list[Account]:
+    """Return how each of the kept result files of a program's run is read."""
+    with collecting_accounts() as accounts:
+        call.read_again(slot)
+    return accounts
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ def check_arguments(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
         return call.takes_coordinate
 
     arguments = call.signature.parameters.values()
-    offered_names = {*input_names, call.simulator.coordinate}
+    offered_names = {*input_names, *call.simulator.frame.names}
     _require_inputs_accepted(arguments, input_names, offered_names)
 
     for argument in arguments:
@@ -91,7 +99,7 @@ def check_arguments(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
 
 
 def _require_inputs_accepted(
-    arguments: Collection[inspect.Parameter], input_names: list[str], offered_names: Collection[str | None]
+    arguments: Collection[inspect.Parameter], input_names: list[str], offered_names: Collection[str]
 ) -> None:
     """Raise `RunFailure` unless the function takes each input by keyword. `offered_names` adds the coordinate."""
     if any(argument.kind is inspect.Parameter.VAR_KEYWORD for argument in arguments):

@@ -5,7 +5,7 @@ there are curves, the mapping also holds the coordinate (time, say) at which the
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ _MAX_EXTRAS = 32
 # for a solver that prints its coordinates rounded, and for floating-point error.
 _SLACK_OF_SPAN = 1e-6
 _SLACK_OF_END = 1e-12
+# Values at one coordinate count as the same within this share of their curve's range.
+_SAME_VALUE = 1e-3
 
 
 class RunFailure(Exception):
@@ -41,10 +43,10 @@ def check_outputs(
         example = next(iter(shapes))
         raise RunFailure(f"returned {type(returned).__name__}, not a mapping such as {{'{example}': ...}}")
 
-    values = {name: _finite_array(returned, name) for name in shapes}
+    values = {name: finite_array(returned, name) for name in shapes}
     grid = wanted
     if coordinate is not None and coordinate in returned:
-        grid = _finite_array(returned, coordinate)
+        grid = finite_array(returned, coordinate)
     for name, shape in shapes.items():
         values[name] = _in_shape(values[name], name, shape, coordinate, grid)
     if keep_extras:
@@ -57,8 +59,9 @@ def check_outputs(
     values[coordinate] = grid.reshape(-1)
     if grid is not wanted:  # The simulator chose its own coordinates.
         values = _in_ascending_order(values, coordinate)
+        _require_one_value_each(values, shapes, coordinate)
         if wanted is not None and any(values[name].ndim for name in shapes):
-            _require_reach(values[coordinate], wanted, coordinate)
+            require_reach(values[coordinate], wanted, coordinate)
     return values
 
 
@@ -77,7 +80,7 @@ def output_at(values: Mapping[str, Array], name: str, coordinate: str | None, wh
 
     if where is None or coordinate is None or coordinate not in values:
         raise RunFailure(f"wrong shape: '{name}' is a curve, where a single number is wanted")
-    _require_reach(values[coordinate], where, coordinate)
+    require_reach(values[coordinate], where, coordinate)
     return np.interp(where, values[coordinate], value)
 
 
@@ -123,7 +126,7 @@ def _common_grid(grids: Sequence[Array]) -> Array:
     return common
 
 
-def _require_reach(grid: Array, wanted: Array, coordinate: str) -> None:
+def require_reach(grid: Array, wanted: Array, coordinate: str) -> None:
     """Raise `RunFailure` unless the ascending grid covers the wanted values, but for rounding.
 
     Curves are never extrapolated.
@@ -139,8 +142,8 @@ def _require_reach(grid: Array, wanted: Array, coordinate: str) -> None:
         )
 
 
-def _finite_array(returned: Any, name: str) -> Array:
-    """Return `returned[name]` as finite floats of shape () or (points,), or raise `RunFailure`."""
+def finite_array(returned: Any, name: str, any_shape: bool = False) -> Array:
+    """Return `returned[name]` as finite floats of shape () or (points,), or of `any_shape`; or raise `RunFailure`."""
     if name not in returned:
         hint = suggest(name, map(str, returned.keys()))
         raise RunFailure(f"returned no '{name}'. {hint}".strip())
@@ -151,7 +154,7 @@ def _finite_array(returned: Any, name: str) -> Array:
     value = _real_array(raw)
     if value is None:
         raise RunFailure(f"'{name}' is not a real number or an array of them: {raw!r:.80}")
-    if value.ndim > 1 or not value.size:
+    if (value.ndim > 1 and not any_shape) or not value.size:
         raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not a number or a 1-D array")
     if not np.isfinite(value).all():
         culprit = "NaN" if np.isnan(value).any() else "infinity"
@@ -194,7 +197,7 @@ def _extra_outputs(returned: Any, asked_for: set[str | None], grid: Array | None
         if not isinstance(name, str) or not name or name in asked_for:
             continue
         try:
-            value = _finite_array(returned, name)
+            value = finite_array(returned, name)
         except RunFailure:
             continue
         if value.ndim == 0 or (grid is not None and value.size == grid.size):
@@ -208,5 +211,32 @@ def _in_ascending_order(values: dict[str, Array], coordinate: str) -> dict[str, 
     if (steps >= 0).all():
         return values
     if (steps > 0).any():
-        raise RunFailure(f"the returned '{coordinate}' goes both up and down, so it cannot be interpolated")
+        raise RunFailure(
+            f"the returned '{coordinate}' goes both up and down, so it cannot be interpolated. If it runs along a "
+            "loop, as the measurements do, give `path = true` under [observations]"
+        )
     return {name: value[::-1].copy() if value.ndim else value for name, value in values.items()}
+
+
+def differing_repeats(grid: Array, curves: Iterable[Array]) -> Array:
+    """Return the indices at which an ordered grid repeats its last value, while some curve does not."""
+    repeats = np.flatnonzero(np.diff(grid) == 0) + 1
+    differs = np.zeros(len(repeats), dtype=bool)
+    if repeats.size:
+        for curve in curves:
+            differs |= np.abs(curve[repeats] - curve[repeats - 1]) > _SAME_VALUE * np.ptp(curve)
+    return repeats[differs]
+
+
+def _require_one_value_each(values: Mapping[str, Array], names: Collection[str], coordinate: str) -> None:
+    """Raise `RunFailure` if most of the coordinate's values repeat with different outputs, as in a field's rows.
+
+    A few repeats are a curve's jumps.
+    """
+    grid = values[coordinate]
+    repeats = differing_repeats(grid, [values[name] for name in names if values[name].ndim])
+    if repeats.size and 2 * len(np.unique(grid[repeats])) > len(np.unique(grid)):
+        raise RunFailure(
+            f"the returned '{coordinate}' repeats with different values. If another coordinate tells them apart, "
+            "list both as `coordinate` under [observations]"
+        )

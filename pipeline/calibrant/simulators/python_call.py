@@ -33,7 +33,9 @@ class PythonCall:
             self.signature: inspect.Signature | None = inspect.signature(self._function)
         except (TypeError, ValueError):  # A compiled function may not tell its arguments.
             self.signature = None
-        self.takes_coordinate = self.signature is not None and simulator.coordinate in self.signature.parameters
+        arguments = self.signature.parameters if self.signature else {}
+        self._coordinate_arguments = [name for name in simulator.frame.names if name in arguments]
+        self.takes_coordinate = bool(self._coordinate_arguments)
 
     def __call__(self, inputs: Mapping[str, Any], wanted: Array | None, slot: Slot | None = None) -> dict[str, Array]:
         """Call the function with `inputs` as keywords, and return its checked outputs or raise `RunFailure`.
@@ -43,7 +45,8 @@ class PythonCall:
         """
         simulator = self.simulator
         if self.takes_coordinate and wanted is not None:
-            inputs = {**inputs, str(simulator.coordinate): wanted.copy()}
+            coordinates = simulator.frame.given(wanted)
+            inputs = {**inputs, **{name: coordinates[name] for name in self._coordinate_arguments}}
 
         if simulator.timeout:
             # The alarm has no handler, so it ends this process even inside compiled code.
@@ -56,6 +59,8 @@ class PythonCall:
             if simulator.timeout:
                 signal.setitimer(signal.ITIMER_REAL, 0)
 
+        returned = simulator.frame.in_days(returned)
+        returned = simulator.frame.at_places(returned, simulator.outputs, wanted, self.takes_coordinate)
         return check_outputs(returned, simulator.outputs, simulator.coordinate, wanted, keep_extras=slot is not None)
 
 

@@ -5,12 +5,14 @@ A *table of runs* holds runs that were made elsewhere.
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest, file_digest
+from calibrant.simulators.coordinates.frame import Frame
+from calibrant.tables.units import StatedUnit
 
 Inputs = Mapping[str, float | str]
 """The values of parameters and controls, by name. Only a control can be text."""
@@ -40,6 +42,10 @@ class Simulator:
     """The digests, by path from `folder`, of its program, templates and modules, and of the campaign's `files`."""
     case_files: Mapping[str, str]
     """The digests, by path from `folder`, of the files that text controls name."""
+    frame: Frame = field(default=Frame(), kw_only=True)
+    """How the user's coordinates become `coordinate`."""
+    units: Mapping[str, StatedUnit] = field(default_factory=dict, kw_only=True)
+    """The units that the campaign or its measurements state, by the names of inputs, outputs and coordinates."""
 
     @property
     def exists(self) -> bool:
@@ -49,7 +55,8 @@ class Simulator:
     @property
     def identity(self) -> dict[str, object]:
         """What its runs depend on. The store records this, to notice when the simulator changes."""
-        return {"function": self.function, "code": dict(self.code), "case_files": dict(self.case_files)}
+        files = {"code": dict(self.code), "case_files": dict(self.case_files)}
+        return {"function": self.function, **files, **self.frame.identity}
 
     @property
     def fingerprint(self) -> dict[str, object]:

@@ -52,7 +52,7 @@ class Store:
     def __init__(self, layout: Layout, writable: bool = False) -> None:
         """Open a store to read it, which is safe beside a live driver. To write, use `Store.driving`."""
         self.layout = layout
-        self._attributes = _read_root_attributes(layout)
+        self._attributes = read_root_attributes(layout)
         self.ledger = Ledger(layout, writable)
 
     @classmethod
@@ -60,7 +60,7 @@ class Store:
     def driving(cls, layout: Layout) -> Iterator["Store"]:
         """Become the store's one writer: lock it, create or mend it, and take in the runs that wait in its inbox."""
         if layout.exists:
-            _read_root_attributes(layout)  # Refuse a newer format before touching anything.
+            read_root_attributes(layout)  # Refuse a newer format before touching anything.
 
         with locked(layout):
             if not layout.exists:
@@ -167,7 +167,7 @@ class Store:
                     partial.unlink()
 
 
-def _read_root_attributes(layout: Layout) -> dict[str, Any]:
+def read_root_attributes(layout: Layout) -> dict[str, Any]:
     """Return a store's root attributes. Raise if it is absent, damaged, not Calibrant's, or of a newer format."""
     path = layout.root / "zarr.json"
     try:

@@ -5,7 +5,7 @@ estimated quantity.
 """
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -107,7 +107,38 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
         block[keys.column or output.name] = made_up.values
         if keys.noise and keys.noise.column:
             block[keys.noise.column] = measured.noise.sd
-    return pd.concat(blocks)
+
+    table = pd.concat([*blocks, *_rows_without_values(campaign, blocks)], ignore_index=True)
+    return _with_users_coordinates(campaign, table)
+
+
+def _rows_without_values(campaign: Campaign, blocks: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Yield a row for each coordinate at which nothing is measured, as the simulator gets those."""
+    if campaign.coordinate is None:
+        return
+    measured = pd.concat(blocks)
+    numbers = measured[_experiment_column(campaign)].to_numpy()
+    coordinates = measured[campaign.coordinate].to_numpy()
+    for index, experiment in enumerate(campaign.experiments):
+        if experiment.coordinates is not None:
+            unmeasured = np.setdiff1d(experiment.coordinates, coordinates[numbers == index + 1])
+            if unmeasured.size:
+                yield _label_rows(campaign, _MadeUp(np.full(len(unmeasured), index), unmeasured, unmeasured))
+
+
+def _with_users_coordinates(campaign: Campaign, table: pd.DataFrame) -> pd.DataFrame:
+    """Replace the number along the curves by the dates or the places that it stands for. A path gets its order."""
+    frame = campaign.frame
+    if campaign.coordinate is None or not frame.identity:
+        return table
+    if frame.is_path:
+        table = table.sort_values([_experiment_column(campaign), campaign.coordinate], kind="stable")
+
+    position = list(table.columns).index(campaign.coordinate)
+    numbers = table.pop(campaign.coordinate).to_numpy()
+    for offset, (name, values) in enumerate(frame.shown(numbers).items()):
+        table.insert(position + offset, name, values)
+    return table
 
 
 def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -> str:
@@ -126,7 +157,21 @@ def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -
 
     lines += ["", "[observations]", f"file = {json.dumps(table.name)}"]
     lines.append(f"experiment = {json.dumps(_experiment_column(campaign))}")
+    if campaign.frame.origin:
+        lines.append(f"origin = {json.dumps(campaign.frame.origin)}")
+    units = _units_of_columns(campaign)
+    if units:
+        entries = [f"{json.dumps(column)} = {json.dumps(unit)}" for column, unit in units.items()]
+        lines.append(f"units = {{ {', '.join(entries)} }}")
     return "\n".join(lines) + "\n"
+
+
+def _units_of_columns(campaign: Campaign) -> dict[str, str]:
+    """Return the units that the real measurements' files state, to which a simulator's results may be converted."""
+    columns = {name: name for name in (*campaign.keys.controls, *campaign.frame.names) if name != campaign.frame.dated}
+    columns |= {name: keys.column or name for name, keys in campaign.keys.outputs.items()}
+    stated = {column: campaign.units.get(name) for name, column in columns.items()}
+    return {column: unit.unit for column, unit in stated.items() if unit and unit.source != campaign.path.name}
 
 
 class _MadeUp(NamedTuple):

@@ -3,6 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
+
+Row = tuple[int, list[str]]
+"""A line's number, from 1, and its cells."""
 
 MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "-nan", "null", "none", "-", "--", "\u2013", "\u2014", "<na>"}
 """The ways to write a missing value, in lower case. The two escapes are the en dash and the em dash."""
@@ -10,23 +14,19 @@ MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "-nan", "null", "none", "-", 
 _TYPOGRAPHIC_MINUS = "\u2212"
 
 # Like 12, -1.5, .5e3, or 1.0D-3 from Fortran.
-_POINT_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_POINT_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 # Like 0.15-103. Fortran drops the letter to make room for an exponent's third digit.
 _LETTERLESS_EXPONENT = re.compile(r"(?P<mantissa>[+-]?\d?\.\d+)(?P<exponent>[+-][123]\d\d)", re.ASCII)
 # Like 1,5 or -,5e3.
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eEdD][+-]?\d+)?", re.ASCII)
-# Like 1,234.5 or 1.234.567,8 or 1'234.5.
-_GROUPED_NUMBER = re.compile(
-    r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<separator>[., '\u00a0])\d{3}(?:(?P=separator)\d{3})*)"
-    r"(?P<decimal_mark>[.,])(?P<fraction>\d+)",
-    re.ASCII,
-)
+# Like >500, < 0.05 or ≤LOD.
+_BOUND = re.compile(r"[<>≤≥]=? ?[\w.,+-]+")
+# Like the start of 12, -.5 or ~3.
+_NUMBER_START = re.compile(r"[~≈]? ?[+\u2212-]?[.,]?\d", re.ASCII)
 # Like ****, nan(ind), -Infinity, 1.#INF or FAILED.
 _BREAKDOWN = re.compile(r"\*+|[+-]?(nan\S*|inf|infinity|1\.#\w+)|fail(ed)?", re.IGNORECASE)
 # Like #N/A, #DIV/0! or #NAME?.
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
-# Like the end of "time (s)" or "y [m]".
-_TRAILING_UNIT = re.compile(r"[(\[].*[)\]]$")
 
 
 def parse_number(cell: str) -> float | None:
@@ -39,18 +39,6 @@ def parse_number(cell: str) -> float | None:
     if match:
         return float(f"{match['mantissa']}e{match['exponent']}")
     return None
-
-
-def ungrouped(cell: str) -> float | None:
-    """Return the value of a number with thousands separators and a decimal mark, like "1,234.5". Else None.
-
-    It takes a decimal mark of another kind to show that the separators are separators: "1,234" gives None.
-    """
-    match = _GROUPED_NUMBER.fullmatch(cell)
-    if match is None or match["separator"] == match["decimal_mark"]:
-        return None
-    whole = match["whole"].replace(match["separator"], "")
-    return float(f"{whole}.{match['fraction']}")
 
 
 def has_decimal_comma(cell: str) -> bool:
@@ -79,6 +67,23 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell) or is_breakdown(cell)
 
 
+def is_bound(cell: str) -> bool:
+    """Return whether a cell gives only a limit, like "<0.05"."""
+    return bool(_BOUND.fullmatch(cell))
+
+
+def is_datum(cell: str) -> bool:
+    """Return whether a cell seems meant as a value, well written or not: it starts like a number, or is a bound."""
+    return bool(_NUMBER_START.match(cell)) or is_bound(cell)
+
+
+def without_unit(heading: str) -> str:
+    """Return a heading without what stands in brackets at its end."""
+    if not heading.endswith((")", "]")):
+        return heading
+    return re.split(r"[(\[]", heading, maxsplit=1)[0].strip()
+
+
 def is_comment(cells: Sequence[str]) -> bool:
     """Return whether a row begins with # or %. A spreadsheet's #N/A or #DIV/0! is a cell, and not a comment."""
     first_cell = cells[0]
@@ -99,10 +104,18 @@ def matching_columns(name: str, header: Sequence[str]) -> list[int]:
     if alike:
         return alike
 
-    without_units = [_TRAILING_UNIT.sub("", cell) for cell in header]
-    return [index for index, cell in enumerate(without_units) if folded(cell) == wanted]
+    return [index for index, cell in enumerate(header) if wanted in _names_before_brackets(cell)]
 
 
+def _names_before_brackets(heading: str) -> tuple[str, ...]:
+    """Return the folded names that a heading may give besides a unit: "v" and "v(out)" for "v(out) [V]"."""
+    if not heading.endswith((")", "]")):
+        return ()
+    last_bracket = max(heading.rfind("("), heading.rfind("["))
+    return folded(without_unit(heading)), folded(heading[:last_bracket])
+
+
+@lru_cache(maxsize=2**16)
 def folded(name: str) -> str:
     """Return the form in which names are compared, so that " Wall_Time" and "wall time" are the same.
 

@@ -1,4 +1,4 @@
-"""A table's cells, and how they are read as text or as numbers."""
+"""A table's cells, and how they are read as labels, numbers or dates."""
 
 import re
 import unicodedata
@@ -10,24 +10,21 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
-from calibrant.tables.cells import (
-    has_decimal_comma,
-    is_breakdown,
-    is_missing,
-    is_number,
-    matching_columns,
-    parse_number,
-    ungrouped,
-)
+from calibrant.tables.account import Account
+from calibrant.tables.cells import is_bound, is_breakdown, is_missing, is_number, matching_columns
+from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, is_clock_time, is_date, looks_like_moments, parse_moments
+from calibrant.tables.form import BESIDE_FILE, PLAIN, Form
+from calibrant.tables.numbers import AmbiguousNumber, Marks, is_grouped
+from calibrant.tables.text import GUESSED_ENCODING, is_western
+from calibrant.tables.units import StatedUnit, in_stated_unit, unit_in
 
 MOST_SUGGESTED_COLUMNS = 40
 """How many of a header's names a message may offer. A table of curves can have far more than anyone would read."""
 
-# Like 1,234 or 12.345, where the mark may be a decimal mark or a thousands separator.
-_AMBIGUOUS_NUMBER = re.compile(r"[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 # The no-break space, the thin space and the narrow no-break space.
 _UNUSUAL_SPACES = re.compile("[\u00a0\u2009\u202f]")
-_PLAIN_NUMBER_CHARACTERS = re.compile(r"[0-9eE.+-]*")
+# Times of day that step back by more than this have passed midnight.
+_HALF_A_DAY = np.timedelta64(12, "h")
 
 
 @dataclass(frozen=True)
@@ -37,13 +34,21 @@ class Table:
     path: Path
     """The file that it came from, for messages."""
     header: list[str]
-    """The columns' names, as the file spells them."""
+    """The columns' names: as the file spells them, unless `columns` has given them others."""
     rows: list[list[str]]
     """The cells of each row."""
     lines: list[int]
     """The number of each row's line in the file."""
     claimed: frozenset[str] = field(default_factory=frozenset)
     """The names that the campaign uses. If it uses `T`, a column called exactly that is never taken for `t` as well."""
+    form: Form = PLAIN
+    units: dict[int, str] = field(default_factory=dict)
+    """By their indices, the units that columns have other than in their `header`, as from a row of units."""
+    account: Account = field(default_factory=lambda: Account(Path()))
+    is_continental: bool = False
+    """Whether its cells are parted by semicolons, as in countries where a point parts thousands."""
+    is_transposed: bool = False
+    """Whether its rows are the file's columns, whose numbers `lines` then holds."""
 
     def has(self, name: str) -> bool:
         """Return whether some column goes by this name, allowing for letter case, spaces and a unit in brackets."""
@@ -51,23 +56,56 @@ class Table:
 
     def place(self, row: int) -> str:
         """Return the file and the line of a row, to begin a message with."""
-        return f"{self.path}, line {self.lines[row]}"
+        return f"{self.path}, {'column' if self.is_transposed else 'line'} {self.lines[row]}"
 
-    def index(self, name: str) -> int:
+    def index(self, column: str | int) -> int:
         """Return the index of the column that goes by this name. Raise `InputError` if none does, or several do."""
-        indices = self._matching_columns(name)
+        if isinstance(column, int):
+            return column
+        indices = self._matching_columns(column)
         if not indices:
-            hint = suggest(name, self.header[:MOST_SUGGESTED_COLUMNS])
-            raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
+            hint = suggest(column, self.header[:MOST_SUGGESTED_COLUMNS])
+            raise InputError(f"{self.path}: there is no column '{column}'. {hint}")
         if len(indices) > 1:
-            raise InputError(f"{self.path}: {len(indices)} columns are named '{name}'. Rename all but one.")
+            raise InputError(
+                f"{self.path}: {len(indices)} columns are named '{column}'. Rename all but one, or choose one by its "
+                f"number, like columns = {{ {column} = {indices[0] + 1} }}."
+            )
         return indices[0]
+
+    def unit(self, column: str | int) -> str:
+        """Return the unit that the campaign file or the table states for a column, or else an empty text."""
+        if isinstance(column, str) and column in self.form.units:
+            return self.form.units[column]
+        index = self.index(column)
+        if index in self.units:
+            return self.units[index]
+        if index >= len(self.header) or self.header[index] == column:  # The brackets are part of the name.
+            return ""
+        return unit_in(self.header[index])
 
     def text(self, column: str | int) -> list[str]:
         """Return a column's cells, with one spelling for what looks the same."""
-        index = column if isinstance(column, int) else self.index(column)
+        index = self.index(column)
         cells = (row[index] for row in self.rows)
         return [cell if cell.isascii() else _respelled(cell) for cell in cells]
+
+    def labels(self, name: str) -> list[str]:
+        """Return a column of text that means something. Raise `InputError` if a cell may not be what was meant."""
+        cells = self.text(name)
+        is_guessed = GUESSED_ENCODING in self.account.facts
+        for cell in dict.fromkeys(cells):
+            if cell.startswith('"') and cell.count('"') == 1:
+                place = self.place(cells.index(cell))
+                raise InputError(f"{place}: the quote of '{cell}' in column '{name}' is never closed. Remove it.")
+            if is_guessed and not is_western(cell):
+                raise InputError(
+                    f"{self.place(cells.index(cell))}: the file is not UTF-8 and its code page is unknown, so "
+                    f"'{cell}' in column '{name}' may be garbled. Save it as UTF-8, or give a key like "
+                    f'encoding = "cp1251" {BESIDE_FILE}.'
+                )
+        self._note_use(name, cells)
+        return cells
 
     def is_text(self, name: str) -> bool:
         """Return whether a column holds words: whether at least half of its distinct values are no numbers.
@@ -75,7 +113,7 @@ class Table:
         Missing values do not count. One slip among numbers does not make a column text, and so stays an error.
         """
         distinct_cells = {cell for cell in self.text(name) if not is_missing(cell)}
-        word_count = sum(not is_number(cell) for cell in distinct_cells)
+        word_count = sum(not is_number(cell) and not is_grouped(cell) for cell in distinct_cells)
         return word_count > 0 and 2 * word_count >= len(distinct_cells)
 
     def numbers(self, column: str | int, breakdowns: bool = False) -> Array:
@@ -84,19 +122,71 @@ class Table:
         With `breakdowns`, what a solver writes when it has no number, like `****` or `inf`, is NaN too.
         """
         cells = self.text(column)
-        if not self._has_commas:  # In a table that has commas, even 1.234 may mean 1234.
-            plain_values = _parse_if_all_plain(cells)
-            if plain_values is not None:
-                return plain_values
+        values = self._marks.parse_if_plain(cells)
+        if values is None:
+            doubts_points = self._marks.doubts_points(cells)
+            by_cell: dict[str, float] = {}
+            for row, cell in enumerate(cells):
+                if cell not in by_cell:
+                    is_absent = is_missing(cell) or (breakdowns and is_breakdown(cell))
+                    by_cell[cell] = np.nan if is_absent else self._parse_cell(cell, row, column, doubts_points)
+            values = np.array([by_cell[cell] for cell in cells], dtype=float)
+        self._note_use(column, values)
+        return values
 
-        name = self.header[column] if isinstance(column, int) else column
-        values = []
-        for row, cell in enumerate(cells):
-            if breakdowns and is_breakdown(cell):
-                values.append(np.nan)
-            else:
-                values.append(self._parse_cell(cell, row, name))
-        return np.array(values, dtype=float)
+    def in_unit(self, name: str, values: Array, stated: StatedUnit | None) -> Array:
+        """Return a column's `values` in a unit that is stated elsewhere. Raise `InputError` if its own disagrees."""
+        return in_stated_unit(values, name, StatedUnit(self.unit(name), str(self.path)), stated, self.form.convert)
+
+    def holds_moments(self, column: str | int) -> bool:
+        """Return whether a column seems to hold dates or times of day."""
+        cells = self.text(column)
+        if self.form.date_format and _suits(cells, self.form.date_format):
+            return True
+        return looks_like_moments(cells)
+
+    def moments(self, column: str | int) -> Array:
+        """Return a column of dates or times, with NaT for missing ones. Raise `InputError` if one is unclear.
+
+        Where a logger has written the date and the time of day in two columns, either name gives both together.
+        """
+        moments = parse_moments(self._with_partner(column), self.form.date_format, self.place)
+        known_rows = np.flatnonzero(~np.isnat(moments))
+        has_no_date = (moments[known_rows].astype("datetime64[D]") == np.datetime64(DAY_OF_CLOCK_TIMES)).all()
+        past_midnight = known_rows[1:][np.diff(moments[known_rows]) < -_HALF_A_DAY]
+        if has_no_date and past_midnight.size:
+            raise InputError(f"{self.place(int(past_midnight[0]))}: the times pass midnight here. Add their dates.")
+        self._note_use(column, moments)
+        return moments
+
+    def _with_partner(self, column: str | int) -> list[str]:
+        """Return a column's dates or times of day, joined to the other half if a column beside it has that."""
+        index = self.index(column)
+        cells = self.text(index)
+        row = next((row for row, cell in enumerate(cells) if not is_missing(cell)), 0)
+        is_bare_date = is_date(cells[row]) and ":" not in cells[row]
+        if is_bare_date and index + 1 < len(self.rows[row]) and is_clock_time(self.rows[row][index + 1]):
+            partner = index + 1
+            dates, times = cells, self.text(partner)
+        elif is_clock_time(cells[row]) and index > 0 and is_date(self.rows[row][index - 1]):
+            partner = index - 1
+            dates, times = self.text(partner), cells
+        else:
+            return cells
+
+        self.account.further_headings.update(self.account.headings[partner : partner + 1])
+        fact = "the date and the time of day from two columns"
+        if fact not in self.account.facts:
+            self.account.facts.append(fact)
+        pairs = zip(dates, times, strict=True)
+        return ["" if is_missing(date) and is_missing(time) else f"{date} {time}" for date, time in pairs]
+
+    def _note_use(self, column: str | int, values: Array | list[str]) -> None:
+        """Record in the account what a column that was asked for by name turned out to hold."""
+        if isinstance(column, str):
+            index = self.index(column)
+            headings = self.account.headings
+            self.account.use(headings[index] if index < len(headings) else self.header[index], column, values)
 
     def _matching_columns(self, name: str) -> list[int]:
         """Return the indices of the columns that go by this name, unless spelled exactly like another claimed one."""
@@ -107,69 +197,45 @@ class Table:
                 indices.append(index)
         return indices
 
-    def _parse_cell(self, cell: str, row: int, name: str) -> float:
-        """Return a cell's finite value, or NaN if it is missing. Else raise `InputError`, with its row and column."""
-        if is_missing(cell):
-            return np.nan
-        value = ungrouped(cell)
-        if value is not None:
-            return value
-
-        # A comma is read as a decimal mark only if some cell shows it to be one, and no cell shows a point to be one.
-        is_comma_number = has_decimal_comma(cell)
-        comma_is_decimal = is_comma_number and self._decimal_marks == {","}
-        plain = cell.replace(",", ".") if comma_is_decimal else cell
-        value = parse_number(plain)
-
-        # Where commas are decimal marks, 1.234 may mean 1234.
-        is_ambiguous = bool(_AMBIGUOUS_NUMBER.fullmatch(cell))
-        has_doubtful_point = is_ambiguous and "." in cell and "," in self._decimal_marks
-        if value is not None and np.isfinite(value) and not has_doubtful_point:
-            return value
-
-        if is_comma_number or has_doubtful_point:
-            raise InputError(
-                f"{self.place(row)}: '{cell}' in column '{name}' could hold a decimal mark or a thousands "
-                "separator. Save the file with decimal points and no thousands separators."
+    def _parse_cell(self, cell: str, row: int, column: str | int, doubts_points: bool) -> float:
+        """Return a cell's finite value. Else raise `InputError`, with its row and column."""
+        try:
+            value = self._marks.parse(cell, doubts_points)
+        except AmbiguousNumber:
+            problem = (
+                "could hold a decimal mark or a thousands separator. "
+                f'Say which mark is the decimal one, with decimal = "." or "," {BESIDE_FILE}.'
             )
-        raise InputError(
-            f"{self.place(row)}: '{cell}' in column '{name}' is not a number. "
-            "Correct it, or leave the cell empty if the value is missing."
-        )
+        else:
+            if value is not None and np.isfinite(value):
+                return value
+            problem = "is not a number. Correct it, or leave the cell empty if the value is missing."
+            if is_bound(cell):
+                problem = "is a bound and not a number. Leave the cell empty, or give the value."
+            if not any(map(is_number, self.rows[row])) and not self.is_transposed:
+                problem += f" If the line is no data, give skip_lines = [{self.lines[row]}] {BESIDE_FILE}."
+
+        name = column
+        if isinstance(column, int):
+            name = self.header[column] if column < len(self.header) and self.header[column] else column + 1
+        raise InputError(f"{self.place(row)}: '{cell}' in column '{name}' {problem}")
 
     @cached_property
-    def _has_commas(self) -> bool:
-        return any("," in "".join(row) for row in self.rows)
+    def _marks(self) -> Marks:
+        return Marks(self.rows, self.form.decimal, self.is_continental)
 
-    @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks, of "." and ",", that some cell shows to be decimal. "1,234" shows nothing; "0,5" does.
 
-        A table without commas leaves no doubt, so it is not searched, and the set is empty.
-        """
-        marks: set[str] = set()
-        if not self._has_commas:
-            return marks
-        for row in self.rows:
-            for cell in row:
-                has_mark = "," in cell or "." in cell
-                if has_mark and is_number(cell) and not _AMBIGUOUS_NUMBER.fullmatch(cell):
-                    marks.add("," if "," in cell else ".")
-        return marks
+def _suits(cells: list[str], date_format: str) -> bool:
+    """Say whether the first of some cells that is not missing is a date in this format."""
+    first = next((cell for cell in cells if not is_missing(cell)), "")
+    try:
+        parse_moments([first], date_format, str)
+    except InputError:
+        return False
+    return bool(first)
 
 
 def _respelled(cell: str) -> str:
     """Return text with plain spaces, and with accents joined to their letters."""
     with_plain_spaces = _UNUSUAL_SPACES.sub(" ", cell)
     return unicodedata.normalize("NFC", with_plain_spaces)
-
-
-def _parse_if_all_plain(cells: list[str]) -> Array | None:
-    """Return the cells as floats if all are finite numbers like -1.5e3, and else None. This is the fast path."""
-    if not _PLAIN_NUMBER_CHARACTERS.fullmatch("".join(cells)):
-        return None
-    try:
-        values = np.array(cells, dtype=float)
-    except ValueError:
-        return None
-    return values if np.isfinite(values).all() else None

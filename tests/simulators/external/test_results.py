@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION
-from calibrant.simulators.external.results import Reader, read_results
+from calibrant.simulators.external.reader import Reader
+from calibrant.simulators.external.results import read_results
 from calibrant.simulators.outputs import RunFailure
 
 T, Y = np.array([0.0, 1, 2]), np.array([1.5, -2.5e-3, 1.4e-270])

@@ -5,8 +5,10 @@
 An *axis* here is something along which a discrepancy varies: the coordinate, or a numeric control.
 """
 
+from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     Field,
@@ -17,8 +19,11 @@ from pydantic import (
     model_validator,
 )
 
+from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys
 from calibrant.campaign.keys.section import Section, listed
+from calibrant.simulators.coordinates.frame import PLACE
+from calibrant.tables.dates import MOMENT, spelled, without_time_zone
 
 UNNAMED_AXIS = ""
 """The key in `DiscrepancyKeys.length` of a length that the file gives without naming its axis."""
@@ -151,18 +156,46 @@ class OutputKeys(Section):
         return self
 
 
-class ObservationKeys(Section):
+def _as_iso_moment(written: Any) -> str:
+    """Take a date of TOML, or one in ISO 8601 between quotes, and spell it as the store does."""
+    try:
+        moment = datetime.fromisoformat(str(written))
+    except ValueError:
+        raise ValueError("write it like 2024-02-27, or 2024-02-27T06:30:00") from None
+    return str(spelled(np.array([without_time_zone(moment)], dtype=MOMENT))[0])
+
+
+class ObservationKeys(FileKeys):
     """[observations]: the table of measurements, and its columns that are neither controls nor outputs."""
 
     file: str | None = None
     """The one table of all experiments. Without it, [[experiments]] lists the files."""
-    coordinate: str | None = None
-    """The column along which outputs are curves, such as time."""
+    coordinate: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
+    """The column along which outputs are curves, such as time; or the several columns that place a field's values."""
+    origin: Annotated[str | None, BeforeValidator(_as_iso_moment)] = None
+    """The moment from which a coordinate of dates counts its days."""
+    path: bool | None = None
+    """Whether the coordinate runs along a loop, in the order of the rows. If not, that order means nothing."""
     experiment: str | None = None
     """The column that labels experiments. Without it, a file's rows with the same controls are one experiment."""
 
+    @property
+    def curve_coordinate(self) -> str | None:
+        """The name of the one number along which curves are kept, or None if all outputs are scalars."""
+        if not self.coordinate:
+            return None
+        return PLACE if self.path or len(self.coordinate) > 1 else self.coordinate[0]
 
-class ExperimentKeys(Section):
+    @model_validator(mode="after")
+    def _check_coordinates(self) -> Self:
+        if len(set(self.coordinate)) < len(self.coordinate):
+            raise ValueError("a coordinate is listed twice. Remove one")
+        if self.path and len(self.coordinate) != 1:
+            raise ValueError("`path` needs just one `coordinate`, which goes back and forth. Name it")
+        return self
+
+
+class ExperimentKeys(FileKeys):
     """An entry of [[experiments]]: a file of measurements."""
 
     file: str
@@ -171,7 +204,7 @@ class ExperimentKeys(Section):
     """The values of controls that hold for the whole file, and so need no column in it."""
 
 
-class ReferenceKeys(Section):
+class ReferenceKeys(FileKeys):
     """[reference]: measurements at known parameters, from which the errors of `noise = "identified"` are learnt."""
 
     file: str | None = None

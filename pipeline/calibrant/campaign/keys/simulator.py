@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from calibrant.campaign.keys.duration import Duration
+from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.section import Section, listed
 from calibrant.simulators.external.formats import FORMAT_NAMES
 
@@ -23,7 +24,10 @@ class ResultKeys(Section):
     format: Literal[*FORMAT_NAMES] | None = None  # type: ignore[valid-type]
     """By default, the file's extension decides."""
     columns: dict[str, Any] = Field(default_factory=dict)
-    """For an output or the coordinate, its name in the file, or its column's number from 1."""
+    """For an output or the coordinate, its name in the file, or its column's number from 1.
+
+    `false` says that the file does not have the coordinate.
+    """
     pattern: Any = None
     """A regular expression with a named group for each output, or a table with one expression for each."""
     python: str | None = None
@@ -34,6 +38,18 @@ class ResultKeys(Section):
     """Read only above the next line that holds this text."""
     row: int | None = None
     """Which value counts where a scalar was written several times: from 1, or from -1 for the last."""
+    select: dict[str, Any] | None = None
+    """For a further column or dimension, the value at which the outputs are taken; or its position from 1."""
+    dimensions: list[str] | None = None
+    """The names of the axes of arrays whose file does not name them."""
+    repeats: Literal["first", "last"] | None = None
+    """Which rows count where the coordinate repeats or goes back."""
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    units: dict[str, str] | None = None
+    """For an output or a coordinate, its unit, in place of any that the file states."""
+    convert: bool | None = None
+    """Whether values are converted to the measurements' units."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -44,8 +60,11 @@ class ResultKeys(Section):
 
         for name, column in self.columns.items():
             is_column_number = type(column) is int and column > 0  # `isinstance` would let `true` pass.
-            if not isinstance(column, str) and not is_column_number:
+            if not isinstance(column, str) and not is_column_number and column is not False:
                 raise ValueError(f"the column of '{name}' is {column!r}. Give its name, or its number from 1")
+        for name, value in (self.select or {}).items():
+            if type(value) not in (str, int, float):
+                raise ValueError(f"'{name}' is selected at {value!r}. Give one number or text")
         if self.row == 0:
             raise ValueError("rows count from 1, or from -1 for the last")
 
@@ -58,20 +77,26 @@ class ResultKeys(Section):
         return self
 
 
-class TableKeys(Section):
+def _text_stands_for(key: str) -> BeforeValidator:
+    """Return a validator that lets text alone stand for a table with just this key."""
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
+
+
+class SecondFileKeys(FileKeys):
+    """The file with the outputs of a table of runs. It is written like the first, unless these keys say otherwise."""
+
+    file: str
+
+
+class TableKeys(FileKeys):
     """The keys of `table`, which names runs that exist already."""
 
     inputs: str
     """The file or store with the runs' inputs, and with their outputs too unless `outputs` is given."""
-    outputs: str | None = None
+    outputs: Annotated[SecondFileKeys, _text_stands_for("file")] | None = None
     """A second file, with the runs' outputs."""
     coordinates: list[float] | None = None
     """The values of the coordinate at which the curves lie, where the files do not say."""
-
-
-def _text_stands_for(key: str) -> BeforeValidator:
-    """Return a validator that lets text alone stand for a table with just this key."""
-    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
 
 
 def _scratch_from_flag(value: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from calibrant.campaign.keys.explanations import explain, syntax_hint
+from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.section import Section
 from calibrant.errors import InputError
 from calibrant.tables.text import read_text
@@ -123,6 +124,10 @@ def _overridden(inherited: dict[str, Any], content: dict[str, Any]) -> dict[str,
         inherited.pop("experiments", None)
         if _has_key(inherited.get("observations"), "file"):
             del inherited["observations"]["file"]
+        # How the inherited files were written says nothing of the new ones.
+        if isinstance(inherited.get("observations"), dict):
+            for key in FileKeys.model_fields:
+                inherited["observations"].pop(key, None)
 
     # One method's keys need not suit another.
     if _has_key(content.get("method"), "name"):
@@ -143,7 +148,7 @@ def _dotted_name(keys: Sequence[str | int]) -> str:
     for key in keys:
         # Validation adds steps that the user need not have written: it makes a lone `results` into a list, and puts
         # a discrepancy's lone `length` under the empty name.
-        is_implied = key == "" or (previous == "results" and key == 0)
+        is_implied = key == "" or (previous in ("results", "coordinate") and key == 0)
         if not is_implied:
             name += f"[{key + 1}]" if isinstance(key, int) else f".{key}"
         previous = key

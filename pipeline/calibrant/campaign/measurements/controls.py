@@ -3,6 +3,7 @@
 A file gives a control in a column, or its entry in [[experiments]] gives one value for all its rows.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Control
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
+from calibrant.tables.cells import folded, is_number
+from calibrant.tables.units import is_unit
+
+_LOOKALIKES = str.maketrans("OoIl", "0011")
 
 
 def read_control(name: str, keys: CampaignKeys, rows: Rows, source: Source) -> tuple[Control, list[Any]]:
@@ -25,6 +30,8 @@ def read_control(name: str, keys: CampaignKeys, rows: Rows, source: Source) -> t
     control = Control(name, is_text, control_keys.lower, control_keys.upper, control_keys.unit)
 
     values = _values(control, rows, source)
+    if is_text and control_keys.text is None:
+        _require_meant_as_text(control, values, rows)
     _require_valid_values(control, values, rows, source)
     return control, values
 
@@ -51,6 +58,35 @@ def _is_text(name: str, control_keys: ControlKeys, rows: Rows) -> bool:
     return False
 
 
+def _require_meant_as_text(control: Control, labels: list[str], rows: Rows) -> None:
+    """Raise `InputError` if a control seems text only through a slip, or has one label in two spellings."""
+    distinct = list(dict.fromkeys(labels))
+    has_numbers = any(map(is_number, distinct))
+    spellings: dict[str, str] = {}
+    for label in distinct:
+        is_slip = has_numbers and not is_number(label) and (bool(control.unit) or _is_mistyped_number(label))
+        earlier = spellings.setdefault(folded(label), label)
+        if is_slip:
+            problem = "is not a number, as the other values are"
+        elif earlier != label and len(label) > 2:
+            problem = f"differs from '{earlier}' only in its spelling"
+        else:
+            continue
+        raise InputError(
+            f"{rows.place(labels.index(label))}: '{label}' in column '{control.name}' {problem}. Correct it; or if "
+            "these are labels, give the control `text = true`."
+        )
+
+
+def _is_mistyped_number(label: str) -> bool:
+    """Say whether a label is a number but for a letter that looks like a digit, a stray sign, or a unit after it."""
+    mended = re.sub(r"[\s.,;:'`~?*<>]", "", label.translate(_LOOKALIKES))
+    if is_number(mended) and any(character.isdigit() for character in label):
+        return True
+    with_unit = re.fullmatch(r"[+-]?[\d.,]+( [^\d\s]\S*|[^\d\s]{2,})", label)
+    return with_unit is not None and is_unit(with_unit[1].strip())
+
+
 def _values(control: Control, rows: Rows, source: Source) -> list[Any]:
     """Return a control's value on each row. An entry's value goes before a column of the same name in its file."""
     values: list[Any] = []
@@ -59,9 +95,9 @@ def _values(control: Control, rows: Rows, source: Source) -> list[Any]:
             value = _converted(entry.controls[control.name], control, entry_index, source)
             values += [value] * len(table.rows)
         elif control.is_text:
-            values += table.text(control.name)
+            values += table.labels(control.name)
         else:
-            values += table.numbers(control.name).tolist()
+            values += rows.numbers_in(table, control.name).tolist()
     return values
 
 

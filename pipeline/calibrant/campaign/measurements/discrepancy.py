@@ -30,7 +30,7 @@ def with_discrepancies(
             continue
 
         is_curve = output.measured is not None and output.measured.coordinate is not None
-        coordinate = keys.observations.coordinate if is_curve else None
+        coordinate = keys.observations.curve_coordinate if is_curve else None
         lengths = _lengths_by_axis(output.name, discrepancy_keys, coordinate, observations, source)
         discrepancy, estimated = _build(output.name, discrepancy_keys, lengths)
         outputs.append(replace(output, discrepancy=discrepancy))

@@ -19,14 +19,16 @@ from calibrant.simulators.simulator import Inputs
 
 
 def group_into_experiments(
-    keys: CampaignKeys, rows: Rows, control_columns: Mapping[str, list[Any]], coordinate: Array | None
+    keys: CampaignKeys, rows: Rows, control_columns: Mapping[str, list[Any]]
 ) -> tuple[list[Experiment], Array]:
     """Return the experiments in the order of their first rows, and the index of each row's experiment.
 
     Rows of one file are one experiment if they have the same label; or, where no column holds labels, the same
-    controls. `control_columns` and `coordinate` hold the controls' and the coordinate's value on each row.
+    controls. `control_columns` holds the controls' values on each row. The experiments have no coordinates yet.
     """
     label_column = keys.observations.experiment
+    if label_column is None and keys.observations.wide not in keys.controls:
+        label_column = keys.observations.wide
     experiments: list[Experiment] = []
     index_by_identity: dict[tuple[Any, ...], int] = {}
     indices = []
@@ -51,19 +53,23 @@ def group_into_experiments(
             )
         indices.append(index)
 
-    experiment_of_row = np.array(indices)
-    if coordinate is not None:
-        experiments = [
-            _with_coordinates(experiment, coordinate[experiment_of_row == index])
-            for index, experiment in enumerate(experiments)
-        ]
-    return experiments, experiment_of_row
+    return experiments, np.array(indices)
+
+
+def with_coordinates(experiments: list[Experiment], experiment_of_row: Array, coordinate: Array) -> list[Experiment]:
+    """Return the experiments with their `coordinates`, from the coordinate's value or NaN on each row."""
+    placed = []
+    for index, experiment in enumerate(experiments):
+        values = coordinate[experiment_of_row == index]
+        distinct = np.unique(values[~np.isnan(values)])
+        placed.append(replace(experiment, coordinates=distinct if distinct.size else None))
+    return placed
 
 
 def _files_and_labels(rows: Rows, label_column: str | None) -> Iterator[tuple[int, str | None]]:
     """Yield, for each row, the index of its file and its label. Without a `label_column`, the label is None."""
     for entry_index, table in enumerate(rows.tables):
-        labels = table.text(label_column) if label_column else [None] * len(table.rows)
+        labels = table.labels(label_column) if label_column else [None] * len(table.rows)
         for label in labels:
             yield entry_index, label
 
@@ -73,9 +79,3 @@ def _name_without_label(keys: CampaignKeys, entry: ExperimentKeys, controls: Inp
     if keys.experiments:
         return entry.name or entry.file
     return describe_inputs(controls) or entry.file
-
-
-def _with_coordinates(experiment: Experiment, coordinate: Array) -> Experiment:
-    """Return an experiment with its `coordinates`, from the coordinate's value or NaN on each of its rows."""
-    distinct = np.unique(coordinate[~np.isnan(coordinate)])
-    return replace(experiment, coordinates=distinct if distinct.size else None)

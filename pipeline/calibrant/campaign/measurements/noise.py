@@ -13,7 +13,7 @@ from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.measurements.observations import Noise
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
-from calibrant.tables.reading import read_matrix
+from calibrant.tables.blocks import read_matrix
 from calibrant.tables.text import require_file
 
 # A covariance's mirrored entries may differ by this much, as correlations. That forgives rounding, and not a slip.
@@ -41,7 +41,13 @@ def read_noise(
         return Noise(noise_keys.sd * ones)
 
     if noise_keys.column is not None:
-        sd = rows.numbers(noise_keys.column)[is_measured]
+        is_on_logarithm = output_keys.transform == "log"
+        sds = (
+            rows.numbers(noise_keys.column)
+            if is_on_logarithm
+            else rows.sds(noise_keys.column, output_keys.column or name)
+        )
+        sd = sds[is_measured]
         complaint = f"'{noise_keys.column}' must be above 0 wherever '{name}' is measured. Give its sd."
         _require_positive_sd(sd, rows, is_measured, complaint)
         return Noise(sd)

@@ -59,6 +59,8 @@ def read_output(
         measured_values = np.log(measured_values)
 
     noise = read_noise(name, output_keys, rows, values, experiment, is_measured, source.path.parent)
+    if len(keys.observations.coordinate) > 1:  # A field's places are listed in no order that means anything.
+        noise = replace(noise, is_ordered=False)
     measured = Measured(experiment[is_measured], measured_at, measured_values, noise)
     return Output(name, shape, transform, measured, output_keys.unit)
 
@@ -170,10 +172,9 @@ def _require_coordinates(column: str, keys: CampaignKeys, rows: Rows, is_measure
     """Raise `InputError` for the first row that has a value of a curve but no coordinate."""
     bad_rows = np.flatnonzero(is_measured & np.isnan(coordinate))
     if bad_rows.size:
-        raise InputError(
-            f"{rows.place(int(bad_rows[0]))}: '{column}' has a value but '{keys.observations.coordinate}' has "
-            "none. Fill it in, or delete the row."
-        )
+        place = rows.place(int(bad_rows[0]))
+        names = "' or '".join(keys.observations.coordinate)
+        raise InputError(f"{place}: '{column}' has a value but '{names}' has none. Fill it in, or delete the row.")
 
 
 def _require_positive(column: str, rows: Rows, values: Array, is_measured: Array) -> None:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.controls import read_control
-from calibrant.campaign.measurements.experiments import group_into_experiments
+from calibrant.campaign.measurements.coordinates import first_loop, read_coordinate, with_dates
+from calibrant.campaign.measurements.experiments import group_into_experiments, with_coordinates
 from calibrant.campaign.measurements.observations import Control, Experiment, Output
 from calibrant.campaign.measurements.outputs import as_spectrum, read_output
 from calibrant.campaign.measurements.rows import read_rows
-from calibrant.campaign.measurements.spectrum import Spectrum
+from calibrant.simulators.coordinates.frame import PLACE, Frame
+from calibrant.tables.units import StatedUnit
 
 
 class Observations(NamedTuple):
@@ -21,18 +23,27 @@ class Observations(NamedTuple):
     outputs: tuple[Output, ...]
     columns: frozenset[str]
     """The names of all the files' columns, used or not."""
+    frame: Frame
+    units: Mapping[str, StatedUnit]
+    """Those that the campaign file or the measurements state, by the names of inputs, outputs and coordinates."""
+    loop: str | None
+    """A sentence on where the coordinate turns back like a loop, if it does and the campaign does not say why."""
+    notices: tuple[str, ...]
+    """Sentences on what the user might not expect of the reading, such as rows that were left out."""
 
 
 def read_observations(
-    keys: CampaignKeys, source: Source, spectra_to_match: Mapping[str, Spectrum | None] | None = None
+    keys: CampaignKeys, source: Source, stored_origin: str | None = None, like: Observations | None = None
 ) -> Observations:
     """Read the measurements that a campaign file names. Raises `InputError` if they do not suit its keys.
 
-    An output that has a spectrum in `spectra_to_match` is taken at that spectrum's frequencies. So the measurements
-    under [reference] can be compared with the campaign's.
+    Dates count from the `stored_origin` if there is one. Measurements that are to be compared with others, as those
+    under [reference] are, get the units, the frame and the spectra's frequencies of those that they are `like`.
     """
-    spectra_to_match = spectra_to_match or {}
-    rows = read_rows(keys, source)
+    _require_curves_where_needed(keys, source)
+    column_names = {name: output.column or name for name, output in keys.outputs.items()}
+    known_units = like.units if like else _declared_units(keys, source)
+    rows = read_rows(keys, source, {column_names.get(name, name): unit for name, unit in known_units.items()})
 
     controls = []
     control_columns = {}
@@ -40,16 +51,55 @@ def read_observations(
         control, column = read_control(name, keys, rows, source)
         controls.append(control)
         control_columns[name] = column
+    experiments, experiment_of_row = group_into_experiments(keys, rows, control_columns)
 
-    coordinate_name = keys.observations.coordinate
-    coordinate = None if coordinate_name is None else rows.numbers(coordinate_name)
-    experiments, experiment_of_row = group_into_experiments(keys, rows, control_columns, coordinate)
+    frame = like.frame if like else with_dates(keys, rows, source, stored_origin)
+    frame, coordinate = read_coordinate(frame, keys, rows, experiments, experiment_of_row)
+    loop = None
+    if coordinate is not None:
+        experiments = with_coordinates(experiments, experiment_of_row, coordinate)
+        if frame.places is None and frame.dated is None and keys.observations.path is None:
+            loop = first_loop(frame.names[0], rows, coordinate, experiment_of_row)
 
     outputs = {name: read_output(name, keys, rows, experiment_of_row, coordinate, source) for name in keys.outputs}
+    spectra_to_match = {output.name: output.spectrum for output in like.outputs} if like else {}
     for name, output_keys in keys.outputs.items():
         if output_keys.transform == "spectrum":
             to_match = spectra_to_match.get(name)
             outputs[name] = as_spectrum(outputs[name], output_keys, len(experiments), source, to_match)
 
-    columns = frozenset(name for table in rows.tables for name in table.header)
-    return Observations(tuple(controls), tuple(experiments), tuple(outputs.values()), columns)
+    units = {
+        **rows.units,
+        **{name: rows.units[column] for name, column in column_names.items() if column in rows.units},
+    }
+    if frame.dated:
+        units[frame.dated] = StatedUnit("days", f"the campaign, which counts from {frame.origin}")
+    return Observations(
+        controls=tuple(controls),
+        experiments=tuple(experiments),
+        outputs=tuple(outputs.values()),
+        columns=frozenset(name for table in rows.tables for name in table.header),
+        frame=frame,
+        units=units,
+        loop=loop,
+        notices=tuple(notice for table in rows.tables for notice in table.account.notices),
+    )
+
+
+def _declared_units(keys: CampaignKeys, source: Source) -> dict[str, StatedUnit]:
+    """Return the units that the campaign file gives its parameters, controls and outputs."""
+    units = {name: parameter.unit for name, parameter in keys.parameters.items()}
+    units |= {name: control.unit for name, control in keys.controls.items()}
+    units |= {name: output.unit for name, output in keys.outputs.items()}
+    return {name: StatedUnit(unit, source.path.name) for name, unit in units.items() if unit}
+
+
+def _require_curves_where_needed(keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if a field or a path has a discrepancy or a spectrum, which need a coordinate that rises."""
+    if keys.observations.curve_coordinate != PLACE or keys.observations.coordinate == [PLACE]:
+        return
+    for name, output in keys.outputs.items():
+        if output.discrepancy or output.transform == "spectrum":
+            key = "discrepancy" if output.discrepancy else "transform"
+            message = "this needs one coordinate that only rises, and not a field or a path. Use one such as time."
+            raise source.error(["outputs", name, key], message)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.measurements import ControlKeys, ReferenceKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -41,12 +42,10 @@ class Reference:
     """The digests of the files that its text controls name."""
 
     @classmethod
-    def read(
-        cls, keys: CampaignKeys, source: Source, outputs: Sequence[Output], experiment_count: int
-    ) -> "Reference | None":
+    def read(cls, keys: CampaignKeys, source: Source, of_campaign: Observations) -> "Reference | None":
         """Read a campaign's reference, or return None if it neither has nor needs one.
 
-        `outputs` and `experiment_count` are those of the campaign's own measurements, which the reference must match.
+        `of_campaign` are the campaign's own measurements, which the reference must match.
         """
         names = [name for name, output in keys.outputs.items() if output.noise and output.noise.identified]
         if keys.reference is None:
@@ -57,14 +56,14 @@ class Reference:
             raise source.error(["reference"], 'no output uses it. Give some noise = "identified".')
 
         parameters = _known_parameters(keys, keys.reference, source)
-        identified = [output for output in outputs if output.name in names]
-        observations = _read_measurements(keys, keys.reference, source, identified)
+        identified = [output for output in of_campaign.outputs if output.name in names]
+        observations = _read_measurements(keys, keys.reference, source, identified, of_campaign)
         curves = len(observations.experiments)
 
         points = 0
         reference_outputs = []
         for output, reference_output in zip(identified, observations.outputs, strict=True):
-            grids = _grids(output, experiment_count) + _grids(reference_output, curves)
+            grids = _grids(output, len(of_campaign.experiments)) + _grids(reference_output, curves)
             _require_same_grids(grids, output.name, source)
             points += len(grids[0])
             # One simulator serves both, so the campaign's measurements decide what it must return.
@@ -111,7 +110,7 @@ def _known_parameters(keys: CampaignKeys, reference_keys: ReferenceKeys, source:
 
 
 def _read_measurements(
-    keys: CampaignKeys, reference_keys: ReferenceKeys, source: Source, identified: Sequence[Output]
+    keys: CampaignKeys, reference_keys: ReferenceKeys, source: Source, identified: Sequence[Output], like: Observations
 ) -> Observations:
     """Read the reference's files as if they were the campaign's observations, for the `identified` outputs alone."""
     has_file = reference_keys.file is not None
@@ -119,15 +118,16 @@ def _read_measurements(
     if has_file == has_experiments:
         raise source.error(["reference"], "give either `file` here, or a list of [[reference.experiments]].")
 
+    file_keys = reference_keys.over(keys.observations.for_another_file())
+    of_file = {key: getattr(file_keys, key) for key in FileKeys.model_fields}
     changes = {
-        "observations": keys.observations.model_copy(update={"file": reference_keys.file}),
+        "observations": keys.observations.model_copy(update={"file": reference_keys.file, **of_file}),
         "experiments": reference_keys.experiments,
         "outputs": {output.name: keys.outputs[output.name] for output in identified},
         # Without their ranges, which the reference's experiments need not lie in.
         "controls": {name: ControlKeys(text=control.text) for name, control in keys.controls.items()},
     }
-    spectra = {output.name: output.spectrum for output in identified}
-    return read_observations(keys.model_copy(update=changes), source, spectra_to_match=spectra)
+    return read_observations(keys.model_copy(update=changes), source, like=like)
 
 
 def _grids(output: Output, experiment_count: int) -> list[Array]:

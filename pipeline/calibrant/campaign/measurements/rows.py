@@ -3,6 +3,7 @@
 The code that reads controls, experiments and outputs then need not care whether there is one file or many.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,13 @@ from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.errors import suggest
+from calibrant.errors import InputError, suggest
+from calibrant.tables.cells import folded, matching_columns, without_unit
+from calibrant.tables.form import BESIDE_FILE
 from calibrant.tables.reading import read_table
-from calibrant.tables.table import Table
+from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
+from calibrant.tables.units import StatedUnit, in_stated_unit
+from calibrant.tables.wide import has_wide_columns, lengthened
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,8 @@ class Rows:
     """What [[experiments]] says of each file. The one `file` under [observations] counts as an entry too."""
     tables: list[Table]
     """What each entry's file holds."""
+    units: Mapping[str, StatedUnit]
+    """By column, the unit that the campaign file states for it, or else the first file that states one."""
 
     @property
     def files(self) -> list[tuple[ExperimentKeys, Table]]:
@@ -39,22 +46,43 @@ class Rows:
         return self.tables[-1].place(row)
 
     def numbers(self, column: str) -> Array:
-        """Return a column's number on every row, with NaN where it is missing.
+        """Return a column's number on every row, in its stated unit, with NaN where it is missing.
 
         One experiment's file may lack a column that another's has. If all lack it, the first raises `InputError`.
         """
+        return self._joined(column, lambda table: self.numbers_in(table, column))
+
+    def numbers_in(self, table: Table, column: str) -> Array:
+        """Return one file's numbers in a column, in its stated unit."""
+        return table.in_unit(column, table.numbers(column), self.units.get(column))
+
+    def sds(self, column: str, of_column: str) -> Array:
+        """Return a column of standard deviations, in the unit of the column whose errors they are."""
+
+        def read(table: Table) -> Array:
+            own = StatedUnit(
+                table.unit(column) or (table.unit(of_column) if table.has(of_column) else ""), str(table.path)
+            )
+            # An sd is a difference, so the zero of a temperature's scale drops out.
+            values = np.append(table.numbers(column), 0)
+            if {own.unit, self.units.get(of_column, own).unit} <= {"K", "C", "°C", "degC"}:
+                return values[:-1]
+            values = in_stated_unit(values, column, own, self.units.get(of_column), table.form.convert)
+            return np.asarray(values[:-1] - values[-1])
+
+        return self._joined(column, read)
+
+    def _joined(self, column: str, read: Callable[[Table], Array]) -> Array:
         is_in_any_file = any(table.has(column) for table in self.tables)
         parts = []
         for table in self.tables:
-            if is_in_any_file and not table.has(column):
-                parts.append(np.full(len(table.rows), np.nan))
-            else:
-                parts.append(table.numbers(column))
+            is_lacking = is_in_any_file and not table.has(column)
+            parts.append(np.full(len(table.rows), np.nan) if is_lacking else read(table))
         return np.concatenate(parts)
 
 
-def read_rows(keys: CampaignKeys, source: Source) -> Rows:
-    """Read the `file` under [observations], or those of the [[experiments]]."""
+def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit]) -> Rows:
+    """Read the `file` under [observations], or those of the [[experiments]]. `units` are known already, by column."""
     has_file = keys.observations.file is not None
     has_experiments = bool(keys.experiments)
     if has_file == has_experiments:
@@ -62,18 +90,62 @@ def read_rows(keys: CampaignKeys, source: Source) -> Rows:
     entries = keys.experiments or [ExperimentKeys(file=keys.observations.file or "")]
 
     # The reader finds a file's header by the columns that are expected in it.
-    output_columns = [output.column or name for name, output in keys.outputs.items() if output.noise]
-    layout_columns = [name for name in (keys.observations.coordinate, keys.observations.experiment) if name]
+    measured_keys = {output.column or name: output for name, output in keys.outputs.items() if output.noise}
+    output_columns = list(measured_keys)
+    sd_columns = [output.noise.column for output in measured_keys.values() if output.noise and output.noise.column]
+    label_columns = [keys.observations.experiment] if keys.observations.experiment else []
 
     tables = []
     for entry_index, entry in enumerate(entries):
-        for name in entry.controls:
-            if name not in keys.controls:
-                mend = suggest(name, keys.controls) or "Add it there."
-                message = f"this is not listed under [controls]. {mend}"
-                raise source.error(["experiments", entry_index, "controls", name], message)
-
+        _require_listed_controls(entry_index, entry, keys, source)
         control_columns = [name for name in keys.controls if name not in entry.controls]
-        expected = output_columns + layout_columns + control_columns
-        tables.append(read_table(source.path.parent / entry.file, expected))
-    return Rows(entries, tables)
+        layout = list(dict.fromkeys(keys.observations.coordinate + label_columns + control_columns))
+        form = entry.over(keys.observations).form
+
+        table = read_table(source.path.parent / entry.file, output_columns + layout, form, output_columns)
+        shared_sds = [column for column in sd_columns if table.has(column)]
+        wide_sds = [column for column in sd_columns if has_wide_columns(column, table.header)]
+        tables.append(lengthened(table, output_columns + wide_sds, layout + shared_sds))
+
+    known_columns = [*output_columns, *sd_columns, *label_columns, *keys.controls, *keys.observations.coordinate]
+    for table in tables:
+        _require_measurements(table, output_columns, known_columns)
+
+    stated_units = dict(units)
+    for column in (*output_columns, *keys.controls, *keys.observations.coordinate):
+        for table in tables:
+            if table.has(column) and table.unit(column):
+                stated_units.setdefault(column, StatedUnit(table.unit(column), table.path.name))
+    return Rows(entries, tables, stated_units)
+
+
+def _require_listed_controls(entry_index: int, entry: ExperimentKeys, keys: CampaignKeys, source: Source) -> None:
+    for name in entry.controls:
+        if name not in keys.controls:
+            mend = suggest(name, keys.controls) or "Add it there."
+            message = f"this is not listed under [controls]. {mend}"
+            raise source.error(["experiments", entry_index, "controls", name], message)
+
+
+def _require_measurements(table: Table, output_columns: list[str], known_columns: list[str]) -> None:
+    """Raise `InputError` if a file has no column of any output, or seems to have one under another name."""
+    unused = [
+        heading
+        for heading in table.header
+        if heading and not any(matching_columns(name, [heading]) for name in known_columns)
+    ]
+    lacking = [column for column in output_columns if not table.has(column)]
+    for column in lacking:
+        alike = [heading for heading in unused if f" {folded(column)} " in f" {folded(without_unit(heading))} "]
+        if not alike and len(lacking) < len(output_columns):
+            continue
+
+        message = f"{table.path}: there is no column '{column}'"
+        message += ", and so no measurement at all." if len(lacking) == len(output_columns) else "."
+        if len(alike) == 1:
+            message += f" Did you mean '{alike[0]}'? Then give columns = {{ {column} = \"{alike[0]}\" }} {BESIDE_FILE}."
+        else:
+            message += f" {suggest(column, table.header[:MOST_SUGGESTED_COLUMNS])}"
+        if len(unused) > 1:
+            message += ' If it is wide, with a column for each experiment, give a key like wide = "specimen".'
+        raise InputError(message)

@@ -2,8 +2,8 @@
 
 import ast
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -40,8 +40,6 @@ class Constraint:
     """A condition on the parameters. Python's parser reads it, and only the operations listed above are carried out."""
 
     text: str
-    tree: ast.expr = field(compare=False)
-    """The syntax tree of `text`."""
 
     @classmethod
     def parse(cls, text: str, names: Collection[str]) -> "Constraint":
@@ -50,12 +48,14 @@ class Constraint:
         Raises ValueError, with a message for the user, unless it is an inequality in them.
         """
         try:
-            constraint = cls(text, ast.parse(text.strip(), mode="eval").body)
+            constraint = cls(text)
             # A trial on any numbers finds unknown names and operations, and shows the type of the answer.
             answer = constraint.holds({name: np.ones(1) for name in names})
             is_inequality = answer.dtype == bool
         except (SyntaxError, TypeError):
             is_inequality = False
+        except (RecursionError, MemoryError, OverflowError):
+            raise ValueError(f'"{text[:40]}…" is too long or too deeply nested. Simplify it') from None
 
         if not is_inequality:
             raise ValueError(f'"{text}" is not an inequality. Write it like "a + b < 2"')
@@ -64,7 +64,12 @@ class Constraint:
     def holds(self, values: _Values) -> Array:
         """Return where the constraint is met, given each parameter's array of values, or its one fixed value."""
         with np.errstate(all="ignore"):
-            return np.asarray(_evaluate(self.tree, values))
+            return np.asarray(_evaluate(_tree_of(self.text), values))
+
+
+@lru_cache
+def _tree_of(text: str) -> ast.expr:
+    return ast.parse(text.strip(), mode="eval").body
 
 
 def _evaluate(node: ast.expr, values: _Values) -> Any:
@@ -81,8 +86,8 @@ def _evaluate(node: ast.expr, values: _Values) -> Any:
         case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
             return _OPERATORS[type(operator)](*_evaluate_all([operand], values))
 
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return _OPERATORS[type(operator)](*_evaluate_all([left, right], values))
+        case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
+            return _evaluate_chain(node, values)
 
         case ast.BoolOp(operator, operands):
             return reduce(_OPERATORS[type(operator)], _evaluate_all(operands, values))
@@ -106,6 +111,19 @@ def _evaluate(node: ast.expr, values: _Values) -> Any:
         f'"{ast.unparse(node)}" is not allowed. Use numbers, parameters, + - * /, ** for powers, < <= > >=, '
         f"and, or, not, and {functions}"
     )
+
+
+def _evaluate_chain(node: ast.expr, values: _Values) -> Any:
+    """Return the value of a chain like a + b - c from left to right. A long one is too deep for recursion."""
+    steps = []
+    while isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+        steps.append((_OPERATORS[type(node.op)], node.right))
+        node = node.left
+
+    result = _evaluate(node, values)
+    for operation, operand in reversed(steps):
+        result = operation(result, _evaluate(operand, values))
+    return result
 
 
 def _evaluate_all(nodes: list[ast.expr], values: _Values) -> list[Any]:

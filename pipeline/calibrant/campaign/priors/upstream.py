@@ -18,6 +18,7 @@ from calibrant.errors import InputError, suggest
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant.store.zarr_io import open_group, read_rows
+from calibrant.tables.form import taking_no_keys
 from calibrant.tables.reading import read_table
 
 # The draws stand for a whole distribution. A higher floor would describe it better, and refuse more small tables.
@@ -72,8 +73,9 @@ def _columns_by_path(keys: CampaignKeys, folder: Path) -> dict[Path, dict[str, s
 
 def _from_table(path: Path, columns: Mapping[str, str]) -> Samples:
     """Read draws from a table with a row for each. `columns` maps parameters to their columns."""
-    table = read_table(path, list(columns.values()))
-    draws = {name: table.numbers(column) for name, column in columns.items()}
+    with taking_no_keys():
+        table = read_table(path, list(columns.values()))
+        draws = {name: table.numbers(column) for name, column in columns.items()}
 
     for name, values in draws.items():
         empty_rows = np.flatnonzero(np.isnan(values))

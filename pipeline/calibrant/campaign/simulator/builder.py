@@ -7,9 +7,7 @@ mesh for each specimen.
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibrant.campaign.keys.schema import CampaignKeys
-from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Experiment, Output
+from calibrant.campaign.measurements.observations import Output
 from calibrant.campaign.priors.space import Space
 from calibrant.campaign.simulator.context import Context
 from calibrant.campaign.simulator.program import build_program
@@ -21,8 +19,8 @@ from calibrant.simulators.simulator import Simulator, file_digests, names_a_file
 class Builder:
     """Builds a campaign's simulator, and its cheap model if it has one. Any mistake raises `InputError`."""
 
-    def __init__(self, keys: CampaignKeys, source: Source, space: Space, experiments: Sequence[Experiment]) -> None:
-        self._context = Context(keys, source, experiments)
+    def __init__(self, context: Context, space: Space) -> None:
+        self._context = context
         self._space = space
 
     def simulator(self, outputs: Sequence[Output]) -> Simulator:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from calibrant.campaign.history import History
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Experiment, Output, case_of
+from calibrant.campaign.measurements.reading import Observations
 from calibrant.errors import InputError
 from calibrant.simulators.simulator import digests_of_named_files
 from calibrant.tables.text import require_file
@@ -23,7 +25,12 @@ class Context:
     keys: CampaignKeys
     source: Source
     """The campaign file's path and text."""
-    experiments: Sequence[Experiment]
+    observations: Observations
+    history: History
+
+    @property
+    def experiments(self) -> Sequence[Experiment]:
+        return self.observations.experiments
 
     @property
     def folder(self) -> Path:
@@ -46,7 +53,9 @@ class Context:
         """
         return {
             "folder": self.folder,
-            "coordinate": self.keys.observations.coordinate,
+            "coordinate": self.keys.observations.curve_coordinate,
+            "frame": self.observations.frame,
+            "units": self.observations.units,
             "outputs": {output.name: output.shape for output in outputs},
             "timeout": self.keys.simulator.timeout,
             "retries": self.keys.simulator.retries,

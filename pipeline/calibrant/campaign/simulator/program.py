@@ -15,14 +15,14 @@ from calibrant.simulators.external.program import Program, case_name
 from calibrant.simulators.external.templates.files import Template, read_templates
 from calibrant.simulators.external.templates.jinja import JinjaTemplate
 from calibrant.simulators.simulator import file_digests, files_under
-from calibrant.tables.reading import read_block
+from calibrant.tables.blocks import read_block
 
 
 def build_program(context: Context, outputs: Sequence[Output]) -> Program:
     """Return the program that [simulator] describes, or raise `InputError`."""
     keys = context.keys.simulator
-    coordinate = context.keys.observations.coordinate
-    known_names = [*context.input_names, coordinate] if coordinate else context.input_names
+    coordinate_names = context.keys.observations.coordinate
+    known_names = [*context.input_names, *coordinate_names]
     templates = _read_templates(context, known_names)
 
     if keys.dakota:
@@ -51,7 +51,8 @@ def build_program(context: Context, outputs: Sequence[Output]) -> Program:
         placed=placed,
         readers=readers,
         reader_code=file_digests(context.folder, modules),
-        takes_coordinate=coordinate in used_names,
+        takes_coordinate=not used_names.isdisjoint(coordinate_names),
+        has_long_numbers=context.history.has_long_numbers,
         grids=_measured_coordinates(context),
         scratch=keys.scratch,
         keep=keys.keep,
@@ -131,6 +132,9 @@ def _describe_dakota_files(context: Context, outputs: Sequence[Output]) -> Dakot
     for name in (*context.input_names, *context.control_texts()):
         if len(name.split()) != 1:
             raise context.error("dakota", f"'{name}' holds a space, which a parameters file cannot. Rename it.")
+
+    if context.observations.frame.places:
+        raise context.error("dakota", "a driver's curves have one coordinate that rises. Use `command` and `results`.")
 
     responses = tuple(Response(output.name, is_field=output.shape != "scalar") for output in outputs)
     coordinates = None

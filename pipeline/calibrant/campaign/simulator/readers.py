@@ -10,7 +10,7 @@ from calibrant.campaign.simulator.context import Context
 from calibrant.errors import suggest
 from calibrant.simulators.external.command import STDOUT
 from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION, TABLE_FORMAT
-from calibrant.simulators.external.results import Reader
+from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.python import local_modules
 
 
@@ -39,12 +39,13 @@ def reader_modules(context: Context, readers: Sequence[Reader]) -> list[Path]:
 
 def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -> Reader:
     """Return the reader for one entry of `results`, with the defaults for its file and format filled in."""
-    coordinate = context.keys.observations.coordinate
-    known_names = [*output_names, coordinate] if coordinate else output_names
+    known_names = [*output_names, *context.keys.observations.coordinate]
     patterns = _patterns_by_name(context, keys, output_names)
-    for name in (*keys.columns, *patterns):
+    for name in (*keys.columns, *patterns, *(keys.units or ())):
         if name not in known_names:
             raise context.error("results", f"'{name}' is no output, nor the coordinate. {suggest(name, known_names)}")
+    if keys.convert and not any(name in context.observations.units for name in known_names):
+        raise context.error("results", "there is no unit to convert to. Give the outputs a `unit`.")
     if keys.python:
         context.parse_function(["simulator", "results", "python"], keys.python)
 
@@ -58,7 +59,8 @@ def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -
 
     extension = Path(file or "").suffix.lower()
     file_format = keys.format or FORMAT_BY_EXTENSION.get(extension, TABLE_FORMAT)
-    return Reader(file, file_format, keys.columns, patterns, keys.python, keys.after, keys.before, keys.row)
+    further = keys.model_dump(include={"select", "dimensions", "repeats", "decimal", "date_format", "units", "convert"})
+    return Reader(file, file_format, keys.columns, patterns, keys.python, keys.after, keys.before, keys.row, **further)
 
 
 def _patterns_by_name(context: Context, keys: ResultKeys, output_names: list[str]) -> Mapping[str, str]:

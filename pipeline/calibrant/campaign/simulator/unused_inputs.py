@@ -43,7 +43,7 @@ def require_inputs_used(context: Context, space: Space, program: Program) -> Non
     for experiment in context.experiments[::step]:
         inputs = {**parameters, **experiment.controls}
         values = program.template_values(inputs, program.measured_coordinates(inputs))
-        written = program.deck.write(values)
+        written = program.deck.write(values, in_full=True)
         alternatives |= _control_alternatives(experiment, context.experiments)
         unused = [name for name in unused if _is_ignored(program.deck, written, values, name, alternatives[name])]
 

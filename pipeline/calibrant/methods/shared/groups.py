@@ -142,12 +142,24 @@ def _point_dimension(output: Output) -> str:
 
 
 def _point_labels(campaign: Campaign, output: Output, measured: Measured) -> dict[str, Variable]:
-    """Return the labels of an output's measured values: `<output>_experiment`, and any `<output>_<coordinate>`."""
+    """Return the labels of an output's measured values: `<output>_experiment`, and each `<output>_<coordinate>`.
+
+    Dates are days from the attribute `origin`. A path has `<output>_leg` too, which counts from 1.
+    """
     dimensions = (_point_dimension(output),)
     labels = {f"{output.name}_experiment": Variable(dimensions, measured.experiment)}
-    if measured.coordinate is not None:
-        coordinate = "frequency" if output.spectrum else campaign.coordinate
-        labels[f"{output.name}_{coordinate}"] = Variable(dimensions, measured.coordinate)
+    if measured.coordinate is None:
+        return labels
+    if output.spectrum:
+        return labels | {f"{output.name}_frequency": Variable(dimensions, measured.coordinate)}
+
+    frame = campaign.frame
+    for name, values in frame.given(measured.coordinate).items():
+        attributes = {"origin": frame.origin} if frame.origin and name == frame.dated else {}
+        labels[f"{output.name}_{name}"] = Variable(dimensions, values, attributes)
+    if frame.is_path:
+        legs = frame.place_array[measured.coordinate.astype(int), 0]
+        labels.setdefault(f"{output.name}_leg", Variable(dimensions, legs.astype(int) + 1))
     return labels
 
 

@@ -7,9 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from calibrant.arrays import Array, even_indices
 from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, NORMAL_95, PALE, Chart, Panel, labelled
+from calibrant.tables.dates import moments_at
 
 # Limits on what is drawn, which keep the page small however large the campaign is.
 _MOST_CURVES_OF_A_SOLE_OUTPUT = 12
@@ -17,6 +19,7 @@ _MOST_CURVES_OF_EACH_OUTPUT = 3
 _MOST_DRAWS = 400
 _MOST_POINTS_IN_A_BAND = 300
 _MOST_RESIDUALS = 800
+_MOST_BANDS_IN_A_PANEL = 12
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class _Output:
     """Where each value is drawn: its coordinate; for a scalar, the one control that varies, or else a number."""
     x_label: str
     is_curve: bool
+    series: Array
+    """Values with the same number here form one band: a leg of a path, or a field along `x` alone."""
     predicted: Array
     """Draws of the posterior predictive, noise included: (draws, values)."""
 
@@ -101,7 +106,8 @@ def charts(
 def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> _Output:
     """Gather the output whose values lie along one dimension of `observed`.
 
-    Three arrays at most lie along it: `<output>`, `<output>_experiment` and, for a curve, `<output>_<coordinate>`.
+    Along it lie `<output>`, `<output>_experiment` and, for a curve, each `<output>_<coordinate>`. A curve is drawn
+    against the coordinate that has most values.
     """
     arrays = {}
     for stored_name, array in observed.variables.items():
@@ -112,15 +118,23 @@ def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, c
     experiment = arrays.pop(f"{name}_experiment").to_numpy()
 
     is_curve = bool(arrays)
+    series = np.zeros(len(experiment), dtype=int)
     if is_curve:
-        coordinate_name, coordinate = arrays.popitem()
+        coordinates = [label for label in sorted(arrays) if arrays[label].dtype.kind == "f"]
+        coordinate_name = max(coordinates, key=lambda label: len(np.unique(arrays[label])))
+        coordinate = arrays.pop(coordinate_name)
         x = coordinate.to_numpy()
+        if "origin" in coordinate.attrs:
+            x = moments_at(coordinate.attrs["origin"], x)
         x_label = coordinate_name.removeprefix(f"{name}_")
+        if arrays:
+            _, series = np.unique(np.column_stack(list(arrays.values())), axis=0, return_inverse=True)
     else:
         x, x_label = _scalar_axis(experiment, constants)
 
     unit = measured.attrs.get("unit", "")
-    return _Output(name, unit, measured.to_numpy(), experiment, x, x_label, is_curve, _some_draws(predictive[name]))
+    predicted = _some_draws(predictive[name])
+    return _Output(name, unit, measured.to_numpy(), experiment, x, x_label, is_curve, series, predicted)
 
 
 def _scalar_axis(experiment: Array, constants: xr.Dataset) -> tuple[Array, str]:
@@ -145,9 +159,12 @@ def _draw_band(output: _Output, draws: Array, measured: Array | None, points: Ar
     points = points[even_indices(len(points), _MOST_POINTS_IN_A_BAND)]
     x = output.x[points]
     low, median, high = np.nanpercentile(draws[:, points], [2.5, 50, 97.5], axis=0)
-    if output.is_curve and len(points) > 1:
-        axes.fill_between(x, low, high, color=PALE, linewidth=0)
-        axes.plot(x, median, color=BLUE, linewidth=1)
+    series, sizes = np.unique(output.series[points], return_counts=True)
+    if output.is_curve and sizes.min() > 1 and len(series) <= _MOST_BANDS_IN_A_PANEL:
+        for number in series:
+            in_band = output.series[points] == number
+            axes.fill_between(x[in_band], low[in_band], high[in_band], color=PALE, linewidth=0)
+            axes.plot(x[in_band], median[in_band], color=BLUE, linewidth=1)
     else:
         is_sparse = len(x) < 40
         axes.vlines(x, low, high, color=PALE, linewidth=5 if is_sparse else 1.5)
@@ -159,6 +176,7 @@ def _draw_band(output: _Output, draws: Array, measured: Array | None, points: Ar
         axes.axhline(0, color=GREY, linewidth=0.8)
     else:
         axes.plot(x, measured[points], ".", color=INK, markersize=6 if len(x) < 30 else 3, markeredgewidth=0)
+    _mark_dates(x, axes)
 
 
 def _draw_residuals(output: _Output, axes: Axes) -> None:
@@ -169,3 +187,12 @@ def _draw_residuals(output: _Output, axes: Axes) -> None:
     axes.plot(output.x[points], output.residuals[points], ".", color=BLUE, markersize=size, markeredgewidth=0)
     for level in (-NORMAL_95, NORMAL_95):
         axes.axhline(level, color=GREY, linewidth=0.8, linestyle="--")
+    _mark_dates(output.x, axes)
+
+
+def _mark_dates(x: Array, axes: Axes) -> None:
+    """Give the horizontal axis ticks at round dates, if it shows dates."""
+    if x.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

@@ -15,7 +15,7 @@ from calibrant.simulators.call import Slot
 from calibrant.simulators.external import archive, dakota
 from calibrant.simulators.external.command import last_output, run_command
 from calibrant.simulators.external.program import Program
-from calibrant.simulators.external.results import read_results
+from calibrant.simulators.external.results import Expected, read_results
 from calibrant.simulators.external.run_folder import RunFolders, fill_folder
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python_call import import_function
@@ -82,6 +82,9 @@ class ProgramCall:
 
             folder = slot.folder if slot.folder.is_dir() else unpacked  # A kept folder has the large files too.
             wanted = np.array(record["wanted"]) if record["wanted"] else None
+            program = self.simulator
+            if program.frame.places and not program.takes_coordinate:  # The places may be others by now.
+                wanted = np.array(program.measured_coordinates(record["inputs"]))
             try:
                 return self._read(folder, record["inputs"], wanted)
             except (RunFailure, InputError) as failure:
@@ -127,8 +130,16 @@ class ProgramCall:
         # Curves that come without a coordinate lie at the values that the program was given, or else at the measured.
         measured = program.measured_coordinates(inputs)
         implied = wanted if program.takes_coordinate or measured is None else np.array(measured)
+        expected = Expected(program.frame, program.units, program.takes_coordinate)
         return read_results(
-            program.readers, folder, program.outputs, program.coordinate, wanted, implied, self._reader_functions
+            program.readers,
+            folder,
+            program.outputs,
+            program.coordinate,
+            wanted,
+            implied,
+            self._reader_functions,
+            expected,
         )
 
     def _field_coordinates(self, inputs: Inputs) -> tuple[float, ...]:

@@ -23,7 +23,7 @@ RESULTS_FILE = "results.out"
 ENVIRONMENT = {"DAKOTA_PARAMETERS_FILE": PARAMETERS_FILE, "DAKOTA_RESULTS_FILE": RESULTS_FILE}
 
 _VALUE_ONLY = 1  # In the active set vector, this asks for a function's value without its derivatives.
-_MAX_EVALUATION_ID = 2**31 - 1  # A driver may read it into a 32-bit integer.
+_LARGEST_INTEGER = 2**31 - 1  # A driver may read one into a 32-bit integer.
 _BRACKETED = re.compile(r"(?<!\S)\[[^\]]*\]+")
 _MAX_LABELS_SHOWN = 8
 
@@ -65,7 +65,7 @@ class Dakota:
         for count, name in enumerate(numeric_names, 1):
             lines.append((self.variables.index(name) + 1, f"DVV_{count}:{name}"))
 
-        evaluation_id = int(digest(inputs), 16) % _MAX_EVALUATION_ID + 1
+        evaluation_id = int(digest(inputs), 16) % _LARGEST_INTEGER + 1
         lines += [(0, "analysis_components"), (evaluation_id, "eval_id"), (0, "metadata")]
         return "".join(f"{value:>43} {tag}\n" for value, tag in lines)
 
@@ -128,9 +128,14 @@ def _values_and_labels(text: str, path: Path) -> tuple[list[float], list[str]]:
 
 
 def _format_value(value: float | str) -> str:
-    """Return a number with Dakota's own 16 digits, or with 17 where it takes them to give the very number."""
+    """Return a number with Dakota's own 16 digits, or with 17 where it takes them to give the very number.
+
+    A whole number is written like a discrete integer variable, which a driver that wants a real one reads as well.
+    """
     if isinstance(value, str):
         return value
+    if value == int(value) and abs(value) <= _LARGEST_INTEGER:
+        return str(int(value))
     sixteen_digits = f"{value:.15e}"
     if float(sixteen_digits) == value:
         return sixteen_digits

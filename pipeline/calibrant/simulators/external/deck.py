@@ -39,21 +39,24 @@ class Deck:
     templates: Mapping[str, Template]
     """The templates of the input files, by the name of the file that each makes."""
 
-    def write(self, values: Mapping[str, Any]) -> WrittenDeck:
-        """Return the deck with the values filled in. Raises `InputError` if a template cannot take them."""
-        words = [word.render(values) for word in self.command]
+    def write(self, values: Mapping[str, Any], in_full: bool = False) -> WrittenDeck:
+        """Return the deck with the values filled in. Raises `InputError` if a template cannot take them.
+
+        With `in_full`, plain placeholders keep all digits. That is for comparing decks, and never for a run.
+        """
+        words = [word.render(values, in_full) for word in self.command]
         variables: dict[str, str] = {}
         if self.command[0].is_shell:
             command, variables = shell_command(words[0])
             words = ["/bin/sh", "-c", command]
 
-        files = {name: template.render(values) for name, template in self.templates.items()}
+        files = {name: template.render(values, in_full) for name, template in self.templates.items()}
         return WrittenDeck(words, variables, files)
 
     def is_same(self, values: Mapping[str, Any], written: WrittenDeck) -> bool:
-        """Return whether the values give just this written deck. Values that a template cannot take do not."""
+        """Return whether the values give just this deck, written in full. Values that a template cannot take do not."""
         try:
-            return self.write(values) == written
+            return self.write(values, in_full=True) == written
         except InputError:
             return False
 
@@ -63,7 +66,7 @@ class Deck:
         Each number is replaced by the shortest one that gives the same deck, which is the one that a format wrote.
         """
         rounded = dict(inputs)
-        written = self.write({**other_values, **inputs})
+        written = self.write({**other_values, **inputs}, in_full=True)
 
         def gives_same_deck(name: str, value: float) -> bool:
             return self.is_same({**other_values, **rounded, name: value}, written)

@@ -9,11 +9,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from calibrant.arrays import Array
 from calibrant.hashing import digest
 from calibrant.simulators.external.dakota import Dakota
 from calibrant.simulators.external.deck import Deck
-from calibrant.simulators.external.results import Reader
+from calibrant.simulators.external.reader import Reader
+from calibrant.simulators.external.templates.numbers import shortened
 from calibrant.simulators.simulator import Inputs, Simulator
 
 # The seconds that a run may spend on copying and reading files. It is generous, since it only has to catch a hang.
@@ -36,6 +39,8 @@ class Program(Simulator):
     """The digests of the user's Python files that read results, by path."""
     takes_coordinate: bool
     """Whether a template uses the wanted values of the coordinate."""
+    has_long_numbers: bool
+    """Whether its store knows runs by inputs with all their digits, which then must not be shortened."""
     grids: Mapping[str, tuple[float, ...]]
     """The measured values of the coordinate for each case, by `case_name`."""
     scratch: str | None
@@ -48,12 +53,20 @@ class Program(Simulator):
         """What its runs depend on, including which file each template makes, and the order of Dakota's variables."""
         template_names = {target: Path(template.place).name for target, template in self.deck.templates.items()}
         dakota_variables = self.dakota.variables if self.dakota else None
-        return {**super().identity, "setup": digest(template_names, dakota_variables)}
+        identity = {**super().identity, "setup": digest(template_names, dakota_variables)}
+        if not self.takes_coordinate:  # Other places then only need its results to be read again.
+            identity.pop("places", None)
+        return identity
 
     @cached_property
     def reading(self) -> str:
         """A digest of how the result files are read. When it changes, stored runs are read again, not run again."""
-        return digest(self.readers, self.reader_code, self.coordinate, self.dakota)
+        reading = digest(self.readers, self.reader_code, self.coordinate, self.dakota)
+        if self.frame.identity:
+            reading = digest(reading, self.frame.identity)
+        if any(reader.convert for reader in self.readers):
+            reading = digest(reading, {name: stated.unit for name, stated in self.units.items()})
+        return reading
 
     @property
     def fingerprint(self) -> dict[str, object]:
@@ -62,6 +75,8 @@ class Program(Simulator):
 
     def as_run(self, inputs: Inputs) -> Inputs:
         """Return the inputs as the program will read them, after any rounding by the templates' formats."""
+        if not self.has_long_numbers and not self.dakota:
+            inputs = {name: shortened(value) if isinstance(value, float) else value for name, value in inputs.items()}
         coordinate_values = self.template_values({}, self.measured_coordinates(inputs))
         return self.deck.as_written(inputs, coordinate_values)
 
@@ -89,7 +104,7 @@ class Program(Simulator):
             if isinstance(value, str) and ".." in Path(value).parts and (self.folder / value).is_file():
                 values[name] = str((self.folder / value).resolve())
         if self.takes_coordinate and wanted is not None:
-            values[str(self.coordinate)] = [float(point) for point in wanted]
+            values |= {name: points.tolist() for name, points in self.frame.given(np.array(wanted, float)).items()}
         return values
 
 

@@ -37,17 +37,33 @@ def reread(store: Store, program: Program, keep_runs: bool) -> None:
     Otherwise the new outputs replace the stored ones, and a run whose archive is damaged becomes pending again.
     """
     reading = {"readers": program.reading, "outputs": digest(program.outputs)}
+    if program.frame.places:
+        reading["places"] = program.frame.identity["places"]
     recorded = store.attributes.get("reading")
     if recorded == reading:
         return
 
     if recorded:
         readers_changed = recorded["readers"] != reading["readers"]
+        _require_archives_for_new_places(store, program, recorded)
         _read_stored_runs(store, program, needs_every_run=readers_changed and not keep_runs)
 
     # A worker that outlived its driver would still deliver the old reading. Workers stamp their runs with the hash
     # `lineage`, so changing it makes the store refuse those runs.
     store.annotate(reading=reading, lineage=digest(store.attributes.get("lineage"), reading))
+
+
+def _require_archives_for_new_places(store: Store, program: Program, recorded: dict[str, str]) -> None:
+    """Raise `InputError` if a field's or a path's points have changed, and some finished run cannot be read again."""
+    if recorded.get("places") == program.frame.identity.get("places"):
+        return
+    ledger = store.ledger
+    finished_keys = ledger[KEY][(ledger[PURPOSE] != TABLE) & (ledger[STATUS] == "done")]
+    if not all(Slot.of(store.layout, key).archive.exists() for key in finished_keys):
+        raise InputError(
+            "the measured points have changed, and the runs' result files were not kept. Undo that, or run again "
+            "with --fresh; the old store is moved aside, not deleted."
+        )
 
 
 def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> None:

@@ -4,48 +4,38 @@ To add a format of file, see `formats/__init__.py`. Nothing here needs to change
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.errors import InputError
-from calibrant.simulators.external import extraction
+from calibrant.errors import InputError, suggest
+from calibrant.simulators.coordinates.frame import Frame
+from calibrant.simulators.external.arrays import from_array, from_named_arrays
 from calibrant.simulators.external.command import STDERR, STDOUT
-from calibrant.simulators.external.extraction import Extracted
-from calibrant.simulators.external.formats import LOADERS, TABLE_FORMAT
+from calibrant.simulators.external.curves import require_no_ignored_coordinate, untangled
+from calibrant.simulators.external.extraction import from_text
+from calibrant.simulators.external.formats import LOADERS, TABLE_FORMAT, format_by_content
+from calibrant.simulators.external.patterns import by_patterns
+from calibrant.simulators.external.reader import Extracted, Reader, Request
 from calibrant.simulators.outputs import RunFailure, check_outputs, on_one_coordinate
-from calibrant.tables.text import read_text
+from calibrant.simulators.python_call import describe_error
+from calibrant.tables.account import Account
+from calibrant.tables.text import decode_file
+from calibrant.tables.units import StatedUnit, in_stated_unit
 
 # The message about a missing file lists only this many of the others, so that it stays readable.
 _MAX_FILES_LISTED = 12
 
 
-@dataclass(frozen=True)
-class Reader:
-    """How to read one result file: one entry of `results` in the campaign file.
+class Expected(NamedTuple):
+    """What the measurements are like, which a run's results must match."""
 
-    Stores record a hash of its fields, with their names, to notice when the way of reading changes.
-    """
-
-    file: str | None
-    """The file's path in the run's folder. None gives a Python function the whole folder."""
-    format: str
-    """One of `formats.FORMAT_NAMES`. It does not count if there are `patterns` or `python`."""
-    columns: Mapping[str, str | int]
-    """For an output or the coordinate, its name in the file if that differs, or its column's number from 1."""
-    patterns: Mapping[str, str]
-    """For an output or the coordinate, the regular expression that captures its values."""
-    python: str | None
-    """The user's own function that reads the file, as "FILE:FUNCTION"."""
-    after: str | None
-    """A table or patterns are read only below the last line that holds this text."""
-    before: str | None
-    """They are read only above the next line that holds this text."""
-    row: int | None
-    """Which value counts where a scalar was written several times: from 1, or from -1 for the last."""
+    frame: Frame
+    units: Mapping[str, StatedUnit] = {}
+    was_given_coordinates: bool = False
+    """Whether the program was told where its curves are wanted."""
 
 
 def read_results(
@@ -56,6 +46,7 @@ def read_results(
     wanted: Array | None,
     implied: Array | None,
     functions: Mapping[str, Callable[[Path], Any]],
+    expected: Expected | None = None,
 ) -> dict[str, Array]:
     """Return the checked outputs in the result files of a run's folder, or raise `RunFailure`.
 
@@ -65,20 +56,23 @@ def read_results(
     curves must reach, and `implied` those at which curves lie that come without one; each has the shape (points,).
     `functions` holds the user's functions that the readers name, by "FILE:FUNCTION".
     """
+    expected = expected or Expected(Frame((coordinate,) if coordinate else ()))
     parts = []
     missing = dict(shapes)
     for index, reader in enumerate(readers):
         path = folder / (reader.file or "")
         named_later = _names_in(readers[index + 1 :])
         sought = {name: shape for name, shape in missing.items() if name not in named_later}
-        extracted = _extract(reader, path, sought, coordinate, functions)
+        coordinates = [name for name in expected.frame.names if reader.columns.get(name) is not False]
+        extracted = _extract(Request(reader, sought, coordinates, expected.frame.dated), path, functions)
+        _match_measurements(extracted, path, reader, expected)
 
         present = {name: shape for name, shape in sought.items() if name in extracted.values}
         for name, shape in present.items():
             del missing[name]
             if shape == "scalar":
                 extracted.values[name] = _single_value(extracted.values[name], name, reader.row, path)
-        parts.append(_check_file(extracted, path, present, coordinate, wanted, implied))
+        parts.append(_check_file(extracted, reader, present, coordinate, wanted, implied, expected))
 
     if missing:  # The message speaks of the last file that was tried.
         name = next(iter(missing))
@@ -91,40 +85,79 @@ def _names_in(readers: Sequence[Reader]) -> set[str]:
     return {name for reader in readers for name in (*reader.columns, *reader.patterns)}
 
 
-def _extract(
-    reader: Reader, path: Path, shapes: Mapping[str, str], coordinate: str | None, functions: Mapping[str, Any]
-) -> Extracted:
-    """Look for the coordinate and for the outputs in `shapes` in one file, in the way that its reader asks for."""
+def _extract(request: Request, path: Path, functions: Mapping[str, Any]) -> Extracted:
+    """Look for the coordinates and the outputs in one file, in the way that its reader asks for."""
     if not path.exists():
         other_files = sorted(file.name for file in path.parent.glob("*") if file.name not in (STDOUT, STDERR))
         listing = ", ".join(other_files[:_MAX_FILES_LISTED]) or "nothing"
         raise RunFailure(f"{path}: the run did not write this file. It left: {listing}")
 
-    names = [coordinate, *shapes] if coordinate else list(shapes)
-    columns = {name: reader.columns.get(name, name) for name in names}
+    reader = request.reader
     try:
         if reader.python:
-            return extraction.by_function(functions[reader.python], path, reader.python)
-        if reader.patterns:
-            return extraction.by_patterns(_read_section(path, reader), path, reader.patterns)
-        if reader.format == TABLE_FORMAT:
-            return extraction.from_table(_read_section(path, reader), path, columns, shapes)
+            return _by_function(functions[reader.python], path, reader.python)
 
-        load = LOADERS[reader.format]
-        content = load(path)
+        is_cut_out = reader.patterns or reader.after or reader.before
+        file_format = format_by_content(path) if reader.format == TABLE_FORMAT and not is_cut_out else reader.format
+        if reader.patterns or file_format == TABLE_FORMAT:
+            decoded = decode_file(path)
+            pick_from = by_patterns if reader.patterns else from_text
+            extracted = pick_from(_section(decoded.text, path, reader), path, request)
+            extracted.account.facts.insert(0, decoded.encoding)
+            return extracted
+
+        content = LOADERS[file_format](path)
         if isinstance(content, np.ndarray):
-            return extraction.from_array(content, columns, shapes)
-        return extraction.from_named_arrays(content, columns)
+            return from_array(content, path, request)
+        return from_named_arrays(content, path, file_format, request)
     except InputError as error:  # The run wrote the file, so a fault in it is the run's and not the user's.
         raise RunFailure(str(error)) from None
 
 
-def _read_section(path: Path, reader: Reader) -> str:
+def _by_function(function: Callable[[Path], Any], path: Path, function_name: str) -> Extracted:
+    """Return all that the user's own function reads from a file or a folder."""
+    try:
+        returned = function(path)
+    except BaseException as error:
+        raise RunFailure(f"reading {path} with {function_name} raised {describe_error(error)}") from None
+    if not hasattr(returned, "keys"):
+        raise RunFailure(f"{function_name} returned {type(returned).__name__}, not a mapping from names to values")
+
+    values = {key: returned[key] for key in returned.keys()}  # noqa: SIM118 - not every mapping-like iterates
+    return Extracted(values, lambda name: suggest(name, map(str, values)), Account(path, [f"read by {function_name}"]))
+
+
+def _match_measurements(extracted: Extracted, path: Path, reader: Reader, expected: Expected) -> None:
+    """Put a file's values in the measurements' units, and its dates in days. Raises `RunFailure` if units disagree."""
+    for name, heading in extracted.headings.items():
+        if isinstance(extracted.values.get(name), np.ndarray) and extracted.values[name].dtype.kind in "fiuM":
+            extracted.account.use(heading, name, np.atleast_1d(extracted.values[name]))
+    extracted.account.hand_in()
+
+    for name, unit in {**extracted.units, **(reader.units or {})}.items():
+        if not unit or name not in extracted.values:
+            continue
+        values = np.asarray(extracted.values[name])
+        if values.dtype.kind in "fiu":
+            own = StatedUnit(unit, str(path))
+            try:
+                extracted.values[name] = in_stated_unit(
+                    values, name, own, expected.units.get(name), bool(reader.convert)
+                )
+            except InputError as error:
+                raise RunFailure(str(error)) from None
+
+    try:
+        extracted.values = expected.frame.in_days(extracted.values, reader.date_format)
+    except RunFailure as failure:
+        raise RunFailure(f"{path}: {failure}") from None
+
+
+def _section(text: str, path: Path, reader: Reader) -> str:
     """Return the file's lines between the reader's `after` and `before`.
 
     Earlier lines are left empty rather than dropped, so that lines keep their numbers in messages.
     """
-    text = read_text(path)
     if reader.after:
         start = text.rfind(reader.after)
         if start < 0:
@@ -167,25 +200,35 @@ def _single_value(value: Any, name: str, row: int | None, path: Path) -> Any:
 
 def _check_file(
     extracted: Extracted,
-    path: Path,
+    reader: Reader,
     shapes: Mapping[str, str],
     coordinate: str | None,
     wanted: Array | None,
     implied: Array | None,
+    expected: Expected,
 ) -> dict[str, Array]:
     """Return one file's checked outputs, or raise a `RunFailure` that names the file.
 
     The curves must reach the coordinates `wanted`. If the file has no coordinate, they lie at `implied`.
     """
+    path = extracted.account.path
     values = dict(extracted.values)
+    if coordinate in values and expected.frame.places is None:
+        values = untangled(extracted, shapes, coordinate, wanted, reader.repeats)
+
     try:
-        if coordinate is not None and implied is not None and coordinate not in values:
-            values[coordinate] = implied
-            if any(np.size(values[name]) not in (1, len(implied)) for name in shapes):
+        if expected.frame.places is not None:
+            values = expected.frame.at_places(values, shapes, wanted, expected.was_given_coordinates)
+        elif coordinate is not None and implied is not None and coordinate not in values:
+            sizes = [np.asarray(values[name], dtype=object).size for name in shapes]
+            if any(size not in (1, len(implied)) for size in sizes):
                 raise RunFailure(f"its curves have no '{coordinate}'. {extracted.hint(coordinate)}".strip())
+            if max(sizes, default=1) > 1 and reader.columns.get(coordinate) is not False:
+                require_no_ignored_coordinate(extracted, coordinate, implied)
+            values[coordinate] = implied
         return check_outputs(values, shapes, coordinate, wanted, keep_extras=True)
     except RunFailure as failure:
         # For curves that do not cover the wanted range, the line where they stop is worth knowing.
-        if extracted.last_line and "cover" in str(failure):
-            raise RunFailure(f"{path}, line {extracted.last_line}: {failure}") from None
+        if extracted.lines and "cover" in str(failure):
+            raise RunFailure(f"{path}, line {extracted.lines[-1]}: {failure}") from None
         raise RunFailure(f"{path}: {failure}") from None

@@ -4,7 +4,7 @@ A point is one row of the user's table: a value of each control, and of the coor
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,11 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
+from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.errors import InputError
+from calibrant.simulators.coordinates.paths import places_on_path
+from calibrant.tables.dates import moments_at, spelled
+from calibrant.tables.form import Form, taking_no_keys
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import Table
 
@@ -73,7 +76,7 @@ class Points:
     """The user's table of points, and its rows grouped by their controls."""
 
     columns: dict[str, Array]
-    """Those of the controls and the coordinate, by name."""
+    """Those of the controls and the coordinates, by name, as the answer shows them."""
     settings: list[Setting]
 
     @classmethod
@@ -82,24 +85,26 @@ class Points:
 
         A calibrated parameter's column would have no effect, so it is refused unless `ignore_parameters` is set.
         """
-        is_text_by_name = {control.name: control.is_text for control in campaign.controls}
-        if campaign.coordinate:
-            is_text_by_name[campaign.coordinate] = False
-        names = list(is_text_by_name)
+        frame = campaign.frame
+        names = [*campaign.keys.controls, *frame.names]
         if not names:
             only_setting = Setting(controls={}, rows=np.zeros(1, dtype=int), coordinates=None, place=campaign.name)
             return cls({}, [only_setting])
         if at is None:
             raise InputError(f"give --at a table with the columns {', '.join(names)}.")
 
-        table = _open_table(at, names)
+        with taking_no_keys():
+            table = open_points(campaign, at, names)
+            columns = {name: _full_column(campaign, table, name) for name in names}
         parameters = [name for name in campaign.space.parameters if name in table.header]
         if parameters and not ignore_parameters:
             message = f"'{parameters[0]}' is calibrated, and comes from the posterior. Drop its column."
             raise InputError(f"{table.path}: {message}")
 
-        columns = {name: _full_column(table, name, is_text) for name, is_text in is_text_by_name.items()}
-        return cls(columns, _group_by_controls(campaign, table, columns))
+        settings = _group_by_controls(campaign, table, columns)
+        if frame.dated and frame.origin and table.holds_moments(frame.dated):
+            columns[frame.dated] = spelled(moments_at(frame.origin, columns[frame.dated]))
+        return cls(columns, settings)
 
     def answer(self, outputs: tuple[Output, ...], draw: Drawer) -> pd.DataFrame:
         """Return a table with a row for each point and output: the point, and the statistics of the draws there."""
@@ -127,9 +132,34 @@ def _group_by_controls(campaign: Campaign, table: Table, columns: Mapping[str, A
     settings = []
     for control_values, rows in rows_by_controls.items():
         controls = dict(zip(names, control_values, strict=True))
-        coordinates = columns[campaign.coordinate][rows] if campaign.coordinate else None
+        coordinates = None
+        if campaign.frame.places is not None:
+            coordinates = _places(campaign, table, columns, rows, controls)
+        elif campaign.coordinate:
+            coordinates = columns[campaign.coordinate][rows]
         settings.append(Setting(controls, np.array(rows), coordinates, table.place(rows[0])))
     return settings
+
+
+def _places(
+    campaign: Campaign, table: Table, columns: Mapping[str, Array], rows: list[int], controls: Mapping[str, float | str]
+) -> Array:
+    """Return the index of each row's place in a field or on a path. Raises `InputError` for one that no run has."""
+    frame = campaign.frame
+    points = np.column_stack([columns[name][rows] for name in frame.names])
+    if frame.reversal is not None:
+        points = places_on_path(points[:, 0], frame.reversal)
+    indices = frame.index_of(points)
+
+    grid = campaign.grids.get(case_of(controls))
+    is_known = ~np.isnan(indices) if grid is None else np.isin(indices, grid)
+    if not is_known.all():
+        whole = "path, followed from its start," if frame.is_path else "field"
+        raise InputError(
+            f"{table.place(rows[int(is_known.argmin())])}: the {whole} is kept only at the points of the observations, "
+            "and this is none of them. Add it there as a row without a value, and run again."
+        )
+    return indices
 
 
 def _statistics_of(draws: Array) -> Array:
@@ -147,40 +177,44 @@ def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict
     upstream_names = campaign.with_role("upstream")
     if not upstream_names or at is None:
         return {}
-    point_names = list(campaign.keys.controls)
-    if campaign.coordinate:
-        point_names.append(campaign.coordinate)
+    point_names = [*campaign.keys.controls, *campaign.frame.names]
 
-    table = _open_table(at, upstream_names + point_names)
+    with taking_no_keys():
+        table = open_points(campaign, at, upstream_names + point_names)
     if not any(table.has(name) for name in upstream_names):
         return {}
     for name in point_names:
         if table.has(name):
             message = f"give the upstream parameters alone, or '{name}' and the like without them."
             raise InputError(f"{table.path}: {message}")
-    return {name: _full_column(table, name, is_text=False) for name in upstream_names}
+    with taking_no_keys():
+        return {name: _full_column(campaign, table, name) for name in upstream_names}
 
 
-def _open_table(at: Path | pd.DataFrame, expected_names: list[str]) -> Table:
-    """Read a file as a table, or turn a data frame into one, so that both are checked alike."""
+def open_points(campaign: Campaign, at: Path | pd.DataFrame, expected_names: list[str]) -> Table:
+    """Read a file as a table, or turn a data frame into one, so that both are checked alike.
+
+    Its dates may be written as those of the observations are.
+    """
+    form = Form(date_format=campaign.keys.observations.date_format)
     if isinstance(at, Path):
-        return read_table(at, expected_names)
+        return read_table(at, expected_names, form)
     if at.empty:
         raise InputError("the table of points is empty. Give it a row for each point.")
 
     header = [str(name) for name in at.columns]
     rows = [[str(cell) for cell in row] for row in at.itertuples(index=False)]
     line_numbers = list(range(1, len(rows) + 1))
-    return Table(Path("the table of points"), header, rows, line_numbers)
+    return Table(Path("the table of points"), header, rows, line_numbers, form=replace(form, decimal="."))
 
 
-def _full_column(table: Table, name: str, is_text: bool) -> Array:
-    """Return a column of text or of numbers. Raises `InputError` if a cell of it is empty."""
-    if is_text:
-        column = np.array(table.text(name))
+def _full_column(campaign: Campaign, table: Table, name: str) -> Array:
+    """Return a column of text or of numbers, with dates as days. Raises `InputError` if a cell of it is empty."""
+    if any(control.name == name and control.is_text for control in campaign.controls):
+        column = np.array(table.labels(name))
         is_empty = column == ""
     else:
-        column = table.numbers(name)
+        column = campaign.numbers_in(table, name)
         is_empty = np.isnan(column)
     if is_empty.any():
         first_empty = int(is_empty.argmax())

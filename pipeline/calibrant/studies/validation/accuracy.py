@@ -15,8 +15,8 @@ from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.errors import InputError
 from calibrant.imports.run import names_in_file
 from calibrant.store.records import Record
-from calibrant.studies.prediction.points import Points, Setting
-from calibrant.tables.reading import read_table
+from calibrant.studies.prediction.points import Points, Setting, open_points
+from calibrant.tables.form import taking_no_keys
 
 # A table of true values may give the controls with fewer digits than the measurements do.
 _CONTROLS_RELATIVE_TOLERANCE = 1e-6
@@ -66,7 +66,8 @@ def read_truth(campaign: Campaign, path: Path) -> tuple[Points, list[int], dict[
     which a table made by simulation often has, are ignored.
     """
     points = Points.read(campaign, path, ignore_parameters=True)
-    columns = _output_columns(campaign, path, points)
+    with taking_no_keys():
+        columns = _output_columns(campaign, path, points)
 
     experiments = []
     for setting in points.settings:
@@ -81,13 +82,13 @@ def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str,
     """Return the table's column of each output that it has, under the output's name or that of its measured column."""
     headings_by_output = {output.name: names_in_file(campaign, output) for output in campaign.outputs}
     output_headings = [heading for headings in headings_by_output.values() for heading in headings]
-    table = read_table(path, [*points.columns, *output_headings])
+    table = open_points(campaign, path, [*points.columns, *output_headings])
 
     columns = {}
     for name, headings in headings_by_output.items():
         for heading in headings:
             if table.has(heading):
-                columns[name] = table.numbers(heading)
+                columns[name] = table.in_unit(heading, table.numbers(heading), campaign.units.get(name))
                 break
     if not columns:
         raise InputError(f"{path}: it has no column of an output. Name them {', '.join(headings_by_output)}.")

@@ -21,7 +21,7 @@ def load(path: Path) -> Mapping[str, Any] | Array:
         return np.array(content, dtype=float)
     except json.JSONDecodeError as error:
         raise RunFailure(f"{path}, line {error.lineno}: not valid JSON ({error.msg}); it may be cut short") from None
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError, RecursionError):
         raise RunFailure(f"{path}: it holds neither an object nor an array of numbers") from None
 
 

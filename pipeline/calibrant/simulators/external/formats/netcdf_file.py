@@ -1,32 +1,45 @@
 """Result files in NetCDF."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.simulators.external.formats.variables import Variable, Variables
 from calibrant.simulators.outputs import RunFailure
 
 # The NetCDF library's own fill value, which floats hold where they were never written.
 _FILL_VALUE = 9.9692099683868690e36
 
 
-def load(path: Path) -> Mapping[str, Any]:
-    """Return the variables of a NetCDF file that are single numbers or curves, by name."""
+def load(path: Path) -> Variables:
+    """Return the variables of a NetCDF file by name, with their dimensions and units."""
+
+    def read(name: str) -> Variable:
+        with _opened(path) as dataset:
+            variable = dataset.variables[name]
+            dimensions = tuple(map(str, variable.dims))
+            unit = str(variable.attrs.get("units", ""))
+            calendar = str(variable.attrs.get("calendar", "standard"))
+            return Variable(_unwritten_as_nan(variable.to_numpy()), dimensions, unit, calendar)
+
+    with _opened(path) as dataset:
+        return Variables([str(name) for name in dataset.variables], read)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     import xarray as xr
 
-    arrays = {}
     try:
         with xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-            for name, variable in dataset.variables.items():
-                long_dimensions = [size for size in variable.shape if size > 1]
-                if len(long_dimensions) <= 1:
-                    arrays[str(name)] = variable.to_numpy().squeeze()
+            yield dataset
     except Exception as error:  # Each engine has its own kinds of error.
-        raise RunFailure(f"{path}: not a whole NetCDF file ({str(error).splitlines()[0]})") from None
-    return {name: _unwritten_as_nan(array) for name, array in arrays.items()}
+        reason = str(error).partition("\n")[0]
+        raise RunFailure(f"{path}: not a whole NetCDF file ({reason})") from None
 
 
 def _unwritten_as_nan(array: Array) -> Array:

@@ -6,8 +6,8 @@ line's number and its cells.
 
 import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +15,22 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
+from calibrant.simulators.external.formats.printed_rows import NUMBER_START, PrintedRows, without_comment_sign
+from calibrant.simulators.external.formats.variables import is_selected
+from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import is_breakdown, is_comment, is_number, is_value, matching_columns, parse_number
-from calibrant.tables.sheets import Row, text_sheets
+from calibrant.tables.account import Account
+from calibrant.tables.body import with_dates_whole
+from calibrant.tables.cells import Row, is_breakdown, is_comment, is_number, is_value, matching_columns, parse_number
+from calibrant.tables.dates import is_clock_time, is_date
+from calibrant.tables.form import Form
+from calibrant.tables.limits import making_many_rows, require_room
+from calibrant.tables.numbers import is_grouped
+from calibrant.tables.sheets import Sheet, text_sheets
 from calibrant.tables.table import Table
 
 # Fixed formats leave no space before a minus sign, as in "1.-0.25". This matches the place where one belongs.
 _MISSING_SPACE = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")
-# The start of a number, or of an overflowed field's stars that run into the next number.
-_NUMBER_START = re.compile(r"[+-]?\.?\d|\*+\.?\d")
 
 # Only this many lines of text are tried as the header, which bounds the time that a long log takes.
 _MAX_HEADER_CANDIDATES = 5000
@@ -43,68 +50,108 @@ class PrintedTable:
     """Its cells. Without a line of names, its header is empty."""
     is_closed: bool
     """Whether anything, if only a line end, follows its last value."""
+    lines_above: list[tuple[int, str]]
+    """The number and the text of the few lines above its first row."""
 
     @classmethod
-    def find(cls, text: str, path: Path, columns: Mapping[str, str | int]) -> "PrintedTable":
+    def find(cls, text: str, path: Path, request: Request) -> "PrintedTable":
         """Find the table in the text of the file `path`, or raise `RunFailure`.
 
-        The values of `columns` are the names, or the numbers from 1, of the columns that are wanted. They guide the
-        search, but the table need not have all the names.
+        The wanted columns' names and numbers guide the search, but the table need not have all the names.
         """
-        names = [column for column in columns.values() if isinstance(column, str)]
-        min_width = max((column for column in columns.values() if isinstance(column, int)), default=1)
+        columns = request.columns.values()
+        names = [column for column in columns if isinstance(column, str)]
+        min_width = max((column for column in columns if isinstance(column, int)), default=1)
 
-        # Only delimiters that occur in the text are tried. The added space makes sure that the space is among them.
-        plain_text = _MISSING_SPACE.sub(" ", text).replace('"', "") + " "
-        candidates = []
-        for sheet in text_sheets(plain_text, path):
-            rows = [(line, _without_trailing_blank(cells)) for line, cells in sheet.rows()]
-            candidates.append(_locate_table(rows, names, min_width))
-        best = max(candidates, key=lambda candidate: (candidate.matched_names, candidate.numeric_cells))
+        line_count = text.count("\n")
+        require_room(path, line_count, 2 * line_count)
+        with making_many_rows():
+            splits = _splits(text, path, has_dates=request.dated is not None)
+            candidates = ((_locate_table(rows, names, min_width), sheet) for rows, sheet in splits)
+            best, sheet = max(candidates, key=lambda pair: (pair[0].matched_names, pair[0].numeric_cells))
 
-        body = _body(best, path)
-        if not body:
+        header_place = f"header on line {best.header_line}" if best.header else "no header"
+        account = Account(path, [*sheet.facts, header_place], headings=best.header)
+        body = PrintedRows(path, best.header, best.width, names, account)
+        body.read(best.rows)
+        if not body.rows:
             of_width = f" with {min_width} columns" if min_width > 1 else ""
             raise RunFailure(f"{path}: it holds no table of numbers{of_width}")
 
-        lines = [line for line, _ in body]
-        table = Table(path, best.header, [cells for _, cells in body], lines, frozenset(names))
-        return cls(table, is_closed=lines[-1] <= text.count("\n"))
+        lines = [line for line, _ in body.rows]
+        above = list(enumerate(text.split("\n", lines[0])[: lines[0] - 1], start=1))
+        for line, content in above[: best.rows[0][0] - 1]:
+            if content.strip() and line != best.header_line:
+                account.leave_out(line, "preamble")
+
+        form = Form(decimal=request.reader.decimal, date_format=request.reader.date_format)
+        cells = [cells for _, cells in body.rows]
+        table = Table(path, best.header, cells, lines, frozenset(names), form, body.units, account)
+        return cls(table, is_closed=lines[-1] <= line_count, lines_above=above[-_LINES_ABOVE_TABLE:])
 
     @property
     def width(self) -> int:
         return len(self.table.rows[0])
 
-    def column(self, column: str | int, skip_blanks: bool = False) -> Array | None:
-        """Return the values of the column with this name or number from 1, or None if there is no such name.
+    def index(self, column: str | int) -> int | None:
+        """Return the index of the column with this name or number from 1, or None if there is no such name."""
+        if isinstance(column, str):
+            return self.table.index(column) if self.table.has(column) else None
+        if column > self.width:
+            raise RunFailure(f"{self.table.place(0)}: it has {self.width} columns, so there is no column {column}")
+        return column - 1
+
+    def numbers(self, index: int, label: str | int, skip_blanks: bool = False) -> Array:
+        """Return the values of a column, which messages call by its `label`.
 
         A cell that holds no finite number, or only the start of one, raises `RunFailure`. With `skip_blanks`, empty
         cells are left out.
         """
         table = self.table
-        if isinstance(column, str) and not table.has(column):
-            return None
-        index = table.index(column) if isinstance(column, str) else column - 1
-        if index >= self.width:
-            raise RunFailure(f"{table.place(0)}: it has {self.width} columns, so there is no column {column}")
-
         rows = [row for row, cells in enumerate(table.rows) if cells[index] or not skip_blanks]
         if not rows:
             rows = [0]  # A column of nothing but blanks is reported at its first cell.
         cells = [table.rows[row][index] for row in rows]
 
-        values = []
         for row, cell in zip(rows, cells, strict=True):
-            value = parse_number(cell.replace(",", "."))
-            if value is None or not np.isfinite(value):
+            if not is_number(cell) and not is_grouped(cell):
                 problem = "overflowed its field" if "*" in cell else "is not a finite number"
-                raise RunFailure(f"{table.place(row)}: '{cell}' in column {column!r} {problem}")
-            values.append(value)
+                raise RunFailure(f"{table.place(row)}: '{cell}' in column {label!r} {problem}")
 
         is_last_column = index == self.width - 1
         if is_last_column and not self.is_closed and _is_last_number_cut(cells):
             raise RunFailure(f"{table.place(-1)}: the file ends in the middle of the number '{cells[-1]}'")
-        return np.array(values)
+        return np.asarray(table.numbers(index)[rows])
+
+    def selected(self, select: Mapping[str, str | float]) -> "PrintedTable":
+        """Return the table of the rows that have the selected value in each of some columns."""
+        printed = self
+        for name, value in select.items():
+            table = printed.table
+            index = printed.index(int(name) if name.isdigit() and int(name) else name)
+            if index is None:
+                raise RunFailure(f"{table.path}: there is no '{name}' in it to select by. {printed.hint(name)}")
+            labels = np.array(table.text(index)) if isinstance(value, str) else printed.numbers(index, name)
+            try:
+                rows = np.flatnonzero(is_selected(labels, name, value)).tolist()
+            except RunFailure as failure:
+                raise RunFailure(f"{table.path}: {failure}") from None
+
+            for line in sorted(set(table.lines) - {table.lines[row] for row in rows}):
+                table.account.leave_out(line, "not selected")
+            chosen = replace(table, rows=[table.rows[row] for row in rows], lines=[table.lines[row] for row in rows])
+            printed = replace(printed, table=chosen, is_closed=printed.is_closed or rows[-1] + 1 < len(table.rows))
+        return printed
+
+    def other_columns(self, used: Collection[int]) -> dict[str, Array]:
+        """Return the named columns whose indices are not `used`: as numbers where they are such, and else as text."""
+        columns = {}
+        for index, heading in enumerate(self.table.header):
+            if index not in used:
+                cells = self.table.text(index)
+                numbers = [parse_number(cell.replace(",", ".")) for cell in cells]
+                columns[heading] = np.array(cells if None in numbers else numbers)
+        return columns
 
     def hint(self, name: str) -> str:
         """Return advice for a user who asked for a column that the table lacks."""
@@ -119,6 +166,7 @@ class _Candidate(NamedTuple):
     numeric_cells: int
     """How many cells there are in all the text's rows of numbers."""
     header: list[str]
+    header_line: int
     width: int
     rows: list[Row]
     """The rows from the table's start to the text's end, with any remarks among them."""
@@ -132,6 +180,18 @@ class _NamedHeader(NamedTuple):
     matched_names: int
 
 
+def _splits(text: str, path: Path, has_dates: bool) -> Iterator[tuple[list[Row], Sheet]]:
+    """Yield the text's rows under each way of splitting it. Quotes are first respected, and then ignored."""
+    # Only delimiters that occur in the text are tried. The added space makes sure that the space is among them.
+    spaced = _MISSING_SPACE.sub(" ", text) + " "
+    for version in dict.fromkeys([spaced, spaced.replace('"', "")]):
+        for sheet in text_sheets(version, path, quotes=False):
+            rows = [(line, _without_trailing_blank(cells)) for line, cells in sheet.rows()]
+            if has_dates and sheet.delimiter == " ":
+                yield [(line, with_dates_whole(cells)) for line, cells in rows], sheet
+            yield rows, sheet
+
+
 def _locate_table(rows: list[Row], names: list[str], min_width: int) -> _Candidate:
     """Return the table below the header with the most of the wanted `names`, or else the one of the commonest width."""
     numeric_rows = [index for index, (_, cells) in enumerate(rows) if len(cells) >= min_width and _is_numeric(cells)]
@@ -142,9 +202,11 @@ def _locate_table(rows: list[Row], names: list[str], min_width: int) -> _Candida
     named = _find_named_header(rows, text_rows[:_MAX_HEADER_CANDIDATES], names)
     if named is not None:
         rows_below = rows[named.position + 1 :]
-        return _Candidate(named.matched_names, numeric_cells, named.cells, len(named.cells), rows_below)
+        return _Candidate(
+            named.matched_names, numeric_cells, named.cells, rows[named.position][0], len(named.cells), rows_below
+        )
     if not numeric_rows:
-        return _Candidate(matched_names=0, numeric_cells=0, header=[], width=0, rows=[])
+        return _Candidate(matched_names=0, numeric_cells=0, header=[], header_line=0, width=0, rows=[])
 
     row_counts = Counter(widths)
     width = max(row_counts, key=lambda width: (row_counts[width], width))
@@ -152,7 +214,8 @@ def _locate_table(rows: list[Row], names: list[str], min_width: int) -> _Candida
     # Overflowed rows just above belong to the table. Left out, they would go unreported.
     while start > 0 and _is_overflowed(rows[start - 1][1]):
         start -= 1
-    return _Candidate(0, numeric_cells, _header_above(rows, start, width), width, rows[start:])
+    header_line, header = _header_above(rows, start, width)
+    return _Candidate(0, numeric_cells, header, header_line, width, rows[start:])
 
 
 def _find_named_header(rows: list[Row], positions: list[int], names: list[str]) -> _NamedHeader | None:
@@ -160,7 +223,7 @@ def _find_named_header(rows: list[Row], positions: list[int], names: list[str]) 
     best = None
     most_matched = 0
     for position in positions:
-        cells = _without_comment_sign(rows[position][1])
+        cells = without_comment_sign(rows[position][1])
         matched_names = sum(1 for name in names if matching_columns(name, cells))
         if matched_names > most_matched and _has_values_below(rows, position, len(cells)):
             best = _NamedHeader(position, cells, matched_names)
@@ -178,83 +241,30 @@ def _has_values_below(rows: list[Row], position: int, width: int) -> bool:
     return False
 
 
-def _header_above(rows: list[Row], start: int, width: int) -> list[str]:
+def _header_above(rows: list[Row], start: int, width: int) -> Row:
     """Return the topmost of the few lines above row `start` that has `width` cells and no number; or else no names."""
-    for _, cells in rows[max(start - _LINES_ABOVE_TABLE, 0) : start]:
+    for line, cells in rows[max(start - _LINES_ABOVE_TABLE, 0) : start]:
         if _is_rule(cells):
             continue
-        names = _without_comment_sign(cells)
+        names = without_comment_sign(cells)
         if len(names) == width and not any(map(is_number, names)):
-            return names
-    return []
-
-
-def _body(candidate: _Candidate, path: Path) -> list[Row]:
-    """Return the table's rows without the solver's remarks among them, or raise `RunFailure` for a damaged row.
-
-    A line that starts like a number must be a whole row. Under a header, a row may also start with a label.
-    """
-    header = candidate.header
-    width = candidate.width
-    body: list[Row] = []
-    line_of_stars: int | None = None
-    for line, cells in candidate.rows:
-        if is_comment(cells) or cells == header:
-            continue
-        if width > 1 and len(cells) == 1 and set(cells[0]) == {"*"}:
-            # Above or below the table, a line of stars is a banner. Between two rows, it is a row that overflowed.
-            if body and line_of_stars is None:
-                line_of_stars = line
-            continue
-
-        is_labelled_row = len(cells) == width and bool(header) and any(map(is_number, cells))
-        if not (_NUMBER_START.match(cells[0]) or is_breakdown(cells[0]) or is_labelled_row):
-            continue
-        if line_of_stars is not None:
-            raise RunFailure(f"{path}, line {line_of_stars}: an overflowed row")
-        if len(cells) != width:
-            last_line, _ = candidate.rows[-1]
-            hint = "; the file may be cut short" if line == last_line else ""
-            raise RunFailure(f"{path}, line {line}: {len(cells)} values in a table of {width} columns{hint}")
-        body.append((line, cells))
-
-    return _without_false_labels(body)
-
-
-def _without_false_labels(body: list[Row]) -> list[Row]:
-    """Drop the rows that start with a word if the first row starts with a number.
-
-    The first column then holds no labels, so those rows were remarks too.
-    """
-    if not body:
-        return body
-    _, first_cells = body[0]
-    if not _NUMBER_START.match(first_cells[0]):
-        return body
-    return [(line, cells) for line, cells in body if _NUMBER_START.match(cells[0]) or is_value(cells[0])]
+            return line, names
+    return 0, []
 
 
 def _is_numeric(cells: list[str]) -> bool:
-    """Return whether a row holds a number, and otherwise only missing values and marks such as NaN or ****."""
-    return any(map(is_number, cells)) and all(map(is_value, cells))
+    """Return whether a row holds a number, and otherwise only dates, missing values and marks like NaN or ****."""
+    return any(map(is_number, cells)) and all(is_value(cell) or is_date(cell) or is_clock_time(cell) for cell in cells)
 
 
 def _is_overflowed(cells: list[str]) -> bool:
     """Return whether a row starts like a number and holds stars, which Fortran writes for a number too wide to fit."""
-    return bool(_NUMBER_START.match(cells[0])) and "*" in "".join(cells)
+    return bool(NUMBER_START.match(cells[0])) and "*" in "".join(cells)
 
 
 def _is_rule(cells: list[str]) -> bool:
     """Return whether a row is only a line of dashes or the like."""
     return not re.search(r"\w", "".join(cells))
-
-
-def _without_comment_sign(cells: list[str]) -> list[str]:
-    """Return the cells without the comment sign that a header may start with, alone or joined to the first name."""
-    first_cell = cells[0].lstrip("#%! ")
-    if cells[0] and not first_cell:
-        return cells[1:]
-    return [first_cell, *cells[1:]]
 
 
 def _without_trailing_blank(cells: list[str]) -> list[str]:

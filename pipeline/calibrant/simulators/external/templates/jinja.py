@@ -13,6 +13,7 @@ import jinja2.meta
 
 from calibrant.errors import InputError
 from calibrant.simulators.external.templates import unknown_name_error
+from calibrant.simulators.external.templates.numbers import plain_text
 from calibrant.simulators.external.templates.shell import mark_value
 
 _MATHS = {name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "pi")}
@@ -31,7 +32,8 @@ class JinjaTemplate:
     def used_names(self, known: Collection[str]) -> set[str]:
         """Return those of the `known` names that it uses. Raises `InputError` for any other, and for bad syntax."""
         try:
-            syntax_tree = _environment(marks_values=False).parse(self.text)
+            self._require_real_comments()
+            syntax_tree = _environment().parse(self.text)
             used = jinja2.meta.find_undeclared_variables(syntax_tree)
         except jinja2.TemplateSyntaxError as error:
             raise InputError(
@@ -45,15 +47,27 @@ class JinjaTemplate:
             raise unknown_name_error(self._place_of(self._first_line_using(name)), name, known)
         return used & set(known)
 
-    def render(self, values: Mapping[str, Any]) -> str:
-        """Return the text with the values filled in, or raise `InputError` with the line that failed."""
+    def render(self, values: Mapping[str, Any], in_full: bool = False) -> str:
+        """Return the text with the values filled in, or raise `InputError` with the line that failed.
+
+        With `in_full`, plain placeholders write all of a number's digits, however many characters that takes.
+        """
         try:
-            return _compile(self.text, self.is_shell).render({**_MATHS, "inputs": values, **values})
+            return _compile(self.text, self.is_shell, in_full).render({**_MATHS, "inputs": values, **values})
         except Exception as error:  # An expression in the template may raise anything.
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == "<template>"]
             line = lines[-1] if lines else None
             raise InputError(f"{self._place_of(line)}: {error}. Mend the template.") from None
+
+    def _require_real_comments(self) -> None:
+        """Raise `InputError` if Jinja would drop text as a comment that seems to be the deck's own, like ${#names}."""
+        for line, kind, text in _environment().lex(self.text):
+            if kind == "comment" and re.match(r"[^{]*\}", text):
+                raise InputError(
+                    f"{self._place_of(line)}: Jinja takes all from '{{#' to the next '#}}' as a comment, and drops it. "
+                    "To keep it, put it between {% raw %} and {% endraw %}. If it is a comment, remove its lone '}'."
+                )
 
     def _first_line_using(self, name: str) -> int:
         """Return the first line on which the name stands inside `{{ }}` or `{% %}`, or 1 if none is found."""
@@ -70,11 +84,15 @@ class JinjaTemplate:
 
 
 @lru_cache
-def _environment(marks_values: bool) -> jinja2.Environment:
-    finalize = mark_value if marks_values else None
+def _environment(marks_values: bool = False, in_full: bool = True) -> jinja2.Environment:
+    def finalize(value: Any) -> Any:
+        if isinstance(value, float) and not in_full:
+            value = plain_text(value)
+        return mark_value(value) if marks_values else value
+
     return jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_newline=True, finalize=finalize)
 
 
 @lru_cache
-def _compile(text: str, marks_values: bool) -> jinja2.Template:
-    return _environment(marks_values=marks_values).from_string(text)
+def _compile(text: str, marks_values: bool, in_full: bool) -> jinja2.Template:
+    return _environment(marks_values, in_full).from_string(text)

@@ -39,8 +39,11 @@ class PestTemplate:
         """Return the names that it uses. They were checked against those `known` when it was read."""
         return {piece.name for piece in self.pieces if isinstance(piece, Space)}
 
-    def render(self, values: Mapping[str, Any]) -> str:
-        """Return the text with the values filled in. Raises `InputError` if one does not fit its space."""
+    def render(self, values: Mapping[str, Any], in_full: bool = False) -> str:
+        """Return the text with the values filled in. Raises `InputError` if one does not fit its space.
+
+        The spaces decide the digits, so `in_full` changes nothing.
+        """
         return "".join(piece if isinstance(piece, str) else self._fill(piece, values) for piece in self.pieces)
 
     def _fill(self, space: Space, values: Mapping[str, Any]) -> str:

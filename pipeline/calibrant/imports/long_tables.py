@@ -1,0 +1,130 @@
+"""The runs of a long table, which has a row for each run and value of the coordinate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.errors import InputError
+from calibrant.imports.labels import run_labels
+from calibrant.imports.run import Inputs, RawOutput, Run, column_of
+from calibrant.simulators.outputs import differing_repeats
+from calibrant.tables.table import Table
+
+
+def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
+    """Yield (index of its first row, run) for each run of a long table. `inputs` holds each row's inputs."""
+    coordinates = {name: campaign.numbers_in(table, name) for name in campaign.frame.names}
+    columns = {}
+    for output in campaign.outputs:
+        name = column_of(campaign, table, output)
+        values = table.numbers(name, breakdowns=True)
+        columns[output.name] = table.in_unit(name, values, campaign.units.get(output.name))
+
+    groups = _group_rows(table, inputs)
+    is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs)
+    if is_each_row_alone and any(output.shape == "curve" for output in campaign.outputs):
+        raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
+
+    for group in groups:
+        if campaign.frame.places is not None:
+            where = {name: column[group] for name, column in coordinates.items()}
+            outputs = {name: column[group] for name, column in columns.items()}
+            yield group[0], Run.at_places(campaign, inputs[group[0]], where, outputs, table.place(group[0]))
+            continue
+
+        (coordinate,) = coordinates.values()
+        _require_curve(campaign, table, group, coordinate, columns)
+        for rows in _split_repeats(group, coordinate):
+            raw_outputs = _raw_outputs(campaign, rows, coordinate, columns)
+            first_row = int(rows.min())
+            yield first_row, Run.of(campaign, inputs[first_row], raw_outputs, table.place(first_row))
+
+
+def _require_curve(
+    campaign: Campaign, table: Table, group: list[int], coordinate: Array, columns: dict[str, Array]
+) -> None:
+    """Raise `InputError` if a run's coordinate repeats with other values, as in a field or a loop.
+
+    A run that was repeated is no such case: there the whole coordinate starts again.
+    """
+    rows = np.array(group)[~np.isnan(coordinate[group])]
+    x = coordinate[rows]
+    order = np.argsort(x, kind="stable")
+    curves = [values[rows][order] for values in columns.values() if np.isfinite(values[rows]).all()]
+    repeats = differing_repeats(x[order], curves)
+    distinct_count = len(np.unique(x))
+    if 2 * len(np.unique(x[order][repeats])) <= distinct_count:
+        return
+
+    is_repeated_run = len(x) % distinct_count == 0 and (x.reshape(-1, distinct_count) == x[:distinct_count]).all()
+    row = int(rows[order[repeats[0]]])
+    other = next((column for column in _other_columns(campaign, table) if _tells_apart(table, column, rows, x)), None)
+    is_sorted_by_coordinate = bool((np.diff(x) >= 0).all())
+    if other is not None or not (is_repeated_run or is_sorted_by_coordinate):
+        mend = "If it runs along a loop, give `path = true` under [observations]"
+        if other is not None:
+            mend = f"'{table.header[other]}' tells them apart: list it as a `coordinate` or an input, or call it `run`"
+        raise InputError(
+            f"{table.place(row)}: {campaign.coordinate} = {coordinate[row]:g} repeats with different values in one "
+            f"run. {mend}."
+        )
+
+
+def _other_columns(campaign: Campaign, table: Table) -> list[int]:
+    """Return the indices of the columns that the campaign does not use."""
+    used = [*table.claimed, *campaign.keys.outputs]
+    taken = {table.index(name) for name in used if table.has(name)}
+    return [index for index in range(len(table.header)) if index not in taken]
+
+
+def _tells_apart(table: Table, column: int, rows: Array, x: Array) -> bool:
+    """Say whether a column has a few values, each of which goes with every value of the coordinate once."""
+    cells = [table.rows[row][column] for row in rows]
+    pair_count = len(set(zip(cells, x.tolist(), strict=True)))
+    return pair_count == len(rows) == len(set(cells)) * len(np.unique(x))
+
+
+def _raw_outputs(campaign: Campaign, rows: Array, coordinate: Array, columns: dict[str, Array]) -> dict[str, RawOutput]:
+    """Return the outputs on one run's rows, which are in the order of the coordinate."""
+    curve_rows = rows[~np.isnan(coordinate[rows])]
+    raw_outputs = {}
+    for output in campaign.outputs:
+        values = columns[output.name]
+        is_curve = output.shape != "scalar" and np.isfinite(values[curve_rows]).any()
+        if is_curve:
+            raw_outputs[output.name] = RawOutput(coordinate[curve_rows], values[curve_rows])
+        else:
+            raw_outputs[output.name] = RawOutput(None, values[rows])
+    return raw_outputs
+
+
+def _group_rows(table: Table, inputs: list[Inputs]) -> list[list[int]]:
+    """Return the groups of rows that have the same inputs, and the same label if a column like `run` gives one."""
+    groups: dict[tuple[float | str, ...], list[int]] = {}
+    for row, (label, row_inputs) in enumerate(zip(_labels_of_runs(table), inputs, strict=True)):
+        groups.setdefault((label, *row_inputs.values()), []).append(row)
+    return list(groups.values())
+
+
+def _labels_of_runs(table: Table) -> list[str]:
+    """Return the label of each row's run, or empty labels if the table has none."""
+    labels = run_labels(table)
+    # Labels that all differ number the rows, and not the runs.
+    if labels is None or len(set(labels)) == len(labels):
+        return [""] * len(table.rows)
+    return labels
+
+
+def _split_repeats(group: list[int], coordinate: Array) -> list[Array]:
+    """Return the rows of each run in a group of rows with the same inputs, in the order of the coordinate.
+
+    A group is usually one run. If it has several values of the coordinate and each occurs n times, the run was
+    repeated: the k-th occurrence of each value belongs to the k-th of n runs.
+    """
+    rows = np.array(group)[np.argsort(coordinate[group], kind="stable")]
+    _, counts = np.unique(coordinate[rows], return_counts=True)
+    occur_equally_often = len(counts) > 1 and np.ptp(counts) == 0
+    repeats = int(counts[0]) if occur_equally_often else 1
+    return [rows[start::repeats] for start in range(repeats)]

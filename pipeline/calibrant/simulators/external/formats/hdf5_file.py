@@ -1,0 +1,60 @@
+"""Result files in HDF5."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrant.simulators.external.formats import netcdf_file
+from calibrant.simulators.external.formats.variables import Variable, Variables
+from calibrant.simulators.outputs import RunFailure
+
+
+def load(path: Path) -> Variables:
+    """Return a file's datasets under paths like "probes/T". Each field of a compound dataset is one step further."""
+    import h5py
+
+    places: dict[str, tuple[str, str | None]] = {}  # For each name, its dataset and any field in that.
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            for field in item.dtype.names or ():
+                places[f"{name}/{field}"] = name, field
+            if not item.dtype.names:
+                places[name] = name, None
+
+    def read(name: str) -> Variable:
+        dataset_name, field = places[name]
+        with _opened(path) as file:
+            dataset = file[dataset_name]
+            values = np.asarray(dataset[field] if field else dataset[()])
+            unit = dataset.attrs.get("units", dataset.attrs.get("unit", ""))
+            unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+            return Variable(values, _dimensions(dataset) if values.shape == dataset.shape else None, unit)
+
+    with _opened(path) as file:
+        is_netcdf = "_NCProperties" in file.attrs
+        file.visititems(note)
+    if is_netcdf and not any("/" in name for name in places):  # That reader knows its fill values and packing.
+        return netcdf_file.load(path)
+    return Variables(list(places), read)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except Exception as error:  # h5py answers damage with many kinds of error.
+        reason = str(error).partition("\n")[0]
+        raise RunFailure(f"{path}: not a whole HDF5 file ({reason})") from None
+
+
+def _dimensions(dataset: Any) -> tuple[str, ...] | None:
+    """Return the names of a dataset's axes, from its scales or labels, or None unless each has one."""
+    names = [axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims]
+    return tuple(names) if names and all(names) else None

@@ -1,0 +1,86 @@
+"""What the campaign file says about one result file, and what reading it gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from calibrant.hashing import ADDED
+from calibrant.tables.account import Account
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How to read one result file: one entry of `results` in the campaign file.
+
+    Stores record a hash of its fields, with their names, to notice when the way of reading changes.
+    """
+
+    file: str | None
+    """The file's path in the run's folder. None gives a Python function the whole folder."""
+    format: str
+    """One of `formats.FORMAT_NAMES`. It does not count if there are `patterns` or `python`."""
+    columns: Mapping[str, str | int]
+    """For an output or a coordinate, its name in the file if that differs, or its column's number from 1.
+
+    False says that the file does not have a coordinate.
+    """
+    patterns: Mapping[str, str]
+    """For an output or a coordinate, the regular expression that captures its values."""
+    python: str | None
+    """The user's own function that reads the file, as "FILE:FUNCTION"."""
+    after: str | None
+    """A table or patterns are read only below the last line that holds this text."""
+    before: str | None
+    """They are read only above the next line that holds this text."""
+    row: int | None
+    """Which value counts where a scalar was written several times: from 1, or from -1 for the last."""
+    select: Mapping[str, str | float] | None = field(default=None, metadata=ADDED)
+    """For a further column or dimension, the value at which the outputs are taken; or its position from 1."""
+    dimensions: Sequence[str] | None = field(default=None, metadata=ADDED)
+    """The names of the axes of arrays whose file does not name them."""
+    repeats: str | None = field(default=None, metadata=ADDED)
+    """Whether the "first" or the "last" rows count where the coordinate repeats or goes back."""
+    decimal: str | None = field(default=None, metadata=ADDED)
+    date_format: str | None = field(default=None, metadata=ADDED)
+    units: Mapping[str, str] | None = field(default=None, metadata=ADDED)
+    """For an output or a coordinate, its unit, in place of any that the file states."""
+    convert: bool | None = field(default=None, metadata=ADDED)
+    """Whether values are converted to the measurements' units."""
+
+
+class Request(NamedTuple):
+    """What is looked for in one result file."""
+
+    reader: Reader
+    shapes: Mapping[str, str]
+    """For each output that is still sought: "scalar", "curve" or "either"."""
+    coordinates: Sequence[str]
+    """The names of the user's coordinates that the file may have."""
+    dated: str | None
+    """The one of them that may be written as dates."""
+
+    @property
+    def columns(self) -> dict[str, str | int]:
+        """For the coordinates and then the outputs, each one's name in the file or its column's number from 1."""
+        return {name: self.reader.columns.get(name, name) for name in (*self.coordinates, *self.shapes)}
+
+
+@dataclass
+class Extracted:
+    """What one result file gave, before its values are checked."""
+
+    values: dict[str, Any]
+    """The values that were found, by the campaign's names for them. The user's own function may give others too."""
+    hint: Callable[[str], str]
+    """Returns advice for the user, given a name that is not among the values."""
+    account: Account
+    headings: dict[str, str] = field(default_factory=dict)
+    """What the file calls each of the values."""
+    units: dict[str, str] = field(default_factory=dict)
+    """Those that the file states for them."""
+    lines: Sequence[int] = ()
+    """The line of each row of values, in a text file."""
+    unused: Callable[[], Mapping[str, Any]] = dict
+    """Returns the file's other columns by their headings, in order. One may be a coordinate."""
+    is_mesh: bool = False
+    """Whether its points come in an order that means nothing."""
