@@ -17,7 +17,7 @@ from calibrant.tables.account import Account, collecting_accounts
 from calibrant_cluster.pool import local_workers
 from calibrant_flows.driver import require_no_driver_job
 from calibrant_flows.methods.catalogue import flow_of
-from calibrant_flows.opening import identify, opened
+from calibrant_flows.opening import identify, log_notices, opened
 from calibrant_flows.options import Options
 from calibrant_flows.session import Session
 
@@ -70,6 +70,7 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
 
     if not run and not profile:
         identify(campaign)
+        log_notices(campaign)
         return findings
 
     require_no_driver_job(Layout(campaign.store_path))

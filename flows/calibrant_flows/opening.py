@@ -49,8 +49,7 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
     layout = Layout(campaign.store_path)
     identity = identify(campaign)
     table_runs = read_table_of(campaign)
-    for notice in campaign.notices:
-        log.warning("%s", notice)
+    log_notices(campaign)
     progress = Progress(layout, options.quiet)
     stop = stop or Stop(layout)
 
@@ -74,6 +73,12 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
                     yield session
             finally:
                 _close(session, ended_by=sys.exception())
+
+
+def log_notices(campaign: Campaign) -> None:
+    """Warn of whatever the user might not expect of how the measurements were read."""
+    for notice in campaign.notices:
+        log.warning("%s", notice)
 
 
 def identify(campaign: Campaign) -> dict[str, object]:

@@ -47,7 +47,7 @@ def read_block(path: Path, form: Form = PLAIN) -> Table:
 
     for line, cells in rows[:start]:
         names = uncommented(cells, sheet)
-        if _width(names) == guess.width:
+        if guess.width in (_width(names), len(names)):
             body.insert(0, (line, names))
             break
 

@@ -123,7 +123,8 @@ class BodyReader:
 
         comment_lines = set()
         for line, cells in marked:
-            is_like_row = len(cells) == len(section.names) > 1 and any(map(is_number, cells[1:]))
+            may_lack_cells = self._sheet.delimiter != " " and " " not in cells[0]
+            is_like_row = (len(cells) == len(section.names) or may_lack_cells) and any(map(is_datum, cells[1:]))
             if self._form.insists_on(line) or (is_like_row and self._is_label(line, cells[0], first_cells)):
                 continue
             comment_lines.add(line)
@@ -176,7 +177,8 @@ class BodyReader:
             is_phrase = len(words) == 1 and " " in words[0]
             is_title = len(words) == 1 and not is_last
             is_in_wrong_column = starts_with_values and bool(cells[0]) and len(section.names) > 1
-            is_misshapen = self._sheet.delimiter == " " and not is_whole_row
+            is_after_gap = len(rows) > 1 and line > rows[-2][0] + 1
+            is_misshapen = self._sheet.delimiter == " " and (not is_whole_row or is_after_gap)
             has_values_above = any(any(map(is_datum, earlier)) for _, earlier in rows[:2])
             if not (has_values_above or is_title) or not (is_phrase or is_title or is_in_wrong_column or is_misshapen):
                 return

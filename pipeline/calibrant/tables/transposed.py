@@ -6,7 +6,7 @@ from pathlib import Path
 
 from calibrant.tables.account import Account
 from calibrant.tables.body import aligned
-from calibrant.tables.cells import Row, is_comment, is_datum, is_value, matching_columns
+from calibrant.tables.cells import Row, is_comment, is_datum, matching_columns
 from calibrant.tables.form import Form
 from calibrant.tables.limits import require_room
 from calibrant.tables.sheets import Sheet, sheets
@@ -34,7 +34,8 @@ def read_transposed(
 
 
 def _is_named_row(cells: list[str]) -> bool:
-    return any(map(is_datum, cells[1:])) and all(map(is_value, cells[1:]))
+    """Say whether a row is a name, and then mostly values."""
+    return 2 * sum(map(is_datum, cells[1:])) >= len(cells) - 1 > 0
 
 
 def _upright(path: Path, sheet: Sheet, width: int, names: Sequence[str], form: Form, titles: Sequence[str]) -> Table:
