@@ -4,7 +4,9 @@ The inputs lie along one dimension of runs, or along several that form a full gr
 same, curves along those and one more, and fields along those and their coordinates'. A *point* is one value of either.
 """
 
+import gc
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,14 +44,7 @@ class _File:
     @classmethod
     def read(cls, path: Path, form: Form) -> "_File":
         """Read a file, and leave its times as the numbers that they are stored as."""
-        import xarray as xr
-
-        try:
-            data = xr.load_dataset(path, decode_times=False, decode_timedelta=False)
-        except Exception as error:  # Each of xarray's engines has its own kinds.
-            reason = str(error).partition("\n")[0]
-            raise InputError(f"{path}: this is not a whole NetCDF file ({reason}).") from None
-
+        data = _load(path)
         for name, in_file in form.columns.items():
             if in_file not in data.variables:
                 raise missing_variable(path, str(in_file), [str(variable) for variable in data.variables])
@@ -110,6 +105,24 @@ class _File:
         if not self.has(name) or self.point_sizes([name], run_sizes):
             return np.full(math.prod(run_sizes.values()), "")
         return self.by_run(name, run_sizes, {}, is_text=True)[:, 0]
+
+
+def _load(path: Path) -> "xr.Dataset":
+    """Return all that a file holds, or raise `InputError` if it is damaged."""
+    import xarray as xr
+
+    # h5netcdf prints a traceback when it discards a file that it could only half open.
+    usual_hook = sys.unraisablehook
+    sys.unraisablehook = lambda _: None
+    try:
+        try:
+            return xr.load_dataset(path, decode_times=False, decode_timedelta=False)
+        except Exception as error:  # Each of xarray's engines has its own kinds.
+            reason = str(error).partition("\n")[0]
+        gc.collect()
+    finally:
+        sys.unraisablehook = usual_hook
+    raise InputError(f"{path}: this is not a whole NetCDF file ({reason}).")
 
 
 def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> list[Run]:
