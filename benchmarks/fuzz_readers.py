@@ -17,7 +17,7 @@ import numpy as np
 import calibrant
 from calibrant.imports.ledger import read_table_of
 from calibrant.simulators.outputs import RunFailure
-from untidy_files import Dice, read_measurements, read_result, write_measurements, write_result
+from untidy_files import Dice, read_result, write_measurements, write_result
 from untidy_runs import FORMS, table_only
 
 SECONDS_ALLOWED = 20
@@ -42,7 +42,7 @@ def damage(path, dice):
 
 def measurements(folder, seed):
     damage(folder / write_measurements(folder, seed).file, Dice(seed))
-    read_measurements(folder)
+    calibrant.load(folder)
 
 
 def results(folder, seed):
