@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from helpers import ROOT, Shell, needs
+from helpers import ROOT, PBSShell, Shell, needs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -27,9 +27,9 @@ def pytest_configure():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the tests whose fixtures start Slurm, or a campaign under Prefect."""
+    """Mark the tests whose fixtures start a scheduler, or a campaign under Prefect."""
     for item in items:
-        if {"slurm_folder", "pendulum"} & set(item.fixturenames):
+        if {"slurm_folder", "pbs_folder", "pendulum"} & set(item.fixturenames):
             item.add_marker(pytest.mark.system)
 
 
@@ -76,3 +76,24 @@ def slurm(slurm_folder):
         yield login
         if left := login.queue():
             login.call("scancel", *left)
+
+
+@pytest.fixture(scope="session")
+def pbs_folder(_own_surroundings):
+    if os.geteuid() != 0 or not Path("/opt/pbs/sbin/pbs_server").exists():
+        pytest.skip("needs root, and OpenPBS in /opt/pbs")
+    folder = Path(tempfile.mkdtemp(prefix="pbs-", dir="/var/spool"))
+    script = ROOT / "cluster" / "pbs.sh"
+    subprocess.run([script, "start", folder], check=True, stdout=subprocess.DEVNULL)
+    yield folder
+    subprocess.run([script, "stop", folder], check=True)
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.fixture
+def pbs(pbs_folder):
+    """A shell on a real OpenPBS's login node."""
+    with PBSShell(prefix=[pbs_folder / "enter"]) as login:
+        yield login
+        if left := login.queue():
+            login.call("qdel", *left, code=None)

@@ -95,6 +95,11 @@ class Shell:
         return self.call("squeue", "-h", "-o", "%i", *options).stdout.split()
 
 
+class PBSShell(Shell):
+    def queue(self, *options):
+        return [job.partition(".")[0] for job in self.call("qselect", *options).stdout.split()]
+
+
 def descendants(pid):
     return psutil.Process(pid).children(recursive=True)
 

@@ -1,7 +1,7 @@
 """What a worker does around each task: fetch what tasks share, and start no run that it cannot finish.
 
-A worker *retires* when its job has too little time left for another run: it takes no more tasks, and leaves. Dask's
-own `--lifetime` does not serve, because it reruns for ever a task that is longer than the lifetime.
+A worker *retires* when its job has too little time left for another run, or is being preempted: it takes no more
+tasks, and leaves. Dask's own `--lifetime` does not serve, because it reruns for ever a task that is longer than that.
 """
 
 import os
@@ -17,6 +17,8 @@ from typing import Any
 from distributed import Reschedule, get_worker
 from distributed.core import Status
 from distributed.utils import sync
+
+from calibrant.simulators.clock import awake_seconds
 
 BUNDLE_SECONDS = 0.1
 """Runs far quicker than Dask's own cost per task travel together in a bundle, which should take about this long."""
@@ -41,6 +43,12 @@ class WorkerState:
     retired: bool = False
     run_lock: threading.Lock = field(default_factory=threading.Lock)
     """Held during a simulator run, so that the process can outlast its driver until the run is saved."""
+    task_began: float = 0.0
+    """When the latest task began, by the clock that stands still while the job is suspended."""
+
+    def task_seconds(self, worker: object = None) -> float:
+        """Return how long the latest task has lasted. Dask sends this to the driver with each heartbeat."""
+        return awake_seconds() - self.task_began
 
 
 this_worker = WorkerState()
@@ -72,6 +80,7 @@ def execute(
     and `is_run` says whether the calls are simulator runs. A bundle that proves slow is cut short, so the results
     may be those of its first items only; the driver sends the rest again.
     """
+    this_worker.task_began = awake_seconds()
     if is_run:
         _require_time_for_run()
     shared = _fetch_shared(shared_key)
@@ -130,17 +139,17 @@ def _require_time_for_run() -> None:
     usable_seconds = this_worker.deadline - this_worker.ready_at
     seconds_left = this_worker.deadline - time.time()
     if duration >= usable_seconds:
-        _retire()
+        retire()
         raise JobTooShort(os.environ["CALIBRANT_JOB"], duration, max(usable_seconds, 0))
 
     with_margin = _MARGIN_FACTOR * duration + _MARGIN_SECONDS
     enough_in_fresh_job = max(duration, usable_seconds - _FRESH_JOB_SECONDS)
     if seconds_left < min(with_margin, enough_in_fresh_job):
-        _retire()
+        retire()
         raise Reschedule
 
 
-def _retire() -> None:
+def retire() -> None:
     """Take no more tasks, and close this worker after a second, in which the driver can fetch its last result."""
     worker = get_worker()
     this_worker.retired = True

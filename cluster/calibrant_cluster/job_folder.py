@@ -14,6 +14,7 @@ import logging
 import secrets
 import shutil
 import time
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,7 +22,7 @@ from typing import TYPE_CHECKING
 from calibrant.store.files import read_json, write_file, write_json
 from calibrant.store.heartbeat import Sighting
 from calibrant.store.layout import Layout
-from calibrant_cluster.queues import Queue, QueueError, queue_for
+from calibrant_cluster.queues import Queue, QueueError, ask_patiently, queue_for
 
 if TYPE_CHECKING:
     from distributed import Security
@@ -30,6 +31,12 @@ log = logging.getLogger(__name__)
 
 HANDOVER = "handover"
 """Stands in place of the scheduler's address while one driver job makes way for the next."""
+
+NO_DRIVER = "none"
+"""Stands in place of the address once the jobs are only to finish the runs that they have under way."""
+
+_CANCEL_OUTAGE_SECONDS = 45
+"""How long a scheduler that does not answer is tried, when jobs are to be cancelled. The user is waiting."""
 
 _CANCEL_WAIT_SECONDS = 20
 """How long to wait for cancelled jobs to leave the queue. Longer suits a slow scheduler, but holds up the command."""
@@ -44,12 +51,16 @@ class JobSettings:
     slots: int
     """How many workers a job starts. Each holds one run at a time."""
     cores_per_run: int = 1
+    """On each of the run's nodes, like `gpus_per_run`."""
     walltime: float | None = None
     """A job's time limit in seconds. Local jobs have none."""
     interface: str | None = None
     """The network interface on which workers listen. By default it is the one that leads to the driver."""
     patience: float = 120.0
     """Seconds for which a job waits for the next driver during a handover."""
+    gpus_per_run: int = 0
+    ranks_per_node: int = 1
+    """How many of one run's MPI ranks lie on each of its nodes."""
 
 
 @dataclass(frozen=True)
@@ -86,12 +97,17 @@ class JobFolder:
         return JobSettings(**record) if record else None
 
     def read_address(self) -> str | None:
-        """Return the address of the driver's Dask scheduler, or `HANDOVER`, or None if there is neither."""
+        """Return the address of the driver's Dask scheduler, `HANDOVER` or `NO_DRIVER`; or None if it is unreadable."""
         address: str | None = read_json(self.address_path)
         return address
 
     def write_address(self, address: str) -> None:
         write_json(self.address_path, address)
+
+    def dismiss_jobs(self) -> None:
+        """Take the settings away, so that the jobs leave before long even if the scheduler cannot be reached."""
+        with suppress(OSError):
+            self.settings_path.unlink()
 
     def create(self, settings: JobSettings, script: str) -> None:
         """Create the folder with the jobs' settings, their script and a new key pair. Only the owner can read it."""
@@ -145,19 +161,23 @@ def cancel_fleet(layout: Layout, job_folder: JobFolder, queue: Queue, spare_busy
     jobs, the folder and the record stay for a later call. They also stay if the scheduler does not confirm that the
     jobs are ending; that gives a warning, and the result is 0.
     """
+    busy = _busy_jobs(layout) if spare_busy else set()
+    if not busy:
+        job_folder.dismiss_jobs()
     try:
-        job_ids = set(queue.jobs(job_folder.name))
-        spared = job_ids & _busy_jobs(layout) if spare_busy else set()
+        job_ids = set(ask_patiently(lambda: queue.jobs(job_folder.name), _CANCEL_OUTAGE_SECONDS))
+        spared = job_ids & busy
         cancelled = job_ids - spared
-        queue.cancel(cancelled)
+        ask_patiently(lambda: queue.cancel(cancelled), _CANCEL_OUTAGE_SECONDS)
 
         if spared:
-            job_folder.address_path.unlink(missing_ok=True)  # With no address, they wait for no other driver.
+            with suppress(OSError):
+                job_folder.write_address(NO_DRIVER)
             plural = "s" if len(spared) > 1 else ""
             log.info("Letting %d earlier job%s finish the runs under way.", len(spared), plural)
             return len(cancelled)
 
-        job_folder.settings_path.unlink(missing_ok=True)
+        job_folder.dismiss_jobs()
         remaining = cancel_and_wait(queue, job_folder.name)
     except QueueError as error:
         remaining = {f"named {job_folder.name} ({error})"}
@@ -179,12 +199,13 @@ def cancel_and_wait(queue: Queue, name: str) -> set[str]:
     pause = 0.02
     deadline = time.monotonic() + _CANCEL_WAIT_SECONDS
     while True:
-        jobs = queue.jobs(name)
+        jobs = ask_patiently(lambda: queue.jobs(name), _CANCEL_OUTAGE_SECONDS)
         not_ending = {job_id for job_id, job in jobs.items() if job.state != "ending"}
         if not jobs or time.monotonic() >= deadline:
             return not_ending
 
-        queue.cancel(not_ending)
+        with suppress(QueueError):  # The next listing shows whether it has worked.
+            queue.cancel(not_ending)
         pause = min(2 * pause, 1)
         time.sleep(pause)
 

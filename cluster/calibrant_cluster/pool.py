@@ -120,6 +120,11 @@ class Pool:
         if self._profile is None:
             self._start().fleet.backlog = 1
 
+    def make_room(self, at_any_cost: bool) -> None:
+        """Submit no more jobs, and give one up for the next driver's. Only `at_any_cost` may it have runs."""
+        if self._cluster:
+            self._cluster.fleet.make_room(at_any_cost)
+
     def close(self, handing_over: bool = False, interrupted: bool = False) -> None:
         """Stop the Dask scheduler, and cancel this driver's jobs.
 
@@ -127,13 +132,15 @@ class Pool:
         drivers' jobs may finish the runs that they have under way, unless the user has `interrupted` the campaign.
         """
         with self._exit_stack:
-            if self._cluster:
-                self._cluster.fleet.stop()
-
             if handing_over:
-                if self._job_folder:
+                if self._job_folder:  # First, since a preempted driver may be killed at any moment.
                     self._job_folder.write_address(HANDOVER)
+                if self._cluster:
+                    self._cluster.fleet.stop()
                 return
+
+            if self._cluster:
+                self._cluster.fleet.disband()
 
             for job_folder, queue in recorded_fleets(self._layout):
                 if self._cluster and job_folder == self._job_folder:
@@ -227,7 +234,7 @@ class Pool:
             monitor,
             log_folder(self._layout, self._profile),
             max_jobs=self._max_jobs,
-            slots_per_job=self._settings.slots,
+            settings=self._settings,
             idle_limit=self._profile.keys.idle if self._profile else None,
         )
         self._cluster = _Cluster(client, monitor, fleet, queue)
@@ -304,8 +311,10 @@ def _job_settings(where: Profile | int) -> JobSettings:
     return JobSettings(
         scheduler=where.keys.scheduler,
         slots=where.slots,
-        cores_per_run=where.cores_per_run,
+        cores_per_run=where.cores_per_run_and_node,
         walltime=where.walltime,
         interface=where.worker_interface,
         patience=max(where.keys.idle, _MIN_HANDOVER_WAIT_SECONDS),
+        gpus_per_run=where.gpus_per_run_and_node,
+        ranks_per_node=where.ranks_per_node,
     )

@@ -55,6 +55,13 @@ class QuietScheduler(Scheduler):
 class _RunningTask(NamedTuple):
     job_id: str
     started: float
+    worker: Any
+    """Dask's record of its worker, which holds the figures from the last heartbeat."""
+
+    def seconds_at_work(self) -> float:
+        """Return how long it has lasted, less any time for which its job was suspended."""
+        reported: float = self.worker.metrics.get("task_seconds", 0.0)
+        return min(reported, time.monotonic() - self.started)
 
 
 class WorkerMonitor(SchedulerPlugin):
@@ -105,7 +112,7 @@ class WorkerMonitor(SchedulerPlugin):
             worker = self.scheduler.tasks[key].processing_on
             assert worker is not None
             with self._lock:
-                self._running_tasks[key] = _RunningTask(_job_id_in(worker.name), time.monotonic())
+                self._running_tasks[key] = _RunningTask(_job_id_in(worker.name), time.monotonic(), worker)
         elif start == "processing" and key in self._running_tasks:
             with self._lock:
                 task = self._running_tasks.pop(key)
@@ -113,7 +120,7 @@ class WorkerMonitor(SchedulerPlugin):
 
             # Dask releases the task of a worker that is lost. The keys of simulator runs start with "run".
             if finish == "released" and str(key).startswith("run"):
-                self.longest_lost_run = max(self.longest_lost_run, time.monotonic() - task.started)
+                self.longest_lost_run = max(self.longest_lost_run, task.seconds_at_work())
 
 
 def _job_id_in(worker_name: object) -> str:

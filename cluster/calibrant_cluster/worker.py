@@ -16,6 +16,7 @@ import tempfile
 import threading
 import time
 import traceback
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -26,16 +27,25 @@ from distributed.comm.addressing import get_address_host_port
 from distributed.utils import get_ip_interface
 
 import calibrant.simulators.task  # noqa: F401 - imported once here rather than in every slot
+from calibrant.simulators import blame
 from calibrant_cluster.guard import job_deadline, this_worker
-from calibrant_cluster.job_folder import HANDOVER, JobFolder, JobSettings
+from calibrant_cluster.job_folder import HANDOVER, NO_DRIVER, JobFolder, JobSettings
+from calibrant_cluster.queues import queue_of_this_job
+from calibrant_cluster.referee import JobReferee
+from calibrant_cluster.slots import enter_slot, prepare_job
 
 _CONNECT_SECONDS = 30
 """How long a worker tries to reach the driver. A queued job of a dead driver still starts, and wastes this long."""
 
+# The job looks at its folder so often. A shared file system may hide a file for a while, so the job believes that its
+# fleet is cancelled only after so many looks in vain.
+_LOOK_SECONDS = 0.5
+_LOOKS_IN_VAIN = 40
+
 # The exit codes of a worker's process.
 _EXIT_DRIVER_GONE = 0
 _EXIT_FAILED = 1
-_EXIT_RETIRED = 3  # The job has too little time left for another run.
+_EXIT_RETIRED = 3  # The job has too little time left for another run, or is being preempted.
 
 _DASK_CONFIG: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
@@ -55,7 +65,7 @@ class QuietWorker(Worker):
 
 def main(job_folder: JobFolder) -> int:
     """Keep a worker in each slot until the job is of no more use, and return the job's exit code."""
-    settings = job_folder.read_settings()
+    settings = _wait_for_settings(job_folder)
     if settings is None:
         print(f"{job_folder.folder} is not there. Its campaign has ended, or this node cannot see it; if so, set")
         print("`job_folder` in the cluster profile to a folder that all nodes share.")
@@ -71,9 +81,24 @@ def main(job_folder: JobFolder) -> int:
     if settings.walltime:
         this_worker.deadline = job_deadline(settings.walltime)
 
-    supervisor = _Supervisor(job_folder, settings, host)
-    supervisor.run()
+    if settings.scheduler != "local":
+        blame.appoint(JobReferee(queue_of_this_job(settings.scheduler, job_folder.folder)))
+
+    with ExitStack() as held:
+        prepare_job(settings, held)
+        supervisor = _Supervisor(job_folder, settings, host)
+        supervisor.run()
     return 1 if supervisor.has_failed_worker else 0
+
+
+def _wait_for_settings(job_folder: JobFolder) -> JobSettings | None:
+    """Return the job's settings, or None if they stay unreadable."""
+    for _ in range(_LOOKS_IN_VAIN):
+        settings = job_folder.read_settings()
+        if settings is not None:
+            return settings
+        time.sleep(_LOOK_SECONDS)
+    return None
 
 
 class _Supervisor:
@@ -99,9 +124,9 @@ class _Supervisor:
     def run(self) -> None:
         """Supervise until the fleet is cancelled, or no worker is left and no other driver is to be expected."""
         had_workers_at = time.monotonic()
-        while self._job_folder.read_settings() is not None:
+        while _wait_for_settings(self._job_folder) is not None:
             address = self._job_folder.read_address()
-            if address is not None and address != HANDOVER:
+            if address is not None and address not in (HANDOVER, NO_DRIVER):
                 self._fork_workers(address)
 
             if self._slot_of_pid:
@@ -109,10 +134,11 @@ class _Supervisor:
             else:
                 all_retired = not self._driver_of_slot
                 waited_too_long = time.monotonic() - had_workers_at > self._settings.patience
-                if all_retired or address != HANDOVER or waited_too_long:
+                expects_a_driver = address in (HANDOVER, None)
+                if all_retired or not expects_a_driver or waited_too_long:
                     return
 
-            time.sleep(0.5)
+            time.sleep(_LOOK_SECONDS)
             self._reap_workers()
 
     def _fork_workers(self, address: str) -> None:
@@ -157,7 +183,7 @@ class _Supervisor:
 
         try:
             threading.Thread(target=exit_with_supervisor, daemon=True).start()
-            _pin_to_cores(self._settings, slot)
+            enter_slot(self._settings, slot)
             host = self._host or _address_towards(address)
             asyncio.run(_run_dask_worker(self._job_folder, slot, address, host))
         except BaseException:
@@ -184,6 +210,7 @@ async def _run_dask_worker(job_folder: JobFolder, slot: int, address: str, host:
             dashboard=False,
             local_directory=scratch,
             death_timeout=_CONNECT_SECONDS,
+            metrics={"task_seconds": this_worker.task_seconds},
         )
     this_worker.ready_at += time.time() - connecting_since  # Connecting is part of any job's start-up.
 
@@ -211,19 +238,6 @@ def _address_towards(driver_address: str) -> str:
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.connect(get_address_host_port(driver_address))  # For UDP this sends nothing, and only picks a route.
         return str(probe.getsockname()[0])
-
-
-def _pin_to_cores(settings: JobSettings, slot: int) -> None:
-    """Keep this process, and so its runs' ranks and threads, on the slot's own share of the job's cores.
-
-    This applies only where a run takes several cores, and the job is confined to just enough cores for its slots.
-    """
-    cores_per_run = settings.cores_per_run
-    if cores_per_run > 1 and hasattr(os, "sched_getaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
-        if len(cores) // cores_per_run == settings.slots:
-            first = slot * cores_per_run
-            os.sched_setaffinity(0, cores[first : first + cores_per_run])
 
 
 if __name__ == "__main__":

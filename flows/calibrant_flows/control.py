@@ -10,7 +10,7 @@ from calibrant.store.layout import Layout
 from calibrant.store.lock import live_driver, locked
 from calibrant_cluster.driver_job import DriverJob
 from calibrant_cluster.job_folder import cancel_and_wait, cancel_fleet, recorded_fleets
-from calibrant_cluster.queues import QueueError
+from calibrant_cluster.queues import JobState, QueueError, ask_patiently
 
 _STOP_SECONDS = 60
 """How long a driver gets to stop by itself. It has to finish its present step and see its jobs end first."""
@@ -21,12 +21,14 @@ _LOG_TAIL_CHARACTERS = 1500
 def status(layout: Layout) -> dict[str, Any]:
     """Return what `calibrant status --json` prints.
 
-    A running driver keeps the store's account complete. Without one, the batch scheduler is asked about a submitted
-    driver's jobs, and about any workers' jobs that are left.
+    A running driver keeps the store's account complete, but for the latest states of its jobs. Without one, the batch
+    scheduler is asked about a submitted driver's jobs, and about any workers' jobs that are left.
     """
     state = progress(layout)
-    if state["status"] == "running" or not layout.exists:
+    if not layout.exists:
         return state
+    if state["status"] == "running":
+        return state | {"jobs": _with_latest_states(state["jobs"], layout)}
 
     submitted = DriverJob.recorded(layout)
     if submitted:
@@ -36,11 +38,27 @@ def status(layout: Layout) -> dict[str, Any]:
             return state
         state = _with_driver_jobs(state, layout, submitted, driver_jobs)
 
+    state["jobs"] += [{"id": job_id, **job.described()} for job_id, job in _worker_jobs(layout).items()]
+    return state
+
+
+def _worker_jobs(layout: Layout) -> dict[str, JobState]:
+    """Return the workers' jobs by id, as far as the scheduler answers."""
+    jobs: dict[str, JobState] = {}
     for job_folder, queue in recorded_fleets(layout):
         with suppress(QueueError):
-            worker_jobs = queue.jobs(job_folder.name)
-            state["jobs"] += [{"id": job_id, **job._asdict()} for job_id, job in worker_jobs.items()]
-    return state
+            jobs |= queue.jobs(job_folder.name)
+    return jobs
+
+
+def _with_latest_states(jobs: list[dict[str, Any]], layout: Layout) -> list[dict[str, Any]]:
+    """Return a running driver's jobs as the scheduler sees them now, with the driver's own if that is suspended."""
+    listing = _worker_jobs(layout) if jobs else {}
+    latest = [job | listing[job["id"]].described() if job["id"] in listing else job for job in jobs]
+
+    submitted = DriverJob.recorded(layout)
+    driver_jobs = _describe_driver_jobs(submitted) if submitted else []
+    return [job for job in driver_jobs if job["state"] == "suspended"] + latest
 
 
 def _describe_driver_jobs(submitted: DriverJob) -> list[dict[str, Any]]:
@@ -49,7 +67,7 @@ def _describe_driver_jobs(submitted: DriverJob) -> list[dict[str, Any]]:
         jobs = submitted.jobs()
     except QueueError:
         return [{"id": submitted.last, "driver": True, "state": "unknown", "reason": ""}]
-    return [{"id": job_id, "driver": True, **job._asdict()} for job_id, job in jobs.items()]
+    return [{"id": job_id, "driver": True, **job.described()} for job_id, job in jobs.items()]
 
 
 def _with_driver_jobs(
@@ -62,6 +80,12 @@ def _with_driver_jobs(
     latest = DriverJob.recorded(layout)
     if latest is None:
         return state  # A driver that ends in good order deletes the record, and leaves its own account.
+
+    for job in driver_jobs:
+        if job.get("hopeless"):
+            error = f"job {job['id']} can never start; the scheduler says {job['reason']}. "
+            error += "Use `calibrant cancel`, and correct the cluster profile."
+            return state | {"status": "failed", "error": error, "jobs": driver_jobs}
 
     is_being_submitted = latest != submitted or not submitted.last
     if driver_jobs or is_being_submitted:
@@ -88,7 +112,7 @@ def cancel(layout: Layout) -> bool:
 
     had_driver_jobs = False
     if submitted:
-        had_driver_jobs = bool(submitted.jobs())
+        had_driver_jobs = bool(ask_patiently(submitted.jobs, _STOP_SECONDS))
         remaining = cancel_and_wait(submitted.queue, submitted.name)
         if remaining:
             raise CampaignError(f"the driver's job {max(remaining)} is still in the queue. Cancel again in a moment.")

@@ -12,11 +12,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import CalibrantError, InputError
 from calibrant.store.attempts import Attempt, attempt_numbers
-from calibrant.store.heartbeat import Process, job_id
+from calibrant.store.heartbeat import Process
 from calibrant.store.layout import Layout
 from calibrant_cluster.driver_job import DriverJob
-from calibrant_cluster.guard import job_deadline
-from calibrant_cluster.queues import QueueError
+from calibrant_cluster.queues import QueueError, ask_patiently
+from calibrant_flows.handover import Handover
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options, record_place
@@ -26,29 +26,25 @@ from calibrant_flows.tracking.launch import running_follower
 
 log = logging.getLogger(__name__)
 
-# A driver in a batch job stops this share of its walltime early, within these seconds, which leaves it time to save
-# its state and submit its successor.
-_HANDOVER_SHARE = 0.1
-_SHORTEST_HANDOVER = 12
-_LONGEST_HANDOVER = 300
+_ASKING_SECONDS = 20.0
+"""How long a scheduler is asked whether a submitted driver is queued. The store's lock is a second guard."""
 
 
 def drive(
-    campaign: Campaign, options: Options, tracking: bool, job: DriverJob | None = None, flow_run: str | None = None
+    campaign: Campaign, options: Options, tracking: bool, handover: Handover | None = None, flow_run: str | None = None
 ) -> None:
     """Run the campaign to its end and write its report.
 
     With `tracking`, its progress is mirrored into Prefect: into the `flow_run` with that id, or else a new one.
-    If this process is the batch `job` that `submit` made, it hands over to another before its time runs out.
+    A process that is a batch job which `submit` made has a `handover`, and makes way for another job in time.
     """
     layout = Layout(campaign.store_path)
     flow = flow_of(campaign)
     flow.expected_runs(campaign)  # Refuses sizes that the method cannot work with.
 
-    stop = Stop(layout)
-    if job and options.profile:
-        stop.deadline = _handover_time(options.profile.driver_walltime)
-    else:
+    stop = handover.stop if handover else Stop(layout)
+    job = handover.job if handover else None
+    if job is None:
         require_no_driver_job(layout)
 
     # The follower is waited for last, once the store is free and the jobs are gone.
@@ -61,7 +57,7 @@ def drive(
         if tracking:
             afterwards.enter_context(running_follower(layout, number, is_batch_job=job is not None))
 
-        with _recording_the_end(session, job):
+        with _recording_the_end(session), _handing_over(session, handover):
             stored_result = session.store.attributes.get("result", {})
             if stored_result.get("digest") != campaign.digest:  # A finished campaign may need no worker at all.
                 session.pool.start_local_workers()
@@ -86,7 +82,7 @@ def require_no_driver_job(layout: Layout) -> None:
     if job is None:
         return
     try:
-        queued = job.jobs()
+        queued = ask_patiently(job.jobs, _ASKING_SECONDS)
     except QueueError as error:
         log.warning("Cannot tell whether the submitted driver is still queued: %s.", error)
         return
@@ -95,12 +91,6 @@ def require_no_driver_job(layout: Layout) -> None:
             f"{layout.root} is in use by the submitted job {max(queued)}. Wait for it, watch it with "
             "`calibrant status`, or stop it with `calibrant cancel`."
         )
-
-
-def _handover_time(walltime: float) -> float:
-    """Return the moment at which the driver of this batch job, of `walltime` seconds, should stop."""
-    margin = min(max(_HANDOVER_SHARE * walltime, _SHORTEST_HANDOVER), _LONGEST_HANDOVER)
-    return job_deadline(walltime) - margin
 
 
 def _write_report(layout: Layout) -> None:
@@ -114,44 +104,41 @@ def _write_report(layout: Layout) -> None:
 
 
 @contextmanager
-def _recording_the_end(session: Session, job: DriverJob | None) -> Iterator[None]:
-    """Note how the block ends: complete, failed, interrupted or handed over.
-
-    A batch `job` that has run out of time or is being evicted submits its successor, and raises `OutOfTime`.
-    """
-    layout = session.store.layout
-    status = "complete"
-    reason = ""
+def _recording_the_end(session: Session) -> Iterator[None]:
+    """Note how the block ends: complete, failed, interrupted or handed over."""
     try:
         yield
+    except OutOfTime:
+        session.progress.outcome = ("handed-over", "")
+        raise
     except KeyboardInterrupt as interruption:
-        status = "interrupted"
-        reason = str(interruption)
-        if job and _needs_a_successor(job, interruption):
-            successor = job.submit(layout, after=job_id())
-            status = "handed-over"
-            reason = ""
-            log.info("Handing over to job %s.", successor.last)
-            raise OutOfTime from None
+        session.progress.outcome = ("interrupted", str(interruption))
         raise
     except BaseException as error:
-        status = "failed"
-        reason = str(error) if isinstance(error, CalibrantError) else repr(error)
+        session.progress.outcome = ("failed", str(error) if isinstance(error, CalibrantError) else repr(error))
+        raise
+    else:
+        session.progress.outcome = ("complete", "")
+
+
+@contextmanager
+def _handing_over(session: Session, handover: Handover | None) -> Iterator[None]:
+    """Raise `OutOfTime` if the block is stopped and a successor has been submitted. Otherwise end the chain of jobs."""
+    if handover is None:
+        yield
+        return
+
+    handover.make_room = session.pool.make_room
+    has_successor = False
+    try:
+        yield
+    except KeyboardInterrupt:
+        if session.store.layout.cancel_request.exists():
+            raise Interrupted("cancelled") from None
+        has_successor = handover.successor() is not None
+        if has_successor:
+            raise OutOfTime from None
         raise
     finally:
-        if job and status != "handed-over":
-            DriverJob.forget(layout)
-        session.progress.outcome = (status, reason)
-
-
-def _needs_a_successor(job: DriverJob, interruption: KeyboardInterrupt) -> bool:
-    """Say whether the driver is being stopped by its own deadline or by the scheduler, rather than by a person."""
-    if isinstance(interruption, OutOfTime):
-        return True
-    if not isinstance(interruption, Interrupted):
-        return False
-    try:
-        this_job = job.queue.jobs(job.name)[job_id() or ""]
-    except (QueueError, KeyError):
-        return False
-    return this_job.reason in ("TimeLimit", "Preempted")
+        if not has_successor:
+            handover.call_off()

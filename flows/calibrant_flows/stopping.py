@@ -22,7 +22,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class OutOfTime(Interrupted):
-    """The driver's own job is near its walltime."""
+    """The driver's own job is near its walltime, or is being preempted."""
 
 
 @dataclass
@@ -30,14 +30,14 @@ class Stop:
     """Collects the reasons for a driver to stop, and raises them when it is asked to check."""
 
     layout: Layout
-    deadline: float | None = None
-    """When a driver that is a batch job must stop and hand over, in seconds since the epoch."""
+    is_out_of_time: bool = False
+    """Whether a driver that is a batch job must stop and hand over."""
     signalled: int | None = None
     """The number of the last signal that was caught."""
     _polled_at: float = 0.0
 
     def check(self) -> None:
-        """Raise `Interrupted` after a signal or a request to cancel, and `OutOfTime` after the deadline."""
+        """Raise `Interrupted` after a signal or a request to cancel, and `OutOfTime` when it is time to hand over."""
         now = time.time()
         if self.signalled:
             raise Interrupted(f"interrupted by {signal.Signals(self.signalled).name}")
@@ -47,8 +47,8 @@ class Stop:
             if self.layout.cancel_request.exists():
                 raise Interrupted("cancelled")
 
-        if self.deadline and now > self.deadline:
-            raise OutOfTime("the driver's job is near its walltime")
+        if self.is_out_of_time:
+            raise OutOfTime("the driver's job is about to end")
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -10,23 +10,9 @@ import pytest
 
 import calibrant
 from calibrant.examples import copy
+from clusters import QUIET, finished, profile
 from helpers import HELD, alive, calls, decay, descendants, edit, fixed, needs, wait_for
 from inline import run_inline
-
-QUIET = "--no-tracking"
-
-
-def profile(folder, **keys):
-    base = {"scheduler": "slurm", "queue": "debug", "cores": 1, "memory": "2GB", "walltime": "30min", "jobs": 2}
-    lines = [f"{key} = {value!r}" for key, value in {**base, "host": "127.0.0.1", **keys}.items() if value is not None]
-    (folder / "cluster.toml").write_text("\n".join(lines))
-    return "--cluster", folder / "cluster.toml"
-
-
-def finished(shell, folder, seconds=450):
-    """The status once a submitted campaign has ended and left the queue."""
-    wait_for(lambda: not shell.queue(), seconds, pause=0.5)
-    return shell.json("status", folder)
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +159,7 @@ def test_stopping_leaves_nothing_behind_but_other_peoples_jobs(slurm, tmp_path, 
 
 def test_after_sigkill_resume_cancels_queued_jobs_and_waits_for_runs_under_way(slurm, tmp_path):
     decay(tmp_path, fixed(6), body=HELD)
-    slurm.call("sbatch", "-o", "/dev/null", "-c", 39, "-J", "filler", "--wrap", "sleep 300")
+    slurm.call("sbatch", "-o", "/dev/null", "-n", 39, "-J", "filler", "--wrap", "sleep 300")
     driver = slurm.start("run", tmp_path, *profile(tmp_path), QUIET)
     wait_for(lambda: calls(tmp_path))
     (queued,) = slurm.queue("-t", "PD")

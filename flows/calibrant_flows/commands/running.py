@@ -91,15 +91,22 @@ def submit(
 
 def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
     """What a submitted job runs."""
-    from calibrant.loading import load
-    from calibrant_cluster.driver_job import DriverJob
-    from calibrant_flows import driver
-    from calibrant_flows.options import Options, last_place
+    from calibrant_flows.stopping import Stop
 
     layout = store_layout(campaign)
-    job = DriverJob.recorded(layout)
-    if job is None:
-        raise InputError(f"{layout.root}: no driver job is wanted any more. Use `calibrant submit`.")
-    loaded = load(campaign)
-    options = last_place(layout, Options())
-    driver.drive(loaded, options, tracking=not no_tracking, job=job)
+    stop = Stop(layout)
+    with stop.catching_signals():  # Before the slow imports, during which the job may be preempted too.
+        from calibrant.loading import load
+        from calibrant_cluster.driver_job import DriverJob
+        from calibrant_flows import driver
+        from calibrant_flows.handover import Handover
+        from calibrant_flows.options import Options, last_place
+
+        job = DriverJob.recorded(layout)
+        options = last_place(layout, Options())
+        if job is None or options.profile is None:
+            raise InputError(f"{layout.root}: no driver job is wanted any more. Use `calibrant submit`.")
+
+        handover = Handover(job, stop, options.profile.driver_walltime)
+        with handover.watching():
+            driver.drive(load(campaign), options, tracking=not no_tracking, handover=handover)

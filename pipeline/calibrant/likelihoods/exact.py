@@ -14,6 +14,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.comparison import Comparison
 from calibrant.likelihoods.errors.discrepancy import Field
 from calibrant.likelihoods.errors.noise import level_axes, levels, log_normaliser
+from calibrant.simulators.blame import MOST_EXCUSES, is_excused
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import Simulator
@@ -77,16 +78,22 @@ class ExactLikelihood:
         sweep = self._comparison.sweep
         simulated = np.full((len(values), sweep.size), np.nan)
 
+        tries_left = np.full(len(values), self._simulator.retries + 1)
+        excuses_left = np.full(len(values), MOST_EXCUSES)
         pending_rows = list(range(len(values)))
-        for _ in range(self._simulator.retries + 1):
+        while pending_rows:
             inputs = [self._space.inputs(values[row]) for row in pending_rows]
             results = process.map(sweep, inputs, self.runs_per_evaluation)
 
             failed_rows = []
             for row, result in zip(pending_rows, results, strict=True):
-                if isinstance(result, RunFailure):
-                    failed_rows.append(row)
-                else:
+                if not isinstance(result, RunFailure):
                     simulated[row] = np.frombuffer(result)
-            pending_rows = failed_rows
+                    continue
+                failed_rows.append(row)
+                if is_excused(str(result), is_one_of_many=True) and excuses_left[row]:
+                    excuses_left[row] -= 1
+                else:
+                    tries_left[row] -= 1
+            pending_rows = [row for row in failed_rows if tries_left[row]]
         return self._comparison.by_output(simulated)

@@ -6,6 +6,9 @@
 - `("ok", job(call, item))`, where `call` is the loaded simulator;
 - `("failed", reason)`, if the run failed;
 - `("stopped", error)`, if something is wrong that is no fault of the run.
+
+A Python function with a timeout is also announced, by `("calling", None)` before each call and `("returned", None)`
+after it. The parent keeps the time, since it can end this process even inside compiled code.
 """
 
 import os
@@ -53,7 +56,7 @@ def main(channel: int, lifeline: int) -> None:
 
     with Connection(channel) as parent, suppress(EOFError, ConnectionError):
         try:
-            call = _load(parent.recv())
+            call = _load(parent.recv(), parent)
         except RunFailure as failure:
             parent.send(("failed", str(failure)))
             return
@@ -67,10 +70,10 @@ def main(channel: int, lifeline: int) -> None:
                 parent.send(_reply(job, call, item))
 
 
-def _load(simulator: Any) -> Call:
+def _load(simulator: Any, parent: Connection) -> Call:
     """Return the simulator ready to run. A Python simulator is spared the imports that programs need."""
     if isinstance(simulator, PythonSimulator):
-        return PythonCall(simulator)
+        return PythonCall(simulator, announce=lambda state: parent.send((state, None)))
     from calibrant.simulators.external.call import ProgramCall
 
     return ProgramCall(simulator)

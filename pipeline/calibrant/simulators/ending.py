@@ -56,6 +56,11 @@ def pause_in_case_job_ends(minimum: float = 0.0) -> None:
     time.sleep(max(minimum, grace))
 
 
+def signal_name(number: int) -> str:
+    """Return a name such as "SIGTERM", or "signal 40" for one that has none."""
+    return signal.Signals(number).name if number in list(signal.Signals) else f"signal {number}"
+
+
 def tail_of_stream(stream: IO[bytes]) -> str:
     """Return the text at the end of an open file."""
     size = stream.seek(0, os.SEEK_END)

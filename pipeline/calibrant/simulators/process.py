@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -20,12 +19,14 @@ from typing import Any
 from calibrant.durations import format_duration
 from calibrant.errors import CampaignError, InputError
 from calibrant.simulators.call import Call
+from calibrant.simulators.clock import READING_SECONDS, awake_seconds
 from calibrant.simulators.ending import (
     MARKER,
     OUTSIDE_SIGNAL_PAUSE,
     OUTSIDE_SIGNALS,
     kill_marked,
     pause_in_case_job_ends,
+    signal_name,
     tail_of_stream,
 )
 from calibrant.simulators.outputs import RunFailure
@@ -36,8 +37,6 @@ Job = Callable[[Call, Any], Any]
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS")
 
-# The seconds between looks at whether a silent child is still alive. A reply ends the wait at once.
-_POLL_SECONDS = 0.2
 # The seconds that a child gets to exit once its channel has closed, so that its exit status can be told.
 _EXIT_SECONDS = 5
 # A child that dies while importing may have been unlucky. If it does so this often, the simulator is blamed.
@@ -99,6 +98,10 @@ class SimulatorProcess:
         self.close()
         raise InputError(problem)
 
+    def last_output(self) -> str:
+        """Return the last of what the child has printed during the latest `map`, or "" if it has died."""
+        return "" if self._child is None else tail_of_stream(self._output)
+
     def close(self) -> None:
         """End the child, and every process that it started."""
         child = self._child
@@ -117,7 +120,7 @@ class SimulatorProcess:
         os.close(self._lifeline)
 
     def _spawn(self) -> None:
-        """Start a child in a session of its own, with a channel for messages and a file for what it prints.
+        """Start a child in a process group of its own, with a channel for messages and a file for what it prints.
 
         Nothing is ever written to the lifeline. That pipe closes when this process dies, and the child is then killed.
         """
@@ -128,6 +131,10 @@ class SimulatorProcess:
 
         threads = dict.fromkeys(THREAD_VARIABLES, str(_threads_per_rank()))
         program = [sys.executable, "-P", "-u", "-X", "faulthandler", "-m", "calibrant.simulators.child"]
+        # A session of its own keeps the child from the user's terminal. But PBS suspends only a job's own session.
+        grouping: dict[str, Any] = (
+            {"process_group": 0} if "CALIBRANT_JOB" in os.environ else {"start_new_session": True}
+        )
         with child_socket:
             self._child = subprocess.Popen(
                 [*program, str(child_socket.fileno()), str(child_lifeline)],
@@ -136,7 +143,7 @@ class SimulatorProcess:
                 stdout=self._output,
                 stderr=subprocess.STDOUT,
                 env={**os.environ, **threads, MARKER: self._marker},
-                start_new_session=True,
+                **grouping,
             )
         os.close(child_lifeline)
         self._channel = Connection(parent_socket.detach())
@@ -149,7 +156,11 @@ class SimulatorProcess:
 
     def _receive_result(self, calls: int) -> Any:
         """Return the next item's result or its `RunFailure`. An error that was no fault of the run is raised."""
-        state, value = self._receive(self.simulator.patience(calls))
+        patience = self.simulator.patience(calls)
+        state, value = self._receive(patience)
+        while state in ("calling", "returned"):
+            state, value = self._receive(self.simulator.timeout if state == "calling" else patience)
+
         if state == "stopped":
             raise value
         return value if state == "ok" else RunFailure(value)
@@ -160,11 +171,11 @@ class SimulatorProcess:
         Processes that the simulator forked hold the channel open, so the child itself is watched too.
         """
         assert self._child is not None
-        began = time.monotonic()
-        while not self._channel.poll(_POLL_SECONDS):
+        began = awake_seconds()
+        while not self._channel.poll(min(READING_SECONDS, time_limit or READING_SECONDS)):
             if self._child.poll() is not None and not self._channel.poll():
                 raise EOFError
-            if time_limit and time.monotonic() - began > time_limit:
+            if time_limit and awake_seconds() - began > time_limit:
                 raise TimeoutError
         return self._channel.recv()
 
@@ -178,11 +189,11 @@ class SimulatorProcess:
         last_output = tail_of_stream(self._output).split("\nExtension modules:")[0].strip()
         self.close()
 
-        if self.simulator.timeout and (timed_out or status == -signal.SIGALRM):
+        if self.simulator.timeout and timed_out:
             cause = f"hit the timeout of {format_duration(self.simulator.timeout)}"
         elif status is not None and status < 0:
-            fatal_signal = signal.Signals(-status)
-            cause = f"was killed by {fatal_signal.name}"
+            fatal_signal = -status
+            cause = f"was killed by {signal_name(fatal_signal)}"
             if fatal_signal in OUTSIDE_SIGNALS:
                 pause_in_case_job_ends(minimum=OUTSIDE_SIGNAL_PAUSE)
             if fatal_signal == signal.SIGKILL:

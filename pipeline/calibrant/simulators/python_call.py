@@ -3,7 +3,6 @@
 import importlib.util
 import inspect
 import os
-import signal
 import sys
 import traceback
 from collections.abc import Callable, Mapping
@@ -24,10 +23,11 @@ _MAX_FRAMES = 4
 
 
 class PythonCall:
-    """Calls the user's function under its timeout."""
+    """Calls the user's function. If it has a timeout, `announce` is told of "calling" and "returned"."""
 
-    def __init__(self, simulator: PythonSimulator) -> None:
+    def __init__(self, simulator: PythonSimulator, announce: Callable[[str], None]) -> None:
         self.simulator = simulator
+        self._announce = announce
         self._function = import_function(simulator.folder, simulator.file, simulator.function)
         try:
             self.signature: inspect.Signature | None = inspect.signature(self._function)
@@ -49,15 +49,14 @@ class PythonCall:
             inputs = {**inputs, **{name: coordinates[name] for name in self._coordinate_arguments}}
 
         if simulator.timeout:
-            # The alarm has no handler, so it ends this process even inside compiled code.
-            signal.setitimer(signal.ITIMER_REAL, simulator.timeout)
+            self._announce("calling")
         try:
             returned = self._function(**inputs)
         except BaseException as error:
             raise RunFailure(describe_error(error)) from None
         finally:
             if simulator.timeout:
-                signal.setitimer(signal.ITIMER_REAL, 0)
+                self._announce("returned")
 
         returned = simulator.frame.in_days(returned)
         returned = simulator.frame.at_places(returned, simulator.outputs, wanted, self.takes_coordinate)

@@ -71,7 +71,7 @@ class Simulator:
     def patience(self, calls: int) -> float | None:
         """Return the seconds after which its process counts as hung in a job of so many calls, or None for never.
 
-        The process enforces the timeout by itself. This generous limit is only for a simulator that defeats that.
+        The timeout is enforced on each call. This generous limit covers what lies between them, such as a reader.
         """
         if not self.timeout:
             return None

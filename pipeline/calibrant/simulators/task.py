@@ -12,7 +12,9 @@ from dataclasses import dataclass
 
 from calibrant.arrays import Array
 from calibrant.simulators import jobs
+from calibrant.simulators.blame import MOST_EXCUSES, is_excused
 from calibrant.simulators.call import Slot
+from calibrant.simulators.clock import awake_seconds
 from calibrant.simulators.ending import pause_in_case_job_ends
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
@@ -75,21 +77,28 @@ def perform(context: RunContext, request: Request) -> bytes:
 
 
 def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
-    """Run the simulator until it works or its retries are spent, and return the outcome of the last try."""
+    """Run the simulator until it works or its retries are spent, and return the outcome of the last try.
+
+    A try that the batch scheduler has spoilt does not count.
+    """
     process = process_for(simulator)
     slot = Slot.of(layout, request.key)
     tries = 0
+    excuses = 0
     while True:
         process.start()  # Before the clock starts, so that importing the simulator is not timed.
         tries += 1
-        began = time.perf_counter()
+        began = awake_seconds()
         (result,) = process.map(jobs.run, [(request.inputs, request.coordinates, slot)])
-        duration = time.perf_counter() - began
+        duration = awake_seconds() - began
         if not isinstance(result, RunFailure):
             return Outcome(result, "", duration, tries, simulator.digest)
 
         pause_in_case_job_ends()
-        if tries > simulator.retries:
+        if is_excused(f"{result}\n{process.last_output()}") and excuses < MOST_EXCUSES:
+            excuses += 1
+            tries -= 1
+        elif tries > simulator.retries:
             reason = str(result).encode(errors="replace").decode()  # The store can hold only valid UTF-8.
             return Outcome({}, reason, duration, tries, simulator.digest)
 

@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from calibrant.patience import read_shared
+
 PARTIAL = ".partial"
 """The suffix of a file that is still being written, or that a crash left half-written."""
 
@@ -54,6 +56,6 @@ def write_json(path: Path, value: Any, durable: bool = True, mode: int = 0o666) 
 def read_json(path: Path) -> Any:
     """Return a JSON file's value, or None if it is absent or unreadable. Use it only where that loss does no harm."""
     try:
-        return json.loads(path.read_bytes())
+        return json.loads(read_shared(path))
     except (OSError, ValueError):
         return None

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from calibrant.errors import DamagedError
+from calibrant.patience import read_shared
 from calibrant.store.files import write_file
 from calibrant.store.records import Record, decode, encode
 
@@ -40,7 +41,7 @@ class Inbox:
         """
         path = self._path(key)
         try:
-            packed = path.read_bytes()
+            packed = read_shared(path)
             record = decode(packed, path)
         except FileNotFoundError:
             return None

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from calibrant.errors import DamagedError
+from calibrant.patience import read_shared
 
 Record: TypeAlias = dict[str, Any]
 
@@ -47,7 +48,7 @@ def decode(data: bytes, name: object = "a record") -> Record:
 def read_record(path: Path) -> Record | None:
     """Return the record in a file, or None if there is no such file. Raise `DamagedError` if it fails its checksum."""
     try:
-        return decode(path.read_bytes(), path)
+        return decode(read_shared(path), path)
     except FileNotFoundError:
         return None
 

@@ -14,6 +14,7 @@ from typing import Any
 from calibrant.errors import CampaignError, DamagedError
 from calibrant.executor import Executor, Inline, Lost
 from calibrant.hashing import digest
+from calibrant.patience import read_shared
 from calibrant.store.files import write_file
 from calibrant.store.records import Record, decode, encode
 
@@ -157,7 +158,7 @@ def _read_stored(path: Path | None) -> bytes | None:
     if path is None:
         return None
     try:
-        encoded = path.read_bytes()
+        encoded = read_shared(path)
         decode(encoded, path)  # Only to test its checksums.
     except FileNotFoundError:
         return None

@@ -13,6 +13,7 @@ from typing import Any
 
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError, InputError
+from calibrant.patience import read_shared
 from calibrant.store.files import PARTIAL, sync_folder, write_json
 from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
@@ -171,7 +172,7 @@ def read_root_attributes(layout: Layout) -> dict[str, Any]:
     """Return a store's root attributes. Raise if it is absent, damaged, not Calibrant's, or of a newer format."""
     path = layout.root / "zarr.json"
     try:
-        attributes: dict[str, Any] = json.loads(path.read_bytes())["attributes"]
+        attributes: dict[str, Any] = json.loads(read_shared(path))["attributes"]
     except FileNotFoundError:
         raise InputError(f"{layout.root}: there is no store yet. Start with `calibrant run`.") from None
     except (ValueError, KeyError, TypeError) as error:

@@ -1,14 +1,16 @@
 """Running a program's command in a run's folder, under its timeout."""
 
 import os
+import re
 import signal
 import subprocess
-import time
+import threading
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
 from calibrant.durations import format_duration
+from calibrant.simulators.clock import READING_SECONDS, awake_seconds
 from calibrant.simulators.ending import (
     MARKER,
     OUTSIDE_SIGNAL_PAUSE,
@@ -26,9 +28,8 @@ STDERR = "stderr.txt"
 _NOT_FOUND_STATUS = 127
 _SIGNAL_STATUS_BASE = 128
 
-# For its first 0.2 s a command is looked at every millisecond. Beside a longer run, a slower look costs little.
-_QUICK_SECONDS = 0.2
-_QUICK_POLL_SECONDS = 0.001
+_STEP_CANCELLED = re.compile(r"\*\*\* STEP \S+ ON \S+ CANCELLED AT")
+"""Slurm's words on ending what `srun` has started. A solver may then save what it has so far, and exit with 0."""
 
 
 def run_command(words: list[str], variables: Mapping[str, str], folder: Path, timeout: float | None) -> None:
@@ -53,6 +54,8 @@ def run_command(words: list[str], variables: Mapping[str, str], folder: Path, ti
         process.wait()
         raise RunFailure(f"hit the timeout of {format_duration(timeout or 0)}") from None
     _require_success(status)
+    if _STEP_CANCELLED.search(tail_of_file(folder / STDERR)):
+        raise RunFailure("Slurm cut the command short")
 
 
 def last_output(folder: Path) -> str:
@@ -64,15 +67,21 @@ def last_output(folder: Path) -> str:
 def _wait(process: "subprocess.Popen[bytes]", timeout: float | None) -> int:
     """Return the process's exit status once it ends, or raise `TimeoutExpired`.
 
-    `Popen.wait` with a timeout sleeps up to 50 ms between looks, which is long beside a quick program.
+    Time spent suspended does not count. A thread does the waiting, since `Popen.wait` with a timeout sleeps up to
+    50 ms between looks, which is long beside a quick program.
     """
     if not timeout:
         return process.wait()
 
-    quick_until = time.monotonic() + min(timeout, _QUICK_SECONDS)
-    while process.poll() is None and time.monotonic() < quick_until:
-        time.sleep(_QUICK_POLL_SECONDS)
-    return process.wait(max(timeout - _QUICK_SECONDS, _QUICK_POLL_SECONDS))
+    began = awake_seconds()
+    waiter = threading.Thread(target=process.wait, daemon=True)
+    waiter.start()
+    while waiter.is_alive():
+        seconds_left = timeout - (awake_seconds() - began)
+        if seconds_left <= 0:
+            raise subprocess.TimeoutExpired(process.args, timeout)
+        waiter.join(min(seconds_left, READING_SECONDS))
+    return process.returncode
 
 
 def _require_success(status: int) -> None:
