@@ -19,7 +19,7 @@ from calibrant_flows.stopping import Stop
 
 
 class InlinePool(Inline):
-    slots = 1
+    slots = working_slots = 1
 
 
 @contextmanager

@@ -51,12 +51,15 @@ class Dispatcher:
         self._slots = slots
 
         self._bundle_size = 1
-        self._unsent = deque(range(len(items)))
+        self._items_seen = 0
+        self._unsent: deque[int] = deque()
         self._in_flight: dict[Future[Any], list[int]] = {}
         self._answers: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
 
     def send(self) -> None:
         """Send bundles until Dask has more than two for each slot, so that a worker that finishes finds another."""
+        self._unsent.extend(range(self._items_seen, len(self._items)))  # The list of items may have grown.
+        self._items_seen = len(self._items)
         while self._unsent and len(self._in_flight) <= 2 * self._slots:
             self._submit(self._take_bundles())
 

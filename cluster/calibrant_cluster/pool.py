@@ -83,6 +83,9 @@ class Pool:
     """
 
     def __init__(self, layout: Layout, where: Profile | int, check: Callable[[], None] = lambda: None) -> None:
+        self.expected_tasks = 0
+        """Jobs are kept for at least this many tasks during a `map`, whose caller adds items as slots fall free."""
+
         self._layout = layout
         self._check = check
         self._profile = where if isinstance(where, Profile) else None
@@ -108,6 +111,15 @@ class Pool:
     def slots(self) -> int:
         """How many tasks can run at once."""
         return self._max_jobs * self._settings.slots
+
+    @property
+    def working_slots(self) -> int:
+        """How many tasks can run at this moment, in the jobs that have started."""
+        return self._cluster.monitor.worker_counts().total() if self._cluster else 0
+
+    def slot_seconds(self) -> dict[str, float]:
+        """Return the seconds, summed over the slots, that were "held" and that went into "runs" and into "stages"."""
+        return self._cluster.monitor.slot_seconds() if self._cluster else {}
 
     def describe_jobs(self) -> list[dict[str, Any]]:
         """Return the id, state, number of workers and reason for waiting of each batch job. A local pool has none."""
@@ -159,28 +171,28 @@ class Pool:
 
         Batches come in any order, and empty ones come while waiting. The result is a `Lost` if the task lost its
         worker too often. `duration` marks the tasks as simulator runs, and gives the seconds that one is now
-        expected to take.
+        expected to take. Items that the caller appends between batches are done too.
         """
         client, monitor, fleet, _ = self._start()
         shared_key = self._share(shared)
         is_run = duration is not None
         dispatcher = Dispatcher(client, monitor.scheduler, function, shared_key, items, is_run, self.slots)
 
-        remaining = len(items)
+        answered = 0
         try:
-            while remaining:
+            while answered < len(items):
                 self._check()
                 if fleet.error:
                     raise fleet.error
                 if duration:
                     self._publish_duration(duration())
 
-                fleet.backlog = remaining
+                fleet.backlog = max(len(items) - answered, self.expected_tasks)
                 dispatcher.send()
                 batch = self._collect(dispatcher)
 
-                remaining -= len(batch)
-                fleet.backlog = remaining
+                answered += len(batch)
+                fleet.backlog = max(len(items) - answered, self.expected_tasks)
                 yield batch
         finally:
             fleet.backlog = 0

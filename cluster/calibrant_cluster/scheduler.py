@@ -77,6 +77,9 @@ class WorkerMonitor(SchedulerPlugin):
         self._job_of_worker: dict[str, str] = {}
         self._running_tasks: dict[Any, _RunningTask] = {}
         self._last_task_ended: dict[str, float] = {}
+        self._slot_seconds = {"held": 0.0, "runs": 0.0, "stages": 0.0}
+        self._tasks_by_kind: Counter[str] = Counter()
+        self._counted_until = time.monotonic()
         self.arrival_times: dict[str, float] = {}
         """When each job's first worker connected, by job id."""
         self.longest_lost_run = 0.0
@@ -95,31 +98,53 @@ class WorkerMonitor(SchedulerPlugin):
             idle_since = self._last_task_ended.get(job_id, self.arrival_times[job_id])
             return time.monotonic() - idle_since
 
+    def slot_seconds(self) -> dict[str, float]:
+        """Return the seconds for which workers were connected, and those that they spent on runs and on other tasks."""
+        with self._lock:
+            self._count_slot_seconds()
+            return dict(self._slot_seconds)
+
+    def _count_slot_seconds(self) -> None:
+        """Bring those sums up to date. It is called with the lock held, before the workers or their tasks change."""
+        now = time.monotonic()
+        elapsed = now - self._counted_until
+        self._counted_until = now
+        self._slot_seconds["held"] += elapsed * len(self._job_of_worker)
+        for kind, count in self._tasks_by_kind.items():
+            self._slot_seconds[kind] += elapsed * count
+
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         """Note that a worker has connected. `worker` is its address."""
         job_id = _job_id_in(scheduler.workers[worker].name)
         with self._lock:
+            self._count_slot_seconds()
             self._job_of_worker[worker] = job_id
             self.arrival_times.setdefault(job_id, time.monotonic())
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
         with self._lock:
+            self._count_slot_seconds()
             self._job_of_worker.pop(worker, None)
 
     def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
         """Note when a task starts or stops on a worker. `start` and `finish` are its old and new states in Dask."""
+        kind = "runs" if str(key).startswith("run") else "stages"
         if finish == "processing":
             worker = self.scheduler.tasks[key].processing_on
             assert worker is not None
             with self._lock:
+                self._count_slot_seconds()
+                self._tasks_by_kind[kind] += 1
                 self._running_tasks[key] = _RunningTask(_job_id_in(worker.name), time.monotonic(), worker)
         elif start == "processing" and key in self._running_tasks:
             with self._lock:
+                self._count_slot_seconds()
+                self._tasks_by_kind[kind] -= 1
                 task = self._running_tasks.pop(key)
                 self._last_task_ended[task.job_id] = time.monotonic()
 
-            # Dask releases the task of a worker that is lost. The keys of simulator runs start with "run".
-            if finish == "released" and str(key).startswith("run"):
+            # Dask releases the task of a worker that is lost.
+            if finish == "released" and kind == "runs":
                 self.longest_lost_run = max(self.longest_lost_run, task.seconds_at_work())
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.imports.ledger import read_table_of
+from calibrant.methods.shared.rounds import Sizes
 from calibrant.simulators import jobs
 from calibrant.simulators.call import Slot
 from calibrant.simulators.external.program import Program
@@ -13,13 +14,17 @@ from calibrant.simulators.process import process_for
 from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY
+from calibrant.store.store import read_root_attributes
 from calibrant.tables.account import Account, collecting_accounts
-from calibrant_cluster.pool import local_workers
+from calibrant_cluster.pool import local_cores_per_run, local_workers
+from calibrant_cluster.profile import Profile
+from calibrant_flows.cost import Allocation
 from calibrant_flows.driver import require_no_driver_job
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import identify, log_notices, opened
 from calibrant_flows.options import Options
 from calibrant_flows.session import Session
+from calibrant_flows.sizing import sized
 
 
 @dataclass
@@ -28,11 +33,16 @@ class Findings:
 
     runs: int
     """How many simulator runs the campaign is expected to take."""
-    slots: int
-    """How many of them can run at a time."""
+    sizes: Sizes | None
+    """How many runs its first design and its rounds have, if it works in rounds."""
+    runs_per_unit: int
+    """How many runs one unit of its `batch` and `budget` takes."""
+    allocation: Allocation
     cores_per_run: int
     seconds_per_run: float | None
     """As the trial run showed it, or else the campaign's `duration`."""
+    longest_seconds: float | None = None
+    """Of the stored runs."""
     table_runs: int = 0
     """How many runs the campaign's table of earlier runs holds."""
     table_failures: int = 0
@@ -55,9 +65,13 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
     """
     flow = flow_of(campaign)
     profile = options.profile
+    layout = Layout(campaign.store_path)
+    attributes = read_root_attributes(layout) if layout.exists and not options.fresh else {}
     findings = Findings(
         runs=flow.expected_runs(campaign),
-        slots=profile.slots * profile.keys.jobs if profile else local_workers(),
+        sizes=flow.round_sizes(sized(campaign, attributes, profile)) if flow.round_sizes else None,
+        runs_per_unit=flow.runs_per_unit(campaign),
+        allocation=_allocation(profile),
         cores_per_run=profile.cores_per_run if profile else 1,
         seconds_per_run=campaign.keys.simulator.duration,
     )
@@ -73,7 +87,7 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
         log_notices(campaign)
         return findings
 
-    require_no_driver_job(Layout(campaign.store_path))
+    require_no_driver_job(layout)
     with opened(campaign, options) as session:
         if profile:
             with session.stage("try a job"):
@@ -85,8 +99,16 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
             findings.outputs = next(session.ledger.outputs([row]))
             findings.accounts += _accounts_of_results(session, row)
             findings.seconds_per_run = session.runner.typical()
+            findings.longest_seconds = session.runner.longest()
             session.require_runs_to_fit(profile)
     return findings
+
+
+def _allocation(profile: Profile | None) -> Allocation:
+    """Return the slots of a cluster, or else of this machine."""
+    if profile is None:
+        return Allocation(local_workers(), jobs=1, cores_per_job=local_workers() * local_cores_per_run())
+    return Allocation(profile.slots, profile.keys.jobs, profile.cores * profile.keys.nodes_per_run)
 
 
 def _accounts_of_results(session: Session, row: int) -> list[Account]:

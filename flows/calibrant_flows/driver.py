@@ -21,6 +21,7 @@ from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options, record_place
 from calibrant_flows.session import Session
+from calibrant_flows.sizing import SLOTS, sized
 from calibrant_flows.stopping import Interrupted, OutOfTime, Stop
 from calibrant_flows.tracking.launch import running_follower
 
@@ -68,8 +69,10 @@ def drive(
 
 def record_start(session: Session, options: Options, job: DriverJob | None) -> None:
     """Note in the store which campaign is run and where. Without a `job`, no submitted driver is wanted any more."""
-    campaign = session.campaign
+    campaign = sized(session.campaign, session.store.attributes, options.profile)
     layout = session.store.layout
+    if campaign.slots != session.store.attributes.get(SLOTS, 1):
+        session.store.annotate(**{SLOTS: campaign.slots})
     session.store.annotate(campaign=campaign.source.text, method=campaign.method.name, digest=campaign.digest)
     record_place(layout, options)
     if job is None:

@@ -35,6 +35,7 @@ from calibrant_cluster.pool import Pool, local_workers
 from calibrant_flows.options import Options
 from calibrant_flows.progress import Progress
 from calibrant_flows.session import Session
+from calibrant_flows.sizing import sized
 from calibrant_flows.stopping import OutOfTime, Stop
 
 log = logging.getLogger(__name__)
@@ -65,8 +66,9 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
             prepare(store, campaign, identity, table_runs, options)
             del table_runs  # They may be large, and the store has them.
             pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
-            session = Session(campaign, store, pool, progress, stop)
+            session = Session(sized(campaign, store.attributes, options.profile), store, pool, progress, stop)
             progress.jobs = pool.describe_jobs
+            progress.slot_seconds = pool.slot_seconds
             try:
                 session.require_runs_to_fit(options.profile)
                 with explaining_numerical_failures():

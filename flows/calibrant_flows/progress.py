@@ -43,6 +43,8 @@ class Progress(logging.Handler):
         super().__init__(logging.INFO)
         self.jobs: Callable[[], list[dict[str, Any]]] = list
         """Returns a description of each of the workers' batch jobs. There are none until the owner sets this."""
+        self.slot_seconds: Callable[[], dict[str, float]] = dict
+        """Likewise returns how the workers' time was spent."""
         self.outcome = ("interrupted", "")
         """The status and the error that `end` will record."""
 
@@ -163,4 +165,5 @@ class Progress(logging.Handler):
             attempt = self._attempt  # Read once, since `end` may clear it from another thread.
             if attempt:
                 attempt.jobs = self.jobs()
+                attempt.slot_seconds = self.slot_seconds()
                 attempt.save(self._layout)

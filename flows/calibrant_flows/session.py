@@ -93,10 +93,11 @@ class Session:
             if typical_seconds:
                 stage.seconds_left = typical_seconds * math.ceil(left / self.pool.slots)
 
-        def measured_coordinates(row: int) -> Array | None:
-            return self.campaign.grids[case_of(self.ledger.inputs(row))]
+        self.runner.complete(rows, coordinates or self.measured_coordinates, show_progress)
 
-        self.runner.complete(rows, coordinates or measured_coordinates, show_progress)
+    def measured_coordinates(self, row: int) -> Array | None:
+        """Return the coordinates of all the experiments with the text controls of the run in that row."""
+        return self.campaign.grids[case_of(self.ledger.inputs(row))]
 
     def find_or_make_run(self, rows: Array, waiting: Array) -> int:
         """Return the ledger's row of one finished run, running the simulator once if need be.

@@ -26,7 +26,7 @@ class Executor(Protocol):
         """Call `function(shared, item)` for each item, and yield batches of (item's index, result).
 
         Batches come in any order, and empty ones come while waiting, so the caller can do timed chores. The result of
-        a task that lost its worker too often is a `Lost`.
+        a task that lost its worker too often is a `Lost`. Items that the caller appends between batches are done too.
 
         Passing `duration` marks the tasks as simulator runs. It returns the seconds that a run is expected to take at
         present, or None if that is not known.

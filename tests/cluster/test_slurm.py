@@ -124,7 +124,7 @@ def test_check_tries_one_job_whose_runs_get_their_ranks(slurm, tmp_path):
     cluster = profile(tmp_path, cores=8, cores_per_run=4, ranks_per_run=2, jobs=3)
     said = slurm("check", decay(tmp_path, 'name = "emulator"', body), *cluster).stdout
     assert "A job started on" in said
-    assert "set batch = 6" in said
+    assert "A round has 6 runs, which fills the cluster" in said
     assert len(list(tmp_path.glob("campaign.zarr/work/logs/cal-*"))) == 1
     assert slurm.queue() == []
 

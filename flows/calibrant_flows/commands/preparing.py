@@ -48,4 +48,4 @@ def check(
     findings = check_campaign(loaded, options, run=not no_run)
     show_findings(loaded, findings)
     if cluster:
-        show_batch(loaded, findings.slots)
+        show_batch(loaded, findings)

@@ -8,16 +8,15 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, Output, describe_inputs
 from calibrant.durations import format_duration
+from calibrant.methods.shared.rounds import FEWEST_ROUNDS, Sizes
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.tables.account import Account
 from calibrant_flows.check import Findings
 from calibrant_flows.console.accounts import show_accounts
 from calibrant_flows.console.tables import console, show_table
-from calibrant_flows.methods.catalogue import flow_of
+from calibrant_flows.cost import estimate_cost
 
 _EXPERIMENTS_SHOWN = 12
-_ROUNDS_NEEDED = 5
-"""Each round learns where the posterior is from the one before, so a few large rounds do less than many small ones."""
 
 
 def show_campaign(campaign: Campaign, accounts: list[Account]) -> None:
@@ -53,27 +52,29 @@ def show_findings(campaign: Campaign, findings: Findings) -> None:
     out.print(_cost_sentence(campaign, findings))
 
 
-def show_batch(campaign: Campaign, slots: int) -> None:
-    """Advise a `batch` that fills the cluster's `slots`, which is how many runs it can make at a time.
+def show_batch(campaign: Campaign, findings: Findings) -> None:
+    """Say whether a round fills the cluster, and if not, how it could.
 
     Each round waits for all of the one before, so a batch smaller than the cluster leaves cores idle.
     """
-    round_sizes = flow_of(campaign).round_sizes
-    if round_sizes is None:
-        return
-    sizes = round_sizes(campaign)
-    if sizes.initial == sizes.budget:  # A fixed design has no rounds.
+    sizes = findings.sizes
+    slots = findings.allocation.slots
+    if sizes is None or sizes.initial >= sizes.budget or campaign.keys.method.asynchronous:
         return
 
     out = console()
-    if sizes.batch == slots:
-        out.print(f"batch = {slots} fills the cluster.")
+    if sizes.batch >= slots:
+        out.print(f"A round has {sizes.batch} runs, which fills the cluster's {slots} slots.")
         return
-    out.print(f"To fill the cluster, set batch = {slots} under [method]; it is {sizes.batch} now.")
-    rounds = math.ceil((sizes.budget - sizes.initial) / slots)
-    if rounds < _ROUNDS_NEEDED:
-        budget = sizes.initial + _ROUNDS_NEEDED * slots
-        out.print(f"Most campaigns need {_ROUNDS_NEEDED} rounds or more, so then raise budget to {budget}.")
+
+    out.print(
+        f"A round has {sizes.batch} runs, which leaves {slots - sizes.batch} of the cluster's {slots} slots idle."
+    )
+    needed = sizes.initial + FEWEST_ROUNDS * slots
+    out.print(f"To fill it, set batch = {math.ceil(slots / findings.runs_per_unit)} under [method].")
+    if sizes.budget < needed:
+        budget = math.ceil(needed / findings.runs_per_unit)
+        out.print(f"Most campaigns need {FEWEST_ROUNDS} rounds or more, so then raise budget to {budget}.")
 
 
 def _show_parameters(campaign: Campaign) -> None:
@@ -175,9 +176,18 @@ def _cost_sentence(campaign: Campaign, findings: Findings) -> str:
         return f"The campaign takes {runs}. Set `duration` under [simulator] to see their core-hours."
 
     core_hours = findings.runs * seconds * findings.cores_per_run / 3600
-    decimals = 0 if core_hours >= 10 else 3
-    wall_seconds = math.ceil(findings.runs / findings.slots) * seconds
+    sizes = findings.sizes
+    if sizes is None or campaign.keys.method.asynchronous:  # All the runs follow each other without a pause.
+        sizes = Sizes(initial=findings.runs, batch=1, budget=findings.runs)
+    cost = estimate_cost(sizes, findings.allocation, seconds, findings.longest_seconds or seconds)
+    rounds = f", in a first design and {cost.rounds} round{'s' if cost.rounds > 1 else ''}" if cost.rounds else ""
     return (
-        f"The campaign takes {runs} of {format_duration(seconds)}: {core_hours:,.{decimals}f} core-hours, "
-        f"or about {format_duration(wall_seconds)} at {findings.slots} at a time."
+        f"The campaign takes {runs} of {format_duration(seconds)}: {_format_core_hours(core_hours)}.\n"
+        f"At {findings.allocation.slots} at a time{rounds}, it takes about {format_duration(cost.wall_seconds)} "
+        f"of wall time besides any wait in a queue. With fits and idle slots, it holds {_format_core_hours(cost.core_hours)}."
     )
+
+
+def _format_core_hours(hours: float) -> str:
+    decimals = 0 if hours >= 10 else 3
+    return f"{hours:,.{decimals}f} core-hours"

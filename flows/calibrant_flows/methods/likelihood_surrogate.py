@@ -8,11 +8,11 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
-from calibrant.likelihoods.comparison import Comparison
 from calibrant.methods.likelihood_surrogate import rounds
 from calibrant.methods.likelihood_surrogate.declaration import LIKELIHOOD_SURROGATE
 from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
 from calibrant.methods.likelihood_surrogate.result import conclude
+from calibrant.methods.likelihood_surrogate.sizes import runs_per_set, surrogate_sizes
 from calibrant.methods.likelihood_surrogate.survey import Survey, survey_sets
 from calibrant.methods.likelihood_surrogate.trajectories import pool_trajectories
 from calibrant.methods.shared.rounds import Sizes
@@ -20,7 +20,8 @@ from calibrant.methods.shared.sampling import generous_settings
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Target
-from calibrant.store.ledger import PICK
+from calibrant.store.ledger import PICK, PURPOSE, Ledger
+from calibrant.store.stages import Stages
 from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods.shared.flow import Flow
 from calibrant_flows.methods.shared.rounds import run_rounds
@@ -47,8 +48,12 @@ def calibrate(session: Session) -> None:
 
 def expected_runs(campaign: Campaign) -> int:
     """Return the budget of parameter sets times the runs that each takes. The rounds may stop well before that."""
-    runs_per_set = len(Comparison(campaign, on_grids=True).sweep.settings)
-    return rounds.sizes(campaign).budget * runs_per_set
+    return sizes_in_runs(campaign).budget
+
+
+def sizes_in_runs(campaign: Campaign) -> Sizes:
+    """Return the sizes of the first design, of a round and of the budget, in runs rather than sets."""
+    return Sizes(*(sets * runs_per_set(campaign) for sets in surrogate_sizes(campaign)))
 
 
 def first_run(session: Session) -> int:
@@ -62,7 +67,9 @@ def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through surrogates of the stored runs."""
     steps = _SurrogateRounds(session)
     draws = session.draws(session.campaign.space.parameters)
-    return SurrogateFolds.create(steps.stored_sets, steps.survey(), draws, session.stages)
+    return SurrogateFolds.create(
+        steps.stored_sets, steps.survey_of(session.ledger, session.stages), draws, session.stages
+    )
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,11 @@ class _SurrogateRounds:
 
     @cached_property
     def sizes(self) -> Sizes:
-        return rounds.sizes(self.session.campaign)
+        return surrogate_sizes(self.session.campaign)
+
+    @cached_property
+    def runs_per_unit(self) -> int:
+        return runs_per_set(self.session.campaign)
 
     @cached_property
     def stored_sets(self) -> StoredSets:
@@ -84,6 +95,12 @@ class _SurrogateRounds:
 
     def spent(self) -> int:
         return self.read_sets().spent
+
+    def committed(self) -> int:
+        return self.spent()  # A set counts from when it is planned.
+
+    def has_picked(self) -> bool:
+        return bool((self.session.ledger[PURPOSE] == PICK).any())
 
     def plan_design(self) -> Array:
         """Plan the missing runs of unfinished sets, and as many new sets as the first design lacks in the priors."""
@@ -101,19 +118,19 @@ class _SurrogateRounds:
         """Plan nothing: the picks themselves go wherever the surrogate cannot rule out a good fit."""
         return np.empty(0, dtype=int)
 
-    def plan_more(self) -> Array:
+    def plan_more(self, count: int) -> Array:
         """Plan another batch of sets all over the prior."""
         sets = self.read_sets()
-        count = min(self.sizes.batch, self.sizes.budget - sets.spent)
-        return sets.space_filling(self.session.ledger, count)
+        return sets.space_filling(self.session.ledger, min(count, self.sizes.budget - sets.spent))
 
-    def plan_round(self, survey: Survey, most: int) -> Array:
+    def plan_round(self, survey: Survey, count: int, most: int) -> Array:
         """Plan the sets that most reduce the surrogate's variance where the posterior may lie."""
-        values = rounds.next_sets(self.session.campaign, survey, min(self.sizes.batch, most))
-        return survey.sets.add(self.session.ledger, values, PICK)
+        sets = self.read_sets()
+        values = rounds.next_sets(self.session.campaign, survey, min(count, most), sets)
+        return sets.add(self.session.ledger, values, PICK)
 
-    def survey(self) -> Survey:
-        return survey_sets(self.stored_sets, self.read_sets(), self.session.ledger, self.session.stages)
+    def survey_of(self, ledger: Ledger, stages: Stages) -> Survey:
+        return survey_sets(self.stored_sets, Sets.read(self.session.campaign, ledger), ledger, stages)
 
     def wants_a_round(self, survey: Survey) -> bool:
         return not survey.is_settled
@@ -126,5 +143,11 @@ class _SurrogateRounds:
 
 
 FLOW = Flow(
-    method=LIKELIHOOD_SURROGATE, calibrate=calibrate, expected_runs=expected_runs, first_run=first_run, folds=folds
+    method=LIKELIHOOD_SURROGATE,
+    calibrate=calibrate,
+    expected_runs=expected_runs,
+    first_run=first_run,
+    round_sizes=sizes_in_runs,
+    runs_per_unit=runs_per_set,
+    folds=folds,
 )

@@ -142,6 +142,7 @@ FLOW = Flow(
     calibrate=calibrate,
     expected_runs=emulation.expected_runs,
     first_run=emulation.first_run,
+    round_sizes=emulation.emulator_sizes,
     folds=folds,
     draws_wanted=emulation.draws_wanted,
     simulator_values=simulator_values,

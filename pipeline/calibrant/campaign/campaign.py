@@ -85,6 +85,8 @@ class Campaign:
     """Sentences on what the user might not expect of how the measurements were read."""
     identified: Coefficients | None = None
     """Once the reference has been run: the one output that stands in for those with `noise = "identified"`."""
+    slots: int = 1
+    """How many runs at a time the default sizes of the first design and of a round are to allow for."""
 
     @property
     def path(self) -> Path:

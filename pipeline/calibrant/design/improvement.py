@@ -24,17 +24,24 @@ def expected_improvement(best: float, mean: Array, sd: Array) -> Array:
     return np.asarray(margin * special.ndtr(z) + sd * bell / np.sqrt(2 * np.pi))
 
 
-def improving_points(tried: Array, misfits: Array, candidates: Array, favour: Array, count: int) -> Array:
+def improving_points(
+    tried: Array, misfits: Array, candidates: Array, favour: Array, count: int, under_way: Array | None = None
+) -> Array:
     """Return the `count` candidates that a kriging model of the misfits expects to improve most on the least of them.
 
     `tried` and `candidates` are rows of parameter sets in the unit cube. `misfits` has a number for each tried set, and
     `favour` a factor on each candidate's expected improvement. Each pick is then believed to have its predicted misfit,
-    which turns the next elsewhere.
+    which turns the next elsewhere. So are the sets `under_way`.
     """
     points = tried
     outputs = misfits[:, None]
     hyperparameters = fit_hyperparameters(points, outputs, "matern52", "constant", warp=False)
     process_variance = Kriging.condition(hyperparameters, points, outputs).output_covariance()[0, 0]
+
+    if under_way is not None and len(under_way):
+        believed = Kriging.condition(hyperparameters, points, outputs).mean(under_way)
+        points = np.vstack([points, under_way])
+        outputs = np.vstack([outputs, believed.reshape(-1, 1)])
 
     favour = favour.copy()
     for _ in range(count):
@@ -47,4 +54,4 @@ def improving_points(tried: Array, misfits: Array, candidates: Array, favour: Ar
         points = np.vstack([points, candidates[best]])
         outputs = np.vstack([outputs, mean[best]])
         favour[best] = 0
-    return points[len(tried) :]
+    return points[len(points) - count :]

@@ -38,10 +38,16 @@ class Picker:
 
     The models share their runs, so each case (setting of the text controls) has its own picker. `favour` is a factor
     on each candidate's gain. The variance after a run does not depend on its result, so picks can follow each other
-    before any is run.
+    before any is run. The points `under_way`, of runs whose results the models lack, count as earlier picks.
     """
 
-    def __init__(self, candidates: Array, stakes: Sequence[Stake], favour: Array) -> None:
+    def __init__(
+        self, candidates: Array, stakes: Sequence[Stake], favour: Array, under_way: Array | None = None
+    ) -> None:
+        candidate_count = len(candidates)
+        if under_way is not None and len(under_way):
+            candidates = np.vstack([candidates, under_way])
+            favour = np.append(favour, np.zeros(len(under_way)))
         self.candidates = candidates
         self._stakes = stakes
         self._favour = favour
@@ -50,6 +56,8 @@ class Picker:
         # For each stake, the covariances (targets, candidates) and (candidates, candidates), given the picks so far.
         self._with_targets = [stake.kriging.covariance(stake.targets, candidates) for stake in stakes]
         self._among_candidates = [stake.kriging.covariance(candidates, candidates) for stake in stakes]
+        for index in range(candidate_count, len(candidates)):
+            self.take(index)
 
     def gains(self) -> Array:
         """Return the weighted variance that a run at each candidate would remove (Perrin's eq. 47), times its favour.

@@ -2,6 +2,7 @@
 
 import base64
 import os
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from calibrant.report.result import Result
 from calibrant.report.revisions import EARLIER_ALGORITHM
 from calibrant.report.status import progress
 from calibrant.report.verdict import verdict
-from calibrant.store.attempts import attempt_numbers, last_attempt, read_attempt
+from calibrant.store.attempts import Attempt, attempt_numbers, last_attempt, read_attempt
 from calibrant.store.files import read_json
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import DURATION
@@ -156,12 +157,27 @@ def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
         "From a table": summary.get("imported"),
         "Likelihood evaluations, not stored": summary.get("evaluations"),
         "Core-hours of the stored runs": _format_hours(core_hours),
+        "Slots busy": _describe_use([attempt for attempt in attempts if attempt]),
         "Time with a driver": format_duration(driver_seconds),
         "Log evidence": None if log_evidence is None else f"{log_evidence:.1f}",
         "Seed": summary.get("seed"),
         "Versions": ", ".join(f"{library} {version}" for library, version in versions.items()),
     }
     return {title: str(value) for title, value in facts.items() if value is not None}
+
+
+def _describe_use(attempts: list[Attempt]) -> str | None:
+    """Say for how much of the time that workers were held they had a task, or return None if that was not recorded."""
+    seconds: Counter[str] = Counter()
+    for attempt in attempts:
+        seconds.update(attempt.slot_seconds)
+    if not seconds["held"]:
+        return None
+    runs = seconds["runs"] / seconds["held"]
+    stages = seconds["stages"] / seconds["held"]
+    return (
+        f"{runs + stages:.0%} of the time that they were held: {runs:.0%} with runs, {stages:.0%} with fits and chains"
+    )
 
 
 def _format_hours(hours: float) -> str:

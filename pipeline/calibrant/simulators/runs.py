@@ -99,11 +99,14 @@ class Runner:
         rows: Array,
         coordinates: Callable[[int], Array | None],
         report: Callable[[int, int], None] = lambda done, failed: None,
+        more: Callable[[int], Array] | None = None,
     ) -> None:
         """Run those of the ledger's `rows` that are pending, and store their outcomes.
 
         `coordinates(row)` gives the values of the coordinate that a run's curves must reach. `report` hears how many of
         all the rows are done and how many have failed. Raises `CampaignError` if the simulator never works.
+
+        `more` hears several times a second how many runs are under way, and returns the rows of any new ones to add.
         """
         ledger = self.store.ledger
         status = ledger[STATUS][rows]
@@ -113,8 +116,7 @@ class Runner:
         report(done_count, failed_count)
 
         tally = _Tally(done_count, failed_count, self._trial_rows(pending))
-        requests = [Request(ledger[KEY][row], ledger.inputs(row), coordinates(row)) for row in pending]
-        self._run_and_store(pending, requests, tally, report)
+        self._run_and_store(pending, coordinates, tally, report, more)
         if tally.is_broken:
             raise self.broken_error(pending[:FIRST_RUNS])
 
@@ -151,9 +153,21 @@ class Runner:
         return set(pending[:FIRST_RUNS])
 
     def _run_and_store(
-        self, pending: list[int], requests: list[Request], tally: _Tally, report: Callable[[int, int], None]
+        self,
+        pending: list[int],
+        coordinates: Callable[[int], Array | None],
+        tally: _Tally,
+        report: Callable[[int, int], None],
+        more: Callable[[int], Array] | None,
     ) -> None:
-        """Make the request of each pending row, and store outcomes as they come. Stop if the simulator is broken."""
+        """Run each pending row, and store outcomes as they come. Stop if the simulator is broken."""
+        ledger = self.store.ledger
+
+        def request_for(row: int) -> Request:
+            return Request(ledger[KEY][row], ledger.inputs(row), coordinates(row))
+
+        requests = [request_for(row) for row in pending]
+        ended = 0
         unfolded: dict[int, Outcome] = {}
         unfolded_bytes = 0
         last_fold = time.monotonic()
@@ -172,10 +186,19 @@ class Runner:
                 report(tally.done, tally.failed)
                 if tally.is_broken:
                     break
-                if unfolded_bytes > _FOLD_BYTES or time.monotonic() - last_fold > _FOLD_SECONDS:
+
+                # Whoever adds runs learns from the ledger, so it is brought up to date at the first quiet moment.
+                is_awaited = more is not None and not batch
+                if is_awaited or unfolded_bytes > _FOLD_BYTES or time.monotonic() - last_fold > _FOLD_SECONDS:
                     self._fold(unfolded)
                     unfolded_bytes = 0
                     last_fold = time.monotonic()
+
+                ended += len(batch)
+                if more is not None:
+                    new_rows = more(len(pending) - ended).tolist()
+                    pending.extend(new_rows)
+                    requests.extend(request_for(row) for row in new_rows)
         finally:
             self._fold(unfolded)
 

@@ -71,6 +71,8 @@ class Attempt:
     """The time, the logging level and the text of each logged message."""
     jobs: list[dict[str, Any]] = field(default_factory=list)
     """The workers' jobs, as last seen."""
+    slot_seconds: dict[str, float] = field(default_factory=dict)
+    """Summed over the workers' slots: the seconds that were "held", and that went into "runs" and into "stages"."""
 
     def save(self, layout: Layout) -> None:
         """Write the record to the store. Only that of an attempt which has ended is synced to disk."""

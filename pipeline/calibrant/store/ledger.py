@@ -130,6 +130,12 @@ class Ledger:
             self._cached_columns[column] = self.columns.read(column)
         return self._cached_columns[column]
 
+    def snapshot(self) -> "Ledger":
+        """Return a ledger for another thread to read, in which no run is planned or ends after this moment."""
+        copy = Ledger(self.layout, writable=False)
+        copy._cached_columns = {column: self[column].copy() for column in (STATUS, CHECKSUM)}
+        return copy
+
     def row_of(self, key: str) -> int | None:
         """Return the row of the run with this key, or None if no such run has been planned."""
         if self._row_by_key is None:

@@ -215,7 +215,7 @@ def test_a_dakota_driver_runs_unchanged(tmp_path):
     *lines, evaluation, metadata = (line.split() for line in (folder / "seen").read_text().splitlines())
     assert lines == [
         ["2", "variables"],
-        ["2.000000000000000e+00", "a"],
+        ["2", "a"],
         ["3.0000000000000004e-01", "b"],
         ["9", "functions"],
         *(["1", f"ASV_{i}:y_{i}"] for i in range(1, 10)),

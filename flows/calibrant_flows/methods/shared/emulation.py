@@ -22,7 +22,8 @@ from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.sobol import sobol_variances
 from calibrant.methods.shared.rounds import Sizes
 from calibrant.simulators.runs import FIRST_RUNS
-from calibrant.store.ledger import PURPOSE, STATUS, TABLE
+from calibrant.store.ledger import PICK, PURPOSE, STATUS, TABLE, Ledger
+from calibrant.store.stages import Stages
 from calibrant_flows.methods.shared.rounds import run_rounds
 from calibrant_flows.session import Session
 
@@ -31,6 +32,7 @@ __all__ = [
     "conclude",
     "draws_wanted",
     "emulate",
+    "emulator_sizes",
     "expected_runs",
     "first_run",
     "is_emulable",
@@ -90,8 +92,18 @@ class _EmulatorRounds:
     def sizes(self) -> Sizes:
         return emulator_sizes(self.session.campaign)
 
+    @property
+    def runs_per_unit(self) -> int:
+        return 1
+
     def spent(self) -> int:
         return runs_spent(self.session.ledger)
+
+    def committed(self) -> int:
+        return planned(self.session.campaign, self.session.ledger)
+
+    def has_picked(self) -> bool:
+        return rounds.count_rounds(self.session.ledger) > 0
 
     def plan_design(self) -> Array:
         """Plan the first design, less the runs from a table, and take up any batch that was planned but not run."""
@@ -106,22 +118,21 @@ class _EmulatorRounds:
         most = self.sizes.budget - self.spent()
         return fill_gaps(self.session.campaign, self.session.ledger, self.sizes.initial, most)
 
-    def plan_more(self) -> Array:
+    def plan_more(self, count: int) -> Array:
         """Plan another space-filling batch. Raise `CampaignError` instead if the simulator never works in some case."""
         self._require_each_case_to_work()
-        total = min(self.spent() + self.sizes.batch, self.sizes.budget)
+        total = min(self.committed() + count, self.sizes.budget)
         return fill_to(self.session.campaign, self.session.ledger, total)
 
-    def plan_round(self, survey: Survey, most: int) -> Array:
+    def plan_round(self, survey: Survey, count: int, most: int) -> Array:
         """Plan a batch at the posterior, or away from it while a poor fit suggests the wrong mode."""
         campaign = self.session.campaign
         ledger = self.session.ledger
-        purpose = rounds.next_purpose(campaign, ledger, survey)
-        assert purpose is not None
-        return picking.plan_round(campaign, ledger, survey, purpose, self.sizes.batch, most)
+        purpose = rounds.next_purpose(campaign, ledger, survey) or PICK
+        return picking.plan_round(campaign, ledger, survey, purpose, count, most)
 
-    def survey(self) -> Survey:
-        return rounds.survey(self.session.campaign, self.session.ledger, self.session.stages)
+    def survey_of(self, ledger: Ledger, stages: Stages) -> Survey:
+        return rounds.survey(self.session.campaign, ledger, stages)
 
     def wants_a_round(self, survey: Survey) -> bool:
         return rounds.next_purpose(self.session.campaign, self.session.ledger, survey) is not None

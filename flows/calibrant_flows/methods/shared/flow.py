@@ -50,7 +50,10 @@ class Flow:
     """For `check`: make the run that `calibrate` would begin with, and return its row in the ledger."""
 
     round_sizes: Callable[[Campaign], Sizes] | None = None
-    """For `check`, to advise a `batch` that fills the cluster: the numbers of runs in the design and in a round."""
+    """For `check`, of a method that works in rounds: the numbers of runs in the first design, a round and all."""
+
+    runs_per_unit: Callable[[Campaign], int] = lambda campaign: 1
+    """For `check`: how many runs one unit of `batch` and `budget` takes."""
 
     folds: Callable[[Session], Folds]
     """For `validate`: the means to calibrate again without one experiment, and to predict that one."""

@@ -20,6 +20,7 @@ class MethodKeys(Section):
     initial: NonNegativeInt | None = None
     budget: NonNegativeInt | None = None
     batch: PositiveInt | None = None
+    asynchronous: bool = False
     kind: Literal["separable", "reduced-basis"] | None = None
     mean: str | None = None
     pick: Literal["posterior", "map", "expected-improvement"] | None = None

@@ -27,7 +27,7 @@ def _require_common_times(campaign: Campaign) -> None:
 
 EMULATOR = Method(
     name="emulator",
-    keys=("initial", "budget", "batch", "kind", "mean", "pick", "lengths", "kernel", "trend"),
+    keys=("initial", "budget", "batch", "asynchronous", "kind", "mean", "pick", "lengths", "kernel", "trend"),
     revision=2,
     estimates_noise=True,
     takes_table=True,

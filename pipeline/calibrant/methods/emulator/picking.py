@@ -17,7 +17,7 @@ from calibrant.campaign.priors.space import Space
 from calibrant.design.improvement import improving_points
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
 from calibrant.design.plan import fill_to, settings_of, write_down
-from calibrant.design.selection import runs_spent
+from calibrant.design.selection import compatible_runs, planned, waiting
 from calibrant.emulators.region import Region
 from calibrant.hashing import generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
@@ -79,23 +79,37 @@ def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str,
     """Write the next batch in the ledger, and return the rows of those of its runs that are yet to be made.
 
     `purpose` is `PICK`, for runs at the posterior, or `PROBE`, for runs all over the prior; expected improvement
-    picks alike for both. The batch aims at `batch` runs, and has no more than `most`.
+    picks alike for both. The batch aims at `batch` runs, and has no more than `most`. It allows for any runs
+    whose results the survey does not know.
     """
     rng = generator(campaign.keys.seed, "pick", len(ledger))
+    unknown = _unknown_runs(campaign, ledger, survey.fitted)
     if campaign.keys.method.pick == "expected-improvement":
-        picks = _pick_by_improvement(campaign, survey, batch, most, rng)
+        picks = _pick_by_improvement(campaign, survey, unknown, batch, most, rng)
     else:
         count = min(batch, most)
-        picks = _pick_by_uncertainty(campaign, survey, purpose, count, rng)
+        picks = _pick_by_uncertainty(campaign, survey, unknown, purpose, count, rng)
         if not picks:  # No output has varied yet, so the emulators see nothing to learn anywhere.
-            return fill_to(campaign, ledger, runs_spent(ledger) + count)
+            return fill_to(campaign, ledger, planned(campaign, ledger) + count)
 
     rows = write_down(campaign, ledger, picks, purpose)
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 
+def _unknown_runs(campaign: Campaign, ledger: Ledger, fitted: Fitted) -> dict[Case, Array]:
+    """Return for each case the inputs (runs, inputs) of the runs that are under way, or have ended since a fit."""
+    waiting_rows = waiting(campaign, ledger)
+    unknown = {}
+    for case, known in fitted.runs.items():
+        runs = compatible_runs(campaign, ledger, case)
+        will_end = np.isin(runs.rows, waiting_rows) | (ledger[STATUS][runs.rows] == "done")
+        is_unknown = will_end & ~np.isin(runs.rows, known.done.rows)
+        unknown[case] = runs.values[is_unknown]
+    return unknown
+
+
 def _pick_by_uncertainty(
-    campaign: Campaign, survey: Survey, purpose: str, count: int, rng: np.random.Generator
+    campaign: Campaign, survey: Survey, unknown: dict[Case, Array], purpose: str, count: int, rng: np.random.Generator
 ) -> list[Inputs]:
     """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
     draws = _draws_to_serve(campaign.space, survey, purpose, rng)
@@ -105,7 +119,10 @@ def _pick_by_uncertainty(
     cases = _emulators_by_case(survey.fitted)
     # With many cases each gets a small share of the batch, and so needs fewer candidates.
     candidate_count = max(_CANDIDATES // len(cases), _FEWEST_CANDIDATES, _CANDIDATES_PER_PICK * count // len(cases))
-    pickers = [_picker(campaign, emulators, draws, map_values, candidate_count, rng) for emulators in cases]
+    pickers = []
+    for emulators in cases:
+        under_way = emulators.region.to_unit(unknown[emulators.runs.case])
+        pickers.append(_picker(campaign, emulators, under_way, draws, map_values, candidate_count, rng))
 
     picks = []
     for case_index, point in pick(pickers, count):
@@ -153,6 +170,7 @@ def _emulators_by_case(fitted: Fitted) -> list[_CaseEmulators]:
 def _picker(
     campaign: Campaign,
     emulators: _CaseEmulators,
+    under_way: Array,
     draws: Array,
     map_values: Array | None,
     candidate_count: int,
@@ -178,7 +196,7 @@ def _picker(
     stakes = []
     for training, link in zip(emulators.trainings, emulators.links, strict=True):
         stakes += _stakes(campaign, training, link, target_draws, rng)
-    return Picker(candidates, stakes, favour)
+    return Picker(candidates, stakes, favour, under_way)
 
 
 def _candidates(region: Region, sites: Array, draws: Array, count: int, rng: np.random.Generator) -> Array:
@@ -244,7 +262,7 @@ def _simulator_inputs(campaign: Campaign, case: Case, region: Region, point: Arr
 
 
 def _pick_by_improvement(
-    campaign: Campaign, survey: Survey, batch: int, most: int, rng: np.random.Generator
+    campaign: Campaign, survey: Survey, unknown: dict[Case, Array], batch: int, most: int, rng: np.random.Generator
 ) -> list[Inputs]:
     """Return the inputs of whole parameter sets, each on every experiment, that promise to lower the misfit most.
 
@@ -269,8 +287,12 @@ def _pick_by_improvement(
     sets_wanted = max(batch // len(settings), 1)
     set_count = min(sets_wanted, most // len(settings))
 
+    under_way = {tuple(values[:parameter_count]) for runs in unknown.values() for values in runs}
+    under_way -= set(map(tuple, done))
+    points_under_way = region.to_unit(np.reshape(sorted(under_way), (-1, parameter_count)))
+
     picks: list[Inputs] = []
-    for point in improving_points(region.to_unit(done), misfits, candidates, favour, set_count):
+    for point in improving_points(region.to_unit(done), misfits, candidates, favour, set_count, points_under_way):
         index = np.flatnonzero((candidates == point).all(axis=1))[0]
         parameters = space.inputs(candidate_sets[index])
         picks += [{**parameters, **setting} for setting in settings]

@@ -14,8 +14,9 @@ from calibrant.campaign.measurements.observations import Case
 from calibrant.hashing import generator
 from calibrant.methods.emulator.fitting import Fitted, fit
 from calibrant.methods.emulator.linearisation import Linearisation
+from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.training import CaseRuns
-from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.rounds import TooFewRuns, latest_picks
 from calibrant.store.ledger import BATCH, PICK, PURPOSE, Ledger
 from calibrant.store.stages import Stages
 
@@ -89,14 +90,17 @@ def _surprise(earlier: Fitted, later: Fitted) -> float:
 def _fit_before_last_picks(campaign: Campaign, ledger: Ledger, fitted: Fitted, stages: Stages) -> Fitted | None:
     """Return the emulators as they were before the last batch; None unless that was picked at the posterior.
 
-    That is quick, since their fits are stored stages.
+    After rounds that is quick, since their fits are stored stages.
     """
-    last_row = np.concatenate([training.rows for training in fitted.trainings]).max()
-    if ledger[PURPOSE][last_row] != PICK:
+    rows = np.concatenate([training.rows for training in fitted.trainings])
+    if campaign.keys.method.asynchronous:
+        is_in_batch = latest_picks(ledger, rows, emulator_sizes(campaign).batch)
+    else:
+        is_in_batch = (ledger[BATCH][rows] == ledger[BATCH][rows.max()]) & (ledger[PURPOSE][rows] == PICK)
+    if not is_in_batch.any():
         return None
 
-    batches = ledger[BATCH]
-    first_row_of_batch = int(np.flatnonzero(batches == batches[last_row])[0])
+    first_row_of_batch = int(np.flatnonzero(ledger[BATCH] == ledger[BATCH][rows[is_in_batch].min()])[0])
     earlier_runs = {case: runs.only(runs.done.rows < first_row_of_batch) for case, runs in fitted.runs.items()}
     return _fit_if_enough(campaign, earlier_runs, stages)
 

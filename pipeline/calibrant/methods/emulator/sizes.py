@@ -20,8 +20,8 @@ _WEIGHT_OF_FURTHER_INPUTS = 0.25
 def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     """Return the runs to make in the first design, in a round and in all: the campaign's own numbers, or defaults.
 
-    `imported` runs, from a table, count towards the first design. Raises `InputError` if the budget is too small to
-    fit the emulators, or too large for them to cope with.
+    The defaults fill a cluster's slots. `imported` runs, from a table, count towards the first design. Raises
+    `InputError` if the budget is too small to fit the emulators, or too large for them to cope with.
     """
     keys = campaign.keys.method
     regions = [Region.of(campaign, case) for case in campaign.cases]
@@ -37,7 +37,7 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
         # Picks improve only the emulators of measured outputs, so the others need a design that is good everywhere.
         initial = max(budget // 2, fewest)
         batch = keys.batch or max(len(regions), budget // 10)
-        return Sizes(initial, batch, budget)
+        return Sizes(initial, batch, budget).filling(campaign.slots, campaign)
 
     share = sum(_weighted_input_count(region) for region in regions) / input_count
     # A larger first design is likelier to see every mode, and leaves fewer runs for the posterior.
@@ -46,7 +46,7 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     still_to_run = max(design_size - imported, 0)
     # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
     batch = keys.batch or max(4, round(share * budget) // 25)
-    return Sizes(min(still_to_run, budget), batch, budget)
+    return Sizes(min(still_to_run, budget), batch, budget).filling(campaign.slots, campaign)
 
 
 def is_fixed(campaign: Campaign) -> bool:

@@ -7,7 +7,7 @@ from calibrant.campaign.method import Method
 
 LIKELIHOOD_SURROGATE = Method(
     name="likelihood-surrogate",
-    keys=("initial", "budget", "batch", "posterior", "trajectories"),
+    keys=("initial", "budget", "batch", "asynchronous", "posterior", "trajectories"),
     posteriors=("trajectories", "mean"),
     estimates_noise=True,
     takes_table=True,

@@ -18,7 +18,7 @@ from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
 from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is_clear, surrogate_cautions
 from calibrant.methods.likelihood_surrogate.misfits import noise_quadrature
-from calibrant.methods.likelihood_surrogate.rounds import sizes
+from calibrant.methods.likelihood_surrogate.sizes import surrogate_sizes
 from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
 from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.methods.likelihood_surrogate.trajectories import Pooled
@@ -98,7 +98,7 @@ def _details(campaign: Campaign, survey: Survey, of_mean: Posterior, pooled: Poo
 
     return {
         "sets": len(survey.usable),
-        "stopped_early": survey.is_settled and survey.sets.spent < sizes(campaign).budget,
+        "stopped_early": survey.is_settled and survey.sets.spent < surrogate_sizes(campaign).budget,
         "variance_share": by_parameter(pooled.variance_share),
         "sd_of_mean": by_parameter(of_mean.values.std(axis=(0, 1))),
         "sd_of_trajectories": by_parameter(pooled.posterior.values.std(axis=(0, 1))),

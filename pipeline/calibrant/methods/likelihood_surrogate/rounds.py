@@ -1,4 +1,4 @@
-"""The rounds of `likelihood-surrogate`: how many parameter sets they take, and which sets are run next.
+"""The rounds of `likelihood-surrogate`: which parameter sets are run next.
 
 A parameter set is one value for each parameter, run on every experiment. Between rounds, a *survey* fits the surrogate
 to the sets so far and draws roughly through it. A *pick* is a set that is chosen from those draws.
@@ -8,11 +8,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.limits import require_emulable
 from calibrant.design.picks import Picker, Stake, chance_of_success, pick
+from calibrant.design.sets import Sets
 from calibrant.hashing import generator
-from calibrant.methods.likelihood_surrogate.survey import Survey, fewest_sets
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.methods.likelihood_surrogate.survey import Survey
 
 # The candidates taken from the region of interest, where the surrogate cannot rule out a good fit. More give better
 # picks, at a cost that grows as their square.
@@ -22,35 +21,16 @@ _FEWEST_CANDIDATES = 400
 _FAILURE_AVERSION = 4
 
 
-def sizes(campaign: Campaign) -> Sizes:
-    """Return the numbers of sets in the first design, in a round and in all: the campaign's own, or the defaults."""
-    keys = campaign.keys.method
-    parameter_count = len(campaign.space.parameters)
-    fewest = fewest_sets(campaign)
-
-    budget = keys.budget
-    if budget is None:
-        budget = max(70 * parameter_count, 2 * (keys.initial or 0))
-    if budget < fewest and not campaign.table:
-        raise campaign.source.error(["method", "budget"], f"this campaign needs at least {fewest} sets. Raise it.")
-    require_emulable(campaign, budget, ["method", "budget"], of_curves=False)
-    if not campaign.simulator.exists:
-        budget = 0
-
-    initial = keys.initial or max(10 * parameter_count, budget // 5)
-    batch = keys.batch or max(2 * parameter_count, budget // 10)
-    return Sizes(max(initial, fewest), batch, budget)
-
-
-def next_sets(campaign: Campaign, survey: Survey, count: int) -> Array:
+def next_sets(campaign: Campaign, survey: Survey, count: int, sets: Sets) -> Array:
     """Return up to `count` sets, as rows, that most reduce the surrogate's variance where the posterior may lie.
 
     Draws from the region of interest and from the posterior serve both as the candidates and as the points at which
-    the variance is judged. Those near sets that failed count for less in both roles.
+    the variance is judged. Those near sets that failed count for less in both roles. `sets` are all that have been
+    planned by now, and those whose results the survey does not know count as if they had been picked first.
     """
     region = survey.surrogate.region
     kriging = survey.surrogate.kriging
-    rng = generator(campaign.keys.seed, "pick", len(survey.sets.values))
+    rng = generator(campaign.keys.seed, "pick", len(sets.values))
 
     size = max(_FEWEST_CANDIDATES, 3 * count)
     from_interest = rng.permutation(survey.interest_draws)[:size]
@@ -60,7 +40,9 @@ def next_sets(campaign: Campaign, survey: Survey, count: int) -> Array:
 
     failed_x = region.to_unit(survey.sets.values[list(survey.reasons)])
     favour = chance_of_success(candidates, kriging.x, failed_x) ** _FAILURE_AVERSION
-    picker = Picker(candidates, [Stake(kriging, candidates, favour)], favour)
+    is_unknown = sets.is_budgeted & campaign.space.allows(sets.values)
+    is_unknown[[*survey.usable, *survey.reasons]] = False
+    picker = Picker(candidates, [Stake(kriging, candidates, favour)], favour, region.to_unit(sets.values[is_unknown]))
 
     picked = []
     for _, point in pick([picker], count):

@@ -21,13 +21,14 @@ from calibrant.emulators.region import Region
 from calibrant.errors import CampaignError
 from calibrant.hashing import digest, generator
 from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, sums_of_squares
+from calibrant.methods.likelihood_surrogate.sizes import fewest_sets, surrogate_sizes
 from calibrant.methods.likelihood_surrogate.surrogate import (
     RegionOfInterest,
     Surrogate,
     fit_surrogate_hyperparameters,
     posterior_depth,
 )
-from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.methods.shared.rounds import TooFewRuns, latest_picks
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.job import VERSION as SAMPLER_VERSION
 from calibrant.samplers.job import Job, Settings
@@ -82,11 +83,6 @@ class Survey:
         return is_accurate and not self.surrogate.contradictions and bool(self.shift.max() < _SETTLED_SHIFT)
 
 
-def fewest_sets(campaign: Campaign) -> int:
-    """Return the least number of usable sets to which a surrogate is fitted."""
-    return 2 * len(campaign.space.parameters) + 4
-
-
 def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Stages) -> Survey:
     """Fit the surrogate to the sets whose runs all worked, and sample roughly through it.
 
@@ -128,8 +124,16 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
         posterior_draws=record["values"],
         interest_draws=record["interest"],
         shift=record["shift"],
-        error=_last_batch_error(surrogate, sets.batch[usable]),
+        error=_last_batch_error(surrogate, _is_in_last_batch(sets, usable, ledger)),
     )
+
+
+def _is_in_last_batch(sets: Sets, usable: Array, ledger: Ledger) -> Array:
+    """Return which of the `usable` sets are to test the surrogate of the others."""
+    if sets.campaign.keys.method.asynchronous:
+        return latest_picks(ledger, sets.rows[usable].min(axis=1), surrogate_sizes(sets.campaign).batch)
+    batches = sets.batch[usable]
+    return np.asarray(batches == batches.max())
 
 
 def _reasons_of_failed_sets(sets: Sets, ledger: Ledger) -> dict[int, str]:
@@ -190,17 +194,16 @@ def _shift_of_means(surrogate: Surrogate, posterior_draws: Array, seed: int) -> 
     return np.asarray(typical_shift / np.maximum(draws.std(axis=0), 1e-300))
 
 
-def _last_batch_error(surrogate: Surrogate, batches: Array) -> float | None:
+def _last_batch_error(surrogate: Surrogate, is_last: Array) -> float | None:
     """Return how well the earlier sets predict the last batch's log-likelihoods, or None if too few sets can tell.
 
-    `batches` holds the batch of each of the surrogate's sets. Only sets near the best fit count, whether they are
-    there or are predicted to be. The result is the errors' sd, since a constant error changes no posterior.
+    `is_last` marks those of the surrogate's sets. Only sets near the best fit count, whether they are there
+    or are predicted to be. The result is the errors' sd, since a constant error changes no posterior.
     """
     kriging = surrogate.kriging
-    is_last = batches == batches.max()
     earlier = np.flatnonzero(~is_last)
     trend_size = kriging.trend_basis.shape[1]
-    if len(earlier) < trend_size + 3:
+    if len(earlier) < trend_size + 3 or not is_last.any():
         return None
 
     predicted = kriging.on_runs(earlier).mean(kriging.x[is_last])
