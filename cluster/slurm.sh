@@ -79,6 +79,7 @@ SlurmdUser=$(id -un)
 AuthInfo=socket=$dir/munge/sock
 StateSaveLocation=$dir/state
 SlurmdSpoolDir=$dir/spool/%n
+TmpFS=$dir/spool/%n
 SlurmctldPidFile=$dir/state/slurmctld.pid
 SlurmdPidFile=$dir/state/%n.pid
 MailProg=/bin/true

@@ -64,7 +64,7 @@ def _launcher_variables(profile: Profile, header: Header) -> dict[str, int | str
         variables["SLURM_NTASKS_PER_NODE"] = profile.ranks_per_node
     if profile.keys.gpus_per_run:
         variables["SLURM_GRES"] = f"gpu:{profile.gpus_per_run_and_node}"
-    if nodes > 1:
+    if profile.ranks_per_run > 1:
         # Open MPI starts one daemon on each other node through srun, and that must hold the cores of all its ranks.
         daemon_options = f"--cpus-per-task={profile.cores_per_run_and_node}"
         variables |= dict.fromkeys(["OMPI_MCA_plm_slurm_args", "PRTE_MCA_plm_slurm_args"], daemon_options)

@@ -27,7 +27,7 @@ def prepare_job(settings: JobSettings, held: ExitStack) -> None:
     for name, value in _NO_BINDING.items():
         os.environ.setdefault(name, value)
     if "PBS_NODEFILE" in os.environ and settings.scheduler == "pbs" and settings.slots > 1:
-        _list_hosts_of_one_run(settings.ranks_per_node, held)
+        _list_hosts_of_one_run(settings, held)
     if settings.gpus_per_run:
         _require_gpus(settings.gpus_per_run * settings.slots, held)
 
@@ -40,11 +40,16 @@ def enter_slot(settings: JobSettings, slot: int) -> None:
         _narrow_gpus(settings.gpus_per_run, slot)
 
 
-def _list_hosts_of_one_run(ranks_per_node: int, held: ExitStack) -> None:
+def _list_hosts_of_one_run(settings: JobSettings, held: ExitStack) -> None:
     """Replace PBS's file, which has a line for each rank of the whole job, by one with a line for each of one run."""
-    hosts = dict.fromkeys(Path(os.environ["PBS_NODEFILE"]).read_text().split())
+    lines = Path(os.environ["PBS_NODEFILE"]).read_text().split()
+    if len(lines) == settings.slots * int(os.environ["CALIBRANT_RANKS"]):
+        hosts = lines[:: settings.slots]
+    else:  # It has a line for each node, or for each core.
+        hosts = [host for host in dict.fromkeys(lines) for _ in range(settings.ranks_per_node)]
+
     file = held.enter_context(tempfile.NamedTemporaryFile("w", prefix="calibrant-hosts-"))  # noqa: SIM115
-    file.writelines(f"{host}\n" * ranks_per_node for host in hosts)
+    file.writelines(f"{host}\n" for host in hosts)
     file.flush()
     os.environ["PBS_NODEFILE"] = file.name
 

@@ -105,7 +105,7 @@ def test_a_job_with_more_nodes_than_its_partition_has_stops_the_campaign(slurm, 
 
 def test_a_driver_that_can_never_start_is_not_left_waiting(slurm, tmp_path):
     done = slurm("submit", decay(tmp_path), *profile(tmp_path, queue="short"), QUIET, code=2)
-    assert "PartitionTimeLimit" in done.stderr
+    assert "can never start; the scheduler says Partition" in done.stderr
     assert slurm.queue() == []
 
 

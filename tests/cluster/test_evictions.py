@@ -41,7 +41,7 @@ def test_a_sampler_does_not_take_a_preemption_for_a_likelihood_of_zero(slurm, tm
         if len(open("calls.log").readlines()) > 2000 and not os.path.exists("go"):
             subprocess.run({held_under_srun(tmp_path)!r}, shell=True, check=True)
     """
-    decay(tmp_path, f"{DIRECT}\nchains = 2\ndraws = 200", body)
+    decay(tmp_path, DIRECT, body)
     driver = slurm.start("run", tmp_path, *profile(tmp_path, queue="grace", jobs=1), QUIET)
     wait_for(lambda: calls(tmp_path, "step") or driver.poll() is not None)
     preempt(slurm)
@@ -49,7 +49,7 @@ def test_a_sampler_does_not_take_a_preemption_for_a_likelihood_of_zero(slurm, tm
     (tmp_path / "go").touch()
     assert driver.wait(200) == 0, driver.output()
 
-    decay(tmp_path / "whole", f"{DIRECT}\nchains = 2\ndraws = 200")
+    decay(tmp_path / "whole", DIRECT)
     slurm("run", tmp_path / "whole", QUIET, "--workers", 1)
     assert calibrant.open(tmp_path).posterior.identical(calibrant.open(tmp_path / "whole").posterior)
 

@@ -48,7 +48,8 @@ def test_a_run_spreads_its_ranks_over_two_nodes(slurm, ranks, tmp_path, launcher
         assert [rank.node for rank in run] == ["n1", "n1", "n2", "n2"]
 
 
-@pytest.mark.parametrize("launcher", ["", "mpirun"])
+# Open MPI would not know this machine by its node's name, and would go through srun, which binds nothing here.
+@pytest.mark.parametrize("launcher", ["", "OMPI_MCA_ras=^slurm mpirun -n 1"], ids=["alone", "mpirun"])
 def test_two_runs_at_once_have_their_own_gpu_and_cores(slurm, ranks, tmp_path, launcher):
     """The driver is submitted too, and would take the GPUs that the workers need if it asked as they do."""
     keys = {"cores": 8, "gpus_per_run": 1, "directives": ["--gres=gpu:2 --nodelist=n1"]}

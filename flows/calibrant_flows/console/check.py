@@ -184,7 +184,8 @@ def _cost_sentence(campaign: Campaign, findings: Findings) -> str:
     return (
         f"The campaign takes {runs} of {format_duration(seconds)}: {_format_core_hours(core_hours)}.\n"
         f"At {findings.allocation.slots} at a time{rounds}, it takes about {format_duration(cost.wall_seconds)} "
-        f"of wall time besides any wait in a queue. With fits and idle slots, it holds {_format_core_hours(cost.core_hours)}."
+        f"of wall time besides any wait in a queue.\n"
+        f"With fits and idle slots, it holds {_format_core_hours(cost.core_hours)}."
     )
 
 

@@ -1,6 +1,5 @@
 """How many parameter sets the method takes. A set is one value for each parameter, run on every experiment."""
 
-
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.limits import require_emulable
 from calibrant.likelihoods.comparison import Comparison
