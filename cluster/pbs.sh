@@ -32,6 +32,7 @@ start() {
 
     setsid unshare --net --uts --ipc --mount --pid --fork --kill-child --mount-proc bash -c '
         hostname pbs; ip link set lo up; ip address add 192.0.2.1/32 dev lo; mount --bind "$0/hosts" /etc/hosts
+        mkdir -p /run/postgresql; mount -t tmpfs -o mode=1777 none /run/postgresql
         touch "$0/ready"; while true; do sleep 1000; done' "$dir" </dev/null >"$dir/namespace.log" 2>&1 &
     echo $! >"$dir/namespace.pid"
     for _ in {1..50}; do [[ -e $dir/ready ]] && break; sleep 0.1; done

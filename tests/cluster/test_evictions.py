@@ -124,8 +124,10 @@ def test_time_spent_suspended_is_neither_the_runs_nor_its_timeouts(slurm, tmp_pa
     assert calibrant.open(tmp_path).runs["duration"].max() < 12
 
 
-def test_runs_that_srun_cannot_start_while_the_controller_is_down_do_not_fail(slurm, slurm_folder, tmp_path):
-    program(tmp_path, fixed(6), body=f"until [ -e {tmp_path}/go ]; do sleep .1; done; srun true || exit")
+@pytest.mark.parametrize("timeout", [60, 6], ids=["srun gives up", "srun hangs"])
+def test_runs_that_srun_cannot_start_while_the_controller_is_down_do_not_fail(slurm, slurm_folder, tmp_path, timeout):
+    program(tmp_path, fixed(6), body=f"until [ -e {tmp_path}/go ]; do sleep .1; done; srun --overlap true || exit")
+    edit(tmp_path, "[simulator]", f"[simulator]\ntimeout = {timeout}")
     driver = slurm.start("run", tmp_path, *profile(tmp_path, jobs=1), QUIET)
     wait_for(lambda: calls(tmp_path))
     restart = f"(sleep 2; touch {tmp_path}/go) & {ROOT}/cluster/slurm.sh restart {slurm_folder} 25"

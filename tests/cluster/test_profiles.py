@@ -7,7 +7,7 @@ import pytest
 
 from calibrant import InputError
 from calibrant_cluster.profile import Profile
-from calibrant_cluster.scripts import worker_script
+from calibrant_cluster.scripts import driver_script, worker_script
 from helpers import ROOT, decay
 
 BASE = 'scheduler = "slurm"\ncores = 8\nmemory = "16GB"\nwalltime = "2h"\n'
@@ -31,6 +31,10 @@ def script(profile):
         (BASE + 'directives = ["--time=5"]', "walltime"),
         (BASE + "cores_per_run = 16", "a run needs 16 cores"),
         (BASE + "cores_per_run = 3\nranks_per_run = 2", "multiple"),
+        (BASE + "nodes_per_run = 2\nranks_per_run = 3", "ranks_per_run: must be a multiple of nodes_per_run"),
+        (BASE + "gpus = 2", "add `gpus_per_run`"),
+        (BASE + "gpus = 1\ngpus_per_run = 2", "a run needs 2 GPUs"),
+        (BASE + "gpus = 1\ngpus_per_run = 1\ndirectives = ['--gres=gpu:a100:4']", "directives ask for 4"),
         (BASE.replace('"2h"', "30"), "seconds or minutes"),
         (BASE.replace('"16GB"', '"16"'), "amount of memory"),
         (BASE.replace("cores = 8", ""), "cores: neither"),
@@ -56,6 +60,34 @@ def test_ranks_and_threads_are_asked_for(tmp_path, scheduler, lines):
     assert profile.slots == 2
     assert set(lines) <= set(script(profile).splitlines())
     assert "#SBATCH -n 1" not in script(profile)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "lines"),
+    [
+        ("slurm", ["#SBATCH -N 2", "#SBATCH -n 8", "#SBATCH --ntasks-per-node=4", "#SBATCH --gres=gpu:2"]),
+        ("pbs", ["#PBS -l select=2:ncpus=8:mpiprocs=4:mem=15GB:ngpus=2", "#PBS -l place=scatter"]),
+    ],
+)
+def test_nodes_and_gpus_are_asked_for_and_the_scarcer_decides_the_slots(tmp_path, scheduler, lines):
+    keys = "nodes_per_run = 2\nranks_per_run = 4\ngpus_per_run = 2\ngpus = 2"
+    profile = read(tmp_path, BASE.replace("slurm", scheduler) + keys)
+    assert profile.slots == 2
+    assert set(lines) <= set(script(profile).splitlines())
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "directives", "kept"),
+    [
+        ("slurm", ["--gres=gpu:2 --qos=long", "-G 2", "--gpus-per-node 2", "--exclusive"], "#SBATCH --qos=long"),
+        ("pbs", ["-l ngpus=2", "-l place=excl", "-m n"], "#PBS -m n"),
+    ],
+)
+def test_the_driver_does_not_ask_for_the_workers_gpus(tmp_path, scheduler, directives, kept):
+    profile = read(tmp_path, BASE.replace("slurm", scheduler) + f"directives = {directives}")
+    lines = driver_script(profile, "drv-000000", Path("/logs"), Path("/home"), []).splitlines()
+    assert kept in lines
+    assert not [line for line in lines if "gpu" in line or "excl" in line or "-G" in line]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "cluster" / "profiles").glob("*.toml")), ids=lambda path: path.name)

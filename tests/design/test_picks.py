@@ -24,6 +24,12 @@ def test_each_pick_is_the_one_that_refitting_would_choose():
         runs = np.vstack([runs, point])
 
 
+def test_runs_under_way_count_as_if_they_had_ended():
+    under_way = Picker(CANDIDATES, [Stake(kriging(RUNS[:5]), TARGETS, WEIGHTS)], np.ones(15), RUNS[5:])
+    ended = Picker(CANDIDATES, [Stake(kriging(RUNS), TARGETS, WEIGHTS)], np.ones(15))
+    np.testing.assert_allclose(under_way.gains(), np.append(ended.gains(), np.zeros(3)), rtol=1e-5)
+
+
 def test_no_run_is_picked_twice():
     candidates = np.vstack([RUNS[:3] + 1e-9, CANDIDATES[:2], CANDIDATES[:2]])
     picks = pick([Picker(candidates, [Stake(kriging(RUNS), TARGETS, WEIGHTS)], np.ones(7))], 6)

@@ -53,3 +53,6 @@ class Local:
     def fate(self, job_id: str) -> Fate:
         """Say that the job lives: a local one is never ended by degrees."""
         return "lives"
+
+    def restarted_at(self) -> float:
+        return 0.0

@@ -80,6 +80,10 @@ class PBS:
             return "preempted"
         return "ended" if attributes.get("job_state") in ("E", "Q", *_FINISHED_CODES) else "lives"
 
+    def restarted_at(self) -> float:
+        """Return 0, since PBS launches a job's processes without its server."""
+        return 0.0
+
     def _whole_id(self, job_id: str) -> str:
         """Return a job's id with any server but the default one, which is all that a bare number would be asked of."""
         own_id = os.environ.get("PBS_JOBID", "")

@@ -84,6 +84,10 @@ class Queue(Protocol):
         """Ask what is becoming of a job, or has lately become of it."""
         ...
 
+    def restarted_at(self) -> float:
+        """Ask when the server that runs need for their launch last started, in seconds since the epoch; 0 if none."""
+        ...
+
 
 def ask_patiently(ask: Callable[[], Answer], seconds: float, any_may_pass: bool = False) -> Answer:
     """Return the answer of a call to the scheduler, bearing with passing faults for so many seconds.

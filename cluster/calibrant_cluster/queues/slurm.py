@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection
+from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
@@ -114,6 +115,12 @@ class Slurm:
         if code == "TO" or reason == "TimeLimit":
             return "expired"
         return "ended" if code in _ENDED_CODES else "lives"
+
+    def restarted_at(self) -> float:
+        """Ask when the controller last started. Its answer is in this process's time zone."""
+        answer = run_command(["scontrol", "show", "config"])
+        boot_time = re.search(r"^BOOT_TIME\s*=\s*(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)", answer, re.MULTILINE)
+        return datetime.fromisoformat(boot_time[1]).timestamp() if boot_time else 0.0
 
 
 def _on(cluster: str) -> list[str]:
