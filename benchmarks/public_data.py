@@ -208,8 +208,8 @@ def simulate(file, Ua, Ub, CpH, CpS):
 """
 
 
-def heater(folder, kernel=None, method="direct"):
-    files = sorted((DATA / "heater").glob("*.csv"))
+def heater(folder, kernel=None, method="direct", runs=None, noise='{ prior = "loguniform", lower = 0.01, upper = 5 }'):
+    files = sorted((DATA / "heater").glob("*.csv"))[:runs]
     experiments = "".join(f'[[experiments]]\nfile = "{file}"\ncontrols = {{ file = "{file}" }}\n' for file in files)
     discrepancy = f"""[outputs.T1.discrepancy]
 kernel = "{kernel}"
@@ -231,7 +231,7 @@ file = {{}}
 coordinate = "Time"
 {experiments}
 [outputs.T1]
-noise = {{ prior = "loguniform", lower = 0.01, upper = 5 }}
+noise = {noise}
 {discrepancy * bool(kernel)}
 [method]
 name = "{method}"

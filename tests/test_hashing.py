@@ -49,7 +49,11 @@ HASHED_FIELDS = {
     Space: "axes constraints fixed",
     Spectrum: "frequencies starts times",
 }
-ADDED_FIELDS = {Output: "discrepancy spectrum"}
+ADDED_FIELDS = {
+    Measured: "censored",
+    Noise: "correlation_length dispersion distribution dof proportional trials",
+    Output: "discrepancy spectrum",
+}
 
 STAGES = """
 discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, linear-view, misfits, modes, predictive,
@@ -58,7 +62,7 @@ regression, surrogate, survey, trajectory
 STREAMS = """
 after, at, chains, conditional, design, discrepancy, elsewhere, embedded, focus, fold, gaps, hsic, identified, inside,
 known, left out, levels, modes, noise, pick, predict, predictive, prior, range, reference, reweight, rivals, sample,
-sets, shift, sweep, synthetic, trajectories, trajectory, trial, unvisited, upstream
+scores, sets, shift, sweep, synthetic, trajectories, trajectory, trial, unvisited, upstream
 """
 
 
@@ -101,7 +105,7 @@ def texts_given_to(functions):
     ("names", "functions"),
     [
         (STAGES, {"once", "each", "keyed", "on_workers", "run_tasks"}),
-        (STREAMS, {"generator", "rng", "measurement_errors"}),
+        (STREAMS, {"generator", "rng", "draw_measurements"}),
     ],
     ids=["stages", "streams"],
 )

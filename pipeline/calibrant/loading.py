@@ -22,7 +22,7 @@ from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator.builder import Builder
 from calibrant.campaign.simulator.context import Context
 from calibrant.errors import InputError
-from calibrant.methods.support import chosen_method, require_support
+from calibrant.methods.support import chosen_method, require_support, require_support_for_censoring
 from calibrant.store.layout import campaign_file
 
 
@@ -45,6 +45,7 @@ def load(path: str | os.PathLike[str]) -> Campaign:
 
     campaign = _assemble(keys, source, method)
     require_within_limits(campaign)
+    require_support_for_censoring(campaign)
     if method.check_campaign:
         method.check_campaign(campaign)
     return campaign
@@ -53,7 +54,10 @@ def load(path: str | os.PathLike[str]) -> Campaign:
 def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
     """Raise `InputError` if the name of a parameter, a control or an output is empty, or already means something."""
     meanings = dict.fromkeys([keys.observations.curve_coordinate, *keys.observations.coordinate], "the coordinate")
-    for output_name, axis in _noise_axes(keys).items():
+    for output_name, axis in _noise_axes(keys):
+        if axis.name in meanings:
+            message = f"its noise would be called '{axis.name}', which names {meanings[axis.name]}. Rename it."
+            raise source.error(["outputs", output_name], message)
         meanings[axis.name] = f"the noise of '{output_name}'"
     for name in ("chain", "draw"):
         meanings[name] = "a dimension of the posterior"
@@ -123,7 +127,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
 def _joint_prior(
     keys: CampaignKeys, source: Source, hyperparameters: list[Axis], samples: tuple[Samples, ...]
 ) -> Space:
-    """Return the space of all that is estimated: parameters, noise sds, and the discrepancies' `hyperparameters`.
+    """Return the space of all that is estimated: parameters, noises, and the discrepancies' `hyperparameters`.
 
     A parameter that is given by `samples` gets a uniform prior over their range, as a stand-in for the draws.
     """
@@ -140,7 +144,8 @@ def _joint_prior(
         else:
             parameter_axes.append(Axis(name, parameter.build()))
 
-    axes = (*parameter_axes, *_noise_axes(keys).values(), *hyperparameters)
+    noise_axes = [axis for _, axis in _noise_axes(keys)]
+    axes = (*parameter_axes, *noise_axes, *hyperparameters)
     space = Space(axes, fixed, constraints)
     if space.feasible_share < MIN_FEASIBLE:
         raise source.error(
@@ -160,10 +165,11 @@ def _constraints(keys: CampaignKeys, source: Source) -> tuple[Constraint, ...]:
         raise source.error(["constraints"], message) from None
 
 
-def _noise_axes(keys: CampaignKeys) -> dict[str, Axis]:
-    """Return an axis for each noise sd that is estimated, by the name of its output."""
-    axes = {}
+def _noise_axes(keys: CampaignKeys) -> list[tuple[str, Axis]]:
+    """Return an axis for each parameter of a noise that is estimated, each after the name of its output."""
+    axes = []
     for name, output in keys.outputs.items():
-        if output.noise and output.noise.is_estimated:
-            axes[name] = Axis(noise_name(name), output.noise.build(), is_noise=True)
+        priors = output.noise.priors if output.noise else {}
+        for key, prior in priors.items():
+            axes.append((name, Axis(noise_name(name, key), prior, is_noise=True)))
     return axes

@@ -3,7 +3,7 @@
 import numpy as np
 
 import calibrant
-from calibrant.checks.slow_errors import describe_slow_errors
+from calibrant.checks.fit.slow_errors import describe_slow_errors
 from helpers import edit, shots
 from inline import run_inline
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output, describe_inputs
+from calibrant.campaign.measurements.observations import Measured, Noise, Output, describe_inputs
 from calibrant.durations import format_duration
 from calibrant.methods.shared.rounds import FEWEST_ROUNDS, Sizes
 from calibrant.simulators.coordinates.frame import Frame
@@ -143,6 +143,9 @@ def _output_row(output: Output, campaign: Campaign) -> list[str]:
         kind = "curve"
     values = output.backward(measured.values)  # On the user's scale.
     description = f"{len(values)} {kind} values, {values.min():.6g} to {values.max():.6g}"
+    if measured.censored is not None:
+        counts = {"below": np.sum(measured.censored < 0), "above": np.sum(measured.censored > 0)}
+        description += "".join(f"; {count} censored, {side} a limit" for side, count in counts.items() if count)
     return [output.name, description, _describe_noise(output, measured, campaign)]
 
 
@@ -152,6 +155,8 @@ def _describe_noise(output: Output, measured: Measured, campaign: Campaign) -> s
     reference = campaign.reference
     if reference and output.name in [identified.name for identified in reference.outputs]:
         words = f"identified from {len(reference.experiments)} experiments, on {reference.components} components"
+    elif not noise.is_plain:
+        words = _describe_distribution(noise)
     elif noise.estimated:
         words = f"estimated as {noise.estimated}"
     elif np.ptp(noise.sd) == 0:
@@ -164,6 +169,27 @@ def _describe_noise(output: Output, measured: Measured, campaign: Campaign) -> s
     if output.transform == "log":
         words += ", on the logarithm"
     return words
+
+
+def _describe_distribution(noise: Noise) -> str:
+    """Name errors that are not plain and normal, with each of their parameters."""
+    parameters = {
+        "scale": noise.estimated or (noise.sd if noise.sd.any() else None),
+        "proportional": noise.proportional,
+        "correlation length": noise.correlation_length,
+        "dof": noise.dof,
+        "dispersion": noise.dispersion,
+        "trials": noise.trials,
+    }
+    parts = [noise.distribution or "normal"]
+    for key, parameter in parameters.items():
+        if isinstance(parameter, str):
+            parts.append(f"{key} estimated as {parameter}")
+        elif parameter is not None and np.ptp(parameter) == 0:
+            parts.append(f"{key} {np.min(parameter):g}")
+        elif parameter is not None:
+            parts.append(f"{key} {np.min(parameter):.4g} to {np.max(parameter):.4g}")
+    return ", ".join(parts)
 
 
 def _cost_sentence(campaign: Campaign, findings: Findings) -> str:

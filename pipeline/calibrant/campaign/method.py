@@ -33,6 +33,8 @@ class Method:
     takes_table: bool
     """Whether it can learn from a table of runs that were made elsewhere."""
     takes_discrepancy: bool
+    takes_any_errors: bool
+    """Whether it takes errors that are not plain and normal: counts, outliers, limits, growth and correlation."""
     role: str | None = None
     """The `role` that it lets a parameter have."""
     evidence: str

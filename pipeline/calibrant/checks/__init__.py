@@ -1,4 +1,4 @@
-"""The checks of an answer, with a file for each warning. A file's docstring gives its code and when it is given.
+"""The checks of an answer, with a file or a folder for each warning. Its docstring gives its code and when it is given.
 
 A warning is a `Caution`: a code and a message. To add one:
 

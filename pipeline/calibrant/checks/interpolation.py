@@ -12,7 +12,7 @@ from calibrant.arrays import Array, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case, Output, case_of, cases_of
 from calibrant.checks.caution import Caution
-from calibrant.likelihoods.errors.noise import levels
+from calibrant.likelihoods.errors.catalogue import errors_of
 from calibrant.store.ledger import STATUS, Ledger, is_counted
 
 # The limit on the errors' root sum of squares, in units of the noise. With independent noise, errors of that size can
@@ -33,12 +33,12 @@ def interpolation_cautions(campaign: Campaign, ledger: Ledger, values: Array) ->
         if measured.coordinate is None or output.spectrum or output is campaign.identified:
             continue
 
-        noise_level = levels(measured.noise, campaign.space, values).mean()
+        sds = errors_of(measured, campaign.space).sds_at_measurements(values.mean(axis=0, keepdims=True))
         for row, experiments in judged_runs:
             in_case = np.isin(measured.experiment, experiments)
             run = next(ledger.outputs([row]))
             errors = interpolation_error(campaign, run, output, measured.coordinate[in_case])
-            size = float(np.linalg.norm(errors / measured.noise.sd[in_case]) / noise_level)
+            size = float(np.linalg.norm(errors / sds[in_case]))
             if size > _TOLERATED_ERROR:
                 return [_coarse_runs_caution(campaign, output, size)]
     return []

@@ -19,12 +19,13 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, case_of
 from calibrant.hashing import digest
-from calibrant.likelihoods.errors.noise import marginal, whiten
+from calibrant.likelihoods.errors.model import unless_failed
+from calibrant.likelihoods.errors.noise import selection, whiten
 from calibrant.simulators.jobs import Setting, Sweep
 
 
 class Comparison:
-    """The plan of the runs for one parameter set, and the way from their results to residuals.
+    """The plan of the runs for one parameter set, and the way from their results to the measured values.
 
     Attributes:
         sweep: A job that runs the simulator once for each distinct setting of the controls and coordinates. It fills
@@ -64,23 +65,17 @@ class Comparison:
         """
         return {name: simulated[:, columns] for name, columns in self._columns.items()}
 
-    def residuals(self, simulated: Mapping[str, Array]) -> list[Array]:
-        """Return the whitened residuals (rows, measured values) of each of the campaign's `measured` outputs.
+    def compared(self, simulated: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the campaign's `measured` outputs, given its `observed` ones. Both are (rows, measured values).
 
-        `simulated` holds each observed output (rows, measured values). A residual is NaN only where a run failed.
+        A value is NaN only where a run failed.
         """
-        first_output = next(iter(simulated.values()))
-        has_failed = np.isnan(first_output[:, :1])
-        compared = self._campaign.compared(simulated)
-
-        residuals = []
-        for output, measured in self._campaign.measured:
-            with np.errstate(all="ignore"):
-                whitened = whiten(measured.noise, measured.values - compared[output.name])
-            # Whitening turns infinities into NaN, which must keep meaning that the run failed.
-            whitened[np.isnan(whitened) & ~has_failed] = np.inf
-            residuals.append(whitened)
-        return residuals
+        with np.errstate(all="ignore"):
+            compared = self._campaign.compared(simulated)
+        identified = self._campaign.identified
+        if identified is not None and identified.name in compared:
+            compared[identified.name] = unless_failed(compared[identified.name], next(iter(simulated.values())), np.inf)
+        return compared
 
 
 def _positions_by_experiment(measured: Measured) -> Iterator[tuple[int, Array]]:
@@ -116,16 +111,13 @@ def _measured_without(measured: Measured | None, experiment: int) -> Measured | 
     if measured is None:
         return None
     kept = np.flatnonzero(measured.experiment != experiment)
-    if kept.size == 0:
-        return None
-
-    coordinate = None if measured.coordinate is None else measured.coordinate[kept]
-    noise = replace(marginal(measured.noise, kept), is_ordered=measured.noise.is_ordered)
-    return Measured(measured.experiment[kept], coordinate, measured.values[kept], noise)
+    return selection(measured, kept) if kept.size else None
 
 
-def residuals_without(campaign: Campaign, experiment: int | None, simulated: Mapping[str, Array]) -> list[Array]:
-    """Return the whitened residuals (rows, values left) of each output that is still measured without `experiment`.
+def compared_without(
+    campaign: Campaign, experiment: int | None, simulated: Mapping[str, Array]
+) -> tuple[Campaign, dict[str, Array]]:
+    """Return the campaign without an experiment, and each of its `measured` outputs (rows, values left).
 
     `simulated` holds every observed output at all its measured values, that experiment's too. With None, no
     experiment is left out.
@@ -134,8 +126,13 @@ def residuals_without(campaign: Campaign, experiment: int | None, simulated: Map
     experiment_of_value = {output.name: measured.experiment for output, measured in campaign.measured}
     remaining = campaign if experiment is None else without_experiment(campaign, experiment)
 
-    residuals = []
-    for output, measured in remaining.measured:
-        is_kept = experiment_of_value[output.name] != experiment
-        residuals.append(whiten(measured.noise, measured.values - compared[output.name][:, is_kept]))
-    return residuals
+    kept = {}
+    for output, _ in remaining.measured:
+        kept[output.name] = compared[output.name][:, experiment_of_value[output.name] != experiment]
+    return remaining, kept
+
+
+def residuals_without(campaign: Campaign, experiment: int | None, simulated: Mapping[str, Array]) -> list[Array]:
+    """Return the whitened residuals of each output that `compared_without` gives. Their noise must be plain."""
+    remaining, compared = compared_without(campaign, experiment, simulated)
+    return [whiten(measured.noise, measured.values - compared[output.name]) for output, measured in remaining.measured]

@@ -1,31 +1,34 @@
 """The likelihood through the simulator itself.
 
 An array called `values` holds the sampled quantities (rows, quantities): the parameters, then whatever is estimated of
-the errors. A residual is measured less simulated, and *whitening* it makes its noise independent and of one size.
+the errors.
 
 The *sweep* runs the simulator for one row of values, once for each *setting*: each distinct choice of the controls and
 coordinates.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.likelihoods.comparison import Comparison
+from calibrant.likelihoods.errors.catalogue import errors_of
 from calibrant.likelihoods.errors.discrepancy import Field
-from calibrant.likelihoods.errors.noise import level_axes, levels, log_normaliser
+from calibrant.likelihoods.errors.fitting import WithResiduals
+from calibrant.likelihoods.errors.model import MeasurementErrors
 from calibrant.simulators.blame import MOST_EXCUSES, is_excused
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import Simulator
 
 
-class ExactLikelihood:
+class ExactLikelihood(WithResiduals):
     """The log-likelihood of a campaign's measurements, which runs the simulator at every evaluation.
 
     Attributes:
         fields: The distribution of the discrepancy plus the noise, for each output that has a discrepancy.
-        noise_axes: For each column of `residuals`, the column of `values` that holds its noise level, or −1.
     """
 
     def __init__(self, campaign: Campaign, simulator: Simulator | None = None) -> None:
@@ -35,39 +38,36 @@ class ExactLikelihood:
         self._space = campaign.space
         self._comparison = Comparison(campaign, on_grids=simulator is not None)
         self.fields = {output.name: Field(campaign, output) for output, _ in campaign.measured if output.discrepancy}
-        self.noise_axes = level_axes((measured.noise for _, measured in campaign.measured), self._space)
+        self._errors = {output.name: errors_of(measured, self._space) for output, measured in campaign.measured}
 
     @property
     def runs_per_evaluation(self) -> int:
         """Return how many runs of the simulator one row of values takes."""
         return len(self._comparison.sweep.settings)
 
+    @property
+    def errors(self) -> Mapping[str, MeasurementErrors]:
+        return self._errors
+
     def __call__(self, values: Array) -> Array:
         """Return the log-likelihood (rows,) at each row of `values`.
 
-        An output with n whitened residuals r and the noise level σ adds its normaliser − n log σ − |r|² / 2σ². One with
-        a discrepancy adds the density of its field. A failed run gives NaN, which stands for a likelihood of zero.
+        Each output adds the log-density of its errors, or of its field if it has a discrepancy. A failed run gives NaN,
+        which stands for a likelihood of zero.
         """
-        simulated = self.simulate(values)
+        simulated = self.means(values)
         log_likelihood = np.zeros(len(values))
         with np.errstate(over="ignore"):
-            whitened_by_output = self._comparison.residuals(simulated)
-            for (output, measured), whitened in zip(self.campaign.measured, whitened_by_output, strict=True):
-                if output.name in self.fields:
-                    field = self.fields[output.name]
-                    log_likelihood += field.log_density(values, measured.values - simulated[output.name])
+            for name, errors in self._errors.items():
+                if name in self.fields:
+                    log_likelihood += self.fields[name].log_density(values, errors.measured.values - simulated[name])
                 else:
-                    level = levels(measured.noise, self._space, values)
-                    log_likelihood += log_normaliser(measured.noise) - whitened.shape[1] * np.log(level)
-                    log_likelihood -= 0.5 * np.einsum("ij,ij->i", whitened, whitened) / level**2
+                    errors.add_log_density(log_likelihood, simulated[name], values)
         return log_likelihood
 
-    def residuals(self, values: Array) -> Array:
-        """Return all outputs' residuals side by side (rows, measured values), whitened by the noise at a level of 1.
-
-        This runs the simulator at each row of `values`.
-        """
-        return np.hstack(self._comparison.residuals(self.simulate(values)))
+    def means(self, values: Array) -> dict[str, Array]:
+        """This runs the simulator at each row of `values`."""
+        return self._comparison.compared(self.simulate(values))
 
     def simulate(self, values: Array) -> dict[str, Array]:
         """Run the simulator at each row of `values`, and return each observed output (rows, measured values).

@@ -5,10 +5,13 @@ A *table of runs* holds runs that were made elsewhere.
 
 from collections.abc import Callable
 
+import numpy as np
+
+from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.method import Method
-from calibrant.errors import suggest
+from calibrant.errors import InputError, suggest
 from calibrant.methods.catalogue import METHODS
 
 
@@ -42,6 +45,8 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
         if output.discrepancy and not method.takes_discrepancy:
             alternatives = "` or `".join(_methods_that(lambda candidate: candidate.takes_discrepancy))
             raise source.error(["outputs", name, "discrepancy"], f"`{method.name}` takes none. Use `{alternatives}`.")
+        if output.noise and not output.noise.is_plain and not method.takes_any_errors:
+            raise source.error(["outputs", name, "noise"], _only_plain_errors(method))
 
     method_of_role = {candidate.role: candidate.name for candidate in METHODS.values()}
     for name, parameter in keys.parameters.items():
@@ -53,8 +58,24 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
         method.check_keys(keys, source)
 
     for name, output in keys.outputs.items():
-        if output.noise and output.noise.is_estimated and not method.estimates_noise:
+        if output.noise and output.noise.priors and not method.estimates_noise:
             raise source.error(["outputs", name, "noise"], f"`{method.name}` cannot estimate it. Give its sd.")
+
+
+def require_support_for_censoring(campaign: Campaign) -> None:
+    """Raise `InputError` at the first censored value, if the campaign's method takes none."""
+    if campaign.method.takes_any_errors:
+        return
+    for output, measured in campaign.observed:
+        if measured.censored is not None and measured.origins is not None:
+            place = measured.origins.describe(np.flatnonzero(measured.censored)[:1])
+            raise InputError(f"{place}: '{output.name}' is censored, and {_only_plain_errors(campaign.method)}")
+
+
+def _only_plain_errors(method: Method) -> str:
+    """Return the refusal of errors that are not plain and normal, with the methods that take them."""
+    alternatives = "` or `".join(_methods_that(lambda candidate: candidate.takes_any_errors))
+    return f"`{method.name}` takes only plain normal errors. Use `{alternatives}`."
 
 
 def support_table() -> str:
@@ -65,6 +86,7 @@ def support_table() -> str:
         "Estimated noise": [_yes(method.estimates_noise) for method in methods],
         "A table of runs": [_yes(method.takes_table) for method in methods],
         "A discrepancy": [_yes(method.takes_discrepancy) for method in methods],
+        "[Errors that are not plain and normal](errors.md)": [_yes(method.takes_any_errors) for method in methods],
         "A `role`": [f"`{method.role}`" if method.role else "" for method in methods],
         "The evidence": [method.evidence for method in methods],
         "Sobol indices": [_yes(method.emulates_outputs) for method in methods],

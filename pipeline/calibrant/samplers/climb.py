@@ -21,6 +21,8 @@ _MOST_TURNS = 5
 _MOST_EVALUATIONS_A_TURN = 30
 # The turns end early once the parameters' fit converges and every noise level's logarithm changes by less than this.
 _SETTLED_LOG_CHANGE = 0.3
+# And every shape by less than so many of its own sds.
+_SETTLED_SHAPE_CHANGE = 1.0
 
 
 @runtime_checkable
@@ -34,6 +36,15 @@ class LeastSquares(Protocol):
 
     def residuals(self, values: Array) -> Array:
         """Return whitened residuals, a row for each row of values; NaN where the simulator fails."""
+        ...
+
+
+@runtime_checkable
+class WithShapes(Protocol):
+    """A likelihood whose residuals may depend on *shapes*: estimated quantities of the errors, such as a dispersion."""
+
+    def fit_shapes(self, values: Array) -> list[tuple[list[int], Array, Array]]:
+        """Return groups of the shapes' axes, each with the mean and covariance of its points, at one row of values."""
         ...
 
 
@@ -57,7 +68,7 @@ def least_squares(target: Target, starts: Array) -> Array | None:
 
 
 class Climb:
-    """Least squares over the simulator's parameters, in turns with setting each noise level to its best.
+    """Least squares over the simulator's parameters, in turns with setting each noise level and shape to its best.
 
     It minimises Σ (weight × residual)² + Σ (pull × coordinate)². A residual's *weight* is one over its estimated noise
     level, or 1. A parameter's *pull* stands for its prior: 1, or 0 if that is flat or `with_prior` is false.
@@ -72,6 +83,8 @@ class Climb:
         self._point = start.copy()
         self._weights = np.ones(len(self._likelihood.noise_axes))
         self._last_evaluation: tuple[Array, Array] | None = None
+        self._shapes: list[tuple[list[int], Array, Array]] = []
+        self._target = target
 
         parameter_count = len(self._space.parameters)
         self._parameter_axes = slice(parameter_count)
@@ -95,13 +108,15 @@ class Climb:
 
         Raises `ValueError` or `LinAlgError` if failed runs leave no way to go.
         """
+        self._fit_shapes()
         self._fit_noise_levels()
         for _ in range(_MOST_TURNS):
             fit = self._fit_parameters()
             # Without the weights, which are about to change, and without the pull's rows.
             slopes = fit.jac[: len(self._weights)] / self._weights[:, None]
+            shape_change = self._fit_shapes()
             log_change = self._fit_noise_levels()
-            if log_change < _SETTLED_LOG_CHANGE and fit.success:
+            if log_change < _SETTLED_LOG_CHANGE and shape_change < _SETTLED_SHAPE_CHANGE and fit.success:
                 break
 
         slopes *= self._weights[:, None]
@@ -109,6 +124,8 @@ class Climb:
 
     def cost(self) -> float:
         """Return the negative log-likelihood at the current point, up to a constant."""
+        if self._shapes:  # The residuals leave out a term that depends on them.
+            return -float(self._target.likelihood(self._space.values(self._point[None]))[0])
         weighted = self._residuals_at(self._point[self._parameter_axes]) * self._weights
         return float(np.sum(weighted**2) / 2 - np.log(self._weights).sum())
 
@@ -134,6 +151,20 @@ class Climb:
         )
         self._point[self._parameter_axes] = fit.x
         return fit
+
+    def _fit_shapes(self) -> float:
+        """Set each shape to its mean given the current parameters. Return the largest change, in that shape's sds."""
+        if not isinstance(self._likelihood, WithShapes):
+            return 0.0
+        self._shapes = self._likelihood.fit_shapes(self._space.values(self._point))
+
+        largest_change = 0.0
+        for axes, mean, covariance in self._shapes:
+            changes = np.abs(mean - self._point[axes]) / np.sqrt(np.diag(covariance))
+            largest_change = max(largest_change, float(changes.max()))
+            self._point[axes] = mean
+            self._last_evaluation = None
+        return largest_change
 
     def _fit_noise_levels(self) -> float:
         """Set each noise level to its best for the current residuals. Return the largest change of a log level."""
@@ -167,6 +198,8 @@ class Climb:
             log_level_per_coordinate = np.diff(np.log(levels))[0]
             residual_count = np.sum(self._likelihood.noise_axes == index)
             precision[index, index] += 2 * residual_count * log_level_per_coordinate**2
+        for axes, _, covariance in self._shapes:
+            precision[np.ix_(axes, axes)] = np.linalg.inv(covariance)
         return precision
 
     def _residuals_at(self, parameters: Array) -> Array:

@@ -19,10 +19,11 @@ from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
 from calibrant.likelihoods.errors.discrepancy import Field
-from calibrant.likelihoods.errors.draws import measurement_errors
+from calibrant.likelihoods.errors.draws import draw_measurements
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
+from calibrant.studies.synthetic_limits import as_recorded
 
 Truth = Callable[[Output, Array | None, int], Array]
 """Gives an output's true values, on the user's scale, at some coordinates of the experiment with an index."""
@@ -89,14 +90,15 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
     It is a long table with the campaign's own columns, and each output's rows in their own order. Consecutive outputs
     that are measured at the same experiments and coordinates share their rows.
     """
-    errors = measurement_errors(campaign, values[None], "synthetic", seed)
+    exact = {output.name: _true_values(output, measured, truth) for output, measured in campaign.observed}
+    drawn = draw_measurements(campaign, exact, values[None], "synthetic", seed)
     blocks: list[pd.DataFrame] = []
     for output, measured in campaign.observed:
         discrepancy = _draw_discrepancy(campaign, output, measured, values, seed)
-        try:
-            made_up = _make_up(campaign, output, measured, truth, errors[output.name][0], discrepancy)
-        except RunFailure as failure:
-            raise CampaignError(f"the simulator cannot give '{output.name}' at these values: {failure}") from None
+        if output.spectrum:
+            made_up = _made_up_signals(output, measured, truth, drawn[output.name][0] + discrepancy)
+        else:
+            made_up = _made_up_values(campaign, output, exact[output.name][0], drawn[output.name][0], discrepancy)
 
         labels = _label_rows(campaign, made_up)
         if not blocks or not blocks[-1][labels.columns].equals(labels):
@@ -104,9 +106,8 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
         block = blocks[-1]
 
         keys = campaign.keys.outputs[output.name]
-        block[keys.column or output.name] = made_up.values
-        if keys.noise and keys.noise.column:
-            block[keys.noise.column] = measured.noise.sd
+        for column, cells in as_recorded(output, keys, made_up.values).items():
+            block[column] = cells
 
     table = pd.concat([*blocks, *_rows_without_values(campaign, blocks)], ignore_index=True)
     return _with_users_coordinates(campaign, table)
@@ -184,17 +185,24 @@ class _MadeUp(NamedTuple):
     values: Array
 
 
-def _make_up(
-    campaign: Campaign, output: Output, measured: Measured, truth: Truth, noise: Array, discrepancy: Array
-) -> _MadeUp:
-    """Make up one output's measurements, given draws of the noise and the discrepancy at its measured values."""
-    if output.spectrum:
-        return _made_up_signals(output, measured, truth, noise + discrepancy)
+def _read_truth(truth: Truth, output: Output, coordinates: Array | None, experiment: int) -> Array:
+    """Return an output's true values in an experiment. Raises `CampaignError` if the simulator does not give them."""
+    try:
+        return truth(output, coordinates, experiment)
+    except RunFailure as failure:
+        raise CampaignError(f"the simulator cannot give '{output.name}' at these values: {failure}") from None
 
-    noise_keys = campaign.keys.outputs[output.name].noise
-    is_relative = bool(noise_keys and noise_keys.relative) and output.transform is None
-    values = _made_up_values(output, measured, truth, noise, discrepancy, is_relative)
-    return _MadeUp(measured.experiment, measured.coordinate, values)
+
+def _true_values(output: Output, measured: Measured, truth: Truth) -> Array:
+    """Return the truth (1, measured values), transformed. That of a spectrum is 0, since its errors shift a signal."""
+    exact = np.zeros(len(measured.values))
+    if output.spectrum:
+        return exact[None]
+    for index in np.unique(measured.experiment).tolist():
+        rows = measured.experiment == index
+        coordinates = None if measured.coordinate is None else measured.coordinate[rows]
+        exact[rows] = _read_truth(truth, output, coordinates, index)
+    return output.forward(exact)[None]
 
 
 def _label_rows(campaign: Campaign, made_up: _MadeUp) -> pd.DataFrame:
@@ -240,27 +248,23 @@ def _made_up_signals(output: Output, measured: Measured, truth: Truth, errors: A
     times = [spectrum.times[index] for index in experiments]
     signals = []
     for index in experiments:
-        exact = truth(output, spectrum.times[index], index)
+        exact = _read_truth(truth, output, spectrum.times[index], index)
         signals.append(spectrum.shifted(exact, index, errors[measured.experiment == index]))
     lengths = [len(signal_times) for signal_times in times]
     return _MadeUp(np.repeat(experiments, lengths), np.concatenate(times), np.concatenate(signals))
 
 
-def _made_up_values(
-    output: Output, measured: Measured, truth: Truth, noise: Array, discrepancy: Array, is_relative: bool
-) -> Array:
-    """Return the truth plus the discrepancy and the noise, in place of each of an output's measured values.
+def _made_up_values(campaign: Campaign, output: Output, exact: Array, drawn: Array, discrepancy: Array) -> _MadeUp:
+    """Make up an output's values from the `exact` ones, those `drawn` with their noise, and the discrepancy.
 
-    `noise` was drawn for the real measurements. If it `is_relative`, it is resized to the made-up values.
+    A relative noise was drawn for the real measurements, so it is resized to the made-up ones.
     """
-    exact = np.empty(len(noise))
-    for index in np.unique(measured.experiment).tolist():
-        rows = measured.experiment == index
-        coordinates = None if measured.coordinate is None else measured.coordinate[rows]
-        exact[rows] = truth(output, coordinates, index)
+    measured = output.measured
+    noise_keys = campaign.keys.outputs[output.name].noise
+    assert measured is not None and noise_keys is not None
 
-    if is_relative:
+    if noise_keys.relative and output.transform is None:
         size = np.abs(exact + discrepancy)
         # A measurement of 0 would have no noise, which a campaign refuses. So its cell is left empty.
-        noise = np.where(size > 0, noise * size / np.abs(measured.values), np.nan)
-    return output.backward(output.forward(exact) + (noise + discrepancy))
+        drawn = exact + np.where(size > 0, (drawn - exact) * size / np.abs(measured.values), np.nan)
+    return _MadeUp(measured.experiment, measured.coordinate, output.backward(drawn + discrepancy))

@@ -11,6 +11,9 @@ Row = tuple[int, list[str]]
 MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "-nan", "null", "none", "-", "--", "\u2013", "\u2014", "<na>"}
 """The ways to write a missing value, in lower case. The two escapes are the en dash and the em dash."""
 
+BOUND_SIGNS = ("<", ">", "≤", "≥")
+"""What a cell starts with if it gives only a limit."""
+
 _TYPOGRAPHIC_MINUS = "\u2212"
 
 # Like 12, -1.5, .5e3, or 1.0D-3 from Fortran.
@@ -20,7 +23,7 @@ _LETTERLESS_EXPONENT = re.compile(r"(?P<mantissa>[+-]?\d?\.\d+)(?P<exponent>[+-]
 # Like 1,5 or -,5e3.
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eEdD][+-]?\d+)?", re.ASCII)
 # Like >500, < 0.05 or ≤LOD.
-_BOUND = re.compile(r"[<>≤≥]=? ?[\w.,+-]+")
+_BOUND = re.compile(r"(?P<sign>[<>≤≥]=?) ?(?P<limit>\u2212?[\w.,+-]+([' \u2019]\d{3}[\d.,]*)*)")
 # Like the start of 12, -.5 or ~3.
 _NUMBER_START = re.compile(r"[~≈]? ?[+\u2212-]?[.,]?\d", re.ASCII)
 # Like ****, nan(ind), -Infinity, 1.#INF or FAILED.
@@ -70,6 +73,12 @@ def is_value(cell: str) -> bool:
 def is_bound(cell: str) -> bool:
     """Return whether a cell gives only a limit, like "<0.05"."""
     return bool(_BOUND.fullmatch(cell))
+
+
+def split_bound(cell: str) -> tuple[str, str]:
+    """Return the sign and the limit of a cell like "<0.05". Any other cell has an empty sign, and is its own limit."""
+    match = _BOUND.fullmatch(cell)
+    return (match["sign"], match["limit"]) if match else ("", cell)
 
 
 def is_datum(cell: str) -> bool:

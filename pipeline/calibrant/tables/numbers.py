@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.tables.cells import is_number, parse_number
+from calibrant.tables.cells import BOUND_SIGNS, is_number, parse_number, split_bound
 
 _AMBIGUOUS = re.compile(r"[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 # Like 1,234.5 or 1.234.567 or 1'234 or 1 234,5.
@@ -107,7 +107,10 @@ class Marks:
         return {cell for cell in self._cells() if "," in cell or "." in cell}
 
     def _cells(self) -> Iterator[str]:
-        return (cell for row in self._rows for cell in row)
+        """Yield every cell, and the limit in place of one like "<0,05"."""
+        for row in self._rows:
+            for cell in row:
+                yield split_bound(cell)[1] if cell.startswith(BOUND_SIGNS) else cell
 
 
 def is_grouped(cell: str) -> bool:

@@ -11,7 +11,15 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
 from calibrant.tables.account import Account
-from calibrant.tables.cells import is_bound, is_breakdown, is_missing, is_number, matching_columns
+from calibrant.tables.cells import (
+    BOUND_SIGNS,
+    is_bound,
+    is_breakdown,
+    is_missing,
+    is_number,
+    matching_columns,
+    split_bound,
+)
 from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, is_clock_time, is_date, looks_like_moments, parse_moments
 from calibrant.tables.form import BESIDE_FILE, PLAIN, Form
 from calibrant.tables.numbers import AmbiguousNumber, Marks, is_grouped
@@ -116,14 +124,17 @@ class Table:
         word_count = sum(not is_number(cell) and not is_grouped(cell) for cell in distinct_cells)
         return word_count > 0 and 2 * word_count >= len(distinct_cells)
 
-    def numbers(self, column: str | int, breakdowns: bool = False) -> Array:
+    def numbers(self, column: str | int, breakdowns: bool = False, bounds: bool = False) -> Array:
         """Return a column as floats, with NaN for missing values. Raise `InputError` at any other that is no number.
 
-        With `breakdowns`, what a solver writes when it has no number, like `****` or `inf`, is NaN too.
+        With `breakdowns`, what a solver writes when it has no number, like `****` or `inf`, is NaN too. With `bounds`,
+        a cell like "<0.05" gives its limit.
         """
         cells = self.text(column)
         values = self._marks.parse_if_plain(cells)
         if values is None:
+            if bounds:
+                cells = [self._limit(cell, row, column) for row, cell in enumerate(cells)]
             doubts_points = self._marks.doubts_points(cells)
             by_cell: dict[str, float] = {}
             for row, cell in enumerate(cells):
@@ -197,6 +208,18 @@ class Table:
                 indices.append(index)
         return indices
 
+    def _limit(self, cell: str, row: int, column: str | int) -> str:
+        """Return a cell without any sign like "<". Raise `InputError` if no number follows that."""
+        if not cell.startswith(BOUND_SIGNS) or is_missing(cell):
+            return cell
+        sign, limit = split_bound(cell)
+        if not sign or not (is_number(limit) or is_grouped(limit)):
+            raise InputError(
+                f"{self.place(row)}: '{cell}' in column '{column}' is a bound with no number for its limit. "
+                f"Write that, like {cell[0]}0.05."
+            )
+        return limit
+
     def _parse_cell(self, cell: str, row: int, column: str | int, doubts_points: bool) -> float:
         """Return a cell's finite value. Else raise `InputError`, with its row and column."""
         try:
@@ -211,7 +234,7 @@ class Table:
                 return value
             problem = "is not a number. Correct it, or leave the cell empty if the value is missing."
             if is_bound(cell):
-                problem = "is a bound and not a number. Leave the cell empty, or give the value."
+                problem = "is a bound and not a number, which only a measured output may be. Give the value."
             if not any(map(is_number, self.rows[row])) and not self.is_transposed:
                 problem += f" If the line is no data, give skip_lines = [{self.lines[row]}] {BESIDE_FILE}."
 

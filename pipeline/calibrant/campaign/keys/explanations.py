@@ -19,6 +19,8 @@ _TOP_LEVEL_KEYS = ("constraints", "seed")
 
 _EXAMPLES = {
     "noise": ", like { relative = 0.05 } or { lower = 0, upper = 1 }; or a number",
+    "censored": ', like { above = "survived" }',
+    "trials": ', like { column = "n" }; or a whole number',
     "parameters": ", like { lower = 0, upper = 1 } or { value = 1.0 }",
     "controls": ", like {} or { lower = 0, upper = 1 }",
     "method": ': [method], with name = "emulator" or "direct"',

@@ -9,27 +9,17 @@ from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    PositiveInt,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
 
 from calibrant.campaign.keys.files import FileKeys
-from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys
+from calibrant.campaign.keys.noise import COUNTS, CensoredKeys, NoiseKeys, expand_noise
+from calibrant.campaign.keys.priors import Scale, ScaleKeys
 from calibrant.campaign.keys.section import Section, listed
 from calibrant.simulators.coordinates.frame import PLACE
 from calibrant.tables.dates import MOMENT, spelled, without_time_zone
 
 UNNAMED_AXIS = ""
 """The key in `DiscrepancyKeys.length` of a length that the file gives without naming its axis."""
-
-# The keys of `noise` that say what it is. Without one of them it has a prior, and is estimated.
-_KNOWN_NOISE = ("sd", "column", "relative", "covariance", "identified")
 
 
 class DiscrepancyKeys(Section):
@@ -62,47 +52,6 @@ def _is_table_by_axis(length: Any) -> bool:
     return any(isinstance(value, dict) or key not in ScaleKeys.model_fields for key, value in length.items())
 
 
-class NoiseKeys(PriorKeys):
-    """An output's `noise`: exactly one of the keys below, or else a prior for its standard deviation."""
-
-    sd: PositiveFloat | None = None
-    column: str | None = None
-    """The column that holds each row's standard deviation."""
-    relative: PositiveFloat | None = None
-    """The standard deviation, as a share of the measured value."""
-    covariance: str | None = None
-    """The file that holds the errors' covariance matrix."""
-    identified: Literal[True] | None = None
-    """Whether the errors are learnt from the measurements under [reference]."""
-
-    @property
-    def is_estimated(self) -> bool:
-        """Whether the keys are a prior, so that the standard deviation is estimated with the parameters."""
-        return self.model_fields_set.isdisjoint(_KNOWN_NOISE)
-
-    @model_validator(mode="after")
-    def _check_one_form(self) -> Self:
-        """Refuse a percentage, a mixture of two forms, and a prior that reaches below 0."""
-        if self.relative and self.relative > 1:
-            raise ValueError(f"relative is a share, not a percentage. Write {self.relative / 100:g}")
-
-        is_known = any(self._replaces_prior(key) for key in _KNOWN_NOISE)
-        if not is_known and self.build().lower < 0:
-            raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
-        return self
-
-
-def _expand_noise(written: Any) -> Any:
-    """Take a bare number for `{ sd = number }`, and the word "identified" for `{ identified = true }`."""
-    if isinstance(written, int | float):
-        if not written > 0:  # Unlike `<= 0`, this refuses nan too.
-            raise ValueError(f"a standard deviation must be greater than 0, not {written}")
-        return {"sd": written}
-    if written == "identified":
-        return {"identified": True}
-    return written
-
-
 class ControlKeys(Section):
     """An entry of [controls]: a condition that is known, and may differ between experiments."""
 
@@ -123,8 +72,9 @@ class ControlKeys(Section):
 class OutputKeys(Section):
     """An entry of [outputs]: something that the simulator returns."""
 
-    noise: Annotated[NoiseKeys, BeforeValidator(_expand_noise)] | None = None
+    noise: Annotated[NoiseKeys, BeforeValidator(expand_noise)] | None = None
     """Without it, the output is not measured, only predicted."""
+    censored: CensoredKeys | None = None
     column: str | None = None
     """Its column in the observations, if that has another name."""
     transform: Literal["log", "spectrum"] | None = None
@@ -148,12 +98,43 @@ class OutputKeys(Section):
         if self.discrepancy and (noise is None or noise.identified or is_spectrum):
             raise ValueError("a discrepancy needs `noise`, and goes with neither a spectrum nor an identified error")
 
-        is_noise_by_row = noise is not None and (noise.column or noise.relative or noise.covariance)
+        is_noise_by_row = noise is not None and (noise.sd_column or noise.relative or noise.covariance)
         if is_spectrum and is_noise_by_row:
             raise ValueError(
                 'the noise of a spectrum is an sd in dB, a prior for one, or "identified". Give one of those'
             )
         return self
+
+    @model_validator(mode="after")
+    def _check_errors(self) -> Self:
+        """Refuse errors that are not plain and normal beside what needs those, or on a scale that they do not suit."""
+        noise = self.noise
+        if self.censored and noise is None:
+            raise ValueError("only a measured output can be censored. Give it `noise`")
+        if noise is None or noise.is_plain:
+            return self
+
+        key = "distribution" if noise.distribution != "normal" else next(iter(noise.shapes))
+        if self.discrepancy:
+            raise ValueError(f"a discrepancy goes with plain normal errors. Remove it, or the noise's `{key}`")
+        if self.transform == "spectrum":
+            raise ValueError(f"a spectrum has plain normal errors. Remove the noise's `{key}`")
+        if self.transform == "log" and noise.distribution in COUNTS:
+            raise ValueError("counts are compared as they are. Remove `transform`")
+        if self.transform == "log" and noise.proportional:
+            raise ValueError("errors of the logarithm are proportional already. Remove `transform`, or `proportional`")
+        return self
+
+    @property
+    def error_columns(self) -> list[str]:
+        """The columns of the observations that describe its errors: its sds, its trials and its flags."""
+        columns = []
+        if self.noise:
+            columns.append(self.noise.sd_column)
+            columns.append(self.noise.trials.column if self.noise.trials else None)
+        if self.censored:
+            columns += [flag.column for flag in self.censored.flags.values()]
+        return [column for column in columns if column]
 
 
 def _as_iso_moment(written: Any) -> str:

@@ -31,10 +31,12 @@ class PriorKeys(Section):
 
     def build(self) -> Prior:
         """Return the prior that these keys describe. Raises ValueError, with a message for the user, if none."""
-        # A subclass's further keys, like `unit`, are not the prior's.
+        return Prior.create(self.prior, **self._numbers())
+
+    def _numbers(self) -> dict[str, float]:
+        """Return the prior's numbers by their keys. A subclass's further keys, like `unit`, are not the prior's."""
         numeric_keys = set(PriorKeys.model_fields) - {"prior"}
-        numbers = self.model_dump(include=numeric_keys, exclude_none=True)
-        return Prior.create(self.prior, **numbers)
+        return self.model_dump(include=numeric_keys, exclude_none=True)
 
     def _replaces_prior(self, key: str, may_go_with: tuple[str, ...] = ()) -> bool:
         """Return whether the file gives `key` in place of a prior.
@@ -88,9 +90,9 @@ class ScaleKeys(PriorKeys):
         return self
 
 
-def _expand_scale(written: Any) -> Any:
+def expand_number(written: Any) -> Any:
     """Take a bare number for `{ value = number }`."""
     return {"value": written} if isinstance(written, int | float) else written
 
 
-Scale = Annotated[ScaleKeys, BeforeValidator(_expand_scale)]
+Scale = Annotated[ScaleKeys, BeforeValidator(expand_number)]

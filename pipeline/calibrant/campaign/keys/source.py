@@ -147,8 +147,9 @@ def _dotted_name(keys: Sequence[str | int]) -> str:
     previous: str | int = ""
     for key in keys:
         # Validation adds steps that the user need not have written: it makes a lone `results` into a list, and puts
-        # a discrepancy's lone `length` under the empty name.
+        # a discrepancy's lone `length` under the empty name, and a noise's bare numbers under `value`.
         is_implied = key == "" or (previous in ("results", "coordinate") and key == 0)
+        is_implied = is_implied or (key == "value" and "noise" in keys[2:3])
         if not is_implied:
             name += f"[{key + 1}]" if isinstance(key, int) else f".{key}"
         previous = key

@@ -4,12 +4,14 @@ The arrays `values`, `experiment` and `is_measured` have an element for each row
 in the user's units, the index of the row's experiment, and whether the row holds one of the output's measurements.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
+from calibrant.campaign.keys.noise import TrialsKeys
 from calibrant.campaign.measurements.observations import Noise
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
@@ -18,11 +20,13 @@ from calibrant.tables.text import require_file
 
 # A covariance's mirrored entries may differ by this much, as correlations. That forgives rounding, and not a slip.
 _ASYMMETRY = 1e-6
+# Student's degrees of freedom by default: the fewest whole ones at which the errors have a skewness.
+_DOF = 4.0
 
 
-def noise_name(output_name: str) -> str:
-    """Return the name under which an output's noise sd is estimated."""
-    return f"noise_{output_name}"
+def noise_name(output_name: str, key: str = "scale") -> str:
+    """Return the name under which one of the parameters of an output's noise is estimated, by default its sd."""
+    return f"noise_{output_name}" if key == "scale" else f"noise_{key}_{output_name}"
 
 
 def read_noise(
@@ -31,24 +35,67 @@ def read_noise(
     """Return the noise on a measured output's values. `folder` is the campaign's, where a covariance's file lies."""
     noise_keys = output_keys.noise
     assert noise_keys is not None
+    noise = _plain_noise(name, output_keys, rows, values, experiment, is_measured, folder)
+    if noise_keys.is_plain:
+        return noise
+
+    column = output_keys.column or name
+    if noise_keys.proportional and not noise.sd.any():
+        complaint = f"'{column}' is 0, which errors that are only proportional cannot give. Add a `scale` to the noise."
+        rows.refuse(is_measured & (values == 0), complaint)
+
+    shapes: dict[str, str | float] = {"dof": _DOF} if noise_keys.distribution == "student-t" else {}
+    for key, shape in noise_keys.shapes.items():
+        shapes[key] = noise_name(name, key) if shape.value is None else float(shape.value)
+    return replace(
+        noise,
+        distribution=None if noise_keys.distribution == "normal" else noise_keys.distribution,
+        proportional=shapes.get("proportional"),
+        correlation_length=shapes.get("correlation_length"),
+        dof=shapes.get("dof"),
+        dispersion=shapes.get("dispersion"),
+        trials=_read_trials(column, noise_keys.trials, rows, values, is_measured) if noise_keys.trials else None,
+    )
+
+
+def _read_trials(column: str, trials_keys: TrialsKeys, rows: Rows, values: Array, is_measured: Array) -> Array:
+    """Return the number of trials behind each measured count of successes. Refuse one that cannot be."""
+    trials = np.full(len(values), float(trials_keys.value or 0))
+    if trials_keys.column:
+        trials = rows.numbers(trials_keys.column)
+        is_count = (trials >= 1) & (trials == np.round(trials))
+        complaint = f"'{trials_keys.column}' must be a whole number above 0 wherever '{column}' is measured. Give it."
+        rows.refuse(is_measured & ~is_count, complaint)
+
+    for row in np.flatnonzero(is_measured & (values > trials)).tolist():
+        raise InputError(
+            f"{rows.place(row)}: '{column}' counts {values[row]:g} successes in {trials[row]:g} trials. "
+            "Correct the count, or `trials`."
+        )
+    return np.asarray(trials[is_measured])
+
+
+def _plain_noise(
+    name: str, output_keys: OutputKeys, rows: Rows, values: Array, experiment: Array, is_measured: Array, folder: Path
+) -> Noise:
+    """Return the noise as far as its size goes. The sd is 0 where the keys give none, as for counts."""
+    noise_keys = output_keys.noise
+    assert noise_keys is not None
     ones = np.ones(int(is_measured.sum()))
 
     if noise_keys.identified:
         # Only a placeholder, until the reference has been run.
         return Noise(ones)
 
-    if noise_keys.sd is not None:
-        return Noise(noise_keys.sd * ones)
+    if noise_keys.size and noise_keys.size.value:
+        return Noise(noise_keys.size.value * ones)
 
-    if noise_keys.column is not None:
+    sd_column = noise_keys.sd_column
+    if sd_column is not None:
         is_on_logarithm = output_keys.transform == "log"
-        sds = (
-            rows.numbers(noise_keys.column)
-            if is_on_logarithm
-            else rows.sds(noise_keys.column, output_keys.column or name)
-        )
+        sds = rows.numbers(sd_column) if is_on_logarithm else rows.sds(sd_column, output_keys.column or name)
         sd = sds[is_measured]
-        complaint = f"'{noise_keys.column}' must be above 0 wherever '{name}' is measured. Give its sd."
+        complaint = f"'{sd_column}' must be above 0 wherever '{name}' is measured. Give its sd."
         _require_positive_sd(sd, rows, is_measured, complaint)
         return Noise(sd)
 
@@ -64,7 +111,9 @@ def read_noise(
     if noise_keys.covariance is not None:
         return _noise_from_covariance(folder / noise_keys.covariance, experiment, is_measured)
 
-    return Noise(ones, estimated=noise_name(name))
+    if "scale" in noise_keys.priors:
+        return Noise(ones, estimated=noise_name(name))
+    return Noise(0 * ones)
 
 
 def _require_positive_sd(sd: Array, rows: Rows, is_measured: Array, complaint: str) -> None:

@@ -7,11 +7,13 @@ text: nothing can be interpolated between those, so each case has its own runs a
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.keys.noise import COUNTS
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.hashing import ADDED
 from calibrant.simulators.outputs import RunFailure, output_at
@@ -24,6 +26,10 @@ Shape = Literal["scalar", "curve", "either"]
 
 # exp overflows a double from about 709 on.
 _LARGEST_EXPONENT = 700
+# A solver's own error may take an expected count this far below 0, or above the number of trials.
+_STRAY_COUNT = 0.05
+# Under a logarithm with limits of detection, simulated values count as at least this share of the lowest measured one.
+_BELOW_DETECTION = 1e-6
 
 
 def case_of(inputs: Inputs) -> tuple[tuple[str, str], ...]:
@@ -81,10 +87,14 @@ def grids_of(experiments: Sequence[Experiment]) -> dict[Case, Array | None]:
 
 @dataclass(frozen=True)
 class Noise:
-    """Centred Gaussian errors on one output's measured values: `sd` times errors of unit variance."""
+    """The errors of one output's measured values. `calibrant.likelihoods.errors` computes with them.
+
+    *Plain* noise is `sd` times normal errors of unit variance, and needs only the first four fields. Of the others,
+    each parameter is a fixed number, or the name of an estimated quantity.
+    """
 
     sd: Array
-    """One for each measured value."""
+    """One for each measured value. It is Student's scale for those errors, and means nothing for counts."""
     blocks: tuple[tuple[Array, Array], ...] = ()
     """For each set of correlated values, their positions and the lower Cholesky factor of their correlation.
 
@@ -94,6 +104,52 @@ class Noise:
     """The name of an estimated quantity that multiplies `sd`, if there is one."""
     is_ordered: bool = field(default=True, compare=False)
     """Whether values next to each other on the coordinate are neighbours in any real sense."""
+    distribution: str | None = field(default=None, metadata=ADDED)
+    """Its name in the campaign file, or None for the normal one."""
+    proportional: str | float | None = field(default=None, metadata=ADDED)
+    correlation_length: str | float | None = field(default=None, metadata=ADDED)
+    dof: str | float | None = field(default=None, metadata=ADDED)
+    dispersion: str | float | None = field(default=None, metadata=ADDED)
+    trials: Array | None = field(default=None, metadata=ADDED)
+    """For binomial counts, one for each measured value."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the errors are normal, with a covariance that is known but for one factor."""
+        return self.distribution is None and self.proportional is None and self.correlation_length is None
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the measurements are whole numbers, of which the simulator gives the mean or the probability."""
+        return self.distribution in COUNTS
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names of all that is estimated of these errors."""
+        parameters = (self.estimated, self.proportional, self.correlation_length, self.dof, self.dispersion)
+        return [parameter for parameter in parameters if isinstance(parameter, str)]
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Where in the user's files some measured values stand."""
+
+    files: tuple[str, ...]
+    """What a place in each file begins with, like "data.csv, line"."""
+    file: Array
+    """For each value, an index into `files`."""
+    line: Array
+
+    def describe(self, positions: Array) -> str:
+        """Spell the places of the values at some `positions`, like "data.csv, lines 4 and 17"."""
+        parts = []
+        for index in np.unique(self.file[positions]):
+            lines = [str(line) for line in np.unique(self.line[positions][self.file[positions] == index])]
+            if len(lines) == 1:
+                parts.append(f"{self.files[index]} {lines[0]}")
+            else:
+                parts.append(f"{self.files[index]}s {', '.join(lines[:-1])} and {lines[-1]}")
+        return "; ".join(parts)
 
 
 @dataclass(frozen=True)
@@ -107,6 +163,20 @@ class Measured:
     values: Array
     """Transformed, if the output is: logarithms, or a spectrum's decibels."""
     noise: Noise
+    censored: Array | None = field(default=None, metadata=ADDED)
+    """1 where the true value is at or above the one given, −1 at or below, and else 0. None if all would be 0."""
+    origins: Origins | None = field(default=None, compare=False)
+    """None for values that were computed from the user's, and for a selection of them."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the likelihood is that of plain normal noise, which has a fast algebra."""
+        return self.noise.is_plain and self.censored is None
+
+    @property
+    def is_exact(self) -> Array:
+        """Whether each value was measured itself, and is no limit."""
+        return np.ones(len(self.values), dtype=bool) if self.censored is None else self.censored == 0
 
 
 @dataclass(frozen=True)
@@ -148,17 +218,46 @@ class Output:
         interpolated at the coordinates `where`, which is None for a scalar. A spectrum ignores `where`, and is taken
         from the curve at the times that were measured in the `experiment`.
 
-        Raises `RunFailure` if the run lacks this output, or its curve does not reach far enough.
+        Raises `RunFailure` if the run lacks this output, or its curve does not reach far enough, or it gives what
+        cannot be the mean of counts.
         """
         if self.spectrum is None:
-            return self.forward(output_at(run, self.name, coordinate, where))
+            values = output_at(run, self.name, coordinate, where)
+            if self.measured is not None and self.measured.noise.is_of_counts:
+                self._require_mean_of_counts(values, self.measured.noise.trials)
+            return np.maximum(self.forward(values), self._floor)
         signal = output_at(run, self.name, coordinate, self.spectrum.times[experiment])
         return self.spectrum(signal, experiment)
+
+    @cached_property
+    def _floor(self) -> float:
+        """The least that a transformed value is taken to be. A simulated 0 then suits a measurement like "<0.05"."""
+        measured = self.measured
+        if self.transform != "log" or measured is None or measured.censored is None or measured.censored.min() >= 0:
+            return -np.inf
+        return float(measured.values.min() + np.log(_BELOW_DETECTION))
+
+    def _require_mean_of_counts(self, values: Array, trials: Array | None) -> None:
+        """Raise `RunFailure` for a negative mean; or, if there are `trials`, for a value that is no probability."""
+        if trials is None:
+            if values.min() < -_STRAY_COUNT:
+                raise RunFailure(f"'{self.name}' is {values.min():.3g}, but the mean of a count cannot be negative")
+            return
+
+        farthest = values.flat[np.abs(values - 0.5).argmax()]
+        if abs(farthest - 0.5) > 0.5 + _STRAY_COUNT / trials.max():
+            raise RunFailure(f"'{self.name}' is {farthest:.3g}, but for binomial counts it must be a probability")
 
     def require_logarithm(self, observed: Array) -> None:
         """Raise `RunFailure` if a run's values, as `observe` gave them, were such that no logarithm could be taken."""
         if not np.isfinite(observed).all():
             raise RunFailure(f"'{self.name}' is not positive, so it has no logarithm")
+
+    def possible(self, emulated: Array) -> Array:
+        """Return emulated values, with counts' means cut off at 0, and their probabilities at 1 too."""
+        if self.measured is None or not self.measured.noise.is_of_counts:
+            return emulated
+        return np.asarray(np.clip(emulated, 0, np.inf if self.measured.noise.trials is None else 1))
 
     def forward(self, values: Array) -> Array:
         """Apply the output's `transform` to values in the user's units. What is not positive has the logarithm −inf."""

@@ -11,8 +11,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
+from calibrant.campaign.keys.noise import COUNTS
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.censoring import read_values, require_censoring_allowed
 from calibrant.campaign.measurements.noise import read_noise
 from calibrant.campaign.measurements.observations import Measured, Noise, Output, Shape
 from calibrant.campaign.measurements.rows import Rows
@@ -37,10 +39,12 @@ def read_output(
         return Output(name, shape, transform, None, output_keys.unit)
 
     column = output_keys.column or name
-    values = rows.numbers(column)
+    values, sides = read_values(column, output_keys, rows)
     is_measured = ~np.isnan(values)
     if not is_measured.any():
         raise source.error(["outputs", name], f"column '{column}' is empty. Remove `noise` to only predict it.")
+
+    require_censoring_allowed(column, output_keys, rows, sides != 0)
 
     looks_scalar = coordinate is None or _looks_scalar(name, keys, rows, values, experiment, coordinate)
     most_in_one_experiment = np.bincount(experiment[is_measured]).max()
@@ -61,7 +65,11 @@ def read_output(
     noise = read_noise(name, output_keys, rows, values, experiment, is_measured, source.path.parent)
     if len(keys.observations.coordinate) > 1:  # A field's places are listed in no order that means anything.
         noise = replace(noise, is_ordered=False)
-    measured = Measured(experiment[is_measured], measured_at, measured_values, noise)
+    censored = sides[is_measured] if sides[is_measured].any() else None
+    origins = rows.origins(is_measured)
+    measured = Measured(experiment[is_measured], measured_at, measured_values, noise, censored, origins)
+    if noise.correlation_length is not None:
+        _require_curves_to_correlate(name, keys, rows, is_measured, measured, source)
     return Output(name, shape, transform, measured, output_keys.unit)
 
 
@@ -133,9 +141,15 @@ def _looks_scalar(
     if not _is_filled_down(values, experiment, coordinate):
         return False
 
+    # A curve of counts may well be 0 throughout, and one of limits the same limit.
+    noise_keys = keys.outputs[name].noise
+    is_zero_count = noise_keys is not None and noise_keys.distribution in COUNTS and np.nanmax(values) == 0
+    if is_zero_count or rows.has_bounds(keys.outputs[name].column or name):
+        return False
+
     for other_name, other_keys in keys.outputs.items():
         if other_keys.noise and other_name != name:
-            other_values = rows.numbers(other_keys.column or other_name)
+            other_values = rows.numbers(other_keys.column or other_name, bounds=True)
             if not _is_filled_down(other_values, experiment, coordinate):
                 return True
     return False
@@ -175,6 +189,27 @@ def _require_coordinates(column: str, keys: CampaignKeys, rows: Rows, is_measure
         place = rows.place(int(bad_rows[0]))
         names = "' or '".join(keys.observations.coordinate)
         raise InputError(f"{place}: '{column}' has a value but '{names}' has none. Fill it in, or delete the row.")
+
+
+def _require_curves_to_correlate(
+    name: str, keys: CampaignKeys, rows: Rows, is_measured: Array, measured: Measured, source: Source
+) -> None:
+    """Raise `InputError` unless an output's values lie on curves, along which each coordinate comes once."""
+    key = ["outputs", name, "noise", "correlation_length"]
+    if measured.coordinate is None:
+        raise source.error(key, "this needs a curve. Name its `coordinate` under [observations], or remove this.")
+    if keys.observations.path or len(keys.observations.coordinate) > 1:
+        raise source.error(key, "this needs one coordinate that only rises, and not a field or a path. Remove it.")
+
+    order = np.lexsort((measured.coordinate, measured.experiment))
+    is_repeat = (np.diff(measured.coordinate[order]) == 0) & (np.diff(measured.experiment[order]) == 0)
+    if is_repeat.any():
+        repeat = order[1:][is_repeat].min()
+        raise InputError(
+            f"{rows.place(int(np.flatnonzero(is_measured)[repeat]))}: '{name}' has a second value at this "
+            f"{keys.observations.coordinate[0]}, and correlated errors would make the two equal. If the curve was "
+            "measured several times, tell them apart by a column, and name that as `experiment` under [observations]."
+        )
 
 
 def _require_positive(column: str, rows: Rows, values: Array, is_measured: Array) -> None:

@@ -12,8 +12,9 @@ from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.observations import Origins
 from calibrant.errors import InputError, suggest
-from calibrant.tables.cells import folded, matching_columns, without_unit
+from calibrant.tables.cells import BOUND_SIGNS, folded, matching_columns, without_unit
 from calibrant.tables.form import BESIDE_FILE
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
@@ -45,16 +46,43 @@ class Rows:
             row -= len(table.rows)
         return self.tables[-1].place(row)
 
-    def numbers(self, column: str) -> Array:
+    def refuse(self, is_wrong: Array, complaint: str) -> None:
+        """Raise `InputError` with the `complaint` at the first row that the mask `is_wrong` marks, if any."""
+        if is_wrong.any():
+            raise InputError(f"{self.place(int(is_wrong.argmax()))}: {complaint}")
+
+    def origins(self, is_kept: Array) -> Origins:
+        """Return the file and the line of each row that the mask `is_kept` marks."""
+        files = tuple(f"{table.path.name}, {'column' if table.is_transposed else 'line'}" for table in self.tables)
+        file = np.repeat(np.arange(len(files), dtype=np.int32), [len(table.rows) for table in self.tables])
+        line = np.concatenate([np.array(table.lines, dtype=np.int32) for table in self.tables])
+        return Origins(files, file[is_kept], line[is_kept])
+
+    def cells(self, column: str) -> list[str]:
+        """Return a column's text on every row. That is empty in a file that lacks the column, unless all do."""
+        is_in_any_file = any(table.has(column) for table in self.tables)
+        cells = []
+        for table in self.tables:
+            is_lacking = is_in_any_file and not table.has(column)
+            cells += [""] * len(table.rows) if is_lacking else table.text(column)
+        return cells
+
+    def has_bounds(self, column: str) -> bool:
+        """Return whether some cell of a column may be like "<0.05". It is quick."""
+        text = "".join(self.cells(column))
+        return any(sign in text for sign in BOUND_SIGNS)
+
+    def numbers(self, column: str, bounds: bool = False) -> Array:
         """Return a column's number on every row, in its stated unit, with NaN where it is missing.
 
         One experiment's file may lack a column that another's has. If all lack it, the first raises `InputError`.
+        With `bounds`, a cell like "<0.05" gives its limit.
         """
-        return self._joined(column, lambda table: self.numbers_in(table, column))
+        return self._joined(column, lambda table: self.numbers_in(table, column, bounds))
 
-    def numbers_in(self, table: Table, column: str) -> Array:
+    def numbers_in(self, table: Table, column: str, bounds: bool = False) -> Array:
         """Return one file's numbers in a column, in its stated unit."""
-        return table.in_unit(column, table.numbers(column), self.units.get(column))
+        return table.in_unit(column, table.numbers(column, bounds=bounds), self.units.get(column))
 
     def sds(self, column: str, of_column: str) -> Array:
         """Return a column of standard deviations, in the unit of the column whose errors they are."""
@@ -92,7 +120,7 @@ def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit
     # The reader finds a file's header by the columns that are expected in it.
     measured_keys = {output.column or name: output for name, output in keys.outputs.items() if output.noise}
     output_columns = list(measured_keys)
-    sd_columns = [output.noise.column for output in measured_keys.values() if output.noise and output.noise.column]
+    error_columns = list(dict.fromkeys(column for output in measured_keys.values() for column in output.error_columns))
     label_columns = [keys.observations.experiment] if keys.observations.experiment else []
 
     tables = []
@@ -103,11 +131,11 @@ def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit
         form = entry.over(keys.observations).form
 
         table = read_table(source.path.parent / entry.file, output_columns + layout, form, output_columns)
-        shared_sds = [column for column in sd_columns if table.has(column)]
-        wide_sds = [column for column in sd_columns if has_wide_columns(column, table.header)]
-        tables.append(lengthened(table, output_columns + wide_sds, layout + shared_sds))
+        shared_errors = [column for column in error_columns if table.has(column)]
+        wide_errors = [column for column in error_columns if has_wide_columns(column, table.header)]
+        tables.append(lengthened(table, output_columns + wide_errors, layout + shared_errors))
 
-    known_columns = [*output_columns, *sd_columns, *label_columns, *keys.controls, *keys.observations.coordinate]
+    known_columns = [*output_columns, *error_columns, *label_columns, *keys.controls, *keys.observations.coordinate]
     for table in tables:
         _require_measurements(table, output_columns, known_columns)
 

@@ -38,7 +38,7 @@ class Family(ABC):
     is_flat: ClassVar[bool] = False
     """Whether it is even between its bounds, in the value or in its logarithm, and so has no tails."""
     is_logarithmic: ClassVar[bool] = False
-    """Whether it is defined by the value's logarithm. Designs and emulators then work in the logarithm too."""
+    """Whether it is defined by the value's logarithm, or spans decades. Designs and emulators then work in that."""
     sampling_scale: ClassVar[SamplingScale] = "linear"
     """What samplers move on: the value, its logarithm, or the logit of its position between the bounds.
 
@@ -172,6 +172,50 @@ class HalfNormal(Family):
         return -0.5 * (x / sigma) ** 2
 
 
+class HalfCauchy(Family):
+    """A density proportional to 1 / (1 + (x / scale)²) for positive x. Its median is `scale`, and it has no mean."""
+
+    name = "halfcauchy"
+    keys = ("scale",)
+    default_bounds = (0.0, np.inf)
+    is_positive = True
+    is_logarithmic = True
+    sampling_scale = "log"
+
+    def distribution(self) -> Any:
+        (scale,) = self.shape
+        return scipy.stats.halfcauchy(scale=scale)
+
+    def log_kernel(self, x: Array) -> Any:
+        (scale,) = self.shape
+        return -np.log1p((x / scale) ** 2)
+
+
+class Exponential(Family):
+    """A density proportional to exp(−rate x) for positive x. The user may give `scale`, which is 1 / rate."""
+
+    name = "exponential"
+    keys = ("rate",)
+    default_bounds = (0.0, np.inf)
+    is_positive = True
+
+    def distribution(self) -> Any:
+        (rate,) = self.shape
+        return scipy.stats.expon(scale=1 / rate)
+
+    def log_kernel(self, x: Array) -> Any:
+        (rate,) = self.shape
+        return -rate * x
+
+    @classmethod
+    def standard_keys(cls, values: dict[str, float]) -> dict[str, float]:
+        """Convert a `scale` to a `rate`. Beside a `rate` it is left in, and so is refused as one key too many."""
+        converted = dict(values)
+        if "scale" in values and "rate" not in values:
+            converted["rate"] = 1 / converted.pop("scale")
+        return converted
+
+
 class Beta(Family):
     """A density proportional to (x − lower)^(alpha − 1) (upper − x)^(beta − 1): the bounds stretch it."""
 
@@ -220,5 +264,6 @@ class Gamma(Family):
 
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Uniform, LogUniform, Normal, LogNormal, HalfNormal, Beta, Gamma)
+    family.name: family
+    for family in (Uniform, LogUniform, Normal, LogNormal, HalfNormal, HalfCauchy, Exponential, Beta, Gamma)
 }

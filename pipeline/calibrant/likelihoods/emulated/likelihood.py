@@ -18,6 +18,7 @@ the errors.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +34,11 @@ from calibrant.likelihoods.emulated.landmarks import Landmarks
 from calibrant.likelihoods.emulated.link import Link
 from calibrant.likelihoods.emulated.sitewise import BoundedTerm, Sitewise
 from calibrant.likelihoods.emulated.with_discrepancy import DiscrepantTerm
+from calibrant.likelihoods.errors.catalogue import errors_of
 from calibrant.likelihoods.errors.discrepancy import Field
-from calibrant.likelihoods.errors.noise import level_axes, levels, log_density, marginal, whiten
+from calibrant.likelihoods.errors.fitting import WithResiduals
+from calibrant.likelihoods.errors.model import MeasurementErrors
+from calibrant.likelihoods.errors.noise import levels, marginal
 from calibrant.likelihoods.exact import ExactLikelihood
 
 # Rows are evaluated in batches whose work arrays hold about this many numbers, to stay in the cache.
@@ -45,6 +49,8 @@ LARGEST_GENERAL_SIZE = 128
 # Landmarks that were chosen for too large a noise are chosen again for this share of what they left. A share nearer 1
 # takes more tries, and a smaller one more landmarks than are needed.
 _LEVEL_MARGIN = 0.7
+# A compressed emulator tells values from 0 down to about this share of its knee.
+_MARGIN_PER_KNEE = 0.1
 
 Density = KroneckerTerm | BoundedTerm | GeneralTerm
 """A way of doing one term's algebra. Its `reduce` prepares the measurements, and calling it gives their log-density."""
@@ -153,7 +159,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class EmulatedLikelihood:
+class EmulatedLikelihood(WithResiduals):
     """The log-likelihood of all of a campaign's measurements through emulators, as a sum of independent terms.
 
     Outputs are independent, and so are cases unless a noise covariance ties them.
@@ -175,8 +181,11 @@ class EmulatedLikelihood:
     """The terms of the outputs that have a discrepancy."""
     fields: Mapping[str, Field] = field(default_factory=dict)
     """For each of those outputs, the distribution of its discrepancy plus its noise at all its measured values."""
-    compressed: Sequence[str] = ()
-    """The outputs that are emulated on another scale than their noise's. They have no terms: only their mean counts."""
+    without_terms: Sequence[str] = ()
+    """The outputs of which only the emulators' mean counts, since their covariance cannot be added to the errors.
+
+    Those are emulated on another scale than their noise's, or have errors that are not plain and normal.
+    """
     error_factor: float = 1.0
     """The factor on the emulators' covariance. At 0, this is the likelihood of their mean."""
     anchor: Array | None = None
@@ -194,12 +203,13 @@ class EmulatedLikelihood:
         without_discrepancy = {}
         fields = {}
         discrepant = []
-        compressed = []
+        without_terms = []
         for output, measured in campaign.measured:
             if output.discrepancy:
                 fields[output.name] = Field(campaign, output)
-            if any(link.emulator.compression.is_active for link in links[output.name]):
-                compressed.append(output.name)
+            is_compressed = any(link.emulator.compression.is_active for link in links[output.name])
+            if is_compressed or not measured.is_plain:
+                without_terms.append(output.name)
                 continue
             if not output.discrepancy:
                 without_discrepancy[output.name] = outputs[output.name]
@@ -211,7 +221,7 @@ class EmulatedLikelihood:
                 discrepant.append(DiscrepantTerm(output.name, measured.values, group, group_field))
 
         likelihood = cls.create(campaign.space, without_discrepancy, cheap)
-        return replace(likelihood, outputs=outputs, discrepant=discrepant, fields=fields, compressed=compressed)
+        return replace(likelihood, outputs=outputs, discrepant=discrepant, fields=fields, without_terms=without_terms)
 
     @classmethod
     def create(
@@ -234,8 +244,8 @@ class EmulatedLikelihood:
         """Return a copy whose log-likelihood counts the measurements of one output alone."""
         terms = [term for term in self.terms if term.output == output]
         discrepant = [term for term in self.discrepant if term.output == output]
-        compressed = [name for name in self.compressed if name == output]
-        return replace(self, terms=terms, discrepant=discrepant, compressed=compressed)
+        without_terms = [name for name in self.without_terms if name == output]
+        return replace(self, terms=terms, discrepant=discrepant, without_terms=without_terms)
 
     def __call__(self, values: Array) -> Array:
         """Return the log-likelihood (rows,) at each row of `values`, under the power and any anchor."""
@@ -262,44 +272,50 @@ class EmulatedLikelihood:
                 measured = self._less_baseline(discrepant_term.output, baselines, rows)
                 log_likelihood[rows] += discrepant_term(values[rows], measured, self.error_factor)
 
-        for output in self.compressed:
+        for output in self.without_terms:
             rows_at_once = max(1, _BATCH_NUMBERS // len(self.outputs[output][0].values))
             for rows in _batches(len(values), rows_at_once):
-                log_likelihood[rows] += self._log_density_of_mean(output, values[rows])
+                baseline = baselines[output][rows] if baselines else 0.0
+                log_likelihood[rows] += self._log_density_of_mean(output, values[rows], baseline)
         return log_likelihood
 
-    def _log_density_of_mean(self, output: str, values: Array) -> Array:
-        """Return the log-density (rows,) of one output's measurements about its emulated mean, with no cheap model."""
-        measured, links = self.outputs[output]
-        residuals = measured.values - self._join_links(output, [link.mean(values) for link in links])
+    def _log_density_of_mean(self, output: str, values: Array, baseline: Array | float) -> Array:
+        """Return the log-density (rows,) of one output's measurements about its emulated mean."""
+        errors = self.errors[output]
+        mean = self._within_range(output, self._raw_mean(output, values) + baseline)
         if output in self.fields:
-            return self.fields[output].log_density(values, residuals)
-        level = levels(measured.noise, self.space, values)
-        return log_density(measured.noise, whiten(measured.noise, residuals), level)
+            return self.fields[output].log_density(values, errors.measured.values - mean)
+        return errors.log_density(mean, values)
 
-    @property
-    def noise_axes(self) -> Array:
-        """Return, for each column of `residuals`, the column of `values` that holds its noise level, or else −1."""
-        return level_axes((measured.noise for measured, _ in self.outputs.values()), self.space)
-
-    def residuals(self, values: Array) -> Array:
-        """Return the measurements less the emulators' mean, with all outputs side by side: (rows, measured values).
-
-        They are whitened by the noise alone, at a level of 1.
-        """
-        means = self.means(values)
-        whitened = []
-        for name, (measured, _) in self.outputs.items():
-            whitened.append(whiten(measured.noise, measured.values - means[name]))
-        return np.hstack(whitened)
+    @cached_property
+    def errors(self) -> Mapping[str, MeasurementErrors]:
+        return {name: errors_of(measured, self.space) for name, (measured, _) in self.outputs.items()}
 
     def means(self, values: Array) -> dict[str, Array]:
-        """Return each output's emulated mean (rows, measured values) at each row of `values`, with any baseline."""
+        """These are the emulators' means, with any baseline. Those of counts are kept from straying below 0."""
         baselines = self._baselines(values)
         means = {}
-        for name, (_, links) in self.outputs.items():
-            means[name] = self._join_links(name, [link.mean(values) for link in links]) + baselines.get(name, 0)
+        for name in self.outputs:
+            means[name] = self._within_range(name, self._raw_mean(name, values) + baselines.get(name, 0))
         return means
+
+    def strays(self, output: str, values: Array) -> Array | float:
+        """Return by how much `means` moves an output (rows, measured values) to keep it possible. That is an error."""
+        if not self.errors[output].noise.is_of_counts:
+            return 0.0
+        mean = self._raw_mean(output, values) + self._baselines(values).get(output, 0)
+        return np.asarray(self._within_range(output, mean) - mean)
+
+    def _raw_mean(self, output: str, values: Array) -> Array:
+        _, links = self.outputs[output]
+        return self._join_links(output, [link.mean(values) for link in links])
+
+    def _within_range(self, output: str, mean: Array) -> Array:
+        """Return an output's emulated mean as its errors allow it. One that is compressed needs less of a margin."""
+        errors = self.errors[output]
+        _, links = self.outputs[output]
+        knee = min(link.emulator.compression.knee for link in links)
+        return errors.within_range(mean, margin=_MARGIN_PER_KNEE * knee / float(np.min(errors.unit)))
 
     def variances(self, output: str, values: Array) -> Array:
         """Return the variance (rows, measured values) of one output's emulators at each row of `values`."""

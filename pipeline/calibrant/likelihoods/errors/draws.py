@@ -1,24 +1,31 @@
-"""Drawing the errors of all of a campaign's measurements."""
+"""Drawing what might be measured of all of a campaign's outputs."""
+
+from collections.abc import Mapping
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.noise import draw_errors
+from calibrant.likelihoods.errors.catalogue import errors_of
 
 
-def measurement_errors(campaign: Campaign, values: Array, *stream: str | int) -> dict[str, Array]:
-    """Return a draw of each observed output's errors (rows, measured values), for each row of the sampled `values`.
+def draw_measurements(
+    campaign: Campaign, simulated: Mapping[str, Array], values: Array, *stream: str | int
+) -> dict[str, Array]:
+    """Draw each observed output's measurements (rows, measured values), given its `simulated` values of that shape.
 
-    Outputs that share an error model identified from reference measurements are drawn together from it, and every
-    other output from its noise. No discrepancy is included. `stream` names the random stream.
+    `values` has the sampled quantities for each row, and `stream` names the random stream. Outputs that share an error
+    model identified from reference measurements are drawn together from it. No discrepancy is included.
     """
     seed = campaign.keys.seed
-    errors = {}
+    identified_errors = {}
     if campaign.identified is not None:
-        errors = campaign.identified.draw_errors(len(values), generator(seed, *stream))
+        identified_errors = campaign.identified.draw_errors(len(values), generator(seed, *stream))
 
+    drawn = {}
     for output, measured in campaign.observed:
-        if output.name not in errors:
+        if output.name in identified_errors:
+            drawn[output.name] = simulated[output.name] + identified_errors[output.name]
+        else:
             rng = generator(seed, *stream, output.name)
-            errors[output.name] = draw_errors(measured.noise, campaign.space, values, rng)
-    return errors
+            drawn[output.name] = errors_of(measured, campaign.space).draw(simulated[output.name], values, rng)
+    return drawn

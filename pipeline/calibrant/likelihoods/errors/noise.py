@@ -1,4 +1,4 @@
-"""Gaussian measurement noise: whitening residuals, and drawing errors.
+"""The algebra of plain normal noise: whitening residuals, and drawing errors.
 
 A `Noise` describes the errors of one output's measured values as level × sd × unit errors. The unit errors are
 independent, except within its *blocks*: each is a pair of some values' positions and the lower Cholesky factor of their
@@ -6,13 +6,13 @@ correlation. The *level* is 1, unless the noise is estimated; it is then one of 
 campaign's `Space` names. An array called `values` holds those quantities: (rows, quantities).
 """
 
-from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from calibrant.arrays import Array
-from calibrant.campaign.measurements.observations import Noise
+from calibrant.campaign.measurements.observations import Measured, Noise
 from calibrant.campaign.priors.space import Space
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
@@ -65,7 +65,16 @@ def marginal(noise: Noise, positions: Array) -> Noise:
             continue
         kept_factor = factor if is_kept.all() else np.linalg.cholesky(factor[is_kept] @ factor[is_kept].T)
         blocks.append((new_position[block_positions[is_kept]], kept_factor))
-    return Noise(noise.sd[positions], tuple(blocks), noise.estimated)
+    trials = None if noise.trials is None else noise.trials[positions]
+    return replace(noise, sd=noise.sd[positions], blocks=tuple(blocks), trials=trials)
+
+
+def selection(measured: Measured, positions: Array) -> Measured:
+    """Return just the measured values at `positions`, in that order, with their noise."""
+    coordinate = None if measured.coordinate is None else measured.coordinate[positions]
+    censored = None if measured.censored is None else measured.censored[positions]
+    noise = marginal(measured.noise, positions)
+    return Measured(measured.experiment[positions], coordinate, measured.values[positions], noise, censored)
 
 
 def levels(noise: Noise, space: Space, values: Array) -> Array:
@@ -73,15 +82,6 @@ def levels(noise: Noise, space: Space, values: Array) -> Array:
     if noise.estimated is None:
         return np.ones(len(values))
     return values[:, space.names.index(noise.estimated)]
-
-
-def level_axes(noises: Iterable[Noise], space: Space) -> Array:
-    """Return, for every measured value of `noises` in turn, the index in `space` of its estimated level, or else −1."""
-    axes = []
-    for noise in noises:
-        axis = space.names.index(noise.estimated) if noise.estimated else -1
-        axes.append(np.full(len(noise.sd), axis))
-    return np.concatenate(axes)
 
 
 def draw_errors(noise: Noise, space: Space, values: Array, rng: np.random.Generator) -> Array:

@@ -22,6 +22,7 @@ CONDITIONAL = Method(
     estimates_noise=False,
     takes_table=False,
     takes_discrepancy=False,
+    takes_any_errors=False,
     role="upstream",
     evidence="",
     run_count_is="for each sweep up to",

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.residuals import describe_misfit, poor_fit
+from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.design import upstream
 from calibrant.hashing import generator
 from calibrant.methods.conditional.cautions import (
@@ -59,7 +59,7 @@ def conclude(split: Split, points: Sequence[UpstreamPoint], lost: LostRuns) -> C
 
     cautions = approximation_cautions(split, shift, interpolation_share, share_beyond)
     if not cautions:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
-        cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated)))
+        cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated), predictive_draws))
     cautions += compensation_cautions(mean_agreement)
     cautions += failure_cautions(points, len(swept.point_values), lost)
     cautions += inherited_cautions(campaign)

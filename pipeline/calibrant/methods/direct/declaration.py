@@ -10,6 +10,7 @@ DIRECT = Method(
     estimates_noise=True,
     takes_table=False,
     takes_discrepancy=True,
+    takes_any_errors=True,
     evidence="Yes",
     samples_through_simulator=True,
     run_count_is="about",

@@ -8,7 +8,7 @@ from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.checks.caution import Caution
 from calibrant.checks.extrapolation import beyond_the_runs
 from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
-from calibrant.checks.residuals import poor_fit
+from calibrant.checks.fit.residuals import poor_fit
 from calibrant.design.plan import unvisited_share
 from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
@@ -26,7 +26,8 @@ def emulator_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws:
     """Return the method's own warnings, given the last survey and the posterior's draws (chain, draw, axis)."""
     cautions = _emulator_error(campaign, ledger, survey, draws)
     if not cautions:  # Otherwise a poor fit may be the emulators' fault.
-        cautions = poor_fit(survey.misfit, "If a better fit may have been missed, raise `initial` and `budget`.")
+        more = "If a better fit may have been missed, raise `initial` and `budget`." if survey.may_be_wrong_mode else ""
+        cautions = poor_fit(survey.misfit, more)
     return cautions + _failed_runs(campaign, survey.fitted, draws)
 
 

@@ -11,6 +11,7 @@ from calibrant.emulators.compression import Compression
 from calibrant.emulators.curves import CurveEmulator, Part, principal_components
 from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.hashing import digest
+from calibrant.likelihoods.errors.model import MeasurementErrors
 from calibrant.methods.emulator.training import Training
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -24,6 +25,8 @@ _SPAN_ABOVE = 10
 _SPAN_BELOW = 30
 # The knees that are tried, as multiples of the measurements' size. The logarithm is tried too, where it exists.
 _KNEES = (1.0, 0.03)
+# Where the errors grow with the value, the knees are these multiples of the smallest error, as well as that size.
+_KNEES_PER_ERROR = (10.0, 0.3, 0.003)
 # It must divide the errors by this much, since a compressed emulator's likelihood is dearer and its widths rougher.
 _LEAST_GAIN = 2.0
 # The trials are judged on this share of the runs, and on at least so many: those nearest in size to the measurements.
@@ -33,6 +36,9 @@ _FEWEST_JUDGED = 5
 
 def choose_compression(training: Training, kernel: str, trend: str, stages: Stages) -> Compression:
     """Return the compression under which an emulator best predicts the runs that are as large as the measurements."""
+    if training.errors is not None:
+        return _choose_for_growing_errors(training, training.errors, kernel, trend, stages)
+
     sizes = _sizes(training.curves)
     tenth, median = np.percentile(sizes, [10, 50])
     typical = _typical_size(training, median)
@@ -53,6 +59,31 @@ def choose_compression(training: Training, kernel: str, trend: str, stages: Stag
     return Compression(float(knees[int(log_errors.argmin())]))
 
 
+def _choose_for_growing_errors(
+    training: Training, errors: MeasurementErrors, kernel: str, trend: str, stages: Stages
+) -> Compression:
+    """Return the compression under which an emulator errs least, in units of errors whose size depends on the value.
+
+    Small values matter as much as large ones then, so every scale is tried. It is judged on the runs that fit best.
+    """
+    typical = _typical_size(training, float(np.median(_sizes(training.curves))))
+    smallest_error = float(training.scale.min())
+    knees = [np.inf, typical, *(factor * smallest_error for factor in _KNEES_PER_ERROR)]
+    if (training.curves > 0).all():
+        knees.append(0.0)
+
+    values = np.repeat(errors.typical_values(), len(training.curves), axis=0)
+    best_first = np.argsort(-errors.log_density(training.curves, values))
+    judged = best_first[: max(int(_JUDGED_SHARE * len(values)), _FEWEST_JUDGED)]
+    sds = errors.sds(training.curves[judged], values[judged])
+
+    shared = (training.x, training.curves, judged, kernel, trend)
+    trials = [(knee, training.scale_under(Compression(knee)), sds) for knee in knees]
+    records = stages.each("compression", digest(VERSION, shared, trials), _try_with_sds_on_worker, shared, trials)
+    log_errors = [record["log_error"] for record in records]
+    return Compression(float(knees[int(np.argmin(log_errors))]))
+
+
 def _sizes(curves: Array) -> Array:
     """Return the root mean square of each of the curves (runs, coordinates), without overflow for huge ones."""
     return np.asarray(np.hypot.reduce(np.abs(curves), axis=1) / np.sqrt(curves.shape[1]))
@@ -62,21 +93,29 @@ def _typical_size(training: Training, median_run: float) -> float:
     """Return the size of the output's measured values; or, if it has none but zeros, that of the runs."""
     measured = training.output.measured
     if measured is not None and measured.values.any():
-        return float(_sizes(measured.values[None])[0])
+        trials = 1 if measured.noise.trials is None else measured.noise.trials
+        return float(_sizes((measured.values / trials)[None])[0])
     return float(median_run or _sizes(training.curves).max())
 
 
 def _try_on_worker(shared: tuple[Array, Array, Array, str, str], knee: float) -> Record:
     """Fit an emulator under one knee, and return the mean logarithm of its errors on the judged runs, each left out."""
+    _, curves, *_ = shared
+    return _try_with_sds_on_worker(shared, (knee, np.ones(curves.shape[1]), np.ones(1)))
+
+
+def _try_with_sds_on_worker(shared: tuple[Array, Array, Array, str, str], trial: tuple[float, Array, Array]) -> Record:
+    """Do the same for a knee, the noise's pattern on its scale, and the sds in which the judged runs' errors count."""
     x, curves, judged, kernel, trend = shared
+    knee, pattern, sds = trial
     compression = Compression(knee)
     compressed = compression.compress(curves)
     largest = np.abs(compressed).max() or 1.0  # Uncompressed runs may be too large to be squared.
 
-    offset, scores, basis = principal_components(compressed / largest, np.ones(curves.shape[1]), centred=True)
+    offset, scores, basis = principal_components(compressed / largest, pattern, centred=True)
     hyperparameters = fit_hyperparameters(x, scores, kernel, trend, warp=False)
     errors, _ = CurveEmulator(offset, (Part.create(hyperparameters, x, scores, basis),)).leave_one_out()
 
     predicted = compression.expand(compressed[judged] - largest * errors[judged])
-    error_sizes = _sizes(predicted - curves[judged])
+    error_sizes = _sizes((predicted - curves[judged]) / sds)
     return {"log_error": float(np.mean(np.log(error_sizes + 1e-300)))}

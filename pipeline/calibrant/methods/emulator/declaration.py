@@ -32,6 +32,7 @@ EMULATOR = Method(
     estimates_noise=True,
     takes_table=True,
     takes_discrepancy=True,
+    takes_any_errors=True,
     evidence="Yes",
     emulates_outputs=True,
     check_keys=_check_keys,

@@ -251,10 +251,10 @@ def _kriging_options(campaign: Campaign) -> _KrigingOptions:
 
 
 def _compressed(training: Training, compression: Compression) -> Training:
-    """Return training data on the emulator's scale. The noise's pattern along the curve does not carry over to that."""
+    """Return training data on the emulator's scale."""
     if not compression.is_active:
         return training
-    return replace(training, curves=compression.compress(training.curves), scale=np.ones_like(training.scale))
+    return replace(training, curves=compression.compress(training.curves), scale=training.scale_under(compression))
 
 
 def _components(training: Training, kind: str, trend: str) -> _Components:

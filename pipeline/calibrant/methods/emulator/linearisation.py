@@ -8,7 +8,6 @@ from calibrant.arrays import Array
 from calibrant.derivatives import jacobian
 from calibrant.emulators.curves import square_root
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
-from calibrant.likelihoods.errors.noise import levels, solve, whiten
 
 # Where the slopes are so steep that the prior's precision is lost in rounding, this share of theirs stands in for it.
 _ROUNDING_SHARE = 1e-13
@@ -19,9 +18,9 @@ _SLOPE_DRAWS = 12
 class Linearisation:
     """The emulators' mean, linearised in the parameters at each of some draws (rows of `values`).
 
-    Near a draw the simulator is linear, with slopes J in units of the noise. The exact posterior then has the precision
-    P = JᵀJ + I, where I is the prior's in the sampler's coordinates, and an error e in the curves moves its mean by
-    P⁻¹Jᵀe. A parameter's *shift* is the root mean square of that move over the draws, in sds of the exact posterior.
+    Near a draw the simulator is linear, with slopes J in units of the errors. The exact posterior then has the
+    precision P = JᵀJ + I, where I is the prior's in the sampler's coordinates, and an error e in the curves moves its
+    mean by P⁻¹Jᵀe. A parameter's *shift* is the root mean square of that move over the draws, in exact sds.
 
     Where the simulator does not fit, its residuals r are large, and an error in the slopes moves the mean too: by
     P⁻¹(∂e/∂θ)ᵀr. That is counted for a likelihood of the emulators' mean, which is the one used there.
@@ -54,7 +53,10 @@ class Linearisation:
 
     def expected_shift(self, rng: np.random.Generator) -> Array:
         """Return each parameter's shift for errors drawn from the emulators' own uncertainty."""
-        errors = {name: self._likelihood.draw_errors(name, self._values, rng) for name in self._means}
+        errors = {}
+        for name in self._means:
+            drawn = self._likelihood.draw_errors(name, self._values, rng)
+            errors[name] = drawn + self._likelihood.strays(name, self._values)
         shift = self._shift(self._whitened(errors))
         if self._likelihood.error_factor > 0:
             return shift
@@ -83,21 +85,21 @@ class Linearisation:
         return np.asarray(np.sqrt(shift**2 + mean_squares))
 
     def _pulls(self) -> dict[str, Array]:
-        """Return each output's residuals times their inverse covariance (draws, measured values), at the first draws.
+        """Return the log-likelihood's derivative by each output (draws, measured values), at the first draws.
 
-        That is the derivative of the log-likelihood by the simulated values.
+        For normal errors, that is the residuals times their inverse covariance.
         """
         values = self._values[:_SLOPE_DRAWS]
         pulls = {}
         for name, (measured, _) in self._likelihood.outputs.items():
-            residuals = measured.values - self._means[name][:_SLOPE_DRAWS]
+            means = self._means[name][:_SLOPE_DRAWS]
             if name in self._likelihood.fields:
+                residuals = measured.values - means
                 field = self._likelihood.fields[name]
                 solved = [field.solve(draw, row[:, None])[:, 0] for draw, row in zip(values, residuals, strict=True)]
                 pulls[name] = np.array(solved)
             else:
-                noise_levels = levels(measured.noise, self._likelihood.space, values)
-                pulls[name] = solve(measured.noise, residuals) / noise_levels[:, None] ** 2
+                pulls[name] = self._likelihood.errors[name].pulls(means, values)
         return pulls
 
     def _steps(self) -> Iterator[tuple[Array, Array]]:
@@ -166,12 +168,11 @@ class Linearisation:
     def _whitened(self, errors: Mapping[str, Array]) -> Array:
         """Return the outputs' errors side by side, whitened by each draw's noise unless they have a discrepancy."""
         blocks = []
-        for name, (measured, _) in self._likelihood.outputs.items():
+        for name, measurement_errors in self._likelihood.errors.items():
             if name in self._likelihood.fields:
                 blocks.append(errors[name])
             else:
-                noise_levels = levels(measured.noise, self._likelihood.space, self._values)
-                blocks.append(whiten(measured.noise, errors[name]) / noise_levels[:, None])
+                blocks.append(measurement_errors.whiten(errors[name], self._means[name], self._values))
         return np.hstack(blocks)
 
 

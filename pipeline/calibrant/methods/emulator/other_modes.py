@@ -15,7 +15,6 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
-from calibrant.likelihoods.errors.noise import whiten
 from calibrant.store.records import Record
 
 # Two limits on a mode's relative misfit, as `find_other_modes` returns it. Higher ones would miss fewer modes, and
@@ -68,11 +67,13 @@ class _FitJudge:
     def doubts(self, values: Array) -> Array:
         """Return the mean sum of squares of random errors of the emulators, for each row of values."""
         repeated = np.repeat(values, _ERROR_DRAWS, axis=0)
-        errors = []
-        for name, (measured, _) in self._likelihood.outputs.items():
-            errors.append(whiten(measured.noise, self._likelihood.draw_errors(name, repeated, self._rng)))
+        means = self._likelihood.means(values)
+        whitened = []
+        for name, errors in self._likelihood.errors.items():
+            drawn = self._likelihood.draw_errors(name, repeated, self._rng)
+            whitened.append(errors.whiten(drawn, np.repeat(means[name], _ERROR_DRAWS, axis=0), repeated))
 
-        sums_of_squares = np.sum((np.hstack(errors) / self._noise_levels) ** 2, axis=1)
+        sums_of_squares = np.sum(np.hstack(whitened) ** 2, axis=1)
         return np.asarray(sums_of_squares.reshape(len(values), _ERROR_DRAWS).mean(axis=1))
 
 
@@ -98,7 +99,7 @@ def find_other_modes(
     best_misfit = judge.misfits(best[None])[0]
     excesses = judge.misfits(modes) - best_misfit
 
-    prior_draws = space.values(space.draw(_PRIOR_DRAWS, rng))
+    prior_draws = judge.values_at(space.draw(_PRIOR_DRAWS, rng))
     typical_excess = np.median(judge.misfits(prior_draws)) - best_misfit
     relative_misfits = excesses / max(typical_excess, 1)
 

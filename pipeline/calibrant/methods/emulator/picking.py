@@ -122,7 +122,7 @@ def _pick_by_uncertainty(
     pickers = []
     for emulators in cases:
         under_way = emulators.region.to_unit(unknown[emulators.runs.case])
-        pickers.append(_picker(campaign, emulators, under_way, draws, map_values, candidate_count, rng))
+        pickers.append(_picker(survey.fitted.likelihood, emulators, under_way, draws, map_values, candidate_count, rng))
 
     picks = []
     for case_index, point in pick(pickers, count):
@@ -168,7 +168,7 @@ def _emulators_by_case(fitted: Fitted) -> list[_CaseEmulators]:
 
 
 def _picker(
-    campaign: Campaign,
+    likelihood: EmulatedLikelihood,
     emulators: _CaseEmulators,
     under_way: Array,
     draws: Array,
@@ -195,7 +195,7 @@ def _picker(
 
     stakes = []
     for training, link in zip(emulators.trainings, emulators.links, strict=True):
-        stakes += _stakes(campaign, training, link, target_draws, rng)
+        stakes += _stakes(likelihood, training, link, target_draws, rng)
     return Picker(candidates, stakes, favour, under_way)
 
 
@@ -212,7 +212,9 @@ def _candidates(region: Region, sites: Array, draws: Array, count: int, rng: np.
     return candidates
 
 
-def _stakes(campaign: Campaign, training: Training, link: Link, draws: Array, rng: np.random.Generator) -> list[Stake]:
+def _stakes(
+    likelihood: EmulatedLikelihood, training: Training, link: Link, draws: Array, rng: np.random.Generator
+) -> list[Stake]:
     """Return, for each part of an emulator, the points at which its variance matters and a weight for each.
 
     The points pair random `draws` with sites. The weighted sum of the variances there estimates the trace of the
@@ -228,20 +230,28 @@ def _stakes(campaign: Campaign, training: Training, link: Link, draws: Array, rn
     targets = link.sites[site_of_target]
     targets[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
 
-    measured = training.output.measured
-    assert measured is not None
-    noise_level = np.median(levels(measured.noise, campaign.space, draws))
-    precision = (measured.noise.sd[link.positions] * noise_level) ** -2.0
-
-    if link.emulator.compression.is_active:
-        precision = precision * np.median(link.magnification(values), axis=0) ** 2
-
+    precision = _precision(likelihood, training.output.name, link, draws, values)
     stakes = []
     for part in link.emulator.parts:
         variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)
         weights = variance_by_site[site_of_target] * site_count / target_count
         stakes.append(Stake(part.kriging, targets, weights))
     return stakes
+
+
+def _precision(likelihood: EmulatedLikelihood, output: str, link: Link, draws: Array, targets: Array) -> Array:
+    """Return the information that each of a link's measured values has about its emulator, on the emulator's scale.
+
+    Where that depends on the simulated value, it is the median over the `targets`, which are some of the `draws`.
+    """
+    errors = likelihood.errors[output]
+    if errors.measured.is_plain:
+        noise_level = np.median(levels(errors.noise, likelihood.space, draws))
+        precision = (errors.noise.sd[link.positions] * noise_level) ** -2.0
+        return np.asarray(precision * np.median(link.magnification(targets), axis=0) ** 2)
+
+    sds = errors.sds(likelihood.means(targets)[output], targets)[:, link.positions]
+    return np.asarray(np.median(link.magnification(targets) / sds, axis=0) ** 2)
 
 
 def _simulator_inputs(campaign: Campaign, case: Case, region: Region, point: Array) -> Inputs:
@@ -276,7 +286,7 @@ def _pick_by_improvement(
     done = np.vstack([runs.done.values[:, :parameter_count] for runs in fitted.runs.values()])
     done = np.unique(done, axis=0)
     failed = np.vstack([runs.failed.values[:, :parameter_count] for runs in fitted.runs.values()])
-    misfits = _misfits_of_sets(fitted.likelihood, done)
+    misfits = _misfits_of_sets(fitted.likelihood, done, survey.best)
 
     prior_draws = space.values(space.draw(_PRIOR_CANDIDATES, rng))
     candidate_sets = np.vstack([prior_draws, survey.values])[:, :parameter_count]
@@ -299,15 +309,20 @@ def _pick_by_improvement(
     return picks
 
 
-def _misfits_of_sets(likelihood: EmulatedLikelihood, parameter_sets: Array) -> Array:
+def _misfits_of_sets(likelihood: EmulatedLikelihood, parameter_sets: Array, best: Array) -> Array:
     """Return each parameter set's misfit, as the emulators' mean gives it.
 
     That is the length of a curve's residuals in units of the noise, summed over the experiments and the outputs.
+    Errors that are not plain have the shapes of the posterior's `best` draw.
     """
     misfits = np.zeros(len(parameter_sets))
+    values = np.tile(best, (len(parameter_sets), 1))
     for name, mean in likelihood.means(parameter_sets).items():
         measured, _ = likelihood.outputs[name]
-        squares = ((mean - measured.values) / measured.noise.sd) ** 2
+        if measured.is_plain:
+            squares = ((mean - measured.values) / measured.noise.sd) ** 2
+        else:
+            squares = likelihood.errors[name].residuals(mean, values)[:, : len(measured.values)] ** 2
 
         of_output = np.zeros(len(parameter_sets))
         for experiment in np.unique(measured.experiment):

@@ -128,7 +128,7 @@ class _EmulatorDrawer:
             if (interpolation_variance > _COARSE_VARIANCE_RATIO * other_variance).any():
                 self._warn_once_of_coarse_curve(setting, output)
             draws = mean + standard_normal * np.sqrt(variance + interpolation_variance)
-            yield output.backward(compression.expand(draws))
+            yield output.possible(output.backward(compression.expand(draws)))
 
     def _interpolation_sds(self, runs: CaseRuns, output: Output, x: Array, coordinates: Array) -> Array:
         """Return the error of interpolating to each coordinate, judged on the run nearest to the inputs `x` (rows)."""

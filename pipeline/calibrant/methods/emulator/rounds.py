@@ -10,7 +10,8 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.checks.residuals import describe_misfit
+from calibrant.checks.fit.advice import Misfit
+from calibrant.checks.fit.residuals import describe_misfit, may_be_wrong_mode
 from calibrant.hashing import digest, generator
 from calibrant.methods.emulator.fitting import Fitted, fit
 from calibrant.methods.emulator.focusing import focused
@@ -72,8 +73,10 @@ class Survey:
     """How many times the last batch's errors exceeded their predicted size. None unless they were picks."""
     moved: float | None
     """How far learning from that batch moved the answer, in the units of `shift`."""
-    misfit: str | None
-    """A sentence on how the residuals contradict the noise. None if they do not, or the posterior is not clear."""
+    misfit: Misfit | None
+    """How the residuals contradict the errors. None if they do not, or the posterior is not clear."""
+    may_be_wrong_mode: bool
+    """Whether they do so in a way that a better fit elsewhere might mend."""
 
     @property
     def power(self) -> float:
@@ -124,7 +127,7 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
 
     # While the posterior itself is in doubt, neither its fit nor other modes mean much.
     is_clear = estimate.shift.max() < CLEAR_SHIFT
-    misfit_sentence = _describe_misfit(campaign, fitted, judged_draws) if is_clear else None
+    means = _means_to_judge(fitted, judged_draws) if is_clear else {}
     peaks = exploration.peaks if is_clear else []
 
     modes, mode_misfits = find_other_modes(campaign, fitted.likelihood, peaks, exploration.values, exploration.best)
@@ -147,7 +150,8 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
         shift=estimate.shift,
         surprise=estimate.surprise,
         moved=estimate.moved,
-        misfit=misfit_sentence,
+        misfit=describe_misfit(campaign, means, judged_draws),
+        may_be_wrong_mode=may_be_wrong_mode(campaign, means, judged_draws),
     )
 
 
@@ -157,7 +161,7 @@ def next_purpose(campaign: Campaign, ledger: Ledger, survey: Survey) -> str | No
     A posterior that has settled on a poor fit may be the wrong mode. It is believed only after as many runs
     again as the first design have looked elsewhere.
     """
-    if survey.misfit and survey.shift.max() < _PROBING_SHIFT:
+    if survey.may_be_wrong_mode and survey.shift.max() < _PROBING_SHIFT:
         probes_made = np.sum(ledger[PURPOSE] == PROBE)
         if probes_made < emulator_sizes(campaign).initial:
             return PROBE
@@ -201,21 +205,19 @@ def _is_same_posterior(whole: Target, whole_draws: Array, trial: Target, trial_d
     return min(effective_share(log_weights_to_whole), effective_share(log_weights_to_trial)) > _SAME_POSTERIOR
 
 
-def _describe_misfit(campaign: Campaign, fitted: Fitted, draws: Array) -> str | None:
-    """Return a sentence if the residuals of the emulators' mean contradict the noise even at the best of some draws."""
+def _means_to_judge(fitted: Fitted, draws: Array) -> dict[str, Array]:
+    """Return the emulators' means at some draws, but not of outputs whose discrepancy is there to take up a misfit."""
     means = fitted.likelihood.means(draws)
-    # A discrepancy is there to take up the misfit.
-    without_discrepancy = {name: mean for name, mean in means.items() if name not in fitted.likelihood.fields}
-    return describe_misfit(campaign, without_discrepancy)
+    return {name: mean for name, mean in means.items() if name not in fitted.likelihood.fields}
 
 
 def _explore_soundly(campaign: Campaign, fitted: Fitted, stages: Stages) -> tuple[Fitted, _Exploration]:
     """Draw roughly from the posterior, and return the emulators with the likelihood that was used.
 
-    That is eq. 8, with the emulators' covariance added to the noise, unless that is strained or an output is emulated
-    on another scale than its noise's. Then it is the likelihood of the emulators' mean.
+    That is eq. 8, with the emulators' covariance added to the noise, unless that is strained or some output does
+    not allow it. Then it is the likelihood of the emulators' mean.
     """
-    if not fitted.likelihood.compressed:
+    if not fitted.likelihood.without_terms:
         exploration = _explore(campaign, fitted, stages, power=1.0)
         if not is_strained(campaign, fitted, exploration.values[:_JUDGED_DRAWS], exploration.best):
             return fitted, exploration

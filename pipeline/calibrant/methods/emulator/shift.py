@@ -78,7 +78,7 @@ def _surprise(earlier: Fitted, later: Fitted) -> float:
             continue
         mean, variance = link.emulator.predict(training.x[is_new])
         compression = link.emulator.compression
-        scale = 1.0 if compression.is_active else training.scale
+        scale = training.scale_under(compression)
         squared_errors = np.sum(((compression.compress(training.curves[is_new]) - mean) / scale) ** 2, axis=1)
         predicted = np.sum(variance / scale**2, axis=1)
         # The small terms cap the surprise at 1000, and keep it at 0 where there is neither error nor variance.

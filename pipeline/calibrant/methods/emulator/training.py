@@ -14,7 +14,11 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.error_model import Coefficients
 from calibrant.campaign.measurements.observations import Case, Measured, Output, describe_inputs
 from calibrant.design.selection import Selection, compatible_runs, runs_spent
+from calibrant.emulators.compression import Compression
 from calibrant.emulators.region import Region
+from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.likelihoods.errors.model import MeasurementErrors
+from calibrant.likelihoods.errors.noise import selection
 from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.shared.rounds import TooFewRuns
 from calibrant.simulators.outputs import RunFailure
@@ -41,6 +45,20 @@ class Training:
     """The size of the noise at each coordinate, up to a factor."""
     left_out: dict[int, str]
     """The rows of finished runs that cannot give this output, each with the reason."""
+    errors: MeasurementErrors | None = None
+    """Where the size of the errors depends on the value: those of a typical measured value at each coordinate."""
+
+    def scale_under(self, compression: Compression) -> Array:
+        """Return the size of the noise at each coordinate, up to a factor, on the scale of an emulator.
+
+        The pattern of a noise that ignores the value does not carry over to a compressed scale.
+        """
+        if not compression.is_active:
+            return self.scale
+        if self.errors is None:
+            return np.ones_like(self.scale)
+        sizes = np.maximum(np.abs(self.errors.measured.values * self.errors.unit), self.scale)
+        return np.asarray(self.scale / compression.slope(compression.compress(sizes)))
 
     @property
     def is_enough(self) -> bool:
@@ -96,8 +114,12 @@ class CaseRuns:
         if not training.is_enough:
             raise self._too_few_runs(training)
 
-        scale = _noise_pattern(measured.noise.sd[positions], measured.experiment[positions], columns)
-        return replace(training, scale=scale)
+        noise = measured.noise
+        if not noise.is_of_counts and noise.proportional is None:
+            return replace(training, scale=_noise_pattern(noise.sd[positions], measured.experiment[positions], columns))
+
+        errors = errors_of(_typical_values(measured, positions, columns), self.campaign.space)
+        return replace(training, scale=errors.sds_at_measurements(errors.typical_values()), errors=errors)
 
     def training(self, output: Output, coordinates: Array | None) -> Training:
         """Return the training data for an output at any coordinates, with the same scale at all of them."""
@@ -184,6 +206,18 @@ class CaseRuns:
 def fewest_runs(region: Region) -> int:
     """Return the fewest runs for an emulator: a linear trend's terms, and three more to estimate a variance."""
     return len(region.names) + 4
+
+
+def _typical_values(measured: Measured, positions: Array, columns: Array) -> Measured:
+    """Return the median of the measured values at each coordinate, as if it were exact and independent of the others.
+
+    The values are those at `positions`, and `columns` has the index of each one's coordinate.
+    """
+    order = np.lexsort((measured.values[positions], columns))
+    counts = np.bincount(columns)
+    middles = np.cumsum(counts) - counts + counts // 2
+    typical = selection(measured, positions[order[middles]])
+    return replace(typical, censored=None, noise=replace(typical.noise, correlation_length=None))
 
 
 def _noise_pattern(sds: Array, experiments: Array, columns: Array) -> Array:

@@ -12,5 +12,6 @@ LIKELIHOOD_SURROGATE = Method(
     estimates_noise=True,
     takes_table=True,
     takes_discrepancy=False,
+    takes_any_errors=True,
     evidence="Yes",
 )

@@ -16,8 +16,10 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.emulators.kriging import Kriging
 from calibrant.hashing import digest
-from calibrant.likelihoods.comparison import residuals_without, without_experiment
-from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, noise_quadrature
+from calibrant.likelihoods.comparison import compared_without, without_experiment
+from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.likelihoods.errors.integration import integrate_shapes
+from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, misfits_of, noise_quadrature
 from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
 from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.methods.shared.stored_sets import StoredSets
@@ -41,7 +43,7 @@ class SurrogateFolds:
     rows: Array
     """The ledger's rows of the surrogate's parameter sets: (sets, settings of the controls)."""
     squares: Array
-    """Each set's sums of squared whitened residuals without each experiment: (folds, sets, measured outputs)."""
+    """Each set's misfits without each experiment: (folds, sets, measured outputs)."""
 
     @classmethod
     def create(cls, stored_sets: StoredSets, survey: Survey, draws: Array, stages: Stages) -> "SurrogateFolds":
@@ -75,10 +77,15 @@ class SurrogateFolds:
         values[:, : len(parameter_space.axes)] = sample_near(target, start, _DRAWS_PER_FOLD, rng)
 
         # The other levels are drawn given the misfits of the set that fits best.
-        best_squares = squares[fold_log_likelihoods.argmax()]
-        for (_, measured), output_squares in zip(fold.measured, best_squares, strict=True):
+        best = int(fold_log_likelihoods.argmax())
+        for (output, measured), output_squares in zip(fold.measured, squares[best], strict=True):
             name = measured.noise.estimated
-            if name:
+            errors = errors_of(measured, space)
+            if errors.shape_axes:
+                simulated, _ = self.stored_sets.simulated(self.stored_sets.ledger(), self.rows[[best]])
+                _, compared = compared_without(self.campaign, experiment, simulated)
+                values[:, errors.shape_axes] = integrate_shapes(errors, compared[output.name][0]).draw(len(values), rng)
+            elif name:
                 nodes, log_terms = noise_quadrature(fold, name, len(measured.values), np.array([output_squares]))
                 masses = special.softmax(log_terms[0])
                 values[:, space.names.index(name)] = rng.choice(nodes[0], len(values), p=masses)
@@ -135,6 +142,6 @@ def _fold_misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
     simulated, _ = stored_sets.simulated(stored_sets.ledger(), rows)
     squares = np.zeros((len(campaign.experiments), len(rows), len(campaign.measured)))
     for experiment in range(len(campaign.experiments)):
-        for column, residuals in enumerate(residuals_without(campaign, experiment, simulated)):
-            squares[experiment, :, column] = np.sum(residuals**2, axis=1)
+        fold, compared = compared_without(campaign, experiment, simulated)
+        squares[experiment, :, : len(compared)] = misfits_of(fold, compared)
     return {"squares": squares}

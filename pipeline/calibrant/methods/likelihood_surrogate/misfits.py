@@ -1,10 +1,13 @@
 """From each parameter set's stored curves to its misfits, on the workers, and from those to its log-likelihood.
 
 A parameter set is one value for each parameter, run on every experiment. Its misfit to a measured output is the sum of
-the squared residuals, once they are whitened: made independent and of unit variance by the output's noise. The
+the squared residuals, once they are whitened: made independent and of unit variance by the output's noise. Where
+that is not plain and normal, it is −2 × the log-likelihood, with what is estimated of the errors integrated out. The
 *ledger*, the store's list of runs, has a row for each set at each *setting*, or choice of the controls. A *stage* is a
 computation whose result is stored.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import special
@@ -13,6 +16,8 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.design.sets import Sets
 from calibrant.hashing import digest
+from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.likelihoods.errors.integration import integrate_shapes
 from calibrant.likelihoods.errors.noise import log_normaliser
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.store.ledger import CHECKSUM, Ledger
@@ -31,7 +36,7 @@ _NODES = 200
 _NEGLIGIBLE = 25
 
 
-def sums_of_squares(
+def stored_misfits(
     stored_sets: StoredSets, sets: Sets, chosen: Array, ledger: Ledger, stages: Stages
 ) -> tuple[Array, list[str]]:
     """Return the misfits (chosen sets, measured outputs) of the sets whose indices are `chosen`.
@@ -50,6 +55,8 @@ def sums_of_squares(
             rows_by_task.append(sets.rows[batch[start : start + sets_per_task]])
 
     measurements_digest = digest(VERSION, campaign.experiments, campaign.measured)
+    if not all(measured.is_plain for _, measured in campaign.measured):
+        measurements_digest = digest(measurements_digest, campaign.space.axes[len(campaign.space.parameters) :])
     depends = [(measurements_digest, rows, ledger[CHECKSUM][rows]) for rows in rows_by_task]
     results = stored_sets.on_workers(stages, "misfits", depends, _misfits_task, rows_by_task)
 
@@ -64,15 +71,30 @@ def sums_of_squares(
 def _misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
     """Compute, on a worker, the misfits of the sets whose runs have these rows (sets, settings) in the ledger."""
     simulated, reasons = stored_sets.simulated(stored_sets.ledger(), rows)
-    with np.errstate(over="ignore"):
-        residuals_by_output = stored_sets.comparison.residuals(simulated)
-        squares = np.column_stack([np.sum(residuals**2, axis=1) for residuals in residuals_by_output])
+    squares = misfits_of(stored_sets.campaign, stored_sets.comparison.compared(simulated))
 
     is_finite = np.isfinite(squares).all(axis=1)
     for index in np.flatnonzero(~is_finite):
         if not reasons[index]:
             reasons[index] = "an output is too large to compare with the measurements"
     return {"squares": squares, "reasons": reasons}
+
+
+def misfits_of(campaign: Campaign, compared: Mapping[str, Array]) -> Array:
+    """Return the misfits (sets, measured outputs) of each measured output's values (sets, measured values)."""
+    columns = []
+    for output, measured in campaign.measured:
+        errors = errors_of(measured, campaign.space)
+        curves = compared[output.name]
+        values = np.repeat(errors.typical_values(), len(curves), axis=0)
+        if measured.is_plain:
+            with np.errstate(over="ignore"):
+                columns.append(np.sum(errors.residuals(curves, values) ** 2, axis=1))
+        elif errors.shape_axes:
+            columns.append(-2 * np.array([integrate_shapes(errors, curve).log_marginal for curve in curves]))
+        else:
+            columns.append(-2 * errors.log_density(curves, values))
+    return np.column_stack(columns)
 
 
 def log_likelihoods(campaign: Campaign, squares: Array) -> Array:
@@ -82,6 +104,9 @@ def log_likelihoods(campaign: Campaign, squares: Array) -> Array:
     """
     total = np.zeros(len(squares))
     for (_, measured), output_squares in zip(campaign.measured, squares.T, strict=True):
+        if not measured.is_plain:
+            total -= output_squares / 2
+            continue
         total += log_normaliser(measured.noise)
         level_name = measured.noise.estimated
         if level_name is None:

@@ -13,9 +13,12 @@ from scipy import optimize, special
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.checks.residuals import describe_misfit, poor_fit
+from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
+from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.likelihoods.errors.integration import integrate_shapes
+from calibrant.likelihoods.errors.model import MeasurementErrors
 from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is_clear, surrogate_cautions
 from calibrant.methods.likelihood_surrogate.misfits import noise_quadrature
 from calibrant.methods.likelihood_surrogate.sizes import surrogate_sizes
@@ -47,6 +50,8 @@ def conclude(
     posterior = of_mean if campaign.keys.method.posterior == "mean" else pooled.posterior
     draws = spread_draws(posterior.values, 1000)
 
+    with_noise = _with_noise_levels(stored_sets, ledger, survey, posterior, draws)
+
     nearest = _nearest_good_sets(survey, draws, predictive_values(campaign, posterior))
     lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
     simulated, _ = stored_sets.simulated(ledger, survey.sets.rows[survey.usable[lenders]])
@@ -54,7 +59,9 @@ def conclude(
 
     cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
     if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
-        cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated)))
+        cautions = poor_fit(
+            describe_misfit(campaign, campaign.compared(predicted), predictive_values(campaign, with_noise))
+        )
 
     unusable_runs: dict[int, str] = {}
     if survey.reasons:
@@ -64,7 +71,7 @@ def conclude(
 
     groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}
     return Calibration(
-        _with_noise_levels(campaign, survey, posterior, draws),
+        with_noise,
         predicted,
         cautions,
         details={"emulator": _details(campaign, survey, of_mean, pooled)},
@@ -137,21 +144,29 @@ def _peak(campaign: Campaign, surrogate: Surrogate, draws: Array) -> dict[str, f
     return dict(zip(campaign.space.parameters, space.values(optimum.x).tolist(), strict=True))
 
 
-def _with_noise_levels(campaign: Campaign, survey: Survey, posterior: Posterior, draws: Array) -> Posterior:
-    """Return the posterior of the parameters with an axis added for each noise level that the campaign estimates.
+def _with_noise_levels(
+    stored_sets: StoredSets, ledger: Ledger, survey: Survey, posterior: Posterior, draws: Array
+) -> Posterior:
+    """Return the posterior of the parameters with an axis added for each quantity that is estimated of the errors.
 
-    Each level is drawn given the misfit of the nearest well-fitting set, which varies little over the posterior.
+    Each is drawn given the misfit of the nearest well-fitting set, which varies little over the posterior.
     `draws` (draws, parameters) give the measure of nearness.
     """
+    campaign = stored_sets.campaign
     chain_count, draw_count, parameter_count = posterior.values.shape
     nearest = _nearest_good_sets(survey, draws, posterior.values.reshape(-1, parameter_count))
     lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
 
     rng = generator(campaign.keys.seed, "levels")
-    levels = {}
-    for (_, measured), squares in zip(campaign.measured, survey.squares[lenders].T, strict=True):
+    levels: dict[str, Array] = {}
+    for (output, measured), squares in zip(campaign.measured, survey.squares[lenders].T, strict=True):
         name = measured.noise.estimated
-        if name:
+        errors = errors_of(measured, campaign.space)
+        if errors.shape_axes:
+            simulated, _ = stored_sets.simulated(ledger, survey.sets.rows[survey.usable[lenders]])
+            shapes = _draw_shapes(errors, simulated[output.name], lender_of_draw, rng)
+            levels |= dict(zip(measured.noise.quantities, shapes.T.reshape(-1, chain_count, draw_count), strict=True))
+        elif name:
             nodes, log_terms = noise_quadrature(campaign, name, len(measured.values), squares)
             drawn = _draw_from_quadratures(nodes, log_terms, lender_of_draw, rng)
             levels[name] = drawn.reshape(chain_count, draw_count)
@@ -169,6 +184,15 @@ def _with_noise_levels(campaign: Campaign, survey: Survey, posterior: Posterior,
     )
     values = np.concatenate([posterior.values, level_values], axis=-1)
     return replace(posterior, chains=replace(posterior.chains, diagnostics=diagnostics), values=values)
+
+
+def _draw_shapes(errors: MeasurementErrors, curves: Array, set_of_draw: Array, rng: np.random.Generator) -> Array:
+    """Draw the errors' estimated shapes (draws, shapes), each given its set's row of `curves` (sets, values)."""
+    drawn = np.empty((len(set_of_draw), len(errors.shape_axes)))
+    for index, curve in enumerate(curves):
+        is_of_set = set_of_draw == index
+        drawn[is_of_set] = integrate_shapes(errors, curve).draw(is_of_set.sum(), rng)
+    return drawn
 
 
 def _draw_from_quadratures(nodes: Array, log_terms: Array, set_of_draw: Array, rng: np.random.Generator) -> Array:

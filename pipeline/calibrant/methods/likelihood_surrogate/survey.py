@@ -20,7 +20,7 @@ from calibrant.emulators.kriging import Hyperparameters
 from calibrant.emulators.region import Region
 from calibrant.errors import CampaignError
 from calibrant.hashing import digest, generator
-from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, sums_of_squares
+from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, stored_misfits
 from calibrant.methods.likelihood_surrogate.sizes import fewest_sets, surrogate_sizes
 from calibrant.methods.likelihood_surrogate.surrogate import (
     RegionOfInterest,
@@ -61,7 +61,7 @@ class Survey:
     usable: Array
     """The indices of the sets that have a likelihood, in the order of the surrogate's points."""
     squares: Array
-    """Their whitened residuals' sums of squares: (usable sets, measured outputs)."""
+    """Their misfits, as `misfits.py` defines them: (usable sets, measured outputs)."""
     reasons: dict[int, str]
     """Why each other set that has ended is left out, by its index."""
     surrogate: Surrogate
@@ -95,7 +95,7 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
 
     is_complete = sets.has_status(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1)
     complete = np.flatnonzero(is_complete)
-    squares, problems = sums_of_squares(stored_sets, sets, complete, ledger, stages)
+    squares, problems = stored_misfits(stored_sets, sets, complete, ledger, stages)
     has_misfit = np.array([not problem for problem in problems], dtype=bool)
     usable = complete[has_misfit]
     squares = squares[has_misfit]

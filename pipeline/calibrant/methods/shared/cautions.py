@@ -9,10 +9,11 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.checks.bounds import at_bound
 from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
+from calibrant.checks.fit.advice import Misfit
+from calibrant.checks.fit.residuals import describe_misfit, poor_fit
+from calibrant.checks.fit.slow_errors import describe_slow_errors
 from calibrant.checks.identifiability import not_identified
 from calibrant.checks.interpolation import interpolation_cautions
-from calibrant.checks.residuals import describe_misfit, poor_fit
-from calibrant.checks.slow_errors import describe_slow_errors
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.store.store import Store
 
@@ -35,11 +36,12 @@ def _poor_fit(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     """Warn if the residuals contradict the noise, or if whole curves are further off than their discrepancy allows."""
     simulated = calibration.simulated
     with_discrepancy = {name: simulated[name] + calibration.discrepancy.get(name, 0) for name in simulated}
-    sentence = describe_misfit(campaign, campaign.compared(with_discrepancy))
-    if not sentence:
-        values = predictive_values(campaign, calibration.posterior)
-        sentence = describe_slow_errors(campaign, values, simulated)
-    return poor_fit(sentence)
+    values = predictive_values(campaign, calibration.posterior)
+    misfit = describe_misfit(campaign, campaign.compared(with_discrepancy), values)
+    if misfit:
+        return poor_fit(misfit)
+    sentence = describe_slow_errors(campaign, values, simulated)
+    return poor_fit(Misfit(sentence)) if sentence else []
 
 
 def _interpolated_runs(campaign: Campaign, store: Store, calibration: Calibration) -> list[Caution]:

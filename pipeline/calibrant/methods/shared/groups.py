@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, Output
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.draws import measurement_errors
+from calibrant.likelihoods.errors.draws import draw_measurements
 from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
 from calibrant.samplers.posterior import Posterior
@@ -70,10 +70,15 @@ def _prior(campaign: Campaign) -> Group:
 
 
 def _observed_data(campaign: Campaign) -> Group:
-    """Return each output's measured values, on the user's scale."""
+    """Return each output's measured values, on the user's scale.
+
+    Censored values add `<output>_censored`: 1 where the truth lies above the value, −1 below, else 0.
+    """
     group = {}
     for output, measured in campaign.observed:
         labels = _point_labels(campaign, output, measured)
+        if measured.censored is not None:
+            labels[f"{output.name}_censored"] = Variable((_point_dimension(output),), measured.censored.astype(int))
         attributes = _output_attributes(output, labels)
         group[output.name] = Variable((_point_dimension(output),), output.backward(measured.values), attributes)
         group |= labels
@@ -84,11 +89,11 @@ def _posterior_predictive(campaign: Campaign, calibration: Calibration) -> Group
     """Return draws of what might be measured, on the user's scale: the simulator, plus noise and any discrepancy."""
     values = predictive_values(campaign, calibration.posterior)
     draw_indices = predictive_draws(campaign, calibration.posterior)
-    errors = measurement_errors(campaign, values, "noise")
+    drawn = draw_measurements(campaign, calibration.simulated, values, "noise")
 
     group = _draw_labels(len(values) // len(draw_indices), draw_indices)
     for output, measured in campaign.observed:
-        predicted = calibration.simulated[output.name] + errors[output.name]
+        predicted = drawn[output.name]
         if output.name in calibration.discrepancy:
             predicted = predicted + calibration.discrepancy[output.name]
         predicted = output.backward(predicted).reshape(-1, len(draw_indices), len(measured.values))

@@ -26,6 +26,8 @@ def units_by_name(campaign: Campaign) -> dict[str, str]:
         else:
             error_unit = output.unit
         units[f"noise_{output.name}"] = error_unit
+        coordinate_unit = campaign.units.get(campaign.coordinate or "")
+        units[f"noise_correlation_length_{output.name}"] = coordinate_unit.unit if coordinate_unit else ""
         if output.discrepancy and not output.discrepancy.proportional_to:
             units[str(output.discrepancy.scale)] = error_unit
     # Last, since a parameter may have a name like `noise_y` or `spread_a` where no such quantity is estimated.

@@ -104,12 +104,17 @@ def _measurements_digest(campaign: Campaign) -> str:
     coefficients = None
     if campaign.identified and campaign.identified.measured:
         coefficients = campaign.identified.measured.values
+    limits = [output.backward(measured.values[~measured.is_exact]) for output, measured in campaign.observed]
+    sorted_limits = np.sort(np.concatenate(limits)).astype(np.float32)
+    if sorted_limits.size:  # A limit has a probability, where a value has a density.
+        return digest(values.astype(np.float32), coefficients, sorted_limits)
     return digest(values.astype(np.float32), coefficients)
 
 
 def _log_jacobian(campaign: Campaign) -> float:
-    """Return −Σ log y over the measured values y whose logarithm is taken.
+    """Return −Σ log y over the measured values y whose logarithm is taken, unless they are censored.
 
     Added to the log evidence, it gives that of the values themselves, which can be compared across transforms.
     """
-    return -sum(float(measured.values.sum()) for output, measured in campaign.observed if output.transform)
+    logarithms = [measured.values[measured.is_exact] for output, measured in campaign.observed if output.transform]
+    return -sum(float(values.sum()) for values in logarithms)

@@ -45,6 +45,7 @@ TRANSPOSITION = Method(
     estimates_noise=True,
     takes_table=True,
     takes_discrepancy=False,
+    takes_any_errors=False,
     role="model-error",
     evidence="Not for `hierarchical`",
     emulates_outputs=True,

@@ -21,6 +21,8 @@ _MOST_POINTS_IN_A_BAND = 300
 _MOST_RESIDUALS = 800
 _MOST_BANDS_IN_A_PANEL = 12
 
+_LEAST_SD_OF_A_COUNT = 0.5
+
 
 @dataclass(frozen=True)
 class _Output:
@@ -38,12 +40,16 @@ class _Output:
     """Values with the same number here form one band: a leg of a path, or a field along `x` alone."""
     predicted: Array
     """Draws of the posterior predictive, noise included: (draws, values)."""
+    censored: Array
+    """1 where the true value lies above the measured one, −1 where it lies below, and else 0."""
 
     @cached_property
     def residuals(self) -> Array:
         """The measured values less the predictions' medians, in sds of the prediction on that side of its median."""
         one_sd_below, median, one_sd_above = np.nanpercentile(self.predicted, [15.9, 50, 84.1], axis=0)
         sd = np.where(self.measured > median, one_sd_above - median, median - one_sd_below)
+        if (self.predicted == np.round(self.predicted)).all():  # Most draws of a small count may be the same.
+            sd = np.maximum(sd, _LEAST_SD_OF_A_COUNT)
         return np.asarray((self.measured - median) / sd)
 
     def panel_contents(self, most: int) -> Iterator[tuple[int | None, Array]]:
@@ -57,7 +63,8 @@ class _Output:
             return
 
         experiments, position = np.unique(self.experiment, return_inverse=True)
-        mean_squares = np.bincount(position, np.nan_to_num(self.residuals) ** 2) / np.bincount(position)
+        misses = np.where(self.censored * self.residuals < 0, 0, np.nan_to_num(self.residuals))
+        mean_squares = np.bincount(position, misses**2) / np.bincount(position)
         worst = mean_squares.argmax()
         others = np.delete(experiments, worst)
         for experiment in sorted([experiments[worst], *others[even_indices(len(others), most - 1)]]):
@@ -88,11 +95,15 @@ def charts(
     for output in outputs:
         panels += band_panels(output, output.predicted, output.measured, labelled(output.name, output.unit))
     caption = f"The measurements in black, and the posterior's median and 95% band, noise included, in blue.{note}"
+    on_limits = ""
+    if any(output.censored.any() for output in outputs):
+        on_limits = " A triangle is a censored value: the true one lies on the side to which it points."
+    caption += on_limits
     yield Chart("Measurements and predictions", caption, panels)
 
     panels = [Panel(partial(_draw_residuals, output), output.x_label, output.name) for output in outputs]
     caption = "Of all experiments, in sds of the prediction. About 95% should lie between the lines, with no pattern."
-    yield Chart("Residuals", caption, panels)
+    yield Chart("Residuals", caption + on_limits, panels)
 
     if discrepancy is not None:
         panels = []
@@ -116,6 +127,9 @@ def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, c
     name = str(min(arrays, key=len))
     measured = arrays.pop(name)
     experiment = arrays.pop(f"{name}_experiment").to_numpy()
+    censored = np.zeros(len(experiment), dtype=int)
+    if f"{name}_censored" in arrays:
+        censored = arrays.pop(f"{name}_censored").to_numpy()
 
     is_curve = bool(arrays)
     series = np.zeros(len(experiment), dtype=int)
@@ -134,7 +148,7 @@ def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, c
 
     unit = measured.attrs.get("unit", "")
     predicted = _some_draws(predictive[name])
-    return _Output(name, unit, measured.to_numpy(), experiment, x, x_label, is_curve, series, predicted)
+    return _Output(name, unit, measured.to_numpy(), experiment, x, x_label, is_curve, series, predicted, censored)
 
 
 def _scalar_axis(experiment: Array, constants: xr.Dataset) -> tuple[Array, str]:
@@ -175,7 +189,7 @@ def _draw_band(output: _Output, draws: Array, measured: Array | None, points: Ar
     if measured is None:
         axes.axhline(0, color=GREY, linewidth=0.8)
     else:
-        axes.plot(x, measured[points], ".", color=INK, markersize=6 if len(x) < 30 else 3, markeredgewidth=0)
+        _draw_points(x, measured[points], output.censored[points], INK, 6 if len(x) < 30 else 3, axes)
     _mark_dates(x, axes)
 
 
@@ -184,10 +198,19 @@ def _draw_residuals(output: _Output, axes: Axes) -> None:
     shuffled = np.random.default_rng(0).permutation(len(output.x))
     points = np.sort(shuffled[:_MOST_RESIDUALS])
     size = 6 if len(points) < 50 else 3
-    axes.plot(output.x[points], output.residuals[points], ".", color=BLUE, markersize=size, markeredgewidth=0)
+    _draw_points(output.x[points], output.residuals[points], output.censored[points], BLUE, size, axes)
     for level in (-NORMAL_95, NORMAL_95):
         axes.axhline(level, color=GREY, linewidth=0.8, linestyle="--")
     _mark_dates(output.x, axes)
+
+
+def _draw_points(x: Array, y: Array, censored: Array, colour: str, size: float, axes: Axes) -> None:
+    """Draw exact values as dots, and censored ones as open triangles that point to where the truth lies."""
+    axes.plot(x[censored == 0], y[censored == 0], ".", color=colour, markersize=size, markeredgewidth=0)
+    for side, marker in ((1, "^"), (-1, "v")):
+        on_side = censored == side
+        if on_side.any():
+            axes.plot(x[on_side], y[on_side], marker, color=colour, markersize=max(size, 5), markerfacecolor="none")
 
 
 def _mark_dates(x: Array, axes: Axes) -> None:

@@ -26,12 +26,15 @@ def score(draws: Array, values: Array) -> Record:
     """Compare predicted draws (draws, values) with the values that they predict. Rows that are not finite are left out.
 
     For each "value" the record has the draws' "mean", the "low" and "high" ends of their 95% interval, and a "level":
-    the probability of the least interval about the mean that holds the value.
+    the probability of the least interval about the mean that holds the value. Draws at its very ends, as counts often
+    are, count half.
     """
     draws = draws[np.isfinite(draws).all(axis=1)]
     mean = draws.mean(axis=0)
     low, high = np.percentile(draws, [2.5, 97.5], axis=0)
-    level = np.mean(np.abs(draws - mean) <= np.abs(values - mean), axis=0)
+    is_nearer = np.abs(draws - mean) < np.abs(values - mean)
+    is_tie = np.abs(draws - mean) == np.abs(values - mean)
+    level = is_nearer.mean(axis=0) + is_tie.mean(axis=0) / 2
     return {"value": values, "mean": mean, "low": low, "high": high, "level": level}
 
 

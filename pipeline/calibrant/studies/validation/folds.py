@@ -13,7 +13,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
 from calibrant.hashing import generator
 from calibrant.likelihoods.errors.discrepancy import Field, Place
-from calibrant.likelihoods.errors.draws import measurement_errors
+from calibrant.likelihoods.errors.draws import draw_measurements
 from calibrant.samplers.job import Job, Settings
 from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.target import Target
@@ -83,7 +83,7 @@ def run_fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Seque
     most_draws = max(_FEWEST_DRAWS, _MOST_NUMBERS // measured_count)
     values = folds.sample(experiment, rng)[:most_draws]
     simulated_by_output = folds.simulate(experiment, values, rng)
-    errors = measurement_errors(campaign, values, "fold", experiment)
+    drawn = draw_measurements(campaign, simulated_by_output, values, "fold", experiment)
 
     scores = {}
     elsewhere: list[dict[str, Array]] = [{} for _ in places]
@@ -95,13 +95,20 @@ def run_fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Seque
             coordinates = None if measured.coordinate is None else measured.coordinate[is_left_out]
             left_out_place = (campaign.experiments[experiment].controls, coordinates)
             discrepancy = _draw_discrepancy(campaign, output, ~is_left_out, values, simulated, left_out_place, rng)
-            predicted = simulated[:, is_left_out] + discrepancy + errors[output.name][:, is_left_out]
+            predicted = drawn[output.name][:, is_left_out] + discrepancy
+            if measured.censored is not None:
+                predicted = _censored_alike(predicted, measured.values[is_left_out], measured.censored[is_left_out])
             scores[output.name] = score(output.backward(predicted), output.backward(measured.values[is_left_out]))
 
         if output.discrepancy:
             for place, at_place in zip(places, elsewhere, strict=True):
                 at_place[output.name] = _draw_discrepancy(campaign, output, ~is_left_out, values, simulated, place, rng)
     return {"values": values, "scores": scores, "elsewhere": elsewhere}
+
+
+def _censored_alike(predicted: Array, limits: Array, sides: Array) -> Array:
+    """Return predictions (draws, values) as they would be recorded: any beyond a censored value, as its limit."""
+    return np.where(sides * (predicted - limits) > 0, limits, predicted)
 
 
 def _draw_discrepancy(

@@ -12,7 +12,7 @@ from scipy import special
 from calibrant.arrays import Array, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured
-from calibrant.checks.residuals import FALSE_ALARMS
+from calibrant.checks.fit.streaks import FALSE_ALARMS
 from calibrant.likelihoods.errors.discrepancy import Field
 
 # These bound the cost: each draw factorises the errors' covariance, and each curve adds four columns to solve for.

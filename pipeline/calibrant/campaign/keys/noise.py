@@ -1,0 +1,226 @@
+"""The keys that describe an output's errors: `noise` and `censored`. `docs/errors.md` describes them for users."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validator
+
+from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys, expand_number
+from calibrant.campaign.keys.section import Section
+from calibrant.campaign.priors.prior import Prior
+
+COUNTS = ("poisson", "negative-binomial", "binomial")
+"""The distributions of whole numbers."""
+
+# With any of these, a `noise` table is the prior of the sd and nothing else. A prior may have a `scale` too.
+_KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - {"scale"}
+# The ways to give the errors' size, of which a table may hold one.
+_SIZES = ("scale", "sd", "column", "relative", "covariance", "identified")
+_KEYS_BY_DISTRIBUTION = {
+    "normal": (*_SIZES, "proportional", "correlation_length"),
+    "student-t": ("scale", "sd", "column", "relative", "proportional", "dof"),
+    "poisson": (),
+    "negative-binomial": ("dispersion",),
+    "binomial": ("trials",),
+}
+_EXAMPLE_PRIOR = '{ prior = "loguniform", lower = 0.001, upper = 10 }'
+
+
+class NoiseScaleKeys(ScaleKeys):
+    """The `scale` of some errors: a fixed `value`, a prior, or the `column` that holds it for each row."""
+
+    column: str | None = None
+
+    @model_validator(mode="after")
+    def _check_not_negative(self) -> Self:
+        """Refuse a mixture of two forms, and a prior that reaches below 0."""
+        is_known = self._replaces_prior("column") or self._replaces_prior("value")
+        if not is_known and self.build().lower < 0:
+            raise ValueError("this cannot be negative. Give its prior `lower = 0`")
+        return self
+
+
+class TrialsKeys(Section):
+    """The number of `trials` behind binomial counts: one `value`, or the `column` that holds it for each row."""
+
+    value: PositiveInt | None = None
+    column: str | None = None
+
+    @model_validator(mode="after")
+    def _check_one_form(self) -> Self:
+        if (self.value is None) == (self.column is None):
+            raise ValueError('write a number like 1000, or { column = "n" }')
+        return self
+
+
+class NoiseKeys(PriorKeys):
+    """An output's `noise`: a distribution with the keys that it takes, or else a prior for a normal one's sd."""
+
+    distribution: Literal["normal", "student-t", "poisson", "negative-binomial", "binomial"] = "normal"
+    scale: Annotated[NoiseScaleKeys, BeforeValidator(expand_number)] | None = None  # type: ignore[assignment]
+    """The sd, or Student's scale. If the table is a prior, it is that prior's."""
+    sd: Annotated[NoiseScaleKeys, BeforeValidator(expand_number)] | None = None
+    """Another name for `scale`."""
+    column: str | None = None
+    """The column that holds each row's standard deviation."""
+    relative: PositiveFloat | None = None
+    """The standard deviation, as a share of the measured value."""
+    covariance: str | None = None
+    """The file that holds the errors' covariance matrix."""
+    identified: Literal[True] | None = None
+    """Whether the errors are learnt from the measurements under [reference]."""
+    proportional: Scale | None = None
+    """A further part of the standard deviation, as a share of the simulated value."""
+    correlation_length: Scale | None = None
+    dof: Scale | None = None
+    dispersion: Scale | None = None
+    trials: Annotated[TrialsKeys, BeforeValidator(expand_number)] | None = None
+
+    @property
+    def is_prior(self) -> bool:
+        """Whether the whole table is the prior of the sd of plain normal errors."""
+        return not self.model_fields_set or not self.model_fields_set.isdisjoint(_KEYS_OF_A_PRIOR)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the errors are normal, with a covariance that is known but for one factor."""
+        return self.distribution == "normal" and not self.proportional and not self.correlation_length
+
+    @property
+    def size(self) -> NoiseScaleKeys | None:
+        """What the table gives under `scale` or `sd`, unless it is a prior."""
+        return None if self.is_prior else self.scale or self.sd
+
+    @property
+    def sd_column(self) -> str | None:
+        """The column that holds each row's sd, in whichever way the table names it."""
+        return self.size.column if self.size else self.column
+
+    @property
+    def shapes(self) -> dict[str, ScaleKeys]:
+        """Those of the errors' own parameters, besides their size, that the table gives; by their keys."""
+        keys = ("proportional", "correlation_length", "dof", "dispersion")
+        return {key: getattr(self, key) for key in keys if getattr(self, key)}
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The prior of each of the errors' parameters that is estimated, by its key. That of the sd is "scale"."""
+        priors = {}
+        if self.is_prior:
+            priors["scale"] = self.build()
+        elif self.size and not self.size.value and not self.size.column:
+            priors["scale"] = self.size.build()
+        for key, shape in self.shapes.items():
+            if shape.value is None:
+                priors[key] = shape.build()
+        return priors
+
+    def _numbers(self) -> dict[str, float]:
+        numbers = self.model_dump(include=set(_KEYS_OF_A_PRIOR - {"prior"}), exclude_none=True)
+        if self.scale:
+            if self.scale.value is None:
+                raise ValueError("this table is a prior, whose `scale` is a number. Give one")
+            numbers["scale"] = self.scale.value
+        return numbers
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        """Refuse keys that do not go together, a lacking one, and a percentage."""
+        if self.is_prior:
+            self._check_prior()
+            return self
+
+        self._check_keys_of_distribution()
+        self._check_size()
+        shares = {"relative": self.relative, "proportional": self.proportional.value if self.proportional else None}
+        for key, share in shares.items():
+            if share and share > 1:
+                raise ValueError(f"{key} is a share, not a percentage. Write {share / 100:g}")
+        return self
+
+    def _check_prior(self) -> None:
+        """Refuse a prior of the sd that has other keys beside it, or reaches below 0."""
+        for key in _SIZES[1:]:
+            self._replaces_prior(key)
+        others = sorted(self.model_fields_set - set(PriorKeys.model_fields))
+        if others:
+            raise ValueError(
+                f"'{others[0]}' cannot stand beside a prior. Put the prior under the key that it is for, like "
+                f"{{ {others[0]} = …, scale = {_EXAMPLE_PRIOR} }}"
+            )
+        if self.build().lower < 0:
+            raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
+
+    def _check_keys_of_distribution(self) -> None:
+        """Refuse a key that the distribution does not take, and the lack of one that counts need."""
+        taken = _KEYS_BY_DISTRIBUTION[self.distribution]
+        for key in sorted(self.model_fields_set - {"distribution", *taken}):
+            owner = next(name for name, keys in _KEYS_BY_DISTRIBUTION.items() if key in keys)
+            raise ValueError(
+                f"{self.distribution} errors take no '{key}'. Remove it, or give distribution = \"{owner}\""
+            )
+
+        if self.distribution == "binomial" and not self.trials:
+            raise ValueError('binomial counts need their `trials`. Add a number like 1000, or { column = "n" }')
+        if self.distribution == "negative-binomial" and not self.dispersion:
+            raise ValueError(f"negative binomial counts need a `dispersion`. Add a number, or {_EXAMPLE_PRIOR}")
+
+    def _check_size(self) -> None:
+        """Refuse errors whose size is given twice, or not at all."""
+        sizes = [key for key in _SIZES if key in self.model_fields_set]
+        if len(sizes) > 1:
+            raise ValueError(f"'{sizes[0]}' cannot go with '{sizes[1]}'. Remove one of them")
+        for key in ("covariance", "identified"):
+            self._replaces_prior(key, may_go_with=("distribution",))
+        if not sizes and not self.proportional and self.distribution not in COUNTS:
+            raise ValueError(f"the errors need a size. Add `scale`: a number, or a prior like {_EXAMPLE_PRIOR}")
+
+
+def expand_noise(written: Any) -> Any:
+    """Take a bare number for `{ sd = number }`, and the word "identified" for `{ identified = true }`."""
+    if isinstance(written, int | float):
+        if not written > 0:  # Unlike `<= 0`, this refuses nan too.
+            raise ValueError(f"a standard deviation must be greater than 0, not {written}")
+        return {"sd": written}
+    if written == "identified":
+        return {"identified": True}
+    if written in COUNTS:
+        return {"distribution": written}
+    return written
+
+
+def _check_cell_value(written: Any) -> Any:
+    """Refuse what no cell could equal."""
+    if not isinstance(written, str | int | float):
+        raise ValueError("write a number, true, false, or a word in quotes")
+    return written
+
+
+class FlagKeys(Section):
+    """A column that flags rows: those whose cell `equals` something, or else those with 1, true or yes."""
+
+    column: str
+    equals: Annotated[Any, BeforeValidator(_check_cell_value)] = None
+
+
+def _expand_flag(written: Any) -> Any:
+    """Take a bare name for `{ column = name }`."""
+    return {"column": written} if isinstance(written, str) else written
+
+
+class CensoredKeys(Section):
+    """An output's `censored`: the rows whose true value lies `above` the one in the table, and those `below`."""
+
+    above: Annotated[FlagKeys, BeforeValidator(_expand_flag)] | None = None
+    below: Annotated[FlagKeys, BeforeValidator(_expand_flag)] | None = None
+
+    @property
+    def flags(self) -> dict[int, FlagKeys]:
+        """The flags that are given, by their side: 1 for above, and −1 for below."""
+        by_side = {1: self.above, -1: self.below}
+        return {side: flag for side, flag in by_side.items() if flag}
+
+    @model_validator(mode="after")
+    def _check_some_side(self) -> Self:
+        if not self.flags:
+            raise ValueError('name the column that flags the rows, like { above = "survived" }')
+        return self

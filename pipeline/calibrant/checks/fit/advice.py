@@ -1,0 +1,176 @@
+"""The words of `poor-fit`: what the residuals show, and the line of the campaign file that allows for it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.observations import Output
+from calibrant.checks.fit.patterns import Growth, Outliers
+from calibrant.checks.fit.streaks import SlowDrift, Streaks
+
+GENERAL_MEND = (
+    "The simulator or the noise is wrong, so the intervals are too narrow. Check the model, units and noise; "
+    "then give the output a `discrepancy`, or a rougher kernel if it has one."
+)
+
+_CHECK_THE_MODEL = "The simulator or the noise is wrong, so the intervals are too narrow. Check the model and units."
+_MOST_NAMED_ROWS = 8
+# A prior that is advised reaches at least this factor to either side of what the residuals suggest.
+_PRIOR_REACH = 30
+_SIZE_KEYS = ("scale", "sd", "column", "relative")
+
+
+class Misfit(NamedTuple):
+    """Sentences on what the residuals show, and on what to do about it."""
+
+    finding: str
+    mend: str = GENERAL_MEND
+
+
+class Adviser:
+    """Words each kind of misfit for one output."""
+
+    def __init__(self, campaign: Campaign, output: Output, simulated: Array, typical_error: float) -> None:
+        """`simulated` is the output's best fit (measured values,), and `typical_error` the size of its residuals."""
+        assert output.measured is not None
+        self._campaign = campaign
+        self._output = output
+        self._name = output.name
+        self._measured = output.measured
+        self._noise = output.measured.noise
+        self._simulated = simulated
+        self._typical_error = typical_error
+
+    def on_size(self) -> str:
+        """Return the mend for residuals that are too large, and show no pattern."""
+        if not self._measured.is_plain:
+            return f"{_CHECK_THE_MODEL} Then give the noise's keys wider priors."
+        if not self._can_change_noise or not self._campaign.method.estimates_noise:
+            return GENERAL_MEND
+        line = self._line(_prior_around(self._typical_error))
+        return f"{GENERAL_MEND} If the noise is just larger than you thought, have it estimated: {line}"
+
+    def on_outliers(self, outliers: Outliers) -> Misfit:
+        assert self._measured.origins is not None
+        count = len(outliers.positions)
+        places = self._measured.origins.describe(outliers.positions[:_MOST_NAMED_ROWS])
+        if count > _MOST_NAMED_ROWS:
+            places = f"the worst in {places}"
+        counted = "an outlier" if count == 1 else f"{count} outliers"
+        finding = f"'{self._name}' has {counted}, up to {outliers.worst:.0f} times as far off as is usual: {places}."
+
+        check = "Such values pull the parameters towards them. Correct any slip there."
+        if self._noise.is_of_counts:
+            return Misfit(finding, f"{check} {self.on_overdispersion().mend}")
+        if self._noise.correlation_length is not None:
+            return Misfit(finding, f"{check} Correlated errors cannot allow for them, so empty their cells.")
+
+        keys = self._keys_with_free_size(self._typical_error * outliers.share)
+        if self._noise.distribution == "student-t":
+            keys["dof"] = _loguniform(1, 30)
+        line = self._line({"distribution": "student-t", **keys})
+        return Misfit(finding, f"{check} To allow for outliers: {line}")
+
+    def on_growth(self, growth: Growth) -> Misfit:
+        finding = f"The errors of '{self._name}' grow with its value, to {growth.factor:.2g} times their least size."
+        share = self._typical_error / float(np.sqrt(np.mean(self._simulated**2)))
+        keys = self._keys_with_free_size(self._typical_error / growth.factor)
+        keys["proportional"] = _loguniform(min(share, 1) / _PRIOR_REACH, min(share * _PRIOR_REACH, 10))
+        return Misfit(finding, f"The large values then count for too much. To allow for that: {self._line(keys)}")
+
+    def on_overdispersion(self) -> Misfit:
+        finding = f"The counts of '{self._name}' are overdispersed: they scatter more than their distribution allows."
+        line = self._line({"distribution": "negative-binomial", "dispersion": _loguniform(1e-4, 10)})
+        if self._noise.trials is not None:
+            line = f"have the simulator return the mean count, which is the probability times the trials, and {line}"
+        return Misfit(finding, f"The intervals are too narrow. To allow for more scatter: {line}")
+
+    def on_streaks(self, streaks: Streaks) -> Misfit:
+        correlation = f"neighbours' correlation is {streaks.correlation:.2f}"
+        if self._noise.correlation_length is not None:
+            finding = f"Beyond its correlated errors, the residuals of '{self._name}' are still smooth: {correlation}."
+            return Misfit(finding, self._mend_beyond_correlation("squared-exponential"))
+
+        finding = f"The residuals of '{self._name}' run in streaks: {correlation}."
+        mend = GENERAL_MEND if self._measured.is_plain else _CHECK_THE_MODEL
+        if self._noise.is_of_counts:
+            return Misfit(finding, f"{mend} {self.on_overdispersion().mend.partition('. ')[2]}")
+
+        distances = self._distances()
+        if not self._can_change_noise or self._measured.censored is not None or not distances.size:
+            return Misfit(finding, mend)
+        if distances.min() == 0:
+            return Misfit(finding, f"{mend} If a curve was measured several times, name their column as `experiment`.")
+
+        assert self._measured.coordinate is not None
+        keys = self._keys_with_free_size(self._typical_error)
+        keys = {key: value for key, value in keys.items() if key not in ("distribution", "dof")}
+        span = float(np.ptp(self._measured.coordinate))
+        keys["correlation_length"] = _loguniform(float(np.median(distances)) / 10, 10 * span)
+        return Misfit(finding, f"{mend} If it is the measurements that drift: {self._line(keys)}")
+
+    def on_slow_drift(self, drift: SlowDrift) -> Misfit:
+        finding = (
+            f"Beyond its correlated errors, the residuals of '{self._name}' still drift slowly: over stretches of "
+            f"{drift.length} values they are {drift.factor:.2g} times too large."
+        )
+        return Misfit(finding, self._mend_beyond_correlation("exponential"))
+
+    def _mend_beyond_correlation(self, kernel: str) -> str:
+        return (
+            "One correlation length does not describe them, so the intervals may still be too narrow. Check the model; "
+            f'then give the output plain noise, and a `discrepancy` with kernel = "{kernel}".'
+        )
+
+    @property
+    def _can_change_noise(self) -> bool:
+        """Whether a line of `noise` could help: the values are the user's own, and nothing else correlates them."""
+        return self._measured.origins is not None and not self._noise.blocks and not self._output.discrepancy
+
+    def _distances(self) -> Array:
+        """Return the distances between neighbours on the curves. There are none unless one coordinate only rises."""
+        measured = self._measured
+        if measured.coordinate is None or self._campaign.frame.places is not None:
+            return np.empty(0)
+        order = np.lexsort((measured.coordinate, measured.experiment))
+        return np.asarray(np.diff(measured.coordinate[order])[np.diff(measured.experiment[order]) == 0])
+
+    def _keys_with_free_size(self, size: float) -> dict[str, Any]:
+        """Return the noise's keys, with a prior around a `size` in place of its own, unless that differs by row."""
+        noise_keys = self._campaign.keys.outputs[self._name].noise
+        assert noise_keys is not None
+        keys = {} if noise_keys.is_prior else noise_keys.model_dump(exclude_unset=True)
+        if noise_keys.sd_column or noise_keys.relative:
+            return keys
+        others = {key: value for key, value in keys.items() if key not in _SIZE_KEYS}
+        return others | {"scale": _prior_around(size)}
+
+    def _line(self, keys: Mapping[str, Any]) -> str:
+        """Return the words that give the output a `noise` with these keys, and another method if they need one."""
+        method = self._campaign.method
+        change = "" if method.takes_any_errors or "prior" in keys else f"with a method other than `{method.name}`, "
+        return f"{change}under [outputs.{self._name}], write `noise = {_as_toml(keys)}`."
+
+
+def _prior_around(size: float) -> dict[str, Any]:
+    return _loguniform(size / _PRIOR_REACH, size * _PRIOR_REACH)
+
+
+def _loguniform(lower: float, upper: float) -> dict[str, Any]:
+    """Return the keys of a log-uniform prior whose bounds are rounded to one digit."""
+    return {"prior": "loguniform", "lower": float(f"{lower:.1g}"), "upper": float(f"{upper:.1g}")}
+
+
+def _as_toml(value: Any) -> str:
+    """Spell a number, a text, or a table of them on one line. A table of only a `value` is written as that."""
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    if not isinstance(value, Mapping):
+        return f"{value:.12g}"
+    if list(value) == ["value"]:
+        return _as_toml(value["value"])
+    return "{ " + ", ".join(f"{key} = {_as_toml(entry)}" for key, entry in value.items()) + " }"
