@@ -155,7 +155,7 @@ noise = {noise or kind.noise.format(**priors)}
         return terms.sum(axis=-1)
 
     def exact(self):
-        """Return each quantity's posterior mean and sd, and the log evidence, from a grid that closes in on the mass."""
+        """Return each quantity's posterior mean and sd, and the log evidence, from a grid that closes in."""
         priors = PARAMETERS | self.kind.priors
         log_ends = np.log(list(priors.values()))
         log_prior = -np.log(np.diff(log_ends)).sum()

@@ -49,9 +49,9 @@ def quadrature(root, arguments):
             for method in arguments.methods or ["direct", "emulator", "likelihood-surrogate"]:
                 began = time.process_time()
                 summary = run_inline(measurements.write(root / f"{name}{seed}{method}", f'name = "{method}"')).summary()
-                found = (summary["log_evidence"] or np.nan) + summary["log_jacobian"]
+                error = (summary["log_evidence"] or np.nan) + summary["log_jacobian"] - log_evidence
                 took = time.process_time() - began
-                yield f"{name} {seed}, {method}: {describe(summary, exact)}; evidence {found - log_evidence:+.2f}, {took:.0f} s"
+                yield f"{name} {seed}, {method}: {describe(summary, exact)}; evidence {error:+.2f}, {took:.0f} s"
 
 
 def public(root, arguments):

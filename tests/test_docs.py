@@ -10,7 +10,7 @@ import pytest
 import typer
 
 from calibrant import examples
-from calibrant.campaign.keys import measurements, method, priors, schema
+from calibrant.campaign.keys import measurements, method, noise, priors, schema
 from calibrant.campaign.keys import simulator as simulator_keys
 from calibrant.campaign.keys.section import Section
 from calibrant_cluster.profile import ProfileKeys
@@ -87,7 +87,7 @@ def test_the_docs_campaign_keys_are_valid(page):
 def test_every_key_is_documented():
     sections = [
         one
-        for module in (schema, measurements, method, priors, simulator_keys)
+        for module in (schema, measurements, method, noise, priors, simulator_keys)
         for one in vars(module).values()
         if isinstance(one, type) and issubclass(one, Section)
     ]

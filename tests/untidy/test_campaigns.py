@@ -98,7 +98,6 @@ def test_check_tells_how_a_file_was_read(copy, shell):
     ("name", "said", "key", "values"),
     [
         ("control-becomes-text", "line 4: '1O' in column 'load' is not a number", "skip_lines = 4", [20.1, 39.9, 79.9]),
-        ("first-rows-dropped", "line 2: '>500' in column 'y' is a bound", 'skip_lines = "2-3"', [410, 395, 402]),
         ("german-thousands", "line 4: '1.234' .* decimal = ", 'decimal = ","', [412, 820, 1234, 1645, 2051]),
         ("german-thousands", "thousands separator", 'decimal = "."', [412, 820, 1.234, 1.645, 2.051]),
     ],
@@ -109,6 +108,12 @@ def test_measurements_that_need_a_key(copy, name, said, key, values):
         calibrant.load(file)
     edit(file, FILE, f"{FILE}\n{key}")
     assert list(measured(file).values()) == [values]
+
+
+def test_bounds_in_the_first_rows_are_censored_values(copy):
+    ((_, values),) = calibrant.load(copy("first-rows-dropped")).observed
+    assert list(values.values) == [500, 0.05, 410, 395, 402]
+    assert list(values.censored) == [1, -1, 0, 0, 0]
 
 
 def test_an_unknown_code_page_needs_its_name(copy):

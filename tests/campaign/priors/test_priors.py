@@ -13,6 +13,9 @@ KNOWN = [
     (Prior.create("normal", mu=1, sigma=0.5, lower=0, upper=1.5), stats.truncnorm(-2, 1, 1, 0.5)),
     (Prior.create("lognormal", mu=2, sigma=0.7), stats.lognorm(0.7, scale=np.exp(2))),
     (Prior.create("halfnormal", sigma=3), stats.halfnorm(scale=3)),
+    (Prior.create("halfcauchy", scale=2), stats.halfcauchy(scale=2)),
+    (Prior.create("exponential", rate=5), stats.expon(scale=0.2)),
+    (Prior.create("exponential", scale=2, upper=3), stats.truncexpon(1.5, scale=2)),
     (Prior.create("beta", alpha=0.8, beta=3, lower=2, upper=6), stats.beta(0.8, 3, 2, 4)),
     (Prior.create("gamma", shape=0.7, rate=4), stats.gamma(0.7, scale=0.25)),
 ]

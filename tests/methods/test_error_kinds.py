@@ -1,0 +1,94 @@
+"""Whole campaigns with errors that are not plain and normal."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import calibrant
+import public_counts
+from error_kinds import KINDS, Measurements
+from helpers import assert_matches, codes, edit, needs_data
+from inline import run_inline
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *[pytest.param(name, "emulator", marks=pytest.mark.long) for name in KINDS if name != "poisson"],
+        ("poisson", "emulator"),
+        ("student-t", "direct"),
+        pytest.param("correlated", "direct", marks=pytest.mark.long),
+        pytest.param("negative-binomial", "likelihood-surrogate", marks=pytest.mark.long),
+    ],
+)
+def test_the_posterior_and_the_evidence_are_those_of_quadrature(tmp_path, name, method):
+    measurements = Measurements.draw(name, 0)
+    exact, log_evidence = measurements.exact()
+    summary = run_inline(measurements.write(tmp_path, f'name = "{method}"')).summary()
+    assert_matches(summary, exact, *((0.1, 0.1) if method == "direct" else (0.25, 0.2)))
+    assert summary["log_evidence"] + summary["log_jacobian"] == pytest.approx(log_evidence, abs=0.2)
+    assert set(codes(summary)) <= {"at-bound"}
+    assert method != "emulator" or summary["runs"]["done"] <= 80
+
+
+@needs_data
+@pytest.mark.long
+@pytest.mark.parametrize("write", [public_counts.boarding_school, public_counts.motorette])
+def test_public_data_match_their_references(tmp_path, write):
+    exact = write(tmp_path, "emulator")
+    assert_matches(run_inline(tmp_path).summary(), exact)
+
+
+@pytest.mark.long
+def test_a_cheap_model_and_a_table_of_runs_serve_counts_that_fall_to_zero(tmp_path):
+    measurements = Measurements.draw("poisson", 4)
+    assert measurements.y.min() == 0
+    exact, _ = measurements.exact()
+    first = measurements.write(tmp_path / "first", 'name = "emulator"\nmean = "cheap.py:simulate"')
+    (first / "cheap.py").write_text((first / "model.py").read_text().replace("a * np", "0.9 * a * np"))
+    assert_matches(run_inline(first).summary(), exact)
+
+    second = measurements.write(tmp_path / "second", 'name = "emulator"')
+    edit(second, 'python = "model.py:simulate"', f'table = "{calibrant.load(first).store_path}"')
+    assert_matches(run_inline(second).summary(), exact)
+
+
+def test_a_simulator_that_returns_counts_for_probabilities_is_told_so(tmp_path, shell):
+    folder = Measurements.draw("binomial", 0).write(tmp_path)
+    edit(folder / "model.py", "1 - np.exp(-amount / 50)", "amount")
+    said = shell("check", folder, code=None)
+    assert said.returncode
+    assert "must be a probability" in " ".join((said.stdout + said.stderr).split())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["emulator", "likelihood-surrogate"])
+def test_censored_counts_go_through_every_command(tmp_path, shell, method):
+    folder = Measurements.draw("negative-binomial", 4).write(tmp_path, f'name = "{method}"')
+    table = pd.read_csv(folder / "data.csv")
+    table = table.assign(
+        run=np.arange(40) % 4, y=table.y.clip(lower=2), seen=(table.y > 2).map({True: "yes", False: "no"})
+    )
+    table.to_csv(folder / "data.csv", index=False)
+    edit(folder, "[outputs.y]", 'experiment = "run"\n[outputs.y]\ncensored.below = { column = "seen", equals = "no" }')
+
+    said = " ".join(shell("check", folder).stdout.split())
+    assert "negative-binomial" in said and f"{np.sum(table.y == 2)} censored" in said
+    shell("run", folder, "--no-tracking")
+    assert "A triangle is a censored value" in (folder / "report.html").read_text()
+    stored = xr.open_datatree(calibrant.load(folder).store_path, engine="zarr", consolidated=False)
+    assert list(stored.observed_data.y_censored.values) == list(-1 * (table.y == 2))
+    predictive = stored.posterior_predictive.y.values
+    assert (predictive == np.round(predictive)).all() and predictive.min() == 0
+
+    assert shell.json("validate", folder)["outputs"]["y"]["coverage"] > 0.85
+    if method == "emulator":
+        (folder / "points.csv").write_text("t\n1\n5.5\n")
+        shell("predict", folder, folder / "points.csv", "--output", folder / "predicted.csv")
+        assert (pd.read_csv(folder / "predicted.csv").select_dtypes("number") > 0).all(axis=None)
+
+    shell("synthesize", folder, "--set", "a=30", "--set", "k=0.9")
+    ((_, made_up),) = calibrant.load(folder / "synthetic.toml").observed
+    assert list(made_up.censored) == list(-1 * (made_up.values <= 2))
+    assert made_up.values.min() == 2 and 15 < np.sum(made_up.values == 2) < 35
