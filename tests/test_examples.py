@@ -13,7 +13,7 @@ from inline import run_inline
         ("conditional-1", [], {}),
         ("conditional-2", [], {}),
         ("conditional-3", ["no-compensation"], {}),
-        ("outbreak", [], {"reproduction": 2.2, "infectious_days": 5, "noise_dispersion_cases": 0.1}),
+        ("outbreak", [], {"reproduction": 2.2, "reported_share": 0.2, "noise_dispersion_cases": 0.1}),
         ("impact", [], {"strength": 250, "offset": 15}),
     ],
 )

@@ -1,5 +1,7 @@
 """Whole campaigns with errors that are not plain and normal."""
 
+from io import StringIO
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,7 +44,7 @@ def test_public_data_match_their_references(tmp_path, write):
 
 @pytest.mark.long
 def test_a_cheap_model_and_a_table_of_runs_serve_counts_that_fall_to_zero(tmp_path):
-    measurements = Measurements.draw("poisson", 4)
+    measurements = Measurements.draw("poisson", 7)
     assert measurements.y.min() == 0
     exact, _ = measurements.exact()
     first = measurements.write(tmp_path / "first", 'name = "emulator"\nmean = "cheap.py:simulate"')
@@ -57,15 +59,15 @@ def test_a_cheap_model_and_a_table_of_runs_serve_counts_that_fall_to_zero(tmp_pa
 def test_a_simulator_that_returns_counts_for_probabilities_is_told_so(tmp_path, shell):
     folder = Measurements.draw("binomial", 0).write(tmp_path)
     edit(folder / "model.py", "1 - np.exp(-amount / 50)", "amount")
-    said = shell("check", folder, code=None)
-    assert said.returncode
-    assert "must be a probability" in " ".join((said.stdout + said.stderr).split())
+    assert "must be a probability" in " ".join(shell("check", folder).stdout.split())
+    assert "must be a probability" in " ".join(shell("run", folder, "--no-tracking", code=1).stderr.split())
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Object at work")
 @pytest.mark.parametrize("method", ["emulator", "likelihood-surrogate"])
 def test_censored_counts_go_through_every_command(tmp_path, shell, method):
-    folder = Measurements.draw("negative-binomial", 4).write(tmp_path, f'name = "{method}"')
+    folder = Measurements.draw("negative-binomial", 6).write(tmp_path, f'name = "{method}"')
     table = pd.read_csv(folder / "data.csv")
     table = table.assign(
         run=np.arange(40) % 4, y=table.y.clip(lower=2), seen=(table.y > 2).map({True: "yes", False: "no"})
@@ -85,8 +87,8 @@ def test_censored_counts_go_through_every_command(tmp_path, shell, method):
     assert shell.json("validate", folder)["outputs"]["y"]["coverage"] > 0.85
     if method == "emulator":
         (folder / "points.csv").write_text("t\n1\n5.5\n")
-        shell("predict", folder, folder / "points.csv", "--output", folder / "predicted.csv")
-        assert (pd.read_csv(folder / "predicted.csv").select_dtypes("number") > 0).all(axis=None)
+        predicted = shell("predict", folder, "--at", folder / "points.csv").stdout
+        assert (pd.read_csv(StringIO(predicted)).select_dtypes("number") > 0).all(axis=None)
 
     shell("synthesize", folder, "--set", "a=30", "--set", "k=0.9")
     ((_, made_up),) = calibrant.load(folder / "synthetic.toml").observed

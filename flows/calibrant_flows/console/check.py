@@ -10,6 +10,7 @@ from calibrant.campaign.measurements.observations import Measured, Noise, Output
 from calibrant.durations import format_duration
 from calibrant.methods.shared.rounds import FEWEST_ROUNDS, Sizes
 from calibrant.simulators.coordinates.frame import Frame
+from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
 from calibrant_flows.check import Findings
 from calibrant_flows.console.accounts import show_accounts
@@ -49,7 +50,16 @@ def show_findings(campaign: Campaign, findings: Findings) -> None:
                 out.print(f"  {name}: {values.size} values from {values.min():.6g} to {values.max():.6g}")
             else:
                 out.print(f"  {name}: {values:.6g}")
+        _warn_of_impossible_values(campaign, findings.outputs)
     out.print(_cost_sentence(campaign, findings))
+
+
+def _warn_of_impossible_values(campaign: Campaign, run: dict[str, Array]) -> None:
+    """Say if the trial run's values could not give the counts that were measured."""
+    try:
+        campaign.require_possible(run)
+    except RunFailure as failure:
+        console().print(f"warning: {failure}. Runs like this one cannot be used. Mend the simulator, or the priors.")
 
 
 def show_batch(campaign: Campaign, findings: Findings) -> None:

@@ -162,6 +162,12 @@ class Campaign:
         kept = [(output, measured) for output, measured in self.observed if output.name not in replaced]
         return [*kept, (stand_in, stand_in.measured)]
 
+    def require_possible(self, run: Mapping[str, Array]) -> None:
+        """Raise `RunFailure` if an output of a run cannot be the mean or the probability of its counts."""
+        for output, _ in self.observed:
+            if output.name in run:
+                output.require_possible(run[output.name])
+
     def compared(self, simulated: Mapping[str, Array]) -> dict[str, Array]:
         """Convert simulated values of the `observed` outputs to those of the `measured`, for the likelihood.
 

@@ -107,8 +107,9 @@ def _first_particles(job: Job, name: str, groups: list[Array]) -> Walkers:
     walkers = Walkers.joined([result["walkers"] for result in results])
     if not np.isfinite(walkers.log_likelihood).any():
         raise CampaignError(
-            f"the likelihood is zero at all {len(walkers.points)} trial points: the simulator fails there, or an "
-            'output with transform = "log" is not positive. Narrow the priors to where it works.'
+            f"the likelihood is zero at all {len(walkers.points)} trial points: the simulator fails there, an "
+            'output with transform = "log" is not positive, or one that must be a probability or the mean of counts is '
+            "out of range. Narrow the priors to where it works."
         )
     return walkers
 

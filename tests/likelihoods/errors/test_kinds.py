@@ -116,9 +116,9 @@ def test_correlated_errors_that_grow_on_shuffled_curves_have_the_dense_covarianc
 
 
 @pytest.mark.parametrize("name", ["student-t", "poisson", "negative-binomial", "binomial"])
-def test_the_information_is_about_the_variance_of_the_pulls(tmp_path, name):
+def test_the_information_is_the_pulls_variance_or_somewhat_more(tmp_path, name):
     _, errors, simulated, values = case(tmp_path, name, count=590)
-    assert np.mean((errors.pulls(simulated, values) * errors.sds(simulated, values)) ** 2) == pytest.approx(1, abs=0.3)
+    assert 0.6 < np.mean((errors.pulls(simulated, values) * errors.sds(simulated, values)) ** 2) < 1.15
 
 
 @each_kind

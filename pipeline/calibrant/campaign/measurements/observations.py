@@ -223,8 +223,7 @@ class Output:
         """
         if self.spectrum is None:
             values = output_at(run, self.name, coordinate, where)
-            if self.measured is not None and self.measured.noise.is_of_counts:
-                self._require_mean_of_counts(values, self.measured.noise.trials)
+            self.require_possible(values)
             return np.maximum(self.forward(values), self._floor)
         signal = output_at(run, self.name, coordinate, self.spectrum.times[experiment])
         return self.spectrum(signal, experiment)
@@ -237,8 +236,11 @@ class Output:
             return -np.inf
         return float(measured.values.min() + np.log(_BELOW_DETECTION))
 
-    def _require_mean_of_counts(self, values: Array, trials: Array | None) -> None:
-        """Raise `RunFailure` for a negative mean; or, if there are `trials`, for a value that is no probability."""
+    def require_possible(self, values: Array) -> None:
+        """Raise `RunFailure` if the output is counted, and a run's values cannot be its means or probabilities."""
+        if self.measured is None or not self.measured.noise.is_of_counts:
+            return
+        trials = self.measured.noise.trials
         if trials is None:
             if values.min() < -_STRAY_COUNT:
                 raise RunFailure(f"'{self.name}' is {values.min():.3g}, but the mean of a count cannot be negative")

@@ -7,7 +7,7 @@ from model import simulate
 
 rng = np.random.default_rng(1)
 days = np.arange(3, 91, 3)
-means = simulate(reproduction=2.2, infectious_days=5.0, day=days)["cases"]
+means = simulate(reproduction=2.2, reported_share=0.2, infectious_days=5.0, day=days)["cases"]
 counts = rng.poisson(rng.gamma(10, means / 10))
 
 lines = ["day,cases"]

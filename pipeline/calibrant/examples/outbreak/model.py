@@ -5,11 +5,10 @@ from scipy.integrate import odeint
 
 PEOPLE = 20_000
 FIRST_CASES = 5
-REPORTED_SHARE = 0.2
 DAYS_IN_A_REPORT = 3
 
 
-def simulate(reproduction, infectious_days, day):
+def simulate(reproduction, reported_share, infectious_days, day):
     """Return the mean number of cases that are reported in the three days up to each `day`."""
 
     def rates(state, _):
@@ -22,4 +21,4 @@ def simulate(reproduction, infectious_days, day):
     times = np.unique(np.concatenate([[0], starts, ends]))
     susceptible = odeint(rates, [PEOPLE - FIRST_CASES, FIRST_CASES], times, rtol=1e-10)[:, 0]
     infections = np.interp(starts, times, susceptible) - np.interp(ends, times, susceptible)
-    return {"cases": REPORTED_SHARE * infections}
+    return {"cases": reported_share * infections}

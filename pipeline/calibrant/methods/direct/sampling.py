@@ -19,8 +19,9 @@ from calibrant.methods.shared.sampling import sampler_settings
 from calibrant.samplers.job import Settings
 from calibrant.samplers.posterior import Posterior
 from calibrant.samplers.target import Target
+from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.runs import FIRST_RUNS, Runner
-from calibrant.store.ledger import REASON, STATUS
+from calibrant.store.ledger import REASON, STATUS, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -108,11 +109,23 @@ def _reasons_for_failures(campaign: Campaign, runner: Runner, failed_values: lis
     for values in failed_values:
         for experiment in range(len(campaign.experiments)):
             row = _stored_run(campaign, runner, np.array(values), experiment, purpose="failure")
-            reason = runner.store.ledger[REASON][row]
+            reason = _reason_against(campaign, runner.store.ledger, row)
             if reason:
                 reasons.append(reason)
                 break
     return reasons
+
+
+def _reason_against(campaign: Campaign, ledger: Ledger, row: int) -> str:
+    """Return why a stored run failed, or cannot give the counts that were measured; or else an empty text."""
+    if ledger[STATUS][row] != "done":
+        return str(ledger[REASON][row])
+    run = next(ledger.outputs([row]))
+    try:
+        campaign.require_possible(run)
+    except RunFailure as failure:
+        return str(failure)
+    return ""
 
 
 def _stored_run(campaign: Campaign, runner: Runner, values: Array, experiment: int, purpose: str) -> int:
