@@ -11,6 +11,7 @@ import time
 from distributed import Reschedule
 
 from calibrant.patience import OUTAGE_SECONDS
+from calibrant.simulators.clock import was_suspended_since
 from calibrant_cluster.guard import retire, this_worker
 from calibrant_cluster.queues import PASSING_FAULT, Queue, QueueError, ask_patiently
 
@@ -42,7 +43,9 @@ class JobReferee:
             print("This job is being ended, so its run will be made again elsewhere.", flush=True)
             retire()
             raise Reschedule
-        if evidence.startswith("hit the timeout") and self._has_just_restarted():
+        # An `srun` that asked for its step as the job was suspended may wait a minute before it asks again.
+        is_timeout = evidence.startswith("hit the timeout")
+        if is_timeout and (was_suspended_since(this_worker.task_began) or self._has_just_restarted()):
             return True
         return any(PASSING_FAULT.search(complaint) for complaint in _COMPLAINT_OF_SRUN.findall(evidence))
 

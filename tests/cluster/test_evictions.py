@@ -124,6 +124,21 @@ def test_time_spent_suspended_is_neither_the_runs_nor_its_timeouts(slurm, tmp_pa
     assert calibrant.open(tmp_path).runs["duration"].max() < 12
 
 
+def test_a_run_that_hangs_after_a_suspension_is_made_again(slurm, tmp_path):
+    program(tmp_path, fixed(6), body=f"mkdir {tmp_path}/first && sleep 600")
+    edit(tmp_path, "[simulator]", "[simulator]\ntimeout = 10")
+    driver = slurm.start("run", tmp_path, *profile(tmp_path, jobs=1), QUIET)
+    wait_for((tmp_path / "first").exists)
+
+    (job,) = slurm.queue()
+    slurm.call("scontrol", "suspend", job)
+    time.sleep(10)
+    slurm.call("scontrol", "resume", job)
+
+    assert driver.wait(120) == 0, driver.output()
+    assert slurm.json("status", tmp_path)["runs"] == {"done": 6, "failed": 0}
+
+
 @pytest.mark.parametrize("timeout", [60, 6], ids=["srun gives up", "srun hangs"])
 def test_runs_that_srun_cannot_start_while_the_controller_is_down_do_not_fail(slurm, slurm_folder, tmp_path, timeout):
     program(tmp_path, fixed(6), body=f"until [ -e {tmp_path}/go ]; do sleep .1; done; srun --overlap true || exit")

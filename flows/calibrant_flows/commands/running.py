@@ -96,9 +96,7 @@ def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
     layout = store_layout(campaign)
     stop = Stop(layout)
     with stop.catching_signals():  # Before the slow imports, during which the job may be preempted too.
-        from calibrant.loading import load
         from calibrant_cluster.driver_job import DriverJob
-        from calibrant_flows import driver
         from calibrant_flows.handover import Handover
         from calibrant_flows.options import Options, last_place
 
@@ -108,5 +106,8 @@ def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
             raise InputError(f"{layout.root}: no driver job is wanted any more. Use `calibrant submit`.")
 
         handover = Handover(job, stop, options.profile.driver_walltime)
-        with handover.watching():
+        with handover.watching():  # The slowest imports may outlast the time that a preempted job is given.
+            from calibrant.loading import load
+            from calibrant_flows import driver
+
             driver.drive(load(campaign), options, tracking=not no_tracking, handover=handover)
