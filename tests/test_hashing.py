@@ -56,8 +56,8 @@ ADDED_FIELDS = {
 }
 
 STAGES = """
-discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, linear-view, misfits, modes, predictive,
-regression, surrogate, survey, trajectory
+discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, left-out, linear-view, misfits, modes,
+predictive, regression, surrogate, survey, trajectory
 """
 STREAMS = """
 after, at, chains, conditional, design, discrepancy, elsewhere, embedded, focus, fold, gaps, hsic, identified, inside,

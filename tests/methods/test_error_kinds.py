@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import special, stats
 
 import calibrant
 import public_counts
 from error_kinds import KINDS, Measurements
-from helpers import assert_matches, codes, edit, needs_data
+from helpers import assert_matches, codes, edit, needs_data, write_csv
 from inline import run_inline
 
 
@@ -94,3 +95,52 @@ def test_censored_counts_go_through_every_command(tmp_path, shell, method):
     ((_, made_up),) = calibrant.load(folder / "synthetic.toml").observed
     assert list(made_up.censored) == list(-1 * (made_up.values <= 2))
     assert made_up.values.min() == 2 and 15 < np.sum(made_up.values == 2) < 35
+
+
+def dose_response(folder, stray_dose):
+    """A Hill curve, with one death at a dose that should kill none. Returns the exact moments, where that is not 0."""
+    dose = np.array([stray_dose, 0.3, 1, 2, 3, 5, 10, 100])
+    dead = np.array([1, 0, 0, 13, 23, 39, 40, 40])
+    write_csv(folder / "data.csv", dose=dose, dead=dead)
+    (folder / "model.py").write_text("def simulate(e, h, dose):\n    return {'dead': dose**h / (e**h + dose**h)}\n")
+    (folder / "campaign.toml").write_text("""
+simulator.python = "model.py:simulate"
+parameters = { e = { lower = 0.2, upper = 20 }, h = { lower = 0.5, upper = 10 } }
+observations = { file = "data.csv", coordinate = "dose" }
+outputs.dead.noise = { distribution = "binomial", trials = 40 }
+method.name = "emulator"
+""")
+    e, h = np.meshgrid(np.linspace(1.5, 4, 200), np.linspace(1, 9, 200))
+    with np.errstate(all="ignore"):
+        probability = 1 / (1 + (e[..., None] / dose) ** h[..., None])
+        weights = special.softmax(stats.binom.logpmf(dead, 40, probability).sum(axis=-1))
+    means = {"e": np.sum(weights * e), "h": np.sum(weights * h)}
+    return {
+        name: (means[name], np.sum(weights * (grid - means[name]) ** 2) ** 0.5) for name, grid in (("e", e), ("h", h))
+    }
+
+
+@pytest.mark.long
+def test_a_count_whose_mean_is_tiny_pulls_as_it_should_and_is_named(tmp_path):
+    exact = dose_response(tmp_path, 0.001)
+    summary = run_inline(tmp_path).summary()
+    assert_matches(summary, exact)
+    assert codes(summary) == ["poor-fit"]
+    assert "impossible: data.csv, line 2." in summary["warnings"][0]["message"]
+
+
+@pytest.mark.long
+def test_a_count_whose_mean_the_emulator_cannot_tell_from_zero_is_warned_of(tmp_path):
+    dose_response(tmp_path, 0)
+    (warning,) = run_inline(tmp_path).summary()["warnings"]
+    assert (warning["code"], "data.csv, line 2." in warning["message"]) == ("emulator-error", True)
+
+
+def test_proportional_errors_bear_a_simulated_zero_below_a_limit(tmp_path):
+    folder = Measurements.draw("proportional", 0).write(tmp_path, 'name = "emulator"', noise="{ proportional = 0.3 }")
+    t = np.arange(8)
+    write_csv(folder / "data.csv", t=t, y=["<1", *(100 * t * np.exp(-0.5 * t))[1:]])
+    edit(folder / "model.py", '"y": amount', '"y": t * amount')
+    summary = run_inline(folder).summary()
+    assert codes(summary) == []
+    assert summary["parameters"]["k"]["mean"] == pytest.approx(0.5, abs=0.02)

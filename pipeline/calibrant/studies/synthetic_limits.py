@@ -16,13 +16,11 @@ def as_recorded(output: Output, keys: OutputKeys, values: Array) -> dict[str, Ar
     assert measured is not None and keys.noise is not None
     cells = values.astype(np.int64).astype(object) if measured.noise.is_of_counts else values
 
-    sides = np.zeros(len(values), dtype=int)
     if measured.censored is not None:
         cells = cells.astype(object)
         for side, sign in _SIGNS.items():
             limits = output.backward(_limits(measured, measured.censored == side, side))
             for position in np.flatnonzero(side * (values - limits) >= 0):
-                sides[position] = side
                 cells[position] = f"{sign}{limits[position]:.12g}"
 
     columns = {keys.column or output.name: cells}
@@ -30,11 +28,9 @@ def as_recorded(output: Output, keys: OutputKeys, values: Array) -> dict[str, Ar
         columns[keys.noise.sd_column] = measured.noise.sd
     if keys.noise.trials and keys.noise.trials.column and measured.noise.trials is not None:
         columns[keys.noise.trials.column] = measured.noise.trials.astype(np.int64)
-    if keys.censored:
+    if keys.censored:  # The cells say what is censored, since outputs may share a column of flags.
         for flag in keys.censored.flags.values():
-            columns[flag.column] = np.full(len(values), _unflagged(keys, flag), dtype=object)
-        for side, flag in keys.censored.flags.items():
-            columns[flag.column][sides == side] = 1 if flag.equals is None else flag.equals
+            columns[flag.column] = np.full(len(values), _unflagged(keys, flag))
     return columns
 
 

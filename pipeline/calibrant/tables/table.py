@@ -15,6 +15,7 @@ from calibrant.tables.cells import (
     BOUND_SIGNS,
     is_bound,
     is_breakdown,
+    is_datum,
     is_missing,
     is_number,
     matching_columns,
@@ -140,7 +141,7 @@ class Table:
             for row, cell in enumerate(cells):
                 if cell not in by_cell:
                     is_absent = is_missing(cell) or (breakdowns and is_breakdown(cell))
-                    by_cell[cell] = np.nan if is_absent else self._parse_cell(cell, row, column, doubts_points)
+                    by_cell[cell] = np.nan if is_absent else self._parse_cell(cell, row, column, doubts_points, bounds)
             values = np.array([by_cell[cell] for cell in cells], dtype=float)
         self._note_use(column, values)
         return values
@@ -220,7 +221,7 @@ class Table:
             )
         return limit
 
-    def _parse_cell(self, cell: str, row: int, column: str | int, doubts_points: bool) -> float:
+    def _parse_cell(self, cell: str, row: int, column: str | int, doubts_points: bool, may_be_bound: bool) -> float:
         """Return a cell's finite value. Else raise `InputError`, with its row and column."""
         try:
             value = self._marks.parse(cell, doubts_points)
@@ -233,6 +234,8 @@ class Table:
             if value is not None and np.isfinite(value):
                 return value
             problem = "is not a number. Correct it, or leave the cell empty if the value is missing."
+            if may_be_bound and not is_datum(cell):
+                problem += " If it says that the value is beyond a limit, write that, like <0.05 or >500."
             if is_bound(cell):
                 problem = "is a bound and not a number, which only a measured output may be. Give the value."
             if not any(map(is_number, self.rows[row])) and not self.is_transposed:

@@ -101,7 +101,7 @@ def test_limits_and_flags_in_a_wide_table_stay_with_their_values(tmp_path):
         (POISSON, "t,y\n1,3\n2,-1\n", "line 3: 'y' is -1, but a count is a whole number"),
         (POISSON, "t,y\n1,2.5\n2,1\n", "line 2: 'y' is 2.5, but a count"),
         (POISSON, "t,y\n1,2\n2,<0\n", "line 3: 'y' is said to be below 0"),
-        ('noise = { distribution = "binomial", trials = 3 }', TABLE, "line 3: 'y' counts 4 successes in 3 trials"),
+        ('noise = { distribution = "binomial", trials = 3 }', TABLE, "line 3: 'y' needs 4 successes in 3 trials"),
         (
             'noise = { distribution = "binomial", trials.column = "n" }',
             "t,y,n\n1,3,5\n2,4,\n",
@@ -118,6 +118,15 @@ def test_limits_and_flags_in_a_wide_table_stay_with_their_values(tmp_path):
         ('noise = 1\ncensored.above = "f"', "t,y,f\n1,<3,1\n2,4,0\n", "line 2: 'y' is censored both above and below"),
         ('noise = 1\ncensored.above = "flag"', TABLE, "no column 'flag'"),
         ("noise = { proportional = 0.1 }", "t,y\n1,0\n2,4\n", "line 2: 'y' is 0, .* Add a `scale`"),
+        (
+            'noise = 1\ncensored.above = { column = "f", equals = "censored" }',
+            "t,y,f\n1,3,cens\n2,4,\n",
+            "no cell of 'f' .*'cens'",
+        ),
+        ('noise = 1\ncensored.below = "f"', "t,y,f\n1,,1\n2,4,0\n", "line 2: .* Give the limit"),
+        ("noise = 1", "t,y\n1,3\n2,BLQ\n", "line 3: 'BLQ' .* like <0.05"),
+        ('noise = { distribution = "student-t", sigma = 1 }', TABLE, "is called `scale`"),
+        ('noise = { distribution = "lognormal", scale = 1 }', TABLE, 'transform = "log"'),
         ("noise = { proportional = 5 }", TABLE, "not a percentage. Write 0.05"),
         ("noise = { scale = -1 }", TABLE, r"line 9: outputs.y.noise.scale: must be greater than 0"),
         ('noise = { distribution = "poison" }', TABLE, "Did you mean 'poisson'"),
@@ -137,6 +146,15 @@ def test_limits_and_flags_in_a_wide_table_stay_with_their_values(tmp_path):
 def test_what_cannot_be_is_refused_with_its_place(tmp_path, output, table, said):
     with pytest.raises(InputError, match=said):
         load(tmp_path, output, table)
+
+
+def test_a_censored_scalar_that_is_filled_down_counts_once(tmp_path):
+    table = "run,t,z,y\nA,1,5,>150\nA,2,6,>150\nB,1,7,49\nB,2,8,49\n"
+    campaign = load(
+        tmp_path, "noise = 1\n[outputs.z]\nnoise = 1", table, observations='coordinate = "t"\nexperiment = "run"'
+    )
+    output, measured = campaign.observed[0]
+    assert (output.shape, list(measured.values), list(measured.censored)) == ("scalar", [150, 49], [1, 0])
 
 
 def test_scalars_have_no_correlation_length(tmp_path):

@@ -136,7 +136,7 @@ def test_absurd_outputs_are_unlikely_and_only_a_failed_run_is_nan(tmp_path, name
 def test_an_emulated_probability_is_bent_into_its_range_and_else_kept(tmp_path):
     _, errors, _, _ = case(tmp_path, "binomial")
     emulated = np.linspace(-0.5, 1.5, 2001)[:, None].repeat(40, 1)
-    bent = errors.within_range(emulated, margin=np.inf)[:, 0]
+    bent = errors.within_range(emulated, resolution=np.inf)[:, 0]
     assert bent[0] > 0 and bent[-1] < 1 and (np.diff(bent) > 0).all()
     assert bent[501:1500] == pytest.approx(emulated[501:1500, 0])
 

@@ -142,6 +142,9 @@ class NoiseKeys(PriorKeys):
         for key in _SIZES[1:]:
             self._replaces_prior(key)
         others = sorted(self.model_fields_set - set(PriorKeys.model_fields))
+        if others and self.model_fields_set.isdisjoint({"prior", "lower", "upper"}):
+            stray = sorted(self.model_fields_set & _KEYS_OF_A_PRIOR)[0]
+            raise ValueError(f"'{stray}' is a key of priors. The errors' size is called `scale`")
         if others:
             raise ValueError(
                 f"'{others[0]}' cannot stand beside a prior. Put the prior under the key that it is for, like "
@@ -183,6 +186,8 @@ def expand_noise(written: Any) -> Any:
         return {"sd": written}
     if written == "identified":
         return {"identified": True}
+    if isinstance(written, dict) and written.get("distribution") == "lognormal":
+        raise ValueError('for lognormal errors, remove `distribution` and give the output transform = "log"')
     if written in COUNTS:
         return {"distribution": written}
     return written

@@ -4,11 +4,14 @@ A value's *side* is 1 if the true value lies above the limit in the table, −1 
 limit. The arrays here have an element for each row of the observations.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
-from calibrant.campaign.keys.noise import COUNTS, FlagKeys
+from calibrant.campaign.keys.noise import COUNTS, CensoredKeys, FlagKeys
+from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
 from calibrant.tables.cells import is_missing, parse_number, split_bound
@@ -17,13 +20,16 @@ _YES = ("1", "true", "yes")
 _NO = ("0", "false", "no")
 # A unit's conversion, or a spreadsheet's formula, may leave a count this far from whole.
 _ROUNDING = 1e-9
+_MOST_LISTED_CELLS = 8
 
 
-def read_values(column: str, output_keys: OutputKeys, rows: Rows) -> tuple[Array, Array]:
+def read_values(name: str, keys: CampaignKeys, rows: Rows) -> tuple[Array, Array]:
     """Return each row's value or limit, with NaN for none, and its side.
 
     The limits of counts are made whole and inclusive, so "<5" becomes 4.
     """
+    output_keys = keys.outputs[name]
+    column = output_keys.column or name
     values = rows.numbers(column, bounds=True)
     sides = np.zeros(len(values), dtype=np.int8)
     is_strict = np.zeros(len(values), dtype=bool)
@@ -35,7 +41,13 @@ def read_values(column: str, output_keys: OutputKeys, rows: Rows) -> tuple[Array
                 is_strict[row] = sign in ("<", ">")
 
     if output_keys.censored:
+        _require_flags_to_match(output_keys.censored, rows, ~np.isnan(values))
+        of_others = [
+            used for other, other_keys in keys.outputs.items() if other != name for used in other_keys.error_columns
+        ]
         for side, flag in output_keys.censored.flags.items():
+            if flag.column not in of_others:  # A shared flag may be meant for another output.
+                _require_limits(flag, rows, column, np.isnan(values))
             is_flagged = _flagged_rows(flag, rows, column, ~np.isnan(values))
             rows.refuse(is_flagged & (sides == -side), f"'{column}' is censored both above and below. Correct one.")
             sides[is_flagged] = side
@@ -61,6 +73,31 @@ def require_censoring_allowed(column: str, output_keys: OutputKeys, rows: Rows, 
         if is_present:
             complaint = f"'{column}' is censored, which cannot go with {obstacle}. Remove that, or empty the cell."
             rows.refuse(is_censored, complaint)
+
+
+def _require_flags_to_match(censored_keys: CensoredKeys, rows: Rows, is_measured: Array) -> None:
+    """Raise `InputError` if a column tells the measured rows apart, but by none of the words that the flags expect."""
+    flags = list(censored_keys.flags.values())
+    for flag in flags:
+        cells = sorted(set(compress(rows.cells(flag.column), is_measured)))
+        answers = [_is_set(other, cell) for other in flags if other.column == flag.column for cell in cells]
+        if flag.equals is not None and len({_canonical(cell) for cell in cells}) > 1 and set(answers) == {False}:
+            listed = ", ".join(f"'{cell}'" for cell in cells[:_MOST_LISTED_CELLS])
+            raise InputError(
+                f"{rows.tables[0].path}: no cell of '{flag.column}' equals {flag.equals!r}; it holds {listed}. "
+                "Correct `equals`, or remove `censored` if no value is."
+            )
+
+
+def _require_limits(flag: FlagKeys, rows: Rows, column: str, is_empty: Array) -> None:
+    """Raise `InputError` at the first row that is flagged, but has no value. Leaving it out would bias the fit."""
+    cells = rows.cells(flag.column)
+    for row in np.flatnonzero(is_empty).tolist():
+        if _is_set(flag, cells[row]):
+            raise InputError(
+                f"{rows.place(row)}: '{flag.column}' says that '{column}' is censored, but that has no value. Give the "
+                "limit there; or empty the flag too, if nothing was measured."
+            )
 
 
 def _flagged_rows(flag: FlagKeys, rows: Rows, column: str, is_measured: Array) -> Array:

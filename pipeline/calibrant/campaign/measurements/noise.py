@@ -69,7 +69,7 @@ def _read_trials(column: str, trials_keys: TrialsKeys, rows: Rows, values: Array
 
     for row in np.flatnonzero(is_measured & (values > trials)).tolist():
         raise InputError(
-            f"{rows.place(row)}: '{column}' counts {values[row]:g} successes in {trials[row]:g} trials. "
+            f"{rows.place(row)}: '{column}' needs {values[row]:g} successes in {trials[row]:g} trials. "
             "Correct the count, or `trials`."
         )
     return np.asarray(trials[is_measured])

@@ -1,7 +1,7 @@
 """Reading an output's measured values from the observations, and telling whether it is a scalar or a curve.
 
 The arrays `values`, `experiment` and `coordinate` have an element for each row of the observations: the output's value,
-the index of the row's experiment, and the coordinate. An empty cell is NaN.
+the index of the row's experiment, and the coordinate. An empty cell is NaN. `sides` is not 0 where a value is censored.
 """
 
 from dataclasses import replace
@@ -39,14 +39,14 @@ def read_output(
         return Output(name, shape, transform, None, output_keys.unit)
 
     column = output_keys.column or name
-    values, sides = read_values(column, output_keys, rows)
+    values, sides = read_values(name, keys, rows)
     is_measured = ~np.isnan(values)
     if not is_measured.any():
         raise source.error(["outputs", name], f"column '{column}' is empty. Remove `noise` to only predict it.")
 
     require_censoring_allowed(column, output_keys, rows, sides != 0)
 
-    looks_scalar = coordinate is None or _looks_scalar(name, keys, rows, values, experiment, coordinate)
+    looks_scalar = coordinate is None or _looks_scalar(name, keys, rows, values, sides, experiment, coordinate)
     most_in_one_experiment = np.bincount(experiment[is_measured]).max()
     shape = _shape(output_keys, looks_scalar, shows_curve=most_in_one_experiment > 1)
 
@@ -129,7 +129,7 @@ def _shape(output_keys: OutputKeys, looks_scalar: bool, shows_curve: bool) -> Sh
 
 
 def _looks_scalar(
-    name: str, keys: CampaignKeys, rows: Rows, values: Array, experiment: Array, coordinate: Array
+    name: str, keys: CampaignKeys, rows: Rows, values: Array, sides: Array, experiment: Array, coordinate: Array
 ) -> bool:
     """Return whether an output is written like a scalar, in observations that have a coordinate.
 
@@ -141,10 +141,10 @@ def _looks_scalar(
     if not _is_filled_down(values, experiment, coordinate):
         return False
 
-    # A curve of counts may well be 0 throughout, and one of limits the same limit.
+    # A curve of counts may well be 0 throughout, and any curve below a limit of detection.
     noise_keys = keys.outputs[name].noise
     is_zero_count = noise_keys is not None and noise_keys.distribution in COUNTS and np.nanmax(values) == 0
-    if is_zero_count or rows.has_bounds(keys.outputs[name].column or name):
+    if is_zero_count or sides[~np.isnan(values)].all():
         return False
 
     for other_name, other_keys in keys.outputs.items():

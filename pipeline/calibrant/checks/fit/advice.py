@@ -19,6 +19,8 @@ GENERAL_MEND = (
 
 _CHECK_THE_MODEL = "The simulator or the noise is wrong, so the intervals are too narrow. Check the model and units."
 _MOST_NAMED_ROWS = 8
+# A negative binomial knows no upper limit, so it stands in for a binomial only below this probability.
+_RARE = 0.2
 # A prior that is advised reaches at least this factor to either side of what the residuals suggest.
 _PRIOR_REACH = 30
 _SIZE_KEYS = ("scale", "sd", "column", "relative")
@@ -48,7 +50,8 @@ class Adviser:
     def on_size(self) -> str:
         """Return the mend for residuals that are too large, and show no pattern."""
         if not self._measured.is_plain:
-            return f"{_CHECK_THE_MODEL} Then give the noise's keys wider priors."
+            line = self._line(self._keys_with_free_size(self._typical_error))
+            return f"{_CHECK_THE_MODEL} If the noise is just larger than you thought: {line}"
         if not self._can_change_noise or not self._campaign.method.estimates_noise:
             return GENERAL_MEND
         line = self._line(_prior_around(self._typical_error))
@@ -65,7 +68,7 @@ class Adviser:
 
         check = "Such values pull the parameters towards them. Correct any slip there."
         if self._noise.is_of_counts:
-            return Misfit(finding, f"{check} {self.on_overdispersion().mend}")
+            return Misfit(finding, f"{check} {self._more_scatter()}")
         if self._noise.correlation_length is not None:
             return Misfit(finding, f"{check} Correlated errors cannot allow for them, so empty their cells.")
 
@@ -82,12 +85,31 @@ class Adviser:
         keys["proportional"] = _loguniform(min(share, 1) / _PRIOR_REACH, min(share * _PRIOR_REACH, 10))
         return Misfit(finding, f"The large values then count for too much. To allow for that: {self._line(keys)}")
 
+    def on_stray_counts(self, positions: Array) -> Misfit:
+        assert self._measured.origins is not None
+        places = self._measured.origins.describe(positions[:_MOST_NAMED_ROWS])
+        finding = f"The simulator makes some counts of '{self._name}' all but impossible: {places}."
+        mend = (
+            "They pull the parameters hard. Correct any slip there. If such counts can arise by themselves, add a "
+            "background rate to the simulator, as a parameter."
+        )
+        return Misfit(finding, mend)
+
     def on_overdispersion(self) -> Misfit:
         finding = f"The counts of '{self._name}' are overdispersed: they scatter more than their distribution allows."
+        return Misfit(finding, f"The intervals are too narrow. {self._more_scatter()}")
+
+    def _more_scatter(self) -> str:
+        """Return the sentence on how to let counts scatter more."""
         line = self._line({"distribution": "negative-binomial", "dispersion": _loguniform(1e-4, 10)})
-        if self._noise.trials is not None:
-            line = f"have the simulator return the mean count, which is the probability times the trials, and {line}"
-        return Misfit(finding, f"The intervals are too narrow. To allow for more scatter: {line}")
+        if self._noise.trials is None:
+            return f"To allow for more scatter: {line}"
+        if self._simulated.max() < _RARE:
+            return f"To allow for more scatter, have the simulator return the probability times the trials, and {line}"
+        line = self._line(_loguniform(1e-3, 1))
+        return (
+            f"To allow for more scatter, put the shares of successes in the table in place of their counts, and {line}"
+        )
 
     def on_streaks(self, streaks: Streaks) -> Misfit:
         correlation = f"neighbours' correlation is {streaks.correlation:.2f}"
@@ -98,7 +120,7 @@ class Adviser:
         finding = f"The residuals of '{self._name}' run in streaks: {correlation}."
         mend = GENERAL_MEND if self._measured.is_plain else _CHECK_THE_MODEL
         if self._noise.is_of_counts:
-            return Misfit(finding, f"{mend} {self.on_overdispersion().mend.partition('. ')[2]}")
+            return Misfit(finding, f"{mend} {self._more_scatter()}")
 
         distances = self._distances()
         if not self._can_change_noise or self._measured.censored is not None or not distances.size:

@@ -22,6 +22,8 @@ _GRID_POINTS = 25
 _HARMLESS_GROWTH = 2.0
 # Nor does a variance of counts that is less than this many times the stated one.
 _HARMLESS_OVERDISPERSION = 1.3
+# Below this mean count, no likely dispersion adds much to the variance, and so none explains a count.
+_NEXT_TO_NONE = 0.1
 
 
 class Outliers(NamedTuple):
@@ -86,6 +88,19 @@ def find_growth(scores: Array, simulated: Array, least_sd: float) -> Growth | No
     if gain < _TELLING_GAIN or large_sd < _HARMLESS_GROWTH * small_sd or large_sd < least_sd:
         return None
     return Growth(gain, float(large_sd / small_sd))
+
+
+def find_stray_counts(scores: Array, simulated: Array, trials: Array | None) -> Array:
+    """Return the positions of counts that are far too unlikely, where the simulator expects next to none.
+
+    With `trials`, the `simulated` values are probabilities, and failures count likewise.
+    """
+    limit = -special.ndtri(_FALSE_ALARMS / len(scores))
+    if trials is None:
+        return np.flatnonzero((scores > limit) & (simulated < _NEXT_TO_NONE))
+    has_stray_successes = (scores > limit) & (trials * simulated < _NEXT_TO_NONE)
+    has_stray_failures = (scores < -limit) & (trials * (1 - simulated) < _NEXT_TO_NONE)
+    return np.flatnonzero(has_stray_successes | has_stray_failures)
 
 
 def find_overdispersion(scores: Array, simulated: Array) -> Overdispersion | None:

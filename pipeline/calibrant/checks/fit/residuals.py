@@ -134,6 +134,9 @@ def _patterns(fit: _BestFit, adviser: advice.Adviser) -> Iterator[tuple[float, M
         return
 
     if noise.is_of_counts:
+        strays = patterns.find_stray_counts(fit.scores, fit.simulated, noise.trials)
+        if strays.size:
+            yield np.inf, adviser.on_stray_counts(strays)
         overdispersion = patterns.find_overdispersion(fit.scores, fit.simulated)
         if overdispersion or fit.is_too_large:
             yield overdispersion.gain if overdispersion else 0.0, adviser.on_overdispersion()

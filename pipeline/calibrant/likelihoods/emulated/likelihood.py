@@ -49,8 +49,6 @@ LARGEST_GENERAL_SIZE = 128
 # Landmarks that were chosen for too large a noise are chosen again for this share of what they left. A share nearer 1
 # takes more tries, and a smaller one more landmarks than are needed.
 _LEVEL_MARGIN = 0.7
-# A compressed emulator tells values from 0 down to about this share of its knee.
-_MARGIN_PER_KNEE = 0.1
 
 Density = KroneckerTerm | BoundedTerm | GeneralTerm
 """A way of doing one term's algebra. Its `reduce` prepares the measurements, and calling it gives their log-density."""
@@ -312,10 +310,9 @@ class EmulatedLikelihood(WithResiduals):
 
     def _within_range(self, output: str, mean: Array) -> Array:
         """Return an output's emulated mean as its errors allow it. One that is compressed needs less of a margin."""
-        errors = self.errors[output]
         _, links = self.outputs[output]
-        knee = min(link.emulator.compression.knee for link in links)
-        return errors.within_range(mean, margin=_MARGIN_PER_KNEE * knee / float(np.min(errors.unit)))
+        resolution = max(link.emulator.compression.resolution for link in links)
+        return self.errors[output].within_range(mean, resolution)
 
     def variances(self, output: str, values: Array) -> Array:
         """Return the variance (rows, measured values) of one output's emulators at each row of `values`."""

@@ -6,6 +6,7 @@ A single row of `simulated` serves for all the rows of `values`.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from calibrant.campaign.priors.space import Space
 # Errors that grow with the value count as no smaller than this share of their size at the measured value, in
 # `growth_residual` alone. A fit that is lower still is ruled out by its other residuals.
 _SMALLEST_SHARE = 1e-3
+# No scale is below this share of the smallest measured value, nor so small that its inverse cannot be squared.
+_LEAST_SCALE_PER_VALUE = 1e-12
+_TINY_SCALE = 1e-150
 # An emulated mean below this many counts is bent away from 0. A smaller margin would rule out parameters for an
 # emulator's slight error, and a larger one would distort small means that it has right.
 _STRAY_MARGIN = 0.01
@@ -97,18 +101,19 @@ class MeasurementErrors(ABC):
         """The simulated value that stands for a measured value of 1. It is 1, unless the former is a probability."""
         return 1.0 if self.noise.trials is None else 1 / self.noise.trials
 
-    def within_range(self, emulated: Array, margin: float) -> Array:
+    def within_range(self, emulated: Array, resolution: float) -> Array:
         """Return emulated values (rows, measured values), bent so that counts' means and probabilities stay possible.
 
-        Those that come within a `margin` of an end of their range, in counts, approach that end but never reach it.
-        The margin is `_STRAY_MARGIN` at most, and always that below a probability of 1.
+        Those within a margin of an end of their range approach that end, but never reach it. The margin is the
+        emulator's `resolution`, and `_STRAY_MARGIN` counts at most.
         """
         if not self.noise.is_of_counts:
             return emulated
-        bent = _above_zero(emulated, min(margin, _STRAY_MARGIN) * self.unit)
+        margin = np.minimum(resolution, _STRAY_MARGIN * self.unit)
+        bent = _above_zero(emulated, margin)
         if self.noise.trials is None:
             return bent
-        return np.where(bent < 0.5, bent, 1 - _above_zero(1 - bent, _STRAY_MARGIN * self.unit))
+        return np.where(bent < 0.5, bent, 1 - _above_zero(1 - bent, margin))
 
     def typical_values(self) -> Array:
         """Return one row of values (1, quantities), with each quantity at the median of its prior."""
@@ -127,7 +132,12 @@ class MeasurementErrors(ABC):
         if self.noise.proportional is None:
             return np.asarray(scales)
         growing = self.parameter(self.noise.proportional, values) * simulated
-        return np.asarray(np.maximum(np.hypot(scales, growing), np.finfo(float).tiny))
+        return np.asarray(np.maximum(np.hypot(scales, growing), self._least_scale))
+
+    @cached_property
+    def _least_scale(self) -> float:
+        """What keeps errors that are only proportional from vanishing where the simulator gives 0."""
+        return max(_LEAST_SCALE_PER_VALUE * float(np.abs(self.measured.values).min()), _TINY_SCALE)
 
     def with_growth_residual(self, residuals: Array, simulated: Array, values: Array) -> Array:
         """Return `residuals` with a further column if the errors grow with the value, and else as they are.

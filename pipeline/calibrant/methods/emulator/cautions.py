@@ -20,11 +20,16 @@ from calibrant.store.ledger import Ledger
 _WARNING_SHIFT = 0.2
 # And once this share of the prior has no run near it: twice the share at which the rounds fill such a gap.
 _WARNING_UNVISITED = 0.2
+# A count's mean is unresolved if its error exceeds the first share of it, at over the second share of the draws.
+_UNRESOLVED_SHARE = 0.3
+_UNRESOLVED_DRAWS = 0.1
+_JUDGED_DRAWS = 100
+_MOST_NAMED_ROWS = 8
 
 
 def emulator_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
     """Return the method's own warnings, given the last survey and the posterior's draws (chain, draw, axis)."""
-    cautions = _emulator_error(campaign, ledger, survey, draws)
+    cautions = _emulator_error(campaign, ledger, survey, draws) + _unresolved_counts(campaign, survey)
     if not cautions:  # Otherwise a poor fit may be the emulators' fault.
         more = "If a better fit may have been missed, raise `initial` and `budget`." if survey.may_be_wrong_mode else ""
         cautions = poor_fit(survey.misfit, more)
@@ -66,6 +71,35 @@ def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: A
     else:
         sentences.append("Add runs there to the table, or give [simulator] a way to make them.")
     return [Caution("emulator-error", " ".join(sentences))]
+
+
+def _unresolved_counts(campaign: Campaign, survey: Survey) -> list[Caution]:
+    """Warn of counts above 0 whose mean the emulator cannot tell from 0; and likewise of a binomial's failures.
+
+    Such a count adds the logarithm of its mean to the likelihood, so all depends on how tiny that mean is.
+    """
+    likelihood = survey.fitted.likelihood
+    draws = survey.values[:_JUDGED_DRAWS]
+    for output, measured in campaign.measured:
+        if not measured.noise.is_of_counts or measured.origins is None:
+            continue
+        means = likelihood.means(draws)[output.name]
+        doubts = np.abs(likelihood.strays(output.name, draws)) + np.sqrt(likelihood.variances(output.name, draws))
+        sides = np.zeros(len(measured.values)) if measured.censored is None else measured.censored
+
+        is_unresolved = (measured.values > 0) & (sides >= 0) & (doubts > _UNRESOLVED_SHARE * means)
+        if measured.noise.trials is not None:
+            has_failures = (measured.values < measured.noise.trials) & (sides <= 0)
+            is_unresolved |= has_failures & (doubts > _UNRESOLVED_SHARE * (1 - means))
+        positions = np.flatnonzero(is_unresolved.mean(axis=0) > _UNRESOLVED_DRAWS)
+        if positions.size and survey.is_clear:
+            message = (
+                f"The simulator makes some counts of '{output.name}' all but impossible, and the emulator cannot tell "
+                f"how nearly: {measured.origins.describe(positions[:_MOST_NAMED_ROWS])}. The parameters may lie far "
+                "outside their intervals. If such counts can arise by themselves, give the simulator a background rate."
+            )
+            return [Caution("emulator-error", message)]
+    return []
 
 
 def _describe_shift(campaign: Campaign, shift: Array) -> str:

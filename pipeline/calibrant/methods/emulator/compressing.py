@@ -4,6 +4,8 @@ The choice is by trial: an emulator is fitted on each scale, and predicts each r
 the root mean square of its curve.
 """
 
+import math
+
 import numpy as np
 
 from calibrant.arrays import Array
@@ -11,8 +13,7 @@ from calibrant.emulators.compression import Compression
 from calibrant.emulators.curves import CurveEmulator, Part, principal_components
 from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.hashing import digest
-from calibrant.likelihoods.errors.model import MeasurementErrors
-from calibrant.methods.emulator.training import Training
+from calibrant.methods.emulator.training import NearestMeasurements, Training
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -26,7 +27,10 @@ _SPAN_BELOW = 30
 # The knees that are tried, as multiples of the measurements' size. The logarithm is tried too, where it exists.
 _KNEES = (1.0, 0.03)
 # Where the errors grow with the value, the knees are these multiples of the smallest error, as well as that size.
-_KNEES_PER_ERROR = (10.0, 0.3, 0.003)
+_KNEES_PER_ERROR = (10.0, 0.3, 3e-3, 1e-6, 1e-12)
+# In units of the noise, errors below the first are all harmless, and those above the second all useless. Without these
+# ends, runs that hardly matter would decide.
+_ERRORS_THAT_COUNT = (1e-3, 1e6)
 # It must divide the errors by this much, since a compressed emulator's likelihood is dearer and its widths rougher.
 _LEAST_GAIN = 2.0
 # The trials are judged on this share of the runs, and on at least so many: those nearest in size to the measurements.
@@ -37,7 +41,7 @@ _FEWEST_JUDGED = 5
 def choose_compression(training: Training, kernel: str, trend: str, stages: Stages) -> Compression:
     """Return the compression under which an emulator best predicts the runs that are as large as the measurements."""
     if training.errors is not None:
-        return _choose_for_growing_errors(training, training.errors, kernel, trend, stages)
+        return _choose_for_growing_errors(training, kernel, trend, stages)
 
     sizes = _sizes(training.curves)
     tenth, median = np.percentile(sizes, [10, 50])
@@ -59,29 +63,47 @@ def choose_compression(training: Training, kernel: str, trend: str, stages: Stag
     return Compression(float(knees[int(log_errors.argmin())]))
 
 
-def _choose_for_growing_errors(
-    training: Training, errors: MeasurementErrors, kernel: str, trend: str, stages: Stages
-) -> Compression:
+def _choose_for_growing_errors(training: Training, kernel: str, trend: str, stages: Stages) -> Compression:
     """Return the compression under which an emulator errs least, in units of errors whose size depends on the value.
 
-    Small values matter as much as large ones then, so every scale is tried. It is judged on the runs that fit best.
+    Small values matter as much as large ones then, so every scale is tried. It is judged at each setting of the
+    controls, on those of the runs near it that fit best.
     """
+    assert training.errors is not None
     typical = _typical_size(training, float(np.median(_sizes(training.curves))))
-    smallest_error = float(training.scale.min())
-    knees = [np.inf, typical, *(factor * smallest_error for factor in _KNEES_PER_ERROR)]
-    if (training.curves > 0).all():
+    knees = [typical, *(factor * float(training.scale.min()) for factor in _KNEES_PER_ERROR)]
+    is_of_shares = training.errors.noise.trials is not None
+    if (training.curves > 0).all() and not is_of_shares:
         knees.append(0.0)
+    compressions = [Compression(), *(Compression(knee, is_of_shares) for knee in knees)]
 
-    values = np.repeat(errors.typical_values(), len(training.curves), axis=0)
-    best_first = np.argsort(-errors.log_density(training.curves, values))
-    judged = best_first[: max(int(_JUDGED_SHARE * len(values)), _FEWEST_JUDGED)]
-    sds = errors.sds(training.curves[judged], values[judged])
+    trials = [(compression, training.scale_under(compression)) for compression in compressions]
+    shared = (training.x, training.curves, kernel, trend)
+    records = stages.each("left-out", digest(VERSION, shared, trials), _predict_on_worker, shared, trials)
 
-    shared = (training.x, training.curves, judged, kernel, trend)
-    trials = [(knee, training.scale_under(Compression(knee)), sds) for knee in knees]
-    records = stages.each("compression", digest(VERSION, shared, trials), _try_with_sds_on_worker, shared, trials)
-    log_errors = [record["log_error"] for record in records]
-    return Compression(float(knees[int(np.argmin(log_errors))]))
+    scores = []
+    for compression, record in zip(compressions, records, strict=True):
+        log_errors = [
+            _log_errors(group, training.curves, record["predicted"], compression) for group in training.nearest
+        ]
+        scores.append(np.mean(np.concatenate(log_errors)))
+    return compressions[int(np.nanargmin(scores))]
+
+
+def _log_errors(group: NearestMeasurements, curves: Array, predicted: Array, compression: Compression) -> Array:
+    """Return the logarithms of the errors with which a group's best runs are `predicted`, in units of the noise.
+
+    Both arrays are (all the runs, coordinates).
+    """
+    errors = group.errors
+    actual = curves[group.runs][:, group.columns]
+    values = np.repeat(errors.typical_values(), len(actual), axis=0)
+    best_first = np.argsort(-errors.log_density(actual, values))
+    judged = best_first[: math.ceil(max(_JUDGED_SHARE, _FEWEST_JUDGED / len(curves)) * len(actual))]
+
+    emulated = errors.within_range(predicted[group.runs][:, group.columns], compression.resolution)
+    whitened = (emulated - actual)[judged] / errors.sds(actual[judged], values[judged])
+    return np.asarray(np.log(np.clip(_sizes(whitened), *_ERRORS_THAT_COUNT)))
 
 
 def _sizes(curves: Array) -> Array:
@@ -100,22 +122,20 @@ def _typical_size(training: Training, median_run: float) -> float:
 
 def _try_on_worker(shared: tuple[Array, Array, Array, str, str], knee: float) -> Record:
     """Fit an emulator under one knee, and return the mean logarithm of its errors on the judged runs, each left out."""
-    _, curves, *_ = shared
-    return _try_with_sds_on_worker(shared, (knee, np.ones(curves.shape[1]), np.ones(1)))
-
-
-def _try_with_sds_on_worker(shared: tuple[Array, Array, Array, str, str], trial: tuple[float, Array, Array]) -> Record:
-    """Do the same for a knee, the noise's pattern on its scale, and the sds in which the judged runs' errors count."""
     x, curves, judged, kernel, trend = shared
-    knee, pattern, sds = trial
-    compression = Compression(knee)
+    record = _predict_on_worker((x, curves, kernel, trend), (Compression(knee), np.ones(curves.shape[1])))
+    error_sizes = _sizes(record["predicted"][judged] - curves[judged])
+    return {"log_error": float(np.mean(np.log(error_sizes + 1e-300)))}
+
+
+def _predict_on_worker(shared: tuple[Array, Array, str, str], trial: tuple[Compression, Array]) -> Record:
+    """Fit an emulator under a compression, with the noise's pattern on its scale. Predict each run from the rest."""
+    x, curves, kernel, trend = shared
+    compression, pattern = trial
     compressed = compression.compress(curves)
     largest = np.abs(compressed).max() or 1.0  # Uncompressed runs may be too large to be squared.
 
     offset, scores, basis = principal_components(compressed / largest, pattern, centred=True)
     hyperparameters = fit_hyperparameters(x, scores, kernel, trend, warp=False)
     errors, _ = CurveEmulator(offset, (Part.create(hyperparameters, x, scores, basis),)).leave_one_out()
-
-    predicted = compression.expand(compressed[judged] - largest * errors[judged])
-    error_sizes = _sizes((predicted - curves[judged]) / sds)
-    return {"log_error": float(np.mean(np.log(error_sizes + 1e-300)))}
+    return {"predicted": compression.expand(compressed - largest * errors)}

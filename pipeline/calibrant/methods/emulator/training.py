@@ -4,8 +4,10 @@ Each output has an emulator in each case. A case is one setting of the controls 
 those of text, or all of them if the method emulates each setting by itself.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +49,8 @@ class Training:
     """The rows of finished runs that cannot give this output, each with the reason."""
     errors: MeasurementErrors | None = None
     """Where the size of the errors depends on the value: those of a typical measured value at each coordinate."""
+    nearest: tuple["NearestMeasurements", ...] = ()
+    """In that case too, the runs in groups by the experiment whose controls are nearest to theirs."""
 
     def scale_under(self, compression: Compression) -> Array:
         """Return the size of the noise at each coordinate, up to a factor, on the scale of an emulator.
@@ -58,12 +62,24 @@ class Training:
         if self.errors is None:
             return np.ones_like(self.scale)
         sizes = np.maximum(np.abs(self.errors.measured.values * self.errors.unit), self.scale)
+        if compression.is_of_shares:
+            sizes = np.minimum(sizes, 1 - np.minimum(self.scale, 0.5))
         return np.asarray(self.scale / compression.slope(compression.compress(sizes)))
 
     @property
     def is_enough(self) -> bool:
         """Whether an emulator can be fitted: the runs are not too few, and every input varies among them."""
         return len(self.x) >= fewest_runs(self.region) and bool(np.ptp(self.x, axis=0).all())
+
+
+class NearestMeasurements(NamedTuple):
+    """Some runs of a `Training`, and the measurements at the setting of the controls that is nearest to them."""
+
+    runs: Array
+    """Their indices."""
+    columns: Array
+    """For each of those measured values, the index of its coordinate in the curves."""
+    errors: MeasurementErrors
 
 
 @dataclass(frozen=True)
@@ -119,7 +135,26 @@ class CaseRuns:
             return replace(training, scale=_noise_pattern(noise.sd[positions], measured.experiment[positions], columns))
 
         errors = errors_of(_typical_values(measured, positions, columns), self.campaign.space)
-        return replace(training, scale=errors.sds_at_measurements(errors.typical_values()), errors=errors)
+        scale = errors.sds_at_measurements(errors.typical_values())
+        nearest = tuple(self._nearest_measurements(training, measured, positions, columns))
+        return replace(training, scale=scale, errors=errors, nearest=nearest)
+
+    def _nearest_measurements(
+        self, training: Training, measured: Measured, positions: Array, columns: Array
+    ) -> Iterator[NearestMeasurements]:
+        """Yield a group for each setting of the controls that some run is nearest to."""
+        campaign = self.campaign
+        experiments, experiment_of_value = np.unique(measured.experiment[positions], return_inverse=True)
+        settings = [{**campaign.space.fixed, **campaign.experiments[index].controls} for index in experiments]
+        controls = slice(training.region.parameters, None)
+        sites, site_of_experiment = np.unique(training.region.sites(settings), axis=0, return_inverse=True)
+        distances = np.sum((training.x[:, None, controls] - sites[:, controls]) ** 2, axis=2)
+        site_of_run = distances.argmin(axis=1)
+
+        for site in np.unique(site_of_run):
+            is_at_site = site_of_experiment[experiment_of_value] == site
+            errors = errors_of(selection(measured, positions[is_at_site]), campaign.space)
+            yield NearestMeasurements(np.flatnonzero(site_of_run == site), columns[is_at_site], errors)
 
     def training(self, output: Output, coordinates: Array | None) -> Training:
         """Return the training data for an output at any coordinates, with the same scale at all of them."""
