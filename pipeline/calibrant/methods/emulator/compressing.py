@@ -39,7 +39,10 @@ _FEWEST_JUDGED = 5
 
 
 def choose_compression(training: Training, kernel: str, trend: str, stages: Stages) -> Compression:
-    """Return the compression under which an emulator best predicts the runs that are as large as the measurements."""
+    """Return the compression under which an emulator best predicts the runs that are as large as the measurements.
+
+    For a prediction, the errors that it expects at the `aims` count as much.
+    """
     if training.errors is not None:
         return _choose_for_growing_errors(training, kernel, trend, stages)
 
@@ -55,7 +58,7 @@ def choose_compression(training: Training, kernel: str, trend: str, stages: Stag
 
     distances = np.abs(np.log(np.maximum(sizes, 1e-300)) - np.log(typical))
     judged = np.argsort(distances)[: max(int(_JUDGED_SHARE * len(sizes)), _FEWEST_JUDGED)]
-    shared = (training.x, training.curves, judged, kernel, trend)
+    shared = (training.x, training.curves, judged, kernel, trend, training.aims)
     records = stages.each("compression", digest(VERSION, shared, knees), _try_on_worker, shared, knees)
 
     log_errors = np.array([record["log_error"] for record in records])
@@ -120,12 +123,22 @@ def _typical_size(training: Training, median_run: float) -> float:
     return float(median_run or _sizes(training.curves).max())
 
 
-def _try_on_worker(shared: tuple[Array, Array, Array, str, str], knee: float) -> Record:
-    """Fit an emulator under one knee, and return the mean logarithm of its errors on the judged runs, each left out."""
-    x, curves, judged, kernel, trend = shared
-    record = _predict_on_worker((x, curves, kernel, trend), (Compression(knee), np.ones(curves.shape[1])))
-    error_sizes = _sizes(record["predicted"][judged] - curves[judged])
-    return {"log_error": float(np.mean(np.log(error_sizes + 1e-300)))}
+def _try_on_worker(shared: tuple[Array, Array, Array, str, str, Array | None], knee: float) -> Record:
+    """Fit an emulator under one knee, and return the mean logarithm of its errors on the judged runs, each left out.
+
+    That is averaged with the same for its sds at any aims.
+    """
+    x, curves, judged, kernel, trend, aims = shared
+    compression = Compression(knee)
+    emulator, unit = _trial_emulator(x, compression.compress(curves), np.ones(curves.shape[1]), kernel, trend)
+    left_out_errors, _ = emulator.leave_one_out()
+    predicted = compression.expand(compression.compress(curves) - unit * left_out_errors)
+
+    errors = [predicted[judged] - curves[judged]]
+    if aims is not None:
+        mean, variance = emulator.predict(aims)
+        errors.append(unit * np.sqrt(variance) * compression.slope(unit * mean))
+    return {"log_error": float(np.mean([np.mean(np.log(_sizes(rows) + 1e-300)) for rows in errors]))}
 
 
 def _predict_on_worker(shared: tuple[Array, Array, str, str], trial: tuple[Compression, Array]) -> Record:
@@ -133,9 +146,14 @@ def _predict_on_worker(shared: tuple[Array, Array, str, str], trial: tuple[Compr
     x, curves, kernel, trend = shared
     compression, pattern = trial
     compressed = compression.compress(curves)
-    largest = np.abs(compressed).max() or 1.0  # Uncompressed runs may be too large to be squared.
+    emulator, unit = _trial_emulator(x, compressed, pattern, kernel, trend)
+    errors, _ = emulator.leave_one_out()
+    return {"predicted": compression.expand(compressed - unit * errors)}
 
-    offset, scores, basis = principal_components(compressed / largest, pattern, centred=True)
+
+def _trial_emulator(x: Array, curves: Array, pattern: Array, kernel: str, trend: str) -> tuple[CurveEmulator, float]:
+    """Return a quick emulator of the curves in units of their largest value, and that value."""
+    largest = float(np.abs(curves).max()) or 1.0  # Uncompressed runs may be too large to be squared.
+    offset, scores, basis = principal_components(curves / largest, pattern, centred=True)
     hyperparameters = fit_hyperparameters(x, scores, kernel, trend, warp=False)
-    errors, _ = CurveEmulator(offset, (Part.create(hyperparameters, x, scores, basis),)).leave_one_out()
-    return {"predicted": compression.expand(compressed - largest * errors)}
+    return CurveEmulator(offset, (Part.create(hyperparameters, x, scores, basis),)), largest

@@ -289,13 +289,13 @@ def _link(campaign: Campaign, training: Training, emulator: CurveEmulator, posit
     return Link(emulator, training.region, sites, positions, site_of_value, column_of_value)
 
 
-def misfits_at_best_noise(likelihood: EmulatedLikelihood, values: Array) -> Array:
+def misfits_at_best_noise(likelihood: EmulatedLikelihood, values: Array, doubts: Array | float = 0.0) -> Array:
     """Return −2 × the log-likelihood of the emulators' mean at each row of values, up to a constant.
 
     Residuals under a known noise add their sum of squares, S. The n residuals under an estimated level of noise add
-    n log S, which is what remains at the level that suits them best.
+    n log S, which is what remains at the level that suits them best. `doubts` are added to the squares.
     """
-    squares = likelihood.residuals(values) ** 2
+    squares = likelihood.residuals(values) ** 2 + doubts
     noise_axes = likelihood.noise_axes  # For each residual, the axis of its estimated level, or −1.
 
     misfits = squares[:, noise_axes < 0].sum(axis=1)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, even_indices, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case, Output, case_of, describe_inputs
 from calibrant.checks.interpolation import interpolation_error
@@ -36,6 +36,9 @@ _COARSE_VARIANCE_RATIO = 4
 # A control may lie beyond its runs by this share of their range. A design never quite reaches the ends of the
 # control's declared range, but that range may also have been widened since the design.
 _RANGE_MARGIN = 0.3
+# The scale on which an output is emulated is chosen for so many of the settings, at so many draws each.
+_AIMED_SETTINGS = 16
+_AIMED_DRAWS = 16
 
 _COARSE_WARNING = (
     "%s: '%s' was simulated only at the measured values of %s, and most of its uncertainty here comes from "
@@ -174,7 +177,13 @@ def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Traini
             f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: {reason}. "
             "Keep the points within what was simulated."
         )
-    return training
+
+    aims = []
+    for setting in thinned(settings, _AIMED_SETTINGS):
+        sites = training.region.sites([{**runs.campaign.space.fixed, **setting.controls}])
+        values = setting.values[even_indices(len(setting.values), _AIMED_DRAWS)]
+        aims.append(training.region.with_parameters(sites, values)[:, 0])
+    return replace(training, aims=np.vstack(aims))
 
 
 def _require_known_case(campaign: Campaign, case: Case, setting: Setting) -> None:

@@ -41,14 +41,19 @@ def is_strained(campaign: Campaign, fitted: Fitted, draws: Array, best: Array) -
 
 
 def _lead_of_best_run(fitted: Fitted, draws: Array) -> float:
-    """Return by how much the best run fits better than any of the draws, in log-likelihood of the emulators' mean."""
+    """Return by how much the best run fits better than any of the draws, in log-likelihood of the emulators' mean.
+
+    A run was made at one setting of the controls. At the others the emulators only guess, which counts against it.
+    """
     runs = fitted.best_runs()
     if not len(runs):
         return 0.0
 
     likelihood = fitted.likelihood
     if not likelihood.fields:
-        return float(misfits_at_best_noise(likelihood, draws).min() - misfits_at_best_noise(likelihood, runs).min()) / 2
+        doubts = [likelihood.variances(name, runs) / errors.noise.sd**2 for name, errors in likelihood.errors.items()]
+        of_runs = misfits_at_best_noise(likelihood, runs, doubts=np.hstack(doubts))
+        return float(misfits_at_best_noise(likelihood, draws).min() - of_runs.min()) / 2
 
     # A discrepancy has no best size in closed form, so all are judged under the errors of the first draw.
     values = np.vstack([runs, draws])

@@ -51,6 +51,8 @@ class Training:
     """Where the size of the errors depends on the value: those of a typical measured value at each coordinate."""
     nearest: tuple["NearestMeasurements", ...] = ()
     """In that case too, the runs in groups by the experiment whose controls are nearest to theirs."""
+    aims: Array | None = None
+    """For a prediction, some of the points (points, inputs) at which it is wanted."""
 
     def scale_under(self, compression: Compression) -> Array:
         """Return the size of the noise at each coordinate, up to a factor, on the scale of an emulator.
