@@ -212,6 +212,6 @@ def test_lynx_and_hare_match_stan(shell, tmp_path):
 def test_nist_certified_values_lie_in_their_intervals(tmp_path, name):
     summary = run_inline(nist(tmp_path, name, seed=1)).summary()
     assert nist_misses(summary, name) == []
-    # Chwirut2's replicates scatter four times as much at its large values as at its small ones.
+    # Chwirut2's replicates scatter far more at its large values than at its small ones.
     findings = [warning["message"].partition(",")[0] for warning in summary["warnings"]]
     assert findings == (["The errors of 'y' grow with its value"] if name == "Chwirut2" else [])
