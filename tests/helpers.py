@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -83,6 +84,7 @@ class Shell:
     def start(self, *words):
         log = tempfile.NamedTemporaryFile("a")  # noqa: SIM115
         command, env = [str(word) for word in (*self.prefix, COMMAND, *words)], {**os.environ, **self.env}
+        env["PYTHONFAULTHANDLER"] = "1"
         process = subprocess.Popen(command, stdout=log, stderr=log, env=env, start_new_session=True)
         process.log, process.output = log, Path(log.name).read_text
         self._started.append(process)
@@ -93,6 +95,16 @@ class Shell:
 
     def queue(self, *options):
         return self.call("squeue", "-h", "-o", "%i", *options).stdout.split()
+
+
+def exit_code(process, seconds):
+    """Wait for a command that a shell has started. If it hangs, fail with where each of its threads stands."""
+    try:
+        return process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        process.send_signal(signal.SIGABRT)
+        process.wait()
+        pytest.fail(process.output())
 
 
 class PBSShell(Shell):

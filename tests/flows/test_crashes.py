@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import calibrant
-from helpers import COMMAND, HELD, alive, calls, decay, descendants, fixed, flip_bit, needs, wait_for
+from helpers import COMMAND, HELD, alive, calls, decay, descendants, exit_code, fixed, flip_bit, needs, wait_for
 from inline import run_inline
 from kills import torture
 
@@ -31,7 +31,7 @@ def test_ctrl_c_leaves_no_process_and_a_second_driver_is_refused(shell, tmp_path
     assert (status["status"], status["stage"]) == ("running", "simulate")
     family = descendants(driver.pid)
     os.killpg(driver.pid, signal.SIGINT)
-    assert driver.wait(30) == 130
+    assert exit_code(driver, 30) == 130
     assert "Traceback" not in driver.output()
     wait_for(lambda: not alive(family), 5)
     assert shell.json("status", tmp_path)["runs"] == {"done": len(calls(tmp_path, "end")), "failed": 0}
