@@ -122,7 +122,7 @@ def prepare(
         reread(store, campaign.simulator, options.keep_runs)
     if options.retry_failed:
         _reopen_failures(store, campaign)
-    record_table(store.ledger, table_runs)
+    record_table(store.ledger, table_runs, campaign.simulator.is_stochastic)
 
 
 def _reopen_failures(store: Store, campaign: Campaign) -> None:

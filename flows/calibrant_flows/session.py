@@ -55,7 +55,8 @@ class Session:
 
     def __post_init__(self) -> None:
         self.stages = stored_stages(self.store.layout, self.pool)
-        self.runner = Runner(self.campaign.simulator, self.store, self.pool, self.campaign.keys.simulator.duration)
+        keys = self.campaign.keys
+        self.runner = Runner(self.campaign.simulator, self.store, self.pool, keys.simulator.duration, keys.seed)
 
     @property
     def ledger(self) -> Ledger:

@@ -4,6 +4,7 @@ An `Axis` is one estimated quantity with its prior. A *table of runs* holds runs
 """
 
 import os
+from dataclasses import replace
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.history import History
@@ -23,6 +24,7 @@ from calibrant.campaign.simulator.builder import Builder
 from calibrant.campaign.simulator.context import Context
 from calibrant.errors import InputError
 from calibrant.methods.support import chosen_method, require_support, require_support_for_censoring
+from calibrant.simulators.seeds import SEED_NAME
 from calibrant.store.layout import campaign_file
 
 
@@ -61,6 +63,10 @@ def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
         meanings[axis.name] = f"the noise of '{output_name}'"
     for name in ("chain", "draw"):
         meanings[name] = "a dimension of the posterior"
+    if keys.simulator.stochastic and SEED_NAME in (*keys.parameters, *keys.controls, *meanings):
+        section = next((name for name in ("parameters", "controls") if SEED_NAME in getattr(keys, name)), None)
+        message = f"a stochastic simulator gets a '{SEED_NAME}' of its own for each run. Remove this one, or rename it."
+        raise source.error([section, SEED_NAME] if section else ["observations", "coordinate"], message)
 
     for section, meaning in (("parameters", "a parameter"), ("controls", "a control"), ("outputs", "an output")):
         for name in getattr(keys, section):
@@ -101,6 +107,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     if keys.method.mean:
         measured_outputs = [output for output in outputs if output.measured]
         cheap_model = builder.python_simulator(["method", "mean"], keys.method.mean, measured_outputs)
+        cheap_model = replace(cheap_model, is_stochastic=False)
 
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, observations)

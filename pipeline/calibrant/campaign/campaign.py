@@ -129,6 +129,11 @@ class Campaign:
         return [path for path in paths if path.exists()]
 
     @property
+    def stochastic(self) -> str | None:
+        """What the scatter between the simulator's runs means: "numerical", "physical", or None if it has none."""
+        return self.keys.simulator.stochastic
+
+    @property
     def coordinate(self) -> str | None:
         """The name of what curves run along, such as time. None if the campaign file names none."""
         return self.keys.observations.curve_coordinate
@@ -266,7 +271,8 @@ class Campaign:
 
         # Like keys at their default, these count only where they are used. So a new one changes no other digest.
         roles = {name: parameter.role for name, parameter in self.keys.parameters.items() if parameter.role}
-        optional = {"table": self.table, "reference": self.reference, "samples": self.samples, "roles": roles}
+        optional: dict[str, object] = {"table": self.table, "reference": self.reference, "samples": self.samples, "roles": roles}
+        optional["stochastic"] = self.stochastic
         settings |= {name: part for name, part in optional.items() if part}
 
         cheap_model = self.cheap_model.identity if self.cheap_model else None

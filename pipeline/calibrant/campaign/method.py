@@ -35,6 +35,8 @@ class Method:
     takes_discrepancy: bool
     takes_any_errors: bool
     """Whether it takes errors that are not plain and normal: counts, outliers, limits, growth and correlation."""
+    takes_scatter: tuple[str, ...] = ()
+    """The values of `stochastic` under [simulator] that it takes."""
     role: str | None = None
     """The `role` that it lets a parameter have."""
     evidence: str

@@ -21,7 +21,7 @@ from calibrant.emulators.region import Region
 from calibrant.errors import InputError
 from calibrant.hashing import generator
 from calibrant.simulators.simulator import Inputs
-from calibrant.store.ledger import STATUS, Ledger, run_key
+from calibrant.store.ledger import KEY, STATUS, UNCOUNTED_PURPOSES, Ledger, replicate_key, run_key
 
 # Up to this share of the prior may lie outside the range of the runs before any of the budget is spent on filling it.
 _TOLERATED_UNVISITED = 0.1
@@ -188,10 +188,29 @@ def write_down(
     """Add runs to the ledger with the values that will really be run, and return their rows.
 
     A run is known by its inputs and its `context`, which is whatever else it depends on. A known run keeps its row.
+    For a stochastic simulator, equal inputs in one call are *replicates*: runs that differ only in their seed. So are
+    those that the ledger has already, if the purpose counts against the budget.
     """
     as_run = [rounded(campaign, run_inputs) for run_inputs in inputs]
-    keys = [run_key(run_inputs, context) for run_inputs in as_run]
+    if not campaign.stochastic:
+        keys = [run_key(run_inputs, context) for run_inputs in as_run]
+    elif purpose in UNCOUNTED_PURPOSES:
+        keys = _distinct_keys(as_run, context, taken=set())
+    else:
+        keys = _distinct_keys(as_run, context, taken=set(ledger[KEY].tolist()))
     return ledger.plan(as_run, purpose, keys)
+
+
+def _distinct_keys(inputs: Sequence[Inputs], context: object, taken: set[str]) -> list[str]:
+    """Return a key for each run that is not among those `taken`, and add it to them. The first is a run's usual one."""
+    keys = []
+    for run_inputs in inputs:
+        key = run_key(run_inputs, context)
+        while key in taken:
+            key = replicate_key(key)
+        taken.add(key)
+        keys.append(key)
+    return keys
 
 
 def rounded(campaign: Campaign, inputs: Inputs) -> Inputs:

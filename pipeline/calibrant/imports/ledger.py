@@ -21,7 +21,7 @@ from calibrant.imports import netcdf, stores, tabular
 from calibrant.imports.run import Run, constant_inputs
 from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION
 from calibrant.simulators.outputs import RunFailure
-from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, run_key
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, replicate_key, run_key
 from calibrant.store.zarr_io import TEXT
 
 log = logging.getLogger(__name__)
@@ -66,13 +66,19 @@ def read_table_of(campaign: Campaign) -> list[Run]:
     return runs
 
 
-def record_table(ledger: Ledger, runs: list[Run]) -> None:
-    """Record a table's runs in the ledger, and withdraw those that have left the table or changed their values."""
+def record_table(ledger: Ledger, runs: list[Run], is_stochastic: bool = False) -> None:
+    """Record a table's runs in the ledger, and withdraw those that have left the table or changed their values.
+
+    Runs with the same inputs and values count once, unless the simulator is stochastic and may give the same by chance.
+    """
     # The key depends on a run's values too, so that an edited run gets a new row.
     runs_by_key = {}
     for run in runs:
         values_checksum = run.checksum or checksum(run.values)
-        runs_by_key[run_key(run.inputs, (TABLE, values_checksum))] = run
+        key = run_key(run.inputs, (TABLE, values_checksum))
+        while is_stochastic and key in runs_by_key:
+            key = replicate_key(key)
+        runs_by_key[key] = run
     rows = ledger.plan([run.inputs for run in runs_by_key.values()], TABLE, list(runs_by_key))
 
     is_from_table = (ledger[PURPOSE] == TABLE) & (ledger[STATUS] != "withdrawn")

@@ -12,6 +12,9 @@ from calibrant.imports.run import Inputs, RawOutput, Run, column_of
 from calibrant.simulators.outputs import differing_repeats
 from calibrant.tables.table import Table
 
+# The names of a column that tells apart a stochastic simulator's runs at the same inputs.
+_REPLICATE_COLUMNS = ("seed", "replicate", "rep", "realisation", "realization")
+
 
 def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
     """Yield (index of its first row, run) for each run of a long table. `inputs` holds each row's inputs."""
@@ -22,7 +25,7 @@ def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterato
         values = table.numbers(name, breakdowns=True)
         columns[output.name] = table.in_unit(name, values, campaign.units.get(output.name))
 
-    groups = _group_rows(table, inputs)
+    groups = _group_rows(_labels_of_runs(campaign, table), inputs)
     is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs)
     if is_each_row_alone and any(output.shape == "curve" for output in campaign.outputs):
         raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
@@ -100,21 +103,23 @@ def _raw_outputs(campaign: Campaign, rows: Array, coordinate: Array, columns: di
     return raw_outputs
 
 
-def _group_rows(table: Table, inputs: list[Inputs]) -> list[list[int]]:
-    """Return the groups of rows that have the same inputs, and the same label if a column like `run` gives one."""
+def _group_rows(labels: list[str], inputs: list[Inputs]) -> list[list[int]]:
+    """Return the groups of rows that have the same inputs, and the same label."""
     groups: dict[tuple[float | str, ...], list[int]] = {}
-    for row, (label, row_inputs) in enumerate(zip(_labels_of_runs(table), inputs, strict=True)):
+    for row, (label, row_inputs) in enumerate(zip(labels, inputs, strict=True)):
         groups.setdefault((label, *row_inputs.values()), []).append(row)
     return list(groups.values())
 
 
-def _labels_of_runs(table: Table) -> list[str]:
-    """Return the label of each row's run, or empty labels if the table has none."""
-    labels = run_labels(table)
+def _labels_of_runs(campaign: Campaign, table: Table) -> list[str]:
+    """Return the label of each row's run, from a column like `run` and any that tells replicates apart; or else ""."""
+    columns = [run_labels(table) or []]
+    if campaign.stochastic:
+        unused = [name for name in _REPLICATE_COLUMNS if name not in table.claimed]
+        columns += [table.text(name) for name in unused if table.has(name)]
     # Labels that all differ number the rows, and not the runs.
-    if labels is None or len(set(labels)) == len(labels):
-        return [""] * len(table.rows)
-    return labels
+    columns = [labels for labels in columns if len(set(labels)) < len(labels)]
+    return [" ".join(labels[row] for labels in columns) for row in range(len(table.rows))]
 
 
 def _split_repeats(group: list[int], coordinate: Array) -> list[Array]:

@@ -41,6 +41,8 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
         message = f'`{method.name}` cannot use a table of runs. Use name = "{alternative}" under [method].'
         raise source.error(["simulator", "table"], message)
 
+    _require_support_for_scatter(method, keys, source)
+
     for name, output in keys.outputs.items():
         if output.discrepancy and not method.takes_discrepancy:
             alternatives = "` or `".join(_methods_that(lambda candidate: candidate.takes_discrepancy))
@@ -60,6 +62,30 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
     for name, output in keys.outputs.items():
         if output.noise and output.noise.priors and not method.estimates_noise:
             raise source.error(["outputs", name, "noise"], f"`{method.name}` cannot estimate it. Give its sd.")
+
+
+def _require_support_for_scatter(method: Method, keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if the simulator is stochastic, and the method or some output's errors cannot go with that."""
+    meaning = keys.simulator.stochastic
+    if meaning is None:
+        return
+    if meaning not in method.takes_scatter:
+        alternatives = "` or `".join(_methods_that(lambda candidate: meaning in candidate.takes_scatter))
+        message = f"`{method.name}` cannot tell {meaning} scatter from an effect of the parameters. Use `{alternatives}`."
+        raise source.error(["simulator", "stochastic"], message)
+    if keys.reference:
+        message = "a stochastic simulator's scatter would pass for the error of these experiments. Give another `noise`."
+        raise source.error(["reference"], message)
+
+    if meaning != "physical":
+        return
+    for name, output in keys.outputs.items():
+        if output.discrepancy:
+            message = 'it cannot be told from scatter that is "physical". Remove one of the two.'
+            raise source.error(["outputs", name, "discrepancy"], message)
+        if output.noise and (output.noise.covariance or output.noise.correlation_length is not None):
+            message = 'scatter that is "physical" goes only with independent errors. Give those, or make it "numerical".'
+            raise source.error(["outputs", name, "noise"], message)
 
 
 def require_support_for_censoring(campaign: Campaign) -> None:
@@ -87,6 +113,7 @@ def support_table() -> str:
         "A table of runs": [_yes(method.takes_table) for method in methods],
         "A discrepancy": [_yes(method.takes_discrepancy) for method in methods],
         "[Errors that are not plain and normal](errors.md)": [_yes(method.takes_any_errors) for method in methods],
+        "[A simulator that scatters](scatter.md)": [_quoted(method.takes_scatter) for method in methods],
         "A `role`": [f"`{method.role}`" if method.role else "" for method in methods],
         "The evidence": [method.evidence for method in methods],
         "Sobol indices": [_yes(method.emulates_outputs) for method in methods],
@@ -94,6 +121,10 @@ def support_table() -> str:
     lines = ["| " + " | ".join([feature, *cells]) + " |" for feature, cells in rows.items()]
     lines.insert(1, "|---" * (len(methods) + 1) + "|")
     return "\n".join(lines).replace("  ", " ")
+
+
+def _quoted(values: tuple[str, ...]) -> str:
+    return ", ".join(f"`{value}`" for value in values)
 
 
 def _yes(is_supported: bool) -> str:

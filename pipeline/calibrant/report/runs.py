@@ -5,7 +5,7 @@ import xarray as xr
 
 from calibrant.arrays import Array
 from calibrant.store.columns import Column
-from calibrant.store.ledger import BATCH, DURATION, PURPOSE, REASON, SIMULATOR, STATUS, TRIES, Ledger
+from calibrant.store.ledger import BATCH, DURATION, PURPOSE, REASON, SEED, SIMULATOR, STATUS, TRIES, Ledger
 
 
 def runs_dataset(ledger: Ledger) -> xr.Dataset:
@@ -14,6 +14,8 @@ def runs_dataset(ledger: Ledger) -> xr.Dataset:
     A user's name that is taken, by one of the ledger's own columns or by a dimension, gets a trailing underscore.
     """
     one_value_each = [STATUS, *ledger.columns.with_role("input"), DURATION, REASON, TRIES, BATCH, PURPOSE, SIMULATOR]
+    if ledger[SEED].any():
+        one_value_each.append(SEED)
     arrays = {column: ledger[column] for column in one_value_each} | _outputs(ledger)
 
     taken = {"run", "point"} | {column.name for column in one_value_each if column.role == "ledger"}

@@ -14,6 +14,7 @@ from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.call import Call, Slot
 from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.seeds import DECLARING_ADVICE, SEED_NAME
 from calibrant.tables.account import Account, collecting_accounts
 
 
@@ -81,10 +82,14 @@ def check_arguments(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
 
     arguments = call.signature.parameters.values()
     offered_names = {*input_names, *call.simulator.frame.names}
+    if call.simulator.is_stochastic:
+        offered_names.add(SEED_NAME)
     _require_inputs_accepted(arguments, input_names, offered_names)
 
     for argument in arguments:
         is_offered = argument.name in offered_names
+        if _is_required(argument) and argument.name == SEED_NAME and not is_offered:
+            raise RunFailure(f"needs '{SEED_NAME}', which the campaign does not give. {DECLARING_ADVICE}")
         if _is_required(argument) and not (is_offered and _is_keyword(argument)):
             raise RunFailure(
                 f"needs '{argument.name}', which the campaign does not give by keyword. Add it under "

@@ -16,6 +16,7 @@ from calibrant.errors import suggest
 from calibrant.simulators.call import Slot
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.seeds import SEED_NAME, SEED_VARIABLE
 
 # A failure's reason is stored with its run and shown to the user, so it is cut to a readable size.
 _MAX_HEADLINE_CHARACTERS = 2000
@@ -36,6 +37,7 @@ class PythonCall:
         arguments = self.signature.parameters if self.signature else {}
         self._coordinate_arguments = [name for name in simulator.frame.names if name in arguments]
         self.takes_coordinate = bool(self._coordinate_arguments)
+        self._takes_seed = SEED_NAME in arguments
 
     def __call__(self, inputs: Mapping[str, Any], wanted: Array | None, slot: Slot | None = None) -> dict[str, Array]:
         """Call the function with `inputs` as keywords, and return its checked outputs or raise `RunFailure`.
@@ -44,6 +46,10 @@ class PythonCall:
         stored has a `slot`, and also keeps outputs that the campaign does not ask for.
         """
         simulator = self.simulator
+        if simulator.is_stochastic:
+            os.environ[SEED_VARIABLE] = str(inputs[SEED_NAME])
+            if not self._takes_seed:
+                inputs = {name: value for name, value in inputs.items() if name != SEED_NAME}
         if self.takes_coordinate and wanted is not None:
             coordinates = simulator.frame.given(wanted)
             inputs = {**inputs, **{name: coordinates[name] for name in self._coordinate_arguments}}

@@ -15,9 +15,10 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
 from calibrant.executor import Executor, Lost
+from calibrant.simulators.seeds import SEED_NAME, seed_of_run
 from calibrant.simulators.simulator import Simulator
 from calibrant.simulators.task import Request, RunContext, perform
-from calibrant.store.ledger import DURATION, KEY, PURPOSE, REASON, STATUS, TABLE, Outcome
+from calibrant.store.ledger import DURATION, KEY, PURPOSE, REASON, SEED, STATUS, TABLE, Outcome
 from calibrant.store.records import decode
 from calibrant.store.store import Store
 
@@ -77,12 +78,20 @@ class Runner:
     executor: Executor
     guess: float | None = None
     """The seconds that the user expects a run to take."""
+    campaign_seed: int = 0
+    """What the seeds of a stochastic simulator's runs follow from."""
     _durations: deque[float] = field(default_factory=lambda: deque(maxlen=_DURATIONS_KEPT))
 
     def __post_init__(self) -> None:
         ledger = self.store.ledger
         durations = ledger[DURATION][ledger[STATUS] == "done"]
         self._durations.extend(durations[np.isfinite(durations)].tolist())
+
+    def seed_of(self, row: int) -> int | None:
+        """Return the seed of the run in a row: the one that an earlier try had, if any. None unless it takes one."""
+        if not self.simulator.is_stochastic:
+            return None
+        return int(self.store.ledger[SEED][row]) or seed_of_run(self.campaign_seed, row)
 
     def longest(self) -> float | None:
         """Return the seconds to allow for the next run: the longest of the latest runs, or else the user's guess."""
@@ -130,6 +139,8 @@ class Runner:
 
         function = self.simulator.function
         inputs = ", ".join(f"{name}={value!r}" for name, value in ledger.inputs(first_row).items())
+        if self.simulator.is_stochastic:
+            inputs += f", {SEED_NAME}={self.seed_of(first_row)}"
         folder = self.store.layout.run_folders / ledger[KEY][first_row]
         has_folder = folder.exists()
         is_python = function.isidentifier() and not has_folder
@@ -164,7 +175,7 @@ class Runner:
         ledger = self.store.ledger
 
         def request_for(row: int) -> Request:
-            return Request(ledger[KEY][row], ledger.inputs(row), coordinates(row))
+            return Request(ledger[KEY][row], ledger.inputs(row), coordinates(row), self.seed_of(row))
 
         requests = [request_for(row) for row in pending]
         ended = 0

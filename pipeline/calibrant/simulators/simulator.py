@@ -46,6 +46,8 @@ class Simulator:
     """How the user's coordinates become `coordinate`."""
     units: Mapping[str, StatedUnit] = field(default_factory=dict, kw_only=True)
     """The units that the campaign or its measurements state, by the names of inputs, outputs and coordinates."""
+    is_stochastic: bool = field(default=False, kw_only=True)
+    """Whether each run gets a seed. Inside the simulator's process, that travels among the inputs."""
 
     @property
     def exists(self) -> bool:

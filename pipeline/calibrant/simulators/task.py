@@ -18,6 +18,7 @@ from calibrant.simulators.clock import awake_seconds
 from calibrant.simulators.ending import pause_in_case_job_ends
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
+from calibrant.simulators.seeds import SEED_NAME
 from calibrant.simulators.simulator import Simulator
 from calibrant.store.heartbeat import Heartbeat, live_sighting
 from calibrant.store.inbox import Inbox
@@ -39,6 +40,8 @@ class Request:
     inputs: Mapping[str, float | str]
     coordinates: Array | None
     """The values of the coordinate that its curves must reach, shape (points,)."""
+    seed: int | None = None
+    """For a stochastic simulator."""
 
 
 @dataclass(frozen=True)
@@ -83,16 +86,17 @@ def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
     """
     process = process_for(simulator)
     slot = Slot.of(layout, request.key)
+    inputs = request.inputs if request.seed is None else {**request.inputs, SEED_NAME: request.seed}
     tries = 0
     excuses = 0
     while True:
         process.start()  # Before the clock starts, so that importing the simulator is not timed.
         tries += 1
         began = awake_seconds()
-        (result,) = process.map(jobs.run, [(request.inputs, request.coordinates, slot)])
+        (result,) = process.map(jobs.run, [(inputs, request.coordinates, slot)])
         duration = awake_seconds() - began
         if not isinstance(result, RunFailure):
-            return Outcome(result, "", duration, tries, simulator.digest)
+            return Outcome(result, "", duration, tries, simulator.digest, request.seed)
 
         pause_in_case_job_ends()
         if is_excused(f"{result}\n{process.last_output()}") and excuses < MOST_EXCUSES:
@@ -100,7 +104,7 @@ def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
             tries -= 1
         elif tries > simulator.retries:
             reason = str(result).encode(errors="replace").decode()  # The store can hold only valid UTF-8.
-            return Outcome({}, reason, duration, tries, simulator.digest)
+            return Outcome({}, reason, duration, tries, simulator.digest, request.seed)
 
 
 def import_here(simulator: Simulator, _: None) -> str:

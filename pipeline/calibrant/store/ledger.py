@@ -42,6 +42,8 @@ DURATION = Column("ledger", "duration", "number")
 REASON = Column("ledger", "reason", "text")
 TRIES = Column("ledger", "tries", "count")
 SIMULATOR = Column("ledger", "simulator", "text")
+SEED = Column("ledger", "seed", "count")
+"""The seed that a run was given, or 0 for none. The column exists only once some run has had one."""
 
 PLAN_COLUMNS = (KEY, BATCH, PURPOSE)
 """The columns that are written when a run is planned, and never change."""
@@ -54,7 +56,9 @@ REFERENCE = "reference"
 """The purpose of a run of a reference experiment, which was measured at known parameters."""
 SCREENING = "screening"
 """The purpose of a run that is made for a study of sensitivity."""
-UNCOUNTED_PURPOSES = (PREDICTION, REFERENCE, SCREENING)
+REPEAT = "repeat"
+"""The purpose of a run that is made again, to see whether the simulator gives the same."""
+UNCOUNTED_PURPOSES = (PREDICTION, REFERENCE, SCREENING, REPEAT)
 """The purposes of runs that lie outside the campaign's budget and counts."""
 
 PICK = "pick"
@@ -83,6 +87,8 @@ class Outcome:
     tries: int = 1
     simulator: str = ""
     """The hash of the code that ran."""
+    seed: int | None = None
+    """What a stochastic simulator was given."""
 
 
 def run_key(inputs: Mapping[str, float | str], context: Any = None) -> str:
@@ -91,6 +97,11 @@ def run_key(inputs: Mapping[str, float | str], context: Any = None) -> str:
     `context` is whatever the run depends on besides its inputs and the simulator that the store records.
     """
     return digest(inputs, context)
+
+
+def replicate_key(key: str) -> str:
+    """Return the hash that names a further run with the same inputs as the one that has this key."""
+    return digest(key, "replicate")
 
 
 def checksum(values: Mapping[str, Array]) -> int:
@@ -228,6 +239,11 @@ class Ledger:
         self._drop_cached_block()
         for column, values in self._output_columns(ordered).items():
             self.columns.write(column, rows, values)
+
+        has_seed = np.array([outcome.seed is not None for outcome in ordered])
+        if has_seed.any():
+            seeds = [outcome.seed for outcome in ordered if outcome.seed is not None]
+            self.set(SEED, rows[has_seed], np.array(seeds))
 
         cells: dict[Column, list[Any]] = {
             DURATION: [outcome.duration for outcome in ordered],

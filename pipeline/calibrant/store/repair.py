@@ -18,6 +18,7 @@ from calibrant.store.ledger import (
     PURPOSE,
     REASON,
     RESULT_COLUMNS,
+    SEED,
     STATUS,
     Ledger,
     batch_columns,
@@ -132,7 +133,7 @@ def _salvage_flat_column(ledger: Ledger, column: Column) -> tuple[Array, Array]:
 
 def _check_results(ledger: Ledger) -> None:
     """Restore lost checksums and statuses from the outputs, and reopen the runs whose outputs are damaged."""
-    for column in RESULT_COLUMNS:
+    for column in (*RESULT_COLUMNS, SEED):
         _salvage_flat_column(ledger, column)
     actual_checksums, has_damaged_chunk = _checksum_outputs(ledger)
 

@@ -135,6 +135,8 @@ class SimulatorKeys(Section):
     """The further tries that a run gets before it counts as failed."""
     duration: Duration | None = None
     """The seconds that a run is expected to take, until one has been timed."""
+    stochastic: Literal["numerical", "physical"] | None = None
+    """That its runs scatter: about the true system, which is their mean, or as the experiments themselves do."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -59,6 +59,7 @@ class Context:
             "outputs": {output.name: output.shape for output in outputs},
             "timeout": self.keys.simulator.timeout,
             "retries": self.keys.simulator.retries,
+            "is_stochastic": self.keys.simulator.stochastic is not None,
             "case_files": digests_of_named_files(self.folder, self.control_texts()),
         }
 

@@ -14,6 +14,7 @@ from calibrant.simulators.external.deck import Deck
 from calibrant.simulators.external.program import Program, case_name
 from calibrant.simulators.external.templates.files import Template, read_templates
 from calibrant.simulators.external.templates.jinja import JinjaTemplate
+from calibrant.simulators.seeds import SEED_NAME
 from calibrant.simulators.simulator import file_digests, files_under
 from calibrant.tables.blocks import read_block
 
@@ -23,6 +24,8 @@ def build_program(context: Context, outputs: Sequence[Output]) -> Program:
     keys = context.keys.simulator
     coordinate_names = context.keys.observations.coordinate
     known_names = [*context.input_names, *coordinate_names]
+    if keys.stochastic:
+        known_names.append(SEED_NAME)
     templates = _read_templates(context, known_names)
 
     if keys.dakota:

@@ -5,9 +5,17 @@ from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.method import Method
 
+_FOR_EXACT_RUNS = {"pick": ("map", "expected-improvement"), "kind": ("separable",), "lengths": ("leave-one-out",)}
+
 
 def _check_keys(keys: CampaignKeys, source: Source) -> None:
-    """Refuse a table of runs under expected improvement, which needs each parameter set run on every experiment."""
+    """Refuse choices that cannot smooth scatter, and a table of runs under expected improvement.
+
+    That needs each parameter set run on every experiment.
+    """
+    for key, choices in _FOR_EXACT_RUNS.items():
+        if keys.simulator.stochastic and getattr(keys.method, key) in choices:
+            raise source.error(["method", key], "this choice takes every run for exact, and these scatter. Remove it.")
     if keys.simulator.table and keys.method.pick == "expected-improvement":
         raise source.error(["method", "pick"], "expected improvement cannot use a table of runs. Remove it.")
 
@@ -33,6 +41,7 @@ EMULATOR = Method(
     takes_table=True,
     takes_discrepancy=True,
     takes_any_errors=True,
+    takes_scatter=("numerical", "physical"),
     evidence="Yes",
     emulates_outputs=True,
     check_keys=_check_keys,

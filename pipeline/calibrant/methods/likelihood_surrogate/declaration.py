@@ -13,5 +13,6 @@ LIKELIHOOD_SURROGATE = Method(
     takes_table=True,
     takes_discrepancy=False,
     takes_any_errors=True,
+    takes_scatter=("numerical",),
     evidence="Yes",
 )

@@ -19,6 +19,7 @@ from calibrant.simulators.external.results import Expected, read_results
 from calibrant.simulators.external.run_folder import RunFolders, fill_folder
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python_call import import_function
+from calibrant.simulators.seeds import SEED_NAME, SEED_VARIABLE
 from calibrant.simulators.simulator import Inputs
 
 
@@ -95,6 +96,8 @@ class ProgramCall:
         program = self.simulator
         values = program.template_values(inputs, wanted)
         words, variables, texts = program.deck.write(values)
+        if program.is_stochastic:
+            variables[SEED_VARIABLE] = str(values[SEED_NAME])
         if program.dakota:
             field_length = len(self._field_coordinates(inputs))
             texts[dakota.PARAMETERS_FILE] = program.dakota.format_parameters(values, field_length)

@@ -17,6 +17,7 @@ from calibrant.simulators.external.dakota import Dakota
 from calibrant.simulators.external.deck import Deck
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.external.templates.numbers import shortened
+from calibrant.simulators.seeds import LARGEST_SEED, SEED_NAME
 from calibrant.simulators.simulator import Inputs, Simulator
 
 # The seconds that a run may spend on copying and reading files. It is generous, since it only has to catch a hang.
@@ -100,6 +101,8 @@ class Program(Simulator):
         A file outside the campaign's folder is not placed in the run's, so a text that names one becomes its full path.
         """
         values: dict[str, Any] = dict(inputs)
+        if self.is_stochastic:
+            values.setdefault(SEED_NAME, LARGEST_SEED)  # For decks that are only written to be checked.
         for name, value in inputs.items():
             if isinstance(value, str) and ".." in Path(value).parts and (self.folder / value).is_file():
                 values[name] = str((self.folder / value).resolve())

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from calibrant.errors import InputError
 from calibrant.simulators.external.templates import unknown_name_error
+from calibrant.simulators.seeds import SEED_NAME
 
 _MAX_DECIMALS = 16  # With the digit before the point, these are the 17 that give any float exactly.
 
@@ -49,7 +50,12 @@ class PestTemplate:
     def _fill(self, space: Space, values: Mapping[str, Any]) -> str:
         """Return the space's value in its full width: text at the left, and a number at the right."""
         value = values[space.name]
-        text = value if isinstance(value, str) else fitted(value, self.widths[space.name])
+        if isinstance(value, str):
+            text = value
+        elif space.name == SEED_NAME and isinstance(value, int):  # A seed needs all its digits, and no point.
+            text = str(value)
+        else:
+            text = fitted(value, self.widths[space.name])
         if not text or len(text) > space.width:
             raise InputError(
                 f"{self.place}, line {space.line}: {space.name} = {value!r} does not fit its space. Widen it."
