@@ -33,7 +33,9 @@ def calibrate(session: Session) -> None:
     has_discrepancy = bool(survey.fitted.likelihood.fields)
     judge_fit = has_discrepancy and not survey.misfit and survey.is_clear
     calibration = emulation.conclude(campaign, session.store, survey, posterior, simulated)
-    session.publish(calibration, target, judge_fit)
+    # Under physical scatter the residuals are not the noise's, so least squares on them would mislead.
+    has_residuals = survey.fitted.likelihood.realisations is None
+    session.publish(calibration, target if has_residuals else None, judge_fit)
 
 
 def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Session]) -> Drawer:

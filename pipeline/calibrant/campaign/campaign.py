@@ -271,7 +271,12 @@ class Campaign:
 
         # Like keys at their default, these count only where they are used. So a new one changes no other digest.
         roles = {name: parameter.role for name, parameter in self.keys.parameters.items() if parameter.role}
-        optional: dict[str, object] = {"table": self.table, "reference": self.reference, "samples": self.samples, "roles": roles}
+        optional: dict[str, object] = {
+            "table": self.table,
+            "reference": self.reference,
+            "samples": self.samples,
+            "roles": roles,
+        }
         optional["stochastic"] = self.stochastic
         settings |= {name: part for name, part in optional.items() if part}
 

@@ -4,7 +4,7 @@ All points are rows of simulator inputs in the unit cube. Variances are relative
 *nugget*: the variance that it allows each run to have as noise. A *pick* is a candidate that is chosen to be run next.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,12 @@ _DUPLICATE_NUGGETS = 3.0
 # Such a candidate keeps this share of its gain. A noisy simulator's runs are all near-duplicates in the end, and
 # averaging them still helps.
 _NEAR_DUPLICATE_SHARE = 1e-3
-# A candidate this close to a run is that very run, but for rounding, and is never picked.
+# A candidate this close to a run is that very run, but for rounding. Picking it would be a *replicate*.
 _DUPLICATE_DISTANCE = 1e-7
+# A replicate's gain counts this much more than a new place's, since it shows the scatter alone and makes fits cheaper.
+# After Binois, Huang, Gramacy and Ludkovski, "Replication or exploration? Sequential design for stochastic simulation
+# experiments", who reach that by looking ahead.
+_REPLICATE_FAVOUR = 1.02
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Stake:
     """The points at which its variance is to fall: (targets, inputs)."""
     weights: Array
     """The factor on the variance at each: (targets,)."""
+    roughness_at: Callable[[Array], Array] | None = None
+    """Where runs scatter: gives the multiple of the nugget that a run would have at each of some points."""
 
 
 class Picker:
@@ -38,11 +44,17 @@ class Picker:
 
     The models share their runs, so each case (setting of the text controls) has its own picker. `favour` is a factor
     on each candidate's gain. The variance after a run does not depend on its result, so picks can follow each other
-    before any is run. The points `under_way`, of runs whose results the models lack, count as earlier picks.
+    before any is run. The points `under_way`, of runs whose results the models lack, count as earlier picks. With
+    `may_replicate`, a point may be run again.
     """
 
     def __init__(
-        self, candidates: Array, stakes: Sequence[Stake], favour: Array, under_way: Array | None = None
+        self,
+        candidates: Array,
+        stakes: Sequence[Stake],
+        favour: Array,
+        under_way: Array | None = None,
+        may_replicate: bool = False,
     ) -> None:
         candidate_count = len(candidates)
         if under_way is not None and len(under_way):
@@ -51,7 +63,14 @@ class Picker:
         self.candidates = candidates
         self._stakes = stakes
         self._favour = favour
-        self._rule_out(stakes[0].kriging.x)
+        self._may_replicate = may_replicate
+        self._is_replicate = np.zeros(len(candidates), dtype=bool)
+        self._note_runs(stakes[0].kriging.x)
+
+        self._nuggets = []
+        for stake in stakes:
+            roughness = stake.roughness_at(candidates) if stake.roughness_at else np.ones(len(candidates))
+            self._nuggets.append(stake.kriging.nugget * roughness)
 
         # For each stake, the covariances (targets, candidates) and (candidates, candidates), given the picks so far.
         self._with_targets = [stake.kriging.covariance(stake.targets, candidates) for stake in stakes]
@@ -62,36 +81,37 @@ class Picker:
     def gains(self) -> Array:
         """Return the weighted variance that a run at each candidate would remove (Perrin's eq. 47), times its favour.
 
-        A run at c removes cov(t, c)² / (var(c) + nugget) from the variance at a target t. Near-duplicates of runs keep
-        only a small share of their gain.
+        A run at c removes cov(t, c)² / (var(c) + nugget) from the variance at a target t. Near-duplicates of exact runs
+        keep only a small share of their gain.
         """
         removed = np.zeros(len(self.candidates))
         is_new = np.zeros(len(self.candidates), dtype=bool)
-        for stake, with_targets, among in zip(self._stakes, self._with_targets, self._among_candidates, strict=True):
-            variance = np.maximum(among.diagonal(), 0)
-            removed += stake.weights @ with_targets**2 / (variance + stake.kriging.nugget)
-            is_new |= variance > _DUPLICATE_NUGGETS * stake.kriging.nugget
-        return np.asarray(removed * self._favour * np.where(is_new, 1, _NEAR_DUPLICATE_SHARE))
+        for index, stake in enumerate(self._stakes):
+            variance = np.maximum(self._among_candidates[index].diagonal(), 0)
+            removed += stake.weights @ self._with_targets[index] ** 2 / (variance + self._nuggets[index])
+            is_new |= stake.kriging.smooths | (variance > _DUPLICATE_NUGGETS * stake.kriging.nugget)
+
+        favour = self._favour * np.where(self._is_replicate, _REPLICATE_FAVOUR if self._may_replicate else 0.0, 1.0)
+        return np.asarray(removed * favour * np.where(is_new, 1, _NEAR_DUPLICATE_SHARE))
 
     def take(self, index: int) -> Array:
         """Condition the covariances on a run at this candidate, and return its point.
 
         A run at c takes cov(a, c) cov(c, b) / (var(c) + nugget) from the covariance of any a and b.
         """
-        for stake, with_targets, among in zip(self._stakes, self._with_targets, self._among_candidates, strict=True):
-            run_variance = max(among[index, index], 0) + stake.kriging.nugget
+        for nuggets, with_targets, among in zip(self._nuggets, self._with_targets, self._among_candidates, strict=True):
+            run_variance = max(among[index, index], 0) + nuggets[index]
             coefficients = among[index] / run_variance
             with_targets -= np.outer(with_targets[:, index], coefficients)
             among -= np.outer(among[:, index], coefficients)
 
         point: Array = self.candidates[index]
-        self._rule_out(point[None])
+        self._note_runs(point[None])
         return point
 
-    def _rule_out(self, runs: Array) -> None:
-        """Take all favour from the candidates that coincide with one of these runs."""
-        is_distinct = squared_distances(self.candidates, runs).min(axis=1) > _DUPLICATE_DISTANCE**2
-        self._favour = self._favour * np.where(is_distinct, 1.0, 0.0)
+    def _note_runs(self, runs: Array) -> None:
+        """Mark the candidates that coincide with one of these runs."""
+        self._is_replicate |= squared_distances(self.candidates, runs).min(axis=1) <= _DUPLICATE_DISTANCE**2
 
 
 def pick(pickers: Sequence[Picker], count: int) -> list[tuple[int, Array]]:

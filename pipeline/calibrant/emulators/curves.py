@@ -40,14 +40,17 @@ class Part:
     """The factor on c for each component's weight: (components,)."""
 
     @classmethod
-    def create(cls, hyperparameters: Hyperparameters, x: Array, scores: Array, basis: Array) -> "Part":
+    def create(
+        cls, hyperparameters: Hyperparameters, x: Array, scores: Array, basis: Array, roughness: Array | None = None
+    ) -> "Part":
         """Return the part for runs at `x` (runs, inputs), whose weights on `basis` are `scores` (runs, components).
 
-        The scores and the basis are rotated together, so that the weights become uncorrelated.
+        The scores and the basis are rotated together, so that the weights become uncorrelated. With each run's
+        `roughness`, its multiple of the nugget, the runs are taken to scatter and are smoothed.
         """
-        score_covariance = Kriging.condition(hyperparameters, x, scores).output_covariance()
-        variances, rotation = np.linalg.eigh(score_covariance)
-        kriging = Kriging.condition(hyperparameters, x, scores @ rotation)
+        unrotated = Kriging.condition(hyperparameters, x, scores, roughness)
+        variances, rotation = np.linalg.eigh(unrotated.output_covariance())
+        kriging = replace(unrotated, y=scores @ rotation, smooths=roughness is not None)
         return cls(kriging, rotation.T @ basis, np.maximum(variances, 0))
 
 

@@ -22,7 +22,7 @@ from calibrant.emulators.kriging import Hyperparameters, cholesky, trend_terms, 
 
 # The bounds of the search. Lengths are in sides of the unit cube, and nuggets relative to the process's variance.
 _LENGTH_BOUNDS = (0.01, 100.0)
-_NUGGET_BOUNDS = (1e-12, 1.0)
+_SMALLEST_NUGGET = 1e-12
 # The sd of a weak normal prior on each input's log length, about the cube's side. It matters only when runs are few.
 _LOG_LENGTH_SD = 2.0
 # The sd of a firmer prior on how an input's three log lengths differ.
@@ -30,8 +30,32 @@ _LOG_WARP_SD = 0.7
 # Starting points are compared on this many runs, unless the inputs or the trend need more. Each step of a descent
 # costs the cube of the runs.
 _SCOUT_RUNS = 150
-# Each start's length, per √inputs, and its nugget: a quickly varying output, a smooth one, and a noisy one.
-_STARTS = ((0.15, 1e-12), (0.6, 1e-7), (0.4, 1e-2))
+
+
+class _Search(NamedTuple):
+    """Where the hyperparameters are looked for."""
+
+    starts: tuple[tuple[float, float], ...]
+    """Each start's length, per √inputs, and its nugget."""
+    largest_nugget: float
+    polishing_steps: int
+    """About how often the criterion is evaluated on all the runs, where they are more than the scouts."""
+
+
+# A quickly varying output, a smooth one, and a noisy one.
+_FOR_EXACT_RUNS = _Search(((0.15, 1e-12), (0.6, 1e-7), (0.4, 1e-2)), largest_nugget=1.0, polishing_steps=15)
+# Scatter may be far larger than all that the inputs do, and a few of the runs then say little about the lengths.
+_FOR_SCATTER = _Search(((0.12, 1e-2), (0.6, 1e-4), (0.4, 1.0)), largest_nugget=1e4, polishing_steps=25)
+
+
+class Replicates(NamedTuple):
+    """What runs at the same inputs say of the nugget, beyond their average. Each array has a value for each point."""
+
+    squares: Array
+    """The sum of the runs' squared distances from their average, each divided by its roughness."""
+    freedom: Array
+    """Their number, less one."""
+
 
 Criterion = Callable[[Array, Array, float, int], tuple[float, Array]]
 """Takes P, Y, ½ log det R + ½ log det FᵀR⁻¹F, and ν. Returns what to minimise, and its derivative by R."""
@@ -76,13 +100,42 @@ def _leave_one_out(precision: Array, y: Array, half_log_det: float, freedom: int
 CRITERIA: dict[str, Criterion] = {"likelihood": _likelihood, "leave-one-out": _leave_one_out}
 
 
+def _likelihood_with_replicates(
+    precision: Array, y: Array, half_log_det: float, freedom: int, replicates: Replicates, nugget: float
+) -> tuple[float, Array, float]:
+    """Return what `_likelihood` would for all the runs, from their averages `y` at each point.
+
+    Also returns the part of its derivative by the log nugget that does not go through R. With the nugget g, and the
+    replicates' sum of squares W and freedom m, S gains W / g, ν gains m, and half_log_det gains m/2 log g. After
+    Binois, Gramacy and Ludkovski, "Practical heteroscedastic Gaussian process modeling for large simulation
+    experiments".
+    """
+    weights = precision @ y
+    within = float(replicates.squares.sum()) / nugget
+    within_freedom = float(replicates.freedom.sum())
+    sum_of_squares = max(float(np.vdot(weights, y)) + within, 1e-300)
+    half_freedom = 0.5 * (freedom + within_freedom)
+
+    value = half_freedom * np.log(sum_of_squares) + half_log_det + 0.5 * within_freedom * np.log(nugget)
+    slope = 0.5 * precision - (half_freedom / sum_of_squares) * np.dot(weights, weights.T)
+    return value, slope, 0.5 * within_freedom - half_freedom * within / sum_of_squares
+
+
 def objective(
-    logs: Array, x: Array, y: Array, kernel: str, trend: str, criterion: str, roughness: Array | float = 1.0
+    logs: Array,
+    x: Array,
+    y: Array,
+    kernel: str,
+    trend: str,
+    criterion: str,
+    roughness: Array | float = 1.0,
+    replicates: Replicates | None = None,
 ) -> tuple[float, Array]:
     """Return the criterion plus the lengths' negative log-prior, and the gradient of that sum by `logs`.
 
     `logs` holds the logarithms of the lengths (one or three for each input in turn), and last that of the nugget.
-    `x` (runs, inputs) holds the runs' points in the unit cube, and `y` (runs, outputs) their outputs.
+    `x` (runs, inputs) holds the runs' points in the unit cube, and `y` (runs, outputs) their outputs. With
+    `replicates`, those are averages, and the criterion is the likelihood.
     """
     log_lengths = logs[:-1].reshape(x.shape[1], -1)
     shares = _shares_by_length(x, log_lengths)
@@ -93,10 +146,16 @@ def objective(
     terms = trend_terms(trend, x)
     precision, half_log_det = _restricted_precision(factor, terms)
     freedom = len(x) - terms.shape[1]
-    value, criterion_slope = CRITERIA[criterion](precision, y, half_log_det, freedom)
+    if replicates is None:
+        value, criterion_slope = CRITERIA[criterion](precision, y, half_log_det, freedom)
+        by_nugget = 0.0
+    else:
+        value, criterion_slope, by_nugget = _likelihood_with_replicates(
+            precision, y, half_log_det, freedom, replicates, nugget
+        )
 
     by_length = _gradient_by_log_lengths(criterion_slope, kernel_slope, scaled, shares)
-    by_nugget = nugget * np.sum(criterion_slope.diagonal() * roughness)
+    by_nugget += nugget * np.sum(criterion_slope.diagonal() * roughness)
     penalty, penalty_gradient = _length_penalty(log_lengths)
     return value + penalty, np.append(by_length + penalty_gradient, by_nugget)
 
@@ -182,27 +241,37 @@ def fit_hyperparameters(
     criterion: str = "likelihood",
     warp: bool = True,
     roughness: Array | None = None,
+    scatters: bool = False,
 ) -> Hyperparameters:
     """Return the best hyperparameters for outputs `y` (runs, outputs) at points `x` (runs, inputs) of the unit cube.
 
     Several starts are descended on a subset of the runs, the *scouts*, with one length an input. With `warp`, the best
-    goes on with three lengths an input. Last, it is polished on all the runs. No random draws are used.
+    goes on with three lengths an input. Last, it is polished on all the runs. No random draws are used. If the
+    runs are known to `scatter`, those at the same point count as one for the cost.
     """
     inputs = x.shape[1]
     run_roughness = np.ones(len(x)) if roughness is None else roughness
     largest_output = np.abs(y).max(initial=0)
     y = y / (largest_output if largest_output != 0 else 1.0)
 
+    search = _FOR_SCATTER if scatters else _FOR_EXACT_RUNS
+    replicates = None
+    if scatters:
+        x, y, run_roughness, replicates = averaged(x, y, run_roughness)
+
     def descend(start: Array, runs: Array | slice, tolerance: float, evaluations: int) -> _Minimum:
         """Minimise the objective on some of the runs, from the logarithms `start`, in about so many evaluations."""
         count = len(x[runs])
+        repeated = None if replicates is None else Replicates(replicates.squares[runs], replicates.freedom[runs])
+        if repeated is not None:
+            count += int(repeated.freedom.sum())
 
         def objective_per_run(logs: Array) -> tuple[float, Array]:
             """Divide the objective by the runs, so that the first step, which has the gradient's length, is modest."""
-            value, gradient = objective(logs, x[runs], y[runs], kernel, trend, criterion, run_roughness[runs])
+            value, gradient = objective(logs, x[runs], y[runs], kernel, trend, criterion, run_roughness[runs], repeated)
             return value / count, gradient / count
 
-        bounds = [np.log(_LENGTH_BOUNDS)] * (len(start) - 1) + [np.log(_NUGGET_BOUNDS)]
+        bounds = [np.log(_LENGTH_BOUNDS)] * (len(start) - 1) + [np.log((_SMALLEST_NUGGET, search.largest_nugget))]
         options = {"maxfun": evaluations, "maxls": 8, "ftol": tolerance / count, "gtol": tolerance / count}
         result = optimize.minimize(
             objective_per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -211,7 +280,7 @@ def fit_hyperparameters(
 
     scouts = _scout_runs(x, trend)
     minima = []
-    for length, nugget in _STARTS:
+    for length, nugget in search.starts:
         start_lengths = np.full(inputs, length * np.sqrt(inputs))
         start = np.log(np.append(start_lengths, nugget))
         minima.append(descend(start, scouts, tolerance=0.02, evaluations=50))
@@ -221,12 +290,30 @@ def fit_hyperparameters(
         start = np.append(np.repeat(best[:-1], 3), best[-1])
         best = descend(start, scouts, tolerance=0.01, evaluations=50).logs
     if len(scouts) < len(x):
-        best = descend(best, slice(None), tolerance=0.1, evaluations=15).logs
+        best = descend(best, slice(None), tolerance=0.1, evaluations=search.polishing_steps).logs
 
     lengths = np.exp(best[:-1])
     if warp:
         lengths = lengths.reshape(inputs, 3)
     return Hyperparameters(kernel, trend, lengths, float(np.exp(best[-1])))
+
+
+def averaged(x: Array, y: Array, roughness: Array) -> tuple[Array, Array, Array, Replicates]:
+    """Return the distinct points of some runs in their order, the outputs' averages there, and the roughness of those.
+
+    The last result holds what the averages leave out.
+    """
+    _, first_runs, sorted_point_of_run = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    point_of_run = np.argsort(np.argsort(first_runs))[sorted_point_of_run]
+    total_weights = np.bincount(point_of_run, 1 / roughness)
+
+    averages = np.zeros((len(first_runs), y.shape[1]))
+    np.add.at(averages, point_of_run, y / roughness[:, None])
+    averages /= total_weights[:, None]
+
+    squares = np.sum((y - averages[point_of_run]) ** 2, axis=1) / roughness
+    replicates = Replicates(np.bincount(point_of_run, squares), np.bincount(point_of_run) - 1)
+    return x[np.sort(first_runs)], averages, 1 / total_weights, replicates
 
 
 def _scout_runs(x: Array, trend: str) -> Array:

@@ -13,7 +13,7 @@ The *nugget* is the variance of the part of a run that correlates with no other 
 *relative*: multiply it by an output's own variance, which `Kriging.output_covariance` estimates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -150,6 +150,8 @@ class Kriging:
     """T⁻¹: (terms, terms)."""
     roughness: Array
     """Each run's multiple of the nugget: (runs,)."""
+    smooths: bool = False
+    """Whether the nugget is scatter about the function that is wanted. Predictions then leave it out."""
 
     @classmethod
     def condition(
@@ -198,7 +200,7 @@ class Kriging:
         return np.asarray(mean).reshape(*x.shape[:-1], -1)
 
     def predict(self, x: Array) -> tuple[Array, Array]:
-        """Return the mean (…, outputs) and the relative variance (…), nugget included, at points `x` (…, inputs)."""
+        """Return the mean (…, outputs) and the relative variance (…) at points `x` (…, inputs). See `smooths`."""
         points = x.reshape(-1, x.shape[-1])
         mean = np.empty((len(points), self.y.shape[1]))
         variance_change = np.empty(len(points))
@@ -213,11 +215,11 @@ class Kriging:
             variance_change[batch] = added - explained
 
         # Before any run, the relative variance is 1.
-        variance = np.maximum(variance_change + 1, 0) + self.nugget
+        variance = np.maximum(variance_change + 1, 0) + self._predicted_nugget
         return mean.reshape(*x.shape[:-1], -1), variance.reshape(x.shape[:-1])
 
     def predict_jointly(self, x: Array) -> tuple[Array, Array]:
-        """Return the mean and the relative covariance, nugget included, within each of several sets of points.
+        """Return the mean and the relative covariance within each of several sets of points. See `smooths`.
 
         `x` is (…, points, inputs), the mean (…, points, outputs), and the covariance (…, points, points).
         """
@@ -230,7 +232,7 @@ class Kriging:
         covariance = KERNELS[self.hyperparameters.kernel].value(squared_distance)
         covariance -= explained @ explained.mT
         covariance += trend_error @ trend_error.mT
-        covariance += self.nugget * np.eye(x.shape[-2])
+        covariance += self._predicted_nugget * np.eye(x.shape[-2])
         return mean, covariance
 
     def covariance(self, a: Array, b: Array) -> Array:
@@ -262,7 +264,19 @@ class Kriging:
 
     def on_runs(self, runs: Array) -> "Kriging":
         """Return the same process, conditioned on just the runs with these indices."""
-        return Kriging.condition(self.hyperparameters, self.x[runs], self.y[runs], self.roughness[runs])
+        conditioned = Kriging.condition(self.hyperparameters, self.x[runs], self.y[runs], self.roughness[runs])
+        return replace(conditioned, smooths=self.smooths)
+
+    def blind_to(self, runs: Array) -> "Kriging":
+        """Return a process whose mean is as if the runs with these indices had not been made. Its variance is not.
+
+        Their outputs are replaced by the other runs' prediction of them, which takes no new factorisation.
+        """
+        root = self.inverse_factor[:, runs] - self.trend_basis @ (self.trend_basis.T @ self.inverse_factor[:, runs])
+        run_weights, _ = self._mean_coefficients
+        y = self.y.copy()
+        y[runs] -= np.linalg.lstsq(root.T @ root, run_weights[runs], rcond=None)[0]
+        return replace(self, y=y)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Return each run's outputs less their prediction from the other runs, and its relative variance.
@@ -275,6 +289,10 @@ class Kriging:
         precision = np.maximum(np.einsum("ij,ij->j", root, root), 1e-12)
         run_weights, _ = self._mean_coefficients
         return run_weights / precision[:, None], 1 / precision
+
+    @property
+    def _predicted_nugget(self) -> float:
+        return 0.0 if self.smooths else self.nugget
 
     @cached_property
     def _mean_coefficients(self) -> tuple[Array, Array]:

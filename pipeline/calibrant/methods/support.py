@@ -71,10 +71,14 @@ def _require_support_for_scatter(method: Method, keys: CampaignKeys, source: Sou
         return
     if meaning not in method.takes_scatter:
         alternatives = "` or `".join(_methods_that(lambda candidate: meaning in candidate.takes_scatter))
-        message = f"`{method.name}` cannot tell {meaning} scatter from an effect of the parameters. Use `{alternatives}`."
+        message = (
+            f"`{method.name}` cannot tell {meaning} scatter from an effect of the parameters. Use `{alternatives}`."
+        )
         raise source.error(["simulator", "stochastic"], message)
     if keys.reference:
-        message = "a stochastic simulator's scatter would pass for the error of these experiments. Give another `noise`."
+        message = (
+            "a stochastic simulator's scatter would pass for the error of these experiments. Give another `noise`."
+        )
         raise source.error(["reference"], message)
 
     if meaning != "physical":
@@ -84,7 +88,9 @@ def _require_support_for_scatter(method: Method, keys: CampaignKeys, source: Sou
             message = 'it cannot be told from scatter that is "physical". Remove one of the two.'
             raise source.error(["outputs", name, "discrepancy"], message)
         if output.noise and (output.noise.covariance or output.noise.correlation_length is not None):
-            message = 'scatter that is "physical" goes only with independent errors. Give those, or make it "numerical".'
+            message = (
+                'scatter that is "physical" goes only with independent errors. Give those, or make it "numerical".'
+            )
             raise source.error(["outputs", name, "noise"], message)
 
 

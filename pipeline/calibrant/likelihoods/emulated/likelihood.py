@@ -25,13 +25,14 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Noise, describe_inputs
+from calibrant.campaign.measurements.observations import Case, Measured, Noise, describe_inputs
 from calibrant.campaign.priors.space import Space
 from calibrant.errors import CampaignError
 from calibrant.likelihoods.emulated.general import GeneralTerm
 from calibrant.likelihoods.emulated.kronecker import KroneckerTerm
 from calibrant.likelihoods.emulated.landmarks import Landmarks
 from calibrant.likelihoods.emulated.link import Link
+from calibrant.likelihoods.emulated.realisations import CaseScatter, Realisations
 from calibrant.likelihoods.emulated.sitewise import BoundedTerm, Sitewise
 from calibrant.likelihoods.emulated.with_discrepancy import DiscrepantTerm
 from calibrant.likelihoods.errors.catalogue import errors_of
@@ -182,8 +183,12 @@ class EmulatedLikelihood(WithResiduals):
     without_terms: Sequence[str] = ()
     """The outputs of which only the emulators' mean counts, since their covariance cannot be added to the errors.
 
-    Those are emulated on another scale than their noise's, or have errors that are not plain and normal.
+    Those are emulated on another scale than their noise's, or have errors that are not plain and normal, or scatter.
     """
+    scatter: Mapping[Case, CaseScatter] = field(default_factory=dict)
+    """Where each experiment is a realisation of a stochastic simulator: the model of each case's scatter."""
+    realisations: Realisations | None = None
+    """The distribution of the measurements under that scatter. It takes the place of all the terms."""
     error_factor: float = 1.0
     """The factor on the emulators' covariance. At 0, this is the likelihood of their mean."""
     anchor: Array | None = None
@@ -193,7 +198,9 @@ class EmulatedLikelihood(WithResiduals):
     """
 
     @classmethod
-    def of(cls, campaign: Campaign, links: Mapping[str, list[Link]]) -> "EmulatedLikelihood":
+    def of(
+        cls, campaign: Campaign, links: Mapping[str, list[Link]], scatter: Mapping[Case, CaseScatter] | None = None
+    ) -> "EmulatedLikelihood":
         """Return the likelihood of a campaign's measurements, given the `links` of each measured output by name."""
         outputs = {output.name: (measured, links[output.name]) for output, measured in campaign.measured}
         cheap = ExactLikelihood(campaign, campaign.cheap_model) if campaign.cheap_model else None
@@ -206,7 +213,7 @@ class EmulatedLikelihood(WithResiduals):
             if output.discrepancy:
                 fields[output.name] = Field(campaign, output)
             is_compressed = any(link.emulator.compression.is_active for link in links[output.name])
-            if is_compressed or not measured.is_plain:
+            if is_compressed or not measured.is_plain or campaign.stochastic:
                 without_terms.append(output.name)
                 continue
             if not output.discrepancy:
@@ -219,7 +226,13 @@ class EmulatedLikelihood(WithResiduals):
                 discrepant.append(DiscrepantTerm(output.name, measured.values, group, group_field))
 
         likelihood = cls.create(campaign.space, without_discrepancy, cheap)
-        return replace(likelihood, outputs=outputs, discrepant=discrepant, fields=fields, without_terms=without_terms)
+        likelihood = replace(
+            likelihood, outputs=outputs, discrepant=discrepant, fields=fields, without_terms=without_terms
+        )
+        if not scatter:
+            return likelihood
+        cases = [(scatter[case], by_output) for case, by_output in _links_by_case(campaign, outputs).items()]
+        return replace(likelihood, scatter=scatter, realisations=Realisations.create(cases, likelihood.errors))
 
     @classmethod
     def create(
@@ -256,8 +269,13 @@ class EmulatedLikelihood(WithResiduals):
 
     def _log_likelihood(self, values: Array) -> Array:
         """Return the sum (rows,) of all the terms at each row of `values`."""
-        baselines = self._baselines(values)
         log_likelihood = np.zeros(len(values))
+        if self.realisations is not None:
+            for rows in _batches(len(values), max(1, _BATCH_NUMBERS // self.realisations.numbers_per_row)):
+                log_likelihood[rows] = self.realisations.log_density(self.means(values[rows]), values[rows])
+            return log_likelihood
+
+        baselines = self._baselines(values)
 
         for term in self.terms:
             level = levels(term.noise, self.space, values)
@@ -274,13 +292,19 @@ class EmulatedLikelihood(WithResiduals):
             rows_at_once = max(1, _BATCH_NUMBERS // len(self.outputs[output][0].values))
             for rows in _batches(len(values), rows_at_once):
                 baseline = baselines[output][rows] if baselines else 0.0
-                log_likelihood[rows] += self._log_density_of_mean(output, values[rows], baseline)
+                mean = self.within_range(output, self._raw_mean(output, values[rows]) + baseline)
+                log_likelihood[rows] += self._log_density_about(output, mean, values[rows])
         return log_likelihood
 
-    def _log_density_of_mean(self, output: str, values: Array, baseline: Array | float) -> Array:
-        """Return the log-density (rows,) of one output's measurements about its emulated mean."""
+    def given(self, means: Mapping[str, Array], values: Array) -> Array:
+        """Return the log-likelihood (rows,) if the simulator had exactly these `means` at the rows of `values`."""
+        if self.realisations is not None:
+            return self.realisations.log_density(means, values)
+        return np.asarray(np.sum([self._log_density_about(name, mean, values) for name, mean in means.items()], axis=0))
+
+    def _log_density_about(self, output: str, mean: Array, values: Array) -> Array:
+        """Return the log-density (rows,) of one output's measurements about a `mean` (rows, measured values)."""
         errors = self.errors[output]
-        mean = self._within_range(output, self._raw_mean(output, values) + baseline)
         if output in self.fields:
             return self.fields[output].log_density(values, errors.measured.values - mean)
         return errors.log_density(mean, values)
@@ -294,7 +318,7 @@ class EmulatedLikelihood(WithResiduals):
         baselines = self._baselines(values)
         means = {}
         for name in self.outputs:
-            means[name] = self._within_range(name, self._raw_mean(name, values) + baselines.get(name, 0))
+            means[name] = self.within_range(name, self._raw_mean(name, values) + baselines.get(name, 0))
         return means
 
     def strays(self, output: str, values: Array) -> Array | float:
@@ -302,13 +326,13 @@ class EmulatedLikelihood(WithResiduals):
         if not self.errors[output].noise.is_of_counts:
             return 0.0
         mean = self._raw_mean(output, values) + self._baselines(values).get(output, 0)
-        return np.asarray(self._within_range(output, mean) - mean)
+        return np.asarray(self.within_range(output, mean) - mean)
 
     def _raw_mean(self, output: str, values: Array) -> Array:
         _, links = self.outputs[output]
         return self._join_links(output, [link.mean(values) for link in links])
 
-    def _within_range(self, output: str, mean: Array) -> Array:
+    def within_range(self, output: str, mean: Array) -> Array:
         """Return an output's emulated mean as its errors allow it. One that is compressed needs less of a margin."""
         _, links = self.outputs[output]
         resolution = max(link.emulator.compression.resolution for link in links)
@@ -323,6 +347,13 @@ class EmulatedLikelihood(WithResiduals):
         """Draw how far the simulator may lie from one output's emulated mean (rows, measured values), once a row."""
         _, links = self.outputs[output]
         return self._join_links(output, [link.draw_errors(values, rng) for link in links])
+
+    def draw_outputs(self, values: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw what the system may give for each output: the emulated mean, its error, and any physical scatter."""
+        outputs = {name: mean + self.draw_errors(name, values, rng) for name, mean in self.means(values).items()}
+        if self.realisations is None:
+            return outputs
+        return self.realisations.draw(outputs, values, rng)
 
     def _join_links(self, output: str, by_link: list[Array]) -> Array:
         """Join an array (rows, the link's values) from each of an output's links, in the order of its measurements."""
@@ -355,6 +386,18 @@ class EmulatedLikelihood(WithResiduals):
             return None
         measured, _ = self.outputs[output]
         return np.asarray(measured.values - baselines[output][rows])
+
+
+def _links_by_case(
+    campaign: Campaign, outputs: Mapping[str, tuple[Measured, list[Link]]]
+) -> dict[Case, dict[str, Link]]:
+    """Return, for each case, the link of each output that is measured in it."""
+    by_case: dict[Case, dict[str, Link]] = {}
+    for name, (measured, links) in outputs.items():
+        for link in links:
+            experiment = campaign.experiments[measured.experiment[link.positions[0]]]
+            by_case.setdefault(campaign.case(experiment.controls), {})[name] = link
+    return by_case
 
 
 def _batches(count: int, size: int) -> Iterator[slice]:

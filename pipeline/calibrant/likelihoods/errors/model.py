@@ -73,11 +73,15 @@ class MeasurementErrors(ABC):
 
     def sds_at_measurements(self, values: Array) -> Array:
         """Return the `sds` (measured values,) for one row of values, if the simulator were to fit the measurements."""
-        fitting = self.measured.values
-        if self.noise.is_of_counts:  # Half a count keeps the mean from the ends of its range.
-            most = np.inf if self.noise.trials is None else self.noise.trials - 0.5
-            fitting = np.clip(fitting, 0.5, most) * self.unit
-        return np.asarray(self.sds(fitting[None], values)[0])
+        return np.asarray(self.sds(self.fitting_values()[None], values)[0])
+
+    def fitting_values(self) -> Array:
+        """Return simulated values (measured values,) that would fit the measurements."""
+        if not self.noise.is_of_counts:
+            return self.measured.values
+        # Half a count keeps the mean from the ends of its range.
+        most = np.inf if self.noise.trials is None else self.noise.trials - 0.5
+        return np.asarray(np.clip(self.measured.values, 0.5, most) * self.unit)
 
     def whiten(self, changes: Array, simulated: Array, values: Array) -> Array:
         """Return small `changes` (rows, measured values) of the simulated values, in units of the errors.

@@ -15,10 +15,7 @@ from calibrant.methods.emulator.rounds import Survey
 from calibrant.samplers.posterior import spread_draws
 from calibrant.store.ledger import Ledger
 
-# The warning comes once the emulators' error could move a mean by this many sds. A lower limit would warn of answers
-# that are as good as exact; a higher one would pass some that more runs would visibly change.
-_WARNING_SHIFT = 0.2
-# And once this share of the prior has no run near it: twice the share at which the rounds fill such a gap.
+# The warning comes once this share of the prior has no run near it: twice the share at which the rounds fill such a gap.
 _WARNING_UNVISITED = 0.2
 # A count's mean is unresolved if its error exceeds the first share of it, at over the second share of the draws.
 _UNRESOLVED_SHARE = 0.3
@@ -44,7 +41,7 @@ def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: A
             "The emulator's error dominates this posterior, so more runs would change the answer. The intervals allow "
             "for that only roughly, and the parameters may lie far outside them."
         )
-    elif survey.shift.max() > _WARNING_SHIFT:
+    elif survey.shift.max() > survey.limits.warn:
         sentences.append(_describe_shift(campaign, survey.shift))
 
     extrapolation = _describe_extrapolation(campaign, survey, draws)

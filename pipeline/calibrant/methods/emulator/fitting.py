@@ -5,7 +5,7 @@ emulates each setting by itself. A link ties that emulator to the measured value
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,9 @@ from calibrant.emulators.kriging import Hyperparameters
 from calibrant.hashing import digest, generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.emulated.link import Link
+from calibrant.likelihoods.emulated.realisations import CaseScatter
 from calibrant.methods.emulator.compressing import choose_compression
+from calibrant.methods.emulator.scatter.fitting import FittedScatter, fit_scatter, fit_smooth_emulators
 from calibrant.methods.emulator.sizes import is_fixed
 from calibrant.methods.emulator.training import CaseRuns, Training
 from calibrant.methods.shared.calibration import predictive_values
@@ -53,6 +55,8 @@ class Fitted:
     likelihood: EmulatedLikelihood
     digest: str
     """A hash of all that the prior and the likelihood depend on."""
+    scatter: Mapping[Case, FittedScatter] = field(default_factory=dict)
+    """Each case's, where the scatter is physical."""
 
     @property
     def is_large(self) -> bool:
@@ -149,12 +153,20 @@ def fit(campaign: Campaign, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fi
     links = []
     for training, emulator, positions in zip(trainings, emulators, all_positions, strict=True):
         links.append(_link(campaign, training, emulator, positions))
-    likelihood = likelihood_through(campaign, trainings, links)
+
+    scatter = {}
+    if campaign.stochastic == "physical":
+        groups: dict[Case, list[tuple[Training, CurveEmulator]]] = {}
+        for training, emulator in zip(trainings, emulators, strict=True):
+            groups.setdefault(training.case, []).append((training, emulator))
+        scatter = dict(zip(groups, fit_scatter(list(groups.values()), stages), strict=True))
+    of_experiments = {case: fitted_scatter.for_new_runs() for case, fitted_scatter in scatter.items()}
+    likelihood = likelihood_through(campaign, trainings, links, of_experiments)
 
     regions = [training.region for training in trainings]
     depends = (emulators_digest, regions, campaign.space, campaign.experiments, campaign.measured, campaign.table)
     cheap_model_identity = campaign.cheap_model.identity if campaign.cheap_model else None
-    return Fitted(runs, trainings, links, likelihood, digest(depends, cheap_model_identity))
+    return Fitted(runs, trainings, links, likelihood, digest(depends, cheap_model_identity), scatter)
 
 
 def fit_emulators(
@@ -170,8 +182,13 @@ def fit_emulators(
 
     compressions = [Compression()] * len(trainings)
     if may_compress and not campaign.cheap_model:  # A difference from a cheap model is as likely near 0 as not.
-        compressions = [choose_compression(training, options.kernel, options.trend, stages) for training in trainings]
+        compressions = [
+            choose_compression(training, options.kernel, options.trend, stages, campaign.stochastic)
+            for training in trainings
+        ]
     trainings = [_compressed(*pair) for pair in zip(trainings, compressions, strict=True)]
+    if campaign.stochastic:
+        return fit_smooth_emulators(campaign, trainings, compressions, (options.kernel, options.trend), stages)
     all_components = [_components(training, kind or "separable", options.trend) for training in trainings]
 
     tasks = []
@@ -196,12 +213,14 @@ def fit_emulators(
     return emulators, depends
 
 
-def likelihood_through(campaign: Campaign, trainings: list[Training], links: list[Link]) -> EmulatedLikelihood:
-    """Return the likelihood through some links, of which there is one for each training set."""
+def likelihood_through(
+    campaign: Campaign, trainings: list[Training], links: list[Link], scatter: Mapping[Case, CaseScatter] | None = None
+) -> EmulatedLikelihood:
+    """Return the likelihood through some links, of which there is one for each training set, and any `scatter`."""
     links_by_output: dict[str, list[Link]] = {}
     for training, link in zip(trainings, links, strict=True):
         links_by_output.setdefault(training.output.name, []).append(link)
-    return EmulatedLikelihood.of(campaign, links_by_output)
+    return EmulatedLikelihood.of(campaign, links_by_output, scatter)
 
 
 def stored_likelihoods(
@@ -232,8 +251,7 @@ def simulate_predictive(campaign: Campaign, fitted: Fitted, posterior: Posterior
 
     values = predictive_values(campaign, posterior)
     rng = generator(campaign.keys.seed, "predictive")
-    means = fitted.likelihood.means(values)
-    return {name: mean + fitted.likelihood.draw_errors(name, values, rng) for name, mean in means.items()}
+    return fitted.likelihood.draw_outputs(values, rng)
 
 
 def _kriging_options(campaign: Campaign) -> _KrigingOptions:

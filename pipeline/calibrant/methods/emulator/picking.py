@@ -19,12 +19,14 @@ from calibrant.design.picks import Picker, Stake, chance_of_success, pick
 from calibrant.design.plan import fill_to, settings_of, write_down
 from calibrant.design.selection import compatible_runs, planned, waiting
 from calibrant.emulators.region import Region
+from calibrant.emulators.scatter.smoothing import SmoothEmulator
 from calibrant.hashing import generator
 from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
 from calibrant.likelihoods.emulated.link import Link
 from calibrant.likelihoods.errors.noise import levels
 from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
+from calibrant.methods.emulator.scatter.replicates import plan_first_replicates, runs_to_replicate
 from calibrant.methods.emulator.training import CaseRuns, Training
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import PROBE, STATUS, Ledger
@@ -83,6 +85,10 @@ def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str,
     whose results the survey does not know.
     """
     rng = generator(campaign.keys.seed, "pick", len(ledger))
+    trial_rows = plan_first_replicates(campaign, ledger, survey, most=min(batch, most) - 1)
+    batch -= len(trial_rows)
+    most -= len(trial_rows)
+
     unknown = _unknown_runs(campaign, ledger, survey.fitted)
     if campaign.keys.method.pick == "expected-improvement":
         picks = _pick_by_improvement(campaign, survey, unknown, batch, most, rng)
@@ -92,7 +98,7 @@ def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str,
         if not picks:  # No output has varied yet, so the emulators see nothing to learn anywhere.
             return fill_to(campaign, ledger, planned(campaign, ledger) + count)
 
-    rows = write_down(campaign, ledger, picks, purpose)
+    rows = np.append(trial_rows, write_down(campaign, ledger, picks, purpose))
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 
@@ -127,7 +133,12 @@ def _pick_by_uncertainty(
     picks = []
     for case_index, point in pick(pickers, count):
         emulators = cases[case_index]
-        picks.append(_simulator_inputs(campaign, emulators.runs.case, emulators.region, point))
+        done = emulators.runs.done
+        same_runs = np.flatnonzero((done.unit == point).all(axis=1))
+        if same_runs.size:  # A replicate gets the run's very numbers, not their trip through the unit cube.
+            picks.append(done.region.inputs(done.values[same_runs[0]]))
+        else:
+            picks.append(_simulator_inputs(campaign, emulators.runs.case, emulators.region, point))
     return picks
 
 
@@ -183,6 +194,9 @@ def _picker(
     """
     sites = emulators.sites()
     candidates = _candidates(emulators.region, sites, draws, candidate_count, rng)
+    may_replicate = bool(emulators.runs.replicates_differ)
+    if may_replicate:
+        candidates = np.vstack([candidates, runs_to_replicate(emulators.runs, draws)])
     favour = np.ones(len(candidates))
     target_draws = draws
 
@@ -196,7 +210,7 @@ def _picker(
     stakes = []
     for training, link in zip(emulators.trainings, emulators.links, strict=True):
         stakes += _stakes(likelihood, training, link, target_draws, rng)
-    return Picker(candidates, stakes, favour, under_way)
+    return Picker(candidates, stakes, favour, under_way, may_replicate)
 
 
 def _candidates(region: Region, sites: Array, draws: Array, count: int, rng: np.random.Generator) -> Array:
@@ -231,11 +245,12 @@ def _stakes(
     targets[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
 
     precision = _precision(likelihood, training.output.name, link, draws, values)
+    roughness_at = link.emulator.roughness_at if isinstance(link.emulator, SmoothEmulator) else None
     stakes = []
     for part in link.emulator.parts:
         variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)
         weights = variance_by_site[site_of_target] * site_count / target_count
-        stakes.append(Stake(part.kriging, targets, weights))
+        stakes.append(Stake(part.kriging, targets, weights, roughness_at))
     return stakes
 
 
@@ -245,6 +260,11 @@ def _precision(likelihood: EmulatedLikelihood, output: str, link: Link, draws: A
     Where that depends on the simulated value, it is the median over the `targets`, which are some of the `draws`.
     """
     errors = likelihood.errors[output]
+    if likelihood.realisations is not None:
+        means = likelihood.means(targets)
+        scatter = likelihood.realisations.draw(means, targets, np.random.default_rng(0))[output] - means[output]
+        variances = np.mean(scatter**2, axis=0) + np.median(errors.sds(means[output], targets), axis=0) ** 2
+        return np.asarray(np.median(link.magnification(targets), axis=0) ** 2 / variances[link.positions])
     if errors.measured.is_plain:
         noise_level = np.median(levels(errors.noise, likelihood.space, draws))
         precision = (errors.noise.sd[link.positions] * noise_level) ** -2.0

@@ -11,12 +11,13 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.advice import Misfit
+from calibrant.checks.fit.realisations import describe_unlikely_realisations
 from calibrant.checks.fit.residuals import describe_misfit, may_be_wrong_mode
 from calibrant.hashing import digest, generator
 from calibrant.methods.emulator.fitting import Fitted, fit
 from calibrant.methods.emulator.focusing import focused
 from calibrant.methods.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, find_other_modes
-from calibrant.methods.emulator.shift import CLEAR_SHIFT, estimate_shift
+from calibrant.methods.emulator.shift import CLEAR_SHIFT, Limits, estimate_shift, limits_of
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.strain import is_strained
 from calibrant.methods.emulator.training import CaseRuns
@@ -35,17 +36,13 @@ VERSION = 1
 # Where the emulator's error dominates, its Gaussian model claims about this many times the information that it has:
 # real errors resemble a change of the parameters more than it allows. The value was set for coverage on the pendulum.
 _OVERCONFIDENCE = 2.2
-# The rounds stop once the emulators' error could move the answer by less than the first of these, and the last batch
-# did move it by less than the second, both in sds. Lower values would buy a closer answer with more runs.
-_STOP_SHIFT = 0.05
+# The rounds stop only if the last batch moved the answer by less than this many sds.
 _STOP_MOVED = 0.4
-# Runs look elsewhere for a better fit only below this shift. Most simulators fit poorly, and if the budget runs out on
-# that search, the posterior in hand should be nearly right already.
-_PROBING_SHIFT = 0.15
 # Below this shift, the draws of the emulators' mean are wide enough to pick from, which saves exploring again.
 _WIDENING_SHIFT = 0.7
 # The emulators and the fit are judged at this many draws. More would steady the shift, but each needs its slopes.
 _JUDGED_DRAWS = 128
+_JUDGED_DRAWS_WITH_SCATTER = 256
 # Focused emulators pass if weighing either posterior's draws towards the other keeps this share of their effective
 # size. Each try explores the posterior anew, so after a few it is better to sample through all the runs.
 _SAME_POSTERIOR = 0.8
@@ -77,6 +74,7 @@ class Survey:
     """How the residuals contradict the errors. None if they do not, or the posterior is not clear."""
     may_be_wrong_mode: bool
     """Whether they do so in a way that a better fit elsewhere might mend."""
+    limits: Limits
 
     @property
     def power(self) -> float:
@@ -99,7 +97,7 @@ class Survey:
     def is_settled(self) -> bool:
         """Whether more runs would not change the answer, the last picks bore that out, and no other mode waits."""
         has_stood_still = self.moved is not None and self.moved < _STOP_MOVED
-        is_precise = bool(self.shift.max() < _STOP_SHIFT)
+        is_precise = bool(self.shift.max() < self.limits.stop)
         return has_stood_still and is_precise and not len(self.modes_to_visit)
 
 
@@ -122,7 +120,7 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     fitted = fit(campaign, runs, stages)
     fitted, exploration = _explore_soundly(campaign, fitted, stages)
 
-    judged_draws = exploration.values[:_JUDGED_DRAWS]
+    judged_draws = exploration.values[: _JUDGED_DRAWS_WITH_SCATTER if campaign.stochastic else _JUDGED_DRAWS]
     estimate = estimate_shift(campaign, ledger, fitted, judged_draws, exploration.best, stages)
 
     # While the posterior itself is in doubt, neither its fit nor other modes mean much.
@@ -130,8 +128,16 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
     means = _means_to_judge(fitted, judged_draws) if is_clear else {}
     peaks = exploration.peaks if is_clear else []
 
+    realisations = fitted.likelihood.realisations
+    if realisations is None or not is_clear:
+        misfit = describe_misfit(campaign, means, judged_draws)
+        is_doubtful = may_be_wrong_mode(campaign, means, judged_draws)
+    else:
+        misfit = describe_unlikely_realisations(campaign, realisations.squares(means, judged_draws))
+        is_doubtful = misfit is not None
+
     modes, mode_misfits = find_other_modes(campaign, fitted.likelihood, peaks, exploration.values, exploration.best)
-    has_runs_to_spare = estimate.shift.max() < _STOP_SHIFT
+    has_runs_to_spare = estimate.shift.max() < limits_of(campaign).stop
     worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
 
     values = exploration.values
@@ -150,8 +156,9 @@ def survey(campaign: Campaign, ledger: Ledger, stages: Stages) -> Survey:
         shift=estimate.shift,
         surprise=estimate.surprise,
         moved=estimate.moved,
-        misfit=describe_misfit(campaign, means, judged_draws),
-        may_be_wrong_mode=may_be_wrong_mode(campaign, means, judged_draws),
+        misfit=misfit,
+        may_be_wrong_mode=is_doubtful,
+        limits=limits_of(campaign),
     )
 
 
@@ -161,7 +168,7 @@ def next_purpose(campaign: Campaign, ledger: Ledger, survey: Survey) -> str | No
     A posterior that has settled on a poor fit may be the wrong mode. It is believed only after as many runs
     again as the first design have looked elsewhere.
     """
-    if survey.may_be_wrong_mode and survey.shift.max() < _PROBING_SHIFT:
+    if survey.may_be_wrong_mode and survey.shift.max() < survey.limits.probe:
         probes_made = np.sum(ledger[PURPOSE] == PROBE)
         if probes_made < emulator_sizes(campaign).initial:
             return PROBE
@@ -180,7 +187,7 @@ def final_target(campaign: Campaign, survey: Survey, stages: Stages) -> Target:
     Large emulators are cut down to the runs that matter, if a trial shows that the posterior stays the same.
     """
     whole_target = survey.fitted.target(survey.power)
-    if not survey.fitted.is_large:
+    if not survey.fitted.is_large or campaign.stochastic:  # Where runs scatter, every one of them matters.
         return whole_target
 
     near = survey.values

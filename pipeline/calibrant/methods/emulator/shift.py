@@ -14,6 +14,7 @@ from calibrant.campaign.measurements.observations import Case
 from calibrant.hashing import generator
 from calibrant.methods.emulator.fitting import Fitted, fit
 from calibrant.methods.emulator.linearisation import Linearisation
+from calibrant.methods.emulator.scatter.shift import moved_since, shift_by_scatter
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.training import CaseRuns
 from calibrant.methods.shared.rounds import TooFewRuns, latest_picks
@@ -26,6 +27,26 @@ CLEAR_SHIFT = 1
 # An untested shift is at least that without the nearest run, divided by this. Any emulator gets worse without its
 # nearest run, so a lower divisor would warn of sound designs; a higher one would trust a lucky run.
 _WITHOUT_NEAREST_DIVISOR = 3
+
+
+class Limits(NamedTuple):
+    """The shifts at which something is decided."""
+
+    stop: float
+    """Below this, more runs are not worth making. A lower one would buy a closer answer with more of them."""
+    probe: float
+    """Runs look elsewhere for a better fit only below this. Most simulators fit poorly, and if the budget runs out on
+    that search, the posterior in hand should be nearly right already."""
+    warn: float
+    """A lower one would warn of answers that are as good as exact; a higher one would pass some that more runs would
+    visibly change."""
+
+
+def limits_of(campaign: Campaign) -> Limits:
+    """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so it has wider ones."""
+    if campaign.stochastic:
+        return Limits(stop=0.1, probe=0.4, warn=0.35)
+    return Limits(stop=0.05, probe=0.15, warn=0.2)
 
 
 class ShiftEstimate(NamedTuple):
@@ -43,6 +64,11 @@ def estimate_shift(
     campaign: Campaign, ledger: Ledger, fitted: Fitted, draws: Array, best: Array, stages: Stages
 ) -> ShiftEstimate:
     """Estimate each parameter's shift at some `draws` of the posterior (rows), whose best draw of all is `best`."""
+    if campaign.stochastic:
+        earlier = _fit_before_last_picks(campaign, ledger, fitted, stages)
+        moved = None if earlier is None else moved_since(earlier, fitted, draws)
+        return ShiftEstimate(shift_by_scatter(campaign, fitted, draws, best), surprise=None, moved=moved)
+
     rng = generator(campaign.keys.seed, "shift")
     # The posterior favours places where the emulators are sure, so judge them around it as well as on it.
     around = Linearisation(fitted.likelihood, draws[::2]).scattered_draws(rng)

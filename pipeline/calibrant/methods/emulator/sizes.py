@@ -15,6 +15,10 @@ from calibrant.methods.shared.rounds import Sizes
 # afforded fills so many dimensions, and a run at the posterior teaches far more than one in a corner of the prior.
 _FEW_INPUTS = 10
 _WEIGHT_OF_FURTHER_INPUTS = 0.25
+# Scatter falls only as the root of the runs. So it takes a larger budget, in fewer and larger rounds.
+_BUDGET_FACTOR_FOR_SCATTER = 4
+_ROUNDS_IN_BUDGET = 25
+_ROUNDS_IN_BUDGET_FOR_SCATTER = 10
 
 
 def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
@@ -45,7 +49,8 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     design_size = max(keys.initial or default_initial, fewest)
     still_to_run = max(design_size - imported, 0)
     # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
-    batch = keys.batch or max(4, round(share * budget) // 25)
+    rounds = _ROUNDS_IN_BUDGET_FOR_SCATTER if campaign.stochastic else _ROUNDS_IN_BUDGET
+    batch = keys.batch or max(4, round(share * budget) // rounds)
     return Sizes(min(still_to_run, budget), batch, budget).filling(campaign.slots, campaign)
 
 
@@ -70,4 +75,5 @@ def _budget(campaign: Campaign, input_count: int) -> int:
         return 0
     if keys.budget is not None:
         return keys.budget
-    return max(campaign.method.runs_per_input * input_count, 2 * (keys.initial or 0))
+    runs_per_input = campaign.method.runs_per_input * (_BUDGET_FACTOR_FOR_SCATTER if campaign.stochastic else 1)
+    return max(runs_per_input * input_count, 2 * (keys.initial or 0))

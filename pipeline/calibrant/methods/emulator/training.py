@@ -24,7 +24,7 @@ from calibrant.likelihoods.errors.noise import selection
 from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.shared.rounds import TooFewRuns
 from calibrant.simulators.outputs import RunFailure
-from calibrant.store.ledger import REASON, STATUS, Ledger
+from calibrant.store.ledger import CHECKSUM, REASON, STATUS, Ledger
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,8 @@ class CaseRuns:
     """Why each of those failed."""
     spent: int
     """How many runs the whole campaign has spent of its budget, in all cases."""
+    replicates_differ: bool | None = None
+    """Whether a stochastic simulator's runs at the same inputs gave different outputs. None if there are none such."""
 
     @classmethod
     def read(cls, campaign: Campaign, ledger: Ledger, case: Case, screened: bool = False) -> "CaseRuns":
@@ -111,7 +113,19 @@ class CaseRuns:
 
         outputs = list(ledger.outputs(done.rows))
         reasons = ledger[REASON][failed.rows].tolist()
-        return cls(campaign, case, done, outputs, failed, reasons, runs_spent(ledger))
+        case_runs = cls(campaign, case, done, outputs, failed, reasons, runs_spent(ledger))
+        return case_runs._with_replicates_judged(ledger) if campaign.stochastic else case_runs
+
+    def _with_replicates_judged(self, ledger: Ledger) -> "CaseRuns":
+        """Say whether replicates differ. If none do, the simulator ignores its seed, and each is kept only once."""
+        _, first_runs = np.unique(self.done.values, axis=0, return_index=True)
+        if len(first_runs) == len(self.done.rows):
+            return self
+
+        with_checksums = np.column_stack([self.done.values, ledger[CHECKSUM][self.done.rows]])
+        if len(np.unique(with_checksums, axis=0)) > len(first_runs):
+            return replace(self, replicates_differ=True)
+        return replace(self.only(np.isin(np.arange(len(self.done.rows)), first_runs)), replicates_differ=False)
 
     def only(self, is_kept: Array) -> "CaseRuns":
         """Return a copy with only those of the finished runs that the mask `is_kept` marks."""

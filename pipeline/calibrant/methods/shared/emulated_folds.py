@@ -46,8 +46,7 @@ class EmulatedFolds:
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
         """Draw each output from its emulators, for all the experiments: (rows of `values`, measured values)."""
-        means = self.of_outputs.means(values)
-        return {name: mean + self.of_outputs.draw_errors(name, values, rng) for name, mean in means.items()}
+        return self.of_outputs.draw_outputs(values, rng)
 
     def likelihood_without(self, experiment: int) -> EmulatedLikelihood:
         """Return the likelihood of the measurements of all the other experiments."""
@@ -59,7 +58,7 @@ class EmulatedFolds:
             is_kept = measured.experiment != experiment
             fold_links[output.name] = [_restricted(link, is_kept) for link in links if is_kept[link.positions].any()]
 
-        return EmulatedLikelihood.of(fold_campaign, fold_links).weighed_like(self.likelihood)
+        return EmulatedLikelihood.of(fold_campaign, fold_links, self.likelihood.scatter).weighed_like(self.likelihood)
 
 
 def _restricted(link: Link, is_kept: Array) -> Link:

@@ -1,0 +1,202 @@
+"""The likelihood of experiments that are each one *realisation* of a stochastic simulator.
+
+An experiment's true curves are the emulators' mean plus scatter, which is normal on the emulators' scale. The
+measurements' own errors come on top, and the scatter is integrated out. That is exact for normal errors on the same
+scale. For all others it is Laplace's approximation, about the likeliest scatter.
+
+`means` holds each measured output's emulated mean by its name, as (rows, measured values). `values` holds the sampled
+quantities (rows, quantities).
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from calibrant.arrays import Array
+from calibrant.emulators.scatter.autoregression import Autoregression, Process
+from calibrant.likelihoods.emulated.hidden_scatter import HiddenScatter, Mode
+from calibrant.likelihoods.emulated.link import Link
+from calibrant.likelihoods.errors.model import MeasurementErrors
+
+# The search for the likeliest scatter ends once no value moves by this share of its error, or after so many steps.
+_SETTLED_MOVE = 0.01
+_MOST_STEPS = 12
+# No measurement counts as surer than this many times the scatter, which keeps the algebra finite.
+_LARGEST_WEIGHT = 1e16
+
+
+class CaseScatter(NamedTuple):
+    """The scatter of all the measured outputs of one case, which is a choice of the controls that select emulators."""
+
+    model: Autoregression
+    columns: Mapping[str, Array]
+    """For each output, the model's column of each point of its emulator's curve."""
+
+
+class _Case:
+    """One case's experiments as realisations, and where each of their measured values lies in those."""
+
+    def __init__(
+        self, scatter: CaseScatter, links: Mapping[str, Link], errors: Mapping[str, MeasurementErrors]
+    ) -> None:
+        self.links = links
+        self._model = scatter.model
+        self._region = next(iter(links.values())).region
+        column_count = len(scatter.model.sizes)
+
+        experiments_of_values = {name: errors[name].measured.experiment[link.positions] for name, link in links.items()}
+        experiments = np.unique(np.concatenate(list(experiments_of_values.values())))
+        self._sites = np.empty((len(experiments), len(self._region.names)))
+        self._cell_count = len(experiments) * column_count
+
+        # For each output, a matrix (its values in this case, experiments × columns) that reads the scatter at them.
+        self.readers = {}
+        for name, link in links.items():
+            realisations = np.searchsorted(experiments, experiments_of_values[name])
+            self._sites[realisations] = link.sites[link.site_of_value]
+            columns = scatter.columns[name][link.column_of_value]
+            cells = (np.arange(len(columns)), realisations * column_count + columns)
+            shape = (len(columns), self._cell_count)
+            self.readers[name] = sparse.csr_array((scatter.model.sizes[columns], cells), shape=shape)
+
+    @property
+    def numbers_per_row(self) -> int:
+        return self._cell_count * (1 + self._model.coefficients.shape[1] + self._model.loadings.shape[1])
+
+    def process(self, values: Array) -> Process:
+        """Return the process of every experiment at each row of `values`, one row's after another."""
+        x = self._region.with_parameters(self._sites, values)
+        return self._model.at(x.reshape(-1, x.shape[-1]))
+
+    def mode(self, hidden: HiddenScatter, weights: Mapping[str, Array], aims: Mapping[str, Array]) -> Mode:
+        """Return the likeliest scatter, given each output's weights and aims at all its measured values."""
+        cell_weights = sum(
+            weights[name][:, link.positions] @ self.readers[name] ** 2 for name, link in self.links.items()
+        )
+        cell_aims = sum(aims[name][:, link.positions] @ self.readers[name] for name, link in self.links.items())
+        shape = (-1, len(self._model.sizes))
+        return hidden.mode(np.minimum(cell_weights, _LARGEST_WEIGHT).reshape(shape), np.reshape(cell_aims, shape))
+
+    def read(self, scatter: Array, into: Mapping[str, Array]) -> None:
+        """Write the realisations' scatter into each output's array (rows, measured values), at this case's values."""
+        for name, link in self.links.items():
+            into[name][:, link.positions] = scatter.reshape(-1, self._cell_count) @ self.readers[name].T
+
+
+class _Fit(NamedTuple):
+    """The likeliest realisations at some rows of values."""
+
+    truths: dict[str, Array]
+    """Each output's values in them, without the measurements' errors."""
+    squares: Array
+    log_determinant: Array
+
+
+@dataclass(frozen=True)
+class Realisations:
+    """The distribution of the measurements about the emulators' mean: the scatter, and then their own errors."""
+
+    cases: Sequence[_Case]
+    errors: Mapping[str, MeasurementErrors]
+
+    @classmethod
+    def create(
+        cls, cases: Sequence[tuple[CaseScatter, Mapping[str, Link]]], errors: Mapping[str, MeasurementErrors]
+    ) -> "Realisations":
+        """Take each case's scatter, with the links of the outputs that are measured in it."""
+        return cls([_Case(scatter, links, errors) for scatter, links in cases], errors)
+
+    @property
+    def numbers_per_row(self) -> int:
+        """About how many numbers the work arrays hold for each row of values."""
+        return sum(case.numbers_per_row for case in self.cases)
+
+    def log_density(self, means: Mapping[str, Array], values: Array) -> Array:
+        """Return the log density (rows,) of all the measurements."""
+        with np.errstate(all="ignore"):
+            fit = self._fit(means, values)
+            log_density = -0.5 * (fit.squares + fit.log_determinant)
+            for name, errors in self.errors.items():
+                log_density += errors.log_density(fit.truths[name], values)
+        return np.asarray(np.nan_to_num(log_density, nan=-np.inf, neginf=-np.inf))
+
+    def squares(self, means: Mapping[str, Array], values: Array) -> Array:
+        """Return the measurements' squared distance (rows,) from the mean. It is χ² with a degree for each of them."""
+        with np.errstate(all="ignore"):
+            fit = self._fit(means, values)
+            squares = fit.squares.copy()
+            for name, errors in self.errors.items():
+                scores = errors.pulls(fit.truths[name], values) * errors.sds(fit.truths[name], values)
+                squares += np.nansum(scores**2, axis=1)
+        return squares
+
+    def draw(self, means: Mapping[str, Array], values: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Return each output's values in new realisations of all the experiments, without the measurements' errors."""
+        scatter = {name: np.zeros_like(mean) for name, mean in means.items()}
+        for case in self.cases:
+            case.read(case.process(values).draw(rng), into=scatter)
+
+        truths = {}
+        for name, mean in means.items():
+            truth, _ = self._expanded(name, self._compressed(name, mean) + scatter[name])
+            truths[name] = truth
+        return truths
+
+    def _fit(self, means: Mapping[str, Array], values: Array) -> _Fit:
+        """Find the likeliest realisations by Fisher's scoring, which starts from those that meet the measurements."""
+        hidden = [HiddenScatter(case.process(values)) for case in self.cases]
+        centres = {name: self._compressed(name, mean) for name, mean in means.items()}
+        scatter = {name: self._first_guess(name) - centre for name, centre in centres.items()}
+
+        for _ in range(1 if self._is_linear else _MOST_STEPS):
+            weights = {}
+            aims = {}
+            for name, errors in self.errors.items():
+                truth, slopes = self._expanded(name, centres[name] + scatter[name])
+                weights[name] = np.nan_to_num((slopes / errors.sds(truth, values)) ** 2, posinf=0)
+                pulls = np.nan_to_num(slopes * errors.pulls(truth, values), posinf=0, neginf=0)
+                aims[name] = weights[name] * scatter[name] + pulls
+
+            modes = [case.mode(prior, weights, aims) for case, prior in zip(self.cases, hidden, strict=True)]
+            earlier = scatter
+            scatter = {name: np.empty_like(centre) for name, centre in centres.items()}
+            for case, mode in zip(self.cases, modes, strict=True):
+                case.read(mode.scatter, into=scatter)
+            if all(np.all(weights[name] * (scatter[name] - earlier[name]) ** 2 < _SETTLED_MOVE**2) for name in scatter):
+                break
+
+        truths = {name: self._expanded(name, centres[name] + scatter[name])[0] for name in scatter}
+        squares = sum(mode.squares.reshape(len(values), -1).sum(axis=1) for mode in modes)
+        log_determinant = sum(mode.log_determinant.reshape(len(values), -1).sum(axis=1) for mode in modes)
+        return _Fit(truths, np.asarray(squares), np.asarray(log_determinant))
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether all errors are normal on the emulators' scale, so that one step finds the likeliest scatter."""
+        is_compressed = any(link.emulator.compression.is_active for case in self.cases for link in case.links.values())
+        return not is_compressed and all(errors.measured.is_plain for errors in self.errors.values())
+
+    def _first_guess(self, output: str) -> Array:
+        return self._compressed(output, self.errors[output].fitting_values()[None])
+
+    def _links(self, output: str) -> Iterator[Link]:
+        return (case.links[output] for case in self.cases if output in case.links)
+
+    def _compressed(self, output: str, simulated: Array) -> Array:
+        """Return an output's values (rows, measured values) on its emulators' scales."""
+        compressed = np.empty_like(simulated)
+        for link in self._links(output):
+            compressed[:, link.positions] = link.emulator.compression.compress(simulated[:, link.positions])
+        return compressed
+
+    def _expanded(self, output: str, compressed: Array) -> tuple[Array, Array]:
+        """Return an output's values on their own scale again, as its errors allow them, and their slopes."""
+        simulated = np.empty_like(compressed)
+        slopes = np.empty_like(compressed)
+        for link in self._links(output):
+            simulated[:, link.positions] = link.emulator.compression.expand(compressed[:, link.positions])
+            slopes[:, link.positions] = link.emulator.compression.slope(compressed[:, link.positions])
+        return self.errors[output].within_range(simulated, resolution=np.inf), slopes

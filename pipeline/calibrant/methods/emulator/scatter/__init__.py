@@ -1,0 +1,1 @@
+"""What `emulator` does otherwise for a stochastic simulator. `docs/scatter.md` describes it."""
