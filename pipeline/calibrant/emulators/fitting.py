@@ -233,6 +233,13 @@ class _Minimum(NamedTuple):
     """The logarithms of the lengths and, last, of the nugget."""
 
 
+class Fit(NamedTuple):
+    """The best hyperparameters, and the objective there. That can be compared between kernels on the same runs."""
+
+    hyperparameters: Hyperparameters
+    value: float
+
+
 def fit_hyperparameters(
     x: Array,
     y: Array,
@@ -243,6 +250,20 @@ def fit_hyperparameters(
     roughness: Array | None = None,
     scatters: bool = False,
 ) -> Hyperparameters:
+    """Return the hyperparameters that `search_hyperparameters` finds."""
+    return search_hyperparameters(x, y, kernel, trend, criterion, warp, roughness, scatters).hyperparameters
+
+
+def search_hyperparameters(
+    x: Array,
+    y: Array,
+    kernel: str,
+    trend: str,
+    criterion: str,
+    warp: bool,
+    roughness: Array | None,
+    scatters: bool,
+) -> Fit:
     """Return the best hyperparameters for outputs `y` (runs, outputs) at points `x` (runs, inputs) of the unit cube.
 
     Several starts are descended on a subset of the runs, the *scouts*, with one length an input. With `warp`, the best
@@ -284,18 +305,18 @@ def fit_hyperparameters(
         start_lengths = np.full(inputs, length * np.sqrt(inputs))
         start = np.log(np.append(start_lengths, nugget))
         minima.append(descend(start, scouts, tolerance=0.02, evaluations=50))
-    best = min(minima, key=lambda minimum: minimum.value).logs
+    best = min(minima, key=lambda minimum: minimum.value)
 
     if warp:
-        start = np.append(np.repeat(best[:-1], 3), best[-1])
-        best = descend(start, scouts, tolerance=0.01, evaluations=50).logs
+        start = np.append(np.repeat(best.logs[:-1], 3), best.logs[-1])
+        best = descend(start, scouts, tolerance=0.01, evaluations=50)
     if len(scouts) < len(x):
-        best = descend(best, slice(None), tolerance=0.1, evaluations=search.polishing_steps).logs
+        best = descend(best.logs, slice(None), tolerance=0.1, evaluations=search.polishing_steps)
 
-    lengths = np.exp(best[:-1])
+    lengths = np.exp(best.logs[:-1])
     if warp:
         lengths = lengths.reshape(inputs, 3)
-    return Hyperparameters(kernel, trend, lengths, float(np.exp(best[-1])))
+    return Fit(Hyperparameters(kernel, trend, lengths, float(np.exp(best.logs[-1]))), best.value)
 
 
 def averaged(x: Array, y: Array, roughness: Array) -> tuple[Array, Array, Array, Replicates]:

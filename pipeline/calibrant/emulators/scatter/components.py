@@ -12,8 +12,8 @@ from calibrant.emulators.fitting import averaged
 from calibrant.emulators.kriging import Hyperparameters
 
 # A component is kept if a smooth function of the inputs gains this much log-likelihood over mere scatter. Chance does
-# that to about one component in a thousand. The first few are kept in any case, since few runs prove nothing.
-_LEAST_GAIN = 6.0
+# that to about one component in a hundred. The first few are kept in any case, since few runs prove nothing.
+_LEAST_GAIN = 3.5
 _ALWAYS_KEPT = 2
 _MOST_COMPONENTS = 48
 # The variances of that function which are tried, as multiples of the scatter's.

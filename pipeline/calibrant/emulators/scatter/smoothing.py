@@ -12,7 +12,8 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.emulators.compression import Compression
 from calibrant.emulators.curves import CurveEmulator, Part
-from calibrant.emulators.fitting import fit_hyperparameters
+from calibrant.emulators.fitting import search_hyperparameters
+from calibrant.emulators.kernels import KERNELS
 from calibrant.emulators.kriging import Hyperparameters, Kriging
 from calibrant.emulators.scatter import components, size
 from calibrant.store.records import Record
@@ -91,18 +92,20 @@ class SmoothEmulator(CurveEmulator):
         return replace(self, offset=shapes[0], parts=tuple(parts))
 
 
-def fit_smoother(x: Array, curves: Array, scale: Array, kernel: str, trend: str) -> Record:
+def fit_smoother(x: Array, curves: Array, scale: Array, kernel: str | None, trend: str) -> Record:
     """Fit a smooth emulator to `curves` (runs, columns) at `x` (runs, inputs), and return what `smoother_from` needs.
 
     A first fit takes the scatter to have one size. Its residuals give the roughness, and the directions in which the
-    runs scatter most, for the second.
+    runs scatter most, for the second. Without a `kernel`, each part of the second gets the likelier one: averaging
+    reaches further under the smoother kernel, where the simulator allows it.
     """
-    first = _fit_once(x, curves / scale, np.ones(len(x)), None, kernel, trend, warp=False)
+    first = _fit_once(x, curves / scale, np.ones(len(x)), None, [kernel or "matern52"], trend, warp=False)
     emulator = smoother_from(first | {"size": None}, x, curves, scale)
 
     size_record = size.fit_log_roughness(x, *_variances_of_runs(emulator))
     roughness = size.roughness_at(size.log_roughness_from(size_record, x), x)
-    second = _fit_once(x, curves / scale, roughness, emulator.scatter() / scale, kernel, trend, warp=True)
+    kernels = [kernel] if kernel else list(KERNELS)
+    second = _fit_once(x, curves / scale, roughness, emulator.scatter() / scale, kernels, trend, warp=True)
     return second | {"size": size_record}
 
 
@@ -132,12 +135,13 @@ def smoother_from(
 
 
 def _fit_once(
-    x: Array, curves: Array, roughness: Array, residuals: Array | None, kernel: str, trend: str, warp: bool
+    x: Array, curves: Array, roughness: Array, residuals: Array | None, kernels: list[str], trend: str, warp: bool
 ) -> Record:
     """Choose the components of curves that are in units of the noise, and fit each part's hyperparameters."""
 
     def fit(scores: Array) -> Hyperparameters:
-        return fit_hyperparameters(x, scores, kernel, trend, warp=warp, roughness=roughness, scatters=True)
+        fits = [search_hyperparameters(x, scores, kernel, trend, "likelihood", warp, roughness, scatters=True) for kernel in kernels]
+        return min(fits, key=lambda fit: fit.value).hyperparameters
 
     centred = curves - np.average(curves, axis=0, weights=1 / roughness)
     all_scores = components.principal_scores(centred, roughness, residuals)

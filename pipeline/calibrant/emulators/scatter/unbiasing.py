@@ -21,7 +21,7 @@ _LARGEST_STEP = 20.0
 
 
 def fit_smoother_of_mean(
-    x: Array, curves: Array, scale: Array, kernel: str, trend: str, compression: Compression, is_logarithm: bool
+    x: Array, curves: Array, scale: Array, kernel: str | None, trend: str, compression: Compression, is_logarithm: bool
 ) -> Record:
     """Return what `fit_smoother` does, for the mean on the user's scale. Any working values are under "curves".
 

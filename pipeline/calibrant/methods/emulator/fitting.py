@@ -188,7 +188,7 @@ def fit_emulators(
         ]
     trainings = [_compressed(*pair) for pair in zip(trainings, compressions, strict=True)]
     if campaign.stochastic:
-        return fit_smooth_emulators(campaign, trainings, compressions, (options.kernel, options.trend), stages)
+        return fit_smooth_emulators(campaign, trainings, compressions, options.trend, stages)
     all_components = [_components(training, kind or "separable", options.trend) for training in trainings]
 
     tasks = []

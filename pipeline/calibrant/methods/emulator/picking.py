@@ -42,6 +42,7 @@ _SHARE_BETWEEN_SITES = 0.2
 # Draws are pushed outwards by this share of the distance to a neighbour. More would cover the tails better, and the
 # bulk of the posterior less well.
 _PUSH = 0.5
+_LONGEST_PUSH = 3.0
 # A candidate's gain is multiplied by its chance of success to this power. A higher one wastes fewer runs on failures,
 # and learns less about a posterior that lies beside them.
 _FAILURE_AVERSION = 4
@@ -145,14 +146,28 @@ def _pick_by_uncertainty(
 def _draws_to_serve(space: Space, survey: Survey, purpose: str, rng: np.random.Generator) -> Array:
     """Return rows of values at which the emulators should be good: the posterior's or broad ones, and other modes."""
     draws = survey.broad if purpose == PROBE else survey.values
-    draws = _pushed_outwards(space, draws, rng)
+    draws = _pushed_outwards(space, draws, _push(survey.fitted), rng)
     if len(survey.modes_to_visit):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
         repeated_modes = np.resize(survey.modes_to_visit, (len(draws) // 10, draws.shape[1]))
         draws = np.vstack([draws, repeated_modes])
     return draws
 
 
-def _pushed_outwards(space: Space, draws: Array, rng: np.random.Generator) -> Array:
+def _push(fitted: Fitted) -> float:
+    """Return the share of the distance to a neighbour by which the draws are pushed outwards.
+
+    Scatter spoils an emulator's slopes, in each of its components at each site, and all those errors move the answer
+    through the residuals. Its level does so only in one direction for each parameter. So the more components, the
+    further apart runs should lie.
+    """
+    if not isinstance(fitted.links[0].emulator, SmoothEmulator):
+        return _PUSH
+    directions = sum(min(len(link.emulator.basis) * len(link.sites), len(link.positions)) for link in fitted.links)
+    widening = np.sqrt(directions / len(fitted.likelihood.space.parameters))
+    return float(np.clip(widening - 1, _PUSH, _LONGEST_PUSH))
+
+
+def _pushed_outwards(space: Space, draws: Array, push: float, rng: np.random.Generator) -> Array:
     """Return the draws, each pushed away from the nearer of two random others, unless that leaves the prior.
 
     The emulators must hold in the posterior's tails too.
@@ -161,7 +176,7 @@ def _pushed_outwards(space: Space, draws: Array, rng: np.random.Generator) -> Ar
     neighbours = points[rng.integers(len(points), size=(2, len(points)))]
     offsets = points - neighbours
     nearer = np.argmin(np.sum(offsets**2, axis=2), axis=0)
-    pushed = points + _PUSH * offsets[nearer, np.arange(len(points))]
+    pushed = points + push * offsets[nearer, np.arange(len(points))]
 
     log_prior, _ = space.log_prior(pushed)
     return space.values(np.where(np.isfinite(log_prior)[:, None], pushed, points))

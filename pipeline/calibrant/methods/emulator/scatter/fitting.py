@@ -37,12 +37,12 @@ def fit_smooth_emulators(
     campaign: Campaign,
     trainings: Sequence[Training],
     compressions: Sequence[Compression],
-    kriging_options: tuple[str, str],
+    trend: str,
     stages: Stages,
 ) -> tuple[list[CurveEmulator], str]:
     """Return an emulator for each training set, whose curves are compressed already, and a hash of what they rest on.
 
-    `kriging_options` are the kernel and the trend. Numerical scatter is averaged on the user's scale, and physical
+    Numerical scatter is averaged on the user's scale, and physical
     scatter on the emulator's, where it is taken to be normal.
     """
     tasks = []
@@ -50,7 +50,7 @@ def fit_smooth_emulators(
         is_logarithm = training.output.transform == "log"
         tasks.append(_SmoothingTask(training.x, training.curves, training.scale, compression, is_logarithm))
 
-    shared = (*kriging_options, campaign.stochastic == "numerical")
+    shared = (campaign.keys.method.kernel, trend, campaign.stochastic == "numerical")
     depends = digest(scatter.VERSION, shared, tasks)
     records = stages.each("smooth", depends, _smooth_on_worker, shared, tasks)
 
@@ -61,7 +61,7 @@ def fit_smooth_emulators(
     return emulators, depends
 
 
-def _smooth_on_worker(shared: tuple[str, str, bool], task: _SmoothingTask) -> Record:
+def _smooth_on_worker(shared: tuple[str | None, str, bool], task: _SmoothingTask) -> Record:
     kernel, trend, is_numerical = shared
     if is_numerical:
         return fit_smoother_of_mean(task.x, task.curves, task.scale, kernel, trend, task.compression, task.is_logarithm)
