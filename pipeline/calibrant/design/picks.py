@@ -37,6 +37,17 @@ class Stake:
     """The factor on the variance at each: (targets,)."""
     roughness_at: Callable[[Array], Array] | None = None
     """Where runs scatter: gives the multiple of the nugget that a run would have at each of some points."""
+    partners: Array | None = None
+    """If slopes matter too, a point beside each target. See `leverage`."""
+    leverage: float = 0.0
+    """What counts is the variance of f(target) + leverage × (f(target) − f(partner))."""
+
+    def covariance_with(self, points: Array) -> Array:
+        """Return the relative covariance (targets, points) between what counts at each target and the points."""
+        covariance = self.kriging.covariance(self.targets, points)
+        if self.partners is None:
+            return covariance
+        return covariance + self.leverage * (covariance - self.kriging.covariance(self.partners, points))
 
 
 class Picker:
@@ -73,7 +84,7 @@ class Picker:
             self._nuggets.append(stake.kriging.nugget * roughness)
 
         # For each stake, the covariances (targets, candidates) and (candidates, candidates), given the picks so far.
-        self._with_targets = [stake.kriging.covariance(stake.targets, candidates) for stake in stakes]
+        self._with_targets = [stake.covariance_with(candidates) for stake in stakes]
         self._among_candidates = [stake.kriging.covariance(candidates, candidates) for stake in stakes]
         for index in range(candidate_count, len(candidates)):
             self.take(index)

@@ -27,6 +27,7 @@ from calibrant.likelihoods.errors.noise import levels
 from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
 from calibrant.methods.emulator.scatter.replicates import plan_first_replicates, runs_to_replicate
+from calibrant.methods.emulator.scatter.stakes import with_scatter
 from calibrant.methods.emulator.training import CaseRuns, Training
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import PROBE, STATUS, Ledger
@@ -42,7 +43,8 @@ _SHARE_BETWEEN_SITES = 0.2
 # Draws are pushed outwards by this share of the distance to a neighbour. More would cover the tails better, and the
 # bulk of the posterior less well.
 _PUSH = 0.5
-_LONGEST_PUSH = 3.0
+# Where runs scatter, slopes are best learnt from further away. So candidates are pushed again, by up to this share.
+_LONGEST_PUSH = 4.0
 # A candidate's gain is multiplied by its chance of success to this power. A higher one wastes fewer runs on failures,
 # and learns less about a posterior that lies beside them.
 _FAILURE_AVERSION = 4
@@ -146,28 +148,14 @@ def _pick_by_uncertainty(
 def _draws_to_serve(space: Space, survey: Survey, purpose: str, rng: np.random.Generator) -> Array:
     """Return rows of values at which the emulators should be good: the posterior's or broad ones, and other modes."""
     draws = survey.broad if purpose == PROBE else survey.values
-    draws = _pushed_outwards(space, draws, _push(survey.fitted), rng)
+    draws = _pushed_outwards(space, draws, _PUSH, rng)
     if len(survey.modes_to_visit):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
         repeated_modes = np.resize(survey.modes_to_visit, (len(draws) // 10, draws.shape[1]))
         draws = np.vstack([draws, repeated_modes])
     return draws
 
 
-def _push(fitted: Fitted) -> float:
-    """Return the share of the distance to a neighbour by which the draws are pushed outwards.
-
-    Scatter spoils an emulator's slopes, in each of its components at each site, and all those errors move the answer
-    through the residuals. Its level does so only in one direction for each parameter. So the more components, the
-    further apart runs should lie.
-    """
-    if not isinstance(fitted.links[0].emulator, SmoothEmulator):
-        return _PUSH
-    directions = sum(min(len(link.emulator.basis) * len(link.sites), len(link.positions)) for link in fitted.links)
-    widening = np.sqrt(directions / len(fitted.likelihood.space.parameters))
-    return float(np.clip(widening - 1, _PUSH, _LONGEST_PUSH))
-
-
-def _pushed_outwards(space: Space, draws: Array, push: float, rng: np.random.Generator) -> Array:
+def _pushed_outwards(space: Space, draws: Array, push: Array | float, rng: np.random.Generator) -> Array:
     """Return the draws, each pushed away from the nearer of two random others, unless that leaves the prior.
 
     The emulators must hold in the posterior's tails too.
@@ -208,7 +196,10 @@ def _picker(
     it counts only there, and runs at that mode come first.
     """
     sites = emulators.sites()
-    candidates = _candidates(emulators.region, sites, draws, candidate_count, rng)
+    sources = draws
+    if emulators.runs.campaign.stochastic:
+        sources = _pushed_outwards(likelihood.space, draws, _LONGEST_PUSH * rng.random((len(draws), 1)) ** 2, rng)
+    candidates = _candidates(emulators.region, sites, sources, candidate_count, rng)
     may_replicate = bool(emulators.runs.replicates_differ)
     if may_replicate:
         candidates = np.vstack([candidates, runs_to_replicate(emulators.runs, draws)])
@@ -260,12 +251,13 @@ def _stakes(
     targets[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
 
     precision = _precision(likelihood, training.output.name, link, draws, values)
-    roughness_at = link.emulator.roughness_at if isinstance(link.emulator, SmoothEmulator) else None
     stakes = []
     for part in link.emulator.parts:
         variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)
         weights = variance_by_site[site_of_target] * site_count / target_count
-        stakes.append(Stake(part.kriging, targets, weights, roughness_at))
+        stakes.append(Stake(part.kriging, targets, weights))
+    if isinstance(link.emulator, SmoothEmulator):
+        return with_scatter(stakes, likelihood, link, rng)
     return stakes
 
 
