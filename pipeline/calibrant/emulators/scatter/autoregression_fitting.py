@@ -11,6 +11,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.emulators.scatter.autoregression import Autoregression, Process
+from calibrant.emulators.scatter.pooling import best_size, pooled
 
 # The numbers of lags and of factors that are tried. Together they stay below one for so many runs.
 _LAG_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12, 16)
@@ -64,7 +65,7 @@ def fit_autoregression(scatter: Scatter, roughness: Array) -> Autoregression:
     model = _choose_structure(scatter, _first_guess(scatter, roughness))
     for _ in range(_SCORING_STEPS):
         model = _regress_columns(scatter, _score_modes(scatter, model, reselect=True))
-    return model
+    return _regress_columns(scatter, model, choose_pooling=True)
 
 
 def refitted(scatter: Scatter, model: Autoregression) -> Autoregression:
@@ -72,10 +73,16 @@ def refitted(scatter: Scatter, model: Autoregression) -> Autoregression:
     return _regress_columns(scatter, _score_modes(scatter, model, reselect=False))
 
 
-def for_new_runs(model: Autoregression, run_count: int) -> Autoregression:
+def for_new_runs(scatter: Scatter, model: Autoregression) -> Autoregression:
     """Return a fitted model with its innovations enlarged, since it predicts other runs less well than its own."""
-    regressors = model.coefficients.shape[1] + model.loadings.shape[1]
-    spare_runs = max(run_count - regressors - 2, 1)
+    # The share of a coefficient, and of an sd, that each column has fitted by itself.
+    own_shares = np.ones((len(model.sizes), 2))
+    for sizes, columns in zip(model.pooling, _poolable_columns(scatter, model), strict=True):
+        own_shares[columns] = np.where(sizes == 0, 1, sizes / max(len(columns), 1))
+
+    run_count = len(scatter.x)
+    regressors = own_shares[:, 0] * (model.coefficients.shape[1] + model.loadings.shape[1])
+    spare_runs = np.maximum(run_count - regressors - 2 * own_shares[:, 1], 1)
     inflation = run_count / spare_runs * (1 + regressors / spare_runs)
     return replace(model, log_sds=model.log_sds + np.log(inflation) / 2)
 
@@ -94,6 +101,7 @@ def _first_guess(scatter: Scatter, roughness: Array) -> Autoregression:
         input_range=np.array([scatter.x.min(axis=0), scatter.x.max(axis=0)]),
         term_means=np.zeros(()),
         amounts=np.zeros(()),
+        pooling=np.zeros((roughness.shape[1], 2), dtype=int),
     )
     model = replace(model, term_means=model.terms(scatter.x).mean(axis=0))
     terms = model.terms(scatter.x)
@@ -107,7 +115,17 @@ def _first_guess(scatter: Scatter, roughness: Array) -> Autoregression:
     for output in range(roughness.shape[1]):
         is_of_output = scatter.output_of_column == output
         sizes[is_of_output] = np.maximum(sizes[is_of_output], 1e-6 * sizes[is_of_output].max() + 1e-100)
-    return replace(model, sizes=sizes)
+    model = replace(model, sizes=sizes)
+
+    # Sizes that jitter from column to column would make all that is measured by them jitter too.
+    is_varying = _is_varying(scatter, model)
+    for output in range(roughness.shape[1]):
+        columns = np.flatnonzero((scatter.output_of_column == output) & is_varying)
+        log_sizes = np.log(sizes[columns])[:, None]
+        smooth = pooled(log_sizes, np.ones((len(columns), 1, 1)), min(_MOST_SHAPES, len(columns)))
+        if np.abs(smooth - log_sizes).max() < 1:
+            sizes[columns] = np.exp(smooth[:, 0])
+    return model
 
 
 def _cosines(output_of_column: Array) -> tuple[Array, list[int]]:
@@ -157,7 +175,7 @@ def _with_structure(scatter: Scatter, guess: Autoregression, lag_count: int, fac
     if factor_count:
         _, lengths, directions = np.linalg.svd(standardised, full_matrices=False)
         loadings = directions[:factor_count].T * lengths[:factor_count] / np.sqrt(len(standardised))
-    leftover_variances = np.maximum(1 - np.sum(loadings**2, axis=1), _LEAST_INNOVATION**2)
+    leftover_variances = np.maximum(np.mean(standardised**2, axis=0) - np.sum(loadings**2, axis=1), _LEAST_INNOVATION**2)
 
     varying_lags = min(lag_count, 2 * len(np.unique(scatter.output_of_column)))
     of_lags = np.zeros((len(guess.amounts), varying_lags * guess.shapes.shape[1]))
@@ -199,12 +217,50 @@ def _lagged(values: Array, lag_count: int) -> Array:
     return lagged
 
 
-def _regress_columns(scatter: Scatter, model: Autoregression) -> Autoregression:
-    """Return the model with each column's φ, W and s fitted by weighted least squares, given the modes."""
-    values = scatter.values / model.sizes
-    run_count, column_count = values.shape
+def _regress_columns(scatter: Scatter, model: Autoregression, choose_pooling: bool = False) -> Autoregression:
+    """Return the model with each column's φ, W and s fitted by weighted least squares, given the modes.
+
+    They are then pooled along the curves: as in the model, or else as the runs now suggest.
+    """
+    run_count = len(scatter.x)
     lag_count = model.coefficients.shape[1]
     expected = _expect(scatter, model)
+    gram, moments, squares = _normal_equations(scatter, model, expected)
+
+    def variances_under(solution: Array) -> Array:
+        explained = 2 * np.sum(solution * moments, axis=1) - np.einsum("cp,cpq,cq->c", solution, gram, solution)
+        return np.asarray(np.maximum((squares - explained) / run_count, _LEAST_INNOVATION**2))
+
+    def pool(estimates: Array, informations: Array, which: int) -> None:
+        for output, columns in enumerate(_poolable_columns(scatter, model)):
+            if choose_pooling:
+                pooling[output, which] = best_size(estimates[columns], informations[columns])
+            estimates[columns] = pooled(estimates[columns], informations[columns], pooling[output, which])
+
+    pooling = model.pooling.copy()
+    solution = np.linalg.solve(gram, moments[..., None])[..., 0]
+    pool(solution, gram / variances_under(solution)[:, None, None], which=0)
+    log_sds = np.log(variances_under(solution))[:, None] / 2
+    pool(log_sds, np.full((len(log_sds), 1, 1), 2.0 * run_count), which=1)
+
+    # The factors' own spread moves into W, which makes EM converge far sooner (Liu, Rubin and Wu).
+    factor_spreads = np.sqrt(np.mean(expected.factors**2 + expected.factor_covariances.diagonal(0, 1, 2), axis=0))
+    loadings = solution[:, lag_count:] * factor_spreads
+    return replace(model, coefficients=solution[:, :lag_count], loadings=loadings, log_sds=log_sds[:, 0], pooling=pooling)
+
+
+def _poolable_columns(scatter: Scatter, model: Autoregression) -> list[Array]:
+    """Return each output's columns that vary, as all those do that their lags reach."""
+    is_poolable = _is_varying(scatter, model)
+    is_poolable &= _lagged(is_poolable[None].astype(float), model.coefficients.shape[1])[0].all(axis=1)
+    return [np.flatnonzero(is_poolable & (scatter.output_of_column == output)) for output in range(len(model.pooling))]
+
+
+def _normal_equations(scatter: Scatter, model: Autoregression, expected: _Expectation) -> tuple[Array, Array, Array]:
+    """Return XᵀX, Xᵀy and yᵀy of each column's regression on its lags and the factors, expected over the latter."""
+    values = scatter.values / model.sizes
+    run_count = len(values)
+    lag_count = model.coefficients.shape[1]
 
     # With φ = 0, W = 1 and s = 1, the process is what the modes alone contribute.
     neutral = replace(
@@ -221,16 +277,7 @@ def _regress_columns(scatter: Scatter, model: Autoregression) -> Autoregression:
     gram = regressors.mT @ regressors
     gram[:, lag_count:, lag_count:] += np.tensordot(of_modes.sds.T**-2, factor_doubts, axes=1)
     gram += run_count * _LEAST_INNOVATION**2 * np.eye(gram.shape[-1])
-    moments = regressors.mT @ targets[..., None]
-    solution = np.linalg.solve(gram, moments)
-
-    unexplained = np.sum(targets**2, axis=1) - (solution.mT @ moments).reshape(column_count)
-    variances = np.maximum(unexplained / run_count, _LEAST_INNOVATION**2)
-
-    # The factors' own spread moves into W, which makes EM converge far sooner (Liu, Rubin and Wu).
-    factor_spreads = np.sqrt(np.mean(expected.factors**2 + expected.factor_covariances.diagonal(0, 1, 2), axis=0))
-    loadings = solution[:, lag_count:, 0] * factor_spreads
-    return replace(model, coefficients=solution[:, :lag_count, 0], loadings=loadings, log_sds=np.log(variances) / 2)
+    return gram, (regressors.mT @ targets[..., None])[..., 0], np.sum(targets**2, axis=1)
 
 
 def _score_modes(scatter: Scatter, model: Autoregression, reselect: bool) -> Autoregression:

@@ -197,7 +197,7 @@ def _picker(
     """
     sites = emulators.sites()
     sources = draws
-    if emulators.runs.campaign.stochastic:
+    if emulators.runs.campaign.stochastic == "numerical":  # Physical scatter must be learnt at the posterior itself.
         sources = _pushed_outwards(likelihood.space, draws, _LONGEST_PUSH * rng.random((len(draws), 1)) ** 2, rng)
     candidates = _candidates(emulators.region, sites, sources, candidate_count, rng)
     may_replicate = bool(emulators.runs.replicates_differ)

@@ -90,7 +90,7 @@ class FittedScatter:
         model = self.model
         if without_rows is not None:
             model = refitted(self.scatter.of_runs(~np.isin(self.rows, without_rows)), model)
-        return CaseScatter(for_new_runs(model, len(self.rows)), self.columns)
+        return CaseScatter(for_new_runs(self.scatter, model), self.columns)
 
 
 def fit_scatter(groups: Sequence[Sequence[tuple[Training, CurveEmulator]]], stages: Stages) -> list[FittedScatter]:
