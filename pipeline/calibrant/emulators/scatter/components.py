@@ -35,9 +35,11 @@ def principal_scores(curves: Array, roughness: Array, residuals: Array | None = 
     run_weights = roughness[:, None] ** -0.5
     if residuals is not None and residuals.any():
         _, sizes, directions = np.linalg.svd(residuals * run_weights, full_matrices=False)
-        # Few runs make some directions look larger than they are, by up to this factor (Marchenko and Pastur).
-        chance_factor = (1 + np.sqrt(curves.shape[1] / len(curves))) ** 2
-        floor = chance_factor * np.sum(sizes**2) / curves.shape[1] / 2
+        # Few runs make directions look larger or smaller than they are (Marchenko and Pastur). So the fewer runs there
+        # are for each column, the higher is the floor below which all directions count alike.
+        columns_per_run = curves.shape[1] / len(curves)
+        mean_square = np.sum(sizes**2) / curves.shape[1]
+        floor = mean_square * min(columns_per_run, 1) * (1 + np.sqrt(columns_per_run)) ** 2 / 2
         shrinkage = 1 - (1 + sizes**2 / floor) ** -0.5
         curves = curves - (curves @ directions.T * shrinkage) @ directions
 
