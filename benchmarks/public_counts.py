@@ -66,6 +66,34 @@ noise = {{ distribution = "negative-binomial", dispersion = {{ prior = "exponent
     return _moments(reference[:3], {"phi_inv": "noise_dispersion_in_bed"})
 
 
+MARKOV_CHAIN = """
+import numpy as np
+
+def simulate(beta, gamma, day, seed):
+    rng = np.random.default_rng(seed)
+    susceptible, times, infected = 762, [0.0], [1]
+    for wait, choice in zip(rng.exponential(size=1600).tolist(), rng.random(1600).tolist()):
+        infections, recoveries = beta * susceptible * infected[-1] / 763, gamma * infected[-1]
+        if infected[-1] == 0:
+            break
+        is_infection = choice * (infections + recoveries) < infections
+        times.append(times[-1] + wait / (infections + recoveries))
+        infected.append(infected[-1] + (1 if is_infection else -1))
+        susceptible -= is_infection
+    return {"in_bed": np.array(infected)[np.searchsorted(times, day, side="right") - 1]}
+"""
+
+
+def stochastic_school(folder, seed):
+    """The boarding school as one realisation of the Markov chain with the same rates."""
+    boarding_school(folder, 'name = "emulator"')
+    (folder / "model.py").write_text(MARKOV_CHAIN)
+    text = (folder / "campaign.toml").read_text().replace("[simulator]", '[simulator]\nstochastic = "physical"')
+    (folder / "campaign.toml").write_text(text.replace("seed = 1", f"seed = {seed}"))
+    reference = pd.read_csv(DATA / "boarding-school" / "our_stochastic_posterior.csv")
+    return _moments(reference[:3], {"phi_inv": "noise_dispersion_in_bed"})
+
+
 def motorette(folder, method):
     model = (
         'import math\n\ndef simulate(a, b, temp_C):\n    return {"hours": math.exp(a + 1000 * b / (temp_C + 273.2))}\n'

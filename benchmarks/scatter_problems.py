@@ -1,8 +1,8 @@
 """Simulators that scatter, each with two parameters and three experiments, and an exact posterior by quadrature.
 
 Each model's source defines `mean(a, b, x, t)`, which gives each output's mean over seeds, and `scatter(a, b, x, t,
-rng)`, which draws what one run adds to it. A physical one also defines `covariance(a, b, x, t)`, that of all its outputs
-one after another. Nothing here shares code with the product.
+rng)`, which draws what one run adds to it. A physical one also defines `covariance(a, b, x, t)`, that of all its
+outputs one after another. Nothing here shares code with the product.
 """
 
 from dataclasses import dataclass
@@ -80,7 +80,8 @@ def flow(a, b, t):
     """The exponentials (times, 2, 2) of the drift of dy = v dt, dv = −(a² y + 2 b v) dt + 0.4 dW."""
     frequency = np.sqrt(a**2 - b**2)
     sine, cosine = np.sin(frequency * t) / frequency, np.cos(frequency * t)
-    return np.moveaxis(np.exp(-b * t) * np.array([[cosine + b * sine, sine], [-(a**2) * sine, cosine - b * sine]]), 2, 0)
+    undamped = np.array([[cosine + b * sine, sine], [-(a**2) * sine, cosine - b * sine]])
+    return np.moveaxis(np.exp(-b * t) * undamped, 2, 0)
 
 def mean(a, b, x, t):
     return {"y": x * flow(a, b, t)[:, 0, 0], "v": x * flow(a, b, t)[:, 1, 0]}
@@ -210,7 +211,12 @@ PHYSICAL = {
         RELAXATION + BY_COVARIANCE, {"a": (0.2, 2), "b": (0.1, 1)}, (1.0, 2.0, 4.0), np.linspace(0.2, 5, 25), 0.05, True
     ),
     "langevin": Scattering(
-        LANGEVIN + BY_COVARIANCE, {"a": (1.5, 2.5), "b": (0.1, 0.8)}, (0.5, 1.0, 2.0), np.linspace(0.4, 6, 15), 0.05, True
+        LANGEVIN + BY_COVARIANCE,
+        {"a": (1.5, 2.5), "b": (0.1, 0.8)},
+        (0.5, 1.0, 2.0),
+        np.linspace(0.4, 6, 15),
+        0.05,
+        True,
     ),
     "specimens": Scattering(
         SPECIMENS + BY_COVARIANCE, {"a": (1, 3), "b": (0.3, 1.5)}, (1.0, 1.5, 2.0), np.linspace(0.1, 4, 40), 0.03, True

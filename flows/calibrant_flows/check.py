@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.checks.noisy_simulator import Noticed, between_runs
+from calibrant.errors import InputError
 from calibrant.imports.ledger import read_table_of
 from calibrant.methods.shared.rounds import Sizes
 from calibrant.simulators import jobs
@@ -13,7 +15,7 @@ from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import KEY
+from calibrant.store.ledger import KEY, REPEAT, STATUS, run_key
 from calibrant.store.store import read_root_attributes
 from calibrant.tables.account import Account, collecting_accounts
 from calibrant_cluster.pool import local_cores_per_run, local_workers
@@ -52,17 +54,22 @@ class Findings:
     inputs: dict[str, float | str] | None = None
     outputs: dict[str, Array] | None = None
     """Of the one run that was tried, or found in the store."""
+    repeat: list[Noticed] | None = None
+    """How far a repeat of that run differed from it, in each measured output."""
     accounts: list[Account] = field(default_factory=list)
     """How the table of runs and that run's result files were read."""
 
 
-def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
+def check_campaign(campaign: Campaign, options: Options, run: bool, repeat: bool = False) -> Findings:
     """Size the campaign, read its table of runs, and import its simulator, in a job too if there is a cluster.
 
-    With `run`, also make the campaign's first run. It is stored, so the campaign does not repeat it.
+    With `run`, also make the campaign's first run. It is stored, so the campaign does not repeat it. With `repeat`,
+    make that run a second time, to see whether the simulator scatters.
 
     The table of runs holds runs that were made elsewhere. With `run` or a cluster, the store is opened for writing.
     """
+    if repeat and not (run and campaign.simulator.exists):
+        raise InputError("--repeat makes a run again, so it needs a simulator and cannot go with --no-run. Remove it.")
     flow = flow_of(campaign)
     profile = options.profile
     layout = Layout(campaign.store_path)
@@ -98,10 +105,31 @@ def check_campaign(campaign: Campaign, options: Options, run: bool) -> Findings:
             findings.inputs = session.ledger.inputs(row)
             findings.outputs = next(session.ledger.outputs([row]))
             findings.accounts += _accounts_of_results(session, row)
+            if repeat:
+                with session.stage("repeat that run"):
+                    second = _repeated(session, row)
+                findings.repeat = list(between_runs(campaign, findings.inputs, findings.outputs, second, None))
             findings.seconds_per_run = session.runner.typical()
             findings.longest_seconds = session.runner.longest()
             session.require_runs_to_fit(profile)
     return findings
+
+
+def _repeated(session: Session, row: int) -> dict[str, Array]:
+    """Make a row's run again, outside the budget and with another seed if any. Return its outputs."""
+    campaign = session.campaign
+    ledger = session.ledger
+    is_of_first_experiment = campaign.method.samples_through_simulator
+    coordinates = campaign.coordinates_for(0) if is_of_first_experiment else session.measured_coordinates(row)
+
+    key = run_key(
+        ledger.inputs(row), (REPEAT, coordinates, campaign.simulator.digest, campaign.simulator.is_stochastic)
+    )
+    rows = ledger.plan([ledger.inputs(row)], REPEAT, [key])
+    session.simulate(rows, lambda _: coordinates)
+    if ledger[STATUS][rows[0]] != "done":
+        raise session.runner.broken_error(rows.tolist())
+    return next(ledger.outputs(rows))
 
 
 def _allocation(profile: Profile | None) -> Allocation:

@@ -29,6 +29,7 @@ def check(
     campaign: CampaignPath,
     cluster: Cluster = None,
     no_run: Annotated[bool, Option("--no-run", help="Do not run the simulator.")] = False,
+    repeat: Annotated[bool, Option("--repeat", help="Make that run twice, to see if the simulator scatters.")] = False,
     keep_runs: KeepRuns = False,
     fresh: Fresh = False,
 ) -> None:
@@ -45,7 +46,7 @@ def check(
     workers = None if cluster else 1
     options = options_from(workers, cluster, keep_runs=keep_runs, fresh=fresh)
     show_campaign(loaded, accounts)
-    findings = check_campaign(loaded, options, run=not no_run)
+    findings = check_campaign(loaded, options, run=not no_run, repeat=repeat)
     show_findings(loaded, findings)
     if cluster:
         show_batch(loaded, findings)

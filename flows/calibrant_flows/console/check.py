@@ -7,6 +7,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, Noise, Output, describe_inputs
+from calibrant.checks.noisy_simulator import Noticed, declaring_advice
 from calibrant.durations import format_duration
 from calibrant.methods.shared.rounds import FEWEST_ROUNDS, Sizes
 from calibrant.simulators.coordinates.frame import Frame
@@ -51,7 +52,27 @@ def show_findings(campaign: Campaign, findings: Findings) -> None:
             else:
                 out.print(f"  {name}: {values:.6g}")
         _warn_of_impossible_values(campaign, findings.outputs)
+        _show_repeat(campaign, findings.repeat)
     out.print(_cost_sentence(campaign, findings))
+
+
+def _show_repeat(campaign: Campaign, repeat: list[Noticed] | None) -> None:
+    """Say how far a repeat of the trial run differed; or offer one, if none was made."""
+    out = console()
+    if repeat is None:
+        if campaign.simulator.exists:
+            out.print("To see whether the simulator scatters, add --repeat, which makes that run once more.")
+        return
+
+    differing = [noticed for noticed in repeat if noticed.share > 0]
+    for noticed in differing:
+        out.print(f"A repeat of that run shows '{noticed.output}' to scatter by {noticed.share:.2g} times its noise.")
+    if not differing and campaign.stochastic:
+        out.print("A repeat with another seed gave the same. If the simulator is random, have it use its `seed`.")
+    elif not differing:
+        out.print("A repeat of that run gave the same.")
+    elif not campaign.stochastic and any(noticed.matters for noticed in differing):
+        out.print(f"warning, noisy-simulator: {declaring_advice(campaign)}", style="yellow")
 
 
 def _warn_of_impossible_values(campaign: Campaign, run: dict[str, Array]) -> None:

@@ -70,6 +70,12 @@ def _findings(summary: Mapping[str, Any]) -> list[str]:
     if summary.get("modes"):
         sentences.append(modes_sentence(summary))
 
+    for name, sizes in summary.get("scatter", {}).get("outputs", {}).items():
+        sentences.append(
+            f"Near the posterior, a run's '{name}' scatters by {sizes['scatter']:.2g}, against a noise of "
+            f"{sizes['noise']:.2g}. Its mean over seeds is known to about {sizes['emulator']:.2g}."
+        )
+
     emulator = summary.get("emulator")
     if emulator:
         shares = emulator["variance_share"]

@@ -5,6 +5,7 @@ An *upstream point* is one value for each of those.
 """
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -20,8 +21,10 @@ from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import UpstreamPoint
 from calibrant.methods.conditional.swept import SweptPoints
 from calibrant.methods.shared.lost_runs import LostRuns, find_lost_runs
+from calibrant.methods.shared.scatter import undeclared_in_sets
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.report.result import Result
+from calibrant.samplers.posterior import spread_draws
 from calibrant.store.layout import Layout
 from calibrant.studies.prediction.points import upstream_columns
 from calibrant.studies.validation.folds import Folds
@@ -38,6 +41,12 @@ def calibrate(session: Session) -> None:
     points = _sweep_points(session, split)
     with session.stage("interpolate"):
         calibration = conclude(split, points, _lost_runs(session, points))
+        if calibration.details["conditional"]["linearisation_shift"] > sweeps.NONLINEAR_SHIFT:  # Scatter would do that.
+            stored_sets = StoredSets.of(session.campaign, session.store.layout)
+            of_scatter = undeclared_in_sets(
+                stored_sets, session.ledger, spread_draws(calibration.posterior.values, 1000)
+            )
+            calibration = replace(calibration, cautions=of_scatter + calibration.cautions)
     session.publish(calibration)
 
 

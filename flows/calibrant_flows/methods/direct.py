@@ -5,6 +5,7 @@ from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods.direct import sampling
 from calibrant.methods.direct.declaration import DIRECT
 from calibrant.methods.direct.folds import ExactFolds
+from calibrant.methods.direct.roughness import roughness_cautions
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.samplers.posterior import sample
 from calibrant.studies.validation.folds import Folds
@@ -23,6 +24,7 @@ def calibrate(session: Session) -> None:
     with session.stage("predict"):
         simulated = sampling.simulate_predictive(campaign, target, posterior, session.stages)
         cautions = sampling.failure_cautions(campaign, session.runner, posterior)
+        cautions += roughness_cautions(campaign, target, posterior, session.stages)
 
     details = {"evaluations": posterior.tally.evaluations}
     # Nothing has compared the residuals with the noise yet, so publishing is asked to.

@@ -44,16 +44,16 @@ def write_synthetic_campaign(
         values = synthetic.chosen_values(campaign, true_values, estimates)
         with session.stage("simulate"):
             if campaign.simulator.exists:
-                truth = synthetic.by_simulator(campaign, values, session.ledger, session.simulate)
+                truth = synthetic.by_simulator(campaign, values, session.ledger, session.simulate, seed)
             else:
-                truth = _truth_by_emulator(session, values)
+                truth = _truth_by_emulator(session, values, seed)
             synthetic.measurements(campaign, truth, values, seed).to_csv(table, index=False)
         has_runs = runs_spent(session.ledger) > 0
         file.write_text(synthetic.campaign_text(campaign, values, table, has_runs), "utf-8")
     return file
 
 
-def _truth_by_emulator(session: Session, values: Array) -> synthetic.Truth:
+def _truth_by_emulator(session: Session, values: Array, seed: int) -> synthetic.Truth:
     """Return a function that gives the outputs at the true `values` from emulators, where there is only a table.
 
     That table holds runs that were made elsewhere. Each experiment becomes a `Setting`: its controls, with the
@@ -66,7 +66,7 @@ def _truth_by_emulator(session: Session, values: Array) -> synthetic.Truth:
             controls=dict(experiment.controls),
             rows=np.zeros(1),
             coordinates=campaign.coordinates_for(index),
-            place=experiment.name,
+            place=f"{experiment.name} with the seed {seed}" if campaign.stochastic else experiment.name,
             values=values[None],
         )
         settings.append(setting)

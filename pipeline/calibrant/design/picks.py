@@ -47,7 +47,8 @@ class Stake:
         covariance = self.kriging.covariance(self.targets, points)
         if self.partners is None:
             return covariance
-        return covariance + self.leverage * (covariance - self.kriging.covariance(self.partners, points))
+        of_difference = covariance - self.kriging.covariance(self.partners, points)
+        return np.asarray(covariance + self.leverage * of_difference)
 
 
 class Picker:

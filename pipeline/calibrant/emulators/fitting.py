@@ -255,14 +255,7 @@ def fit_hyperparameters(
 
 
 def search_hyperparameters(
-    x: Array,
-    y: Array,
-    kernel: str,
-    trend: str,
-    criterion: str,
-    warp: bool,
-    roughness: Array | None,
-    scatters: bool,
+    x: Array, y: Array, kernel: str, trend: str, criterion: str, warp: bool, roughness: Array | None, scatters: bool
 ) -> Fit:
     """Return the best hyperparameters for outputs `y` (runs, outputs) at points `x` (runs, inputs) of the unit cube.
 

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from calibrant.durations import format_duration
-from calibrant.report.charts import fit, methods, posterior, runs, studies
+from calibrant.report.charts import fit, methods, posterior, runs, scatter, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
 from calibrant.report.result import Result
@@ -94,6 +94,9 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
     predictive = result.group("posterior_predictive")
     constants = result.group("constant_data")
     sections["Fit"] = list(fit.charts(observed, predictive, constants, _optional_group(result, "discrepancy")))
+
+    if "scatter" in summary:
+        sections["Scatter"] = list(scatter.charts(result.group("scatter"), summary))
 
     for group_name, (title, make_charts) in methods.SECTIONS.items():
         group = _optional_group(result, group_name)

@@ -55,8 +55,12 @@ def _model_fits(summary: Mapping[str, Any], warnings: Mapping[str, str], simulat
     question = "Does the model fit?"
     if "poor-fit" in warnings:
         return Answer(question, "No", "bad", warnings["poor-fit"])
-    if "emulator-error" in warnings or "not-converged" in warnings:
+    if {"emulator-error", "not-converged", "noisy-simulator"} & set(warnings):
         return Answer(question, "Not known", "open", "That cannot be judged until the other warning is mended.")
+    if summary.get("scatter", {}).get("meaning") == "physical":
+        return Answer(
+            question, "With its scatter", "good", "The residuals are no larger than that and the noise allow."
+        )
     if "discrepancy" in summary:
         return Answer(question, "With its discrepancy", "good", "What is left beside that looks like the noise.")
     if any(name.startswith("noise_") and name not in simulator_inputs for name in summary["parameters"]):

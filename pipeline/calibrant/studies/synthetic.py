@@ -25,6 +25,9 @@ from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
 from calibrant.studies.synthetic_limits import as_recorded
 
+# The mean over seeds is taken from so many runs of each experiment, which leaves a quarter of their scatter.
+_REPLICATES = 16
+
 Truth = Callable[[Output, Array | None, int], Array]
 """Gives an output's true values, on the user's scale, at some coordinates of the experiment with an index."""
 
@@ -63,11 +66,17 @@ def chosen_values(
     return values
 
 
-def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Simulate) -> Truth:
-    """Run every experiment at the true values, and return a function that reads the outputs of those runs."""
+def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Simulate, seed: int) -> Truth:
+    """Run every experiment at the true values, and return a function that reads the outputs of those runs.
+
+    Under physical scatter, each `seed` gives other realisations. Numerical scatter is averaged over some replicates.
+    """
     inputs = [{**campaign.space.inputs(values), **experiment.controls} for experiment in campaign.experiments]
-    context = (PREDICTION, list(campaign.grids.values()))
-    rows = write_down(campaign, ledger, inputs, PREDICTION, context)
+    context: tuple[object, ...] = (PREDICTION, list(campaign.grids.values()))
+    if campaign.stochastic == "physical":
+        context += (seed,)
+    replicates = _REPLICATES if campaign.stochastic == "numerical" else 1
+    rows = write_down(campaign, ledger, inputs * replicates, PREDICTION, context)
     simulate(rows, lambda row: campaign.grids[case_of(ledger.inputs(row))])
 
     failed_rows = rows[ledger[STATUS][rows] != "done"]
@@ -79,7 +88,10 @@ def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Si
     runs_by_row = dict(zip(distinct_rows.tolist(), ledger.outputs(distinct_rows), strict=True))
 
     def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
-        return output_at(runs_by_row[rows[experiment]], output.name, campaign.coordinate, coordinates)
+        runs = [runs_by_row[row] for row in rows[experiment :: len(inputs)]]
+        return np.asarray(
+            np.mean([output_at(run, output.name, campaign.coordinate, coordinates) for run in runs], axis=0)
+        )
 
     return truth
 

@@ -12,7 +12,7 @@ _ALLOWANCE = 1.15
 
 
 def describe_unlikely_realisations(campaign: Campaign, squares: Array) -> Misfit | None:
-    """Return a misfit if the measurements' squared distance from the mean fails a χ² test at every one of some draws."""
+    """Return a misfit if the measurements' squared distance from the mean fails a χ² test at all of some draws."""
     count = sum(len(measured.values) for _, measured in campaign.measured)
     least = float(squares.min())
     if least <= _ALLOWANCE * special.chdtri(count, FALSE_ALARMS):

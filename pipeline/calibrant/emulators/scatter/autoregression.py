@@ -26,6 +26,8 @@ from calibrant.arrays import Array
 # The polynomials have each input up to this degree. Products of two inputs are added if the inputs are so few.
 _DEGREE = 5
 _MOST_INPUTS_FOR_PRODUCTS = 8
+# Many points are drawn in batches whose processes hold about this many numbers.
+_BATCH_NUMBERS = 10_000_000
 
 
 class Process(NamedTuple):
@@ -99,6 +101,12 @@ class Autoregression:
     def at(self, x: Array) -> Process:
         """Return the process at the points `x` (…, inputs)."""
         return self.with_modes(self.terms(x) @ self.amounts)
+
+    def draw(self, x: Array, rng: np.random.Generator) -> Array:
+        """Draw the scatter itself (points, columns) once at each of the points `x` (points, inputs)."""
+        numbers = len(x) * (self.coefficients.size + self.loadings.size)
+        batches = np.array_split(x, min(1 + numbers // _BATCH_NUMBERS, len(x)))
+        return np.asarray(np.vstack([self.at(batch).draw(rng) for batch in batches]) * self.sizes)
 
     def with_modes(self, modes: Array) -> Process:
         """Return the process with these amounts (…, modes) of the modes."""

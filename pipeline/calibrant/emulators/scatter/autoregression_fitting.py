@@ -61,7 +61,7 @@ class _Expectation(NamedTuple):
 
 
 def fit_autoregression(scatter: Scatter, roughness: Array) -> Autoregression:
-    """Return the process that best describes the runs. `roughness` (runs, outputs) is a first guess at their variance."""
+    """Return the process that best describes the runs. `roughness` (runs, outputs) guesses at their variance."""
     model = _choose_structure(scatter, _first_guess(scatter, roughness))
     for _ in range(_SCORING_STEPS):
         model = _regress_columns(scatter, _score_modes(scatter, model, reselect=True))
@@ -175,7 +175,9 @@ def _with_structure(scatter: Scatter, guess: Autoregression, lag_count: int, fac
     if factor_count:
         _, lengths, directions = np.linalg.svd(standardised, full_matrices=False)
         loadings = directions[:factor_count].T * lengths[:factor_count] / np.sqrt(len(standardised))
-    leftover_variances = np.maximum(np.mean(standardised**2, axis=0) - np.sum(loadings**2, axis=1), _LEAST_INNOVATION**2)
+    leftover_variances = np.maximum(
+        np.mean(standardised**2, axis=0) - np.sum(loadings**2, axis=1), _LEAST_INNOVATION**2
+    )
 
     varying_lags = min(lag_count, 2 * len(np.unique(scatter.output_of_column)))
     of_lags = np.zeros((len(guess.amounts), varying_lags * guess.shapes.shape[1]))
@@ -246,7 +248,9 @@ def _regress_columns(scatter: Scatter, model: Autoregression, choose_pooling: bo
     # The factors' own spread moves into W, which makes EM converge far sooner (Liu, Rubin and Wu).
     factor_spreads = np.sqrt(np.mean(expected.factors**2 + expected.factor_covariances.diagonal(0, 1, 2), axis=0))
     loadings = solution[:, lag_count:] * factor_spreads
-    return replace(model, coefficients=solution[:, :lag_count], loadings=loadings, log_sds=log_sds[:, 0], pooling=pooling)
+    return replace(
+        model, coefficients=solution[:, :lag_count], loadings=loadings, log_sds=log_sds[:, 0], pooling=pooling
+    )
 
 
 def _poolable_columns(scatter: Scatter, model: Autoregression) -> list[Array]:

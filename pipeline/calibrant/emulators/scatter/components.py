@@ -27,7 +27,7 @@ _POWER_MARGIN = 1.5
 
 
 def principal_scores(curves: Array, roughness: Array, residuals: Array | None = None) -> Array:
-    """Return the runs' weights (runs, components) on centred curves' principal components, in which rough runs count less.
+    """Return the runs' weights (runs, components) on centred curves' principal components. Rough runs count less.
 
     Given the `residuals` of an earlier fit, the curves are first shrunk in the directions in which those scatter most.
     That keeps smooth scatter from mixing into the leading components, and so leaves fewer to emulate.

@@ -64,7 +64,7 @@ class SmoothEmulator(CurveEmulator):
         return np.asarray(self.curves - self.offset - weights @ self.basis)
 
     def scatter(self) -> Array:
-        """Return an estimate of each run's scatter (runs, columns): its residual, enlarged by what the fit took of it."""
+        """Estimate each run's scatter (runs, columns): its residual, enlarged by what the fit took of it."""
         spare_runs = max(len(self.x) - len(self.basis) - 1, 1)
         scatter = self.leftovers() * np.sqrt(len(self.x) / spare_runs)
         for part in self.parts:
@@ -140,7 +140,10 @@ def _fit_once(
     """Choose the components of curves that are in units of the noise, and fit each part's hyperparameters."""
 
     def fit(scores: Array) -> Hyperparameters:
-        fits = [search_hyperparameters(x, scores, kernel, trend, "likelihood", warp, roughness, scatters=True) for kernel in kernels]
+        fits = [
+            search_hyperparameters(x, scores, kernel, trend, "likelihood", warp, roughness, scatters=True)
+            for kernel in kernels
+        ]
         return min(fits, key=lambda fit: fit.value).hyperparameters
 
     centred = curves - np.average(curves, axis=0, weights=1 / roughness)

@@ -16,7 +16,7 @@ from calibrant.store.records import Record
 _MOST_STEPS = 2
 # A step is left out if it would move the working values by less than this share of their scatter.
 _NEGLIGIBLE_SHARE = 0.02
-# No working value lies further than this from its fit, in logarithms. A run that does is misfitted rather than scattered.
+# No working value lies further than this from its fit, in logarithms. A run that does is misfitted, not scattered.
 _LARGEST_STEP = 20.0
 
 

@@ -64,7 +64,7 @@ class _Case:
 
     @property
     def numbers_per_row(self) -> int:
-        return self._cell_count * (1 + self._model.coefficients.shape[1] + self._model.loadings.shape[1])
+        return int(self._cell_count * (1 + self._model.coefficients.shape[1] + self._model.loadings.shape[1]))
 
     def process(self, values: Array) -> Process:
         """Return the process of every experiment at each row of `values`, one row's after another."""

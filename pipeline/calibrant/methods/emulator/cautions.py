@@ -1,4 +1,4 @@
-"""The warnings of `emulator`: `emulator-error`, `poor-fit` and `failed-runs`."""
+"""The warnings of `emulator`: `emulator-error`, `poor-fit`, `failed-runs`, and those about scatter."""
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from calibrant.checks.fit.residuals import poor_fit
 from calibrant.design.plan import unvisited_share
 from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
+from calibrant.methods.emulator.scatter.result import scatter_cautions
 from calibrant.samplers.posterior import spread_draws
 from calibrant.store.ledger import Ledger
 
-# The warning comes once this share of the prior has no run near it: twice the share at which the rounds fill such a gap.
+# The warning comes once this share of the prior has no run near it: twice that at which the rounds fill such a gap.
 _WARNING_UNVISITED = 0.2
 # A count's mean is unresolved if its error exceeds the first share of it, at over the second share of the draws.
 _UNRESOLVED_SHARE = 0.3
@@ -26,15 +27,19 @@ _MOST_NAMED_ROWS = 8
 
 def emulator_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
     """Return the method's own warnings, given the last survey and the posterior's draws (chain, draw, axis)."""
-    cautions = _emulator_error(campaign, ledger, survey, draws) + _unresolved_counts(campaign, survey)
-    if not cautions:  # Otherwise a poor fit may be the emulators' fault.
+    of_scatter = scatter_cautions(campaign, survey)
+    is_undeclared = bool(of_scatter) and not campaign.stochastic
+    cautions = _emulator_error(campaign, ledger, survey, draws, is_undeclared) + _unresolved_counts(campaign, survey)
+    if not cautions and not is_undeclared:  # Otherwise a poor fit may be the emulators' fault.
         more = "If a better fit may have been missed, raise `initial` and `budget`." if survey.may_be_wrong_mode else ""
         cautions = poor_fit(survey.misfit, more)
-    return cautions + _failed_runs(campaign, survey.fitted, draws)
+    return of_scatter + cautions + _failed_runs(campaign, survey.fitted, draws)
 
 
-def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array) -> list[Caution]:
-    """Warn, with a sentence for each reason, if more runs could change the answer."""
+def _emulator_error(
+    campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array, is_undeclared: bool
+) -> list[Caution]:
+    """Warn, with a sentence for each reason, if more runs could change the answer. Undeclared scatter comes first."""
     sentences = []
     if not survey.is_clear:
         sentences.append(
@@ -63,7 +68,13 @@ def _emulator_error(campaign: Campaign, ledger: Ledger, survey: Survey, draws: A
 
     if not sentences:
         return []
-    if campaign.simulator.exists:
+    if is_undeclared:
+        sentences.append("Declare the scatter before you add any.")
+    elif campaign.stochastic and campaign.simulator.exists and survey.is_clear:
+        sentences.append(
+            "Raise `budget` and run again: four times the runs halve that, and those made so far are kept."
+        )
+    elif campaign.simulator.exists:
         sentences.append("Raise `budget` and run again; the runs made so far are kept.")
     else:
         sentences.append("Add runs there to the table, or give [simulator] a way to make them.")

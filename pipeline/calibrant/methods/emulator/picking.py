@@ -133,7 +133,7 @@ def _pick_by_uncertainty(
         under_way = emulators.region.to_unit(unknown[emulators.runs.case])
         pickers.append(_picker(survey.fitted.likelihood, emulators, under_way, draws, map_values, candidate_count, rng))
 
-    picks = []
+    picks: list[Inputs] = []
     for case_index, point in pick(pickers, count):
         emulators = cases[case_index]
         done = emulators.runs.done

@@ -17,10 +17,12 @@ from calibrant.campaign.measurements.observations import Case, Output, case_of, 
 from calibrant.checks.interpolation import interpolation_error
 from calibrant.design.selection import compatible_runs
 from calibrant.emulators.curves import CurveEmulator
+from calibrant.emulators.scatter.autoregression import Autoregression
 from calibrant.errors import InputError
 from calibrant.hashing import generator
 from calibrant.methods.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.methods.emulator.fitting import fit_emulators
+from calibrant.methods.emulator.scatter.fitting import fit_scatter
 from calibrant.methods.emulator.training import CaseRuns, Training, fewest_runs
 from calibrant.methods.shared.stages import stored_stages
 from calibrant.store.ledger import STATUS, Ledger
@@ -52,6 +54,8 @@ class _Emulated(NamedTuple):
     runs: CaseRuns
     training: Training
     emulator: CurveEmulator
+    scatter: Autoregression | None
+    """Where it is physical."""
 
 
 def is_emulable(campaign: Campaign, ledger: Ledger, setting: Setting) -> bool:
@@ -86,7 +90,11 @@ def predictor(campaign: Campaign, points: Points, store: Store) -> Drawer:
         trainings = [_training(runs, output, settings) for output in outputs]
         emulators, _ = fit_emulators(campaign, trainings, stages)
         for training, emulator in zip(trainings, emulators, strict=True):
-            emulated[case, training.output.name] = _Emulated(runs, training, emulator)
+            scatter = None
+            if campaign.stochastic == "physical":
+                (fitted_scatter,) = fit_scatter([[(training, emulator)]], stages)
+                scatter = fitted_scatter.for_new_runs().model
+            emulated[case, training.output.name] = _Emulated(runs, training, emulator, scatter)
     return _EmulatorDrawer(campaign, store, emulated)
 
 
@@ -103,10 +111,10 @@ class _EmulatorDrawer:
         """Yield an output at a setting's points, on the user's scale, in blocks with the shape (draws, points).
 
         Each draw is the emulator's mean at one of the posterior's draws, plus a random error of the emulator and of
-        any interpolation. That error is the same number of sds at all the draw's points.
+        any interpolation. That error is the same number of sds at all the draw's points. Physical scatter comes on top.
         """
         campaign = self._campaign
-        runs, training, emulator = self._emulated[campaign.case(setting.controls), output.name]
+        runs, training, emulator, scatter = self._emulated[campaign.case(setting.controls), output.name]
         output = training.output
 
         sites = training.region.sites([{**campaign.space.fixed, **setting.controls}])
@@ -120,6 +128,9 @@ class _EmulatorDrawer:
             columns = np.searchsorted(training.coordinates, setting.coordinates)
             interpolation_sds = self._interpolation_sds(runs, output, x, setting.coordinates)
 
+        rng = generator(campaign.keys.seed, "predict", setting.place, output.name)
+        scattered = np.zeros((1, len(columns))) if scatter is None else scatter.draw(x, rng)[:, columns]
+
         for start in range(0, len(columns), _BLOCK_POINTS):
             block = slice(start, start + _BLOCK_POINTS)
             mean, variance = emulator.predict(x, columns[block])
@@ -130,7 +141,7 @@ class _EmulatorDrawer:
             other_variance = mean.var(axis=0) + variance.mean(axis=0)
             if (interpolation_variance > _COARSE_VARIANCE_RATIO * other_variance).any():
                 self._warn_once_of_coarse_curve(setting, output)
-            draws = mean + standard_normal * np.sqrt(variance + interpolation_variance)
+            draws = mean + standard_normal * np.sqrt(variance + interpolation_variance) + scattered[:, block]
             yield output.possible(output.backward(compression.expand(draws)))
 
     def _interpolation_sds(self, runs: CaseRuns, output: Output, x: Array, coordinates: Array) -> Array:

@@ -10,10 +10,12 @@ from calibrant.emulators.curves import CurveEmulator
 from calibrant.methods.emulator.cautions import emulator_cautions
 from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey, count_rounds
+from calibrant.methods.emulator.scatter.result import scatter_sizes
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.training import Training
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.leave_one_out import left_out_group
+from calibrant.methods.shared.scatter import scatter_report
 from calibrant.samplers.posterior import Posterior
 from calibrant.store.ledger import Ledger
 from calibrant.store.store import Group, Store
@@ -29,6 +31,8 @@ def conclude(
     cautions = emulator_cautions(campaign, store.ledger, survey, posterior.values)
     details = {"emulator": _details(campaign, store.ledger, survey)}
     groups = {"leave_one_out": _leave_one_out(survey.fitted)}
+    if campaign.stochastic:
+        details["scatter"], groups["scatter"] = scatter_report(campaign.stochastic, scatter_sizes(campaign, survey))
 
     if survey.power < 1:  # A likelihood raised to a power gives no evidence that could be compared.
         posterior = replace(posterior, log_evidence=None)

@@ -43,7 +43,7 @@ class Limits(NamedTuple):
 
 
 def limits_of(campaign: Campaign) -> Limits:
-    """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so it has wider ones."""
+    """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so its are wider."""
     if campaign.stochastic:
         return Limits(stop=0.1, probe=0.4, warn=0.35)
     return Limits(stop=0.05, probe=0.15, warn=0.2)

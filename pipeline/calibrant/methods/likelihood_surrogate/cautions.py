@@ -16,6 +16,8 @@ from calibrant.methods.shared.lost_runs import LostRuns
 
 # The surrogate's error may make up this share of a parameter's variance, which widens its sd by about 3%.
 _SHARE_LIMIT = 0.06
+# Scatter falls only as the root of the runs, so it may make up more: what widens an sd by 6%.
+_SHARE_LIMIT_WITH_SCATTER = 0.11
 # The last batch's log-likelihoods may be missed by this much. That is three times the error at which the rounds stop,
 # so a near miss of that gives no warning.
 _ERROR_LIMIT = 1.5
@@ -73,7 +75,7 @@ def _describe_inaccuracy(campaign: Campaign, survey: Survey, variance_share: Arr
             f"The method `emulator` copes better with narrow ridges and with outputs that span decades.{left_out}"
         )
 
-    if variance_share.max() > _SHARE_LIMIT:
+    if variance_share.max() > (_SHARE_LIMIT_WITH_SCATTER if campaign.stochastic else _SHARE_LIMIT):
         parameter = campaign.space.parameters[int(variance_share.argmax())]
         left_out = ', which posterior = "mean" leaves out' if campaign.keys.method.posterior == "mean" else ""
         return (

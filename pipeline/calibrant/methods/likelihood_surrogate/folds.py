@@ -44,11 +44,18 @@ class SurrogateFolds:
     """The ledger's rows of the surrogate's parameter sets: (sets, settings of the controls)."""
     squares: Array
     """Each set's misfits without each experiment: (folds, sets, measured outputs)."""
+    smoothed: Mapping[str, Array] | None = None
+    """For a stochastic simulator, each output (sets, measured values) less its scatter, in place of the runs."""
 
     @classmethod
     def create(cls, stored_sets: StoredSets, survey: Survey, draws: Array, stages: Stages) -> "SurrogateFolds":
         """Compute every fold's misfits on the workers, which reads the stored runs once for all the folds."""
         rows = survey.sets.rows[survey.usable]
+        if survey.smoothed is not None:
+            smoothed = survey.smoothed.simulated()
+            squares = _fold_misfits(stored_sets.campaign, smoothed)
+            return cls(stored_sets, draws, survey.surrogate, rows, squares, smoothed)
+
         task_count = min(len(rows), 1 + rows.size // _RUNS_PER_TASK)
         rows_by_task = np.array_split(rows, task_count)
         depends = digest(VERSION, survey.digest, rows)
@@ -82,8 +89,7 @@ class SurrogateFolds:
             name = measured.noise.estimated
             errors = errors_of(measured, space)
             if errors.shape_axes:
-                simulated, _ = self.stored_sets.simulated(self.stored_sets.ledger(), self.rows[[best]])
-                _, compared = compared_without(self.campaign, experiment, simulated)
+                _, compared = compared_without(self.campaign, experiment, self._outputs_of_set(best))
                 values[:, errors.shape_axes] = integrate_shapes(errors, compared[output.name][0]).draw(len(values), rng)
             elif name:
                 nodes, log_terms = noise_quadrature(fold, name, len(measured.values), np.array([output_squares]))
@@ -112,6 +118,13 @@ class SurrogateFolds:
         simulated[:, positions] = mean + np.sqrt(variance) * rng.standard_normal((len(values), 1))
         return comparison.by_output(simulated)
 
+    def _outputs_of_set(self, index: int) -> Mapping[str, Array]:
+        """Return one set's measured outputs, each as a single row."""
+        if self.smoothed is not None:
+            return {name: curves[[index]] for name, curves in self.smoothed.items()}
+        simulated, _ = self.stored_sets.simulated(self.stored_sets.ledger(), self.rows[[index]])
+        return simulated
+
     def _stored_curves(self, experiment: int) -> tuple[Array, Array]:
         """Read every set's run at an experiment's controls, where those were measured.
 
@@ -122,6 +135,8 @@ class SurrogateFolds:
         index = [setting.controls for setting in sweep.settings].index(controls)
         setting = sweep.settings[index]
         positions = np.concatenate([reading_positions for _, reading_positions in setting.readings])
+        if self.smoothed is not None:
+            return positions, np.hstack(list(self.smoothed.values()))[:, positions]
 
         rows = self.rows[:, index]
         runs = self.stored_sets.ledger().outputs(rows)  # They come in ascending order of row.
@@ -134,14 +149,16 @@ class SurrogateFolds:
 
 
 def _fold_misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
-    """Compute, on a worker, `SurrogateFolds.squares` for the sets whose runs have these rows (sets, settings).
-
-    A fold that is left with fewer measured outputs fills only the first columns.
-    """
-    campaign = stored_sets.campaign
+    """Compute, on a worker, `SurrogateFolds.squares` for the sets whose runs have these rows (sets, settings)."""
     simulated, _ = stored_sets.simulated(stored_sets.ledger(), rows)
-    squares = np.zeros((len(campaign.experiments), len(rows), len(campaign.measured)))
+    return {"squares": _fold_misfits(stored_sets.campaign, simulated)}
+
+
+def _fold_misfits(campaign: Campaign, simulated: Mapping[str, Array]) -> Array:
+    """Return `SurrogateFolds.squares` for some sets. A fold with fewer measured outputs fills the first columns."""
+    set_count = len(next(iter(simulated.values())))
+    squares = np.zeros((len(campaign.experiments), set_count, len(campaign.measured)))
     for experiment in range(len(campaign.experiments)):
         fold, compared = compared_without(campaign, experiment, simulated)
         squares[experiment, :, : len(compared)] = misfits_of(fold, compared)
-    return {"squares": squares}
+    return squares

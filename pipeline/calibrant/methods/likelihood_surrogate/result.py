@@ -28,6 +28,7 @@ from calibrant.methods.likelihood_surrogate.trajectories import Pooled
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.lost_runs import find_lost_runs
+from calibrant.methods.shared.scatter import scatter_report, undeclared_in_sets
 from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.posterior import Posterior, spread_draws
@@ -54,10 +55,13 @@ def conclude(
 
     nearest = _nearest_good_sets(survey, draws, predictive_values(campaign, posterior))
     lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
-    simulated, _ = stored_sets.simulated(ledger, survey.sets.rows[survey.usable[lenders]])
+    simulated = survey.simulated(stored_sets, ledger, lenders)
     predicted = {name: curves[lender_of_draw] for name, curves in simulated.items()}
 
     cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
+    draws_with_noise = spread_draws(with_noise.values, 1000)
+    if not survey.is_settled:
+        cautions = undeclared_in_sets(stored_sets, ledger, draws_with_noise) + cautions
     if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
         cautions = poor_fit(
             describe_misfit(campaign, campaign.compared(predicted), predictive_values(campaign, with_noise))
@@ -70,11 +74,14 @@ def conclude(
         cautions += failure_cautions(campaign, lost, survey, draws)
 
     groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}
+    details = {"emulator": _details(campaign, survey, of_mean, pooled)}
+    if survey.smoothed is not None:
+        details["scatter"], groups["scatter"] = scatter_report("numerical", survey.smoothed.sizes(draws_with_noise))
     return Calibration(
         with_noise,
         predicted,
         cautions,
-        details={"emulator": _details(campaign, survey, of_mean, pooled)},
+        details=details,
         least_squares=_peak(campaign, survey.surrogate, draws),
         groups=groups,
         unusable_runs=unusable_runs,
@@ -163,7 +170,7 @@ def _with_noise_levels(
         name = measured.noise.estimated
         errors = errors_of(measured, campaign.space)
         if errors.shape_axes:
-            simulated, _ = stored_sets.simulated(ledger, survey.sets.rows[survey.usable[lenders]])
+            simulated = survey.simulated(stored_sets, ledger, lenders)
             shapes = _draw_shapes(errors, simulated[output.name], lender_of_draw, rng)
             levels |= dict(zip(measured.noise.quantities, shapes.T.reshape(-1, chain_count, draw_count), strict=True))
         elif name:

@@ -14,7 +14,7 @@ def surrogate_sizes(campaign: Campaign) -> Sizes:
 
     budget = keys.budget
     if budget is None:
-        budget = max(70 * parameter_count, 2 * (keys.initial or 0))
+        budget = max((140 if campaign.stochastic else 70) * parameter_count, 2 * (keys.initial or 0))
     if budget < fewest and not campaign.table:
         raise campaign.source.error(["method", "budget"], f"this campaign needs at least {fewest} sets. Raise it.")
     require_emulable(campaign, budget, ["method", "budget"], of_curves=False)

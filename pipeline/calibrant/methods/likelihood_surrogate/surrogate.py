@@ -71,6 +71,8 @@ class Surrogate:
     top: float
     variance: float
     """The process's variance, by which the kriging's relative variances are to be multiplied."""
+    scatter_errors: Array | None = None
+    """For a stochastic simulator, a root (sets, any) of the covariance of the errors of the sets' log-likelihoods."""
 
     @classmethod
     def create(cls, region: Region, hyperparameters: Hyperparameters, x: Array, log_likelihoods: Array) -> "Surrogate":
@@ -102,6 +104,12 @@ class Surrogate:
         root = square_root(self.variance * relative_covariance)
         return np.asarray(root @ rng.standard_normal((len(x), count)))
 
+    def draw_scatter_errors(self, count: int, rng: np.random.Generator) -> Kriging:
+        """Return a process with `count` outputs, whose means are random errors that the runs' scatter may have left."""
+        if self.scatter_errors is None:
+            return replace(self.kriging, y=np.zeros((len(self.kriging.x), count)))
+        return replace(self.kriging, y=self.scatter_errors @ rng.standard_normal((self.scatter_errors.shape[1], count)))
+
     def trajectories(self, conditioning_values: Array, count: int, rng: np.random.Generator) -> "Trajectories":
         """Draw `count` approximate trajectories (eq. 12).
 
@@ -111,9 +119,10 @@ class Surrogate:
         known = self.kriging
         drawn_x = self.region.to_unit(conditioning_values)
         drawn_y = known.mean(drawn_x) + self.draw_errors(conditioning_values, count, rng)
+        of_scatter = self.draw_scatter_errors(count, rng)
 
         x = np.vstack([known.x, drawn_x])
-        y = np.vstack([np.repeat(known.y, count, axis=1), drawn_y])
+        y = np.vstack([known.y + of_scatter.y, drawn_y + of_scatter.mean(drawn_x)])
         roughness = np.append(known.roughness, np.ones(len(drawn_x)))
         hyperparameters = replace(known.hyperparameters, nugget=known.nugget)
         return Trajectories(self, Kriging.condition(hyperparameters, x, y, roughness))

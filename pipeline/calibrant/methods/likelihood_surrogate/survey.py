@@ -6,7 +6,7 @@ store's list of runs) alone, so a resumed campaign takes up at its last round.
 A *survey* is that rough look between two rounds, which decides whether to run more sets, and where.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +20,9 @@ from calibrant.emulators.kriging import Hyperparameters
 from calibrant.emulators.region import Region
 from calibrant.errors import CampaignError
 from calibrant.hashing import digest, generator
-from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, stored_misfits
+from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, misfits_of, stored_misfits
 from calibrant.methods.likelihood_surrogate.sizes import fewest_sets, surrogate_sizes
+from calibrant.methods.likelihood_surrogate.smoothing import Smoothed
 from calibrant.methods.likelihood_surrogate.surrogate import (
     RegionOfInterest,
     Surrogate,
@@ -75,6 +76,15 @@ class Survey:
     """For each parameter, how far the surrogate's error may move its mean, in the posterior's sds."""
     error: float | None
     """How far the earlier sets missed the last batch's log-likelihoods near the top, or None if too few can tell."""
+    smoothed: Smoothed | None = None
+    """For a stochastic simulator, the usable sets' curves without their scatter. All else here comes from those."""
+
+    def simulated(self, stored_sets: StoredSets, ledger: Ledger, indices: Array) -> dict[str, Array]:
+        """Return each measured output (sets, measured values) of some of the usable sets."""
+        if self.smoothed is not None:
+            return {name: curves[indices] for name, curves in self.smoothed.simulated().items()}
+        simulated, _ = stored_sets.simulated(ledger, self.sets.rows[self.usable[indices]])
+        return simulated
 
     @property
     def is_settled(self) -> bool:
@@ -108,9 +118,17 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
         raise _too_few_error(campaign, sets, ledger, len(usable), reasons)
 
     x = all_x[usable]
+    smoothed = None
+    scatter_errors = None
+    if campaign.stochastic:
+        simulated, _ = stored_sets.simulated(ledger, sets.rows[usable])
+        smoothed = Smoothed.fit(campaign, x, simulated, stages)
+        squares = misfits_of(campaign, smoothed.simulated())
+        scatter_errors = smoothed.errors_of_log_likelihoods()
+
     y = log_likelihoods(campaign, squares)
     survey_digest = digest(VERSION, SAMPLER_VERSION, x, y, region, campaign.space, seed)
-    training = _Training(campaign.space.of_parameters(), region, x, y, seed)
+    training = _Training(campaign.space.of_parameters(), region, x, y, seed, scatter_errors)
     (record,) = stages.each("surrogate", survey_digest, _fit_and_explore, None, [training])
 
     surrogate = Surrogate.create(region, Hyperparameters(**record["prior"]), x, y)
@@ -119,12 +137,13 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
         usable=usable,
         squares=squares,
         reasons=reasons,
-        surrogate=surrogate,
+        surrogate=replace(surrogate, scatter_errors=scatter_errors),
         digest=survey_digest,
         posterior_draws=record["values"],
         interest_draws=record["interest"],
         shift=record["shift"],
         error=_last_batch_error(surrogate, _is_in_last_batch(sets, usable, ledger)),
+        smoothed=smoothed,
     )
 
 
@@ -156,6 +175,7 @@ class _Training(NamedTuple):
     """The usable sets on the region's unit cube: (sets, parameters)."""
     log_likelihoods: Array
     seed: int
+    scatter_errors: Array | None
 
 
 def _fit_and_explore(_: None, training: _Training) -> Record:
@@ -163,6 +183,7 @@ def _fit_and_explore(_: None, training: _Training) -> Record:
     space = training.space
     hyperparameters = fit_surrogate_hyperparameters(training.x, training.log_likelihoods)
     surrogate = Surrogate.create(training.region, hyperparameters, training.x, training.log_likelihoods)
+    surrogate = replace(surrogate, scatter_errors=training.scatter_errors)
 
     particles = int(np.clip(100 * len(space.axes), 600, 2000))
     settings = Settings(particles, particle_tasks=1, moves=(1, 3))
@@ -187,7 +208,9 @@ def _shift_of_means(surrogate: Surrogate, posterior_draws: Array, seed: int) -> 
     The draws are reweighted for each of many random errors. That is quick, and good while the shift is small.
     """
     draws = posterior_draws[:_SHIFT_DRAWS]
-    errors = surrogate.draw_errors(draws, _SHIFT_TRAJECTORIES, generator(seed, "shift"))
+    rng = generator(seed, "shift")
+    errors = surrogate.draw_errors(draws, _SHIFT_TRAJECTORIES, rng)
+    errors += surrogate.draw_scatter_errors(_SHIFT_TRAJECTORIES, rng).mean(surrogate.region.to_unit(draws))
     weights = special.softmax(errors, axis=0)
     shifts = weights.T @ draws - draws.mean(axis=0)
     typical_shift = np.sqrt(np.mean(shifts**2, axis=0))

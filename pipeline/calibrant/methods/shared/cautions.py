@@ -4,6 +4,8 @@ To add one, write its check in `calibrant.checks`, call it in `all_cautions`, an
 A warning that concerns one method alone comes with that method's `Calibration`.
 """
 
+import numpy as np
+
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.bounds import at_bound
@@ -14,6 +16,7 @@ from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.checks.fit.slow_errors import describe_slow_errors
 from calibrant.checks.identifiability import not_identified
 from calibrant.checks.interpolation import interpolation_cautions
+from calibrant.checks.noisy_simulator import between_repeats, noisy_simulator
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.store.store import Store
 
@@ -21,15 +24,26 @@ from calibrant.store.store import Store
 def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, judge_fit: bool) -> list[Caution]:
     """Return all the warnings about a calibration, the method's own among them, in the summary's order."""
     cautions: list[Caution] = []
+    is_noisy = any(caution.code == "noisy-simulator" for caution in calibration.cautions)
+    if not is_noisy:
+        cautions += _scatter_between_repeats(campaign, store, calibration)
+        is_noisy = bool(cautions)
+
     cautions += not_converged(campaign, calibration.posterior)
-    if judge_fit:
+    if judge_fit and not is_noisy:
         cautions += _poor_fit(campaign, calibration)
     cautions += _interpolated_runs(campaign, store, calibration)
     cautions += calibration.cautions
-    if calibration.is_clear:
+    if calibration.is_clear and not is_noisy:
         cautions += _at_bound(campaign, calibration)
         cautions += _not_identified(campaign, calibration)
     return cautions
+
+
+def _scatter_between_repeats(campaign: Campaign, store: Store, calibration: Calibration) -> list[Caution]:
+    """Warn if a run that `calibrant check --repeat` made again gave something else."""
+    typical_values = np.median(_all_draws(calibration), axis=0)
+    return noisy_simulator(campaign, between_repeats(campaign, store.ledger, typical_values))
 
 
 def _poor_fit(campaign: Campaign, calibration: Calibration) -> list[Caution]:

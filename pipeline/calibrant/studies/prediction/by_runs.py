@@ -12,7 +12,9 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.design.plan import write_down
+from calibrant.emulators.scatter.smoothing import fit_smoother, smoother_from
 from calibrant.errors import CampaignError
+from calibrant.hashing import generator
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.simulators.simulator import digests_of_named_files
@@ -50,7 +52,8 @@ def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simu
         rows = rows_by_place[setting.place]
         is_first_output = output is campaign.outputs[0]
         _check_failures(ledger, setting, rows, warn=is_first_output)
-        yield _read_draws(campaign, ledger, setting, output, rows)
+        draws = _read_draws(campaign, ledger, setting, output, rows)
+        yield _without_scatter(campaign, setting, draws) if campaign.stochastic == "numerical" else draws
 
     return draw
 
@@ -103,6 +106,28 @@ def _check_failures(ledger: Ledger, setting: Setting, rows: Array, warn: bool) -
         raise CampaignError(f"{problem}. Mend the simulator, or rule that region out by priors or `constraints`.")
     if warn:
         log.warning("%s. They are left out.", problem)
+
+
+def _without_scatter(campaign: Campaign, setting: Setting, draws: Array) -> Array:
+    """Return a stochastic simulator's runs (draws, points) smoothed over their parameters, with the error of that.
+
+    Runs that are too few to be smoothed stay as they are, which makes the prediction too wide.
+    """
+    has_worked = ~np.isnan(draws[:, 0])
+    parameters = setting.values[has_worked, : len(campaign.space.parameters)]
+    if len(np.unique(parameters, axis=0)) < 2 * parameters.shape[1] + 4:
+        return draws
+
+    x = (parameters - parameters.min(axis=0)) / np.ptp(parameters, axis=0)
+    scale = np.ones(draws.shape[1])
+    emulator = smoother_from(fit_smoother(x, draws[has_worked], scale, None, "linear"), x, draws[has_worked], scale)
+    mean, variance = emulator.predict(x)
+
+    smoothed = draws.copy()
+    smoothed[has_worked] = mean + np.sqrt(variance) * generator(campaign.keys.seed, "predict").standard_normal(
+        (len(x), 1)
+    )
+    return smoothed
 
 
 def _read_draws(campaign: Campaign, ledger: Ledger, setting: Setting, output: Output, rows: Array) -> Array:

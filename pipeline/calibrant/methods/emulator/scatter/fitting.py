@@ -34,11 +34,7 @@ class _SmoothingTask(NamedTuple):
 
 
 def fit_smooth_emulators(
-    campaign: Campaign,
-    trainings: Sequence[Training],
-    compressions: Sequence[Compression],
-    trend: str,
-    stages: Stages,
+    campaign: Campaign, trainings: Sequence[Training], compressions: Sequence[Compression], trend: str, stages: Stages
 ) -> tuple[list[CurveEmulator], str]:
     """Return an emulator for each training set, whose curves are compressed already, and a hash of what they rest on.
 
@@ -86,7 +82,7 @@ class FittedScatter:
     """For each output, the model's column of each point of its emulator's curve."""
 
     def for_new_runs(self, without_rows: Array | None = None) -> CaseScatter:
-        """Return the scatter that an experiment may have; if asked, as it would seem without some rows of the ledger."""
+        """Return the scatter that an experiment may have; if asked, as it would seem without some runs."""
         model = self.model
         if without_rows is not None:
             model = refitted(self.scatter.of_runs(~np.isin(self.rows, without_rows)), model)
@@ -110,7 +106,7 @@ def fit_scatter(groups: Sequence[Sequence[tuple[Training, CurveEmulator]]], stag
 def _joined(group: Sequence[tuple[Training, CurveEmulator]]) -> tuple[Array, Scatter, Array, dict[str, Array]]:
     """Return the rows that all outputs share, their scatter side by side, their roughness, and each output's columns.
 
-    The columns are in the order of the coordinate, so that outputs at the same moment are neighbours. Scalars come last.
+    The columns are in the order of the coordinate, so that outputs at one moment are neighbours. Scalars come last.
     """
     rows = reduce(np.intersect1d, [training.rows for training, _ in group])
     blocks = []

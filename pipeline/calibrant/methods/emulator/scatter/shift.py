@@ -53,7 +53,7 @@ def moved_since(earlier: Fitted, fitted: Fitted, draws: Array) -> float:
 
 
 def _without(campaign: Campaign, fitted: Fitted, rows: Array) -> EmulatedLikelihood:
-    """Return the likelihood as it would be without the runs in some rows of the ledger, with the same hyperparameters."""
+    """Return the likelihood without the runs in some rows of the ledger, with the same hyperparameters."""
     links = []
     for training, link in zip(fitted.trainings, fitted.links, strict=True):
         runs = np.flatnonzero(np.isin(training.rows, rows))

@@ -18,7 +18,9 @@ from calibrant.methods.emulator.scatter.fitting import as_smooth
 _NEIGHBOURS = 3
 
 
-def with_scatter(stakes: list[Stake], likelihood: EmulatedLikelihood, link: Link, rng: np.random.Generator) -> list[Stake]:
+def with_scatter(
+    stakes: list[Stake], likelihood: EmulatedLikelihood, link: Link, rng: np.random.Generator
+) -> list[Stake]:
     """Return the stakes of a link's parts, which share their targets, with the runs' roughness and the slopes added."""
     count = link.region.parameters
     targets = stakes[0].targets

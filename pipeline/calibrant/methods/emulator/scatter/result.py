@@ -1,0 +1,72 @@
+"""What `emulator` says of scatter in the end: its size and shape if it is declared, or else whether there is any."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.error_model import Coefficients
+from calibrant.checks.caution import Caution
+from calibrant.checks.noisy_simulator import among_close_runs, noise_sds, noisy_simulator
+from calibrant.checks.scatter_shape import scatter_not_normal
+from calibrant.design.nearness import near
+from calibrant.likelihoods.emulated.link import Link
+from calibrant.methods.emulator.rounds import Survey
+from calibrant.methods.emulator.scatter.fitting import as_smooth
+from calibrant.methods.emulator.training import Training
+from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes
+
+# Scatter that leaves a smaller shift than this does no harm, and is not looked for.
+_HARMLESS_SHIFT = 0.15
+_JUDGED_DRAWS = 100
+
+
+def scatter_cautions(campaign: Campaign, survey: Survey) -> list[Caution]:
+    """Warn of scatter that is not declared, or of physical scatter that is far from normal."""
+    if campaign.stochastic == "physical":
+        for training, link, noise in _with_noise(campaign, survey):
+            runs = near(training.region, training.x, survey.values, NEAR_RUNS)
+            in_noise = _scatter_on_noise_scale(link, runs, survey.values) / noise
+            cautions = scatter_not_normal(training.output.name, in_noise, as_smooth(link.emulator).roughness[runs])
+            if cautions:
+                return cautions
+    if campaign.stochastic or survey.shift.max() < _HARMLESS_SHIFT:
+        return []
+
+    findings = []
+    for training, _, noise in _with_noise(campaign, survey):
+        in_noise = training.curves / noise
+        findings += among_close_runs(training.output.name, training.region, training.x, in_noise, survey.values)
+    return noisy_simulator(campaign, findings)
+
+
+def scatter_sizes(campaign: Campaign, survey: Survey) -> Iterator[Sizes]:
+    """Yield the sds of the scatter, the noise and the emulator's error along each emulator's curve."""
+    for training, link, noise in _with_noise(campaign, survey):
+        runs = near(training.region, training.x, survey.values, NEAR_RUNS)
+        scatter = np.sqrt(np.mean(_scatter_on_noise_scale(link, runs, survey.values) ** 2, axis=0))
+        error = _by_column(link, np.sqrt(link.variance(survey.values[:_JUDGED_DRAWS]).mean(axis=0)))
+        yield Sizes(training.output.name, training.coordinates, scatter, noise, error)
+
+
+def _with_noise(campaign: Campaign, survey: Survey) -> Iterator[tuple[Training, Link, Array]]:
+    """Yield each emulator's training data and link, with the sd of the noise along its curve."""
+    sds = noise_sds(campaign, np.median(survey.values, axis=0))
+    for training, link in zip(survey.fitted.trainings, survey.fitted.links, strict=True):
+        if isinstance(training.output, Coefficients):  # These have been divided by their errors already.
+            yield training, link, np.ones(training.curves.shape[1])
+        else:
+            yield training, link, _by_column(link, sds[training.output.name][link.positions])
+
+
+def _scatter_on_noise_scale(link: Link, runs: Array, draws: Array) -> Array:
+    """Return some runs' scatter (runs, columns), magnified from the emulator's scale as it is at the posterior."""
+    magnification = np.median(link.magnification(draws[:_JUDGED_DRAWS]), axis=0)
+    by_column = _by_column(link, np.broadcast_to(magnification, link.positions.shape))
+    return np.asarray(as_smooth(link.emulator).scatter()[runs] * by_column)
+
+
+def _by_column(link: Link, sds: Array) -> Array:
+    """Return the root mean square of some sds at the link's measured values, for each column of its emulator."""
+    return np.asarray(np.sqrt(np.bincount(link.column_of_value, sds**2) / np.bincount(link.column_of_value)))
