@@ -86,10 +86,10 @@ def simulate(beta, gamma, day, seed):
 
 def stochastic_school(folder, seed):
     """The boarding school as one realisation of the Markov chain with the same rates."""
-    boarding_school(folder, 'name = "emulator"')
+    boarding_school(folder, "emulator")
     (folder / "model.py").write_text(MARKOV_CHAIN)
     text = (folder / "campaign.toml").read_text().replace("[simulator]", '[simulator]\nstochastic = "physical"')
-    (folder / "campaign.toml").write_text(text.replace("seed = 1", f"seed = {seed}"))
+    (folder / "campaign.toml").write_text(f"seed = {seed}\n{text}")
     reference = pd.read_csv(DATA / "boarding-school" / "our_stochastic_posterior.csv")
     return _moments(reference[:3], {"phi_inv": "noise_dispersion_in_bed"})
 

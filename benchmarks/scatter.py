@@ -93,8 +93,9 @@ def physical(seeds):
         is_close = (scores.off <= 0.3) & (scores.sd_error <= 0.25)
         print(
             f"{name}: {is_close.mean():.0%} within 0.3 sd and 25% (median {scores.off.median():.2f} sd, worst "
-            f"{scores.off.max():.2f}) from {scores.runs.mean():.0f} runs; predictions hold {scores.predicted.mean():.1%}; "
-            f"{scores.warned.mean():.0%} warn emulator-error, {scores.false_alarm.mean():.0%} of fit or shape",
+            f"{scores.off.max():.2f}) from {scores.runs.mean():.0f} runs; predictions hold "
+            f"{scores.predicted.mean():.1%}; {scores.warned.mean():.0%} warn emulator-error, "
+            f"{scores.false_alarm.mean():.0%} of fit or shape",
             flush=True,
         )
 

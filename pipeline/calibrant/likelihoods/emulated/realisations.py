@@ -24,6 +24,10 @@ from calibrant.likelihoods.errors.model import MeasurementErrors
 # The search for the likeliest scatter ends once no value moves by this share of its error, or after so many steps.
 _SETTLED_MOVE = 0.01
 _MOST_STEPS = 12
+# A count's mean falls by at most this factor in a step, and not below the margin unless the emulator's mean does. At
+# that margin, the parabola of a count of 0 has about the area of its true density.
+_LARGEST_FALL = 3.0
+_MARGIN_IN_COUNTS = 0.2
 # No measurement counts as surer than this many times the scatter, which keeps the algebra finite.
 _LARGEST_WEIGHT = 1e16
 
@@ -87,12 +91,25 @@ class _Case:
 
 
 class _Fit(NamedTuple):
-    """The likeliest realisations at some rows of values."""
+    """What `log_density` and `squares` return."""
 
-    truths: dict[str, Array]
-    """Each output's values in them, without the measurements' errors."""
+    log_density: Array
     squares: Array
-    log_determinant: Array
+
+
+class _Parabola(NamedTuple):
+    """The log density of one output's measurements, to second order in the scatter. All are (rows, measured values)."""
+
+    truth: Array
+    """The output's values about which it is expanded."""
+    scatter: Array
+    """The scatter that would give those."""
+    slopes: Array
+    """The values' derivative by the scatter."""
+    pulls: Array
+    """The log density's derivative by the scatter."""
+    weights: Array
+    """Its expected curvature, with the sign reversed."""
 
 
 @dataclass(frozen=True)
@@ -117,21 +134,12 @@ class Realisations:
     def log_density(self, means: Mapping[str, Array], values: Array) -> Array:
         """Return the log density (rows,) of all the measurements."""
         with np.errstate(all="ignore"):
-            fit = self._fit(means, values)
-            log_density = -0.5 * (fit.squares + fit.log_determinant)
-            for name, errors in self.errors.items():
-                log_density += errors.log_density(fit.truths[name], values)
-        return np.asarray(np.nan_to_num(log_density, nan=-np.inf, neginf=-np.inf))
+            return np.asarray(np.nan_to_num(self._fit(means, values).log_density, nan=-np.inf, neginf=-np.inf))
 
     def squares(self, means: Mapping[str, Array], values: Array) -> Array:
         """Return the measurements' squared distance (rows,) from the mean. It is χ² with a degree for each of them."""
         with np.errstate(all="ignore"):
-            fit = self._fit(means, values)
-            squares = fit.squares.copy()
-            for name, errors in self.errors.items():
-                scores = errors.pulls(fit.truths[name], values) * errors.sds(fit.truths[name], values)
-                squares += np.nansum(scores**2, axis=1)
-        return squares
+            return self._fit(means, values).squares
 
     def draw(self, means: Mapping[str, Array], values: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Return each output's values in new realisations of all the experiments, without the measurements' errors."""
@@ -142,45 +150,71 @@ class Realisations:
         truths = {}
         for name, mean in means.items():
             truth, _ = self._expanded(name, self._compressed(name, mean) + scatter[name])
-            truths[name] = truth
+            truths[name] = self.errors[name].within_range(truth, resolution=np.inf)
         return truths
 
     def _fit(self, means: Mapping[str, Array], values: Array) -> _Fit:
         """Find the likeliest realisations by Fisher's scoring, which starts from those that meet the measurements."""
         hidden = [HiddenScatter(case.process(values)) for case in self.cases]
+        truths = {name: np.tile(errors.fitting_values(), (len(values), 1)) for name, errors in self.errors.items()}
         centres = {name: self._compressed(name, mean) for name, mean in means.items()}
-        scatter = {name: self._first_guess(name) - centre for name, centre in centres.items()}
 
         for _ in range(1 if self._is_linear else _MOST_STEPS):
-            weights = {}
-            aims = {}
-            for name, errors in self.errors.items():
-                truth, slopes = self._expanded(name, centres[name] + scatter[name])
-                weights[name] = np.nan_to_num((slopes / errors.sds(truth, values)) ** 2, posinf=0)
-                pulls = np.nan_to_num(slopes * errors.pulls(truth, values), posinf=0, neginf=0)
-                aims[name] = weights[name] * scatter[name] + pulls
-
+            parabolas = {name: self._parabola(name, truths[name], centres[name], values) for name in means}
+            weights = {name: parabola.weights for name, parabola in parabolas.items()}
+            aims = {name: parabola.weights * parabola.scatter + parabola.pulls for name, parabola in parabolas.items()}
             modes = [case.mode(prior, weights, aims) for case, prior in zip(self.cases, hidden, strict=True)]
-            earlier = scatter
             scatter = {name: np.empty_like(centre) for name, centre in centres.items()}
             for case, mode in zip(self.cases, modes, strict=True):
                 case.read(mode.scatter, into=scatter)
-            if all(np.all(weights[name] * (scatter[name] - earlier[name]) ** 2 < _SETTLED_MOVE**2) for name in scatter):
+
+            largest_move = 0.0
+            for name, parabola in parabolas.items():
+                found = self._expanded(name, centres[name] + scatter[name])[0]
+                truths[name] = self._kept_from_ends(name, found, parabola.truth, means[name])
+                moves = np.sqrt(parabola.weights) * (truths[name] - parabola.truth) / parabola.slopes
+                largest_move = max(largest_move, float(np.abs(np.nan_to_num(moves)).max()))
+            if largest_move < _SETTLED_MOVE:
                 break
 
-        truths = {name: self._expanded(name, centres[name] + scatter[name])[0] for name in scatter}
-        squares = sum(mode.squares.reshape(len(values), -1).sum(axis=1) for mode in modes)
-        log_determinant = sum(mode.log_determinant.reshape(len(values), -1).sum(axis=1) for mode in modes)
-        return _Fit(truths, np.asarray(squares), np.asarray(log_determinant))
+        squares = np.sum([mode.squares.reshape(len(values), -1).sum(axis=1) for mode in modes], axis=0)
+        determinants = np.sum([mode.log_determinant.reshape(len(values), -1).sum(axis=1) for mode in modes], axis=0)
+        log_density = -0.5 * (squares + determinants)
+        for name, parabola in parabolas.items():
+            steps = scatter[name] - parabola.scatter
+            rises = steps * (parabola.pulls - 0.5 * parabola.weights * steps)
+            log_density += self.errors[name].log_density(parabola.truth, values) + rises.sum(axis=1)
+            squares += np.nansum((parabola.pulls - parabola.weights * steps) ** 2 / parabola.weights, axis=1)
+        return _Fit(log_density, squares)
+
+    def _parabola(self, output: str, truth: Array, centre: Array, values: Array) -> _Parabola:
+        """Expand an output's log density about its `truth`. `centre` is its mean on the emulator's scale."""
+        errors = self.errors[output]
+        compressed = self._compressed(output, truth)
+        _, slopes = self._expanded(output, compressed)
+        weights = np.nan_to_num((slopes / errors.sds(truth, values)) ** 2, posinf=0)
+        pulls = np.nan_to_num(slopes * errors.pulls(truth, values), posinf=0, neginf=0)
+        return _Parabola(truth, compressed - centre, slopes, pulls, weights)
+
+    def _kept_from_ends(self, output: str, found: Array, earlier: Array, mean: Array) -> Array:
+        """Return where to expand next: at the values `found`, but for counts only part of the way to an end.
+
+        Normal scatter may cross the ends of their range, at which their log density has no parabola.
+        """
+        errors = self.errors[output]
+        if not errors.noise.is_of_counts:
+            return found
+        margin = _MARGIN_IN_COUNTS * errors.unit
+        kept = np.maximum(found, np.maximum(earlier / _LARGEST_FALL, np.minimum(mean, margin)))
+        if errors.noise.trials is None:
+            return np.asarray(kept)
+        return np.asarray(np.minimum(kept, 1 - np.maximum((1 - earlier) / _LARGEST_FALL, np.minimum(1 - mean, margin))))
 
     @property
     def _is_linear(self) -> bool:
         """Whether all errors are normal on the emulators' scale, so that one step finds the likeliest scatter."""
         is_compressed = any(link.emulator.compression.is_active for case in self.cases for link in case.links.values())
         return not is_compressed and all(errors.measured.is_plain for errors in self.errors.values())
-
-    def _first_guess(self, output: str) -> Array:
-        return self._compressed(output, self.errors[output].fitting_values()[None])
 
     def _links(self, output: str) -> Iterator[Link]:
         return (case.links[output] for case in self.cases if output in case.links)
@@ -193,10 +227,10 @@ class Realisations:
         return compressed
 
     def _expanded(self, output: str, compressed: Array) -> tuple[Array, Array]:
-        """Return an output's values on their own scale again, as its errors allow them, and their slopes."""
+        """Return an output's values on their own scale again, and their slopes."""
         simulated = np.empty_like(compressed)
         slopes = np.empty_like(compressed)
         for link in self._links(output):
             simulated[:, link.positions] = link.emulator.compression.expand(compressed[:, link.positions])
             slopes[:, link.positions] = link.emulator.compression.slope(compressed[:, link.positions])
-        return self.errors[output].within_range(simulated, resolution=np.inf), slopes
+        return simulated, slopes
