@@ -89,7 +89,7 @@ def _unresolved_counts(campaign: Campaign, survey: Survey) -> list[Caution]:
     likelihood = survey.fitted.likelihood
     draws = survey.values[:_JUDGED_DRAWS]
     for output, measured in campaign.measured:
-        if not measured.noise.is_of_counts or measured.origins is None:
+        if not measured.noise.is_of_counts or measured.origins is None or campaign.stochastic == "physical":
             continue
         means = likelihood.means(draws)[output.name]
         doubts = np.abs(likelihood.strays(output.name, draws)) + np.sqrt(likelihood.variances(output.name, draws))
