@@ -26,6 +26,7 @@ from scatter_problems import NUMERICAL, PHYSICAL
 EMULATOR = 'name = "emulator"\nbudget = 120'
 SURROGATE = 'name = "likelihood-surrogate"\nbudget = 40'
 NEW_REALISATIONS = 200
+UNLIKE = ("oscillator", "uptake", "tally")
 
 
 def on_all_cores(function, tasks):
@@ -75,8 +76,8 @@ def held_by_predictions(problem, folder, truth, seed):
     return np.mean(held)
 
 
-def numerical(seeds, method=EMULATOR, size=1.0):
-    for name in NUMERICAL:
+def numerical(seeds, method=EMULATOR, size=1.0, names=NUMERICAL):
+    for name in names:
         scores = on_all_cores(score, [(name, seed, method, size) for seed in seeds])
         is_close = (scores.off <= 0.5) & (scores.factor <= 1.35)
         print(
@@ -165,8 +166,8 @@ def is_noticed(name, seed, method):
 
 
 def noticed(seeds):
-    names = ["oscillator", "mesh", "uptake", "tally", "relaxation"]
-    for method, some_seeds in ((EMULATOR, seeds), (SURROGATE, seeds[:4]), ('name = "direct"', seeds[:1])):
+    names = ["mesh", "uptake", "tally", "relaxation"]
+    for method, some_seeds in ((EMULATOR, seeds), (SURROGATE, seeds[:2]), ('name = "direct"', seeds[:1])):
         rows = on_all_cores(is_noticed, [(name, seed, method) for name in names for seed in some_seeds])
         by_name = rows.noticed.to_numpy().reshape(len(names), -1).sum(axis=1)
         print(f"{method.splitlines()[0]}: {rows.noticed.sum()} of {len(rows)} warn; by model {by_name}", flush=True)
@@ -174,8 +175,8 @@ def noticed(seeds):
 
 PARTS = {
     "numerical": numerical,
-    "loud": lambda seeds: numerical(seeds, size=3.0),
-    "surrogate": lambda seeds: numerical(seeds, SURROGATE),
+    "loud": lambda seeds: numerical(seeds, size=3.0, names=UNLIKE),
+    "surrogate": lambda seeds: numerical(seeds[:6], SURROGATE, names=UNLIKE),
     "physical": physical,
     "school": school,
     "hetgpy": hetgpy,

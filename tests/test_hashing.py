@@ -57,12 +57,12 @@ ADDED_FIELDS = {
 
 STAGES = """
 discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, left-out, linear-view, misfits, modes,
-predictive, regression, surrogate, survey, trajectory
+lines, predictive, regression, scatter, smooth, smooth-scale, smooth-sets, surrogate, survey, trajectory
 """
 STREAMS = """
 after, at, chains, conditional, design, discrepancy, elsewhere, embedded, focus, fold, gaps, hsic, identified, inside,
-known, left out, levels, modes, noise, pick, predict, predictive, prior, range, reference, reweight, rivals, sample,
-scores, sets, shift, sweep, synthetic, trajectories, trajectory, trial, unvisited, upstream
+jackknife, known, left out, line, levels, modes, noise, pick, predict, predictive, prior, range, reference, reweight,
+rivals, sample, scores, sets, shift, sweep, synthetic, trajectories, trajectory, trial, unvisited, upstream
 """
 
 

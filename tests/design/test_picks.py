@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -44,3 +46,29 @@ def test_the_chance_of_success_falls_towards_failures():
 def test_expected_improvement_equals_quadrature():
     expected = integrate.quad(lambda y: (1 - y) * stats.norm.pdf(y, 1.4, 0.7), -10, 1)[0]
     assert expected_improvement(1.0, np.array([1.4]), np.array([0.7])) == pytest.approx(expected)
+
+
+def test_where_runs_scatter_each_pick_is_the_place_or_replicate_that_refitting_would_choose():
+    def roughness_at(x):
+        return np.exp(3 * x[:, 0])
+
+    def smoothing(x):
+        hyperparameters = replace(HYPERPARAMETERS, nugget=0.3)
+        return replace(Kriging.condition(hyperparameters, x, np.zeros((len(x), 1)), roughness_at(x)), smooths=True)
+
+    def picks_if(may_replicate):
+        stake = Stake(smoothing(RUNS), TARGETS, WEIGHTS, roughness_at)
+        picker = Picker(candidates, [stake], np.ones(len(candidates)), may_replicate=may_replicate)
+        return np.array([point for _, point in pick([picker], 12)])
+
+    candidates = np.vstack([CANDIDATES, RUNS])
+    runs = RUNS
+    for point in picks_if(may_replicate=True):
+        now, *left = [
+            WEIGHTS @ smoothing(np.vstack([runs, *new])).predict(TARGETS)[1] for new in [(), *zip(candidates)]
+        ]
+        gains = now - np.array(left)
+        assert gains[(candidates == point).all(axis=1)] > 0.98 * gains.max()
+        runs = np.vstack([runs, point])
+    assert len(np.unique(runs, axis=0)) < len(runs)
+    assert len(np.unique(np.vstack([RUNS, picks_if(may_replicate=False)]), axis=0)) == len(runs)

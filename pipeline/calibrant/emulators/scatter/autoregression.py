@@ -8,10 +8,9 @@ where the *factors* u and the *innovations* e are independent and standard norma
 remembers, after Pourahmadi, "Joint mean-covariance models with applications to longitudinal data". The factors carry
 what lasts for a whole run, such as a specimen's stiffness. The cost is linear in the number of columns.
 
-φ, W and s have a value of their own in each column, unless the runs show them to be smooth along the curve.
- The inputs change them through a few *modes*: each is a smooth
-shape along the curve that is added to log s or to one lag's φ, or else a number that is added to the log of a factor's
-size. Each mode's amount is a polynomial in the inputs.
+φ, W and s have a value of their own in each column, unless the runs show them to be smooth along the curve. The inputs
+change them through a few *modes*: each is a smooth shape along the curve that is added to log s or to one lag's φ, or
+else a number that is added to the log of a factor's size. Each mode's amount is a polynomial in the inputs.
 """
 
 from dataclasses import dataclass

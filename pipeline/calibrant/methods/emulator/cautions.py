@@ -13,6 +13,7 @@ from calibrant.design.plan import unvisited_share
 from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
 from calibrant.methods.emulator.scatter.result import scatter_cautions
+from calibrant.methods.emulator.scatter.shared_seed import shared_seed_cautions
 from calibrant.samplers.posterior import spread_draws
 from calibrant.store.ledger import Ledger
 
@@ -30,6 +31,7 @@ def emulator_cautions(campaign: Campaign, ledger: Ledger, survey: Survey, draws:
     of_scatter = scatter_cautions(campaign, survey)
     is_undeclared = bool(of_scatter) and not campaign.stochastic
     cautions = _emulator_error(campaign, ledger, survey, draws, is_undeclared) + _unresolved_counts(campaign, survey)
+    cautions += shared_seed_cautions(campaign, ledger, survey)
     if not cautions and not is_undeclared:  # Otherwise a poor fit may be the emulators' fault.
         more = "If a better fit may have been missed, raise `initial` and `budget`." if survey.may_be_wrong_mode else ""
         cautions = poor_fit(survey.misfit, more)

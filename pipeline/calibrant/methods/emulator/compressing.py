@@ -13,6 +13,7 @@ from calibrant.emulators.compression import Compression
 from calibrant.emulators.curves import CurveEmulator, Part, principal_components
 from calibrant.emulators.fitting import fit_hyperparameters
 from calibrant.hashing import digest
+from calibrant.methods.emulator.scatter.scales import likeliest_compression
 from calibrant.methods.emulator.training import NearestMeasurements, Training
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -33,8 +34,6 @@ _KNEES_PER_ERROR = (10.0, 0.3, 3e-3, 1e-6, 1e-12)
 _ERRORS_THAT_COUNT = (1e-3, 1e6)
 # It must divide the errors by this much, since a compressed emulator's likelihood is dearer and its widths rougher.
 _LEAST_GAIN = 2.0
-# No scale removes numerical scatter from those errors, so there a small gain is a large one in the mean.
-_LEAST_GAIN_WITH_SCATTER = 1.1
 # The trials are judged on this share of the runs, and on at least so many: those nearest in size to the measurements.
 _JUDGED_SHARE = 1 / 3
 _FEWEST_JUDGED = 5
@@ -46,7 +45,6 @@ def choose_compression(
     """Return the compression under which an emulator best predicts the runs that are as large as the measurements.
 
     For a prediction, the errors that it expects at the `aims` count as much. `stochastic` is the campaign's key.
-    Physical scatter is taken to be normal on the emulator's scale, so it leaves the user's only for a large gain.
     """
     if training.errors is not None and stochastic != "physical":
         return _choose_for_growing_errors(training, kernel, trend, stages)
@@ -60,6 +58,8 @@ def choose_compression(
     knees = [np.inf, *(factor * typical for factor in _KNEES)]
     if (training.curves > 0).all():
         knees.append(0.0)
+    if stochastic:
+        return likeliest_compression(training, knees, typical, trend, stages)
 
     distances = np.abs(np.log(np.maximum(sizes, 1e-300)) - np.log(typical))
     judged = np.argsort(distances)[: max(int(_JUDGED_SHARE * len(sizes)), _FEWEST_JUDGED)]
@@ -67,7 +67,7 @@ def choose_compression(
     records = stages.each("compression", digest(VERSION, shared, knees), _try_on_worker, shared, knees)
 
     log_errors = np.array([record["log_error"] for record in records])
-    log_errors[0] -= np.log(_LEAST_GAIN_WITH_SCATTER if stochastic == "numerical" else _LEAST_GAIN)
+    log_errors[0] -= np.log(_LEAST_GAIN)
     return Compression(float(knees[int(log_errors.argmin())]))
 
 

@@ -88,9 +88,11 @@ def plan_round(campaign: Campaign, ledger: Ledger, survey: Survey, purpose: str,
     whose results the survey does not know.
     """
     rng = generator(campaign.keys.seed, "pick", len(ledger))
-    trial_rows = plan_first_replicates(campaign, ledger, survey, most=min(batch, most) - 1)
+    trial_rows = plan_first_replicates(campaign, ledger, survey, most=min(batch, most))
     batch -= len(trial_rows)
     most -= len(trial_rows)
+    if len(trial_rows) and min(batch, most) == 0:
+        return trial_rows
 
     unknown = _unknown_runs(campaign, ledger, survey.fitted)
     if campaign.keys.method.pick == "expected-improvement":

@@ -172,6 +172,8 @@ def next_purpose(campaign: Campaign, ledger: Ledger, survey: Survey) -> str | No
         probes_made = np.sum(ledger[PURPOSE] == PROBE)
         if probes_made < emulator_sizes(campaign).initial:
             return PROBE
+    if campaign.stochastic and any(runs.replicates_differ is None for runs in survey.fitted.runs.values()):
+        return PICK  # Runs that were kept or imported may share one seed, and so hide the scatter.
     return None if survey.is_settled else PICK
 
 

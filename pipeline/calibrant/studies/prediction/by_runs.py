@@ -123,10 +123,9 @@ def _without_scatter(campaign: Campaign, setting: Setting, draws: Array) -> Arra
     emulator = smoother_from(fit_smoother(x, draws[has_worked], scale, None, "linear"), x, draws[has_worked], scale)
     mean, variance = emulator.predict(x)
 
+    standard_normal = generator(campaign.keys.seed, "predict").standard_normal((len(x), 1))
     smoothed = draws.copy()
-    smoothed[has_worked] = mean + np.sqrt(variance) * generator(campaign.keys.seed, "predict").standard_normal(
-        (len(x), 1)
-    )
+    smoothed[has_worked] = mean + np.sqrt(variance) * standard_normal
     return smoothed
 
 

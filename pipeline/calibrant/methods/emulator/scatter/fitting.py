@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,8 @@ def fit_smooth_emulators(
 ) -> tuple[list[CurveEmulator], str]:
     """Return an emulator for each training set, whose curves are compressed already, and a hash of what they rest on.
 
-    Numerical scatter is averaged on the user's scale, and physical
-    scatter on the emulator's, where it is taken to be normal.
+    Numerical scatter is averaged on the user's scale, and physical scatter on the emulator's, where it is taken to be
+    normal.
     """
     tasks = []
     for training, compression in zip(trainings, compressions, strict=True):
@@ -93,8 +94,10 @@ def fit_scatter(groups: Sequence[Sequence[tuple[Training, CurveEmulator]]], stag
     """Model the scatter of each group of outputs, which are those of one case, from the runs that give them all."""
     joined = [_joined(group) for group in groups]
     tasks = [(runs_scatter, roughness) for _, runs_scatter, roughness, _ in joined]
-    depends = digest(scatter.VERSION, [(training.x, training.curves) for group in groups for training, _ in group])
-    depends = digest(depends, [(as_smooth(emulator).scores, emulator.compression) for g in groups for _, emulator in g])
+    sources = []
+    for training, emulator in chain.from_iterable(groups):
+        sources.append((training.x, training.curves, as_smooth(emulator).scores, emulator.compression))
+    depends = digest(scatter.VERSION, sources)
     records = stages.each("scatter", depends, _fit_scatter_on_worker, None, tasks)
 
     fitted = []
