@@ -15,14 +15,14 @@ from calibrant.campaign.measurements.reference import Reference
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.campaign.priors.constraints import Constraint
 from calibrant.campaign.priors.prior import Prior
+from calibrant.campaign.priors.samples import Samples
 from calibrant.campaign.priors.space import Axis, Space
-from calibrant.campaign.priors.upstream import Samples
 from calibrant.campaign.run_table import RunTable
 from calibrant.emulators.region import Region
 from calibrant.hashing import ADDED, digest, generator
 from calibrant.methods.transposition.hierarchical_prior import HierarchicalPrior
+from calibrant.mixture import Mixture
 from calibrant.samplers.job import Settings
-from calibrant.samplers.mixture import Mixture
 from calibrant.simulators.external.reader import Reader
 from helpers import ROOT
 

@@ -16,9 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.history import SHORT_NUMBERS
+from calibrant.checks.earlier import doubtful_priors
 from calibrant.errors import CampaignError, InputError, explaining_numerical_failures
 from calibrant.imports.ledger import read_table_of, record_table
 from calibrant.imports.run import Run
+from calibrant.report.result import Result
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
 from calibrant.simulators.identity import adopt_table, record_simulator, require_same_simulator
@@ -78,9 +80,16 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
 
 
 def log_notices(campaign: Campaign) -> None:
-    """Warn of whatever the user might not expect of how the measurements were read."""
+    """Warn of whatever the user might not expect of how the measurements and any draws were read."""
     for notice in campaign.notices:
         log.warning("%s", notice)
+    for caution in doubtful_priors(campaign):
+        log.warning("%s", caution.message)
+    for earlier in campaign.earlier:
+        if earlier.store and Result(Layout(earlier.store)).summary().get("outdated"):
+            log.warning(
+                "The earlier campaign has changed since it filled %s. Run it again, then this one.", earlier.store
+            )
 
 
 def identify(campaign: Campaign) -> dict[str, object]:

@@ -17,8 +17,11 @@ from calibrant.campaign.measurements.reading import read_observations
 from calibrant.campaign.measurements.reference import Reference
 from calibrant.campaign.method import Method
 from calibrant.campaign.priors.constraints import Constraint
+from calibrant.campaign.priors.joint.correlations import read_copula
+from calibrant.campaign.priors.joint.dependence import Dependence
+from calibrant.campaign.priors.joint.earlier import Earlier, read_earlier
+from calibrant.campaign.priors.samples import Samples, read_samples
 from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
-from calibrant.campaign.priors.upstream import Samples, read_samples
 from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator.builder import Builder
 from calibrant.campaign.simulator.context import Context
@@ -98,8 +101,9 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     history = History.of(source.path)
     observations = read_observations(keys, source, history.origin)
     outputs, hyperparameters = with_discrepancies(keys, source, observations)
-    samples = read_samples(keys, source)
-    space = _joint_prior(keys, source, hyperparameters, samples)
+    samples = read_samples(keys, source, role="upstream")
+    earlier = read_earlier(keys, source)
+    space = _joint_prior(keys, source, hyperparameters, samples, earlier)
 
     builder = Builder(Context(keys, source, observations, history), space)
     simulator = builder.simulator(outputs)
@@ -125,6 +129,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         table=table,
         reference=reference,
         samples=samples,
+        earlier=earlier,
         units=observations.units,
         loop=observations.loop,
         notices=observations.notices,
@@ -132,28 +137,39 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
 
 
 def _joint_prior(
-    keys: CampaignKeys, source: Source, hyperparameters: list[Axis], samples: tuple[Samples, ...]
+    keys: CampaignKeys,
+    source: Source,
+    hyperparameters: list[Axis],
+    samples: tuple[Samples, ...],
+    earlier: tuple[Earlier, ...],
 ) -> Space:
     """Return the space of all that is estimated: parameters, noises, and the discrepancies' `hyperparameters`.
 
-    A parameter that is given by `samples` gets a uniform prior over their range, as a stand-in for the draws.
+    An upstream parameter that is given by `samples` gets a uniform prior over their range, as a stand-in for the draws.
     """
     constraints = _constraints(keys, source)
-    samples_by_parameter = {name: group for group in samples for name in group.draws}
+    priors_from_draws = {name: group.stand_in(name) for group in samples for name in group.draws}
+    dependences: list[Dependence] = []
+    for entry in earlier:
+        priors_from_draws |= dict(zip(entry.density.names, entry.density.marginals, strict=True))
+        dependences.append(entry.density)
+    copula = read_copula(keys, source)
+    if copula:
+        dependences.append(copula)
 
     parameter_axes = []
     fixed = {}
     for name, parameter in keys.parameters.items():
         if parameter.value is not None:
             fixed[name] = float(parameter.value)
-        elif name in samples_by_parameter:
-            parameter_axes.append(Axis(name, samples_by_parameter[name].stand_in(name)))
+        elif name in priors_from_draws:
+            parameter_axes.append(Axis(name, priors_from_draws[name]))
         else:
             parameter_axes.append(Axis(name, parameter.build()))
 
     noise_axes = [axis for _, axis in _noise_axes(keys)]
     axes = (*parameter_axes, *noise_axes, *hyperparameters)
-    space = Space(axes, fixed, constraints)
+    space = Space(axes, fixed, constraints, tuple(dependences))
     if space.feasible_share < MIN_FEASIBLE:
         raise source.error(
             ["constraints"],

@@ -4,10 +4,10 @@ from scipy import special, stats
 
 from calibrant.campaign.priors.prior import Prior
 from calibrant.campaign.priors.space import Axis, Space
+from calibrant.mixture import Mixture
 from calibrant.samplers import moves
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.posterior import sample
 from calibrant.samplers.target import Density, Target
 from calibrant.samplers.tmcmc import temper

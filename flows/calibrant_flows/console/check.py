@@ -115,14 +115,26 @@ def _show_parameters(campaign: Campaign) -> None:
     for samples in campaign.samples:
         for name, draws in samples.draws.items():
             priors[name] = f"{len(draws):,} given draws"
+    for earlier in campaign.earlier:
+        for name, prior in zip(earlier.density.names, earlier.density.marginals, strict=True):
+            priors[name] = f"draws of '{earlier.label}', on [{prior.lower:g}, {prior.upper:g}]"
 
     rows = []
     for axis in space.axes:
-        lowest, highest = axis.prior.design_range()
+        lowest, highest = space.design_range(axis)
         rows.append([axis.name, priors[axis.name], f"{lowest:.4g} to {highest:.4g}"])
     for name, value in space.fixed.items():
         rows.append([name, f"fixed at {value:g}", ""])
     show_table(["parameter", "prior", "range"], rows)
+    for first, second, correlation in campaign.keys.correlations:
+        console().print(f"{first} and {second} are correlated by {correlation:g}.")
+    for earlier in campaign.earlier:
+        density = earlier.density
+        told_apart, _ = density.told_apart
+        console().print(
+            f"The {len(density.draws):,} draws of '{earlier.label}' are described by {density.component_count} normal "
+            f"component(s). Of those held out, {told_apart:.0%} can be told from the fit's own; 50% is chance."
+        )
     if space.constraints:
         console().print(f"The constraints leave {space.feasible_share:.1%} of the prior.")
 

@@ -27,8 +27,9 @@ from calibrant.campaign.measurements.observations import (
 )
 from calibrant.campaign.measurements.reference import Reference
 from calibrant.campaign.method import Method
+from calibrant.campaign.priors.joint.earlier import Earlier
+from calibrant.campaign.priors.samples import Samples
 from calibrant.campaign.priors.space import Space
-from calibrant.campaign.priors.upstream import Samples
 from calibrant.campaign.run_table import RunTable
 from calibrant.hashing import digest
 from calibrant.simulators.coordinates.frame import Frame
@@ -77,6 +78,8 @@ class Campaign:
     """The measurements at known parameters from which an error model is identified."""
     samples: tuple[Samples, ...]
     """The draws that upstream parameters have in place of a prior."""
+    earlier: tuple[Earlier, ...] = ()
+    """The sources of the draws that other parameters have as their prior."""
     units: Mapping[str, StatedUnit] = field(default_factory=dict)
     """Those that the campaign file or the measurements state, by the names of inputs, outputs and coordinates."""
     loop: str | None = None
@@ -278,6 +281,7 @@ class Campaign:
             "roles": roles,
         }
         optional["stochastic"] = self.stochastic
+        optional["earlier"] = self.earlier
         settings |= {name: part for name, part in optional.items() if part}
 
         cheap_model = self.cheap_model.identity if self.cheap_model else None

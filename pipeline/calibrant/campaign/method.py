@@ -37,6 +37,8 @@ class Method:
     """Whether it takes errors that are not plain and normal: counts, outliers, limits, growth and correlation."""
     takes_scatter: tuple[str, ...] = ()
     """The values of `stochastic` under [simulator] that it takes."""
+    takes_joint_priors: bool = False
+    """Whether it takes `correlations`, and `samples` as the prior of a parameter that is not upstream."""
     role: str | None = None
     """The `role` that it lets a parameter have."""
     evidence: str

@@ -146,21 +146,24 @@ def _without_most_crowded(points: Array, count: int) -> Array:
     return points[kept][:count]
 
 
-def farthest_first(points: Array, count: int) -> Array:
+def farthest_first(points: Array, count: int, given: int = 0) -> Array:
     """Return the indices of `count` points: the most central, and then each time the farthest from those before it.
 
     That comes within a factor of two of the best least distance. Distances are taken once the cloud has been made
     round, with the same variance in every direction. There are fewer indices if the distinct points run out.
+    If the first few points are `given`, they stand in for the most central, and are not returned.
     """
     whitened = np.linalg.svd(points - points.mean(axis=0), full_matrices=False).U
     most_central = int(np.sum(whitened**2, axis=1).argmin())
 
-    chosen = [most_central]
+    chosen = list(range(given)) or [most_central]
     to_nearest_chosen = np.full(len(points), np.inf)
-    while len(chosen) < count:
+    for index in chosen[:-1]:
+        to_nearest_chosen = np.minimum(to_nearest_chosen, np.sum((whitened - whitened[index]) ** 2, axis=1))
+    while len(chosen) < given + count:
         to_latest = np.sum((whitened - whitened[chosen[-1]]) ** 2, axis=1)
         to_nearest_chosen = np.minimum(to_nearest_chosen, to_latest)
         if not to_nearest_chosen.any():
             break
         chosen.append(int(to_nearest_chosen.argmax()))
-    return np.array(chosen)
+    return np.array(chosen[given:], dtype=int)

@@ -15,6 +15,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case
+from calibrant.design.following import following_prior
 from calibrant.design.hypercube import space_filling
 from calibrant.design.selection import Selection, compatible_runs, runs_spent, waiting
 from calibrant.emulators.region import Region
@@ -104,20 +105,25 @@ def settings_of(campaign: Campaign, case: Case) -> list[dict[str, float | str]]:
 def fill_box(
     campaign: Campaign, region: Region, count: int, existing: Array, rng: np.random.Generator, outside: bool = False
 ) -> list[dict[str, float | str]]:
-    """Return the inputs of `count` runs that fill a region and meet the campaign's constraints.
+    """Return the inputs of `count` runs that fill a region, or the joint prior in it, and meet the constraints.
 
     They keep away from the `existing` runs, which are rows of unit points. With `outside`, each also has a parameter
     outside the range of those runs. Raises `InputError` if that leaves too little of the region.
     """
 
+    parameters = Region.of_parameters(campaign)
+
     def feasible(unit: Array) -> Array:
-        allowed = campaign.space.feasible(region.from_unit(unit)[:, : region.parameters])
+        allowed = campaign.space.feasible(parameters.from_unit(unit[:, : region.parameters]))
         if outside:
             return np.asarray(allowed & _is_outside(unit[:, : region.parameters], existing, margin=0))
         return allowed
 
     try:
-        unit = space_filling(count, existing[:, : len(region.names)], feasible, rng)
+        if campaign.space.dependences:
+            unit = following_prior(campaign.space, region, count, existing[:, : len(region.names)], feasible, rng)
+        else:
+            unit = space_filling(count, existing[:, : len(region.names)], feasible, rng)
     except ValueError as error:
         raise campaign.source.error(["constraints"], f"{error}. Narrow the priors to suit them.") from None
 

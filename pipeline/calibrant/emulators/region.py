@@ -35,7 +35,7 @@ class Region:
     def of(cls, campaign: Campaign, case: Case) -> "Region":
         """Return the region of one case: the parameters' ranges, then those of the controls that vary within it."""
         axes = [axis for axis in campaign.space.axes if not axis.is_noise]
-        ranges = {axis.name: axis.prior.design_range() for axis in axes}
+        ranges = {axis.name: campaign.space.design_range(axis) for axis in axes}
         logarithmic = [axis.prior.is_logarithmic for axis in axes]
         held: dict[str, float | str] = {**campaign.space.fixed, **dict(case)}
 

@@ -42,6 +42,7 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
         raise source.error(["simulator", "table"], message)
 
     _require_support_for_scatter(method, keys, source)
+    _require_support_for_joint_priors(method, keys, source)
 
     for name, output in keys.outputs.items():
         if output.discrepancy and not method.takes_discrepancy:
@@ -62,6 +63,20 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
     for name, output in keys.outputs.items():
         if output.noise and output.noise.priors and not method.estimates_noise:
             raise source.error(["outputs", name, "noise"], f"`{method.name}` cannot estimate it. Give its sd.")
+
+
+def _require_support_for_joint_priors(method: Method, keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if parameters are correlated or have draws for a prior, and the method cannot take that."""
+    if method.takes_joint_priors:
+        return
+    alternatives = "` or `".join(_methods_that(lambda candidate: candidate.takes_joint_priors))
+    if keys.correlations:
+        raise source.error(["correlations"], f"`{method.name}` takes only independent priors. Use `{alternatives}`.")
+    for name, parameter in keys.parameters.items():
+        if parameter.samples and not parameter.role:
+            with_role = f'Add role = "{method.role}", or use' if method.role == "upstream" else "Use"
+            message = f"`{method.name}` cannot update a prior that is given by draws. {with_role} `{alternatives}`."
+            raise source.error(["parameters", name, "samples"], message)
 
 
 def _require_support_for_scatter(method: Method, keys: CampaignKeys, source: Source) -> None:
@@ -120,6 +135,7 @@ def support_table() -> str:
         "A discrepancy": [_yes(method.takes_discrepancy) for method in methods],
         "[Errors that are not plain and normal](errors.md)": [_yes(method.takes_any_errors) for method in methods],
         "[A simulator that scatters](scatter.md)": [_quoted(method.takes_scatter) for method in methods],
+        "[Correlations, or draws as a prior](priors.md)": [_yes(method.takes_joint_priors) for method in methods],
         "A `role`": [f"`{method.role}`" if method.role else "" for method in methods],
         "The evidence": [method.evidence for method in methods],
         "Sobol indices": [_yes(method.emulates_outputs) for method in methods],

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.mixture import Mixture
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
 from calibrant.samplers.kernel import Kernel, reaching_further, run_segment, tuned_kernel
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import rescaled
 from calibrant.samplers.tails import sd_shortfalls, tail_particles
 from calibrant.samplers.target import Tally, Walkers

@@ -70,8 +70,8 @@ def least_squares(target: Target, starts: Array) -> Array | None:
 class Climb:
     """Least squares over the simulator's parameters, in turns with setting each noise level and shape to its best.
 
-    It minimises Σ (weight × residual)² + Σ (pull × coordinate)². A residual's *weight* is one over its estimated noise
-    level, or 1. A parameter's *pull* stands for its prior: 1, or 0 if that is flat or `with_prior` is false.
+    It minimises Σ (weight × residual)² + |pull (point − centre)|². A residual's *weight* is one over its estimated
+    noise level, or 1. The matrix *pull* stands for the priors: those that are not flat, or none without `with_prior`.
     The target's likelihood must be a `LeastSquares`, and its evaluations are counted in `tally`.
     """
 
@@ -92,11 +92,13 @@ class Climb:
         lower, upper = self._space.bounds()
         self._bounds = (lower[self._parameter_axes], upper[self._parameter_axes])
 
-        # In standardised coordinates any prior with tails is near enough a unit normal.
-        self._pull = np.zeros(parameter_count)
+        # Any prior with tails is near enough a normal.
+        self._centre, root = self._space.normal_likeness
+        self._pull = np.zeros_like(root)
         if with_prior:
-            axes = self._space.axes[self._parameter_axes]
-            self._pull = np.array([0.0 if axis.prior.is_flat else 1.0 for axis in axes])
+            is_alone = np.count_nonzero(root.T @ root, axis=0) == 1
+            is_flat = np.array([axis.prior.is_flat for axis in self._space.axes[self._parameter_axes]])
+            self._pull = np.where(is_alone & is_flat, 0.0, root)
 
         # The coordinate at which each parameter's value is zero. It is far away on an axis that never gets there.
         with np.errstate(all="ignore"):
@@ -133,10 +135,10 @@ class Climb:
         """Move the parameters to their best fit under the current weights, and return SciPy's account of that fit."""
 
         def terms(parameters: Array) -> Array:
-            return np.append(self._residuals_at(parameters) * self._weights, self._pull * parameters)
+            return np.append(self._residuals_at(parameters) * self._weights, self._pull @ (parameters - self._centre))
 
         def slopes_of_terms(parameters: Array) -> Array:
-            return np.vstack([self._slopes_at(parameters) * self._weights[:, None], np.diag(self._pull)])
+            return np.vstack([self._slopes_at(parameters) * self._weights[:, None], self._pull])
 
         fit = optimize.least_squares(
             terms,
@@ -187,11 +189,12 @@ class Climb:
     def _precision(self, slopes: Array) -> Array:
         """Return the precision of Laplace's approximation, from the weighted residuals' slopes (residuals, parameters).
 
-        The prior gives every axis a precision of 1. The measurements add slopesᵀ slopes for the parameters, and 2 for
-        the logarithm of a noise level from each residual that has that level.
+        The prior gives an independent axis a precision of 1. The measurements add slopesᵀ slopes for the parameters,
+        and 2 for the logarithm of a noise level from each residual that has that level.
         """
         precision = np.eye(len(self._point))
-        precision[self._parameter_axes, self._parameter_axes] += slopes.T @ slopes
+        _, root = self._space.normal_likeness
+        precision[self._parameter_axes, self._parameter_axes] = root.T @ root + slopes.T @ slopes
 
         for index in self._error_axes:
             levels, _ = self._space.axes[index].value(np.array([0.0, 1.0]))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.mixture import Mixture
 from calibrant.samplers.diagnostics import Diagnostics
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import dram, jump
 from calibrant.samplers.normal_scores import NormalScores
 from calibrant.samplers.target import Density, Target, Walkers

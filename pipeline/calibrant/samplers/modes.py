@@ -20,9 +20,9 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
+from calibrant.mixture import Mixture
 from calibrant.samplers.climb import Climb
 from calibrant.samplers.job import Job
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.target import Density, Target
 from calibrant.store.records import Record
 

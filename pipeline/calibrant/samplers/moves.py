@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.samplers.mixture import Mixture
+from calibrant.mixture import Mixture
 from calibrant.samplers.target import Walkers
 
 # On a normal target, a random walk does best with steps of this many sds over the root of the number of axes.

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array, even_indices
+from calibrant.mixture import Mixture
 from calibrant.samplers.chains import Chains, run_chains
 from calibrant.samplers.climb import LeastSquares
 from calibrant.samplers.job import Job
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.modes import find_modes
 from calibrant.samplers.target import Likelihood, Tally
 from calibrant.samplers.tmcmc import Tempered, temper

@@ -12,7 +12,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.priors.space import Space
-from calibrant.samplers.mixture import Mixture
+from calibrant.mixture import Mixture
 from calibrant.store.records import Record
 
 # `direct` runs the kept failures again to learn their reasons, so each costs simulator runs.

@@ -19,8 +19,8 @@ from scipy import optimize, special
 
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
+from calibrant.mixture import Mixture
 from calibrant.samplers.job import Job
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import dram, jump, rescaled
 from calibrant.samplers.target import Density, Target, Walkers
 from calibrant.store.records import Record

@@ -18,6 +18,10 @@ KNOWN = [
     (Prior.create("exponential", scale=2, upper=3), stats.truncexpon(1.5, scale=2)),
     (Prior.create("beta", alpha=0.8, beta=3, lower=2, upper=6), stats.beta(0.8, 3, 2, 4)),
     (Prior.create("gamma", shape=0.7, rate=4), stats.gamma(0.7, scale=0.25)),
+    (Prior.create("inverse-gamma", shape=3, scale=2), stats.invgamma(3, scale=2)),
+    (Prior.create("student-t", mu=1, sigma=2, dof=4), stats.t(4, 1, 2)),
+    (Prior.create("triangular", lower=1, mode=2, upper=5), stats.triang(0.25, 1, 4)),
+    (Prior.create("triangular", lower=1, mode=1, upper=5), stats.triang(0, 1, 4)),
 ]
 
 
@@ -32,6 +36,10 @@ class TestEachPrior:
         space = Space((Axis("x", prior),), {})
         points = np.linspace(-25, 25, 400_001)
         assert integrate.trapezoid(np.exp(space.log_prior(points[:, None])[0]), points) == pytest.approx(1, abs=2e-4)
+
+    def test_normal_scores_have_the_same_probability(self, prior, known):
+        scores = np.array([-5, -1, 0.3, 2, 5])
+        np.testing.assert_allclose(prior.normal_scores(known.ppf(stats.norm.cdf(scores))), scores, atol=1e-5)
 
     def test_design_range_is_finite_and_holds_nearly_all(self, prior, known):
         low, high = prior.design_range()

@@ -15,7 +15,7 @@ _CURLY_QUOTES = "[\u2018\u2019\u201c\u201d]"
 _TYPOGRAPHIC_DASHES = "[\u2212\u2013]"
 
 # TOML gives a key to the [section] above it, so these go astray when they are added at the end of a file.
-_TOP_LEVEL_KEYS = ("constraints", "seed")
+_TOP_LEVEL_KEYS = ("constraints", "correlations", "seed")
 
 _EXAMPLES = {
     "noise": ", like { relative = 0.05 } or { lower = 0, upper = 1 }; or a number",

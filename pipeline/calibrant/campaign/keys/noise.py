@@ -11,8 +11,8 @@ from calibrant.campaign.priors.prior import Prior
 COUNTS = ("poisson", "negative-binomial", "binomial")
 """The distributions of whole numbers."""
 
-# With any of these, a `noise` table is the prior of the sd and nothing else. A prior may have a `scale` too.
-_KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - {"scale"}
+# With any of these, a `noise` table is the prior of the sd and nothing else. A prior may have the last two too.
+_KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - {"scale", "dof"}
 # The ways to give the errors' size, of which a table may hold one.
 _SIZES = ("scale", "sd", "column", "relative", "covariance", "identified")
 _KEYS_BY_DISTRIBUTION = {
@@ -71,7 +71,7 @@ class NoiseKeys(PriorKeys):
     proportional: Scale | None = None
     """A further part of the standard deviation, as a share of the simulated value."""
     correlation_length: Scale | None = None
-    dof: Scale | None = None
+    dof: Scale | None = None  # type: ignore[assignment]
     dispersion: Scale | None = None
     trials: Annotated[TrialsKeys, BeforeValidator(expand_number)] | None = None
 
@@ -98,7 +98,7 @@ class NoiseKeys(PriorKeys):
     @property
     def shapes(self) -> dict[str, ScaleKeys]:
         """Those of the errors' own parameters, besides their size, that the table gives; by their keys."""
-        keys = ("proportional", "correlation_length", "dof", "dispersion")
+        keys = () if self.is_prior else ("proportional", "correlation_length", "dof", "dispersion")
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     @property
@@ -116,10 +116,11 @@ class NoiseKeys(PriorKeys):
 
     def _numbers(self) -> dict[str, float]:
         numbers = self.model_dump(include=set(_KEYS_OF_A_PRIOR - {"prior"}), exclude_none=True)
-        if self.scale:
-            if self.scale.value is None:
-                raise ValueError("this table is a prior, whose `scale` is a number. Give one")
-            numbers["scale"] = self.scale.value
+        for key, given in (("scale", self.scale), ("dof", self.dof)):
+            if given and given.value is None:
+                raise ValueError(f"this table is a prior, whose `{key}` is a number. Give one")
+            if given:
+                numbers[key] = given.value
         return numbers
 
     @model_validator(mode="after")
@@ -141,7 +142,8 @@ class NoiseKeys(PriorKeys):
         """Refuse a prior of the sd that has other keys beside it, or reaches below 0."""
         for key in _SIZES[1:]:
             self._replaces_prior(key)
-        others = sorted(self.model_fields_set - set(PriorKeys.model_fields))
+        own_keys = {"scale", "dof"} if self.prior == "student-t" else {"scale"}
+        others = sorted(self.model_fields_set - _KEYS_OF_A_PRIOR - own_keys)
         if others and self.model_fields_set.isdisjoint({"prior", "lower", "upper"}):
             stray = sorted(self.model_fields_set & _KEYS_OF_A_PRIOR)[0]
             raise ValueError(f"'{stray}' is a key of priors. The errors' size is called `scale`")

@@ -28,6 +28,8 @@ class PriorKeys(Section):
     shape: PositiveFloat | None = None
     scale: PositiveFloat | None = None
     rate: PositiveFloat | None = None
+    dof: PositiveFloat | None = None
+    mode: float | None = None
 
     def build(self) -> Prior:
         """Return the prior that these keys describe. Raises ValueError, with a message for the user, if none."""
@@ -52,7 +54,7 @@ class PriorKeys(Section):
 
 
 class ParameterKeys(PriorKeys):
-    """An entry of [parameters]: a prior, a fixed `value`, or `samples` of an upstream parameter."""
+    """An entry of [parameters]: a prior, a fixed `value`, or `samples` from another campaign or a table."""
 
     value: float | None = None
     unit: str = ""
@@ -64,14 +66,15 @@ class ParameterKeys(PriorKeys):
     @model_validator(mode="after")
     def _check_one_form(self) -> Self:
         """Refuse an entry unless it is exactly one of a fixed value, samples and a proper prior."""
-        has_stray_samples = self.samples and self.role != "upstream"
-        has_stray_column = self.column and not self.samples
-        if has_stray_samples or has_stray_column:
-            raise ValueError('`samples`, and its `column`, are for a parameter with role = "upstream". Add that')
+        if self.column and not self.samples:
+            raise ValueError("`column` names this parameter in its `samples`. Add those, or remove it")
+        if self.samples and self.role == "model-error":
+            raise ValueError("a parameter that carries the model's error needs a uniform prior. Remove `samples`")
 
         if self._replaces_prior("value", may_go_with=("unit",)):
             return self
-        if self._replaces_prior("samples", may_go_with=("role", "column", "unit")):
+        beside_samples = ("role",) if self.role else ("lower", "upper")
+        if self._replaces_prior("samples", may_go_with=(*beside_samples, "column", "unit")):
             return self
         self.build()  # Only for its checks.
         return self

@@ -1,12 +1,21 @@
 """The top level of a campaign file. `docs/campaign.md` describes its keys for users."""
 
-from pydantic import Field
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
 
 from calibrant.campaign.keys.measurements import ControlKeys, ExperimentKeys, ObservationKeys, OutputKeys, ReferenceKeys
 from calibrant.campaign.keys.method import MethodKeys, SamplerKeys
 from calibrant.campaign.keys.priors import ParameterKeys
 from calibrant.campaign.keys.section import Section
 from calibrant.campaign.keys.simulator import SimulatorKeys
+
+
+def _as_pair(written: Any) -> Any:
+    """Take TOML's list of two names and a number for a tuple."""
+    if not isinstance(written, list | tuple) or len(written) != 3:
+        raise ValueError('write two parameters and a number for each pair, like correlations = [["a", "b", 0.8]]')
+    return tuple(written)
 
 
 class CampaignKeys(Section):
@@ -17,6 +26,8 @@ class CampaignKeys(Section):
     """Another campaign file in the same folder. `Source.parse` has already merged its keys into these."""
     seed: int = 0
     constraints: list[str] = Field(default_factory=list)
+    correlations: list[Annotated[tuple[str, str, float], BeforeValidator(_as_pair)]] = Field(default_factory=list)
+    """Each holds two parameters, and the correlation of their normal scores."""
     simulator: SimulatorKeys
     parameters: dict[str, ParameterKeys]
     controls: dict[str, ControlKeys] = Field(default_factory=dict)

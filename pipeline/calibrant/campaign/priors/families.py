@@ -12,6 +12,7 @@ Truncation and normalisation are the same for all families, and are left to `Pri
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -63,6 +64,19 @@ class Family(ABC):
 
         Samplers call this at every step, and scipy's `logpdf` takes longer than an emulator's whole likelihood.
         """
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        """Return the probabilities below and above the values `x`, without truncation, each to its full precision."""
+        return self._frozen.cdf(x), self._frozen.sf(x)
+
+    @cached_property
+    def _frozen(self) -> Any:
+        return self.distribution()
+
+    @classmethod
+    def check_shape(cls, keys: dict[str, float]) -> None:
+        """Raise ValueError, with a message for the user, if the keys' values contradict each other."""
+        return
 
     @classmethod
     def standard_keys(cls, values: dict[str, float]) -> dict[str, float]:
@@ -134,6 +148,10 @@ class Normal(Family):
         mu, sigma = self.shape
         return -0.5 * ((x - mu) / sigma) ** 2
 
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        mu, sigma = self.shape
+        return special.ndtr((x - mu) / sigma), special.ndtr((mu - x) / sigma)
+
 
 class LogNormal(Family):
     """The natural logarithm of the value is normal, with the mean `mu` and the standard deviation `sigma`."""
@@ -153,6 +171,46 @@ class LogNormal(Family):
     def log_kernel(self, x: Array) -> Any:
         mu, sigma = self.shape
         return -0.5 * ((np.log(x) - mu) / sigma) ** 2 - np.log(x)
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        return Normal(self.shape, -np.inf, np.inf).tails(np.log(x))
+
+
+class StudentT(Family):
+    """Student's t with `dof` degrees of freedom, centred on `mu` and stretched by `sigma`."""
+
+    name = "student-t"
+    keys = ("mu", "sigma", "dof")
+
+    def distribution(self) -> Any:
+        mu, sigma, dof = self.shape
+        return scipy.stats.t(dof, mu, sigma)
+
+    def log_kernel(self, x: Array) -> Any:
+        mu, sigma, dof = self.shape
+        return -0.5 * (dof + 1) * np.log1p(((x - mu) / sigma) ** 2 / dof)
+
+
+class Triangular(Family):
+    """A density that rises in a straight line from `lower` to `mode`, and falls in one to `upper`."""
+
+    name = "triangular"
+    keys = ("lower", "mode", "upper")
+
+    def distribution(self) -> Any:
+        lower, mode, upper = self.shape
+        return scipy.stats.triang((mode - lower) / (upper - lower), lower, upper - lower)
+
+    def log_kernel(self, x: Array) -> Any:
+        lower, mode, upper = self.shape
+        rising = (x - lower) / (mode - lower) if mode > lower else 1.0
+        falling = (upper - x) / (upper - mode) if mode < upper else 1.0
+        return np.log(np.minimum(rising, falling))
+
+    @classmethod
+    def check_shape(cls, keys: dict[str, float]) -> None:
+        if not keys["lower"] <= keys["mode"] <= keys["upper"]:
+            raise ValueError(f"mode ({keys['mode']:g}) must lie between lower and upper")
 
 
 class HalfNormal(Family):
@@ -263,7 +321,26 @@ class Gamma(Family):
         return "shape and scale (or rate)"
 
 
-FAMILIES: dict[str, type[Family]] = {
-    family.name: family
-    for family in (Uniform, LogUniform, Normal, LogNormal, HalfNormal, HalfCauchy, Exponential, Beta, Gamma)
-}
+class InverseGamma(Family):
+    """A density proportional to x^(−shape − 1) exp(−scale / x): that of 1 / x, where x is a gamma with that rate."""
+
+    name = "inverse-gamma"
+    keys = ("shape", "scale")
+    default_bounds = (0.0, np.inf)
+    is_positive = True
+    is_logarithmic = True
+    sampling_scale = "log"
+
+    def distribution(self) -> Any:
+        shape, scale = self.shape
+        return scipy.stats.invgamma(shape, scale=scale)
+
+    def log_kernel(self, x: Array) -> Any:
+        shape, scale = self.shape
+        return -(shape + 1) * np.log(x) - scale / x
+
+
+_BOUNDED = (Uniform, LogUniform, Triangular, Beta)
+_UNBOUNDED = (Normal, StudentT)
+_POSITIVE = (LogNormal, HalfNormal, HalfCauchy, Exponential, Gamma, InverseGamma)
+FAMILIES: dict[str, type[Family]] = {family.name: family for family in (*_BOUNDED, *_UNBOUNDED, *_POSITIVE)}

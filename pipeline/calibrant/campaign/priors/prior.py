@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from calibrant.arrays import Array
 from calibrant.campaign.priors.families import FAMILIES, Family, SamplingScale
@@ -14,6 +15,10 @@ _TAIL = 0.001
 # Bounds must keep more of the untruncated distribution than this. The share that they keep is a difference of two
 # probabilities, which may both be near 1, so a far smaller one would be lost in rounding.
 _LEAST_MASS = 1e-9
+# A normal score stops at this probability from a finite bound, where rounding would make it erratic; and at the second
+# in an open tail.
+_LEAST_LEVEL_AT_BOUND = 1e-9
+_LEAST_LEVEL = 1e-300
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Prior:
         if lower >= upper:
             raise ValueError(f"lower ({lower:g}) must be below upper ({upper:g})")
         family.check_lower(lower)
+        family.check_shape(keys)
 
         shape = tuple(float(keys[key]) for key in family.keys)
         prior = cls(kind, shape, float(lower), float(upper))
@@ -88,6 +94,16 @@ class Prior:
             log_density = self._family.log_kernel(value) + self._log_constant
         return np.where(is_inside & np.isfinite(log_density), log_density, -np.inf)
 
+    def normal_scores(self, value: Array) -> Array:
+        """Return the standard normal's quantile at the probability that the prior has below each value."""
+        with np.errstate(all="ignore"):
+            below, above = self._family.tails(value)
+        (below_lower, least_below), (above_upper, least_above) = self._ends
+        _, mass_inside = self._masses
+        below = np.maximum((below - below_lower) / mass_inside, least_below)
+        above = np.maximum((above - above_upper) / mass_inside, least_above)
+        return np.asarray(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
+
     def design_range(self) -> tuple[float, float]:
         """Return the range in which simulator runs are placed: all of a flat prior, or the central 99.8% of another."""
         if self.is_flat:
@@ -112,6 +128,17 @@ class Prior:
         _, mass_inside = self._masses
         log_density = self._family.distribution().logpdf(median) - np.log(mass_inside)
         return float(log_density - self._family.log_kernel(median))
+
+    @cached_property
+    def _ends(self) -> list[tuple[float, float]]:
+        """For the lower end and the upper: the untruncated probability beyond it, and the least level that counts."""
+        distribution = self._family.distribution()
+        ends = []
+        for bound, beyond in ((self.lower, distribution.cdf(self.lower)), (self.upper, distribution.sf(self.upper))):
+            is_open = not np.isfinite(bound) or (bound == 0 and self.is_logarithmic)
+            is_far_out = beyond < _LEAST_LEVEL_AT_BOUND and bound not in distribution.support()
+            ends.append((0.0, _LEAST_LEVEL) if is_open or is_far_out else (float(beyond), _LEAST_LEVEL_AT_BOUND))
+        return ends
 
     @cached_property
     def _masses(self) -> tuple[float, float]:

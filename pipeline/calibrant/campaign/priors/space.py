@@ -5,7 +5,7 @@ prior has about the mean 0 and the standard deviation 1. An *axis* is one estima
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,9 @@ from scipy import special
 
 from calibrant.arrays import Array
 from calibrant.campaign.priors.constraints import Constraint
+from calibrant.campaign.priors.joint.dependence import Dependence
 from calibrant.campaign.priors.prior import Prior
+from calibrant.hashing import ADDED
 
 # Constraints that leave less of the prior than this are refused: drawing from it would crawl.
 MIN_FEASIBLE = 1e-4
@@ -25,6 +27,8 @@ _MOST_CANDIDATES = 200_000
 _MOMENT_QUANTILES = 512
 # exp overflows a double from about 709 on.
 _LARGEST_EXPONENT = 700
+# The covariance of parameters that depend on each other is taken from so many draws.
+_DEPENDENT_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Space:
-    """The joint prior: the product of the axes' priors, restricted to where the constraints hold.
+    """The joint prior: the product of the axes' priors and any dependences, restricted to where the constraints hold.
 
     Arrays of `points` are in sampler coordinates and arrays of `values` in the user's units. Both have a column for
     each axis.
@@ -102,6 +106,8 @@ class Space:
     fixed: Mapping[str, float]
     """The parameters that are held at a value."""
     constraints: tuple[Constraint, ...] = ()
+    dependences: tuple[Dependence, ...] = field(default=(), metadata=ADDED)
+    """How groups of the parameters depend on each other. No parameter is in two."""
 
     @property
     def names(self) -> list[str]:
@@ -155,6 +161,8 @@ class Space:
         for index, axis in enumerate(self.axes):
             values[:, index], log_slope = axis.value(points[:, index])
             log_density += axis.prior.log_density(values[:, index]) + log_slope
+        if self.dependences:
+            log_density += self._log_factors(values)
 
         if self.constraints:
             renormalised = log_density - np.log(self.feasible_share)
@@ -164,6 +172,8 @@ class Space:
     def log_density(self, values: Array) -> Array:
         """Return the normalised log-density in the user's units of values (…, axes) that meet the constraints."""
         terms = [axis.prior.log_density(values[..., index]) for index, axis in enumerate(self.axes)]
+        if self.dependences:
+            terms.append(self._log_factors(values.reshape(-1, values.shape[-1])).reshape(values.shape[:-1]))
         return np.asarray(sum(terms) - np.log(self.feasible_share))
 
     def allows(self, values: Array) -> Array:
@@ -179,7 +189,7 @@ class Space:
             lacking = count - len(accepted)
             tries = min(int(lacking / self.feasible_share) + 1, _MOST_CANDIDATES)
             levels = rng.random((tries, len(self.axes)))
-            candidates = self.points(self._quantiles(levels))
+            candidates = self.points(self._quantiles(self._with_dependences(levels, rng)))
 
             # A value at the very end of a logarithmic or logit axis has no finite coordinate.
             candidates = candidates[np.isfinite(candidates).all(axis=1)]
@@ -195,7 +205,50 @@ class Space:
         from scipy.stats import qmc
 
         levels = qmc.Sobol(len(self.axes), rng=0).random_base2(_LOG2_SHARE_POINTS)
+        levels = self._with_dependences(levels, np.random.default_rng(0))
         return float(self.feasible(self._quantiles(levels)).mean())
+
+    def design_range(self, axis: Axis) -> tuple[float, float]:
+        """Return the range in which runs are placed along an axis: that of the draws which give it, or its prior's."""
+        for dependence in self.dependences:
+            if axis.name in dependence.names and dependence.ranges:
+                return dependence.ranges[dependence.names.index(axis.name)]
+        return axis.prior.design_range()
+
+    @cached_property
+    def normal_likeness(self) -> tuple[Array, Array]:
+        """The mean, and a root R of the precision RᵀR, of a normal that is like the parameters' prior in its points.
+
+        For an independent parameter those are 0 and 1.
+        """
+        mean = np.zeros(len(self.parameters))
+        root = np.eye(len(self.parameters))
+        if self.dependences:
+            points = self.draw(_DEPENDENT_DRAWS, np.random.default_rng(0))
+        for columns in self._dependent_columns:
+            mean[columns] = points[:, columns].mean(axis=0)
+            covariance = np.atleast_2d(np.cov(points[:, columns], rowvar=False))
+            root[np.ix_(columns, columns)] = np.linalg.inv(np.linalg.cholesky(covariance))
+        return mean, root
+
+    @cached_property
+    def _dependent_columns(self) -> list[list[int]]:
+        """The indices of the axes in each dependence."""
+        return [[self.names.index(name) for name in dependence.names] for dependence in self.dependences]
+
+    def _log_factors(self, values: Array) -> Array:
+        """Return what the dependences add to the log-density of each row of values. It is finite outside the bounds."""
+        total = np.zeros(len(values))
+        for dependence, columns in zip(self.dependences, self._dependent_columns, strict=True):
+            scores = np.column_stack([self.axes[index].prior.normal_scores(values[:, index]) for index in columns])
+            total += dependence.log_factor(np.nan_to_num(scores))
+        return total
+
+    def _with_dependences(self, levels: Array, rng: np.random.Generator) -> Array:
+        """Return independent probabilities (rows, axes), with those of the parameters in a dependence drawn anew."""
+        for dependence, columns in zip(self.dependences, self._dependent_columns, strict=True):
+            levels[:, columns] = special.ndtr(dependence.draw(len(levels), rng))
+        return levels
 
     def _quantiles(self, levels: Array) -> Array:
         """Return the values at which each axis's prior reaches the probabilities `levels` (rows, axes)."""

@@ -11,6 +11,7 @@ DIRECT = Method(
     takes_table=False,
     takes_discrepancy=True,
     takes_any_errors=True,
+    takes_joint_priors=True,
     evidence="Yes",
     samples_through_simulator=True,
     run_count_is="about",

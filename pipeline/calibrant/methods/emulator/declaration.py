@@ -42,6 +42,7 @@ EMULATOR = Method(
     takes_discrepancy=True,
     takes_any_errors=True,
     takes_scatter=("numerical", "physical"),
+    takes_joint_priors=True,
     evidence="Yes",
     emulates_outputs=True,
     check_keys=_check_keys,

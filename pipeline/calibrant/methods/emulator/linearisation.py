@@ -35,7 +35,8 @@ class Linearisation:
         self._weighted_slopes = self._weighted_by_discrepancies(slopes)
         information = self._weighted_slopes @ slopes.mT
         rounding = _ROUNDING_SHARE * np.trace(information, axis1=1, axis2=2)
-        prior_precision = np.maximum(rounding, 1)[:, None, None] * np.eye(len(likelihood.space.parameters))
+        _, root = likelihood.space.normal_likeness
+        prior_precision = np.maximum(rounding, 1)[:, None, None] * (root.T @ root)
         self._covariances = np.linalg.inv(prior_precision + information)  # P⁻¹ at each draw.
 
     def scattered_draws(self, rng: np.random.Generator) -> Array:

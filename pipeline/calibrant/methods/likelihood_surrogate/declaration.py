@@ -14,5 +14,6 @@ LIKELIHOOD_SURROGATE = Method(
     takes_discrepancy=False,
     takes_any_errors=True,
     takes_scatter=("numerical",),
+    takes_joint_priors=True,
     evidence="Yes",
 )

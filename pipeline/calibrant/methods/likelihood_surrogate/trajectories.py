@@ -19,9 +19,9 @@ from calibrant.design.hypercube import farthest_first
 from calibrant.hashing import digest, generator
 from calibrant.methods.likelihood_surrogate.surrogate import Trajectories
 from calibrant.methods.likelihood_surrogate.survey import Survey
+from calibrant.mixture import Mixture
 from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.moves import dram, jump
 from calibrant.samplers.posterior import Posterior, spread_draws
 from calibrant.samplers.target import Density, Target

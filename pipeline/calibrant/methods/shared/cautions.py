@@ -11,6 +11,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.checks.bounds import at_bound
 from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
+from calibrant.checks.earlier import doubtful_priors, prior_conflicts
 from calibrant.checks.fit.advice import Misfit
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.checks.fit.slow_errors import describe_slow_errors
@@ -34,7 +35,9 @@ def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, jud
         cautions += _poor_fit(campaign, calibration)
     cautions += _interpolated_runs(campaign, store, calibration)
     cautions += calibration.cautions
+    cautions += doubtful_priors(campaign)
     if calibration.is_clear and not is_noisy:
+        cautions += prior_conflicts(campaign, _all_draws(calibration))
         cautions += _at_bound(campaign, calibration)
         cautions += _not_identified(campaign, calibration)
     return cautions
@@ -76,7 +79,8 @@ def _at_bound(campaign: Campaign, calibration: Calibration) -> list[Caution]:
 
 def _not_identified(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     """Warn if the measurements leave parameters open, or cannot choose between separate modes."""
-    names = campaign.with_role(None)
+    known_already = [name for earlier in campaign.earlier for name in earlier.density.names]
+    names = [name for name in campaign.with_role(None) if name not in known_already]
     sentence = not_identified(campaign.space, _all_draws(calibration), names, calibration.blind)
     if not sentence:
         return []

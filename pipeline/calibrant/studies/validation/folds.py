@@ -14,8 +14,8 @@ from calibrant.campaign.measurements.observations import Output
 from calibrant.hashing import generator
 from calibrant.likelihoods.errors.discrepancy import Field, Place
 from calibrant.likelihoods.errors.draws import draw_measurements
+from calibrant.mixture import Mixture
 from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.mixture import Mixture
 from calibrant.samplers.target import Target
 from calibrant.samplers.tmcmc import temper
 from calibrant.store.records import Record

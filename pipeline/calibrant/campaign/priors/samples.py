@@ -1,7 +1,7 @@
-"""Draws of upstream parameters, from a table or from another campaign's posterior.
+"""Reading the draws that parameters have in place of a prior (`samples = ...`), from a table or another campaign.
 
-An upstream parameter belongs to an earlier model in a chain. The method `conditional` takes its distribution as known,
-and that may be given by draws (`samples = ...`) in place of a prior.
+For an *upstream* parameter, which belongs to an earlier model in a chain, the method `conditional` takes them as they
+are. For any other, `joint/earlier.py` fits a density to them.
 """
 
 from collections.abc import Mapping
@@ -42,10 +42,10 @@ class Samples:
         return Prior.create("uniform", lower=float(draws.min()), upper=float(draws.max()))
 
 
-def read_samples(keys: CampaignKeys, source: Source) -> tuple[Samples, ...]:
-    """Read the draws of all parameters that have the key `samples`, into one `Samples` for each table or store."""
+def read_samples(keys: CampaignKeys, source: Source, role: str | None) -> tuple[Samples, ...]:
+    """Read the draws of the parameters that have `samples` and this `role`: one `Samples` for each table or store."""
     all_samples = []
-    for path, columns in _columns_by_path(keys, source.path.parent).items():
+    for path, columns in _columns_by_path(keys, source.path.parent, role).items():
         try:
             samples = _from_store(path, columns) if path.suffix == ".zarr" else _from_table(path, columns)
             _require_enough_draws(samples, path, columns)
@@ -56,18 +56,23 @@ def read_samples(keys: CampaignKeys, source: Source) -> tuple[Samples, ...]:
     return tuple(all_samples)
 
 
-def _columns_by_path(keys: CampaignKeys, folder: Path) -> dict[Path, dict[str, str]]:
+def samples_path(named: Path) -> Path:
+    """Return the table that `samples` names, or the store of the campaign that it does."""
+    names_a_campaign = named.is_dir() or named.suffix in (".toml", ".zarr")
+    if names_a_campaign:
+        return Layout.of(named).root.resolve()
+    if not named.exists() and named.with_name(f"{named.name}.toml").exists():
+        return samples_path(named.with_name(f"{named.name}.toml"))
+    return named.resolve()
+
+
+def _columns_by_path(keys: CampaignKeys, folder: Path, role: str | None) -> dict[Path, dict[str, str]]:
     """Return, for each table or store of draws, the parameters that it gives and what each is called there."""
     columns_by_path: dict[Path, dict[str, str]] = {}
     for name, parameter in keys.parameters.items():
-        if not parameter.samples:
-            continue
-        path = folder / parameter.samples
-        names_a_campaign = path.is_dir() or path.suffix in (".toml", ".zarr")
-        if names_a_campaign:
-            path = Layout.of(path).root
-        columns = columns_by_path.setdefault(path.resolve(), {})
-        columns[name] = parameter.column or name
+        if parameter.samples and parameter.role == role:
+            columns = columns_by_path.setdefault(samples_path(folder / parameter.samples), {})
+            columns[name] = parameter.column or name
     return columns_by_path
 
 

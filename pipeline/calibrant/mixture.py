@@ -1,6 +1,6 @@
-"""A mixture of Student-t distributions fitted to draws: the source of every proposal's shape.
+"""A mixture of distributions fitted to draws: the source of every proposal's shape, and of a prior from draws.
 
-It is fitted as a mixture of normal distributions, by expectation-maximisation (EM), and used with Student's tails.
+It is fitted as a mixture of normal distributions, by expectation-maximisation (EM). Proposals give it Student's tails.
 Throughout, `points` has the shape (points, axes).
 
 An *axis* is one estimated quantity. A *stage* is a stored result, found again by a hash of all that it depends on.
@@ -74,7 +74,7 @@ class Mixture:
                 break
 
             membership = _initial_membership(points, weights, components, rng)
-            trial = _expect_and_maximise(points, weights, membership)
+            trial = _expect_and_maximise(points, weights, membership, _EM_ITERATIONS)
             score = trial._information_score(points, weights)
             if score > best_score:
                 best = trial
@@ -82,6 +82,22 @@ class Mixture:
             elif components > 2:  # Four components may help where two did not.
                 break
         return best
+
+    @classmethod
+    def fit_normal(cls, points: Array, components: int, iterations: int, rng: np.random.Generator) -> "Mixture":
+        """Fit at most so many components to all the points, by so many iterations of EM from a random start."""
+        weights = np.ones(len(points))
+        return _expect_and_maximise(points, weights, _initial_membership(points, weights, components, rng), iterations)
+
+    def draw_normal(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent draws (count, axes), with normal components in place of Student's."""
+        component = np.searchsorted(np.cumsum(self.weights[:-1]), rng.random(count))
+        noise = rng.standard_normal((count, self.centres.shape[1]))
+        return np.asarray(self.centres[component] + self.shaped(component, noise))
+
+    def normal_log_density(self, points: Array) -> Array:
+        """Return the normalised log-density at each point, with normal components in place of Student's."""
+        return np.asarray(_log_sum(self._normal_terms(points)) - 0.5 * points.shape[1] * np.log(2 * np.pi))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws: (count, axes)."""
@@ -169,9 +185,9 @@ def _initial_membership(points: Array, weights: Array, components: int, rng: np.
     return np.asarray(nearest == np.arange(components)[:, None], dtype=float)
 
 
-def _expect_and_maximise(points: Array, weights: Array, membership: Array) -> Mixture:
+def _expect_and_maximise(points: Array, weights: Array, membership: Array, iterations: int) -> Mixture:
     """Fit a mixture by EM, starting from each point's membership of each component: (components, points)."""
-    for _ in range(_EM_ITERATIONS):
+    for _ in range(iterations):
         mixture = _fit_components(points, membership * weights)
         terms = mixture._normal_terms(points)
         membership = np.exp(np.maximum(terms - _log_sum(terms), -100))

@@ -1,0 +1,66 @@
+"""A simple prior for one parameter that is given by draws. It sets the bounds and the scale for the joint density.
+
+It is a normal or a lognormal, truncated to the bounds. Far from them, its normal scores are a linear function of the
+value or of its logarithm, so a straight ridge stays straight. Near them, they stretch the edge into a normal tail.
+"""
+
+import numpy as np
+from scipy import special
+
+from calibrant.arrays import Array
+from calibrant.campaign.priors.prior import Prior
+
+# The logarithm must gain this much log density a draw, as it does where a lognormal's sigma is 0.17.
+_LEAST_GAIN_OF_LOGARITHM = 0.02
+# The untruncated distribution's mean and sd are looked for among these, in sds of the draws and from their mean.
+_OFFSETS = np.arange(-32, 33) / 4
+_WIDTHS = np.array([1, 1.1, 1.25, 1.5, 1.75, 2, 2.5, 3, 5, 10])
+_LEAST_MASS = 1e-3
+# Draws end at an edge if their outermost share spans less than so many times what the next such share does. The ratio
+# is 1 at the end of a flat distribution, and about 5 in a normal tail.
+_EDGE_SHARE = 0.02
+_FEWEST_AT_EDGE = 12
+_EDGE_RATIO = 2.0
+
+
+def marginal_prior(draws: Array, lower: float, upper: float) -> Prior:
+    """Return the truncated normal or lognormal prior that best describes some draws within these bounds."""
+    mu, sigma, log_density = _truncated_normal(draws, lower, upper)
+    if lower >= 0 and draws.min() > 0:
+        with np.errstate(divide="ignore"):
+            log_mu, log_sigma, of_logarithms = _truncated_normal(np.log(draws), np.log(lower), np.log(upper))
+        if of_logarithms - np.log(draws).mean() > log_density + _LEAST_GAIN_OF_LOGARITHM:
+            return Prior.create("lognormal", mu=log_mu, sigma=log_sigma, lower=lower, upper=upper)
+    return Prior.create("normal", mu=mu, sigma=sigma, lower=lower, upper=upper)
+
+
+def apparent_bounds(draws: Array) -> tuple[float, float]:
+    """Return the bounds that draws seem to have: an edge at which they stop short, or else 0 if all have one sign."""
+    return _apparent_lower_bound(draws), -_apparent_lower_bound(-draws)
+
+
+def _apparent_lower_bound(draws: Array) -> float:
+    ordered = np.unique(draws)
+    by_sign = 0.0 if ordered[0] >= 0 else -np.inf
+
+    count = max(int(_EDGE_SHARE * len(ordered)), _FEWEST_AT_EDGE)
+    outermost_span = ordered[count] - ordered[0]
+    if outermost_span > _EDGE_RATIO * (ordered[2 * count] - ordered[count]):
+        return by_sign
+    return max(float(ordered[0] - outermost_span / count), by_sign)
+
+
+def _truncated_normal(draws: Array, lower: float, upper: float) -> tuple[float, float, float]:
+    """Return mu and sigma of the likeliest truncated normal on a grid, and its mean log density up to a constant.
+
+    Both are rounded, since they enter the campaign's hash, which must be the same on every machine.
+    """
+    digits = 3 - int(np.floor(np.log10(draws.std())))
+    mean = draws.mean()
+    sd = draws.std()
+    mus, sigmas = (grid.ravel() for grid in np.meshgrid(mean + sd * _OFFSETS, sd * _WIDTHS))
+
+    masses = special.ndtr((upper - mus) / sigmas) - special.ndtr((lower - mus) / sigmas)
+    log_densities = -((mean - mus) ** 2 + sd**2) / (2 * sigmas**2) - np.log(sigmas * np.maximum(masses, _LEAST_MASS))
+    best = int(log_densities.argmax())
+    return round(float(mus[best]), digits), round(float(sigmas[best]), digits), float(log_densities[best])
