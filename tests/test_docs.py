@@ -49,7 +49,9 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["conditional", "likelihood-surrogate", "scatter", "transposition", "programs"])
+@pytest.mark.parametrize(
+    "page", ["conditional", "likelihood-surrogate", "scatter", "priors", "transposition", "programs"]
+)
 def test_a_pages_tour_works(shell, tmp_path, page):
     if page == "programs":
         needs(shutil.which("ngspice"), "ngspice")

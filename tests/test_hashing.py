@@ -56,13 +56,15 @@ ADDED_FIELDS = {
 }
 
 STAGES = """
-discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, left-out, linear-view, misfits, modes,
-lines, predictive, regression, scatter, smooth, smooth-scale, smooth-sets, surrogate, survey, trajectory
+differing, discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, left-out, linear-view, misfits, modes,
+lines, predictive, regression, scatter, smooth, smooth-scale, smooth-sets, specimen-survey, specimens-start,
+surrogate, survey, trajectory
 """
 STREAMS = """
 after, at, chains, conditional, design, discrepancy, elsewhere, embedded, focus, fold, gaps, hsic, identified, inside,
 jackknife, known, left out, line, levels, modes, noise, pick, predict, predictive, prior, range, reference, reweight,
-rivals, sample, scores, sets, shift, sweep, synthetic, trajectories, trajectory, trial, unvisited, upstream
+rivals, sample, scores, sets, shift, new specimen, shuffle, specimens,
+sweep, synthetic, trajectories, trajectory, trial, unvisited, upstream
 """
 
 

@@ -16,6 +16,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import case_of
 from calibrant.durations import format_duration
+from calibrant.hashing import generator
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.finishing import publish
 from calibrant.methods.shared.identified_errors import with_identified_errors
@@ -166,6 +167,12 @@ class Session:
         posterior = self.posterior()
         values = np.stack([posterior[name] for name in names], axis=-1)
         return spread_draws(values, STARTING_DRAWS)
+
+    def wide_draws(self) -> Array:
+        """Read some of the stored posterior's draws of a campaign with specimens, as wide rows."""
+        assert self.campaign.specimens is not None
+        rng = generator(self.campaign.keys.seed, "new specimen")
+        return spread_draws(self.campaign.specimens.from_posterior(self.posterior(), rng), STARTING_DRAWS)
 
     def require_runs_to_fit(self, profile: Profile | None) -> None:
         """Raise `InputError` if a run is known to take longer than the cluster's jobs may last."""

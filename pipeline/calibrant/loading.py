@@ -4,7 +4,10 @@ An `Axis` is one estimated quantity with its prior. A *table of runs* holds runs
 """
 
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.history import History
@@ -13,6 +16,7 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.limits import require_within_limits
 from calibrant.campaign.measurements.discrepancy import with_discrepancies
 from calibrant.campaign.measurements.noise import noise_name
+from calibrant.campaign.measurements.observations import Output
 from calibrant.campaign.measurements.reading import read_observations
 from calibrant.campaign.measurements.reference import Reference
 from calibrant.campaign.method import Method
@@ -25,8 +29,14 @@ from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
 from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator.builder import Builder
 from calibrant.campaign.simulator.context import Context
+from calibrant.campaign.specimens.reading import read_specimens
 from calibrant.errors import InputError
-from calibrant.methods.support import chosen_method, require_support, require_support_for_censoring
+from calibrant.methods.support import (
+    chosen_method,
+    require_independent_experiments,
+    require_support,
+    require_support_for_censoring,
+)
 from calibrant.simulators.seeds import SEED_NAME
 from calibrant.store.layout import campaign_file
 
@@ -51,6 +61,7 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     campaign = _assemble(keys, source, method)
     require_within_limits(campaign)
     require_support_for_censoring(campaign)
+    require_independent_experiments(campaign)
     if method.check_campaign:
         method.check_campaign(campaign)
     return campaign
@@ -130,10 +141,28 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         reference=reference,
         samples=samples,
         earlier=earlier,
+        specimens=read_specimens(keys, source, space, observations.experiments),
         units=observations.units,
         loop=observations.loop,
-        notices=observations.notices,
+        notices=(*observations.notices, *_notices_of_realisations(keys, outputs)),
     )
+
+
+def _notices_of_realisations(keys: CampaignKeys, outputs: Sequence[Output]) -> Iterator[str]:
+    """Yield a sentence if physical scatter is shared by repeated measurements that no label has made one experiment."""
+    if keys.simulator.stochastic != "physical" or keys.observations.experiment:
+        return
+    for output in outputs:
+        if output.measured is None:
+            continue
+        measured = output.measured
+        coordinates = np.zeros(len(measured.values)) if measured.coordinate is None else measured.coordinate
+        if len(np.unique([measured.experiment, coordinates], axis=1).T) < len(coordinates):
+            yield (
+                f"Repeated values of '{output.name}' count as readings of one realisation. If each is an experiment of "
+                'its own, label them in a column, and name that under [observations]: experiment = "…".'
+            )
+            return
 
 
 def _joint_prior(

@@ -216,3 +216,15 @@ def test_scatter_in_proportion_to_an_output_that_spans_decades_is_averaged_on_it
     scattering(tmp_path, 'name = "emulator"\nbudget = 100', scatter=growing)
     edit(tmp_path, "lower = 1, upper = 3", 'prior = "loguniform", lower = 0.01, upper = 1e4')
     assert_matches(run_inline(tmp_path).summary(), decay_exact(tmp_path)[0], mean_within=0.5, sd_within=0.25)
+
+
+@pytest.mark.parametrize("meaning", ["numerical", pytest.param("physical", marks=pytest.mark.long)])
+def test_a_declared_simulator_with_a_fixed_seed_warns(tmp_path, meaning):
+    scattering(tmp_path, 'name = "emulator"\nbudget = 24\nbatch = 6', "np.random.default_rng(3)", meaning)
+    assert "seed-ignored" in codes(run_inline(tmp_path).summary())
+
+
+def test_repeated_measurements_under_physical_scatter_are_said_to_be_one_realisation(tmp_path):
+    assert calibrant.load(scattering(tmp_path, ADAPTIVE, meaning="physical")).notices == ()
+    write_csv(tmp_path / "observations.csv", t=[1, 1, 2, 2], y=[1.0, 1.1, 0.5, 0.6])
+    assert "readings of one realisation" in calibrant.load(tmp_path).notices[0]

@@ -118,11 +118,16 @@ def _show_parameters(campaign: Campaign) -> None:
     for earlier in campaign.earlier:
         for name, prior in zip(earlier.density.names, earlier.density.marginals, strict=True):
             priors[name] = f"draws of '{earlier.label}', on [{prior.lower:g}, {prior.upper:g}]"
+    hyperpriors = campaign.specimens.hyperpriors if campaign.specimens else {}
+    for population in campaign.specimens.populations if campaign.specimens else ():
+        described = f"a {population.prior.kind} population" if population.is_estimated else priors[population.name]
+        priors[population.name] = f"{described}, for each {population.per} of {len(population.labels)}"
 
     rows = []
     for axis in space.axes:
         lowest, highest = space.design_range(axis)
         rows.append([axis.name, priors[axis.name], f"{lowest:.4g} to {highest:.4g}"])
+    rows += [[name, str(prior), ""] for name, prior in hyperpriors.items()]
     for name, value in space.fixed.items():
         rows.append([name, f"fixed at {value:g}", ""])
     show_table(["parameter", "prior", "range"], rows)

@@ -5,13 +5,22 @@ from typing import Any
 
 from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.report.comparison import CLEARLY
-from calibrant.report.numbers import LEAST_SHARE_SHOWN, modes_sentence, parameter_table, rounded
+from calibrant.report.numbers import (
+    LEAST_SHARE_SHOWN,
+    modes_sentence,
+    parameter_table,
+    rounded,
+    shared_parameters,
+    specimen_tables,
+)
 from calibrant.report.revisions import EARLIER_ALGORITHM
 from calibrant_flows.console.status import headline
 from calibrant_flows.console.tables import console, show_table
 
 # Above this share of a variance, the emulator's error is too large for its own estimate to be trusted.
 _DOMINANT_SHARE = 0.5
+
+_SPECIMENS_SHOWN = 24
 
 
 def show_summary(summary: Mapping[str, Any]) -> None:
@@ -23,10 +32,14 @@ def show_summary(summary: Mapping[str, Any]) -> None:
         out.print("There is no posterior yet.")
         return
 
-    header, rows = parameter_table(summary["parameters"])
+    header, rows = parameter_table(shared_parameters(summary))
     end_of_numbers = header.index("unit") if "unit" in header else len(header)
-    out.print()
-    show_table(header, rows, numeric=range(1, end_of_numbers))
+    if rows:
+        out.print()
+        show_table(header, rows, numeric=range(1, end_of_numbers))
+    for header, rows in specimen_tables(summary, _SPECIMENS_SHOWN):
+        out.print()
+        show_table(header, rows, numeric=range(1, len(header)))
     out.print()
     for sentence in _findings(summary):
         out.print(sentence)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.hashing import generator
 from calibrant.report.result import Result
 from calibrant.samplers.posterior import spread_draws
 from calibrant.simulators.process import close_processes
@@ -50,9 +51,17 @@ def predict_at(
     options = options_from(workers, cluster, quiet=quiet)
     posterior, discrepancies = _stored_draws(campaign)
     count = draws or flow.draws_wanted(campaign)
-    values = spread_draws(flow.simulator_values(campaign, posterior), count)
+    if campaign.specimens:
+        rng = generator(campaign.keys.seed, "new specimen")
+        values = spread_draws(campaign.specimens.from_posterior(posterior, rng), count)
+        settings = [
+            replace(entry, values=campaign.specimens.of_labels(values, entry.labels)) for entry in points.settings
+        ]
+    else:
+        values = spread_draws(flow.simulator_values(campaign, posterior), count)
+        settings = [replace(setting, values=values) for setting in points.settings]
+    points = replace(points, settings=settings)
     discrepancies = {name: spread_draws(discrepancy, count) for name, discrepancy in discrepancies.items()}
-    points = replace(points, settings=[replace(setting, values=values) for setting in points.settings])
 
     with threadpool_limits(1), ExitStack() as cleanup:
         cleanup.callback(close_processes)

@@ -41,7 +41,7 @@ def write_synthetic_campaign(
     with opened(campaign, options) as session:
         campaign = session.identify_errors()
         estimates = session.store.attributes.get("result", {}).get("parameters", {})
-        values = synthetic.chosen_values(campaign, true_values, estimates)
+        values = synthetic.chosen_values(campaign, true_values, estimates, seed)
         with session.stage("simulate"):
             if campaign.simulator.exists:
                 truth = synthetic.by_simulator(campaign, values, session.ledger, session.simulate, seed)
@@ -67,7 +67,7 @@ def _truth_by_emulator(session: Session, values: Array, seed: int) -> synthetic.
             rows=np.zeros(1),
             coordinates=campaign.coordinates_for(index),
             place=f"{experiment.name} with the seed {seed}" if campaign.stochastic else experiment.name,
-            values=values[None],
+            values=synthetic.values_of_experiments(campaign, values)[[index]],
         )
         settings.append(setting)
     drawer = emulation.predictor(campaign, Points({}, settings), session.store)

@@ -31,6 +31,7 @@ from calibrant.campaign.priors.joint.earlier import Earlier
 from calibrant.campaign.priors.samples import Samples
 from calibrant.campaign.priors.space import Space
 from calibrant.campaign.run_table import RunTable
+from calibrant.campaign.specimens.table import Specimens
 from calibrant.hashing import digest
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.external.program import Program
@@ -80,6 +81,8 @@ class Campaign:
     """The draws that upstream parameters have in place of a prior."""
     earlier: tuple[Earlier, ...] = ()
     """The sources of the draws that other parameters have as their prior."""
+    specimens: Specimens | None = None
+    """The parameters that have `per`, if any does."""
     units: Mapping[str, StatedUnit] = field(default_factory=dict)
     """Those that the campaign file or the measurements state, by the names of inputs, outputs and coordinates."""
     loop: str | None = None
@@ -205,9 +208,15 @@ class Campaign:
             return tuple(sorted((control.name, inputs[control.name]) for control in self.controls))
         return case_of(inputs)
 
+    @property
+    def sampled_names(self) -> list[str]:
+        """The names of all that its chains hold: the axes of its space, and any populations and specimens."""
+        return self.specimens.names if self.specimens else self.space.names
+
     def with_role(self, role: str | None) -> list[str]:
-        """Return the names of the estimated parameters that have this `role`, or with None those that have none."""
-        return [name for name in self.space.parameters if self.keys.parameters[name].role == role]
+        """Return the names of the estimated parameters that have this `role`, which may be None, and no `per`."""
+        keys = self.keys.parameters
+        return [name for name in self.space.parameters if keys[name].role == role and keys[name].per is None]
 
     @cached_property
     def grids(self) -> dict[Case, Array | None]:
@@ -282,6 +291,7 @@ class Campaign:
         }
         optional["stochastic"] = self.stochastic
         optional["earlier"] = self.earlier
+        optional["specimens"] = self.specimens
         settings |= {name: part for name, part in optional.items() if part}
 
         cheap_model = self.cheap_model.identity if self.cheap_model else None

@@ -39,6 +39,8 @@ class Method:
     """The values of `stochastic` under [simulator] that it takes."""
     takes_joint_priors: bool = False
     """Whether it takes `correlations`, and `samples` as the prior of a parameter that is not upstream."""
+    takes_specimens: bool = False
+    """Whether it takes parameters with `per`."""
     role: str | None = None
     """The `role` that it lets a parameter have."""
     evidence: str

@@ -27,6 +27,7 @@ def _unsteady_sds(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     ess = sd_ess(posterior.values[..., : len(parameters)])
     least_ess = _UNSTEADY_SHARE * SD_ESS_SHARE * min(campaign.wanted_ess, USUAL_ESS)
     names = [name for name, axis_ess in zip(parameters, ess, strict=True) if axis_ess < least_ess]
+    names = [name for name in names if not campaign.keys.parameters[name].per]
     if not names:
         return []
     message = (
@@ -41,7 +42,7 @@ def _describe_worst_axis(campaign: Campaign, diagnostics: Diagnostics) -> str:
     wanted_ess = campaign.wanted_ess
     worst = int(diagnostics.shortfall(wanted_ess).argmax())
     return (
-        f"{campaign.space.names[worst]} has R-hat {diagnostics.r_hat[worst]:.3f}, "
+        f"{campaign.sampled_names[worst]} has R-hat {diagnostics.r_hat[worst]:.3f}, "
         f"bulk ESS {diagnostics.ess_bulk[worst]:.0f} and tail ESS {diagnostics.ess_tail[worst]:.0f}, "
         f"where below {R_HAT_LIMIT}, {wanted_ess} and {TAIL_ESS_SHARE * wanted_ess:.0f} are wanted. "
         "Raise max_steps under [sampler] and run again"

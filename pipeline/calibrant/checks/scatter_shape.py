@@ -28,10 +28,10 @@ def scatter_not_normal(output: str, scatter: Array, roughness: Array) -> list[Ca
     if distance < max(_LEAST_DISTANCE, _CHANCE_DISTANCE / np.sqrt(run_count)):
         return []
     message = (
-        f"The scatter of '{output}' is far from normal near the posterior, as when some runs die out and others take "
-        f"off: their distribution differs from a normal one by {distance:.0%} of the runs. The posterior is then only "
-        "rough. If the experiments are known to be of one kind, have the simulator repeat a run until it is too; or "
-        'calibrate on a summary or a `transform = "log"` whose scatter is nearer to normal.'
+        f"The scatter of '{output}' is far from normal near the posterior, as when some runs die out or all start at "
+        f"random times: they differ from a normal distribution by {distance:.0%}. The posterior may be many sds off. "
+        "Calibrate on summaries whose scatter is nearer to normal, such as a peak's time and height, or on logarithms. "
+        "If the experiments are known to be of one kind, have the simulator repeat a run until it is too."
     )
     return [Caution("scatter-not-normal", message)]
 

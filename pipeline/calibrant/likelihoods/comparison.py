@@ -30,28 +30,33 @@ class Comparison:
     Attributes:
         sweep: A job that runs the simulator once for each distinct setting of the controls and coordinates. It fills
             one row with the observed outputs at their measurements, one output after another.
+        experiment_of_setting: The first experiment of each of the sweep's settings.
     """
 
-    def __init__(self, campaign: Campaign, on_grids: bool) -> None:
-        """Plan the runs, which experiments share where their controls and coordinates are the same.
+    def __init__(self, campaign: Campaign, on_grids: bool, shares_runs: bool = True) -> None:
+        """Plan the runs. With `shares_runs`, one serves all experiments with the same controls and coordinates.
 
         With `on_grids`, a run is given the coordinates of all the experiments that have its text controls, as stored
         runs are. Otherwise it is given those of its own experiment.
         """
         self._campaign = campaign
         self._columns: dict[str, slice] = {}
-        settings: dict[str, Setting] = {}
+        settings: dict[str | int, Setting] = {}
+        self.experiment_of_setting: list[int] = []
 
         start = 0
         for output, measured in campaign.observed:
             for experiment, positions in _positions_by_experiment(measured):
                 controls = campaign.experiments[experiment].controls
                 coordinates = campaign.grids[case_of(controls)] if on_grids else campaign.coordinates_for(experiment)
-                setting = settings.setdefault(digest(controls, coordinates), Setting(controls, coordinates, []))
+                key = digest(controls, coordinates) if shares_runs else experiment
+                if key not in settings:
+                    settings[key] = Setting(controls, coordinates, [])
+                    self.experiment_of_setting.append(experiment)
 
                 where = None if measured.coordinate is None else measured.coordinate[positions]
                 read = partial(output.observe, coordinate=campaign.coordinate, where=where, experiment=experiment)
-                setting.readings.append((read, start + positions))
+                settings[key].readings.append((read, start + positions))
 
             stop = start + len(measured.values)
             self._columns[output.name] = slice(start, stop)

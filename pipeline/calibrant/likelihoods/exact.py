@@ -7,7 +7,8 @@ The *sweep* runs the simulator for one row of values, once for each *setting*: e
 coordinates.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from calibrant.likelihoods.errors.fitting import WithResiduals
 from calibrant.likelihoods.errors.model import MeasurementErrors
 from calibrant.simulators.blame import MOST_EXCUSES, is_excused
 from calibrant.simulators.outputs import RunFailure
-from calibrant.simulators.process import process_for
+from calibrant.simulators.process import Job, process_for
 from calibrant.simulators.simulator import Simulator
 
 
@@ -74,26 +75,34 @@ class ExactLikelihood(WithResiduals):
 
         The outputs are on the scale where their noise applies. A row that still fails after the retries is NaN.
         """
-        process = process_for(self._simulator)
         sweep = self._comparison.sweep
+        inputs = [self._space.inputs(row) for row in values]
         simulated = np.full((len(values), sweep.size), np.nan)
-
-        tries_left = np.full(len(values), self._simulator.retries + 1)
-        excuses_left = np.full(len(values), MOST_EXCUSES)
-        pending_rows = list(range(len(values)))
-        while pending_rows:
-            inputs = [self._space.inputs(values[row]) for row in pending_rows]
-            results = process.map(sweep, inputs, self.runs_per_evaluation)
-
-            failed_rows = []
-            for row, result in zip(pending_rows, results, strict=True):
-                if not isinstance(result, RunFailure):
-                    simulated[row] = np.frombuffer(result)
-                    continue
-                failed_rows.append(row)
-                if is_excused(str(result), is_one_of_many=True) and excuses_left[row]:
-                    excuses_left[row] -= 1
-                else:
-                    tries_left[row] -= 1
-            pending_rows = [row for row in failed_rows if tries_left[row]]
+        for row, result in enumerate(map_with_retries(self._simulator, sweep, inputs, self.runs_per_evaluation)):
+            if result is not None:
+                simulated[row] = np.frombuffer(result)
         return self._comparison.by_output(simulated)
+
+
+def map_with_retries(simulator: Simulator, job: Job, items: Sequence[Any], runs_per_item: int) -> list[Any]:
+    """Do a job for each item in the simulator's process. Return the results, with None where every try has failed."""
+    process = process_for(simulator)
+    results: list[Any] = [None] * len(items)
+    tries_left = np.full(len(items), simulator.retries + 1)
+    excuses_left = np.full(len(items), MOST_EXCUSES)
+    pending = list(range(len(items)))
+    while pending:
+        failed = []
+        for index, result in zip(
+            pending, process.map(job, [items[index] for index in pending], runs_per_item), strict=True
+        ):
+            if not isinstance(result, RunFailure):
+                results[index] = result
+                continue
+            failed.append(index)
+            if is_excused(str(result), is_one_of_many=True) and excuses_left[index]:
+                excuses_left[index] -= 1
+            else:
+                tries_left[index] -= 1
+        pending = [index for index in failed if tries_left[index]]
+    return results

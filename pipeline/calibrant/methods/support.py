@@ -43,6 +43,7 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
 
     _require_support_for_scatter(method, keys, source)
     _require_support_for_joint_priors(method, keys, source)
+    _require_support_for_specimens(method, keys, source)
 
     for name, output in keys.outputs.items():
         if output.discrepancy and not method.takes_discrepancy:
@@ -77,6 +78,37 @@ def _require_support_for_joint_priors(method: Method, keys: CampaignKeys, source
             with_role = f'Add role = "{method.role}", or use' if method.role == "upstream" else "Use"
             message = f"`{method.name}` cannot update a prior that is given by draws. {with_role} `{alternatives}`."
             raise source.error(["parameters", name, "samples"], message)
+
+
+def _require_support_for_specimens(method: Method, keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if a parameter has `per`, and the method or some other key cannot go with that."""
+    names = [name for name, parameter in keys.parameters.items() if parameter.per]
+    if not names:
+        return
+    if not method.takes_specimens:
+        alternatives = "` or `".join(_methods_that(lambda candidate: candidate.takes_specimens))
+        message = f"`{method.name}` gives all experiments the same parameters. Use `{alternatives}`."
+        raise source.error(["parameters", names[0], "per"], message)
+
+    others: list[tuple[list[str], object]] = [
+        (["reference"], keys.reference),
+        (["simulator", "stochastic"], keys.simulator.stochastic),
+        (["method", "mean"], keys.method.mean),
+        (["method", "pick"], keys.method.pick in ("map", "expected-improvement")),
+    ]
+    for name, output in keys.outputs.items():
+        others.append((["outputs", name, "discrepancy"], output.discrepancy))
+    for place, is_given in others:
+        if is_given:
+            raise source.error(place, f"this does not go with `per`, which '{names[0]}' has. Remove one of the two.")
+
+
+def require_independent_experiments(campaign: Campaign) -> None:
+    """Raise `InputError` if a campaign has specimens, and a covariance that ties the errors of its experiments."""
+    for output, measured in campaign.observed if campaign.specimens else []:
+        if any(len(set(measured.experiment[positions].tolist())) > 1 for positions, _ in measured.noise.blocks):
+            message = "with `per`, errors may be correlated only within an experiment. Give such a covariance."
+            raise campaign.source.error(["outputs", output.name, "noise"], message)
 
 
 def _require_support_for_scatter(method: Method, keys: CampaignKeys, source: Source) -> None:
@@ -136,6 +168,7 @@ def support_table() -> str:
         "[Errors that are not plain and normal](errors.md)": [_yes(method.takes_any_errors) for method in methods],
         "[A simulator that scatters](scatter.md)": [_quoted(method.takes_scatter) for method in methods],
         "[Correlations, or draws as a prior](priors.md)": [_yes(method.takes_joint_priors) for method in methods],
+        "[Specimens that differ](priors.md#specimens)": [_yes(method.takes_specimens) for method in methods],
         "A `role`": [f"`{method.role}`" if method.role else "" for method in methods],
         "The evidence": [method.evidence for method in methods],
         "Sobol indices": [_yes(method.emulates_outputs) for method in methods],

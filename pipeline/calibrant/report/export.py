@@ -87,6 +87,16 @@ def _quote_formula(cell: Any) -> Any:
 
 def _long_table(data: xr.Dataset) -> pd.DataFrame:
     """Flatten a dataset into a row for each draw, or for each run and point of its curves."""
+    for name, draws in list(data.items()):
+        if draws.ndim == 3 and "chain" in draws.dims:  # Each specimen gets a column.
+            labels = draws[draws.dims[2]].to_numpy().tolist()
+            columns = {
+                f"{name}[{label}]": (draws.dims[:2], draws.to_numpy()[..., index]) for index, label in enumerate(labels)
+            }
+            data = data.drop_vars([name]).assign(columns)
+    if "chain" in data.dims:
+        data = data.drop_dims(set(data.dims) - {"chain", "draw"})
+
     dimensions = [name for name in ("chain", "draw", "run", "point") if name in data.dims]
     table = data.to_dataframe(dim_order=dimensions).reset_index()
     if "point" not in dimensions:

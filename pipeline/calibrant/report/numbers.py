@@ -33,6 +33,39 @@ def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> TextTable:
     return kept_header, kept_rows
 
 
+def shared_parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a summary's parameters without the specimens' own values."""
+    populations = summary.get("specimens", {})
+    of_specimens = {f"{name}[{label}]" for name, population in populations.items() for label in population["labels"]}
+    return {name: statistics for name, statistics in summary["parameters"].items() if name not in of_specimens}
+
+
+def specimen_tables(summary: Mapping[str, Any], most_rows: int | None = None) -> list[TextTable]:
+    """Tabulate the specimens' means ± sds, with a table for each `per`. Its last row is a new specimen's interval."""
+    names_by_per: dict[str, list[str]] = {}
+    for name, population in summary.get("specimens", {}).items():
+        names_by_per.setdefault(population["per"], []).append(name)
+
+    tables = []
+    for per, names in names_by_per.items():
+        labels = summary["specimens"][names[0]]["labels"]
+        rows = []
+        for label in labels[:most_rows]:
+            entries = [summary["parameters"][f"{name}[{label}]"] for name in names]
+            rows.append(
+                [label, *(f"{rounded(one['mean'], one['sd'])} ± {rounded(one['sd'], one['sd'])}" for one in entries)]
+            )
+        if len(rows) < len(labels):
+            rows.append([f"{len(labels) - len(rows)} more", *["…"] * len(names)])
+
+        of_new = [summary["specimens"][name]["new"] for name in names]
+        intervals = [
+            " to ".join(rounded(new[key], new["q97.5"] - new["q2.5"]) for key in ("q2.5", "q97.5")) for new in of_new
+        ]
+        tables.append(([per, *names], [*rows, ["a new one, 95%", *intervals]]))
+    return tables
+
+
 def validation_table(validation: Mapping[str, Any]) -> TextTable:
     """Tabulate the scores that `validate` gives, with a row for each output."""
     header = ["output", "points", "RMS error", "RMS relative error", "0.9 quantile of levels", "95% intervals hold"]

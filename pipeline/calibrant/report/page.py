@@ -13,9 +13,15 @@ import numpy as np
 import xarray as xr
 
 from calibrant.durations import format_duration
-from calibrant.report.charts import fit, methods, posterior, runs, scatter, studies
+from calibrant.report.charts import fit, methods, posterior, runs, scatter, specimens, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
-from calibrant.report.numbers import parameter_table, sensitivity_table, validation_table
+from calibrant.report.numbers import (
+    parameter_table,
+    sensitivity_table,
+    shared_parameters,
+    specimen_tables,
+    validation_table,
+)
 from calibrant.report.result import Result
 from calibrant.report.revisions import EARLIER_ALGORITHM
 from calibrant.report.status import progress
@@ -87,8 +93,17 @@ def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]
 def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str, list[Part]]:
     """Return the sections on the parameters and on the fit, and one for each group that the method added."""
     sections: dict[str, list[Part]] = {}
-    table = Table(*parameter_table(summary["parameters"]))
-    sections["Parameters"] = [table, *posterior.charts(result.posterior, _optional_group(result, "prior"))]
+    draws = result.posterior
+    without_specimens = draws.drop_vars(summary.get("specimens", {}))
+    sections["Parameters"] = []
+    if without_specimens:
+        table = Table(*parameter_table(shared_parameters(summary)))
+        sections["Parameters"] = [table, *posterior.charts(without_specimens, _optional_group(result, "prior"))]
+    if "specimens" in summary:
+        sections["Specimens"] = [
+            *specimens.charts(draws, summary),
+            *(Table(*table) for table in specimen_tables(summary)),
+        ]
 
     observed = result.group("observed_data")
     predictive = result.group("posterior_predictive")
@@ -107,7 +122,8 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
 
 def _runs_section(store: Store, result: Result, summary: Mapping[str, Any]) -> list[Part]:
     """Return the charts of where the runs went and of an emulator's accuracy, and the reasons why runs failed."""
-    parts: list[Part] = list(runs.rounds(store.ledger, summary["parameters"]))
+    of_new_specimens = {name: population["new"] for name, population in summary.get("specimens", {}).items()}
+    parts: list[Part] = list(runs.rounds(store.ledger, summary["parameters"] | of_new_specimens))
     failure_counts = progress(store.layout)["failure_counts"]
     if failure_counts:
         rows = [[reason, str(count)] for reason, count in failure_counts.items()]

@@ -146,7 +146,7 @@ def _run_epoch(epoch: _Epoch, patience: int) -> Chains | None:
     job = epoch.job
     shortfall = 1.0  # Roughly how many times longer the chains must be.
     while True:
-        epoch.extend(_steps_to_add(epoch.steps, shortfall))
+        epoch.extend(steps_to_add(epoch.steps, shortfall))
         points = epoch.gathered("points")
         diagnostics = Diagnostics.of(points)
         shortfall = float(diagnostics.shortfall(job.settings.ess).max())
@@ -183,10 +183,10 @@ def _with_steady_sds(epoch: _Epoch, chains: Chains, rng: np.random.Generator) ->
         shortfall = float(sd_shortfalls(job, longer.points).max())
         if shortfall < 1 or epoch.steps >= most_steps or epoch.steps_left <= 0:
             return longer
-        epoch.extend(min(_steps_to_add(epoch.steps, shortfall), most_steps - epoch.steps))
+        epoch.extend(min(steps_to_add(epoch.steps, shortfall), most_steps - epoch.steps))
 
 
-def _steps_to_add(steps: int, shortfall: float) -> int:
+def steps_to_add(steps: int, shortfall: float) -> int:
     """Return how many steps to add before the next diagnosis, to chains that need `shortfall` times their `steps`.
 
     The shortfall is a rough estimate, so it is believed only up to 3, and only 70% of what it asks for is added. The

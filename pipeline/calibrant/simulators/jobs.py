@@ -70,6 +70,17 @@ class Sweep:
         return simulated.tobytes()
 
 
+@dataclass(frozen=True)
+class OneOfSweeps:
+    """A job whose item is the index of one of some sweeps, and the parameters for that one."""
+
+    sweeps: list[Sweep]
+
+    def __call__(self, call: Call, item: tuple[int, Mapping[str, float]]) -> bytes:
+        index, parameters = item
+        return self.sweeps[index](call, parameters)
+
+
 def check_arguments(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
     """Check that the function's arguments suit the campaign, and return whether it takes the coordinate.
 

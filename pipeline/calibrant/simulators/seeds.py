@@ -6,7 +6,9 @@ SEED_NAME = "seed"
 """The name of a function's argument for it, and of a template's placeholder."""
 SEED_VARIABLE = "CALIBRANT_SEED"
 """The environment variable that holds it during a run."""
-DECLARING_ADVICE = 'If it takes a seed for its random numbers, add `stochastic = "numerical"` under [simulator].'
+DECLARING_ADVICE = (
+    'If it takes a seed for its random numbers, add `stochastic = "numerical"` or "physical" under [simulator].'
+)
 
 # Seeds lie from 1 to 2²⁹, since some programs refuse 0, and LAMMPS refuses any above 900,000,000.
 _BITS = 29

@@ -24,6 +24,7 @@ from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
 from calibrant.studies.synthetic_limits import as_recorded
+from calibrant.studies.synthetic_specimens import with_drawn_specimens
 
 # The mean over seeds is taken from so many runs of each experiment, which leaves a quarter of their scatter.
 _REPLICATES = 16
@@ -33,30 +34,33 @@ Truth = Callable[[Output, Array | None, int], Array]
 
 
 def chosen_values(
-    campaign: Campaign, set_values: Mapping[str, float], estimates: Mapping[str, Mapping[str, float]]
+    campaign: Campaign, set_values: Mapping[str, float], estimates: Mapping[str, Mapping[str, float]], seed: int = 0
 ) -> Array:
     """Return the true value of each estimated quantity. Raises `InputError` if the priors rule the values out.
 
     `set_values` are the user's. The rest are medians, to six digits: of the last posterior, whose summary by name is
-    in `estimates`, or else of their priors.
+    in `estimates`, or else of their priors. Specimens are drawn with the `seed`, which makes the result a wide row.
     """
     space = campaign.space
-    for name in set_values:
-        if name not in space.names:
-            raise InputError(f"--set {name}: the campaign does not estimate this. {suggest(name, space.names)}")
+    specimens = campaign.specimens
+    priors = {axis.name: axis.prior for axis in space.axes} | (specimens.hyperpriors if specimens else {})
+    settable = dict(priors)
+    for population in specimens.populations if specimens else ():
+        settable |= dict.fromkeys(population.specimen_names, settable.pop(population.name))
+
+    for name, value in set_values.items():
+        if name not in settable:
+            raise InputError(f"--set {name}: the campaign does not estimate this. {suggest(name, settable)}")
+        if not settable[name].lower <= value <= settable[name].upper:
+            raise InputError(f"--set {name}: this lies outside the priors: {settable[name]}. Choose a value within.")
 
     chosen = {}
-    for axis in space.axes:
-        if axis.name in set_values:
-            value = set_values[axis.name]
-            if not axis.prior.lower <= value <= axis.prior.upper:
-                message = f"this lies outside the priors: {axis.prior}. Choose a value within."
-                raise InputError(f"--set {axis.name}: {message}")
-        else:
-            prior_median = float(axis.prior.quantile(np.array(0.5)))
-            median = estimates.get(axis.name, {}).get("q50", prior_median)
-            value = float(f"{median:.6g}")
-        chosen[axis.name] = value
+    for name, prior in priors.items():
+        median = estimates.get(name, {}).get("q50", float(prior.quantile(np.array(0.5))))
+        chosen[name] = float(f"{median:.6g}")
+    chosen |= set_values
+    if specimens:
+        return with_drawn_specimens(specimens, chosen, seed)
 
     values = np.array(list(chosen.values()))
     if not space.allows(values[None])[0]:
@@ -66,12 +70,20 @@ def chosen_values(
     return values
 
 
+def values_of_experiments(campaign: Campaign, values: Array) -> Array:
+    """Return each experiment's true values (experiments, axes), from what `chosen_values` gives."""
+    if campaign.specimens:
+        return campaign.specimens.of_experiments(values)
+    return np.tile(values, (len(campaign.experiments), 1))
+
+
 def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Simulate, seed: int) -> Truth:
     """Run every experiment at the true values, and return a function that reads the outputs of those runs.
 
     Under physical scatter, each `seed` gives other realisations. Numerical scatter is averaged over some replicates.
     """
-    inputs = [{**campaign.space.inputs(values), **experiment.controls} for experiment in campaign.experiments]
+    by_experiment = zip(values_of_experiments(campaign, values), campaign.experiments, strict=True)
+    inputs = [{**campaign.space.inputs(own), **experiment.controls} for own, experiment in by_experiment]
     context: tuple[object, ...] = (PREDICTION, list(campaign.grids.values()))
     if campaign.stochastic == "physical":
         context += (seed,)
@@ -122,7 +134,7 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
             block[column] = cells
 
     table = pd.concat([*blocks, *_rows_without_values(campaign, blocks)], ignore_index=True)
-    return _with_users_coordinates(campaign, table)
+    return _with_users_labels(campaign, _with_users_coordinates(campaign, table))
 
 
 def _rows_without_values(campaign: Campaign, blocks: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
@@ -154,13 +166,28 @@ def _with_users_coordinates(campaign: Campaign, table: pd.DataFrame) -> pd.DataF
     return table
 
 
+def _with_users_labels(campaign: Campaign, table: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns that label specimens, and replace the experiments' numbers by their names if those are labels."""
+    column = _experiment_column(campaign)
+    experiments = [campaign.experiments[number - 1] for number in table[column]]
+    names = [experiment.name for experiment in campaign.experiments]
+    is_named = campaign.specimens or campaign.keys.observations.experiment
+    if is_named and len(set(names)) == len(names) and column not in campaign.keys.controls:
+        table[column] = [experiment.name for experiment in experiments]
+    for per in campaign.keys.per_columns:
+        if per not in table:
+            table.insert(1, per, [experiment.labels[per] for experiment in experiments])
+    return table
+
+
 def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -> str:
     """Return the TOML of a campaign that extends this one with the made-up measurements in the file `table`.
 
     With `reuse`, it takes this campaign's store as its table of runs, if its method can and it has no table yet.
     """
-    pairs = zip(campaign.space.names, values.tolist(), strict=True)
-    chosen = ", ".join(f"{name} = {value!r}" for name, value in pairs)
+    pairs = zip(campaign.sampled_names, values.tolist(), strict=True)
+    with_specimens = campaign.specimens.columns if campaign.specimens else {}
+    chosen = ", ".join(f"{name} = {value!r}" for name, value in pairs if name not in with_specimens)
     on_one_line = " ".join(chosen.split())  # A line break in a name would end the comment.
     lines = [f"# Measurements made up with {on_one_line}", f"extends = {json.dumps(campaign.path.name)}"]
 

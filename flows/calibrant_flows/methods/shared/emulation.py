@@ -20,6 +20,7 @@ from calibrant.methods.emulator.result import conclude
 from calibrant.methods.emulator.rounds import Survey
 from calibrant.methods.emulator.sizes import emulator_sizes
 from calibrant.methods.emulator.sobol import sobol_variances
+from calibrant.methods.emulator.specimens.survey import survey_specimens
 from calibrant.methods.shared.rounds import Sizes
 from calibrant.simulators.runs import FIRST_RUNS
 from calibrant.store.ledger import PICK, PURPOSE, STATUS, TABLE, Ledger
@@ -132,7 +133,8 @@ class _EmulatorRounds:
         return picking.plan_round(campaign, ledger, survey, purpose, count, most)
 
     def survey_of(self, ledger: Ledger, stages: Stages) -> Survey:
-        return rounds.survey(self.session.campaign, ledger, stages)
+        survey = survey_specimens if self.session.campaign.specimens else rounds.survey
+        return survey(self.session.campaign, ledger, stages)
 
     def wants_a_round(self, survey: Survey) -> bool:
         return rounds.next_purpose(self.session.campaign, self.session.ledger, survey) is not None

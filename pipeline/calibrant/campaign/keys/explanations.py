@@ -20,6 +20,8 @@ _TOP_LEVEL_KEYS = ("constraints", "correlations", "seed")
 _EXAMPLES = {
     "noise": ", like { relative = 0.05 } or { lower = 0, upper = 1 }; or a number",
     "censored": ', like { above = "survived" }',
+    "mu": ", for a population; or a number",
+    "sigma": ", for a population; or a number",
     "trials": ', like { column = "n" }; or a whole number',
     "parameters": ", like { lower = 0, upper = 1 } or { value = 1.0 }",
     "controls": ", like {} or { lower = 0, upper = 1 }",

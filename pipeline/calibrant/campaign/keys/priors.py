@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
 from calibrant.campaign.keys.section import Section
@@ -53,33 +54,6 @@ class PriorKeys(Section):
         return True
 
 
-class ParameterKeys(PriorKeys):
-    """An entry of [parameters]: a prior, a fixed `value`, or `samples` from another campaign or a table."""
-
-    value: float | None = None
-    unit: str = ""
-    role: Literal["model-error", "upstream"] | None = None
-    samples: str | None = None
-    column: str | None = None
-    """Its name in the table or campaign that `samples` names."""
-
-    @model_validator(mode="after")
-    def _check_one_form(self) -> Self:
-        """Refuse an entry unless it is exactly one of a fixed value, samples and a proper prior."""
-        if self.column and not self.samples:
-            raise ValueError("`column` names this parameter in its `samples`. Add those, or remove it")
-        if self.samples and self.role == "model-error":
-            raise ValueError("a parameter that carries the model's error needs a uniform prior. Remove `samples`")
-
-        if self._replaces_prior("value", may_go_with=("unit",)):
-            return self
-        beside_samples = ("role",) if self.role else ("lower", "upper")
-        if self._replaces_prior("samples", may_go_with=(*beside_samples, "column", "unit")):
-            return self
-        self.build()  # Only for its checks.
-        return self
-
-
 class ScaleKeys(PriorKeys):
     """A quantity that cannot be negative, like a discrepancy's scale or length: a fixed `value`, or a prior."""
 
@@ -99,3 +73,86 @@ def expand_number(written: Any) -> Any:
 
 
 Scale = Annotated[ScaleKeys, BeforeValidator(expand_number)]
+
+
+class LocationKeys(PriorKeys):
+    """A quantity of any sign: a fixed `value`, or a prior."""
+
+    value: float | None = None
+
+    @model_validator(mode="after")
+    def _check_one_form(self) -> Self:
+        if not self._replaces_prior("value"):
+            self.build()  # Only for its checks.
+        return self
+
+
+class ParameterKeys(PriorKeys):
+    """An entry of [parameters]: a prior, a fixed `value`, or `samples` from another campaign or a table."""
+
+    value: float | None = None
+    unit: str = ""
+    role: Literal["model-error", "upstream"] | None = None
+    samples: str | None = None
+    column: str | None = None
+    """Its name in the table or campaign that `samples` names."""
+    per: str | None = None
+    """The word "experiment", or a column of labels: it has a value of its own for each."""
+    mu: Annotated[LocationKeys, BeforeValidator(expand_number)] | None = None  # type: ignore[assignment]
+    sigma: Scale | None = None  # type: ignore[assignment]
+
+    def population_moments(self) -> tuple[float | Prior, float | Prior] | None:
+        """Return `mu` and `sigma`, each as a number or a prior; or None, unless one of them is a prior."""
+        if self.mu is None or self.sigma is None or None not in (self.mu.value, self.sigma.value):
+            return None
+        mu = self.mu.build() if self.mu.value is None else self.mu.value
+        return mu, self.sigma.value or self.sigma.build()
+
+    def _numbers(self) -> dict[str, float]:
+        """For an estimated population, these describe a prior that is about as wide as that of a new specimen."""
+        numbers = super()._numbers()
+        for key, given in (("mu", self.mu), ("sigma", self.sigma)):
+            if given is not None:
+                numbers[key] = given.value if given.value is not None else 1.0
+        moments = self.population_moments()
+        if moments is None:
+            return numbers
+
+        mu, sigma = moments
+        low, middle, high = mu.at_scores(np.array([-1.0, 0.0, 1.0])) if isinstance(mu, Prior) else (mu, mu, mu)
+        large_sigma = float(sigma.at_scores(np.array(1.0))) if isinstance(sigma, Prior) else sigma
+        # Rounded, since they enter the campaign's hash.
+        numbers["mu"] = float(f"{middle:.10g}")
+        numbers["sigma"] = float(f"{np.hypot((high - low) / 2, large_sigma):.4g}")
+        return numbers
+
+    def _check_population(self) -> None:
+        """Refuse a prior for `mu` or `sigma` unless they are those of specimens, and `per` where it has no meaning."""
+        if self.per is not None and (self.role or not self.per.strip()):
+            raise ValueError('`per` is "experiment" or the name of a column, and goes with no `role`')
+        for key, given in (("mu", self.mu), ("sigma", self.sigma)):
+            if given is None or given.value is not None:
+                continue
+            if self.per is None:
+                raise ValueError(
+                    f'`{key}` is estimated only for a population. Add per = "experiment", or give a number'
+                )
+            if self.prior not in ("normal", "lognormal"):
+                raise ValueError(f'`{key}` is estimated only where prior is "normal" or "lognormal". Choose one')
+
+    @model_validator(mode="after")
+    def _check_one_form(self) -> Self:
+        """Refuse an entry unless it is exactly one of a fixed value, samples and a proper prior."""
+        if self.column and not self.samples:
+            raise ValueError("`column` names this parameter in its `samples`. Add those, or remove it")
+        if self.samples and self.role == "model-error":
+            raise ValueError("a parameter that carries the model's error needs a uniform prior. Remove `samples`")
+
+        if self._replaces_prior("value", may_go_with=("unit",)):
+            return self
+        beside_samples = ("role",) if self.role else ("lower", "upper")
+        if self._replaces_prior("samples", may_go_with=(*beside_samples, "column", "unit")):
+            return self
+        self._check_population()
+        self.build()  # Only for its checks.
+        return self

@@ -37,3 +37,9 @@ class CampaignKeys(Section):
     reference: ReferenceKeys | None = None
     method: MethodKeys
     sampler: SamplerKeys = SamplerKeys()
+
+    @property
+    def per_columns(self) -> list[str]:
+        """The columns that parameters name as `per`."""
+        named = dict.fromkeys(parameter.per for parameter in self.parameters.values())
+        return [per for per in named if per is not None and per != "experiment"]

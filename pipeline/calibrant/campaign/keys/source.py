@@ -42,7 +42,10 @@ class Source:
             # A misspelt key is unknown, and also leaves the right one missing. The misspelling is the one to report.
             unknown_keys = [mistake for mistake in mistakes if mistake["type"] == "extra_forbidden"]
             mistake = unknown_keys[0] if unknown_keys else mistakes[0]
-            raise self.error(mistake["loc"], explain(mistake, model)) from None
+            keys = mistake["loc"]
+            if keys[-2:] in (("mu", "value"), ("sigma", "value")):  # The file has a bare number there.
+                keys = keys[:-1]
+            raise self.error(keys, explain(mistake, model)) from None
 
     def error(self, keys: Sequence[str | int], message: str) -> InputError:
         """Return an error that reads "FILE, line N: KEY: message", for the caller to raise.

@@ -24,11 +24,16 @@ def group_into_experiments(
     """Return the experiments in the order of their first rows, and the index of each row's experiment.
 
     Rows of one file are one experiment if they have the same label; or, where no column holds labels, the same
-    controls. `control_columns` holds the controls' values on each row. The experiments have no coordinates yet.
+    controls and specimens. `control_columns` holds the controls' values on each row. They have no coordinates yet.
     """
     label_column = keys.observations.experiment
     if label_column is None and keys.observations.wide not in keys.controls:
         label_column = keys.observations.wide
+    is_per_experiment = any(parameter.per == "experiment" for parameter in keys.parameters.values())
+    if label_column is None and is_per_experiment and all(table.has("experiment") for table in rows.tables):
+        label_column = "experiment"
+    specimen_columns = {column: _specimen_labels(rows, column, control_columns) for column in keys.per_columns}
+
     experiments: list[Experiment] = []
     index_by_identity: dict[tuple[Any, ...], int] = {}
     indices = []
@@ -37,12 +42,13 @@ def group_into_experiments(
         if label == "":
             raise InputError(f"{rows.place(row)}: '{label_column}' is empty. Fill it in on every row.")
         controls = {name: column[row] for name, column in control_columns.items()}
+        specimens = {name: column[row] for name, column in specimen_columns.items()}
 
-        identity = (entry_index, label) if label else (entry_index, *controls.values())
+        identity = (entry_index, label) if label else (entry_index, *controls.values(), *specimens.values())
         if identity not in index_by_identity:
             index_by_identity[identity] = len(experiments)
-            name = label or _name_without_label(keys, rows.entries[entry_index], controls)
-            experiments.append(Experiment(name, controls, coordinates=None))
+            name = label or _name_without_label(keys, rows.entries[entry_index], specimens | controls)
+            experiments.append(Experiment(name, controls, coordinates=None, labels=specimens))
 
         index = index_by_identity[identity]
         if controls != experiments[index].controls:
@@ -50,6 +56,11 @@ def group_into_experiments(
                 f"{rows.place(row)}: experiment '{label}' has {describe_inputs(controls)} here, but "
                 f"{describe_inputs(experiments[index].controls)} above. "
                 "Give each setting of the controls its own label."
+            )
+        if specimens != experiments[index].labels:
+            raise InputError(
+                f"{rows.place(row)}: experiment '{label}' has {describe_inputs(specimens)} here, but "
+                f"{describe_inputs(experiments[index].labels)} above. One run serves an experiment, so split it."
             )
         indices.append(index)
 
@@ -64,6 +75,20 @@ def with_coordinates(experiments: list[Experiment], experiment_of_row: Array, co
         distinct = np.unique(values[~np.isnan(values)])
         placed.append(replace(experiment, coordinates=distinct if distinct.size else None))
     return placed
+
+
+def _specimen_labels(rows: Rows, column: str, control_columns: Mapping[str, list[Any]]) -> list[str]:
+    """Return each row's label in a column that a parameter names as `per`, which may be a control."""
+    if column in control_columns:
+        return [label_of_control(value) for value in control_columns[column]]
+    labels = [label for table in rows.tables for label in table.labels(column)]
+    rows.refuse(np.array(labels) == "", f"'{column}' is empty. Fill it in on every row.")
+    return labels
+
+
+def label_of_control(value: float | str) -> str:
+    """Return a control's value as the label of a specimen."""
+    return value if isinstance(value, str) else f"{value:.12g}"
 
 
 def _files_and_labels(rows: Rows, label_column: str | None) -> Iterator[tuple[int, str | None]]:

@@ -65,6 +65,8 @@ class Experiment:
     controls: Inputs
     coordinates: Array | None
     """The coordinate's values on its rows, sorted and distinct, even where an output is missing. None without any."""
+    labels: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """What it has in each column that a parameter names as `per`."""
 
 
 def cases_of(experiments: Sequence[Experiment], key: Callable[[Inputs], Case] = case_of) -> dict[Case, list[int]]:

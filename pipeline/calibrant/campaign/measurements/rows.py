@@ -122,6 +122,7 @@ def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit
     output_columns = list(measured_keys)
     error_columns = list(dict.fromkeys(column for output in measured_keys.values() for column in output.error_columns))
     label_columns = [keys.observations.experiment] if keys.observations.experiment else []
+    label_columns += [name for name in keys.per_columns if name not in (*keys.controls, keys.observations.wide)]
 
     tables = []
     for entry_index, entry in enumerate(entries):

@@ -67,10 +67,15 @@ class Family(ABC):
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """Return the probabilities below and above the values `x`, without truncation, each to its full precision."""
-        return self._frozen.cdf(x), self._frozen.sf(x)
+        return self.frozen.cdf(x), self.frozen.sf(x)
+
+    def at_scores(self, scores: Array) -> Array | None:
+        """Return the values that have these normal scores without truncation, if a formula gives them."""
+        return None
 
     @cached_property
-    def _frozen(self) -> Any:
+    def frozen(self) -> Any:
+        """Its `distribution`, which takes scipy a while to make."""
         return self.distribution()
 
     @classmethod
@@ -109,6 +114,9 @@ class Uniform(Family):
     def log_kernel(self, x: Array) -> Any:
         return np.zeros_like(x)
 
+    def at_scores(self, scores: Array) -> Array:
+        return np.asarray(self.lower + (self.upper - self.lower) * special.ndtr(scores))
+
 
 class LogUniform(Family):
     """A density proportional to 1 / x between the bounds."""
@@ -126,6 +134,9 @@ class LogUniform(Family):
 
     def log_kernel(self, x: Array) -> Any:
         return -np.log(x)
+
+    def at_scores(self, scores: Array) -> Array:
+        return np.asarray(self.lower * (self.upper / self.lower) ** special.ndtr(scores))
 
     @classmethod
     def check_lower(cls, lower: float) -> None:
@@ -152,6 +163,10 @@ class Normal(Family):
         mu, sigma = self.shape
         return special.ndtr((x - mu) / sigma), special.ndtr((mu - x) / sigma)
 
+    def at_scores(self, scores: Array) -> Array:
+        mu, sigma = self.shape
+        return mu + sigma * scores
+
 
 class LogNormal(Family):
     """The natural logarithm of the value is normal, with the mean `mu` and the standard deviation `sigma`."""
@@ -174,6 +189,10 @@ class LogNormal(Family):
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         return Normal(self.shape, -np.inf, np.inf).tails(np.log(x))
+
+    def at_scores(self, scores: Array) -> Array:
+        mu, sigma = self.shape
+        return np.asarray(np.exp(mu + sigma * scores))
 
 
 class StudentT(Family):
@@ -228,6 +247,10 @@ class HalfNormal(Family):
     def log_kernel(self, x: Array) -> Any:
         (sigma,) = self.shape
         return -0.5 * (x / sigma) ** 2
+
+    def at_scores(self, scores: Array) -> Array:
+        (sigma,) = self.shape
+        return np.asarray(np.sqrt(2) * sigma * special.erfinv(special.ndtr(scores)))
 
 
 class HalfCauchy(Family):

@@ -84,7 +84,7 @@ class Prior:
     def quantile(self, level: Array) -> Array:
         """Return the value below which the prior has the probability `level`, for an array of any shape."""
         mass_below, mass_inside = self._masses
-        value = self._family.distribution().ppf(mass_below + level * mass_inside)
+        value = self._family.frozen.ppf(mass_below + level * mass_inside)
         return np.asarray(np.clip(value, self.lower, self.upper))
 
     def log_density(self, value: Array) -> Array:
@@ -103,6 +103,15 @@ class Prior:
         below = np.maximum((below - below_lower) / mass_inside, least_below)
         above = np.maximum((above - above_upper) / mass_inside, least_above)
         return np.asarray(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
+
+    def at_scores(self, scores: Array) -> Array:
+        """Undo `normal_scores`."""
+        _, mass_inside = self._masses
+        with np.errstate(over="ignore"):
+            by_formula = self._family.at_scores(scores) if mass_inside == 1 else None
+        if by_formula is None:
+            return self.quantile(special.ndtr(scores))
+        return np.asarray(np.minimum(np.maximum(by_formula, self.lower), self.upper))
 
     def design_range(self) -> tuple[float, float]:
         """Return the range in which simulator runs are placed: all of a flat prior, or the central 99.8% of another."""

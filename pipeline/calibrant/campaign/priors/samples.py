@@ -104,7 +104,11 @@ def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
 
     posterior = open_group(path / "posterior", writable=False)
     arrays = {array.attrs.get("name"): array for _, array in posterior.arrays()}
-    draws = {name: read_rows(arrays[column], slice(None)).ravel() for name, column in columns.items()}
+    draws_of = {name: read_rows(arrays[name], slice(None)) for name in columns.values() if name in arrays}
+    for name, population in result.get("specimens", {}).items():
+        by_specimen = np.moveaxis(read_rows(arrays[name], slice(None)), -1, 0)
+        draws_of |= {f"{name}[{label}]": own for label, own in zip(population["labels"], by_specimen, strict=True)}
+    draws = {name: draws_of[column].ravel() for name, column in columns.items()}
     warnings = tuple(warning["code"] for warning in result["warnings"])
     return Samples(draws, warnings, path)
 

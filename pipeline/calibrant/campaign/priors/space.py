@@ -162,7 +162,7 @@ class Space:
             values[:, index], log_slope = axis.value(points[:, index])
             log_density += axis.prior.log_density(values[:, index]) + log_slope
         if self.dependences:
-            log_density += self._log_factors(values)
+            log_density += self.log_factors(values)
 
         if self.constraints:
             renormalised = log_density - np.log(self.feasible_share)
@@ -173,7 +173,7 @@ class Space:
         """Return the normalised log-density in the user's units of values (…, axes) that meet the constraints."""
         terms = [axis.prior.log_density(values[..., index]) for index, axis in enumerate(self.axes)]
         if self.dependences:
-            terms.append(self._log_factors(values.reshape(-1, values.shape[-1])).reshape(values.shape[:-1]))
+            terms.append(self.log_factors(values.reshape(-1, values.shape[-1])).reshape(values.shape[:-1]))
         return np.asarray(sum(terms) - np.log(self.feasible_share))
 
     def allows(self, values: Array) -> Array:
@@ -236,7 +236,7 @@ class Space:
         """The indices of the axes in each dependence."""
         return [[self.names.index(name) for name in dependence.names] for dependence in self.dependences]
 
-    def _log_factors(self, values: Array) -> Array:
+    def log_factors(self, values: Array) -> Array:
         """Return what the dependences add to the log-density of each row of values. It is finite outside the bounds."""
         total = np.zeros(len(values))
         for dependence, columns in zip(self.dependences, self._dependent_columns, strict=True):

@@ -18,5 +18,8 @@ def describe_unlikely_realisations(campaign: Campaign, squares: Array) -> Misfit
     if least <= _ALLOWANCE * special.chdtri(count, FALSE_ALARMS):
         return None
     finding = f"The residuals are {(least / count) ** 0.5:.2g} times what the noise and the simulator's scatter allow."
-    mend = "The intervals are too narrow. Look for what the simulator lacks, or let the noise be estimated."
+    mend = (
+        "Check that each realisation is an experiment of its own: see `experiment` under [observations]. If so, the "
+        "intervals are too narrow. Look for what the simulator lacks, or let the noise be estimated."
+    )
     return Misfit(finding, mend)

@@ -184,6 +184,7 @@ class EmulatedLikelihood(WithResiduals):
     """The outputs of which only the emulators' mean counts, since their covariance cannot be added to the errors.
 
     Those are emulated on another scale than their noise's, or have errors that are not plain and normal, or scatter.
+    With specimens it is all of them, and `values` are wide rows.
     """
     scatter: Mapping[Case, CaseScatter] = field(default_factory=dict)
     """Where each experiment is a realisation of a stochastic simulator: the model of each case's scatter."""
@@ -213,7 +214,7 @@ class EmulatedLikelihood(WithResiduals):
             if output.discrepancy:
                 fields[output.name] = Field(campaign, output)
             is_compressed = any(link.emulator.compression.is_active for link in links[output.name])
-            if is_compressed or not measured.is_plain or campaign.stochastic:
+            if is_compressed or not measured.is_plain or campaign.stochastic or campaign.specimens:
                 without_terms.append(output.name)
                 continue
             if not output.discrepancy:

@@ -35,10 +35,25 @@ class Link:
     """Each of those values' index in `sites`: (measured values,)."""
     column_of_value: Array
     """Each of those values' index along the emulator's curve: (measured values,)."""
+    parameter_columns: Array | None = None
+    """With specimens, each experiment is a site, and has its parameters in these columns: (sites, parameters)."""
 
     def inputs(self, values: Array) -> Array:
         """Return the emulator's inputs (rows, sites, inputs) for each row of `values` at each site."""
-        return self.region.with_parameters(self.sites, values)
+        if self.parameter_columns is None:
+            return self.region.with_parameters(self.sites, values)
+        points = np.tile(self.sites, (len(values), 1, 1))
+        points[..., : self.region.parameters] = self.region.to_unit(values[:, self.parameter_columns])
+        return points
+
+    def inputs_at(self, values: Array, sites: Array) -> Array:
+        """Return the emulator's inputs (rows, inputs) for each row of `values` at the one of `sites` with its index."""
+        parameters = values[:, : self.region.parameters]
+        if self.parameter_columns is not None:
+            parameters = np.take_along_axis(values, self.parameter_columns[sites], axis=1)
+        points: Array = self.sites[sites]
+        points[:, : self.region.parameters] = self.region.to_unit(parameters)
+        return points
 
     def predict(self, values: Array, error_factor: float = 1.0) -> Predictions:
         """Return each part's mean weights and their relative covariance between the sites, at each row of `values`.

@@ -12,6 +12,7 @@ DIRECT = Method(
     takes_discrepancy=True,
     takes_any_errors=True,
     takes_joint_priors=True,
+    takes_specimens=True,
     evidence="Yes",
     samples_through_simulator=True,
     run_count_is="about",

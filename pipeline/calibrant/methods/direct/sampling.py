@@ -13,6 +13,7 @@ from calibrant.checks.caution import Caution
 from calibrant.checks.failures import failed_runs
 from calibrant.design.plan import write_down
 from calibrant.hashing import digest, generator
+from calibrant.likelihoods.by_experiment import ByExperiment
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods.shared.calibration import predictive_values
 from calibrant.methods.shared.sampling import sampler_settings
@@ -28,6 +29,8 @@ from calibrant.store.stages import Stages
 VERSION = 1
 TYPICAL_EVALUATIONS_PER_AXIS = 7000
 """About how often the sampler evaluates the likelihood for each estimated quantity. It only serves a forecast."""
+TYPICAL_EVALUATIONS_WITH_SPECIMENS = 25_000
+"""The same in all, however many specimens there are."""
 
 _PREDICTIVE_TASKS = 4
 # The posterior is near failures once this share of the chains' evaluations fail. A lower one would blame the few far
@@ -137,5 +140,7 @@ def _stored_run(campaign: Campaign, runner: Runner, values: Array, experiment: i
     return int(rows[0])
 
 
-def _simulate_on_worker(likelihood: ExactLikelihood, values: Sequence[Array]) -> Record:
+def _simulate_on_worker(likelihood: ExactLikelihood | ByExperiment, values: Sequence[Array]) -> Record:
+    if isinstance(likelihood, ByExperiment):
+        return {"simulated": likelihood.by_output(likelihood.simulate(np.asarray(values)))}
     return {"simulated": likelihood.simulate(np.asarray(values))}

@@ -44,9 +44,10 @@ def _emulator_error(
     """Warn, with a sentence for each reason, if more runs could change the answer. Undeclared scatter comes first."""
     sentences = []
     if not survey.is_clear:
+        allowance = "allow for that only roughly" if survey.is_widened else "leave that out"
         sentences.append(
-            "The emulator's error dominates this posterior, so more runs would change the answer. The intervals allow "
-            "for that only roughly, and the parameters may lie far outside them."
+            "The emulator's error dominates this posterior, so more runs would change the answer. The intervals "
+            f"{allowance}, and the parameters may lie far outside them."
         )
     elif survey.shift.max() > survey.limits.warn:
         sentences.append(_describe_shift(campaign, survey.shift))
@@ -72,9 +73,9 @@ def _emulator_error(
         return []
     if is_undeclared:
         sentences.append("Declare the scatter before you add any.")
-    elif campaign.stochastic and campaign.simulator.exists and survey.is_clear:
+    elif campaign.stochastic and campaign.simulator.exists:
         sentences.append(
-            "Raise `budget` and run again: four times the runs halve that, and those made so far are kept."
+            "Raise `budget` and run again: four times the runs halve the error, and those made so far are kept."
         )
     elif campaign.simulator.exists:
         sentences.append("Raise `budget` and run again; the runs made so far are kept.")

@@ -43,6 +43,7 @@ EMULATOR = Method(
     takes_any_errors=True,
     takes_scatter=("numerical", "physical"),
     takes_joint_priors=True,
+    takes_specimens=True,
     evidence="Yes",
     emulates_outputs=True,
     check_keys=_check_keys,

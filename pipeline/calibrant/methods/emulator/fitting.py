@@ -299,12 +299,17 @@ def _link(campaign: Campaign, training: Training, emulator: CurveEmulator, posit
     experiments, experiment_of_value = np.unique(measured.experiment[positions], return_inverse=True)
     settings = [{**campaign.space.fixed, **campaign.experiments[index].controls} for index in experiments]
     sites, site_of_experiment = np.unique(training.region.sites(settings), axis=0, return_inverse=True)
+    parameter_columns = None
+    if campaign.specimens:
+        sites = sites[site_of_experiment]
+        site_of_experiment = np.arange(len(experiments))
+        parameter_columns = campaign.specimens.columns_of_experiments[experiments, : training.region.parameters]
     site_of_value = site_of_experiment[experiment_of_value]
 
     column_of_value = np.zeros(len(positions), dtype=int)
     if measured.coordinate is not None and training.coordinates is not None:
         column_of_value = np.searchsorted(training.coordinates, measured.coordinate[positions])
-    return Link(emulator, training.region, sites, positions, site_of_value, column_of_value)
+    return Link(emulator, training.region, sites, positions, site_of_value, column_of_value, parameter_columns)
 
 
 def misfits_at_best_noise(likelihood: EmulatedLikelihood, values: Array, doubts: Array | float = 0.0) -> Array:

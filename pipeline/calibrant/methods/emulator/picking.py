@@ -28,6 +28,7 @@ from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
 from calibrant.methods.emulator.scatter.replicates import plan_first_replicates, runs_to_replicate
 from calibrant.methods.emulator.scatter.stakes import with_scatter
+from calibrant.methods.emulator.specimens.picking import candidates_for_specimens, draws_for_specimens
 from calibrant.methods.emulator.training import CaseRuns, Training
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import PROBE, STATUS, Ledger
@@ -123,7 +124,10 @@ def _pick_by_uncertainty(
     campaign: Campaign, survey: Survey, unknown: dict[Case, Array], purpose: str, count: int, rng: np.random.Generator
 ) -> list[Inputs]:
     """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
-    draws = _draws_to_serve(campaign.space, survey, purpose, rng)
+    if campaign.specimens:
+        draws = draws_for_specimens(campaign.specimens, survey.values, _PUSH, rng)
+    else:
+        draws = _draws_to_serve(campaign.space, survey, purpose, rng)
     aims_at_map = campaign.keys.method.pick == "map" and purpose != PROBE and not len(survey.modes_to_visit)
     map_values = survey.best if aims_at_map else None
 
@@ -201,7 +205,11 @@ def _picker(
     sources = draws
     if emulators.runs.campaign.stochastic == "numerical":  # Physical scatter must be learnt at the posterior itself.
         sources = _pushed_outwards(likelihood.space, draws, _LONGEST_PUSH * rng.random((len(draws), 1)) ** 2, rng)
-    candidates = _candidates(emulators.region, sites, sources, candidate_count, rng)
+    if emulators.runs.campaign.specimens:
+        candidates = candidates_for_specimens(emulators.links, draws, candidate_count, rng)
+        candidates = candidates[likelihood.space.feasible(emulators.region.from_unit(candidates))]
+    else:
+        candidates = _candidates(emulators.region, sites, sources, candidate_count, rng)
     may_replicate = bool(emulators.runs.replicates_differ)
     if may_replicate:
         candidates = np.vstack([candidates, runs_to_replicate(emulators.runs, draws)])
@@ -247,10 +255,7 @@ def _stakes(
     # The sites come equally often; or, if they outnumber the targets, a random choice of them comes once.
     site_of_target = rng.permutation(max(target_count, site_count))[:target_count] % site_count
     values = draws[rng.integers(len(draws), size=target_count)]
-
-    region = link.region
-    targets = link.sites[site_of_target]
-    targets[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
+    targets = link.inputs_at(values, site_of_target)
 
     precision = _precision(likelihood, training.output.name, link, draws, values)
     stakes = []

@@ -75,6 +75,8 @@ class Survey:
     may_be_wrong_mode: bool
     """Whether they do so in a way that a better fit elsewhere might mend."""
     limits: Limits
+    is_widened: bool = True
+    """Whether the posterior allows for the emulators' error."""
 
     @property
     def power(self) -> float:
@@ -83,6 +85,8 @@ class Survey:
         For the largest shift s, it is 1 / (1 + (_OVERCONFIDENCE − 1) s⁴ / (1 + s⁴)). A likelihood of the
         emulators' mean knows nothing of their error, so its power is 1 / (1 + s²), which adds that error's variance.
         """
+        if not self.is_widened:
+            return 1.0
         if self.fitted.likelihood.error_factor == 0:
             return _widening_power(self.shift)
         error_share = 1 - 1 / (1 + float(self.shift.max()) ** 4)

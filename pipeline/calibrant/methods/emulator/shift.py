@@ -16,6 +16,7 @@ from calibrant.methods.emulator.fitting import Fitted, fit
 from calibrant.methods.emulator.linearisation import Linearisation
 from calibrant.methods.emulator.scatter.shift import moved_since, shift_by_scatter
 from calibrant.methods.emulator.sizes import emulator_sizes
+from calibrant.methods.emulator.specimens.shift import Response
 from calibrant.methods.emulator.training import CaseRuns
 from calibrant.methods.shared.rounds import TooFewRuns, latest_picks
 from calibrant.store.ledger import BATCH, PICK, PURPOSE, Ledger
@@ -44,6 +45,8 @@ class Limits(NamedTuple):
 
 def limits_of(campaign: Campaign) -> Limits:
     """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so its are wider."""
+    if campaign.specimens:  # The shift is then the largest of many.
+        return Limits(stop=0.08, probe=0.0, warn=0.25)
     if campaign.stochastic:
         return Limits(stop=0.1, probe=0.4, warn=0.35)
     return Limits(stop=0.05, probe=0.15, warn=0.2)
@@ -68,6 +71,15 @@ def estimate_shift(
         earlier = _fit_before_last_picks(campaign, ledger, fitted, stages)
         moved = None if earlier is None else moved_since(earlier, fitted, draws)
         return ShiftEstimate(shift_by_scatter(campaign, fitted, draws, best), surprise=None, moved=moved)
+
+    if campaign.specimens:
+        response = Response(campaign, fitted.likelihood, draws)
+        earlier = _fit_before_last_picks(campaign, ledger, fitted, stages)
+        if earlier is None:
+            return ShiftEstimate(response.expected_shift(), surprise=None, moved=None)
+        surprise = _surprise(earlier, fitted)
+        moved = float(response.shift_from(earlier.likelihood).max())
+        return ShiftEstimate(response.expected_shift() * max(surprise, 1), surprise, moved)
 
     rng = generator(campaign.keys.seed, "shift")
     # The posterior favours places where the emulators are sure, so judge them around it as well as on it.

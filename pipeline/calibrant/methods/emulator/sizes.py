@@ -19,6 +19,9 @@ _WEIGHT_OF_FURTHER_INPUTS = 0.25
 _BUDGET_FACTOR_FOR_SCATTER = 4
 _ROUNDS_IN_BUDGET = 25
 _ROUNDS_IN_BUDGET_FOR_SCATTER = 10
+# Specimens spread over a population, which is far wider than one posterior.
+_BUDGET_FACTOR_FOR_SPECIMENS = 2
+_ROUNDS_IN_BUDGET_FOR_SPECIMENS = 12
 
 
 def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
@@ -50,6 +53,8 @@ def emulator_sizes(campaign: Campaign, imported: int = 0) -> Sizes:
     still_to_run = max(design_size - imported, 0)
     # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
     rounds = _ROUNDS_IN_BUDGET_FOR_SCATTER if campaign.stochastic else _ROUNDS_IN_BUDGET
+    if campaign.specimens:
+        rounds = _ROUNDS_IN_BUDGET_FOR_SPECIMENS
     batch = keys.batch or max(4, round(share * budget) // rounds)
     return Sizes(min(still_to_run, budget), batch, budget).filling(campaign.slots, campaign)
 
@@ -76,4 +81,6 @@ def _budget(campaign: Campaign, input_count: int) -> int:
     if keys.budget is not None:
         return keys.budget
     runs_per_input = campaign.method.runs_per_input * (_BUDGET_FACTOR_FOR_SCATTER if campaign.stochastic else 1)
+    if campaign.specimens:
+        runs_per_input *= _BUDGET_FACTOR_FOR_SPECIMENS
     return max(runs_per_input * input_count, 2 * (keys.initial or 0))

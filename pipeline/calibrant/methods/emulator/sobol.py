@@ -25,7 +25,7 @@ def sobol_variances(campaign: Campaign, ledger: Ledger, stages: Stages) -> Itera
     are summed over the experiments and along the curves. Spectra, and outputs with too few runs, are passed over.
     """
     # Constraints make the parameters dependent, and with a cheap model the emulators know only a difference.
-    if campaign.space.constraints or campaign.space.dependences or campaign.cheap_model:
+    if campaign.space.constraints or campaign.space.dependences or campaign.specimens or campaign.cheap_model:
         return
 
     cases = thinned(list(campaign.cases), MOST_GROUPS)

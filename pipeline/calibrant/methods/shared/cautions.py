@@ -4,10 +4,13 @@ To add one, write its check in `calibrant.checks`, call it in `all_cautions`, an
 A warning that concerns one method alone comes with that method's `Calibration`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.priors.space import Axis
 from calibrant.checks.bounds import at_bound
 from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
@@ -73,7 +76,15 @@ def _at_bound(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     """Warn if the posterior of an estimated quantity presses against a bound of its prior."""
     not_estimated = [*calibration.held, *campaign.with_role("upstream")]
     names = [name for name in campaign.space.names if name not in not_estimated]
-    sentence = at_bound(campaign.space, _all_draws(calibration), names)
+    space = campaign.space
+    draws = _all_draws(calibration)
+    if campaign.specimens:
+        axes = [Axis(name, prior) for name, prior in campaign.specimens.hyperpriors.items()]
+        axes += [Axis(name, entry.prior) for entry in campaign.specimens.populations for name in entry.specimen_names]
+        space = replace(space, axes=(*space.axes, *axes))
+        draws = np.column_stack([draws, *(calibration.extra[axis.name].ravel() for axis in axes)])
+        names += [axis.name for axis in axes]
+    sentence = at_bound(space, draws, names)
     return [Caution("at-bound", sentence)] if sentence else []
 
 

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.checks.caution import Caution
+from calibrant.checks.fit.differing_specimens import FEWEST_EXPERIMENTS, differing_parameters, suggest_specimens
 from calibrant.checks.identifiability import linear_view
 from calibrant.checks.modes import separate_modes
 from calibrant.methods.shared.calibration import Calibration, predictive_values
@@ -47,6 +49,8 @@ def _completed(
         calibration = _with_linear_view(calibration, target, stages)
 
     cautions = all_cautions(campaign, store, calibration, judge_fit)
+    if target is not None and not {"emulator-error", "noisy-simulator"} & {caution.code for caution in cautions}:
+        cautions = _specimens_that_differ(campaign, calibration, target, stages) + cautions
     return replace(calibration, cautions=cautions)
 
 
@@ -57,12 +61,24 @@ def _separate_modes(campaign: Campaign, posterior: Posterior) -> list[Array]:
     """
     space = campaign.space
     draws = posterior.values.reshape(-1, len(space.axes))
-    if not posterior.converged:
+    if not posterior.converged or not campaign.with_role(None):
         return [draws]
 
     columns = [space.names.index(name) for name in campaign.with_role(None)]
     rows_of_modes = separate_modes(space.points(draws)[:, columns])
     return [draws[rows] for rows in rows_of_modes]
+
+
+def _specimens_that_differ(
+    campaign: Campaign, calibration: Calibration, target: Target, stages: Stages
+) -> list[Caution]:
+    """Warn if the experiments seem to have their own values of some parameters, and the campaign could take that."""
+    has_own_errors = campaign.identified or campaign.stochastic or calibration.discrepancy
+    if not campaign.method.takes_specimens or has_own_errors or len(campaign.experiments) < FEWEST_EXPERIMENTS:
+        return []
+    draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
+    (record,) = stages.each("differing", (target.digest, draws), differing_parameters, target, [draws])
+    return suggest_specimens(record)
 
 
 def _with_linear_view(calibration: Calibration, target: Target, stages: Stages) -> Calibration:

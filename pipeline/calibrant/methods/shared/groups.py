@@ -39,7 +39,13 @@ def _posterior(campaign: Campaign, calibration: Calibration) -> Group:
     units = units_by_name(campaign)
 
     group = _draw_labels(chain_count, np.arange(chain_length))
-    for name, draws in draws_by_name(campaign, calibration).items():
+    draws_of = draws_by_name(campaign, calibration)
+    for population in campaign.specimens.populations if campaign.specimens else ():
+        draws = np.stack([draws_of.pop(name) for name in population.specimen_names], axis=-1)
+        attributes = _unit_attribute(units[population.name])
+        group[population.name] = Variable((*_CHAIN_AND_DRAW, population.per), draws, attributes)
+        group[population.per] = Variable((population.per,), np.array(population.labels))
+    for name, draws in draws_of.items():
         group[name] = Variable(_CHAIN_AND_DRAW, draws, _unit_attribute(units.get(name, "")))
     return group
 
@@ -50,21 +56,26 @@ def _sample_stats(campaign: Campaign, posterior: Posterior) -> Group:
     log_likelihood = posterior.chains.log_likelihood
 
     group = _draw_labels(chain_count, np.arange(chain_length))
-    group["lp"] = Variable(_CHAIN_AND_DRAW, campaign.space.log_density(posterior.values) + log_likelihood)
+    log_prior = posterior.chains.log_prior if campaign.specimens else campaign.space.log_density(posterior.values)
+    group["lp"] = Variable(_CHAIN_AND_DRAW, log_prior + log_likelihood)
     group["total_log_likelihood"] = Variable(_CHAIN_AND_DRAW, log_likelihood)
     return group
 
 
 def _prior(campaign: Campaign) -> Group:
-    """Return draws of the prior as one chain. Upstream parameters are left out, as their posterior is their prior."""
+    """Return draws of the prior as one chain. Upstream parameters and specimens are left out."""
     space = campaign.space
     rng = generator(campaign.keys.seed, "prior")
     values = space.values(space.draw(_PRIOR_DRAWS, rng))
-    upstream = campaign.with_role("upstream")
+    left_out = campaign.with_role("upstream")
 
     group = _draw_labels(1, np.arange(_PRIOR_DRAWS))
+    if campaign.specimens:
+        left_out += campaign.specimens.columns
+        for name, prior in campaign.specimens.hyperpriors.items():
+            group[name] = Variable(_CHAIN_AND_DRAW, prior.quantile(rng.random((1, _PRIOR_DRAWS))))
     for index, name in enumerate(space.names):
-        if name not in upstream:
+        if name not in left_out:
             group[name] = Variable(_CHAIN_AND_DRAW, values[None, :, index])
     return group
 

@@ -30,5 +30,9 @@ def units_by_name(campaign: Campaign) -> dict[str, str]:
         units[f"noise_correlation_length_{output.name}"] = coordinate_unit.unit if coordinate_unit else ""
         if output.discrepancy and not output.discrepancy.proportional_to:
             units[str(output.discrepancy.scale)] = error_unit
+    for population in campaign.specimens.populations if campaign.specimens else ():
+        unit = of_parameters[population.name]
+        units |= dict.fromkeys(population.specimen_names, unit)
+        units |= dict.fromkeys(population.hyperpriors, "" if population.prior.is_logarithmic else unit)
     # Last, since a parameter may have a name like `noise_y` or `spread_a` where no such quantity is estimated.
     return units | of_parameters

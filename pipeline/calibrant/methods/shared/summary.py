@@ -62,9 +62,9 @@ def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[
 
 def _diagnostics(campaign: Campaign, calibration: Calibration, name: str, draws: Array) -> dict[str, float]:
     """Return one quantity's R-hat and effective sample sizes: the sampler's, or else those of `draws` (chain, draw)."""
-    if name in campaign.space.names:
+    if name in campaign.sampled_names:
         diagnostics = calibration.posterior.chains.diagnostics
-        axis = campaign.space.names.index(name)
+        axis = campaign.sampled_names.index(name)
     else:
         diagnostics = Diagnostics.of(draws[..., None])
         axis = 0

@@ -15,6 +15,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.errors import InputError
 from calibrant.simulators.coordinates.paths import places_on_path
+from calibrant.studies.prediction.labels import label_columns, read_labels
 from calibrant.tables.dates import moments_at, spelled
 from calibrant.tables.form import Form, taking_no_keys
 from calibrant.tables.reading import read_table
@@ -36,6 +37,8 @@ class Setting:
     """Where the first of them was given, for messages. It also serves as the setting's key."""
     values: Array = field(default_factory=lambda: np.empty((0, 0)))
     """The posterior's draws to predict from, as rows."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """The specimens that they are of, by `per`. One without a label is new."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
     """By output, draws (draws, points) of the discrepancy: one for each row of `values`, once or several times over."""
 
@@ -87,21 +90,23 @@ class Points:
         """
         frame = campaign.frame
         names = [*campaign.keys.controls, *frame.names]
-        if not names:
+        if not names and (at is None or not campaign.specimens):
             only_setting = Setting(controls={}, rows=np.zeros(1, dtype=int), coordinates=None, place=campaign.name)
             return cls({}, [only_setting])
         if at is None:
             raise InputError(f"give --at a table with the columns {', '.join(names)}.")
 
         with taking_no_keys():
-            table = open_points(campaign, at, names)
+            table = open_points(campaign, at, names or label_columns(campaign))
             columns = {name: _full_column(campaign, table, name) for name in names}
+            labels, shown_labels = read_labels(campaign, table, columns)
         parameters = [name for name in campaign.space.parameters if name in table.header]
         if parameters and not ignore_parameters:
             message = f"'{parameters[0]}' is calibrated, and comes from the posterior. Drop its column."
             raise InputError(f"{table.path}: {message}")
 
-        settings = _group_by_controls(campaign, table, columns)
+        settings = _group_by_controls(campaign, table, columns, labels)
+        columns = shown_labels | columns
         if frame.dated and frame.origin and table.holds_moments(frame.dated):
             columns[frame.dated] = spelled(moments_at(frame.origin, columns[frame.dated]))
         return cls(columns, settings)
@@ -121,23 +126,25 @@ class Points:
         return pd.concat([asked, answers], axis=1)
 
 
-def _group_by_controls(campaign: Campaign, table: Table, columns: Mapping[str, Array]) -> list[Setting]:
-    """Return a setting for each distinct row of the controls' columns, in the order in which they first appear."""
+def _group_by_controls(
+    campaign: Campaign, table: Table, columns: Mapping[str, Array], labels: list[dict[str, str]]
+) -> list[Setting]:
+    """Return a setting for each distinct choice of controls and specimens, in the order in which they first appear."""
     names = [control.name for control in campaign.controls]
-    rows_by_controls: dict[tuple[float | str, ...], list[int]] = {}
+    rows_by_controls: dict[tuple[tuple[float | str, ...], tuple[tuple[str, str], ...]], list[int]] = {}
     for row in range(len(table.rows)):
         control_values = tuple(columns[name][row].item() for name in names)
-        rows_by_controls.setdefault(control_values, []).append(row)
+        rows_by_controls.setdefault((control_values, tuple(labels[row].items())), []).append(row)
 
     settings = []
-    for control_values, rows in rows_by_controls.items():
+    for (control_values, _), rows in rows_by_controls.items():
         controls = dict(zip(names, control_values, strict=True))
         coordinates = None
         if campaign.frame.places is not None:
             coordinates = _places(campaign, table, columns, rows, controls)
         elif campaign.coordinate:
             coordinates = columns[campaign.coordinate][rows]
-        settings.append(Setting(controls, np.array(rows), coordinates, table.place(rows[0])))
+        settings.append(Setting(controls, np.array(rows), coordinates, table.place(rows[0]), labels=labels[rows[0]]))
     return settings
 
 

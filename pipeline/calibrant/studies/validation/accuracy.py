@@ -25,9 +25,9 @@ _CONTROLS_RELATIVE_TOLERANCE = 1e-6
 def score(draws: Array, values: Array) -> Record:
     """Compare predicted draws (draws, values) with the values that they predict. Rows that are not finite are left out.
 
-    For each "value" the record has the draws' "mean", the "low" and "high" ends of their 95% interval, and a "level":
-    the probability of the least interval about the mean that holds the value. Draws at its very ends, as counts often
-    are, count half.
+    For each "value" the record has the draws' "mean" and "sd", the "low" and "high" ends of their 95% interval, and a
+    "level": the probability of the least interval about the mean that holds the value. Draws at its very ends, as
+    counts often are, count half.
     """
     draws = draws[np.isfinite(draws).all(axis=1)]
     mean = draws.mean(axis=0)
@@ -35,7 +35,7 @@ def score(draws: Array, values: Array) -> Record:
     is_nearer = np.abs(draws - mean) < np.abs(values - mean)
     is_tie = np.abs(draws - mean) == np.abs(values - mean)
     level = is_nearer.mean(axis=0) + is_tie.mean(axis=0) / 2
-    return {"value": values, "mean": mean, "low": low, "high": high, "level": level}
+    return {"value": values, "mean": mean, "sd": draws.std(axis=0), "low": low, "high": high, "level": level}
 
 
 def summarised(scores: Sequence[Mapping[str, Array]]) -> dict[str, Any]:
@@ -52,7 +52,10 @@ def summarised(scores: Sequence[Mapping[str, Array]]) -> dict[str, Any]:
     is_nonzero = values != 0
     relative_errors = errors[is_nonzero] / values[is_nonzero]
     is_covered = (pooled("low") <= values) & (values <= pooled("high"))
+    with np.errstate(all="ignore"):
+        log_density = float(np.mean(-0.5 * (errors / pooled("sd")) ** 2 - np.log(np.sqrt(2 * np.pi) * pooled("sd"))))
     return {
+        "log_density": log_density if np.isfinite(log_density) else None,
         "rmsre": float(np.sqrt(np.mean(relative_errors**2))) if relative_errors.size else None,
         "level_q90": float(np.quantile(pooled("level"), 0.9)),
         "coverage": float(np.mean(is_covered)),
@@ -99,8 +102,11 @@ def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str,
 
 
 def _experiment_of(campaign: Campaign, setting: Setting) -> int:
-    """Return the index of the first experiment with a setting's controls. Raises `InputError` if there is none."""
+    """Return the index of the first experiment with a setting's controls and specimens, or raise `InputError`."""
     for index, experiment in enumerate(campaign.experiments):
+        labels = campaign.specimens.labels_of(index) if campaign.specimens else {}
+        if not setting.labels.items() <= labels.items():
+            continue
         if all(_is_same(value, setting.controls[name]) for name, value in experiment.controls.items()):
             return index
     message = f"no experiment has {describe_inputs(setting.controls)}. Give true values of the experiments."

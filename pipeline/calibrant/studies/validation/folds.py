@@ -20,7 +20,7 @@ from calibrant.samplers.target import Target
 from calibrant.samplers.tmcmc import temper
 from calibrant.store.records import Record
 
-VERSION = 1
+VERSION = 2
 
 # A fold's draws are cut so that they simulate at most so many numbers (160 MB), but never to fewer than the second.
 _MOST_NUMBERS = 20_000_000

@@ -47,6 +47,8 @@ def _problem_with_name(keys: CampaignKeys, name: str) -> str | None:
     parameter = keys.parameters[name]
     if parameter.value is not None:
         return f"'{name}' is held at a value. Give it a prior, or remove the pair."
+    if parameter.per:
+        return f"'{name}' has a value for each specimen, and those are independent. Remove the pair."
     if parameter.samples:
         return f"'{name}' has its correlations from its `samples`. Remove the pair."
     return None

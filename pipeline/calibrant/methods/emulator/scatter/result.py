@@ -20,10 +20,15 @@ from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes
 # Scatter that leaves a smaller shift than this does no harm, and is not looked for.
 _HARMLESS_SHIFT = 0.15
 _JUDGED_DRAWS = 100
+# A simulator counts as rough if it scatters by this share of the noise.
+_ROUGH_SHARE = 0.1
 
 
 def scatter_cautions(campaign: Campaign, survey: Survey) -> list[Caution]:
-    """Warn of scatter that is not declared, or of physical scatter that is far from normal."""
+    """Warn of scatter that is not declared, is declared but missing, or is physical and far from normal."""
+    ignored = _seed_ignored(campaign, survey)
+    if ignored:
+        return ignored
     if campaign.stochastic == "physical":
         for training, link, noise in _with_noise(campaign, survey):
             runs = near(training.region, training.x, survey.values, NEAR_RUNS)
@@ -39,6 +44,22 @@ def scatter_cautions(campaign: Campaign, survey: Survey) -> list[Caution]:
         in_noise = training.curves / noise
         findings += among_close_runs(training.output.name, training.region, training.x, in_noise, survey.values)
     return noisy_simulator(campaign, findings)
+
+
+def _seed_ignored(campaign: Campaign, survey: Survey) -> list[Caution]:
+    """Warn if replicates are equal; unless the scatter is numerical and the simulator rough, which needs no seed."""
+    if not any(runs.replicates_differ is False for runs in survey.fitted.runs.values()):
+        return []
+    if campaign.stochastic == "numerical":
+        shares = [np.sqrt(np.mean((sizes.scatter / sizes.noise) ** 2)) for sizes in scatter_sizes(campaign, survey)]
+        if max(shares) > _ROUGH_SHARE:
+            return []
+    message = (
+        "A run that was repeated with another seed gave the very same. If the simulator draws random numbers from a "
+        "fixed seed, all its runs share one error that the intervals leave out: have it use the `seed` that it is "
+        "given, and run with --fresh. If it is exact, remove `stochastic`."
+    )
+    return [Caution("seed-ignored", message)]
 
 
 def scatter_sizes(campaign: Campaign, survey: Survey) -> Iterator[Sizes]:

@@ -1,0 +1,128 @@
+"""Where all that is estimated lies in a *wide* row of values, and the map from that to each experiment's parameters.
+
+A wide row begins like any other, with the axes of the space. There, a parameter with `per` has the value of a new
+specimen, which no measurement has seen. The hyperparameters follow, and then each parameter's specimens.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.priors.prior import Prior
+from calibrant.campaign.priors.space import Space
+from calibrant.campaign.specimens.population import Population
+
+# New specimens that break a constraint are drawn again up to so many times.
+_MOST_TRIES = 200
+
+
+@dataclass(frozen=True)
+class Specimens:
+    """A campaign's parameters with `per`."""
+
+    space: Space
+    populations: tuple[Population, ...]
+
+    @cached_property
+    def hyperpriors(self) -> dict[str, Prior]:
+        """The prior of each hyperparameter, by its name."""
+        return {name: prior for population in self.populations for name, prior in population.hyperpriors.items()}
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of a wide row's columns."""
+        of_specimens = [name for population in self.populations for name in population.specimen_names]
+        return [*self.space.names, *self.hyperpriors, *of_specimens]
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """The columns of each parameter's specimens, by its name."""
+        columns = {}
+        start = len(self.space.names) + len(self.hyperpriors)
+        for population in self.populations:
+            columns[population.name] = start + np.arange(len(population.labels))
+            start += len(population.labels)
+        return columns
+
+    @cached_property
+    def columns_of_experiments(self) -> Array:
+        """The columns (experiments, axes) that make an ordinary row of values for each experiment."""
+        experiment_count = len(self.populations[0].specimen_of_experiment)
+        columns = np.tile(np.arange(len(self.space.axes)), (experiment_count, 1))
+        for population in self.populations:
+            own = self.columns[population.name][population.specimen_of_experiment]
+            columns[:, self.space.names.index(population.name)] = own
+        return columns
+
+    def of_experiments(self, wide: Array) -> Array:
+        """Return each experiment's ordinary values (…, experiments, axes)."""
+        return np.asarray(wide[..., self.columns_of_experiments])
+
+    def of_labels(self, wide: Array, labels: Mapping[str, str]) -> Array:
+        """Return ordinary rows for the specimens with these `labels`, by `per`. Without a label, a specimen is new."""
+        values = wide[:, : len(self.space.axes)].copy()
+        for population in self.populations:
+            if population.per in labels:
+                column = self.columns[population.name][population.labels.index(labels[population.per])]
+                values[:, self.space.names.index(population.name)] = wide[:, column]
+        return values
+
+    def labels_of(self, experiment: int) -> dict[str, str]:
+        """Return the labels of an experiment's specimens, by `per`."""
+        return {entry.per: entry.labels[entry.specimen_of_experiment[experiment]] for entry in self.populations}
+
+    def hyperparameters(self, wide: Array) -> dict[str, Array]:
+        """Return a column (rows, 1) for each hyperparameter, by its name."""
+        first = len(self.space.axes)
+        return {name: wide[:, [first + index]] for index, name in enumerate(self.hyperpriors)}
+
+    def all_alike(self, values: Array) -> Array:
+        """Return wide rows in which every specimen has the value in an ordinary row. The hyperparameters are NaN."""
+        wide = np.full((len(values), len(self.names)), np.nan)
+        wide[:, : values.shape[1]] = values
+        for name, columns in self.columns.items():
+            wide[:, columns] = values[:, [self.space.names.index(name)]]
+        return wide
+
+    def with_new_specimen(self, wide: Array, rng: np.random.Generator) -> Array:
+        """Return the rows, each with a new specimen from its own populations that meets the constraints.
+
+        Where none can be found, the first experiment's stands in.
+        """
+        wide = wide.copy()
+        axes = slice(len(self.space.axes))
+        lacking = np.arange(len(wide))
+        for _ in range(_MOST_TRIES):
+            hyperparameters = self.hyperparameters(wide[lacking])
+            for population in self.populations:
+                drawn = population.draw((len(lacking), 1), hyperparameters, rng)
+                wide[lacking, self.space.names.index(population.name)] = drawn[:, 0]
+            lacking = lacking[~self.space.feasible(wide[lacking, axes])]
+            if not lacking.size:
+                break
+        wide[lacking, axes] = self.of_experiments(wide[lacking])[:, 0]
+        return wide
+
+    def from_posterior(self, posterior: Mapping[str, Array], rng: np.random.Generator) -> Array:
+        """Return wide draws (chain, draw, columns) from a stored posterior's variables, with new specimens."""
+        shape = posterior[self.populations[0].name].shape[:2]
+        wide = np.empty((*shape, len(self.names)))
+        for index, name in enumerate([*self.space.names, *self.hyperpriors]):
+            wide[..., self.columns.get(name, index)] = posterior[name]
+        return self.with_new_specimen(wide.reshape(-1, len(self.names)), rng).reshape(wide.shape)
+
+    def log_density(self, wide: Array) -> Array:
+        """Return the prior's log-density (rows,) in the user's units, without the new specimen or any constraints."""
+        hyperparameters = self.hyperparameters(wide)
+        total = self.space.log_factors(wide)
+        for index, axis in enumerate(self.space.axes):
+            if axis.name not in self.columns:
+                total += axis.prior.log_density(wide[:, index])
+        for name, prior in self.hyperpriors.items():
+            total += prior.log_density(hyperparameters[name][:, 0])
+        for population in self.populations:
+            total += population.log_density(wide[:, self.columns[population.name]], hyperparameters).sum(axis=1)
+        return total

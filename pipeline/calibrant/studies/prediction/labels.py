@@ -1,0 +1,59 @@
+"""Which specimens the rows of a table of points ask about. An empty cell, or no such column, asks for a new one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.measurements.experiments import label_of_control
+from calibrant.errors import InputError, suggest
+from calibrant.tables.table import Table
+
+_NEW = ("", "new")
+
+
+def label_columns(campaign: Campaign) -> list[str]:
+    """Return the columns that may name specimens. Those that name a whole experiment come first."""
+    if campaign.specimens is None:
+        return []
+    observations = campaign.keys.observations
+    of_experiments = ["experiment", observations.experiment or observations.wide]
+    return [name for name in dict.fromkeys([*of_experiments, *campaign.keys.per_columns]) if name]
+
+
+def read_labels(
+    campaign: Campaign, table: Table, controls: Mapping[str, Array]
+) -> tuple[list[dict[str, str]], dict[str, Array]]:
+    """Return each row's labels by `per`, and the table's columns of them as the answer repeats them.
+
+    `controls` holds the columns that were read already. A value of a control that no specimen has asks for a new one.
+    """
+    labels: list[dict[str, str]] = [{} for _ in table.rows]
+    shown = {}
+    for column in label_columns(campaign):
+        if column in controls:
+            cells = [label_of_control(value) for value in controls[column].tolist()]
+        elif table.has(column):
+            cells = table.labels(column)
+            shown[column] = np.array(cells)
+        else:
+            continue
+
+        meanings = _meanings(campaign, column)
+        for row, cell in enumerate(cells):
+            if cell in meanings:
+                labels[row] |= meanings[cell]
+            elif cell not in _NEW and column not in controls:
+                mend = f"{suggest(cell, meanings)} For a new one, leave the cell empty."
+                raise InputError(f"{table.place(row)}: no {column} is called '{cell}'. {mend}")
+    return labels, shown
+
+
+def _meanings(campaign: Campaign, column: str) -> dict[str, dict[str, str]]:
+    """Return the labels by `per` that each cell of a column stands for."""
+    assert campaign.specimens is not None
+    observations = campaign.keys.observations
+    if column in ("experiment", observations.experiment or observations.wide):
+        return {entry.name: campaign.specimens.labels_of(index) for index, entry in enumerate(campaign.experiments)}
+    return {entry.labels[column]: {column: entry.labels[column]} for entry in campaign.experiments}

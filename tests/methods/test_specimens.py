@@ -1,0 +1,183 @@
+"""Whole campaigns with parameters that differ between specimens."""
+
+from io import StringIO
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import calibrant
+from calibrant.examples import copy
+from helpers import DIRECT, assert_matches, codes, decay, edit, write_csv
+from inline import run_inline
+from specimen_problems import Doses, write_lines
+
+EMULATOR = 'name = "emulator"'
+
+
+def specimens(
+    folder, method, prior='lower = 1, upper = 3, per = "experiment"', amplitudes=(1.5, 2.0, 2.6, 1.8), body="pass"
+):
+    """The decay campaign with an amplitude for each of some shots. Returns their times and values."""
+    t = np.linspace(0, 4, 9)
+    y = np.outer(amplitudes, np.exp(-0.7 * t)) + np.random.default_rng(0).normal(0, 0.05, (len(amplitudes), 9))
+    decay(folder, method, body)
+    edit(folder / "model.py", '    log("start", a)\n', "")
+    edit(folder / "model.py", '    log("end", a)\n', "")
+    write_csv(
+        folder / "observations.csv", shot=np.repeat(list("ABCDEFGH"[: len(y)]), 9), t=np.tile(t, len(y)), y=y.ravel()
+    )
+    edit(folder, "lower = 1, upper = 3", prior)
+    edit(folder, "[observations]", '[observations]\nexperiment = "shot"')
+    return t, y
+
+
+def by_quadrature(log_likelihoods, a, b):
+    """The moments of a shared b and each shot's a, from log-likelihoods (shots, b, a) on grids under flat priors."""
+    of_b = special.softmax(special.logsumexp(log_likelihoods, axis=2).sum(axis=0))
+    weights = {
+        f"a[{shot}]": of_b @ own for shot, own in zip("ABCD", special.softmax(log_likelihoods, axis=2), strict=True)
+    }
+    grids = {"b": (b, of_b)} | {name: (a, own) for name, own in weights.items()}
+    return {name: (own @ grid, np.sqrt(own @ (grid - own @ grid) ** 2)) for name, (grid, own) in grids.items()}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("method", "spread"), [(DIRECT, 0.01), (EMULATOR, 0.5)], ids=["direct-funnel", "emulator"])
+def test_a_linear_model_with_two_groupings_has_its_closed_form(tmp_path, method, spread):
+    exact = write_lines(tmp_path, method, spread)
+    summary = run_inline(tmp_path).summary()
+    assert set(summary["parameters"]) == set(exact)
+    assert_matches(summary, exact, mean_within=0.15, sd_within=0.1)
+    assert codes(summary) == []
+
+
+@pytest.mark.long
+def test_twelve_subjects_agree_with_an_independent_sampler(tmp_path):
+    doses = Doses.draw(0)
+    summary = run_inline(doses.write(tmp_path, EMULATOR)).summary()
+    assert_matches(summary, doses.reference(chains=100, steps=1500), mean_within=0.25, sd_within=0.25)
+    assert summary["runs"]["done"] <= 300
+
+
+@pytest.mark.long
+def test_outliers_failures_and_a_constraint_cut_only_their_own_specimen(tmp_path):
+    t, y = specimens(tmp_path, DIRECT, body="assert a > 1.47")
+    edit(tmp_path, "noise = 0.05", 'noise = { distribution = "student-t", dof = 3, scale = 0.05 }')
+    edit(tmp_path, "seed = 3", 'seed = 3\nconstraints = ["a < 2.6"]')
+    a, b = np.linspace(1.47, 2.6, 600), np.linspace(0.6, 0.8, 100)
+    residuals = y[:, None, None] - a[:, None] * np.exp(-b[:, None, None] * t)
+    summary = run_inline(tmp_path).summary()
+    assert_matches(summary, by_quadrature(stats.t.logpdf(residuals, 3, scale=0.05).sum(axis=-1), a, b), 0.15, 0.1)
+    assert codes(summary) == ["failed-runs"]
+
+
+@pytest.mark.long
+def test_pooled_specimens_are_told_which_parameter_differs_and_a_misfit_is_not(tmp_path):
+    specimens(tmp_path / "pooled", EMULATOR, prior="lower = 1, upper = 3")
+    assert 'add per = "experiment" to a under' in str(run_inline(tmp_path / "pooled").summary()["warnings"])
+
+    for name, prior in (("alike", "lower = 1, upper = 3"), ("each", 'lower = 1, upper = 3, per = "shot"')):
+        specimens(tmp_path / name, EMULATOR, prior, amplitudes=[2] * 4)
+        edit(tmp_path / name / "model.py", "np.exp(-b * t)", "np.exp(-b * t) + 0.2 * np.sin(4 * t)")
+        summary = run_inline(tmp_path / name).summary()
+        assert "poor-fit" in codes(summary)
+        assert "add per" not in str(summary["warnings"])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [EMULATOR, f"{DIRECT}\n[sampler]\ness = 200"], ids=["emulator", "direct"])
+def test_specimens_go_through_every_command(tmp_path, shell, method):
+    population = (
+        'prior = "normal", mu = 2, sigma = { prior = "halfnormal", sigma = 0.5 }, lower = 0, per = "experiment"'
+    )
+    specimens(tmp_path, method, population)
+    assert "for each experiment of 4" in " ".join(shell("check", tmp_path).stdout.split())
+    assert "a new one" in shell("run", tmp_path, "--no-tracking", "--workers", 2).stdout
+    assert "<h2>Specimens</h2>" in (tmp_path / "report.html").read_text()
+    posterior = calibrant.open(tmp_path).posterior
+    assert posterior["a"].dims == ("chain", "draw", "experiment")
+
+    points = write_csv(tmp_path / "points.csv", shot=["C", ""], t=[0, 0])
+    named, new = pd.read_csv(StringIO(shell("predict", tmp_path, "--at", points, "--workers", 1).stdout)).itertuples()
+    own = posterior["a"].sel(experiment="C")
+    assert (named.shot, named.mean, named.sd) == (
+        "C",
+        pytest.approx(own.mean(), abs=0.01),
+        pytest.approx(own.std(), rel=0.15),
+    )
+    assert new.sd == pytest.approx(np.sqrt(np.mean(posterior["a_sigma"] ** 2)), rel=0.15)
+    write_csv(points, shot=["Z"], t=[0])
+    assert "no shot is called 'Z'" in shell("predict", tmp_path, "--at", points, code=2).stderr
+
+    validation = shell.json("validate", tmp_path, "--workers", 2)["outputs"]["y"]
+    assert validation["coverage"] > 0.8
+    assert validation["rmse"] > 0.15  # As it would not be, had the fold seen its specimen.
+
+    shell("export", tmp_path, "posterior", tmp_path / "draws.csv")
+    assert pd.read_csv(tmp_path / "draws.csv")["a[C]"].mean() == pytest.approx(own.mean())
+    shell("export", tmp_path, "posterior", tmp_path / "draws.nc")
+
+    shell("synthesize", tmp_path, "--set", "a_sigma=0.001", "--set", "a[B]=3", "--workers", 1)
+    made_up = pd.read_csv(tmp_path / "synthetic.csv").query("t == 0").set_index("shot")["y"]
+    assert made_up.to_dict() == pytest.approx({"A": 2, "B": 3, "C": 2, "D": 2}, abs=0.2)
+    assert calibrant.load(tmp_path / "synthetic.toml").sampled_names == calibrant.load(tmp_path).sampled_names
+
+    later = decay(tmp_path / "later")
+    edit(later, "lower = 1, upper = 3", 'samples = "..", column = "a[C]"')
+    assert calibrant.load(later).earlier[0].density.draws.mean() == pytest.approx(own.mean(), abs=1e-3)
+
+
+@pytest.mark.long
+def test_the_example_recovers_its_populations(tmp_path):
+    copy("doses", tmp_path)
+    summary = run_inline(tmp_path).summary()
+    assert codes(summary) == []
+    for name, value in {"absorption_sigma": 0.3, "volume_mu": np.log(10), "noise_level": 0.3}.items():
+        assert abs(summary["parameters"][name]["mean"] - value) < 3 * summary["parameters"][name]["sd"]
+
+
+def test_a_column_of_specimens_parts_experiments_and_they_may_number_hundreds(tmp_path):
+    decay(tmp_path)
+    edit(tmp_path, "upper = 3", 'upper = 3, per = "sensor"')
+    write_csv(tmp_path / "observations.csv", sensor=np.repeat(np.arange(150), 2), t=[0, 1] * 150, y=[2, 1] * 150)
+    campaign = calibrant.load(tmp_path)
+    assert len(campaign.experiments) == 150
+    assert campaign.sampled_names[-1] == "a[149]"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        (
+            '"emulator"',
+            '"likelihood-surrogate"',
+            "gives all experiments the same parameters. Use `direct` or `emulator`",
+        ),
+        ('per = "experiment"', 'per = "shoot"', "no column 'shoot'.*Did you mean 'shot'"),
+        ('per = "experiment"', 'per = "t"', "experiment 'A' has t = .* here"),
+        ('experiment = "shot"', "", "there is only one. Name the column"),
+        ("noise = 0.05", "noise = 0.05\ndiscrepancy = { scale = 0.1, length = 1.0 }", "does not go with `per`"),
+        ("[simulator]", '[simulator]\nstochastic = "physical"', "does not go with `per`"),
+        ("seed = 3", 'correlations = [["a", "b", 0.5]]', "'a' has a value for each specimen"),
+        (
+            "lower = 0.2, upper = 1.2",
+            'prior = "normal", sigma = 1, mu = { lower = 0, upper = 1 }',
+            "only for a population",
+        ),
+        ("lower = 1, upper = 3", 'prior = "normal", mu = 0, sigma = { lower = -1, upper = 1 }', "cannot be negative"),
+        ("lower = 1, upper = 3", 'prior = "halfnormal", sigma = { lower = 0, upper = 1 }', '"normal" or "lognormal"'),
+        (
+            "lower = 1, upper = 3",
+            'prior = "normal", mu = 0, sigma = -1',
+            r"parameters\.a\.sigma: must be greater than 0",
+        ),
+        ("lower = 1, upper = 3", "value = 2", "'value' cannot go with 'per'"),
+    ],
+)
+def test_what_cannot_go_with_specimens_is_refused(tmp_path, old, new, said):
+    specimens(tmp_path, EMULATOR)
+    edit(tmp_path, old, new)
+    with pytest.raises(calibrant.InputError, match=said):
+        calibrant.load(tmp_path)
