@@ -149,7 +149,7 @@ def advice(root, arguments):
 def heater(root, _):
     scale = log_uniform(0.01, 5)
     for noise in (scale, f"{{ scale = {scale}, correlation_length = {log_uniform(0.1, 10_000)} }}"):
-        folder = public_data.heater(root / str(len(noise)), runs=1, noise=noise)
+        folder = public_data.heater(root / str(len(noise)), runs=1, noise=noise, holds_one=True)
         took = seconds("run", folder, "--no-tracking")
         summary = calibrant.open(folder).summary()
         estimates = [f"{name} {row['mean']:.4g} ± {row['sd']:.2g}" for name, row in summary["parameters"].items()]

@@ -208,13 +208,21 @@ def simulate(file, Ua, Ub, CpH, CpS):
 """
 
 
-def heater(folder, kernel=None, method="direct", runs=None, noise='{ prior = "loguniform", lower = 0.01, upper = 5 }'):
+def heater(
+    folder,
+    kernel=None,
+    method="direct",
+    runs=None,
+    noise='{ prior = "loguniform", lower = 0.01, upper = 5 }',
+    holds_one=False,
+):
     files = sorted((DATA / "heater").glob("*.csv"))[:runs]
     experiments = "".join(f'[[experiments]]\nfile = "{file}"\ncontrols = {{ file = "{file}" }}\n' for file in files)
     discrepancy = f"""[outputs.T1.discrepancy]
 kernel = "{kernel}"
 scale = {{ prior = "halfnormal", sigma = 3 }}
 length = {{ prior = "loguniform", lower = 10, upper = 10000 }}"""
+    sensor = "value = 0.1714" if kernel or holds_one else 'prior = "loguniform", lower = 0.05, upper = 2'
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "model.py").write_text(HEATER)
     (folder / "campaign.toml").write_text(f"""
@@ -224,7 +232,7 @@ python = "model.py:simulate"
 Ua = {{ prior = "loguniform", lower = 0.01, upper = 0.2 }}
 Ub = {{ prior = "loguniform", lower = 0.001, upper = 0.2 }}
 CpH = {{ prior = "loguniform", lower = 1, upper = 20 }}
-CpS = {"{ value = 0.1714 }" if kernel else '{ prior = "loguniform", lower = 0.05, upper = 2 }'}
+CpS = {{ {sensor} }}
 [controls]
 file = {{}}
 [observations]

@@ -56,8 +56,8 @@ ADDED_FIELDS = {
 }
 
 STAGES = """
-differing, discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, left-out, linear-view, misfits, modes,
-lines, predictive, regression, scatter, smooth, smooth-scale, smooth-sets, specimen-survey, specimens-start,
+differing, discrepancy, error-model, error-weight, fit, focus, fold, fold-misfits, left-out, linear-view, misfits,
+modes, lines, predictive, regression, scatter, smooth, smooth-scale, smooth-sets, specimen-survey, specimens-start,
 surrogate, survey, trajectory
 """
 STREAMS = """

@@ -101,13 +101,13 @@ def test_specimens_go_through_every_command(tmp_path, shell, method):
 
     points = write_csv(tmp_path / "points.csv", shot=["C", ""], t=[0, 0])
     named, new = pd.read_csv(StringIO(shell("predict", tmp_path, "--at", points, "--workers", 1).stdout)).itertuples()
-    own = posterior["a"].sel(experiment="C")
+    own = posterior["a"].sel(experiment="C").values
     assert (named.shot, named.mean, named.sd) == (
         "C",
         pytest.approx(own.mean(), abs=0.01),
         pytest.approx(own.std(), rel=0.15),
     )
-    assert new.sd == pytest.approx(np.sqrt(np.mean(posterior["a_sigma"] ** 2)), rel=0.15)
+    assert new.sd == pytest.approx(np.sqrt(np.mean(posterior["a_sigma"].values ** 2)), rel=0.15)
     write_csv(points, shot=["Z"], t=[0])
     assert "no shot is called 'Z'" in shell("predict", tmp_path, "--at", points, code=2).stderr
 
