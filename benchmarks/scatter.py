@@ -1,6 +1,7 @@
 """Simulators that scatter: both meanings against exact posteriors, the mean beside hetgpy's, and noticing them.
 
-python benchmarks/scatter.py [numerical] [loud] [surrogate] [physical] [school] [hetgpy] [noticed] [--seeds N]
+python benchmarks/scatter.py [numerical] [loud] [surrogate] [physical] [school] [hetgpy] [noticed]
+    [--seeds N] [--models NAME...]
 """
 
 import argparse
@@ -8,6 +9,7 @@ import multiprocessing
 import os
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -88,8 +90,8 @@ def numerical(seeds, method=EMULATOR, size=1.0, names=NUMERICAL):
         )
 
 
-def physical(seeds):
-    for name in PHYSICAL:
+def physical(seeds, names=PHYSICAL):
+    for name in names:
         scores = on_all_cores(score, [(name, seed, 'name = "emulator"') for seed in seeds])
         is_close = (scores.off <= 0.3) & (scores.sd_error <= 0.25)
         print(
@@ -187,7 +189,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--models", nargs="*", help="for `numerical` and `physical`")
     arguments = parser.parse_args()
+    if arguments.models:
+        PARTS["numerical"] = partial(numerical, names=[name for name in arguments.models if name in NUMERICAL])
+        PARTS["physical"] = partial(physical, names=[name for name in arguments.models if name in PHYSICAL])
     for part in arguments.parts or PARTS:
         # The defaults were chosen on the seeds below 100.
         PARTS[part](range(100, 100 + arguments.seeds))

@@ -38,7 +38,8 @@ def linear(root, _):
 def doses(root, seeds):
     for seed in range(100, 100 + (seeds or 5)):
         study = Doses.draw(seed)
-        yield f"seed {seed}: {describe(run_inline(study.write(root / str(seed), EMULATOR)).summary(), study.reference())}"
+        summary = run_inline(study.write(root / str(seed), EMULATOR)).summary()
+        yield f"seed {seed}: {describe(summary, study.reference())}"
 
 
 def coverage(root, seeds):
@@ -67,7 +68,7 @@ def scaling(root, _):
             summary = run_inline(folder).summary()
             times.append(sum(os.times()[:4]) - began)
             assert "not-converged" not in str(summary["warnings"])
-        yield f"{name}: {times[0]:.0f} s for 10 specimens and {times[1]:.0f} s for 100, which is {times[1] / times[0]:.1f} times"
+        yield f"{name}: {times[0]:.0f} s for 10 and {times[1]:.0f} s for 100: {times[1] / times[0]:.1f} times"
 
 
 def heater(root, _):
@@ -84,7 +85,7 @@ def heater(root, _):
         took = seconds("run", folder, "--no-tracking")
         validation = subprocess.run([COMMAND, "validate", folder, "--json"], capture_output=True, check=True).stdout
         scores = json.loads(validation)["outputs"]["T1"]
-        yield f"{name}: log density {scores['log_density']:.3f} a value, coverage {scores['coverage']:.1%}; {took:.0f} s"
+        yield f"{name}: log density {scores['log_density']:.3f} a value, {scores['coverage']:.1%} held; {took:.0f} s"
 
 
 if __name__ == "__main__":
