@@ -83,8 +83,9 @@ class SpecimenFolds:
         """Return each output at rows of values, in this experiment. The others' columns hold their measurements."""
         likelihood = ByExperiment(self.campaign, self.means)
         is_wanted = np.tile(np.arange(len(self.campaign.experiments)) == experiment, (len(values), 1))
-        simulated = likelihood.by_output(likelihood.simulate(likelihood.specimens.all_alike(values), is_wanted))
-        for output, measured in self.campaign.measured:
-            fitting = errors_of(measured, self.campaign.space).fitting_values()
-            simulated[output.name] = np.where(measured.experiment == experiment, simulated[output.name], fitting)
-        return simulated
+        simulated = likelihood.simulate(likelihood.specimens.all_alike(values), is_wanted)
+
+        fitting = [errors_of(measured, self.campaign.space).fitting_values() for _, measured in self.campaign.measured]
+        simulated = np.where(likelihood.experiment_of_value == experiment, simulated, np.concatenate(fitting))
+        simulated[np.isnan(simulated).any(axis=1)] = np.nan  # As for any failed run.
+        return likelihood.by_output(simulated)
