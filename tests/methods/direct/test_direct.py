@@ -1,8 +1,15 @@
+import numpy as np
+
+import calibrant
+from calibrant.likelihoods.exact import ExactLikelihood
+from calibrant.simulators.process import close_processes
+from helpers import DIRECT, decay
+
 """The method `direct`."""
 
 import pytest
 
-from helpers import DIRECT, codes, decay
+from helpers import codes
 from inline import run_inline
 
 
@@ -17,3 +24,11 @@ def test_direct_tries_its_failed_evaluations_again_if_asked(tmp_path):
     result = run_inline(tmp_path, retry_failed=True)
     assert float((result.posterior["a"] > 2).mean()) == pytest.approx(0.5, abs=0.2)
     assert "failed-runs" not in codes(result.summary())
+
+
+def test_the_simulators_process_loads_no_heavy_library_to_compare_its_runs(tmp_path):
+    decay(tmp_path, DIRECT, body="import sys; assert not {'scipy', 'pydantic', 'pandas'} & set(sys.modules)")
+    try:
+        assert np.isfinite(ExactLikelihood(calibrant.load(tmp_path))(np.array([[2.0, 0.7]])))
+    finally:
+        close_processes()

@@ -6,10 +6,8 @@ from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validato
 
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys, expand_number
 from calibrant.campaign.keys.section import Section
+from calibrant.campaign.measurements.observations import COUNTS
 from calibrant.campaign.priors.prior import Prior
-
-COUNTS = ("poisson", "negative-binomial", "binomial")
-"""The distributions of whole numbers."""
 
 # With any of these, a `noise` table is the prior of the sd and nothing else. A prior may have the last two too.
 _KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - {"scale", "dof"}

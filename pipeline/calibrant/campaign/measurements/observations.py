@@ -13,11 +13,13 @@ from typing import Literal
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.keys.noise import COUNTS
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.hashing import ADDED
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.simulator import Inputs
+
+COUNTS = ("poisson", "negative-binomial", "binomial")
+"""The distributions of whole numbers."""
 
 Case = tuple[tuple[str, float | str], ...]
 """The names and values of some controls, sorted by name. Numbers occur only in those that `Campaign.case` gives."""
