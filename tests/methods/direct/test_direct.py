@@ -1,15 +1,12 @@
+"""The method `direct`."""
+
 import numpy as np
+import pytest
 
 import calibrant
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.simulators.process import close_processes
-from helpers import DIRECT, decay
-
-"""The method `direct`."""
-
-import pytest
-
-from helpers import codes
+from helpers import DIRECT, codes, decay
 from inline import run_inline
 
 

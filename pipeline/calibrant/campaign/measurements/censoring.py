@@ -10,8 +10,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
-from calibrant.campaign.keys.noise import COUNTS, CensoredKeys, FlagKeys
+from calibrant.campaign.keys.noise import CensoredKeys, FlagKeys
 from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.measurements.observations import COUNTS
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
 from calibrant.tables.cells import is_missing, parse_number, split_bound

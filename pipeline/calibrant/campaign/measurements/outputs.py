@@ -11,12 +11,11 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
-from calibrant.campaign.keys.noise import COUNTS
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.censoring import read_values, require_censoring_allowed
 from calibrant.campaign.measurements.noise import read_noise
-from calibrant.campaign.measurements.observations import Measured, Noise, Output, Shape
+from calibrant.campaign.measurements.observations import COUNTS, Measured, Noise, Output, Shape
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.errors import InputError
