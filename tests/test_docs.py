@@ -81,7 +81,7 @@ def test_the_docs_campaign_keys_are_valid(page):
     for block in blocks(page, "toml"):
         own = tomllib.loads(block)
         simulator = own.get("simulator", {})
-        if not simulator.keys() & {"python", "command", "dakota", "table"}:
+        if not simulator.keys() & {"python", "command", "dakota", "table", "manual"}:
             own["simulator"] = ({"command": "solver"} if simulator else whole["simulator"]) | simulator
         schema.CampaignKeys.model_validate(whole | own)
 
@@ -105,9 +105,8 @@ def test_links_lead_somewhere():
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
             if anchor:
-                assert anchor in [
-                    title.lower().replace(" ", "-") for title in re.findall("#+ (.*)", target.read_text())
-                ]
+                titles = re.findall("#+ (.*)", target.read_text().lower())
+                assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles], (page, anchor)
 
 
 def test_the_map_of_the_code_has_every_folder_and_names_only_files_that_exist():

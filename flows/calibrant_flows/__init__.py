@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from calibrant_flows.api import predict, run, sensitivity, validate
+    from calibrant_flows.api import ask, predict, run, sensitivity, tell, validate
 
-__all__ = ["predict", "run", "sensitivity", "validate"]
+__all__ = ["ask", "predict", "run", "sensitivity", "tell", "validate"]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,13 +10,17 @@ import pandas as pd
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load
+from calibrant.manual.asking import table_of_runs
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
+from calibrant.tables.frames import as_frame
+from calibrant_flows.console.manual import show_owed, show_receipt
 from calibrant_flows.driver import drive
+from calibrant_flows.manual import ask_for_runs, tell_results
 from calibrant_flows.opening import opened
-from calibrant_flows.options import options_from
+from calibrant_flows.options import Options, options_from
 from calibrant_flows.studies.prediction import predict_at
 from calibrant_flows.studies.sensitivity import rank_parameters
 from calibrant_flows.studies.validation import cross_validate
@@ -49,6 +53,48 @@ def run(
     return Result(Layout(loaded.store_path))
 
 
+def ask(
+    campaign: PathLike | Campaign,
+    *,
+    folders: PathLike | None = None,
+    form: PathLike | None = None,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    retry_failed: bool = False,
+    keep_runs: bool = False,
+    fresh: bool = False,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """Return the runs to make by hand, as `calibrant ask` prints them: `run`, each input, and any `seed`.
+
+    It first carries the campaign on as far as the runs that were told allow. An empty table means that it is complete.
+    """
+    loaded = _loaded(campaign)
+    options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
+    runs = ask_for_runs(loaded, options, Path(folders) if folders else None, Path(form) if form else None)
+    if not quiet:
+        show_owed(loaded, runs)
+    return table_of_runs(loaded, runs)
+
+
+def tell(
+    campaign: PathLike | Campaign,
+    frame: PathLike | pd.DataFrame | Mapping[str, Any],
+    *,
+    keep_runs: bool = False,
+    quiet: bool = False,
+) -> None:
+    """Store the results of runs that `ask` gave, as `calibrant tell` does.
+
+    `frame` has the columns `run`, the coordinate and the outputs, and optionally `failed` and the inputs. It may also
+    be the path of such a table, or of the runs' folders. If this raises `calibrant.InputError`, nothing was stored.
+    """
+    loaded = _loaded(campaign)
+    receipt = tell_results(loaded, _table_or_path(frame, "frame"), Options(keep_runs=keep_runs, quiet=quiet))
+    if not quiet:
+        show_receipt(loaded, receipt)
+
+
 def predict(
     campaign: PathLike | Campaign,
     at: PathLike | pd.DataFrame | Mapping[str, Any] | None = None,
@@ -66,13 +112,7 @@ def predict(
     if draws is not None and draws < _FEWEST_DRAWS:
         raise InputError(f"{draws} draws are too few for an interval. Ask for {_FEWEST_DRAWS} or more.")
 
-    table: Path | pd.DataFrame | None
-    if at is None:
-        table = None
-    elif isinstance(at, str | os.PathLike):
-        table = Path(at)
-    else:
-        table = pd.DataFrame(at)
+    table = None if at is None else _table_or_path(at, "at")
     return predict_at(loaded, table, draws, workers, cluster, quiet)
 
 
@@ -108,6 +148,13 @@ def sensitivity(
     loaded = _loaded(campaign)
     with opened(loaded, options_from(workers, cluster, quiet=quiet)) as session:
         return rank_parameters(session, sets)
+
+
+def _table_or_path(given: PathLike | pd.DataFrame | Mapping[str, Any], argument: str) -> Path | pd.DataFrame:
+    """Return a path as it is, and anything else as a data frame. Raises `InputError` if it cannot be one."""
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    return as_frame(given, argument)
 
 
 def _loaded(campaign: PathLike | Campaign) -> Campaign:

@@ -12,6 +12,7 @@ from calibrant.simulators import jobs
 from calibrant.simulators.call import Slot
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.owed import RunsOwed
 from calibrant.simulators.process import process_for
 from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
@@ -56,6 +57,8 @@ class Findings:
     """Of the one run that was tried, or found in the store."""
     repeat: list[Noticed] | None = None
     """How far a repeat of that run differed from it, in each measured output."""
+    owes_a_run: bool = False
+    """Whether the trial run or its repeat is to be made by hand, and has not been told."""
     accounts: list[Account] = field(default_factory=list)
     """How the table of runs and that run's result files were read."""
 
@@ -100,19 +103,28 @@ def check_campaign(campaign: Campaign, options: Options, run: bool, repeat: bool
             with session.stage("try a job"):
                 findings.node = _import_on_a_node(session)
         if run:
-            with session.stage("try the simulator"):
-                row = flow.first_run(session)
-            findings.inputs = session.ledger.inputs(row)
-            findings.outputs = next(session.ledger.outputs([row]))
-            findings.accounts += _accounts_of_results(session, row)
-            if repeat:
-                with session.stage("repeat that run"):
-                    second = _repeated(session, row)
-                findings.repeat = list(between_runs(campaign, findings.inputs, findings.outputs, second, None))
+            try:
+                _try_the_simulator(session, findings, repeat)
+            except RunsOwed:
+                findings.owes_a_run = True
             findings.seconds_per_run = session.runner.typical()
             findings.longest_seconds = session.runner.longest()
             session.require_runs_to_fit(profile)
     return findings
+
+
+def _try_the_simulator(session: Session, findings: Findings, repeat: bool) -> None:
+    """Make the campaign's first run, and with `repeat` make it again. Add what they show to the findings."""
+    campaign = session.campaign
+    with session.stage("try the simulator"):
+        row = flow_of(campaign).first_run(session)
+    findings.inputs = session.ledger.inputs(row)
+    findings.outputs = next(session.ledger.outputs([row]))
+    findings.accounts += _accounts_of_results(session, row)
+    if repeat:
+        with session.stage("repeat that run"):
+            second = _repeated(session, row)
+        findings.repeat = list(between_runs(campaign, findings.inputs, findings.outputs, second, None))
 
 
 def _repeated(session: Session, row: int) -> dict[str, Array]:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from calibrant.errors import CalibrantError, InputError, explaining_numerical_failures
-from calibrant_flows.commands import monitoring, preparing, results, running, studies
+from calibrant_flows.commands import manual, monitoring, preparing, results, running, studies
 
 _EXIT_FAILED = 1
 _EXIT_BAD_INPUT = 2
@@ -30,6 +30,8 @@ app.command()(running.run)
 app.command()(running.resume)
 app.command()(running.submit)
 app.command(hidden=True)(running.drive)
+app.command()(manual.ask)
+app.command()(manual.tell)
 app.command()(monitoring.status)
 app.command()(monitoring.cancel)
 app.command()(results.summary)

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import CalibrantError, InputError
+from calibrant.simulators.owed import RunsOwed
 from calibrant.store.attempts import Attempt, attempt_numbers
 from calibrant.store.heartbeat import Process
 from calibrant.store.layout import Layout
@@ -60,7 +61,8 @@ def drive(
 
         with _recording_the_end(session), _handing_over(session, handover):
             stored_result = session.store.attributes.get("result", {})
-            if stored_result.get("digest") != campaign.digest:  # A finished campaign may need no worker at all.
+            # A finished campaign may need no worker at all, and nor may one that is waiting for manual runs.
+            if stored_result.get("digest") != campaign.digest and not campaign.simulator.is_manual:
                 session.pool.start_local_workers()
             flow.calibrate(session)
             with session.stage("report"):
@@ -108,11 +110,14 @@ def _write_report(layout: Layout) -> None:
 
 @contextmanager
 def _recording_the_end(session: Session) -> Iterator[None]:
-    """Note how the block ends: complete, failed, interrupted or handed over."""
+    """Note how the block ends: complete, failed, interrupted, handed over, or waiting for manual runs."""
     try:
         yield
     except OutOfTime:
         session.progress.outcome = ("handed-over", "")
+        raise
+    except RunsOwed:
+        session.progress.outcome = ("waiting", "")
         raise
     except KeyboardInterrupt as interruption:
         session.progress.outcome = ("interrupted", str(interruption))

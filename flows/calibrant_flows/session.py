@@ -57,7 +57,9 @@ class Session:
     def __post_init__(self) -> None:
         self.stages = stored_stages(self.store.layout, self.pool)
         keys = self.campaign.keys
-        self.runner = Runner(self.campaign.simulator, self.store, self.pool, keys.simulator.duration, keys.seed)
+        self.runner = Runner(
+            self.campaign.simulator, self.store, self.pool, keys.simulator.duration, keys.seed, self.campaign.digest
+        )
 
     @property
     def ledger(self) -> Ledger:

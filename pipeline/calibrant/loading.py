@@ -38,6 +38,7 @@ from calibrant.methods.support import (
     require_support_for_censoring,
 )
 from calibrant.simulators.seeds import SEED_NAME
+from calibrant.simulators.simulator import FAILED_COLUMN, RUN_COLUMN
 from calibrant.store.layout import campaign_file
 
 
@@ -77,6 +78,11 @@ def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
         meanings[axis.name] = f"the noise of '{output_name}'"
     for name in ("chain", "draw"):
         meanings[name] = "a dimension of the posterior"
+    if keys.simulator.manual:
+        if not {RUN_COLUMN, FAILED_COLUMN}.isdisjoint(meanings):
+            message = f"tables of manual runs need the names '{RUN_COLUMN}' and '{FAILED_COLUMN}'. Rename it."
+            raise source.error(["observations", "coordinate"], message)
+        meanings |= dict.fromkeys([RUN_COLUMN, FAILED_COLUMN], "a column of the tables of manual runs")
     if keys.simulator.stochastic and SEED_NAME in (*keys.parameters, *keys.controls, *meanings):
         section = next((name for name in ("parameters", "controls") if SEED_NAME in getattr(keys, name)), None)
         message = f"a stochastic simulator gets a '{SEED_NAME}' of its own for each run. Remove this one, or rename it."
@@ -101,8 +107,7 @@ def _require_something_to_calibrate(keys: CampaignKeys, source: Source) -> None:
 
 def _require_simulator_for_reference(keys: CampaignKeys, source: Source) -> None:
     """Raise `InputError` if the campaign has a [reference], but only a table of runs in place of a simulator."""
-    has_simulator = keys.simulator.python or keys.simulator.command or keys.simulator.dakota
-    if keys.reference and not has_simulator:
+    if keys.reference and not keys.simulator.can_run:
         message = "its experiments need a simulator to run them. Add one, or give another `noise`."
         raise source.error(["reference"], message)
 

@@ -52,7 +52,10 @@ def show_findings(campaign: Campaign, findings: Findings) -> None:
             else:
                 out.print(f"  {name}: {values:.6g}")
         _warn_of_impossible_values(campaign, findings.outputs)
-        _show_repeat(campaign, findings.repeat)
+        if not findings.owes_a_run:
+            _show_repeat(campaign, findings.repeat)
+    if findings.owes_a_run:
+        out.print("A trial run is written down. `calibrant ask` lists it; once it is told, check again to see it.")
     out.print(_cost_sentence(campaign, findings))
 
 

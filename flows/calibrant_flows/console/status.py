@@ -21,6 +21,8 @@ def show_status(state: Mapping[str, Any]) -> None:
         out.print(f"Stopped: {state['error']}")
     if state["status"] in ("interrupted", "failed"):
         out.print("`calibrant resume` carries it on.")
+    if state["status"] == "waiting":
+        out.print("`calibrant ask` lists the runs to make by hand, or carries it on once they are told.")
 
     if state["jobs"]:
         out.print()

@@ -84,6 +84,9 @@ def result_artifacts(layout: Layout, attempt: Attempt) -> Iterator[Artifact]:
         yield Artifact("markdown", "verdict", "\n\n".join(paragraphs) or "No warnings.")
 
         result = Result(layout)
-        png = marginals(result.posterior, result.group("prior")).image("png")
+        without_specimens = result.posterior.drop_vars(summary.get("specimens", {}))
+        if not without_specimens:
+            return
+        png = marginals(without_specimens, result.group("prior")).image("png")
         encoded = base64.b64encode(png).decode()
         yield Artifact("image", "posterior-plot", f"data:image/png;base64,{encoded}")

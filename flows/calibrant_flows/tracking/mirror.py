@@ -276,6 +276,8 @@ def _final_state(attempt: Attempt) -> State:
             return states.Completed(message=message)
         case "handed-over":
             return states.Completed(name="HandedOver", message="Another job carries on.")
+        case "waiting":
+            return states.Completed(name="Waiting", message="`calibrant ask` lists the runs that are owed.")
         case "failed":
             return states.Failed(message=message)
         case "interrupted":

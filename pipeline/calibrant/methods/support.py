@@ -41,6 +41,7 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
         message = f'`{method.name}` cannot use a table of runs. Use name = "{alternative}" under [method].'
         raise source.error(["simulator", "table"], message)
 
+    _require_support_for_manual_runs(method, keys, source)
     _require_support_for_scatter(method, keys, source)
     _require_support_for_joint_priors(method, keys, source)
     _require_support_for_specimens(method, keys, source)
@@ -64,6 +65,19 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
     for name, output in keys.outputs.items():
         if output.noise and output.noise.priors and not method.estimates_noise:
             raise source.error(["outputs", name, "noise"], f"`{method.name}` cannot estimate it. Give its sd.")
+
+
+def _require_support_for_manual_runs(method: Method, keys: CampaignKeys, source: Source) -> None:
+    """Raise `InputError` if the user makes the runs, and the method would not wait for them."""
+    if not keys.simulator.manual:
+        return
+    if method.samples_through_simulator:
+        alternative = _methods_that(lambda candidate: not candidate.samples_through_simulator)[0]
+        message = f'`{method.name}` makes thousands of runs, one by one. Use name = "{alternative}" under [method].'
+        raise source.error(["simulator", "manual"], message)
+    if keys.method.asynchronous:
+        message = "runs that are made by hand come in rounds. Remove it, and set `batch` to how many you make at once."
+        raise source.error(["method", "asynchronous"], message)
 
 
 def _require_support_for_joint_priors(method: Method, keys: CampaignKeys, source: Source) -> None:
@@ -164,6 +178,7 @@ def support_table() -> str:
         "": [f"`{method.name}`" for method in methods],
         "Estimated noise": [_yes(method.estimates_noise) for method in methods],
         "A table of runs": [_yes(method.takes_table) for method in methods],
+        "[Runs made by hand](manual-runs.md)": [_yes(not method.samples_through_simulator) for method in methods],
         "A discrepancy": [_yes(method.takes_discrepancy) for method in methods],
         "[Errors that are not plain and normal](errors.md)": [_yes(method.takes_any_errors) for method in methods],
         "[A simulator that scatters](scatter.md)": [_quoted(method.takes_scatter) for method in methods],

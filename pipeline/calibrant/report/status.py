@@ -48,7 +48,7 @@ def progress(layout: Layout) -> dict[str, Any]:
 def _describe_attempt(attempt: Attempt) -> dict[str, Any]:
     """Return the status, the stage and any error of the last driver; while it runs, also its jobs and time left."""
     # A driver that was killed, or has handed over, counts as interrupted too.
-    was_cut_short = attempt.status not in ("running", "complete", "failed")
+    was_cut_short = attempt.status not in ("running", "complete", "failed", "waiting")
     state: dict[str, Any] = {"status": "interrupted" if was_cut_short else attempt.status}
     if attempt.error:
         state["error"] = attempt.error

@@ -20,6 +20,7 @@ import numpy as np
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest
+from calibrant.simulators.simulator import MANUAL
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.store import Store
 
@@ -46,7 +47,9 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
 
     if recorded is None or not recorded["function"] or not has_results:
         # Nothing has worked yet, so the user has presumably mended something: give the failures another go.
-        store.ledger.reopen(np.flatnonzero(is_simulated & (status == "failed")))
+        # Manual runs are dear, and every call of `ask` or `tell` comes this way: they wait for a real change.
+        if identity["function"] != MANUAL or recorded != identity:
+            store.ledger.reopen(np.flatnonzero(is_simulated & (status == "failed")))
         if recorded != identity:
             # Workers stamp their runs with the hash `lineage`, and the store refuses runs that have another.
             store.annotate(simulator=dict(identity), lineage=digest(identity))

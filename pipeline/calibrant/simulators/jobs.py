@@ -6,12 +6,13 @@ A job is called as `job(call, item)`. `call` is the loaded simulator, and `item`
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.errors import suggest
+from calibrant.errors import InputError, suggest
 from calibrant.simulators.call import Call, Slot
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.seeds import DECLARING_ADVICE, SEED_NAME
@@ -28,6 +29,21 @@ def read_again(call: Any, item: tuple[Slot, bool]) -> Any:
     """Return the outputs in the kept result files of a program's run, or None if there are none that can be used."""
     slot, same_version_only = item
     return call.read_again(slot, same_version_only)
+
+
+def read_folder(call: Any, item: tuple[Path, Mapping[str, float | str], Array | None]) -> Any:
+    """Return the checked outputs in the folder of a run that the user has made."""
+    folder, inputs, wanted_coordinates = item
+    try:
+        return call.read(folder, inputs, wanted_coordinates)
+    except InputError as error:
+        raise RunFailure(str(error)) from None
+
+
+def keep_results(call: Any, item: tuple[Slot, Path, Mapping[str, float | str], Array | None]) -> None:
+    """Keep the result files in such a folder in the store, so that they can be read again."""
+    slot, folder, inputs, wanted_coordinates = item
+    call.keep_results(slot, folder, inputs, wanted_coordinates)
 
 
 def account_for_results(call: Any, slot: Slot) -> list[Account]:

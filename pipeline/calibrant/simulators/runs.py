@@ -15,10 +15,11 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
 from calibrant.executor import Executor, Lost
+from calibrant.simulators.owed import Order, RunsOwed, add_orders
 from calibrant.simulators.seeds import SEED_NAME, seed_of_run
 from calibrant.simulators.simulator import Simulator
 from calibrant.simulators.task import Request, RunContext, perform
-from calibrant.store.ledger import DURATION, KEY, PURPOSE, REASON, SEED, STATUS, TABLE, Outcome
+from calibrant.store.ledger import DURATION, KEY, PURPOSE, REASON, SEED, STATUS, TABLE, Ledger, Outcome
 from calibrant.store.records import decode
 from calibrant.store.store import Store
 
@@ -80,6 +81,8 @@ class Runner:
     """The seconds that the user expects a run to take."""
     campaign_seed: int = 0
     """What the seeds of a stochastic simulator's runs follow from."""
+    campaign_digest: str = ""
+    """Names the campaign that wants the runs, in the record of those that are to be made by hand."""
     _durations: deque[float] = field(default_factory=lambda: deque(maxlen=_DURATIONS_KEPT))
 
     def __post_init__(self) -> None:
@@ -88,10 +91,10 @@ class Runner:
         self._durations.extend(durations[np.isfinite(durations)].tolist())
 
     def seed_of(self, row: int) -> int | None:
-        """Return the seed of the run in a row: the one that an earlier try had, if any. None unless it takes one."""
+        """Return the seed of the run in a row, or None unless it takes one."""
         if not self.simulator.is_stochastic:
             return None
-        return int(self.store.ledger[SEED][row]) or seed_of_run(self.campaign_seed, row)
+        return seed_in_ledger(self.store.ledger, self.campaign_seed, row)
 
     def longest(self) -> float | None:
         """Return the seconds to allow for the next run: the longest of the latest runs, or else the user's guess."""
@@ -114,6 +117,7 @@ class Runner:
 
         `coordinates(row)` gives the values of the coordinate that a run's curves must reach. `report` hears how many of
         all the rows are done and how many have failed. Raises `CampaignError` if the simulator never works.
+        If the user makes the runs, it writes down those that are pending, and raises `RunsOwed`.
 
         `more` hears several times a second how many runs are under way, and returns the rows of any new ones to add.
         """
@@ -123,6 +127,9 @@ class Runner:
         done_count = int((status == "done").sum())
         failed_count = int((status == "failed").sum())
         report(done_count, failed_count)
+        if pending and self.simulator.is_manual:
+            add_orders(ledger, {row: Order(coordinates(row), self.campaign_digest) for row in pending})
+            raise RunsOwed(len(pending))
 
         tally = _Tally(done_count, failed_count, self._trial_rows(pending))
         self._run_and_store(pending, coordinates, tally, report, more)
@@ -145,6 +152,9 @@ class Runner:
         has_folder = folder.exists()
         is_python = function.isidentifier() and not has_folder
         call = f"{function}({inputs})" if is_python else f"`{function}` at {inputs}"
+
+        if self.simulator.is_manual:
+            call = f"Run {first_row}, at {inputs}"
 
         message = f"{headline}. {call}:\n{ledger[REASON][first_row]}"
         if has_folder:
@@ -225,6 +235,11 @@ class Runner:
         keys = [self.store.ledger[KEY][row] for row in outcomes]
         self.store.record_runs(outcomes, keys)
         outcomes.clear()
+
+
+def seed_in_ledger(ledger: Ledger, campaign_seed: int, row: int) -> int:
+    """Return the seed of a stochastic simulator's run: the one that an earlier try had, if any."""
+    return int(ledger[SEED][row]) or seed_of_run(campaign_seed, row)
 
 
 def _unpack(packed: bytes | Lost) -> Outcome:

@@ -17,6 +17,12 @@ from calibrant.tables.units import StatedUnit
 Inputs = Mapping[str, float | str]
 """The values of parameters and controls, by name. Only a control can be text."""
 
+MANUAL = "runs made by hand"
+"""What stands for the command of a manual simulator, whose runs the user makes."""
+RUN_COLUMN = "run"
+FAILED_COLUMN = "failed"
+"""In a table of manual runs, the columns with their numbers, and with the reasons why some failed."""
+
 
 @dataclass(frozen=True)
 class Simulator:
@@ -53,6 +59,11 @@ class Simulator:
     def exists(self) -> bool:
         """Whether there is anything to run, and not only a table of runs."""
         return bool(self.function)
+
+    @property
+    def is_manual(self) -> bool:
+        """Whether the user makes its runs, and tells their results."""
+        return self.function == MANUAL
 
     @property
     def identity(self) -> dict[str, object]:

@@ -61,7 +61,10 @@ class Attempt:
     flow_run: str | None = None
     """The Prefect flow run that started this driver, if one did."""
     status: str = "running"
-    """Ends as "complete", "failed", "interrupted" or "handed-over". It is read as "killed" if its driver died."""
+    """Ends as "complete", "failed", "interrupted", "handed-over", or "waiting" for runs that are made by hand.
+
+    It is read as "killed" if its driver died.
+    """
     error: str = ""
     started: float = field(default_factory=time.time)
     updated: float = field(default_factory=time.time)

@@ -68,6 +68,11 @@ class Layout:
         return self.work / "results"
 
     @property
+    def owed_runs(self) -> Path:
+        """The file that says which runs a manual campaign has asked for."""
+        return self.work / "owed.npz"
+
+    @property
     def attempts(self) -> Path:
         """The folder with a record of each driver's progress."""
         return self.work / "attempts"

@@ -111,7 +111,7 @@ def _keep_from_flag(value: Any) -> Any:
 
 
 class SimulatorKeys(Section):
-    """The keys of [simulator]. It has at most one of `python`, `command` and `dakota`, and without any a `table`."""
+    """The keys of [simulator]. It has one of `python`, `command`, `dakota` and `manual`, or else a `table`."""
 
     python: str | None = None
     """A Python function, as "FILE:FUNCTION"."""
@@ -119,6 +119,8 @@ class SimulatorKeys(Section):
     """A program: text for a shell, or a list of arguments."""
     dakota: str | None = None
     """The command of a Dakota driver."""
+    manual: bool = False
+    """Whether the user makes the runs: `calibrant ask` lists them, and `calibrant tell` takes their results."""
     table: Annotated[TableKeys, _text_stands_for("inputs")] | None = None
     templates: dict[str, str] = Field(default_factory=dict)
     """The file of each template, by the name of the input file that it makes."""
@@ -142,10 +144,14 @@ class SimulatorKeys(Section):
     def _check(self) -> Self:
         """Refuse anything but one kind of simulator with the keys that suit it."""
         kinds = [key for key in ("python", "command", "dakota") if getattr(self, key) is not None]
+        if self.manual:
+            kinds.append("manual")
         if len(kinds) > 1:
             raise ValueError(f"'{kinds[0]}' cannot go with '{kinds[1]}'. Remove one of them")
         if not kinds and not self.table:
-            raise ValueError('give `python = "FILE:FUNCTION"`, a `command`, a `dakota` driver or a `table` of runs')
+            raise ValueError(
+                'give `python = "FILE:FUNCTION"`, a `command`, a `dakota` driver, a `table` of runs, or `manual = true`'
+            )
 
         is_program = self.command is not None or self.dakota is not None
         if is_program and not _is_command(getattr(self, kinds[0])):
@@ -153,16 +159,21 @@ class SimulatorKeys(Section):
 
         for key in _PROGRAM_KEYS:
             is_allowed = self.command is not None if key == "results" else is_program
-            if key in self.model_fields_set and not is_allowed:
-                raise ValueError(f"'{key}' goes only with a `command`. Remove it")
+            if key in self.model_fields_set and not is_allowed and not self.manual:
+                raise ValueError(f"'{key}' goes only with a `command` or `manual`. Remove it")
         if self.command and not self.results:
             raise ValueError('say where the command leaves its outputs, like results = "out.csv"')
         return self
 
+    @property
+    def can_run(self) -> bool:
+        """Whether new runs can be had, and there is not only a table of them."""
+        return self.manual or any(kind is not None for kind in (self.python, self.command, self.dakota))
+
     def __str__(self) -> str:
         """Name the simulator and the table of runs, whichever there are, for a message."""
         command = " ".join(self.command) if isinstance(self.command, list) else self.command
-        simulator = self.python or command or self.dakota
+        simulator = "run by hand" if self.manual else self.python or command or self.dakota
         parts = [simulator] if simulator else []
         if self.table:
             parts.append(f"the runs in {self.table.inputs}")

@@ -31,7 +31,7 @@ class Builder:
             if not (context.folder / name).exists():
                 raise context.error("files", f"{context.folder / name} does not exist. Correct the name.")
 
-        if keys.python is None and keys.command is None and keys.dakota is None:
+        if not keys.can_run:
             fields = context.common_fields(outputs)
             fields["case_files"] = {}
             return Simulator(function="", code={}, **fields)
@@ -41,7 +41,8 @@ class Builder:
             return self.python_simulator(["simulator", "python"], keys.python, outputs)
 
         program = build_program(context, outputs)
-        if not keys.dakota:  # A Dakota driver is always given every input.
+        # A Dakota driver is always given every input, and so is a user who has no templates.
+        if keys.command or (keys.manual and keys.templates):
             require_inputs_used(context, self._space, program)
         return program
 

@@ -1,4 +1,4 @@
-"""Building a simulator that is a program, from a `command` or a `dakota` driver."""
+"""Building a simulator that is a program, from a `command`, a `dakota` driver, or `manual`."""
 
 import re
 import shlex
@@ -15,7 +15,7 @@ from calibrant.simulators.external.program import Program, case_name
 from calibrant.simulators.external.templates.files import Template, read_templates
 from calibrant.simulators.external.templates.jinja import JinjaTemplate
 from calibrant.simulators.seeds import SEED_NAME
-from calibrant.simulators.simulator import file_digests, files_under
+from calibrant.simulators.simulator import MANUAL, file_digests, files_under
 from calibrant.tables.blocks import read_block
 
 
@@ -28,7 +28,12 @@ def build_program(context: Context, outputs: Sequence[Output]) -> Program:
         known_names.append(SEED_NAME)
     templates = _read_templates(context, known_names)
 
-    if keys.dakota:
+    if keys.manual:
+        command_text = MANUAL
+        command_files: list[str] = []
+        placed = _files_to_place(context, keys.files)
+        command: tuple[JinjaTemplate, ...] = ()
+    elif keys.dakota:
         command_text = keys.dakota
         command_files = files_of_command(context, "dakota", keys.dakota)
         placed = _files_to_place(context, keys.files)

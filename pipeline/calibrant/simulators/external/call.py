@@ -16,7 +16,7 @@ from calibrant.simulators.external import archive, dakota
 from calibrant.simulators.external.command import last_output, run_command
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.results import Expected, read_results
-from calibrant.simulators.external.run_folder import RunFolders, fill_folder
+from calibrant.simulators.external.run_folder import RunFolders, files_to_place, fill_folder
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python_call import import_function
 from calibrant.simulators.seeds import SEED_NAME, SEED_VARIABLE
@@ -60,10 +60,10 @@ class ProgramCall:
 
         with self._folders.new(slot) as folder:
             try:
-                input_files = self._run(folder, inputs, wanted)
+                self._run(folder, inputs, wanted)
                 if slot and self.simulator.keep != "failed":
-                    self._archive(slot, folder, input_files, inputs, wanted)
-                return self._read(folder, inputs, wanted)
+                    self.keep_results(slot, folder, inputs, wanted)
+                return self.read(folder, inputs, wanted)
             except (RunFailure, InputError) as failure:
                 reason = _with_relative_paths(failure, folder)
                 raise RunFailure(f"{reason}\n{last_output(folder)}".strip()) from None
@@ -87,12 +87,12 @@ class ProgramCall:
             if program.frame.places and not program.takes_coordinate:  # The places may be others by now.
                 wanted = np.array(program.measured_coordinates(record["inputs"]))
             try:
-                return self._read(folder, record["inputs"], wanted)
+                return self.read(folder, record["inputs"], wanted)
             except (RunFailure, InputError) as failure:
                 raise RunFailure(_with_relative_paths(failure, folder)) from None
 
-    def _run(self, folder: Path, inputs: Inputs, wanted: Array | None) -> set[str]:
-        """Fill the folder and run the command in it. Return the names of the input files that were put there."""
+    def _run(self, folder: Path, inputs: Inputs, wanted: Array | None) -> None:
+        """Fill the folder and run the command in it."""
         program = self.simulator
         values = program.template_values(inputs, wanted)
         words, variables, texts = program.deck.write(values)
@@ -104,11 +104,10 @@ class ProgramCall:
             search_path = os.pathsep.join([".", str(program.folder), os.environ.get("PATH", os.defpath)])
             variables |= {**dakota.ENVIRONMENT, "PATH": search_path}
 
-        input_files = fill_folder(folder, program, inputs, texts)
+        fill_folder(folder, program, inputs, texts)
         run_command(words, variables, folder, program.timeout)
-        return input_files
 
-    def _archive(self, slot: Slot, folder: Path, input_files: set[str], inputs: Inputs, wanted: Array | None) -> None:
+    def keep_results(self, slot: Slot, folder: Path, inputs: Inputs, wanted: Array | None) -> None:
         """Keep the run's result files, with what `read_again` needs to know. The run counts even if this fails."""
         program = self.simulator
         record = {
@@ -117,10 +116,13 @@ class ProgramCall:
             "wanted": None if wanted is None else wanted.tolist(),
         }
         result_files = [dakota.RESULTS_FILE] if program.dakota else [reader.file for reader in program.readers]
+        input_files = {*program.deck.templates, *files_to_place(program, inputs)}
+        if program.dakota:
+            input_files.add(dakota.PARAMETERS_FILE)
         with suppress(OSError):
             archive.pack(slot.archive, folder, result_files, input_files, record)
 
-    def _read(self, folder: Path, inputs: Inputs, wanted: Array | None) -> dict[str, Array]:
+    def read(self, folder: Path, inputs: Inputs, wanted: Array | None) -> dict[str, Array]:
         """Return the checked outputs in the folder's result files."""
         program = self.simulator
         if program.dakota:

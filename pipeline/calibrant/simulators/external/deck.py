@@ -35,7 +35,7 @@ class Deck:
     """The templates of a program's command and input files."""
 
     command: tuple[JinjaTemplate, ...]
-    """One template for a command that a shell runs, or else one for each argument."""
+    """One template for a command that a shell runs, or else one for each argument. Manual runs have none."""
     templates: Mapping[str, Template]
     """The templates of the input files, by the name of the file that each makes."""
 
@@ -46,7 +46,7 @@ class Deck:
         """
         words = [word.render(values, in_full) for word in self.command]
         variables: dict[str, str] = {}
-        if self.command[0].is_shell:
+        if self.command and self.command[0].is_shell:
             command, variables = shell_command(words[0])
             words = ["/bin/sh", "-c", command]
 

@@ -1,4 +1,4 @@
-"""A simulator that is a program: a command with templates, or a Dakota driver.
+"""A simulator that is a program: a command with templates, a Dakota driver, or one that the user runs by hand.
 
 A *case* is one combination of the text controls' values.
 """
@@ -76,6 +76,8 @@ class Program(Simulator):
 
     def as_run(self, inputs: Inputs) -> Inputs:
         """Return the inputs as the program will read them, after any rounding by the templates' formats."""
+        if self.is_manual and not self.deck.templates:
+            return inputs
         if not self.has_long_numbers and not self.dakota:
             inputs = {name: shortened(value) if isinstance(value, float) else value for name, value in inputs.items()}
         coordinate_values = self.template_values({}, self.measured_coordinates(inputs))

@@ -74,7 +74,8 @@ def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> 
     slots = {row: slot for row, slot in all_slots.items() if slot.archive.exists()}
     finished_rows = [row for row in simulated_rows if ledger[STATUS][row] == "done"]
 
-    unarchived_rows = [row for row in finished_rows if row not in slots]
+    # A manual run that was told in a table has no tries, and never had result files.
+    unarchived_rows = [row for row in finished_rows if row not in slots and ledger[TRIES][row] > 0]
     if unarchived_rows and needs_every_run:
         raise InputError(
             f"the way of reading results has changed, but the result files of {len(unarchived_rows)} finished runs "

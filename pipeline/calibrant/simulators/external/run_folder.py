@@ -78,20 +78,22 @@ class RunFolders:
         return parent
 
 
-def fill_folder(folder: Path, program: Program, inputs: Inputs, texts: Mapping[str, str]) -> set[str]:
-    """Put a run's input files in its folder, and return their names there.
+def fill_folder(
+    folder: Path, program: Program, inputs: Inputs, texts: Mapping[str, str], may_link: bool = True
+) -> None:
+    """Put a run's input files in its folder.
 
-    They are the files that its text controls name, those that every run of the program is given, and files with the
-    contents `texts`, such as filled templates. Where names clash, the later of these kinds counts.
+    They are the `files_to_place`, and files with the contents `texts`, such as filled templates, which count where
+    names clash. Without `may_link`, even large files are copied, so that the folder can go to another machine.
     """
-    sources = {**_case_files(program.folder, inputs), **program.placed}
+    sources = files_to_place(program, inputs)
     for name in (*sources, *texts):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
 
     for name, source in sources.items():
         if name in texts:
             continue
-        if source.stat().st_size > _MAX_COPIED_BYTES:
+        if may_link and source.stat().st_size > _MAX_COPIED_BYTES:
             (folder / name).symlink_to(source)
         else:
             shutil.copy(source, folder / name)
@@ -100,7 +102,11 @@ def fill_folder(folder: Path, program: Program, inputs: Inputs, texts: Mapping[s
         (folder / name).write_text(text, "utf-8", "surrogateescape")
         if text.startswith("#!"):
             (folder / name).chmod(0o755)
-    return {*sources, *texts}
+
+
+def files_to_place(program: Program, inputs: Inputs) -> dict[str, Path]:
+    """Return by their names in its folder the files that a run's text controls name, and those that every run gets."""
+    return {**_case_files(program.folder, inputs), **program.placed}
 
 
 def _case_files(campaign_folder: Path, inputs: Inputs) -> dict[str, Path]:

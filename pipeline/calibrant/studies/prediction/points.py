@@ -4,7 +4,7 @@ A point is one row of the user's table: a value of each control, and of the coor
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from calibrant.simulators.coordinates.paths import places_on_path
 from calibrant.studies.prediction.labels import label_columns, read_labels
 from calibrant.tables.dates import moments_at, spelled
 from calibrant.tables.form import Form, taking_no_keys
+from calibrant.tables.frames import table_of_frame
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import Table
 
@@ -208,11 +209,7 @@ def open_points(campaign: Campaign, at: Path | pd.DataFrame, expected_names: lis
         return read_table(at, expected_names, form)
     if at.empty:
         raise InputError("the table of points is empty. Give it a row for each point.")
-
-    header = [str(name) for name in at.columns]
-    rows = [[str(cell) for cell in row] for row in at.itertuples(index=False)]
-    line_numbers = list(range(1, len(rows) + 1))
-    return Table(Path("the table of points"), header, rows, line_numbers, form=replace(form, decimal="."))
+    return table_of_frame(at, "the table of points", form=form)
 
 
 def _full_column(campaign: Campaign, table: Table, name: str) -> Array:

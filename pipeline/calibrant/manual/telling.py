@@ -1,0 +1,129 @@
+"""Storing the results of manual runs. All of a call's are checked before any is stored.
+
+Telling a result twice is harmless, so a call that was killed is simply made again.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
+from calibrant.errors import InputError
+from calibrant.manual.asking import manual_program, owed_runs
+from calibrant.manual.told import SAME_NUMBER, KnownRuns, Told
+from calibrant.manual.told_folders import read_told_folders
+from calibrant.manual.told_tables import read_told_table
+from calibrant.simulators import jobs
+from calibrant.simulators.call import Slot
+from calibrant.simulators.process import process_for
+from calibrant.simulators.simulator import FAILED_COLUMN
+from calibrant.store.ledger import KEY, REASON, STATUS, Ledger, Outcome
+from calibrant.store.store import Store
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What came of one call. Each list holds the numbers of runs."""
+
+    done: list[int]
+    failed: list[int]
+    known: list[int]
+    """Those that had been told before, with the same result."""
+    blank: list[int]
+    """Those that were named without a result, and are still pending."""
+    owed: list[int]
+    """All that the campaign still wants."""
+
+
+def store_results(campaign: Campaign, store: Store, results: Path | pd.DataFrame) -> Receipt:
+    """Store the results in a table or in a folder of runs' folders. If it raises `InputError`, none was stored."""
+    ledger = store.ledger
+    known_runs = KnownRuns(campaign, ledger)
+    try:
+        if isinstance(results, Path) and results.is_dir():
+            told = read_told_folders(known_runs, results)
+        else:
+            told = read_told_table(known_runs, results)
+        by_row = _one_for_each_run(campaign, ledger, [result for result in told if not result.is_blank])
+        blanks = [result for result in told if result.is_blank and ledger[STATUS][result.run.row] == "pending"]
+        if blanks and not by_row:
+            raise InputError(
+                f"{blanks[0].place}: run {blanks[0].run.row} has no result here, nor has any other. Add the outputs; "
+                f"or mark a run that failed, by a column or a file '{FAILED_COLUMN}' with the reason."
+            )
+    except InputError as error:
+        raise InputError(f"{error} Nothing was stored.") from None
+
+    new = [result for row, result in by_row.items() if ledger[STATUS][row] == "pending"]
+    known_rows = [row for row in by_row if ledger[STATUS][row] != "pending"]
+    _record(campaign, store, new)
+    return Receipt(
+        done=[result.run.row for result in new if not result.reason],
+        failed=[result.run.row for result in new if result.reason],
+        known=known_rows,
+        blank=[result.run.row for result in blanks if result.run.row not in by_row],
+        owed=[run.row for run in owed_runs(campaign, ledger)],
+    )
+
+
+def _one_for_each_run(campaign: Campaign, ledger: Ledger, told: Sequence[Told]) -> dict[int, Told]:
+    """Return the results by row. Raises `InputError` if one differs from another for its run, here or in the store."""
+    by_row: dict[int, Told] = {}
+    for result in sorted(told, key=lambda result: result.run.row):
+        row = result.run.row
+        first = by_row.setdefault(row, result)
+        if not _agree(campaign, first.values, result.values):
+            raise InputError(f"{result.place}: run {row} has another result at {first.place}. Remove one of the two.")
+
+        status = ledger[STATUS][row]
+        if status == "failed" and not result.reason:
+            reason = ledger[REASON][row].split("\n")[0]
+            raise InputError(
+                f"{result.place}: run {row} was told as failed before ({reason}). To replace that, first have it "
+                "asked for again, by `calibrant ask --retry-failed`."
+            )
+        if status == "done" and not _agree(campaign, next(ledger.outputs([row])), result.values):
+            raise InputError(
+                f"{result.place}: run {row} was told before with a different result, which later runs may rest on. "
+                "Leave it out. If the first was wrong, start again by `calibrant ask --fresh`: that asks for the same "
+                "first runs, and the right results can be told again."
+            )
+    return by_row
+
+
+def _agree(campaign: Campaign, first: Mapping[str, Array], second: Mapping[str, Array]) -> bool:
+    """Say whether two results of a run have the same outputs, to 12 digits. That of a failed run is empty."""
+    if not first or not second:
+        return not first and not second
+    for name in (*campaign.simulator.outputs, campaign.coordinate):
+        if name is None or name not in first or name not in second:
+            continue
+        if first[name].shape != second[name].shape:
+            return False
+        if not np.allclose(first[name], second[name], rtol=SAME_NUMBER, atol=0):
+            return False
+    return True
+
+
+def _record(campaign: Campaign, store: Store, told: Sequence[Told]) -> None:
+    """Keep the result files of the runs that came as folders, and then write all the outcomes into the ledger."""
+    program = manual_program(campaign)
+    outcomes = {}
+    for result in told:
+        run = result.run
+        slot = Slot.of(store.layout, store.ledger[KEY][run.row])
+        slot.archive.unlink(missing_ok=True)  # A call that was killed may have left one.
+        if result.folder and program.keep != "failed":
+            process_for(program).map(jobs.keep_results, [(slot, result.folder, run.given, run.coordinates)])
+        # No tries marks a run that had no files to read, as it does one from a table of runs.
+        tries = 1 if result.folder else 0
+        outcomes[run.row] = Outcome(result.values, result.reason, tries=tries, simulator=program.digest, seed=run.seed)
+
+    if any(result.values and not result.folder for result in told):
+        # A table may hold a curve at a few points only, so that reading it elsewhere must be checked.
+        store.annotate(interpolated=True)
+    store.ledger.record(outcomes)

@@ -1,0 +1,114 @@
+"""Reading the results of manual runs from their folders, as `results` under [simulator] says."""
+
+import filecmp
+from itertools import zip_longest
+from pathlib import Path
+
+from calibrant.errors import InputError
+from calibrant.manual.asking import AskedRun, deck_texts, manual_program
+from calibrant.manual.told import NO_REASON, KnownRuns, Told, number_in
+from calibrant.simulators import jobs
+from calibrant.simulators.external.program import Program
+from calibrant.simulators.external.run_folder import files_to_place
+from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.process import process_for
+from calibrant.simulators.simulator import FAILED_COLUMN
+from calibrant.tables.text import decode_file
+
+# Windows adds an extension to a new text file, and hides it.
+_FAILURE_FILES = (FAILED_COLUMN, f"{FAILED_COLUMN}.txt")
+# A reason is stored with its run and shown to the user, so it is cut to a readable size.
+_MAX_REASON_CHARACTERS = 2000
+_MAX_QUOTED_CHARACTERS = 80
+
+
+def read_told_folders(known: KnownRuns, parent: Path) -> list[Told]:
+    """Return what each run's folder in `parent` tells, or `parent` itself if it is one. Raises `InputError`."""
+    program = manual_program(known.campaign)
+    if not program.readers:
+        message = 'to tell folders, say which file holds a run\'s outputs, like results = "out.csv". Or tell a table.'
+        raise known.campaign.source.error(["simulator"], message)
+    return [
+        _read_folder(program, known.find(folder.name, str(folder)), folder) for folder in _run_folders(parent, program)
+    ]
+
+
+def require_inputs_unchanged(program: Program, run: AskedRun, folder: Path, mend: str) -> None:
+    """Raise `InputError` if an input file in a run's folder is not the one that the campaign gives that run.
+
+    Files that are absent pass, and so do changes to the ends of lines, which a move between systems may make.
+    """
+    for name, text in deck_texts(program, run).items():
+        if (folder / name).is_file():
+            _require_same_lines(folder / name, text.encode("utf-8", "surrogateescape"), run, mend)
+    for name, source in files_to_place(program, run.inputs).items():
+        is_copy = name not in program.deck.templates and (folder / name).is_file()
+        if is_copy and not filecmp.cmp(source, folder / name, shallow=False):
+            _require_same_lines(folder / name, source.read_bytes(), run, mend)
+
+
+def _run_folders(parent: Path, program: Program) -> list[Path]:
+    """Return the folders in `parent` that are named like runs; or `parent` alone, if it is a run's own folder."""
+    parent = parent.resolve()
+    own_files = [*program.deck.templates, *(reader.file for reader in program.readers if reader.file), *_FAILURE_FILES]
+    if number_in(parent.name) is not None and any((parent / name).exists() for name in own_files):
+        return [parent]
+
+    folders = [entry for entry in parent.iterdir() if entry.is_dir() and number_in(entry.name) is not None]
+    if not folders:
+        raise InputError(f"{parent}: no folder in it is named after a run, like '7' or 'run-7'. Check the path.")
+    return sorted(folders, key=lambda folder: number_in(folder.name) or 0)
+
+
+def _read_folder(program: Program, run: AskedRun, folder: Path) -> Told:
+    """Return the outputs in one run's folder, the reason in its file `failed`, or nothing if it has not run yet."""
+    mend = (
+        "If the run was made so, make it again with the file as it was written. If the change does not alter the "
+        "results, remove that file from the folder."
+    )
+    require_inputs_unchanged(program, run, folder, mend)
+    for name in _FAILURE_FILES:
+        if (folder / name).is_file():
+            return Told(run, str(folder), reason=_reason_in(folder / name))
+    if not _has_results(program, run, folder):
+        return Told(run, str(folder))
+
+    (values,) = process_for(program).map(jobs.read_folder, [(folder, run.given, run.coordinates)])
+    if isinstance(values, RunFailure):
+        raise InputError(
+            f"{folder}: run {run.row} cannot be used: {str(values).removesuffix('.')}. Mend that, or move the folder "
+            f"away until the run has ended. If it failed, put a file '{FAILED_COLUMN}' with the reason in it."
+        )
+    return Told(run, str(folder), values, folder=folder)
+
+
+def _reason_in(file: Path) -> str:
+    """Return the text of a file that marks its run as failed, which may be empty."""
+    text = decode_file(file).text if file.stat().st_size else ""
+    return text.strip()[:_MAX_REASON_CHARACTERS] or NO_REASON
+
+
+def _has_results(program: Program, run: AskedRun, folder: Path) -> bool:
+    """Say whether any result file is there. For a function that reads the whole folder, any new file counts."""
+    if any(reader.file and (folder / reader.file).exists() for reader in program.readers):
+        return True
+    if all(reader.file for reader in program.readers):
+        return False
+    input_files = {*program.deck.templates, *files_to_place(program, run.inputs)}
+    names = (file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
+    return any(name not in input_files for name in names)
+
+
+def _require_same_lines(file: Path, expected: bytes, run: AskedRun, mend: str) -> None:
+    """Raise `InputError` at the first line of a file that differs from the `expected`, but for blanks at its end."""
+    pairs = zip_longest(file.read_bytes().splitlines(), expected.splitlines(), fillvalue=b"")
+    for number, (found_line, expected_line) in enumerate(pairs, 1):
+        if found_line.rstrip() != expected_line.rstrip():
+            raise InputError(
+                f"{file}, line {number}: run {run.row} was asked for with {_quoted(expected_line)}, but this says "
+                f"{_quoted(found_line)}. {mend}"
+            )
+
+
+def _quoted(line: bytes) -> str:
+    return repr(line.strip().decode(errors="replace")[:_MAX_QUOTED_CHARACTERS])
