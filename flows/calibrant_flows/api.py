@@ -1,18 +1,21 @@
-"""The Python interface. Each function takes a loaded campaign or the path to one."""
+"""The Python interface. A `campaign` is a loaded one, a `Result`, or the path to its file, folder or store."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from calibrant.arguments.campaign import drafted
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load
 from calibrant.manual.asking import table_of_runs
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
+from calibrant.simulators.owed import RunsOwed
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant.tables.frames import as_frame
@@ -31,6 +34,93 @@ _FEWEST_DRAWS = 10
 """With fewer, the ends of a 95% interval would mean nothing."""
 
 
+class RunResult(Result):
+    """The `calibrant.Result` that `calibrate` and `run` return. It can also predict, which may run the simulator."""
+
+    def __init__(self, campaign: Campaign, workers: int | None, cluster: PathLike | None, quiet: bool) -> None:
+        super().__init__(Layout(campaign.store_path))
+        self._campaign_file = campaign.path
+        self._workers = workers
+        self._cluster = None if cluster is None else Path(cluster).absolute()
+        self._quiet = quiet
+
+    def predict(
+        self,
+        at: PathLike | pd.DataFrame | Mapping[str, Any] | None = None,
+        *,
+        draws: int | None = None,
+        workers: int | None = None,
+        cluster: PathLike | None = None,
+        quiet: bool | None = None,
+    ) -> pd.DataFrame:
+        """Predict every output at the controls and coordinates of a table, as `calibrant_flows.predict` does.
+
+        Any runs are made where those of the campaign were, unless `workers` or `cluster` says otherwise.
+        """
+        if workers is None and cluster is None:
+            workers, cluster = self._workers, self._cluster
+        quiet = self._quiet if quiet is None else quiet
+        return predict(self._campaign_file, at, draws=draws, workers=workers, cluster=cluster, quiet=quiet)
+
+
+def calibrate(
+    simulate: Callable[..., Any] | str | None = None,
+    *,
+    parameters: Mapping[str, Any],
+    outputs: Mapping[str, Any],
+    observations: PathLike | pd.DataFrame | Mapping[str, Any] | None = None,
+    coordinate: str | Sequence[str] | None = None,
+    controls: Mapping[str, Any] | Sequence[str] | None = None,
+    method: Mapping[str, Any] | str = "emulator",
+    store: PathLike = "calibration.zarr",
+    seed: int = 0,
+    version: str | int | None = None,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    tracking: bool = True,
+    retry_failed: bool = False,
+    keep_runs: bool = False,
+    fresh: bool = False,
+    quiet: bool = False,
+    **keys: Any,
+) -> RunResult:
+    """Calibrate a Python callable against a table of measurements. The same call again resumes.
+
+    Args:
+        simulate: Takes each parameter and control by keyword, and the coordinate if it has such an argument. Returns a
+            dict of the outputs, or the bare values of an only one. Leave it out for a `command`, a `table` of runs or
+            `manual=True`.
+        parameters: A prior for each name: a dict of a campaign file's keys, or a distribution of `scipy.stats`.
+        outputs: A dict for each output, with its `noise` if it is measured.
+        observations: A table with a column for each control, the coordinate and each measured output; or its path.
+        coordinate: The column along which outputs are curves, such as time.
+        controls: The conditions that differ between experiments: their names, or a dict of keys for each.
+        method: A method's name, or a dict of its keys.
+        store: Where the runs and results are kept. A campaign file and a folder of inputs are written beside it.
+        seed: Fixes every random draw.
+        version: Stands for the callable's identity: stored runs are reused for as long as it stays the same.
+        workers: How many local workers to use. By default, one a core.
+        cluster: The profile of a cluster to use in their place.
+        tracking: Whether to show the campaign in Prefect.
+        retry_failed: Whether to run the failed runs again.
+        keep_runs: Whether to keep the stored runs although the simulator has changed.
+        fresh: Whether to move the store aside, and start afresh.
+        quiet: Whether to show no progress.
+        **keys: Any other key from the top of a campaign file, or of its [simulator] or [observations].
+
+    Raises:
+        calibrant.InputError: An argument is wrong, or the store holds the runs of another simulator.
+        calibrant.CampaignError: The campaign could not go on. Every finished run is kept, as it is on an interrupt.
+    """
+    arguments = {"seed": seed, "parameters": parameters, "controls": controls, "observations": observations}
+    arguments |= {"coordinate": coordinate, "outputs": outputs, "method": method, **keys}
+    with drafted(simulate, None if version is None else str(version), arguments, store) as draft:
+        options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
+        with suppress(RunsOwed):  # Its result says that it is waiting, and serves for `ask` and `tell`.
+            drive(draft.campaign, options, tracking, on_start=draft.save)
+    return RunResult(draft.campaign, workers, cluster, quiet)
+
+
 def run(
     campaign: PathLike | Campaign,
     *,
@@ -41,7 +131,7 @@ def run(
     keep_runs: bool = False,
     fresh: bool = False,
     quiet: bool = False,
-) -> Result:
+) -> RunResult:
     """Run a campaign, or carry it on, as `calibrant run` does.
 
     Raises `calibrant.InputError` or `calibrant.CampaignError` where the command would exit with 2 or 1, and
@@ -50,7 +140,7 @@ def run(
     loaded = _loaded(campaign)
     options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
     drive(loaded, options, tracking)
-    return Result(Layout(loaded.store_path))
+    return RunResult(loaded, workers, cluster, quiet)
 
 
 def ask(

@@ -6,7 +6,7 @@ of its steps as the user is shown them.
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from calibrant.campaign.campaign import Campaign
@@ -33,12 +33,18 @@ _ASKING_SECONDS = 20.0
 
 
 def drive(
-    campaign: Campaign, options: Options, tracking: bool, handover: Handover | None = None, flow_run: str | None = None
+    campaign: Campaign,
+    options: Options,
+    tracking: bool,
+    handover: Handover | None = None,
+    flow_run: str | None = None,
+    on_start: Callable[[], None] | None = None,
 ) -> None:
     """Run the campaign to its end and write its report.
 
     With `tracking`, its progress is mirrored into Prefect: into the `flow_run` with that id, or else a new one.
     A process that is a batch job which `submit` made has a `handover`, and makes way for another job in time.
+    `on_start` is called once the store is locked and has accepted the simulator.
     """
     layout = Layout(campaign.store_path)
     flow = flow_of(campaign)
@@ -51,6 +57,8 @@ def drive(
 
     # The follower is waited for last, once the store is free and the jobs are gone.
     with suppress(OutOfTime), ExitStack() as afterwards, opened(campaign, options, stop) as session:
+        if on_start:
+            on_start()
         record_start(session, options, job)
         number = max(attempt_numbers(layout), default=0) + 1
         process = Process.of(os.getpid())

@@ -19,6 +19,7 @@ from rich.text import Text
 from calibrant.durations import format_duration
 from calibrant.store.attempts import Attempt, StageProgress
 from calibrant.store.layout import Layout
+from calibrant_flows.notebook import NotebookBar, is_in_notebook
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,18 @@ class Progress(logging.Handler):
         """The status and the error that `end` will record."""
 
         self._layout = layout
-        self._console = Console(stderr=True, quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._wants_bar = is_in_notebook() and not quiet
+        self._bar: NotebookBar | None = None
+        self._console = Console(
+            stderr=True,
+            quiet=quiet,
+            highlight=False,
+            markup=False,
+            emoji=False,
+            soft_wrap=True,
+            force_jupyter=False,
+            force_terminal=False if is_in_notebook() else None,  # A kernel poses as a terminal, to get colours.
+        )
         self._spinner = Spinner("dots")
         self._stages: list[StageProgress] = []
         self._messages: list[tuple[float, int, str]] = []
@@ -62,8 +74,10 @@ class Progress(logging.Handler):
         if len(self._messages) < _MAX_SAVED_MESSAGES:
             self._messages.append((record.created, record.levelno, text))
 
-        style = "yellow" if record.levelno >= logging.WARNING else None
-        self._print(text, style)
+        if record.levelno >= logging.WARNING:
+            self._print(text, "yellow")
+        elif not self._wants_bar:
+            self._print(text)
 
     @contextmanager
     def showing(self) -> Iterator[None]:
@@ -82,12 +96,27 @@ class Progress(logging.Handler):
                 )
                 stack.enter_context(display)
 
+            if self._wants_bar:
+                stack.enter_context(self._showing_bar())
+
             done = threading.Event()
             thread = threading.Thread(target=self._refresh_until, args=(done,), name="progress", daemon=True)
             thread.start()
             stack.callback(thread.join)
             stack.callback(done.set)
             yield
+
+    @contextmanager
+    def _showing_bar(self) -> Iterator[None]:
+        """Within the block, show a notebook's bar. It ends with the time taken, or the stage that was cut short."""
+        began = time.monotonic()
+        bar = self._bar = NotebookBar()
+        try:
+            yield
+        except BaseException:
+            bar.finish(f"stopped at {self._stages[-1]}" if self._stages else "stopped", is_complete=False)
+            raise
+        bar.finish(f"done in {format_duration(time.monotonic() - began)}", is_complete=True)
 
     def begin(self, attempt: Attempt) -> None:
         """Start saving progress as that attempt, with the stages and messages that have come already."""
@@ -137,7 +166,9 @@ class Progress(logging.Handler):
 
             line = self._describe(stage)
             self._spinner.update(text=Text(line))
-            if self._console.is_terminal or line == printed_line:
+            if self._bar:
+                self._bar.show(line, stage)
+            if self._bar or self._console.is_terminal or line == printed_line:
                 continue
 
             stage_age = now - stage.started

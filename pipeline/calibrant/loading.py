@@ -51,8 +51,13 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     if not file.exists():
         raise InputError(f"{file}: no such campaign file. Check the path, or start one with `calibrant init`.")
 
-    source = Source.read(file)
+    return load_source(Source.read(file))
+
+
+def load_source(source: Source) -> Campaign:
+    """Return the campaign that a file's text describes, whether or not that file has been written."""
     keys = source.parse(CampaignKeys)
+    source = replace(source, folder_key=keys.folder)
     method = chosen_method(keys, source)
     _require_distinct_names(keys, source)
     _require_something_to_calibrate(keys, source)

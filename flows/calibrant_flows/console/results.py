@@ -5,6 +5,7 @@ from typing import Any
 
 from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.report.comparison import CLEARLY
+from calibrant.report.display import OUTDATED, SPECIMENS_SHOWN, headline
 from calibrant.report.numbers import (
     LEAST_SHARE_SHOWN,
     modes_sentence,
@@ -14,13 +15,10 @@ from calibrant.report.numbers import (
     specimen_tables,
 )
 from calibrant.report.revisions import EARLIER_ALGORITHM
-from calibrant_flows.console.status import headline
 from calibrant_flows.console.tables import console, show_table
 
 # Above this share of a variance, the emulator's error is too large for its own estimate to be trusted.
 _DOMINANT_SHARE = 0.5
-
-_SPECIMENS_SHOWN = 24
 
 
 def show_summary(summary: Mapping[str, Any]) -> None:
@@ -37,7 +35,7 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     if rows:
         out.print()
         show_table(header, rows, numeric=range(1, end_of_numbers))
-    for header, rows in specimen_tables(summary, _SPECIMENS_SHOWN):
+    for header, rows in specimen_tables(summary, SPECIMENS_SHOWN):
         out.print()
         show_table(header, rows, numeric=range(1, len(header)))
     out.print()
@@ -45,7 +43,7 @@ def show_summary(summary: Mapping[str, Any]) -> None:
         out.print(sentence)
 
     if summary.get("outdated"):
-        out.print("The campaign has changed since this posterior was found. Run it again.", style="bold yellow")
+        out.print(OUTDATED, style="bold yellow")
     if summary.get("earlier_algorithm"):
         out.print(EARLIER_ALGORITHM, style="bold yellow")
     for warning in summary["warnings"]:

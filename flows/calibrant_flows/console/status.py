@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from calibrant.report.display import headline
 from calibrant_flows.console.tables import console, show_table
 
 _FAILURES_SHOWN = 5
@@ -31,15 +32,6 @@ def show_status(state: Mapping[str, Any]) -> None:
     if state["runs"]["failed"] > 1:
         out.print()
         show_table(["failed", "reason"], [[str(count), reason] for reason, count in state["failure_counts"].items()])
-
-
-def headline(state: Mapping[str, Any]) -> str:
-    """Return a line such as "Complete (emulator): 40 runs done, 2 failed", from a status or a summary."""
-    method = f" ({state['method']})" if state["method"] else ""
-    done = state["runs"]["done"]
-    noun = "run" if done == 1 else "runs"
-    table = f" ({state['imported']} from the table)" if "imported" in state else ""
-    return f"{state['status'].capitalize()}{method}: {done} {noun} done, {state['runs']['failed']} failed{table}"
 
 
 def _show_jobs(jobs: Sequence[Mapping[str, Any]]) -> None:

@@ -121,7 +121,7 @@ class Campaign:
         names = [keys.observations.file]
         names += [entry.file for entry in keys.experiments]
         names += [output.noise.covariance for output in keys.outputs.values() if output.noise]
-        names += [self.path.name, *self.simulator.code, *self.simulator.case_files]
+        names += [str(self.path), *self.simulator.code, *self.simulator.case_files]
         if keys.reference:
             names.append(keys.reference.file)
             names += [entry.file for entry in keys.reference.experiments]
@@ -131,7 +131,7 @@ class Campaign:
             if keys.simulator.table.outputs:
                 names.append(keys.simulator.table.outputs.file)
 
-        paths = [file_of(self.path.parent / name) for name in names if name]
+        paths = [file_of(self.source.folder / name) for name in names if name]
         return [path for path in paths if path.exists()]
 
     @property

@@ -34,7 +34,7 @@ class RunTable:
     @classmethod
     def locate(cls, keys: TableKeys, source: Source) -> "RunTable":
         """Find and hash the table that `keys` name. Raises `InputError` if it is not there."""
-        folder = source.path.parent
+        folder = source.folder
         inputs = folder / keys.inputs
         outputs = None if keys.outputs is None else folder / keys.outputs.file
         paths = [inputs] if outputs is None else [inputs, outputs]

@@ -70,6 +70,13 @@ def render(layout: Layout) -> str:
     )
 
 
+@np.errstate(all="ignore")
+def charts(layout: Layout) -> dict[str, Chart]:
+    """Return the charts of a store's report by their names, in its order. None is drawn yet."""
+    sections = _sections(Store(layout), Result(layout).summary())
+    return {part.name: part for parts in sections.values() for part in parts if isinstance(part, Chart)}
+
+
 def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]:
     """Return the tables and charts of each section that the store has the data for, by title and in order."""
     result = Result(store.layout)

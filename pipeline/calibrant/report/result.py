@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from calibrant.arrays import Array
-from calibrant.errors import DamagedError, InputError
+from calibrant.errors import DamagedError, InputError, suggest
+from calibrant.report.display import as_html, as_text
 from calibrant.report.revisions import is_from_earlier_algorithm
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout
@@ -16,6 +17,7 @@ from calibrant.store.zarr_io import quiet_zarr, safe_name
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 _INTERNAL_KEYS = ("digest", "revision", "unusable_runs")
 """The entries of a stored result that the summary interprets, and does not repeat."""
@@ -29,6 +31,19 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<calibrant.Result {self.path}: {self.status}>"
+
+    def __str__(self) -> str:
+        """The table of the parameters, and the warnings."""
+        return as_text(self.summary())
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(self.summary())
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
     @property
     def path(self) -> Path:
@@ -71,6 +86,28 @@ class Result:
         from calibrant.report.runs import runs_dataset
 
         return runs_dataset(Store(self._layout).ledger)
+
+    @property
+    def charts(self) -> list[str]:
+        """The names of the charts in this campaign's report, which `plot` takes."""
+        from calibrant.report.page import charts
+
+        return list(charts(self._layout))
+
+    def plot(self, name: str = "posterior") -> "Figure":
+        """Return one of the report's charts as a matplotlib figure, such as "posterior", "fit" or "residuals".
+
+        `charts` lists those that this campaign has.
+        """
+        from calibrant.report.page import charts
+
+        available = charts(self._layout)
+        if name == "posterior" and name not in available and "specimens" in available:
+            name = "specimens"  # It has no other parameters.
+        if name not in available:
+            hint = suggest(name, available) or "It has none until it has run."
+            raise InputError(f"name: this campaign has no chart '{name}'. {hint}")
+        return available[name].figure()
 
     def to_datatree(self) -> "xr.DataTree":
         """Read the whole store into memory, under ArviZ's group names."""

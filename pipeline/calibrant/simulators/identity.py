@@ -7,6 +7,7 @@ A simulator's *identity* is a mapping of what its runs depend on, which the stor
 - "code" and "case_files": the digests of its own files, and of those that text controls name, by their paths.
 - "coordinates": if it is given them, a digest of the coordinates of each case. A case is one combination of the
   values of the text controls.
+- "callable", for one that was given to `calibrate`: its `Label`.
 - "origin", if the coordinate holds dates; and "places", a digest of the measured points of a field or a path.
 
 A *table of runs* holds runs that were made elsewhere. The *ledger* is the store's own list of runs.
@@ -20,6 +21,7 @@ import numpy as np
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest
+from calibrant.simulators.callables.label import callable_differences, doubt_of_sameness
 from calibrant.simulators.simulator import MANUAL
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE
 from calibrant.store.store import Store
@@ -63,9 +65,26 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
         if _COORDINATES_DIFFER in changes:
             store.annotate(interpolated=True)
 
+    elif not keep_runs and "callable" in identity:
+        _require_certainly_same(store, recorded["callable"], identity["callable"])
+
     # Cases that the campaign has dropped are remembered, in case they come back altered.
     all_cases = {part: {**recorded[part], **identity[part]} for part in ("case_files", "coordinates")}
     store.annotate(simulator={**identity, **all_cases})
+
+
+def _require_certainly_same(store: Store, old: Identity, new: Identity) -> None:
+    """Raise `InputError` if a callable may have changed unseen. Warn if it has, though its version is the same."""
+    doubt = doubt_of_sameness(old, new)
+    if doubt:
+        raise InputError(
+            f"it cannot be told whether the simulator has changed since it filled {store.layout.root}, because "
+            f'{doubt}. If it has not, add version="1", and give another version after each change. If it has, run '
+            "again with --fresh; the old store is moved aside, not deleted."
+        )
+    changes = callable_differences({**old, "version": None}, new)
+    if changes:
+        log.warning("Keeping the runs, since the version is the same, although %s.", "; ".join(changes))
 
 
 def adopt_table(store: Store, source: Store, identity: Identity, keep_runs: bool) -> None:
@@ -106,6 +125,8 @@ def require_same_simulator(source: Store, identity: Identity) -> None:
         return  # One of the two campaigns has no simulator to compare.
 
     changes = differences(source_identity, {**identity, "coordinates": {}})
+    if not changes and "callable" in identity:
+        _require_certainly_same(source, source_identity["callable"], identity["callable"])
     if changes:
         raise InputError(
             f"the simulator has changed since it filled the table {source.layout.root}: {'; '.join(changes)}. If that "
@@ -122,6 +143,8 @@ def differences(old: Identity, new: Identity) -> list[str]:
     changes = []
     if old["function"] != new["function"]:
         changes.append(f"it is now {new['function'] or 'gone'}, not {old['function']}")
+    elif "callable" in old and "callable" in new:
+        changes += callable_differences(old["callable"], new["callable"])
     elif old.get("setup") != new.get("setup"):
         changes.append("its templates make other files, or its Dakota variables come in another order")
 
@@ -149,7 +172,8 @@ def _shared_keys_that_differ(old: Mapping[str, str], new: Mapping[str, str]) -> 
 
 
 def _without_coordinates(identity: Identity) -> list[Any]:
-    return [identity.get(part) for part in ("function", "setup", "code", "case_files")]
+    parts = [identity.get(part) for part in ("function", "setup", "code", "case_files")]
+    return [*parts, identity["callable"]] if "callable" in identity else parts
 
 
 def _changed_error(store: Store, finished_count: int, changes: list[str]) -> InputError:
@@ -157,9 +181,12 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
     runs = "run" if finished_count == 1 else "runs"
     caveat = " (their curves are interpolated to any new coordinate)" if _COORDINATES_DIFFER in changes else ""
     keeping = f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
+    versioning = ""
+    if "callable" in store.attributes["simulator"] and store.attributes["simulator"]["callable"]["version"] is None:
+        versioning = '\nTo say yourself from then on when it has changed, also give version="1".'
     return InputError(
         f"the simulator has changed since {store.layout.root} was filled with {finished_count} finished {runs}: "
         f"{'; '.join(changes)}. Run again with one of:\n"
         f"{'' if _PLACES_DIFFER in changes else keeping}"
-        "  --fresh      start afresh; the old store is moved aside, not deleted"
+        f"  --fresh      start afresh; the old store is moved aside, not deleted{versioning}"
     )

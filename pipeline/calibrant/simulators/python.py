@@ -17,15 +17,15 @@ class PythonSimulator(Simulator):
     """The path of that file, from the campaign's folder."""
 
 
-def local_modules(file: Path) -> set[Path]:
-    """Return the file, and every module beside it that its import statements reach, directly or through others.
+def local_modules(file: Path, root: Path | None = None) -> set[Path]:
+    """Return the file, and every module beside it, or in `root`, that its imports reach, directly or through others.
 
     The files are only parsed, so none of the user's code runs.
     """
     modules = {file}
     unread = [file]
     while unread:
-        imported = set(_imported_files(unread.pop(), file.parent))
+        imported = set(_imported_files(unread.pop(), root or file.parent))
         for module in imported - modules:
             modules.add(module)
             if module.suffix == ".py":

@@ -3,6 +3,7 @@
 import importlib.util
 import inspect
 import os
+import socket
 import sys
 import traceback
 from collections.abc import Callable, Mapping
@@ -14,6 +15,7 @@ from typing import Any
 from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.call import Slot
+from calibrant.simulators.callables.label import CallableSimulator
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python import PythonSimulator
 from calibrant.simulators.seeds import SEED_NAME, SEED_VARIABLE
@@ -29,7 +31,11 @@ class PythonCall:
     def __init__(self, simulator: PythonSimulator, announce: Callable[[str], None]) -> None:
         self.simulator = simulator
         self._announce = announce
-        self._function = import_function(simulator.folder, simulator.file, simulator.function)
+        self._is_callable = isinstance(simulator, CallableSimulator)
+        if self._is_callable:
+            self._function = _unpack_callable(simulator.folder, simulator.file)
+        else:
+            self._function = import_function(simulator.folder, simulator.file, simulator.function)
         try:
             self.signature: inspect.Signature | None = inspect.signature(self._function)
         except (TypeError, ValueError):  # A compiled function may not tell its arguments.
@@ -64,6 +70,8 @@ class PythonCall:
             if simulator.timeout:
                 self._announce("returned")
 
+        if self._is_callable and len(simulator.outputs) == 1:
+            returned = _with_name(returned, *simulator.outputs)
         returned = simulator.frame.in_days(returned)
         returned = simulator.frame.at_places(returned, simulator.outputs, wanted, self.takes_coordinate)
         return check_outputs(returned, simulator.outputs, simulator.coordinate, wanted, keep_extras=slot is not None)
@@ -96,6 +104,32 @@ def import_function(folder: Path, file: str, function_name: str) -> Callable[...
         defined = [name for name, value in vars(module).items() if getattr(value, "__module__", None) == module_name]
         raise RunFailure(f"{path}: it has no function '{function_name}'. {suggest(function_name, defined)}")
     return function
+
+
+def _unpack_callable(folder: Path, file: str) -> Callable[..., Any]:
+    """Return the callable that `calibrate` has packed, or raise `RunFailure`. The folder becomes the working one."""
+    from calibrant.simulators.callables.parcel import unpack
+
+    try:
+        os.chdir(folder)
+        parcel = (folder / file).open("rb")
+    except OSError as error:
+        raise RunFailure(
+            f"{socket.gethostname()} cannot read {error.filename}. Keep the store, and the working directory, at one "
+            "path on every node."
+        ) from None
+    with parcel:
+        try:
+            return unpack(parcel)
+        except BaseException as error:
+            raise RunFailure(f"{folder / file}: loading it in a worker raised {describe_error(error)}") from None
+
+
+def _with_name(returned: Any, name: str) -> Any:
+    """Return the bare values of a campaign's only output as a mapping, and anything else as it is."""
+    is_bare_series = hasattr(returned, "dtype") and hasattr(returned, "keys") and name not in returned
+    is_bare = returned is not None and not hasattr(returned, "keys")
+    return {name: returned} if is_bare or is_bare_series else returned
 
 
 def _import_source(path: Path, module_name: str) -> ModuleType:

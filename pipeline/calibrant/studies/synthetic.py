@@ -5,6 +5,7 @@ estimated quantity.
 """
 
 import json
+import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -193,9 +194,13 @@ def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -
 
     takes_table = campaign.method.takes_table and campaign.keys.method.pick != "expected-improvement"
     if reuse and not campaign.table and takes_table:
-        lines += ["", "[simulator]", f"table = {json.dumps(campaign.store_path.name)}"]
+        lines += [
+            "",
+            "[simulator]",
+            f"table = {json.dumps(os.path.relpath(campaign.store_path, campaign.source.folder))}",
+        ]
 
-    lines += ["", "[observations]", f"file = {json.dumps(table.name)}"]
+    lines += ["", "[observations]", f"file = {json.dumps(os.path.relpath(table, campaign.source.folder))}"]
     lines.append(f"experiment = {json.dumps(_experiment_column(campaign))}")
     if campaign.frame.origin:
         lines.append(f"origin = {json.dumps(campaign.frame.origin)}")

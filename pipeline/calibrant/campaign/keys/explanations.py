@@ -65,7 +65,8 @@ def explain(details: ErrorDetails, model: type[Section]) -> str:
     if kind in ("model_type", "dict_type"):
         return f"{value!r} will not do. Write a table of keys{_example(keys)}."
     if kind == "value_error":  # One of our own validators raised it.
-        return f"{details['ctx']['error']}."
+        message = str(details["ctx"]["error"])
+        return message if message.endswith("?") else f"{message}."
 
     requirement = details["msg"].replace("Input should", "must")
     return f"{requirement}, not {value!r}."

@@ -113,7 +113,7 @@ class NoiseKeys(PriorKeys):
         return priors
 
     def _numbers(self) -> dict[str, float]:
-        numbers = self.model_dump(include=set(_KEYS_OF_A_PRIOR - {"prior"}), exclude_none=True)
+        numbers = self.model_dump(include=set(_KEYS_OF_A_PRIOR - {"prior", "arguments"}), exclude_none=True)
         for key, given in (("scale", self.scale), ("dof", self.dof)):
             if given and given.value is None:
                 raise ValueError(f"this table is a prior, whose `{key}` is a number. Give one")

@@ -1,25 +1,28 @@
 """The keys of a prior, wherever one may stand in a campaign file. `docs/campaign.md` describes them for users."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, PositiveFloat, model_validator
+from pydantic import AfterValidator, BeforeValidator, PositiveFloat, model_validator
 
 from calibrant.campaign.keys.section import Section
 from calibrant.campaign.priors.families import FAMILIES
 from calibrant.campaign.priors.prior import Prior
+from calibrant.campaign.priors.scipy_families import SCIPY_PREFIX
+from calibrant.errors import suggest
 
-# pydantic refuses any name but a family's. A type checker cannot follow a Literal that is computed.
-if TYPE_CHECKING:
-    _FamilyName = str
-else:
-    _FamilyName = Literal[*FAMILIES]
+
+def _known_family(name: str) -> str:
+    """Refuse any name but a family's, or one that stands for a distribution of scipy."""
+    if name not in FAMILIES and not name.startswith(SCIPY_PREFIX):
+        raise ValueError(f"{name!r} is not known. {suggest(name, FAMILIES).removesuffix('.')}")
+    return name
 
 
 class PriorKeys(Section):
     """The name of a family of priors, and the keys of all families. Each family says which of them it takes."""
 
-    prior: _FamilyName = "uniform"
+    prior: Annotated[str, AfterValidator(_known_family)] = "uniform"
     lower: float | None = None
     upper: float | None = None
     mu: float | None = None
@@ -31,14 +34,20 @@ class PriorKeys(Section):
     rate: PositiveFloat | None = None
     dof: PositiveFloat | None = None
     mode: float | None = None
+    arguments: list[float] | None = None
+    """Those of a distribution of scipy, in its own order."""
 
     def build(self) -> Prior:
         """Return the prior that these keys describe. Raises ValueError, with a message for the user, if none."""
+        if self.prior.startswith(SCIPY_PREFIX):
+            return Prior.of_scipy(self.prior, self.arguments or [], **self._numbers())
+        if self.arguments is not None:
+            raise ValueError(f'`arguments` go only with a prior like "{SCIPY_PREFIX}weibull_min". Remove them')
         return Prior.create(self.prior, **self._numbers())
 
     def _numbers(self) -> dict[str, float]:
         """Return the prior's numbers by their keys. A subclass's further keys, like `unit`, are not the prior's."""
-        numeric_keys = set(PriorKeys.model_fields) - {"prior"}
+        numeric_keys = set(PriorKeys.model_fields) - {"prior", "arguments"}
         return self.model_dump(include=numeric_keys, exclude_none=True)
 
     def _replaces_prior(self, key: str, may_go_with: tuple[str, ...] = ()) -> bool:

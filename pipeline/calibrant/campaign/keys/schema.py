@@ -24,6 +24,8 @@ class CampaignKeys(Section):
     name: str | None = None
     extends: str | None = None
     """Another campaign file in the same folder. `Source.parse` has already merged its keys into these."""
+    folder: str = ""
+    """Where paths count from, and a Python simulator runs, if not in the campaign file's own folder."""
     seed: int = 0
     constraints: list[str] = Field(default_factory=list)
     correlations: list[Annotated[tuple[str, str, float], BeforeValidator(_as_pair)]] = Field(default_factory=list)

@@ -24,6 +24,13 @@ class Source:
 
     path: Path
     text: str
+    folder_key: str = ""
+    """The key `folder` of a campaign file, once that has been parsed."""
+
+    @property
+    def folder(self) -> Path:
+        """The folder from which the file's paths count."""
+        return (self.path.parent / self.folder_key).resolve() if self.folder_key else self.path.parent
 
     @classmethod
     def read(cls, path: Path) -> "Source":

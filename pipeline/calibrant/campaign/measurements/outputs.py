@@ -61,7 +61,7 @@ def read_output(
         _require_positive(column, rows, values, is_measured)
         measured_values = np.log(measured_values)
 
-    noise = read_noise(name, output_keys, rows, values, experiment, is_measured, source.path.parent)
+    noise = read_noise(name, output_keys, rows, values, experiment, is_measured, source.folder)
     if len(keys.observations.coordinate) > 1:  # A field's places are listed in no order that means anything.
         noise = replace(noise, is_ordered=False)
     censored = sides[is_measured] if sides[is_measured].any() else None

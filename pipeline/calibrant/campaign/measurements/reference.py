@@ -75,7 +75,7 @@ class Reference:
         components = _component_count(keys.reference, curves, points, source)
 
         texts = {text for experiment in observations.experiments for _, text in case_of(experiment.controls)}
-        case_files = digests_of_named_files(source.path.parent, texts)
+        case_files = digests_of_named_files(source.folder, texts)
         return cls(parameters, observations.experiments, tuple(reference_outputs), components, case_files)
 
 

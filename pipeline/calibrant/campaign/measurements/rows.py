@@ -131,7 +131,7 @@ def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit
         layout = list(dict.fromkeys(keys.observations.coordinate + label_columns + control_columns))
         form = entry.over(keys.observations).form
 
-        table = read_table(source.path.parent / entry.file, output_columns + layout, form, output_columns)
+        table = read_table(source.folder / entry.file, output_columns + layout, form, output_columns)
         shared_errors = [column for column in error_columns if table.has(column)]
         wide_errors = [column for column in error_columns if has_wide_columns(column, table.header)]
         tables.append(lengthened(table, output_columns + wide_errors, layout + shared_errors))

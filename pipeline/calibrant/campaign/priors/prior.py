@@ -1,6 +1,6 @@
 """The prior of one parameter: a distribution from `families.py`, truncated to its bounds."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,7 @@ from scipy import special
 
 from calibrant.arrays import Array
 from calibrant.campaign.priors.families import FAMILIES, Family, SamplingScale
+from calibrant.campaign.priors.scipy_families import SCIPY_PREFIX, frozen_distribution, scipy_family
 
 # The design leaves out this much of each tail of a prior that has tails.
 _TAIL = 0.001
@@ -29,7 +30,7 @@ class Prior:
     """
 
     kind: str
-    """The name of its family in `FAMILIES`."""
+    """The name of its family in `FAMILIES`, or one of scipy's after "scipy."."""
     shape: tuple[float, ...]
     """The values of the keys that the family requires, like (mu, sigma) for a normal."""
     lower: float
@@ -55,9 +56,22 @@ class Prior:
 
         shape = tuple(float(keys[key]) for key in family.keys)
         prior = cls(kind, shape, float(lower), float(upper))
-        if not prior._is_usable():
-            hint = f" ({family.hint})" if family.hint else ""
-            raise ValueError(f"this prior has no weight at usable values. Check its keys and bounds{hint}")
+        prior._require_usable()
+        return prior
+
+    @classmethod
+    def of_scipy(cls, kind: str, arguments: Sequence[float], **bounds: float) -> "Prior":
+        """Return one of scipy's distributions, like "scipy.weibull_min", within any `lower` and `upper`.
+
+        Raises ValueError as `create` does.
+        """
+        for key in bounds.keys() - {"lower", "upper"}:
+            raise ValueError(f"{kind} takes its numbers as a list of `arguments`. Remove {key}")
+        least, greatest = frozen_distribution(kind, arguments).support()
+        lower = max(least, bounds.get("lower", least))
+        upper = min(greatest, bounds.get("upper", greatest))
+        prior = cls(kind, tuple(map(float, arguments)), float(lower), float(upper))
+        prior._require_usable()
         return prior
 
     def __str__(self) -> str:
@@ -120,14 +134,19 @@ class Prior:
         low, high = self.quantile(np.array([_TAIL, 1 - _TAIL]))
         return float(low), float(high)
 
-    def _is_usable(self) -> bool:
-        """Return whether the bounds keep enough of the distribution, and runs can be placed in a finite range."""
+    def _require_usable(self) -> None:
+        """Raise ValueError unless the bounds keep enough of the distribution, and runs fit in a finite range."""
         with np.errstate(all="ignore"):
             _, mass_inside = self._masses
-            return mass_inside > _LEAST_MASS and bool(np.isfinite(self.design_range()).all())
+            is_usable = mass_inside > _LEAST_MASS and np.isfinite(self.design_range()).all()
+        if not is_usable:
+            hint = f" ({self._family.hint})" if self._family.hint else ""
+            raise ValueError(f"this prior has no weight at usable values. Check its keys and bounds{hint}")
 
     @cached_property
     def _family(self) -> Family:
+        if self.kind.startswith(SCIPY_PREFIX):
+            return scipy_family(self.kind, self.shape, self.lower, self.upper)
         return FAMILIES[self.kind](self.shape, self.lower, self.upper)
 
     @cached_property

@@ -45,7 +45,7 @@ class Samples:
 def read_samples(keys: CampaignKeys, source: Source, role: str | None) -> tuple[Samples, ...]:
     """Read the draws of the parameters that have `samples` and this `role`: one `Samples` for each table or store."""
     all_samples = []
-    for path, columns in _columns_by_path(keys, source.path.parent, role).items():
+    for path, columns in _columns_by_path(keys, source.folder, role).items():
         try:
             samples = _from_store(path, columns) if path.suffix == ".zarr" else _from_table(path, columns)
             _require_enough_draws(samples, path, columns)

@@ -12,6 +12,7 @@ from calibrant.campaign.priors.space import Space
 from calibrant.campaign.simulator.context import Context
 from calibrant.campaign.simulator.program import build_program
 from calibrant.campaign.simulator.unused_inputs import require_inputs_used
+from calibrant.simulators.callables.label import PARCEL_SUFFIX, CallableSimulator, Label
 from calibrant.simulators.python import PythonSimulator, local_modules
 from calibrant.simulators.simulator import Simulator, file_digests, names_a_file
 
@@ -49,9 +50,17 @@ class Builder:
     def python_simulator(self, key: list[str], text: str, outputs: Sequence[Output]) -> PythonSimulator:
         """Return the Python simulator that `text` names as "FILE:FUNCTION". `key` leads to it in the campaign file."""
         context = self._context
+        listed_files = [context.folder / name for name in context.keys.simulator.files]
+        file, _, function = text.rpartition(":")
+        if file.endswith(PARCEL_SUFFIX):
+            label = Label.read(context.folder / file)
+            code = file_digests(context.folder, listed_files)
+            return CallableSimulator(
+                file=file, function=function, label=label, code=code, **context.common_fields(outputs)
+            )
+
         file, function = context.parse_function(key, text)
         modules = local_modules(context.folder / file)
-        listed_files = [context.folder / name for name in context.keys.simulator.files]
         code = file_digests(context.folder, [*modules, *listed_files])
         return PythonSimulator(file=file, function=function, code=code, **context.common_fields(outputs))
 

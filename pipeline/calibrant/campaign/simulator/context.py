@@ -35,7 +35,7 @@ class Context:
     @property
     def folder(self) -> Path:
         """The campaign's folder."""
-        return self.source.path.parent
+        return self.source.folder
 
     @property
     def input_names(self) -> list[str]:

@@ -4,7 +4,8 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -67,21 +68,22 @@ class Panel:
 class Chart:
     """Panels under one title and caption. Nothing is drawn until an image is asked for."""
 
+    name: str
+    """The word by which `Result.plot` knows it."""
     title: str
     caption: str
     panels: Sequence[Panel]
 
     def image(self, form: Literal["svg", "png"]) -> bytes:
         """Draw the first `MOST_PANELS` panels, and return the image file's bytes."""
-        buffer = io.BytesIO()
-        # The user's own style may ask for LaTeX; and a browser finds the glyphs that matplotlib's font lacks.
-        with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
-            matplotlib.rcdefaults()
-            matplotlib.rcParams.update(_STYLE)  # type: ignore[arg-type]
-            self._figure().savefig(buffer, format=form, dpi=110, metadata={"Date": None})
-        return buffer.getvalue()
+        return self.figure().image(form)
 
-    def _figure(self) -> Figure:
+    def figure(self) -> "ChartFigure":
+        """Draw the first `MOST_PANELS` panels on a figure of their own."""
+        with _own_style():
+            return self._figure()
+
+    def _figure(self) -> "ChartFigure":
         """Lay the panels out in rows and draw each. Four make a square, and a short row has wider panels."""
         panels = self.panels[:MOST_PANELS]
         columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
@@ -92,7 +94,7 @@ class Chart:
         axes_width = _WIDTH * stretch - _HORIZONTAL_MARGINS
         axes_height = _HEIGHT - _VERTICAL_MARGINS
 
-        figure = Figure(figsize=(width, height))
+        figure = ChartFigure(figsize=(width, height))
         for index, panel in enumerate(panels):
             row, column = divmod(index, columns)
             left = column * _WIDTH * stretch + _LEFT_MARGIN
@@ -105,6 +107,30 @@ class Chart:
             axes.set_ylabel(textwrap.fill(short(panel.y_label, longest=44), width=26))
             axes.set_title(short(panel.title))
         return figure
+
+
+class ChartFigure(Figure):
+    """A figure that pyplot does not hold, and that shows in a notebook by itself."""
+
+    def image(self, form: Literal["svg", "png"]) -> bytes:
+        """Return the bytes of its image file."""
+        buffer = io.BytesIO()
+        with _own_style():
+            self.savefig(buffer, format=form, dpi=110, metadata={"Date": None})
+        return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.image("png")
+
+
+@contextmanager
+def _own_style() -> Iterator[None]:
+    """Draw in the report's style within the block. The user's own may ask for LaTeX."""
+    # A browser finds the glyphs that matplotlib warns its font to lack.
+    with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE)  # type: ignore[arg-type]
+        yield
 
 
 def short(text: str, longest: int = _LONGEST_LABEL) -> str:

@@ -99,11 +99,11 @@ def charts(
     if any(output.censored.any() for output in outputs):
         on_limits = " A triangle is a censored value: the true one lies on the side to which it points."
     caption += on_limits
-    yield Chart("Measurements and predictions", caption, panels)
+    yield Chart("fit", "Measurements and predictions", caption, panels)
 
     panels = [Panel(partial(_draw_residuals, output), output.x_label, output.name) for output in outputs]
     caption = "Of all experiments, in sds of the prediction. About 95% should lie between the lines, with no pattern."
-    yield Chart("Residuals", caption + on_limits, panels)
+    yield Chart("residuals", "Residuals", caption + on_limits, panels)
 
     if discrepancy is not None:
         panels = []
@@ -111,7 +111,7 @@ def charts(
             if output.name in discrepancy:
                 panels += band_panels(output, _some_draws(discrepancy[output.name]), None, output.name)
         caption = f"The real system less the simulator, on the output's transformed scale: median and 95% band.{note}"
-        yield Chart("Discrepancy", caption, panels)
+        yield Chart("discrepancy", "Discrepancy", caption, panels)
 
 
 def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> _Output:

@@ -24,7 +24,7 @@ def surrogate(draws: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
     caption = (
         "The posterior of the surrogate's trajectories in blue, and of its mean in orange. They agree once it is exact."
     )
-    yield Chart("Mean against trajectories", caption, panels)
+    yield Chart("trajectories", "Mean against trajectories", caption, panels)
 
 
 def conditional(group: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
@@ -47,14 +47,14 @@ def conditional(group: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart
     caption = "The mean and 95% band given each upstream value, and the estimates at the upstream points."
     if len(upstream_names) > 1:
         caption += " The other upstream parameters follow as they do on average, so the points scatter."
-    yield Chart("Calibrated against upstream parameters", caption, panels)
+    yield Chart("upstream", "Calibrated against upstream parameters", caption, panels)
 
     caption = (
         "For each measured value, how often two upstream points' predictions of it agree. Where the calibration "
         "makes up for the upstream parameters, that is above the line on average."
     )
     draw = partial(_draw_agreement, group["compensation"].to_numpy())
-    yield Chart("Compensation", caption, [Panel(draw, "measured value", "share that agree")])
+    yield Chart("compensation", "Compensation", caption, [Panel(draw, "measured value", "share that agree")])
 
 
 SECTIONS = {"surrogate": ("The likelihood's surrogate", surrogate), "conditional": ("Upstream parameters", conditional)}

@@ -27,7 +27,7 @@ def charts(posterior: xr.Dataset, prior: xr.Dataset | None) -> Iterator[Chart]:
     if len(draws_by_label) > 1:
         yield _pairs(draws_by_label)
     traces = [Panel(partial(_draw_trace, draws), "draw", label) for label, draws in draws_by_label.items()]
-    yield Chart("Traces", "Four of the chains. They should overlap, and show no drift.", traces)
+    yield Chart("traces", "Traces", "Four of the chains. They should overlap, and show no drift.", traces)
 
 
 def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
@@ -42,7 +42,7 @@ def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
             title = f"{_width(draws) / _width(prior_draws):.2g} times the prior's width"
         panels.append(Panel(partial(_draw_histogram, draws, prior_draws), _label(variable), title=title))
     caption = "The posterior in blue, and the prior's density in orange. Widths are of 95% intervals."
-    return Chart("Prior and posterior", caption, panels)
+    return Chart("posterior", "Prior and posterior", caption, panels)
 
 
 def _pairs(draws_by_label: dict[str, Array]) -> Chart:
@@ -60,7 +60,7 @@ def _pairs(draws_by_label: dict[str, Array]) -> Chart:
     caption = "A narrow ridge means that two quantities trade against each other."
     if len(pairs) > _MOST_PAIRS:
         caption = f"The {_MOST_PAIRS} most correlated of {len(pairs)} pairs. {caption}"
-    return Chart("Pairs", caption, panels)
+    return Chart("pairs", "Pairs", caption, panels)
 
 
 def _label(variable: xr.DataArray) -> str:

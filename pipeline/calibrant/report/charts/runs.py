@@ -45,7 +45,7 @@ def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Itera
         caption = (
             "Round 0 is the first design. Failed runs are red crosses, and the posterior's 95% interval is orange."
         )
-        yield Chart("Where the runs went", caption, panels)
+        yield Chart("runs", "Where the runs went", caption, panels)
 
 
 def leave_one_out(group: xr.Dataset) -> Chart:
@@ -63,7 +63,7 @@ def leave_one_out(group: xr.Dataset) -> Chart:
         "Each run's values predicted from the other runs, red where the 95% interval misses. Errors far from the "
         "posterior do no harm; the verdict judges those near it."
     )
-    return Chart("The emulator, leaving one run out", caption, panels)
+    return Chart("emulator", "The emulator, leaving one run out", caption, panels)
 
 
 def _round_numbers(ledger: Ledger, rows: Array) -> Array:

@@ -31,7 +31,7 @@ def charts(group: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
         "Near the posterior: the scatter of one run in orange, the measurements' noise in grey, and the emulator's "
         f"error in blue. {_MEANINGS[summary['scatter']['meaning']]}"
     )
-    yield Chart("Scatter, noise and emulator error", caption, panels)
+    yield Chart("scatter", "Scatter, noise and emulator error", caption, panels)
 
 
 def _draw_curves(table: pd.DataFrame, axes: Axes) -> None:

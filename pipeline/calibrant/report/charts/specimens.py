@@ -21,7 +21,7 @@ def charts(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]
         label = labelled(name, posterior[name].attrs.get("unit"))
         panels.append(Panel(partial(_draw_intervals, posterior[name], population), population["per"], label))
     caption = "Each specimen's median and 95% interval in blue. Those of a new one from the same population in orange."
-    yield Chart("Specimens", caption, panels)
+    yield Chart("specimens", "Specimens", caption, panels)
 
 
 def _draw_intervals(draws: xr.DataArray, population: Mapping[str, Any], axes: Axes) -> None:

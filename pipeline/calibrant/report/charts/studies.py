@@ -21,7 +21,12 @@ def validation(scores: Mapping[str, Any]) -> Chart:
     for name, points in scores["points"].items():
         value, mean, low, high = np.array([points["value"], points["mean"], points["low"], points["high"]])
         panels.append(Panel(partial(draw_against_known, value, mean, low, high), f"{name}, {known}", "predicted"))
-    return Chart("Left-out experiments", "Each predicted from the others, red where the 95% interval misses.", panels)
+    return Chart(
+        "validation",
+        "Left-out experiments",
+        "Each predicted from the others, red where the 95% interval misses.",
+        panels,
+    )
 
 
 def sensitivity(study: Mapping[str, Any]) -> Chart:
@@ -32,7 +37,7 @@ def sensitivity(study: Mapping[str, Any]) -> Chart:
     caption = "Over the priors: HSIC in blue and, where there is an emulator, the total Sobol index in orange."
     if study["rough"]:
         caption += f" {ROUGH}"
-    return Chart("Influence of the parameters", caption, panels)
+    return Chart("sensitivity", "Influence of the parameters", caption, panels)
 
 
 def _draw_indices(parameters: Mapping[str, Mapping[str, float]], axes: Axes) -> None:

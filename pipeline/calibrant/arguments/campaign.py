@@ -1,0 +1,69 @@
+"""The campaign that the arguments of `calibrate` describe, and the file beside its store that records it."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from calibrant.arguments.inputs import InputFolder
+from calibrant.arguments.keys import campaign_content
+from calibrant.arguments.messages import ArgumentSource, naming_arguments
+from calibrant.campaign.campaign import Campaign
+from calibrant.errors import InputError
+from calibrant.loading import load_source
+from calibrant.store.files import write_file
+
+_FIRST_LINE = "# Written by calibrant_flows.calibrate, which replaces it at each call.\n"
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A checked campaign whose file has not been written yet."""
+
+    campaign: Campaign
+    inputs: InputFolder
+
+    def save(self) -> None:
+        """Write the campaign file. Call this with the store locked and found to suit the campaign."""
+        write_file(self.campaign.path, self.campaign.source.text.encode())
+        self.inputs.remove_others()
+
+
+@contextmanager
+def drafted(
+    simulate: Any, version: str | None, arguments: Mapping[str, Any], store: str | os.PathLike[str]
+) -> Iterator[Draft]:
+    """Give the campaign for the length of a block, within which errors name the arguments.
+
+    Unless the block saves it, the files of any earlier call stay as they were.
+    """
+    file = _campaign_file(store)
+    start = Path.cwd()
+    inputs = InputFolder(file.with_suffix(".inputs"), start)
+    try:
+        with naming_arguments(inputs):
+            content = campaign_content(simulate, version, arguments, inputs)
+            if start != file.parent:  # The arguments' paths count from the working directory.
+                content["folder"] = os.path.relpath(start, file.parent)
+            source = ArgumentSource(file, _FIRST_LINE + tomli_w.dumps(content))
+            yield Draft(load_source(source), inputs)
+    finally:
+        inputs.undo()
+
+
+def _campaign_file(store: str | os.PathLike[str]) -> Path:
+    """Return the campaign file that goes with a store. Raises `InputError` if the user has one of that name."""
+    if not isinstance(store, str | os.PathLike) or Path(store).name in ("", ".."):
+        raise InputError(f'store: give a path like "study.zarr", and not {store!r:.60}.')
+    path = Path(store).expanduser()
+    file = path.parent.resolve() / f"{path.name.removesuffix('.zarr')}.toml"
+    if file.exists() and not file.read_bytes().startswith(_FIRST_LINE.encode()):
+        raise InputError(
+            f"store: this name belongs to the campaign file {file}. Choose another, or run that campaign by "
+            "`calibrant_flows.run`."
+        )
+    return file

@@ -1,0 +1,184 @@
+"""Sorting keyword arguments into the sections of a campaign file, with values that TOML can hold.
+
+A *place* is the path of keys that leads to a value, like ("parameters", "k", "lower").
+"""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibrant.arguments.distributions import is_distribution, prior_keys
+from calibrant.arguments.inputs import InputFolder
+from calibrant.arguments.messages import Place, argument_error, argument_name
+from calibrant.campaign.keys.measurements import ObservationKeys
+from calibrant.campaign.keys.method import MethodKeys, SamplerKeys
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.simulator import SimulatorKeys
+from calibrant.errors import InputError, suggest
+from calibrant.tables.frames import as_frame
+
+_SECTION_OF_KEYWORD = dict.fromkeys(SimulatorKeys.model_fields, "simulator")
+_SECTION_OF_KEYWORD |= dict.fromkeys(ObservationKeys.model_fields, "observations")
+_TOP_LEVEL_KEYWORDS = CampaignKeys.model_fields.keys() - {"extends", "folder"}
+_OPEN_BOUNDS = {"lower": -math.inf, "upper": math.inf}
+
+
+def campaign_content(
+    simulate: Any, version: str | None, arguments: Mapping[str, Any], inputs: InputFolder
+) -> dict[str, Any]:
+    """Return the keys of the campaign that some arguments describe. Tables and callables are written to `inputs`."""
+    content = _in_sections(arguments)
+    simulator = content.setdefault("simulator", {})
+    if callable(simulate):
+        try:
+            simulator["python"] = inputs.add_callable(simulate, "simulate", version)
+        except InputError as error:
+            raise InputError(f"simulate: {error}") from None
+    elif version is not None:
+        raise InputError("version: this stands for a callable, and `simulate` is none. Remove it.")
+    elif isinstance(simulate, str) and ":" in simulate:
+        simulator["python"] = simulate
+    elif simulate is not None or not simulator:
+        raise InputError(f"simulate: give the function itself, without calling it, and not {simulate!r:.60}.")
+    converted: dict[str, Any] = _Converter(inputs, list(content.get("controls", ()))).plain(content, ())
+    return converted
+
+
+def _in_sections(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments as a campaign file nests them. Those of two sections may be given by themselves."""
+    given = {keyword: value for keyword, value in arguments.items() if value is not None}
+    content = {keyword: value for keyword, value in given.items() if keyword in _TOP_LEVEL_KEYWORDS}
+    if isinstance(content.get("method"), str):
+        content["method"] = {"name": content["method"]}
+    elif isinstance(content.get("method"), Mapping):
+        content["method"] = {"name": "emulator", **content["method"]}
+    if "controls" in content and not isinstance(content["controls"], Mapping):
+        names = content["controls"] if isinstance(content["controls"], list | tuple) else [content["controls"]]
+        content["controls"] = {str(name): {} for name in names}
+    if "observations" in content and not _is_section(content["observations"]):
+        content["observations"] = {"file": content["observations"]}
+    for section in ("simulator", "observations"):
+        if not isinstance(content.setdefault(section, {}), Mapping):
+            raise InputError(f"{section}: give a dict of keys. The function itself is the first argument.")
+        content[section] = dict(content[section])
+
+    for keyword in given.keys() - _TOP_LEVEL_KEYWORDS:
+        if keyword not in _SECTION_OF_KEYWORD:
+            raise _unknown_keyword(keyword)
+        content[_SECTION_OF_KEYWORD[keyword]][keyword] = given[keyword]
+    return content
+
+
+def _is_section(observations: Any) -> bool:
+    """Say whether the argument `observations` holds the keys of that section, and not the columns of a table."""
+    if not isinstance(observations, Mapping) or not observations.keys() <= ObservationKeys.model_fields.keys():
+        return False
+    return "file" in observations or isinstance(observations.get("coordinate"), str)
+
+
+def _unknown_keyword(keyword: str) -> InputError:
+    for section, keys in (("method", MethodKeys), ("sampler", SamplerKeys)):
+        if keyword in keys.model_fields:
+            return InputError(f'{keyword}: this is a key of `{section}`. Write {section}={{"{keyword}": …}}.')
+    known = [*_TOP_LEVEL_KEYWORDS, *_SECTION_OF_KEYWORD, "store", "version", "workers", "cluster", "tracking", "fresh"]
+    return InputError(f"{keyword}: there is no such argument. {suggest(keyword, sorted(known))}")
+
+
+class _Converter:
+    """Turns Python's values into TOML's. What only a file can hold goes into one, and its name takes its place."""
+
+    def __init__(self, inputs: InputFolder, control_names: Sequence[str]) -> None:
+        self._inputs = inputs
+        self._control_names = control_names
+
+    def plain(self, value: Any, place: Place) -> Any:
+        """Return the value at a place as TOML can hold it, or raise `InputError`."""
+        if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
+            value = value.item()
+        if isinstance(value, str | int | float | date):
+            return value
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, timedelta):
+            return value.total_seconds()
+        if isinstance(value, np.datetime64):
+            return str(value)
+        if is_distribution(value):
+            return self._prior(value, place)
+        if _takes_a_table(place, value):
+            return self._table(value, place)
+        if place[-1:] == ("covariance",):
+            return self._covariance(value, place)
+        if place == ("method", "mean") and callable(value):
+            return self._inputs.add_callable(value, argument_name(place), version=None)
+        if isinstance(value, Mapping):
+            return self._mapping(value, place)
+        if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series) and np.iterable(value):
+            return [self.plain(item, (*place, index)) for index, item in enumerate(value)]
+        raise argument_error(
+            place, f"a {type(value).__name__} will not do here. Give a number, text, a list or a dict."
+        )
+
+    def _mapping(self, mapping: Mapping[Any, Any], place: Place) -> dict[str, Any]:
+        """Convert a dict. None is as good as no value, and a distribution under `prior` joins the keys beside it."""
+        converted = {}
+        for key, value in mapping.items():
+            if not isinstance(key, str):
+                raise argument_error(place, f"the name {key!r} is no text. Put it in quotes.")
+            is_open_bound = isinstance(value, float) and value == _OPEN_BOUNDS.get(key)
+            if value is None or is_open_bound:
+                continue
+            converted[key] = self.plain(value, (*place, key))
+
+        is_keys_of_a_prior = is_distribution(mapping.get("prior")) and place != ("parameters",)
+        if is_keys_of_a_prior:
+            of_distribution = converted.pop("prior")
+            for key in converted.keys() & of_distribution.keys():
+                raise argument_error((*place, key), "the distribution sets this already. Remove one of the two.")
+            converted |= of_distribution
+
+        if isinstance(mapping.get("file"), pd.DataFrame):  # Nothing in it is a comment, a total or a row of units.
+            converted = {"decimal": ".", "data_lines": f"2-{len(mapping['file']) + 1}", **converted}
+        return converted
+
+    def _prior(self, distribution: Any, place: Place) -> dict[str, Any]:
+        try:
+            return prior_keys(distribution)
+        except ValueError as error:
+            raise argument_error(place, f"{error}.") from None
+
+    def _table(self, table: Any, place: Place) -> str:
+        """Write a table to a file. A parameter's draws may be a bare vector."""
+        if place[-1] == "samples" and not isinstance(table, pd.DataFrame | Mapping):
+            if np.ndim(table) != 1:
+                raise argument_error(place, "give a vector of draws, or a DataFrame with a column for each parameter.")
+            table = {place[-2]: np.asarray(table)}
+        frame = as_frame(table, argument_name(place))
+        if frame.empty:
+            raise argument_error(place, "the table is empty. Give it a row for each value.")
+        for name, dtype in frame.dtypes.items():
+            if name in self._control_names and pd.api.types.is_bool_dtype(dtype):
+                message = f"the control '{name}' holds True and False. Give it words, like 'on' and 'off', or numbers."
+                raise argument_error(place, message)
+        stem = "samples" if place[-1] == "samples" else "runs" if place[0] == "simulator" else str(place[0])
+        return self._inputs.add_table(frame, argument_name(place), stem)
+
+    def _covariance(self, matrix: Any, place: Place) -> str:
+        try:
+            array = np.asarray(matrix, dtype=float)
+        except (TypeError, ValueError):
+            raise argument_error(place, "give a square array of numbers, or the path of a file.") from None
+        return self._inputs.add_array(array, argument_name(place), "covariance")
+
+
+def _takes_a_table(place: Place, value: Any) -> bool:
+    """Say whether a value stands where a campaign file names a table."""
+    if place[:2] == ("simulator", "table"):
+        return isinstance(value, pd.DataFrame)
+    is_file = place[-1:] == ("file",) and place[0] in ("observations", "experiments", "reference")
+    return is_file or (len(place) == 3 and place[::2] == ("parameters", "samples"))
