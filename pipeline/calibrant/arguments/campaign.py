@@ -11,13 +11,11 @@ import tomli_w
 
 from calibrant.arguments.inputs import InputFolder
 from calibrant.arguments.keys import campaign_content
-from calibrant.arguments.messages import ArgumentSource, naming_arguments
+from calibrant.arguments.messages import FIRST_LINE, ArgumentSource, naming_arguments
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load_source
 from calibrant.store.files import write_file
-
-_FIRST_LINE = "# Written by calibrant_flows.calibrate, which replaces it at each call.\n"
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def drafted(
             content = campaign_content(simulate, version, arguments, inputs)
             if start != file.parent:  # The arguments' paths count from the working directory.
                 content["folder"] = os.path.relpath(start, file.parent)
-            source = ArgumentSource(file, _FIRST_LINE + tomli_w.dumps(content))
+            source = ArgumentSource(file, FIRST_LINE + tomli_w.dumps(content))
             yield Draft(load_source(source), inputs)
     finally:
         inputs.undo()
@@ -61,7 +59,7 @@ def _campaign_file(store: str | os.PathLike[str]) -> Path:
         raise InputError(f'store: give a path like "study.zarr", and not {store!r:.60}.')
     path = Path(store).expanduser()
     file = path.parent.resolve() / f"{path.name.removesuffix('.zarr')}.toml"
-    if file.exists() and not file.read_bytes().startswith(_FIRST_LINE.encode()):
+    if file.exists() and not file.read_bytes().startswith(FIRST_LINE.encode()):
         raise InputError(
             f"store: this name belongs to the campaign file {file}. Choose another, or run that campaign by "
             "`calibrant_flows.run`."

@@ -10,12 +10,17 @@ from calibrant.campaign.keys.source import Source
 from calibrant.errors import CalibrantError, InputError
 from calibrant.tables.form import BESIDE_FILE
 
+FIRST_LINE = "# Written by calibrant_flows.calibrate, which replaces it at each call.\n"
+"""What marks a campaign file as made from arguments."""
+
 Place = tuple[str | int, ...]
 """The keys that lead from the top of a campaign file to a value. A number is a position in a list."""
 
 # A key like `noise = 0.1` or a table like { lower = 0, upper = 1 }, as a message about a campaign file writes them.
 _KEY_IN_TABLE = re.compile(r"([{,]) (\w+) = ")
 _TABLE = re.compile(r"\{ \w+ = (?:[^{}]|\{[^{}]*\})*\}")
+# A stored warning names a row by its line in the file that the argument was written to.
+_ROW_OF_A_FILE = re.compile(r"(observations)-[0-9a-f]{16}\.csv, line (\d+)")
 
 _REWORDINGS = {
     "--keep-runs": "keep_runs=True",
@@ -70,7 +75,7 @@ def naming_arguments(inputs: InputFolder) -> Iterator[None]:
         text = str(error)
         for path, origin in inputs.origins.items():
             text = _with_argument_for_file(text, path.name, origin)
-        error.args = (_in_python(text),)
+        error.args = (in_python(text),)
         raise error.with_traceback(None) from None
 
 
@@ -88,10 +93,12 @@ def _with_argument_for_file(text: str, file_name: str, origin: Origin) -> str:
     return re.sub(rf"{path}(?:, line (?P<line>\d+))?", replacement, text)
 
 
-def _in_python(text: str) -> str:
+def in_python(text: str) -> str:
     """Write a message's flags as arguments, its sections as their names, and its tables of keys as dicts."""
     for old, new in _REWORDINGS.items():
         text = text.replace(old, new)
+    text = _ROW_OF_A_FILE.sub(lambda mention: f"{mention[1]}.iloc[{int(mention[2]) - 2}]", text)
+    text = re.sub(r"\[outputs\.([^]]+)\], write `(\w+) = ", r'outputs["\1"], write `"\2": ', text)
     text = re.sub(r"\[(parameters|controls|outputs|method|sampler|reference)\]", r"`\1`", text)
 
     def as_dict(table: re.Match[str]) -> str:

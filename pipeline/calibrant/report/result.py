@@ -34,13 +34,13 @@ class Result:
 
     def __str__(self) -> str:
         """The table of the parameters, and the warnings."""
-        return as_text(self.summary())
+        return as_text(self._shown_summary())
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self.summary())
+        return as_html(self._shown_summary())
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -134,6 +134,16 @@ class Result:
             if order and set(order) == set(data.data_vars):
                 return data[order]
         return data
+
+    def _shown_summary(self) -> dict[str, Any]:
+        """Return the summary. If the campaign came from `calibrate`, its warnings speak of arguments."""
+        from calibrant.arguments.messages import FIRST_LINE, in_python
+
+        summary = self.summary()
+        if Store(self._layout).attributes.get("campaign", "").startswith(FIRST_LINE):
+            for warning in summary["warnings"]:
+                warning["message"] = in_python(warning["message"])
+        return summary
 
     def _parameter_draws(self) -> list[Array]:
         """Return the draws (chain, draw) of each estimated quantity that is an input of the simulator."""
