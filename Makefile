@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo quick test lint bench pins
+.PHONY: install demo quick test lint docs bench pins
 
 install: .venv/installed
 
@@ -29,6 +29,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# To read it with its search: python3 -m http.server --bind 127.0.0.1 --directory site
+docs: install
+	$(BIN)/mkdocs build
 
 bench: install
 	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt surmise==1.0.0 pylibkriging==1.2.2 pyvbmc==1.5.0 pyesmda==1.0.0 hetgpy==1.0.6

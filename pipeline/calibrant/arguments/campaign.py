@@ -16,6 +16,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load_source
 from calibrant.store.files import write_file
+from calibrant.store.layout import INPUTS_SUFFIX
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def drafted(
     """
     file = _campaign_file(store)
     start = Path.cwd()
-    inputs = InputFolder(file.with_suffix(".inputs"), start)
+    inputs = InputFolder(file.with_suffix(INPUTS_SUFFIX), start)
     try:
         with naming_arguments(inputs):
             content = campaign_content(simulate, version, arguments, inputs)

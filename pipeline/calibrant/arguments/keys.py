@@ -144,6 +144,8 @@ class _Converter:
 
         if isinstance(mapping.get("file"), pd.DataFrame):  # Nothing in it is a comment, a total or a row of units.
             converted = {"decimal": ".", "data_lines": f"2-{len(mapping['file']) + 1}", **converted}
+            if isinstance(place[-1], int):  # An experiment is otherwise called after its file.
+                converted.setdefault("name", f"experiment {place[-1]}")
         return converted
 
     def _prior(self, distribution: Any, place: Place) -> dict[str, Any]:

@@ -4,6 +4,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+INPUTS_SUFFIX = ".inputs"
+"""The ending of the folder beside a store in which `calibrate` keeps its arguments."""
+
 
 def campaign_file(path: str | os.PathLike[str]) -> Path:
     """Return the absolute path of the campaign file that is meant by a path to it, to its folder or to its store."""

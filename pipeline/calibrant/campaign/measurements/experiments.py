@@ -5,6 +5,7 @@ An experiment is the measurements made at one value of every control, so that on
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from calibrant.campaign.measurements.observations import Experiment, describe_in
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
 from calibrant.simulators.simulator import Inputs
+from calibrant.store.layout import INPUTS_SUFFIX
 
 
 def group_into_experiments(
@@ -103,4 +105,5 @@ def _name_without_label(keys: CampaignKeys, entry: ExperimentKeys, controls: Inp
     """Return an experiment's name: its entry's, or its file's. In the one table of all, its controls name it."""
     if keys.experiments:
         return entry.name or entry.file
-    return describe_inputs(controls) or entry.file
+    is_argument = Path(entry.file).parent.suffix == INPUTS_SUFFIX  # Such a file's name is a hash.
+    return describe_inputs(controls) or ("observations" if is_argument else entry.file)

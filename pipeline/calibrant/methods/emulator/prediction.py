@@ -186,7 +186,8 @@ def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Traini
         reason = next(iter(training.left_out.values()), "there are too few")
         raise InputError(
             f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: {reason}. "
-            "Keep the points within what was simulated."
+            "Keep the points within what was simulated; or have the simulator return the coordinate too, over a "
+            "longer range, and run afresh."
         )
 
     aims = []

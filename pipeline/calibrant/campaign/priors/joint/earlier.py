@@ -78,6 +78,8 @@ def _bounds(samples: Samples, keys: CampaignKeys, name: str) -> tuple[float, flo
     parameter = keys.parameters[name]
     draws = samples.draws[name]
     known = _bounds_in_campaign(samples.store, parameter.column or name, _MOST_GENERATIONS)
+    if draws.min() < known.get("lower", -np.inf) or draws.max() > known.get("upper", np.inf):
+        known = {}  # The store's copy of its campaign file is not the one that these draws come from.
     lower, upper = apparent_bounds(draws)
     lower = known.get("lower", lower) if parameter.lower is None else parameter.lower
     upper = known.get("upper", upper) if parameter.upper is None else parameter.upper
@@ -90,12 +92,13 @@ def _bounds_in_campaign(store: Path | None, name: str, generations: int) -> Mapp
         return {}
     with suppress(InputError, KeyError):  # It may be no parameter but a noise, or a file that it extends may be gone.
         source = Source(store.with_suffix(".toml"), Store(Layout(store)).attributes["campaign"])
-        parameter = source.parse(CampaignKeys).parameters[name]
+        keys = source.parse(CampaignKeys)
+        parameter = keys.parameters[name]
         if not parameter.samples:
             prior = parameter.build()
             return {"lower": prior.lower, "upper": prior.upper}
 
-        path = samples_path(store.parent / parameter.samples)
+        path = samples_path(store.parent / keys.folder / parameter.samples)
         earlier_store = path if path.suffix == ".zarr" else None
         inherited = _bounds_in_campaign(earlier_store, parameter.column or name, generations - 1)
         return {**inherited, **parameter.model_dump(include={"lower", "upper"}, exclude_none=True)}
