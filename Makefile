@@ -32,7 +32,7 @@ lint: install
 
 # To read it with its search: python3 -m http.server --bind 127.0.0.1 --directory site
 docs: install
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 bench: install
 	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt surmise==1.0.0 pylibkriging==1.2.2 pyvbmc==1.5.0 pyesmda==1.0.0 hetgpy==1.0.6
