@@ -17,7 +17,7 @@ from calibrant.simulators.process import process_for
 from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, REPEAT, STATUS, run_key
-from calibrant.store.store import read_root_attributes
+from calibrant.store.metadata import read_root_attributes
 from calibrant.tables.account import Account, collecting_accounts
 from calibrant_cluster.pool import local_cores_per_run, local_workers
 from calibrant_cluster.profile import Profile

@@ -23,7 +23,7 @@ from calibrant.imports.run import Run
 from calibrant.report.result import Result
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
-from calibrant.simulators.identity import adopt_table, record_simulator, require_same_simulator
+from calibrant.simulators.identity import adopt_table, record_simulator, require_same_last_run, require_same_simulator
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.signature import check_signature
 from calibrant.store.layout import Layout
@@ -120,6 +120,8 @@ def prepare(
     Runs of a simulator with another `identity` are refused, unless the options say to keep them. A program's result
     files are read again if the way to read them has changed. Last, the runs from the campaign's table are added.
     """
+    if not options.keep_runs:
+        require_same_last_run(store, campaign.simulator)
     has_short_numbers = isinstance(campaign.simulator, Program) and not campaign.simulator.has_long_numbers
     if has_short_numbers and SHORT_NUMBERS not in store.attributes:
         store.annotate(**{SHORT_NUMBERS: True})

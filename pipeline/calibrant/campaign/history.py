@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from calibrant.errors import CalibrantError
 from calibrant.store.layout import Layout
-from calibrant.store.store import read_root_attributes
+from calibrant.store.metadata import read_root_attributes
 
 SHORT_NUMBERS = "short_numbers"
 """The root attribute of a store whose runs' inputs have no more digits than a plain placeholder writes."""

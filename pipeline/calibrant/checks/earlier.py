@@ -9,6 +9,8 @@ from calibrant.arrays import Array, even_indices
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.priors.joint.earlier import Earlier
 from calibrant.checks.caution import Caution
+from calibrant.store.layout import Layout
+from calibrant.store.metadata import require_whole_results
 from calibrant.store.zarr_io import open_group, read_rows
 
 # A later campaign is the very mend for this warning, so it does not pass on.
@@ -106,5 +108,6 @@ def _is_beyond_chance(values: Array, is_repeated: Array) -> bool:
 
 def _arrays_by_name(group: Path) -> dict[str, Array]:
     """Return the arrays of a store's group by their own names."""
+    require_whole_results(Layout(group.parent), group.name)
     arrays = open_group(group, writable=False).arrays()
     return {str(array.attrs.get("name")): read_rows(array, slice(None)) for _, array in arrays}

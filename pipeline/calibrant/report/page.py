@@ -30,6 +30,7 @@ from calibrant.store.attempts import Attempt, attempt_numbers, last_attempt, rea
 from calibrant.store.files import read_json
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import DURATION
+from calibrant.store.metadata import result_groups
 from calibrant.store.store import Store
 
 
@@ -144,7 +145,7 @@ def _runs_section(store: Store, result: Result, summary: Mapping[str, Any]) -> l
 
 def _optional_group(result: Result, name: str) -> xr.Dataset | None:
     """Read a group that only some campaigns have, or return None."""
-    return result.group(name) if (result.path / name).exists() else None
+    return result.group(name) if name in result_groups(Layout(result.path)) else None
 
 
 def _current_study(store: Store, name: str) -> Any:

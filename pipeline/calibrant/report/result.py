@@ -12,8 +12,9 @@ from calibrant.report.display import as_html, as_text
 from calibrant.report.revisions import is_from_earlier_algorithm
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout
+from calibrant.store.metadata import RUNS, require_whole_results, result_groups
 from calibrant.store.store import Store
-from calibrant.store.zarr_io import quiet_zarr, safe_name
+from calibrant.store.zarr_io import SyncedStore, quiet_zarr, safe_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -113,18 +114,18 @@ class Result:
         """Read the whole store into memory, under ArviZ's group names."""
         import xarray as xr
 
+        from calibrant.report.tree import ResultTree
+
         attributes = dict(Store(self._layout).attributes)
-        result_groups = {}
+        groups = {}
         if "result" in attributes:  # Until then, those groups may be half written.
-            for name in sorted(metadata.parent.name for metadata in self.path.glob("*/zarr.json")):
-                if name != "runs":
-                    result_groups[name] = with_safe_names(self.group(name))
+            groups = {name: with_safe_names(self.group(name)) for name in result_groups(self._layout)}
         root = xr.Dataset(attrs=attributes)
-        return xr.DataTree.from_dict({"/": root, "runs": with_safe_names(self.runs), **result_groups})
+        return ResultTree.from_dict({"/": root, RUNS: with_safe_names(self.runs), **groups})
 
     def group(self, name: str) -> "xr.Dataset":
         """Read one of the store's groups of results, with the user's own names for its variables."""
-        data = _read_group(self.path / name)
+        data = _read_group(self._layout, name)
         # A name that a path cannot hold is stored in another form, with the original as an attribute.
         originals = {stored: array.attrs.pop("name", stored) for stored, array in data.data_vars.items()}
         data = data.rename({stored: original for stored, original in originals.items() if stored != original})
@@ -164,16 +165,18 @@ def with_safe_names(data: "xr.Dataset") -> "xr.Dataset":
     return data.rename({name: safe for name, safe in safe_names.items() if safe != name})
 
 
-def _read_group(folder: Path) -> "xr.Dataset":
-    """Load a Zarr group whole. Raises `DamagedError` if a chunk is missing or fails its checksum."""
+def _read_group(layout: Layout, name: str) -> "xr.Dataset":
+    """Load a group of results whole. Raises `DamagedError` if a file is missing or fails its checksum."""
     import xarray as xr
 
+    if name != RUNS:
+        require_whole_results(layout, name)
+
+    folder = layout.root / name
     try:
+        # A path would be taken for an address, in which "::" and the like mean something.
         with quiet_zarr():
-            data = xr.open_dataset(folder, engine="zarr", consolidated=False).load()
-        for name in data.variables:
-            if not any((folder / str(name)).glob("c.*")):  # Zarr would fill in for it without a word.
-                raise ValueError(f"the chunk of '{name}' is missing")
+            data: xr.Dataset = xr.open_zarr(SyncedStore(folder, read_only=True), chunks=None, consolidated=False).load()
     except (ValueError, RuntimeError, FileNotFoundError) as error:
         first_sentence = str(error).split(".")[0]
         raise DamagedError(f"{folder} is damaged ({first_sentence}). `calibrant resume` writes it again.") from None

@@ -22,8 +22,8 @@ import numpy as np
 from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.simulators.callables.label import callable_differences, doubt_of_sameness
-from calibrant.simulators.simulator import MANUAL
-from calibrant.store.ledger import PURPOSE, STATUS, TABLE
+from calibrant.simulators.simulator import MANUAL, Simulator
+from calibrant.store.ledger import PURPOSE, SIMULATOR, STATUS, TABLE
 from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -71,6 +71,16 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
     # Cases that the campaign has dropped are remembered, in case they come back altered.
     all_cases = {part: {**recorded[part], **identity[part]} for part in ("case_files", "coordinates")}
     store.annotate(simulator={**identity, **all_cases})
+
+
+def require_same_last_run(store: Store, simulator: Simulator) -> None:
+    """Raise `InputError` if a store has lost its record of the simulator, and another one made its latest run."""
+    if "simulator" in store.attributes:
+        return
+    ledger = store.ledger
+    makers = ledger[SIMULATOR][(ledger[PURPOSE] != TABLE) & (ledger[STATUS] == "done")]
+    if len(makers) and makers[-1] != simulator.digest:
+        raise _changed_error(store, len(makers), ["its code is not that which made the last run"])
 
 
 def _require_certainly_same(store: Store, old: Identity, new: Identity) -> None:
@@ -182,7 +192,8 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
     caveat = " (their curves are interpolated to any new coordinate)" if _COORDINATES_DIFFER in changes else ""
     keeping = f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
     versioning = ""
-    if "callable" in store.attributes["simulator"] and store.attributes["simulator"]["callable"]["version"] is None:
+    label = store.attributes.get("simulator", {}).get("callable")
+    if label and label["version"] is None:
         versioning = '\nTo say yourself from then on when it has changed, also give version="1".'
     return InputError(
         f"the simulator has changed since {store.layout.root} was filled with {finished_count} finished {runs}: "

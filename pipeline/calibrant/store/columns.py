@@ -12,6 +12,7 @@ import zarr
 
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError
+from calibrant.store.metadata import METADATA, damage_at, has_chunks, read_node
 from calibrant.store.zarr_io import TEXT, create_array, open_group, quiet_zarr, read_rows
 
 # Chunks hold many rows, since a chunk for each run would cost a file for each run and column. But writing one row
@@ -27,6 +28,9 @@ _FEWEST_CHUNK_POINTS = 64
 _MOST_CHUNK_POINTS = 2048
 
 _DIMENSIONS = ("run", "point")
+
+_WRITTEN = "written_chunks"
+"""The attribute of a flat column that lists its chunks. Without it, a lost chunk would read as blank."""
 
 
 class Column(NamedTuple):
@@ -57,7 +61,7 @@ class Columns:
         self._width = max((array.shape[1] for array in self._arrays.values() if array.ndim == 2), default=0)
         """The length to which every curve is padded."""
         self.reshaped = False
-        """Set when an array is created or resized. Whoever rewrites the consolidated metadata clears it."""
+        """Set when an array's metadata change. Whoever rewrites the consolidated metadata clears it."""
 
     def with_role(self, role: str) -> list[Column]:
         """Return the columns that have this role: "ledger", "input" or "output"."""
@@ -87,7 +91,12 @@ class Columns:
         stop = self.rows if stop is None else min(stop, self.rows)
         if column not in self._arrays:
             return blank(column, stop - start)
-        return read_rows(self._arrays[column], slice(start, stop))
+        array = self._arrays[column]
+        for index in _written_chunks(array):
+            chunk = self._folder / array.basename / f"c.{index}"
+            if start // FLAT_ROWS <= index and index * FLAT_ROWS < stop and not chunk.exists():
+                raise damage_at(chunk)
+        return read_rows(array, slice(start, stop))
 
     def salvage(self, column: Column, start: int, stop: int) -> tuple[Array, bool]:
         """Return the rows of one chunk, and whether they were damaged. Damaged rows are blanked, on disk too."""
@@ -109,11 +118,22 @@ class Columns:
             values = np.pad(values, ((0, 0), (0, self._width - points)), constant_values=np.nan)
 
         array = self.require(column)
+        is_flat = column.kind != "curve"
+        target = array.with_config({"order": "C", "write_empty_chunks": is_flat})
         are_consecutive = rows[-1] - rows[0] + 1 == len(rows)
         if are_consecutive:
-            array[int(rows[0]) : int(rows[-1]) + 1] = values
+            target[int(rows[0]) : int(rows[-1]) + 1] = values
         else:
-            array.oindex[rows] = values
+            target.oindex[rows] = values
+        if is_flat:
+            self._note_chunks(array, {*_written_chunks(array), *np.unique(rows // FLAT_ROWS).tolist()})
+
+    def note_all_chunks(self) -> None:
+        """Have each flat column list the chunks that it has, since one of an earlier release lists none."""
+        for column, array in self._arrays.items():
+            if column.kind != "curve":
+                names = (path.name.removeprefix("c.") for path in (self._folder / array.basename).glob("c.*"))
+                self._note_chunks(array, {int(name) for name in names if name.isdigit()})
 
     def require(self, column: Column) -> "zarr.Array[Any]":
         """Return a column's array, which is created blank if it does not exist."""
@@ -124,6 +144,11 @@ class Columns:
 
     def _open_arrays(self) -> "dict[Column, zarr.Array[Any]]":
         """Return the group's arrays, each under the column that its attributes name."""
+        for folder in self._folder.iterdir():
+            # A writer makes the metadata before any chunk, so the chunks are looked for first.
+            if has_chunks(folder) and not (folder / METADATA).exists():
+                raise damage_at(folder / METADATA)
+
         arrays = {}
         try:
             with quiet_zarr():
@@ -131,11 +156,16 @@ class Columns:
                     attributes: dict[str, Any] = array.attrs.asdict()
                     column = Column(attributes["role"], attributes["name"], attributes["kind"])
                     arrays[column] = array
-        except (ValueError, KeyError, TypeError) as error:
-            raise DamagedError(
-                f"a zarr.json in {self._folder} is damaged ({error}). Restore it from a backup."
-            ) from None
+        except (ValueError, KeyError, TypeError):
+            damaged = [file for file in self._folder.glob(f"*/{METADATA}") if read_node(file.parent) is None]
+            raise damage_at(damaged[0] if damaged else self._folder / "*" / METADATA) from None
         return arrays
+
+    def _note_chunks(self, array: "zarr.Array[Any]", indices: set[int]) -> None:
+        """Record which chunks a flat column has, if that has changed."""
+        if indices != set(_written_chunks(array)):
+            array.attrs[_WRITTEN] = sorted(indices)
+            self.reshaped = True
 
     def _create(self, column: Column) -> "zarr.Array[Any]":
         """Create a blank array for a column, of the table's present size."""
@@ -158,9 +188,15 @@ class Columns:
         array = self._arrays[column]
         array_folder = self._folder / array.basename
         chunk_index = row // array.chunks[0]
+        self._note_chunks(array, set(_written_chunks(array)) - {chunk_index})
         for pattern in (f"c.{chunk_index}", f"c.{chunk_index}.*"):  # A flat column's chunk, and those of curves.
             for path in array_folder.glob(pattern):
                 path.unlink()
+
+
+def _written_chunks(array: "zarr.Array[Any]") -> list[int]:
+    attributes: dict[str, Any] = array.attrs.asdict()
+    return list(attributes.get(_WRITTEN, ()))
 
 
 def blank(column: Column, rows: int) -> Array:

@@ -33,12 +33,17 @@ class Layout:
 
     @property
     def exists(self) -> bool:
-        """Whether the store has been begun. Its folders alone do not count."""
-        return (self.root / "zarr.json").exists()
+        """Whether the store has been begun. Its folders alone do not count, and it outlives the loss of any file."""
+        return (self.root / "zarr.json").exists() or self.root_copy.exists() or any(self.ledger.glob("*.npz"))
 
     @property
     def work(self) -> Path:
         return self.root / "work"
+
+    @property
+    def root_copy(self) -> Path:
+        """The file with a second copy of the root's attributes."""
+        return self.work / "root.json"
 
     @property
     def ledger(self) -> Path:

@@ -23,6 +23,7 @@ from calibrant.hashing import digest
 from calibrant.store.columns import CURVE_ROWS, Column, Columns, blank, unpack
 from calibrant.store.files import write_file
 from calibrant.store.layout import Layout
+from calibrant.store.metadata import RUNS, damage_at
 from calibrant.store.records import Record, encode
 from calibrant.store.zarr_io import TEXT, consolidate
 
@@ -124,7 +125,8 @@ class Ledger:
 
     def __init__(self, layout: Layout, writable: bool) -> None:
         self.layout = layout
-        self.columns = Columns(layout.root / "runs", writable)
+        self.columns = Columns(layout.root / RUNS, writable)
+        self._is_writable = writable
         self._cached_columns: dict[Column, Array] = {}
         self._row_by_key: dict[str, int] | None = None
         self._cached_block: dict[Column, Array] = {}
@@ -138,7 +140,11 @@ class Ledger:
     def __getitem__(self, column: Column) -> Array:
         """Return a column, with a value for each run. The array is the cache itself, so change it only by `set`."""
         if column not in self._cached_columns:
-            self._cached_columns[column] = self.columns.read(column)
+            values = self.columns.read(column)
+            # No run lacks these, so a blank shows a lost chunk even where the column does not list its chunks.
+            if not self._is_writable and column in (KEY, PURPOSE, STATUS) and (values == "").any():
+                raise damage_at(self.layout.root / RUNS / column.name)
+            self._cached_columns[column] = values
         return self._cached_columns[column]
 
     def snapshot(self) -> "Ledger":

@@ -30,6 +30,8 @@ from calibrant.store.zarr_io import TEXT
 
 log = logging.getLogger(__name__)
 
+_LOST_REASON = "its reason was lost to damage of the store"
+
 
 def repair(ledger: Ledger) -> None:
     """Check every chunk and every run of a writable ledger, and mend what is wrong.
@@ -48,6 +50,7 @@ def repair(ledger: Ledger) -> None:
     for batch in batches[committed_batches:]:
         ledger.append(batch)
 
+    ledger.columns.note_all_chunks()
     ledger.columns.reshaped = True  # The consolidated metadata may be stale even if nothing was mended.
     ledger.consolidate_if_reshaped()
 
@@ -142,6 +145,9 @@ def _check_results(ledger: Ledger) -> None:
     restored_count += _restore_statuses(ledger, is_intact)
     if restored_count:
         log.warning("Restored the status or checksum of %d runs from their outputs.", restored_count)
+
+    unexplained_rows = np.flatnonzero((ledger[STATUS] == "failed") & (ledger[REASON] == ""))
+    ledger.set(REASON, unexplained_rows, np.full(len(unexplained_rows), _LOST_REASON, TEXT))
 
     lost_rows = np.flatnonzero((ledger[STATUS] == "done") & ~is_intact)
     if lost_rows.size:

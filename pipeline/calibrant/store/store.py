@@ -1,6 +1,5 @@
 """A store as a whole: its format version, its root attributes, its runs and its published results."""
 
-import json
 import shutil
 import time
 from collections.abc import Iterator, Mapping
@@ -12,19 +11,23 @@ from platform import python_version
 from typing import Any
 
 from calibrant.arrays import Array
-from calibrant.errors import DamagedError, InputError
-from calibrant.patience import read_shared
-from calibrant.store.files import PARTIAL, sync_folder, write_json
+from calibrant.errors import DamagedError
+from calibrant.store.files import PARTIAL, sync_folder
 from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import STATUS, Ledger, Outcome
 from calibrant.store.lock import locked
+from calibrant.store.metadata import (
+    FORMAT_VERSION,
+    RUNS,
+    read_root_attributes,
+    restore_metadata,
+    result_groups,
+    write_root_attributes,
+)
 from calibrant.store.records import decode
 from calibrant.store.repair import repair
 from calibrant.store.zarr_io import TEXT, consolidate, create_array, open_group, safe_name
-
-FORMAT_VERSION = 1
-"""The format that new stores get, and the newest that can be read."""
 
 _RUNS_PER_WRITE = 1024
 """How many runs are taken from the inbox at a time. More would hold more in memory, and fewer rewrite more chunks."""
@@ -61,12 +64,15 @@ class Store:
     def driving(cls, layout: Layout) -> Iterator["Store"]:
         """Become the store's one writer: lock it, create or mend it, and take in the runs that wait in its inbox."""
         if layout.exists:
-            read_root_attributes(layout)  # Refuse a newer format before touching anything.
+            with suppress(DamagedError):
+                read_root_attributes(layout)  # Refuse a newer format before touching anything.
 
         with locked(layout):
-            if not layout.exists:
-                open_group(layout.root / "runs", writable=True)  # Opening it creates it.
-                _write_root_attributes(layout, {"format_version": FORMAT_VERSION})
+            if layout.exists:
+                restore_metadata(layout)
+            else:
+                open_group(layout.root / RUNS, writable=True)  # Opening it creates it.
+                write_root_attributes(layout, {"format_version": FORMAT_VERSION})
 
             store = cls(layout, writable=True)
             store._remove_half_written_files()
@@ -109,6 +115,7 @@ class Store:
         Readers trust the groups only while the root has the attribute `result`. That is withdrawn while they are
         swapped, so at no moment does the root point at a half-written group.
         """
+        old_groups = result_groups(self.layout)
         staging = self.layout.publishing
         for name, group in groups.items():
             _write_group(staging / name, group)
@@ -116,8 +123,9 @@ class Store:
         without_result = {name: value for name, value in self._attributes.items() if name != "result"}
         self._replace_attributes(without_result)
 
-        for folder in self._result_folders():
-            folder.rename(staging / f"old-{folder.name}")
+        for name in old_groups:
+            with suppress(FileNotFoundError):
+                (self.layout.root / name).rename(staging / f"old-{name}")
         for name in groups:
             (staging / name).rename(self.layout.root / name)
         sync_folder(self.layout.root)
@@ -151,12 +159,7 @@ class Store:
         versions = {package: version(package) for package in _RECORDED_PACKAGES}
         versions["python"] = python_version()
         self._attributes = attributes | {"versions": versions}
-        _write_root_attributes(self.layout, self._attributes)
-
-    def _result_folders(self) -> list[Path]:
-        """Return the folder of every Zarr group but `runs`."""
-        group_folders = [metadata.parent for metadata in self.layout.root.glob("*/zarr.json")]
-        return [folder for folder in group_folders if folder.name != "runs"]
+        write_root_attributes(self.layout, self._attributes)
 
     def _remove_half_written_files(self) -> None:
         """Remove what a crash left half-written, except for young files that a worker may still be writing."""
@@ -166,32 +169,6 @@ class Store:
             with suppress(OSError):
                 if not workers_write_here or time.time() - partial.stat().st_mtime > _ABANDONED_AFTER:
                     partial.unlink()
-
-
-def read_root_attributes(layout: Layout) -> dict[str, Any]:
-    """Return a store's root attributes. Raise if it is absent, damaged, not Calibrant's, or of a newer format."""
-    path = layout.root / "zarr.json"
-    try:
-        attributes: dict[str, Any] = json.loads(read_shared(path))["attributes"]
-    except FileNotFoundError:
-        raise InputError(f"{layout.root}: there is no store yet. Start with `calibrant run`.") from None
-    except (ValueError, KeyError, TypeError) as error:
-        raise DamagedError(f"{path} is damaged ({error}). Restore it from a backup.") from None
-
-    if "format_version" not in attributes:
-        raise InputError(f"{layout.root} is not a Calibrant store. Move it, or rename the campaign file.")
-    if attributes["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{layout.root} has format {attributes['format_version']}, and this Calibrant reads up to "
-            f"{FORMAT_VERSION}. Upgrade Calibrant."
-        )
-    return attributes
-
-
-def _write_root_attributes(layout: Layout, attributes: Mapping[str, Any]) -> None:
-    """Write the root's `zarr.json`. That withdraws the consolidated metadata, until `consolidate` writes it anew."""
-    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    write_json(layout.root / "zarr.json", metadata)
 
 
 def _write_group(folder: Path, variables: Group) -> None:

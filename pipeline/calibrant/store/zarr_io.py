@@ -17,6 +17,7 @@ from zarr.storage import LocalStore
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError
 from calibrant.store.files import sync_folder, write_file
+from calibrant.store.metadata import METADATA, damage_at
 
 TEXT = np.dtypes.StringDType()
 """The dtype of all stored text. Strings of a fixed width have no stable form in Zarr 3."""
@@ -54,8 +55,8 @@ def open_group(path: Path, writable: bool) -> zarr.Group:
     mode: Literal["a", "r"] = "a" if writable else "r"
     try:
         return zarr.open_group(store, mode=mode, use_consolidated=False)
-    except ValueError as error:
-        raise DamagedError(f"{path / 'zarr.json'} is damaged ({error}). Restore it from a backup.") from None
+    except (ValueError, TypeError, KeyError, FileNotFoundError):
+        raise damage_at(path / METADATA) from None
 
 
 def create_array(

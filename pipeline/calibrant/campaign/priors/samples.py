@@ -16,6 +16,7 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.priors.prior import Prior
 from calibrant.errors import InputError, suggest
 from calibrant.store.layout import Layout
+from calibrant.store.metadata import require_whole_results
 from calibrant.store.store import Store
 from calibrant.store.zarr_io import open_group, read_rows
 from calibrant.tables.form import taking_no_keys
@@ -102,6 +103,7 @@ def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
         if column not in estimated:
             raise InputError(f"{path} has not estimated '{column}'. {suggest(column, estimated)} Name it as `column`.")
 
+    require_whole_results(layout, "posterior")
     posterior = open_group(path / "posterior", writable=False)
     arrays = {array.attrs.get("name"): array for _, array in posterior.arrays()}
     draws_of = {name: read_rows(arrays[name], slice(None)) for name in columns.values() if name in arrays}

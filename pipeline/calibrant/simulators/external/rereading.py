@@ -75,7 +75,8 @@ def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> 
     finished_rows = [row for row in simulated_rows if ledger[STATUS][row] == "done"]
 
     # A manual run that was told in a table has no tries, and never had result files.
-    unarchived_rows = [row for row in finished_rows if row not in slots and ledger[TRIES][row] > 0]
+    had_files = [row for row in finished_rows if ledger[TRIES][row] > 0 or not program.is_manual]
+    unarchived_rows = [row for row in had_files if row not in slots]
     if unarchived_rows and needs_every_run:
         raise InputError(
             f"the way of reading results has changed, but the result files of {len(unarchived_rows)} finished runs "
