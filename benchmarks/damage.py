@@ -2,7 +2,7 @@
 
 python benchmarks/damage.py [--methods NAME...] [--as-released] [--sample N]
 
-The stores are those of the first release, brought up to date by a run of this one unless `--as-released` is given.
+The campaigns are those of tests/store/released. With `--as-released`, so are their stores; else they are run anew.
 """
 
 import argparse
@@ -95,8 +95,9 @@ class Trial:
         self.whole, self.folder = root / f"{method}-whole", root / method
         shutil.unpack_archive(RELEASED / f"format-1-{method}.zip", self.whole)
         if not as_released:
-            shutil.rmtree(self.whole / "campaign.zarr/work/stages", ignore_errors=True)  # Some are out of date.
+            shutil.rmtree(self.whole / "campaign.zarr")
             resume(self.whole)
+        self.as_released = as_released
         self.renew()
         self.answers = {name: read(self.folder) for name, read in READERS.items()}
         resume(self.folder)
@@ -133,7 +134,9 @@ class Trial:
 
         try:
             said = resume(folder)
-            if exported(folder, "posterior") != self.posterior:
+            # A released store's runs come from another processor, and so differ from a repeat in their last digit.
+            has_other_digits = self.as_released and "will be computed again" in said
+            if exported(folder, "posterior") != self.posterior and not has_other_digits:
                 faults.append("resume gives another posterior")
             tree_of(folder)
         except Exception as error:

@@ -171,6 +171,7 @@ def tell(
     campaign: PathLike | Campaign,
     frame: PathLike | pd.DataFrame | Mapping[str, Any],
     *,
+    replace: bool = False,
     keep_runs: bool = False,
     quiet: bool = False,
 ) -> None:
@@ -178,9 +179,10 @@ def tell(
 
     `frame` has the columns `run`, the coordinate and the outputs, and optionally `failed` and the inputs. It may also
     be the path of such a table, or of the runs' folders. If this raises `calibrant.InputError`, nothing was stored.
+    A second, different result for a run is refused, unless it is to `replace` the first.
     """
     loaded = _loaded(campaign)
-    receipt = tell_results(loaded, _table_or_path(frame, "frame"), Options(keep_runs=keep_runs, quiet=quiet))
+    receipt = tell_results(loaded, _table_or_path(frame, "frame"), Options(keep_runs=keep_runs, quiet=quiet), replace)
     if not quiet:
         show_receipt(loaded, receipt)
 

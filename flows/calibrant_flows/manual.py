@@ -27,8 +27,6 @@ def ask_for_runs(campaign: Campaign, options: Options, folders: Path | None, for
     program = asking.manual_program(campaign)
     if folders:
         asking.require_templates(campaign)
-    if form:
-        asking.require_new_file(form)
 
     with suppress(RunsOwed):
         drive(campaign, options, tracking=False)
@@ -41,16 +39,19 @@ def ask_for_runs(campaign: Campaign, options: Options, folders: Path | None, for
         for run in asking.write_folders(program, runs, folders):
             require_inputs_unchanged(program, run, folders / str(run.row), mend)
     if form and runs:
-        asking.blank_form(campaign, runs).to_csv(form, index=False, lineterminator="\n")
+        asking.write_form(campaign, runs, form)
     return runs
 
 
-def tell_results(campaign: Campaign, results: Path | pd.DataFrame, options: Options) -> Receipt:
-    """Store the results of some runs that were asked for, or raise `InputError` and store none."""
+def tell_results(campaign: Campaign, results: Path | pd.DataFrame, options: Options, replace: bool) -> Receipt:
+    """Store the results of some runs that were asked for, or raise `InputError` and store none.
+
+    With `replace`, a result that differs from the one which was told before takes its place.
+    """
     asking.manual_program(campaign)
     layout = Layout(campaign.store_path)
     if not layout.exists:
         raise InputError(f"{campaign.path}: no run has been asked for yet. Begin with `calibrant ask`.")
     require_no_driver_job(layout)
     with opened(campaign, options) as session:
-        return store_results(campaign, session.store, results)
+        return store_results(campaign, session.store, results, replace)

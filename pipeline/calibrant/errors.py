@@ -4,6 +4,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+_SHORTEST_PART = 5
+"""A word of this length that only one known name contains, as a logger's long heading may, is taken to mean that."""
+
 
 class CalibrantError(Exception):
     """Base of the errors whose message is meant for the user."""
@@ -47,12 +50,16 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
     If none is near, the sentence lists them all. If none is known, it is empty.
     """
-    name_by_folded = {name.casefold(): name for name in known}
+    name_by_folded = {name.casefold(): name for name in known if name}
     if not name_by_folded:
         return ""
 
     near_matches = get_close_matches(word.casefold(), name_by_folded, n=1)
+    if not near_matches and len(word) >= _SHORTEST_PART:
+        near_matches = [folded for folded in name_by_folded if word.casefold() in folded]
+        near_matches = near_matches if len(near_matches) == 1 else []
     if near_matches:
         nearest = name_by_folded[near_matches[0]]
         return f"Did you mean '{nearest}'?"
-    return f"Choose from: {', '.join(name_by_folded.values())}."
+    names = [f"'{name}'" if "," in name else name for name in name_by_folded.values()]
+    return f"Choose from: {', '.join(names)}."

@@ -245,6 +245,42 @@ def test_a_failure_stays_until_it_is_asked_for_again(tmp_path):
     assert set(statuses(folder)) == {"done"}
 
 
+@pytest.mark.long
+def test_a_slip_can_be_replaced(tmp_path):
+    right, slipped = by_hand(tmp_path / "right"), by_hand(tmp_path / "slipped")
+    results = results_of(ask(right))
+    tell(right, results)
+    ask(right)
+    ask(slipped)
+    tell(slipped, results.assign(y=results.y.mask(results.run == 2, 1.0)))
+    ask(slipped)
+
+    calibrant_flows.tell(slipped, results, replace=True, quiet=True)
+    assert calibrant.open(slipped).summary()["outdated"]
+    assert ask(slipped).empty
+    assert_same_draws(slipped, right)
+
+
+def test_folders_from_windows_and_a_forgotten_mark_of_failure(tmp_path):
+    folder = with_templates(tmp_path / "study")
+    (folder / "input.j2").write_bytes(b"{{ a }} {{ b }}\r\n")
+    run = tmp_path / "todo" / "0"
+    ask(folder, folders=run.parent)
+    deck = (run / "input.dat").read_bytes()
+    assert deck.endswith(b"\r\n")
+    subprocess.run([folder / "solver"], cwd=run, check=True, capture_output=True)
+    (run / "out.txt").rename(run / "OUT.TXT")
+    (run / "input.dat").write_bytes(b"\xef\xbb\xbf" + deck)
+    (run / "failed").touch()
+    os.utime(run / "failed", (0, 0))
+    with pytest.raises(calibrant.InputError, match=r"OUT\.TXT is newer"):
+        tell(folder, run)
+
+    (run / "failed").unlink()
+    tell(folder, run)
+    assert statuses(folder)[0] == "done"
+
+
 def test_a_wide_table_and_labels_with_words_are_read(tmp_path):
     folder = by_hand(tmp_path)
     results = results_of(ask(folder))

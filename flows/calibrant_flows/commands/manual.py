@@ -37,6 +37,7 @@ def ask(
 def tell(
     campaign: CampaignPath,
     results: Annotated[Path, Argument(metavar="RESULTS", help="A table with a column `run`, or the runs' folders.")],
+    replace: Annotated[bool, Option("--replace", help="Correct results that were told wrongly before.")] = False,
     keep_runs: KeepRuns = False,
 ) -> None:
     """Store the results of runs that were made by hand."""
@@ -47,5 +48,5 @@ def tell(
     from calibrant_flows.manual import tell_results
     from calibrant_flows.options import Options
 
-    receipt = tell_results(loaded, results, Options(keep_runs=keep_runs))
+    receipt = tell_results(loaded, results, Options(keep_runs=keep_runs), replace)
     show_receipt(loaded, receipt)

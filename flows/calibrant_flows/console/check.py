@@ -7,6 +7,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Measured, Noise, Output, describe_inputs
+from calibrant.checks.fit.advice import origin_advice
 from calibrant.checks.noisy_simulator import Noticed, declaring_advice
 from calibrant.durations import format_duration
 from calibrant.methods.shared.rounds import FEWEST_ROUNDS, Sizes
@@ -27,7 +28,8 @@ def show_campaign(campaign: Campaign, accounts: list[Account]) -> None:
     out.print(f"{campaign.path}: method {campaign.method.name}, simulator {campaign.keys.simulator}\n")
     show_accounts(accounts)
     if campaign.frame.origin:
-        out.print(f"'{campaign.frame.dated}' is counted in days from the origin {campaign.frame.origin}.\n")
+        advice = origin_advice(campaign)
+        out.print(f"'{campaign.frame.dated}' is counted in days from the origin {campaign.frame.origin}. {advice}\n")
     _show_parameters(campaign)
     out.print()
     _show_experiments(campaign)

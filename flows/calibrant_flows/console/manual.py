@@ -47,6 +47,8 @@ def show_receipt(campaign: Campaign, receipt: Receipt) -> None:
     """Say what was stored, what was passed over, and what comes next."""
     failed = f", of which {len(receipt.failed)} failed" if receipt.failed else ""
     lines = [f"Stored {_counted(len(receipt.done) + len(receipt.failed))}{failed}."]
+    if receipt.replaced:
+        lines.append(f"That replaced the earlier results of {_numbers(receipt.replaced)}.")
     if receipt.known:
         lines.append(f"{_counted(len(receipt.known))} had been told before, with the same results.")
     if receipt.blank:

@@ -26,6 +26,7 @@ _REWORDINGS = {
     "--keep-runs": "keep_runs=True",
     "--fresh": "fresh=True",
     "--retry-failed": "retry_failed=True",
+    "--replace": "replace=True",
     "--workers": "`workers`",
     "--cluster": "`cluster`",
     " under [simulator]": " as an argument",

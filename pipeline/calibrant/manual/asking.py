@@ -104,7 +104,11 @@ def require_templates(campaign: Campaign) -> None:
 
 def deck_texts(program: Program, run: AskedRun) -> dict[str, str]:
     """Return the text of each input file that the templates make for a run, by its name in the run's folder."""
-    return program.deck.write(program.template_values(run.given, run.coordinates)).files
+    texts = program.deck.write(program.template_values(run.given, run.coordinates)).files
+    for name, template in program.deck.templates.items():
+        if b"\r\n" in Path(template.place).read_bytes():  # It is meant for Windows, whose ends of lines it keeps.
+            texts[name] = texts[name].replace("\n", "\r\n")
+    return texts
 
 
 def write_folders(program: Program, runs: Sequence[AskedRun], parent: Path) -> list[AskedRun]:
@@ -127,7 +131,10 @@ def write_folders(program: Program, runs: Sequence[AskedRun], parent: Path) -> l
     return had_folders
 
 
-def require_new_file(path: Path) -> None:
-    """Raise `InputError` if a blank form would replace a file, which may be a form that has been filled in."""
-    if path.exists():
+def write_form(campaign: Campaign, runs: Sequence[AskedRun], path: Path) -> None:
+    """Write the `blank_form`. Raises `InputError` if another file is there, which may be a form that was filled in."""
+    content = blank_form(campaign, runs).to_csv(index=False, lineterminator="\n").encode()
+    if path.exists() and path.read_bytes() != content:
         raise InputError(f"{path} exists already, and may hold results. Choose another name for the form.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)

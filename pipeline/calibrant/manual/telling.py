@@ -31,6 +31,8 @@ class Receipt:
 
     done: list[int]
     failed: list[int]
+    replaced: list[int]
+    """Those of the above that had another result before."""
     known: list[int]
     """Those that had been told before, with the same result."""
     blank: list[int]
@@ -39,8 +41,11 @@ class Receipt:
     """All that the campaign still wants."""
 
 
-def store_results(campaign: Campaign, store: Store, results: Path | pd.DataFrame) -> Receipt:
-    """Store the results in a table or in a folder of runs' folders. If it raises `InputError`, none was stored."""
+def store_results(campaign: Campaign, store: Store, results: Path | pd.DataFrame, replace: bool) -> Receipt:
+    """Store the results in a table or in a folder of runs' folders. If it raises `InputError`, none was stored.
+
+    A result that differs from the stored one is refused, unless it is to `replace` that.
+    """
     ledger = store.ledger
     known_runs = KnownRuns(campaign, ledger)
     try:
@@ -48,7 +53,10 @@ def store_results(campaign: Campaign, store: Store, results: Path | pd.DataFrame
             told = read_told_folders(known_runs, results)
         else:
             told = read_told_table(known_runs, results)
-        by_row = _one_for_each_run(campaign, ledger, [result for result in told if not result.is_blank])
+        by_row = _one_for_each_run(campaign, [result for result in told if not result.is_blank])
+        contradicting = [row for row, result in by_row.items() if _contradicts_store(campaign, ledger, result)]
+        if contradicting and not replace:
+            raise _second_result_error(ledger, by_row[contradicting[0]])
         blanks = [result for result in told if result.is_blank and ledger[STATUS][result.run.row] == "pending"]
         if blanks and not by_row:
             raise InputError(
@@ -58,41 +66,55 @@ def store_results(campaign: Campaign, store: Store, results: Path | pd.DataFrame
     except InputError as error:
         raise InputError(f"{error} Nothing was stored.") from None
 
+    if contradicting:
+        _withdraw(store, contradicting)
     new = [result for row, result in by_row.items() if ledger[STATUS][row] == "pending"]
     known_rows = [row for row in by_row if ledger[STATUS][row] != "pending"]
     _record(campaign, store, new)
     return Receipt(
         done=[result.run.row for result in new if not result.reason],
         failed=[result.run.row for result in new if result.reason],
+        replaced=contradicting,
         known=known_rows,
         blank=[result.run.row for result in blanks if result.run.row not in by_row],
         owed=[run.row for run in owed_runs(campaign, ledger)],
     )
 
 
-def _one_for_each_run(campaign: Campaign, ledger: Ledger, told: Sequence[Told]) -> dict[int, Told]:
-    """Return the results by row. Raises `InputError` if one differs from another for its run, here or in the store."""
+def _one_for_each_run(campaign: Campaign, told: Sequence[Told]) -> dict[int, Told]:
+    """Return the results by row, in order. Raises `InputError` if two for one run differ."""
     by_row: dict[int, Told] = {}
     for result in sorted(told, key=lambda result: result.run.row):
         row = result.run.row
         first = by_row.setdefault(row, result)
         if not _agree(campaign, first.values, result.values):
             raise InputError(f"{result.place}: run {row} has another result at {first.place}. Remove one of the two.")
-
-        status = ledger[STATUS][row]
-        if status == "failed" and not result.reason:
-            reason = ledger[REASON][row].split("\n")[0]
-            raise InputError(
-                f"{result.place}: run {row} was told as failed before ({reason}). To replace that, first have it "
-                "asked for again, by `calibrant ask --retry-failed`."
-            )
-        if status == "done" and not _agree(campaign, next(ledger.outputs([row])), result.values):
-            raise InputError(
-                f"{result.place}: run {row} was told before with a different result, which later runs may rest on. "
-                "Leave it out. If the first was wrong, start again by `calibrant ask --fresh`: that asks for the same "
-                "first runs, and the right results can be told again."
-            )
     return by_row
+
+
+def _contradicts_store(campaign: Campaign, ledger: Ledger, result: Told) -> bool:
+    """Say whether a run was told before, with another result."""
+    row = result.run.row
+    if ledger[STATUS][row] == "pending":
+        return False
+    stored = next(ledger.outputs([row])) if ledger[STATUS][row] == "done" else {}
+    return not _agree(campaign, stored, result.values)
+
+
+def _second_result_error(ledger: Ledger, result: Told) -> InputError:
+    row = result.run.row
+    reason = ledger[REASON][row].split("\n")[0]
+    earlier = f"as failed before ({reason})" if reason else "before with a different result"
+    return InputError(
+        f"{result.place}: run {row} was told {earlier}. Leave it out; or, if this one is right, tell it with --replace."
+    )
+
+
+def _withdraw(store: Store, rows: list[int]) -> None:
+    """Make some runs pending again, and mark any posterior that rests on them as out of date."""
+    if "result" in store.attributes:
+        store.annotate(result={**store.attributes["result"], "digest": ""})
+    store.ledger.reopen(np.array(rows))
 
 
 def _agree(campaign: Campaign, first: Mapping[str, Array], second: Mapping[str, Array]) -> bool:

@@ -1,5 +1,6 @@
 """Reading the results of manual runs from their folders, as `results` under [simulator] says."""
 
+import codecs
 import filecmp
 from itertools import zip_longest
 from pathlib import Path
@@ -20,6 +21,8 @@ _FAILURE_FILES = (FAILED_COLUMN, f"{FAILED_COLUMN}.txt")
 # A reason is stored with its run and shown to the user, so it is cut to a readable size.
 _MAX_REASON_CHARACTERS = 2000
 _MAX_QUOTED_CHARACTERS = 80
+# Files that were copied together may be dated in any order, but hardly further apart than this.
+_COPYING_SECONDS = 1.0
 
 
 def read_told_folders(known: KnownRuns, parent: Path) -> list[Told]:
@@ -50,8 +53,8 @@ def require_inputs_unchanged(program: Program, run: AskedRun, folder: Path, mend
 def _run_folders(parent: Path, program: Program) -> list[Path]:
     """Return the folders in `parent` that are named like runs; or `parent` alone, if it is a run's own folder."""
     parent = parent.resolve()
-    own_files = [*program.deck.templates, *(reader.file for reader in program.readers if reader.file), *_FAILURE_FILES]
-    if number_in(parent.name) is not None and any((parent / name).exists() for name in own_files):
+    has_own_files = any((parent / name).exists() for name in (*program.deck.templates, *_FAILURE_FILES))
+    if number_in(parent.name) is not None and (has_own_files or _result_files(program, parent)):
         return [parent]
 
     folders = [entry for entry in parent.iterdir() if entry.is_dir() and number_in(entry.name) is not None]
@@ -67,9 +70,10 @@ def _read_folder(program: Program, run: AskedRun, folder: Path) -> Told:
         "results, remove that file from the folder."
     )
     require_inputs_unchanged(program, run, folder, mend)
-    for name in _FAILURE_FILES:
-        if (folder / name).is_file():
-            return Told(run, str(folder), reason=_reason_in(folder / name))
+    for marker in folder.iterdir():
+        if marker.name.casefold() in _FAILURE_FILES and marker.is_file():
+            _require_no_later_result(program, run, marker)
+            return Told(run, str(folder), reason=_reason_in(marker))
     if not _has_results(program, run, folder):
         return Told(run, str(folder))
 
@@ -82,6 +86,21 @@ def _read_folder(program: Program, run: AskedRun, folder: Path) -> Told:
     return Told(run, str(folder), values, folder=folder)
 
 
+def _require_no_later_result(program: Program, run: AskedRun, marker: Path) -> None:
+    """Raise `InputError` if a run that is marked as failed has since written a result file, as after a second try."""
+    for file in _result_files(program, marker.parent):
+        if file.stat().st_mtime > marker.stat().st_mtime + _COPYING_SECONDS:
+            raise InputError(
+                f"{marker}: this says that run {run.row} failed, but {file.name} is newer. Remove one of the two."
+            )
+
+
+def _result_files(program: Program, folder: Path) -> list[Path]:
+    """Return those of the files which the readers name that a run's folder has."""
+    paths = [folder / reader.file for reader in program.readers_for(folder) if reader.file]
+    return [path for path in paths if path.exists()]
+
+
 def _reason_in(file: Path) -> str:
     """Return the text of a file that marks its run as failed, which may be empty."""
     text = decode_file(file).text if file.stat().st_size else ""
@@ -90,7 +109,7 @@ def _reason_in(file: Path) -> str:
 
 def _has_results(program: Program, run: AskedRun, folder: Path) -> bool:
     """Say whether any result file is there. For a function that reads the whole folder, any new file counts."""
-    if any(reader.file and (folder / reader.file).exists() for reader in program.readers):
+    if _result_files(program, folder):
         return True
     if all(reader.file for reader in program.readers):
         return False
@@ -101,7 +120,8 @@ def _has_results(program: Program, run: AskedRun, folder: Path) -> bool:
 
 def _require_same_lines(file: Path, expected: bytes, run: AskedRun, mend: str) -> None:
     """Raise `InputError` at the first line of a file that differs from the `expected`, but for blanks at its end."""
-    pairs = zip_longest(file.read_bytes().splitlines(), expected.splitlines(), fillvalue=b"")
+    found = file.read_bytes().removeprefix(codecs.BOM_UTF8)
+    pairs = zip_longest(found.splitlines(), expected.removeprefix(codecs.BOM_UTF8).splitlines(), fillvalue=b"")
     for number, (found_line, expected_line) in enumerate(pairs, 1):
         if found_line.rstrip() != expected_line.rstrip():
             raise InputError(

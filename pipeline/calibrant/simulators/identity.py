@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 Identity = Mapping[str, Any]
 
 _COORDINATES_DIFFER = "the coordinates that it is given differ"
+_ORIGIN_DIFFERS = "its days count from"
 _PLACES_DIFFER = "its runs were stored at other points of the field or path"
 
 
@@ -173,7 +174,7 @@ def differences(old: Identity, new: Identity) -> list[str]:
     if old.get("places") != new.get("places"):
         changes.append(_PLACES_DIFFER)
     if "origin" in old and "origin" in new and old["origin"] != new["origin"]:
-        changes.append(f"its days count from {new['origin']}, not {old['origin']}")
+        changes.append(f"{_ORIGIN_DIFFERS} {new['origin']}, not {old['origin']}")
     return changes
 
 
@@ -190,6 +191,8 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
     """Return the error that asks the user what is to become of the runs of a simulator that has changed."""
     runs = "run" if finished_count == 1 else "runs"
     caveat = " (their curves are interpolated to any new coordinate)" if _COORDINATES_DIFFER in changes else ""
+    if "reading" in store.attributes and len(changes) == 1 and changes[0].startswith(_ORIGIN_DIFFERS):
+        caveat = " (choose this if the program is not given the dates: its result files are then read again)"
     keeping = f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
     versioning = ""
     label = store.attributes.get("simulator", {}).get("callable")
@@ -197,7 +200,7 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
         versioning = '\nTo say yourself from then on when it has changed, also give version="1".'
     return InputError(
         f"the simulator has changed since {store.layout.root} was filled with {finished_count} finished {runs}: "
-        f"{'; '.join(changes)}. Run again with one of:\n"
+        f"{'; '.join(changes)}. Run again with one of these, for that one time:\n"
         f"{'' if _PLACES_DIFFER in changes else keeping}"
         f"  --fresh      start afresh; the old store is moved aside, not deleted{versioning}"
     )

@@ -14,6 +14,8 @@ from calibrant.errors import InputError
 from calibrant.tables.cells import is_missing
 from calibrant.tables.form import BESIDE_FILE
 
+_WHOLE_CELL = "Correct one of them; the format must describe the whole cell, with any time of day."
+
 MOMENT = np.dtype("datetime64[us]")
 DAY_OF_CLOCK_TIMES = "1900-01-01"
 """The date of a time that is given without one, as in `datetime.strptime`."""
@@ -129,7 +131,7 @@ def _by_format(cell: str, date_format: str, refuse: Callable[[str, str], InputEr
     except (ValueError, re.error):
         if _DATES_WITH_CLOCK[0].fullmatch(cell):
             return _by_their_looks([cell], refuse)[cell]
-        raise refuse(cell, f'does not suit date_format = "{date_format}". Correct one of them.') from None
+        raise refuse(cell, f'does not suit date_format = "{date_format}". {_WHOLE_CELL}') from None
 
 
 def _by_their_looks(cells: list[str], refuse: Callable[[str, str], InputError]) -> dict[str, datetime]:
@@ -144,7 +146,8 @@ def _by_their_looks(cells: list[str], refuse: Callable[[str, str], InputError]) 
             raise refuse(cell, f"is not a date like the others. Correct it, or give `date_format` {BESIDE_FILE}.")
         fields = match.groupdict(default="")
         if len(fields.get("year", "")) == 2:
-            raise refuse(cell, f'has a year of two digits. Give a key like date_format = "%d.%m.%y" {BESIDE_FILE}.')
+            mend = f'Give a key like date_format = "%d.%m.%y" or "%m/%d/%y %I:%M:%S %p" {BESIDE_FILE}.'
+            raise refuse(cell, f"has a year of two digits. {mend}")
         if are_clock_times and not fields["second"] and not fields["half"]:
             raise refuse(cell, f'could be hours or minutes. Give date_format = "%H:%M" or "%M:%S" {BESIDE_FILE}.')
         fields_by_cell[cell] = fields

@@ -19,7 +19,8 @@ def as_frame(given: Any, argument: str) -> pd.DataFrame:
     try:
         return pd.DataFrame(given)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{argument}: this is no table ({error}). Give a DataFrame, or columns by name.") from None
+        mend = "Give a DataFrame, or columns by name that each have a value for every row, or one for all."
+        raise InputError(f"{argument}: this is no table ({error}). {mend}") from None
 
 
 def table_of_frame(frame: pd.DataFrame, name: str, columns: Sequence[str] = (), form: Form = PLAIN) -> Table:

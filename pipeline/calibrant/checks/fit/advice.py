@@ -196,3 +196,10 @@ def _as_toml(value: Any) -> str:
     if list(value) == ["value"]:
         return _as_toml(value["value"])
     return "{ " + ", ".join(f"{key} = {_as_toml(entry)}" for key, entry in value.items()) + " }"
+
+
+def origin_advice(campaign: Campaign) -> str:
+    """Return a sentence on when the simulator's time begins, if dates count from a default that may not be that."""
+    if not campaign.frame.origin or campaign.keys.observations.origin:
+        return ""
+    return "If the simulator counts days from another moment than the first measurement's, give that as `origin`."

@@ -83,7 +83,7 @@ def describe_misfit(campaign: Campaign, simulated: Mapping[str, Array], values: 
     for fit in _best_fits(campaign, simulated, values):
         misfit = _diagnose(fit)
         if misfit:
-            return misfit
+            return misfit._replace(mend=f"{advice.origin_advice(campaign)} {misfit.mend}".strip())
     return None
 
 

@@ -33,8 +33,10 @@ log = logging.getLogger(__name__)
 
 # Points are predicted this many at a time, so that a long curve's draws need not all be in memory.
 _BLOCK_POINTS = 1000
-# Interpolation is warned of where its variance is this many times all the rest: where it more than doubles the sd.
+# Interpolation, or the emulator's error, is warned of where its variance is this many times all the rest: where it more
+# than doubles the sd. An error below the second figure's share of the largest value is too small for that.
 _COARSE_VARIANCE_RATIO = 4
+_NEGLIGIBLE_SHARE = 1e-4
 # A control may lie beyond its runs by this share of their range. A design never quite reaches the ends of the
 # control's declared range, but that range may also have been widened since the design.
 _RANGE_MARGIN = 0.3
@@ -45,6 +47,10 @@ _AIMED_DRAWS = 16
 _COARSE_WARNING = (
     "%s: '%s' was simulated only at the measured values of %s, and most of its uncertainty here comes from "
     "interpolating between them. Have the simulator return a finer coordinate of its own."
+)
+_ROUGH_WARNING = (
+    "%s: most of the uncertainty of '%s' at some of these points is the emulator's, whose runs were aimed at the "
+    "measurements. The intervals allow for that. To narrow them, raise `initial` and `budget`, and run again."
 )
 
 
@@ -140,7 +146,9 @@ class _EmulatorDrawer:
             interpolation_variance = (interpolation_sds[block] / compression.slope(mean).mean(axis=0)) ** 2
             other_variance = mean.var(axis=0) + variance.mean(axis=0)
             if (interpolation_variance > _COARSE_VARIANCE_RATIO * other_variance).any():
-                self._warn_once_of_coarse_curve(setting, output)
+                self._warn_once(_COARSE_WARNING, setting, output, campaign.coordinate)
+            elif scatter is None and _is_mostly_emulator_error(mean, variance):
+                self._warn_once(_ROUGH_WARNING, setting, output)
             draws = mean + standard_normal * np.sqrt(variance + interpolation_variance) + scattered[:, block]
             yield output.possible(output.backward(compression.expand(draws)))
 
@@ -166,10 +174,18 @@ class _EmulatorDrawer:
         coordinates = None if training.coordinates is None else training.coordinates[columns]
         return cheap_curves(campaign, training.output, all_inputs, grid, coordinates, experiment=0)
 
-    def _warn_once_of_coarse_curve(self, setting: Setting, output: Output) -> None:
+    def _warn_once(self, message: str, setting: Setting, output: Output, *details: object) -> None:
+        """Log a message about an output, unless there has been one."""
         if output.name not in self._warned_outputs:
             self._warned_outputs.add(output.name)
-            log.warning(_COARSE_WARNING, setting.place, output.name, self._campaign.coordinate)
+            log.warning(message, setting.place, output.name, *details)
+
+
+def _is_mostly_emulator_error(mean: Array, variance: Array) -> bool:
+    """Say whether the emulator's own `variance` far exceeds the spread of its `mean` (draws, points) at some point."""
+    own_variance = variance.mean(axis=0)
+    is_visible = np.sqrt(own_variance) > _NEGLIGIBLE_SHARE * np.abs(mean).max()
+    return bool((is_visible & (own_variance > _COARSE_VARIANCE_RATIO * mean.var(axis=0))).any())
 
 
 def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Training:
@@ -184,10 +200,12 @@ def _training(runs: CaseRuns, output: Output, settings: list[Setting]) -> Traini
     fewest = len(training.region.names) + 3  # A linear trend's terms, and two more to estimate a variance.
     if usable_count < len(training.left_out) or usable_count < fewest:
         reason = next(iter(training.left_out.values()), "there are too few")
+        origin = runs.campaign.frame.origin
+        in_days = f" (in days from {origin})" if origin else ""
         raise InputError(
-            f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: {reason}. "
-            "Keep the points within what was simulated; or have the simulator return the coordinate too, over a "
-            "longer range, and run afresh."
+            f"{settings[0].place}: most stored runs cannot give '{output.name}' at these points: {reason}{in_days}. "
+            "Keep the points within what was simulated; or have the simulator return curves over a longer range, "
+            "with their coordinate, and run afresh."
         )
 
     aims = []

@@ -101,7 +101,7 @@ def charts(
     caption += on_limits
     yield Chart("fit", "Measurements and predictions", caption, panels)
 
-    panels = [Panel(partial(_draw_residuals, output), output.x_label, output.name) for output in outputs]
+    panels = [Panel(partial(_draw_residuals, output), output.x_label, f"{output.name}, in sds") for output in outputs]
     caption = "Of all experiments, in sds of the prediction. About 95% should lie between the lines, with no pattern."
     yield Chart("residuals", "Residuals", caption + on_limits, panels)
 

@@ -115,7 +115,8 @@ class ProgramCall:
             "inputs": inputs,
             "wanted": None if wanted is None else wanted.tolist(),
         }
-        result_files = [dakota.RESULTS_FILE] if program.dakota else [reader.file for reader in program.readers]
+        readers = program.readers_for(folder)
+        result_files = [dakota.RESULTS_FILE] if program.dakota else [reader.file for reader in readers]
         input_files = {*program.deck.templates, *files_to_place(program, inputs)}
         if program.dakota:
             input_files.add(dakota.PARAMETERS_FILE)
@@ -137,7 +138,7 @@ class ProgramCall:
         implied = wanted if program.takes_coordinate or measured is None else np.array(measured)
         expected = Expected(program.frame, program.units, program.takes_coordinate)
         return read_results(
-            program.readers,
+            program.readers_for(folder),
             folder,
             program.outputs,
             program.coordinate,

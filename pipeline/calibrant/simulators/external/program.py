@@ -4,7 +4,7 @@ A *case* is one combination of the text controls' values.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,19 @@ class Program(Simulator):
             inputs = {name: shortened(value) if isinstance(value, float) else value for name, value in inputs.items()}
         coordinate_values = self.template_values({}, self.measured_coordinates(inputs))
         return self.deck.as_written(inputs, coordinate_values)
+
+    def readers_for(self, folder: Path) -> tuple[Reader, ...]:
+        """Return the readers of a run's folder. A manual run may come from Windows, which ignores letter case."""
+        if not self.is_manual:
+            return self.readers
+        names = [file.relative_to(folder).as_posix() for file in folder.rglob("*")]
+        name_by_folded = {name.casefold(): name for name in names}
+        return tuple(
+            reader
+            if reader.file is None or reader.file in names
+            else replace(reader, file=name_by_folded.get(reader.file.casefold(), reader.file))
+            for reader in self.readers
+        )
 
     def patience(self, calls: int) -> float | None:
         """Return the seconds after which its process counts as hung in a job of so many calls, or None for never.

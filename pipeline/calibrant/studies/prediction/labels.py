@@ -1,5 +1,6 @@
 """Which specimens the rows of a table of points ask about. An empty cell, or no such column, asks for a new one."""
 
+import logging
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,10 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.experiments import label_of_control
 from calibrant.errors import InputError, suggest
+from calibrant.tables.cells import matching_columns
 from calibrant.tables.table import Table
+
+log = logging.getLogger(__name__)
 
 _NEW = ("", "new")
 
@@ -47,6 +51,12 @@ def read_labels(
             elif cell not in _NEW and column not in controls:
                 mend = f"{suggest(cell, meanings)} For a new one, leave the cell empty."
                 raise InputError(f"{table.place(row)}: no {column} is called '{cell}'. {mend}")
+
+    used = {index for name in controls for index in matching_columns(name, table.header)}
+    unused = [heading for index, heading in enumerate(table.header) if heading and index not in used]
+    if label_columns(campaign) and unused and not shown and not any(labels):
+        message = "%s: '%s' is not used, so this predicts a new specimen. To name one, call the column '%s'."
+        log.warning(message, table.path, unused[0], label_columns(campaign)[-1])
     return labels, shown
 
 
