@@ -1,23 +1,51 @@
 """A real Prefect server, and its UI in a real browser."""
 
 import os
+import shutil
 import signal
+import sqlite3
+from contextlib import closing, contextmanager
 
 import httpx
 import pytest
 from playwright.sync_api import expect
 
 import calibrant
-from helpers import HELD, Shell, browser_page, calls, decay, kill_tree, needs, wait_for
-from prefect_ui import Ui, free_port
+from helpers import HELD, Shell, browser_page, calls, decay, fixed, kill_tree, needs, wait_for
+from prefect_ui import FAULTS, Gateway, Ui, free_port
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("ui")]
 
 
+USERS_PROFILE = """
+active = "mine"
+[profiles.mine]
+PREFECT_SERVER_API_AUTH_STRING = "me:secret"
+PREFECT_SERVER_API_BASE_PATH = "/prefect/api"
+PREFECT_SERVER_DATABASE_MIGRATE_ON_START = "false"
+"""
+
+
+@contextmanager
+def at_a_site(home):
+    """A user with proxies, a Prefect profile and a database of their own. None of those may be touched."""
+    (home / "prefect").mkdir()
+    (home / "prefect" / "profiles.toml").write_text(USERS_PROFILE)
+    with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as database:
+        database.execute("CREATE TABLE mine (id)")
+    before = (home / "prefect" / "prefect.db").read_bytes()
+
+    with Gateway() as proxy:
+        proxies = {"http_proxy": proxy.url, "ALL_PROXY": proxy.url.replace("http", "socks5"), "no_proxy": ""}
+        yield {"CALIBRANT_HOME": str(home), "PREFECT_HOME": str(home / "prefect"), "NO_PROXY": "", **proxies}
+    assert proxy.requests == []
+    assert (home / "prefect" / "prefect.db").read_bytes() == before
+
+
 @pytest.fixture(scope="module")
 def surroundings(tmp_path_factory):
-    home = tmp_path_factory.mktemp("tracking")
-    return {"CALIBRANT_HOME": str(home), "PREFECT_HOME": str(home / "prefect")}
+    with at_a_site(tmp_path_factory.mktemp("tracking")) as environment:
+        yield environment
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +114,7 @@ def test_progress_is_live_and_a_killed_run_does_not_stay_running(user, ui, tmp_p
     (run,) = wait_for(lambda: ui.runs("killed"))
     wait_for(lambda: any(one["type"] == "progress" and 10 < one["data"] <= 25 for one in ui.within(run, "artifacts")))
     assert {task["name"]: task["state_type"] for task in ui.within(run, "task_runs")}["simulate"] == "RUNNING"
+    ui.delete("artifacts", next(one for one in ui.within(run, "artifacts") if one["type"] == "progress"))
     kill_tree(driver.pid)
     (folder / "go").touch()
     user("resume", folder)
@@ -101,10 +130,53 @@ def test_the_uis_cancel_button_stops_the_driver(user, ui, tmp_path):
     wait_for(lambda: ui.states("unwanted") == ["CANCELLED"])
 
 
-def test_a_sites_server_is_honoured(shell, ui, tmp_path):
-    shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
-    shell("run", decay(tmp_path / "at-a-site"))
+def test_a_sites_server_is_reached_through_the_users_proxy(shell, ui, tmp_path):
+    with Gateway(ui.url) as proxy:
+        shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
+        shell.env |= {"http_proxy": proxy.url, "no_proxy": "", "NO_PROXY": ""}
+        shell("run", decay(tmp_path / "at-a-site", fixed(8)))
     assert ui.states("at-a-site") == ["COMPLETED"]
+    assert ("POST", f"{ui.url}/api/flow_runs/") in proxy.requests
+
+
+def test_a_server_that_is_unwell_ends_with_one_flow_run_for_each_run(shell, ui, tmp_path):
+    folder = decay(tmp_path / "unwell", fixed(8))
+    shell("run", folder, "--no-tracking")
+    said = {}
+    with Gateway(ui.url) as site:
+        shell.env |= {"PREFECT_API_URL": f"{site.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
+        for name, fault in reversed(FAULTS.items()):
+            site.fault = fault()
+            said[name] = " ".join(shell("run", folder).stderr.split())
+    assert ui.states("unwell") == ["COMPLETED"] * len(FAULTS)
+    assert "is under maintenance" in said["maintenance"]
+    assert "answers 429" in said["a 429 that asks for a minute"]
+    assert "incomplete" not in said["one 429 at the end"]
+
+
+def test_serve_says_plainly_that_a_server_is_dead_or_refuses_it(shell, ui):
+    shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": "me:wrong"}
+    refused = shell("serve", code=2).stderr
+    shell.env["PREFECT_API_URL"] = f"http://127.0.0.1:{free_port()}/api"
+    dead = shell("serve", code=1).stderr
+    assert "refuses the password" in refused
+    assert "cannot be reached" in dead
+    assert "Serving" not in refused + dead
+
+
+def test_a_database_that_was_deleted_is_filled_again_and_so_is_a_sites(shell, tmp_path):
+    with at_a_site(tmp_path) as environment, Gateway() as site:
+        shell.env |= environment
+        assert "incomplete" not in shell("run", decay(tmp_path / "kept", fixed(8))).stderr
+        shell.env |= {"PREFECT_API_URL": f"{site.url}/api", "no_proxy": "127.0.0.1"}
+        assert "answers 502" in " ".join(shell("run", tmp_path / "kept").stderr.split())
+
+        (tmp_path / "prefect" / "calibrant" / "prefect.db").unlink()
+        site.requests.clear()
+        server = shell.start("ui", "--port", free_port())
+        wait_for(lambda: "ssh -N -L" in server.output(), 300)
+        wait_for(lambda: Ui(server.output()).states("kept") == ["COMPLETED"] * 2)
+        assert site.requests
 
 
 def test_a_driver_on_another_network_shows_too(slurm, slurm_folder, surroundings, ui, tmp_path):
@@ -137,8 +209,16 @@ def test_serve_starts_and_resumes_a_campaign(user, ui, tmp_path):
     press("calibrant-resume", retry_failed=True)
     wait_for(lambda: ui.states("served") == ["COMPLETED"] * 2)
     assert user.json("status", folder)["runs"] == {"done": 24, "failed": 0}
+
+    decay(folder, body=f"log(os.environ['no_proxy'], 0.0); {HELD}")
+    shutil.rmtree(folder / "campaign.zarr")
+    press("calibrant-start")
+    wait_for(lambda: calls(folder, "127.0.0.1"))
+    ui.post(f"flow_runs/{ui.runs('served')[-1]['id']}/set_state", state={"type": "CANCELLING"}, force=True)
+    wait_for(lambda: ui.states("served")[-1] == "CANCELLED" and user.json("status", folder)["status"] == "interrupted")
     server.send_signal(signal.SIGINT)
     server.wait(60)
+    assert "Traceback" not in server.output()
 
 
 @pytest.mark.parametrize(("fate", "name"), [(signal.SIGSTOP, "on-site"), (signal.SIGKILL, "own")], ids=["hung", "dead"])

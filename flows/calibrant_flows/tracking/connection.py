@@ -1,94 +1,105 @@
-"""Finding a Prefect API: the site's, the user's `calibrant ui`, or the user's database with no server at all.
+"""Connecting to a Prefect API: the site's, the user's `calibrant ui`, or our database with no server at all.
 
 The *site's* is a server that the user's Prefect settings name, such as their computing centre's.
 """
 
 import fcntl
+import sqlite3
+import uuid
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 
 from prefect.client.orchestration import PrefectClient
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+from prefect.client.schemas.actions import VariableCreate
+from prefect.exceptions import ObjectAlreadyExists, PrefectHTTPStatusError
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
-from calibrant.hashing import digest
-from calibrant_flows.tracking.places import RunningUi, database_folder, database_name
+from calibrant_flows.tracking.faults import refuse_to_wait_for_maintenance
+from calibrant_flows.tracking.places import database_file, database_folder, database_name
+from calibrant_flows.tracking.servers import Server
 
 _TIMEOUT_SECONDS = 4
 """How long a request may wait. A driver waits for its follower at the end, so a hung server costs it about this."""
 
+_BIRTH_VARIABLE = "calibrant_database"
+"""The Prefect variable in which our own database keeps a random name."""
 
-@dataclass(frozen=True)
-class Server:
-    """A Prefect server, and what is needed to call it."""
 
-    api_url: str
+@dataclass
+class Connection:
+    """A client, and what tells the database behind it from others."""
+
+    client: PrefectClient
     database: str
-    """A name that stands for its database, so that each record is mirrored there once."""
-    credentials: str | None = None
-    """As "user:password"."""
-    api_key: str | None = None
+    """A name for the database's place, so that each record is mirrored there once."""
+    is_ours: bool
+    _birth: str | None = None
 
-    @classmethod
-    def of(cls, ui: RunningUi) -> "Server":
-        """Return the server of a running `calibrant ui`."""
-        return cls(ui.api_url, ui.database, ui.credentials)
+    async def birth(self) -> str:
+        """Return a name that our database is given when it is new, so that one which replaces it is noticed.
 
-    @asynccontextmanager
-    async def connect(self) -> AsyncIterator[tuple[PrefectClient, str]]:
-        """Yield a client of this server, and the name of its database.
-
-        The client never retries: with Prefect's retries, one call to a dead server blocks for over a minute.
+        It is empty for a site's, where we add nothing but runs, and where old ones may be deleted on purpose.
         """
-        with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
-            client = PrefectClient(
-                self.api_url,
-                auth_string=self.credentials,
-                api_key=self.api_key,
-                httpx_settings={"timeout": _TIMEOUT_SECONDS},
-            )
-            async with client:
-                yield client, self.database
-
-
-def find_server() -> Server | None:
-    """Return the server that Prefect's settings name, or else the user's UI on this machine, or else None."""
-    settings = get_current_settings().api
-    ui = RunningUi.here()
-    if ui:
-        # Settings that name the UI's own address mean the UI, with its password and its database.
-        wanted_url = settings.url or ui.api_url
-        if wanted_url.rstrip("/").replace("localhost", "127.0.0.1") == ui.api_url:
-            return Server.of(ui)
-
-    if settings.url is None:
-        return None
-    credentials = settings.auth_string.get_secret_value() if settings.auth_string else None
-    api_key = settings.key.get_secret_value() if settings.key else None
-    return Server(settings.url, digest(settings.url)[:12], credentials, api_key)
+        if self._birth is None and self.is_ours:
+            variable = await self.client.read_variable_by_name(_BIRTH_VARIABLE)
+            if variable is None:
+                with suppress(ObjectAlreadyExists, PrefectHTTPStatusError):  # Another process may be quicker.
+                    await self.client.create_variable(VariableCreate(name=_BIRTH_VARIABLE, value=uuid.uuid4().hex))
+                variable = await self.client.read_variable_by_name(_BIRTH_VARIABLE)
+            self._birth = str(variable.value) if variable else None
+        return self._birth or ""
 
 
 @asynccontextmanager
-async def connect_embedded() -> AsyncIterator[tuple[PrefectClient, str]]:
-    """Yield a client of a Prefect API inside this process, and the name of its database.
+async def connect(server: Server) -> AsyncIterator[Connection]:
+    """Connect to a server. The client never retries: with Prefect's retries, a dead server blocks for over a minute."""
+    settings = {
+        "timeout": _TIMEOUT_SECONDS,
+        "trust_env": not server.is_ours,
+        "event_hooks": {"response": [refuse_to_wait_for_maintenance]},
+    }
+    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
+        client = PrefectClient(
+            server.api_url, auth_string=server.credentials, api_key=server.api_key, httpx_settings=settings
+        )
+        async with client:
+            yield Connection(client, server.database, server.is_ours)
 
-    That is the database that `calibrant ui` shows. No port is opened.
-    """
+
+@asynccontextmanager
+async def connect_embedded() -> AsyncIterator[Connection]:
+    """Connect to a Prefect API inside this process, on the database that `calibrant ui` shows. No port is opened."""
     from prefect.server.api.server import create_app
 
     async with AsyncExitStack() as stack:
-        with migration_lock():
+        with starting_our_api():
             app = create_app(ephemeral=True)
             client = await stack.enter_async_context(PrefectClient(app))
-        yield client, database_name()
+        yield Connection(client, database_name(), is_ours=True)
 
 
 @contextmanager
-def migration_lock() -> Iterator[None]:
-    """Hold the lock for starting a Prefect API on the user's database, waiting for it if need be.
+def starting_our_api() -> Iterator[None]:
+    """Hold the lock for starting a Prefect API on our database, since two that set up a new one would collide.
 
-    Two processes that set up the same new database would collide.
+    A database that is damaged is removed. It only mirrors the stores, and is filled from them again.
     """
     with (database_folder() / "migration.lock").open("a") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
+        if _is_damaged():
+            for part in database_folder().glob(f"{database_file().name}*"):
+                part.unlink()
         yield
+
+
+def _is_damaged() -> bool:
+    """Say whether our database's file is there, but is no whole SQLite database."""
+    if not database_file().exists():
+        return False
+    try:
+        with closing(sqlite3.connect(database_file())) as database:
+            database.execute("SELECT count(*) FROM sqlite_master")
+    except sqlite3.DatabaseError as error:
+        return error.sqlite_errorcode in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return False

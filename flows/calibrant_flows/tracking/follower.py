@@ -1,6 +1,7 @@
 """The follower: a process that mirrors one driver's campaign into Prefect until that driver has ended.
 
-The driver starts this module with the store's path, the number of its attempt, and perhaps `--only-a-server`.
+The driver starts this module with the store's path, the number of its attempt, and the places that it may mirror into:
+"site", "ui" and "database", of which the first that there is counts. Its last line says why it failed, if it did.
 
 An *attempt* is the store's record of one driver's turn at a campaign. The follower is a process apart so that a slow or
 dead Prefect server cannot stall the driver.
@@ -11,64 +12,127 @@ import gc
 import os
 import sys
 import time
-from http import HTTPStatus
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from calibrant.store.attempts import read_attempt
 from calibrant.store.layout import Layout
-from calibrant_flows.tracking.places import prefect_environment
+from calibrant_flows.tracking.environment import drop_users_settings, keep_users_settings
+from calibrant_flows.tracking.servers import Server, own_server, sites_server
 
-_GIVE_UP_SECONDS = 30
-"""How long to keep trying after the attempt has ended. Longer completes more records, but the driver is waiting."""
+# How long the follower may wait on others once the attempt has ended, since the driver is waiting for it in turn. What
+# is then missing is sent by the next one. Our own API gets longer, as it is slow only while this machine is busy.
+_SECONDS_FOR_A_SITE = 10
+_SECONDS_FOR_OUR_API = 30
+_LOOK_SECONDS = 0.25
+_PASS_SECONDS = 1.0
 
 
-async def follow(layout: Layout, attempt_number: int, only_a_server: bool) -> None:
-    """Mirror the store's attempts up to that number, again and again, and exit once that attempt has ended.
+class Follower:
+    """Mirrors a store's attempts up to one, again and again, and exits once that one has ended and is sent."""
 
-    The exit code is 1 if Prefect's record is left incomplete. Where no server is found, the user's database is
-    written directly; but with `only_a_server`, this returns at once.
-    """
-    # Prefect reads its settings when it is imported, so that must wait until the environment is set.
-    from calibrant_flows.tracking.connection import connect_embedded, find_server
-    from calibrant_flows.tracking.mirror import mirror
+    def __init__(self, layout: Layout, attempt_number: int, server: Server | None) -> None:
+        self._layout = layout
+        self._attempt_number = attempt_number
+        self._server = server
+        self._name = f"the server at {server.api_url}" if server else "its database"
+        self._patience = _SECONDS_FOR_A_SITE if server and not server.is_ours else _SECONDS_FOR_OUR_API
+        self._waited_at_end: float | None = None
+        self._last_problem = ""
 
-    server = find_server()
-    if server is None and only_a_server:
-        return  # `calibrant ui` mirrors the campaign from its store.
+    async def run(self) -> NoReturn:
+        """Follow the attempt. Without a server, our database is written directly."""
+        # Prefect reads its settings when it is imported, so that must wait until the environment is set.
+        from calibrant_flows.tracking import faults
+        from calibrant_flows.tracking.connection import connect, connect_embedded
+        from calibrant_flows.tracking.mirror import mirror
 
-    connection = server.connect() if server else connect_embedded()
-    async with connection as (client, database):
-        last_error = ""
-        seen_running_at = time.monotonic()
-        while True:
-            attempt = read_attempt(layout, attempt_number)
-            has_ended = attempt is None or attempt.status != "running"
-            if not has_ended:
-                seen_running_at = time.monotonic()
+        async with connect(self._server) if self._server else connect_embedded() as connection:
+            watcher = asyncio.create_task(self._give_up_in_time())
+            while True:
+                if watcher.done():
+                    watcher.result()  # It ends only by an error, which this raises.
+                has_ended = self._has_ended()
+                try:
+                    if await mirror(connection, self._layout, up_to=self._attempt_number) and has_ended:
+                        _exit_at_once(0)
+                except Exception as error:
+                    self._say(faults.describe(error))
+                    pause = faults.pause_before_retry(error)
+                    if pause is None and has_ended:
+                        _exit_at_once(1)
+                    await self._pause_as_asked(pause or _PASS_SECONDS)
+                else:
+                    await asyncio.sleep(_LOOK_SECONDS if has_ended else _PASS_SECONDS)
 
-            try:
-                is_up_to_date = await mirror(client, database, layout, up_to=attempt_number)
-                if is_up_to_date and has_ended:
-                    _exit_at_once(0)
-            except Exception as error:
-                if repr(error) != last_error:
-                    print(f"Prefect at {client.api_url} failed: {error!r}", flush=True)
-                last_error = repr(error)
-                if has_ended and not _means_busy(error):
-                    _exit_at_once(1)
+    async def _give_up_in_time(self) -> NoReturn:
+        """Exit once the driver has been kept waiting for too long, even in the middle of a request."""
+        while not self._has_ended() or self._seconds_left() > 0:
+            await asyncio.sleep(_LOOK_SECONDS)
+        if not self._last_problem:
+            self._say("is slow, or another process did not finish writing to it")
+        _exit_at_once(1)
 
-            if has_ended and time.monotonic() - seen_running_at > _GIVE_UP_SECONDS:
-                print("The server stayed busy, or another process did not finish mirroring this campaign.", flush=True)
+    async def _pause_as_asked(self, seconds: float) -> None:
+        """Wait so long; but exit as soon as it is clear that the driver cannot wait until then."""
+        until = time.monotonic() + seconds
+        while (remaining := until - time.monotonic()) > 0:
+            if self._has_ended() and remaining > self._seconds_left():
                 _exit_at_once(1)
-            await asyncio.sleep(0.25 if has_ended else 1)
+            await asyncio.sleep(min(remaining, _LOOK_SECONDS))
+
+    def _has_ended(self) -> bool:
+        """Say whether the attempt has ended. The first time that it has, the clock of patience starts."""
+        if self._waited_at_end is None:
+            attempt = read_attempt(self._layout, self._attempt_number)
+            if attempt is None or attempt.status != "running":
+                self._waited_at_end = _seconds_waited()
+        return self._waited_at_end is not None
+
+    def _seconds_left(self) -> float:
+        assert self._waited_at_end is not None
+        return self._patience - (_seconds_waited() - self._waited_at_end)
+
+    def _say(self, problem: str) -> None:
+        if problem != self._last_problem:
+            print(f"{self._name} {problem}", flush=True)
+        self._last_problem = problem
 
 
-def _means_busy(error: Exception) -> bool:
-    """Return whether the error is a server's answer that it is busy, so that asking again may help."""
-    from prefect.exceptions import PrefectHTTPStatusError
+def main(store: str, attempt_number: str, *places: str) -> None:
+    """Mirror into the first of the places that there is."""
+    server = None
+    if "site" in places:
+        keep_users_settings()
+        server = sites_server()
+        if server is None:
+            _start_again_without_users_settings(
+                [store, attempt_number, *(place for place in places if place != "site")]
+            )
+    else:
+        drop_users_settings()
+        server = own_server()
+        if server is None and "database" not in places:
+            return  # `calibrant ui` mirrors the campaign from its store.
 
-    return isinstance(error, PrefectHTTPStatusError) and error.response.status_code == HTTPStatus.SERVICE_UNAVAILABLE
+    try:
+        asyncio.run(Follower(Layout(Path(store)), int(attempt_number), server).run())
+    except (ImportError, OSError, ValueError) as error:  # The user's proxy or certificates, say, do not suit a client.
+        print(f"no client could be set up ({str(error).removesuffix('.')})", flush=True)
+        _exit_at_once(1)
+
+
+def _start_again_without_users_settings(arguments: Sequence[str]) -> NoReturn:
+    """Replace this process by a new follower, since Prefect cannot be made to forget the settings that it has read."""
+    if len(arguments) == 2:  # There is no other place.
+        _exit_at_once(0)
+    os.execv(sys.executable, [sys.executable, "-P", "-m", "calibrant_flows.tracking.follower", *arguments])
+
+
+def _seconds_waited() -> float:
+    """Return a clock that stands still while this process works, as it does to draw a chart."""
+    return time.monotonic() - time.process_time()
 
 
 def _exit_at_once(code: int) -> NoReturn:
@@ -78,6 +142,4 @@ def _exit_at_once(code: int) -> NoReturn:
 
 if __name__ == "__main__":
     gc.set_threshold(50_000)  # Prefect then loads a quarter sooner.
-    os.environ.update(prefect_environment())
-    store = Layout(Path(sys.argv[1]))
-    asyncio.run(follow(store, attempt_number=int(sys.argv[2]), only_a_server="--only-a-server" in sys.argv))
+    main(*sys.argv[1:])

@@ -3,7 +3,7 @@
 import logging
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -20,8 +20,13 @@ _WAIT_SECONDS = 300
 The follower gives up by itself on a server. This is for setting up a new database on a busy machine.
 """
 
+_SILENT_SECONDS = 30
+"""After this long it says what it is waiting for."""
+
 _WAIT_SECONDS_IF_STOPPED = 4
 """The same for a driver that was told to stop, where a prompt end matters more than Prefect's record."""
+
+_MOST_CHARACTERS = 300
 
 
 def register_campaign(layout: Layout) -> None:
@@ -49,7 +54,17 @@ def running_follower(layout: Layout, attempt: int, is_batch_job: bool) -> Iterat
     """
     register_campaign(layout)
     log_path = layout.logs / "tracking.log"
-    follower = _start_follower(layout, attempt, is_batch_job, log_path)
+    # A database on a compute node's disk is not the one that the UI shows.
+    places = ["site", "ui"] if is_batch_job else ["site", "ui", "database"]
+    with log_path.open("w") as output:
+        # In a session of its own, it outlasts a Ctrl-C and can report the driver's end.
+        follower = subprocess.Popen(
+            follower_command(layout, attempt, places),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
 
     was_stopped = False
     try:
@@ -60,19 +75,32 @@ def running_follower(layout: Layout, attempt: int, is_batch_job: bool) -> Iterat
     finally:
         try:
             with suppress(subprocess.TimeoutExpired):
-                follower.wait(_WAIT_SECONDS_IF_STOPPED if was_stopped else _WAIT_SECONDS)
+                follower.wait(_WAIT_SECONDS_IF_STOPPED if was_stopped else _SILENT_SECONDS)
+            if follower.poll() is None and not was_stopped:
+                log.warning("The campaign has ended, and Prefect is still taking its record. Ctrl-C loses nothing.")
+                with suppress(subprocess.TimeoutExpired):
+                    follower.wait(_WAIT_SECONDS)
         finally:
             follower.kill()
 
         exit_code = follower.wait()
         if exit_code != 0 and not was_stopped:
-            log.warning("Prefect's record of this run is incomplete, which does not affect it. See %s.", log_path)
+            _warn_of_incomplete_record(log_path)
 
 
-def _start_follower(layout: Layout, attempt: int, is_batch_job: bool, log_path: Path) -> "subprocess.Popen[bytes]":
-    """Start the follower in a session of its own, so that it outlasts a Ctrl-C and can report the driver's end."""
-    command = [sys.executable, "-P", "-m", "calibrant_flows.tracking.follower", str(layout.root), str(attempt)]
-    if is_batch_job:
-        command.append("--only-a-server")  # A database on a compute node's disk is not the one that the UI shows.
-    with log_path.open("w") as output:
-        return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True)
+def follower_command(layout: Layout, attempt: int, places: Sequence[str]) -> list[str]:
+    """Return the command that mirrors the attempts up to that one into the first of the `places` that there is."""
+    return [sys.executable, "-P", "-m", "calibrant_flows.tracking.follower", str(layout.root), str(attempt), *places]
+
+
+def _warn_of_incomplete_record(log_path: Path) -> None:
+    """Warn that the follower has failed, with its last words."""
+    lines = []
+    with suppress(OSError):
+        lines = log_path.read_text(errors="replace").strip().splitlines()
+    log.warning(
+        "Prefect's record of this run is incomplete, which does not affect it: %s. The next `calibrant run` or "
+        "`calibrant ui` completes it. See %s.",
+        lines[-1][:_MOST_CHARACTERS] if lines else "it did not end in time",
+        log_path,
+    )

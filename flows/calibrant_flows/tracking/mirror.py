@@ -7,22 +7,28 @@ task run. A cursor file beside the attempt says how much of it one Prefect datab
 import fcntl
 import logging
 import time
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 from uuid import UUID
 
-from prefect import Flow, Task, states
+import httpx
+from prefect import Task, states
 from prefect.client.orchestration import PrefectClient
-from prefect.client.schemas.actions import ArtifactCreate, LogCreate
+from prefect.client.schemas.actions import ArtifactCreate, FlowRunCreate, LogCreate
 from prefect.client.schemas.objects import State
 from prefect.exceptions import ObjectNotFound
 
+from calibrant.hashing import digest
 from calibrant.store.attempts import Attempt, attempt_numbers, read_attempt
-from calibrant.store.files import read_json, write_json
 from calibrant.store.layout import Layout
 from calibrant_flows.tracking.artifacts import Artifact, artifact_key, escape_markdown, failures_table, result_artifacts
+from calibrant_flows.tracking.connection import Connection
+from calibrant_flows.tracking.cursors import Cursor, cursor_path
+from calibrant_flows.tracking.faults import is_about_one_item
 
 _Message = tuple[float, int, str]
 """A log message's time, logging level and text."""
@@ -34,47 +40,21 @@ A refresh reads the store's list of runs and adds a line to the log, so a long c
 """
 
 
-@dataclass
-class Cursor:
-    """How much of an attempt one Prefect database has. The store keeps these fields as JSON."""
-
-    flow_run: str | None = None
-    """The id of the attempt's flow run."""
-    task_run: str | None = None
-    """The id of the task run of the stage that is under way."""
-    stages_ended: int = 0
-    """How many stages have a task run in its final state."""
-    messages: int = 0
-    """How many of the attempt's messages have been sent."""
-    progress_card: str | None = None
-    """The id of the artifact that shows the progress."""
-    failures_table: str | None = None
-    """The id of the artifact that lists the failed runs."""
-    line: str = ""
-    """The stage's description and the attempt's status when the progress card was last updated."""
-    refreshed: float = 0.0
-    """When a refresh of the progress card was last tried, in seconds since the epoch."""
-    finished: bool = False
-    """Whether there will never be more to send."""
-
-    def reset(self) -> None:
-        """Set every field back to its default, in place."""
-        vars(self).update(asdict(Cursor()))
-
-
-async def mirror(client: PrefectClient, database: str, layout: Layout, up_to: int | None = None) -> bool:
+async def mirror(connection: Connection, layout: Layout, up_to: int | None = None) -> bool:
     """Send Prefect what it lacks of the store's attempts: of all, or of those up to the number `up_to`.
 
-    `database` names the database behind `client`. Return False, having sent nothing, if another process is
-    mirroring this store there just now.
+    Return False, having sent nothing, if another process is mirroring this store there just now.
 
     It also works the other way: a flow run that was cancelled in the UI makes this ask the driver to stop.
     """
-    unfinished = _unfinished_cursors(layout, database, up_to)
+    birth = await connection.birth()
+    numbers = [number for number in attempt_numbers(layout) if up_to is None or number <= up_to]
+    paths = {number: cursor_path(layout, number, connection.database) for number in numbers}
+    unfinished = [number for number, path in paths.items() if not _is_sent(Cursor.read(path), birth)]
     if not unfinished:
         return True
 
-    with (layout.attempts / f"{database}.lock").open("a") as lock:
+    with (layout.attempts / f"{connection.database}.lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -82,39 +62,50 @@ async def mirror(client: PrefectClient, database: str, layout: Layout, up_to: in
         except OSError:
             pass  # With no locks, the worst is a log line shown twice.
 
-        for number, cursor_path in unfinished.items():
-            await _mirror_attempt(client, layout, number, cursor_path)
+        errors = []
+        for number in unfinished:
+            try:
+                await _mirror_attempt(connection.client, layout, number, paths[number], birth)
+            except Exception as error:  # One attempt's trouble must not hide the later ones, unlike the server's.
+                if isinstance(error, httpx.HTTPError) and not is_about_one_item(error):
+                    raise
+                errors.append(error)
+        if errors:
+            raise errors[-1]
     return True
 
 
-def _unfinished_cursors(layout: Layout, database: str, up_to: int | None) -> dict[int, Path]:
-    """Return the cursor's path for each attempt that the database does not have in full, by the attempt's number."""
-    paths = {}
-    for number in attempt_numbers(layout):
-        if up_to and number > up_to:
-            continue
-        path = layout.attempts / f"{number:06d}.{database}.cursor"
-        saved = read_json(path) or {}
-        if not saved.get("finished"):
-            paths[number] = path
-    return paths
+def _is_sent(cursor: Cursor, birth: str) -> bool:
+    return cursor.finished and cursor.birth == birth
 
 
-async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, cursor_path: Path) -> None:
+async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, path: Path, birth: str) -> None:
     """Send what is new in one attempt, and save its cursor even if a request fails part of the way."""
-    saved = read_json(cursor_path) or {}
-    cursor = Cursor(**saved)
+    cursor = Cursor.read(path)
     attempt = read_attempt(layout, number)
+    if not path.exists():  # It shows that this database is behind, even if no request ever works.
+        cursor.write(path)
 
-    before = asdict(cursor)
+    before = replace(cursor)
     try:
         if attempt is None or not attempt.tracking:
             cursor.finished = True
-        elif not cursor.finished:
+        elif not _is_sent(cursor, birth):
             await _AttemptMirror(client, layout, attempt, cursor).send_updates()
+        cursor.birth = birth
     finally:
-        if asdict(cursor) != before:
-            write_json(cursor_path, asdict(cursor), durable=False)
+        if cursor != before:
+            cursor.write(path)
+
+
+@contextmanager
+def _unless_refused() -> Iterator[None]:
+    """Pass over a detail that the server refuses for good, so that the flow run still gets its final state."""
+    try:
+        yield
+    except Exception as error:
+        if not is_about_one_item(error):
+            raise
 
 
 @dataclass
@@ -129,6 +120,8 @@ class _AttemptMirror:
     async def send_updates(self) -> None:
         """Send the attempt's new stages, progress and messages; and its results and final state, if it has ended."""
         run_id = await self._find_or_create_flow_run()
+        if self.cursor.finished:  # The database may have been replaced, but this one has it all too.
+            return
         await self._send_stages(run_id)
 
         has_ended = self.attempt.status != "running"
@@ -158,13 +151,19 @@ class _AttemptMirror:
             self.cursor.reset()  # Someone deleted the flow run, or the whole database.
 
         method = self.attempt.method
-        flow = Flow(_nothing, name=f"calibrant-{method}", description=f"Calibration by the method '{method}'.")
-        parameters = {"campaign": str(self.layout.root.with_suffix(".toml")), "driver": str(self.attempt.process)}
-        run = await self.client.create_flow_run(
-            flow, name=self.attempt.name, parameters=parameters, tags=["calibrant"], state=states.Running()
+        creation = FlowRunCreate(
+            flow_id=await self.client.create_flow_from_name(f"calibrant-{method}"),
+            name=self.attempt.name,
+            parameters={"campaign": str(self.layout.root.with_suffix(".toml")), "driver": str(self.attempt.process)},
+            tags=["calibrant"],
+            state=states.to_state_create(states.Running()),
+            # A request whose answer was lost may still have made the run. The client's own method takes no such key.
+            idempotency_key=digest(self.attempt.number, self.attempt.started, self.attempt.process),
         )
-        self.cursor.flow_run = str(run.id)
-        return run.id
+        body = creation.model_dump(mode="json", exclude_unset=True)
+        response = await self.client.request("POST", "/flow_runs/", json=body)
+        self.cursor.flow_run = str(response.json()["id"])
+        return UUID(self.cursor.flow_run)
 
     async def _send_stages(self, run_id: UUID) -> None:
         """Create a task run for each new stage, and give those of the stages that are over their final state."""
@@ -186,7 +185,8 @@ class _AttemptMirror:
                 state: State = states.Completed(message=f"{stage} ({stage.ended - stage.started:.1f} s)")
             else:
                 state = _final_state(self.attempt)  # The attempt ended in the middle of this stage.
-            await self.client.set_task_run_state(UUID(cursor.task_run), state, force=True)
+            with _unless_refused():
+                await self.client.set_task_run_state(UUID(cursor.task_run), state, force=True)
             cursor.task_run = None
             cursor.stages_ended = index + 1
 
@@ -233,13 +233,15 @@ class _AttemptMirror:
         for seconds, level, text in messages:
             timestamp = datetime.fromtimestamp(seconds, UTC)
             logs.append(LogCreate(name="calibrant", level=level, message=text, timestamp=timestamp, flow_run_id=run_id))
-        await self.client.create_logs(logs)
+        with _unless_refused():
+            await self.client.create_logs(logs)
 
     async def _finish(self, run_id: UUID) -> None:
         """Send the results of an attempt that has ended, if it is complete, and set its flow run's final state."""
         if self.attempt.status == "complete":
-            for artifact in result_artifacts(self.layout, self.attempt):
+            for artifact in islice(result_artifacts(self.layout, self.attempt), self.cursor.results, None):
                 await self._send_artifact(run_id, artifact)
+                self.cursor.results += 1
 
         # A flow run that `calibrant serve` started sets its own state, unless it died with its driver.
         is_served = self.cursor.flow_run == self.attempt.flow_run
@@ -247,15 +249,16 @@ class _AttemptMirror:
             await self.client.set_flow_run_state(run_id, _final_state(self.attempt), force=True)
         self.cursor.finished = True
 
-    async def _send_artifact(self, run_id: UUID, artifact: Artifact, existing_id: str | None = None) -> str:
-        """Create an artifact of the flow run, or update the one with `existing_id`. Return its id.
+    async def _send_artifact(self, run_id: UUID, artifact: Artifact, existing_id: str | None = None) -> str | None:
+        """Update the artifact with `existing_id`; or create one, if there is none such. Return its id, unless refused.
 
         This uses plain requests: the client's own methods also send an event, and start an open server to receive it.
         """
         if existing_id:
             change = {"data": artifact.data, "description": artifact.description}
-            await self.client.request("PATCH", "/artifacts/{id}", path_params={"id": existing_id}, json=change)
-            return existing_id
+            with _unless_refused():
+                await self.client.request("PATCH", "/artifacts/{id}", path_params={"id": existing_id}, json=change)
+                return existing_id
 
         creation = ArtifactCreate(
             type=artifact.kind,
@@ -264,8 +267,10 @@ class _AttemptMirror:
             description=artifact.description,
             flow_run_id=run_id,
         )
-        response = await self.client.request("POST", "/artifacts/", json=creation.model_dump(mode="json"))
-        return str(response.json()["id"])
+        with _unless_refused():
+            response = await self.client.request("POST", "/artifacts/", json=creation.model_dump(mode="json"))
+            return str(response.json()["id"])
+        return None
 
 
 def _final_state(attempt: Attempt) -> State:
@@ -288,4 +293,4 @@ def _final_state(attempt: Attempt) -> State:
 
 
 def _nothing() -> None:
-    """Do nothing. Prefect needs a function for each flow and task, but the work itself is the driver's."""
+    """Do nothing. Prefect needs a function for each task, but the work itself is the driver's."""

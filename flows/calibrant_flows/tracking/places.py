@@ -1,4 +1,4 @@
-"""Where a user's Prefect database, running UI and list of campaigns are kept."""
+"""Where our Prefect database, the user's running UI and list of campaigns are kept."""
 
 import os
 import socket
@@ -25,40 +25,27 @@ def calibrant_home() -> Path:
 
 
 def database_folder() -> Path:
-    """Return the folder of the user's Prefect database, creating it if need be.
+    """Return the folder of our Prefect database, creating it if need be.
 
-    It is always on a local disk, because SQLite's write-ahead log does not work over a network.
+    It is never `PREFECT_HOME` itself, where the user's own database lies. It is always on a local disk, because
+    SQLite's write-ahead log does not work over a network.
     """
-    preferred = os.environ.get("PREFECT_HOME") or calibrant_home() / "prefect"
-    folder = Path(preferred).expanduser().absolute()
+    prefect_home = os.environ.get("PREFECT_HOME")
+    preferred = Path(prefect_home) / "calibrant" if prefect_home else calibrant_home() / "prefect"
+    folder = preferred.expanduser().absolute()
     if _is_networked(folder):
         folder = _local_substitute(folder)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder
 
 
+def database_file() -> Path:
+    return database_folder() / "prefect.db"
+
+
 def database_name() -> str:
-    """Return a short name for the user's database on this machine, which tells it from other databases."""
+    """Return a short name for our database on this machine, which tells it from other databases."""
     return digest(socket.gethostname(), str(database_folder()))[:12]
-
-
-def prefect_environment() -> dict[str, str]:
-    """Return the environment variables that switch Prefect's analytics off, and point it at the user's database.
-
-    They must be set before Prefect is imported. The user's own Prefect profile still applies.
-    """
-    folder = database_folder()
-    return {
-        "DO_NOT_TRACK": "1",
-        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-        "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-        "PREFECT_SERVER_EPHEMERAL_ENABLED": "false",
-        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
-        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{folder / 'prefect.db'}",
-        "PREFECT_SERVER_MEMO_STORE_PATH": str(folder / "memo_store.toml"),
-        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui"),
-    }
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,19 @@
 """The Prefect flows behind the UI's Run buttons. The UI shows their docstrings to the user."""
 
+from collections.abc import Callable
 from pathlib import Path
 
-from prefect import flow
+from prefect import flow, states
+from prefect.client.schemas.objects import State
 from prefect.runtime import flow_run
 
-from calibrant.errors import InputError
+from calibrant.errors import CalibrantError, InputError
 from calibrant.loading import load
+from calibrant.simulators.owed import RunsOwed
 from calibrant.store.layout import Layout
 from calibrant_flows import driver, submitting
 from calibrant_flows.options import Options, last_place, options_from
+from calibrant_flows.tracking.environment import restore_proxies
 
 
 def _run_name() -> str:
@@ -19,7 +23,7 @@ def _run_name() -> str:
 
 
 @flow(name="calibrant-start", flow_run_name=_run_name)
-def start(campaign: str, cluster: str | None = None, workers: int | None = None, submit: bool = False) -> None:
+def start(campaign: str, cluster: str | None = None, workers: int | None = None, submit: bool = False) -> State:
     """Run a campaign, or carry it on.
 
     Args:
@@ -28,11 +32,11 @@ def start(campaign: str, cluster: str | None = None, workers: int | None = None,
         workers: How many local workers.
         submit: Run the driver as a batch job too.
     """
-    _drive_or_submit(campaign, options_from(workers, cluster), submit)
+    return _outcome_of(lambda: _drive_or_submit(campaign, options_from(workers, cluster), submit))
 
 
 @flow(name="calibrant-resume", flow_run_name=_run_name)
-def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> None:
+def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> State:
     """Carry on a campaign that has begun, where it last ran.
 
     Args:
@@ -40,8 +44,22 @@ def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> N
         retry_failed: Run the failed runs again.
         submit: Run the driver as a batch job.
     """
-    options = last_place(Layout.of(campaign), Options(retry_failed=retry_failed))
-    _drive_or_submit(campaign, options, submit)
+    options = Options(retry_failed=retry_failed)
+    return _outcome_of(lambda: _drive_or_submit(campaign, last_place(Layout.of(campaign), options), submit))
+
+
+def _outcome_of(work: Callable[[], None]) -> State:
+    """Do a flow's work, and return the state in which it ends. Raising an expected error would log its traceback."""
+    restore_proxies()
+    try:
+        work()
+    except KeyboardInterrupt:
+        return states.Cancelled(message="Finished runs are kept.")
+    except RunsOwed as owed:
+        return states.Completed(name="Waiting", message=str(owed))
+    except CalibrantError as error:
+        return states.Failed(message=str(error))
+    return states.Completed()
 
 
 def _drive_or_submit(campaign: str, options: Options, submit: bool) -> None:

@@ -1,19 +1,22 @@
 """`calibrant serve`: deployments whose Run buttons start and resume campaigns."""
 
+import asyncio
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.errors import CampaignError
+from calibrant.errors import CampaignError, InputError
 from calibrant.loading import load
 from calibrant_cluster.profile import Profile
-from calibrant_flows.tracking.places import RunningUi, prefect_environment
+from calibrant_flows.tracking.environment import bypass_proxies, keep_users_settings
+from calibrant_flows.tracking.places import RunningUi
+from calibrant_flows.tracking.servers import Server, own_server, sites_server
 
 
 def run_deployments(paths: Sequence[Path], cluster: Path | None) -> None:
@@ -24,16 +27,18 @@ def run_deployments(paths: Sequence[Path], cluster: Path | None) -> None:
     campaigns = [load(path) for path in paths]
     profile = Profile.read(cluster) if cluster else None
 
-    os.environ.update(prefect_environment())  # Before Prefect is imported, which is when it reads its settings.
+    users_environment = dict(os.environ)
+    keep_users_settings()
     from prefect import serve
     from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
-    from calibrant_flows.tracking.connection import Server, find_server
-
     with ExitStack() as stack:
-        server = find_server()
-        if server is None:
-            server = Server.of(_start_ui(stack))
+        server = sites_server() or own_server() or Server.of(_start_ui(stack, users_environment))
+        if server.is_ours:
+            bypass_proxies()
+        stack.enter_context(_explaining_faults(server))
+        asyncio.run(_try_a_request(server))
+
         settings: dict[Any, Any] = {PREFECT_API_URL: server.api_url, PREFECT_API_AUTH_STRING: server.credentials}
         stack.enter_context(temporary_settings(settings))
 
@@ -41,6 +46,42 @@ def run_deployments(paths: Sequence[Path], cluster: Path | None) -> None:
         ui_url = server.api_url.removesuffix("/api")
         print(f"Serving at {ui_url}/deployments. Ctrl-C stops it.", file=sys.stderr)
         serve(*deployments, print_starting_message=False, query_seconds=2)
+
+
+async def _try_a_request(server: Server) -> None:
+    """Raise an error unless the server answers, and takes the password."""
+    from calibrant_flows.tracking.connection import connect
+
+    async with connect(server) as connection:
+        await connection.client.read_flows(limit=1)
+
+
+@contextmanager
+def _explaining_faults(server: Server) -> Iterator[None]:
+    """Turn a failed request within the block into an error that names the server and the mend."""
+    import httpx
+
+    from calibrant_flows.tracking import faults
+
+    try:
+        yield
+    except Exception as raised:
+        error = next((cause for cause in _causes(raised) if isinstance(cause, httpx.HTTPError)), None)
+        if error is None:
+            raise
+        problem = f"the Prefect server at {server.api_url} {faults.describe(error)}."
+        if faults.is_wrong_password(error):
+            raise InputError(f"{problem} Correct PREFECT_API_AUTH_STRING or PREFECT_API_KEY.") from None
+        mend = "Start `calibrant ui` again" if server.is_ours else "Try later, or correct or unset PREFECT_API_URL"
+        raise CampaignError(f"{problem} {mend}.") from None
+
+
+def _causes(error: BaseException) -> Iterator[BaseException]:
+    """Yield an error, and all those that it holds or was raised from."""
+    yield error
+    inner = error.exceptions if isinstance(error, BaseExceptionGroup) else [error.__cause__]
+    for cause in filter(None, inner):
+        yield from _causes(cause)
 
 
 def _deployments(campaigns: Sequence[Campaign], profile: Profile | None) -> list[Any]:
@@ -68,9 +109,9 @@ def _deployment_name(campaign_name: str) -> str:
     return "".join("-" if character in "/%&><" else character for character in campaign_name)
 
 
-def _start_ui(stack: ExitStack) -> RunningUi:
+def _start_ui(stack: ExitStack, environment: Mapping[str, str]) -> RunningUi:
     """Start `calibrant ui` as a child process, and return it once it is up. Closing `stack` ends it."""
-    child = subprocess.Popen([sys.executable, "-P", "-m", "calibrant_flows", "ui"])
+    child = subprocess.Popen([sys.executable, "-P", "-m", "calibrant_flows", "ui"], env=environment)
     stack.callback(child.wait)
     stack.callback(child.terminate)
 

@@ -8,17 +8,24 @@ import getpass
 import os
 import secrets
 import socket
+import subprocess
 import sys
 import threading
 import time
 import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
+from pathlib import Path
 
 from calibrant.errors import InputError
+from calibrant.store.attempts import last_attempt
 from calibrant.store.heartbeat import Process
 from calibrant.store.layout import Layout
-from calibrant_flows.tracking.launch import registered_campaigns
-from calibrant_flows.tracking.places import RunningUi, database_name, prefect_environment
+from calibrant_flows.tracking.cursors import is_behind_elsewhere
+from calibrant_flows.tracking.environment import drop_users_settings
+from calibrant_flows.tracking.launch import follower_command, registered_campaigns
+from calibrant_flows.tracking.places import RunningUi, database_name
+from calibrant_flows.tracking.servers import Server
 
 _DEFAULT_PORT = 4200
 """The port that Prefect's own server takes by default."""
@@ -37,8 +44,13 @@ def run_ui(port: int | None) -> None:
     credentials = f"calibrant:{secrets.token_hex(12)}"
     ui = RunningUi(url, credentials, database_name(), Process.of(os.getpid()))
 
+    users_environment = dict(os.environ)
+    catching_up = threading.Thread(
+        target=_complete_sites_records, args=(ui, users_environment, Path.cwd()), daemon=True
+    )
+    drop_users_settings()
+    catching_up.start()
     os.environ.update(
-        prefect_environment(),
         PREFECT_API_URL=ui.api_url,
         PREFECT_API_AUTH_STRING=ui.credentials,
         PREFECT_SERVER_API_AUTH_STRING=ui.credentials,
@@ -47,6 +59,15 @@ def run_ui(port: int | None) -> None:
         PREFECT_SERVER_CORS_ALLOWED_ORIGINS=url,
     )
     _serve(ui, listener)
+
+
+def _complete_sites_records(ui: RunningUi, environment: Mapping[str, str], folder: Path) -> None:
+    """Send the site's server what it missed while it was unwell, under the user's own settings and working folder."""
+    for layout in registered_campaigns():
+        attempt = last_attempt(layout)
+        if attempt and attempt.status != "running" and is_behind_elsewhere(layout, ui.database):
+            command = follower_command(layout, attempt.number, ["site"])
+            subprocess.run(command, env=environment, cwd=folder, capture_output=True, check=False)
 
 
 def _serve(ui: RunningUi, listener: socket.socket) -> None:
@@ -58,12 +79,12 @@ def _serve(ui: RunningUi, listener: socket.socket) -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    from calibrant_flows.tracking.connection import migration_lock
+    from calibrant_flows.tracking.connection import starting_our_api
 
     config = uvicorn.Config(create_app(), log_level="error", timeout_graceful_shutdown=2)
     server = uvicorn.Server(config)
     with ExitStack() as held_while_starting:
-        held_while_starting.enter_context(migration_lock())
+        held_while_starting.enter_context(starting_our_api())
 
         def mirror_once_started() -> None:
             while not server.started:
@@ -82,15 +103,15 @@ def _serve(ui: RunningUi, listener: socket.socket) -> None:
 
 async def _mirror_all_campaigns(ui: RunningUi) -> None:
     """Mirror each of the user's campaigns into the UI once a second, for ever. An error that repeats is shown once."""
-    from calibrant_flows.tracking.connection import Server
+    from calibrant_flows.tracking.connection import connect
     from calibrant_flows.tracking.mirror import mirror
 
     last_errors: dict[Layout, str] = {}
-    async with Server.of(ui).connect() as (client, database):
+    async with connect(Server.of(ui)) as connection:
         while True:
             for layout in registered_campaigns():
                 try:
-                    await mirror(client, database, layout)
+                    await mirror(connection, layout)
                 except Exception as error:  # One unreadable store must not hide the others.
                     if last_errors.get(layout) != repr(error):
                         print(f"Cannot show {layout.root} just now: {error!r}", file=sys.stderr)
