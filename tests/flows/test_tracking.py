@@ -210,15 +210,17 @@ def test_serve_starts_and_resumes_a_campaign(user, ui, tmp_path):
     wait_for(lambda: ui.states("served") == ["COMPLETED"] * 2)
     assert user.json("status", folder)["runs"] == {"done": 24, "failed": 0}
 
-    decay(folder, body=f"log(os.environ['no_proxy'], 0.0); {HELD}")
+    decay(folder, body=f"log(os.environ['no_proxy'], 0.0)\n{HELD}")
     shutil.rmtree(folder / "campaign.zarr")
     press("calibrant-start")
     wait_for(lambda: calls(folder, "127.0.0.1"))
     ui.post(f"flow_runs/{ui.runs('served')[-1]['id']}/set_state", state={"type": "CANCELLING"}, force=True)
     wait_for(lambda: ui.states("served")[-1] == "CANCELLED" and user.json("status", folder)["status"] == "interrupted")
+    press("calibrant-start", workers=0)
+    wait_for(lambda: ui.states("served")[-1] == "FAILED")
     server.send_signal(signal.SIGINT)
     server.wait(60)
-    assert "Traceback" not in server.output()
+    assert "Traceback" not in server.output(), server.output()
 
 
 @pytest.mark.parametrize(("fate", "name"), [(signal.SIGSTOP, "on-site"), (signal.SIGKILL, "own")], ids=["hung", "dead"])

@@ -1,10 +1,13 @@
 """The Prefect flows behind the UI's Run buttons. The UI shows their docstrings to the user."""
 
+import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from prefect import flow, states
 from prefect.client.schemas.objects import State
+from prefect.exceptions import CancelledRun, FailedRun
 from prefect.runtime import flow_run
 
 from calibrant.errors import CalibrantError, InputError
@@ -50,6 +53,7 @@ def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> S
 
 def _outcome_of(work: Callable[[], None]) -> State:
     """Do a flow's work, and return the state in which it ends. Raising an expected error would log its traceback."""
+    logging.getLogger("prefect.flow_runs").addFilter(_is_news)
     restore_proxies()
     try:
         work()
@@ -62,10 +66,16 @@ def _outcome_of(work: Callable[[], None]) -> State:
     return states.Completed()
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Say whether a record is more than Prefect's traceback for a state that the flow itself has returned."""
+    return not (record.exc_info and isinstance(record.exc_info[1], FailedRun | CancelledRun))
+
+
 def _drive_or_submit(campaign: str, options: Options, submit: bool) -> None:
     """Drive the campaign in this process, as the present flow run; or submit its driver as a batch job."""
     if not submit:
-        driver.drive(load(campaign), options, tracking=True, flow_run=flow_run.id)
+        # Prefect prints the messages already.
+        driver.drive(load(campaign), replace(options, quiet=True), tracking=True, flow_run=flow_run.id)
     elif options.profile:
         submitting.submit(load(campaign), options, tracking=True)
     else:

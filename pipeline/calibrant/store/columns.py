@@ -128,10 +128,16 @@ class Columns:
         if is_flat:
             self._note_chunks(array, {*_written_chunks(array), *np.unique(rows // FLAT_ROWS).tolist()})
 
+    def lacks_chunks(self, column: Column) -> bool:
+        """Say whether a column exists, but has no value on disk at all."""
+        return column in self._arrays and not has_chunks(self._folder / self._arrays[column].basename)
+
     def note_all_chunks(self) -> None:
-        """Have each flat column list the chunks that it has, since one of an earlier release lists none."""
+        """Have each flat column list its chunks, as one of an earlier release does not. Each gets one at least."""
         for column, array in self._arrays.items():
             if column.kind != "curve":
+                if self.rows and self.lacks_chunks(column):
+                    self.write(column, np.arange(1), blank(column, 1))
                 names = (path.name.removeprefix("c.") for path in (self._folder / array.basename).glob("c.*"))
                 self._note_chunks(array, {int(name) for name in names if name.isdigit()})
 

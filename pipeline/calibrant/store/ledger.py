@@ -141,8 +141,7 @@ class Ledger:
         """Return a column, with a value for each run. The array is the cache itself, so change it only by `set`."""
         if column not in self._cached_columns:
             values = self.columns.read(column)
-            # No run lacks these, so a blank shows a lost chunk even where the column does not list its chunks.
-            if not self._is_writable and column in (KEY, PURPOSE, STATUS) and (values == "").any():
+            if not self._is_writable and self._has_lost_a_chunk(column, values):
                 raise damage_at(self.layout.root / RUNS / column.name)
             self._cached_columns[column] = values
         return self._cached_columns[column]
@@ -272,7 +271,7 @@ class Ledger:
     def set(self, column: Column, rows: Array, values: Array) -> None:
         """Write a value for each of `rows`, which ascend, to disk and to the cache, unless that changes nothing."""
         cached = self[column]
-        if (cached[rows] != values).any():
+        if (cached[rows] != values).any() or (len(rows) and self.columns.lacks_chunks(column)):
             self.columns.write(column, rows, values)
             cached[rows] = values
 
@@ -287,6 +286,20 @@ class Ledger:
         if self.columns.reshaped:
             consolidate(self.layout.root)
             self.columns.reshaped = False
+
+    def _has_lost_a_chunk(self, column: Column, values: Array) -> bool:
+        """Say whether a column lacks values that it must have. This serves where it does not list its chunks."""
+        if column in (KEY, PURPOSE, STATUS):
+            return bool((values == "").any())
+        if not len(self) or not self.columns.lacks_chunks(column):
+            return False
+        if column == BATCH:
+            return self.batch_path(1).exists()
+        if column == REASON:
+            return bool((self[STATUS] == "failed").any())
+        if column in (DURATION, TRIES, SIMULATOR):
+            return bool(((self[STATUS] == "done") & (self[PURPOSE] != TABLE)).any())
+        return column.role == "input"
 
     def _output_block(self, start: int) -> dict[Column, Array]:
         """Return the `CURVE_ROWS` rows from `start` on, or as many as there are, of every output's column."""
