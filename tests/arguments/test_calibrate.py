@@ -129,6 +129,18 @@ def test_direct_with_a_prior_that_only_scipy_has_agrees_with_quadrature(frame):
     assert len(result.predict({"t": [5.0, 6.0]}, draws=20)) == 2
 
 
+@pytest.mark.long
+def test_a_cheap_model_and_a_table_of_runs_may_be_given_as_they_are(frame):
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame(rng.uniform([1, 0.2], [3, 1.2], (12, 2)), columns=["a", "b"]).merge(frame[["t"]], how="cross")
+    runs["y"] = runs.a * np.exp(-runs.b * runs.t)
+    method = {"mean": lambda a, b, t: 0.99 * a * np.exp(-b * t)}
+    summary = calibrate(None, frame, table=runs, method=method, sampler={"ess": 200}).summary()
+    exact, _ = decay_exact(Path("file"))
+    assert summary["imported"] == 12
+    assert summary["parameters"]["b"]["mean"] == pytest.approx(exact["b"][0], abs=0.3 * exact["b"][1])
+
+
 def campaign_of(frame, **keywords):
     """The campaign that some arguments give, without a run."""
     result = calibrate(None, frame, manual=True, **keywords)
