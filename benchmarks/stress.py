@@ -31,7 +31,7 @@ def score(problem):
             summary = run_inline(problem.write(Path(scratch))).summary()
         except Exception:
             print(f"{problem}: {traceback.format_exc()}", flush=True)
-            return {"off": float("inf"), "matches": False, "warned": False, "crashed": True}
+            return {"off": float("inf"), "matches": False, "codes": [], "runs": 0, "crashed": True}
         seconds = time.process_time() - began
 
     exact = problem.exact()
@@ -43,7 +43,7 @@ def score(problem):
         flush=True,
     )
     is_matching = matches(summary["parameters"], exact)
-    return {"off": off, "matches": is_matching, "warned": "emulator-error" in codes, "crashed": False}
+    return {"off": off, "matches": is_matching, "codes": codes, "runs": summary["runs"]["done"], "crashed": False}
 
 
 def main(which, seeds, names):
@@ -53,11 +53,13 @@ def main(which, seeds, names):
     with multiprocessing.get_context("spawn").Pool(os.cpu_count(), threadpool_limits, (1,)) as pool:
         scores = pool.map(score, problems, 1)
 
-    matching = [entry["warned"] for entry in scores if entry["matches"]]
-    wrong = [entry["warned"] for entry in scores if entry["off"] > 1]
+    matching = ["emulator-error" in entry["codes"] for entry in scores if entry["matches"]]
+    wrong = ["emulator-error" in entry["codes"] for entry in scores if entry["off"] > 1]
     close = sum(entry["off"] <= 0.5 for entry in scores)
     print(f"Of {len(scores)} problems, {len(matching)} match and {close} are within 0.5 sd.")
     print(f"More than 1 sd off: {sum(wrong)} of {len(wrong)} warn. Matching: {sum(matching)} of {len(matching)} warn.")
+    print(f"Taken for noisy: {sum('noisy-simulator' in entry['codes'] for entry in scores)}.")
+    print(f"Runs in all: {sum(entry['runs'] for entry in scores)}.")
     print(f"Tracebacks: {sum(entry['crashed'] for entry in scores)}.")
 
 
