@@ -46,7 +46,7 @@ def test_the_pendulum_is_recovered(pendulum, shell):
 
 @shares_the_pendulum
 def test_prefect_has_the_flow_with_a_task_for_each_stage(pendulum):
-    database = sqlite3.connect(pendulum.parent / "prefect" / "prefect.db")
+    database = sqlite3.connect(pendulum.parent / "prefect" / "calibrant" / "prefect.db")
     assert database.execute("select name, state_type from flow_run").fetchall() == [("my pendulum", "COMPLETED")]
     tasks = dict(database.execute("select name, state_type from task_run"))
     assert {"design", "simulate", "fit", "round 1", "sample", "predict", "publish"} <= tasks.keys()
