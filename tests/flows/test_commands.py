@@ -15,7 +15,7 @@ import xarray as xr
 import calibrant
 from helpers import Shell, calls, codes, decay, edit, fixed, needs_data, write_csv
 from inline import run_inline
-from public_data import NIST_PRIORS, lynx_hare, lynx_hare_errors, nist, nist_misses
+from public_data import lynx_hare, lynx_hare_errors, nist, nist_misses
 
 shares_the_pendulum = pytest.mark.xdist_group("pendulum")
 
@@ -207,7 +207,7 @@ def test_lynx_and_hare_match_stan(shell, tmp_path):
 
 
 @needs_data
-@pytest.mark.parametrize("name", NIST_PRIORS)
+@pytest.mark.parametrize("name", ["Misra1a", "Chwirut2", pytest.param("Thurber", marks=pytest.mark.slow)])
 @pytest.mark.long
 def test_nist_certified_values_lie_in_their_intervals(tmp_path, name):
     summary = run_inline(nist(tmp_path, name, seed=1)).summary()

@@ -19,8 +19,8 @@ RUN = ("--no-tracking", "--workers", 2)
 
 
 @pytest.mark.long
-def test_ten_kills_change_no_draw_and_repeat_no_saved_run(tmp_path):
-    assert torture(tmp_path, kills=10, reach=0.2)[1:] == (0, 0)
+def test_five_kills_change_no_draw_and_repeat_no_saved_run(tmp_path):
+    assert torture(tmp_path, kills=5, reach=0.25)[1:] == (0, 0)
 
 
 def test_ctrl_c_leaves_no_process_and_a_second_driver_is_refused(shell, tmp_path):

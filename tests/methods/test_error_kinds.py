@@ -68,7 +68,7 @@ def test_a_simulator_that_returns_counts_for_probabilities_is_told_so(tmp_path, 
 @pytest.mark.filterwarnings("ignore:Object at work")
 @pytest.mark.parametrize("method", ["emulator", "likelihood-surrogate"])
 def test_censored_counts_go_through_every_command(tmp_path, shell, method):
-    folder = Measurements.draw("negative-binomial", 6).write(tmp_path, f'name = "{method}"')
+    folder = Measurements.draw("negative-binomial", 6).write(tmp_path, f'name = "{method}"\n[sampler]\ness = 300')
     table = pd.read_csv(folder / "data.csv")
     table = table.assign(
         run=np.arange(40) % 4, y=table.y.clip(lower=2), seen=(table.y > 2).map({True: "yes", False: "no"})

@@ -53,7 +53,7 @@ def test_a_linear_model_with_two_groupings_has_its_closed_form(tmp_path, method,
     assert codes(summary) == []
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_twelve_subjects_agree_with_an_independent_sampler(tmp_path):
     doses = Doses.draw(0)
     summary = run_inline(doses.write(tmp_path, EMULATOR)).summary()
@@ -129,7 +129,7 @@ def test_specimens_go_through_every_command(tmp_path, shell, method):
     assert calibrant.load(later).earlier[0].density.draws.mean() == pytest.approx(own.mean(), abs=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_example_recovers_its_populations(tmp_path):
     copy("doses", tmp_path)
     summary = run_inline(tmp_path).summary()

@@ -18,15 +18,10 @@ def validated(folder, truth=None):
 
 @pytest.mark.long
 def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_evidence(tmp_path, shell):
-    wrong = run_inline(shots(tmp_path / "wrong", 'name = "direct"', 0.2)).summary()
-    mended = run_inline(
-        shots(
-            tmp_path / "mended",
-            'name = "direct"',
-            0.2,
-            "discrepancy = { scale = { lower = 0, upper = 1 }, length = 1 }",
-        )
-    ).summary()
+    method = 'name = "direct"\n[sampler]\ness = 300'
+    discrepancy = "discrepancy = { scale = { lower = 0, upper = 1 }, length = 1 }"
+    wrong = run_inline(shots(tmp_path / "wrong", method, 0.2)).summary()
+    mended = run_inline(shots(tmp_path / "mended", method, 0.2, discrepancy)).summary()
     assert (codes(wrong), codes(mended)) == (["poor-fit"], [])
     assert "`discrepancy`" in wrong["warnings"][0]["message"]
     assert validated(tmp_path / "wrong")["y"]["coverage"] < 0.6

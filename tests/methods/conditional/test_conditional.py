@@ -85,7 +85,7 @@ def test_the_upstream_points_follow_a_changed_distribution(tmp_path, mu, sigma):
     assert 0.19 < errors.std() < 0.3, "0.2 is exact, and interpolating across the kink may add to it"
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp_path, caplog):
     summary, errors, runs = against_direct(tmp_path, 2)
     assert all(at_one < 0.3 and width < 0.2 for *_, at_one, width in errors.values()), errors

@@ -49,7 +49,7 @@ def test_adaptive_runs_match_where_twice_as_many_fixed_ones_do_not(name):
     assert fixed["warned"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_fixed_design_covers_the_truth_and_warns():
     scores = [adaptive.fixed("pendulum", seed, 0.01, (60,))[0] for seed in range(3)]
     assert np.mean([score["covered"] for score in scores]) > 0.8

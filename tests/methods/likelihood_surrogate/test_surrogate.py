@@ -96,7 +96,7 @@ def test_a_wrong_model_is_a_poor_fit(tmp_path):
     assert "poor-fit" in codes(run_inline(tmp_path).summary())
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_suspensions_degraded_parameters_are_told_apart(tmp_path, shell):
     shell("init", "suspension", tmp_path)
     for name in ("observations.csv", "later.csv"):

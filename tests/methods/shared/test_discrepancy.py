@@ -10,7 +10,9 @@ from inline import run_inline
 from wrong_models import BEAM, PLAIN_BEAM, beam_campaign, beam_errors
 
 
-@pytest.mark.parametrize(("method", "within"), [("direct", 0.1), ("emulator", 0.25)])
+@pytest.mark.parametrize(
+    ("method", "within"), [("direct", 0.1), pytest.param("emulator", 0.25, marks=pytest.mark.slow)]
+)
 @pytest.mark.long
 def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
     """The beam is calibrated without a discrepancy and then with one, and each is held to its exact moments."""
