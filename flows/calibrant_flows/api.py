@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from calibrant.arguments.campaign import drafted
+from calibrant.arguments.messages import flags_as_arguments
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load
@@ -57,10 +58,26 @@ class RunResult(Result):
 
         Any runs are made where those of the campaign were, unless `workers` or `cluster` says otherwise.
         """
+        self._require_own_answer()
         if workers is None and cluster is None:
             workers, cluster = self._workers, self._cluster
         quiet = self._quiet if quiet is None else quiet
         return predict(self._campaign_file, at, draws=draws, workers=workers, cluster=cluster, quiet=quiet)
+
+
+class _CallResult(RunResult):
+    """The result of one call of `calibrate`. It never passes off the answer of a later call as its own."""
+
+    def __init__(self, campaign: Campaign, workers: int | None, cluster: PathLike | None, quiet: bool) -> None:
+        super().__init__(campaign, workers, cluster, quiet)
+        self._digest = Store(self._layout).attributes.get("digest")
+
+    def _require_own_answer(self) -> None:
+        if Store(self._layout).attributes.get("digest") != self._digest:
+            raise InputError(
+                f"a later call with other arguments has replaced this result in {self.path}. To keep several, give "
+                "each call a `store` of its own."
+            )
 
 
 def calibrate(
@@ -118,7 +135,7 @@ def calibrate(
         options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
         with suppress(RunsOwed):  # Its result says that it is waiting, and serves for `ask` and `tell`.
             drive(draft.campaign, options, tracking, on_start=draft.save)
-    return RunResult(draft.campaign, workers, cluster, quiet)
+    return _CallResult(draft.campaign, workers, cluster, quiet)
 
 
 def run(
@@ -143,6 +160,7 @@ def run(
     return RunResult(loaded, workers, cluster, quiet)
 
 
+@flags_as_arguments()
 def ask(
     campaign: PathLike | Campaign,
     *,
@@ -167,6 +185,7 @@ def ask(
     return table_of_runs(loaded, runs)
 
 
+@flags_as_arguments()
 def tell(
     campaign: PathLike | Campaign,
     frame: PathLike | pd.DataFrame | Mapping[str, Any],

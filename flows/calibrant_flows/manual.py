@@ -1,5 +1,6 @@
 """The flows of `ask` and `tell`, for a campaign whose runs the user makes by hand."""
 
+import logging
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,12 +12,15 @@ from calibrant.manual import asking
 from calibrant.manual.asking import AskedRun
 from calibrant.manual.telling import Receipt, store_results
 from calibrant.manual.told_folders import require_inputs_unchanged
+from calibrant.simulators.identity import require_same_since_asking
 from calibrant.simulators.owed import RunsOwed
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_flows.driver import drive, require_no_driver_job
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
+
+log = logging.getLogger(__name__)
 
 
 def ask_for_runs(campaign: Campaign, options: Options, folders: Path | None, form: Path | None) -> list[AskedRun]:
@@ -27,6 +31,10 @@ def ask_for_runs(campaign: Campaign, options: Options, folders: Path | None, for
     program = asking.manual_program(campaign)
     if folders:
         asking.require_templates(campaign)
+    if form:
+        asking.require_csv_name(form)
+    if options.fresh and Layout(campaign.store_path).exists:
+        log.warning("Runs are numbered from 0 again. Results of the earlier runs with those numbers must not be told.")
 
     with suppress(RunsOwed):
         drive(campaign, options, tracking=False)
@@ -53,5 +61,7 @@ def tell_results(campaign: Campaign, results: Path | pd.DataFrame, options: Opti
     if not layout.exists:
         raise InputError(f"{campaign.path}: no run has been asked for yet. Begin with `calibrant ask`.")
     require_no_driver_job(layout)
+    if not options.keep_runs:
+        require_same_since_asking(Store(layout), campaign.simulator.identity)
     with opened(campaign, options) as session:
         return store_results(campaign, session.store, results, replace)

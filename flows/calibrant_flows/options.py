@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 
 from calibrant.campaign.keys.source import Source
@@ -39,8 +40,12 @@ def options_from(
     """Check that the flags go together, and read the profile of the `cluster`. Raises `InputError` otherwise."""
     if workers is not None and cluster is not None:
         raise InputError("--workers counts local workers, so it cannot go with --cluster. Set `jobs` in the profile.")
+    if workers is not None and not isinstance(workers, Integral):
+        raise InputError(f"--workers must be a whole number, not {workers!r}.")
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be 1 or more, not {workers}.")
+    if cluster is not None and not isinstance(cluster, str | os.PathLike):
+        raise InputError(f"--cluster must be the path of a profile, not a {type(cluster).__name__}.")
     if keep_runs and fresh:
         raise InputError("--keep-runs and --fresh are opposite choices. Give one.")
     profile = None if cluster is None else Profile.read(Path(cluster))

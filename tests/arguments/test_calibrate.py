@@ -78,7 +78,8 @@ def test_it_is_the_campaign_of_the_file_and_every_command_works_on_it(frame, she
 
 @pytest.mark.long
 def test_a_second_call_resumes_and_a_changed_closure_is_never_served_the_old_runs(frame):
-    first = calibrate(model(), frame).summary()
+    first_result = calibrate(model(), frame)
+    first = first_result.summary()
     assert calibrate(model(), frame).summary() == first
     files = sorted(Path("out").rglob("*.callable"))
 
@@ -99,6 +100,8 @@ def test_a_second_call_resumes_and_a_changed_closure_is_never_served_the_old_run
     second = calibrate(model(1.1), frame, fresh=True).summary()
     assert second["parameters"]["a"]["mean"] == pytest.approx(first["parameters"]["a"]["mean"] / 1.1, rel=0.02)
     assert len(list(Path("out").rglob("*.callable"))) == 1
+    with pytest.raises(calibrant.InputError, match="a later call with other arguments has replaced this result"):
+        first_result.summary()
 
 
 @pytest.mark.long
@@ -200,6 +203,12 @@ def test_runs_made_by_hand_need_no_file_either(frame):
         ({"timeot": 60}, r"^timeot: .*Did you mean 'timeout'"),
         ({"timeout": "soon"}, r"^timeout: "),
         ({"workers": 0}, r"^`workers` must be 1 or more"),
+        ({"workers": 1.0}, r"^`workers` must be a whole number"),
+        ({"workers": None, "cluster": {"queue": "debug"}}, r"^`cluster` must be the path of a profile"),
+        ({"quite": True}, r"^quite: .*Did you mean 'quiet'"),
+        ({"parameters": PRIORS | {"a": stats.norm("2", 1)}}, r'^parameters\["a"\]: .* must be numbers'),
+        ({"parameters": PRIORS | {"a": {"samples": [[1], [2, 3]]}}}, r'^parameters\["a"\]\["samples"\]: give a vector'),
+        ({"store": "file/model.py/study.zarr"}, r"^store: .*model.py is a file"),
         ({"store": "file/campaign.zarr"}, r"^store: this name belongs to the campaign file"),
         ({"observations": pd.DataFrame({"t": [0, 1], "y": [1, "x"]}, index=[7, 8])}, r"^observations, row 8: 'x'"),
         ({"observations": pd.DataFrame()}, r"^observations: the table is empty"),

@@ -14,6 +14,7 @@ import pytest
 import calibrant
 import calibrant_flows
 from calibrant import examples
+from calibrant.manual import asking
 from helpers import TIMES, decay, edit, fixed, program, write_csv
 
 ADAPTIVE = 'name = "emulator"\ninitial = 8\nbatch = 6\nbudget = 20'
@@ -306,6 +307,33 @@ def test_runs_that_an_edit_has_dropped_are_not_owed_but_may_still_be_told(tmp_pa
     assert ask(folder).a.min() >= 5
     tell(folder, results_of(before))
     assert statuses(folder)[:8] == 8 * ["done"]
+
+
+def test_results_of_other_decks_are_refused_and_a_parent_named_like_a_run_is_none(tmp_path):
+    folder = with_templates(tmp_path / "study")
+    todo = tmp_path / "run1"
+    runs = ask(folder, folders=todo)
+    subprocess.run([folder / "solver"], cwd=todo / "0", check=True, capture_output=True)
+    with pytest.raises(calibrant.InputError, match="no folder can be made here"):
+        asking.write_form(calibrant.load(folder), [], folder / "solver" / "form.csv")
+    with pytest.raises(calibrant.InputError, match="run '-1' was never asked for"):
+        tell(folder, results_of(runs[1:2]).assign(run=-1))
+    with pytest.raises(calibrant.InputError, match="this is None"):
+        tell(folder, None)
+
+    edit(folder / "input.j2", "{{ a }}", "{{ 2 * a }}")
+    with pytest.raises(calibrant.InputError, match=r"since these runs were asked for: input.j2 .* keep_runs=True"):
+        tell(folder, results_of(runs))
+    edit(folder / "input.j2", "{{ 2 * a }}", "{{ a }}")
+
+    (todo / "0" / "input.dat").unlink()
+    (todo / "0" / "INPUT.DAT").write_text("2.0 0.7\n")
+    (todo / "failed.txt").write_text("a note")
+    with pytest.raises(calibrant.InputError, match=r"INPUT\.DAT, line 1: run 0 was asked for"):
+        tell(folder, todo)
+    (todo / "0" / "INPUT.DAT").unlink()
+    tell(folder, todo)
+    assert statuses(folder)[:2] == ["done", "pending"]
 
 
 def test_a_deck_that_was_edited_is_refused_but_not_one_with_other_line_ends(tmp_path):

@@ -44,7 +44,7 @@ def drafted(
     start = Path.cwd()
     inputs = InputFolder(file.with_suffix(INPUTS_SUFFIX), start)
     try:
-        with naming_arguments(inputs):
+        with naming_arguments(inputs.origins):
             content = campaign_content(simulate, version, arguments, inputs)
             if start != file.parent:  # The arguments' paths count from the working directory.
                 content["folder"] = os.path.relpath(start, file.parent)
@@ -60,6 +60,9 @@ def _campaign_file(store: str | os.PathLike[str]) -> Path:
         raise InputError(f'store: give a path like "study.zarr", and not {store!r:.60}.')
     path = Path(store).expanduser()
     file = path.parent.resolve() / f"{path.name.removesuffix('.zarr')}.toml"
+    nearest_existing = next(folder for folder in file.parents if folder.exists())
+    if not nearest_existing.is_dir():
+        raise InputError(f"store: {nearest_existing} is a file, and so cannot hold it. Choose another path.")
     if file.exists() and not file.read_bytes().startswith(FIRST_LINE.encode()):
         raise InputError(
             f"store: this name belongs to the campaign file {file}. Choose another, or run that campaign by "

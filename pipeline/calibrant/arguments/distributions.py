@@ -75,6 +75,8 @@ def _arguments(frozen: Any) -> list[float]:
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     if any(np.ndim(value) for value in given.values()):
         raise ValueError("a prior is of one parameter, so its arguments are single numbers. Give each its own")
+    if any(np.asarray(value).dtype.kind not in "fiu" for value in given.values()):
+        raise ValueError("the distribution's arguments must be numbers. Correct them")
     if np.isnan(frozen.support()).any():
         raise ValueError(f"scipy refuses these values of {', '.join(names)}. Correct them")
     return [float(given[name]) for name in names]

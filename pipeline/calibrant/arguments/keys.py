@@ -58,7 +58,11 @@ def _in_sections(arguments: Mapping[str, Any]) -> dict[str, Any]:
     elif isinstance(content.get("method"), Mapping):
         content["method"] = {"name": "emulator", **content["method"]}
     if "controls" in content and not isinstance(content["controls"], Mapping):
-        names = content["controls"] if isinstance(content["controls"], list | tuple) else [content["controls"]]
+        names = content["controls"]
+        if isinstance(names, set | frozenset):  # Its order would differ between two processes.
+            names = sorted(names)
+        elif not pd.api.types.is_list_like(names):
+            names = [names]
         content["controls"] = {str(name): {} for name in names}
     if "observations" in content and not _is_section(content["observations"]):
         content["observations"] = {"file": content["observations"]}
@@ -85,7 +89,8 @@ def _unknown_keyword(keyword: str) -> InputError:
     for section, keys in (("method", MethodKeys), ("sampler", SamplerKeys)):
         if keyword in keys.model_fields:
             return InputError(f'{keyword}: this is a key of `{section}`. Write {section}={{"{keyword}": …}}.')
-    known = [*_TOP_LEVEL_KEYWORDS, *_SECTION_OF_KEYWORD, "store", "version", "workers", "cluster", "tracking", "fresh"]
+    flags = ["store", "version", "workers", "cluster", "tracking", "retry_failed", "keep_runs", "fresh", "quiet"]
+    known = [*_TOP_LEVEL_KEYWORDS, *_SECTION_OF_KEYWORD, *flags]
     return InputError(f"{keyword}: there is no such argument. {suggest(keyword, sorted(known))}")
 
 
@@ -157,7 +162,7 @@ class _Converter:
     def _table(self, table: Any, place: Place) -> str:
         """Write a table to a file. A parameter's draws may be a bare vector."""
         if place[-1] == "samples" and not isinstance(table, pd.DataFrame | Mapping):
-            if np.ndim(table) != 1:
+            if not pd.api.types.is_list_like(table) or any(map(pd.api.types.is_list_like, table)):
                 raise argument_error(place, "give a vector of draws, or a DataFrame with a column for each parameter.")
             table = {place[-2]: np.asarray(table)}
         frame = as_frame(table, argument_name(place))

@@ -1,11 +1,12 @@
 """Errors that name an argument of `calibrate`, where those of a campaign file name a line, a table or a flag."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
-from calibrant.arguments.inputs import InputFolder, Origin
+from calibrant.arguments.inputs import Origin
 from calibrant.campaign.keys.source import Source
 from calibrant.errors import CalibrantError, InputError
 from calibrant.tables.form import BESIDE_FILE
@@ -22,13 +23,15 @@ _TABLE = re.compile(r"\{ \w+ = (?:[^{}]|\{[^{}]*\})*\}")
 # A stored warning names a row by its line in the file that the argument was written to.
 _ROW_OF_A_FILE = re.compile(r"(observations)-[0-9a-f]{16}\.csv, line (\d+)")
 
-_REWORDINGS = {
+_FLAGS = {
     "--keep-runs": "keep_runs=True",
     "--fresh": "fresh=True",
     "--retry-failed": "retry_failed=True",
     "--replace": "replace=True",
     "--workers": "`workers`",
     "--cluster": "`cluster`",
+}
+_REWORDINGS = {
     " under [simulator]": " as an argument",
     " under [observations]": " as an argument",
     "Write a table of keys": "Give a dict",
@@ -68,13 +71,16 @@ def argument_name(place: Place) -> str:
 
 
 @contextmanager
-def naming_arguments(inputs: InputFolder) -> Iterator[None]:
-    """Within the block, reword each error for someone who has called a function, and has seen no file."""
+def naming_arguments(origins: Mapping[Path, Origin]) -> Iterator[None]:
+    """Within the block, reword each error for someone who has called a function, and has seen no file.
+
+    `origins` gives the argument that each of some files was written from.
+    """
     try:
         yield
     except CalibrantError as error:
         text = str(error)
-        for path, origin in inputs.origins.items():
+        for path, origin in origins.items():
             text = _with_argument_for_file(text, path.name, origin)
         error.args = (in_python(text),)
         raise error.with_traceback(None) from None
@@ -94,10 +100,25 @@ def _with_argument_for_file(text: str, file_name: str, origin: Origin) -> str:
     return re.sub(rf"{path}(?:, line (?P<line>\d+))?", replacement, text)
 
 
+@contextmanager
+def flags_as_arguments() -> Iterator[None]:
+    """Within the block, write each error's flags as arguments. It is for a campaign that has a file of its own."""
+    try:
+        yield
+    except CalibrantError as error:
+        error.args = (_replaced(str(error), _FLAGS),)
+        raise
+
+
+def _replaced(text: str, rewordings: Mapping[str, str]) -> str:
+    for old, new in rewordings.items():
+        text = text.replace(old, new)
+    return text
+
+
 def in_python(text: str) -> str:
     """Write a message's flags as arguments, its sections as their names, and its tables of keys as dicts."""
-    for old, new in _REWORDINGS.items():
-        text = text.replace(old, new)
+    text = _replaced(text, _FLAGS | _REWORDINGS)
     text = _ROW_OF_A_FILE.sub(lambda mention: f"{mention[1]}.iloc[{int(mention[2]) - 2}]", text)
     text = re.sub(r"\[outputs\.([^]]+)\], write `(\w+) = ", r'outputs["\1"], write `"\2": ', text)
     text = re.sub(r"\[(parameters|controls|outputs|method|sampler|reference)\]", r"`\1`", text)

@@ -116,7 +116,7 @@ def write_folders(program: Program, runs: Sequence[AskedRun], parent: Path) -> l
 
     A folder that exists may hold the user's results, so it is never touched. A new one appears whole or not at all.
     """
-    parent.mkdir(parents=True, exist_ok=True)
+    _make_folder(parent)
     had_folders = []
     for run in runs:
         folder = parent / str(run.row)
@@ -134,7 +134,21 @@ def write_folders(program: Program, runs: Sequence[AskedRun], parent: Path) -> l
 def write_form(campaign: Campaign, runs: Sequence[AskedRun], path: Path) -> None:
     """Write the `blank_form`. Raises `InputError` if another file is there, which may be a form that was filled in."""
     content = blank_form(campaign, runs).to_csv(index=False, lineterminator="\n").encode()
-    if path.exists() and path.read_bytes() != content:
+    if path.exists() and (path.is_dir() or path.read_bytes() != content):
         raise InputError(f"{path} exists already, and may hold results. Choose another name for the form.")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    _make_folder(path.parent)
     path.write_bytes(content)
+
+
+def require_csv_name(path: Path) -> None:
+    """Raise `InputError` if a form's name promises a workbook."""
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
+        raise InputError(f"{path}: the form is a CSV file. Call it {path.stem}.csv; it may be told as a workbook.")
+
+
+def _make_folder(folder: Path) -> None:
+    """Make a folder unless it is there, or raise `InputError`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{folder}: no folder can be made here ({error.strerror}). Choose another place.") from None

@@ -63,5 +63,5 @@ class KnownRuns:
 def number_in(label: str) -> int | None:
     """Return the number in a run's label, like "7", "7.0" or "run_007"; or None if it is no such label."""
     digits = comparable(label.removesuffix(".0"))
-    is_number = digits.isascii() and digits.isdigit() and len(digits) < 19
+    is_number = digits.isascii() and digits.isdigit() and len(digits) < 19 and not label.startswith("-")
     return int(digits) if is_number else None

@@ -39,28 +39,45 @@ def read_told_folders(known: KnownRuns, parent: Path) -> list[Told]:
 def require_inputs_unchanged(program: Program, run: AskedRun, folder: Path, mend: str) -> None:
     """Raise `InputError` if an input file in a run's folder is not the one that the campaign gives that run.
 
-    Files that are absent pass, and so do changes to the ends of lines, which a move between systems may make.
+    Files that are absent pass. So do changes to the ends of lines and to the letter case of names, which a move between
+    systems may make.
     """
     for name, text in deck_texts(program, run).items():
-        if (folder / name).is_file():
-            _require_same_lines(folder / name, text.encode("utf-8", "surrogateescape"), run, mend)
+        file = _in_any_case(folder, name)
+        if file is not None:
+            _require_same_lines(file, text.encode("utf-8", "surrogateescape"), run, mend)
     for name, source in files_to_place(program, run.inputs).items():
-        is_copy = name not in program.deck.templates and (folder / name).is_file()
-        if is_copy and not filecmp.cmp(source, folder / name, shallow=False):
-            _require_same_lines(folder / name, source.read_bytes(), run, mend)
+        copy = None if name in program.deck.templates else _in_any_case(folder, name)
+        if copy is not None and not filecmp.cmp(source, copy, shallow=False):
+            _require_same_lines(copy, source.read_bytes(), run, mend)
+
+
+def _in_any_case(folder: Path, name: str) -> Path | None:
+    """Return the file of that name in a folder; or else one whose name differs only in letter case, if there is any."""
+    if (folder / name).is_file():
+        return folder / name
+    for path in sorted(folder.rglob("*")):
+        if path.relative_to(folder).as_posix().casefold() == name.casefold() and path.is_file():
+            return path
+    return None
 
 
 def _run_folders(parent: Path, program: Program) -> list[Path]:
     """Return the folders in `parent` that are named like runs; or `parent` alone, if it is a run's own folder."""
-    parent = parent.resolve()
-    has_own_files = any((parent / name).exists() for name in (*program.deck.templates, *_FAILURE_FILES))
-    if number_in(parent.name) is not None and (has_own_files or _result_files(program, parent)):
-        return [parent]
-
+    if number_in(parent.name) is None:  # A link that is named after a run keeps its name.
+        parent = parent.resolve()
     folders = [entry for entry in parent.iterdir() if entry.is_dir() and number_in(entry.name) is not None]
+
+    if number_in(parent.name) is not None:
+        has_deck = any((parent / name).exists() for name in program.deck.templates)
+        is_marked_failed = any((parent / name).exists() for name in _FAILURE_FILES)
+        holds_other_runs = any(_result_files(program, folder) for folder in folders)
+        if has_deck or _result_files(program, parent) or (is_marked_failed and not holds_other_runs):
+            return [parent.absolute()]
+
     if not folders:
         raise InputError(f"{parent}: no folder in it is named after a run, like '7' or 'run-7'. Check the path.")
-    return sorted(folders, key=lambda folder: number_in(folder.name) or 0)
+    return sorted(map(Path.absolute, folders), key=lambda folder: number_in(folder.name) or 0)
 
 
 def _read_folder(program: Program, run: AskedRun, folder: Path) -> Told:

@@ -58,6 +58,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """Return what `calibrant summary --json` prints."""
+        self._require_own_answer()
         state = progress(self._layout)
         attributes = Store(self._layout).attributes
         result = deepcopy(attributes.get("result", {"parameters": {}, "warnings": []}))
@@ -102,6 +103,7 @@ class Result:
         """
         from calibrant.report.page import charts
 
+        self._require_own_answer()
         available = charts(self._layout)
         if name == "posterior" and name not in available and "specimens" in available:
             name = "specimens"  # It has no other parameters.
@@ -125,6 +127,7 @@ class Result:
 
     def group(self, name: str) -> "xr.Dataset":
         """Read one of the store's groups of results, with the user's own names for its variables."""
+        self._require_own_answer()
         data = _read_group(self._layout, name)
         # A name that a path cannot hold is stored in another form, with the original as an attribute.
         originals = {stored: array.attrs.pop("name", stored) for stored, array in data.data_vars.items()}
@@ -135,6 +138,9 @@ class Result:
             if order and set(order) == set(data.data_vars):
                 return data[order]
         return data
+
+    def _require_own_answer(self) -> None:
+        """Raise `InputError` if the store now holds an answer that this does not stand for. Here, any will do."""
 
     def _shown_summary(self) -> dict[str, Any]:
         """Return the summary. If the campaign came from `calibrate`, its warnings speak of arguments."""

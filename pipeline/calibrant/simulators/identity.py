@@ -96,6 +96,29 @@ def _require_certainly_same(store: Store, old: Identity, new: Identity) -> None:
     changes = callable_differences({**old, "version": None}, new)
     if changes:
         log.warning("Keeping the runs, since the version is the same, although %s.", "; ".join(changes))
+    elif old["version"] is None and new["version"] is not None:
+        log.warning(
+            "The runs that were made without a version now count as version %s. If the simulator has changed since, "
+            "call again with fresh=True.",
+            new["version"],
+        )
+
+
+def require_same_since_asking(store: Store, identity: Identity) -> None:
+    """Raise `InputError` if a manual simulator has changed since its first runs were asked for.
+
+    None has finished yet as far as the store knows, but the user may have made them with the earlier files.
+    """
+    recorded = store.attributes.get("simulator")
+    is_told = (store.ledger[PURPOSE] != TABLE) & (store.ledger[STATUS] == "done")
+    if not recorded or is_told.any():
+        return
+    changes = differences(recorded, {**identity, "coordinates": {}})
+    if changes:
+        raise InputError(
+            f"the simulator has changed since these runs were asked for: {'; '.join(changes)}. If the results are "
+            "those of the simulator as it now is, tell them with --keep-runs. If not, ask again and make them anew."
+        )
 
 
 def adopt_table(store: Store, source: Store, identity: Identity, keep_runs: bool) -> None:

@@ -210,13 +210,10 @@ class SimulatorProcess:
                 f"{socket.gethostname()} cannot see {first_file}. Keep the simulator's files at one path on every node."
             )
 
-        changed_files = self.simulator.changed_files()
-        if changed_files:
+        change = self.simulator.describe_change()
+        if change:
             self.close()
-            raise CampaignError(
-                f"{', '.join(changed_files)} changed while the campaign was running, so it stopped rather than mix "
-                "two simulators. Run it again to choose how to go on."
-            )
+            raise CampaignError(change)
 
 
 def _threads_per_rank() -> int:

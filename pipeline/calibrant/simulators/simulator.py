@@ -90,14 +90,19 @@ class Simulator:
             return None
         return 2 * calls * self.timeout + 5
 
-    def changed_files(self) -> list[str]:
-        """Return the names of the files that are no longer what they were when the campaign was read."""
+    def describe_change(self) -> str:
+        """Return a message if some files are no longer what they were when the campaign was read, or else nothing."""
         changed = []
         for name, recorded_digest in {**self.code, **self.case_files}.items():
             path = self.folder / name
             if not path.is_file() or file_digest(path) != recorded_digest:
                 changed.append(name)
-        return changed
+        if not changed:
+            return ""
+        return (
+            f"{', '.join(changed)} changed while the campaign was running, so it stopped rather than mix two "
+            "simulators. Run it again to choose how to go on."
+        )
 
 
 def names_a_file(folder: Path, text: str | Path) -> bool:

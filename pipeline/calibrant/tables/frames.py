@@ -14,6 +14,8 @@ from calibrant.tables.table import Table
 
 def as_frame(given: Any, argument: str) -> pd.DataFrame:
     """Return a data frame of columns by name, in which single values are repeated. Else raise `InputError`."""
+    if given is None:
+        raise InputError(f"{argument}: this is None. Give a DataFrame; if a function makes it, have that return it.")
     if isinstance(given, Mapping) and all(map(pd.api.types.is_scalar, given.values())):
         given = [given]
     try:

@@ -1,5 +1,6 @@
 """Each callable is packed by a script, and unpacked and called by another process."""
 
+import ctypes
 import json
 import os
 import subprocess
@@ -9,6 +10,7 @@ import textwrap
 import pytest
 
 from calibrant.errors import InputError
+from calibrant.simulators.callables.label import CallableSimulator
 from calibrant.simulators.callables.parcel import pack
 
 # In each, VALUE is a number that `simulate()` returns.
@@ -64,6 +66,10 @@ CELLS = {
     "module's file": "import edited\ndef simulate(): return edited.k()",
     "module's import": "from outer import simulate",
     "late import": "def simulate():\n    from package import part\n    return part.K",
+    "late variable": "import model\nmodel.K = VALUE\ndef simulate():\n    import model\n    return model.simulate()",
+    "late array": "import model\nmodel.ROW[0] = VALUE\ndef simulate():\n    import model\n    return model.ROW[0]",
+    "unnamed variable": "import model\nmodel.K = VALUE\ndef simulate(name='K'): return getattr(model, name)",
+    "function's attribute": "import model\nmodel.own.k = VALUE\nsimulate = model.own",
     "module's variable": "import model\nmodel.K = VALUE\nsimulate = model.simulate",
     "module's class": "import model\nmodel.Model.k = VALUE\nsimulate = model.Model().run",
     "module's function": "import model\nmodel.helper = lambda: VALUE\nsimulate = model.through_helper",
@@ -89,6 +95,9 @@ MODULES = {
         K = -1
         NONE = object()
         def simulate(extra=NONE): return K + int(os.environ["SET_UP"]) if extra is NONE else -1
+        ROW = [-1] * 2
+        def own(): return own.k
+        own.k = -1
         def helper(): return -1
         def through_helper(): return helper()
         class Model:
@@ -169,6 +178,32 @@ def test_what_could_change_unseen_is_doubted():
     assert first.doubt == "`lambda` calls `eval`"
     assert first.fingerprint == second.fingerprint
     assert first.call != second.call
+
+
+def test_a_compiled_library_is_doubted():
+    label, _ = pack(lambda: ctypes.CDLL("./solver.so").solve(), None)
+    assert label.doubt == "`<lambda>` calls `CDLL`"
+
+
+def test_a_late_import_hashes_alike_before_and_after_it_is_loaded_and_its_edit_is_noticed(tmp_path, monkeypatch):
+    (tmp_path / "late_settings.py").write_text("SCALE = 2.0\n")
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def simulate():
+        import late_settings
+
+        return late_settings.SCALE
+
+    before, _ = pack(simulate, None)
+    simulate()
+    after, _ = pack(simulate, None)
+    del sys.modules["late_settings"]
+    assert before.fingerprint == after.fingerprint
+
+    simulator = CallableSimulator(tmp_path, "simulate", None, {}, None, 0, {}, {}, "parcel", after)
+    assert simulator.describe_change() == ""
+    (tmp_path / "late_settings.py").write_text("SCALE = 3.0\n")
+    assert "late_settings.py is not as it was" in simulator.describe_change()
 
 
 def test_what_cannot_be_sent_is_refused():

@@ -23,10 +23,19 @@ from calibrant.simulators.callables import modules
 from calibrant.simulators.callables.code import code_digest, digests_in_file, global_names, imported_names, nested
 from calibrant.simulators.callables.pickling import special_reduction
 
+Owner = ModuleType | type | FunctionType
+"""What has attributes that a user may set, and that a worker would otherwise have as its file gives them."""
+
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, type(Ellipsis), type(NotImplemented), range})
 # Through these, a function can reach what its code does not name.
 _DYNAMIC_BUILTINS = ("eval", "exec", "globals", "__import__")
-_DYNAMIC_IMPORTS = ("import_module", "spec_from_file_location", "run_path")
+# Through these, it loads code from a file that is not hashed: Python's, or a compiled library.
+_DYNAMIC_IMPORTS = frozenset(
+    {"import_module", "spec_from_file_location", "run_path"}
+    | {"CDLL", "PyDLL", "cdll", "LoadLibrary", "load_library", "dlopen"}
+)
+# Through these, it can read an attribute of a module without naming it.
+_DYNAMIC_LOOKUPS = frozenset({"getattr", "vars", "__dict__", "attrgetter"})
 # What Python notes in a class for its own use, and may add or alter at any time.
 _BOOKKEEPING = frozenset(
     {"__dict__", "__weakref__", "__module__", "__doc__", "__slotnames__", "__firstlineno__", "__annotations__"}
@@ -46,8 +55,12 @@ class Fingerprinter:
         """The user's own modules that were reached, by name."""
         self.uncertain_modules: set[str] = set()
         """The names of those whose code in this process is not that of their files, or that have none."""
-        self.attributes: dict[tuple[int, str], tuple[ModuleType | type, str]] = {}
-        """Each attribute of those modules and of their classes that was reached, as its owner and its name."""
+        self.late_modules: dict[str, ModuleType] = {}
+        """The user's own modules that a function imports as it runs, if this process has loaded them already."""
+        self.attributes: dict[tuple[int, str], tuple[Owner, str]] = {}
+        """Each reached attribute of all those modules, their classes and their functions: its owner and its name."""
+        self.files: dict[str, str] = {}
+        """The hashes of the files that a worker will import, by their whole paths."""
 
         self._mentioned_names: set[str] = set()
         self._depth = 0
@@ -61,7 +74,8 @@ class Fingerprinter:
         while unvisited := sorted(self._mentioned_attributes() - visited):
             visited.update(unvisited)
             for module_name, name in unvisited:
-                hashes.append(digest(name, self._attribute(self.modules[module_name], name)))
+                module = self.modules.get(module_name) or self.late_modules[module_name]
+                hashes.append(digest(name, self._attribute(module, name)))
 
         for name in self.modules.keys() - self.uncertain_modules:
             self._note_files(name)
@@ -136,6 +150,8 @@ class Fingerprinter:
 
         self._note(f"the code of `{name}`", code_digest(code))
         self._note_names(function)
+        for attribute in own_attributes:
+            self.attributes[id(function), attribute] = (function, attribute)
         hashes = {variable: self._variable(variable, value) for variable, value in variables.items()}
         for variable in global_names(code):
             if variable not in function.__globals__:
@@ -210,6 +226,9 @@ class Fingerprinter:
             self.doubts.append(f"`{function.__name__}` calls `{name}`")
         for name in imported_names(function.__code__, function.__globals__.get("__package__") or ""):
             self._note_files(name)
+            module = sys.modules.get(name)
+            if module is not None and not modules.is_library(module) and modules.is_importable(module):
+                self.late_modules[name] = module
 
     def _note_module(self, module: ModuleType) -> None:
         if module.__name__ not in self.modules and module.__name__ != "__main__":
@@ -231,13 +250,20 @@ class Fingerprinter:
     def _note_files(self, module_name: str) -> None:
         for short_path, path in modules.files_of(module_name).items():
             self.parts[short_path] = file_digest(path)
+            self.files[str(path)] = self.parts[short_path]
 
     def _mentioned_attributes(self) -> set[tuple[str, str]]:
-        """Return each name that some code mentions, with each of the user's Python modules that has it."""
+        """Return the attributes of the user's Python modules that the code may read, each with its module's name."""
         pairs = set()
-        for module_name, module in self.modules.items():
+        for module_name, module in (self.late_modules | self.modules).items():
             is_compiled = not (vars(module).get("__file__") or ".py").endswith(".py")
-            names = () if is_compiled else self._mentioned_names.intersection(vars(module))
+            if is_compiled:
+                continue
+            names = self._mentioned_names.intersection(vars(module))
+            if self._mentioned_names & _DYNAMIC_LOOKUPS:
+                names |= modules.data_names(module)
+            if module_name not in self.modules:
+                names = modules.possibly_altered(module, names)
             pairs |= {(module_name, name) for name in names if not name.startswith("__")}
         return pairs
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import InputError
-from calibrant.hashing import digest
+from calibrant.hashing import digest, file_digest
 from calibrant.simulators.python import PythonSimulator
 
 PARCEL_SUFFIX = ".callable"
@@ -27,6 +27,8 @@ class Label:
     """A hash of its code, and of all that this reaches."""
     parts: Mapping[str, str]
     """The hashes of some of those things, by phrases like "the value of `scale`", so that a change can be named."""
+    files: Mapping[str, str]
+    """The hashes of the user's modules that a worker imports for it, by their whole paths."""
     doubt: str
     """Why a change might leave the fingerprint as it is, or nothing."""
     call: str
@@ -66,6 +68,17 @@ class CallableSimulator(PythonSimulator):
     def digest(self) -> str:
         """A short name for this version of the simulator, which is stored with each run that it makes."""
         return digest(self.fingerprint["callable"], self.code)[:12]
+
+    def describe_change(self) -> str:
+        """Also notice an edit to a module that the callable imports, unless a version stands for all that."""
+        if self.label.version is None:
+            for name, packed_digest in self.label.files.items():
+                if not Path(name).is_file() or file_digest(Path(name)) != packed_digest:
+                    return (
+                        f"{name} is not as it was when `calibrate` was called, and nothing is run rather than mix two "
+                        "simulators. Undo that, or call `calibrate` again."
+                    )
+        return super().describe_change()
 
 
 def callable_differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

@@ -1,9 +1,12 @@
 """Telling apart the modules that a callable reaches: installed libraries, and the user's own."""
 
+import ast
+import inspect
 import site
 import sys
 import sysconfig
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from importlib.machinery import ModuleSpec
 from pathlib import Path
@@ -83,6 +86,42 @@ def files_of(name: str) -> dict[str, Path]:
     root = file.parents[min(depth, len(file.parents) - 1)]
     files = local_modules(file, root) if file.suffix == ".py" else {file}
     return {str(path.relative_to(root) if path.is_relative_to(root) else path): path for path in files}
+
+
+def data_names(module: ModuleType) -> set[str]:
+    """Return the names of a module's attributes that are no code and no other module."""
+    is_code = (inspect.ismodule, inspect.isclass, inspect.isroutine)
+    return {name for name, value in vars(module).items() if not any(test(value) for test in is_code)}
+
+
+def possibly_altered(module: ModuleType, mentioned: set[str]) -> set[str]:
+    """Return the names of a module's data that may have been given other values since it was imported.
+
+    Those are the constants that differ from what its file says, and the `mentioned` data of which the file does not
+    tell. A module that is as its file says gives none, so it does not matter whether it has been imported yet.
+    """
+    constants = _constants_in_file(module)
+    altered = {name for name in constants.keys() & vars(module) if repr(vars(module)[name]) != constants[name]}
+    untold = (mentioned & data_names(module)) - constants.keys()
+    return altered | untold
+
+
+def _constants_in_file(module: ModuleType) -> dict[str, str]:
+    """Return the `repr` of each plain value, like 2.5 or [1, 2], that a module's file gives a name at its top level."""
+    try:
+        statements = ast.parse(Path(vars(module)["__file__"]).read_bytes()).body
+    except (KeyError, TypeError, OSError, SyntaxError):
+        return {}
+
+    constants = {}
+    for statement in statements:
+        if not isinstance(statement, ast.Assign | ast.AnnAssign) or statement.value is None:
+            continue
+        target = statement.targets[0] if isinstance(statement, ast.Assign) else statement.target
+        if isinstance(target, ast.Name):
+            with suppress(ValueError, TypeError):  # It is computed.
+                constants[target.id] = repr(ast.literal_eval(statement.value))
+    return constants
 
 
 def users_search_path() -> list[str]:

@@ -20,12 +20,12 @@ from typing import IO, Any
 
 from calibrant.errors import InputError
 from calibrant.simulators.callables import modules
-from calibrant.simulators.callables.fingerprint import Fingerprinter
+from calibrant.simulators.callables.fingerprint import Fingerprinter, Owner
 from calibrant.simulators.callables.label import Label
 from calibrant.simulators.callables.pickling import by_value, dumps
 
-Setting = tuple[ModuleType | type, str, str, bytes]
-"""An attribute of a module or a class: its owner, its name, the hash of its value, and that value's pickle."""
+Setting = tuple[Owner, str, str, bytes]
+"""An attribute of a module, class or function: its owner, its name, the hash of its value, and that value's pickle."""
 
 
 def pack(function: Callable[..., Any], version: str | None) -> tuple[Label, bytes]:
@@ -51,7 +51,7 @@ def pack(function: Callable[..., Any], version: str | None) -> tuple[Label, byte
 
     doubt = next(iter(fingerprinter.doubts), "")
     call = uuid.uuid4().hex if doubt else ""
-    label = Label(name_of(function), fingerprint, fingerprinter.parts, doubt, call, version)
+    label = Label(name_of(function), fingerprint, fingerprinter.parts, fingerprinter.files, doubt, call, version)
     return label, b"".join([json.dumps(asdict(label)).encode(), b"\n", *parts])
 
 
@@ -84,18 +84,18 @@ def name_of(function: Any) -> str:
 
 
 def _settings(fingerprinter: Fingerprinter) -> list[Setting]:
-    """Return the reached attributes of the modules that a worker imports itself, and of their classes.
+    """Return the reached attributes of the modules that a worker imports itself, and of their classes and functions.
 
     One that cannot be pickled, like a handle to a compiled library, is left for the module to make.
     """
-    imported = fingerprinter.modules.keys() - fingerprinter.uncertain_modules
+    imported = (fingerprinter.modules | fingerprinter.late_modules).keys() - fingerprinter.uncertain_modules
     settings = []
     for owner, name in fingerprinter.attributes.values():
         is_module = isinstance(owner, ModuleType)
         home = owner.__name__ if is_module else owner.__module__
-        is_local_class = isinstance(owner, type) and "<locals>" in owner.__qualname__
+        is_local = not isinstance(owner, ModuleType) and "<locals>" in owner.__qualname__
         value = vars(owner)[name]
-        if home not in imported or is_local_class or _comes_with_its_owner(owner, name, value):
+        if home not in imported or is_local or _comes_with_its_owner(owner, name, value):
             continue
         try:
             settings.append((owner, name, Fingerprinter().of(value), dumps(value)))
@@ -104,7 +104,7 @@ def _settings(fingerprinter: Fingerprinter) -> list[Setting]:
     return settings
 
 
-def _comes_with_its_owner(owner: ModuleType | type, name: str, value: Any) -> bool:
+def _comes_with_its_owner(owner: Owner, name: str, value: Any) -> bool:
     """Say whether an attribute is Python's own, or is a function or a class that its owner defines under that name."""
     if name.startswith("__"):
         return True
