@@ -24,6 +24,8 @@ from calibrant.tables.reading import read_table
 
 # The draws stand for a whole distribution. A higher floor would describe it better, and refuse more small tables.
 _FEWEST_DISTINCT_DRAWS = 50
+# What importance samplers and nested samplers call the column of their draws' weights.
+_WEIGHT_COLUMNS = ("weight", "weights", "log_weight", "log_weights", "logwt")
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,14 @@ def _from_table(path: Path, columns: Mapping[str, str]) -> Samples:
     with taking_no_keys():
         table = read_table(path, list(columns.values()))
         draws = {name: table.numbers(column) for name, column in columns.items()}
+
+    for heading in _WEIGHT_COLUMNS:
+        is_unused = table.has(heading) and table.index(heading) not in map(table.index, columns.values())
+        if is_unused and len(set(table.text(heading))) > 1:
+            raise InputError(
+                f"{path}: the column '{heading}' seems to weight the draws, but all count alike here. Resample them by "
+                "their weights and remove it; or rename it, if it is a quantity like the others."
+            )
 
     for name, values in draws.items():
         empty_rows = np.flatnonzero(np.isnan(values))
