@@ -21,6 +21,8 @@ class Form:
     """Whether a quoted cell may go on over several lines."""
     date_format: str | None = None
     """As for `datetime.strptime`."""
+    time_of_day: str | bool | None = None
+    """The heading of the column that holds the dates' times of day, or False if none does."""
     header: int | None = None
     """The number of the line that names the columns."""
     columns: Mapping[str, str | int] = field(default_factory=dict)

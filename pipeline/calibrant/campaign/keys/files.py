@@ -20,6 +20,7 @@ class FileKeys(Section):
     decimal: Literal[".", ","] | None = None
     quotes: bool | None = None
     date_format: str | None = None
+    time_of_day: str | Literal[False] | None = None
     header: PositiveInt | None = None
     columns: dict[str, Any] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
