@@ -11,6 +11,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.external.formats.variables import Variable, as_points, selected, with_dimensions
+from calibrant.simulators.external.positions import by_position
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
@@ -22,20 +23,6 @@ from calibrant.tables.units import unit_in
 _MAX_NAMES_IN_HINT = 40
 # Like "U:2", the second component of U.
 _COMPONENT = re.compile(r"(?P<name>.+):(?P<number>[1-9]\d{0,5})")
-
-
-def by_position(request: Request, width: int) -> dict[str, str | int]:
-    """Return the numbers of the wanted columns in a table that has `width` columns and no names.
-
-    The table must have just the outputs in order, or the coordinates and then the outputs. If it has another width, or
-    the user has numbered a column, the request's columns come back as they are.
-    """
-    columns = request.columns
-    is_numbered = any(isinstance(column, int) for column in columns.values())
-    if is_numbered or width not in (len(request.shapes), len(columns)):
-        return columns
-    names = list(columns)[-width:]
-    return {name: position for position, name in enumerate(names, 1)}
 
 
 def from_array(array: Array, path: Path, request: Request) -> Extracted:

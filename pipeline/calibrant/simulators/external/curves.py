@@ -1,6 +1,6 @@
 """Making sure that a result file's curves lie along the one coordinate that the campaign means."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,16 @@ def require_no_ignored_coordinate(extracted: Extracted, coordinate: str, implied
             f'columns = {{ {coordinate} = "{heading}" }} under `results`; if its rows lie at the measured values, '
             f"columns = {{ {coordinate} = false }}"
         )
+
+
+def rival_of_coordinate(coordinate: str, heading: str, headings: Sequence[str]) -> str | None:
+    """Return the one of some headings that says "time", if the coordinate `t` has matched only the `heading` "T".
+
+    That one may well be a temperature. In any other case, return None.
+    """
+    if (coordinate, without_unit(heading)) != ("t", "T"):
+        return None
+    return next((other for other in headings if folded(without_unit(other)) in _TIME_WORDS - {"t", "date"}), None)
 
 
 def _is_alike(heading: str, coordinate: str) -> bool:

@@ -1,22 +1,20 @@
 """Picking a run's outputs out of a text that a solver printed: from its table, or from lines of a name and a value."""
 
-import re
 from pathlib import Path
 
-from calibrant.simulators.external.arrays import by_position
+import numpy as np
+
+from calibrant.simulators.external.curves import rival_of_coordinate
 from calibrant.simulators.external.formats.dialects import as_plain_table
-from calibrant.simulators.external.formats.labelled_lines import labelled_values
+from calibrant.simulators.external.formats.labelled_lines import from_labelled_lines
 from calibrant.simulators.external.formats.table import PrintedTable
+from calibrant.simulators.external.positions import PLOT_TITLE, by_position, require_positions_not_contradicted
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.account import Account
-from calibrant.tables.cells import folded, is_number, matching_columns
-from calibrant.tables.form import Form
-from calibrant.tables.table import Table
-from calibrant.tables.units import unit_in
+from calibrant.tables.cells import folded, is_number, parse_number
 
-# A title like "y against t" names its columns in the reverse of their order.
-_PLOT_TITLE = re.compile(r"\b(vs|versus|against|over|function of)\b")
+# Two numbers that differ by less than this share may be one, rounded to three digits.
+_SAME_BUT_ROUNDED = 5e-3
 
 
 def from_text(text: str, path: Path, request: Request) -> Extracted:
@@ -25,7 +23,7 @@ def from_text(text: str, path: Path, request: Request) -> Extracted:
     try:
         printed = PrintedTable.find(text, path, request)
     except RunFailure:
-        labelled = _from_labelled_lines(text, path, request)
+        labelled = from_labelled_lines(text, path, request)
         if labelled is None:
             raise
         return labelled
@@ -37,22 +35,51 @@ def from_text(text: str, path: Path, request: Request) -> Extracted:
     is_by_position = not header and any(
         isinstance(column, int) for column in by_position(request, printed.width).values()
     )
-    if not is_by_position and (not names_outputs or any(map(is_number, header))):
-        labelled = _from_labelled_lines(text, path, request)
+    if is_by_position:
+        return _labelled_or_by_position(text, printed, request)
+    if not names_outputs or any(map(is_number, header)):
+        labelled = from_labelled_lines(text, path, request)
         if labelled is not None:
             return labelled
     return _from_table(printed, request)
 
 
+def _labelled_or_by_position(text: str, printed: PrintedTable, request: Request) -> Extracted:
+    """Return the columns of a table without names, unless lines further down give all the scalars other values.
+
+    Raises `RunFailure` if such lines stand above the table, since then either may be the result.
+    """
+    is_numbered = any(isinstance(column, int) for column in request.columns.values())
+    if is_numbered or any(shape != "scalar" for shape in request.shapes.values()):
+        return _from_table(printed, request)
+    labelled = from_labelled_lines(text, printed.table.path, request)
+    if labelled is None or not request.shapes.keys() <= labelled.values.keys():
+        return _from_table(printed, request)
+
+    last_cells = printed.table.rows[-1][-len(request.shapes) :]
+    in_table = np.array([parse_number(cell.replace(",", ".")) for cell in last_cells], dtype=float)
+    by_name = np.array([labelled.values[name][-1] for name in request.shapes])
+    if np.allclose(in_table, by_name, rtol=_SAME_BUT_ROUNDED, atol=0):
+        return _from_table(printed, request)
+    if labelled.lines[-1] > printed.table.lines[0]:
+        return labelled
+    raise RunFailure(
+        f"{printed.table.place(0)}: these numbers have no names, and differ from those that are given by name above. "
+        "To take these, give their columns' numbers in `columns`; to take those, give a `pattern`"
+    )
+
+
 def _from_table(printed: PrintedTable, request: Request) -> Extracted:
-    """Return the wanted columns of a table. A scalar's column may have empty cells."""
+    """Return the wanted columns of a table."""
     printed = printed.selected(request.reader.select or {})
     table = printed.table
     columns = request.columns
-    if not table.header:
+    if table.header:
+        _require_true_header(printed, request)
+    else:
         columns = by_position(request, printed.width)
         if columns != request.columns:
-            _require_order_not_contradicted(printed, list(columns))
+            require_positions_not_contradicted(table.path, printed.lines_above, list(columns), request)
 
     def hint(name: str) -> str:
         return printed.hint(str(columns.get(name, name)))
@@ -67,51 +94,40 @@ def _from_table(printed: PrintedTable, request: Request) -> Extracted:
         extracted.headings[name] = table.header[index] if table.header else f"column {index + 1}"
         if name == request.dated and table.holds_moments(index):
             extracted.values[name] = table.moments(index)
-        else:
-            extracted.values[name] = printed.numbers(index, column, skip_blanks=request.shapes.get(name) == "scalar")
-            extracted.units[name] = table.unit(column if isinstance(column, str) else index)
+            continue
+
+        # A scalar may stand on only some rows. But a row that stops before its last cell may be the one `row` means.
+        may_be_cut = index == printed.width - 1 and request.reader.row is not None
+        skip_blanks = request.shapes.get(name) == "scalar" and not may_be_cut
+        extracted.values[name] = printed.numbers(index, column, skip_blanks)
+        extracted.units[name] = table.unit(column if isinstance(column, str) else index)
 
     extracted.unused = lambda: printed.other_columns(used)
     return extracted
 
 
-def _require_order_not_contradicted(printed: PrintedTable, names: list[str]) -> None:
-    """Raise `RunFailure` if a line of words above a table mentions the `names` in another order than theirs."""
-    for line, content in printed.lines_above:
-        words = folded(content)
-        phrases = re.split(r"\s{2,}|\t", content.strip(" #%!"))
-        mentions = {name: re.search(rf"\b{re.escape(folded(name))}\b", words) for name in names}
-        starts = [mention.start() for mention in mentions.values() if mention]
+def _require_true_header(printed: PrintedTable, request: Request) -> None:
+    """Raise `RunFailure` if the heading that a coordinate has matched may well be something else.
 
-        is_contradicted = starts != sorted(starts) and not _PLOT_TITLE.search(words)
-        if len(phrases) == len(names):
-            for position, name in enumerate(names):
-                in_phrases = [bool(re.search(rf"\b{re.escape(folded(name))}\b", folded(phrase))) for phrase in phrases]
-                is_contradicted |= any(in_phrases) and not in_phrases[position]
-        if is_contradicted:
-            raise RunFailure(
-                f"{printed.table.path}, line {line}: the header '{content.strip()}' does not have the order "
-                f"{', '.join(names)}. Give each its name or number in `columns`"
-            )
-
-
-def _from_labelled_lines(text: str, path: Path, request: Request) -> Extracted | None:
-    """Return the values that follow the outputs' names on lines of their own, or None if no output has such a line."""
-    entries = list(labelled_values(text))
-    labels = [entry.name for entry in entries]
-    extracted = Extracted(
-        {}, lambda name: "No line gives it after its name.", Account(path, ["a name and a value a line"])
-    )
-    extracted.account.headings = list(dict.fromkeys(labels))
-
-    for name, column in request.columns.items():
-        own = [entries[index] for index in matching_columns(column, labels)] if isinstance(column, str) else []
-        if not own:
+    That is so in a title like "y vs t", and for "T" beside "time".
+    """
+    table = printed.table
+    outputs = [printed.index(request.columns[name]) for name in request.shapes]
+    for name in request.coordinates:
+        index = printed.index(request.columns[name])
+        if index is None or name in request.reader.columns:
             continue
-        lines = [entry.line for entry in own]
-        table = Table(path, [name], [[entry.value] for entry in own], lines, form=Form(decimal=request.reader.decimal))
-        extracted.values[name] = table.numbers(0)
-        extracted.headings[name] = own[0].name
-        extracted.units[name] = own[0].unit or unit_in(own[0].name)
-        extracted.lines = max(extracted.lines, lines, key=len)
-    return extracted if extracted.values.keys() & request.shapes.keys() else None
+
+        is_after_title_word = index >= 2 and PLOT_TITLE.fullmatch(folded(table.header[index - 1]).rstrip("."))
+        if is_after_title_word and index - 2 in outputs and index - 1 not in outputs:
+            raise RunFailure(
+                f"{table.place(0)}: '{' '.join(table.header)}' above it seems to be a title, and not the columns' "
+                "names. Give their numbers in `columns`"
+            )
+        others = [heading for column, heading in enumerate(table.header) if column not in outputs]
+        rival = rival_of_coordinate(name, table.header[index], others)
+        if rival is not None:
+            raise RunFailure(
+                f"{table.place(0)}: '{name}' could be the column '{table.header[index]}' or '{rival}'. Say which, like "
+                f'columns = {{ {name} = "{rival}" }} under `results`'
+            )

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
@@ -11,8 +12,30 @@ from calibrant.tables.form import Form
 from calibrant.tables.numbers import is_grouped
 from calibrant.tables.table import Table
 
+SPACED_EXPONENT = re.compile(r" *[x\u00d7*] ?10 ?(\^|\*\*|[-\u2212\u207b]\d?)| +[eED][+-]\d+")
+"""The start of a power of ten that stands apart from its number, as in "2.7 E-03" or "2.7 x10^-3"."""
+
+SCALE_SUFFIX = re.compile(r"([pnu\u00b5\u03bck]|[Mm]eg|MEG)\b")
+"""The letters by which SPICE scales a number, as in "2.7k". Its "m" is left out, since that is more often the metre."""
+
+_METRE_OR_MILLI = re.compile(r"m(?![\w/^])")
+# Like the rest of "1 234.5", if no further number follows on the line.
+_SPACED_THOUSANDS = re.compile(r"([ \u00a0\u202f]\d{3})+([.,]\d+)?( [^\d\n]*)?$", re.MULTILINE)
+# What a solver writes in place of a number. Stars at the start of a line are a banner.
+_BREAKDOWN = re.compile(r"(?P<banner>^[ \t]*\*.*)|\b(nan|inf|infinity)\b|\*{3,}", re.IGNORECASE | re.MULTILINE)
+# Numbers in the forms that a pattern may insist on.
+_STAND_INS = ("0", "0.0", "0.0e+00", "0.0E+00")
 # The context of a capture that is looked at, in characters on either side.
 _CONTEXT = 40
+
+
+class _Capture(NamedTuple):
+    """Where a captured number starts and stops in the text."""
+
+    start: int
+    stop: int
+    ends_match: bool
+    """Whether the pattern says nothing of what follows the number."""
 
 
 def by_patterns(text: str, path: Path, request: Request) -> Extracted:
@@ -22,21 +45,28 @@ def by_patterns(text: str, path: Path, request: Request) -> Extracted:
     """
     reader = request.reader
     extracted = Extracted({}, lambda name: "Give it a pattern.", Account(path, ["read by patterns"]))
+    captures_by_name = {name: _captures(text, name, pattern) for name, pattern in reader.patterns.items()}
+    starts = {capture.start for captures in captures_by_name.values() for capture in captures}
     for name, pattern in reader.patterns.items():
-        captures = _captures(text, name, pattern)
+        captures = captures_by_name[name]
         if not captures:
             raise RunFailure(f"{path}: nothing matches the pattern for '{name}', {pattern}")
 
-        cells = [text[start:stop].strip() for start, stop in captures]
-        lines = _lines_at(text, [start for start, _ in captures])
+        cells = [text[capture.start : capture.stop].strip() for capture in captures]
+        lines = _lines_at(text, [capture.start for capture in captures])
         form = Form(decimal=reader.decimal, date_format=reader.date_format)
         table = Table(path, [name], [[cell] for cell in cells], lines, form=form)
         if name == request.dated and table.holds_moments(0):
             extracted.values[name] = table.moments(0)
         else:
-            for row, span in enumerate(captures):
-                _require_whole_number(text, span, pattern, f"{table.place(row)}: '{cells[row]}', found for '{name}',")
+            for row, capture in enumerate(captures):
+                subject = f"{table.place(row)}: '{cells[row]}', found for '{name}',"
+                _require_whole_number(text, capture, pattern, subject)
+                if capture.ends_match and capture.stop + 1 not in starts:
+                    _require_no_continuation(text, capture, subject)
+            _require_no_skipped_breakdown(text, path, name, lines, request)
             extracted.values[name] = table.numbers(0)
+            extracted.units[name] = _joined_unit(text, captures, table)
 
         extracted.headings[name] = pattern
         if len(lines) >= len(extracted.lines):
@@ -44,14 +74,73 @@ def by_patterns(text: str, path: Path, request: Request) -> Extracted:
     return extracted
 
 
-def _captures(text: str, name: str, pattern: str) -> list[tuple[int, int]]:
+def _captures(text: str, name: str, pattern: str) -> list[_Capture]:
     """Return where each match's number starts and stops."""
-    spans = []
+    captures = []
     for match in re.finditer(pattern, text, re.MULTILINE):
         group = name if name in match.re.groupindex else min(1, match.re.groups)
         if match[group] is not None:
-            spans.append(match.span(group))
-    return spans
+            captures.append(_Capture(*match.span(group), ends_match=match.end(group) == match.end()))
+    return captures
+
+
+def _require_no_skipped_breakdown(text: str, path: Path, name: str, lines: list[int], request: Request) -> None:
+    """Raise `RunFailure` if a pattern passed over a NaN or the like only because it matches nothing but digits.
+
+    It has matched on some `lines`. A breakdown matters after the last of those, or within a curve.
+    """
+    is_scalar = request.shapes.get(name) == "scalar"
+    row = request.reader.row or -1
+    if is_scalar and 0 < row <= len(lines):
+        return
+    breakdowns = [match.start() for match in _BREAKDOWN.finditer(text) if not match["banner"]]
+    last_harmless_line = lines[-1] if is_scalar else lines[0]
+    suspects = {line for line in _lines_at(text, breakdowns) if line > last_harmless_line} - set(lines)
+    if not is_scalar:  # A curve that stops short is refused later, if it does so before the last measurement.
+        suspects = {line for line in suspects if line < lines[-1]}
+
+    for stand_in in _STAND_INS if suspects else ():
+        mended = _with_stand_in(text, stand_in)
+        captures = _captures(mended, name, request.reader.patterns[name])
+        skipped = suspects.intersection(_lines_at(mended, [capture.start for capture in captures]))
+        if skipped:
+            raise RunFailure(
+                f"{path}, line {min(skipped)}: the pattern for '{name}' would match here, but the value is not a "
+                "finite number. If the line is no result, leave it out with `before` or a narrower pattern"
+            )
+
+
+def _with_stand_in(text: str, number: str) -> str:
+    """Return a text with this number in place of each NaN, infinity and overflowed field."""
+    return _BREAKDOWN.sub(lambda match: match["banner"] or number, text)
+
+
+def _require_no_continuation(text: str, capture: _Capture, subject: str) -> None:
+    """Raise `RunFailure` if a captured number goes on, as "2.7 E-03", "2.7k" and "= 1 234.5" do."""
+    rest = SPACED_EXPONENT.match(text, capture.stop) or SCALE_SUFFIX.match(text, capture.stop)
+    labelled = text[max(capture.start - _CONTEXT, 0) : capture.stop]
+    if re.search(r"[=:] *[+-]?[1-9]\d{0,2}$", labelled):
+        rest = rest or _SPACED_THOUSANDS.match(text, capture.stop)
+    if rest:
+        raise RunFailure(
+            f"{subject} may be only part of a number, since '{rest[0].strip()}' follows. If that does not belong to "
+            "it, write it in the pattern after the group; if it does, read the file with `python`"
+        )
+
+
+def _joined_unit(text: str, captures: list[_Capture], table: Table) -> str:
+    """Return "m" if that letter follows each of the captured numbers, as in "2.7m", and else "".
+
+    It may be the metre or SPICE's milli. Raises `RunFailure` if only some have it, since then it is the milli.
+    """
+    have_letter = [capture.ends_match and bool(_METRE_OR_MILLI.match(text, capture.stop)) for capture in captures]
+    if any(have_letter) and not all(have_letter):
+        row = have_letter.index(True)
+        raise RunFailure(
+            f"{table.place(row)}: an 'm' follows '{table.rows[row][0]}' but not all the other numbers, so it may "
+            "scale it. Read the file with `python`"
+        )
+    return "m" if all(have_letter) else ""
 
 
 def _lines_at(text: str, positions: list[int]) -> list[int]:
@@ -66,9 +155,9 @@ def _lines_at(text: str, positions: list[int]) -> list[int]:
     return lines
 
 
-def _require_whole_number(text: str, span: tuple[int, int], pattern: str, subject: str) -> None:
+def _require_whole_number(text: str, capture: _Capture, pattern: str, subject: str) -> None:
     """Raise `RunFailure` unless a capture is a number, and all of it. The message begins with the `subject`."""
-    start, stop = span
+    start, stop, _ = capture
     captured = text[start:stop]
     if not is_number(captured.strip()) and not is_grouped(captured.strip()):
         raise RunFailure(f"{subject} is not a number")

@@ -1,12 +1,13 @@
 """Result files in HDF5."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from calibrant.arrays import Array
 from calibrant.simulators.external.formats import netcdf_file
 from calibrant.simulators.external.formats.variables import Variable, Variables
 from calibrant.simulators.outputs import RunFailure
@@ -30,14 +31,15 @@ def load(path: Path) -> Variables:
         with _opened(path) as file:
             dataset = file[dataset_name]
             values = np.asarray(dataset[field] if field else dataset[()])
-            unit = dataset.attrs.get("units", dataset.attrs.get("unit", ""))
-            unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-            return Variable(values, _dimensions(dataset) if values.shape == dataset.shape else None, unit)
+            dimensions = _dimensions(dataset) if values.shape == dataset.shape else None
+            unit = _text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
+            calendar = _text(dataset.attrs.get("calendar", "standard"))
+            return Variable(_unpacked(values, dataset.attrs), dimensions, unit, calendar)
 
     with _opened(path) as file:
         is_netcdf = "_NCProperties" in file.attrs
         file.visititems(note)
-    if is_netcdf and not any("/" in name for name in places):  # That reader knows its fill values and packing.
+    if is_netcdf and not any("/" in name for name in places):  # That reader knows all its conventions.
         return netcdf_file.load(path)
     return Variables(list(places), read)
 
@@ -52,6 +54,35 @@ def _opened(path: Path) -> Iterator[Any]:
     except Exception as error:  # h5py answers damage with many kinds of error.
         reason = str(error).partition("\n")[0]
         raise RunFailure(f"{path}: not a whole HDF5 file ({reason})") from None
+
+
+def _text(attribute: Any) -> str:
+    """Return the text of an attribute, which may be bytes or an array of one text; or "" if it holds several."""
+    entries = np.ravel(attribute).tolist()
+    if len(entries) != 1:
+        return ""
+    return entries[0].decode(errors="replace") if isinstance(entries[0], bytes) else str(entries[0])
+
+
+def _unpacked(values: Array, attributes: Mapping[str, Any]) -> Array:
+    """Return the values that stored numbers stand for by the CF conventions: scaled, and with NaN for fill values."""
+    if values.dtype.kind not in "fiu":
+        return values
+    for name in ("_FillValue", "missing_value"):
+        fill_values = np.ravel(attributes.get(name, []))
+        if fill_values.dtype.kind in "fiu":
+            if values.dtype.kind == "f":  # The attribute may have more digits than the values.
+                fill_values = fill_values.astype(values.dtype)
+            is_filled = np.isin(values, fill_values)
+            if is_filled.any():
+                values = np.where(is_filled, np.nan, values)
+
+    values = netcdf_file.unwritten_as_nan(values)
+    if "scale_factor" in attributes:
+        values = values.astype(float) * np.ravel(attributes["scale_factor"])[0]
+    if "add_offset" in attributes:
+        values = values.astype(float) + np.ravel(attributes["add_offset"])[0]
+    return np.asarray(values)
 
 
 def _dimensions(dataset: Any) -> tuple[str, ...] | None:

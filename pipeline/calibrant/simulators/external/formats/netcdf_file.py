@@ -24,7 +24,7 @@ def load(path: Path) -> Variables:
             dimensions = tuple(map(str, variable.dims))
             unit = str(variable.attrs.get("units", ""))
             calendar = str(variable.attrs.get("calendar", "standard"))
-            return Variable(_unwritten_as_nan(variable.to_numpy()), dimensions, unit, calendar)
+            return Variable(unwritten_as_nan(variable.to_numpy()), dimensions, unit, calendar)
 
     with _opened(path) as dataset:
         return Variables([str(name) for name in dataset.variables], read)
@@ -42,7 +42,7 @@ def _opened(path: Path) -> Iterator[Any]:
         raise RunFailure(f"{path}: not a whole NetCDF file ({reason})") from None
 
 
-def _unwritten_as_nan(array: Array) -> Array:
+def unwritten_as_nan(array: Array) -> Array:
     """Return the array with NaN in place of the fill value, so that a value that was never written fails the run."""
     if array.dtype.kind != "f":
         return array

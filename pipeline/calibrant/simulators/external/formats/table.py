@@ -15,8 +15,15 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
-from calibrant.simulators.external.formats.printed_rows import NUMBER_START, PrintedRows, without_comment_sign
+from calibrant.simulators.external.formats.printed_rows import (
+    NUMBER_START,
+    PrintedRows,
+    is_printed_number,
+    without_comment_sign,
+)
+from calibrant.simulators.external.formats.remarks import require_no_lost_row, require_one_table
 from calibrant.simulators.external.formats.variables import is_selected
+from calibrant.simulators.external.positions import HEADER_REACH, by_position
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
@@ -34,10 +41,11 @@ _MISSING_SPACE = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")
 
 # Only this many lines of text are tried as the header, which bounds the time that a long log takes.
 _MAX_HEADER_CANDIDATES = 5000
-# How far a header may lie from its first row, to leave room for a rule or a line of units. Further off, a remark would
-# more often pass for a header.
-_LINES_BELOW_HEADER = 4  # Searched for values, below a line that holds a wanted name.
-_LINES_ABOVE_TABLE = 3  # Searched for a header, above the first row, if no line with a wanted name qualifies.
+# Values are searched for in this many lines below one that holds a wanted name, to leave room for a rule or a line of
+# units. Further off, a remark would more often pass for a header.
+_LINES_BELOW_HEADER = 4
+# This many lines above a table are kept, for what they may say of its columns.
+_MOST_LINES_ABOVE = 100
 # With fewer values than this, a column shows no fixed format by which its last number could be judged.
 _MIN_CELLS_FOR_FORMAT = 3
 
@@ -51,7 +59,7 @@ class PrintedTable:
     is_closed: bool
     """Whether anything, if only a line end, follows its last value."""
     lines_above: list[tuple[int, str]]
-    """The number and the text of the few lines above its first row."""
+    """The number and the text of the lines above its first row."""
 
     @classmethod
     def find(cls, text: str, path: Path, request: Request) -> "PrintedTable":
@@ -66,7 +74,7 @@ class PrintedTable:
         line_count = text.count("\n")
         require_room(path, line_count, 2 * line_count)
         with making_many_rows():
-            splits = _splits(text, path, has_dates=request.dated is not None)
+            splits = _splits(text, path, names, has_dates=request.dated is not None)
             candidates = ((_locate_table(rows, names, min_width), sheet) for rows, sheet in splits)
             best, sheet = max(candidates, key=lambda pair: (pair[0].matched_names, pair[0].numeric_cells))
 
@@ -77,6 +85,7 @@ class PrintedTable:
         if not body.rows:
             of_width = f" with {min_width} columns" if min_width > 1 else ""
             raise RunFailure(f"{path}: it holds no table of numbers{of_width}")
+        _require_mere_remarks(path, best.header, body, request)
 
         lines = [line for line, _ in body.rows]
         above = list(enumerate(text.split("\n", lines[0])[: lines[0] - 1], start=1))
@@ -87,7 +96,7 @@ class PrintedTable:
         form = Form(decimal=request.reader.decimal, date_format=request.reader.date_format)
         cells = [cells for _, cells in body.rows]
         table = Table(path, best.header, cells, lines, frozenset(names), form, body.units, account)
-        return cls(table, is_closed=lines[-1] <= line_count, lines_above=above[-_LINES_ABOVE_TABLE:])
+        return cls(table, is_closed=lines[-1] <= line_count, lines_above=above[-_MOST_LINES_ABOVE:])
 
     @property
     def width(self) -> int:
@@ -119,6 +128,8 @@ class PrintedTable:
                 raise RunFailure(f"{table.place(row)}: '{cell}' in column {label!r} {problem}")
 
         is_last_column = index == self.width - 1
+        if is_last_column and not self.is_closed and not table.rows[-1][index]:
+            raise RunFailure(f"{table.place(-1)}: the file ends before this row's last value; it may be cut short")
         if is_last_column and not self.is_closed and _is_last_number_cut(cells):
             raise RunFailure(f"{table.place(-1)}: the file ends in the middle of the number '{cells[-1]}'")
         return np.asarray(table.numbers(index)[rows])
@@ -180,16 +191,46 @@ class _NamedHeader(NamedTuple):
     matched_names: int
 
 
-def _splits(text: str, path: Path, has_dates: bool) -> Iterator[tuple[list[Row], Sheet]]:
+def _require_mere_remarks(path: Path, header: list[str], body: PrintedRows, request: Request) -> None:
+    """Raise `RunFailure` if a line that was left out as a remark seems to be a row, or to head another table."""
+    width = len(body.rows[0][1])
+    indices = {}
+    for name, column in (request.columns if header else by_position(request, width)).items():
+        matches = [column - 1] if isinstance(column, int) else matching_columns(column, header)
+        if matches and matches[0] < width:
+            indices[name] = matches[0]
+
+    coordinate_column = indices.get(request.coordinates[0]) if len(request.coordinates) == 1 else None
+    if coordinate_column is not None:
+        require_no_lost_row(path, body.rows, body.remarks, coordinate_column)
+        require_one_table(path, body.rows, body.remarks, coordinate_column)
+    elif 0 not in indices.values():
+        require_one_table(path, body.rows, body.remarks, count_column=0)
+
+
+def _splits(text: str, path: Path, names: list[str], has_dates: bool) -> Iterator[tuple[list[Row], Sheet]]:
     """Yield the text's rows under each way of splitting it. Quotes are first respected, and then ignored."""
     # Only delimiters that occur in the text are tried. The added space makes sure that the space is among them.
     spaced = _MISSING_SPACE.sub(" ", text) + " "
-    for version in dict.fromkeys([spaced, spaced.replace('"', "")]):
+    for version in dict.fromkeys([spaced, _without_quotes(spaced)]):
         for sheet in text_sheets(version, path, quotes=False):
-            rows = [(line, _without_trailing_blank(cells)) for line, cells in sheet.rows()]
+            rows = _without_trailing_blanks(list(sheet.rows()), names)
             if has_dates and sheet.delimiter == " ":
                 yield [(line, with_dates_whole(cells)) for line, cells in rows], sheet
             yield rows, sheet
+
+
+def _without_quotes(text: str) -> str:
+    """Return a text without its quotes, but for those that keep the comma of a number like "1,234.5" in its cell."""
+
+    def unquoted(match: re.Match[str]) -> str:
+        content = match[0].strip('"')
+        starts_line = text[match.start() - 1 : match.start()] in ("", "\n")
+        is_whole_line = starts_line and text[match.end() : match.end() + 1] in ("\n", " ")
+        is_one_number = "," in content and is_printed_number(content) and not is_whole_line
+        return match[0] if is_one_number else content
+
+    return re.sub(r'"[^"\n]*"|"', unquoted, text)
 
 
 def _locate_table(rows: list[Row], names: list[str], min_width: int) -> _Candidate:
@@ -236,25 +277,28 @@ def _has_values_below(rows: list[Row], position: int, width: int) -> bool:
     for _, cells in rows[position + 1 : position + 1 + _LINES_BELOW_HEADER]:
         if is_comment(cells) or len(cells) != width:
             continue
-        if any(is_number(cell) or is_breakdown(cell) for cell in cells):
+        if any(is_printed_number(cell) or is_breakdown(cell) for cell in cells):
             return True
     return False
 
 
 def _header_above(rows: list[Row], start: int, width: int) -> Row:
     """Return the topmost of the few lines above row `start` that has `width` cells and no number; or else no names."""
-    for line, cells in rows[max(start - _LINES_ABOVE_TABLE, 0) : start]:
+    for line, cells in rows[max(start - HEADER_REACH, 0) : start]:
         if _is_rule(cells):
             continue
         names = without_comment_sign(cells)
-        if len(names) == width and not any(map(is_number, names)):
+        is_note = bool(names) and names[0].endswith(":") and not names[-1].endswith(":")  # Like "Table: Probe".
+        if len(names) == width and not any(map(is_number, names)) and not is_note:
             return line, names
     return 0, []
 
 
 def _is_numeric(cells: list[str]) -> bool:
     """Return whether a row holds a number, and otherwise only dates, missing values and marks like NaN or ****."""
-    return any(map(is_number, cells)) and all(is_value(cell) or is_date(cell) or is_clock_time(cell) for cell in cells)
+    if not any(map(is_printed_number, cells)):
+        return False
+    return all(is_value(cell) or is_printed_number(cell) or is_date(cell) or is_clock_time(cell) for cell in cells)
 
 
 def _is_overflowed(cells: list[str]) -> bool:
@@ -267,11 +311,20 @@ def _is_rule(cells: list[str]) -> bool:
     return not re.search(r"\w", "".join(cells))
 
 
-def _without_trailing_blank(cells: list[str]) -> list[str]:
-    """Return the cells without the empty one that a delimiter at the end of the line leaves."""
-    if len(cells) > 1 and not cells[-1]:
-        return cells[:-1]
-    return cells
+def _without_trailing_blanks(rows: list[Row], names: list[str]) -> list[Row]:
+    """Return the rows without the empty cell that a delimiter at the end of a line leaves.
+
+    It stays as an empty last cell if a header names that column. Such a header is as wide, and has all of the `names`;
+    or it has some, and another line fills that column too.
+    """
+    open_widths = {len(cells) for _, cells in rows if not cells[-1]}
+    full_rows = [cells for _, cells in rows if cells[-1] and len(cells) in open_widths]
+    full_row_counts = Counter(map(len, full_rows))
+    for cells in full_rows[:_MAX_HEADER_CANDIDATES]:
+        are_present = [bool(matching_columns(name, without_comment_sign(cells))) for name in names]
+        if any(are_present) and (all(are_present) or full_row_counts[len(cells)] > 1):
+            open_widths.discard(len(cells))
+    return [(line, cells[:-1] if not cells[-1] and len(cells) in open_widths else cells) for line, cells in rows]
 
 
 def _is_last_number_cut(cells: list[str]) -> bool:
