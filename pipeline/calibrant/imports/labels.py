@@ -2,12 +2,15 @@
 
 import re
 
-from calibrant.errors import InputError
 from calibrant.tables.cells import folded
 from calibrant.tables.table import Table
 
 # The names of a column that tells runs apart.
 _LABEL_COLUMNS = ("run", "run_id", "eval_id", "id")
+# Like "case", "Run No" or "sim_id". In a long table, some of these may number the points instead.
+_POSSIBLE_LABEL_COLUMN = re.compile(
+    r"(run|sim|simulation|case|job|sample|eval|design) ?(id|no\.?|nr\.?|number|name|#)?"
+)
 # Like "run 007", whose number is all that counts.
 _NUMBERED = re.compile(r"(?:run|sim|simulation|case|eval|sample|r)?[ .#-]*0*(?P<number>\d+)")
 
@@ -18,22 +21,20 @@ def run_labels(table: Table) -> list[str] | None:
     return None if column is None else table.text(column)
 
 
+def possible_run_labels(table: Table) -> list[str] | None:
+    """Return the `run_labels` of a table with a row for each run, or else a column like `case` whose cells differ."""
+    labels = run_labels(table)
+    if labels is not None:
+        return labels
+    for column, heading in enumerate(table.header):
+        if _POSSIBLE_LABEL_COLUMN.fullmatch(folded(heading)) and heading not in table.claimed:
+            labels = table.text(column)
+            if len(set(labels)) == len(labels):
+                return labels
+    return None
+
+
 def comparable(label: str) -> str:
     """Return the form in which labels are compared, so that "Run_007" and "7" are the same."""
     numbered = _NUMBERED.fullmatch(folded(label))
     return numbered["number"] if numbered else folded(label)
-
-
-def require_same_labels(inputs_table: Table, outputs_table: Table) -> None:
-    """Raise `InputError` if two files whose rows should match list the same runs in different orders."""
-    of_inputs, of_outputs = run_labels(inputs_table), run_labels(outputs_table)
-    if of_inputs is None or of_outputs is None:
-        return
-    if set(map(comparable, of_inputs)) != set(map(comparable, of_outputs)):  # Each file has its own way to count.
-        return
-    for row, (expected, label) in enumerate(zip(of_inputs, of_outputs, strict=True)):
-        if comparable(expected) != comparable(label):
-            raise InputError(
-                f"{outputs_table.place(row)}: this is run '{label}', where {inputs_table.path.name} has '{expected}'. "
-                "Sort both files alike."
-            )

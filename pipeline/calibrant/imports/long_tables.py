@@ -9,15 +9,24 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.imports.labels import run_labels
 from calibrant.imports.run import Inputs, RawOutput, Run, column_of
+from calibrant.simulators.external.curves import rival_of_coordinate
 from calibrant.simulators.outputs import differing_repeats
 from calibrant.tables.table import Table
 
 # The names of a column that tells apart a stochastic simulator's runs at the same inputs.
 _REPLICATE_COLUMNS = ("seed", "replicate", "rep", "realisation", "realization")
+# A run was restarted if its coordinate turns at no more than this share of its rows (shuffled rows turn at half),
+_MOST_TURNS_OF_RESTARTS = 0.25
+# and if sorting multiplies the sum of its values' steps by more than this. Samples of one curve give about 1.
+_ZIGZAG = 2
 
 
-def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
-    """Yield (index of its first row, run) for each run of a long table. `inputs` holds each row's inputs."""
+def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs], reasons: list[str]) -> Iterator[tuple[int, Run]]:
+    """Yield (index of its first row, run) for each run of a long table.
+
+    For each row, `inputs` holds its inputs, and `reasons` why it says that its run failed, or else "".
+    """
+    _require_clear_coordinates(campaign, table)
     coordinates = {name: campaign.numbers_in(table, name) for name in campaign.frame.names}
     columns = {}
     for output in campaign.outputs:
@@ -27,22 +36,70 @@ def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterato
 
     groups = _group_rows(_labels_of_runs(campaign, table), inputs)
     is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs)
-    if is_each_row_alone and any(output.shape == "curve" for output in campaign.outputs):
+    if is_each_row_alone and not all(reasons) and any(output.shape == "curve" for output in campaign.outputs):
         raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
 
     for group in groups:
         if campaign.frame.places is not None:
             where = {name: column[group] for name, column in coordinates.items()}
             outputs = {name: column[group] for name, column in columns.items()}
-            yield group[0], Run.at_places(campaign, inputs[group[0]], where, outputs, table.place(group[0]))
+            failed = _failed_run(table, group, inputs, reasons)
+            yield group[0], failed or Run.at_places(campaign, inputs[group[0]], where, outputs, table.place(group[0]))
             continue
 
         (coordinate,) = coordinates.values()
-        _require_curve(campaign, table, group, coordinate, columns)
+        if not any(reasons[row] for row in group):
+            _require_curve(campaign, table, group, coordinate, columns)
         for rows in _split_repeats(group, coordinate):
-            raw_outputs = _raw_outputs(campaign, rows, coordinate, columns)
             first_row = int(rows.min())
+            failed = _failed_run(table, rows.tolist(), inputs, reasons)
+            if failed is not None:
+                yield first_row, failed
+                continue
+            _require_no_restart(campaign, table, rows, coordinate, columns)
+            raw_outputs = _raw_outputs(campaign, rows, coordinate, columns)
             yield first_row, Run.of(campaign, inputs[first_row], raw_outputs, table.place(first_row))
+
+
+def _require_clear_coordinates(campaign: Campaign, table: Table) -> None:
+    """Raise `InputError` if a coordinate could be either of two columns, as `t` could be "T" or "time"."""
+    others = [table.header[column] for column in _other_columns(campaign, table)]
+    for name in campaign.frame.names:
+        heading = table.header[table.index(name)]
+        rival = rival_of_coordinate(name, heading, others)
+        if rival is not None:
+            raise InputError(f"{table.path}: '{name}' could be the column '{heading}' or '{rival}'. Call one '{name}'.")
+
+
+def _failed_run(table: Table, rows: list[int], inputs: list[Inputs], reasons: list[str]) -> Run | None:
+    """Return the run on these rows as a failed one if any of them says that it is, and else None."""
+    row = next((row for row in rows if reasons[row]), None)
+    if row is None:
+        return None
+    return Run(inputs[row], reason=f"{reasons[row]}\n{table.place(row)}")
+
+
+def _require_no_restart(
+    campaign: Campaign, table: Table, rows: Array, coordinate: Array, columns: dict[str, Array]
+) -> None:
+    """Raise `InputError` if a run goes back and on again with other values, so that its sorted rows would zigzag.
+
+    `rows` are in the order of the coordinate. Rows that merely come in another order give a smoother curve sorted.
+    """
+    rows = rows[~np.isnan(coordinate[rows])]
+    as_written = np.sort(rows)
+    steps = np.diff(coordinate[as_written])
+    turns = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
+    if not 0 < len(turns) <= _MOST_TURNS_OF_RESTARTS * len(steps):
+        return
+
+    for values in columns.values():
+        if np.abs(np.diff(values[rows])).sum() > _ZIGZAG * np.abs(np.diff(values[as_written])).sum():
+            row = int(as_written[turns[0] + 1])
+            raise InputError(
+                f"{table.place(row)}: {campaign.coordinate} goes back to {coordinate[row]:g} within one run, and the "
+                "values no longer fit the earlier ones. After a restart, remove the rows that it replaced."
+            )
 
 
 def _require_curve(

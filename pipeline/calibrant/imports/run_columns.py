@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.imports.labels import comparable, run_labels
+from calibrant.imports.labels import comparable, possible_run_labels
 from calibrant.imports.run import names_in_file
 from calibrant.tables.cells import is_number, is_value, matching_columns
 from calibrant.tables.limits import require_room
@@ -125,7 +125,7 @@ def _labels_by_output(campaign: Campaign, table: Table) -> dict[str, dict[int, s
 def _in_order_of_runs(table: Table, labels: dict[int, str], inputs_table: Table) -> list[int]:
     """Return each run's column: by its label if the file of inputs has those, and else from left to right."""
     column_by_label = {comparable(label): column for column, label in labels.items()}
-    wanted = [comparable(label) for label in run_labels(inputs_table) or []]
+    wanted = [comparable(label) for label in possible_run_labels(inputs_table) or []]
     if wanted and len(column_by_label) == len(labels) and set(wanted) <= set(column_by_label):
         return [column_by_label[label] for label in wanted]
 

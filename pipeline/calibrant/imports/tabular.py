@@ -13,8 +13,9 @@ import numpy as np
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError, suggest
-from calibrant.imports.labels import require_same_labels
+from calibrant.imports.failures import failure_reasons
 from calibrant.imports.long_tables import long_runs
+from calibrant.imports.pairing import require_same_order
 from calibrant.imports.run import Inputs, Run, inputs_in_file, names_in_file
 from calibrant.imports.run_columns import read_run_columns
 from calibrant.imports.wide_tables import wide_runs
@@ -29,6 +30,7 @@ from calibrant.tables.wide import has_wide_columns, lengthened
 
 # The words that `calibrant export` writes in its column `status`.
 _STATUSES = {"done", "failed", "pending", "withdrawn"}
+_NO_REASON = "its table says that it failed"
 
 
 def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) -> list[Run]:
@@ -56,10 +58,15 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
         run_rows = np.repeat(run_rows, len(outputs_table.rows) // len(inputs)).tolist()
     inputs = [inputs[row] for row in run_rows]
 
+    campaign_names = input_names + result_names
+    beside_inputs = failure_reasons(inputs_table, campaign_names, _NO_REASON)
+    beside_outputs = failure_reasons(outputs_table, campaign_names, _NO_REASON)
+    reasons = [reason or beside_inputs[row] for reason, row in zip(beside_outputs, run_rows, strict=True)]
+
     is_long = any(outputs_table.has(name) for name in campaign.frame.names)
     read = long_runs if is_long else wide_runs
-    rows_and_runs = ((run_rows[row], run) for row, run in read(campaign, outputs_table, inputs))
-    if _is_export(inputs_table, input_names + result_names):
+    rows_and_runs = ((run_rows[row], run) for row, run in read(campaign, outputs_table, inputs, reasons))
+    if _is_export(inputs_table, campaign_names):
         return _exported_runs(inputs_table, rows_and_runs)
     return [run for _, run in rows_and_runs]
 
@@ -77,7 +84,9 @@ def _read_either_way(campaign: Campaign, path: Path, names: list[str], form: For
 
     is_lacking = not all(table.has(name) for name in needed)
     is_under_first_name = any(table.has(name) and table.index(name) == 0 for name in needed)
-    if is_lacking or (is_under_first_name and any(map(is_number, table.header))):
+    # A header like "k,0.5,1" may also head a curve's points. Then the first column holds values, and no further names.
+    has_names_below = not all(is_value(cells[0]) for cells in table.rows)
+    if is_lacking or (is_under_first_name and has_names_below and any(map(is_number, table.header))):
         transposed = read_transposed(path, names, form, needed, campaign.frame.names)
         if transposed is not None:
             table.account.withdraw()
@@ -121,7 +130,7 @@ def _read_run_rows(campaign: Campaign, block: Table, inputs_table: Table, names:
             f"{path}: it has {len(table.rows)} rows of values, but {inputs_table.path.name} has {row_count}. "
             "Give both a row for each run, in the same order."
         )
-    require_same_labels(inputs_table, table)
+    require_same_order(inputs_table, table, [*campaign.keys.parameters, *campaign.keys.controls])
     return table
 
 
@@ -189,10 +198,6 @@ def _exported_runs(table: Table, rows_and_runs: Iterator[tuple[int, Run]]) -> li
 
     runs = []
     for row, run in rows_and_runs:
-        if purposes[row] in UNCOUNTED_PURPOSES:
-            continue
-        if statuses[row] == "done":
+        if statuses[row] in ("done", "failed") and purposes[row] not in UNCOUNTED_PURPOSES:
             runs.append(run)
-        elif statuses[row] == "failed":
-            runs.append(Run(run.inputs, reason=f"its table says that it failed\n{table.place(row)}"))
     return runs

@@ -1,6 +1,5 @@
 """The runs of a wide table, which has a row for each run and a column for each point of a curve."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,16 +8,19 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError
+from calibrant.imports.curve_headings import curve_columns
 from calibrant.imports.run import Inputs, RawOutput, Run, column_of, names_in_file
-from calibrant.tables.cells import folded, parse_number
 from calibrant.tables.dates import days_from, is_date, parse_moments
 from calibrant.tables.table import Table
 from calibrant.tables.units import StatedUnit, in_stated_unit
 from calibrant.tables.wide import after_name, unit_of_column, without_real_unit
 
 
-def wide_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterator[tuple[int, Run]]:
-    """Yield (index of its row, run) for each run of a wide table. `inputs` holds each row's inputs."""
+def wide_runs(campaign: Campaign, table: Table, inputs: list[Inputs], reasons: list[str]) -> Iterator[tuple[int, Run]]:
+    """Yield (index of its row, run) for each run of a wide table.
+
+    For each row, `inputs` holds its inputs, and `reasons` why it says that its run failed, or else "".
+    """
     if campaign.frame.places is not None:
         raise InputError(
             f"{table.path}: a field or a path needs a row for each run and point. Give it the columns "
@@ -31,6 +33,9 @@ def wide_runs(campaign: Campaign, table: Table, inputs: list[Inputs]) -> Iterato
         values[output.name] = _values(campaign, table, output, columns)
 
     for row, row_inputs in enumerate(inputs):
+        if reasons[row]:
+            yield row, Run(row_inputs, reason=f"{reasons[row]}\n{table.place(row)}")
+            continue
         raw_outputs = {name: RawOutput(coordinates[name], values[name][row]) for name in values}
         yield row, Run.of(campaign, row_inputs, raw_outputs, table.place(row))
 
@@ -61,7 +66,7 @@ def _wide_columns(campaign: Campaign, table: Table, output: Output) -> tuple[Arr
     if days_by_column:
         return np.sort(list(days_by_column.values())), sorted(days_by_column, key=days_by_column.__getitem__)
 
-    numbers_by_column = _curve_columns(campaign, table, output)
+    numbers_by_column = curve_columns(campaign, table, output)
     if not numbers_by_column:
         if output.shape == "either" and table.has(column_name):
             return None, [table.index(column_name)]
@@ -95,41 +100,6 @@ def _dated_columns(campaign: Campaign, table: Table, output: Output) -> dict[int
     if len(np.unique(moments)) < len(moments):
         raise InputError(f"{table.path}: two columns of '{output.name}' have the same date. Remove one.")
     return dict(zip(dates, days_from(origin, moments).tolist(), strict=True))
-
-
-def _curve_columns(campaign: Campaign, table: Table, output: Output) -> dict[int, float]:
-    """Return the index of each column that holds a point of an output's curve, with the number in its name."""
-    pattern = _curve_column_pattern(campaign, output)
-    # An input or another output may be called like a point of this curve: `y0`, say.
-    reserved = {*campaign.keys.parameters, *campaign.keys.controls, *campaign.keys.outputs}
-
-    numbers_by_column = {}
-    for index, name in enumerate(table.header):
-        match = pattern.fullmatch(folded(without_real_unit(name)))
-        if match is None or name in reserved:
-            continue
-        value = parse_number(match[1].replace(",", "."))
-        if value is not None:
-            numbers_by_column[index] = value
-    return numbers_by_column
-
-
-def _curve_column_pattern(campaign: Campaign, output: Output) -> re.Pattern[str]:
-    """Return the pattern of names like `y_0.5`, `y(0.5)` or `y t=0.5`, whose one group is the number.
-
-    The only curve's columns may be called just `0.5`. It matches `folded` names: in lower case, with spaces for `_`.
-    """
-    names = "|".join(re.escape(folded(name)) for name in names_in_file(campaign, output))
-    output_part = rf"(?:{names})[ .@:(\[]*"
-    curve_count = sum(candidate.shape != "scalar" for candidate in campaign.outputs)
-    if curve_count == 1:
-        output_part = f"(?:{output_part})?"
-
-    coordinate = re.escape(folded(str(campaign.coordinate)))
-    coordinate_part = rf"(?:{coordinate} ?=? ?)?"
-    number_part = r"([+-]?[\d.,]+(?:[ed][+-]?\d+)?)"
-    closing_bracket = r"[)\]]?"
-    return re.compile(output_part + coordinate_part + number_part + closing_bracket)
 
 
 def _coordinates(campaign: Campaign, table: Table, numbers: Array) -> Array:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
+from calibrant.imports.failures import STATUS_COLUMN, failure_reasons
 from calibrant.imports.long_tables import long_runs
 from calibrant.imports.run import Inputs, Run, names_in_file
 from calibrant.imports.wide_tables import wide_runs
@@ -27,10 +28,6 @@ from calibrant.tables.frames import table_of_frame
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import Table
 
-# A column `failed` may hold flags in place of reasons.
-_WORDS_FOR_NO = {"0", "0.0", "false", "no", "ok"}
-_WORDS_FOR_YES = {"1", "1.0", "true", "yes", "x"}
-
 
 def read_told_table(known: KnownRuns, results: Path | pd.DataFrame) -> list[Told]:
     """Return what a table tells of each run that it names. Raises `InputError` at the first thing that is wrong."""
@@ -42,7 +39,7 @@ def read_told_table(known: KnownRuns, results: Path | pd.DataFrame) -> list[Told
         runs = _runs_by_row(known, table)
         _require_inputs_unchanged(campaign, table, runs)
 
-        failures = _failures(table, runs)
+        failures = _failures(campaign, table, runs)
         worked_rows = [row for row, run in enumerate(runs) if run.row not in failures]
         filled = _filled_runs(campaign, table, runs, worked_rows)
         blanks = {
@@ -97,16 +94,14 @@ def _require_inputs_unchanged(campaign: Campaign, table: Table, runs: Sequence[A
                 )
 
 
-def _failures(table: Table, runs: Sequence[AskedRun]) -> dict[int, Told]:
-    """Return by its number each run that the column `failed` gives a reason for, on any of its rows."""
-    if not table.has(FAILED_COLUMN):
-        return {}
+def _failures(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> dict[int, Told]:
+    """Return by its number each run that the table says has failed, on any of its rows."""
+    output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
+    reasons = failure_reasons(table, [*input_names(campaign), *campaign.frame.names, *output_names], NO_REASON)
     failures: dict[int, Told] = {}
-    for row, (run, cell) in enumerate(zip(runs, table.text(FAILED_COLUMN), strict=True)):
-        if is_missing(cell) or cell.casefold() in _WORDS_FOR_NO:
-            continue
-        reason = NO_REASON if cell.casefold() in _WORDS_FOR_YES else cell
-        failures.setdefault(run.row, Told(run, table.place(row), reason=reason))
+    for row, (run, reason) in enumerate(zip(runs, reasons, strict=True)):
+        if reason:
+            failures.setdefault(run.row, Told(run, table.place(row), reason=reason))
     return failures
 
 
@@ -116,6 +111,8 @@ def _filled_runs(campaign: Campaign, table: Table, runs: Sequence[AskedRun], row
     columns = {table.index(name) for name in output_names if table.has(name)}
     if len(columns) < len(campaign.outputs):  # A wide table's curves have a column for each point.
         given_names = [RUN_COLUMN, FAILED_COLUMN, SEED_NAME, *input_names(campaign), *campaign.frame.names]
+        if STATUS_COLUMN not in output_names:
+            given_names.append(STATUS_COLUMN)
         columns = set(range(len(table.header))) - {table.index(name) for name in given_names if table.has(name)}
     return {runs[row].row for row in rows if not all(is_missing(table.rows[row][column]) for column in columns)}
 
@@ -133,7 +130,7 @@ def _results(campaign: Campaign, table: Table, runs: Sequence[AskedRun], rows: S
     if not is_long:
         _require_no_curve_down_the_rows(campaign, table, runs)
     read = long_runs if is_long else wide_runs
-    for row, result in read(campaign, table, inputs):
+    for row, result in read(campaign, table, inputs, reasons=[""] * len(rows)):
         yield _checked(campaign, runs[row], result, table.place(row))
 
 
