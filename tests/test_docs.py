@@ -116,6 +116,6 @@ def test_the_map_of_the_code_has_every_folder_and_names_only_files_that_exist():
         for marker in package.glob("*/**/__init__.py"):
             assert f"`{marker.parent.relative_to(package)}/`" in page
     starts = [ROOT, *packages, *(package.parent for package in packages), packages[0] / "studies"]
-    paths = re.findall(r"`([\w/]+(?:/|\.py))`", page)
+    paths = set(re.findall(r"`([\w/]+(?:/|\.py))`", page)) - {"site/"}  # Only `make docs` makes that.
     assert [path for path in paths if not any((start / path).exists() for start in starts)] == []
     assert len(paths) > 60

@@ -309,6 +309,13 @@ def test_runs_that_an_edit_has_dropped_are_not_owed_but_may_still_be_told(tmp_pa
     assert statuses(folder)[:8] == 8 * ["done"]
 
 
+def test_runs_of_one_point_each_may_be_told_together(tmp_path):
+    folder = by_hand(tmp_path)
+    write_csv(folder / "observations.csv", t=[1, 1, 1], y=[1.0, 1.05, 0.95])
+    tell(folder, results_of(ask(folder), times=[1.0]))
+    assert set(statuses(folder)) == {"done"}
+
+
 def test_results_of_other_decks_are_refused_and_a_parent_named_like_a_run_is_none(tmp_path):
     folder = with_templates(tmp_path / "study")
     todo = tmp_path / "run1"

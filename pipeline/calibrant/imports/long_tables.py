@@ -21,10 +21,13 @@ _MOST_TURNS_OF_RESTARTS = 0.25
 _ZIGZAG = 2
 
 
-def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs], reasons: list[str]) -> Iterator[tuple[int, Run]]:
+def long_runs(
+    campaign: Campaign, table: Table, inputs: list[Inputs], reasons: list[str], may_be_single_points: bool = False
+) -> Iterator[tuple[int, Run]]:
     """Yield (index of its first row, run) for each run of a long table.
 
-    For each row, `inputs` holds its inputs, and `reasons` why it says that its run failed, or else "".
+    For each row, `inputs` holds its inputs, and `reasons` why it says that its run failed, or else "". If no two rows
+    are of one run, a column has most likely been mistaken, unless the caller knows that they `may_be_single_points`.
     """
     _require_clear_coordinates(campaign, table)
     coordinates = {name: campaign.numbers_in(table, name) for name in campaign.frame.names}
@@ -35,7 +38,7 @@ def long_runs(campaign: Campaign, table: Table, inputs: list[Inputs], reasons: l
         columns[output.name] = table.in_unit(name, values, campaign.units.get(output.name))
 
     groups = _group_rows(_labels_of_runs(campaign, table), inputs)
-    is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs)
+    is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs) and not may_be_single_points
     if is_each_row_alone and not all(reasons) and any(output.shape == "curve" for output in campaign.outputs):
         raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
 

@@ -126,11 +126,13 @@ def _results(campaign: Campaign, table: Table, runs: Sequence[AskedRun], rows: S
     # The run's number among its inputs keeps replicates apart, whatever their labels look like.
     inputs: list[Inputs] = [{**run.inputs, RUN_COLUMN: run.row} for run in runs]
 
-    is_long = any(table.has(name) for name in campaign.frame.names)
-    if not is_long:
+    reasons = [""] * len(rows)
+    if any(table.has(name) for name in campaign.frame.names):
+        results = long_runs(campaign, table, inputs, reasons, may_be_single_points=True)
+    else:
         _require_no_curve_down_the_rows(campaign, table, runs)
-    read = long_runs if is_long else wide_runs
-    for row, result in read(campaign, table, inputs, reasons=[""] * len(rows)):
+        results = wide_runs(campaign, table, inputs, reasons)
+    for row, result in results:
         yield _checked(campaign, runs[row], result, table.place(row))
 
 
