@@ -70,7 +70,17 @@ MARKOV_CHAIN = """
 import numpy as np
 
 def simulate(beta, gamma, day, seed):
+    return outbreak(beta, gamma, day, np.random.default_rng(seed))
+
+def taking_off(beta, gamma, day, seed):
     rng = np.random.default_rng(seed)
+    for _ in range(20):
+        run = outbreak(beta, gamma, day, rng)
+        if run["in_bed"].max() >= 10:
+            break
+    return run
+
+def outbreak(beta, gamma, day, rng):
     susceptible, times, infected = 762, [0.0], [1]
     for wait, choice in zip(rng.exponential(size=1600).tolist(), rng.random(1600).tolist()):
         infections, recoveries = beta * susceptible * infected[-1] / 763, gamma * infected[-1]
@@ -84,12 +94,15 @@ def simulate(beta, gamma, day, seed):
 """
 
 
-def stochastic_school(folder, seed):
-    """The boarding school as one realisation of the Markov chain with the same rates."""
+def stochastic_school(folder, seed, function="simulate"):
+    """The boarding school as one realisation of the Markov chain with the same rates.
+
+    The `function` "taking_off" repeats an outbreak that dies out, as the warning `scatter-not-normal` advises.
+    """
     boarding_school(folder, "emulator")
     (folder / "model.py").write_text(MARKOV_CHAIN)
     text = (folder / "campaign.toml").read_text().replace("[simulator]", '[simulator]\nstochastic = "physical"')
-    (folder / "campaign.toml").write_text(f"seed = {seed}\n{text}")
+    (folder / "campaign.toml").write_text(f"seed = {seed}\n{text.replace(':simulate', ':' + function)}")
     reference = pd.read_csv(DATA / "boarding-school" / "our_stochastic_posterior.csv")
     return _moments(reference[:3], {"phi_inv": "noise_dispersion_in_bed"})
 

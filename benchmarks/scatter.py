@@ -1,7 +1,7 @@
 """Simulators that scatter: both meanings against exact posteriors, the mean beside hetgpy's, and noticing them.
 
-python benchmarks/scatter.py [numerical] [loud] [surrogate] [physical] [school] [hetgpy] [noticed]
-    [--seeds N] [--models NAME...]
+python benchmarks/scatter.py [numerical] [loud] [surrogate] [physical] [school] [taking-off] [hetgpy]
+    [noticed] [--seeds N] [--models NAME...]
 """
 
 import argparse
@@ -103,17 +103,17 @@ def physical(seeds, names=PHYSICAL):
         )
 
 
-def score_school(seed):
+def score_school(seed, function):
     with tempfile.TemporaryDirectory() as scratch:
-        exact = public_counts.stochastic_school(Path(scratch), seed)
+        exact = public_counts.stochastic_school(Path(scratch), seed, function)
         summary = run_inline(scratch).summary()
     row = {name: (summary["parameters"][name]["mean"] - mean) / sd for name, (mean, sd) in exact.items()}
     row |= {f"sd of {name}": summary["parameters"][name]["sd"] / sd for name, (_, sd) in exact.items()}
     return row | {"runs": summary["runs"]["done"], "warnings": " ".join(codes(summary))}
 
 
-def school(seeds):
-    print(on_all_cores(score_school, [(seed,) for seed in seeds[:6]]).round(2).to_string(), flush=True)
+def school(seeds, function="simulate"):
+    print(on_all_cores(score_school, [(seed, function) for seed in seeds[:4]]).round(2).to_string(), flush=True)
 
 
 def forrester(x):
@@ -181,6 +181,7 @@ PARTS = {
     "surrogate": lambda seeds: numerical(seeds[:6], SURROGATE, names=UNLIKE),
     "physical": physical,
     "school": school,
+    "taking-off": partial(school, function="taking_off"),
     "hetgpy": hetgpy,
     "noticed": noticed,
 }

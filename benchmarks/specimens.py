@@ -72,16 +72,20 @@ def scaling(root, _):
 
 
 def heater(root, _):
-    """Each run's own losses to the room, against one for them all."""
+    """Each run's own losses to the room, or its sensor's own offset, against one set of values for them all."""
     pooled = 'Ua = { prior = "loguniform", lower = 0.01, upper = 0.2 }'
-    population = 'mu = { prior = "normal", mu = -3, sigma = 1 }, sigma = { prior = "halfnormal", sigma = 0.3 }'
+    losses = 'mu = { prior = "normal", mu = -3, sigma = 1 }, sigma = { prior = "halfnormal", sigma = 0.3 }'
+    offsets = 'prior = "normal", mu = 0, sigma = { prior = "halfnormal", sigma = 3 }'
     for name, prior in (
+        ("offsets", f'{pooled}\noffset = {{ {offsets}, per = "experiment" }}'),
+        ("losses", f'Ua = {{ prior = "lognormal", {losses}, per = "experiment" }}'),
         ("pooled", pooled),
-        ("specimens", f'Ua = {{ prior = "lognormal", {population}, per = "experiment" }}'),
     ):
         folder = public_data.heater(root / name, holds_one=True)
         campaign = folder / "campaign.toml"
         campaign.write_text(campaign.read_text().replace(pooled, prior))
+        model = public_data.HEATER.replace("CpS):", "CpS, offset=0):").replace("ambient + ", "ambient + offset + ")
+        (folder / "model.py").write_text(model)
         took = seconds("run", folder, "--no-tracking")
         validation = subprocess.run([COMMAND, "validate", folder, "--json"], capture_output=True, check=True).stdout
         scores = json.loads(validation)["outputs"]["T1"]
