@@ -42,10 +42,15 @@ class Account:
     left_out: dict[str, list[int]] = field(default_factory=dict)
     """The numbers of the lines that are no data, by what they are."""
     notices: list[str] = field(default_factory=list)
-    """Sentences about lines that looked like data and were left out. Every command that uses the file repeats them."""
+    """Sentences on what the user might not expect of the reading. Every command that uses the file repeats them."""
 
     def leave_out(self, line: int, reason: str) -> None:
         self.left_out.setdefault(reason, []).append(line)
+
+    def notify(self, notice: str) -> None:
+        """Add a notice, unless it has been given."""
+        if notice not in self.notices:
+            self.notices.append(notice)
 
     def use(self, heading: str, name: str, values: Array | list[str]) -> None:
         """Note that a column was read, if anyone collects the accounts. Describing it takes a pass over it."""

@@ -10,7 +10,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.tables.account import Account
-from calibrant.tables.body import aligned
+from calibrant.tables.alignment import aligned
 from calibrant.tables.cells import Row, is_comment, is_number
 from calibrant.tables.form import PLAIN, Form
 from calibrant.tables.header import uncommented

@@ -6,10 +6,13 @@ A *section* is the rows under one header. Most files have a single one.
 
 import re
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 from calibrant.errors import InputError
 from calibrant.tables.account import Account
+from calibrant.tables.alignment import aligned, require_no_parted_numbers
+from calibrant.tables.alignment import with_dates_whole as with_dates_whole
 from calibrant.tables.cells import (
     Row,
     folded,
@@ -19,15 +22,15 @@ from calibrant.tables.cells import (
     is_missing,
     is_number,
     matching_columns,
+    stands_for_value,
     without_unit,
 )
-from calibrant.tables.dates import is_clock_time, is_date
+from calibrant.tables.dates import is_date
 from calibrant.tables.form import BESIDE_FILE, Form
 from calibrant.tables.header import Header, Wanted, uncommented
 from calibrant.tables.limits import require_room
-from calibrant.tables.sheets import Sheet
 from calibrant.tables.summaries import without_summaries
-from calibrant.tables.unit_rows import is_unit_row
+from calibrant.tables.unit_rows import could_be_measurement, is_commented_unit_row, is_known_unit, is_unit_row
 from calibrant.tables.units import disagree, unit_in
 
 # How far below a header a row of units may stand. Further down, words among numbers are an error to report.
@@ -65,8 +68,9 @@ class BodyReader:
         """Return the rows of data, each with a cell for every name. Raise `InputError` for a line that is unclear."""
         sections = self._sections()
         for section in sections:
+            commented_units = self._drop_commented_units(section)
             self._drop_comments(section)
-            self._drop_units(section)
+            self._keep_units(section, [*commented_units, *self._drop_units(section)])
             self._drop_notes(section, is_last=section is sections[-1])
             section.rows = without_summaries(self._path, section.rows, self._form, self._account)
             self._align(section)
@@ -109,7 +113,7 @@ class BodyReader:
         names = uncommented(cells, self._sheet)
         named = self._wanted.named_in(names)
         if is_comment(cells):  # A remark may mention the columns too.
-            return sorted(names) == sorted(self._header.cells)
+            return _bare_names(names) == _bare_names(self._header.cells)
         if not section.rows:  # So may a row of units, as "t" for tonnes.
             return named >= self._header.named
         return bool(named) and 2 * len(named) >= len(self._header.named) and len(names) >= len(self._header.named)
@@ -146,22 +150,48 @@ class BodyReader:
             f"Give data_lines = [{line}] or skip_lines = [{line}] {BESIDE_FILE}."
         )
 
-    def _drop_units(self, section: Body) -> None:
-        """Leave out the rows of units or rules just below a header, and keep the units."""
+    def _drop_commented_units(self, section: Body) -> list[list[str]]:
+        """Leave out the comments just below a header that give its columns' units, and return their cells."""
+        unit_rows = []
+        for row in list(takewhile(lambda row: is_comment(row[1]), section.rows[:_UNITS_WITHIN_LINES])):
+            line, cells = row
+            units = uncommented(cells, self._sheet)
+            if len(units) == len(section.names) and not self._form.insists_on(line) and is_commented_unit_row(units):
+                self._account.leave_out(line, "units")
+                section.rows.remove(row)
+                unit_rows.append(units)
+        return unit_rows
+
+    def _drop_units(self, section: Body) -> list[list[str]]:
+        """Leave out the rows of units or rules just below a header, and return their cells."""
         rows = section.rows
+        unit_rows = []
         while len(rows) > 1 and self._header.is_in_file:
             line, cells = rows[0]
             is_near_header = line <= section.header_line + _UNITS_WITHIN_LINES
             later_rows = [later for _, later in (*rows[1:20], rows[-1])]
             if not is_near_header or self._form.insists_on(line) or not is_unit_row(cells, later_rows):
-                return
+                break
 
             self._account.leave_out(line, "units")
-            is_aligned = self._sheet.delimiter != " " or len(cells) == len(section.names)
-            for column, cell in enumerate(cells[: len(section.names)] if is_aligned else []):
-                if re.search(r"[\w%°]", cell) and not is_missing(cell):
-                    section.units.setdefault(column, unit_in(cell) or cell)
+            if could_be_measurement(cells, later_rows):
+                self._notify_of_words(line, cells, "a row of units")
+            unit_rows.append(cells)
             del rows[0]
+        return unit_rows
+
+    def _keep_units(self, section: Body, unit_rows: list[list[str]]) -> None:
+        """Note the units in some rows. Others may name channels or sensors, so the row with most known units leads."""
+        width = len(section.names)
+        if len(unit_rows) > 1:
+            unit_rows = sorted(unit_rows, key=lambda cells: sum(map(is_known_unit, cells)), reverse=True)
+        for cells in unit_rows:
+            if self._sheet.delimiter == " " and len(cells) != width:
+                continue
+            for column, cell in enumerate(cells[:width]):
+                yields_to_heading = bool(unit_in(section.names[column])) and not is_known_unit(cell)
+                if re.search(r"[\w%°℃℉]", cell) and not is_missing(cell) and not yields_to_heading:
+                    section.units.setdefault(column, unit_in(cell) or cell)
 
     def _drop_notes(self, section: Body, is_last: bool) -> None:
         """Leave out the lines of words at a section's end: a footer, or the next section's title."""
@@ -182,13 +212,32 @@ class BodyReader:
             has_values_above = any(any(map(is_datum, earlier)) for _, earlier in rows[:2])
             if not (has_values_above or is_title) or not (is_phrase or is_title or is_in_wrong_column or is_misshapen):
                 return
+            could_be_row = not is_after_gap and not is_in_wrong_column and len(words) >= len(section.names)
+            if is_last and could_be_row:
+                if stands_for_value(" ".join(words[len(section.names) - 1 :])):
+                    return
+                self._notify_of_words(line, cells, "a note")
+            if not is_last:
+                self._account.notify(
+                    f"{self._path}: the rows on both sides of '{' '.join(words)}' on line {line} are read as one "
+                    f"table. If they are two, give `header` or `skip_lines` {BESIDE_FILE}; else skip_lines = [{line}]."
+                )
             self._account.leave_out(line, "a note")
             rows.pop()
+
+    def _notify_of_words(self, line: int, cells: list[str], taken_for: str) -> None:
+        """Give a notice of a line of words that is left out, though it could be a measurement without a number."""
+        self._account.notify(
+            f"{self._path}, line {line}: left out '{' '.join(cells)}' as {taken_for}. If it is a measurement beyond a "
+            f"limit, write that, like <0.05; else give skip_lines = [{line}] {BESIDE_FILE}."
+        )
 
     def _align(self, section: Body) -> None:
         """Pad or cut each row to the header's length."""
         width = len(section.names)
         require_room(self._path, len(section.rows), width * len(section.rows))
+        if self._sheet.delimiter == ",":
+            require_no_parted_numbers(self._path, section.rows, width)
         for index, row in enumerate(section.rows):
             if len(row[1]) != width:
                 section.rows[index] = row[0], aligned(self._path, row, width, self._sheet)
@@ -251,33 +300,6 @@ class BodyReader:
         return places
 
 
-def aligned(path: Path, row: Row, width: int, sheet: Sheet) -> list[str]:
-    """Return a row's cells, padded or cut to a width. Raise `InputError` if its values may have slipped sideways.
-
-    That is so with a value past the last column, and in a short row parted by spaces, which shows no empty cell.
-    """
-    line, cells = row
-    if sheet.delimiter == " " and len(cells) > width:
-        cells = with_dates_whole(cells)
-
-    has_too_many = any(cells[width:]) and not sheet.title  # A note beside a workbook's table shifts no value.
-    has_too_few = sheet.delimiter == " " and len(cells) < width
-    if has_too_many or has_too_few:
-        raise InputError(
-            f"{path}, line {line}: {len(cells)} values under {width} column names. Give each row one value a column "
-            "(NA if it is missing), and use decimal points in a comma-separated file. "
-            f"If the line is no data, give skip_lines = [{line}] {BESIDE_FILE}."
-        )
-    return cells[:width] + [""] * (width - len(cells))
-
-
-def with_dates_whole(cells: list[str]) -> list[str]:
-    """Join each date to the time of day after it, from which a split at spaces has parted it."""
-    joined: list[str] = []
-    for cell in cells:
-        is_second_half = bool(joined) and is_clock_time(cell) and is_date(joined[-1]) and ":" not in joined[-1]
-        if is_second_half:
-            joined[-1] += f" {cell}"
-        else:
-            joined.append(cell)
-    return joined
+def _bare_names(headings: list[str]) -> list[str]:
+    """Return what headings have in common with the same ones in another order, letter case or unit."""
+    return sorted(folded(without_unit(heading)) for heading in headings)

@@ -31,6 +31,19 @@ _BREAKDOWN = re.compile(r"\*+|[+-]?(nan\S*|inf|infinity|1\.#\w+)|fail(ed)?", re.
 # Like #N/A, #DIV/0! or #NAME?.
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 
+# What people write where a value lies beyond a limit, or was lost. Pint would take some of these for a unit.
+_NO_VALUE = re.compile(
+    r"n[./]?[dq]\.?|[ab]?[lu]?lo[dq]|b[dq]l|blq|trace|err(or)?|broken|overload|\?|censored|run[ -]?out"
+    r"|(not |non-?|un)(detect|quantif|measur|determin)\w*|(below|above) .*(limit|lo[dq])",
+    re.IGNORECASE,
+)
+
+
+class StoredNumber(str):
+    """The text of a cell that a workbook stores as a number. Its point is decimal, whatever other cells' marks are."""
+
+    __slots__ = ()
+
 
 def parse_number(cell: str) -> float | None:
     """Return a cell's value if it is a number as C or Fortran write them, so with no decimal comma. Else None."""
@@ -63,6 +76,11 @@ def is_missing(cell: str) -> bool:
 def is_breakdown(cell: str) -> bool:
     """Return whether a cell is what a solver writes for a number that it could not compute, or fit into its field."""
     return bool(_BREAKDOWN.fullmatch(cell))
+
+
+def stands_for_value(cell: str) -> bool:
+    """Return whether a cell has words in place of a measured value, like "n.d." or "not detected"."""
+    return bool(_NO_VALUE.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:

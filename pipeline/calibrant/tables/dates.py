@@ -14,15 +14,17 @@ from calibrant.errors import InputError
 from calibrant.tables.cells import is_missing
 from calibrant.tables.form import BESIDE_FILE
 
-_WHOLE_CELL = "Correct one of them; the format must describe the whole cell, with any time of day."
-
 MOMENT = np.dtype("datetime64[us]")
 DAY_OF_CLOCK_TIMES = "1900-01-01"
 """The date of a time that is given without one, as in `datetime.strptime`."""
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH_NAMES = (
+    "jan|january|feb|february|mar|march|apr|april|may|jun|june|jul|july|aug|august|sep|sept|september|oct|october|"
+    "nov|november|dec|december"
+)
 _CLOCK = (
-    r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"(?P<hour>\d{1,4}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?"
 )
 _DATES = (
@@ -31,10 +33,12 @@ _DATES = (
     r"(?P<first>\d{1,2})(?P<mark>[-/.])(?P<other>\d{1,2})(?P=mark)(?P<year>\d{4}|\d\d)",
     r"(?P<day>\d{1,2})\.?[- ]?(?P<month>[a-z]{3,9})\.?[- ]?(?P<year>\d{4}|\d\d)",
     r"(?P<month>[a-z]{3,9})\.? (?P<day>\d{1,2}),? (?P<year>\d{4})",
+    rf"(?P<month>{_MONTH_NAMES})\.?[- ](?P<year>\d{{4}})",
 )
 _FLAGS = re.ASCII | re.IGNORECASE
 _CLOCK_ALONE = re.compile(_CLOCK, _FLAGS)
 _DATES_WITH_CLOCK = [re.compile(rf"{date}(?:(?:T|,? +){_CLOCK})?", _FLAGS) for date in _DATES]
+_ANY_DATE_WITH_CLOCK = re.compile(rf"(?P<date>.{{1,40}}?),? +{_CLOCK}", _FLAGS)
 
 _Fields = dict[str, str]
 
@@ -47,6 +51,11 @@ def is_date(cell: str) -> bool:
 def is_clock_time(cell: str) -> bool:
     """Say whether a cell is written like a time of day."""
     return bool(_CLOCK_ALONE.fullmatch(cell))
+
+
+def is_half_of_day(cell: str) -> bool:
+    """Say whether a cell is "AM" or "PM"."""
+    return cell.casefold() in ("am", "pm")
 
 
 def looks_like_moments(cells: Sequence[str]) -> bool:
@@ -76,6 +85,21 @@ def parse_moments(cells: Sequence[str], date_format: str | None, place: Callable
         raise refuse(without_zone[0], "has no time zone, though other rows have one. Give it to all, or to none.")
     in_utc = {cell: without_time_zone(moment) for cell, moment in parsed.items()}
     return np.array([in_utc.get(cell) for cell in cells], dtype=MOMENT)
+
+
+def suits_format(cells: Sequence[str], date_format: str) -> bool:
+    """Say whether the first of some cells that is not missing is a date in this format."""
+    first = next((cell for cell in cells if not is_missing(cell)), "")
+    try:
+        parse_moments([first], date_format, str)
+    except InputError:
+        return False
+    return bool(first)
+
+
+def is_format_of_days(date_format: str) -> bool:
+    """Say whether a format describes dates without a time of day."""
+    return not re.search(r"%[HIMSXc]", date_format)
 
 
 def without_time_zone(moment: datetime) -> datetime:
@@ -125,13 +149,21 @@ def spelled(moments: Array) -> Array:
 
 
 def _by_format(cell: str, date_format: str, refuse: Callable[[str, str], InputError]) -> datetime:
-    """Read a cell by the user's format, or else as ISO 8601, which cannot be misread."""
+    """Read a cell by the user's format, or else as ISO 8601, which cannot be misread.
+
+    A format of days alone may be followed by a time of day.
+    """
+    with_time = _ANY_DATE_WITH_CLOCK.fullmatch(cell) if is_format_of_days(date_format) else None
     try:
+        if with_time:
+            day = datetime.strptime(with_time["date"], date_format)
+            date_fields = {"year": f"{day.year:04}", "month": str(day.month), "day": str(day.day)}
+            return _assembled(with_time.groupdict(default="") | date_fields, is_day_first=True)
         return datetime.strptime(cell, date_format)
-    except (ValueError, re.error):
+    except (ValueError, OverflowError, re.error):
         if _DATES_WITH_CLOCK[0].fullmatch(cell):
             return _by_their_looks([cell], refuse)[cell]
-        raise refuse(cell, f'does not suit date_format = "{date_format}". {_WHOLE_CELL}') from None
+        raise refuse(cell, f'does not suit date_format = "{date_format}". Correct one of them.') from None
 
 
 def _by_their_looks(cells: list[str], refuse: Callable[[str, str], InputError]) -> dict[str, datetime]:
@@ -152,6 +184,7 @@ def _by_their_looks(cells: list[str], refuse: Callable[[str, str], InputError]) 
             raise refuse(cell, f'could be hours or minutes. Give date_format = "%H:%M" or "%M:%S" {BESIDE_FILE}.')
         fields_by_cell[cell] = fields
 
+    _require_none_swapped(fields_by_cell, refuse)
     is_day_first = _is_day_first(fields_by_cell, refuse)
     parsed = {}
     for cell, fields in fields_by_cell.items():
@@ -161,6 +194,22 @@ def _by_their_looks(cells: list[str], refuse: Callable[[str, str], InputError]) 
         except (ValueError, OverflowError):
             raise refuse(cell, "is no date or time that exists. Correct it.") from None
     return parsed
+
+
+def _require_none_swapped(fields_by_cell: dict[str, _Fields], refuse: Callable[[str, str], InputError]) -> None:
+    """Raise `InputError` if a spreadsheet seems to have taken the days of some dates for their months.
+
+    One that expects the other order converts just the dates whose day could be a month, and leaves the rest as text.
+    """
+    left_as_text = [cell for cell, fields in fields_by_cell.items() if "first" in fields]
+    converted = {cell: fields for cell, fields in fields_by_cell.items() if "day" in fields}
+    if not left_as_text or not converted or any(int(fields["day"]) > 12 for fields in converted.values()):
+        return
+    raise refuse(
+        next(iter(converted)),
+        f"is written otherwise than '{left_as_text[0]}', so a spreadsheet may have swapped its day and month. "
+        f"Write all dates alike; or if it is right, give the others' `date_format` {BESIDE_FILE}.",
+    )
 
 
 def _is_day_first(fields_by_cell: dict[str, _Fields], refuse: Callable[[str, str], InputError]) -> bool:
@@ -202,6 +251,7 @@ def _assembled(fields: _Fields, is_day_first: bool) -> datetime:
         hour = hour % 12 + (12 if fields["half"].lower() == "pm" else 0)
     zone = "Z" if fields["zone"].isalpha() else fields["zone"]
     is_end_of_day = hour == 24 and fields["minute"] == "00"
-    clock = f"{0 if is_end_of_day else hour:02}:{fields['minute']}:{fields['second'] or '00'}"
-    moment = datetime.fromisoformat(f"{date}T{clock}{zone}")
-    return moment + timedelta(days=1) if is_end_of_day else moment
+    is_elapsed = "year" not in fields  # A stopwatch counts on past 24 hours.
+    later_days, hour = divmod(hour, 24) if is_end_of_day or is_elapsed else (0, hour)
+    clock = f"{hour:02}:{fields['minute']}:{fields['second'] or '00'}"
+    return datetime.fromisoformat(f"{date}T{clock}{zone}") + timedelta(days=later_days)

@@ -1,5 +1,6 @@
 """Finding a table's header among its titles and the lines of its preamble, or finding that it has none."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.errors import InputError, suggest
+from calibrant.tables.alignment import words_as_cells
 from calibrant.tables.cells import folded, is_comment, is_datum, is_number, is_value, matching_columns, parse_number
 from calibrant.tables.dates import is_date
 from calibrant.tables.form import BESIDE_FILE, Form
@@ -22,6 +24,9 @@ _ROWS_AFTER_A_HEADER = 200
 _ROWS_TO_FIRST_VALUE = 8
 # Steps count as even if they differ by less than this share of their mean, which allows for rounding.
 _EVEN_STEPS = 0.02
+# What a comment may say before it lists the columns.
+_INTRODUCTION = re.compile(r"(columns?|cols|fields|variables|format) ?:\s*", re.IGNORECASE)
+_AGAINST = ("vs", "vs.", "versus", "against")
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,15 @@ class Wanted:
         named = {name for name in candidates if matching_columns(name, cells)}
         return named | {name for name in candidates if name in self.measured and has_wide_columns(name, cells)}
 
+    def is_title(self, cells: Sequence[str]) -> bool:
+        """Say whether a row is like "y vs t", which names the columns but not in their order."""
+        for index, cell in enumerate(cells):
+            if cell.casefold() in _AGAINST and not matching_columns(cell, self.names):
+                named_before = self.named_in(cells[:index])
+                named_after = self.named_in(cells[index + 1 :])
+                return bool(named_before and named_after) and named_before <= set(self.measured)
+        return False
+
 
 @dataclass(frozen=True)
 class Header:
@@ -54,6 +68,8 @@ class Header:
     """Whether values stand just below it, under those names."""
     is_in_file: bool = True
     """False for the names that a file without a header is given."""
+    first_row: Sequence[str] = ()
+    """The cells of the row that holds those values."""
 
 
 def find_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> Header:
@@ -67,6 +83,7 @@ def find_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> 
         return _header_without_names(path, sheets, wanted, form)
 
     best = max(candidates, key=_rank)
+    best = next((header for header in candidates if _keeps_phrases_of(header, best)), best)
     _require_one_worksheet(path, [header for header in candidates if len(header.named) == len(best.named)])
     first = next((header for header in candidates if _begins_same_table(header, best, wanted)), best)
     _require_no_rows_above(path, first, form)
@@ -74,13 +91,19 @@ def find_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> 
 
 
 def uncommented(cells: list[str], sheet: Sheet) -> list[str]:
-    """Return a row without the comment mark that numpy and Dakota put before a header."""
+    """Return a row without the comment mark that numpy and Dakota put before a header, and any "Columns:" after it."""
     if not is_comment(cells):
         return cells
     first_cell = cells[0].lstrip("#% ")
+    names = [first_cell, *cells[1:]]
     if sheet.delimiter == " " and not first_cell:
-        return cells[1:]  # The mark stood apart, as in "# time y", and is no column.
-    return [first_cell, *cells[1:]]
+        del names[0]  # The mark stood apart, as in "# time y", and is no column.
+
+    introduction = _INTRODUCTION.match(names[0]) if names else None
+    if introduction is None:
+        return names
+    first_name = names[0][introduction.end() :]
+    return [first_name, *names[1:]] if first_name or sheet.delimiter != " " else names[1:]
 
 
 def _candidates(sheet: Sheet, wanted: Wanted, form: Form) -> list[Header]:
@@ -101,12 +124,15 @@ def _candidates(sheet: Sheet, wanted: Wanted, form: Form) -> list[Header]:
 
         names = uncommented(cells, sheet)
         named = wanted.named_in(names)
+        if named and sheet.delimiter == " " and wanted.is_title(names):
+            continue
         awaits_values = last is not None and not last.has_values and rows_since <= _ROWS_TO_FIRST_VALUE
         if last and awaits_values and len(named) < len(last.named):
             if _are_values_under(last, cells):
-                headers[-1] = replace(last, has_values=True)
+                headers[-1] = replace(last, has_values=True, first_row=cells)
         elif last and awaits_values and any(map(is_number, cells)) and _are_values_under(last, cells):
-            headers[-1] = replace(last, has_values=True)  # A label that is spelled like a column's name.
+            # A label is spelled like a column's name.
+            headers[-1] = replace(last, has_values=True, first_row=cells)
         elif named:
             headers.append(Header(sheet, line, names, frozenset(named)))
             rows_since = 0
@@ -117,8 +143,10 @@ def _are_values_under(header: Header, cells: list[str]) -> bool:
     """Say whether a row has a value under one of the names that a header was found by."""
     if is_comment(cells) and len(cells) != len(header.cells):
         return False
-    if header.sheet.delimiter == " " and len(cells) != len(header.cells) and not any(map(is_date, cells)):
-        return False
+    if header.sheet.delimiter == " ":
+        cells = words_as_cells(cells, len(header.cells))
+        if len(cells) != len(header.cells) and not any(map(is_date, cells)):
+            return False
     columns = [column for name in header.named for column in matching_columns(name, header.cells)]
     under_names = [cells[column] for column in columns if column < len(cells)] if columns else cells
     return any(is_datum(cell) or is_date(cell) for cell in under_names)
@@ -132,6 +160,25 @@ def _rank(header: Header) -> tuple[int, bool, bool, int]:
     """
     has_real_delimiter = header.sheet.delimiter != " " and len(header.cells) > 1
     return len(header.named), header.has_values, has_real_delimiter, header.line
+
+
+def _keeps_phrases_of(header: Header, best: Header) -> bool:
+    """Say whether a header is the best one's line, split only at its wide gaps, and that puts other values under it.
+
+    A heading like "Air Temp" and a cell like "A 1" each add a word. The counts then agree, but not the columns.
+    """
+    are_split_at_spaces = header.sheet.delimiter == best.sheet.delimiter == " "
+    if not are_split_at_spaces or _rank(header) != _rank(best) or len(header.cells) >= len(best.cells):
+        return False
+    return _first_values_under(header) not in ([], _first_values_under(best))
+
+
+def _first_values_under(header: Header) -> list[str]:
+    """Return the first row's cells under the wanted names, or nothing if it has not one for each heading."""
+    cells = words_as_cells(list(header.first_row), len(header.cells))
+    if len(cells) != len(header.cells):
+        return []
+    return [cells[column] for name in sorted(header.named) for column in matching_columns(name, header.cells)]
 
 
 def _begins_same_table(header: Header, best: Header, wanted: Wanted) -> bool:
@@ -186,7 +233,7 @@ def _header_on_line(path: Path, sheets: list[Sheet], wanted: Wanted, header_line
 
 def _header_without_names(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> Header:
     """Return a header for a table in which no wanted name stands, or raise `InputError` if its columns are unclear."""
-    starts = [start for start in (_first_values(sheet, form) for sheet in sheets) if start is not None]
+    starts = [start for start in (_first_values(sheet, wanted, form) for sheet in sheets) if start is not None]
     if not starts:
         first_row = next((row for sheet in sheets for row in sheet.rows()), None)
         if first_row is None:
@@ -222,7 +269,7 @@ class _Start:
     """The first of the rows just above it that have as many cells, or else nothing."""
 
 
-def _first_values(sheet: Sheet, form: Form) -> _Start | None:
+def _first_values(sheet: Sheet, wanted: Wanted, form: Form) -> _Start | None:
     """Return the first row that is at least half values and is followed by one as wide, or is the last; or None."""
     rows = [(line, cells) for line, cells in islice(sheet.rows(), _ROWS_EXAMINED // 10) if not form.skips(line)]
     for index, (line, cells) in enumerate(rows):
@@ -237,6 +284,8 @@ def _first_values(sheet: Sheet, form: Form) -> _Start | None:
         names_above: list[str] = []
         for earlier_line, earlier in reversed(rows[max(index - 3, 0) : index]):
             names = uncommented(earlier, sheet)
+            if wanted.is_title(names):
+                continue
             if len(names) == len(cells) or (len(cells) == 1 and not is_comment(earlier)):
                 line_above, names_above = earlier_line, names
         return _Start(sheet, line, cells, line_above, names_above)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.tables.cells import BOUND_SIGNS, is_number, parse_number, split_bound
+from calibrant.tables.cells import BOUND_SIGNS, StoredNumber, is_number, parse_number, split_bound
 
 _AMBIGUOUS = re.compile(r"[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 # Like 1,234.5 or 1.234.567 or 1'234 or 1 234,5.
@@ -104,7 +104,8 @@ class Marks:
 
     @cached_property
     def _distinct_cells_with_marks(self) -> Iterable[str]:
-        return {cell for cell in self._cells() if "," in cell or "." in cell}
+        typed_cells = (cell for cell in self._cells() if not isinstance(cell, StoredNumber))
+        return {cell for cell in typed_cells if "," in cell or "." in cell}
 
     def _cells(self) -> Iterator[str]:
         """Yield every cell, and the limit in place of one like "<0,05"."""

@@ -13,6 +13,7 @@ from calibrant.errors import InputError, suggest
 from calibrant.tables.account import Account
 from calibrant.tables.cells import (
     BOUND_SIGNS,
+    StoredNumber,
     is_bound,
     is_breakdown,
     is_datum,
@@ -21,10 +22,11 @@ from calibrant.tables.cells import (
     matching_columns,
     split_bound,
 )
-from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, is_clock_time, is_date, looks_like_moments, parse_moments
+from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, looks_like_moments, parse_moments, suits_format
 from calibrant.tables.form import BESIDE_FILE, PLAIN, Form
 from calibrant.tables.numbers import AmbiguousNumber, Marks, is_grouped
 from calibrant.tables.text import GUESSED_ENCODING, is_western
+from calibrant.tables.times_of_day import DatedColumns
 from calibrant.tables.units import StatedUnit, in_stated_unit, unit_in
 
 MOST_SUGGESTED_COLUMNS = 40
@@ -81,6 +83,12 @@ class Table:
                 f"number, like columns = {{ {column} = {indices[0] + 1} }}."
             )
         return indices[0]
+
+    def heading(self, column: str | int) -> str:
+        """Return what the file itself calls a column, whatever name `columns` has given it."""
+        index = self.index(column)
+        headings = self.account.headings
+        return headings[index] if index < len(headings) else self.header[index]
 
     def unit(self, column: str | int) -> str:
         """Return the unit that the campaign file or the table states for a column, or else an empty text."""
@@ -139,10 +147,11 @@ class Table:
             doubts_points = self._marks.doubts_points(cells)
             by_cell: dict[str, float] = {}
             for row, cell in enumerate(cells):
-                if cell not in by_cell:
+                if cell not in by_cell and not isinstance(cell, StoredNumber):
                     is_absent = is_missing(cell) or (breakdowns and is_breakdown(cell))
                     by_cell[cell] = np.nan if is_absent else self._parse_cell(cell, row, column, doubts_points, bounds)
-            values = np.array([by_cell[cell] for cell in cells], dtype=float)
+            parsed = [float(cell) if isinstance(cell, StoredNumber) else by_cell[cell] for cell in cells]
+            values = np.array(parsed, dtype=float)
         self._note_use(column, values)
         return values
 
@@ -153,7 +162,7 @@ class Table:
     def holds_moments(self, column: str | int) -> bool:
         """Return whether a column seems to hold dates or times of day."""
         cells = self.text(column)
-        if self.form.date_format and _suits(cells, self.form.date_format):
+        if self.form.date_format and suits_format(cells, self.form.date_format):
             return True
         return looks_like_moments(cells)
 
@@ -162,7 +171,7 @@ class Table:
 
         Where a logger has written the date and the time of day in two columns, either name gives both together.
         """
-        moments = parse_moments(self._with_partner(column), self.form.date_format, self.place)
+        moments = parse_moments(self._with_times_of_day(column), self.form.date_format, self.place)
         known_rows = np.flatnonzero(~np.isnat(moments))
         has_no_date = (moments[known_rows].astype("datetime64[D]") == np.datetime64(DAY_OF_CLOCK_TIMES)).all()
         past_midnight = known_rows[1:][np.diff(moments[known_rows]) < -_HALF_A_DAY]
@@ -171,34 +180,39 @@ class Table:
         self._note_use(column, moments)
         return moments
 
-    def _with_partner(self, column: str | int) -> list[str]:
-        """Return a column's dates or times of day, joined to the other half if a column beside it has that."""
-        index = self.index(column)
-        cells = self.text(index)
-        row = next((row for row, cell in enumerate(cells) if not is_missing(cell)), 0)
-        is_bare_date = is_date(cells[row]) and ":" not in cells[row]
-        if is_bare_date and index + 1 < len(self.rows[row]) and is_clock_time(self.rows[row][index + 1]):
-            partner = index + 1
-            dates, times = cells, self.text(partner)
-        elif is_clock_time(cells[row]) and index > 0 and is_date(self.rows[row][index - 1]):
-            partner = index - 1
-            dates, times = self.text(partner), cells
-        else:
-            return cells
+    def _with_times_of_day(self, column: str | int) -> list[str]:
+        """Return a column's dates or times of day, joined to the other half if another column has that."""
+        key = self.form.time_of_day
+        if key is False:
+            return self.text(column)
+        headings = self.header
+        if self.account.headings:
+            headings = [self.heading(index) for index in range(len(self.header))]
+        if "no header" in self.account.facts:
+            headings = []
+        declared = self.index(key) if isinstance(key, str) else None
+        columns = DatedColumns(headings, self.rows, self.text, declared, self.form.date_format)
+        joined = columns.joined(self.index(column))
 
-        self.account.further_headings.update(self.account.headings[partner : partner + 1])
         fact = "the date and the time of day from two columns"
-        if fact not in self.account.facts:
+        if joined.columns and fact not in self.account.facts:
             self.account.facts.append(fact)
-        pairs = zip(dates, times, strict=True)
-        return ["" if is_missing(date) and is_missing(time) else f"{date} {time}" for date, time in pairs]
+            for index in joined.columns:
+                self.account.further_headings.update(self.account.headings[index : index + 1])
+        if joined.untimed_row is not None:
+            self.account.notify(f"{self.place(joined.untimed_row)}: the date has no time, and is taken for midnight.")
+        if joined.passed_over is not None and headings:
+            heading = headings[joined.passed_over]
+            self.account.notify(
+                f"{self.path}: '{heading}' is not joined to the dates as their time of day. "
+                f'Give time_of_day = "{heading}" {BESIDE_FILE} if it is that, or else time_of_day = false.'
+            )
+        return joined.cells
 
     def _note_use(self, column: str | int, values: Array | list[str]) -> None:
         """Record in the account what a column that was asked for by name turned out to hold."""
         if isinstance(column, str):
-            index = self.index(column)
-            headings = self.account.headings
-            self.account.use(headings[index] if index < len(headings) else self.header[index], column, values)
+            self.account.use(self.heading(column), column, values)
 
     def _matching_columns(self, name: str) -> list[int]:
         """Return the indices of the columns that go by this name, unless spelled exactly like another claimed one."""
@@ -249,16 +263,6 @@ class Table:
     @cached_property
     def _marks(self) -> Marks:
         return Marks(self.rows, self.form.decimal, self.is_continental)
-
-
-def _suits(cells: list[str], date_format: str) -> bool:
-    """Say whether the first of some cells that is not missing is a date in this format."""
-    first = next((cell for cell in cells if not is_missing(cell)), "")
-    try:
-        parse_moments([first], date_format, str)
-    except InputError:
-        return False
-    return bool(first)
 
 
 def _respelled(cell: str) -> str:

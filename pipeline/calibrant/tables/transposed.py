@@ -5,7 +5,7 @@ from itertools import islice
 from pathlib import Path
 
 from calibrant.tables.account import Account
-from calibrant.tables.body import aligned
+from calibrant.tables.alignment import aligned
 from calibrant.tables.cells import Row, is_comment, is_datum, matching_columns
 from calibrant.tables.form import Form
 from calibrant.tables.limits import require_room

@@ -2,14 +2,12 @@
 
 import re
 
-from calibrant.tables.cells import folded, is_breakdown, is_datum, is_missing, is_number
+from calibrant.tables.cells import is_breakdown, is_datum, is_missing, is_number, stands_for_value
 from calibrant.tables.dates import is_date
 from calibrant.tables.units import is_unit, unit_in
 
 # Units that begin with a digit: 1, 1/s, 10^3 kg.
 _UNIT_WITH_DIGIT = re.compile(r"1|1 ?/.+|10(\^|\*\*).+")
-# What people write in place of a value. None of these is a unit, though Pint would take some for one.
-_NO_VALUE = {"nd", "n.d.", "n/d", "bdl", "lod", "loq", "bql", "blq", "trace", "error", "err", "broken", "overload", "?"}
 
 
 def is_unit_row(cells: list[str], later_rows: list[list[str]]) -> bool:
@@ -27,11 +25,34 @@ def is_unit_row(cells: list[str], later_rows: list[list[str]]) -> bool:
             like_labels.append(cell)
 
     words = [cell for cell in above_numbers if cell != "1" and re.search(r"\w", cell)]
-    if any(folded(word) in _NO_VALUE or (is_breakdown(word) and not is_missing(word)) for word in words):
+    if any(stands_for_value(word) or (is_breakdown(word) and not is_missing(word)) for word in words):
         return False
     if "1" in cells or like_labels:  # It may be data, so its words must be known as units.
         return bool(words) and all(unit_in(word) or is_unit(word) for word in words)
     return bool(above_numbers)
+
+
+def could_be_measurement(cells: list[str], later_rows: list[list[str]]) -> bool:
+    """Say whether a row that passes for units could as well be data, with an unknown word in place of its one value."""
+    next_row = later_rows[0]
+    above_values = [cell for cell, below in zip(cells, next_row, strict=False) if is_datum(below)]
+    if len(above_values) != 1 or len(cells) != len(next_row) or any(map(is_missing, cells)):
+        return False
+    (word,) = above_values
+    return any(map(str.isalpha, word)) and not unit_in(word) and not is_unit(word)
+
+
+def is_known_unit(cell: str) -> bool:
+    """Say whether a cell is known as a unit, with or without brackets."""
+    return is_unit(unit_in(cell) or cell)
+
+
+def is_commented_unit_row(cells: list[str]) -> bool:
+    """Say whether the words of a comment are units, as in "# s mm". A remark may have as many words, so all must be."""
+    stated = [cell for cell in cells if not is_missing(cell) and cell != "1"]
+    if not stated or stated[0] == "in":  # As in "# in mm".
+        return False
+    return all(cell.startswith(("(", "[")) or is_unit(cell) for cell in stated)
 
 
 def _shape(label: str) -> str:

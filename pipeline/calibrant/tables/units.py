@@ -12,9 +12,12 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.tables.form import BESIDE_FILE
+from calibrant.tables.unit_spellings import FURTHER_UNITS, usual_spelling
 
 # Like "time (s)" or "y[m]".
 _NAME_AND_BRACKETS = re.compile(r"(?P<name>[^(\[]*)[(\[](?P<unit>.*)[)\]]")
+# Brackets that are no part of a name, as those of "v(out)" are.
+_SET_APART = re.compile(r"(?:\[|(?<=[ )\]])\()([^()\[\]]*)[)\]]")
 # As in "y(t)", these are the arguments of a function, and not the tonne or the year.
 _ARGUMENTS = {"t", "x", "y", "z", "r", "i", "n"}
 # Pint evaluates what it is given, so it gets only short products and quotients, whose powers have one digit.
@@ -23,6 +26,9 @@ _UNIT_TEXT = re.compile(r"(?!.*\d\d)(?!.*\d *[\^*]{1,2} *-?\d)[\w°%‰·*/^(). 
 _BARE_POWER = re.compile(r"(?<=[^\W\d])(-?[1-9])(?!\w)")
 # What these also mean in a table, besides or in place of what Pint takes them for.
 _OTHER_MEANINGS = {"C": "degC", "F": "degF", "deg C": "degC", "oC": "degC", "ºC": "degC", "Celsius": "degC", "g": "g0"}
+_OTHER_MEANINGS |= {"gr": "g", "mil": "thou", "mils": "thou", "rpm": "1/min", "ppm": "mg/L", "ppb": "ug/L"}
+# Arbitrary units and a logger's channels, which Pint would take for something like a centihour.
+_NO_UNIT = re.compile(r"a\.? ?u\.?|ch\d", re.IGNORECASE)
 # Units are the same if a value changes by less than this share between them.
 _SAME_SIZE = 1e-9
 
@@ -32,6 +38,12 @@ def unit_in(heading: str) -> str:
     match = _NAME_AND_BRACKETS.fullmatch(heading)
     if match is None:
         return ""
+    last_bracket = max(heading.rfind("("), heading.rfind("["))
+    if heading[:last_bracket].rstrip().endswith((")", "]")):  # As in "y (avg) [mm]" and "y [mm] (avg)".
+        bracketed = [text.strip() for text in _SET_APART.findall(heading)]
+        units = [text for text in bracketed if text not in _ARGUMENTS and is_unit(text)]
+        if units:
+            return str(units[-1])
     is_argument = match["unit"] in _ARGUMENTS and heading.endswith(")") and match["name"][-1:].strip() != ""
     return "" if is_argument else match["unit"].strip()
 
@@ -49,6 +61,11 @@ def disagree(first: str, second: str) -> bool:
         return False
     probe = np.array([1.0, 100.0])
     return not any(np.allclose(values, probe, rtol=_SAME_SIZE, atol=0) for values in _conversions(probe, first, second))
+
+
+def are_convertible(first: str, second: str) -> bool:
+    """Say whether two texts are known as units of the same kind of quantity."""
+    return converted(np.ones(1), first, second) is not None
 
 
 def converted(values: Array, unit: str, wanted_unit: str) -> Array | None:
@@ -71,7 +88,9 @@ def _conversions(values: Array, unit: str, wanted_unit: str) -> list[Array]:
 @cache
 def _meanings(text: str) -> tuple[Any, ...]:
     """Return the units that a text may stand for. One in capitals, as old programs print it, has several."""
-    spellings = [text]
+    if _NO_UNIT.fullmatch(text):
+        return ()
+    spellings = list(dict.fromkeys([usual_spelling(text), text]))
     if text.isupper() and len(text) > 1:
         spellings += [text.lower(), text[:2] + text[2:].lower(), text[:1].lower() + text[1:]]
     elif text in ("M", "S"):
@@ -93,7 +112,10 @@ def _meanings(text: str) -> tuple[Any, ...]:
 def _registry() -> Any:
     import pint  # Here, since it takes half a second, and only units that are spelled differently need it.
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    for definition in FURTHER_UNITS:
+        registry.define(definition)
+    return registry
 
 
 class StatedUnit(NamedTuple):

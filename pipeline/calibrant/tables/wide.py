@@ -10,17 +10,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from calibrant.errors import InputError
-from calibrant.tables.cells import folded, is_number, without_unit
+from calibrant.tables.cells import is_number, matching_columns
 from calibrant.tables.limits import require_room
-from calibrant.tables.summaries import is_statistic
 from calibrant.tables.table import Table
 from calibrant.tables.units import disagree, is_unit, unit_in
+from calibrant.tables.wide_extras import experiments_among
 
 _SEPARATORS = " _.,;:@-()[]"
 # Like "load=1", "load = 1,5" or "rig=A".
 _ASSIGNMENT = re.compile(r"(?P<name>[^\s=,;()\[\]]{1,60}) ?= ?(?P<value>-?\d+,\d+|[^\s=,;()\[\]]+)")
-# These follow an output's name in the heading of its error, which is no experiment.
-_ERROR_WORDS = {"err", "error", "sigma", "unc", "uncertainty", "fit", "model", "raw"}
+# What stands before a number, like the "_" of "_-10" or the ": " of ": .5". A hyphen alone, as in "y-1", is no sign.
+_BEFORE_NUMBER = re.compile(rf"[{re.escape(_SEPARATORS)}]+?(?=-?\.?\d)")
 
 
 class _WideColumn(NamedTuple):
@@ -45,7 +45,9 @@ def lengthened(table: Table, outputs: Sequence[str], layout: Sequence[str]) -> T
 
     `outputs` name the columns of values that the long one is to have, and `layout` those that place them.
     """
-    if not table.form.wide and any(table.has(name) for name in outputs):
+    # Several headings like "y(1)" all go by the name "y".
+    has_own_column = any(table.has(name) and len(matching_columns(name, table.header)) == 1 for name in outputs)
+    if not table.form.wide and has_own_column:
         return table
 
     kept = [table.index(name) for name in layout if table.has(name)]
@@ -74,6 +76,8 @@ def lengthened(table: Table, outputs: Sequence[str], layout: Sequence[str]) -> T
             rows.append([*(cells[index] for index in kept), *setting, *values])
 
     units = {place: table.unit(index) for place, index in enumerate(kept)}
+    if len(setting_names) == 1 and columns[0].remark and is_unit(columns[0].remark):  # As in "y temp=20 F".
+        units[len(kept)] = columns[0].remark
     for column in columns:
         units[len(kept) + len(setting_names) + present_outputs.index(column.output)] = unit_of_column(
             table, column.position
@@ -108,14 +112,30 @@ def _wide_columns(table: Table, outputs: Sequence[str], kept: list[int], lacking
         after_names = {index: (outputs[0], without_real_unit(table.header[index])) for index in others}
 
     columns = []
+    labels_by_output: dict[str, dict[int, str]] = {}
     for index, (output, rest) in after_names.items():
         setting = tuple(sorted((match["name"], match["value"]) for match in _ASSIGNMENT.finditer(rest)))
         if setting:
             columns.append(_WideColumn(index, output, setting, _ASSIGNMENT.sub("", rest).strip(_SEPARATORS)))
-        elif label_name and not is_statistic(rest) and folded(rest) not in _ERROR_WORDS:
-            label = after_name(rest, label_name) or rest
+        elif label_name:
+            labels_by_output.setdefault(output, {})[index] = after_name(rest, label_name) or rest
+
+    for output, labels in labels_by_output.items():
+        assert label_name is not None
+        for index, label in _with_signs(table, experiments_among(table, labels, kept)).items():
             columns.append(_WideColumn(index, output, ((label_name, label),), ""))
-    return columns
+    return sorted(columns)
+
+
+def _with_signs(table: Table, labels: dict[int, str]) -> dict[int, str]:
+    """Return columns' labels, in which a hyphen is a sign if only some numbers have one, as in "y-10,y0,y10"."""
+    numbers = {index: label for index, label in labels.items() if is_number(label)}
+    hyphenated = [
+        index for index, label in numbers.items() if re.search(rf"\w-{re.escape(label)}", table.header[index])
+    ]
+    if len(hyphenated) == len(numbers):
+        return labels
+    return labels | {index: f"-{labels[index]}" for index in hyphenated}
 
 
 def _require_alike(table: Table, columns: list[_WideColumn]) -> None:
@@ -138,18 +158,21 @@ def after_name(heading: str, name: str) -> str | None:
     rest = heading[len(name) :]
     if heading[: len(name)].casefold() != name.casefold() or not rest or rest[0].isalpha():
         return None
-    if re.fullmatch(r"[ _]-[\d.]+", rest):  # A negative number keeps its sign.
-        return rest[1:]
+    before_number = _BEFORE_NUMBER.match(rest)
+    if before_number:  # The number keeps its sign and its point.
+        return rest[before_number.end() :].rstrip(_SEPARATORS)
     return rest.strip(_SEPARATORS) or None
 
 
 def without_real_unit(heading: str) -> str:
     """Return a heading without its brackets if those hold a unit. In "y (A)" and "y (load=1)" they do not."""
     unit = unit_in(heading)
-    if not unit or is_number(unit):
+    unclosed = heading[:-1].rstrip()
+    if not unit or is_number(unit) or not unclosed.endswith(unit):
         return heading
-    is_label = len(unit) == 1 and unit.isupper() and " " not in without_unit(heading) and "_" not in heading
-    return without_unit(heading) if not is_label and is_unit(unit) else heading
+    name = unclosed.removesuffix(unit).rstrip()[:-1].strip()
+    is_label = len(unit) == 1 and unit.isupper() and " " not in name and "_" not in heading
+    return name if not is_label and is_unit(unit) else heading
 
 
 def unit_of_column(table: Table, index: int) -> str:

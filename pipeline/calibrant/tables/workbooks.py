@@ -1,9 +1,11 @@
 """Reading the cells of an .xlsx workbook as text."""
 
 import io
+import math
 import warnings
 import zipfile
 from contextlib import closing
+from datetime import timedelta
 from functools import partial
 from itertools import compress, count, repeat
 from operator import is_not
@@ -11,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import InputError, suggest
-from calibrant.tables.cells import Row
+from calibrant.tables.cells import Row, StoredNumber
 from calibrant.tables.limits import require_room
 from calibrant.tables.text import MAX_BYTES, MIB
 
@@ -110,4 +112,9 @@ def _cell_text(cell: Any, formula: Any) -> str:
     value = cell.value
     if value is None and cell.data_type == "n":  # A formula whose result is empty text has another type.
         value = formula
+    if isinstance(value, float) and math.isfinite(value):
+        return StoredNumber(value)
+    if isinstance(value, timedelta) and value.days > 0:
+        hours, _, rest = str(value - timedelta(days=value.days)).partition(":")
+        return f"{24 * value.days + int(hours)}:{rest}"
     return "" if value is None else str(value).strip()

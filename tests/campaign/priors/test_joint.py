@@ -122,6 +122,13 @@ def test_bounds_beside_samples_cut_the_draws(tmp_path):
     assert a.mean() == pytest.approx(np.sqrt(2 / np.pi), rel=0.05)
 
 
+def test_weighted_draws_are_refused(tmp_path):
+    a, weight = np.random.default_rng(2).random((2, 100))
+    write_csv(tmp_path / "draws.csv", a=a, weight=weight)
+    with pytest.raises(calibrant.InputError, match="'weight' seems to weight the draws"):
+        with_priors(tmp_path, 'a = { samples = "draws.csv" }\nb = { lower = 0.2, upper = 1.2 }')
+
+
 def test_draws_that_give_no_density_are_refused(tmp_path):
     a = np.random.default_rng(3).normal(size=500)
     with pytest.raises(calibrant.InputError, match="a and b follow from each other"):

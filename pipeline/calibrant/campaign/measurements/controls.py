@@ -65,7 +65,7 @@ def _require_meant_as_text(control: Control, labels: list[str], rows: Rows) -> N
     spellings: dict[str, str] = {}
     for label in distinct:
         is_slip = has_numbers and not is_number(label) and (bool(control.unit) or _is_mistyped_number(label))
-        earlier = spellings.setdefault(folded(label), label)
+        earlier = spellings.setdefault(plain_spelling(label), label)
         if is_slip:
             problem = "is not a number, as the other values are"
         elif earlier != label and len(label) > 2:
@@ -76,6 +76,11 @@ def _require_meant_as_text(control: Control, labels: list[str], rows: Rows) -> N
             f"{rows.place(labels.index(label))}: '{label}' in column '{control.name}' {problem}. Correct it; or if "
             "these are labels, give the control `text = true`."
         )
+
+
+def plain_spelling(label: str) -> str:
+    """Return a label without what differs between its spellings: letter case, stray spaces, and periods after words."""
+    return folded(re.sub(r"\.(?!\d)", " ", label))
 
 
 def _is_mistyped_number(label: str) -> bool:

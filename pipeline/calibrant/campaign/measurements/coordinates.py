@@ -1,5 +1,6 @@
 """Reading the observations' coordinates: a plain one, dates, the several of a field, or one that runs along a path."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -15,6 +16,10 @@ from calibrant.errors import InputError
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.coordinates.paths import REVERSAL_SHARE, places_on_path, turning_points
 from calibrant.tables.dates import MOMENT, days_from, spelled
+from calibrant.tables.form import BESIDE_FILE
+
+# Like 20240227.
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 
 def with_dates(keys: CampaignKeys, rows: Rows, source: Source, stored_origin: str | None) -> Frame:
@@ -28,13 +33,15 @@ def with_dates(keys: CampaignKeys, rows: Rows, source: Source, stored_origin: st
     if len(dated) > 1:
         raise source.error(["observations", "coordinate"], "only one coordinate can hold dates. Give numbers for one.")
     if not dated:
+        for name in names:
+            _question_compact_dates(name, rows, has_origin=bool(origin))
         if origin and names:  # The measurements give days, and the simulator may give dates.
             return Frame(names, names[0] if len(names) == 1 else None, origin)
         return Frame(names)
 
     earliest = str(spelled(np.nanmin(_moments(rows, dated[0]), keepdims=True))[0])
     if origin is None and stored_origin not in (None, earliest):
-        rows.tables[0].account.notices.append(
+        rows.notify(
             f"Days count from {stored_origin}, as in the stored runs, though the earliest date is now {earliest}. "
             "To move that, give `origin` under [observations]."
         )
@@ -90,6 +97,22 @@ def first_loop(name: str, rows: Rows, coordinate: Array, experiment_of_row: Arra
         if len(points_by_leg) > 1 and min(points_by_leg[:2] + points_by_leg[:-1]) > 2:
             return f"{rows.place(int(own_rows[ends[1] + 1]))}: '{name}' turns back here, from {x[ends[1]]:g}."
     return None
+
+
+def _question_compact_dates(name: str, rows: Rows, has_origin: bool) -> None:
+    """Give a notice of a coordinate whose numbers are all like 20240227. As days from an origin, they are refused."""
+    for table in rows.tables:
+        if not table.has(name):
+            continue
+        index = table.index(name)
+        if all(_COMPACT_DATE.fullmatch(cells[index]) for cells in table.rows):
+            complaint = (
+                f"{table.place(0)}: '{table.rows[0][index]}' in column '{name}' looks like a date, but counts as a "
+                f'number. If it is a date, give date_format = "%Y%m%d" {BESIDE_FILE}.'
+            )
+            if has_origin:
+                raise InputError(complaint)
+            rows.notify(complaint)
 
 
 def _moments(rows: Rows, name: str) -> Array:

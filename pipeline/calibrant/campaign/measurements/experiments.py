@@ -3,7 +3,7 @@
 An experiment is the measurements made at one value of every control, so that one run of the simulator serves them all.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.measurements.controls import plain_spelling
 from calibrant.campaign.measurements.observations import Experiment, describe_inputs
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
@@ -85,7 +86,24 @@ def _specimen_labels(rows: Rows, column: str, control_columns: Mapping[str, list
         return [label_of_control(value) for value in control_columns[column]]
     labels = [label for table in rows.tables for label in table.labels(column)]
     rows.refuse(np.array(labels) == "", f"'{column}' is empty. Fill it in on every row.")
+    _question_spellings(rows, column, labels, rows.place)
     return labels
+
+
+def _question_spellings(rows: Rows, column: str, labels: list[str], place: Callable[[int], str]) -> None:
+    """Give a notice of the first label that differs from another only in its spelling.
+
+    It is not refused, since some labels do differ so, like the genotypes "AaBb" and "AABB".
+    """
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(labels):
+        earlier = spellings.setdefault(plain_spelling(label), label)
+        if earlier != label:
+            rows.notify(
+                f"{place(labels.index(label))}: '{label}' in column '{column}' differs from '{earlier}' only in its "
+                "spelling, but counts as another. If they are the same, spell them alike."
+            )
+            return
 
 
 def label_of_control(value: float | str) -> str:
@@ -96,7 +114,11 @@ def label_of_control(value: float | str) -> str:
 def _files_and_labels(rows: Rows, label_column: str | None) -> Iterator[tuple[int, str | None]]:
     """Yield, for each row, the index of its file and its label. Without a `label_column`, the label is None."""
     for entry_index, table in enumerate(rows.tables):
-        labels = table.labels(label_column) if label_column else [None] * len(table.rows)
+        if not label_column:
+            yield from [(entry_index, None)] * len(table.rows)
+            continue
+        labels = table.labels(label_column)
+        _question_spellings(rows, label_column, labels, table.place)
         for label in labels:
             yield entry_index, label
 

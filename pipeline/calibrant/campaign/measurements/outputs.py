@@ -14,6 +14,7 @@ from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.censoring import read_values, require_censoring_allowed
+from calibrant.campaign.measurements.doubts import codes_for_missing
 from calibrant.campaign.measurements.noise import read_noise
 from calibrant.campaign.measurements.observations import COUNTS, Measured, Noise, Output, Shape
 from calibrant.campaign.measurements.rows import Rows
@@ -44,6 +45,9 @@ def read_output(
         raise source.error(["outputs", name], f"column '{column}' is empty. Remove `noise` to only predict it.")
 
     require_censoring_allowed(column, output_keys, rows, sides != 0)
+    notice = codes_for_missing(column, np.where(sides == 0, values, np.nan), rows.place)
+    if notice:
+        rows.notify(notice)
 
     looks_scalar = coordinate is None or _looks_scalar(name, keys, rows, values, sides, experiment, coordinate)
     most_in_one_experiment = np.bincount(experiment[is_measured]).max()

@@ -12,6 +12,8 @@ from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.doubts import question_columns
+from calibrant.campaign.measurements.implied_units import with_implied_units
 from calibrant.campaign.measurements.observations import Origins
 from calibrant.errors import InputError, suggest
 from calibrant.tables.cells import BOUND_SIGNS, folded, matching_columns, without_unit
@@ -50,6 +52,10 @@ class Rows:
         """Raise `InputError` with the `complaint` at the first row that the mask `is_wrong` marks, if any."""
         if is_wrong.any():
             raise InputError(f"{self.place(int(is_wrong.argmax()))}: {complaint}")
+
+    def notify(self, notice: str) -> None:
+        """Add a sentence to those that every command repeats about the observations."""
+        self.tables[0].account.notify(notice)
 
     def origins(self, is_kept: Array) -> Origins:
         """Return the file and the line of each row that the mask `is_kept` marks."""
@@ -139,9 +145,12 @@ def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit
     known_columns = [*output_columns, *error_columns, *label_columns, *keys.controls, *keys.observations.coordinate]
     for table in tables:
         _require_measurements(table, output_columns, known_columns)
+        question_columns(table, output_columns, known_columns)
 
+    columns_with_units = [*output_columns, *keys.controls, *keys.observations.coordinate]
+    tables = with_implied_units(tables, columns_with_units, units)
     stated_units = dict(units)
-    for column in (*output_columns, *keys.controls, *keys.observations.coordinate):
+    for column in columns_with_units:
         for table in tables:
             if table.has(column) and table.unit(column):
                 stated_units.setdefault(column, StatedUnit(table.unit(column), table.path.name))
