@@ -12,7 +12,6 @@ from pathlib import Path
 from calibrant.errors import InputError
 from calibrant.tables.account import Account
 from calibrant.tables.alignment import aligned, require_no_parted_numbers
-from calibrant.tables.alignment import with_dates_whole as with_dates_whole
 from calibrant.tables.cells import (
     Row,
     folded,

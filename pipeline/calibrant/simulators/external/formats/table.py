@@ -27,7 +27,7 @@ from calibrant.simulators.external.positions import HEADER_REACH, by_position
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
-from calibrant.tables.body import with_dates_whole
+from calibrant.tables.alignment import with_dates_whole
 from calibrant.tables.cells import Row, is_breakdown, is_comment, is_number, is_value, matching_columns, parse_number
 from calibrant.tables.dates import is_clock_time, is_date
 from calibrant.tables.form import Form
