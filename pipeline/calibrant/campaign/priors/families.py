@@ -69,9 +69,17 @@ class Family(ABC):
         """Return the probabilities below and above the values `x`, without truncation, each to its full precision."""
         return self.frozen.cdf(x), self.frozen.sf(x)
 
-    def at_scores(self, scores: Array) -> Array | None:
-        """Return the values that have these normal scores without truncation, if a formula gives them."""
-        return None
+    def at_scores(self, scores: Array) -> Array:
+        """Return the values that have these normal scores, without truncation.
+
+        Each comes from the probability of its own tail, since that of the rest rounds to 1 from a score of 8 on.
+        """
+        tail = np.asarray(special.ndtr(-np.abs(scores)))
+        is_upper = np.asarray(scores > 0)
+        values = np.empty(tail.shape)
+        values[is_upper] = self.frozen.isf(tail[is_upper])
+        values[~is_upper] = self.frozen.ppf(tail[~is_upper])
+        return values
 
     @cached_property
     def frozen(self) -> Any:
@@ -250,7 +258,9 @@ class HalfNormal(Family):
 
     def at_scores(self, scores: Array) -> Array:
         (sigma,) = self.shape
-        return np.asarray(np.sqrt(2) * sigma * special.erfinv(special.ndtr(scores)))
+        from_below = np.sqrt(2) * special.erfinv(special.ndtr(scores))
+        from_above = -special.ndtri(special.ndtr(-scores) / 2)
+        return np.asarray(sigma * np.where(scores > 0, from_above, from_below))
 
 
 class HalfCauchy(Family):

@@ -16,10 +16,15 @@ _TAIL = 0.001
 # Bounds must keep more of the untruncated distribution than this. The share that they keep is a difference of two
 # probabilities, which may both be near 1, so a far smaller one would be lost in rounding.
 _LEAST_MASS = 1e-9
-# A normal score stops at this probability from a finite bound, where rounding would make it erratic; and at the second
-# in an open tail.
+# Next to a finite bound, rounding would make a normal score erratic. So it stops at this probability from the bound, or
+# at this share of the prior's interquartile range from it, whichever is nearer.
 _LEAST_LEVEL_AT_BOUND = 1e-9
+_LEAST_DISTANCE_TO_BOUND = 1e-6
+# In an open tail it stops at this probability, which is about the least that a double holds.
 _LEAST_LEVEL = 1e-300
+
+LARGEST_SCORE = 37.0
+"""The normal score at that probability. Beyond it, scores no longer tell values apart."""
 
 
 @dataclass(frozen=True)
@@ -116,16 +121,13 @@ class Prior:
         _, mass_inside = self._masses
         below = np.maximum((below - below_lower) / mass_inside, least_below)
         above = np.maximum((above - above_upper) / mass_inside, least_above)
-        return np.asarray(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
+        return _scores_of_tails(below, above)
 
     def at_scores(self, scores: Array) -> Array:
-        """Undo `normal_scores`."""
-        _, mass_inside = self._masses
-        with np.errstate(over="ignore"):
-            by_formula = self._family.at_scores(scores) if mass_inside == 1 else None
-        if by_formula is None:
-            return self.quantile(special.ndtr(scores))
-        return np.asarray(np.minimum(np.maximum(by_formula, self.lower), self.upper))
+        """Undo `normal_scores`, as precisely in the upper tail as in the lower."""
+        with np.errstate(all="ignore"):
+            values = self._family.at_scores(self._untruncated_scores(scores))
+        return np.asarray(np.minimum(np.maximum(values, self.lower), self.upper))
 
     def design_range(self) -> tuple[float, float]:
         """Return the range in which simulator runs are placed: all of a flat prior, or the central 99.8% of another."""
@@ -133,6 +135,16 @@ class Prior:
             return self.lower, self.upper
         low, high = self.quantile(np.array([_TAIL, 1 - _TAIL]))
         return float(low), float(high)
+
+    def _untruncated_scores(self, scores: Array) -> Array:
+        """Return the normal scores, under the distribution without its bounds, of the values that have `scores`."""
+        below_lower, above_upper = self._cut_off
+        if below_lower == 0 and above_upper == 0:
+            return scores
+        _, mass_inside = self._masses
+        below = below_lower + mass_inside * special.ndtr(scores)
+        above = above_upper + mass_inside * special.ndtr(-scores)
+        return _scores_of_tails(below, above)
 
     def _require_usable(self) -> None:
         """Raise ValueError unless the bounds keep enough of the distribution, and runs fit in a finite range."""
@@ -160,19 +172,42 @@ class Prior:
     @cached_property
     def _ends(self) -> list[tuple[float, float]]:
         """For the lower end and the upper: the untruncated probability beyond it, and the least level that counts."""
-        distribution = self._family.distribution()
+        _, mass_inside = self._masses
+        first_quartile, third_quartile = self.quantile(np.array([0.25, 0.75]))
+        distance = _LEAST_DISTANCE_TO_BOUND * (third_quartile - first_quartile)
+        distribution = self._family.frozen
+        beyond_and_near = (distribution.cdf(self.lower + distance), distribution.sf(self.upper - distance))
+
         ends = []
-        for bound, beyond in ((self.lower, distribution.cdf(self.lower)), (self.upper, distribution.sf(self.upper))):
+        for bound, beyond, with_near in zip((self.lower, self.upper), self._cut_off, beyond_and_near, strict=True):
             is_open = not np.isfinite(bound) or (bound == 0 and self.is_logarithmic)
             is_far_out = beyond < _LEAST_LEVEL_AT_BOUND and bound not in distribution.support()
-            ends.append((0.0, _LEAST_LEVEL) if is_open or is_far_out else (float(beyond), _LEAST_LEVEL_AT_BOUND))
+            if is_open or is_far_out:
+                ends.append((0.0, _LEAST_LEVEL))
+            else:
+                near_level = (with_near - beyond) / mass_inside
+                ends.append((beyond, float(np.clip(near_level, _LEAST_LEVEL, _LEAST_LEVEL_AT_BOUND))))
         return ends
+
+    @cached_property
+    def _cut_off(self) -> tuple[float, float]:
+        """The untruncated distribution's probability below the lower bound, and that above the upper one."""
+        distribution = self._family.frozen
+        least, greatest = distribution.support()
+        below_lower = distribution.cdf(self.lower) if self.lower > least else 0.0
+        above_upper = distribution.sf(self.upper) if self.upper < greatest else 0.0
+        return float(below_lower), float(above_upper)
 
     @cached_property
     def _masses(self) -> tuple[float, float]:
         """The untruncated distribution's probability below the lower bound, and that between the bounds."""
         below_lower, below_upper = self._family.distribution().cdf([self.lower, self.upper])
         return float(below_lower), float(below_upper - below_lower)
+
+
+def _scores_of_tails(below: Array, above: Array) -> Array:
+    """Return the normal scores with these probabilities below and above them. The smaller is the more precise."""
+    return np.asarray(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
 
 
 def _require_keys(family: type[Family], keys: Collection[str]) -> None:

@@ -15,6 +15,7 @@ from calibrant.checks.bounds import at_bound
 from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
 from calibrant.checks.earlier import doubtful_priors, prior_conflicts
+from calibrant.checks.far_tails import far_tails
 from calibrant.checks.fit.advice import Misfit
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.checks.fit.slow_errors import describe_slow_errors
@@ -22,6 +23,7 @@ from calibrant.checks.identifiability import not_identified
 from calibrant.checks.interpolation import interpolation_cautions
 from calibrant.checks.noisy_simulator import between_repeats, noisy_simulator
 from calibrant.methods.shared.calibration import Calibration, predictive_values
+from calibrant.methods.shared.quantities import draws_by_name
 from calibrant.store.store import Store
 
 
@@ -39,6 +41,7 @@ def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, jud
     cautions += _interpolated_runs(campaign, store, calibration)
     cautions += calibration.cautions
     cautions += doubtful_priors(campaign)
+    cautions += far_tails(campaign, draws_by_name(campaign, calibration))
     if calibration.is_clear and not is_noisy:
         cautions += prior_conflicts(campaign, _all_draws(calibration))
         cautions += _at_bound(campaign, calibration)

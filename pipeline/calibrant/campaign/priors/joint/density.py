@@ -17,13 +17,16 @@ from calibrant.campaign.priors.joint.straightening import Bend, bend_back, fit_b
 from calibrant.campaign.priors.prior import Prior
 from calibrant.mixture import Mixture
 
-VERSION = 1
+VERSION = 2
 
 _MOST_DRAWS = 6000
 # A chain is thinned until neighbours correlate by less than this, if so many draws are then left. Otherwise the draws
 # that are held out would be near copies of the others.
 _MOST_AUTOCORRELATION = 0.5
 _FEWEST_THINNED = 100
+# Thinning serves the choice of a form. The last fit takes at least this many draws for each parameter, if there are so
+# many, which gives every direction's sd to within about a tenth.
+_FITTED_PER_PARAMETER = 100
 _HELD_OUT_EVERY = 4
 _COMPONENTS_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _EM_ITERATIONS = 40
@@ -74,7 +77,7 @@ class DrawsDensity(Dependence):
 
     @cached_property
     def scores(self) -> Array:
-        """Those of the draws that it is fitted to, which are nearly independent."""
+        """Those of the draws that choose its form, which are nearly independent."""
         thinned = _thinned(self.scores_of(self.draws))
         return np.asarray(thinned[even_indices(len(thinned), _MOST_DRAWS)])
 
@@ -121,7 +124,7 @@ class DrawsDensity(Dependence):
         the narrow components.
         """
         rng = np.random.default_rng(0)
-        straight = straighten(self._trial.bends, self.scores)
+        straight = straighten(self._trial.bends, self._fitted_scores())
         overall = Mixture.fit_normal(straight, 1, 1, rng)
         if self.component_count == 1:
             return Fit(self._trial.bends, overall)
@@ -129,6 +132,13 @@ class DrawsDensity(Dependence):
         fits = [Mixture.fit_normal(straight, self.component_count, _EM_ITERATIONS, rng) for _ in range(_AVERAGED_FITS)]
         shares = [1 / _AVERAGED_FITS] * _AVERAGED_FITS + [1 / len(straight)]
         return Fit(self._trial.bends, Mixture.combined([*fits, overall], shares))
+
+    def _fitted_scores(self) -> Array:
+        """Return the scores of the thinned draws, or of more where those are too few for so many parameters."""
+        fewest = _FITTED_PER_PARAMETER * len(self.names)
+        if len(self.scores) >= fewest:
+            return self.scores
+        return self.scores_of(self.draws[even_indices(len(self.draws), fewest)])
 
 
 def _thinned(scores: Array) -> Array:

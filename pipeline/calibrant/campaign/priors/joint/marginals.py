@@ -21,6 +21,9 @@ _LEAST_MASS = 1e-3
 _EDGE_SHARE = 0.02
 _FEWEST_AT_EDGE = 12
 _EDGE_RATIO = 2.0
+# With few draws that ratio scatters widely, so it must also lie this many of its sds below a normal tail's, as it
+# does in 1 of 200 normal tables. A false edge cuts the posterior off, while a missed one lets a little prior past it.
+_EDGE_SDS = 2.7
 
 
 def marginal_prior(draws: Array, lower: float, upper: float) -> Prior:
@@ -44,10 +47,26 @@ def _apparent_lower_bound(draws: Array) -> float:
     by_sign = 0.0 if ordered[0] >= 0 else -np.inf
 
     count = max(int(_EDGE_SHARE * len(ordered)), _FEWEST_AT_EDGE)
-    outermost_span = ordered[count] - ordered[0]
-    if outermost_span > _EDGE_RATIO * (ordered[2 * count] - ordered[count]):
+    if not _starts_abruptly(ordered, count):
         return by_sign
-    return max(float(ordered[0] - outermost_span / count), by_sign)
+    if ordered[0] > 0 and not _starts_abruptly(np.log(ordered), count):  # A lognormal's short side is no edge.
+        return by_sign
+
+    spacing = (ordered[count] - ordered[0]) / count
+    return max(float(ordered[0] - spacing), by_sign)
+
+
+def _starts_abruptly(ordered: Array, count: int) -> bool:
+    """Return whether the first `count` of some rising draws lie clearly closer together than a normal tail's would."""
+    ratio = (ordered[count] - ordered[0]) / (ordered[2 * count] - ordered[count])
+
+    # The gap after the i-th of a normal's ordered draws is about exponential, with a mean of 1 / (n × the density).
+    levels = np.arange(1, 2 * count + 1) / (len(ordered) + 1)
+    gaps = np.exp(special.ndtri(levels) ** 2 / 2).reshape(2, count)
+    spans = gaps.sum(axis=1)
+    sd_of_logarithm = np.sqrt(np.sum(np.sum(gaps**2, axis=1) / spans**2))
+    least_in_normal_tail = spans[0] / spans[1] * np.exp(-_EDGE_SDS * sd_of_logarithm)
+    return bool(ratio < min(_EDGE_RATIO, least_in_normal_tail))
 
 
 def _truncated_normal(draws: Array, lower: float, upper: float) -> tuple[float, float, float]:
