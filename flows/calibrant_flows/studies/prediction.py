@@ -54,9 +54,11 @@ def predict_at(
     if campaign.specimens:
         rng = generator(campaign.keys.seed, "new specimen")
         values = spread_draws(campaign.specimens.from_posterior(posterior, rng), count)
-        settings = [
-            replace(entry, values=campaign.specimens.of_labels(values, entry.labels)) for entry in points.settings
-        ]
+        settings = []
+        for setting in points.settings:
+            # Each begins the same stream, so that its answer does not depend on the table's other rows.
+            rng = generator(campaign.keys.seed, "new specimen", "specimens")
+            settings.append(replace(setting, values=campaign.specimens.of_labels(values, setting.labels, rng)))
     else:
         values = spread_draws(flow.simulator_values(campaign, posterior), count)
         settings = [replace(setting, values=values) for setting in points.settings]

@@ -33,16 +33,25 @@ def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, near
 
 
 def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
-    """Say whether the posterior lies near failures, which a draw does if the run nearest to it is a failed one.
+    """Say whether the posterior lies near failures. The arguments are those of `share_near_failures`."""
+    return describe_nearness(share_near_failures(draws, runs, failed), "The posterior")
+
+
+def share_near_failures(draws: Array, runs: Array, failed: Array) -> float:
+    """Return the share of the draws to which the nearest run is a failed one.
 
     `draws` and `runs` are rows of parameters in the unit cube, and `failed` is a mask of the runs.
     """
     nearest_run = squared_distances(draws, runs).argmin(axis=1)
-    share = failed[nearest_run].mean()
+    return float(failed[nearest_run].mean())
+
+
+def describe_nearness(share: float, subject: str) -> str:
+    """Say what it means that this share of a posterior is near failures. A sentence about it begins with `subject`."""
     if share <= _TOLERATED_SHARE:
         return "The emulator leaves them out, and the posterior lies away from them."
     return (
-        f"The posterior lies near failures: for {share:.0%} of it the nearest run is a failed one, so "
+        f"{subject} lies near failures: for {share:.0%} of it the nearest run is a failed one, so "
         "the emulator is guessing there. Mend the simulator, or rule that region out with `constraints`."
     )
 

@@ -66,6 +66,48 @@ class Constraint:
         with np.errstate(all="ignore"):
             return np.asarray(_evaluate(_tree_of(self.text), values))
 
+    def as_bounds(self, name: str, fixed: Mapping[str, float]) -> tuple[float, float] | None:
+        """Return the lower and the upper bound that it sets on one parameter, or None if it says more about that one.
+
+        A bound compares the bare name with numbers and `fixed` parameters. Where there is none, it is infinite.
+        """
+        lower = -np.inf
+        upper = np.inf
+        for condition in _conditions(_tree_of(self.text)):
+            if name not in _names_in(condition):
+                continue
+            if not isinstance(condition, ast.Compare):
+                return None
+            smaller, larger = condition.left, condition.comparators[0]
+            if isinstance(condition.ops[0], ast.Gt | ast.GtE):
+                smaller, larger = larger, smaller
+
+            if isinstance(smaller, ast.Name) and _names_in(larger) <= fixed.keys():
+                upper = min(upper, float(_evaluate(larger, fixed)))
+            elif isinstance(larger, ast.Name) and _names_in(smaller) <= fixed.keys():
+                lower = max(lower, float(_evaluate(smaller, fixed)))
+            else:
+                return None
+        return lower, upper
+
+
+def _conditions(node: ast.expr) -> list[ast.expr]:
+    """Split an expression into conditions that must all hold: at each `and`, and within a chain like a < b < c."""
+    match node:
+        case ast.BoolOp(ast.And(), operands):
+            return [condition for operand in operands for condition in _conditions(operand)]
+        case ast.Compare(first, operators, later):
+            links = zip([first, *later], operators, later, strict=False)
+            return [ast.Compare(left, [operator], [right]) for left, operator, right in links]
+    return [node]
+
+
+def _names_in(node: ast.expr) -> set[str]:
+    """Return the names of the parameters in an expression."""
+    parts = list(ast.walk(node))
+    functions = {part.func for part in parts if isinstance(part, ast.Call)}
+    return {part.id for part in parts if isinstance(part, ast.Name) and part not in functions}
+
 
 @lru_cache
 def _tree_of(text: str) -> ast.expr:

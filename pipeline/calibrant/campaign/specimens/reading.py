@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Experiment
-from calibrant.campaign.priors.space import Space
+from calibrant.campaign.priors.prior import Prior
+from calibrant.campaign.priors.space import Axis, Space
 from calibrant.campaign.specimens.population import Population
 from calibrant.campaign.specimens.table import Specimens
 
@@ -25,15 +27,38 @@ def read_specimens(
         label_of_experiment = _labels(axis.name, parameter.per, experiments, source)
         index_of_label = {label: index for index, label in enumerate(dict.fromkeys(label_of_experiment))}
         specimen_of_experiment = np.array([index_of_label[label] for label in label_of_experiment])
-        moments = parameter.population_moments() or (0.0, 1.0)
+        moments = parameter.population_moments()
+        prior = _within_constraints(axis, space, source) if moments else axis.prior
+        mu, sigma = moments or (0.0, 1.0)
         labels = tuple(index_of_label)
-        populations.append(Population(axis.name, parameter.per, labels, specimen_of_experiment, axis.prior, *moments))
+        populations.append(Population(axis.name, parameter.per, labels, specimen_of_experiment, prior, mu, sigma))
     if not populations:
         return None
 
     specimens = Specimens(space, tuple(populations))
     _require_free_names(specimens, keys, source)
     return specimens
+
+
+def _within_constraints(axis: Axis, space: Space, source: Source) -> Prior:
+    """Return the prior of a parameter with an estimated population, with the constraints on it as its bounds.
+
+    The population's density must be divided by the share of it that is allowed, which depends on its mu and sigma.
+    That share is known only for bounds, so any other constraint on the parameter raises `InputError`.
+    """
+    prior = axis.prior
+    for constraint in space.constraints:
+        bounds = constraint.as_bounds(axis.name, space.fixed)
+        if bounds is None:
+            message = (
+                f"the population of '{axis.name}' is estimated, so it can only be compared with numbers, as in "
+                f'"{axis.name} > 0". Replace "{constraint.text}": make a difference or a ratio the parameter, with a '
+                f"bound, and have the simulator work out '{axis.name}'. Or give `mu` and `sigma` as numbers."
+            )
+            raise source.error(["constraints"], message)
+        lower, upper = bounds
+        prior = replace(prior, lower=max(prior.lower, lower), upper=min(prior.upper, upper))
+    return prior
 
 
 def _labels(name: str, per: str, experiments: Sequence[Experiment], source: Source) -> list[str]:

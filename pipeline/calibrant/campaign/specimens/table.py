@@ -4,7 +4,7 @@ A wide row begins like any other, with the axes of the space. There, a parameter
 specimen, which no measurement has seen. The hyperparameters follow, and then each parameter's specimens.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,9 +14,11 @@ from calibrant.arrays import Array
 from calibrant.campaign.priors.prior import Prior
 from calibrant.campaign.priors.space import Space
 from calibrant.campaign.specimens.population import Population
+from calibrant.errors import InputError
 
-# New specimens that break a constraint are drawn again up to so many times.
-_MOST_TRIES = 200
+# New specimens that break a constraint are drawn again up to so many times, which nearly always serves if 0.3% of them
+# are allowed.
+_MOST_TRIES = 2000
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,30 @@ class Specimens:
         """Return each experiment's ordinary values (…, experiments, axes)."""
         return np.asarray(wide[..., self.columns_of_experiments])
 
-    def of_labels(self, wide: Array, labels: Mapping[str, str]) -> Array:
-        """Return ordinary rows for the specimens with these `labels`, by `per`. Without a label, a specimen is new."""
-        values = wide[:, : len(self.space.axes)].copy()
+    def of_labels(self, wide: Array, labels: Mapping[str, str], rng: np.random.Generator) -> Array:
+        """Return ordinary rows for the specimens with these `labels`, by `per`. Without a label, a specimen is new.
+
+        A row that cannot meet the constraints is replaced by one that does. Raises `InputError` if none does.
+        """
+        wide = wide.copy()
+        new = []
         for population in self.populations:
             if population.per in labels:
                 column = self.columns[population.name][population.labels.index(labels[population.per])]
-                values[:, self.space.names.index(population.name)] = wide[:, column]
+                wide[:, self.space.names.index(population.name)] = wide[:, column]
+            else:
+                new.append(population)
+        values = wide[:, : len(self.space.axes)]
+        if not labels or not self.space.constraints:
+            return values
+
+        # The rows' own new values were drawn to suit other new ones, and not those that are known.
+        lacking = self._draw_new(wide, new, rng)
+        allowed = np.setdiff1d(np.arange(len(wide)), lacking)
+        if not allowed.size:
+            described = " with ".join(f"{per} '{label}'" for per, label in labels.items())
+            raise InputError(f"{described} breaks the constraints at every draw. Ask about other specimens.")
+        values[lacking] = values[rng.choice(allowed, len(lacking))]
         return values
 
     def labels_of(self, experiment: int) -> dict[str, str]:
@@ -93,18 +112,22 @@ class Specimens:
         Where none can be found, the first experiment's stands in.
         """
         wide = wide.copy()
-        axes = slice(len(self.space.axes))
+        lacking = self._draw_new(wide, self.populations, rng)
+        wide[lacking, : len(self.space.axes)] = self.of_experiments(wide[lacking])[:, 0]
+        return wide
+
+    def _draw_new(self, wide: Array, populations: Sequence[Population], rng: np.random.Generator) -> Array:
+        """Draw the new specimen of some populations into the rows, and return those that still break a constraint."""
         lacking = np.arange(len(wide))
         for _ in range(_MOST_TRIES):
             hyperparameters = self.hyperparameters(wide[lacking])
-            for population in self.populations:
+            for population in populations:
                 drawn = population.draw((len(lacking), 1), hyperparameters, rng)
                 wide[lacking, self.space.names.index(population.name)] = drawn[:, 0]
-            lacking = lacking[~self.space.feasible(wide[lacking, axes])]
-            if not lacking.size:
+            lacking = lacking[~self.space.feasible(wide[lacking, : len(self.space.axes)])]
+            if not lacking.size or not populations:
                 break
-        wide[lacking, axes] = self.of_experiments(wide[lacking])[:, 0]
-        return wide
+        return lacking
 
     def from_posterior(self, posterior: Mapping[str, Array], rng: np.random.Generator) -> Array:
         """Return wide draws (chain, draw, columns) from a stored posterior's variables, with new specimens."""

@@ -17,8 +17,10 @@ from calibrant.likelihoods.by_experiment import ByExperiment
 from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.methods.shared.calibration import predictive_values
 from calibrant.methods.shared.sampling import sampler_settings
+from calibrant.methods.shared.specimens import describe_experiment
 from calibrant.samplers.job import Settings
 from calibrant.samplers.posterior import Posterior
+from calibrant.samplers.specimens.tally import ExperimentTally
 from calibrant.samplers.target import Target
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.runs import FIRST_RUNS, Runner
@@ -93,9 +95,15 @@ def failure_cautions(campaign: Campaign, runner: Runner, posterior: Posterior) -
     reasons = _reasons_for_failures(campaign, runner, failed_values)
 
     share = of_chains.failures / of_chains.evaluations
+    whose = "The"
+    if isinstance(of_chains, ExperimentTally):
+        shares = of_chains.failing_shares()
+        share = float(shares.max())
+        whose = f"In {describe_experiment(campaign, int(shares.argmax()))}, the"
+
     if share > _NEAR_FAILURES:
         nearness = (
-            f"The posterior lies near failures: {share:.0%} of the points tried around it failed, and count "
+            f"{whose} posterior lies near failures: {share:.0%} of the points tried around it failed, and count "
             "as impossible. If they are not, the posterior is cut off there; mend the simulator."
         )
     else:

@@ -14,6 +14,8 @@ from calibrant.methods.emulator.fitting import Fitted
 from calibrant.methods.emulator.rounds import Survey
 from calibrant.methods.emulator.scatter.result import scatter_cautions
 from calibrant.methods.emulator.scatter.shared_seed import shared_seed_cautions
+from calibrant.methods.emulator.specimens.reach import specimens_beyond_the_runs, specimens_near_failures
+from calibrant.methods.emulator.training import Training
 from calibrant.samplers.posterior import spread_draws
 from calibrant.store.ledger import Ledger
 
@@ -123,16 +125,25 @@ def _describe_shift(campaign: Campaign, shift: Array) -> str:
 
 
 def _describe_extrapolation(campaign: Campaign, survey: Survey, draws: Array) -> str | None:
-    """Return a sentence about the first case whose runs do not cover the posterior, or None if all do."""
-    parameters = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
-    is_designed = not campaign.table
+    """Say where the runs do not cover the posterior, or return None if they do."""
     training_by_case = {training.case: training for training in survey.fitted.trainings}  # One for each case.
+    trainings = list(training_by_case.values())
+    if campaign.specimens:
+        sentence = specimens_beyond_the_runs(campaign, trainings, draws)
+    else:
+        sentence = _first_case_beyond_the_runs(campaign, trainings, draws)
 
-    for training in training_by_case.values():
+    if sentence and not campaign.table and survey.is_clear:
+        return f"{sentence} Widen its prior if that is too narrow."
+    return sentence
+
+
+def _first_case_beyond_the_runs(campaign: Campaign, trainings: list[Training], draws: Array) -> str | None:
+    """Return the sentence of `beyond_the_runs` for the first of some trainings that has one."""
+    parameters = spread_draws(draws, 1000)[:, : len(campaign.space.parameters)]
+    for training in trainings:
         region = training.region
-        sentence = beyond_the_runs(region.names, training.x, region.to_unit(parameters), is_designed)
-        if sentence and is_designed and survey.is_clear:
-            return f"{sentence} Widen its prior if that is too narrow."
+        sentence = beyond_the_runs(region.names, training.x, region.to_unit(parameters), is_designed=not campaign.table)
         if sentence:
             return sentence
     return None
@@ -157,8 +168,11 @@ def _failed_runs(campaign: Campaign, fitted: Fitted, draws: Array) -> list[Cauti
     names = campaign.space.parameters
     region = selections[0].region
     run_parameters = np.vstack([selection.values[:, : len(names)] for selection in selections])
-    drawn_parameters = spread_draws(draws, 500)[:, : len(names)]
-    nearness = nearness_to_failures(region.to_unit(drawn_parameters), region.to_unit(run_parameters), is_failed)
+    if campaign.specimens:
+        nearness = specimens_near_failures(campaign, region, draws, run_parameters, is_failed)
+    else:
+        drawn_parameters = spread_draws(draws, 500)[:, : len(names)]
+        nearness = nearness_to_failures(region.to_unit(drawn_parameters), region.to_unit(run_parameters), is_failed)
 
     place = where_runs_fail(names, run_parameters, is_failed)
     if not place and len(fitted.runs) == 1:  # Try the controls too. Several cases may differ in which of them vary.

@@ -16,11 +16,9 @@ from calibrant.methods.emulator.training import Training
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.scatter import scatter_report
-from calibrant.samplers.posterior import Posterior, spread_draws
+from calibrant.samplers.posterior import Posterior
 from calibrant.store.ledger import Ledger
 from calibrant.store.store import Group, Store
-
-_DRAWS_OF_SPECIMENS = 101
 
 
 def conclude(
@@ -30,10 +28,7 @@ def conclude(
 
     `simulated` holds each measured output at the predictive's draws, as (rows, measured values).
     """
-    draws = posterior.values
-    if campaign.specimens:  # The runs must reach each experiment's values.
-        draws = campaign.specimens.of_experiments(spread_draws(draws, _DRAWS_OF_SPECIMENS))
-    cautions = emulator_cautions(campaign, store.ledger, survey, draws)
+    cautions = emulator_cautions(campaign, store.ledger, survey, posterior.values)
     details = {"emulator": _details(campaign, store.ledger, survey)}
     groups = {"leave_one_out": _leave_one_out(survey.fitted)}
     if campaign.stochastic:

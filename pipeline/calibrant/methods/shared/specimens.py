@@ -9,11 +9,13 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.specimens.table import Specimens
+from calibrant.hashing import digest
 from calibrant.likelihoods.by_experiment import ByExperiment, Means
 from calibrant.likelihoods.errors.catalogue import errors_of
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.sampling import sampler_settings
 from calibrant.samplers.job import Job, Settings
+from calibrant.samplers.specimens import VERSION as SAMPLER_VERSION
 from calibrant.samplers.specimens.chains import rough_draws
 from calibrant.samplers.target import Target
 
@@ -32,9 +34,20 @@ def rough_settings(chains: int) -> Settings:
     return Settings(particles=0, particle_tasks=0, moves=(0, 0), chains=chains, chain_tasks=1)
 
 
-def specimen_target(campaign: Campaign, means: Means, digest: str, left_out: int | None = None) -> Target:
-    """Return what the sampler for specimens samples. It may have one experiment `left_out`."""
-    return Target(campaign.space, ByExperiment(campaign, means, left_out), digest)
+def specimen_target(campaign: Campaign, means: Means, depends: str, left_out: int | None = None) -> Target:
+    """Return what the sampler for specimens samples. It may have one experiment `left_out`.
+
+    `depends` is a hash of all that the `means` and the priors depend on.
+    """
+    return Target(campaign.space, ByExperiment(campaign, means, left_out), digest(SAMPLER_VERSION, depends))
+
+
+def describe_experiment(campaign: Campaign, index: int) -> str:
+    """Name an experiment and its specimens' values for a message, like "experiment 'A' (k[A], offset[left])"."""
+    assert campaign.specimens is not None
+    populations = campaign.specimens.populations
+    names = [population.specimen_names[population.specimen_of_experiment[index]] for population in populations]
+    return f"experiment '{campaign.experiments[index].name}' ({', '.join(names)})"
 
 
 def with_specimens_apart(specimens: Specimens, calibration: Calibration) -> Calibration:
@@ -70,14 +83,14 @@ class SpecimenFolds:
         """Return ordinary rows of values for this experiment."""
         specimens = self.campaign.specimens
         assert specimens is not None
-        target = specimen_target(self.campaign, self.means, digest="", left_out=experiment)
+        target = specimen_target(self.campaign, self.means, depends="", left_out=experiment)
         job = Job(target, rough_settings(_FOLD_CHAINS), seed=int(rng.integers(2**62)))
         wide = rough_draws(job, _FOLD_STEPS, known=self.draws)
 
         own_labels = specimens.labels_of(experiment)
         others = [specimens.labels_of(index) for index in range(len(self.campaign.experiments)) if index != experiment]
         shared = {per: label for per, label in own_labels.items() if any(labels[per] == label for labels in others)}
-        return specimens.of_labels(wide, shared)
+        return specimens.of_labels(wide, shared, rng)
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
         """Return each output at rows of values, in this experiment. The others' columns hold their measurements."""

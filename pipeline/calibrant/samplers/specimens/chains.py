@@ -13,7 +13,7 @@ from calibrant.samplers.diagnostics import Diagnostics
 from calibrant.samplers.job import Job
 from calibrant.samplers.posterior import Posterior
 from calibrant.samplers.specimens import tuning
-from calibrant.samplers.target import Tally
+from calibrant.samplers.specimens.tally import ExperimentTally
 from calibrant.store.records import Record
 
 # The epochs of the warm-up have so many draws over all the chains, but at least the second number of steps.
@@ -33,7 +33,7 @@ class _Epoch:
         self.number = number
         self.total_steps = earlier_steps
         self.steps = 0
-        self.tally = Tally()
+        self.tally = ExperimentTally()
         self._inputs = tuned["inputs"]
         self._scores = tuned["scores"]
         self._proposals = tuning.proposals_from(tuned)

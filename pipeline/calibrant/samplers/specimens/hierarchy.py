@@ -16,12 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from calibrant.arrays import Array
+from calibrant.campaign.priors.prior import LARGEST_SCORE
 from calibrant.campaign.specimens.population import Population
 from calibrant.campaign.specimens.table import Specimens
-from calibrant.samplers.target import Tally
-
-# No normal score is sampled beyond this, where some priors' quantiles are no longer finite.
-_LARGEST_SCORE = 8.0
+from calibrant.samplers.specimens.tally import ExperimentTally
 
 
 class Terms(Protocol):
@@ -69,7 +67,7 @@ class Hierarchy:
 
     def __init__(self, likelihood: Terms) -> None:
         self.likelihood = likelihood
-        self.tally = Tally()
+        self.tally = ExperimentTally()
         specimens = likelihood.specimens
         self._specimens = specimens
         space = specimens.space
@@ -95,6 +93,8 @@ class Hierarchy:
 
         experiments = np.arange(len(self.group_of_experiment))
         self._to_groups = sparse.csr_array((np.ones(len(experiments)), (experiments, self.group_of_experiment)))
+        # One that a fold has left out must not constrain what it shares with the others.
+        self._measured_experiments = np.unique(likelihood.experiment_of_value)
 
     def local(self, inputs: Array) -> Array:
         """Return the local ones of some inputs (…, inputs), as (…, groups, local parameters)."""
@@ -110,7 +110,7 @@ class Hierarchy:
         for population, entries, columns in zip(self.populations, self.entries, self._columns, strict=True):
             wide[:, columns] = population.values(inputs[:, entries])
         for index, (prior, column) in enumerate(zip(self.score_priors, self._score_columns, strict=True)):
-            wide[:, column] = prior.at_scores(scores[:, index].clip(-_LARGEST_SCORE, _LARGEST_SCORE))
+            wide[:, column] = prior.at_scores(scores[:, index].clip(-LARGEST_SCORE, LARGEST_SCORE))
         return wide
 
     def numbers_of(self, wide: Array) -> tuple[Array, Array]:
@@ -132,13 +132,13 @@ class Hierarchy:
             is_wanted = self._specimens.space.allows(rows) & np.isfinite(rows).all(axis=1)
         is_wanted = is_wanted.reshape(len(wide), -1)
         if whole:
-            is_wanted &= is_wanted.all(axis=1, keepdims=True)
+            is_wanted &= is_wanted[:, self._measured_experiments].all(axis=1, keepdims=True)
 
         simulated = self.likelihood.simulate(wide, is_wanted)
         has_failed = np.zeros_like(is_wanted)
         failed_rows, failed_values = np.nonzero(np.isnan(simulated))
         has_failed[failed_rows, self.likelihood.experiment_of_value[failed_values]] = True
-        self.tally.count(of_experiments[is_wanted], has_failed[is_wanted])
+        self.tally.count_experiments(of_experiments, is_wanted, has_failed)
         return State(inputs, scores, wide, simulated)
 
     def with_score(self, state: State, index: int, scores: Array) -> State:
@@ -147,7 +147,7 @@ class Hierarchy:
         all_scores[:, index] = scores
         wide = state.wide.copy()
         wide[:, self._score_columns[index]] = self.score_priors[index].at_scores(
-            scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+            scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
         )
         return state._replace(scores=all_scores, wide=wide)
 
@@ -175,7 +175,7 @@ class Hierarchy:
         """Return the log-density (rows,) of the inputs and the scores, up to a constant."""
         total = self._log_priors_of_inputs(state).sum(axis=1) - 0.5 * np.sum(state.scores**2, axis=1)
         total += self._specimens.space.log_factors(state.wide)
-        return np.where((np.abs(state.scores) < _LARGEST_SCORE).all(axis=1), total, -np.inf)
+        return np.where((np.abs(state.scores) < LARGEST_SCORE).all(axis=1), total, -np.inf)
 
     def log_posterior(self, state: State) -> Array:
         """Return that plus the log-likelihood."""
@@ -184,7 +184,7 @@ class Hierarchy:
     def given_inputs(self, state: State, index: int) -> Array:
         """Return what depends on one of the scores in the log posterior: (rows,)."""
         scores = state.scores[:, index]
-        total = np.where(np.abs(scores) < _LARGEST_SCORE, -0.5 * scores**2, -np.inf)
+        total = np.where(np.abs(scores) < LARGEST_SCORE, -0.5 * scores**2, -np.inf)
         for population, entries in zip(self.populations, self.entries, strict=True):
             if self.score_names[index] in population.hyperpriors:
                 hyperparameters = self._specimens.hyperparameters(state.wide)

@@ -61,7 +61,7 @@ class Proposals:
 
 def sweep(hierarchy: Hierarchy, state: State, proposals: Proposals, rng: np.random.Generator) -> State:
     """Return the chains after all three moves, which run each experiment twice."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(all="ignore"):  # A proposal far out in a tail may overflow, and is then rejected.
         gaussian = Gaussian(hierarchy, proposals.parabola, state.wide)
         state = _move_groups(hierarchy, state, gaussian, proposals, rng)
         if proposals.top_jumps is not None:

@@ -7,6 +7,7 @@ specimens are alike and their sd is 0, though hardly any of the posterior lies t
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.priors.prior import LARGEST_SCORE
 from calibrant.errors import CampaignError
 from calibrant.samplers.specimens.gaussian import Gaussian, parabolas_at
 from calibrant.samplers.specimens.hierarchy import Hierarchy, State
@@ -15,6 +16,10 @@ _DRAWS_PER_PARAMETER = 50
 _ROWS_AT_ONCE = 64
 # The normal score at which each population's sd is held.
 _WIDE_SCORE = 1.0
+# A population's mu starts no further out than this score, which leaves it room to move. Where its specimens lie beyond
+# a bound of its prior, it starts at the second: next to the bound, but where a step still changes its value.
+_FARTHEST_SCORE = LARGEST_SCORE - 1
+_SCORE_AT_BOUND = 4.0
 _MOST_CLIMBING_STEPS = 30
 # A climb ends once no chain has gained this much log-density for each group in so many steps.
 _LEAST_GAIN = 0.02
@@ -137,7 +142,9 @@ def _with_centred_populations(hierarchy: Hierarchy, state: State) -> State:
         low, middle, high = prior.at_scores(np.array([-1.0, 0.0, 1.0]))
         prior_weight = (2 * sds[:, entries[0]] / (high - low)) ** 2
         mu = (state.inputs[:, entries].sum(axis=1) + prior_weight * middle) / (len(entries) + prior_weight)
-        scores = prior.normal_scores(mu.clip(prior.lower, prior.upper)).clip(-4, 4)
+        is_inside = (mu > prior.lower) & (mu < prior.upper)
+        farthest = np.where(is_inside, _FARTHEST_SCORE, _SCORE_AT_BOUND)
+        scores = prior.normal_scores(mu.clip(prior.lower, prior.upper)).clip(-farthest, farthest)
         state = hierarchy.with_score(state, hierarchy.score_names.index(name), scores)
     return state
 

@@ -1,7 +1,8 @@
 """Which specimens the rows of a table of points ask about. An empty cell, or no such column, asks for a new one."""
 
 import logging
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from calibrant.tables.table import Table
 log = logging.getLogger(__name__)
 
 _NEW = ("", "new")
+_ZERO_DECIMALS = re.compile(r"(?<=\d)\.0+$")
 
 
 def label_columns(campaign: Campaign) -> list[str]:
@@ -36,15 +38,15 @@ def read_labels(
     labels: list[dict[str, str]] = [{} for _ in table.rows]
     shown = {}
     for column in label_columns(campaign):
+        meanings = _meanings(campaign, column)
         if column in controls:
             cells = [label_of_control(value) for value in controls[column].tolist()]
         elif table.has(column):
-            cells = table.labels(column)
+            cells = _as_labelled(table.labels(column), meanings)
             shown[column] = np.array(cells)
         else:
             continue
 
-        meanings = _meanings(campaign, column)
         for row, cell in enumerate(cells):
             if cell in meanings:
                 labels[row] |= meanings[cell]
@@ -58,6 +60,15 @@ def read_labels(
         message = "%s: '%s' is not used, so this predicts a new specimen. To name one, call the column '%s'."
         log.warning(message, table.path, unused[0], label_columns(campaign)[-1])
     return labels, shown
+
+
+def _as_labelled(cells: list[str], known: Collection[str]) -> list[str]:
+    """Return the cells, with whole numbers spelt as they are among the `known` labels.
+
+    One empty cell makes pandas turn 1 into 1.0, in a frame and in a file that it writes.
+    """
+    by_short_form = {_ZERO_DECIMALS.sub("", label): label for label in known}
+    return [cell if cell in known else by_short_form.get(_ZERO_DECIMALS.sub("", cell), cell) for cell in cells]
 
 
 def _meanings(campaign: Campaign, column: str) -> dict[str, dict[str, str]]:
