@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from calibrant.report.numbers import ROUGH, sensitivity_table, validation_table
+from calibrant.report.numbers import ROUGH, dependence_note, sensitivity_table, validation_table
 from calibrant_flows.console.tables import console, show_table
 
 
@@ -30,3 +30,6 @@ def show_sensitivity(sensitivity: Mapping[str, Any]) -> None:
     out.print(f"From the most influential to the least: {', '.join(sensitivity['ranking'])}.")
     if sensitivity["rough"]:
         out.print(ROUGH, style="yellow")
+    note = dependence_note(sensitivity)
+    if note:
+        out.print(note, style="yellow")

@@ -48,7 +48,7 @@ def not_identified(space: Space, values: Array, names: Sequence[str], blind: Seq
     narrow = [index for index, name in enumerate(names) if name not in open_alone]
     open_together = [names[index] for index in narrow if names[index] in blind]
     if len(narrow) > 1:
-        on_ridge = _in_wide_combination(prior[:, narrow], posterior[:, narrow])
+        on_ridge = _in_wide_combination(prior[:, narrow], posterior[:, narrow], is_joint=bool(space.dependences))
         open_together += [names[narrow[position]] for position in np.flatnonzero(on_ridge)]
 
     sentences = []
@@ -66,18 +66,32 @@ def not_identified(space: Space, values: Array, names: Sequence[str], blind: Seq
     return " ".join([*sentences, "Hold one fixed, or measure something that it affects."])
 
 
-def _in_wide_combination(prior: Array, posterior: Array) -> Array:
+def _in_wide_combination(prior: Array, posterior: Array, is_joint: bool) -> Array:
     """Return a mask of the parameters in the combination that has narrowed least, if it is nearly as wide as before.
 
-    Both arguments are points (draws, parameters). Once the prior is whitened, the posterior covariance's largest
+    Both arrays are points (draws, parameters). Once the prior is whitened, the posterior covariance's largest
     eigenvalue is the largest ratio of posterior to prior variance that any linear combination has.
     """
-    whitener = np.linalg.inv(np.linalg.cholesky(np.cov(prior, rowvar=False)))
+    prior_covariance = np.cov(prior, rowvar=False)
+    if is_joint:
+        prior_covariance = _without_narrow_directions(prior_covariance)
+    whitener = np.linalg.inv(np.linalg.cholesky(prior_covariance))
     variance_ratios, directions = np.linalg.eigh(whitener @ np.cov(posterior, rowvar=False) @ whitener.T)
     if variance_ratios[-1] > _AS_WIDE**2:
         loadings = np.abs(whitener.T @ directions[:, -1]) * prior.std(axis=0)
         return np.asarray(loadings > _TAKES_PART * loadings.max())
     return np.zeros(prior.shape[1], dtype=bool)
+
+
+def _without_narrow_directions(covariance: Array) -> Array:
+    """Return a joint prior's covariance, widened wherever it is narrower than independent parameters would be.
+
+    A combination that the prior has pinned down already is no ridge, however little the measurements add to it.
+    """
+    sds = np.sqrt(covariance.diagonal())
+    variances, directions = np.linalg.eigh(covariance / np.outer(sds, sds))
+    widened = (directions * np.maximum(variances, 1)) @ directions.T
+    return np.asarray(widened * np.outer(sds, sds))
 
 
 def _describe_ridge(partners: Sequence[str]) -> str:

@@ -77,6 +77,16 @@ def validation_table(validation: Mapping[str, Any]) -> TextTable:
     return header, rows
 
 
+def dependence_note(sensitivity: Mapping[str, Any]) -> str:
+    """Return what must be said of the indices of parameters with a joint prior, or an empty text if there are none."""
+    if "dependent" not in sensitivity:
+        return ""
+    return (
+        f"{', '.join(sensitivity['dependent'])} have a joint prior, so each inherits the HSIC of those that it is "
+        "correlated with. One may rank high and have no effect of its own."
+    )
+
+
 def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> TextTable:
     """Tabulate one output's sensitivity indices, from the most influential parameter by HSIC to the least."""
     of_any_parameter = next(iter(parameters.values()))

@@ -16,6 +16,7 @@ from calibrant.durations import format_duration
 from calibrant.report.charts import fit, methods, posterior, runs, scatter, specimens, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
 from calibrant.report.numbers import (
+    dependence_note,
     parameter_table,
     sensitivity_table,
     shared_parameters,
@@ -91,8 +92,10 @@ def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]
     sensitivity = _current_study(store, "sensitivity")
     if sensitivity and sensitivity["outputs"]:
         sections["Sensitivity"] = [studies.sensitivity(sensitivity)]
+        note = dependence_note(sensitivity)
         for name, indices in sensitivity["outputs"].items():
-            sections["Sensitivity"].append(Table(*sensitivity_table(indices["parameters"]), caption=name))
+            caption = f"{name}. {note}" if note else name
+            sections["Sensitivity"].append(Table(*sensitivity_table(indices["parameters"]), caption))
 
     sections["Runs"] = _runs_section(store, result, summary)
     return sections

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.derivatives import jacobian
 from calibrant.likelihoods.errors.fitting import WithResiduals
@@ -48,7 +49,7 @@ def differing_parameters(target: Target, draws: Array) -> Record:
     return {"names": [target.space.parameters[index] for index in chosen], "share": share}
 
 
-def suggest_specimens(record: dict[str, Any]) -> list[Caution]:
+def suggest_specimens(campaign: Campaign, record: dict[str, Any]) -> list[Caution]:
     """Return the warning `poor-fit` with its advice, for what `differing_parameters` has found."""
     if record["share"] < _LEAST_SHARE:
         return []
@@ -57,7 +58,31 @@ def suggest_specimens(record: dict[str, Any]) -> list[Caution]:
         f"The experiments differ as they would if each had its own {names}: that explains {record['share']:.0%} of the "
         f'squared residuals. If they are different specimens, add per = "experiment" to {names} under [parameters].'
     )
+    changes = _changes_for_per(campaign, record["names"])
+    if changes:
+        message += f" For that, also {', and '.join(changes)}."
     return [Caution("poor-fit", message)]
+
+
+def _changes_for_per(campaign: Campaign, names: list[str]) -> list[str]:
+    """Return what else must change in the campaign file, since `per` on these parameters is refused beside it."""
+    keys = campaign.keys
+    paired = {name for first, second, _ in keys.correlations for name in (first, second)}
+    changes = []
+    for name in names:
+        if keys.parameters[name].samples:
+            changes.append(f"replace the `samples` of {name} by a prior that is wide enough for all the specimens")
+        if name in paired:
+            changes.append(f"remove the pairs with {name} from `correlations`")
+
+    if keys.method.mean:
+        changes.append("remove `mean` from [method]")
+    if keys.method.pick in ("map", "expected-improvement"):
+        changes.append("remove `pick` from [method]")
+    for output, measured in campaign.observed:
+        if any(np.ptp(measured.experiment[positions]) > 0 for positions, _ in measured.noise.blocks):
+            changes.append(f"give '{output.name}' a covariance that leaves the experiments independent")
+    return changes
 
 
 def _whitened(target: Target, likelihood: WithResiduals, best: Array, sds: Array) -> tuple[Array, Array]:

@@ -78,7 +78,7 @@ def _specimens_that_differ(
         return []
     draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
     (record,) = stages.each("differing", (target.digest, draws), differing_parameters, target, [draws])
-    return suggest_specimens(record)
+    return suggest_specimens(campaign, record)
 
 
 def _with_linear_view(calibration: Calibration, target: Target, stages: Stages) -> Calibration:

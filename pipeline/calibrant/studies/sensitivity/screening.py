@@ -115,7 +115,15 @@ def indices(
 
     rows = np.concatenate(row_groups)
     is_rough = len(rows) < _PLENTY or not np.isin(ledger[PURPOSE][rows], _SPREAD).all()
-    return {"ranking": sorted(names, key=greatest_hsic, reverse=True), "outputs": outputs, "rough": bool(is_rough)}
+    answer = {"ranking": sorted(names, key=greatest_hsic, reverse=True), "outputs": outputs, "rough": bool(is_rough)}
+
+    # The runs follow a joint prior, so a parameter without any effect inherits the index of one that it depends on.
+    dependent = [
+        name for dependence in campaign.space.dependences if len(dependence.names) > 1 for name in dependence.names
+    ]
+    if dependent:
+        answer["dependent"] = dependent
+    return answer
 
 
 def _hsic_entry(campaign: Campaign, ledger: Ledger, row_groups: list[Array], output: Output) -> dict[str, Any] | None:

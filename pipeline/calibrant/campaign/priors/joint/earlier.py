@@ -37,6 +37,13 @@ class Earlier:
     store: Path | None = field(compare=False)
     """That campaign's store, or None for a table."""
 
+    def lineage(self) -> list[Path]:
+        """Return the stores whose measurements are in this prior: its own, and then those of that campaign's priors."""
+        stores = [self.store] if self.store else []
+        for store in stores:  # The list grows as it is read.
+            stores += [source for source in _stores_of_priors(store) if source not in stores]
+        return stores
+
 
 def read_earlier(keys: CampaignKeys, source: Source) -> tuple[Earlier, ...]:
     """Return a prior for each source of the `samples` of parameters that are not upstream."""
@@ -91,8 +98,7 @@ def _bounds_in_campaign(store: Path | None, name: str, generations: int) -> Mapp
     if store is None or generations == 0 or not Layout(store).exists:
         return {}
     with suppress(InputError, KeyError):  # It may be no parameter but a noise, or a file that it extends may be gone.
-        source = Source(store.with_suffix(".toml"), Store(Layout(store)).attributes["campaign"])
-        keys = source.parse(CampaignKeys)
+        keys = _keys_of(store)
         parameter = keys.parameters[name]
         if not parameter.samples:
             prior = parameter.build()
@@ -103,3 +109,19 @@ def _bounds_in_campaign(store: Path | None, name: str, generations: int) -> Mapp
         inherited = _bounds_in_campaign(earlier_store, parameter.column or name, generations - 1)
         return {**inherited, **parameter.model_dump(include={"lower", "upper"}, exclude_none=True)}
     return {}
+
+
+def _stores_of_priors(store: Path) -> list[Path]:
+    """Return the stores from which the campaign that filled a store took `samples`, as far as they still exist."""
+    with suppress(InputError, KeyError):  # A file that it extends may be gone.
+        keys = _keys_of(store)
+        named = [parameter.samples for parameter in keys.parameters.values() if parameter.samples]
+        paths = dict.fromkeys(samples_path(store.parent / keys.folder / name) for name in named)
+        return [path for path in paths if path.suffix == ".zarr" and (path / "observed_data").is_dir()]
+    return []
+
+
+def _keys_of(store: Path) -> CampaignKeys:
+    """Return the keys in a store's copy of its campaign file."""
+    source = Source(store.with_suffix(".toml"), Store(Layout(store)).attributes["campaign"])
+    return source.parse(CampaignKeys)
