@@ -31,14 +31,14 @@ class AmbiguousNumber(ValueError):
 class Marks:
     """What the marks in one table's numbers mean."""
 
-    def __init__(self, rows: Sequence[Sequence[str]], decimal: str | None, is_continental: bool = False) -> None:
+    def __init__(self, rows: Sequence[Sequence[str]], decimal: str | None, delimiter: str = "") -> None:
         """`decimal` is the mark that the user has declared, if any.
 
-        `is_continental` says that the file may come from where points part thousands, as its semicolons suggest.
+        `delimiter` parts the cells. Countries where points part thousands use a semicolon for it, and hardly a comma.
         """
         self._rows = rows
         self._declared = decimal
-        self._is_continental = is_continental
+        self._delimiter = delimiter
 
     def parse_if_plain(self, cells: list[str]) -> Array | None:
         """Return the cells as floats if all are finite numbers like -1.5e3 beyond doubt, and else None. It is quick."""
@@ -56,8 +56,9 @@ class Marks:
     def doubts_points(self, cells: list[str]) -> bool:
         """Say whether the point of an ambiguous number in this column may part thousands.
 
-        It may if the table has decimal commas. If no cell shows the mark, it may in a continental file, and beside
-        whole numbers like 412, which a writer of three decimals would not have left bare.
+        It may if the table has decimal commas. If no cell shows the mark, it may between semicolons, and beside
+        whole numbers like 412, which a writer of three decimals would not have left bare. Between commas, those must
+        also be of a size with the thousands.
         """
         if self._declared:
             return self._declared == ","
@@ -65,7 +66,9 @@ class Marks:
             return True
         if any("." in cell and _shown_mark(cell) == "." for cell in self._cells()):
             return False
-        return self._is_continental or any(map(_SHORT_WHOLE_NUMBER.fullmatch, cells))
+        if self._delimiter == ",":
+            return _are_nearer_as_thousands(cells)
+        return self._delimiter == ";" or any(map(_SHORT_WHOLE_NUMBER.fullmatch, cells))
 
     def parse(self, cell: str, doubts_points: bool) -> float | None:
         """Return a cell's number, or None if it is none. Raises `AmbiguousNumber` if the table leaves it open."""
@@ -117,6 +120,15 @@ class Marks:
 def is_grouped(cell: str) -> bool:
     """Say whether a cell can be read as a number whose thousands are parted."""
     return bool(_GROUPED.fullmatch(cell))
+
+
+def _are_nearer_as_thousands(cells: list[str]) -> bool:
+    """Say whether the numbers like 1.234 are a smaller factor from the whole ones as thousands than as decimals."""
+    wholes = [abs(parse_number(cell) or 0) for cell in cells if _SHORT_WHOLE_NUMBER.fullmatch(cell)]
+    decimals = [abs(parse_number(cell) or 0) for cell in cells if "." in cell and _AMBIGUOUS.fullmatch(cell)]
+    if not wholes or not decimals:
+        return False
+    return bool(np.median(wholes) > np.sqrt(1000) * np.median(decimals))
 
 
 def _shown_mark(cell: str) -> str:

@@ -40,8 +40,7 @@ def read_table(path: Path, columns: Sequence[str], form: Form = PLAIN, measured:
 
     account.headings = body.names if header.is_in_file else [f"column {n + 1}" for n in range(len(body.names))]
     account.hand_in()
-    is_continental = header.sheet.delimiter == ";"
-    table = Table(path, body.names, rows, lines, frozenset(columns), form, body.units, account, is_continental)
+    table = Table(path, body.names, rows, lines, frozenset(columns), form, body.units, account, header.sheet.delimiter)
     return _renamed(table)
 
 

@@ -56,8 +56,8 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)
     """By their indices, the units that columns have other than in their `header`, as from a row of units."""
     account: Account = field(default_factory=lambda: Account(Path()))
-    is_continental: bool = False
-    """Whether its cells are parted by semicolons, as in countries where a point parts thousands."""
+    delimiter: str = ""
+    """What parts its cells in the file, which hints at the meaning of a point in a number."""
     is_transposed: bool = False
     """Whether its rows are the file's columns, whose numbers `lines` then holds."""
 
@@ -262,7 +262,7 @@ class Table:
 
     @cached_property
     def _marks(self) -> Marks:
-        return Marks(self.rows, self.form.decimal, self.is_continental)
+        return Marks(self.rows, self.form.decimal, self.delimiter)
 
 
 def _respelled(cell: str) -> str:

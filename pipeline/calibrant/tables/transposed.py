@@ -68,6 +68,6 @@ def _upright(path: Path, sheet: Sheet, width: int, names: Sequence[str], form: F
         frozenset(names),
         form,
         account=account,
-        is_continental=sheet.delimiter == ";",
+        delimiter=sheet.delimiter,
         is_transposed=True,
     )
