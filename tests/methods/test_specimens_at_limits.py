@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import calibrant
+from calibrant.checks.cut_population import cut_populations
 from calibrant.emulators.region import Region
 from calibrant.likelihoods.by_experiment import AllMeans
 from calibrant.methods.direct.sampling import failure_cautions
@@ -74,10 +75,13 @@ def test_a_constraint_truncates_a_population_as_bounds_do(tmp_path, constraint):
     np.testing.assert_allclose(population.log_density(values, {"a_mu": mu}), exact)
 
 
-@pytest.mark.parametrize("constraint", ["a > b", "b < a", "a * a < 4", "a < 0 or a > 1", "not a < 0"])
-def test_any_other_constraint_on_a_population_is_refused(tmp_path, constraint):
-    with pytest.raises(calibrant.InputError, match=r"constraints: the population of 'a' is estimated"):
-        campaign_of(tmp_path, POPULATION, np.ones((4, 2)), constraint)
+@pytest.mark.parametrize("constraint", ["a > b", "b < a", "a < -9 or a > 0.5", "not a < 0.5"])
+def test_any_other_constraint_warns_if_it_cuts_off_much_of_a_population(tmp_path, constraint):
+    campaign = campaign_of(tmp_path, POPULATION, np.ones((4, 2)), constraint)
+    draws = {"b": np.full((4, 10_000), 0.5), "a_mu": np.full((4, 10_000), 1.5)}
+    (caution,) = cut_populations(campaign, draws)
+    assert f"rules out {stats.norm.cdf(-1):.0%} of the population that was found for a" in caution.message
+    assert cut_populations(campaign, draws | {"a_mu": draws["a_mu"] + 1}) == []
 
 
 def test_a_new_specimen_suits_the_known_ones(tmp_path):

@@ -28,7 +28,7 @@ def read_specimens(
         index_of_label = {label: index for index, label in enumerate(dict.fromkeys(label_of_experiment))}
         specimen_of_experiment = np.array([index_of_label[label] for label in label_of_experiment])
         moments = parameter.population_moments()
-        prior = _within_constraints(axis, space, source) if moments else axis.prior
+        prior = _within_constraints(axis, space) if moments else axis.prior
         mu, sigma = moments or (0.0, 1.0)
         labels = tuple(index_of_label)
         populations.append(Population(axis.name, parameter.per, labels, specimen_of_experiment, prior, mu, sigma))
@@ -40,24 +40,18 @@ def read_specimens(
     return specimens
 
 
-def _within_constraints(axis: Axis, space: Space, source: Source) -> Prior:
-    """Return the prior of a parameter with an estimated population, with the constraints on it as its bounds.
+def _within_constraints(axis: Axis, space: Space) -> Prior:
+    """Return the prior of a parameter with an estimated population, with the constraints that bound it as its bounds.
 
-    The population's density must be divided by the share of it that is allowed, which depends on its mu and sigma.
-    That share is known only for bounds, so any other constraint on the parameter raises `InputError`.
+    The population's density is then divided by the share of it that is allowed, which depends on its mu and sigma.
+    Other constraints only reject specimens, and `checks/cut_population.py` warns where that is not enough.
     """
     prior = axis.prior
     for constraint in space.constraints:
         bounds = constraint.as_bounds(axis.name, space.fixed)
-        if bounds is None:
-            message = (
-                f"the population of '{axis.name}' is estimated, so it can only be compared with numbers, as in "
-                f'"{axis.name} > 0". Replace "{constraint.text}": make a difference or a ratio the parameter, with a '
-                f"bound, and have the simulator work out '{axis.name}'. Or give `mu` and `sigma` as numbers."
-            )
-            raise source.error(["constraints"], message)
-        lower, upper = bounds
-        prior = replace(prior, lower=max(prior.lower, lower), upper=min(prior.upper, upper))
+        if bounds is not None:
+            lower, upper = bounds
+            prior = replace(prior, lower=max(prior.lower, lower), upper=min(prior.upper, upper))
     return prior
 
 
