@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -28,6 +29,9 @@ from calibrant_flows.options import Options, options_from
 from calibrant_flows.studies.prediction import predict_at
 from calibrant_flows.studies.sensitivity import rank_parameters
 from calibrant_flows.studies.validation import cross_validate
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 PathLike = str | os.PathLike[str]
 
@@ -66,17 +70,37 @@ class RunResult(Result):
 
 
 class _CallResult(RunResult):
-    """The result of one call of `calibrate`. It never passes off the answer of a later call as its own."""
+    """The result of one call of `calibrate`. It never passes off the answer of a later call as its own.
+
+    It keeps a copy of its summary and its draws, for when such a call has replaced them in the store.
+    """
 
     def __init__(self, campaign: Campaign, workers: int | None, cluster: PathLike | None, quiet: bool) -> None:
         super().__init__(campaign, workers, cluster, quiet)
         self._digest = Store(self._layout).attributes.get("digest")
+        stored = Result(self._layout)
+        self._own_summary = stored.summary()
+        self._own_posterior = stored.posterior if self._own_summary["status"] == "complete" else None
+
+    def summary(self) -> dict[str, Any]:
+        if self._own_posterior is not None and self._is_replaced():
+            return deepcopy(self._own_summary)
+        return super().summary()
+
+    @property
+    def posterior(self) -> "xr.Dataset":
+        if self._own_posterior is not None and self._is_replaced():
+            return self._own_posterior.copy(deep=True)
+        return super().posterior
+
+    def _is_replaced(self) -> bool:
+        return bool(Store(self._layout).attributes.get("digest") != self._digest)
 
     def _require_own_answer(self) -> None:
-        if Store(self._layout).attributes.get("digest") != self._digest:
+        if self._is_replaced():
             raise InputError(
-                f"a later call with other arguments has replaced this result in {self.path}. To keep several, give "
-                "each call a `store` of its own."
+                f"a later call with other arguments has replaced this result in {self.path}. To keep several whole, "
+                "give each call a `store` of its own."
             )
 
 

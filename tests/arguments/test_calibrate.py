@@ -101,7 +101,9 @@ def test_a_second_call_resumes_and_a_changed_closure_is_never_served_the_old_run
     assert second["parameters"]["a"]["mean"] == pytest.approx(first["parameters"]["a"]["mean"] / 1.1, rel=0.02)
     assert len(list(Path("out").rglob("*.callable"))) == 1
     with pytest.raises(calibrant.InputError, match="a later call with other arguments has replaced this result"):
-        first_result.summary()
+        first_result.plot()
+    assert first_result.summary() == first
+    assert float(first_result.posterior["a"].mean()) == pytest.approx(first["parameters"]["a"]["mean"])
 
 
 @pytest.mark.long
