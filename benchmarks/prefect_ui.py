@@ -20,19 +20,22 @@ class Ui:
     def __init__(self, printed):
         self.url, self.password = re.search(r"Address: +(\S+)\nPassword: (\S+)", printed).groups()
 
-    def post(self, path, **body):
+    def request(self, method, path, body=None):
         """As Prefect's own clients do, it asks again while the server's database is locked."""
         auth = tuple(self.password.split(":"))
-        for _ in range(10):
-            response = httpx.post(f"{self.url}/api/{path}", json=body, auth=auth, trust_env=False, timeout=30)
+        for _ in range(20):
+            url = f"{self.url}/api/{path}"
+            response = httpx.request(method, url, json=body, auth=auth, trust_env=False, timeout=30)
             if response.status_code != 503:
                 break
             time.sleep(0.5)
-        return response.raise_for_status().json()
+        return response.raise_for_status()
+
+    def post(self, path, **body):
+        return self.request("POST", path, body).json()
 
     def delete(self, what, item):
-        auth = tuple(self.password.split(":"))
-        httpx.delete(f"{self.url}/api/{what}/{item['id']}", auth=auth, trust_env=False, timeout=30).raise_for_status()
+        self.request("DELETE", f"{what}/{item['id']}")
 
     def runs(self, name):
         return self.post("flow_runs/filter", flow_runs={"name": {"any_": [name]}}, sort="START_TIME_ASC")

@@ -44,7 +44,10 @@ def by_quadrature(log_likelihoods, a, b):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("method", "spread"), [(DIRECT, 0.01), (EMULATOR, 0.5)], ids=["direct-funnel", "emulator"])
+@pytest.mark.parametrize(
+    ("method", "spread"),
+    [pytest.param(DIRECT, 0.01, id="direct", marks=pytest.mark.slow), pytest.param(EMULATOR, 0.01, id="emulator")],
+)
 def test_a_linear_model_with_two_groupings_has_its_closed_form(tmp_path, method, spread):
     exact = write_lines(tmp_path, method, spread)
     summary = run_inline(tmp_path).summary()

@@ -217,7 +217,7 @@ def share_above_zero(result):
     return float((result.posterior["a"] > 0).mean())
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_second_mode_as_good_as_the_first_is_usually_pursued(tmp_path):
     """The modes lie at a = ±1.2. Where no run falls near the second, the emulator has no sign of it."""
     formula = "exp(-b * t) * sin(3 * a * a * t)"
