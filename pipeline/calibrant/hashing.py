@@ -1,10 +1,7 @@
-"""Content hashes, which name runs and stages and seed their random draws.
+"""Content hashes, which name runs and cached computations, and seed their random draws.
 
-A hash must stay the same from release to release, or stored results would be computed again and random streams would
-change. A dataclass is hashed by its fields' names, so those are part of the store's format, as are the names given to
-stages and random streams. `tests/test_hashing.py` pins them. Give a new field a default and `metadata=ADDED`.
-
-A *stage* is a computation whose result the store keeps, such as a fit or a segment of a chain.
+The hash of numbers, text, arrays, lists and mappings is part of the store's format, since runs are known by it. A
+dataclass is hashed by its fields' names, which may change, so none belongs in a run's key or a simulator's identity.
 """
 
 import dataclasses
@@ -14,9 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-ADDED = {"added": True}
-"""The metadata of a field that hashes leave out while it has its default, so that stores without it stay current."""
 
 
 def digest(*values: Any) -> str:
@@ -62,19 +56,7 @@ def _feed(state: hashlib.blake2b, value: Any) -> None:
             _feed(state, item)
         state.update(b"]")
     elif dataclasses.is_dataclass(value):
-        _feed(state, _hashed_fields(value))
+        compared = [field.name for field in dataclasses.fields(value) if field.compare]
+        _feed(state, {name: getattr(value, name) for name in compared})
     else:
         raise TypeError(f"cannot hash a {type(value).__name__}")
-
-
-def _hashed_fields(instance: Any) -> dict[str, Any]:
-    """Return a dataclass's values by name, less the fields it does not compare and `ADDED` ones at their default."""
-    hashed = {}
-    for field in dataclasses.fields(instance):
-        if not field.compare:
-            continue
-        value = getattr(instance, field.name)
-        if field.metadata == ADDED and value is field.default:
-            continue
-        hashed[field.name] = value
-    return hashed

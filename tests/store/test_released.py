@@ -23,7 +23,7 @@ def test_a_released_store_opens_whole_and_resumes(tmp_path, archive):
     shutil.unpack_archive(archive, tmp_path)
     result = calibrant.open(tmp_path)
     summary, runs = result.summary(), result.to_datatree()["runs"]
-    assert (summary["status"], "outdated" in summary) == ("complete", False)
+    assert summary["status"] == "complete"
     assert float(result.posterior["a"].mean()) == pytest.approx(summary["parameters"]["a"]["mean"])
     done = runs.to_dataset().where(runs["status"] == "done", drop=True)
     assert done.sizes["run"] == summary["runs"]["done"] > 0
@@ -31,8 +31,8 @@ def test_a_released_store_opens_whole_and_resumes(tmp_path, archive):
 
     page = render(Layout.of(tmp_path))
     assert "Has the sampler converged?" in page
-    may_be_corrected = archive.stem in ("format-1-emulator", "format-1-transposition")
-    assert ("earlier_algorithm" in summary) == ("An earlier algorithm" in page) == may_be_corrected
+    assert summary["earlier_algorithm"]
+    assert "An earlier algorithm" in page
 
     stored = {name: (row["mean"], row["sd"]) for name, row in summary["parameters"].items()}
     assert_matches(run_inline(tmp_path).summary(), stored, mean_within=0.4, sd_within=0.3)

@@ -1,12 +1,10 @@
 """Reading a campaign's store, finished or not."""
 
 import os
-from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from calibrant.arrays import Array
 from calibrant.errors import DamagedError, InputError, suggest
 from calibrant.report.display import as_html, as_text
 from calibrant.report.revisions import is_from_earlier_algorithm
@@ -70,9 +68,8 @@ class Result:
 
         if result["digest"] != _current_digest(self._layout, attributes.get("digest")):
             summary["outdated"] = True
-        with suppress(DamagedError):  # The summary does not need the draws, so it outlives them.
-            if is_from_earlier_algorithm(result, self._parameter_draws):
-                summary["earlier_algorithm"] = True
+        if is_from_earlier_algorithm(result):
+            summary["earlier_algorithm"] = True
         return summary
 
     @property
@@ -151,11 +148,6 @@ class Result:
             for warning in summary["warnings"]:
                 warning["message"] = in_python(warning["message"])
         return summary
-
-    def _parameter_draws(self) -> list[Array]:
-        """Return the draws (chain, draw) of each estimated quantity that is an input of the simulator."""
-        inputs = [column.name for column in Store(self._layout).ledger.columns.with_role("input")]
-        return [draws.to_numpy() for name, draws in self.posterior.items() if name in inputs]
 
 
 def open(path: str | os.PathLike[str]) -> Result:

@@ -14,7 +14,6 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.measurements.spectrum import Spectrum
-from calibrant.hashing import ADDED
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.simulator import Inputs
 
@@ -108,13 +107,13 @@ class Noise:
     """The name of an estimated quantity that multiplies `sd`, if there is one."""
     is_ordered: bool = field(default=True, compare=False)
     """Whether values next to each other on the coordinate are neighbours in any real sense."""
-    distribution: str | None = field(default=None, metadata=ADDED)
+    distribution: str | None = None
     """Its name in the campaign file, or None for the normal one."""
-    proportional: str | float | None = field(default=None, metadata=ADDED)
-    correlation_length: str | float | None = field(default=None, metadata=ADDED)
-    dof: str | float | None = field(default=None, metadata=ADDED)
-    dispersion: str | float | None = field(default=None, metadata=ADDED)
-    trials: Array | None = field(default=None, metadata=ADDED)
+    proportional: str | float | None = None
+    correlation_length: str | float | None = None
+    dof: str | float | None = None
+    dispersion: str | float | None = None
+    trials: Array | None = None
     """For binomial counts, one for each measured value."""
 
     @property
@@ -167,7 +166,7 @@ class Measured:
     values: Array
     """Transformed, if the output is: logarithms, or a spectrum's decibels."""
     noise: Noise
-    censored: Array | None = field(default=None, metadata=ADDED)
+    censored: Array | None = None
     """1 where the true value is at or above the one given, −1 at or below, and else 0. None if all would be 0."""
     origins: Origins | None = field(default=None, compare=False)
     """None for values that were computed from the user's, and for a selection of them."""
@@ -211,9 +210,9 @@ class Output:
     measured: Measured | None
     """None for an output that is only predicted."""
     unit: str = field(default="", compare=False)
-    spectrum: Spectrum | None = field(default=None, metadata=ADDED)
+    spectrum: Spectrum | None = None
     """With one, the measured values are decibels, and their coordinate is the frequency."""
-    discrepancy: Discrepancy | None = field(default=None, metadata=ADDED)
+    discrepancy: Discrepancy | None = None
 
     def observe(self, run: Mapping[str, Array], coordinate: str | None, where: Array | None, experiment: int) -> Array:
         """Return what a run gives for one experiment's measured values, on the scale where the noise applies.

@@ -5,7 +5,7 @@ prior has about the mean 0 and the standard deviation 1. An *axis* is one estima
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,6 @@ from calibrant.arrays import Array
 from calibrant.campaign.priors.constraints import Constraint
 from calibrant.campaign.priors.joint.dependence import Dependence
 from calibrant.campaign.priors.prior import Prior
-from calibrant.hashing import ADDED
 
 # Constraints that leave less of the prior than this are refused: drawing from it would crawl.
 MIN_FEASIBLE = 1e-4
@@ -106,7 +105,7 @@ class Space:
     fixed: Mapping[str, float]
     """The parameters that are held at a value."""
     constraints: tuple[Constraint, ...] = ()
-    dependences: tuple[Dependence, ...] = field(default=(), metadata=ADDED)
+    dependences: tuple[Dependence, ...] = ()
     """How groups of the parameters depend on each other. No parameter is in two."""
 
     @property

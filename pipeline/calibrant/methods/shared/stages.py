@@ -10,9 +10,7 @@ def stored_stages(layout: Layout, executor: Executor | None = None, writable: bo
     """Return the stages of a store, to be computed on `executor` or else in this process.
 
     Nearly every stage rests on the likelihoods or the emulators, if only through an earlier stage. So raising either
-    one's `VERSION` has all stages computed again, from the stored runs. Version 1 stays out of the hashes, since
-    released stores were written without it.
+    one's `VERSION` has all stages computed again, from the stored runs.
     """
-    versions = {"emulators": emulators.VERSION, "likelihoods": likelihoods.VERSION}
-    raised = tuple((name, version) for name, version in versions.items() if version > 1)
-    return Stages(layout.stages, executor or Inline(), writable, raised)
+    versions = (("emulators", emulators.VERSION), ("likelihoods", likelihoods.VERSION))
+    return Stages(layout.stages, executor or Inline(), writable, versions)

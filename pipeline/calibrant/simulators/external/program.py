@@ -62,7 +62,8 @@ class Program(Simulator):
     @cached_property
     def reading(self) -> str:
         """A digest of how the result files are read. When it changes, stored runs are read again, not run again."""
-        reading = digest(self.readers, self.reader_code, self.coordinate, self.dakota)
+        settings = [reader.settings for reader in self.readers]
+        reading = digest(settings, self.reader_code, self.coordinate, self.dakota)
         if self.frame.identity:
             reading = digest(reading, self.frame.identity)
         if any(reader.convert for reader in self.readers):

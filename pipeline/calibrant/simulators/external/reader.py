@@ -4,16 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from calibrant.hashing import ADDED
 from calibrant.tables.account import Account
 
 
 @dataclass(frozen=True)
 class Reader:
-    """How to read one result file: one entry of `results` in the campaign file.
-
-    Stores record a hash of its fields, with their names, to notice when the way of reading changes.
-    """
+    """How to read one result file: one entry of `results` in the campaign file."""
 
     file: str | None
     """The file's path in the run's folder. None gives a Python function the whole folder."""
@@ -34,18 +30,24 @@ class Reader:
     """They are read only above the next line that holds this text."""
     row: int | None
     """Which value counts where a scalar was written several times: from 1, or from -1 for the last."""
-    select: Mapping[str, str | float] | None = field(default=None, metadata=ADDED)
+    select: Mapping[str, str | float] | None = None
     """For a further column or dimension, the value at which the outputs are taken; or its position from 1."""
-    dimensions: Sequence[str] | None = field(default=None, metadata=ADDED)
+    dimensions: Sequence[str] | None = None
     """The names of the axes of arrays whose file does not name them."""
-    repeats: str | None = field(default=None, metadata=ADDED)
+    repeats: str | None = None
     """Whether the "first" or the "last" rows count where the coordinate repeats or goes back."""
-    decimal: str | None = field(default=None, metadata=ADDED)
-    date_format: str | None = field(default=None, metadata=ADDED)
-    units: Mapping[str, str] | None = field(default=None, metadata=ADDED)
+    decimal: str | None = None
+    date_format: str | None = None
+    units: Mapping[str, str] | None = None
     """For an output or a coordinate, its unit, in place of any that the file states."""
-    convert: bool | None = field(default=None, metadata=ADDED)
+    convert: bool | None = None
     """Whether values are converted to the measurements' units."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a store hashes, to notice when the way of reading changes. An option that is not given is left out."""
+        always = ("file", "format", "columns", "patterns", "python", "after", "before", "row")
+        return {name: value for name, value in vars(self).items() if name in always or value is not None}
 
 
 class Request(NamedTuple):
