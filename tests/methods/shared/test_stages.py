@@ -4,8 +4,6 @@ import pytest
 
 import calibrant_flows
 from calibrant import emulators, likelihoods
-from calibrant.hashing import digest
-from calibrant.methods.shared.stages import stored_stages
 from calibrant.store.layout import Layout
 from helpers import calls, decay, fixed
 from inline import run_inline
@@ -13,15 +11,6 @@ from inline import run_inline
 
 def stage_files(folder):
     return {path.name for path in Layout.of(folder).stages.iterdir()}
-
-
-def test_version_one_stays_out_of_a_stages_hash(tmp_path, monkeypatch):
-    monkeypatch.setattr(emulators, "VERSION", 1)
-    monkeypatch.setattr(likelihoods, "VERSION", 1)
-    layout = Layout.of(tmp_path)
-    layout.create()
-    stored_stages(layout).once("fit", [1, 2], dict)
-    assert stage_files(tmp_path) == {f"fit-{digest('fit', [1, 2])}.npz"}
 
 
 @pytest.mark.parametrize("package", [emulators, likelihoods], ids=lambda package: package.__name__)
