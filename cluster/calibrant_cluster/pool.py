@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from distributed import Client, KilledWorker
 
+from calibrant import spelling
 from calibrant.durations import format_duration
 from calibrant.errors import CampaignError
 from calibrant.executor import Lost
@@ -308,7 +309,7 @@ class Pool:
         if monitor.longest_lost_run > _HOPELESS_RUN_FRACTION * walltime:
             raise CampaignError(
                 f"a run was still going after {format_duration(monitor.longest_lost_run)}, when its job ended. Raise "
-                "`walltime` in the cluster profile, or set `timeout` under [simulator] if it may hang."
+                f"`walltime` in the cluster profile, or set `timeout` {spelling.under('simulator')} if it may hang."
             )
 
         lost_run_seconds = min(monitor.longest_lost_run, _LOST_RUN_FRACTION * walltime)

@@ -1,16 +1,17 @@
 """The Python interface. A `campaign` is a loaded one, a `Result`, or the path to its file, folder or store."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from copy import deepcopy
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calibrant.arguments.campaign import drafted
-from calibrant.arguments.messages import flags_as_arguments
+from calibrant.arguments.campaign import campaign_of_call
+from calibrant.arguments.source import FIRST_LINE
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load
@@ -18,6 +19,7 @@ from calibrant.manual.asking import table_of_runs
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
 from calibrant.simulators.owed import RunsOwed
+from calibrant.spelling import Caller, addressing
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant.tables.frames import as_frame
@@ -32,6 +34,7 @@ from calibrant_flows.studies.validation import cross_validate
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
 
@@ -62,11 +65,11 @@ class RunResult(Result):
 
         Any runs are made where those of the campaign were, unless `workers` or `cluster` says otherwise.
         """
-        self._require_own_answer()
         if workers is None and cluster is None:
             workers, cluster = self._workers, self._cluster
         quiet = self._quiet if quiet is None else quiet
-        return predict(self._campaign_file, at, draws=draws, workers=workers, cluster=cluster, quiet=quiet)
+        with _called_from_python(self._campaign_file) as loaded:
+            return predict(loaded, at, draws=draws, workers=workers, cluster=cluster, quiet=quiet)
 
 
 class _CallResult(RunResult):
@@ -85,23 +88,36 @@ class _CallResult(RunResult):
     def summary(self) -> dict[str, Any]:
         if self._own_posterior is not None and self._is_replaced():
             return deepcopy(self._own_summary)
-        return super().summary()
+        return self._unreplaced().summary()
 
     @property
     def posterior(self) -> "xr.Dataset":
         if self._own_posterior is not None and self._is_replaced():
             return self._own_posterior.copy(deep=True)
-        return super().posterior
+        return self._unreplaced().posterior
+
+    def group(self, name: str) -> "xr.Dataset":
+        return self._unreplaced().group(name)
+
+    def plot(self, name: str = "posterior") -> "Figure":
+        return self._unreplaced().plot(name)
+
+    @wraps(RunResult.predict)
+    def predict(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        self._unreplaced()
+        return super().predict(*arguments, **keywords)
 
     def _is_replaced(self) -> bool:
         return bool(Store(self._layout).attributes.get("digest") != self._digest)
 
-    def _require_own_answer(self) -> None:
+    def _unreplaced(self) -> Result:
+        """Return a view of the store, or raise `InputError` if that now holds the answer of a later call."""
         if self._is_replaced():
             raise InputError(
                 f"a later call with other arguments has replaced this result in {self.path}. To keep several whole, "
                 "give each call a `store` of its own."
             )
+        return Result(self._layout)
 
 
 def calibrate(
@@ -155,11 +171,11 @@ def calibrate(
     """
     arguments = {"seed": seed, "parameters": parameters, "controls": controls, "observations": observations}
     arguments |= {"coordinate": coordinate, "outputs": outputs, "method": method, **keys}
-    with drafted(simulate, None if version is None else str(version), arguments, store) as draft:
+    with campaign_of_call(simulate, None if version is None else str(version), arguments, store) as (campaign, save):
         options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
         with suppress(RunsOwed):  # Its result says that it is waiting, and serves for `ask` and `tell`.
-            drive(draft.campaign, options, tracking, on_start=draft.save)
-    return _CallResult(draft.campaign, workers, cluster, quiet)
+            drive(campaign, options, tracking, on_start=save)
+    return _CallResult(campaign, workers, cluster, quiet)
 
 
 def run(
@@ -178,13 +194,12 @@ def run(
     Raises `calibrant.InputError` or `calibrant.CampaignError` where the command would exit with 2 or 1, and
     `KeyboardInterrupt` if it is interrupted or cancelled.
     """
-    loaded = _loaded(campaign)
-    options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
-    drive(loaded, options, tracking)
+    with _called_from_python(campaign) as loaded:
+        options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
+        drive(loaded, options, tracking)
     return RunResult(loaded, workers, cluster, quiet)
 
 
-@flags_as_arguments()
 def ask(
     campaign: PathLike | Campaign,
     *,
@@ -201,15 +216,14 @@ def ask(
 
     It first carries the campaign on as far as the runs that were told allow. An empty table means that it is complete.
     """
-    loaded = _loaded(campaign)
-    options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
-    runs = ask_for_runs(loaded, options, Path(folders) if folders else None, Path(form) if form else None)
+    with _called_from_python(campaign) as loaded:
+        options = options_from(workers, cluster, retry_failed, keep_runs, fresh, quiet)
+        runs = ask_for_runs(loaded, options, Path(folders) if folders else None, Path(form) if form else None)
     if not quiet:
         show_owed(loaded, runs)
     return table_of_runs(loaded, runs)
 
 
-@flags_as_arguments()
 def tell(
     campaign: PathLike | Campaign,
     frame: PathLike | pd.DataFrame | Mapping[str, Any],
@@ -224,8 +238,9 @@ def tell(
     be the path of such a table, or of the runs' folders. If this raises `calibrant.InputError`, nothing was stored.
     A second, different result for a run is refused, unless it is to `replace` the first.
     """
-    loaded = _loaded(campaign)
-    receipt = tell_results(loaded, _table_or_path(frame, "frame"), Options(keep_runs=keep_runs, quiet=quiet), replace)
+    with _called_from_python(campaign) as loaded:
+        options = Options(keep_runs=keep_runs, quiet=quiet)
+        receipt = tell_results(loaded, _table_or_path(frame, "frame"), options, replace)
     if not quiet:
         show_receipt(loaded, receipt)
 
@@ -294,6 +309,14 @@ def _table_or_path(given: PathLike | pd.DataFrame | Mapping[str, Any], argument:
 
 def _loaded(campaign: PathLike | Campaign) -> Campaign:
     return campaign if isinstance(campaign, Campaign) else load(campaign)
+
+
+@contextmanager
+def _called_from_python(campaign: PathLike | Campaign) -> Iterator[Campaign]:
+    """Give the loaded campaign, for a block whose messages spell flags as arguments; and keys too, if they were."""
+    loaded = _loaded(campaign)
+    with addressing(Caller(is_python=True, has_file=not loaded.source.text.startswith(FIRST_LINE))):
+        yield loaded
 
 
 def _finished(campaign: PathLike | Campaign) -> Campaign:

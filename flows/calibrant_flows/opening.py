@@ -14,6 +14,7 @@ from contextlib import contextmanager
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.history import SHORT_NUMBERS
 from calibrant.checks.earlier import doubtful_priors
@@ -106,8 +107,9 @@ def identify(campaign: Campaign) -> dict[str, object]:
     if takes_coordinate and campaign.loop:
         raise InputError(
             f"{campaign.loop} The simulator would be given its values sorted, and so would not know the way there "
-            "from the way back. Under [observations], give `path = true` if it is a loop, or `path = false` if the "
-            "order means nothing; or use a coordinate that only rises, such as time."
+            f"from the way back. Give `{spelling.keyword('path', True)}` {spelling.under('observations')} if it is a "
+            f"loop, or `{spelling.keyword('path', False)}` if the order means nothing; or use a coordinate that only "
+            "rises, such as time."
         )
     return campaign.identity(takes_coordinate)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
 
+from calibrant import spelling
 from calibrant.campaign.keys.source import Source
 from calibrant.errors import InputError
 from calibrant.store.files import read_json, write_json
@@ -38,16 +39,19 @@ def options_from(
     quiet: bool = False,
 ) -> Options:
     """Check that the flags go together, and read the profile of the `cluster`. Raises `InputError` otherwise."""
+    workers_name, cluster_name = spelling.option("workers"), spelling.option("cluster")
     if workers is not None and cluster is not None:
-        raise InputError("--workers counts local workers, so it cannot go with --cluster. Set `jobs` in the profile.")
+        raise InputError(
+            f"{workers_name} counts local workers, so it cannot go with {cluster_name}. Set `jobs` in the profile."
+        )
     if workers is not None and not isinstance(workers, Integral):
-        raise InputError(f"--workers must be a whole number, not {workers!r}.")
+        raise InputError(f"{workers_name} must be a whole number, not {workers!r}.")
     if workers is not None and workers < 1:
-        raise InputError(f"--workers must be 1 or more, not {workers}.")
+        raise InputError(f"{workers_name} must be 1 or more, not {workers}.")
     if cluster is not None and not isinstance(cluster, str | os.PathLike):
-        raise InputError(f"--cluster must be the path of a profile, not a {type(cluster).__name__}.")
+        raise InputError(f"{cluster_name} must be the path of a profile, not a {type(cluster).__name__}.")
     if keep_runs and fresh:
-        raise InputError("--keep-runs and --fresh are opposite choices. Give one.")
+        raise InputError(f"{spelling.flag('keep_runs')} and {spelling.flag('fresh')} are opposite choices. Give one.")
     profile = None if cluster is None else Profile.read(Path(cluster))
     return Options(workers, profile, retry_failed, keep_runs, fresh, quiet)
 

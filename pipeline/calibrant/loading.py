@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.history import History
 from calibrant.campaign.keys.schema import CampaignKeys
@@ -51,12 +52,12 @@ def load(path: str | os.PathLike[str]) -> Campaign:
     if not file.exists():
         raise InputError(f"{file}: no such campaign file. Check the path, or start one with `calibrant init`.")
 
-    return load_source(Source.read(file))
+    source = Source.read(file)
+    return campaign_from(source.parse(CampaignKeys), source)
 
 
-def load_source(source: Source) -> Campaign:
-    """Return the campaign that a file's text describes, whether or not that file has been written."""
-    keys = source.parse(CampaignKeys)
+def campaign_from(keys: CampaignKeys, source: Source) -> Campaign:
+    """Return the campaign that some keys describe. Their `source`, a file or a call, names the places of errors."""
     source = replace(source, folder_key=keys.folder)
     method = chosen_method(keys, source)
     _require_distinct_names(keys, source)
@@ -170,7 +171,8 @@ def _notices_of_realisations(keys: CampaignKeys, outputs: Sequence[Output]) -> I
         if len(np.unique([measured.experiment, coordinates], axis=1).T) < len(coordinates):
             yield (
                 f"Repeated values of '{output.name}' count as readings of one realisation. If each is an experiment of "
-                'its own, label them in a column, and name that under [observations]: experiment = "…".'
+                f"its own, label them in a column, and name that {spelling.under('observations')}: "
+                f"{spelling.keyword('experiment', '…')}."
             )
             return
 

@@ -13,6 +13,7 @@ from scipy import stats
 
 import calibrant
 import calibrant_flows
+from calibrant.arguments.campaign import campaign_of_call
 from helpers import TIMES, decay, decay_exact, fixed
 
 PRIORS = {"a": {"lower": 1, "upper": 3}, "b": {"lower": 0.2, "upper": 1.2}}
@@ -181,6 +182,24 @@ def test_frames_arrays_and_the_keys_of_sections_are_taken(frame):
     assert campaign.simulator.timeout == 120
 
 
+def test_the_file_that_a_call_leaves_is_the_same_campaign(frame):
+    """Though TOML puts tables after plain values, and a file's no-break spaces are read as spaces."""
+    discrepancy = {"scale": 0.1, "length": {"load": {"lower": 1, "upper": 2}, "t": 1}}
+    arguments = {
+        "parameters": PRIORS,
+        "observations": pd.concat([frame.assign(load=load) for load in (1, 2)]).rename(columns={"y": "a\u00a0b"}),
+        "coordinate": "t",
+        "controls": ["load"],
+        "outputs": {"a\u00a0b": {"noise": 0.05, "discrepancy": discrepancy}},
+        "method": "emulator",
+    }
+    with campaign_of_call(model(), None, arguments, "study.zarr") as (called, save):
+        save()
+    loaded = calibrant.load("study.toml")
+    assert loaded.keys.model_dump_json() == called.keys.model_dump_json()
+    assert loaded.digest == called.digest
+
+
 def test_runs_made_by_hand_need_no_file_either(frame):
     result = calibrate(None, frame.assign(u=np.nan).reindex(range(10)), manual=True)
     runs = calibrant_flows.ask(result, quiet=True).merge(frame[["t"]], how="cross")
@@ -213,6 +232,12 @@ def test_runs_made_by_hand_need_no_file_either(frame):
         ({"store": "file/model.py/study.zarr"}, r"^store: .*model.py is a file"),
         ({"store": "file/campaign.zarr"}, r"^store: this name belongs to the campaign file"),
         ({"observations": pd.DataFrame({"t": [0, 1], "y": [1, "x"]}, index=[7, 8])}, r"^observations, row 8: 'x'"),
+        ({"observations": {"t": [0, 1], "y": [1, "x = true --fresh"]}}, r"^observations, row 1: 'x = true --fresh'"),
+        ({"observations": {"t": [0, 1], "y raw": [1, 2]}}, r'give columns=\{"y": "y raw"\} as an argument'),
+        ({"coordinate": None, "outputs": {"y": {"noise": 1, "scalar": False}}}, "`coordinate` as an argument"),
+        ({"outputs": {"y": {"noise": {"distribution": "binomial"}}}}, r'or \{"column": "n"\}'),
+        ({"outputs": {"y": {"noise": {"covariance": np.eye(2)}}}}, r'^outputs\["y"\]\["noise"\]\["covariance"\]: the'),
+        ({"keep_runs": True, "fresh": True}, "^keep_runs=True and fresh=True are opposite"),
         ({"observations": pd.DataFrame()}, r"^observations: the table is empty"),
         ({"observations": None}, r"^observations: "),
         ({"observations": {"t": [0, 1], "y": [1, 2], "on": [True, False]}, "controls": ["on"]}, "True and False"),

@@ -1,9 +1,8 @@
 """The campaign that the arguments of `calibrate` describe, and the file beside its store that records it."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,45 +10,43 @@ import tomli_w
 
 from calibrant.arguments.inputs import InputFolder
 from calibrant.arguments.keys import campaign_content
-from calibrant.arguments.messages import FIRST_LINE, ArgumentSource, naming_arguments
+from calibrant.arguments.source import FIRST_LINE, ArgumentSource
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.errors import InputError
-from calibrant.loading import load_source
+from calibrant.loading import campaign_from
+from calibrant.spelling import Caller, addressing
 from calibrant.store.files import write_file
 from calibrant.store.layout import INPUTS_SUFFIX
 
 
-@dataclass(frozen=True)
-class Draft:
-    """A checked campaign whose file has not been written yet."""
-
-    campaign: Campaign
-    inputs: InputFolder
-
-    def save(self) -> None:
-        """Write the campaign file. Call this with the store locked and found to suit the campaign."""
-        write_file(self.campaign.path, self.campaign.source.text.encode())
-        self.inputs.remove_others()
-
-
 @contextmanager
-def drafted(
+def campaign_of_call(
     simulate: Any, version: str | None, arguments: Mapping[str, Any], store: str | os.PathLike[str]
-) -> Iterator[Draft]:
-    """Give the campaign for the length of a block, within which errors name the arguments.
+) -> Iterator[tuple[Campaign, Callable[[], None]]]:
+    """Give the checked campaign, and a function that saves its file, for a block whose messages name the arguments.
 
-    Unless the block saves it, the files of any earlier call stay as they were.
+    Save it with the store locked and found to suit the campaign. Otherwise, the files of any earlier call stay as they
+    were.
     """
     file = _campaign_file(store)
     start = Path.cwd()
     inputs = InputFolder(file.with_suffix(INPUTS_SUFFIX), start)
+
+    def save() -> None:
+        write_file(file, source.text.encode())
+        inputs.remove_others()
+
+    caller = Caller(
+        is_python=True, has_file=False, argument_by_file=inputs.argument_by_file, row_labels=inputs.row_labels
+    )
     try:
-        with naming_arguments(inputs.origins):
+        with addressing(caller):
             content = campaign_content(simulate, version, arguments, inputs)
             if start != file.parent:  # The arguments' paths count from the working directory.
                 content["folder"] = os.path.relpath(start, file.parent)
             source = ArgumentSource(file, FIRST_LINE + tomli_w.dumps(content))
-            yield Draft(load_source(source), inputs)
+            yield campaign_from(source.validate(CampaignKeys, content), source), save
     finally:
         inputs.undo()
 

@@ -10,7 +10,6 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,22 +25,15 @@ from calibrant.tables.frames import with_index_as_columns
 _OUR_FILES = re.compile(rf"\w+-[0-9a-f]{{16}}(\.csv|\.npy|{re.escape(PARCEL_SUFFIX)})")
 
 
-@dataclass(frozen=True)
-class Origin:
-    """The argument that a file holds."""
-
-    argument: str
-    row_labels: pd.Index | None = None
-    """For a table, what the user's own frame calls each row."""
-
-
 class InputFolder:
     """Writes arguments to files, and returns the names by which a campaign file finds them from `start`."""
 
     def __init__(self, folder: Path, start: Path) -> None:
         self.folder = folder
-        self.origins: dict[Path, Origin] = {}
-        """The argument in each file that this call uses, by the path under which the campaign opens it."""
+        self.argument_by_file: dict[str, str] = {}
+        """By the name of each file that this call uses, the argument in it."""
+        self.row_labels: dict[str, list[Any]] = {}
+        """For each argument that is a frame, its index."""
         self._start = start
         self._created: list[Path] = []
 
@@ -52,24 +44,24 @@ class InputFolder:
             if dtype.kind == "O":
                 table.isetitem(index, table.iloc[:, index].map(_on_one_line, na_action="ignore").to_numpy())
         text = table.to_csv(index=False, lineterminator="\n")
-        return self._add(text.encode("utf-8", "replace"), stem, ".csv", Origin(argument, frame.index))
+        self.row_labels[argument] = list(frame.index)
+        return self._add(text.encode("utf-8", "replace"), stem, ".csv", argument)
 
     def add_array(self, array: Array, argument: str, stem: str) -> str:
         content = io.BytesIO()
         np.save(content, array, allow_pickle=False)
-        return self._add(content.getvalue(), stem, ".npy", Origin(argument))
+        return self._add(content.getvalue(), stem, ".npy", argument)
 
     def add_callable(self, function: Callable[..., Any], argument: str, version: str | None) -> str:
         """Pack a callable, and return it as "FILE:FUNCTION". The file may hold any value, so it is private."""
         label, parcel = pack(function, version)
-        return f"{self._add(parcel, label.name, PARCEL_SUFFIX, Origin(argument), mode=0o600)}:{label.name}"
+        return f"{self._add(parcel, label.name, PARCEL_SUFFIX, argument, mode=0o600)}:{label.name}"
 
     def remove_others(self) -> None:
         """Remove the files of earlier calls. This call's are kept from now on."""
         self._created.clear()
-        used_names = {path.name for path in self.origins}
         for path in self.folder.glob("*"):
-            if _OUR_FILES.fullmatch(path.name) and path.name not in used_names:
+            if _OUR_FILES.fullmatch(path.name) and path.name not in self.argument_by_file:
                 path.unlink(missing_ok=True)
 
     def undo(self) -> None:
@@ -79,16 +71,15 @@ class InputFolder:
         with suppress(OSError):  # It is not empty.
             self.folder.rmdir()
 
-    def _add(self, content: bytes, stem: str, suffix: str, origin: Origin, mode: int = 0o666) -> str:
+    def _add(self, content: bytes, stem: str, suffix: str, argument: str, mode: int = 0o666) -> str:
         path = self.folder / f"{stem}-{hashlib.blake2b(content, digest_size=8).hexdigest()}{suffix}"
         if not path.exists():
             self._created.append(path)
         if not path.exists() or path.read_bytes() != content:
             self.folder.mkdir(parents=True, exist_ok=True)
             write_file(path, content, mode=mode)
-        name = os.path.relpath(path, self._start)
-        self.origins.setdefault(self._start / name, origin)
-        return name
+        self.argument_by_file.setdefault(path.name, argument)
+        return os.path.relpath(path, self._start)
 
 
 def _on_one_line(cell: Any) -> Any:

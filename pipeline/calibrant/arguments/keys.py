@@ -14,13 +14,16 @@ import pandas as pd
 
 from calibrant.arguments.distributions import is_distribution, prior_keys
 from calibrant.arguments.inputs import InputFolder
-from calibrant.arguments.messages import Place, argument_error, argument_name
+from calibrant.arguments.source import argument_error, argument_name
 from calibrant.campaign.keys.measurements import ObservationKeys
 from calibrant.campaign.keys.method import MethodKeys, SamplerKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.simulator import SimulatorKeys
+from calibrant.campaign.keys.source import with_plain_spaces
 from calibrant.errors import InputError, suggest
 from calibrant.tables.frames import as_frame
+
+Place = tuple[str | int, ...]
 
 _SECTION_OF_KEYWORD = dict.fromkeys(SimulatorKeys.model_fields, "simulator")
 _SECTION_OF_KEYWORD |= dict.fromkeys(ObservationKeys.model_fields, "observations")
@@ -105,7 +108,9 @@ class _Converter:
         """Return the value at a place as TOML can hold it, or raise `InputError`."""
         if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
             value = value.item()
-        if isinstance(value, str | int | float | date):
+        if isinstance(value, str):
+            return with_plain_spaces(value)
+        if isinstance(value, int | float | date):
             return value
         if isinstance(value, os.PathLike):
             return os.fspath(value)
@@ -138,7 +143,7 @@ class _Converter:
             is_open_bound = isinstance(value, float) and value == _OPEN_BOUNDS.get(key)
             if value is None or is_open_bound:
                 continue
-            converted[key] = self.plain(value, (*place, key))
+            converted[with_plain_spaces(key)] = self.plain(value, (*place, key))
 
         is_keys_of_a_prior = is_distribution(mapping.get("prior")) and place != ("parameters",)
         if is_keys_of_a_prior:
@@ -151,7 +156,8 @@ class _Converter:
             converted = {"decimal": ".", "data_lines": f"2-{len(mapping['file']) + 1}", **converted}
             if isinstance(place[-1], int):  # An experiment is otherwise called after its file.
                 converted.setdefault("name", f"experiment {place[-1]}")
-        return converted
+        # TOML lists plain values before tables. Their order can count, and the file must give the same campaign.
+        return dict(sorted(converted.items(), key=lambda item: isinstance(item[1], dict)))
 
     def _prior(self, distribution: Any, place: Place) -> dict[str, Any]:
         try:

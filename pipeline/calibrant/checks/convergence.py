@@ -1,5 +1,6 @@
 """The warning `not-converged`: the chains missed their targets, or tempering never reached the posterior."""
 
+from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.samplers.diagnostics import R_HAT_LIMIT, SD_ESS_SHARE, TAIL_ESS_SHARE, USUAL_ESS, Diagnostics, sd_ess
@@ -32,7 +33,8 @@ def _unsteady_sds(campaign: Campaign, posterior: Posterior) -> list[Caution]:
         return []
     message = (
         f"The sd of {', '.join(names)} is not steady: it hangs on a thin tail that the chains seldom visit. The median "
-        "and the 95% interval hold. Use those, or raise `ess` and `max_steps` under [sampler] and run again."
+        "and the 95% interval hold. "
+        f"Use those, or raise `ess` and `max_steps` {spelling.under('sampler')} and run again."
     )
     return [Caution("not-converged", message)]
 
@@ -45,5 +47,5 @@ def _describe_worst_axis(campaign: Campaign, diagnostics: Diagnostics) -> str:
         f"{campaign.sampled_names[worst]} has R-hat {diagnostics.r_hat[worst]:.3f}, "
         f"bulk ESS {diagnostics.ess_bulk[worst]:.0f} and tail ESS {diagnostics.ess_tail[worst]:.0f}, "
         f"where below {R_HAT_LIMIT}, {wanted_ess} and {TAIL_ESS_SHARE * wanted_ess:.0f} are wanted. "
-        "Raise max_steps under [sampler] and run again"
+        f"Raise max_steps {spelling.under('sampler')} and run again"
     )

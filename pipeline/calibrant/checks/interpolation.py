@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case, Output, case_of, cases_of
@@ -57,7 +58,7 @@ def _oldest_runs(campaign: Campaign, ledger: Ledger) -> list[tuple[int, list[int
 
 def _coarse_runs_caution(campaign: Campaign, output: Output, size: float) -> Caution:
     """Return the warning that interpolating an output may be off by `size` times its noise."""
-    mend = "Start again with `calibrant run --fresh`"
+    mend = f"Start again with {spelling.flag('fresh')}"
     if campaign.table:
         mend += ", and without the table"
     message = (

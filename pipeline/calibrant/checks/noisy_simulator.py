@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import case_of
@@ -70,12 +71,12 @@ def noisy_simulator(campaign: Campaign, findings: list[Noticed]) -> list[Caution
 def declaring_advice(campaign: Campaign) -> str:
     """Return the sentences on how to declare that the simulator scatters."""
     advice = (
-        'Under [simulator], add `stochastic = "numerical"` if the real system is the mean over such runs, or '
-        '`stochastic = "physical"` if each experiment scatters as they do.'
+        f'Add `stochastic = "numerical"` {spelling.under("simulator")} if the real system is the mean over such runs, '
+        'or `stochastic = "physical"` if each experiment scatters as they do.'
     )
     if campaign.method.takes_scatter:
         return f"{advice} The runs made so far are kept."
-    return f'{advice} That needs name = "emulator" under [method].'
+    return f'{advice} That needs name = "emulator" {spelling.under("method")}.'
 
 
 def noise_sds(campaign: Campaign, values: Array | None) -> dict[str, Array]:

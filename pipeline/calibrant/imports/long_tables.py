@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
@@ -126,7 +127,7 @@ def _require_curve(
     other = next((column for column in _other_columns(campaign, table) if _tells_apart(table, column, rows, x)), None)
     is_sorted_by_coordinate = bool((np.diff(x) >= 0).all())
     if other is not None or not (is_repeated_run or is_sorted_by_coordinate):
-        mend = "If it runs along a loop, give `path = true` under [observations]"
+        mend = f"If it runs along a loop, give `{spelling.keyword('path', True)}` {spelling.under('observations')}"
         if other is not None:
             mend = f"'{table.header[other]}' tells them apart: list it as a `coordinate` or an input, or call it `run`"
         raise InputError(

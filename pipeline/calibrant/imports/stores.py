@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
@@ -59,7 +60,10 @@ def _shared_inputs(campaign: Campaign, path: Path, ledger: Ledger, rows: Array) 
         # An empty cell is "" in a column of text, and NaN in one of numbers.
         distinct_values = {str(cell) for cell in ledger[column][rows]} - {"", "nan"}
         if len(distinct_values) > 1:
-            raise InputError(f"{path}: its runs differ in '{name}'. Add that under [parameters] or [controls].")
+            raise InputError(
+                f"{path}: its runs differ in '{name}'. "
+                f"Add that {spelling.under('parameters')} or {spelling.section('controls')}."
+            )
     return list(shared)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import case_of
@@ -54,7 +55,10 @@ def manual_program(campaign: Campaign) -> Program:
     """Return the templates and readers of a manual campaign. Raises `InputError` if the campaign is not one."""
     simulator = campaign.simulator
     if not isinstance(simulator, Program) or not simulator.is_manual:
-        message = "`ask` and `tell` are for runs that you make by hand. Give `manual = true`, or use `calibrant run`."
+        message = (
+            "`ask` and `tell` are for runs that you make by hand. "
+            f"Give `{spelling.keyword('manual', True)}`, or use `calibrant run`."
+        )
         raise campaign.source.error(["simulator"], message)
     return simulator
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
@@ -106,7 +107,8 @@ def _second_result_error(ledger: Ledger, result: Told) -> InputError:
     reason = ledger[REASON][row].split("\n")[0]
     earlier = f"as failed before ({reason})" if reason else "before with a different result"
     return InputError(
-        f"{result.place}: run {row} was told {earlier}. Leave it out; or, if this one is right, tell it with --replace."
+        f"{result.place}: run {row} was told {earlier}. Leave it out; "
+        f"or, if this one is right, tell it with {spelling.flag('replace')}."
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
@@ -55,7 +56,7 @@ class KnownRuns:
         if row is None or row >= len(self.ledger) or self.ledger[PURPOSE][row] == TABLE:
             raise InputError(
                 f"{place}: run '{label}' was never asked for. Use the numbers that `calibrant ask` gives. Runs of "
-                "your own choice go in a `table` under [simulator]."
+                f"your own choice go in a `table` {spelling.under('simulator')}."
             )
         return AskedRun.of(self.campaign, self.ledger, row, self._orders)
 

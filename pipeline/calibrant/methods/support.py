@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -38,7 +39,7 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
     """Raise `InputError` if the campaign uses a feature that its method lacks, and name a method that has it."""
     if keys.simulator.table and not method.takes_table:
         alternative = _methods_that(lambda candidate: candidate.takes_table)[0]
-        message = f'`{method.name}` cannot use a table of runs. Use name = "{alternative}" under [method].'
+        message = f'`{method.name}` cannot use a table of runs. Use name = "{alternative}" {spelling.under("method")}.'
         raise source.error(["simulator", "table"], message)
 
     _require_support_for_manual_runs(method, keys, source)
@@ -56,7 +57,7 @@ def require_support(method: Method, keys: CampaignKeys, source: Source) -> None:
     method_of_role = {candidate.role: candidate.name for candidate in METHODS.values()}
     for name, parameter in keys.parameters.items():
         if parameter.role and parameter.role != method.role:
-            message = f'only name = "{method_of_role[parameter.role]}" under [method] uses it.'
+            message = f'only name = "{method_of_role[parameter.role]}" {spelling.under("method")} uses it.'
             raise source.error(["parameters", name, "role"], message)
 
     if method.check_keys:
@@ -73,7 +74,10 @@ def _require_support_for_manual_runs(method: Method, keys: CampaignKeys, source:
         return
     if method.samples_through_simulator:
         alternative = _methods_that(lambda candidate: not candidate.samples_through_simulator)[0]
-        message = f'`{method.name}` makes thousands of runs, one by one. Use name = "{alternative}" under [method].'
+        message = (
+            f"`{method.name}` makes thousands of runs, one by one. "
+            f'Use name = "{alternative}" {spelling.under("method")}.'
+        )
         raise source.error(["simulator", "manual"], message)
     if keys.method.asynchronous:
         message = "runs that are made by hand come in rounds. Remove it, and set `batch` to how many you make at once."

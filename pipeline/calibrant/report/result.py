@@ -33,13 +33,13 @@ class Result:
 
     def __str__(self) -> str:
         """The table of the parameters, and the warnings."""
-        return as_text(self._shown_summary())
+        return as_text(self.summary())
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self._shown_summary())
+        return as_html(self.summary())
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -56,7 +56,6 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """Return what `calibrant summary --json` prints."""
-        self._require_own_answer()
         state = progress(self._layout)
         attributes = Store(self._layout).attributes
         result = deepcopy(attributes.get("result", {"parameters": {}, "warnings": []}))
@@ -100,7 +99,6 @@ class Result:
         """
         from calibrant.report.page import charts
 
-        self._require_own_answer()
         available = charts(self._layout)
         if name == "posterior" and name not in available and "specimens" in available:
             name = "specimens"  # It has no other parameters.
@@ -124,7 +122,6 @@ class Result:
 
     def group(self, name: str) -> "xr.Dataset":
         """Read one of the store's groups of results, with the user's own names for its variables."""
-        self._require_own_answer()
         data = _read_group(self._layout, name)
         # A name that a path cannot hold is stored in another form, with the original as an attribute.
         originals = {stored: array.attrs.pop("name", stored) for stored, array in data.data_vars.items()}
@@ -135,19 +132,6 @@ class Result:
             if order and set(order) == set(data.data_vars):
                 return data[order]
         return data
-
-    def _require_own_answer(self) -> None:
-        """Raise `InputError` if the store now holds an answer that this does not stand for. Here, any will do."""
-
-    def _shown_summary(self) -> dict[str, Any]:
-        """Return the summary. If the campaign came from `calibrate`, its warnings speak of arguments."""
-        from calibrant.arguments.messages import FIRST_LINE, in_python
-
-        summary = self.summary()
-        if Store(self._layout).attributes.get("campaign", "").startswith(FIRST_LINE):
-            for warning in summary["warnings"]:
-                warning["message"] = in_python(warning["message"])
-        return summary
 
 
 def open(path: str | os.PathLike[str]) -> Result:

@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.simulators.callables.label import callable_differences, doubt_of_sameness
@@ -91,7 +92,7 @@ def _require_certainly_same(store: Store, old: Identity, new: Identity) -> None:
         raise InputError(
             f"it cannot be told whether the simulator has changed since it filled {store.layout.root}, because "
             f'{doubt}. If it has not, add version="1", and give another version after each change. If it has, run '
-            "again with --fresh; the old store is moved aside, not deleted."
+            f"again with {spelling.flag('fresh')}; the old store is moved aside, not deleted."
         )
     changes = callable_differences({**old, "version": None}, new)
     if changes:
@@ -117,7 +118,8 @@ def require_same_since_asking(store: Store, identity: Identity) -> None:
     if changes:
         raise InputError(
             f"the simulator has changed since these runs were asked for: {'; '.join(changes)}. If the results are "
-            "those of the simulator as it now is, tell them with --keep-runs. If not, ask again and make them anew."
+            f"those of the simulator as it now is, tell them with {spelling.flag('keep_runs')}. "
+            "If not, ask again and make them anew."
         )
 
 
@@ -148,7 +150,9 @@ def _require_same_frame(source: Store, identity: Identity) -> None:
         raise InputError(f"{refusal}: {_PLACES_DIFFER}. Remove `table`, or name its `calibrant export`.")
     origin = source_identity.get("origin")
     if origin and identity.get("origin", origin) != origin:
-        raise InputError(f'{refusal}: its days count from {origin}. Give origin = "{origin}" under [observations].')
+        raise InputError(
+            f'{refusal}: its days count from {origin}. Give origin = "{origin}" {spelling.under("observations")}.'
+        )
 
 
 def require_same_simulator(source: Store, identity: Identity) -> None:
@@ -164,8 +168,8 @@ def require_same_simulator(source: Store, identity: Identity) -> None:
     if changes:
         raise InputError(
             f"the simulator has changed since it filled the table {source.layout.root}: {'; '.join(changes)}. If that "
-            "does not alter results, run again with --keep-runs. If it does, remove `table`, or first run that "
-            "campaign with --fresh."
+            f"does not alter results, run again with {spelling.flag('keep_runs')}. "
+            f"If it does, remove `table`, or first run that campaign with {spelling.flag('fresh')}."
         )
 
 
@@ -216,7 +220,9 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
     caveat = " (their curves are interpolated to any new coordinate)" if _COORDINATES_DIFFER in changes else ""
     if "reading" in store.attributes and len(changes) == 1 and changes[0].startswith(_ORIGIN_DIFFERS):
         caveat = " (choose this if the program is not given the dates: its result files are then read again)"
-    keeping = f"  --keep-runs  the change does not alter results, so keep the runs and carry on{caveat}\n"
+    keeping = (
+        f"  {spelling.flag('keep_runs')}  the change does not alter results, so keep the runs and carry on{caveat}\n"
+    )
     versioning = ""
     label = store.attributes.get("simulator", {}).get("callable")
     if label and label["version"] is None:
@@ -225,5 +231,5 @@ def _changed_error(store: Store, finished_count: int, changes: list[str]) -> Inp
         f"the simulator has changed since {store.layout.root} was filled with {finished_count} finished {runs}: "
         f"{'; '.join(changes)}. Run again with one of these, for that one time:\n"
         f"{'' if _PLACES_DIFFER in changes else keeping}"
-        f"  --fresh      start afresh; the old store is moved aside, not deleted{versioning}"
+        f"  {spelling.flag('fresh'):<11}  start afresh; the old store is moved aside, not deleted{versioning}"
     )

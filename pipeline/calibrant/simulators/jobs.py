@@ -119,13 +119,13 @@ def check_arguments(call: Call, item: tuple[list[str], frozenset[str]]) -> bool:
             raise RunFailure(f"needs '{SEED_NAME}', which the campaign does not give. {DECLARING_ADVICE}")
         if _is_required(argument) and not (is_offered and _is_keyword(argument)):
             raise RunFailure(
-                f"needs '{argument.name}', which the campaign does not give by keyword. Add it under "
-                "[parameters] or [controls], or name it as `coordinate` under [observations]."
+                f"needs '{argument.name}', which the campaign does not give by keyword. Add it to the "
+                "`parameters` or the `controls`, or name it as the observations' `coordinate`."
             )
         if argument.name in observed_columns and not is_offered and argument.name not in call.simulator.outputs:
             raise RunFailure(
                 f"would keep its default for '{argument.name}', though the observations have such a column. List it "
-                "under [controls], or hold it fixed under [parameters]."
+                "among the `controls`, or hold it fixed among the `parameters`."
             )
     return call.takes_coordinate
 

@@ -180,7 +180,7 @@ def _in_shape(value: Array, name: str, shape: str, coordinate: str | None, grid:
         value = value.reshape(())
 
     if value.ndim and must_be_scalar:
-        mend = "`coordinate` under [observations]" if coordinate is None else "`scalar = false` under its output"
+        mend = "the observations' `coordinate`" if coordinate is None else "its output's `scalar` set to false"
         raise RunFailure(f"wrong shape: '{name}' has shape {value.shape}, not one number; a curve needs {mend}")
     is_curve = value.ndim > 0 or shape == "curve"
     if is_curve and grid is not None and value.size != grid.size:
@@ -213,7 +213,7 @@ def _in_ascending_order(values: dict[str, Array], coordinate: str) -> dict[str, 
     if (steps > 0).any():
         raise RunFailure(
             f"the returned '{coordinate}' goes both up and down, so it cannot be interpolated. If it runs along a "
-            "loop, as the measurements do, give `path = true` under [observations]"
+            "loop, as the measurements do, set the observations' key `path` to true"
         )
     return {name: value[::-1].copy() if value.ndim else value for name, value in values.items()}
 
@@ -238,5 +238,5 @@ def _require_one_value_each(values: Mapping[str, Array], names: Collection[str],
     if repeats.size and 2 * len(np.unique(grid[repeats])) > len(np.unique(grid)):
         raise RunFailure(
             f"the returned '{coordinate}' repeats with different values. If another coordinate tells them apart, "
-            "list both as `coordinate` under [observations]"
+            "list both as the observations' `coordinate`"
         )

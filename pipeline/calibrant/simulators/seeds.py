@@ -7,7 +7,7 @@ SEED_NAME = "seed"
 SEED_VARIABLE = "CALIBRANT_SEED"
 """The environment variable that holds it during a run."""
 DECLARING_ADVICE = (
-    'If it takes a seed for its random numbers, add `stochastic = "numerical"` or "physical" under [simulator].'
+    'If it takes a seed for its random numbers, give the simulator `stochastic = "numerical"` or "physical".'
 )
 
 # Seeds lie from 1 to 2²⁹, since some programs refuse 0, and LAMMPS refuses any above 900,000,000.

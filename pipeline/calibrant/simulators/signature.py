@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.simulators import jobs
 from calibrant.simulators.outputs import RunFailure
@@ -22,6 +23,6 @@ def check_signature(simulator: Simulator, names: Sequence[str], columns: frozens
         process.close()
 
     if isinstance(answer, RunFailure):
-        place = simulator.folder / getattr(simulator, "file", "")
+        place = spelling.file(simulator.folder / getattr(simulator, "file", ""))
         raise InputError(f"{place}: {simulator.function}() {answer}")
     return bool(answer)

@@ -8,6 +8,7 @@ import logging
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import DamagedError
 from calibrant.store.columns import CURVE_ROWS, FLAT_ROWS, Column, blank, unpack
@@ -92,7 +93,7 @@ def _batch_from_table(ledger: Ledger, number: int) -> Record:
     except (DamagedError, IndexError):
         raise DamagedError(
             f"{ledger.layout.root}: both copies of batch {number}'s inputs are damaged. Restore the store "
-            "from a backup, or set it aside with `calibrant run --fresh`."
+            f"from a backup, or set it aside with {spelling.flag('fresh')}."
         ) from None
 
 

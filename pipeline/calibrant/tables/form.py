@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from calibrant import spelling
 from calibrant.errors import InputError
 
-BESIDE_FILE = "beside the file's name in the campaign file"
+BESIDE_FILE = spelling.Phrase(in_file="beside the file's name in the campaign file", in_call="as an argument")
 """Where these keys go, for messages."""
 
 
@@ -60,7 +61,7 @@ def taking_no_keys() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if BESIDE_FILE not in str(error):
+        if str(BESIDE_FILE) not in str(error):
             raise
         raise InputError(
             f"{error} This file alone takes no such keys, so save it plainly: in UTF-8, with a header, one row a "

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.tables.account import Account
 from calibrant.tables.body import BodyReader
@@ -27,7 +28,9 @@ def read_table(path: Path, columns: Sequence[str], form: Form = PLAIN, measured:
 
     wanted = Wanted(headings(columns), headings(measured))
     with making_many_rows():
-        header = find_header(path, sheets(path, form), wanted, form)
+        candidates = sheets(path, form)
+        path = spelling.file(path)  # From here on, it serves only for messages.
+        header = find_header(path, candidates, wanted, form)
         _require_within_limits(path, header, wanted)
 
         place = f"header on line {header.line}" if header.is_in_file else "no header"

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
 from calibrant.tables.account import Account
@@ -67,7 +68,7 @@ class Table:
 
     def place(self, row: int) -> str:
         """Return the file and the line of a row, to begin a message with."""
-        return f"{self.path}, {'column' if self.is_transposed else 'line'} {self.lines[row]}"
+        return spelling.row(self.path, "column" if self.is_transposed else "line", self.lines[row])
 
     def index(self, column: str | int) -> int:
         """Return the index of the column that goes by this name. Raise `InputError` if none does, or several do."""
@@ -80,7 +81,7 @@ class Table:
         if len(indices) > 1:
             raise InputError(
                 f"{self.path}: {len(indices)} columns are named '{column}'. Rename all but one, or choose one by its "
-                f"number, like columns = {{ {column} = {indices[0] + 1} }}."
+                f"number, like {spelling.keyword('columns', {column: indices[0] + 1})}."
             )
         return indices[0]
 
@@ -205,7 +206,8 @@ class Table:
             heading = headings[joined.passed_over]
             self.account.notify(
                 f"{self.path}: '{heading}' is not joined to the dates as their time of day. "
-                f'Give time_of_day = "{heading}" {BESIDE_FILE} if it is that, or else time_of_day = false.'
+                f'Give time_of_day = "{heading}" {BESIDE_FILE} if it is that, or else '
+                f"{spelling.keyword('time_of_day', False)}."
             )
         return joined.cells
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.tables.form import BESIDE_FILE
@@ -99,10 +100,10 @@ def _meanings(text: str) -> tuple[Any, ...]:
         spellings.append(_OTHER_MEANINGS[text])
 
     meanings = []
-    for spelling in spellings:
-        if _UNIT_TEXT.fullmatch(spelling) and spelling.strip("- "):
+    for candidate in spellings:
+        if _UNIT_TEXT.fullmatch(candidate) and candidate.strip("- "):
             try:
-                meanings.append(_registry().parse_units(_BARE_POWER.sub(r"**\1", spelling)))
+                meanings.append(_registry().parse_units(_BARE_POWER.sub(r"**\1", candidate)))
             except Exception:  # Pint answers other text with many kinds of error.
                 continue
     return tuple(meanings)
@@ -139,7 +140,7 @@ def in_stated_unit(values: Array, name: str, own: StatedUnit, stated: StatedUnit
 
     message = f"{own.source}: '{name}' is in '{own.unit}' here, but in '{stated.unit}' in {stated.source}."
     if in_stated is not None:
-        message += f" To convert it, give `convert = true` {BESIDE_FILE}."
+        message += f" To convert it, give `{spelling.keyword('convert', True)}` {BESIDE_FILE}."
     raise InputError(
         f'{message} If only the label is wrong, give units = {{ {name} = "{stated.unit}" }} for this file.'
     )

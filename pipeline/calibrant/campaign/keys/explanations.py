@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic_core import ErrorDetails
 
+from calibrant import spelling
 from calibrant.campaign.keys.section import Section
 from calibrant.errors import suggest
 
@@ -17,15 +18,16 @@ _TYPOGRAPHIC_DASHES = "[\u2212\u2013]"
 # TOML gives a key to the [section] above it, so these go astray when they are added at the end of a file.
 _TOP_LEVEL_KEYS = ("constraints", "correlations", "seed")
 
-_EXAMPLES = {
-    "noise": ", like { relative = 0.05 } or { lower = 0, upper = 1 }; or a number",
-    "censored": ', like { above = "survived" }',
-    "mu": ", for a population; or a number",
-    "sigma": ", for a population; or a number",
-    "trials": ', like { column = "n" }; or a whole number',
-    "parameters": ", like { lower = 0, upper = 1 } or { value = 1.0 }",
-    "controls": ", like {} or { lower = 0, upper = 1 }",
-    "method": ': [method], with name = "emulator" or "direct"',
+# For a key that takes a table: tables to show as examples, and the words that end the sentence.
+_EXAMPLES: dict[str | int, tuple[list[dict[str, Any]], str]] = {
+    "noise": ([{"relative": 0.05}, {"lower": 0, "upper": 1}], "; or a number"),
+    "censored": ([{"above": "survived"}], ""),
+    "mu": ([], ", for a population; or a number"),
+    "sigma": ([], ", for a population; or a number"),
+    "trials": ([{"column": "n"}], "; or a whole number"),
+    "parameters": ([{"lower": 0, "upper": 1}, {"value": 1.5}], ""),
+    "controls": ([{}, {"lower": 0, "upper": 1}], ""),
+    "method": ([{"name": "emulator"}, {"name": "direct"}], ""),
 }
 
 
@@ -51,7 +53,7 @@ def explain(details: ErrorDetails, model: type[Section]) -> str:
     value = details["input"]
     keys = details["loc"]
 
-    is_misplaced = len(keys) > 1 and keys[-1] in _TOP_LEVEL_KEYS
+    is_misplaced = spelling.has_file() and len(keys) > 1 and keys[-1] in _TOP_LEVEL_KEYS
     if is_misplaced and kind in ("extra_forbidden", "model_type"):
         return "this key belongs at the top of the file. Move it above the first [section]."
     if kind == "extra_forbidden":
@@ -63,7 +65,8 @@ def explain(details: ErrorDetails, model: type[Section]) -> str:
         choices = re.findall(r"'([^']+)'", details["ctx"]["expected"])
         return f"{value!r} is not known. {suggest(str(value), choices)}"
     if kind in ("model_type", "dict_type"):
-        return f"{value!r} will not do. Write a table of keys{_example(keys)}."
+        mend = "Write a table of keys" if spelling.has_file() else "Give a dict"
+        return f"{value!r} will not do. {mend}{_example(keys)}."
     if kind == "value_error":  # One of our own validators raised it.
         message = str(details["ctx"]["error"])
         return message if message.endswith("?") else f"{message}."
@@ -74,10 +77,8 @@ def explain(details: ErrorDetails, model: type[Section]) -> str:
 
 def _example(keys: Sequence[str | int]) -> str:
     """Return the end of a sentence that shows how to write the last of `keys`, or else the first; or nothing."""
-    innermost = str(keys[-1])
-    if innermost in _EXAMPLES:
-        return _EXAMPLES[innermost]
-    return _EXAMPLES.get(str(keys[0]), "")
+    tables, ending = _EXAMPLES.get(keys[-1]) or _EXAMPLES.get(keys[0], ([], ""))
+    return f", like {' or '.join(map(spelling.value, tables))}{ending}" if tables else ending
 
 
 def _allowed_keys(model: type[Section], keys: Sequence[str | int]) -> list[str]:

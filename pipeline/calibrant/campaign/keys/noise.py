@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validator
 
+from calibrant import spelling
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys, expand_number
 from calibrant.campaign.keys.section import Section
 from calibrant.campaign.measurements.observations import COUNTS
@@ -20,7 +21,8 @@ _KEYS_BY_DISTRIBUTION = {
     "negative-binomial": ("dispersion",),
     "binomial": ("trials",),
 }
-_EXAMPLE_PRIOR = '{ prior = "loguniform", lower = 0.001, upper = 10 }'
+_EXAMPLE_PRIOR = {"prior": "loguniform", "lower": 0.001, "upper": 10}
+_EXAMPLE_TRIALS = {"column": "n"}
 
 
 class NoiseScaleKeys(ScaleKeys):
@@ -46,7 +48,7 @@ class TrialsKeys(Section):
     @model_validator(mode="after")
     def _check_one_form(self) -> Self:
         if (self.value is None) == (self.column is None):
-            raise ValueError('write a number like 1000, or { column = "n" }')
+            raise ValueError(f"write a number like 1000, or {spelling.value(_EXAMPLE_TRIALS)}")
         return self
 
 
@@ -148,7 +150,7 @@ class NoiseKeys(PriorKeys):
         if others:
             raise ValueError(
                 f"'{others[0]}' cannot stand beside a prior. Put the prior under the key that it is for, like "
-                f"{{ {others[0]} = …, scale = {_EXAMPLE_PRIOR} }}"
+                + spelling.value({others[0]: ..., "scale": _EXAMPLE_PRIOR})
             )
         if self.build().lower < 0:
             raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
@@ -163,9 +165,13 @@ class NoiseKeys(PriorKeys):
             )
 
         if self.distribution == "binomial" and not self.trials:
-            raise ValueError('binomial counts need their `trials`. Add a number like 1000, or { column = "n" }')
+            raise ValueError(
+                f"binomial counts need their `trials`. Add a number like 1000, or {spelling.value(_EXAMPLE_TRIALS)}"
+            )
         if self.distribution == "negative-binomial" and not self.dispersion:
-            raise ValueError(f"negative binomial counts need a `dispersion`. Add a number, or {_EXAMPLE_PRIOR}")
+            raise ValueError(
+                f"negative binomial counts need a `dispersion`. Add a number, or {spelling.value(_EXAMPLE_PRIOR)}"
+            )
 
     def _check_size(self) -> None:
         """Refuse errors whose size is given twice, or not at all."""
@@ -175,7 +181,9 @@ class NoiseKeys(PriorKeys):
         for key in ("covariance", "identified"):
             self._replaces_prior(key, may_go_with=("distribution",))
         if not sizes and not self.proportional and self.distribution not in COUNTS:
-            raise ValueError(f"the errors need a size. Add `scale`: a number, or a prior like {_EXAMPLE_PRIOR}")
+            raise ValueError(
+                f"the errors need a size. Add `scale`: a number, or a prior like {spelling.value(_EXAMPLE_PRIOR)}"
+            )
 
 
 def expand_noise(written: Any) -> Any:
@@ -227,5 +235,5 @@ class CensoredKeys(Section):
     @model_validator(mode="after")
     def _check_some_side(self) -> Self:
         if not self.flags:
-            raise ValueError('name the column that flags the rows, like { above = "survived" }')
+            raise ValueError(f"name the column that flags the rows, like {spelling.value({'above': 'survived'})}")
         return self

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from calibrant import spelling
 from calibrant.campaign.keys.duration import Duration
 from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.section import Section, listed
@@ -149,9 +150,9 @@ class SimulatorKeys(Section):
         if len(kinds) > 1:
             raise ValueError(f"'{kinds[0]}' cannot go with '{kinds[1]}'. Remove one of them")
         if not kinds and not self.table:
-            raise ValueError(
-                'give `python = "FILE:FUNCTION"`, a `command`, a `dakota` driver, a `table` of runs, or `manual = true`'
-            )
+            function = '`python = "FILE:FUNCTION"`' if spelling.has_file() else "a function"
+            manual = spelling.keyword("manual", True)
+            raise ValueError(f"give {function}, a `command`, a `dakota` driver, a `table` of runs, or `{manual}`")
 
         is_program = self.command is not None or self.dakota is not None
         if is_program and not _is_command(getattr(self, kinds[0])):

@@ -4,6 +4,7 @@ import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,37 +43,37 @@ class Source:
         If the model has the key `extends`, the file inherits the keys of the file that this names.
         """
         content = self._content_with_inherited() if "extends" in model.model_fields else self._content()
+        return self.validate(model, content)
+
+    def validate(self, model: type[_Model], content: dict[str, Any]) -> _Model:
+        """Return nested dicts of keys as an instance of `model`, or raise `InputError` for one mistake in them."""
         try:
             return model.model_validate(content)
         except ValidationError as error:
-            mistakes = error.errors()
             # A misspelt key is unknown, and also leaves the right one missing. The misspelling is the one to report.
-            unknown_keys = [mistake for mistake in mistakes if mistake["type"] == "extra_forbidden"]
-            mistake = unknown_keys[0] if unknown_keys else mistakes[0]
-            keys = mistake["loc"]
-            if keys[-2:] in (("mu", "value"), ("sigma", "value")):  # The file has a bare number there.
-                keys = keys[:-1]
-            raise self.error(keys, explain(mistake, model)) from None
+            mistake = min(error.errors(), key=lambda mistake: mistake["type"] != "extra_forbidden")
+            raise self.error(mistake["loc"], explain(mistake, model)) from None
 
     def error(self, keys: Sequence[str | int], message: str) -> InputError:
-        """Return an error that reads "FILE, line N: KEY: message", for the caller to raise.
+        """Return an error that begins with the place of what is wrong, for the caller to raise.
 
-        `keys` lead from the top of the file to what is wrong, like ["experiments", 0, "file"]. A number among them is
-        a position in a list, from 0.
+        `keys` lead to that from the top of the file, like ["experiments", 0, "file"]. A number among them is a position
+        in a list, from 0.
         """
+        place = self.place(keys)
+        return InputError(f"{place}: {message}" if place else message)
+
+    def place(self, keys: Sequence[str | int]) -> str:
+        """Return where some keys lead, like "FILE, line N: experiments[1].file", with positions counted from 1."""
         line = self._line_of(keys)
         place = f"{self.path}, line {line}" if line else str(self.path)
-        name = _dotted_name(keys)
-        if name:
-            return InputError(f"{place}: {name}: {message}")
-        return InputError(f"{place}: {message}")
+        name = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in written_keys(keys))
+        return f"{place}: {name.lstrip('.')}" if name else place
 
     def _content(self) -> dict[str, Any]:
         """Return the keys and values that this file itself gives."""
-        # Editors slip in no-break spaces, which TOML does not take for spaces.
-        text = self.text.replace("\u00a0", " ")
         try:
-            return tomllib.loads(text)
+            return tomllib.loads(with_plain_spaces(self.text))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{self.path}: not valid TOML: {error}. {syntax_hint(self.text, error)}") from None
 
@@ -117,6 +118,11 @@ class Source:
         return None if deepest is None else deepest + 1
 
 
+def with_plain_spaces(text: str) -> str:
+    """Return a text without the no-break spaces that editors slip in, and that TOML does not take for spaces."""
+    return text.replace("\u00a0", " ")
+
+
 def _has_key(section: Any, key: str) -> bool:
     """Say whether a section has a key. One that is no table of keys has none, and is refused later."""
     return isinstance(section, dict) and key in section
@@ -151,16 +157,16 @@ def _overridden(inherited: dict[str, Any], content: dict[str, Any]) -> dict[str,
     return inherited
 
 
-def _dotted_name(keys: Sequence[str | int]) -> str:
-    """Spell a path of keys for the user, like `experiments[1].file`, with positions counted from 1."""
-    name = ""
-    previous: str | int = ""
-    for key in keys:
-        # Validation adds steps that the user need not have written: it makes a lone `results` into a list, and puts
-        # a discrepancy's lone `length` under the empty name, and a noise's bare numbers under `value`.
-        is_implied = key == "" or (previous in ("results", "coordinate") and key == 0)
-        is_implied = is_implied or (key == "value" and "noise" in keys[2:3])
-        if not is_implied:
-            name += f"[{key + 1}]" if isinstance(key, int) else f".{key}"
-        previous = key
-    return name.lstrip(".")
+def written_keys(keys: Sequence[str | int]) -> list[str | int]:
+    """Return a path of keys without the steps that validation adds, and that the user need not have written.
+
+    It makes a lone `results` into a list, puts a discrepancy's lone `length` under the empty name, and puts the bare
+    numbers of a noise or a population under `value`.
+    """
+    written = []
+    for previous, key in pairwise(["", *keys]):
+        is_only_item = key == 0 and previous in ("results", "coordinate")
+        is_bare_number = key == "value" and len(keys) > 3 and keys[2] in ("noise", "mu", "sigma")
+        if key != "" and not is_only_item and not is_bare_number:
+            written.append(key)
+    return written

@@ -8,6 +8,7 @@ from itertools import compress
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import CensoredKeys, FlagKeys
@@ -143,7 +144,7 @@ def _unclear_flag(flag: FlagKeys, cell: str, column: str) -> str:
         return f"{complaint} Correct it."
     return (
         f"{complaint} Write 1, true or yes, or their opposites; or say which cells flag a row, like "
-        f'{{ column = "{flag.column}", equals = "{cell}" }}.'
+        f"{spelling.value({'column': flag.column, 'equals': cell})}."
     )
 
 

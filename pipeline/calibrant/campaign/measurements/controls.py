@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.campaign.keys.measurements import ControlKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -74,7 +75,7 @@ def _require_meant_as_text(control: Control, labels: list[str], rows: Rows) -> N
             continue
         raise InputError(
             f"{rows.place(labels.index(label))}: '{label}' in column '{control.name}' {problem}. Correct it; or if "
-            "these are labels, give the control `text = true`."
+            f"these are labels, give the control `{spelling.entry('text', True)}`."
         )
 
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -43,7 +44,7 @@ def with_dates(keys: CampaignKeys, rows: Rows, source: Source, stored_origin: st
     if origin is None and stored_origin not in (None, earliest):
         rows.notify(
             f"Days count from {stored_origin}, as in the stored runs, though the earliest date is now {earliest}. "
-            "To move that, give `origin` under [observations]."
+            f"To move that, give `origin` {spelling.under('observations')}."
         )
     return Frame(names, dated[0], origin or stored_origin or earliest)
 
@@ -153,7 +154,7 @@ def _on_paths(frame: Frame, rows: Rows, x: Array, experiments: Sequence[Experime
                 raise InputError(
                     f"{rows.place(int(own_rows[0]))}: experiment '{experiments[index].name}' takes another path of "
                     f"'{frame.names[0]}' than '{experiments[indices[0]].name}', so one run cannot serve both. "
-                    "Tell them apart by a control with `text = true`."
+                    f"Tell them apart by a control with `{spelling.entry('text', True)}`."
                 )
     return places
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.tables.cells import BOUND_SIGNS, folded, is_datum, is_missing, matching_columns, without_unit
@@ -77,7 +78,7 @@ def _question_signs(table: Table, index: int, unused: list[int]) -> None:
     heading = table.header[index]
     complaint = (
         f"{table.place(cells.index(sign))}: '{sign}' in column '{heading}' seems to mark a value as a limit. "
-        f'If so, give its output censored = {{ {side} = {{ column = "{heading}", equals = "{sign}" }} }}.'
+        f"If so, give its output {spelling.entry('censored', {side: {'column': heading, 'equals': sign}})}."
     )
     other_cells = distinct - set(BOUND_SIGNS)
     if other_cells and all(cell == "=" or is_missing(cell) for cell in other_cells):
@@ -95,7 +96,7 @@ def _question_letter_case(table: Table, name: str, unused: list[int]) -> None:
         if folded(other).startswith(folded(name)) and _holds_values(table, index):
             table.account.notify(
                 f"{table.path}: '{heading}' is taken for '{name}', though there is a column '{other}' too. Say which "
-                f'is meant, like columns = {{ {name} = "{other}" }} {BESIDE_FILE}.'
+                f"is meant, like {spelling.keyword('columns', {name: other})} {BESIDE_FILE}."
             )
             return
 
@@ -111,6 +112,6 @@ def _question_further_series(table: Table, output: str, unused: list[int]) -> No
             table.account.notify(
                 f"{table.path}: column {index + 1} seems to hold more values of '{output}', but only column "
                 f"{own_index + 1} is read. To read all, head them like '{output}_A', '{output}_B' and give "
-                f'wide = "specimen" {BESIDE_FILE}; else columns = {{ {output} = {own_index + 1} }}.'
+                f'wide = "specimen" {BESIDE_FILE}; else {spelling.keyword("columns", {output: own_index + 1})}.'
             )
             return

@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.tables.cells import folded, is_missing, without_unit
 from calibrant.tables.form import BESIDE_FILE
@@ -71,6 +72,6 @@ def _one_unit(table: Table, column: str, unit_index: int) -> str:
         if disagree(unit, first):
             raise InputError(
                 f"{table.place(row)}: '{column}' is in '{unit}' here, but in '{first}' above. Use one unit; or if only "
-                f'the label is wrong, give units = {{ {column} = "{first}" }} {BESIDE_FILE}.'
+                f"the label is wrong, give {spelling.keyword('units', {column: first})} {BESIDE_FILE}."
             )
     return first

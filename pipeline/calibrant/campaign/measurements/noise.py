@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import TrialsKeys
@@ -131,9 +132,9 @@ def _noise_from_covariance(path: Path, experiment: Array, is_measured: Array) ->
     groups = _rows_covered(size, experiment, is_measured)
     if groups is None:
         raise InputError(
-            f"{path}: the covariance is {size} × {size}, but the output has {is_measured.sum()} measured values. "
-            "Give a row and a column for each, in the order of the observations, or one experiment's matrix "
-            "if all experiments have equally many."
+            f"{spelling.file(path)}: the covariance is {size} × {size}, but the output has {is_measured.sum()} "
+            "measured values. Give a row and a column for each, in the order of the observations, or one experiment's "
+            "matrix if all experiments have equally many."
         )
 
     matrix_sd = np.sqrt(np.diag(covariance))
@@ -174,20 +175,22 @@ def _read_covariance(path: Path) -> Array:
     matrix = _read_npy(path) if path.suffix.lower() == ".npy" else read_matrix(path)
     is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
     if not is_square or not np.isfinite(matrix).all():
-        raise InputError(f"{path}: a covariance must be square, with no missing value. Complete it.")
+        raise InputError(f"{spelling.file(path)}: a covariance must be square, with no missing value. Complete it.")
 
     variances = np.diag(matrix)
     sd_products = np.sqrt(np.abs(np.outer(variances, variances)))
     asymmetric = np.argwhere(np.abs(matrix - matrix.T) > _ASYMMETRY * sd_products)
     if asymmetric.size:
         row, column = asymmetric[0] + 1
-        raise InputError(f"{path}: entry ({row}, {column}) differs from ({column}, {row}). Make them equal.")
+        raise InputError(
+            f"{spelling.file(path)}: entry ({row}, {column}) differs from ({column}, {row}). Make them equal."
+        )
 
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError(
-            f"{path}: the covariance is not positive definite. Write it with more digits, or add each "
+            f"{spelling.file(path)}: the covariance is not positive definite. Write it with more digits, or add each "
             "value's independent variance to the diagonal."
         ) from None
     return np.asarray((matrix + matrix.T) / 2)
@@ -199,4 +202,4 @@ def _read_npy(path: Path) -> Array:
     try:
         return np.asarray(np.load(path, allow_pickle=False).astype(float))
     except (ValueError, EOFError):
-        raise InputError(f"{path}: this is not an array of numbers. Write it with numpy.save.") from None
+        raise InputError(f"{spelling.file(path)}: this is not an array of numbers. Write it with numpy.save.") from None

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.simulators.outputs import RunFailure, output_at
@@ -137,8 +138,8 @@ class Noise:
 class Origins:
     """Where in the user's files some measured values stand."""
 
-    files: tuple[str, ...]
-    """What a place in each file begins with, like "data.csv, line"."""
+    files: tuple[tuple[str, str], ...]
+    """Each file's name, and what its rows are: "line", or "column"."""
     file: Array
     """For each value, an index into `files`."""
     line: Array
@@ -147,11 +148,8 @@ class Origins:
         """Spell the places of the values at some `positions`, like "data.csv, lines 4 and 17"."""
         parts = []
         for index in np.unique(self.file[positions]):
-            lines = [str(line) for line in np.unique(self.line[positions][self.file[positions] == index])]
-            if len(lines) == 1:
-                parts.append(f"{self.files[index]} {lines[0]}")
-            else:
-                parts.append(f"{self.files[index]}s {', '.join(lines[:-1])} and {lines[-1]}")
+            lines = np.unique(self.line[positions][self.file[positions] == index])
+            parts.append(spelling.rows(*self.files[index], lines.tolist()))
         return "; ".join(parts)
 
 

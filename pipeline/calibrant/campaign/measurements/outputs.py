@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.schema import CampaignKeys
@@ -32,7 +33,7 @@ def read_output(
     output_keys = keys.outputs[name]
     transform: Literal["log"] | None = "log" if output_keys.transform == "log" else None
     if coordinate is None and output_keys.scalar is False:
-        raise source.error(["outputs", name, "scalar"], "a curve needs `coordinate` under [observations].")
+        raise source.error(["outputs", name, "scalar"], f"a curve needs `coordinate` {spelling.under('observations')}.")
 
     if output_keys.noise is None:
         shape = _shape(output_keys, looks_scalar=coordinate is None, shows_curve=False)
@@ -200,7 +201,9 @@ def _require_curves_to_correlate(
     """Raise `InputError` unless an output's values lie on curves, along which each coordinate comes once."""
     key = ["outputs", name, "noise", "correlation_length"]
     if measured.coordinate is None:
-        raise source.error(key, "this needs a curve. Name its `coordinate` under [observations], or remove this.")
+        raise source.error(
+            key, f"this needs a curve. Name its `coordinate` {spelling.under('observations')}, or remove this."
+        )
     if keys.observations.path or len(keys.observations.coordinate) > 1:
         raise source.error(key, "this needs one coordinate that only rises, and not a field or a path. Remove it.")
 
@@ -211,7 +214,8 @@ def _require_curves_to_correlate(
         raise InputError(
             f"{rows.place(int(np.flatnonzero(is_measured)[repeat]))}: '{name}' has a second value at this "
             f"{keys.observations.coordinate[0]}, and correlated errors would make the two equal. If the curve was "
-            "measured several times, tell them apart by a column, and name that as `experiment` under [observations]."
+            "measured several times, tell them apart by a column, and name that as `experiment` "
+            f"{spelling.under('observations')}."
         )
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.measurements import ControlKeys, ReferenceKeys
@@ -50,7 +51,10 @@ class Reference:
         names = [name for name, output in keys.outputs.items() if output.noise and output.noise.identified]
         if keys.reference is None:
             if names:
-                raise source.error(["outputs", names[0], "noise"], "add [reference], with `file` and `parameters`.")
+                raise source.error(
+                    ["outputs", names[0], "noise"],
+                    f"add {spelling.section('reference')}, with `file` and `parameters`.",
+                )
             return None
         if not names:
             raise source.error(["reference"], 'no output uses it. Give some noise = "identified".')
@@ -152,8 +156,8 @@ def _require_same_grids(grids: Sequence[Array], output_name: str, source: Source
         if len(grid) != len(first) or not np.allclose(grid, first, rtol=_SAME_COORDINATE, atol=0):
             raise source.error(
                 ["outputs", output_name, "noise"],
-                "an identified error needs a value at the same coordinates in every experiment, those of [reference] "
-                "too. Resample the curves, and drop the experiments that lack values.",
+                "an identified error needs a value at the same coordinates in every experiment, those of "
+                f"{spelling.section('reference')} too. Resample the curves, and drop the experiments that lack values.",
             )
 
 

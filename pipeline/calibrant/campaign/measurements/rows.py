@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
@@ -59,7 +60,7 @@ class Rows:
 
     def origins(self, is_kept: Array) -> Origins:
         """Return the file and the line of each row that the mask `is_kept` marks."""
-        files = tuple(f"{table.path.name}, {'column' if table.is_transposed else 'line'}" for table in self.tables)
+        files = tuple((table.path.name, "column" if table.is_transposed else "line") for table in self.tables)
         file = np.repeat(np.arange(len(files), dtype=np.int32), [len(table.rows) for table in self.tables])
         line = np.concatenate([np.array(table.lines, dtype=np.int32) for table in self.tables])
         return Origins(files, file[is_kept], line[is_kept])
@@ -161,7 +162,7 @@ def _require_listed_controls(entry_index: int, entry: ExperimentKeys, keys: Camp
     for name in entry.controls:
         if name not in keys.controls:
             mend = suggest(name, keys.controls) or "Add it there."
-            message = f"this is not listed under [controls]. {mend}"
+            message = f"this is not listed {spelling.under('controls')}. {mend}"
             raise source.error(["experiments", entry_index, "controls", name], message)
 
 
@@ -181,7 +182,10 @@ def _require_measurements(table: Table, output_columns: list[str], known_columns
         message = f"{table.path}: there is no column '{column}'"
         message += ", and so no measurement at all." if len(lacking) == len(output_columns) else "."
         if len(alike) == 1:
-            message += f" Did you mean '{alike[0]}'? Then give columns = {{ {column} = \"{alike[0]}\" }} {BESIDE_FILE}."
+            message += (
+                f" Did you mean '{alike[0]}'? Then give {spelling.keyword('columns', {column: alike[0]})} "
+                f"{BESIDE_FILE}."
+            )
         else:
             message += f" {suggest(column, table.header[:MOST_SUGGESTED_COLUMNS])}"
         if len(unused) > 1:

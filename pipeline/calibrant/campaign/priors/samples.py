@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -89,7 +90,8 @@ def _from_table(path: Path, columns: Mapping[str, str]) -> Samples:
         is_unused = table.has(heading) and table.index(heading) not in map(table.index, columns.values())
         if is_unused and len(set(table.text(heading))) > 1:
             raise InputError(
-                f"{path}: the column '{heading}' seems to weight the draws, but all count alike here. Resample them by "
+                f"{table.path}: the column '{heading}' seems to weight the draws, but all count alike here. "
+                "Resample them by "
                 "their weights and remove it; or rename it, if it is a quantity like the others."
             )
 
@@ -130,5 +132,6 @@ def _require_enough_draws(samples: Samples, path: Path, columns: Mapping[str, st
     for name, draws in samples.draws.items():
         if len(np.unique(draws)) < _FEWEST_DISTINCT_DRAWS:
             raise InputError(
-                f"{path}: '{columns[name]}' has under {_FEWEST_DISTINCT_DRAWS} distinct draws. Give more, or a prior."
+                f"{spelling.file(path)}: '{columns[name]}' has under {_FEWEST_DISTINCT_DRAWS} distinct draws. "
+                "Give more, or a prior."
             )

@@ -84,8 +84,7 @@ def _read_templates(context: Context, known_names: list[str]) -> dict[str, Templ
 
 def _command_templates(context: Context, key: str, command: str | list[str]) -> tuple[JinjaTemplate, ...]:
     """Return one template for a command that a shell runs, or one for each argument of a command that is a list."""
-    # An error without a message is the key's place in the campaign file, which the templates' own errors begin with.
-    place = str(context.error(key, "")).removesuffix(": ")
+    place = context.source.place(["simulator", key])
     if isinstance(command, str):
         return (JinjaTemplate(place, command, is_shell=True),)
     return tuple(JinjaTemplate(place, argument) for argument in command)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.observations import Experiment
@@ -66,7 +67,10 @@ def _labels(name: str, per: str, experiments: Sequence[Experiment], source: Sour
 
     labels = [experiment.name for experiment in experiments]
     if len(labels) < 2:
-        message = 'there is only one. Name the column that tells them apart: experiment = "…" under [observations].'
+        message = (
+            "there is only one. "
+            f'Name the column that tells them apart: experiment = "…" {spelling.under("observations")}.'
+        )
         raise source.error(place, message)
     label, count = Counter(labels).most_common(1)[0]
     if count > 1:

@@ -1,11 +1,11 @@
 """The words of `poor-fit`: what the residuals show, and the line of the campaign file that allows for it."""
 
-import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Output
@@ -175,7 +175,8 @@ class Adviser:
         """Return the words that give the output a `noise` with these keys, and another method if they need one."""
         method = self._campaign.method
         change = "" if method.takes_any_errors or "prior" in keys else f"with a method other than `{method.name}`, "
-        return f"{change}under [outputs.{self._name}], write `noise = {_as_toml(keys)}`."
+        noise = spelling.entry("noise", _with_bare_values(keys))
+        return f"{change}under {spelling.section('outputs', self._name)}, write `{noise}`."
 
 
 def _prior_around(size: float) -> dict[str, Any]:
@@ -187,15 +188,11 @@ def _loguniform(lower: float, upper: float) -> dict[str, Any]:
     return {"prior": "loguniform", "lower": float(f"{lower:.1g}"), "upper": float(f"{upper:.1g}")}
 
 
-def _as_toml(value: Any) -> str:
-    """Spell a number, a text, or a table of them on one line. A table of only a `value` is written as that."""
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
-    if not isinstance(value, Mapping):
-        return f"{value:.12g}"
-    if list(value) == ["value"]:
-        return _as_toml(value["value"])
-    return "{ " + ", ".join(f"{key} = {_as_toml(entry)}" for key, entry in value.items()) + " }"
+def _with_bare_values(keys: Any) -> Any:
+    """Return nested keys in which each table of only a `value` is replaced by that value."""
+    if not isinstance(keys, Mapping):
+        return keys
+    return keys["value"] if list(keys) == ["value"] else {key: _with_bare_values(item) for key, item in keys.items()}
 
 
 def origin_advice(campaign: Campaign) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
@@ -56,7 +57,8 @@ def suggest_specimens(campaign: Campaign, record: dict[str, Any]) -> list[Cautio
     names = " and ".join(record["names"])
     message = (
         f"The experiments differ as they would if each had its own {names}: that explains {record['share']:.0%} of the "
-        f'squared residuals. If they are different specimens, add per = "experiment" to {names} under [parameters].'
+        "squared residuals. "
+        f'If they are different specimens, add per = "experiment" to {names} {spelling.under("parameters")}.'
     )
     changes = _changes_for_per(campaign, record["names"])
     if changes:
@@ -76,9 +78,9 @@ def _changes_for_per(campaign: Campaign, names: list[str]) -> list[str]:
             changes.append(f"remove the pairs with {name} from `correlations`")
 
     if keys.method.mean:
-        changes.append("remove `mean` from [method]")
+        changes.append(f"remove `mean` from {spelling.section('method')}")
     if keys.method.pick in ("map", "expected-improvement"):
-        changes.append("remove `pick` from [method]")
+        changes.append(f"remove `pick` from {spelling.section('method')}")
     for output, measured in campaign.observed:
         if any(np.ptp(measured.experiment[positions]) > 0 for positions, _ in measured.noise.blocks):
             changes.append(f"give '{output.name}' a covariance that leaves the experiments independent")

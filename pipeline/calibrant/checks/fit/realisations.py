@@ -2,6 +2,7 @@
 
 from scipy import special
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.advice import Misfit
@@ -19,7 +20,7 @@ def describe_unlikely_realisations(campaign: Campaign, squares: Array) -> Misfit
         return None
     finding = f"The residuals are {(least / count) ** 0.5:.2g} times what the noise and the simulator's scatter allow."
     mend = (
-        "Check that each realisation is an experiment of its own: see `experiment` under [observations]. If so, the "
-        "intervals are too narrow. Look for what the simulator lacks, or let the noise be estimated."
+        f"Check that each realisation is an experiment of its own: see `experiment` {spelling.under('observations')}. "
+        "If so, the intervals are too narrow. Look for what the simulator lacks, or let the noise be estimated."
     )
     return Misfit(finding, mend)

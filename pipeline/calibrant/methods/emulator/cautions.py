@@ -82,7 +82,7 @@ def _emulator_error(
     elif campaign.simulator.exists:
         sentences.append("Raise `budget` and run again; the runs made so far are kept.")
     else:
-        sentences.append("Add runs there to the table, or give [simulator] a way to make them.")
+        sentences.append("Add runs there to the table, or give a simulator that can make them.")
     return [Caution("emulator-error", " ".join(sentences))]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array, even_indices, thinned
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.observations import Case, Output, case_of, describe_inputs
@@ -235,7 +236,7 @@ def _require_within_runs(campaign: Campaign, runs: CaseRuns, setting: Setting) -
         if not lower <= value <= upper:
             raise InputError(
                 f"{setting.place}: {name} = {value:g} lies outside the simulated range, {lower:g} to {upper:g}. "
-                f"Widen its range under [controls] in {campaign.path.name}, raise `initial` and `budget`, and rerun."
+                f"Widen its range {spelling.under('controls')}, raise `initial` and `budget`, and rerun."
             )
 
 

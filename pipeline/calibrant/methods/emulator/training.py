@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.error_model import Coefficients
@@ -223,7 +224,7 @@ class CaseRuns:
         problem = self._describe_shortage(training)
         source = self.campaign.source
         if self.campaign.simulator.exists:
-            mend = "Raise the budget, or start again with `calibrant run --fresh`."
+            mend = f"Raise the budget, or start again with {spelling.flag('fresh')}."
             return TooFewRuns(source.error(["method", "budget"], f"{problem}. {mend}"))
 
         held_numbers = {name: value for name, value in training.region.held.items() if not isinstance(value, str)}

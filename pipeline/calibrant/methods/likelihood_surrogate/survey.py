@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.priors.space import Space
@@ -250,7 +251,7 @@ def _too_few_error(
         controls = ", ".join(f"{name} = {value!r}" for name, value in setting.items())
         return CampaignError(
             f"every run at {controls} has failed, so no parameter set has a likelihood. Mend it and "
-            f"`resume --retry-failed`, or drop that experiment:\n{first_reason}"
+            f"resume with {spelling.flag('retry_failed')}, or drop that experiment:\n{first_reason}"
         )
 
     message = f"only {usable_count} parameter sets have a run of every experiment"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.error_model import Coefficients, ErrorModel
@@ -101,7 +102,7 @@ def _error_sample(campaign: Campaign, reference: Reference, ledger: Ledger, rows
         except RunFailure as failure:
             raise CampaignError(
                 f"the run of the reference experiment {reference.experiments[experiment].name} failed. Mend it and "
-                f"`resume --retry-failed`, or drop that experiment:\n{failure}"
+                f"resume with {spelling.flag('retry_failed')}, or drop that experiment:\n{failure}"
             ) from None
 
     curve_lengths = [positions.shape[1] for _, _, positions in outputs]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.simulators import jobs
@@ -62,7 +63,7 @@ def _require_archives_for_new_places(store: Store, program: Program, recorded: d
     if not all(Slot.of(store.layout, key).archive.exists() for key in finished_keys):
         raise InputError(
             "the measured points have changed, and the runs' result files were not kept. Undo that, or run again "
-            "with --fresh; the old store is moved aside, not deleted."
+            f"with {spelling.flag('fresh')}; the old store is moved aside, not deleted."
         )
 
 
@@ -81,8 +82,8 @@ def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> 
         raise InputError(
             f"the way of reading results has changed, but the result files of {len(unarchived_rows)} finished runs "
             "were not kept. Run again with one of:\n"
-            "  --keep-runs  the change does not alter their values, so keep them as they were read\n"
-            "  --fresh      start afresh; the old store is moved aside, not deleted"
+            f"  {spelling.flag('keep_runs')}  the change does not alter their values, so keep them as they were read\n"
+            f"  {spelling.flag('fresh'):<11}  start afresh; the old store is moved aside, not deleted"
         )
 
     trial_rows = [row for row in finished_rows if row in slots][:_TRIAL_RUNS]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.measurements.error_model import Coefficients
@@ -57,7 +58,7 @@ def _seed_ignored(campaign: Campaign, survey: Survey) -> list[Caution]:
     message = (
         "A run that was repeated with another seed gave the very same. If the simulator draws random numbers from a "
         "fixed seed, all its runs share one error that the intervals leave out: have it use the `seed` that it is "
-        "given, and run with --fresh. If it is exact, remove `stochastic`."
+        f"given, and run with {spelling.flag('fresh')}. If it is exact, remove `stochastic`."
     )
     return [Caution("seed-ignored", message)]
 

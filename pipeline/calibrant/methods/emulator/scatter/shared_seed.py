@@ -5,6 +5,7 @@ Such runs are a smooth function of the inputs, so no emulator can average their 
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.design.nearness import near
@@ -41,7 +42,7 @@ def shared_seed_cautions(campaign: Campaign, ledger: Ledger, survey: Survey) -> 
             message = (
                 f"The {is_unseeded.sum()} runs that were kept or imported hardly scatter in '{training.output.name}', "
                 "though the new ones do. If they all had one seed, they share an error that the intervals leave out. "
-                "Start again with --fresh, and without any table of such runs."
+                f"Start again with {spelling.flag('fresh')}, and without any table of such runs."
             )
             return [Caution("emulator-error", message)]
     return []
