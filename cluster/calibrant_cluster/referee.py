@@ -10,7 +10,7 @@ import time
 
 from distributed import Reschedule
 
-from calibrant.patience import OUTAGE_SECONDS
+from calibrant.retries import OUTAGE_SECONDS
 from calibrant.simulators.clock import was_suspended_since
 from calibrant_cluster.guard import retire, this_worker
 from calibrant_cluster.queues import PASSING_FAULT, Queue, QueueError, ask_patiently

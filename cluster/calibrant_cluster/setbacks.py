@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from calibrant.errors import CampaignError, InputError
-from calibrant.patience import OUTAGE_SECONDS, Outage
+from calibrant.retries import OUTAGE_SECONDS, Outage
 from calibrant_cluster.queues import JobState, MissingCommand, QueueError
 
 log = logging.getLogger(__name__)

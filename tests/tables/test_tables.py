@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from calibrant import InputError
 from calibrant.tables.reading import read_table
+from calibrant.tables.text import read_text
 
 
 def read(path, content):
@@ -84,6 +85,17 @@ def test_workbooks(tmp_path):
         read_table(tmp_path / "t.xlsx#two", ["y"]).numbers("y")
     with pytest.raises(InputError, match="no readable"):
         read(path, path.read_bytes()[:500])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("text", ["t;y\ns;°C\n1.3\t9.8\n8.4\t8.4\n", "t,y\n1,2±0.1\n", "\x1b[1mok\x1b[0m\nt y\n1 2\n "])
+def test_text_that_is_unlike_prose_is_decoded(tmp_path, text, encoding):
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "t.csv") == text
+
+
+def test_a_title_in_an_unknown_code_page_does_no_harm(tmp_path):
+    assert read(tmp_path / "t.csv", "Prüfung\ntime,y\n0,1.5\n".encode("cp850")).tolist() == [[0, 1.5]]
 
 
 def test_a_column_is_not_taken_for_another_that_differs_in_case(tmp_path):

@@ -1,6 +1,6 @@
 """Submitting, listing and cancelling jobs: on SLURM, on PBS, or as processes of this machine.
 
-A queue's methods try once, and raise `QueueError`. `calibrant.patience` decides whether to try again.
+A queue's methods try once, and raise `QueueError`. `calibrant.retries` decides whether to try again.
 """
 
 import os

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from calibrant.errors import CampaignError
-from calibrant.patience import patiently
+from calibrant.retries import retry
 
 Answer = TypeVar("Answer")
 
@@ -100,4 +100,4 @@ def ask_patiently(ask: Callable[[], Answer], seconds: float, any_may_pass: bool 
             return error.is_passing or any_may_pass
         return None
 
-    return patiently(ask, is_passing, seconds)
+    return retry(ask, is_passing, seconds)

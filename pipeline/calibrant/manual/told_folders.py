@@ -1,6 +1,5 @@
 """Reading the results of manual runs from their folders, as `results` under [simulator] says."""
 
-import codecs
 import filecmp
 from itertools import zip_longest
 from pathlib import Path
@@ -14,7 +13,7 @@ from calibrant.simulators.external.run_folder import files_to_place
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import FAILED_COLUMN
-from calibrant.tables.text import decode_file
+from calibrant.tables.text import read_text
 
 # Windows adds an extension to a new text file, and hides it.
 _FAILURE_FILES = (FAILED_COLUMN, f"{FAILED_COLUMN}.txt")
@@ -120,8 +119,7 @@ def _result_files(program: Program, folder: Path) -> list[Path]:
 
 def _reason_in(file: Path) -> str:
     """Return the text of a file that marks its run as failed, which may be empty."""
-    text = decode_file(file).text if file.stat().st_size else ""
-    return text.strip()[:_MAX_REASON_CHARACTERS] or NO_REASON
+    return read_text(file).strip()[:_MAX_REASON_CHARACTERS] or NO_REASON
 
 
 def _has_results(program: Program, run: AskedRun, folder: Path) -> bool:
@@ -137,8 +135,8 @@ def _has_results(program: Program, run: AskedRun, folder: Path) -> bool:
 
 def _require_same_lines(file: Path, expected: bytes, run: AskedRun, mend: str) -> None:
     """Raise `InputError` at the first line of a file that differs from the `expected`, but for blanks at its end."""
-    found = file.read_bytes().removeprefix(codecs.BOM_UTF8)
-    pairs = zip_longest(found.splitlines(), expected.removeprefix(codecs.BOM_UTF8).splitlines(), fillvalue=b"")
+    found, asked = (raw.decode("utf-8-sig", "surrogateescape").splitlines() for raw in (file.read_bytes(), expected))
+    pairs = zip_longest(found, asked, fillvalue="")
     for number, (found_line, expected_line) in enumerate(pairs, 1):
         if found_line.rstrip() != expected_line.rstrip():
             raise InputError(
@@ -147,5 +145,5 @@ def _require_same_lines(file: Path, expected: bytes, run: AskedRun, mend: str) -
             )
 
 
-def _quoted(line: bytes) -> str:
-    return repr(line.strip().decode(errors="replace")[:_MAX_QUOTED_CHARACTERS])
+def _quoted(line: str) -> str:
+    return repr(line.strip()[:_MAX_QUOTED_CHARACTERS])

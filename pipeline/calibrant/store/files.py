@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from calibrant.patience import read_shared
+from calibrant.retries import read_shared
 
 PARTIAL = ".partial"
 """The suffix of a file that is still being written, or that a crash left half-written."""

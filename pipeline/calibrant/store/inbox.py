@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from calibrant.errors import DamagedError
-from calibrant.patience import read_shared
+from calibrant.retries import read_shared
 from calibrant.store.files import write_file
 from calibrant.store.records import Record, decode, encode
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import DamagedError, InputError
-from calibrant.patience import read_shared
+from calibrant.retries import read_shared
 from calibrant.store.files import write_json
 from calibrant.store.layout import Layout
 

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from calibrant.errors import DamagedError
-from calibrant.patience import read_shared
+from calibrant.retries import read_shared
 
 Record: TypeAlias = dict[str, Any]
 

@@ -14,7 +14,7 @@ from typing import Any
 from calibrant.errors import CampaignError, DamagedError
 from calibrant.executor import Executor, Inline, Lost
 from calibrant.hashing import digest
-from calibrant.patience import read_shared
+from calibrant.retries import read_shared
 from calibrant.store.files import write_file
 from calibrant.store.records import Record, decode, encode
 

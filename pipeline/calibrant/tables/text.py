@@ -1,9 +1,11 @@
 """Decoding a user's text file, however their editor saved it."""
 
-import codecs
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
+
+import charset_normalizer
 
 from calibrant.errors import InputError, suggest
 
@@ -14,26 +16,17 @@ MAX_BYTES = 256 * MIB
 GUESSED_ENCODING = "Windows-1252, by a guess"
 """What a file is taken for if it is no Unicode. Any bytes pass for that, so its words need `is_western`."""
 
+# Of the encodings that a file is valid in, the lowest rank wins. The library's own ranking is made for prose: it takes
+# some small UTF-8 tables for Windows-1252, which garbles "°C", and logs with colour codes for UTF-16.
+_RANKS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_16": 3, "utf_16_le": 3, "utf_16_be": 3, "utf_32": 3}
+
 # The accented letters that stand side by side in Western languages, and the signs that stand beside letters.
 _WESTERN_PAIRS = {"çã", "çõ", "éé", "öß", "üß", "äß", "ää", "öö", "ñí", "ñó", "ñá", "çà", "éç", "çû", "íñ", "ðú"}
 _WESTERN_SIGNS = "°µºª²³¹±·×–—‰€®™«»\u2018\u2019\u201c\u201d\u00a0"
 
+# In a folder with more files than this, none is suggested for a missing one, since the message might list them all.
 _MOST_SUGGESTED_FILES = 20
-"""In a folder with more files than this, none is suggested for a missing one, since the message might list them all."""
-_SNIFFED_BYTES = 2000
-"""How much of a file is looked at to tell whether it is UTF-16."""
-
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "UTF-32"),
-    (codecs.BOM_UTF32_BE, "UTF-32"),
-    (codecs.BOM_UTF8, "UTF-8"),
-    (codecs.BOM_UTF16_LE, "UTF-16"),
-    (codecs.BOM_UTF16_BE, "UTF-16"),
-)
-_DECODED_BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
-
 # A backslash, or what an escape makes of one in a Windows path like "data\table.csv".
 _BACKSLASH_OR_ESCAPE = re.compile(r"[\\\t\n\r\f\b]")
 
@@ -61,27 +54,35 @@ def read_text(path: Path) -> str:
     return decode_file(path).text
 
 
-def decode_file(path: Path, encoding: str | None = None) -> Decoded:
-    """Read a file in the `encoding` given, or else in the one that it seems to have. Raise `InputError` on failure."""
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content. Raise `InputError` if it is absent, too large or unreadable."""
     require_file(path)
     try:
-        raw = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
 
-    declared = encoding
-    encoding = _marked_encoding(raw) or declared or _likely_encoding(raw)
-    try:
-        text = raw.decode("cp1252", errors="replace") if encoding == GUESSED_ENCODING else raw.decode(encoding)
-    except UnicodeError:
-        if declared:
-            raise InputError(f"{path}: this is not {declared} text. Correct `encoding`, or save it as UTF-8.") from None
-        text = None
-    if text is None or "\0" in text:
+
+def decode_file(path: Path, encoding: str | None = None) -> Decoded:
+    """Return a file's text. The user's `encoding` counts unless it has a byte-order mark. Raises `InputError`."""
+    raw = read_bytes(path)
+    matches = charset_normalizer.from_bytes(
+        raw, cp_isolation=list(_RANKS), threshold=math.inf, preemptive_behaviour=False
+    )
+    match = min(matches, key=lambda match: ("\0" in str(match), _RANKS[match.encoding]))
+    if encoding and not match.bom:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeError:
+            raise InputError(f"{path}: this is not {encoding} text. Correct `encoding`, or save it as UTF-8.") from None
+    else:
+        text = str(match)
+        encoding = match.encoding.upper().replace("_", "-") if "utf" in match.encoding else GUESSED_ENCODING
+    if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
 
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return Decoded(text.lstrip(_DECODED_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE), encoding)
+    return Decoded(text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE), encoding)
 
 
 def is_western(text: str) -> bool:
@@ -114,25 +115,3 @@ def _hint_for_missing_file(path: Path) -> str:
     if len(names_beside) > _MOST_SUGGESTED_FILES:
         return ""
     return suggest(path.name, names_beside)
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    """Return the encoding that a file's byte-order mark gives, if it has one."""
-    return next((encoding for mark, encoding in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-
-
-def _likely_encoding(raw: bytes) -> str:
-    """Return the first of UTF-16, UTF-8 and Windows-1252 that suits a file without a byte-order mark."""
-    # In UTF-16, an ASCII character has one zero byte, the second if little-endian. So a table is about half zeros,
-    # while in the other encodings it has none, and a quarter lies between.
-    head = raw[:_SNIFFED_BYTES]
-    if head.count(0) > len(head) / 4:
-        is_little_endian = head[1::2].count(0) > head[::2].count(0)
-        return "UTF-16-LE" if is_little_endian else "UTF-16-BE"
-
-    try:
-        if not raw.isascii():
-            raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return GUESSED_ENCODING
-    return "UTF-8"

@@ -5,20 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-_SECONDS_PER_UNIT = {
-    "ms": 1e-3,
-    "s": 1,
-    "sec": 1,
-    "second": 1,
-    "m": 60,
-    "min": 60,
-    "minute": 60,
-    "h": 3600,
-    "hr": 3600,
-    "hour": 3600,
-    "d": 86400,
-    "day": 86400,
-}
+_NAMES_BY_SECONDS = {1e-3: "ms", 1: "s sec second", 60: "m min minute", 3600: "h hr hour", 86_400: "d day"}
+_SECONDS_PER_UNIT = {name: seconds for seconds, names in _NAMES_BY_SECONDS.items() for name in names.split()}
 # The longest come first, or "ms" would be read as the plural of "m".
 _UNITS = "|".join(sorted(_SECONDS_PER_UNIT, key=len, reverse=True))
 _AMOUNT_AND_UNIT = rf"\s*(\d+\.?\d*|\.\d+)\s*({_UNITS})s?\s*"

@@ -1,6 +1,5 @@
 """The keys that may stand beside a table's name, to settle what the file leaves open. docs/tables.md describes them."""
 
-import codecs
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -33,9 +32,8 @@ class FileKeys(Section):
     @classmethod
     def _check_encoding(cls, encoding: str) -> str:
         try:
-            codecs.decode(b"", encoding)
-            b"1".decode(encoding, errors="ignore")
-        except (LookupError, ValueError, TypeError):
+            "".encode(encoding)
+        except (LookupError, ValueError):
             raise ValueError(f'"{encoding}" is no known encoding. Give one like "cp1251" or "shift_jis"') from None
         return encoding
 

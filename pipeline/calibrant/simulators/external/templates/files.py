@@ -1,13 +1,12 @@
 """Reading template files, each as the kind that its first line shows."""
 
-import codecs
 import re
 from collections.abc import Collection
 from pathlib import Path
 
 from calibrant.simulators.external.templates.jinja import JinjaTemplate
 from calibrant.simulators.external.templates.pest import PestTemplate, Space, parse_pieces
-from calibrant.tables.text import read_text, require_file
+from calibrant.tables.text import GUESSED_ENCODING, decode_file
 
 Template = JinjaTemplate | PestTemplate
 
@@ -39,10 +38,5 @@ def _read_keeping_bytes(path: Path) -> str:
 
     Bytes that are not UTF-8 become surrogates, which turn back into those bytes when the deck is written.
     """
-    require_file(path)
-    decoded = read_text(path)
-    raw = path.read_bytes()
-    is_utf_16_or_32 = b"\0" in raw
-    if is_utf_16_or_32 or raw.startswith(codecs.BOM_UTF8):
-        return decoded
-    return raw.decode(errors="surrogateescape").replace("\r\n", "\n")
+    text, encoding = decode_file(path)
+    return path.read_text("utf-8", errors="surrogateescape") if encoding == GUESSED_ENCODING else text

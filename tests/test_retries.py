@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from calibrant.patience import read_shared
+from calibrant.retries import read_shared
 
 
 def test_a_stale_handle_is_tried_again_and_a_missing_file_is_not(tmp_path, monkeypatch):
