@@ -48,6 +48,8 @@ class Measurements:
 
     file: str
     known: list = field(default_factory=list)
+    settling: dict = field(default_factory=dict)
+    """The true value, as TOML, of each key that a refusal may ask for."""
 
 
 def number_text(value, decimal, grouped):
@@ -77,12 +79,14 @@ def write_measurements(folder, seed):
 
     times = np.cumsum(dice.rng.integers(1, 9, count)).tolist()
     time_texts = [str(time) for time in times]
+    date_format = None
     if dice.chance(0.3):
         start, date_format = datetime(2023, 12, 1) + timedelta(int(dice.rng.integers(400))), dice.pick(DATE_FORMATS)
         time_texts = [(start + timedelta(time)).strftime(date_format) for time in times]
         times = [time - times[0] for time in times]
 
     written = Measurements("observations.xlsx" if delimiter == "xlsx" else "observations.csv")
+    written.settling = {"decimal": f'"{decimal}"', "date_format": f'"{date_format}"', "quotes": "false"}
     cells = {}
     for row, specimen in enumerate(specimens):
         for column, time in enumerate(times):

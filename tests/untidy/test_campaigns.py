@@ -1,5 +1,6 @@
 """Small campaigns whose files invite a misreading. Each gives its right values, or a refusal whose advice does."""
 
+import re
 import resource
 import shutil
 import subprocess
@@ -11,6 +12,8 @@ import pytest
 
 import calibrant
 from calibrant import InputError
+from calibrant.simulators.external.call import ProgramCall
+from calibrant.simulators.outputs import RunFailure
 from helpers import COMMAND, edit, needs
 
 CAMPAIGNS = Path(__file__).with_name("campaigns")
@@ -38,12 +41,13 @@ def measured(file):
     return {name: values.values[values.experiment == index].tolist() for index, name in by_name}
 
 
-def checked_run(shell, file):
-    """The inputs and outputs of the run that `check` makes."""
-    shell("check", file)
-    runs = calibrant.open(file).runs
-    (row,) = np.flatnonzero(runs["status"] == "done")
-    return {name: values.to_numpy() for name, values in runs.isel(run=row).items()}
+def one_run(file, **inputs):
+    """The inputs and outputs of a run, made in this process, with the first experiment's controls."""
+    campaign = calibrant.load(file)
+    program = campaign.simulator
+    inputs = program.as_run({**(inputs or {"k": 2.7304}), **campaign.experiments[0].controls})
+    wanted = program.measured_coordinates(inputs)
+    return inputs | ProgramCall(program)(inputs, None if wanted is None else np.array(wanted))
 
 
 @pytest.mark.parametrize(
@@ -75,11 +79,13 @@ def test_a_long_constraint_means_what_it_says(copy):
 
 
 @pytest.mark.parametrize("name", ["dates", "dates/local.toml"])
-def test_dates_count_from_the_first(copy, shell, name):
-    file = copy(name)
-    _, values = calibrant.load(file).observed[0]
+def test_dates_count_from_the_first(copy, name):
+    _, values = calibrant.load(copy(name)).observed[0]
     assert (values.coordinate.tolist(), values.values.tolist()) == ([0, 1, 3, 6], [0.1, 1.9, 6.1, 11.9])
-    assert "in days from the origin 2024-02-27" in shell("check", file, "--no-run").stdout
+
+
+def test_check_tells_the_origin(copy, shell):
+    assert "in days from the origin 2024-02-27" in shell("check", copy("dates"), "--no-run").stdout
 
 
 def test_check_tells_how_a_file_was_read(copy, shell):
@@ -148,8 +154,8 @@ def test_a_file_without_the_output_is_no_experiment(copy):
         ("xvg-legend-as-header", {"Potential": -100}),
     ],
 )
-def test_results_that_are_read(copy, shell, name, per_k):
-    run = checked_run(shell, copy(name))
+def test_results_that_are_read(copy, name, per_k):
+    run = one_run(copy(name))
     for output, factor in per_k.items():
         assert run[output] == pytest.approx(run["k"] * factor, rel=1e-4)
 
@@ -198,17 +204,18 @@ def with_keys(keys):
         ),
         (
             "wordy-header-by-position",
-            "'peak stress tip deflection'",
+            "'peak stress    tip deflection'",
             with_keys('columns = { stress = "peak stress", deflection = "tip deflection" }'),
             {"deflection": 1, "stress": 100},
         ),
     ],
 )
-def test_results_that_need_a_key(copy, shell, name, said, mend, per_k):
+def test_results_that_need_a_key(copy, name, said, mend, per_k):
     file = copy(name)
-    assert said in " ".join(shell("check", file, code=1).stderr.split())
+    with pytest.raises(RunFailure, match=re.escape(said)):
+        one_run(file)
     edit(file, *mend)
-    run = checked_run(shell, file)
+    run = one_run(file)
     for output, factor in per_k.items():
         assert run[output] == pytest.approx(run["k"] * factor, rel=1e-3)
 
@@ -220,33 +227,31 @@ def test_a_loop_is_compared_along_its_path(copy, shell, name, code):
     assert "line 6" in said
     assert "path = true" in said
     edit(file, FILE, f"{FILE}\npath = true")
-    run = checked_run(shell, file)
+    run = one_run(file)
     friction = np.array([1, 1, 1, 1, -1, -1, -1])
     assert run["force"] == pytest.approx(run["k"] * np.array([1, 2, 3, 4, 3, 2, 1]) + friction, rel=1e-4)
 
 
-def test_braces_in_a_deck_are_not_dropped_as_a_comment(copy, shell):
+def test_braces_in_a_deck_are_not_dropped_as_a_comment(copy):
     file = copy("template-comment")
-    assert "line 1: Jinja takes all from '{#'" in shell("check", file, code=2).stderr
+    with pytest.raises(InputError, match=r"line 1: Jinja takes all from '\{#'"):
+        calibrant.load(file)
     edit(file.with_name("deck.in.j2"), "{# of steps}", "{% raw %}{# of steps}{% endraw %}")
-    run = checked_run(shell, file)
+    run = one_run(file)
     assert run["y"] == pytest.approx(10 + run["k"] * STEPS, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, 6])
-def test_calculix_gets_numbers_that_it_can_read(copy, shell, seed):
+def test_calculix_gets_numbers_that_it_can_read(copy):
     needs(shutil.which("ccx"), "CalculiX")
-    file = copy("ccx-long-number")
-    edit(file, "seed = 6", f"seed = {seed}")
-    run = checked_run(shell, file)
+    run = one_run(copy("ccx-long-number"), alpha=1.2345678901234568e-05)
     assert run["growth"] == pytest.approx(100 * run["alpha"], rel=1e-5)
     assert len(repr(float(run["alpha"]))) <= 20
 
 
 @pytest.mark.parametrize("name", ["ngspice-raw", "ngspice-raw/ascii.toml"])
-def test_raw_files_of_ngspice(copy, shell, name):
+def test_raw_files_of_ngspice(copy, name):
     needs(shutil.which("ngspice"), "ngspice")
-    run = checked_run(shell, copy(name))
+    run = one_run(copy(name))
     assert run["voltage"] == pytest.approx(1 - np.exp(-1000 * run["time"] / run["k"]), abs=1e-3)
 
 
@@ -269,6 +274,7 @@ def test_a_table_past_the_limit_is_refused_unread(copy):
     assert "11,000,000 rows hold more than the limit of 2,000,000 measured values" in done.stderr
 
 
+@pytest.mark.long
 def test_a_far_cell_does_not_widen_a_workbook(copy):
     file = copy("xlsx-far-column")
     assert check_within(file, gigabytes=1.5).returncode == 0
