@@ -5,8 +5,6 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-import charset_normalizer
-
 from calibrant.errors import InputError, suggest
 
 MIB = 1024 * 1024
