@@ -137,6 +137,7 @@ def test_another_campaigns_store_and_its_exports_are_tables(tmp_path):
         np.testing.assert_equal([dict(run.values) for run in runs], [dict(run.values) for run in tables[0]])
 
 
+@pytest.mark.long
 def test_a_store_of_a_changed_simulator_needs_a_choice_and_other_times_are_warned_of(tmp_path, shell):
     t = np.array([0, 4, 8.0])
     write_csv(decay(tmp_path, fixed(30)) / "observations.csv", t=t, y=2 * np.exp(-0.7 * t))

@@ -205,6 +205,15 @@ def test_a_form_can_be_filled_in_part_and_is_never_replaced(tmp_path):
         ask(folder, form=tmp_path / "form.csv")
 
 
+@pytest.fixture(scope="module")
+def one_run_told(tmp_path_factory):
+    """A campaign that has been told its first run, and the results of its first four."""
+    folder = by_hand(tmp_path_factory.mktemp("told"))
+    results = results_of(ask(folder)[:4])
+    tell(folder, results.query("run == 0"))
+    return folder, results
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -223,11 +232,8 @@ def test_a_form_can_be_filled_in_part_and_is_never_replaced(tmp_path):
         (lambda table: table.rename(columns={"y": "yy"}), "there is no column 'y'"),
     ],
 )
-def test_a_wrong_result_is_refused_by_name_and_nothing_is_stored(tmp_path, spoil, message):
-    folder = by_hand(tmp_path)
-    results = results_of(ask(folder)[:4])
-    tell(folder, results.query("run == 0"))
-
+def test_a_wrong_result_is_refused_by_name_and_nothing_is_stored(one_run_told, spoil, message):
+    folder, results = one_run_told
     with pytest.raises(calibrant.InputError, match=f"{message}.*Nothing was stored"):
         tell(folder, spoil(results))
     assert statuses(folder) == ["done"] + 7 * ["pending"]

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from charset_normalizer import from_bytes
+
 from calibrant.errors import InputError, suggest
 
 MIB = 1024 * 1024
@@ -64,9 +66,7 @@ def read_bytes(path: Path) -> bytes:
 def decode_file(path: Path, encoding: str | None = None) -> Decoded:
     """Return a file's text. The user's `encoding` counts unless it has a byte-order mark. Raises `InputError`."""
     raw = read_bytes(path)
-    matches = charset_normalizer.from_bytes(
-        raw, cp_isolation=list(_RANKS), threshold=math.inf, preemptive_behaviour=False
-    )
+    matches = from_bytes(raw, cp_isolation=list(_RANKS), threshold=math.inf, preemptive_behaviour=False)
     match = min(matches, key=lambda match: ("\0" in str(match), _RANKS[match.encoding]))
     if encoding and not match.bom:
         try:
