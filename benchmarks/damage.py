@@ -67,15 +67,9 @@ def tree_of(folder):
     return {path: {name: repr(array.values.tolist()) for name, array in data.items()} for path, data in groups.items()}
 
 
-def summary_of(folder):
-    """Whether an earlier algorithm found the posterior is told from its draws, where those can be read."""
-    summary = calibrant.open(folder).summary()
-    return json.dumps({key: value for key, value in summary.items() if key != "earlier_algorithm"})
-
-
 READERS = {
     "status": lambda folder: control.status(Layout.of(folder)),
-    "summary": summary_of,
+    "summary": lambda folder: json.dumps(calibrant.open(folder).summary()),
     "export runs": lambda folder: exported(folder, "runs"),
     "export posterior": lambda folder: exported(folder, "posterior"),
     "report": lambda folder: {name: len(chart.panels) for name, chart in charts(Layout.of(folder)).items()},

@@ -7,7 +7,6 @@ from datetime import datetime, timedelta
 import numpy as np
 
 import calibrant
-from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.external.results import read_results
 from calibrant.simulators.outputs import output_at
@@ -166,8 +165,7 @@ def write_result(folder, seed):
     y, other = np.round(dice.rng.normal(1, 1, (2, count)) * dice.pick([5, 900, 40_000]), dice.pick([0, 2, 3]))
     write = dice.pick([_printed, _printed, _printed, _xvg, _lammps, _openfoam, _json, _netcdf, _hdf5, _vtk, _spice])
     file, keys = write(folder, dice, t, y, other)
-    kind = FORMAT_BY_EXTENSION.get("." + file.rpartition(".")[2], "table")
-    reader = Reader(file, kind, keys.pop("columns", {}), {}, None, None, None, None, **keys)
+    reader = Reader(file, None, keys.pop("columns", {}), {}, None, None, None, None, **keys)
     return reader, t, y
 
 

@@ -16,6 +16,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.loading import load
 from calibrant.manual.asking import table_of_runs
+from calibrant.report.migrated import has_current_result
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
 from calibrant.simulators.owed import RunsOwed
@@ -323,10 +324,11 @@ def _finished(campaign: PathLike | Campaign) -> Campaign:
     """Load a campaign, and raise `InputError` unless its store holds the posterior of the campaign as it now is."""
     loaded = _loaded(campaign)
     layout = Layout(loaded.store_path)
-    attributes = Store(layout).attributes
+    store = Store(layout)
+    attributes = store.attributes
     if "result" not in attributes:
         raise InputError(f"{layout.root} has no posterior yet. Finish the campaign with `calibrant resume`.")
-    if attributes["result"]["digest"] == loaded.digest:
+    if has_current_result(store, loaded):
         return loaded
 
     # The coordinates are left out of the comparison, since only importing the simulator shows whether it takes any.

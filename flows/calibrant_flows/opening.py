@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.history import SHORT_NUMBERS
 from calibrant.checks.earlier import doubtful_priors
 from calibrant.errors import CampaignError, InputError, explaining_numerical_failures
 from calibrant.imports.ledger import read_table_of, record_table
 from calibrant.imports.run import Run
+from calibrant.report.migrated import replace_old_hashes
 from calibrant.report.result import Result
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
@@ -124,9 +124,7 @@ def prepare(
     """
     if not options.keep_runs:
         require_same_last_run(store, campaign.simulator)
-    has_short_numbers = isinstance(campaign.simulator, Program) and not campaign.simulator.has_long_numbers
-    if has_short_numbers and SHORT_NUMBERS not in store.attributes:
-        store.annotate(**{SHORT_NUMBERS: True})
+    replace_old_hashes(store, campaign)
     record_simulator(store, identity, options.keep_runs)
     table_store = _store_used_as_table(campaign)
     if table_store:

@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import calibrant
 from calibrant import InputError
 from calibrant.errors import DamagedError
-from calibrant.store import heartbeat
+from calibrant.store import heartbeat, results
+from calibrant.store.columns import Column
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, STATUS, Outcome
 from calibrant.store.records import decode, encode
@@ -172,6 +174,67 @@ def test_stages_are_remembered_by_what_they_depend_on_and_recomputed_if_damaged(
     assert computed == [1, 1, 2]
 
 
+def test_many_results_of_a_stage_share_a_file_and_are_still_found_one_by_one(tmp_path):
+    stages, computed = Stages(tmp_path), []
+
+    def ask(numbers):
+        computed.clear()
+        records = stages.keyed("fit", numbers, lambda _, x: computed.append(x) or {"x": x}, None, numbers)
+        assert [record["x"] for record in records] == list(numbers)
+        return computed
+
+    assert ask(range(40)) == list(range(40))
+    (bundle,) = tmp_path.iterdir()
+    assert ask([39, 40, 3]) == [40]
+    stages.forget(lambda record: record["x"] == 7)
+    assert ask(range(41)) == [7]
+    flip_bit(bundle, 0.01)
+    assert ask([0, 40]) == [0]
+
+
+def outputs_group(count):
+    """Outputs of several lengths, of which every other one is a curve, and with names that no path can hold."""
+    group = {"draw": Variable(("draw",), np.arange(2))}
+    for number in range(count):
+        name, size = f"y{number}" if number else "dy/dx", 1 + number % 3
+        along = (f"{name}_point",)
+        labels = {f"{name}_experiment": Variable(along, np.arange(size))}
+        if number % 2:
+            labels[f"{name}_t"] = Variable(along, np.arange(size) / 4, {"origin": "2020-01-01"})
+        attributes = {"unit": "m", "coordinates": " ".join(labels)} if number else {}
+        group[name] = Variable(("draw", *along), number + np.arange(2.0 * size).reshape(2, size), attributes)
+        group |= labels
+    return group
+
+
+def test_many_outputs_take_few_files_and_read_back_as_if_each_had_its_own(copy, monkeypatch):
+    with Store.driving(copy) as store:
+        store.publish({"posterior_predictive": outputs_group(33)}, {})
+        stacked = calibrant.open(copy.root).group("posterior_predictive")
+        assert len(list((copy.root / "posterior_predictive").rglob("*"))) < 20
+        plain = xr.open_datatree(copy.root, engine="zarr")["posterior_predictive"]
+        np.testing.assert_array_equal(plain["outputs"][:, plain["output"] == "y5"], [[5, 6, 7], [8, 9, 10]])
+
+        monkeypatch.setattr(results, "_MOST_SEPARATE_OUTPUTS", 33)
+        store.publish({"posterior_predictive": outputs_group(33)}, {})
+    assert (copy.root / "posterior_predictive/y5").is_dir()
+    xr.testing.assert_identical(stacked, calibrant.open(copy.root).group("posterior_predictive"))
+
+
+def test_columns_and_attributes_that_a_later_release_adds_are_kept(copy):
+    units = Column("ledger", "units", "text")
+    with Store.driving(copy) as store:
+        store.ledger.set(units, np.array([1]), np.array(['{"y": "m"}']))
+        store.annotate(answers={"peak": 1.5})
+    with Store.driving(copy) as store:
+        store.ledger.plan([{"a": 0.0, "case": "c0", "mesh": "fine"}], "pick")
+        store.publish({"posterior": {"a": Variable(("draw",), np.arange(3.0))}}, {})
+    store = Store(copy)
+    assert store.ledger[units][[0, 1, 300]].tolist() == ["", '{"y": "m"}', ""]
+    assert [store.ledger.inputs(row).get("mesh") for row in (0, 300)] == [None, "fine"]
+    assert store.attributes["answers"] == {"peak": 1.5}
+
+
 def test_names_that_clash_or_are_no_paths_stay_apart(tmp_path):
     inputs = {"status": 1.0, "run": 2.0, "../up": 3.0, "zarr.json": 4.0, "M": 5.0, "m": 6.0}
     with Store.driving(Layout(tmp_path / "c.zarr")) as store:
@@ -182,7 +245,7 @@ def test_names_that_clash_or_are_no_paths_stay_apart(tmp_path):
 
 def test_a_newer_format_is_refused_untouched(copy):
     root = copy.root / "zarr.json"
-    root.write_text(text := root.read_text().replace('"format_version": 1', '"format_version": 99'))
+    root.write_text(text := root.read_text().replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(InputError, match=r"format 99.*Upgrade"), Store.driving(copy):
         pass
     assert root.read_text() == text

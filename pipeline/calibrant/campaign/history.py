@@ -7,9 +7,6 @@ from calibrant.errors import CalibrantError
 from calibrant.store.layout import Layout
 from calibrant.store.metadata import read_root_attributes
 
-SHORT_NUMBERS = "short_numbers"
-"""The root attribute of a store whose runs' inputs have no more digits than a plain placeholder writes."""
-
 
 class History(NamedTuple):
     """What an existing store holds a campaign to."""
@@ -18,8 +15,6 @@ class History(NamedTuple):
     """The moment from which its runs count their days."""
     places: str | None = None
     """The digest of the points of a field or a path, at which its runs are kept."""
-    has_long_numbers: bool = False
-    """Whether its runs are known by inputs with all their digits. Rounding those would make them new runs."""
 
     @property
     def frame_identity(self) -> dict[str, str]:
@@ -36,7 +31,5 @@ class History(NamedTuple):
         except CalibrantError:  # Whoever opens the store reports that.
             attributes = {}
 
-        simulator = attributes.get("simulator")
-        if not simulator:
-            return cls()
-        return cls(simulator.get("origin"), simulator.get("places"), has_long_numbers=not attributes.get(SHORT_NUMBERS))
+        simulator = attributes.get("simulator", {})
+        return cls(simulator.get("origin"), simulator.get("places"))

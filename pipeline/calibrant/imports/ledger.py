@@ -19,7 +19,7 @@ from calibrant.campaign.run_table import RunTable
 from calibrant.errors import InputError
 from calibrant.imports import netcdf, stores, tabular
 from calibrant.imports.run import Run, constant_inputs
-from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION
+from calibrant.simulators.external.formats import FORMATS
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, replicate_key, run_key
 from calibrant.store.zarr_io import TEXT
@@ -108,7 +108,7 @@ def _read_runs(campaign: Campaign, table: RunTable) -> list[Run]:
     """Read all the runs in a table, with the reader of its format."""
     if table.is_store:
         return stores.read_runs(campaign, table.inputs)
-    if FORMAT_BY_EXTENSION.get(table.inputs.suffix.lower()) == "netcdf":
+    if table.inputs.suffix.lower() in FORMATS["netcdf"].extensions:
         return netcdf.read_runs(campaign, table.inputs, table.outputs)
     return tabular.read_runs(campaign, table.inputs, table.outputs)
 

@@ -5,14 +5,14 @@ from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from calibrant.errors import DamagedError, InputError, suggest
+from calibrant.errors import InputError, suggest
 from calibrant.report.display import as_html, as_text
 from calibrant.report.revisions import is_from_earlier_algorithm
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout
-from calibrant.store.metadata import RUNS, require_whole_results, result_groups
+from calibrant.store.metadata import RUNS, result_groups
 from calibrant.store.store import Store
-from calibrant.store.zarr_io import SyncedStore, quiet_zarr, safe_name
+from calibrant.store.zarr_io import safe_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,15 +57,15 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """Return what `calibrant summary --json` prints."""
         state = progress(self._layout)
-        attributes = Store(self._layout).attributes
-        result = deepcopy(attributes.get("result", {"parameters": {}, "warnings": []}))
+        store = Store(self._layout)
+        result = deepcopy(store.attributes.get("result", {"parameters": {}, "warnings": []}))
 
         summary: dict[str, Any] = {key: state[key] for key in ("status", "method", "runs", "imported") if key in state}
         summary |= {key: value for key, value in result.items() if key not in _INTERNAL_KEYS}
         if "digest" not in result:
             return summary
 
-        if result["digest"] != _current_digest(self._layout, attributes.get("digest")):
+        if _is_outdated(store):
             summary["outdated"] = True
         if is_from_earlier_algorithm(result):
             summary["earlier_algorithm"] = True
@@ -122,11 +122,9 @@ class Result:
 
     def group(self, name: str) -> "xr.Dataset":
         """Read one of the store's groups of results, with the user's own names for its variables."""
-        data = _read_group(self._layout, name)
-        # A name that a path cannot hold is stored in another form, with the original as an attribute.
-        originals = {stored: array.attrs.pop("name", stored) for stored, array in data.data_vars.items()}
-        data = data.rename({stored: original for stored, original in originals.items() if stored != original})
+        from calibrant.report.groups import read_group
 
+        data = read_group(self._layout, name)
         if name == "posterior":  # Zarr keeps no order, but the summary has the campaign's.
             order = list(Store(self._layout).attributes["result"]["parameters"])
             if order and set(order) == set(data.data_vars):
@@ -147,29 +145,13 @@ def with_safe_names(data: "xr.Dataset") -> "xr.Dataset":
     return data.rename({name: safe for name, safe in safe_names.items() if safe != name})
 
 
-def _read_group(layout: Layout, name: str) -> "xr.Dataset":
-    """Load a group of results whole. Raises `DamagedError` if a file is missing or fails its checksum."""
-    import xarray as xr
-
-    if name != RUNS:
-        require_whole_results(layout, name)
-
-    folder = layout.root / name
-    try:
-        # A path would be taken for an address, in which "::" and the like mean something.
-        with quiet_zarr():
-            data: xr.Dataset = xr.open_zarr(SyncedStore(folder, read_only=True), chunks=None, consolidated=False).load()
-    except (ValueError, RuntimeError, FileNotFoundError) as error:
-        first_sentence = str(error).split(".")[0]
-        raise DamagedError(f"{folder} is damaged ({first_sentence}). `calibrant resume` writes it again.") from None
-    return data
-
-
-def _current_digest(layout: Layout, last_run: str | None) -> str | None:
-    """Return the hash of the campaign as its files now are. If they cannot be read, return that of its `last_run`."""
+def _is_outdated(store: Store) -> bool:
+    """Return whether the campaign has been edited since the store's result was found."""
     from calibrant.loading import load
+    from calibrant.report.migrated import has_current_result
 
     try:
-        return load(layout.root).digest
-    except InputError:  # The store may have travelled alone.
-        return last_run
+        campaign = load(store.layout.root)
+    except InputError:  # The store may have travelled alone. Then the campaign is taken to be as it last ran.
+        return bool(store.attributes["result"]["digest"] != store.attributes.get("digest"))
+    return not has_current_result(store, campaign)

@@ -29,6 +29,8 @@ from calibrant.store.zarr_io import TEXT, consolidate
 
 KEY = Column("ledger", "key", "text")
 """The hash that names a run: see `run_key`."""
+ALIAS = Column("ledger", "alias", "text")
+"""A second key by which a run is found. A migration gives one to a run that would have another key if planned now."""
 BATCH = Column("ledger", "batch", "count")
 """The number of the batch in which a run was planned, from 0."""
 PURPOSE = Column("ledger", "purpose", "text")
@@ -155,8 +157,8 @@ class Ledger:
     def row_of(self, key: str) -> int | None:
         """Return the row of the run with this key, or None if no such run has been planned."""
         if self._row_by_key is None:
-            keys = self[KEY].tolist()
-            self._row_by_key = {planned_key: row for row, planned_key in enumerate(keys)}
+            self._row_by_key = {alias: row for row, alias in enumerate(self[ALIAS].tolist()) if alias}
+            self._row_by_key |= {planned_key: row for row, planned_key in enumerate(self[KEY].tolist())}
         return self._row_by_key.get(key)
 
     def inputs(self, row: int) -> dict[str, float | str]:

@@ -18,7 +18,7 @@ from calibrant.store.layout import Layout
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """The format that new stores get, and the newest that can be read."""
 
 METADATA = "zarr.json"

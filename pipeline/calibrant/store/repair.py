@@ -13,6 +13,7 @@ from calibrant.arrays import Array
 from calibrant.errors import DamagedError
 from calibrant.store.columns import CURVE_ROWS, FLAT_ROWS, Column, blank, unpack
 from calibrant.store.ledger import (
+    ALIAS,
     BATCH,
     CHECKSUM,
     KEY,
@@ -137,7 +138,7 @@ def _salvage_flat_column(ledger: Ledger, column: Column) -> tuple[Array, Array]:
 
 def _check_results(ledger: Ledger) -> None:
     """Restore lost checksums and statuses from the outputs, and reopen the runs whose outputs are damaged."""
-    for column in (*RESULT_COLUMNS, SEED):
+    for column in (*RESULT_COLUMNS, SEED, ALIAS):
         _salvage_flat_column(ledger, column)
     actual_checksums, has_damaged_chunk = _checksum_outputs(ledger)
 

@@ -2,10 +2,15 @@
 
 A campaign resumes by asking for the same stages again, and getting the stored results. A result is a record: a dict of
 arrays and JSON values.
+
+Each result is first saved as a file of its own, so that a crash costs only those under way. Many results of one call,
+such as a fit for each output, are then joined into a *bundle*: a zip archive of those files.
 """
 
+import io
 import logging
-from collections.abc import Callable, Sequence
+import zipfile
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +24,9 @@ from calibrant.store.files import write_file
 from calibrant.store.records import Record, decode, encode
 
 log = logging.getLogger(__name__)
+
+_FEWEST_BUNDLED = 16
+"""Fewer results stay in their own files, since looking for a result opens every bundle of its stage."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +81,11 @@ class Stages:
         Unlike in `each`, `depends` has an entry for every item. So a result is found again wherever its item stands.
         """
         paths = [self._path(name, item_depends) for item_depends in depends]
+        bundled = self._bundled(name, {path.name for path in paths if path})
         encoded_results = {}
         for index, path in enumerate(paths):
-            encoded = _read_stored(path)
-            if encoded is not None:
+            encoded = path and (bundled.get(path.name) or _read_stored(path))
+            if encoded:
                 encoded_results[index] = encoded
 
         missing = [index for index in range(len(items)) if index not in encoded_results]
@@ -85,6 +94,10 @@ class Stages:
             missing_items = [items[index] for index in missing]
             computed = self._compute_on_workers(name, function, shared, missing_items, missing_paths)
             encoded_results.update(zip(missing, computed, strict=True))
+
+        loose = {path: encoded_results[index] for index, path in enumerate(paths) if path and path.name not in bundled}
+        if self.writable and len(loose) >= _FEWEST_BUNDLED:
+            _bundle(name, loose)
         return [decode(encoded_results[index]) for index in range(len(items))]
 
     def forget(self, is_unwanted: Callable[[Record], bool]) -> None:
@@ -98,6 +111,18 @@ class Stages:
             encoded = _read_stored(path)
             if encoded is not None and is_unwanted(decode(encoded)):
                 path.unlink()
+        for path in self.folder.glob("*.zip"):
+            results = _read_bundle(path)
+            wanted = {file: encoded for file, encoded in results.items() if not is_unwanted(decode(encoded))}
+            if len(wanted) < len(results):
+                _write_bundle(path, wanted)
+
+    def _bundled(self, name: str, files: Collection[str]) -> dict[str, bytes]:
+        """Return those of a stage's encoded results that are in a bundle, by the names of their files."""
+        found: dict[str, bytes] = {}
+        for path in self.folder.glob(f"{name}.*.zip") if self.folder else ():
+            found |= _read_bundle(path, files)
+        return found
 
     def _compute_on_workers(
         self,
@@ -163,8 +188,41 @@ def _read_stored(path: Path | None) -> bytes | None:
     except FileNotFoundError:
         return None
     except DamagedError as error:
-        log.warning("%s; that stage will be computed again.", error)
-        with suppress(OSError):
-            path.unlink()
+        _discard(path, error)
         return None
     return encoded
+
+
+def _bundle(name: str, results: Mapping[Path, bytes]) -> None:
+    """Replace the files of some encoded results by one bundle."""
+    by_file = {path.name: encoded for path, encoded in results.items()}
+    folder = next(iter(results)).parent
+    _write_bundle(folder / f"{name}.{digest(sorted(by_file))}.zip", by_file)
+    for path in results:
+        path.unlink(missing_ok=True)
+
+
+def _write_bundle(path: Path, results: Mapping[str, bytes]) -> None:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for file, encoded in results.items():
+            archive.writestr(file, encoded)
+    write_file(path, buffer.getbuffer())
+
+
+def _read_bundle(path: Path, files: Collection[str] | None = None) -> dict[str, bytes]:
+    """Return a bundle's encoded results, or only those among `files`. A damaged bundle is reported and deleted."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {file: archive.read(file) for file in archive.namelist() if files is None or file in files}
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile answers damage with a dozen kinds of error
+        _discard(path, DamagedError(f"{path} is damaged ({error})"))
+        return {}
+
+
+def _discard(path: Path, error: DamagedError) -> None:
+    log.warning("%s; that stage will be computed again.", error)
+    with suppress(OSError):
+        path.unlink()

@@ -4,13 +4,10 @@ import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from importlib.metadata import version
-from pathlib import Path
 from platform import python_version
 from typing import Any
 
-from calibrant.arrays import Array
 from calibrant.errors import DamagedError
 from calibrant.store.files import PARTIAL, sync_folder
 from calibrant.store.inbox import Inbox
@@ -25,9 +22,13 @@ from calibrant.store.metadata import (
     result_groups,
     write_root_attributes,
 )
+from calibrant.store.migrations import current_attributes, migrate
 from calibrant.store.records import decode
 from calibrant.store.repair import repair
-from calibrant.store.zarr_io import TEXT, consolidate, create_array, open_group, safe_name
+from calibrant.store.results import Group, Variable, write_group
+from calibrant.store.zarr_io import consolidate, open_group
+
+__all__ = ["Group", "Store", "Variable"]
 
 _RUNS_PER_WRITE = 1024
 """How many runs are taken from the inbox at a time. More would hold more in memory, and fewer rewrite more chunks."""
@@ -36,33 +37,19 @@ _ABANDONED_AFTER = 3600
 _RECORDED_PACKAGES = ("calibrant", "numpy", "scipy", "zarr", "dask", "prefect")
 
 
-@dataclass(frozen=True)
-class Variable:
-    """An array to publish, as xarray will show it."""
-
-    dimensions: tuple[str, ...]
-    """A name for each axis of `values`."""
-    values: Array
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-
-
-Group = Mapping[str, Variable]
-"""The variables of one result group, such as `posterior`, by name."""
-
-
 class Store:
     """An open store, with its root attributes, its ledger (the list of runs) and its inbox (of finished runs)."""
 
     def __init__(self, layout: Layout, writable: bool = False) -> None:
         """Open a store to read it, which is safe beside a live driver. To write, use `Store.driving`."""
         self.layout = layout
-        self._attributes = read_root_attributes(layout)
+        self._attributes = current_attributes(read_root_attributes(layout))
         self.ledger = Ledger(layout, writable)
 
     @classmethod
     @contextmanager
     def driving(cls, layout: Layout) -> Iterator["Store"]:
-        """Become the store's one writer: lock it, create or mend it, and take in the runs that wait in its inbox."""
+        """Become the store's one writer: lock it; create, mend or migrate it; and take in the runs in its inbox."""
         if layout.exists:
             with suppress(DamagedError):
                 read_root_attributes(layout)  # Refuse a newer format before touching anything.
@@ -70,6 +57,7 @@ class Store:
         with locked(layout):
             if layout.exists:
                 restore_metadata(layout)
+                migrate(layout)
             else:
                 open_group(layout.root / RUNS, writable=True)  # Opening it creates it.
                 write_root_attributes(layout, {"format_version": FORMAT_VERSION})
@@ -118,7 +106,7 @@ class Store:
         old_groups = result_groups(self.layout)
         staging = self.layout.publishing
         for name, group in groups.items():
-            _write_group(staging / name, group)
+            write_group(staging / name, group)
 
         without_result = {name: value for name, value in self._attributes.items() if name != "result"}
         self._replace_attributes(without_result)
@@ -169,19 +157,3 @@ class Store:
             with suppress(OSError):
                 if not workers_write_here or time.time() - partial.stat().st_mtime > _ABANDONED_AFTER:
                     partial.unlink()
-
-
-def _write_group(folder: Path, variables: Group) -> None:
-    """Write a new Zarr group at `folder`, with each variable as an array of one chunk."""
-    folder.mkdir(parents=True)
-    group = open_group(folder, writable=True)
-    for name, variable in variables.items():
-        values = variable.values
-        if values.dtype.kind == "U":
-            values = values.astype(TEXT)
-        dimensions = [safe_name(dimension) for dimension in variable.dimensions]
-        attributes = {"name": name, **variable.attributes}  # The array itself may have to take another name.
-
-        array = create_array(group, folder, name, values.dtype, values.shape, values.shape, dimensions, attributes)
-        array = array.with_config({"order": "C", "write_empty_chunks": True})
-        array[...] = values

@@ -8,7 +8,6 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.external.results import read_results
 from calibrant.simulators.outputs import RunFailure
@@ -17,8 +16,7 @@ T, Y = np.array([0.0, 1, 2]), np.array([1.5, -2.5e-3, 1.4e-270])
 
 
 def reader(file="out", columns=None, patterns=None, python=None, after=None, before=None, row=None):
-    kind = FORMAT_BY_EXTENSION.get("." + file.partition(".")[2], "table")
-    return Reader(file, kind, columns or {}, patterns or {}, python, after, before, row)
+    return Reader(file, None, columns or {}, patterns or {}, python, after, before, row)
 
 
 def read(folder, text=None, shapes=None, wanted=T, **options):

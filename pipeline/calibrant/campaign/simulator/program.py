@@ -60,7 +60,6 @@ def build_program(context: Context, outputs: Sequence[Output]) -> Program:
         readers=readers,
         reader_code=file_digests(context.folder, modules),
         takes_coordinate=not used_names.isdisjoint(coordinate_names),
-        has_long_numbers=context.history.has_long_numbers,
         grids=_measured_coordinates(context),
         scratch=keys.scratch,
         keep=keys.keep,

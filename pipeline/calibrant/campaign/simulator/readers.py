@@ -9,7 +9,6 @@ from calibrant.campaign.measurements.observations import Output
 from calibrant.campaign.simulator.context import Context
 from calibrant.errors import suggest
 from calibrant.simulators.external.command import STDOUT
-from calibrant.simulators.external.formats import FORMAT_BY_EXTENSION, TABLE_FORMAT
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.python import local_modules
 
@@ -38,7 +37,7 @@ def reader_modules(context: Context, readers: Sequence[Reader]) -> list[Path]:
 
 
 def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -> Reader:
-    """Return the reader for one entry of `results`, with the defaults for its file and format filled in."""
+    """Return the reader for one entry of `results`, with the default for its file filled in."""
     known_names = [*output_names, *context.keys.observations.coordinate]
     patterns = _patterns_by_name(context, keys, output_names)
     for name in (*keys.columns, *patterns, *(keys.units or ())):
@@ -57,10 +56,8 @@ def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -
     else:
         file = STDOUT
 
-    extension = Path(file or "").suffix.lower()
-    file_format = keys.format or FORMAT_BY_EXTENSION.get(extension, TABLE_FORMAT)
     further = keys.model_dump(include={"select", "dimensions", "repeats", "decimal", "date_format", "units", "convert"})
-    return Reader(file, file_format, keys.columns, patterns, keys.python, keys.after, keys.before, keys.row, **further)
+    return Reader(file, keys.format, keys.columns, patterns, keys.python, keys.after, keys.before, keys.row, **further)
 
 
 def _patterns_by_name(context: Context, keys: ResultKeys, output_names: list[str]) -> Mapping[str, str]:

@@ -24,9 +24,9 @@ def groups_of(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
         "posterior": _posterior(campaign, calibration),
         "sample_stats": _sample_stats(campaign, calibration.posterior),
         "prior": _prior(campaign),
-        "observed_data": _observed_data(campaign),
+        "observed_data": observed_data(campaign),
         "posterior_predictive": _posterior_predictive(campaign, calibration),
-        "constant_data": _constant_data(campaign),
+        "constant_data": constant_data(campaign),
     }
     if calibration.discrepancy:
         groups["discrepancy"] = _discrepancy(campaign, calibration)
@@ -80,7 +80,7 @@ def _prior(campaign: Campaign) -> Group:
     return group
 
 
-def _observed_data(campaign: Campaign) -> Group:
+def observed_data(campaign: Campaign) -> Group:
     """Return each output's measured values, on the user's scale.
 
     Censored values add `<output>_censored`: 1 where the truth lies above the value, −1 below, else 0.
@@ -130,7 +130,7 @@ def _discrepancy(campaign: Campaign, calibration: Calibration) -> Group:
     return group
 
 
-def _constant_data(campaign: Campaign) -> Group:
+def constant_data(campaign: Campaign) -> Group:
     """Return each experiment's name and controls."""
     experiments = campaign.experiments
     dimensions = ("experiment",)

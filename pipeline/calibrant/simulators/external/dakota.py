@@ -38,7 +38,7 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True)
 class Dakota:
-    """What a Dakota driver is given and returns. Stores record a hash of its fields, with their names."""
+    """What a Dakota driver is given and returns. Stores hash its fields, with their names: see `Program`."""
 
     variables: tuple[str, ...]
     """The names of the parameters and then the controls, in the order of the parameters file."""

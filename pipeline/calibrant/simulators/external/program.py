@@ -40,8 +40,6 @@ class Program(Simulator):
     """The digests of the user's Python files that read results, by path."""
     takes_coordinate: bool
     """Whether a template uses the wanted values of the coordinate."""
-    has_long_numbers: bool
-    """Whether its store knows runs by inputs with all their digits, which then must not be shortened."""
     grids: Mapping[str, tuple[float, ...]]
     """The measured values of the coordinate for each case, by `case_name`."""
     scratch: str | None
@@ -59,16 +57,22 @@ class Program(Simulator):
             identity.pop("places", None)
         return identity
 
+    @property
+    def reading_settings(self) -> dict[str, Any]:
+        """How the result files are read, as plain values. What is not in use is left out, so that more can be added."""
+        readers = [reader.settings for reader in self.readers]
+        settings: dict[str, Any] = {"readers": readers, "code": self.reader_code}
+        settings |= {"coordinate": self.coordinate, "frame": self.frame.identity}
+        if self.dakota:
+            settings["dakota"] = vars(self.dakota)
+        if any(reader.convert for reader in self.readers):
+            settings["units"] = {name: stated.unit for name, stated in self.units.items()}
+        return settings
+
     @cached_property
     def reading(self) -> str:
         """A digest of how the result files are read. When it changes, stored runs are read again, not run again."""
-        settings = [reader.settings for reader in self.readers]
-        reading = digest(settings, self.reader_code, self.coordinate, self.dakota)
-        if self.frame.identity:
-            reading = digest(reading, self.frame.identity)
-        if any(reader.convert for reader in self.readers):
-            reading = digest(reading, {name: stated.unit for name, stated in self.units.items()})
-        return reading
+        return digest(self.reading_settings)
 
     @property
     def fingerprint(self) -> dict[str, object]:
@@ -79,7 +83,7 @@ class Program(Simulator):
         """Return the inputs as the program will read them, after any rounding by the templates' formats."""
         if self.is_manual and not self.deck.templates:
             return inputs
-        if not self.has_long_numbers and not self.dakota:
+        if not self.dakota:
             inputs = {name: shortened(value) if isinstance(value, float) else value for name, value in inputs.items()}
         coordinate_values = self.template_values({}, self.measured_coordinates(inputs))
         return self.deck.as_written(inputs, coordinate_values)

@@ -13,8 +13,8 @@ class Reader:
 
     file: str | None
     """The file's path in the run's folder. None gives a Python function the whole folder."""
-    format: str
-    """One of `formats.FORMAT_NAMES`. It does not count if there are `patterns` or `python`."""
+    format: str | None
+    """One of `formats.FORMAT_NAMES`, or None to tell from the file. `patterns` and `python` override it."""
     columns: Mapping[str, str | int]
     """For an output or a coordinate, its name in the file if that differs, or its column's number from 1.
 
@@ -46,8 +46,7 @@ class Reader:
     @property
     def settings(self) -> dict[str, Any]:
         """What a store hashes, to notice when the way of reading changes. An option that is not given is left out."""
-        always = ("file", "format", "columns", "patterns", "python", "after", "before", "row")
-        return {name: value for name, value in vars(self).items() if name in always or value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 class Request(NamedTuple):

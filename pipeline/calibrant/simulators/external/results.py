@@ -16,7 +16,7 @@ from calibrant.simulators.external.arrays import from_array, from_named_arrays
 from calibrant.simulators.external.command import STDERR, STDOUT
 from calibrant.simulators.external.curves import require_no_ignored_coordinate, untangled
 from calibrant.simulators.external.extraction import from_text
-from calibrant.simulators.external.formats import LOADERS, TABLE_FORMAT, format_by_content
+from calibrant.simulators.external.formats import FORMATS, TABLE_FORMAT, format_of
 from calibrant.simulators.external.patterns import by_patterns
 from calibrant.simulators.external.reader import Extracted, Reader, Request
 from calibrant.simulators.outputs import RunFailure, check_outputs, on_one_coordinate
@@ -98,7 +98,7 @@ def _extract(request: Request, path: Path, functions: Mapping[str, Any]) -> Extr
             return _by_function(functions[reader.python], path, reader.python)
 
         is_cut_out = reader.patterns or reader.after or reader.before
-        file_format = format_by_content(path) if reader.format == TABLE_FORMAT and not is_cut_out else reader.format
+        file_format = reader.format or format_of(path, by_content=not is_cut_out)
         if reader.patterns or file_format == TABLE_FORMAT:
             decoded = decode_file(path)
             pick_from = by_patterns if reader.patterns else from_text
@@ -106,7 +106,7 @@ def _extract(request: Request, path: Path, functions: Mapping[str, Any]) -> Extr
             extracted.account.facts.insert(0, decoded.encoding)
             return extracted
 
-        content = LOADERS[file_format](path)
+        content = FORMATS[file_format].load(path)
         if isinstance(content, np.ndarray):
             return from_array(content, path, request)
         return from_named_arrays(content, path, file_format, request)
