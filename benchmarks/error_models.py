@@ -22,10 +22,10 @@ import calibrant
 import public_counts
 import public_data
 from calibrant.checks.fit.residuals import describe_misfit
-from calibrant.likelihoods.exact import ExactLikelihood
-from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.target import Target
-from calibrant.samplers.tmcmc import temper
+from calibrant.infer.job import Job, Settings
+from calibrant.infer.target import Target
+from calibrant.infer.tmcmc import temper
+from calibrant.model.forward import Function
 from end_to_end import seconds
 from error_kinds import KINDS, Measurements, correlations, log_uniform, simulate
 from inline import run_inline
@@ -65,26 +65,24 @@ def public(root, arguments):
             yield f"{name}, {method}: {describe(calibrant.open(folder).summary(), exact)}, {took:.0f} s"
 
 
-class AllAtOnce(ExactLikelihood):
-    """The product's likelihood, with the decay computed here."""
+def all_at_once(campaign, measurements):
+    """The product's model, with the decay computed here."""
 
-    def __init__(self, campaign, measurements):
-        super().__init__(campaign)
-        self.measurements = measurements
+    def outputs(values):
+        simulated = simulate(measurements.kind, values[:, [0]], values[:, [1]], measurements.t)
+        return {"y": campaign.data.outputs[0].forward(simulated)}
 
-    def simulate(self, values):
-        simulated = simulate(self.measurements.kind, values[:, [0]], values[:, [1]], self.measurements.t)
-        return {"y": self.campaign.outputs[0].forward(simulated)}
+    return replace(campaign.model, forward=Function(campaign.data, outputs))
 
 
 def sample(folder, measurements, noise=None):
     """Return the posterior's draws by name, and any misfit that they show."""
     campaign = calibrant.load(measurements.write(folder, noise=noise))
-    likelihood = AllAtOnce(campaign, measurements)
-    job = Job(Target(campaign.space, likelihood, ""), Settings(1000, particle_tasks=1, moves=(2, 4)), seed=1)
-    values = campaign.space.values(temper(job).walkers.points)
-    misfit = describe_misfit(campaign, likelihood.simulate(values[:400]), values[:400])
-    return dict(zip(campaign.space.names, values.T, strict=True)), misfit
+    model = all_at_once(campaign, measurements)
+    job = Job(Target.of(model), Settings(1000, particle_tasks=1, moves=(2, 4)), seed=1)
+    values = campaign.prior.values(temper(job).walkers.points)
+    misfit = describe_misfit(campaign, model.forward.mean(values[:400]), values[:400])
+    return dict(zip(campaign.prior.names, values.T, strict=True)), misfit
 
 
 def coverage(root, arguments):

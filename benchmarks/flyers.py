@@ -16,8 +16,8 @@ from sklearn.decomposition import PCA
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-from calibrant.methods.emulator.fitting import fit_emulators
-from calibrant.methods.emulator.training import CaseRuns
+from calibrant.learn.emulator.fitting import fit_emulators
+from calibrant.learn.emulator.training import CaseRuns
 from inline import session_for
 from public_data import flyer_aluminium, flyer_copper
 
@@ -39,10 +39,12 @@ def emulated(folder):
     with session_for(folder) as session:
         campaign = session.campaign
         runs = CaseRuns.read(campaign, session.ledger, ())
-        where = runs.outputs[0].get(campaign.coordinate)
-        every = [runs.training(output, where) for output in campaign.outputs]
+        where = runs.outputs[0].get(campaign.data.coordinate)
+        every = [runs.training(output, where) for output in campaign.data.outputs]
         first = runs.only(np.arange(len(runs.outputs)) < TRAINED)
-        emulators = fit_emulators(campaign, [first.training(one, where) for one in campaign.outputs], session.stages)[0]
+        emulators = fit_emulators(
+            campaign, [first.training(one, where) for one in campaign.data.outputs], session.stages
+        )[0]
     x = every[0].x
     means, variances = zip(*(emulator.predict(x[TRAINED:]) for emulator in emulators), strict=True)
     return x, np.hstack([one.curves for one in every]), np.hstack(means), np.hstack(variances)

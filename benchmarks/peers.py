@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 from scipy import special, stats
 
-from calibrant.design.hypercube import maximin_hypercube
+from calibrant.learn.design.hypercube import maximin_hypercube
 
 SAMPLERS = {
     "metropolis_hastings": {"nBurnSamples": 1000, "stepType": "normal", "stepParam": None},
@@ -31,14 +31,14 @@ class Surmise:
 
         self.rng = np.random.default_rng(seed)
         surmise.set_RNG(self.rng)
-        self.low, self.high = np.array([[axis.prior.lower, axis.prior.upper] for axis in campaign.space.axes]).T
-        unit = maximin_hypercube(runs // len(campaign.experiments), np.empty((0, len(self.low))), self.rng)
+        self.low, self.high = np.array([[axis.prior.lower, axis.prior.upper] for axis in campaign.prior.axes]).T
+        unit = maximin_hypercube(runs // len(campaign.data.experiments), np.empty((0, len(self.low))), self.rng)
         sets = self.low + (self.high - self.low) * unit
-        ((output, measured),) = campaign.measured
-        settings = [{"time": one.coordinates, **one.controls} for one in campaign.experiments]
+        ((output, measured),) = campaign.data.measured
+        settings = [{"time": one.coordinates, **one.controls} for one in campaign.data.experiments]
         curves = np.array(
             [
-                np.concatenate([simulate(**one, **campaign.space.inputs(row))[output.name] for one in settings])
+                np.concatenate([simulate(**one, **campaign.prior.inputs(row))[output.name] for one in settings])
                 for row in sets
             ]
         )
@@ -52,7 +52,7 @@ class Surmise:
         """Its draws, and the seconds that they took."""
         import surmise
 
-        class Prior:
+        class Marginal:
             lpdf = staticmethod(
                 lambda theta: stats.uniform.logpdf(theta, self.low, self.high - self.low).sum(axis=1)[:, None]
             )
@@ -62,7 +62,7 @@ class Surmise:
         began = time.perf_counter()
         with quietly():
             found = surmise.calibrator(
-                self.x, self.y, self.variance, Prior, options, self.emulator, "directbayeswoodbury"
+                self.x, self.y, self.variance, Marginal, options, self.emulator, "directbayeswoodbury"
             )
         return found.info["thetarnd"], time.perf_counter() - began
 
@@ -91,5 +91,5 @@ def surmise_intervals(campaign, simulate, runs, seed, method):
     draws = Surmise(campaign, simulate, runs, seed, method).quadrature()
     return {
         name: {"mean": one.mean(), "sd": one.std(), "q2.5": np.percentile(one, 2.5), "q97.5": np.percentile(one, 97.5)}
-        for name, one in zip(campaign.space.names, draws.T, strict=True)
+        for name, one in zip(campaign.prior.names, draws.T, strict=True)
     }

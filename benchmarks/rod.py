@@ -55,17 +55,17 @@ def _energy_and_gradient(logs, y):
     responses = -np.expm1(-TIMES[:, None] * rates) / rates
     heating = conductances[0] * shapes[0]
     residuals = (responses * heating) @ shapes.T - y.reshape(len(TIMES), -1)
-    pulls = residuals @ shapes / NOISE**2
+    gradient = residuals @ shapes / NOISE**2
 
     is_same_mode = np.eye(len(logs), dtype=bool)
     slopes = (TIMES[:, None] * np.exp(-TIMES[:, None] * rates) - responses) / rates
     quotients = (responses[:, :, None] - responses[:, None]) / np.where(is_same_mode, 1, rates[:, None] - rates)
     quotients[:, is_same_mode] = slopes
-    by_modes = np.einsum("tij,ti,j->ij", quotients, pulls, heating)
+    by_modes = np.einsum("tij,ti,j->ij", quotients, gradient, heating)
 
     drops = np.diff(shapes, axis=0, prepend=0)
     by_conductance = np.sum((drops @ by_modes) * drops, axis=1)
-    by_conductance[0] += np.sum(pulls * responses * shapes[0])
+    by_conductance[0] += np.sum(gradient * responses * shapes[0])
     energy = 0.5 * np.sum((residuals / NOISE) ** 2) + 0.5 * np.sum((logs / PRIOR_SD) ** 2)
     return energy, by_conductance * conductances + logs / PRIOR_SD**2
 

@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 
 import calibrant_flows
 import public_counts
-from calibrant.design.hypercube import space_filling
-from calibrant.emulators.scatter.smoothing import fit_smoother, smoother_from
+from calibrant.forward.scatter.smoothing import fit_smoother, smoother_from
+from calibrant.learn.design.hypercube import space_filling
 from inline import run_inline
 from peers import quietly
 from problems import errors

@@ -14,15 +14,15 @@ import numpy as np
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
-from calibrant.design.plan import fill_to
-from calibrant.emulators.fitting import fit_hyperparameters
-from calibrant.emulators.kriging import Kriging
 from calibrant.examples.pendulum.model import simulate
-from calibrant.methods.emulator import rounds
-from calibrant.methods.shared.sampling import generous_settings
-from calibrant.samplers.diagnostics import Diagnostics
-from calibrant.samplers.job import Job
-from calibrant.samplers.posterior import sample
+from calibrant.forward.emulators.fitting import fit_hyperparameters
+from calibrant.forward.emulators.kriging import Kriging
+from calibrant.infer.diagnostics import Diagnostics
+from calibrant.infer.job import Job
+from calibrant.infer.posterior import sample
+from calibrant.learn.design.plan import fill_to
+from calibrant.learn.emulator import survey as rounds
+from calibrant.learn.sampling import generous_settings
 from inline import run_inline, session_for
 from peers import SAMPLERS, Surmise, quietly
 from problems import PROBLEMS

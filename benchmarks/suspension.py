@@ -17,10 +17,9 @@ import psutil
 from scipy import special, stats
 
 import calibrant
-from calibrant.campaign.measurements.reference import indices_by_experiment
 from calibrant.examples import copy
-from calibrant.likelihoods.errors import identification
-from calibrant.likelihoods.exact import ExactLikelihood
+from calibrant.model.data.measurements import indices_by_experiment
+from calibrant.model.errors import identification
 from calibrant.store.attempts import last_attempt
 from calibrant.store.layout import Layout
 from inline import run_inline, session_for
@@ -63,7 +62,8 @@ def draws_of(result):
 def exact(folder, draws, seed, count=1500):
     """The mean and sd under `direct`'s likelihood, by importance sampling; and the weights' effective size."""
     with session_for(folder) as session:
-        likelihood, (mean, spread) = ExactLikelihood(session.identify_errors()), (draws.mean(axis=0), np.cov(draws.T))
+        likelihood = session.identify_errors().model.log_likelihood
+        mean, spread = draws.mean(axis=0), np.cov(draws.T)
         for _ in range(4):
             proposal = stats.multivariate_t(mean, 1.3 * spread, df=8, seed=seed)
             values = proposal.rvs(count)

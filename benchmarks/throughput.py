@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import calibrant
-from calibrant.design.plan import fill_to
+from calibrant.learn.design.plan import fill_to
 from calibrant.store.ledger import DURATION, STATUS
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options

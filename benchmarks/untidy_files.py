@@ -279,8 +279,8 @@ def _spice(folder, dice, t, y, other):
 def read_measurements(folder):
     """Return each measurement's specimen, coordinate and value, as Calibrant reads them."""
     campaign = calibrant.load(folder)
-    _, measured = campaign.observed[0]
-    names = [campaign.experiments[index].name for index in measured.experiment]
+    _, measured = campaign.data.observed[0]
+    names = [campaign.data.experiments[index].name for index in measured.experiment]
     return list(zip(names, measured.coordinate.tolist(), measured.values.tolist(), strict=True))
 
 

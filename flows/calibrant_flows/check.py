@@ -7,7 +7,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.checks.noisy_simulator import Noticed, between_runs
 from calibrant.errors import InputError
 from calibrant.imports.ledger import read_table_of
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.learn.rounds import Sizes
 from calibrant.simulators import jobs
 from calibrant.simulators.call import Slot
 from calibrant.simulators.external.program import Program
@@ -132,7 +132,7 @@ def _repeated(session: Session, row: int) -> dict[str, Array]:
     campaign = session.campaign
     ledger = session.ledger
     is_of_first_experiment = campaign.method.samples_through_simulator
-    coordinates = campaign.coordinates_for(0) if is_of_first_experiment else session.measured_coordinates(row)
+    coordinates = campaign.data.coordinates_for(0) if is_of_first_experiment else session.measured_coordinates(row)
 
     key = run_key(
         ledger.inputs(row), (REPEAT, coordinates, campaign.simulator.digest, campaign.simulator.is_stochastic)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.learn.rounds import Sizes
 
 # What a campaign of a few parameters spends between two rounds, and on its chains and report. Beside runs of minutes,
 # even ten times as much would not matter.

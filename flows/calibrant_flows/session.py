@@ -6,7 +6,7 @@ results and stores them, so that a resumed campaign finds them again.
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -14,17 +14,17 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import case_of
 from calibrant.durations import format_duration
 from calibrant.hashing import generator
+from calibrant.infer.draws import spread_draws
+from calibrant.infer.job import Job, Settings
+from calibrant.infer.target import Target
+from calibrant.learn.stages import stored_stages
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.finishing import publish
 from calibrant.methods.shared.identified_errors import with_identified_errors
-from calibrant.methods.shared.stages import stored_stages
+from calibrant.model.data.measurements import case_of
 from calibrant.report.result import Result
-from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.posterior import spread_draws
-from calibrant.samplers.target import Target
 from calibrant.simulators.runs import Runner
 from calibrant.store.attempts import StageProgress
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
@@ -101,7 +101,7 @@ class Session:
 
     def measured_coordinates(self, row: int) -> Array | None:
         """Return the coordinates of all the experiments with the text controls of the run in that row."""
-        return self.campaign.grids[case_of(self.ledger.inputs(row))]
+        return self.campaign.data.grids[case_of(self.ledger.inputs(row))]
 
     def find_or_make_run(self, rows: Array, waiting: Array) -> int:
         """Return the ledger's row of one finished run, running the simulator once if need be.
@@ -128,7 +128,7 @@ class Session:
             return int(min(done))
         key = ["method", "budget"] if self.campaign.simulator.exists else ["simulator", "table"]
         message = "no run fits this campaign's fixed values and controls, and none can be made."
-        raise self.campaign.source.error(key, message)
+        raise self.campaign.error(key, message)
 
     def identify_errors(self) -> Campaign:
         """Return the campaign as the likelihood needs it: with its errors identified, if it has a [reference].
@@ -136,7 +136,7 @@ class Session:
         That takes a simulator run for each of the reference's experiments, unless it is stored. Most campaigns have no
         reference, and come back as they are.
         """
-        if self.campaign.reference and not self.campaign.identified:
+        if self.campaign.reference and not self.campaign.data.identified:
             with self.stage("identify the error"):
                 self.campaign = with_identified_errors(self.campaign, self.ledger, self.simulate, self.stages)
         return self.campaign
@@ -148,7 +148,7 @@ class Session:
             self.stop.check()
             self._stage.note = note
 
-        return Job(target, settings, self.campaign.keys.seed, self.stages, show_note)
+        return Job(target, settings, self.campaign.seed, self.stages, show_note)
 
     def publish(self, calibration: Calibration, target: Target | None = None, judge_fit: bool = False) -> None:
         """Add what every method ends with to a method's own conclusion, and write it all to the store.
@@ -164,17 +164,10 @@ class Session:
         stored = Result(self.store.layout).posterior
         return {str(name): draws.to_numpy() for name, draws in stored.items()}
 
-    def draws(self, names: Sequence[str]) -> Array:
-        """Read some of the stored posterior's draws, as rows with a column for each of the names."""
-        posterior = self.posterior()
-        values = np.stack([posterior[name] for name in names], axis=-1)
-        return spread_draws(values, STARTING_DRAWS)
-
-    def wide_draws(self) -> Array:
-        """Read some of the stored posterior's draws of a campaign with specimens, as wide rows."""
-        assert self.campaign.specimens is not None
-        rng = generator(self.campaign.keys.seed, "new specimen")
-        return spread_draws(self.campaign.specimens.from_posterior(self.posterior(), rng), STARTING_DRAWS)
+    def draws(self) -> Array:
+        """Read some of the stored posterior's draws, as rows of values."""
+        rng = generator(self.campaign.seed, "new specimen")
+        return spread_draws(self.campaign.prior.specimens.from_posterior(self.posterior(), rng), STARTING_DRAWS)
 
     def require_runs_to_fit(self, profile: Profile | None) -> None:
         """Raise `InputError` if a run is known to take longer than the cluster's jobs may last."""

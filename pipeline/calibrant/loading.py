@@ -17,20 +17,17 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.limits import require_within_limits
 from calibrant.campaign.measurements.discrepancy import with_discrepancies
 from calibrant.campaign.measurements.noise import noise_name
-from calibrant.campaign.measurements.observations import Output
 from calibrant.campaign.measurements.reading import read_observations
 from calibrant.campaign.measurements.reference import Reference
 from calibrant.campaign.method import Method
-from calibrant.campaign.priors.constraints import Constraint
-from calibrant.campaign.priors.joint.correlations import read_copula
-from calibrant.campaign.priors.joint.dependence import Dependence
-from calibrant.campaign.priors.joint.earlier import Earlier, read_earlier
+from calibrant.campaign.options import method_options
+from calibrant.campaign.priors.correlations import read_copula
+from calibrant.campaign.priors.earlier import Earlier, read_earlier
 from calibrant.campaign.priors.samples import Samples, read_samples
-from calibrant.campaign.priors.space import MIN_FEASIBLE, Axis, Space
+from calibrant.campaign.priors.specimens import with_populations
 from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator.builder import Builder
 from calibrant.campaign.simulator.context import Context
-from calibrant.campaign.specimens.reading import read_specimens
 from calibrant.errors import InputError
 from calibrant.methods.support import (
     chosen_method,
@@ -38,6 +35,11 @@ from calibrant.methods.support import (
     require_support,
     require_support_for_censoring,
 )
+from calibrant.model.data.data import Data
+from calibrant.model.data.measurements import Output
+from calibrant.model.priors.constraints import Constraint
+from calibrant.model.priors.joint.dependence import Dependence
+from calibrant.model.priors.prior import MIN_FEASIBLE, Axis, Prior
 from calibrant.simulators.seeds import SEED_NAME
 from calibrant.simulators.simulator import FAILED_COLUMN, RUN_COLUMN
 from calibrant.store.layout import campaign_file
@@ -125,9 +127,9 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     outputs, hyperparameters = with_discrepancies(keys, source, observations)
     samples = read_samples(keys, source, role="upstream")
     earlier = read_earlier(keys, source)
-    space = _joint_prior(keys, source, hyperparameters, samples, earlier)
+    prior = _joint_prior(keys, source, hyperparameters, samples, earlier)
 
-    builder = Builder(Context(keys, source, observations, history), space)
+    builder = Builder(Context(keys, source, observations, history), prior)
     simulator = builder.simulator(outputs)
     cheap_model = None
     if keys.method.mean:
@@ -137,22 +139,24 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
 
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, observations)
+    data = Data(outputs, observations.experiments, observations.controls, keys.observations.curve_coordinate)
     return Campaign(
         source=source,
         keys=keys,
         method=method,
         simulator=simulator,
-        space=space,
-        controls=observations.controls,
-        experiments=observations.experiments,
-        outputs=outputs,
+        prior=with_populations(keys, source, prior, observations.experiments),
+        data=data,
+        stochastic=keys.simulator.stochastic,
+        has_table=table is not None,
+        options=method_options(keys, method, data),
+        seed=keys.seed,
         cheap_model=cheap_model,
         columns=observations.columns,
         table=table,
         reference=reference,
         samples=samples,
         earlier=earlier,
-        specimens=read_specimens(keys, source, space, observations.experiments),
         units=observations.units,
         loop=observations.loop,
         notices=(*observations.notices, *_notices_of_realisations(keys, outputs)),
@@ -183,7 +187,7 @@ def _joint_prior(
     hyperparameters: list[Axis],
     samples: tuple[Samples, ...],
     earlier: tuple[Earlier, ...],
-) -> Space:
+) -> Prior:
     """Return the space of all that is estimated: parameters, noises, and the discrepancies' `hyperparameters`.
 
     An upstream parameter that is given by `samples` gets a uniform prior over their range, as a stand-in for the draws.
@@ -204,19 +208,19 @@ def _joint_prior(
         if parameter.value is not None:
             fixed[name] = float(parameter.value)
         elif name in priors_from_draws:
-            parameter_axes.append(Axis(name, priors_from_draws[name]))
+            parameter_axes.append(Axis(name, priors_from_draws[name], role=parameter.role))
         else:
-            parameter_axes.append(Axis(name, parameter.build()))
+            parameter_axes.append(Axis(name, parameter.build(), role=parameter.role))
 
     noise_axes = [axis for _, axis in _noise_axes(keys)]
     axes = (*parameter_axes, *noise_axes, *hyperparameters)
-    space = Space(axes, fixed, constraints, tuple(dependences))
-    if space.feasible_share < MIN_FEASIBLE:
+    prior = Prior(axes, fixed, constraints, tuple(dependences))
+    if prior.feasible_share < MIN_FEASIBLE:
         raise source.error(
             ["constraints"],
             "these leave almost none of the prior. Check their direction, or narrow the priors to suit them.",
         )
-    return space
+    return prior
 
 
 def _constraints(keys: CampaignKeys, source: Source) -> tuple[Constraint, ...]:

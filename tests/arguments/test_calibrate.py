@@ -174,9 +174,9 @@ def test_frames_arrays_and_the_keys_of_sections_are_taken(frame):
         timeout=pd.Timedelta("2min"),
         constraints=("a > b",),
     )
-    ((_, measured),) = campaign.measured
+    ((_, measured),) = campaign.data.measured
     assert sorted(measured.values) == sorted(labelled.y.dropna())
-    assert {entry.controls["rig"] for entry in campaign.experiments} == {"#1", "total", "two lines, quoted"}
+    assert {entry.controls["rig"] for entry in campaign.data.experiments} == {"#1", "total", "two lines, quoted"}
     assert campaign.frame.origin == "2024-02-27"
     assert campaign.earlier[0].density.names == ("a", "b")
     assert campaign.simulator.timeout == 120

@@ -17,7 +17,7 @@ def test_a_discrepancy_too_short_for_the_slow_errors_is_named(tmp_path):
 
 def test_slow_errors_that_the_discrepancy_allows_are_not_named(tmp_path):
     campaign = calibrant.load(shots(tmp_path, 'name = "direct"', 0, "discrepancy = { scale = 0.2, length = 1 }"))
-    rng, t, measured = np.random.default_rng(0), np.linspace(0, 4, 25), campaign.observed[0][1].values
+    rng, t, measured = np.random.default_rng(0), np.linspace(0, 4, 25), campaign.data.observed[0][1].values
     covariance = 0.2**2 * np.exp(-((t - t[:, None]) ** 2) / 2) + 0.05**2 * np.eye(25)
     errors = rng.multivariate_normal(np.zeros(25), covariance, (100, 5)).reshape(100, 1, -1)
     for times, named in ((1, 0), (4, 100)):

@@ -46,10 +46,10 @@ def test_a_correlated_parameter_at_the_last_score_is_a_conflict(tmp_path):
 
 @pytest.mark.parametrize(("correlation", "slopes", "is_ridge"), [(0.9, [30, 0], False), (0.05, [30, 30], True)])
 def test_the_priors_own_narrow_direction_is_no_ridge(tmp_path, correlation, slopes, is_ridge):
-    space = correlated(tmp_path, correlation).space
+    prior = correlated(tmp_path, correlation).prior
     precision = np.linalg.inv([[1, correlation], [correlation, 1]]) + np.outer(slopes, slopes)
     posterior = np.random.default_rng(0).multivariate_normal([0, 0], np.linalg.inv(precision), 4000)
-    assert ("offset each other" in str(not_identified(space, posterior, ["a", "b"], blind=[]))) == is_ridge
+    assert ("offset each other" in str(not_identified(prior, posterior, ["a", "b"], blind=[]))) == is_ridge
 
 
 def test_sensitivity_says_which_indices_are_shared(tmp_path):

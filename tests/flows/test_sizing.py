@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import calibrant
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.learn.rounds import Sizes
 from calibrant_flows.cost import Allocation, estimate_cost
 from calibrant_flows.methods.catalogue import flow_of
 from clusters import QUIET, profile

@@ -146,8 +146,8 @@ def test_a_column_of_specimens_parts_experiments_and_they_may_number_hundreds(tm
     edit(tmp_path, "upper = 3", 'upper = 3, per = "sensor"')
     write_csv(tmp_path / "observations.csv", sensor=np.repeat(np.arange(150), 2), t=[0, 1] * 150, y=[2, 1] * 150)
     campaign = calibrant.load(tmp_path)
-    assert len(campaign.experiments) == 150
-    assert campaign.sampled_names[-1] == "a[149]"
+    assert len(campaign.data.experiments) == 150
+    assert campaign.prior.specimens.names[-1] == "a[149]"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Specimens that meet a constraint, the end of the runs or a prior's far tail."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,15 +10,16 @@ from scipy import special, stats
 
 import calibrant
 from calibrant.checks.cut_population import cut_populations
-from calibrant.emulators.region import Region
-from calibrant.likelihoods.by_experiment import AllMeans
+from calibrant.infer.job import Job, Settings
+from calibrant.infer.specimens.chains import rough_draws
+from calibrant.infer.specimens.tally import ExperimentTally
+from calibrant.infer.target import Target
+from calibrant.learn.design.regions import parameter_region
 from calibrant.methods.direct.sampling import failure_cautions
-from calibrant.methods.emulator.specimens.reach import specimens_beyond_the_runs, specimens_near_failures
-from calibrant.methods.shared.specimens import SpecimenFolds, rough_settings, specimen_target
-from calibrant.samplers.job import Job
-from calibrant.samplers.specimens.chains import rough_draws
-from calibrant.samplers.specimens.tally import ExperimentTally
+from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs, specimens_near_failures
+from calibrant.model.forward import Function
 from calibrant.studies.prediction.points import Points
+from calibrant.studies.validation.folds import ModelFolds
 from helpers import DIRECT, decay, edit, write_csv
 
 PRIORS = "a = { lower = 1, upper = 3 }\nb = { lower = 0.2, upper = 1.2 }"
@@ -39,9 +41,13 @@ def campaign_of(folder, priors, values, constraint="", noise="0.05"):
 
 
 def constant_curves(campaign):
-    """The means of y = a, computed in this process."""
-    ((_, measured),) = campaign.measured
-    return AllMeans(lambda wide: {"y": campaign.specimens.of_experiments(wide)[:, measured.experiment, 0]})
+    """The model of y = a, computed in this process."""
+    ((_, measured),) = campaign.data.measured
+
+    def outputs(wide):
+        return {"y": campaign.prior.specimens.of_experiments(wide)[:, measured.experiment, 0]}
+
+    return replace(campaign.model, forward=Function(campaign.data, outputs))
 
 
 def test_measurements_pull_a_noise_and_a_population_far_out_of_their_priors(tmp_path):
@@ -49,8 +55,8 @@ def test_measurements_pull_a_noise_and_a_population_far_out_of_their_priors(tmp_
     population = 'mu = { prior = "normal", mu = 0, sigma = 0.1 }, sigma = 0.1, per = "experiment"'
     priors = f'a = {{ prior = "normal", {population} }}\nb = {{ value = 1 }}'
     campaign = campaign_of(tmp_path, priors, values, noise='{ prior = "halfnormal", sigma = 0.05 }')
-    target = specimen_target(campaign, constant_curves(campaign), "")
-    draws = rough_draws(Job(target, rough_settings(16), seed=0), steps=40)
+    target = Target.of(constant_curves(campaign))
+    draws = rough_draws(Job(target, Settings(chains=16, chain_tasks=1), seed=0), steps=40)
 
     mu, noise = np.meshgrid(np.linspace(0.8, 2.2, 300), np.linspace(0.6, 1.2, 300))
     log_density = -0.5 * (mu / 0.1) ** 2 - 0.5 * (noise / 0.05) ** 2
@@ -61,14 +67,14 @@ def test_measurements_pull_a_noise_and_a_population_far_out_of_their_priors(tmp_
     for name, grid in (("a_mu", mu), ("noise_y", noise)):
         mean = np.sum(weights * grid)
         sd = np.sqrt(np.sum(weights * (grid - mean) ** 2))
-        column = draws[:, campaign.specimens.names.index(name)]
+        column = draws[:, campaign.prior.specimens.names.index(name)]
         assert column.mean() == pytest.approx(mean, abs=0.25 * sd)
         assert column.std() == pytest.approx(sd, rel=0.2)
 
 
 @pytest.mark.parametrize("constraint", ["0 < a < c + 1", "a >= 0 and b < 0.5 and sqrt(9) > a"])
 def test_a_constraint_truncates_a_population_as_bounds_do(tmp_path, constraint):
-    (population,) = campaign_of(tmp_path, POPULATION, np.ones((4, 2)), constraint).specimens.populations
+    (population,) = campaign_of(tmp_path, POPULATION, np.ones((4, 2)), constraint).prior.specimens.populations
     mu = np.array([[-1.0], [2.0]])
     values = np.array([[0.5, 2.5], [0.1, 3.5]])
     exact = stats.truncnorm.logpdf(values, -mu, 3 - mu, loc=mu)
@@ -85,7 +91,7 @@ def test_any_other_constraint_warns_if_it_cuts_off_much_of_a_population(tmp_path
 
 
 def test_a_new_specimen_suits_the_known_ones(tmp_path):
-    specimens = campaign_of(tmp_path, TWO_GROUPINGS, np.ones((4, 2)), "a < b").specimens
+    specimens = campaign_of(tmp_path, TWO_GROUPINGS, np.ones((4, 2)), "a < b").prior.specimens
     rng = np.random.default_rng(0)
     row = [0, 0, 0.1, 0.2, 0.7, 0.8, 0.6, 0.9]  # A new a and b, four known a, and two known b.
     wide = specimens.with_new_specimen(np.tile(row, (4000, 1)), rng)
@@ -101,7 +107,7 @@ def test_a_fold_meets_the_constraints_and_is_not_narrowed_by_its_own(tmp_path):
     campaign = campaign_of(tmp_path, TWO_GROUPINGS, np.full((4, 25), 0.2), "a < b")
     rng = np.random.default_rng(0)
     known = np.hstack([rng.normal(0.2, 0.01, (100, 6)), rng.uniform(0.3, 1, (100, 2))])
-    a, b = SpecimenFolds(campaign, constant_curves(campaign), known).sample(0, rng).T
+    a, b = ModelFolds(constant_curves(campaign), None, known, 500).sample(0, rng).T
     assert (a < b).all()
     assert b.mean() == pytest.approx(0.6, abs=0.04)  # Flat from the other specimen's 0.2 to 1.
 
@@ -109,7 +115,7 @@ def test_a_fold_meets_the_constraints_and_is_not_narrowed_by_its_own(tmp_path):
 def test_one_specimen_of_many_beyond_the_runs_or_near_failures_is_named(tmp_path):
     priors = 'a = { lower = 0, upper = 4, per = "experiment" }\nb = { value = 1 }'
     campaign = campaign_of(tmp_path, priors, np.ones((30, 2)))
-    region = Region.of_parameters(campaign)
+    region = parameter_region(campaign)
     runs = np.linspace(0, 2, 21)[:, None]
     trainings = [SimpleNamespace(case=(), region=region, x=region.to_unit(runs))]
     failed = runs[:, 0] > 1.8

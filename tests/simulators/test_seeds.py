@@ -70,7 +70,7 @@ def test_a_program_gets_its_seed_in_its_deck_and_in_the_environment(tmp_path, te
 
 def test_an_input_may_be_called_seed_unless_the_simulator_is_stochastic(tmp_path):
     edit(decay(tmp_path), "[observations]", "seed = { value = 7 }\n[observations]")
-    assert calibrant.load(tmp_path).space.fixed == {"seed": 7}
+    assert calibrant.load(tmp_path).prior.fixed == {"seed": 7}
     edit(tmp_path, "[simulator]", f"[simulator]\n{NUMERICAL}")
     with pytest.raises(calibrant.InputError, match=r"parameters.seed: .* Remove this one, or rename it"):
         calibrant.load(tmp_path)

@@ -23,7 +23,7 @@ import xarray as xr
 
 import calibrant
 import calibrant_flows
-from calibrant.design.sets import Sets
+from calibrant.learn.design.sets import Sets
 from calibrant.report.page import render
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import ALIAS, KEY

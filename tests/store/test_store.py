@@ -22,7 +22,7 @@ from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, STATUS, Outcome
 from calibrant.store.records import decode, encode
 from calibrant.store.stages import Stages
-from calibrant.store.store import Store, Variable
+from calibrant.store.store import Store
 from helpers import flip_bit
 
 

@@ -36,8 +36,8 @@ def copy(tmp_path, monkeypatch):
 def measured(file):
     """The first output's values by the experiments' names."""
     campaign = calibrant.load(file)
-    _, values = campaign.observed[0]
-    by_name = enumerate(experiment.name for experiment in campaign.experiments)
+    _, values = campaign.data.observed[0]
+    by_name = enumerate(experiment.name for experiment in campaign.data.experiments)
     return {name: values.values[values.experiment == index].tolist() for index, name in by_name}
 
 
@@ -74,7 +74,7 @@ def test_a_wide_table_has_an_experiment_a_column(copy):
 
 
 def test_a_long_constraint_means_what_it_says(copy):
-    space = calibrant.load(copy("deep-constraint")).space
+    space = calibrant.load(copy("deep-constraint")).prior
     assert space.allows(np.array([[2.49], [2.51]])).tolist() == [True, False]
 
 

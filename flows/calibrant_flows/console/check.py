@@ -6,11 +6,11 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Noise, Output, describe_inputs
-from calibrant.checks.fit.advice import origin_advice
-from calibrant.checks.noisy_simulator import Noticed, declaring_advice
+from calibrant.checks.fit.advice import declaring_advice, origin_advice
+from calibrant.checks.noisy_simulator import Noticed
 from calibrant.durations import format_duration
-from calibrant.methods.shared.rounds import FEWEST_ROUNDS, Sizes
+from calibrant.learn.rounds import FEWEST_ROUNDS, Sizes
+from calibrant.model.data.measurements import Measured, Noise, Output, describe_inputs
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
@@ -34,7 +34,7 @@ def show_campaign(campaign: Campaign, accounts: list[Account]) -> None:
     out.print()
     _show_experiments(campaign)
     out.print()
-    show_table(["output", "measured", "noise"], [_output_row(output, campaign) for output in campaign.outputs])
+    show_table(["output", "measured", "noise"], [_output_row(output, campaign) for output in campaign.data.outputs])
     out.print()
 
 
@@ -83,7 +83,7 @@ def _show_repeat(campaign: Campaign, repeat: list[Noticed] | None) -> None:
 def _warn_of_impossible_values(campaign: Campaign, run: dict[str, Array]) -> None:
     """Say if the trial run's values could not give the counts that were measured."""
     try:
-        campaign.require_possible(run)
+        campaign.data.require_possible(run)
     except RunFailure as failure:
         console().print(f"warning: {failure}. Runs like this one cannot be used. Mend the simulator, or the priors.")
 
@@ -95,7 +95,7 @@ def show_batch(campaign: Campaign, findings: Findings) -> None:
     """
     sizes = findings.sizes
     slots = findings.allocation.slots
-    if sizes is None or sizes.initial >= sizes.budget or campaign.keys.method.asynchronous:
+    if sizes is None or sizes.initial >= sizes.budget or campaign.options.asynchronous:
         return
 
     out = console()
@@ -115,25 +115,25 @@ def show_batch(campaign: Campaign, findings: Findings) -> None:
 
 def _show_parameters(campaign: Campaign) -> None:
     """Print each estimated quantity's prior and the range in which runs are placed, then the fixed parameters."""
-    space = campaign.space
-    priors = {axis.name: str(axis.prior) for axis in space.axes}
+    prior = campaign.prior
+    priors = {axis.name: str(axis.prior) for axis in prior.axes}
     for samples in campaign.samples:
         for name, draws in samples.draws.items():
             priors[name] = f"{len(draws):,} given draws"
     for earlier in campaign.earlier:
-        for name, prior in zip(earlier.density.names, earlier.density.marginals, strict=True):
-            priors[name] = f"draws of '{earlier.label}', on [{prior.lower:g}, {prior.upper:g}]"
-    hyperpriors = campaign.specimens.hyperpriors if campaign.specimens else {}
-    for population in campaign.specimens.populations if campaign.specimens else ():
+        for name, marginal in zip(earlier.density.names, earlier.density.marginals, strict=True):
+            priors[name] = f"draws of '{earlier.label}', on [{marginal.lower:g}, {marginal.upper:g}]"
+    hyperpriors = campaign.prior.specimens.hyperpriors
+    for population in campaign.prior.populations:
         described = f"a {population.prior.kind} population" if population.is_estimated else priors[population.name]
         priors[population.name] = f"{described}, for each {population.per} of {len(population.labels)}"
 
     rows = []
-    for axis in space.axes:
-        lowest, highest = space.design_range(axis)
+    for axis in prior.axes:
+        lowest, highest = prior.design_range(axis)
         rows.append([axis.name, priors[axis.name], f"{lowest:.4g} to {highest:.4g}"])
-    rows += [[name, str(prior), ""] for name, prior in hyperpriors.items()]
-    for name, value in space.fixed.items():
+    rows += [[name, str(marginal), ""] for name, marginal in hyperpriors.items()]
+    for name, value in prior.fixed.items():
         rows.append([name, f"fixed at {value:g}", ""])
     show_table(["parameter", "prior", "range"], rows)
     for first, second, correlation in campaign.keys.correlations:
@@ -145,14 +145,14 @@ def _show_parameters(campaign: Campaign) -> None:
             f"The {len(density.draws):,} draws of '{earlier.label}' are described by {density.component_count} normal "
             f"component(s). Of those held out, {told_apart:.0%} can be told from the fit's own; 50% is chance."
         )
-    if space.constraints:
-        console().print(f"The constraints leave {space.feasible_share:.1%} of the prior.")
+    if prior.constraints:
+        console().print(f"The constraints leave {prior.feasible_share:.1%} of the prior.")
 
 
 def _show_experiments(campaign: Campaign) -> None:
     """Print the first few experiments, with their controls and the span of their coordinates."""
     rows = []
-    for experiment in campaign.experiments[:_EXPERIMENTS_SHOWN]:
+    for experiment in campaign.data.experiments[:_EXPERIMENTS_SHOWN]:
         controls = describe_inputs(experiment.controls)
         if controls == experiment.name:  # An experiment without a label is named by its controls.
             controls = ""
@@ -161,7 +161,7 @@ def _show_experiments(campaign: Campaign) -> None:
 
     has_controls = any(controls for _, controls, _ in rows)
     show_table(["experiment", "controls" if has_controls else "", ", ".join(campaign.frame.names)], rows)
-    not_shown = len(campaign.experiments) - len(rows)
+    not_shown = len(campaign.data.experiments) - len(rows)
     if not_shown:
         console().print(f"and {not_shown} more")
 
@@ -256,7 +256,7 @@ def _cost_sentence(campaign: Campaign, findings: Findings) -> str:
 
     core_hours = findings.runs * seconds * findings.cores_per_run / 3600
     sizes = findings.sizes
-    if sizes is None or campaign.keys.method.asynchronous:  # All the runs follow each other without a pause.
+    if sizes is None or campaign.options.asynchronous:  # All the runs follow each other without a pause.
         sizes = Sizes(initial=findings.runs, batch=1, budget=findings.runs)
     cost = estimate_cost(sizes, findings.allocation, seconds, findings.longest_seconds or seconds)
     rounds = f", in a first design and {cost.rounds} round{'s' if cost.rounds > 1 else ''}" if cost.rounds else ""

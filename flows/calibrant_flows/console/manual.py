@@ -78,7 +78,7 @@ def _standing(campaign: Campaign) -> Iterator[str]:
 def _wanted_outputs(campaign: Campaign, runs: Sequence[AskedRun]) -> Iterator[str]:
     """Yield sentences on the outputs that the runs must give, at which coordinates, and in which files."""
     names = []
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         stated = campaign.units.get(output.name)
         names.append(f"{output.name} (in {stated.unit})" if stated and stated.unit else output.name)
     yield f"Each must give: {', '.join(names)}."

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from calibrant.campaign.measurements.observations import describe_inputs
+from calibrant.model.data.measurements import describe_inputs
 from calibrant.report.comparison import CLEARLY
 from calibrant.report.display import OUTDATED, SPECIMENS_SHOWN, headline
 from calibrant.report.numbers import (

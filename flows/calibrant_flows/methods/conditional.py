@@ -11,8 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.design.sets import Sets
-from calibrant.likelihoods.comparison import Comparison
+from calibrant.forward.comparison import Comparison
+from calibrant.infer.draws import spread_draws
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.lost_runs import LostRuns, find_lost_runs
+from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.conditional import sweeps
 from calibrant.methods.conditional.declaration import CONDITIONAL
 from calibrant.methods.conditional.posterior import ConditionalPosterior
@@ -20,11 +23,8 @@ from calibrant.methods.conditional.result import conclude
 from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import UpstreamPoint
 from calibrant.methods.conditional.swept import SweptPoints
-from calibrant.methods.shared.lost_runs import LostRuns, find_lost_runs
 from calibrant.methods.shared.scatter import undeclared_in_sets
-from calibrant.methods.shared.stored_sets import StoredSets
 from calibrant.report.result import Result
-from calibrant.samplers.posterior import spread_draws
 from calibrant.store.layout import Layout
 from calibrant.studies.prediction.points import upstream_columns
 from calibrant.studies.validation.folds import Folds
@@ -40,7 +40,7 @@ def calibrate(session: Session) -> None:
     split = Split(session.identify_errors())
     points = _sweep_points(session, split)
     with session.stage("interpolate"):
-        calibration = conclude(split, points, _lost_runs(session, points))
+        calibration = conclude(session.campaign, split, points, _lost_runs(session, points))
         if calibration.details["conditional"]["linearisation_shift"] > sweeps.NONLINEAR_SHIFT:  # Scatter would do that.
             stored_sets = StoredSets.of(session.campaign, session.store.layout)
             of_scatter = undeclared_in_sets(
@@ -61,13 +61,13 @@ def expected_runs(campaign: Campaign) -> int:
     fewest_sets = len(split.calibrated_axes) + 2
     if split.sets_per_sweep < fewest_sets:
         message = f"a regression needs at least {fewest_sets}. Raise it."
-        raise campaign.source.error(["method", "runs_per_point"], message)
+        raise campaign.error(["method", "runs_per_point"], message)
     fewest_points = len(split.upstream_axes) + 3
     if split.point_count < fewest_points:
         message = f"this campaign needs at least {fewest_points}. Raise it."
-        raise campaign.source.error(["method", "upstream_points"], message)
+        raise campaign.error(["method", "upstream_points"], message)
 
-    runs_per_set = len(Comparison(campaign, on_grids=True).sweep.settings)
+    runs_per_set = len(Comparison(campaign.data, on_grids=True).sweep.settings)
     return split.point_count * split.sets_per_sweep * runs_per_set
 
 

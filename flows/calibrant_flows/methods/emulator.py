@@ -3,73 +3,54 @@
 from collections.abc import Callable
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.specimens.table import Specimens
-from calibrant.likelihoods.by_experiment import AllMeans
+from calibrant.infer.posterior import sample
+from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.survey import final_target
+from calibrant.learn.sampling import generous_settings
 from calibrant.methods.emulator.declaration import EMULATOR
-from calibrant.methods.emulator.rounds import final_target
-from calibrant.methods.emulator.sizes import emulator_sizes
-from calibrant.methods.emulator.specimens.survey import target_through
-from calibrant.methods.shared.calibration import predictive_values
-from calibrant.methods.shared.emulated_folds import EmulatedFolds
-from calibrant.methods.shared.sampling import generous_settings
-from calibrant.methods.shared.specimens import SpecimenFolds, specimen_settings, with_specimens_apart
-from calibrant.samplers.posterior import sample
-from calibrant.samplers.specimens.chains import sample_specimens
+from calibrant.methods.shared.emulated.result import conclude, simulate_predictive
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
+from calibrant.studies.prediction.by_emulator import emulator_drawer
 from calibrant.studies.prediction.points import Drawer, Points
-from calibrant.studies.validation.folds import Folds
+from calibrant.studies.validation.folds import Folds, ModelFolds
 from calibrant_flows.methods.shared import emulation
 from calibrant_flows.methods.shared.flow import Flow
 from calibrant_flows.session import Session
+
+_FOLD_DRAWS = 1500
+_FOLD_DRAWS_IF_SLOW = 400  # A discrepancy or a cheap model makes each one far dearer.
 
 
 def calibrate(session: Session) -> None:
     """Train emulators in rounds of runs, sample the posterior through them, and publish it."""
     campaign = session.identify_errors()
     survey = emulation.emulate(session)
-    if campaign.specimens:
-        _calibrate_specimens(session, campaign.specimens, survey)
-        return
-
     with session.stage("sample"):
         target = final_target(campaign, survey, session.stages)
         posterior = sample(session.sampling(target, generous_settings(campaign)))
     with session.stage("predict"):
-        simulated = emulation.simulate_predictive(campaign, survey.fitted, posterior, session.stages)
+        simulated = simulate_predictive(campaign, survey.fitted, posterior, session.stages)
 
-    # The rounds have judged the fit already, but for outputs with a discrepancy, whose draws come only now.
-    has_discrepancy = bool(survey.fitted.likelihood.fields)
-    judge_fit = has_discrepancy and not survey.misfit and survey.is_clear
-    calibration = emulation.conclude(campaign, session.store, survey, posterior, simulated)
-    # Under physical scatter the residuals are not the noise's, so least squares on them would mislead.
-    has_residuals = survey.fitted.likelihood.realisations is None
-    session.publish(calibration, target if has_residuals else None, judge_fit)
+    calibration = conclude(campaign, session.store, survey, posterior, simulated)
 
-
-def _calibrate_specimens(session: Session, specimens: Specimens, survey: emulation.Survey) -> None:
-    campaign = session.campaign
-    with session.stage("sample"):
-        target = target_through(campaign, survey.fitted)
-        posterior = sample_specimens(session.sampling(target, specimen_settings(campaign, chain_tasks=2)))
-    with session.stage("predict"):
-        simulated = survey.fitted.likelihood.means(predictive_values(campaign, posterior))
-    calibration = emulation.conclude(campaign, session.store, survey, posterior, simulated)
-    session.publish(with_specimens_apart(specimens, calibration))
+    # That has judged the fit already, but for outputs with a discrepancy, whose draws come only now.
+    is_poor_fit = any(caution.code == "poor-fit" for caution in calibration.cautions)
+    session.publish(
+        calibration, target, judge_fit=campaign.data.has_discrepancy and survey.is_clear and not is_poor_fit
+    )
 
 
 def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Session]) -> Drawer:
     """Return a function that draws outputs from emulators of the stored runs. It needs no session."""
-    return emulation.predictor(campaign, points, Store(Layout(campaign.store_path)))
+    return emulator_drawer(campaign, points, Store(Layout(campaign.store_path)))
 
 
 def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through the campaign's emulators, with no new run."""
-    likelihood, of_outputs = emulation.stored_likelihoods(session)
-    if session.campaign.specimens:
-        return SpecimenFolds(session.campaign, AllMeans(likelihood.means), session.wide_draws())
-    draws = session.draws(session.campaign.space.names)
-    return EmulatedFolds(session.campaign, draws, likelihood, of_outputs)
+    fitted, of_outputs = emulation.stored_emulators(session)
+    is_slow = session.campaign.data.has_discrepancy or session.campaign.cheap_model is not None
+    return ModelFolds(fitted.model, of_outputs, session.draws(), _FOLD_DRAWS_IF_SLOW if is_slow else _FOLD_DRAWS)
 
 
 FLOW = Flow(

@@ -6,8 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.design.sets import Sets
+from calibrant.infer.posterior import sample
+from calibrant.infer.target import Target
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.problem import Problem
+from calibrant.learn.rounds import Sizes
+from calibrant.learn.sampling import generous_settings
+from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.likelihood_surrogate import rounds
 from calibrant.methods.likelihood_surrogate.declaration import LIKELIHOOD_SURROGATE
 from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
@@ -15,11 +20,6 @@ from calibrant.methods.likelihood_surrogate.result import conclude
 from calibrant.methods.likelihood_surrogate.sizes import runs_per_set, surrogate_sizes
 from calibrant.methods.likelihood_surrogate.survey import Survey, survey_sets
 from calibrant.methods.likelihood_surrogate.trajectories import pool_trajectories
-from calibrant.methods.shared.rounds import Sizes
-from calibrant.methods.shared.sampling import generous_settings
-from calibrant.methods.shared.stored_sets import StoredSets
-from calibrant.samplers.posterior import sample
-from calibrant.samplers.target import Target
 from calibrant.store.ledger import PICK, PURPOSE, Ledger
 from calibrant.store.stages import Stages
 from calibrant.studies.validation.folds import Folds
@@ -34,26 +34,26 @@ def calibrate(session: Session) -> None:
     The posterior of the surrogate's mean comes first. Pooling over random trajectories of the surrogate then adds
     the surrogate's own uncertainty.
     """
-    campaign = session.identify_errors()
+    problem = session.identify_errors()
     steps = _SurrogateRounds(session)
     survey = run_rounds(session, steps, unit="parameter sets")
 
     with session.stage("sample"):
-        target = Target(campaign.space.of_parameters(), survey.surrogate, survey.digest)
-        posterior_of_mean = sample(session.sampling(target, generous_settings(campaign)))
+        target = Target(problem.prior.of_parameters(), survey.surrogate, survey.digest)
+        posterior_of_mean = sample(session.sampling(target, generous_settings(problem)))
     with session.stage("trajectories"):
-        pooled = pool_trajectories(campaign, survey, posterior_of_mean, session.stages)
-    session.publish(conclude(steps.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
+        pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
+    session.publish(conclude(session.campaign, steps.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
 
 
-def expected_runs(campaign: Campaign) -> int:
+def expected_runs(problem: Problem) -> int:
     """Return the budget of parameter sets times the runs that each takes. The rounds may stop well before that."""
-    return sizes_in_runs(campaign).budget
+    return sizes_in_runs(problem).budget
 
 
-def sizes_in_runs(campaign: Campaign) -> Sizes:
+def sizes_in_runs(problem: Problem) -> Sizes:
     """Return the sizes of the first design, of a round and of the budget, in runs rather than sets."""
-    return Sizes(*(sets * runs_per_set(campaign) for sets in surrogate_sizes(campaign)))
+    return Sizes(*(sets * runs_per_set(problem) for sets in surrogate_sizes(problem)))
 
 
 def first_run(session: Session) -> int:
@@ -66,7 +66,7 @@ def first_run(session: Session) -> int:
 def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through surrogates of the stored runs."""
     steps = _SurrogateRounds(session)
-    draws = session.draws(session.campaign.space.parameters)
+    draws = session.draws()[:, : len(session.campaign.prior.parameters)]
     return SurrogateFolds.create(
         steps.stored_sets, steps.survey_of(session.ledger, session.stages), draws, session.stages
     )
@@ -107,7 +107,7 @@ class _SurrogateRounds:
         sets = self.read_sets()
         # The campaign completes its own sets, but a table's count only if they cover every experiment.
         will_be_whole = sets.is_budgeted | (sets.rows >= 0).all(axis=1)
-        usable = int(np.sum(self.session.campaign.space.allows(sets.values) & will_be_whole))
+        usable = int(np.sum(self.session.campaign.prior.allows(sets.values) & will_be_whole))
         lacking = min(self.sizes.initial - usable, self.sizes.budget - sets.spent)
 
         unfinished_rows = sets.unfinished(self.session.ledger)

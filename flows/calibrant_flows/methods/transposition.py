@@ -7,36 +7,43 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
 from calibrant.hashing import generator
-from calibrant.methods.shared.sampling import generous_settings
+from calibrant.infer.draws import spread_draws
+from calibrant.infer.posterior import sample
+from calibrant.infer.tmcmc import temper
+from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.survey import Survey
+from calibrant.learn.sampling import generous_settings
+from calibrant.methods.shared.emulated.result import conclude, simulate_predictive
 from calibrant.methods.transposition.declaration import TRANSPOSITION, treatment_of
 from calibrant.methods.transposition.folds import TransposedFolds
 from calibrant.methods.transposition.result import Outcome, treatment_outcome
 from calibrant.methods.transposition.treatment import Treatment, scattered, with_alpha
-from calibrant.samplers.posterior import sample, spread_draws
-from calibrant.samplers.tmcmc import temper
+from calibrant.model.data.measurements import Output
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
+from calibrant.studies.prediction.by_emulator import emulator_drawer, is_emulable
 from calibrant.studies.prediction.points import Drawer, Points, Setting
 from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods.shared import emulation
 from calibrant_flows.methods.shared.flow import Flow, drawer_by_runs, few_draws
 from calibrant_flows.session import STARTING_DRAWS, Session
 
+_FOLD_DRAWS = 2000
+
 
 def calibrate(session: Session) -> None:
     """Train emulators in rounds of runs, sample under the chosen treatment of the model's error, and publish."""
     campaign = session.identify_errors()
     survey = emulation.emulate(session)
-    treatment = Treatment(campaign, replace(survey.fitted.likelihood, power=survey.power))
+    treatment = Treatment(campaign, replace(survey.fitted.model, power=survey.power))
     settings = generous_settings(campaign, mixes_slowly=treatment.kind == "embedded")
     emulators_digest = survey.fitted.digest
 
     def draw_posterior(trial: Treatment, iteration: int) -> Array:
         """Draw roughly from the posterior at one trial value of the hierarchical prior's hyperparameters α."""
         job = session.sampling(trial.target(f"{emulators_digest} {iteration}"), settings)
-        return trial.space.values(temper(job).walkers.points)
+        return trial.prior.values(temper(job).walkers.points)
 
     with session.stage("hyperparameters"):
         treatment, alpha_estimate = with_alpha(treatment, draw_posterior)
@@ -48,14 +55,13 @@ def calibrate(session: Session) -> None:
         simulated = _simulate_predictive(session, survey, outcome)
 
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
-    survey = replace(survey, misfit=None)
-    calibration = emulation.conclude(campaign, session.store, survey, outcome.posterior, simulated)
+    calibration = conclude(campaign, session.store, survey, outcome.posterior, simulated, judge_fit=False)
     calibration = replace(
         calibration,
         cautions=[*outcome.cautions, *calibration.cautions],
         details={**calibration.details, **outcome.details},
         extra=outcome.extra,
-        held=campaign.with_role("model-error") if treatment.kind == "none" else [],
+        held=campaign.prior.with_role("model-error") if treatment.kind == "none" else [],
     )
     session.publish(calibration, survey.fitted.target(), judge_fit=survey.is_clear)
 
@@ -68,7 +74,7 @@ def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Arra
     """
     shape = next(iter(posterior.values())).shape
     columns = []
-    for axis in campaign.space.axes:
+    for axis in campaign.prior.axes:
         if axis.name in posterior:
             columns.append(posterior[axis.name])
         else:
@@ -77,8 +83,8 @@ def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Arra
     if treatment_of(campaign.keys) != "embedded":
         return centres
 
-    spreads = np.stack([posterior[f"spread_{name}"] for name in campaign.space.parameters], axis=-1)
-    return scattered(centres, spreads, generator(campaign.keys.seed, "embedded"))
+    spreads = np.stack([posterior[f"spread_{name}"] for name in campaign.prior.parameters], axis=-1)
+    return scattered(centres, spreads, generator(campaign.seed, "embedded"))
 
 
 def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Session]) -> Drawer:
@@ -87,13 +93,13 @@ def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Sessio
     with_runs = []
     without_runs = []
     for setting in points.settings:
-        if emulation.is_emulable(campaign, store.ledger, setting):
+        if is_emulable(campaign, store.ledger, setting):
             with_runs.append(setting)
         else:
             affordable_values = spread_draws(setting.values, few_draws(campaign))
             without_runs.append(replace(setting, values=affordable_values))
 
-    by_emulator = emulation.predictor(campaign, replace(points, settings=with_runs), store)
+    by_emulator = emulator_drawer(campaign, replace(points, settings=with_runs), store)
     if not without_runs:
         return by_emulator
     by_runs = drawer_by_runs(campaign, replace(points, settings=without_runs), open_session)
@@ -110,31 +116,31 @@ def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Sessio
 def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through the campaign's emulators, starting from its posterior."""
     campaign = session.campaign
-    likelihood, of_outputs = emulation.stored_likelihoods(session)
-    treatment = Treatment(campaign, likelihood)
+    fitted, of_outputs = emulation.stored_emulators(session)
+    treatment = Treatment(campaign, fitted.model)
 
     posterior = session.posterior()
     if treatment.kind == "embedded":
         # The store has each spread itself. The sampler has it as a share of the distance to the nearer bound.
-        centres = np.stack([posterior[name] for name in campaign.space.parameters], axis=-1)
+        centres = np.stack([posterior[name] for name in campaign.prior.parameters], axis=-1)
         rooms = treatment.room(centres)
-        for index, name in enumerate(campaign.space.parameters):
+        for index, name in enumerate(campaign.prior.parameters):
             posterior[f"spread_{name}"] = posterior[f"spread_{name}"] / rooms[..., index]
-    values = np.stack([posterior[name] for name in treatment.space.names], axis=-1)
-    points = treatment.space.points(spread_draws(values, STARTING_DRAWS))
+    values = np.stack([posterior[name] for name in treatment.prior.names], axis=-1)
+    draws = spread_draws(values, STARTING_DRAWS)
 
     alpha_by_name = session.store.attributes["result"]["transposition"].get("alpha")
     alpha = np.array(list(alpha_by_name.values())) if alpha_by_name else None
-    return TransposedFolds(campaign, points, likelihood, of_outputs, alpha)
+    return TransposedFolds(fitted.model, of_outputs, draws, _FOLD_DRAWS, campaign, alpha)
 
 
-def _simulate_predictive(session: Session, survey: emulation.Survey, outcome: Outcome) -> dict[str, Array]:
+def _simulate_predictive(session: Session, survey: Survey, outcome: Outcome) -> dict[str, Array]:
     """Emulate each measured output at the posterior's draws, scattered if the model's error is embedded."""
     campaign = session.campaign
-    variables = {name: outcome.posterior.values[..., index] for index, name in enumerate(campaign.space.names)}
+    variables = {name: outcome.posterior.values[..., index] for index, name in enumerate(campaign.prior.names)}
     values = simulator_values(campaign, variables | dict(outcome.extra))
     posterior = replace(outcome.posterior, values=values)
-    return emulation.simulate_predictive(campaign, survey.fitted, posterior, session.stages)
+    return simulate_predictive(campaign, survey.fitted, posterior, session.stages)
 
 
 FLOW = Flow(
@@ -142,7 +148,7 @@ FLOW = Flow(
     calibrate=calibrate,
     expected_runs=emulation.expected_runs,
     first_run=emulation.first_run,
-    round_sizes=emulation.emulator_sizes,
+    round_sizes=emulator_sizes,
     folds=folds,
     draws_wanted=emulation.draws_wanted,
     simulator_values=simulator_values,

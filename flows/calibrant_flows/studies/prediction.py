@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
+from calibrant.infer.draws import spread_draws
 from calibrant.report.result import Result
-from calibrant.samplers.posterior import spread_draws
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.studies.prediction.discrepancy import with_discrepancy
@@ -51,17 +51,12 @@ def predict_at(
     options = options_from(workers, cluster, quiet=quiet)
     posterior, discrepancies = _stored_draws(campaign)
     count = draws or flow.draws_wanted(campaign)
-    if campaign.specimens:
-        rng = generator(campaign.keys.seed, "new specimen")
-        values = spread_draws(campaign.specimens.from_posterior(posterior, rng), count)
-        settings = []
-        for setting in points.settings:
-            # Each begins the same stream, so that its answer does not depend on the table's other rows.
-            rng = generator(campaign.keys.seed, "new specimen", "specimens")
-            settings.append(replace(setting, values=campaign.specimens.of_labels(values, setting.labels, rng)))
-    else:
-        values = spread_draws(flow.simulator_values(campaign, posterior), count)
-        settings = [replace(setting, values=values) for setting in points.settings]
+    values = spread_draws(flow.simulator_values(campaign, posterior), count)
+    settings = []
+    for setting in points.settings:
+        # Each begins the same stream, so that its answer does not depend on the table's other rows.
+        rng = generator(campaign.seed, "new specimen", "specimens")
+        settings.append(replace(setting, values=campaign.prior.specimens.of_labels(values, setting.labels, rng)))
     points = replace(points, settings=settings)
     discrepancies = {name: spread_draws(discrepancy, count) for name, discrepancy in discrepancies.items()}
 
@@ -74,7 +69,7 @@ def predict_at(
 
         points = with_discrepancy(campaign, points, values, discrepancies)
         drawer = flow.drawer(campaign, points, open_session)
-        return points.answer(campaign.outputs, drawer)
+        return points.answer(campaign.data.outputs, drawer)
 
 
 def _stored_draws(campaign: Campaign) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -85,7 +80,7 @@ def _stored_draws(campaign: Campaign) -> tuple[dict[str, Array], dict[str, Array
     result = Result(Layout(campaign.store_path))
     posterior = result.posterior
     discrepancies = {}
-    output_names = [output.name for output in campaign.outputs if output.discrepancy]
+    output_names = [output.name for output in campaign.data.outputs if output.discrepancy]
     if output_names:
         group = result.group("discrepancy")
         posterior = posterior.sel(chain=group["chain"], draw=group["draw"])

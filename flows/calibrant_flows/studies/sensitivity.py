@@ -11,7 +11,7 @@ import numpy as np
 from calibrant.errors import CampaignError
 from calibrant.store.ledger import STATUS
 from calibrant.studies.sensitivity import screening
-from calibrant_flows.methods.shared import emulation
+from calibrant.studies.sensitivity.sobol import sobol_variances
 from calibrant_flows.session import Session
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ def rank_parameters(session: Session, sets: int | None) -> dict[str, Any]:
         )
 
     with session.stage("indices"):
-        sobol = emulation.sobol_variances(campaign, ledger, session.stages) if campaign.method.emulates_outputs else ()
+        sobol = sobol_variances(campaign, ledger, session.stages) if campaign.method.emulates_outputs else ()
         indices = screening.indices(campaign, ledger, groups, sobol)
     session.store.annotate(sensitivity=indices | {"digest": campaign.digest})
     return indices

@@ -8,12 +8,12 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
-from calibrant.design.selection import runs_spent
 from calibrant.errors import InputError
+from calibrant.learn.design.selection import runs_spent
+from calibrant.model.data.measurements import Output
 from calibrant.studies import synthetic
+from calibrant.studies.prediction.by_emulator import emulator_drawer
 from calibrant.studies.prediction.points import Points, Setting
-from calibrant_flows.methods.shared import emulation
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
 from calibrant_flows.session import Session
@@ -61,16 +61,16 @@ def _truth_by_emulator(session: Session, values: Array, seed: int) -> synthetic.
     """
     campaign = session.campaign
     settings = []
-    for index, experiment in enumerate(campaign.experiments):
+    for index, experiment in enumerate(campaign.data.experiments):
         setting = Setting(
             controls=dict(experiment.controls),
             rows=np.zeros(1),
-            coordinates=campaign.coordinates_for(index),
+            coordinates=campaign.data.coordinates_for(index),
             place=f"{experiment.name} with the seed {seed}" if campaign.stochastic else experiment.name,
             values=synthetic.values_of_experiments(campaign, values)[[index]],
         )
         settings.append(setting)
-    drawer = emulation.predictor(campaign, Points({}, settings), session.store)
+    drawer = emulator_drawer(campaign, Points({}, settings), session.store)
 
     def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
         blocks = drawer(replace(settings[experiment], coordinates=coordinates), output)

@@ -12,7 +12,7 @@ import numpy as np
 
 from calibrant.arrays import thinned
 from calibrant.hashing import digest
-from calibrant.likelihoods.errors.discrepancy import Place
+from calibrant.model.errors.discrepancy import Place
 from calibrant.store.records import Record
 from calibrant.studies.prediction.points import Setting
 from calibrant.studies.validation import accuracy, folds
@@ -29,9 +29,9 @@ def cross_validate(session: Session, truth: Path | None) -> dict[str, Any]:
     The predictions are held against the experiment's measurements, or against the table of true values `truth`.
     """
     campaign = session.identify_errors()
-    if len(campaign.experiments) < 2:
+    if len(campaign.data.experiments) < 2:
         message = "there is one experiment, so none can be left out. Split it with `experiment`."
-        raise campaign.source.error(["observations"], message)
+        raise campaign.error(["observations"], message)
 
     scores_by_output = _score_against_truth(session, truth) if truth else _score_against_measurements(session)
 
@@ -51,7 +51,7 @@ def _run_folds(session: Session, places: list[list[Place]]) -> list[Record]:
     the discrepancies at that experiment's `places`, which are pairs of controls and coordinates.
     """
     with session.stage("prepare"):
-        shared = (flow_of(session.campaign).folds(session), accuracy.score)
+        shared = (session.campaign, flow_of(session.campaign).folds(session), accuracy.score)
     with session.stage("folds") as stage:
         items = list(enumerate(places))
         posterior_digest = digest(folds.VERSION, session.store.attributes["result"])
@@ -64,9 +64,9 @@ def _run_folds(session: Session, places: list[list[Place]]) -> list[Record]:
 def _score_against_measurements(session: Session) -> dict[str, list[Record]]:
     """Return for each measured output the scores of each experiment that has measured it."""
     campaign = session.campaign
-    records = _run_folds(session, places=[[] for _ in campaign.experiments])
+    records = _run_folds(session, places=[[] for _ in campaign.data.experiments])
     scores_by_output = {}
-    for output, _ in campaign.observed:
+    for output, _ in campaign.data.observed:
         name = output.name
         scores_by_output[name] = [record["scores"][name] for record in records if name in record["scores"]]
     return scores_by_output
@@ -76,8 +76,8 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
     """Predict each row of a table of true values from the fold without its experiment, and score each output."""
     campaign = session.campaign
     points, experiments, true_columns = accuracy.read_truth(campaign, path)
-    places: list[list[Place]] = [[] for _ in campaign.experiments]
-    if any(output.discrepancy for output in campaign.outputs):
+    places: list[list[Place]] = [[] for _ in campaign.data.experiments]
+    if campaign.data.has_discrepancy:
         for setting, experiment in zip(points.settings, experiments, strict=True):
             places[experiment].append((setting.controls, setting.coordinates))
     records = _run_folds(session, places)
@@ -91,7 +91,7 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
         drawer = flow.drawer(campaign, replace(points, settings=settings), lambda: session)
 
         scores_by_output: dict[str, list[Record]] = {}
-        for output in campaign.outputs:
+        for output in campaign.data.outputs:
             if output.name not in true_columns:
                 continue
             for setting in settings:

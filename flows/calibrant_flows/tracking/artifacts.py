@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.errors import CalibrantError
+from calibrant.model.data.measurements import describe_inputs
 from calibrant.report.numbers import parameter_table
 from calibrant.report.result import Result
 from calibrant.report.status import progress

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from calibrant.campaign.priors.scipy_families import SCIPY_PREFIX
+from calibrant.model.priors.scipy_families import SCIPY_PREFIX
 
 Keys = dict[str, Any]
 

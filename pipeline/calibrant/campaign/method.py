@@ -4,9 +4,9 @@ A *setting* is one value for every control. A *pick* is a run that is chosen, af
 posterior lies.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -51,12 +51,8 @@ class Method:
     """Whether each evaluation of the likelihood runs the simulator. Those runs are not stored."""
     emulates_outputs: bool = False
     """Whether it fits emulators to the outputs. These also give Sobol indices."""
-    emulates_each_setting: bool = False
-    """Whether each setting of the controls has emulators of its own. Otherwise numeric controls are their inputs."""
-    predicts_unmeasured_outputs: bool = False
-    """Whether its aim is an output that was not measured. No pick looks at that, so its first design is larger."""
-    runs_per_input: int = 40
-    """The default budget for each input of its emulators. It is a ceiling: the rounds stop once they have settled."""
+    presets: Mapping[str, Any] = field(default_factory=dict)
+    """Those of its `MethodOptions` that no key sets."""
     run_count_is: str = "at most"
     """The words that `calibrant check` puts before the number of runs."""
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.priors.prior import Prior
-from calibrant.campaign.priors.space import Space
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.prior import Prior
 
 # A posterior is judged only if its sd is below this share of its prior's. A wide one reaches the bounds in any case.
 _NARROW = 0.35
@@ -18,10 +18,10 @@ _PRESSING_SDS = 1.5
 _REACHING_RATIO = 0.6
 
 
-def at_bound(space: Space, values: Array, names: Sequence[str]) -> str | None:
+def at_bound(prior: Prior, values: Array, names: Sequence[str]) -> str | None:
     """Return the warning's message if the draws (…, axes) of any quantity in `names` press against a bound."""
     pressed = []
-    for index, axis in enumerate(space.axes):
+    for index, axis in enumerate(prior.axes):
         if axis.name not in names:
             continue
         draws = values[..., index]
@@ -39,7 +39,7 @@ def at_bound(space: Space, values: Array, names: Sequence[str]) -> str | None:
     )
 
 
-def _chosen_bounds(prior: Prior) -> list[float]:
+def _chosen_bounds(prior: Marginal) -> list[float]:
     """Return the finite bounds of a prior that are the user's guess, the upper one first.
 
     The ends of a prior such as the beta, and a lower bound of zero on a prior that is not flat, are where the quantity

@@ -1,34 +1,34 @@
 """The warning `not-converged`: the chains missed their targets, or tempering never reached the posterior."""
 
 from calibrant import spelling
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
-from calibrant.samplers.diagnostics import R_HAT_LIMIT, SD_ESS_SHARE, TAIL_ESS_SHARE, USUAL_ESS, Diagnostics, sd_ess
-from calibrant.samplers.posterior import Posterior
+from calibrant.infer.diagnostics import R_HAT_LIMIT, SD_ESS_SHARE, TAIL_ESS_SHARE, USUAL_ESS, Diagnostics, sd_ess
+from calibrant.infer.draws import Posterior
+from calibrant.learn.problem import Problem
 
 # An sd is called unsteady below this share of the ESS that the chains aim at for it, which is twice its wanted error.
 _UNSTEADY_SHARE = 0.25
 
 
-def not_converged(campaign: Campaign, posterior: Posterior) -> list[Caution]:
+def not_converged(problem: Problem, posterior: Posterior) -> list[Caution]:
     """Return the warning with its cause, or an empty list if the posterior has converged."""
     if posterior.converged:
-        return _unsteady_sds(campaign, posterior)
+        return _unsteady_sds(problem, posterior)
 
     if posterior.chains.converged:
         cause = "tempering from the prior never reached the posterior. Narrow the priors"
     else:
-        cause = _describe_worst_axis(campaign, posterior.chains.diagnostics)
+        cause = _describe_worst_axis(problem, posterior.chains.diagnostics)
     return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
 
 
-def _unsteady_sds(campaign: Campaign, posterior: Posterior) -> list[Caution]:
+def _unsteady_sds(problem: Problem, posterior: Posterior) -> list[Caution]:
     """Warn if chains that have converged otherwise leave a parameter's sd to chance."""
-    parameters = campaign.space.parameters
+    parameters = problem.prior.parameters
     ess = sd_ess(posterior.values[..., : len(parameters)])
-    least_ess = _UNSTEADY_SHARE * SD_ESS_SHARE * min(campaign.wanted_ess, USUAL_ESS)
+    least_ess = _UNSTEADY_SHARE * SD_ESS_SHARE * min(problem.options.ess, USUAL_ESS)
     names = [name for name, axis_ess in zip(parameters, ess, strict=True) if axis_ess < least_ess]
-    names = [name for name in names if not campaign.keys.parameters[name].per]
+    names = [name for name in names if name not in problem.prior.specimens.columns]
     if not names:
         return []
     message = (
@@ -39,12 +39,12 @@ def _unsteady_sds(campaign: Campaign, posterior: Posterior) -> list[Caution]:
     return [Caution("not-converged", message)]
 
 
-def _describe_worst_axis(campaign: Campaign, diagnostics: Diagnostics) -> str:
+def _describe_worst_axis(problem: Problem, diagnostics: Diagnostics) -> str:
     """Say how the quantity that is farthest from converging misses its targets, and what to do about it."""
-    wanted_ess = campaign.wanted_ess
+    wanted_ess = problem.options.ess
     worst = int(diagnostics.shortfall(wanted_ess).argmax())
     return (
-        f"{campaign.sampled_names[worst]} has R-hat {diagnostics.r_hat[worst]:.3f}, "
+        f"{problem.prior.specimens.names[worst]} has R-hat {diagnostics.r_hat[worst]:.3f}, "
         f"bulk ESS {diagnostics.ess_bulk[worst]:.0f} and tail ESS {diagnostics.ess_tail[worst]:.0f}, "
         f"where below {R_HAT_LIMIT}, {wanted_ess} and {TAIL_ESS_SHARE * wanted_ess:.0f} are wanted. "
         f"Raise max_steps {spelling.under('sampler')} and run again"

@@ -9,26 +9,26 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.specimens.table import Specimens
 from calibrant.checks.caution import Caution
 from calibrant.hashing import generator
+from calibrant.learn.problem import Problem
+from calibrant.model.priors.specimens import Specimens
 
 # Cutting this share off a normal population's end narrows it by a tenth.
 _HARMLESS_SHARE = 0.05
 
 
-def cut_populations(campaign: Campaign, draws_by_name: Mapping[str, Array]) -> list[Caution]:
+def cut_populations(problem: Problem, draws_by_name: Mapping[str, Array]) -> list[Caution]:
     """Warn of each constraint that rules out much of the estimated populations, at the posterior's draws."""
-    specimens = campaign.specimens
-    if specimens is None or not campaign.space.constraints:
+    specimens = problem.prior.specimens
+    if specimens is None or not problem.prior.constraints:
         return []
     estimated = [population.name for population in specimens.populations if population.is_estimated]
-    values = _with_new_specimens(specimens, draws_by_name, generator(campaign.keys.seed, "cut populations"))
+    values = _with_new_specimens(specimens, draws_by_name, generator(problem.seed, "cut populations"))
 
     cautions = []
-    for constraint in campaign.space.constraints:
-        names = [name for name in estimated if constraint.as_bounds(name, campaign.space.fixed) is None]
+    for constraint in problem.prior.constraints:
+        names = [name for name in estimated if constraint.as_bounds(name, problem.prior.fixed) is None]
         share = 1 - np.mean(constraint.holds(values))
         if names and share > _HARMLESS_SHARE:
             message = (
@@ -47,4 +47,4 @@ def _with_new_specimens(
     columns = {name: draws.reshape(-1, 1) for name, draws in draws_by_name.items()}
     shape = next(iter(columns.values())).shape
     new = {population.name: population.draw(shape, columns, rng) for population in specimens.populations}
-    return {**columns, **new, **specimens.space.fixed}
+    return {**columns, **new, **specimens.prior.fixed}

@@ -6,10 +6,10 @@ import numpy as np
 
 from calibrant.arrays import Array, even_indices
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.joint.density import DrawsDensity
-from calibrant.campaign.priors.joint.earlier import Earlier
+from calibrant.campaign.priors.earlier import Earlier
 from calibrant.checks.caution import Caution
 from calibrant.checks.repeats.matching import count_repeated_measurements
+from calibrant.model.priors.joint.density import DrawsDensity
 
 # A later campaign is the very mend for this warning, so it does not pass on.
 _HARMLESS_CODES = ("not-identified",)
@@ -38,7 +38,7 @@ def prior_conflicts(campaign: Campaign, values: Array) -> list[Caution]:
     for earlier in campaign.earlier:
         density = earlier.density
         tail_share = max(_TAIL_SHARE, _FEWEST_IN_TAIL / len(density.scores))
-        columns = [campaign.space.names.index(name) for name in density.names]
+        columns = [campaign.prior.names.index(name) for name in density.names]
         shares = _shares_in_tails(density, values[:, columns], tail_share)
         subject = max(shares, key=lambda words: shares[words])
         if shares[subject] > _CONFLICT_SHARE:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import spatial
 
 from calibrant.arrays import Array
-from calibrant.emulators.kernels import squared_distances
+from calibrant.kernels import squared_distances
 
 # Up to this share of the posterior may lie beyond the runs, so that a mere tail gives no warning.
 _TOLERATED_SHARE = 0.1

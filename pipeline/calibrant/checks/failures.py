@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.checks.caution import Caution
-from calibrant.emulators.kernels import squared_distances
+from calibrant.kernels import squared_distances
 
 # The posterior lies away from the failures if no more than this share of it, a mere tail, is nearest to one.
 _TOLERATED_SHARE = 0.05

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.prior import LARGEST_SCORE, Prior
 from calibrant.checks.caution import Caution
+from calibrant.learn.problem import Problem
+from calibrant.model.priors.marginal import LARGEST_SCORE, Marginal
 
 # Draws are near the end of the scores within this distance of it. A score's posterior sd is about 1 at most.
 _MARGIN = 2.0
@@ -20,9 +20,9 @@ _IGNORED_SHARE = 0.01
 _MOST_NAMED = 5
 
 
-def far_tails(campaign: Campaign, draws_by_name: Mapping[str, Array]) -> list[Caution]:
+def far_tails(problem: Problem, draws_by_name: Mapping[str, Array]) -> list[Caution]:
     """Warn if the draws of any quantity that is handled by its normal scores come near the end of those."""
-    names = [name for name, prior in _priors_by_scores(campaign).items() if is_near_end(prior, draws_by_name[name])]
+    names = [name for name, prior in _priors_by_scores(problem).items() if is_near_end(prior, draws_by_name[name])]
     if not names:
         return []
     listed = ", ".join(names[:_MOST_NAMED])
@@ -35,7 +35,7 @@ def far_tails(campaign: Campaign, draws_by_name: Mapping[str, Array]) -> list[Ca
     return [Caution("prior-conflict", message)]
 
 
-def is_near_end(prior: Prior, draws: Array) -> bool:
+def is_near_end(prior: Marginal, draws: Array) -> bool:
     """Return whether some draws lie near the last normal score that a prior can turn into a value.
 
     For those of scipy's distributions that have no formula for their upper tail, that score is only about 8.
@@ -47,15 +47,15 @@ def is_near_end(prior: Prior, draws: Array) -> bool:
     return not np.isfinite(prior.at_scores(further_out)).all()
 
 
-def _priors_by_scores(campaign: Campaign) -> dict[str, Prior]:
+def _priors_by_scores(problem: Problem) -> dict[str, Marginal]:
     """Return the prior of each quantity that is handled by its normal scores, by its name."""
-    space = campaign.space
-    specimens = campaign.specimens
+    prior = problem.prior
+    specimens = problem.prior.specimens
     if specimens is None:
-        dependent = {name for dependence in space.dependences for name in dependence.names}
-        return {axis.name: axis.prior for axis in space.axes if axis.name in dependent}
+        dependent = {name for dependence in prior.dependences for name in dependence.names}
+        return {axis.name: axis.prior for axis in prior.axes if axis.name in dependent}
 
-    priors = {axis.name: axis.prior for axis in space.axes if axis.name not in specimens.columns}
+    priors = {axis.name: axis.prior for axis in prior.axes if axis.name not in specimens.columns}
     priors |= specimens.hyperpriors
     for population in specimens.populations:
         if not population.is_estimated:

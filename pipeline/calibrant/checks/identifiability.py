@@ -12,11 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.priors.space import Space
 from calibrant.derivatives import jacobian
 from calibrant.hashing import generator
-from calibrant.samplers.climb import LeastSquares, least_squares
-from calibrant.samplers.target import Target
+from calibrant.infer.least_squares import least_squares
+from calibrant.model.model import Model
+from calibrant.model.priors.prior import Prior
 from calibrant.store.records import Record
 
 _AS_WIDE = 0.8
@@ -29,7 +29,7 @@ _BLIND_DRAWS = 0.7
 """A parameter is blind if it is so at over this share of the draws, and not just at an odd flat spot."""
 
 
-def not_identified(space: Space, values: Array, names: Sequence[str], blind: Sequence[str]) -> str | None:
+def not_identified(prior: Prior, values: Array, names: Sequence[str], blind: Sequence[str]) -> str | None:
     """Return the warning's message, if the measurements leave any of the parameters in `names` open, alone or together.
 
     `values` are the posterior's draws (…, axes). `blind` comes from `linear_view`, and may go beyond `names`.
@@ -37,18 +37,18 @@ def not_identified(space: Space, values: Array, names: Sequence[str], blind: Seq
     if not names:
         return None
 
-    columns = [space.names.index(name) for name in names]
-    prior = space.draw(4000, generator(0, "identified"))[:, columns]
-    posterior = space.points(values.reshape(-1, values.shape[-1]))[:, columns]
+    columns = [prior.names.index(name) for name in names]
+    marginal = prior.draw(4000, generator(0, "identified"))[:, columns]
+    posterior = prior.points(values.reshape(-1, values.shape[-1]))[:, columns]
     posterior = posterior[np.isfinite(posterior).all(axis=1)]
 
-    width_ratios = posterior.std(axis=0) / prior.std(axis=0)
+    width_ratios = posterior.std(axis=0) / marginal.std(axis=0)
     open_alone = [name for name, ratio in zip(names, width_ratios, strict=True) if ratio > _AS_WIDE]
 
     narrow = [index for index, name in enumerate(names) if name not in open_alone]
     open_together = [names[index] for index in narrow if names[index] in blind]
     if len(narrow) > 1:
-        on_ridge = _in_wide_combination(prior[:, narrow], posterior[:, narrow], is_joint=bool(space.dependences))
+        on_ridge = _in_wide_combination(marginal[:, narrow], posterior[:, narrow], is_joint=bool(prior.dependences))
         open_together += [names[narrow[position]] for position in np.flatnonzero(on_ridge)]
 
     sentences = []
@@ -108,34 +108,34 @@ def _listed(names: Sequence[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def linear_view(target: Target, values: Array) -> Record:
+def linear_view(model: Model, values: Array) -> Record:
     """Return what the residuals' slopes say near a few draws (draws, axes), as a stage's record.
 
     "least_squares" is the best fit from the first three draws, by parameter; it is empty if none leads to a fit.
     "blind" lists the parameters that can change together without changing the residuals.
     """
-    best_fit = least_squares(target, target.space.points(values[:3]))
+    best_fit = least_squares(model, model.prior.points(values[:3]))
     estimate = {}
     if best_fit is not None:
         # The noise levels, which follow the parameters, are left off.
-        estimate = dict(zip(target.space.parameters, best_fit.tolist(), strict=False))
-    return {"least_squares": estimate, "blind": _blind_parameters(target, values)}
+        estimate = dict(zip(model.prior.parameters, best_fit.tolist(), strict=False))
+    return {"least_squares": estimate, "blind": _blind_parameters(model, values)}
 
 
-def _blind_parameters(target: Target, values: Array) -> list[str]:
+def _blind_parameters(model: Model, values: Array) -> list[str]:
     """Return the parameters that, at most of the draws, move along a direction in which the residuals hardly change.
 
     Widths alone would miss those: a curved ridge may end at the bounds long before it has spread any one parameter over
     its prior. With the whitened residuals' slopes J, the measurements' precision along each direction comes from J Jᵀ.
     """
-    parameters = target.space.parameters
-    points = target.space.points(values)
+    parameters = model.prior.parameters
+    points = model.prior.points(values)
     spreads = points.std(axis=0)[: len(parameters)]
     steps = np.minimum(1e-3, 0.3 * spreads + 1e-9)
 
     times_blind = np.zeros(len(parameters))
     for point, draw in zip(points, values, strict=True):
-        slopes = _whitened_slopes(target, point, draw, steps)
+        slopes = _whitened_slopes(model, point, draw, steps)
         # No slope at all may be a template's rounding.
         if not np.isfinite(slopes).all() or not slopes.any(axis=1).all():
             continue
@@ -150,18 +150,17 @@ def _blind_parameters(target: Target, values: Array) -> list[str]:
     return [name for name, share in zip(parameters, shares, strict=True) if share > _BLIND_DRAWS]
 
 
-def _whitened_slopes(target: Target, point: Array, draw: Array, steps: Array) -> Array:
+def _whitened_slopes(model: Model, point: Array, draw: Array, steps: Array) -> Array:
     """Return the residuals' slopes at one draw, in units of its noise: (parameters, residuals).
 
     `draw` holds its values and `point` its coordinates, in which `steps` gives each parameter's finite difference.
     """
-    likelihood = target.likelihood
-    assert isinstance(likelihood, LeastSquares)
-    noise_levels = np.where(likelihood.noise_axes < 0, 1, draw[likelihood.noise_axes])
+    level_axes = model.errors.level_axes
+    noise_levels = np.where(level_axes < 0, 1, draw[level_axes])
 
     def whitened_residuals(shifted: Array) -> Array:
-        return np.asarray(likelihood.residuals(target.space.values(shifted)) / noise_levels)
+        return np.asarray(model.residuals(model.prior.values(shifted)) / noise_levels)
 
     with np.errstate(all="ignore"):
-        lower, upper = target.space.bounds()
+        lower, upper = model.prior.bounds()
         return jacobian(whitened_residuals, point, steps, (lower, upper))

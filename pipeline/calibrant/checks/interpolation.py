@@ -10,10 +10,10 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array, thinned
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Case, Output, case_of, cases_of
 from calibrant.checks.caution import Caution
-from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.learn.problem import Problem
+from calibrant.model.data.measurements import Case, Output, case_of, cases_of
+from calibrant.model.errors.catalogue import errors_of
 from calibrant.store.ledger import STATUS, Ledger, is_counted
 
 # The limit on the errors' root sum of squares, in units of the noise. With independent noise, errors of that size can
@@ -23,43 +23,43 @@ _TOLERATED_ERROR = 0.5
 _JUDGED_CASES = 20
 
 
-def interpolation_cautions(campaign: Campaign, ledger: Ledger, values: Array) -> list[Caution]:
+def interpolation_cautions(problem: Problem, ledger: Ledger, values: Array) -> list[Caution]:
     """Return the warning for the first output that interpolation may get wrong, or an empty list.
 
     It is judged on the oldest run of some cases (settings of the text controls), as the likeliest to have been made for
     other coordinates. The posterior's draws, `values` (draws, axes), give the level of an estimated noise.
     """
-    judged_runs = thinned(_oldest_runs(campaign, ledger), _JUDGED_CASES)
-    for output, measured in campaign.measured:
-        if measured.coordinate is None or output.spectrum or output is campaign.identified:
+    judged_runs = thinned(_oldest_runs(problem, ledger), _JUDGED_CASES)
+    for output, measured in problem.data.measured:
+        if measured.coordinate is None or output.spectrum or output is problem.data.identified:
             continue
 
-        sds = errors_of(measured, campaign.space).sds_at_measurements(values.mean(axis=0, keepdims=True))
+        sds = errors_of(measured, problem.prior).sds_at_measurements(values.mean(axis=0, keepdims=True))
         for row, experiments in judged_runs:
             in_case = np.isin(measured.experiment, experiments)
             run = next(ledger.outputs([row]))
-            errors = interpolation_error(campaign, run, output, measured.coordinate[in_case])
+            errors = interpolation_error(problem, run, output, measured.coordinate[in_case])
             size = float(np.linalg.norm(errors / sds[in_case]))
             if size > _TOLERATED_ERROR:
-                return [_coarse_runs_caution(campaign, output, size)]
+                return [_coarse_runs_caution(problem, output, size)]
     return []
 
 
-def _oldest_runs(campaign: Campaign, ledger: Ledger) -> list[tuple[int, list[int]]]:
+def _oldest_runs(problem: Problem, ledger: Ledger) -> list[tuple[int, list[int]]]:
     """Return, for each case that has a finished run, the ledger's row of the oldest and the case's experiments."""
     done_rows = np.flatnonzero(is_counted(ledger) & (ledger[STATUS] == "done"))
     oldest_row: dict[Case, int] = {}
     for row in done_rows.tolist():
         oldest_row.setdefault(case_of(ledger.inputs(row)), row)
 
-    cases = cases_of(campaign.experiments)
+    cases = cases_of(problem.data.experiments)
     return [(oldest_row[case], experiments) for case, experiments in cases.items() if case in oldest_row]
 
 
-def _coarse_runs_caution(campaign: Campaign, output: Output, size: float) -> Caution:
+def _coarse_runs_caution(problem: Problem, output: Output, size: float) -> Caution:
     """Return the warning that interpolating an output may be off by `size` times its noise."""
     mend = f"Start again with {spelling.flag('fresh')}"
-    if campaign.table:
+    if problem.has_table:
         mend += ", and without the table"
     message = (
         f"Kept runs were never given some of these coordinates, and interpolating '{output.name}' "
@@ -68,7 +68,7 @@ def _coarse_runs_caution(campaign: Campaign, output: Output, size: float) -> Cau
     return Caution("emulator-error", message)
 
 
-def interpolation_error(campaign: Campaign, run: Mapping[str, Array], output: Output, where: Array) -> Array:
+def interpolation_error(problem: Problem, run: Mapping[str, Array], output: Output, where: Array) -> Array:
     """Estimate the error of interpolating one run's curve linearly to the coordinates `where`.
 
     `run` holds the run's stored outputs and coordinate by name. The error is on the output's transformed scale. It is
@@ -76,7 +76,7 @@ def interpolation_error(campaign: Campaign, run: Mapping[str, Array], output: Ou
     """
     if output.name not in run or run[output.name].ndim == 0:
         return np.zeros(len(where))
-    coordinates, first_indices = np.unique(run[str(campaign.coordinate)], return_index=True)
+    coordinates, first_indices = np.unique(run[str(problem.data.coordinate)], return_index=True)
     curve = np.nan_to_num(output.forward(run[output.name][first_indices]), neginf=0)
     if len(coordinates) < 2:
         return np.zeros(len(where))

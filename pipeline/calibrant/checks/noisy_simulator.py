@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import case_of
 from calibrant.checks.caution import Caution
-from calibrant.design.nearness import near
-from calibrant.emulators.curves import principal_components
-from calibrant.emulators.fitting import fit_hyperparameters
-from calibrant.emulators.kriging import Kriging
-from calibrant.emulators.region import Region
-from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.forward.emulators.curves import principal_components
+from calibrant.forward.emulators.fitting import fit_hyperparameters
+from calibrant.forward.emulators.kriging import Kriging
+from calibrant.forward.emulators.region import Region
+from calibrant.learn.design.nearness import near
+from calibrant.learn.problem import Problem
+from calibrant.model.data.measurements import case_of
+from calibrant.model.errors.catalogue import errors_of
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import PURPOSE, REPEAT, STATUS, Ledger
 
@@ -55,40 +54,29 @@ class Noticed(NamedTuple):
         return self.share > min(_LEAST_SHARE, _LEAST_TOTAL / np.sqrt(self.value_count))
 
 
-def noisy_simulator(campaign: Campaign, findings: list[Noticed]) -> list[Caution]:
-    """Warn of the largest scatter that matters, with the line that declares it."""
+def noisy_simulator(problem: Problem, findings: list[Noticed]) -> list[Caution]:
+    """Warn of the largest scatter that matters. The line that declares it is added when the result is published."""
     mattering = [noticed for noticed in findings if noticed.matters]
-    if not mattering or campaign.stochastic:
+    if not mattering or problem.stochastic:
         return []
     largest = max(mattering, key=lambda noticed: noticed.share)
     finding = (
         f"The simulator scatters: at nearly the same inputs, '{largest.output}' varies by {largest.share:.2g} times "
         "its noise. This posterior takes each run for exact, and cannot be trusted."
     )
-    return [Caution("noisy-simulator", f"{finding} {declaring_advice(campaign)}")]
+    return [Caution("noisy-simulator", finding)]
 
 
-def declaring_advice(campaign: Campaign) -> str:
-    """Return the sentences on how to declare that the simulator scatters."""
-    advice = (
-        f'Add `stochastic = "numerical"` {spelling.under("simulator")} if the real system is the mean over such runs, '
-        'or `stochastic = "physical"` if each experiment scatters as they do.'
-    )
-    if campaign.method.takes_scatter:
-        return f"{advice} The runs made so far are kept."
-    return f'{advice} That needs name = "emulator" {spelling.under("method")}.'
-
-
-def noise_sds(campaign: Campaign, values: Array | None) -> dict[str, Array]:
+def noise_sds(problem: Problem, values: Array | None) -> dict[str, Array]:
     """Return the sd of the noise at each measured value, for one row of `values` or else the priors' medians."""
     sds = {}
-    for output, measured in campaign.observed:
-        errors = errors_of(measured, campaign.space)
+    for output, measured in problem.data.observed:
+        errors = errors_of(measured, problem.prior)
         sds[output.name] = errors.sds_at_measurements(errors.typical_values() if values is None else values[None])
     return sds
 
 
-def between_repeats(campaign: Campaign, ledger: Ledger, values: Array | None) -> list[Noticed]:
+def between_repeats(problem: Problem, ledger: Ledger, values: Array | None) -> list[Noticed]:
     """Return the scatter between each run that was repeated and its first making. See `noise_sds` for `values`."""
     findings: list[Noticed] = []
     done = np.flatnonzero(ledger[STATUS] == "done")
@@ -99,27 +87,27 @@ def between_repeats(campaign: Campaign, ledger: Ledger, values: Array | None) ->
                 is_same &= ledger[column][done] == ledger[column][row]
         if is_same.sum() > 1:
             first, *_, last = ledger.outputs(done[is_same])
-            findings += between_runs(campaign, ledger.inputs(row), first, last, values)
+            findings += between_runs(problem, ledger.inputs(row), first, last, values)
     return findings
 
 
 def between_runs(
-    campaign: Campaign,
+    problem: Problem,
     inputs: Mapping[str, float | str],
     first: Mapping[str, Array],
     second: Mapping[str, Array],
     values: Array | None,
 ) -> Iterator[Noticed]:
     """Yield each output's scatter between two runs at these inputs, in the first experiment that both can give."""
-    sds = noise_sds(campaign, values)
-    for output, measured in campaign.observed:
+    sds = noise_sds(problem, values)
+    for output, measured in problem.data.observed:
         for index in np.unique(measured.experiment).tolist():
-            if case_of(campaign.experiments[index].controls) != case_of(inputs):
+            if case_of(problem.data.experiments[index].controls) != case_of(inputs):
                 continue
             positions = measured.experiment == index
             where = None if measured.coordinate is None else measured.coordinate[positions]
             try:
-                curves = [output.observe(run, campaign.coordinate, where, index) for run in (first, second)]
+                curves = [output.observe(run, problem.data.coordinate, where, index) for run in (first, second)]
             except RunFailure:
                 continue
             with np.errstate(invalid="ignore"):

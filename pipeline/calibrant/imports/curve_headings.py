@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError
 from calibrant.imports.run import names_in_file
+from calibrant.model.data.measurements import Output
 from calibrant.tables.cells import folded, parse_number
 from calibrant.tables.table import Table
 from calibrant.tables.wide import without_real_unit
@@ -85,11 +85,11 @@ def _heading_pattern(campaign: Campaign, output: Output) -> re.Pattern[str]:
     """Return the pattern of a point's `folded` heading. The only curve's columns may be called just `0.5`."""
     names = "|".join(re.escape(folded(name)) for name in names_in_file(campaign, output))
     output_part = rf"(?P<output>(?:{names})[ .@:(\[]*)"
-    curve_count = sum(candidate.shape != "scalar" for candidate in campaign.outputs)
+    curve_count = sum(candidate.shape != "scalar" for candidate in campaign.data.outputs)
     if curve_count == 1:
         output_part += "?"
 
-    coordinate = re.escape(folded(str(campaign.coordinate)))
+    coordinate = re.escape(folded(str(campaign.data.coordinate)))
     coordinate_part = rf"(?P<coordinate>{coordinate} ?=? ?|)"
     number_part = rf"(?P<number>[+-]?[\d.,]+(?:[ed][+-]?\d+)?|{_SPELLED_DECIMAL})"
     closing_bracket = r"[)\]]?"

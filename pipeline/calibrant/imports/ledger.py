@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.limits import require_emulable
-from calibrant.campaign.measurements.observations import case_of, describe_inputs
 from calibrant.campaign.run_table import RunTable
 from calibrant.errors import InputError
 from calibrant.imports import netcdf, stores, tabular
 from calibrant.imports.run import Run, constant_inputs
+from calibrant.learn.rounds import require_emulable
+from calibrant.model.data.measurements import case_of, describe_inputs
 from calibrant.simulators.external.formats import FORMATS
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, replicate_key, run_key
@@ -48,7 +48,7 @@ def read_table_of(campaign: Campaign) -> list[Run]:
     runs = []
     left_out = []
     for run in all_runs:
-        if case_of(run.inputs) in campaign.grids:
+        if case_of(run.inputs) in campaign.data.grids:
             runs.append(run)
         else:
             left_out.append(run)
@@ -120,10 +120,10 @@ def _complete_inputs(campaign: Campaign, runs: list[Run]) -> None:
     that differs only by rounding from a value in the campaign gets exactly that value.
     """
     constant = constant_inputs(campaign)
-    campaign_values = {name: np.array([value]) for name, value in campaign.space.fixed.items()}
-    for control in campaign.controls:
+    campaign_values = {name: np.array([value]) for name, value in campaign.prior.fixed.items()}
+    for control in campaign.data.controls:
         if not control.is_text:
-            settings = [experiment.controls[control.name] for experiment in campaign.experiments]
+            settings = [experiment.controls[control.name] for experiment in campaign.data.experiments]
             campaign_values[control.name] = np.unique(settings)
 
     for run in runs:
@@ -176,14 +176,14 @@ def _problem_of(campaign: Campaign, run: Run) -> str | None:
         return ": ".join(reversed(lines))
 
     experiments = campaign.cases.get(campaign.case(run.inputs), [])
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         for index in experiments:
             in_experiment = measured.experiment == index
             if not in_experiment.any():
                 continue
             where = None if measured.coordinate is None else measured.coordinate[in_experiment]
             try:
-                output.observe(run.values, campaign.coordinate, where, index)
+                output.observe(run.values, campaign.data.coordinate, where, index)
             except RunFailure as failure:
                 return str(failure)
     return None

@@ -33,14 +33,14 @@ def long_runs(
     _require_clear_coordinates(campaign, table)
     coordinates = {name: campaign.numbers_in(table, name) for name in campaign.frame.names}
     columns = {}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         name = column_of(campaign, table, output)
         values = table.numbers(name, breakdowns=True)
         columns[output.name] = table.in_unit(name, values, campaign.units.get(output.name))
 
     groups = _group_rows(_labels_of_runs(campaign, table), inputs)
     is_each_row_alone = len(inputs) > 1 and len(groups) == len(inputs) and not may_be_single_points
-    if is_each_row_alone and not all(reasons) and any(output.shape == "curve" for output in campaign.outputs):
+    if is_each_row_alone and not all(reasons) and any(output.shape == "curve" for output in campaign.data.outputs):
         raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
 
     for group in groups:
@@ -101,7 +101,8 @@ def _require_no_restart(
         if np.abs(np.diff(values[rows])).sum() > _ZIGZAG * np.abs(np.diff(values[as_written])).sum():
             row = int(as_written[turns[0] + 1])
             raise InputError(
-                f"{table.place(row)}: {campaign.coordinate} goes back to {coordinate[row]:g} within one run, and the "
+                f"{table.place(row)}: {campaign.data.coordinate} goes back to {coordinate[row]:g} "
+                "within one run, and the "
                 "values no longer fit the earlier ones. After a restart, remove the rows that it replaced."
             )
 
@@ -131,7 +132,8 @@ def _require_curve(
         if other is not None:
             mend = f"'{table.header[other]}' tells them apart: list it as a `coordinate` or an input, or call it `run`"
         raise InputError(
-            f"{table.place(row)}: {campaign.coordinate} = {coordinate[row]:g} repeats with different values in one "
+            f"{table.place(row)}: {campaign.data.coordinate} = {coordinate[row]:g} repeats with "
+            "different values in one "
             f"run. {mend}."
         )
 
@@ -154,7 +156,7 @@ def _raw_outputs(campaign: Campaign, rows: Array, coordinate: Array, columns: di
     """Return the outputs on one run's rows, which are in the order of the coordinate."""
     curve_rows = rows[~np.isnan(coordinate[rows])]
     raw_outputs = {}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         values = columns[output.name]
         is_curve = output.shape != "scalar" and np.isfinite(values[curve_rows]).any()
         if is_curve:

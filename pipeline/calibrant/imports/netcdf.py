@@ -187,7 +187,7 @@ def _read_outputs(campaign: Campaign, file: _File, run_sizes: Sizes) -> tuple[di
     Runs may share their coordinates, or each have their own.
     """
     names = {}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         name = next((name for name in names_in_file(campaign, output) if file.has(name)), None)
         if name is None:
             raise file.error_for_missing(output.name)

@@ -9,8 +9,8 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.errors import InputError, suggest
+from calibrant.model.data.measurements import Output, case_of
 from calibrant.simulators.outputs import RunFailure, on_one_coordinate
 from calibrant.tables.table import Table
 
@@ -46,8 +46,8 @@ class Run:
         A run that lacks an output, or has a hole in a curve, has failed. `place` says where it stands in its file.
         """
         try:
-            parts = [_cleaned(name, raw, str(campaign.coordinate), place) for name, raw in outputs.items()]
-            return cls(inputs, on_one_coordinate(parts, outputs, campaign.coordinate))
+            parts = [_cleaned(name, raw, str(campaign.data.coordinate), place) for name, raw in outputs.items()]
+            return cls(inputs, on_one_coordinate(parts, outputs, campaign.data.coordinate))
         except RunFailure as failure:
             return cls(inputs, reason=f"{failure}\n{place}")
 
@@ -64,9 +64,9 @@ class Run:
 
         Each array has a value for each point. A scalar is repeated, or stands where the coordinates are NaN.
         """
-        wanted = campaign.grids.get(case_of({**constant_inputs(campaign), **inputs}))
+        wanted = campaign.data.grids.get(case_of({**constant_inputs(campaign), **inputs}))
         is_placed = ~np.isnan(np.column_stack(list(coordinates.values()))).any(axis=1)
-        shapes = {output.name: output.shape for output in campaign.outputs}
+        shapes = {output.name: output.shape for output in campaign.data.outputs}
         returned = {name: values[is_placed] for name, values in coordinates.items()}
         try:
             for name, values in outputs.items():
@@ -109,7 +109,7 @@ def inputs_in_file(
     The file may lack those that have one value throughout the campaign. For any other, `error_for_missing` is raised.
     """
     is_text = dict.fromkeys(campaign.keys.parameters, False)
-    is_text |= {control.name: control.is_text for control in campaign.controls}
+    is_text |= {control.name: control.is_text for control in campaign.data.controls}
 
     constant = constant_inputs(campaign)
     for name in is_text:
@@ -120,9 +120,9 @@ def inputs_in_file(
 
 def constant_inputs(campaign: Campaign) -> Inputs:
     """Return the values of the fixed parameters, and of the controls that are the same in all experiments."""
-    constant: Inputs = dict(campaign.space.fixed)
-    for control in campaign.controls:
-        values = {experiment.controls[control.name] for experiment in campaign.experiments}
+    constant: Inputs = dict(campaign.prior.fixed)
+    for control in campaign.data.controls:
+        values = {experiment.controls[control.name] for experiment in campaign.data.experiments}
         if len(values) == 1:
             constant[control.name] = values.pop()
     return constant

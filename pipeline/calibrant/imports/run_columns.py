@@ -55,7 +55,7 @@ def _with_named_coordinates(campaign: Campaign, block: Table) -> Table | None:
     if not matching_columns(first_name, block.rows[0]) and first_name not in form.columns and form.header is None:
         return None
     table = read_table(block.path, campaign.frame.names, form)
-    has_output = any(table.has(name) for output in campaign.outputs for name in names_in_file(campaign, output))
+    has_output = any(table.has(name) for output in campaign.data.outputs for name in names_in_file(campaign, output))
     if has_output or not all(table.has(name) for name in campaign.frame.names):
         table.account.withdraw()
         return None
@@ -82,7 +82,7 @@ def _without_header(campaign: Campaign, block: Table, run_count: int) -> Table |
     elif has_row_for_each_run:
         raise InputError(
             f"{block.path}: it could have a row for each run, or a column for each after the coordinate's. "
-            f'Add a header, like "{campaign.outputs[0].name}_0.5,…" or "{header[0]},run1,…".'
+            f'Add a header, like "{campaign.data.outputs[0].name}_0.5,…" or "{header[0]},run1,…".'
         )
     block.account.hand_in()
     return replace(block, header=header)
@@ -101,9 +101,9 @@ def _labels_by_output(campaign: Campaign, table: Table) -> dict[str, dict[int, s
         for column, heading in enumerate(table.header)
         if column not in coordinates and heading
     }
-    output_by_name = {name: output.name for output in campaign.outputs for name in names_in_file(campaign, output)}
+    output_by_name = {name: output.name for output in campaign.data.outputs for name in names_in_file(campaign, output)}
 
-    labels_by_output: dict[str, dict[int, str]] = {output.name: {} for output in campaign.outputs}
+    labels_by_output: dict[str, dict[int, str]] = {output.name: {} for output in campaign.data.outputs}
     for column, heading in headings.items():
         for name in sorted(output_by_name, key=len, reverse=True):
             label = after_name(heading, name)
@@ -111,8 +111,8 @@ def _labels_by_output(campaign: Campaign, table: Table) -> dict[str, dict[int, s
                 labels_by_output[output_by_name[name]][column] = label
                 break
 
-    first_name = campaign.outputs[0].name
-    if len(campaign.outputs) == 1 and not labels_by_output[first_name]:
+    first_name = campaign.data.outputs[0].name
+    if len(campaign.data.outputs) == 1 and not labels_by_output[first_name]:
         return {first_name: headings}
     for name, labels in labels_by_output.items():
         if not labels:

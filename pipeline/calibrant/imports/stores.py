@@ -72,10 +72,10 @@ def _require_outputs(campaign: Campaign, path: Path, ledger: Ledger) -> None:
     columns = ledger.columns.with_role("output")
     stored_names = [column.name for column in columns]
 
-    needed = [output.name for output in campaign.outputs]
+    needed = [output.name for output in campaign.data.outputs]
     has_curves = any(Column("output", name, "curve") in columns for name in needed)
     if has_curves:
-        needed.append(str(campaign.coordinate))
+        needed.append(str(campaign.data.coordinate))
 
     for name in needed:
         if name not in stored_names:

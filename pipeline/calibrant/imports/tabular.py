@@ -38,7 +38,7 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
     keys = campaign.keys.simulator.table
     assert keys is not None
     input_names = [*campaign.keys.parameters, *campaign.keys.controls]
-    output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
+    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
     result_names = [*output_names, *campaign.frame.names]
 
     if outputs_path is None or keys.outputs is None:
@@ -73,7 +73,7 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
 
 def _read_either_way(campaign: Campaign, path: Path, names: list[str], form: Form) -> Table:
     """Read a table whose names stand along its top, or else down its first column."""
-    needed = set(campaign.space.parameters)
+    needed = set(campaign.prior.parameters)
     try:
         table = read_table(path, names, form)
     except InputError:
@@ -144,8 +144,8 @@ def _with_implied_header(campaign: Campaign, block: Table, inputs_table: Table) 
     table_keys = campaign.keys.simulator.table
     if table_keys and table_keys.coordinates:
         return replace(block, header=[str(index + 1) for index in range(width)])
-    if not campaign.coordinate and width == len(campaign.outputs):
-        return replace(block, header=[output.name for output in campaign.outputs])
+    if not campaign.data.coordinate and width == len(campaign.data.outputs):
+        return replace(block, header=[output.name for output in campaign.data.outputs])
     raise InputError(
         f"{block.path}: it has as many lines of numbers as {inputs_table.path.name} has runs, so none is left for a "
         "header. Add a first line with the outputs' names or the coordinate's values; or, if it has one, the missing "

@@ -6,10 +6,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
 from calibrant.errors import InputError
 from calibrant.imports.curve_headings import curve_columns
 from calibrant.imports.run import Inputs, RawOutput, Run, column_of, names_in_file
+from calibrant.model.data.measurements import Output
 from calibrant.tables.dates import days_from, is_date, parse_moments
 from calibrant.tables.table import Table
 from calibrant.tables.units import StatedUnit, in_stated_unit
@@ -28,7 +28,7 @@ def wide_runs(campaign: Campaign, table: Table, inputs: list[Inputs], reasons: l
         )
     coordinates = {}
     values = {}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         coordinates[output.name], columns = _wide_columns(campaign, table, output)
         values[output.name] = _values(campaign, table, output, columns)
 
@@ -59,7 +59,7 @@ def _values(campaign: Campaign, table: Table, output: Output, columns: list[int]
 def _wide_columns(campaign: Campaign, table: Table, output: Output) -> tuple[Array | None, list[int]]:
     """Return a curve's ascending coordinates and the index of each one's column; or None and a scalar's one column."""
     column_name = column_of(campaign, table, output)
-    if output.shape == "scalar" or campaign.coordinate is None:
+    if output.shape == "scalar" or campaign.data.coordinate is None:
         return None, [table.index(column_name)]
 
     days_by_column = _dated_columns(campaign, table, output)
@@ -71,7 +71,8 @@ def _wide_columns(campaign: Campaign, table: Table, output: Output) -> tuple[Arr
         if output.shape == "either" and table.has(column_name):
             return None, [table.index(column_name)]
         raise InputError(
-            f"{table.path}: there is no curve of '{output.name}'. Give a column '{campaign.coordinate}' and a row for "
+            f"{table.path}: there is no curve of '{output.name}'. Give a column "
+            f"'{campaign.data.coordinate}' and a row for "
             f"each of its values; or a column for each, named like '{output.name}_0.5'."
         )
 
@@ -86,7 +87,7 @@ def _dated_columns(campaign: Campaign, table: Table, output: Output) -> dict[int
     origin = campaign.frame.origin
     if origin is None:
         return {}
-    is_only_curve = sum(candidate.shape != "scalar" for candidate in campaign.outputs) == 1
+    is_only_curve = sum(candidate.shape != "scalar" for candidate in campaign.data.outputs) == 1
 
     dates: dict[int, str] = {}
     for index, heading in enumerate(map(without_real_unit, table.header)):
@@ -112,18 +113,18 @@ def _coordinates(campaign: Campaign, table: Table, numbers: Array) -> Array:
         listed = table_keys.coordinates
         if len(listed) != len(numbers):
             message = f"there are {len(listed)}, but {table.path.name} has {len(numbers)} columns of a curve."
-            raise campaign.source.error(["simulator", "table", "coordinates"], message)
+            raise campaign.error(["simulator", "table", "coordinates"], message)
         return np.array(listed)
 
     # Numbers like 0, 1, 2, ... are believed only if every measurement lies at one of them.
     looks_like_count = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    grids = [grid for grid in campaign.grids.values() if grid is not None]
+    grids = [grid for grid in campaign.data.grids.values() if grid is not None]
     holds_measured = all(np.isin(grid, numbers).all() for grid in grids)
     has_repeats = len(np.unique(numbers)) < len(numbers)
     if has_repeats or (looks_like_count and not holds_measured):
         raise InputError(
             f"{table.path}: the columns numbered {numbers[0]:g} to {numbers[-1]:g} may count points rather than give "
-            f"values of '{campaign.coordinate}'. List those values: "
+            f"values of '{campaign.data.coordinate}'. List those values: "
             'table = { inputs = "...", coordinates = [...] }.'
         )
     return numbers

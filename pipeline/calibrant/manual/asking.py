@@ -10,8 +10,8 @@ import pandas as pd
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import case_of
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import case_of
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.run_folder import fill_folder
 from calibrant.simulators.owed import Order, read_orders
@@ -41,8 +41,8 @@ class AskedRun:
         """Return the run in a row. Without an order of its own, it must reach the measured coordinates."""
         stored = ledger.inputs(row)
         in_order = {name: stored[name] for name in input_names(campaign) if name in stored}
-        seed = seed_in_ledger(ledger, campaign.keys.seed, row) if campaign.stochastic else None
-        coordinates = orders[row].coordinates if row in orders else campaign.grids.get(case_of(stored))
+        seed = seed_in_ledger(ledger, campaign.seed, row) if campaign.stochastic else None
+        coordinates = orders[row].coordinates if row in orders else campaign.data.grids.get(case_of(stored))
         return cls(row, in_order | stored, seed, coordinates, str(ledger[PURPOSE][row]))
 
     @property
@@ -59,7 +59,7 @@ def manual_program(campaign: Campaign) -> Program:
             "`ask` and `tell` are for runs that you make by hand. "
             f"Give `{spelling.keyword('manual', True)}`, or use `calibrant run`."
         )
-        raise campaign.source.error(["simulator"], message)
+        raise campaign.error(["simulator"], message)
     return simulator
 
 
@@ -94,7 +94,7 @@ def blank_form(campaign: Campaign, runs: Sequence[AskedRun]) -> pd.DataFrame:
         points = pd.DataFrame(campaign.frame.shown(run.coordinates))
         rows += [asked | {str(name): value for name, value in point.items()} for point in points.to_dict("records")]
 
-    output_names = [output.name for output in campaign.outputs]
+    output_names = [output.name for output in campaign.data.outputs]
     columns = [*table_of_runs(campaign, []).columns, *campaign.frame.names, *output_names, FAILED_COLUMN]
     return pd.DataFrame(rows, columns=columns)
 
@@ -103,7 +103,7 @@ def require_templates(campaign: Campaign) -> None:
     """Raise `InputError` unless a manual campaign has templates to fill its runs' folders from."""
     if not manual_program(campaign).deck.templates:
         message = 'a folder for each run needs input files to write. Add templates = { "input.dat" = "input.j2" }.'
-        raise campaign.source.error(["simulator"], message)
+        raise campaign.error(["simulator"], message)
 
 
 def deck_texts(program: Program, run: AskedRun) -> dict[str, str]:

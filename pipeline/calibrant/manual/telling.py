@@ -123,7 +123,7 @@ def _agree(campaign: Campaign, first: Mapping[str, Array], second: Mapping[str, 
     """Say whether two results of a run have the same outputs, to 12 digits. That of a failed run is empty."""
     if not first or not second:
         return not first and not second
-    for name in (*campaign.simulator.outputs, campaign.coordinate):
+    for name in (*campaign.simulator.outputs, campaign.data.coordinate):
         if name is None or name not in first or name not in second:
             continue
         if first[name].shape != second[name].shape:

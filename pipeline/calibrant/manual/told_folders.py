@@ -29,7 +29,7 @@ def read_told_folders(known: KnownRuns, parent: Path) -> list[Told]:
     program = manual_program(known.campaign)
     if not program.readers:
         message = 'to tell folders, say which file holds a run\'s outputs, like results = "out.csv". Or tell a table.'
-        raise known.campaign.source.error(["simulator"], message)
+        raise known.campaign.error(["simulator"], message)
     return [
         _read_folder(program, known.find(folder.name, str(folder)), folder) for folder in _run_folders(parent, program)
     ]

@@ -52,7 +52,7 @@ def read_told_table(known: KnownRuns, results: Path | pd.DataFrame) -> list[Told
 
 def _open(campaign: Campaign, results: Path | pd.DataFrame) -> Table:
     """Read a file as a table, or take a data frame for one. Its dates may be written as the observations' are."""
-    output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
+    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
     names = [RUN_COLUMN, FAILED_COLUMN, *input_names(campaign), *campaign.frame.names, *output_names]
     form = Form(date_format=campaign.keys.observations.date_format)
     if isinstance(results, Path):
@@ -77,7 +77,7 @@ def _runs_by_row(known: KnownRuns, table: Table) -> list[AskedRun]:
 
 def _require_inputs_unchanged(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> None:
     """Raise `InputError` if a cell gives an input or a seed that is not the one which its run was asked for with."""
-    text_controls = [control.name for control in campaign.controls if control.is_text]
+    text_controls = [control.name for control in campaign.data.controls if control.is_text]
     names = [*input_names(campaign), SEED_NAME] if campaign.stochastic else input_names(campaign)
     for name in filter(table.has, names):
         cells = table.text(name)
@@ -96,7 +96,7 @@ def _require_inputs_unchanged(campaign: Campaign, table: Table, runs: Sequence[A
 
 def _failures(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> dict[int, Told]:
     """Return by its number each run that the table says has failed, on any of its rows."""
-    output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
+    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
     reasons = failure_reasons(table, [*input_names(campaign), *campaign.frame.names, *output_names], NO_REASON)
     failures: dict[int, Told] = {}
     for row, (run, reason) in enumerate(zip(runs, reasons, strict=True)):
@@ -107,9 +107,9 @@ def _failures(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> dic
 
 def _filled_runs(campaign: Campaign, table: Table, runs: Sequence[AskedRun], rows: Sequence[int]) -> set[int]:
     """Return the numbers of the runs that have a value of some output on one of these rows."""
-    output_names = [name for output in campaign.outputs for name in names_in_file(campaign, output)]
+    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
     columns = {table.index(name) for name in output_names if table.has(name)}
-    if len(columns) < len(campaign.outputs):  # A wide table's curves have a column for each point.
+    if len(columns) < len(campaign.data.outputs):  # A wide table's curves have a column for each point.
         given_names = [RUN_COLUMN, FAILED_COLUMN, SEED_NAME, *input_names(campaign), *campaign.frame.names]
         if STATUS_COLUMN not in output_names:
             given_names.append(STATUS_COLUMN)
@@ -138,7 +138,7 @@ def _results(campaign: Campaign, table: Table, runs: Sequence[AskedRun], rows: S
 
 def _require_no_curve_down_the_rows(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> None:
     """Raise `InputError` if a table without a coordinate seems to give a curve as several rows of one run."""
-    has_plain_column = any(table.has(output.name) for output in campaign.outputs if output.shape != "scalar")
+    has_plain_column = any(table.has(output.name) for output in campaign.data.outputs if output.shape != "scalar")
     repeats_a_run = len(np.unique([run.row for run in runs])) < len(runs)
     if campaign.frame.names and has_plain_column and repeats_a_run:
         name = campaign.frame.names[0]
@@ -151,7 +151,7 @@ def _checked(campaign: Campaign, run: AskedRun, result: Run, place: str) -> Told
     if not problem:
         shapes = campaign.simulator.outputs
         try:
-            values = check_outputs(result.values, shapes, campaign.coordinate, run.coordinates, keep_extras=False)
+            values = check_outputs(result.values, shapes, campaign.data.coordinate, run.coordinates, keep_extras=False)
         except RunFailure as failure:
             problem = str(failure)
         else:

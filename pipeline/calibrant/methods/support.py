@@ -123,10 +123,10 @@ def _require_support_for_specimens(method: Method, keys: CampaignKeys, source: S
 
 def require_independent_experiments(campaign: Campaign) -> None:
     """Raise `InputError` if a campaign has specimens, and a covariance that ties the errors of its experiments."""
-    for output, measured in campaign.observed if campaign.specimens else []:
+    for output, measured in campaign.data.observed if campaign.prior.populations else []:
         if any(len(set(measured.experiment[positions].tolist())) > 1 for positions, _ in measured.noise.blocks):
             message = "with `per`, errors may be correlated only within an experiment. Give such a covariance."
-            raise campaign.source.error(["outputs", output.name, "noise"], message)
+            raise campaign.error(["outputs", output.name, "noise"], message)
 
 
 def _require_support_for_scatter(method: Method, keys: CampaignKeys, source: Source) -> None:
@@ -163,7 +163,7 @@ def require_support_for_censoring(campaign: Campaign) -> None:
     """Raise `InputError` at the first censored value, if the campaign's method takes none."""
     if campaign.method.takes_any_errors:
         return
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         if measured.censored is not None and measured.origins is not None:
             place = measured.origins.describe(np.flatnonzero(measured.censored)[:1])
             raise InputError(f"{place}: '{output.name}' is censored, and {_only_plain_errors(campaign.method)}")

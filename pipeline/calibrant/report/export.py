@@ -59,10 +59,10 @@ def _with_users_coordinates(result: Result, as_text: bool) -> xr.Dataset:
     except InputError:
         return runs
     frame = campaign.frame
-    if not frame.identity or frame.identity != history.frame_identity or campaign.coordinate not in runs:
+    if not frame.identity or frame.identity != history.frame_identity or campaign.data.coordinate not in runs:
         return runs
 
-    numbers = runs[campaign.coordinate]
+    numbers = runs[campaign.data.coordinate]
     flat = numbers.to_numpy().ravel()
     for name, values in (frame.shown(flat) if as_text else frame.given(flat)).items():
         attributes = {"units": f"days since {frame.origin}"} if name == frame.dated else {}

@@ -15,12 +15,11 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output, case_of, describe_inputs
-from calibrant.design.plan import write_down
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.discrepancy import Field
-from calibrant.likelihoods.errors.draws import draw_measurements
+from calibrant.learn.design.plan import write_down
+from calibrant.model.data.measurements import Measured, Output, case_of, describe_inputs
+from calibrant.model.errors.discrepancy import GPDiscrepancy
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
@@ -42,9 +41,9 @@ def chosen_values(
     `set_values` are the user's. The rest are medians, to six digits: of the last posterior, whose summary by name is
     in `estimates`, or else of their priors. Specimens are drawn with the `seed`, which makes the result a wide row.
     """
-    space = campaign.space
-    specimens = campaign.specimens
-    priors = {axis.name: axis.prior for axis in space.axes} | (specimens.hyperpriors if specimens else {})
+    prior = campaign.prior
+    specimens = campaign.prior.specimens
+    priors = {axis.name: axis.prior for axis in prior.axes} | (specimens.hyperpriors if specimens else {})
     settable = dict(priors)
     for population in specimens.populations if specimens else ():
         settable |= dict.fromkeys(population.specimen_names, settable.pop(population.name))
@@ -56,16 +55,16 @@ def chosen_values(
             raise InputError(f"--set {name}: this lies outside the priors: {settable[name]}. Choose a value within.")
 
     chosen = {}
-    for name, prior in priors.items():
-        median = estimates.get(name, {}).get("q50", float(prior.quantile(np.array(0.5))))
+    for name, marginal in priors.items():
+        median = estimates.get(name, {}).get("q50", float(marginal.quantile(np.array(0.5))))
         chosen[name] = float(f"{median:.6g}")
     chosen |= set_values
     if specimens:
         return with_drawn_specimens(specimens, chosen, seed)
 
     values = np.array(list(chosen.values()))
-    if not space.allows(values[None])[0]:
-        described = describe_inputs(dict(zip(space.names, values.tolist(), strict=True)))
+    if not prior.allows(values[None])[0]:
+        described = describe_inputs(dict(zip(prior.names, values.tolist(), strict=True)))
         message = "lies outside the priors or constraints, so it could never be recovered. Choose others."
         raise InputError(f"{described} {message}")
     return values
@@ -73,9 +72,9 @@ def chosen_values(
 
 def values_of_experiments(campaign: Campaign, values: Array) -> Array:
     """Return each experiment's true values (experiments, axes), from what `chosen_values` gives."""
-    if campaign.specimens:
-        return campaign.specimens.of_experiments(values)
-    return np.tile(values, (len(campaign.experiments), 1))
+    if campaign.prior.populations:
+        return campaign.prior.specimens.of_experiments(values)
+    return np.tile(values, (len(campaign.data.experiments), 1))
 
 
 def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Simulate, seed: int) -> Truth:
@@ -83,14 +82,14 @@ def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Si
 
     Under physical scatter, each `seed` gives other realisations. Numerical scatter is averaged over some replicates.
     """
-    by_experiment = zip(values_of_experiments(campaign, values), campaign.experiments, strict=True)
-    inputs = [{**campaign.space.inputs(own), **experiment.controls} for own, experiment in by_experiment]
-    context: tuple[object, ...] = (PREDICTION, list(campaign.grids.values()))
+    by_experiment = zip(values_of_experiments(campaign, values), campaign.data.experiments, strict=True)
+    inputs = [{**campaign.prior.inputs(own), **experiment.controls} for own, experiment in by_experiment]
+    context: tuple[object, ...] = (PREDICTION, list(campaign.data.grids.values()))
     if campaign.stochastic == "physical":
         context += (seed,)
     replicates = _REPLICATES if campaign.stochastic == "numerical" else 1
     rows = write_down(campaign, ledger, inputs * replicates, PREDICTION, context)
-    simulate(rows, lambda row: campaign.grids[case_of(ledger.inputs(row))])
+    simulate(rows, lambda row: campaign.data.grids[case_of(ledger.inputs(row))])
 
     failed_rows = rows[ledger[STATUS][rows] != "done"]
     if len(failed_rows):
@@ -103,7 +102,7 @@ def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Si
     def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
         runs = [runs_by_row[row] for row in rows[experiment :: len(inputs)]]
         return np.asarray(
-            np.mean([output_at(run, output.name, campaign.coordinate, coordinates) for run in runs], axis=0)
+            np.mean([output_at(run, output.name, campaign.data.coordinate, coordinates) for run in runs], axis=0)
         )
 
     return truth
@@ -115,10 +114,10 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
     It is a long table with the campaign's own columns, and each output's rows in their own order. Consecutive outputs
     that are measured at the same experiments and coordinates share their rows.
     """
-    exact = {output.name: _true_values(output, measured, truth) for output, measured in campaign.observed}
-    drawn = draw_measurements(campaign, exact, values[None], "synthetic", seed)
+    exact = {output.name: _true_values(output, measured, truth) for output, measured in campaign.data.observed}
+    drawn = campaign.model.errors.sample_measurements(exact, values[None], generator(campaign.seed, "synthetic", seed))
     blocks: list[pd.DataFrame] = []
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         discrepancy = _draw_discrepancy(campaign, output, measured, values, seed)
         if output.spectrum:
             made_up = _made_up_signals(output, measured, truth, drawn[output.name][0] + discrepancy)
@@ -140,12 +139,12 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
 
 def _rows_without_values(campaign: Campaign, blocks: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """Yield a row for each coordinate at which nothing is measured, as the simulator gets those."""
-    if campaign.coordinate is None:
+    if campaign.data.coordinate is None:
         return
     measured = pd.concat(blocks)
     numbers = measured[_experiment_column(campaign)].to_numpy()
-    coordinates = measured[campaign.coordinate].to_numpy()
-    for index, experiment in enumerate(campaign.experiments):
+    coordinates = measured[campaign.data.coordinate].to_numpy()
+    for index, experiment in enumerate(campaign.data.experiments):
         if experiment.coordinates is not None:
             unmeasured = np.setdiff1d(experiment.coordinates, coordinates[numbers == index + 1])
             if unmeasured.size:
@@ -155,13 +154,13 @@ def _rows_without_values(campaign: Campaign, blocks: list[pd.DataFrame]) -> Iter
 def _with_users_coordinates(campaign: Campaign, table: pd.DataFrame) -> pd.DataFrame:
     """Replace the number along the curves by the dates or the places that it stands for. A path gets its order."""
     frame = campaign.frame
-    if campaign.coordinate is None or not frame.identity:
+    if campaign.data.coordinate is None or not frame.identity:
         return table
     if frame.is_path:
-        table = table.sort_values([_experiment_column(campaign), campaign.coordinate], kind="stable")
+        table = table.sort_values([_experiment_column(campaign), campaign.data.coordinate], kind="stable")
 
-    position = list(table.columns).index(campaign.coordinate)
-    numbers = table.pop(campaign.coordinate).to_numpy()
+    position = list(table.columns).index(campaign.data.coordinate)
+    numbers = table.pop(campaign.data.coordinate).to_numpy()
     for offset, (name, values) in enumerate(frame.shown(numbers).items()):
         table.insert(position + offset, name, values)
     return table
@@ -170,9 +169,9 @@ def _with_users_coordinates(campaign: Campaign, table: pd.DataFrame) -> pd.DataF
 def _with_users_labels(campaign: Campaign, table: pd.DataFrame) -> pd.DataFrame:
     """Add the columns that label specimens, and replace the experiments' numbers by their names if those are labels."""
     column = _experiment_column(campaign)
-    experiments = [campaign.experiments[number - 1] for number in table[column]]
-    names = [experiment.name for experiment in campaign.experiments]
-    is_named = campaign.specimens or campaign.keys.observations.experiment
+    experiments = [campaign.data.experiments[number - 1] for number in table[column]]
+    names = [experiment.name for experiment in campaign.data.experiments]
+    is_named = campaign.prior.populations or campaign.keys.observations.experiment
     if is_named and len(set(names)) == len(names) and column not in campaign.keys.controls:
         table[column] = [experiment.name for experiment in experiments]
     for per in campaign.keys.per_columns:
@@ -186,13 +185,13 @@ def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -
 
     With `reuse`, it takes this campaign's store as its table of runs, if its method can and it has no table yet.
     """
-    pairs = zip(campaign.sampled_names, values.tolist(), strict=True)
-    with_specimens = campaign.specimens.columns if campaign.specimens else {}
+    pairs = zip(campaign.prior.specimens.names, values.tolist(), strict=True)
+    with_specimens = campaign.prior.specimens.columns
     chosen = ", ".join(f"{name} = {value!r}" for name, value in pairs if name not in with_specimens)
     on_one_line = " ".join(chosen.split())  # A line break in a name would end the comment.
     lines = [f"# Measurements made up with {on_one_line}", f"extends = {json.dumps(campaign.path.name)}"]
 
-    takes_table = campaign.method.takes_table and campaign.keys.method.pick != "expected-improvement"
+    takes_table = campaign.method.takes_table and campaign.options.pick != "expected-improvement"
     if reuse and not campaign.table and takes_table:
         lines += [
             "",
@@ -252,11 +251,11 @@ def _true_values(output: Output, measured: Measured, truth: Truth) -> Array:
 def _label_rows(campaign: Campaign, made_up: _MadeUp) -> pd.DataFrame:
     """Return a row for each made-up value, with its experiment's number from 1, its controls and its coordinate."""
     labels = pd.DataFrame({_experiment_column(campaign): made_up.experiments + 1})
-    for control in campaign.controls:
-        by_experiment = np.array([experiment.controls[control.name] for experiment in campaign.experiments])
+    for control in campaign.data.controls:
+        by_experiment = np.array([experiment.controls[control.name] for experiment in campaign.data.experiments])
         labels[control.name] = by_experiment[made_up.experiments]
-    if campaign.coordinate:
-        labels[campaign.coordinate] = np.nan if made_up.coordinates is None else made_up.coordinates
+    if campaign.data.coordinate:
+        labels[campaign.data.coordinate] = np.nan if made_up.coordinates is None else made_up.coordinates
     return labels
 
 
@@ -272,11 +271,11 @@ def _draw_discrepancy(campaign: Campaign, output: Output, measured: Measured, va
         return discrepancy
 
     places = []
-    for index, experiment in enumerate(campaign.experiments):
+    for index, experiment in enumerate(campaign.data.experiments):
         coordinates = None if measured.coordinate is None else measured.coordinate[measured.experiment == index]
         places.append((experiment.controls, coordinates))
     # A field that is given no measurement draws from its prior.
-    field = Field(campaign, output, np.empty(0, dtype=int), places)
+    field = GPDiscrepancy(campaign.prior, campaign.data, output, np.empty(0, dtype=int), places)
     drawn = field.draw(values[None], np.empty((1, 0)), generator(seed, "synthetic"))[0]
     if measured.coordinate is None:  # An experiment's replicates of a scalar share one value.
         drawn = np.repeat(drawn, np.bincount(measured.experiment, minlength=len(places)))

@@ -5,7 +5,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import FlagKeys
-from calibrant.campaign.measurements.observations import Measured, Output
+from calibrant.model.data.measurements import Measured, Output
 
 _SIGNS = {1: ">=", -1: "<="}
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.specimens.table import Specimens
 from calibrant.errors import InputError
 from calibrant.hashing import generator
+from calibrant.model.priors.specimens import Specimens
 
 _MOST_TRIES = 1000
 
@@ -29,7 +29,7 @@ def with_drawn_specimens(specimens: Specimens, chosen: Mapping[str, float], seed
                 is_wanted[columns], [float(f"{value:.6g}") for value in drawn], wide[0, columns]
             )
 
-        is_allowed = specimens.space.allows(specimens.of_experiments(wide[0]))
+        is_allowed = specimens.prior.allows(specimens.of_experiments(wide[0]))
         if is_allowed.all():
             return np.asarray(wide[0])
         is_wanted = is_drawn & np.isin(np.arange(wide.size), specimens.columns_of_experiments[~is_allowed])

@@ -37,12 +37,12 @@ def test_a_plain_scale_is_the_same_campaign_as_an_sd(tmp_path, old, new):
 
 def test_a_scale_beside_a_prior_is_the_priors(tmp_path):
     campaign = load(tmp_path, 'noise = { prior = "halfcauchy", scale = 3 }')
-    assert str(campaign.space.axes[1].prior) == "halfcauchy(3) on [0, inf]"
+    assert str(campaign.prior.axes[1].prior) == "halfcauchy(3) on [0, inf]"
 
 
 def test_estimated_quantities_have_their_names(tmp_path):
     output = f"noise = {{ scale = {PRIOR}, proportional = {PRIOR}, correlation_length = {PRIOR} }}"
-    assert load(tmp_path, output).space.names == ["a", "noise_y", "noise_proportional_y", "noise_correlation_length_y"]
+    assert load(tmp_path, output).prior.names == ["a", "noise_y", "noise_proportional_y", "noise_correlation_length_y"]
     assert load(tmp_path, 'noise = { distribution = "student-t", scale = 1 }').observed[0][1].noise.dof == 4
 
 
@@ -153,7 +153,7 @@ def test_a_censored_scalar_that_is_filled_down_counts_once(tmp_path):
     campaign = load(
         tmp_path, "noise = 1\n[outputs.z]\nnoise = 1", table, observations='coordinate = "t"\nexperiment = "run"'
     )
-    output, measured = campaign.observed[0]
+    output, measured = campaign.data.observed[0]
     assert (output.shape, list(measured.values), list(measured.censored)) == ("scalar", [150, 49], [1, 0])
 
 

@@ -42,11 +42,11 @@ def load(tmp_path):
 
 
 def values(campaign):
-    return campaign.outputs[0].measured.values.tolist()
+    return campaign.data.outputs[0].measured.values.tolist()
 
 
 def coordinates(campaign):
-    return campaign.outputs[0].measured.coordinate.tolist()
+    return campaign.data.outputs[0].measured.coordinate.tolist()
 
 
 def in_rows(header, *rows):
@@ -168,7 +168,7 @@ def test_a_workbooks_numbers_are_taken_as_stored(load, cells, keys, right):
 )
 def test_a_number_in_a_heading_keeps_its_sign(load, headings, first):
     campaign = load(f"t,{headings}\n1,2.1,3.9\n2,4.0,8.1\n", controls="temp = {}")
-    assert [experiment.controls["temp"] for experiment in campaign.experiments] == [first, 20]
+    assert [experiment.controls["temp"] for experiment in campaign.data.experiments] == [first, 20]
 
 
 @pytest.mark.parametrize(
@@ -185,7 +185,7 @@ def test_a_number_in_a_heading_keeps_its_sign(load, headings, first):
 )
 def test_which_columns_of_a_wide_table_are_experiments(load, content, names, is_noticed):
     campaign = load(content, keys=WIDE)
-    assert [experiment.name for experiment in campaign.experiments] == names
+    assert [experiment.name for experiment in campaign.data.experiments] == names
     assert bool(campaign.notices) == is_noticed
 
 

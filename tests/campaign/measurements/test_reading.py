@@ -16,9 +16,9 @@ def with_controls(folder, controls, **columns):
 def test_rows_with_the_same_controls_are_one_experiment(tmp_path):
     columns = {"x": [2, 1, 2, 2, 1], "rig": list("ABAAB"), "t": [3, 0, 1, 3, 2], "y": [1, NAN, 3, 4, 5]}
     campaign = calibrant.load(with_controls(tmp_path, "x = {}\nrig = {}", **columns))
-    assert [one.controls for one in campaign.experiments] == [{"x": 2, "rig": "A"}, {"x": 1, "rig": "B"}]
-    assert [one.coordinates.tolist() for one in campaign.experiments] == [[1, 3], [0, 2]]
-    measured = campaign.outputs[0].measured
+    assert [one.controls for one in campaign.data.experiments] == [{"x": 2, "rig": "A"}, {"x": 1, "rig": "B"}]
+    assert [one.coordinates.tolist() for one in campaign.data.experiments] == [[1, 3], [0, 2]]
+    measured = campaign.data.outputs[0].measured
     assert (measured.experiment.tolist(), measured.coordinate.tolist()) == ([0, 0, 0, 1], [3, 1, 3, 2])
 
 
@@ -41,8 +41,8 @@ def test_one_file_an_experiment(tmp_path):
     edit(tmp_path, 'file = "observations.csv"\n', "")
     edit(tmp_path, "[outputs.y]", entries + "[outputs.y]")
     campaign = calibrant.load(tmp_path)
-    assert campaign.experiments[1].controls == {"power": "second.csv", "ambient": 22.0}
-    assert campaign.outputs[0].measured.values.tolist() == [1, 2, 7]
+    assert campaign.data.experiments[1].controls == {"power": "second.csv", "ambient": 22.0}
+    assert campaign.data.outputs[0].measured.values.tolist() == [1, 2, 7]
     assert set(campaign.simulator.case_files) == {"observations.csv", "second.csv"}
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import calibrant
-from calibrant.likelihoods.exact import ExactLikelihood
 from calibrant.simulators.process import close_processes
 from helpers import DIRECT, codes, decay
 from inline import run_inline
@@ -26,6 +25,6 @@ def test_direct_tries_its_failed_evaluations_again_if_asked(tmp_path):
 def test_the_simulators_process_loads_no_heavy_library_to_compare_its_runs(tmp_path):
     decay(tmp_path, DIRECT, body="import sys; assert not {'scipy', 'pydantic', 'pandas'} & set(sys.modules)")
     try:
-        assert np.isfinite(ExactLikelihood(calibrant.load(tmp_path))(np.array([[2.0, 0.7]])))
+        assert np.isfinite(calibrant.load(tmp_path).model.log_likelihood(np.array([[2.0, 0.7]])))
     finally:
         close_processes()

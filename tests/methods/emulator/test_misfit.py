@@ -7,8 +7,8 @@ import public_data
 import rod
 import stress_families
 from calibrant import load
-from calibrant.emulators.compression import Compression
-from calibrant.methods.emulator.sizes import emulator_sizes
+from calibrant.forward.emulators.transform import OutputTransform
+from calibrant.learn.emulator.sizes import emulator_sizes
 from helpers import assert_matches, codes, edit, fixed, needs_data, write_csv
 from inline import run_inline
 from stress_problems import Problem
@@ -84,14 +84,14 @@ def test_outputs_over_decades_need_no_transform(tmp_path):
 
 @pytest.mark.parametrize("knee", [0.0, 0.3, np.inf])
 def test_a_compression_is_undone_with_its_own_slope(knee):
-    compression = Compression(knee)
+    transform = OutputTransform(knee)
     values = np.geomspace(1e-9, 1e30, 14)
-    compressed = compression.compress(values)
-    np.testing.assert_allclose(compression.expand(compressed), values, rtol=1e-12)
+    compressed = transform.compress(values)
+    np.testing.assert_allclose(transform.expand(compressed), values, rtol=1e-12)
 
     step = 1e-6 * np.abs(compressed) + 1e-8
-    differences = (compression.expand(compressed + step) - compression.expand(compressed - step)) / (2 * step)
-    np.testing.assert_allclose(compression.slope(compressed), differences, rtol=1e-6)
+    differences = (transform.expand(compressed + step) - transform.expand(compressed - step)) / (2 * step)
+    np.testing.assert_allclose(transform.slope(compressed), differences, rtol=1e-6)
 
 
 def test_a_dominant_emulator_error_is_said_alone_and_without_a_size(tmp_path, streaky):

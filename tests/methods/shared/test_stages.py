@@ -3,7 +3,7 @@
 import pytest
 
 import calibrant_flows
-from calibrant import emulators, likelihoods
+from calibrant import forward, model
 from calibrant.store.layout import Layout
 from helpers import calls, decay, fixed
 from inline import run_inline
@@ -13,7 +13,7 @@ def stage_files(folder):
     return {path.name for path in Layout.of(folder).stages.iterdir()}
 
 
-@pytest.mark.parametrize("package", [emulators, likelihoods], ids=lambda package: package.__name__)
+@pytest.mark.parametrize("package", [forward, model], ids=lambda package: package.__name__)
 def test_a_raised_version_computes_every_stage_again_but_repeats_no_run(tmp_path, monkeypatch, package):
     run_inline(decay(tmp_path, fixed(16)))
     before, runs = stage_files(tmp_path), calls(tmp_path)
@@ -36,6 +36,6 @@ def test_predictions_do_not_use_the_fits_of_an_earlier_version(tmp_path, monkeyp
     assert stage_files(tmp_path) & set(asked_for)
 
     asked_for.clear()
-    monkeypatch.setattr(emulators, "VERSION", emulators.VERSION + 1)
+    monkeypatch.setattr(forward, "VERSION", forward.VERSION + 1)
     calibrant_flows.predict(tmp_path, measured_times)
     assert not stage_files(tmp_path) & set(asked_for)

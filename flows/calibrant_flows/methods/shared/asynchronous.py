@@ -15,7 +15,7 @@ from typing import Generic
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.methods.shared.stages import stored_stages
+from calibrant.learn.stages import stored_stages
 from calibrant.simulators.process import close_processes
 from calibrant.store.attempts import StageProgress
 from calibrant.store.ledger import STATUS, Ledger

@@ -1,47 +1,27 @@
-"""The steps of every method that works through emulators of the outputs.
+"""The steps of every method that works through emulators of the outputs."""
 
-This is the one door to `calibrant.methods.emulator` for the other methods and for the studies.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.design.plan import fill_gaps, fill_to
-from calibrant.design.selection import compatible_runs, imported, planned, runs_spent
-from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
-from calibrant.methods.emulator import fitting, picking, rounds
-from calibrant.methods.emulator.fitting import simulate_predictive
-from calibrant.methods.emulator.prediction import is_emulable, predictor
-from calibrant.methods.emulator.result import conclude
-from calibrant.methods.emulator.rounds import Survey
-from calibrant.methods.emulator.sizes import emulator_sizes
-from calibrant.methods.emulator.sobol import sobol_variances
-from calibrant.methods.emulator.specimens.survey import survey_specimens
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.learn.design.plan import fill_gaps, fill_to
+from calibrant.learn.design.selection import compatible_runs, imported, planned, runs_spent
+from calibrant.learn.emulator import picking
+from calibrant.learn.emulator import survey as rounds
+from calibrant.learn.emulator.fitting import Fitted, fit_to_ledger
+from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.survey import Survey
+from calibrant.learn.problem import Problem
+from calibrant.learn.rounds import Sizes
+from calibrant.methods.shared.emulated.result import model_of_outputs
+from calibrant.model.model import Model
 from calibrant.simulators.runs import FIRST_RUNS
 from calibrant.store.ledger import PICK, PURPOSE, STATUS, TABLE, Ledger
 from calibrant.store.stages import Stages
 from calibrant_flows.methods.shared.rounds import run_rounds
 from calibrant_flows.session import Session
-
-__all__ = [
-    "Survey",
-    "conclude",
-    "draws_wanted",
-    "emulate",
-    "emulator_sizes",
-    "expected_runs",
-    "first_run",
-    "is_emulable",
-    "predictor",
-    "simulate_predictive",
-    "sobol_variances",
-    "stored_likelihoods",
-]
 
 # A case is given up once this many of its runs have failed and none has worked. Fewer would give up on a simulator
 # that fails only in a part of the prior; more would spend the budget on one that is broken.
@@ -53,34 +33,40 @@ def emulate(session: Session) -> Survey:
     return run_rounds(session, _EmulatorRounds(session), unit="runs")
 
 
-def expected_runs(campaign: Campaign) -> int:
+def expected_runs(problem: Problem) -> int:
     """Return the budget. The rounds may stop well before it."""
-    return emulator_sizes(campaign).budget
+    return emulator_sizes(problem).budget
 
 
 def first_run(session: Session) -> int:
     """Plan the first design, and return the row of one finished run, which is made now if there is none."""
-    campaign = session.campaign
+    problem = session.campaign
     ledger = session.ledger
-    sizes = emulator_sizes(campaign, imported(campaign, ledger))
+    sizes = emulator_sizes(problem, imported(problem, ledger))
     design_size = min(max(sizes.initial, 1), sizes.budget)
-    waiting = fill_to(campaign, ledger, design_size)
-    usable = np.concatenate([compatible_runs(campaign, ledger, case).rows for case in campaign.cases])
+    waiting = fill_to(problem, ledger, design_size)
+    usable = np.concatenate([compatible_runs(problem, ledger, case).rows for case in problem.cases])
     return session.find_or_make_run(usable, waiting)
 
 
-def draws_wanted(campaign: Campaign) -> int:
+def draws_wanted(problem: Problem) -> int:
     """Return the number of draws for a prediction: many, as they cost little, but fewer if each runs a cheap model."""
-    return 1000 if campaign.cheap_model else 4000
+    return 1000 if problem.cheap_model else 4000
 
 
-def stored_likelihoods(session: Session) -> tuple[EmulatedLikelihood, EmulatedLikelihood]:
-    """Rebuild a finished campaign's likelihood, and one whose emulators give the outputs themselves.
+def stored_emulators(session: Session) -> tuple[Fitted, Model]:
+    """Rebuild a finished campaign's emulators with its likelihood as it was widened, and a model of its own outputs.
 
-    The two differ only under an identified error, where the first emulates the error model's coefficients.
+    The two models differ only under an identified error, where the first emulates the error model's coefficients.
     """
+    problem = session.campaign
     details = session.store.attributes["result"]["emulator"]
-    return fitting.stored_likelihoods(session.campaign, session.ledger, session.stages, details)
+    fitted = fit_to_ledger(problem, session.ledger, session.stages)
+    if "anchor" in details:
+        anchor = [details["anchor"].get(name, np.nan) for name in problem.prior.specimens.names]
+        fitted = fitted.through_mean(np.array(anchor))
+    fitted = replace(fitted, model=replace(fitted.model, power=details["power"]))
+    return fitted, model_of_outputs(problem, fitted, session.stages)
 
 
 @dataclass(frozen=True)
@@ -108,11 +94,11 @@ class _EmulatorRounds:
 
     def plan_design(self) -> Array:
         """Plan the first design, less the runs from a table, and take up any batch that was planned but not run."""
-        campaign = self.session.campaign
+        problem = self.session.campaign
         ledger = self.session.ledger
-        initial = emulator_sizes(campaign, imported(campaign, ledger)).initial
-        already_planned = min(planned(campaign, ledger), self.sizes.budget)
-        return fill_to(campaign, ledger, max(initial, already_planned))
+        initial = emulator_sizes(problem, imported(problem, ledger)).initial
+        already_planned = min(planned(problem, ledger), self.sizes.budget)
+        return fill_to(problem, ledger, max(initial, already_planned))
 
     def plan_gaps(self) -> Array:
         """Plan runs in the unvisited part of the prior, as dense there as the first design is elsewhere."""
@@ -127,14 +113,13 @@ class _EmulatorRounds:
 
     def plan_round(self, survey: Survey, count: int, most: int) -> Array:
         """Plan a batch at the posterior, or away from it while a poor fit suggests the wrong mode."""
-        campaign = self.session.campaign
+        problem = self.session.campaign
         ledger = self.session.ledger
-        purpose = rounds.next_purpose(campaign, ledger, survey) or PICK
-        return picking.plan_round(campaign, ledger, survey, purpose, count, most)
+        purpose = rounds.next_purpose(problem, ledger, survey) or PICK
+        return picking.plan_round(problem, ledger, survey, purpose, count, most)
 
     def survey_of(self, ledger: Ledger, stages: Stages) -> Survey:
-        survey = survey_specimens if self.session.campaign.specimens else rounds.survey
-        return survey(self.session.campaign, ledger, stages)
+        return rounds.survey(self.session.campaign, ledger, stages)
 
     def wants_a_round(self, survey: Survey) -> bool:
         return rounds.next_purpose(self.session.campaign, self.session.ledger, survey) is not None
@@ -147,10 +132,10 @@ class _EmulatorRounds:
 
     def _require_each_case_to_work(self) -> None:
         """Raise `CampaignError` if a case, that is one set of text controls, has many failed runs and no good one."""
-        campaign = self.session.campaign
+        problem = self.session.campaign
         ledger = self.session.ledger
-        for case in campaign.cases:
-            rows = compatible_runs(campaign, ledger, case).rows
+        for case in problem.cases:
+            rows = compatible_runs(problem, ledger, case).rows
             rows = rows[ledger[PURPOSE][rows] != TABLE]
             status = ledger[STATUS][rows]
             failed = rows[status == "failed"]

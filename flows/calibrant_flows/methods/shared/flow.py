@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.method import Method
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.hashing import generator
+from calibrant.learn.rounds import Sizes
 from calibrant.studies.prediction import by_runs
 from calibrant.studies.prediction.points import Drawer, Points
 from calibrant.studies.validation.folds import Folds
@@ -30,8 +30,8 @@ def few_draws(campaign: Campaign) -> int:
 
 
 def stacked_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Array:
-    """Stack the posterior's variables as they are, in the order of the campaign's estimated quantities."""
-    return np.stack([posterior[name] for name in campaign.space.names], axis=-1)
+    """Stack the posterior's variables in the order of the estimated quantities, with a new specimen in each draw."""
+    return campaign.prior.specimens.from_posterior(posterior, generator(campaign.seed, "new specimen"))
 
 
 @dataclass(frozen=True, kw_only=True)

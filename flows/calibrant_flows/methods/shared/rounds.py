@@ -6,7 +6,7 @@ wanted, so that it seldom needs a round at all.
 """
 
 from calibrant.arrays import Array
-from calibrant.methods.shared.rounds import TooFewRuns
+from calibrant.learn.rounds import TooFewRuns
 from calibrant.store.ledger import STATUS
 from calibrant_flows.methods.shared.asynchronous import keep_slots_busy
 from calibrant_flows.methods.shared.steps import Rounds, Survey
@@ -18,7 +18,7 @@ def run_rounds(session: Session, rounds: Rounds[Survey], unit: str) -> Survey:
 
     `unit` names what the budget counts, for the notes on progress.
     """
-    is_asynchronous = session.campaign.keys.method.asynchronous
+    is_asynchronous = session.campaign.options.asynchronous
     with session.stage("design"):
         rows = rounds.plan_design()
     with session.stage("simulate") as stage:
@@ -66,7 +66,7 @@ def _survey_with_enough_runs(session: Session, rounds: Rounds[Survey]) -> Survey
             elif rounds.spent() >= rounds.sizes.budget:
                 raise
             else:
-                raise session.campaign.source.error(
+                raise session.campaign.error(
                     ["simulator", "templates"],
                     "these round every new parameter set to one that was run already, and those are too few to "
                     "learn from. Write the parameters with more digits.",

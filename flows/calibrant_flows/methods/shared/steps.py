@@ -3,7 +3,7 @@
 from typing import Protocol, TypeVar
 
 from calibrant.arrays import Array
-from calibrant.methods.shared.rounds import Sizes
+from calibrant.learn.rounds import Sizes
 from calibrant.store.ledger import Ledger
 from calibrant.store.stages import Stages
 

@@ -15,7 +15,7 @@ from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.noise import CensoredKeys, NoiseKeys, expand_noise
 from calibrant.campaign.keys.priors import Scale, ScaleKeys
 from calibrant.campaign.keys.section import Section, listed
-from calibrant.campaign.measurements.observations import COUNTS
+from calibrant.model.data.measurements import COUNTS
 from calibrant.simulators.coordinates.frame import PLACE
 from calibrant.tables.dates import MOMENT, spelled, without_time_zone
 

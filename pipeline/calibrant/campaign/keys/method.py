@@ -53,6 +53,6 @@ class SamplerKeys(Section):
     particles: int | None = Field(default=None, ge=100, le=1_000_000)
     """Of the tempering that comes before the chains."""
     ess: int = Field(default=1000, ge=100)
-    """The effective sample size to reach. Read it from `Campaign.wanted_ess`: some campaigns default to more."""
+    """The effective sample size to reach. Some campaigns default to more."""
     max_steps: int | None = Field(default=None, ge=20)
     """Of each chain."""

@@ -7,8 +7,8 @@ from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validato
 from calibrant import spelling
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys, expand_number
 from calibrant.campaign.keys.section import Section
-from calibrant.campaign.measurements.observations import COUNTS
-from calibrant.campaign.priors.prior import Prior
+from calibrant.model.data.measurements import COUNTS
+from calibrant.model.priors.marginal import Marginal
 
 # With any of these, a `noise` table is the prior of the sd and nothing else. A prior may have the last two too.
 _KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - {"scale", "dof"}
@@ -102,7 +102,7 @@ class NoiseKeys(PriorKeys):
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     @property
-    def priors(self) -> dict[str, Prior]:
+    def priors(self) -> dict[str, Marginal]:
         """The prior of each of the errors' parameters that is estimated, by its key. That of the sd is "scale"."""
         priors = {}
         if self.is_prior:

@@ -6,10 +6,10 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PositiveFloat, model_validator
 
 from calibrant.campaign.keys.section import Section
-from calibrant.campaign.priors.families import FAMILIES
-from calibrant.campaign.priors.prior import Prior
-from calibrant.campaign.priors.scipy_families import SCIPY_PREFIX
 from calibrant.errors import suggest
+from calibrant.model.priors.families import FAMILIES
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.scipy_families import SCIPY_PREFIX
 
 
 def _known_family(name: str) -> str:
@@ -37,13 +37,13 @@ class PriorKeys(Section):
     arguments: list[float] | None = None
     """Those of a distribution of scipy, in its own order."""
 
-    def build(self) -> Prior:
+    def build(self) -> Marginal:
         """Return the prior that these keys describe. Raises ValueError, with a message for the user, if none."""
         if self.prior.startswith(SCIPY_PREFIX):
-            return Prior.of_scipy(self.prior, self.arguments or [], **self._numbers())
+            return Marginal.of_scipy(self.prior, self.arguments or [], **self._numbers())
         if self.arguments is not None:
             raise ValueError(f'`arguments` go only with a prior like "{SCIPY_PREFIX}weibull_min". Remove them')
-        return Prior.create(self.prior, **self._numbers())
+        return Marginal.create(self.prior, **self._numbers())
 
     def _numbers(self) -> dict[str, float]:
         """Return the prior's numbers by their keys. A subclass's further keys, like `unit`, are not the prior's."""
@@ -110,7 +110,7 @@ class ParameterKeys(PriorKeys):
     mu: Annotated[LocationKeys, BeforeValidator(expand_number)] | None = None  # type: ignore[assignment]
     sigma: Scale | None = None  # type: ignore[assignment]
 
-    def population_moments(self) -> tuple[float | Prior, float | Prior] | None:
+    def population_moments(self) -> tuple[float | Marginal, float | Marginal] | None:
         """Return `mu` and `sigma`, each as a number or a prior; or None, unless one of them is a prior."""
         if self.mu is None or self.sigma is None or None not in (self.mu.value, self.sigma.value):
             return None
@@ -128,8 +128,8 @@ class ParameterKeys(PriorKeys):
             return numbers
 
         mu, sigma = moments
-        low, middle, high = mu.at_scores(np.array([-1.0, 0.0, 1.0])) if isinstance(mu, Prior) else (mu, mu, mu)
-        large_sigma = float(sigma.at_scores(np.array(1.0))) if isinstance(sigma, Prior) else sigma
+        low, middle, high = mu.at_scores(np.array([-1.0, 0.0, 1.0])) if isinstance(mu, Marginal) else (mu, mu, mu)
+        large_sigma = float(sigma.at_scores(np.array(1.0))) if isinstance(sigma, Marginal) else sigma
         # Rounded, since they enter the campaign's hash.
         numbers["mu"] = float(f"{middle:.10g}")
         numbers["sigma"] = float(f"{np.hypot((high - low) / 2, large_sigma):.4g}")

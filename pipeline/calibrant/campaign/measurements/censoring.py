@@ -13,9 +13,9 @@ from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import CensoredKeys, FlagKeys
 from calibrant.campaign.keys.schema import CampaignKeys
-from calibrant.campaign.measurements.observations import COUNTS
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import COUNTS
 from calibrant.tables.cells import is_missing, parse_number, split_bound
 
 _YES = ("1", "true", "yes")

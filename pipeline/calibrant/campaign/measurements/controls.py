@@ -12,9 +12,9 @@ from calibrant import spelling
 from calibrant.campaign.keys.measurements import ControlKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Control
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import Control
 from calibrant.tables.cells import folded, is_number
 from calibrant.tables.units import is_unit
 

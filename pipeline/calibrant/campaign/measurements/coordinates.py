@@ -11,9 +11,9 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Experiment, cases_of
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import Experiment, cases_of
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.coordinates.paths import REVERSAL_SHARE, places_on_path, turning_points
 from calibrant.tables.dates import MOMENT, days_from, spelled

@@ -11,10 +11,10 @@ from calibrant.campaign.keys.measurements import UNNAMED_AXIS, DiscrepancyKeys
 from calibrant.campaign.keys.priors import ScaleKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Discrepancy, Output
 from calibrant.campaign.measurements.reading import Observations
-from calibrant.campaign.priors.space import Axis
 from calibrant.errors import suggest
+from calibrant.model.data.measurements import Discrepancy, Output
+from calibrant.model.priors.prior import Axis
 
 
 def with_discrepancies(

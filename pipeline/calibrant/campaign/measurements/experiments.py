@@ -14,9 +14,9 @@ from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import ExperimentKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.measurements.controls import plain_spelling
-from calibrant.campaign.measurements.observations import Experiment, describe_inputs
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import Experiment, describe_inputs
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.layout import INPUTS_SUFFIX
 

@@ -13,9 +13,9 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import TrialsKeys
-from calibrant.campaign.measurements.observations import Noise
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import Noise
 from calibrant.tables.blocks import read_matrix
 from calibrant.tables.text import require_file
 

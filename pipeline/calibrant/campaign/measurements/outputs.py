@@ -17,10 +17,10 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.censoring import read_values, require_censoring_allowed
 from calibrant.campaign.measurements.doubts import codes_for_missing
 from calibrant.campaign.measurements.noise import read_noise
-from calibrant.campaign.measurements.observations import COUNTS, Measured, Noise, Output, Shape
 from calibrant.campaign.measurements.rows import Rows
-from calibrant.campaign.measurements.spectrum import Spectrum
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import COUNTS, Measured, Noise, Output, Shape
+from calibrant.model.data.spectrum import Spectrum
 
 
 def read_output(

@@ -8,9 +8,9 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.controls import read_control
 from calibrant.campaign.measurements.coordinates import first_loop, read_coordinate, with_dates
 from calibrant.campaign.measurements.experiments import group_into_experiments, with_coordinates
-from calibrant.campaign.measurements.observations import Control, Experiment, Output
 from calibrant.campaign.measurements.outputs import as_spectrum, read_output
 from calibrant.campaign.measurements.rows import read_rows
+from calibrant.model.data.measurements import Control, Experiment, Output
 from calibrant.simulators.coordinates.frame import PLACE, Frame
 from calibrant.tables.units import StatedUnit
 

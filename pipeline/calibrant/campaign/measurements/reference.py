@@ -15,9 +15,9 @@ from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.measurements import ControlKeys, ReferenceKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Experiment, Measured, Output, case_of
 from calibrant.campaign.measurements.reading import Observations, read_observations
 from calibrant.errors import suggest
+from calibrant.model.data.measurements import Experiment, Output, case_of, coordinate_or_zeros
 from calibrant.simulators.simulator import digests_of_named_files
 
 # A covariance is estimated from the reference's curves. This many give two components by default.
@@ -83,15 +83,6 @@ class Reference:
         return cls(parameters, observations.experiments, tuple(reference_outputs), components, case_files)
 
 
-def indices_by_experiment(measured: Measured, count: int) -> Array:
-    """Return the indices (experiments, points) of an output's measured values, each row in the coordinate's order.
-
-    All `count` experiments must have equally many values.
-    """
-    order = np.lexsort((_coordinate_or_zeros(measured), measured.experiment))
-    return order.reshape(count, -1)
-
-
 def _known_parameters(keys: CampaignKeys, reference_keys: ReferenceKeys, source: Source) -> dict[str, float]:
     """Return every parameter's value in the reference. One that the campaign holds fixed has that value by default."""
     for name in reference_keys.parameters:
@@ -138,15 +129,8 @@ def _grids(output: Output, experiment_count: int) -> list[Array]:
     """Return the sorted coordinates of an output's measured values in each experiment."""
     measured = output.measured
     assert measured is not None
-    coordinate = _coordinate_or_zeros(measured)
+    coordinate = coordinate_or_zeros(measured)
     return [np.sort(coordinate[measured.experiment == index]) for index in range(experiment_count)]
-
-
-def _coordinate_or_zeros(measured: Measured) -> Array:
-    """Return each measured value's coordinate, taking a scalar's to be 0."""
-    if measured.coordinate is None:
-        return np.zeros(len(measured.values))
-    return measured.coordinate
 
 
 def _require_same_grids(grids: Sequence[Array], output_name: str, source: Source) -> None:

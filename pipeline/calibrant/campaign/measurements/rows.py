@@ -15,8 +15,8 @@ from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.doubts import question_columns
 from calibrant.campaign.measurements.implied_units import with_implied_units
-from calibrant.campaign.measurements.observations import Origins
 from calibrant.errors import InputError, suggest
+from calibrant.model.data.measurements import Origins
 from calibrant.tables.cells import BOUND_SIGNS, folded, matching_columns, without_unit
 from calibrant.tables.form import BESIDE_FILE
 from calibrant.tables.reading import read_table

@@ -1,4 +1,1 @@
-"""What is known of the parameters beforehand: each one's prior, the constraints, and their joint space.
-
-To add a kind of prior, see `families.py`.
-"""
+"""Reading the priors that need more than their own keys: correlations, draws, and specimens."""

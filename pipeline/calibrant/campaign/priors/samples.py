@@ -14,8 +14,8 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.priors.prior import Prior
 from calibrant.errors import InputError, suggest
+from calibrant.model.priors.marginal import Marginal
 from calibrant.store.layout import Layout
 from calibrant.store.metadata import require_whole_results
 from calibrant.store.store import Store
@@ -40,10 +40,10 @@ class Samples:
     store: Path | None = field(default=None, compare=False)
     """That campaign's store, or None for a table."""
 
-    def stand_in(self, name: str) -> Prior:
+    def stand_in(self, name: str) -> Marginal:
         """Return a uniform prior over the range of a parameter's draws, for code that needs a prior's range."""
         draws = self.draws[name]
-        return Prior.create("uniform", lower=float(draws.min()), upper=float(draws.max()))
+        return Marginal.create("uniform", lower=float(draws.min()), upper=float(draws.max()))
 
 
 def read_samples(keys: CampaignKeys, source: Source, role: str | None) -> tuple[Samples, ...]:

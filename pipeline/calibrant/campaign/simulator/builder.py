@@ -7,11 +7,11 @@ mesh for each specimen.
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibrant.campaign.measurements.observations import Output
-from calibrant.campaign.priors.space import Space
 from calibrant.campaign.simulator.context import Context
 from calibrant.campaign.simulator.program import build_program
 from calibrant.campaign.simulator.unused_inputs import require_inputs_used
+from calibrant.model.data.measurements import Output
+from calibrant.model.priors.prior import Prior
 from calibrant.simulators.callables.label import PARCEL_SUFFIX, CallableSimulator, Label
 from calibrant.simulators.python import PythonSimulator, local_modules
 from calibrant.simulators.simulator import Simulator, file_digests, names_a_file
@@ -20,9 +20,9 @@ from calibrant.simulators.simulator import Simulator, file_digests, names_a_file
 class Builder:
     """Builds a campaign's simulator, and its cheap model if it has one. Any mistake raises `InputError`."""
 
-    def __init__(self, context: Context, space: Space) -> None:
+    def __init__(self, context: Context, prior: Prior) -> None:
         self._context = context
-        self._space = space
+        self._prior = prior
 
     def simulator(self, outputs: Sequence[Output]) -> Simulator:
         """Return what [simulator] describes: a Python function, a program, or a stand-in if there is only a table."""
@@ -44,7 +44,7 @@ class Builder:
         program = build_program(context, outputs)
         # A Dakota driver is always given every input, and so is a user who has no templates.
         if keys.command or (keys.manual and keys.templates):
-            require_inputs_used(context, self._space, program)
+            require_inputs_used(context, self._prior, program)
         return program
 
     def python_simulator(self, key: list[str], text: str, outputs: Sequence[Output]) -> PythonSimulator:

@@ -8,9 +8,9 @@ from typing import Any
 from calibrant.campaign.history import History
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.observations import Experiment, Output, case_of
 from calibrant.campaign.measurements.reading import Observations
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import Experiment, Output, case_of
 from calibrant.simulators.simulator import digests_of_named_files
 from calibrant.tables.text import require_file
 

@@ -5,10 +5,10 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibrant.campaign.measurements.observations import Output, grids_of
 from calibrant.campaign.simulator.command_files import files_of_command
 from calibrant.campaign.simulator.context import Context
 from calibrant.campaign.simulator.readers import build_readers, reader_modules
+from calibrant.model.data.measurements import Output, grids_of
 from calibrant.simulators.external.dakota import PARAMETERS_FILE, RESULTS_FILE, Dakota, Response
 from calibrant.simulators.external.deck import Deck
 from calibrant.simulators.external.program import Program, case_name

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from calibrant.campaign.keys.simulator import ResultKeys
-from calibrant.campaign.measurements.observations import Output
 from calibrant.campaign.simulator.context import Context
 from calibrant.errors import suggest
+from calibrant.model.data.measurements import Output
 from calibrant.simulators.external.command import STDOUT
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.python import local_modules

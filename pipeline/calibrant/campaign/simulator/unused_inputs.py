@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.campaign.measurements.observations import Experiment
-from calibrant.campaign.priors.space import Space
 from calibrant.campaign.simulator.context import Context
+from calibrant.model.data.measurements import Experiment
+from calibrant.model.priors.prior import Prior
 from calibrant.simulators.external.deck import Deck, WrittenDeck
 from calibrant.simulators.external.program import Program
 
@@ -21,7 +21,7 @@ _SETTINGS_TRIED = 30
 _QUANTILES = (0.4567, 0.05, 0.95)
 
 
-def require_inputs_used(context: Context, space: Space, program: Program) -> None:
+def require_inputs_used(context: Context, prior: Prior, program: Program) -> None:
     """Raise `InputError` if some parameter or control never changes the deck: the command and the input files.
 
     Decks are written for some of the experiments, with one input changed at a time. That also finds the errors that a
@@ -29,12 +29,12 @@ def require_inputs_used(context: Context, space: Space, program: Program) -> Non
     """
     parameters = {}
     alternatives: dict[str, Sequence[float | str]] = {}
-    for axis in space.axes:
+    for axis in prior.axes:
         if not axis.is_noise:
             middle, *ends = axis.prior.quantile(np.array(_QUANTILES)).tolist()
             parameters[axis.name] = middle
             alternatives[axis.name] = ends
-    for name, value in space.fixed.items():
+    for name, value in prior.fixed.items():
         parameters[name] = value
         alternatives[name] = [_altered(value)]
 

@@ -8,9 +8,9 @@ import numpy as np
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
 from calibrant.checks.fit.patterns import Growth, Outliers
-from calibrant.checks.fit.streaks import SlowDrift, Streaks
+from calibrant.infer.streaks import SlowDrift, Streaks
+from calibrant.model.data.measurements import Output
 
 GENERAL_MEND = (
     "The simulator or the noise is wrong, so the intervals are too narrow. Check the model, units and noise; "
@@ -200,3 +200,14 @@ def origin_advice(campaign: Campaign) -> str:
     if not campaign.frame.origin or campaign.keys.observations.origin:
         return ""
     return "If the simulator counts days from another moment than the first measurement's, give that as `origin`."
+
+
+def declaring_advice(campaign: Campaign) -> str:
+    """Return the sentences on how to declare that the simulator scatters."""
+    advice = (
+        f'Add `stochastic = "numerical"` {spelling.under("simulator")} if the real system is the mean over such runs, '
+        'or `stochastic = "physical"` if each experiment scatters as they do.'
+    )
+    if campaign.method.takes_scatter:
+        return f"{advice} The runs made so far are kept."
+    return f'{advice} That needs name = "emulator" {spelling.under("method")}.'

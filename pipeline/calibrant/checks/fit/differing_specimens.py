@@ -14,8 +14,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.derivatives import jacobian
-from calibrant.likelihoods.errors.fitting import WithResiduals
-from calibrant.samplers.target import Target
+from calibrant.model.model import Model
 from calibrant.store.records import Record
 
 FEWEST_EXPERIMENTS = 3
@@ -31,23 +30,21 @@ _LEAST_FURTHER_SHARE = 0.25
 _LEAST_MEAN_SQUARE = 0.8
 
 
-def differing_parameters(target: Target, draws: Array) -> Record:
+def differing_parameters(model: Model, draws: Array) -> Record:
     """Return the "names" of the parameters that seem to differ by experiment, and the "share" that they explain.
 
     `draws` (rows) are of the posterior. The best of them is judged.
     """
-    likelihood = target.likelihood
-    assert isinstance(likelihood, WithResiduals)
-    best = draws[[np.nan_to_num(likelihood(draws), nan=-np.inf).argmax()]]
+    best = draws[[np.nan_to_num(model.log_likelihood(draws), nan=-np.inf).argmax()]]
     with np.errstate(all="ignore"):
-        residuals, slopes = _whitened(target, likelihood, best, target.space.points(draws).std(axis=0))
+        residuals, slopes = _whitened(model, best, model.prior.points(draws).std(axis=0))
     if not np.isfinite(slopes).all() or not np.isfinite(residuals).all() or np.mean(residuals**2) < _LEAST_MEAN_SQUARE:
         return {"names": [], "share": 0.0}
 
-    experiment_of_value = np.concatenate([errors.measured.experiment for errors in likelihood.errors.values()])
+    experiment_of_value = np.concatenate([errors.measured.experiment for errors in model.errors.noise.values()])
     groups = [np.flatnonzero(experiment_of_value == index) for index in np.unique(experiment_of_value)]
     chosen, share = _forward_selection(residuals, slopes, groups)
-    return {"names": [target.space.parameters[index] for index in chosen], "share": share}
+    return {"names": [model.prior.parameters[index] for index in chosen], "share": share}
 
 
 def suggest_specimens(campaign: Campaign, record: dict[str, Any]) -> list[Caution]:
@@ -81,34 +78,36 @@ def _changes_for_per(campaign: Campaign, names: list[str]) -> list[str]:
         changes.append(f"remove `mean` from {spelling.section('method')}")
     if keys.method.pick in ("map", "expected-improvement"):
         changes.append(f"remove `pick` from {spelling.section('method')}")
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         if any(np.ptp(measured.experiment[positions]) > 0 for positions, _ in measured.noise.blocks):
             changes.append(f"give '{output.name}' a covariance that leaves the experiments independent")
     return changes
 
 
-def _whitened(target: Target, likelihood: WithResiduals, best: Array, sds: Array) -> tuple[Array, Array]:
+def _whitened(model: Model, best: Array, sds: Array) -> tuple[Array, Array]:
     """Return the residuals (values,) at one row of values and their slopes (parameters, values), both whitened."""
-    space = target.space
-    means = likelihood.means(best)
+    prior = model.prior
+    means = model.forward.mean(best)
 
     def in_errors(changes: dict[str, Array]) -> Array:
         row_count = len(next(iter(changes.values())))
         values = np.repeat(best, row_count, axis=0)
         parts = [
             errors.whiten(changes[name], np.repeat(means[name], row_count, axis=0), values)
-            for name, errors in likelihood.errors.items()
+            for name, errors in model.errors.noise.items()
         ]
         return np.hstack(parts)
 
     def changes_at(points: Array) -> Array:
-        return in_errors({name: moved - means[name] for name, moved in likelihood.means(space.values(points)).items()})
+        return in_errors(
+            {name: moved - means[name] for name, moved in model.forward.mean(prior.values(points)).items()}
+        )
 
-    residuals = in_errors({name: errors.fitting_values() - means[name] for name, errors in likelihood.errors.items()})
-    is_exact = np.concatenate([errors.measured.is_exact for errors in likelihood.errors.values()])
-    steps = np.minimum(1e-3, 0.3 * sds + 1e-9)[: len(space.parameters)]
-    lower, upper = space.bounds()
-    slopes = jacobian(changes_at, space.points(best[0]), steps, (lower, upper), at_point=0.0)
+    residuals = in_errors({name: errors.fitting_values() - means[name] for name, errors in model.errors.noise.items()})
+    is_exact = np.concatenate([errors.measured.is_exact for errors in model.errors.noise.values()])
+    steps = np.minimum(1e-3, 0.3 * sds + 1e-9)[: len(prior.parameters)]
+    lower, upper = prior.bounds()
+    slopes = jacobian(changes_at, prior.points(best[0]), steps, (lower, upper), at_point=0.0)
     return residuals[0] * is_exact, slopes * is_exact
 
 

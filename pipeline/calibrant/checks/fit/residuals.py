@@ -1,69 +1,21 @@
-"""Judging whether the residuals contradict the errors, even at the best of the posterior's draws, and in what way.
-
-`simulated` holds the outputs to judge by name, each at some draws: (draws, measured values). `values` holds those
-draws. The residuals are judged as *scores*, which are independent and standard normal if the campaign is right.
-"""
+"""The warning `poor-fit`: in what way the residuals contradict the noise, and what to do about it."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output
 from calibrant.checks.caution import Caution
-from calibrant.checks.fit import advice, patterns, streaks
+from calibrant.checks.fit import advice, patterns
 from calibrant.checks.fit.advice import Misfit
-from calibrant.checks.fit.streaks import FALSE_ALARMS
-from calibrant.hashing import generator
-from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.infer import streaks
+from calibrant.infer.goodness_of_fit import BestFit, best_fits, excess_over_scatter, without_discrepant
+from calibrant.model.model import Model
 
-# No score counts as larger than this. A count that the simulator calls impossible may have an infinite one.
-_LARGEST_SCORE = 1e6
 # With fewer values than this to spare beyond the estimated quantities, a fit can give its residuals any pattern.
 _FEWEST_SPARE_VALUES = 8
-
-
-@dataclass(frozen=True)
-class _BestFit:
-    """One output's scores at the draw that fits it best."""
-
-    campaign: Campaign
-    output: Output
-    measured: Measured
-    simulated: Array
-    """(measured values,)"""
-    scores: Array
-    """(measured values,). Under a plain noise whose level is estimated, they are at a level of 1."""
-    sds: Array
-    """The size of the error (measured values,) that a score of 1 stands for."""
-
-    @property
-    def has_free_size(self) -> bool:
-        return self.measured.is_plain and self.measured.noise.estimated is not None
-
-    @property
-    def size(self) -> float:
-        """The scores' root mean square."""
-        return float(np.sqrt(np.mean(self.scores**2)))
-
-    @property
-    def is_too_large(self) -> bool:
-        """Whether the scores fail a χ² test."""
-        count = len(self.scores)
-        # A draw fits worse than the optimum does, by about 1 for each axis. The limit allows twice that.
-        limit = special.chdtri(count, FALSE_ALARMS) + 2 * len(self.campaign.space.axes)
-        return not self.has_free_size and count * self.size**2 > limit
-
-    @property
-    def is_like_noise(self) -> bool:
-        """False for residuals far below a known noise. They are no noise at all, and may have any pattern."""
-        return self.has_free_size or self.size**2 > 1 / 2
-
-    def streaks(self) -> streaks.Streaks | None:
-        return streaks.find_streaks(self.campaign, self.measured, self.scores) if self.is_like_noise else None
 
 
 def poor_fit(misfit: Misfit | None, more: str = "") -> list[Caution]:
@@ -73,44 +25,34 @@ def poor_fit(misfit: Misfit | None, more: str = "") -> list[Caution]:
     return [Caution("poor-fit", f"{misfit.finding} {misfit.mend} {more}".strip())]
 
 
-def may_be_wrong_mode(campaign: Campaign, simulated: Mapping[str, Array], values: Array) -> bool:
-    """Say whether some output's residuals are too large or run in streaks, as they would at a false optimum."""
-    return any(fit.is_too_large or fit.streaks() for fit in _best_fits(campaign, simulated, values))
-
-
 def describe_misfit(campaign: Campaign, simulated: Mapping[str, Array], values: Array) -> Misfit | None:
     """Return what is wrong with the first output whose residuals contradict its errors, or None if none do."""
-    for fit in _best_fits(campaign, simulated, values):
-        misfit = _diagnose(fit)
+    for fit in best_fits(campaign.model, simulated, values):
+        misfit = _diagnose(campaign, fit)
         if misfit:
             return misfit._replace(mend=f"{advice.origin_advice(campaign)} {misfit.mend}".strip())
     return None
 
 
-def _best_fits(campaign: Campaign, simulated: Mapping[str, Array], values: Array) -> Iterator[_BestFit]:
-    for output, measured in campaign.measured:
-        if output.name not in simulated:
-            continue
-        errors = errors_of(measured, campaign.space)
-        curves = simulated[output.name]
-        if measured.is_plain:
-            residuals = errors.residuals(curves, values)
-            best = np.nan_to_num(np.sum(residuals**2, axis=1), nan=np.inf).argmin()
-            yield _BestFit(campaign, output, measured, curves[best], residuals[best], measured.noise.sd)
-            continue
+def misfit_of_model(campaign: Campaign, model: Model, values: Array) -> Misfit | None:
+    """Return what is wrong with a model's fit at some draws, but for outputs that have a discrepancy; or None."""
+    if not model.errors.has_scatter:
+        return describe_misfit(campaign, without_discrepant(model.data, model.forward.mean(values)), values)
 
-        best = [np.nan_to_num(errors.log_density(curves, values), nan=-np.inf).argmax()]
-        rng = generator(campaign.keys.seed, "scores", output.name)
-        scores = errors.normal_scores(curves[best], values[best], rng)[0].clip(-_LARGEST_SCORE, _LARGEST_SCORE)
-        sds = errors.scales(curves[best], values[best])[0]
-        yield _BestFit(campaign, output, measured, curves[best][0], scores, sds)
-
-
-def _diagnose(fit: _BestFit) -> Misfit | None:
-    """Return the misfit that explains an output's scores best, of those that are significant; or None."""
-    adviser = advice.Adviser(
-        fit.campaign, fit.output, fit.simulated, typical_error=fit.size * float(np.median(fit.sds))
+    excess = excess_over_scatter(model, values)
+    if excess is None:
+        return None
+    finding = f"The residuals are {excess:.2g} times what the noise and the simulator's scatter allow."
+    mend = (
+        f"Check that each realisation is an experiment of its own: see `experiment` {spelling.under('observations')}. "
+        "If so, the intervals are too narrow. Look for what the simulator lacks, or let the noise be estimated."
     )
+    return Misfit(finding, mend)
+
+
+def _diagnose(campaign: Campaign, fit: BestFit) -> Misfit | None:
+    """Return the misfit that explains an output's scores best, of those that are significant; or None."""
+    adviser = advice.Adviser(campaign, fit.output, fit.simulated, typical_error=fit.size * float(np.median(fit.sds)))
     by_gain = list(_patterns(fit, adviser))
     found_streaks = fit.streaks()
     if found_streaks:
@@ -124,10 +66,10 @@ def _diagnose(fit: _BestFit) -> Misfit | None:
     return misfit._replace(finding=f"{too_large} {misfit.finding}") if fit.is_too_large else misfit
 
 
-def _patterns(fit: _BestFit, adviser: advice.Adviser) -> Iterator[tuple[float, Misfit]]:
+def _patterns(fit: BestFit, adviser: advice.Adviser) -> Iterator[tuple[float, Misfit]]:
     """Yield each pattern but streaks that the scores show, after the log-likelihood that it gains over a mere size."""
     noise = fit.measured.noise
-    spare_count = len(fit.scores) - len(fit.campaign.space.axes)
+    spare_count = len(fit.scores) - len(fit.model.prior.axes)
     # Under a discrepancy or a covariance, and for values that we computed, a score belongs to no one row.
     is_by_row = fit.measured.origins is not None and not noise.blocks and not fit.output.discrepancy
     if not is_by_row or not fit.is_like_noise or not np.isfinite(fit.size):

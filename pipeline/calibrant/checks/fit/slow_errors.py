@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array, thinned
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured
-from calibrant.checks.fit.streaks import FALSE_ALARMS
-from calibrant.likelihoods.errors.discrepancy import Field
+from calibrant.infer.streaks import FALSE_ALARMS
+from calibrant.learn.problem import Problem
+from calibrant.model.data.measurements import Measured
+from calibrant.model.errors.discrepancy import GPDiscrepancy
 
 # These bound the cost: each draw factorises the errors' covariance, and each curve adds four columns to solve for.
 _JUDGED_DRAWS = 9
@@ -24,14 +24,14 @@ _FEWEST_COORDINATES = 12
 _HARMLESS_RATIO = 1.4
 
 
-def describe_slow_errors(campaign: Campaign, values: Array, simulated: Mapping[str, Array]) -> str | None:
+def describe_slow_errors(problem: Problem, values: Array, simulated: Mapping[str, Array]) -> str | None:
     """Return a sentence about the first output whose slow errors exceed what its discrepancy allows, or None.
 
     `values` are the posterior's draws (draws, axes), and `simulated` holds each output at them, without the
     discrepancy: (draws, measured values). If the discrepancy is right, the generalised least-squares fit of a cubic to
     each curve's residuals explains a χ² with a degree of freedom for each coefficient.
     """
-    for output, measured in campaign.observed:
+    for output, measured in problem.data.observed:
         if not output.discrepancy or measured.coordinate is None:
             continue
         cubics = _cubic_basis(measured)
@@ -40,7 +40,9 @@ def describe_slow_errors(campaign: Campaign, values: Array, simulated: Mapping[s
             continue
 
         residuals = measured.values - simulated[output.name]
-        chi_square = _explained_chi_square(Field(campaign, output), values, residuals, cubics)
+        chi_square = _explained_chi_square(
+            GPDiscrepancy(problem.prior, problem.data, output), values, residuals, cubics
+        )
         limit = max(special.chdtri(freedom, FALSE_ALARMS), _HARMLESS_RATIO**2 * freedom)
         if chi_square > limit:
             ratio = np.sqrt(chi_square / freedom)
@@ -48,7 +50,7 @@ def describe_slow_errors(campaign: Campaign, values: Array, simulated: Mapping[s
     return None
 
 
-def _explained_chi_square(field: Field, values: Array, residuals: Array, basis: Array) -> float:
+def _explained_chi_square(field: GPDiscrepancy, values: Array, residuals: Array, basis: Array) -> float:
     """Return the χ² that a basis (measured values, columns) explains of the residuals, as the median of a few draws.
 
     With a draw's residuals r, the basis B, and the covariance Σ of the noise plus the discrepancy (the `field`) at that

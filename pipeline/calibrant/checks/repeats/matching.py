@@ -29,11 +29,11 @@ _ByPlace = dict[Hashable, list[Reading]]
 def count_repeated_measurements(campaign: Campaign, store: Path) -> int:
     """Return how many of a campaign's measured values are copies of those in another campaign's store."""
     stored = StoredMeasurements(store)
-    control_names = [control.name for control in campaign.controls if stored.has_control(control.name)]
+    control_names = [control.name for control in campaign.data.controls if stored.has_control(control.name)]
     earlier_outputs = [stored.readings(name, control_names) for name in stored.outputs]
 
     count = 0
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         readings = own_readings(campaign, output, measured, control_names)
         copies: set[Reading] = set()
         for earlier in earlier_outputs:  # All of them, since an output may have been renamed.

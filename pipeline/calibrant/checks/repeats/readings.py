@@ -9,7 +9,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output
+from calibrant.model.data.measurements import Measured, Output
 from calibrant.store.layout import Layout
 from calibrant.store.metadata import require_whole_results
 from calibrant.store.zarr_io import open_group, read_rows
@@ -84,7 +84,7 @@ def own_readings(campaign: Campaign, output: Output, measured: Measured, control
     """Return the readings of one of a campaign's outputs, with the values of some controls."""
     controls = []
     for name in control_names:
-        by_experiment = np.array([experiment.controls[name] for experiment in campaign.experiments])
+        by_experiment = np.array([experiment.controls[name] for experiment in campaign.data.experiments])
         controls.append(by_experiment[measured.experiment])
 
     frame = campaign.frame

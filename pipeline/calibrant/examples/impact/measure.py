@@ -6,8 +6,9 @@ The real cylinders flew 15 m/s faster than their gauge said.
 from pathlib import Path
 
 import numpy as np
-from model import simulate
 from scipy.stats import qmc
+
+from model import simulate
 
 # The ranges of the shots' length (mm), radius (mm) and velocity (m/s).
 LOWER = [20, 3, 150]

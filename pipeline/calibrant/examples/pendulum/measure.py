@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+
 from model import simulate
 
 rng = np.random.default_rng(1)

@@ -7,6 +7,7 @@ stretch to the next. That is the error that the campaign identifies.
 from pathlib import Path
 
 import numpy as np
+
 from model import DURATION, OMEGA, SAMPLES, SENSORS, TIME, simulate
 
 NOMINAL = dict.fromkeys(("k_primary", "c_primary", "k_front", "c_front", "k_rear", "c_rear", "k_bush"), 1.0)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from calibrant.arrays import Array
-from calibrant.emulators.fitting import fit_hyperparameters
-from calibrant.emulators.kernels import KERNELS
-from calibrant.emulators.kriging import Kriging
+from calibrant.forward.emulators.fitting import fit_hyperparameters
+from calibrant.forward.emulators.kriging import Kriging
+from calibrant.kernels import KERNELS
 
 # The search for the pooled prior: its bounds, and the lengths that it starts from, lest one end in a local optimum.
 _LOG_VARIANCE_BOUNDS = (-12, 8)

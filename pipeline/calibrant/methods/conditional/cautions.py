@@ -10,10 +10,10 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.checks.failures import failed_runs
+from calibrant.learn.lost_runs import LostRuns
 from calibrant.methods.conditional.compensation import LEAST_AGREEMENT
 from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import NONLINEAR_SHIFT, UpstreamPoint
-from calibrant.methods.shared.lost_runs import LostRuns
 
 # This share of the upstream draws may lie well outside the points: as many as a 95% interval leaves out.
 _BEYOND_LIMIT = 0.05
@@ -48,7 +48,7 @@ def approximation_cautions(
             "the intervals allow for only roughly. Narrow the priors, or give scales a loguniform prior."
         )
     if interpolation_share.max() > _INTERPOLATION_LIMIT:
-        parameter = split.calibrated_space.names[int(interpolation_share.argmax())]
+        parameter = split.calibrated_prior.names[int(interpolation_share.argmax())]
         sentences.append(
             f"Interpolating between the upstream points makes up {interpolation_share.max():.0%} of the variance of "
             f"{parameter}. Raise `upstream_points` and run again; the runs are kept."

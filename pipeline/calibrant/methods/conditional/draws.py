@@ -11,11 +11,10 @@ import numpy as np
 from scipy import special, stats
 from scipy.stats import qmc
 
-from calibrant.arrays import Array
-from calibrant.campaign.priors.space import Space
-from calibrant.emulators.curves import square_root
+from calibrant.arrays import Array, square_root
+from calibrant.infer.diagnostics import effective_share
 from calibrant.methods.conditional.linearisation import stand_in_prior
-from calibrant.samplers.diagnostics import effective_share
+from calibrant.model.priors.prior import Prior
 
 Weigher = Callable[[Array], Array]
 """From rows of points to the logarithms of their weights, up to a constant. It is −inf where a point is ruled out."""
@@ -31,19 +30,19 @@ _SUMMARY_POINTS = 2048
 _LEAST_EFFECTIVE_SHARE = 0.5
 
 
-def prior_weigher(space: Space, allows: Callable[[Array], Array]) -> Weigher:
-    """Return the weigher for the priors of `space`. `allows` says which rows of values meet the constraints."""
-    stand_in_mean, stand_in_sd = stand_in_prior(space)
+def prior_weigher(prior: Prior, allows: Callable[[Array], Array]) -> Weigher:
+    """Return the weigher for the priors of `prior`. `allows` says which rows of values meet the constraints."""
+    stand_in_mean, stand_in_sd = stand_in_prior(prior)
 
     def weigh(points: Array) -> Array:
-        log_prior, values = space.log_prior(points)
+        log_prior, values = prior.log_prior(points)
         log_stand_in = -0.5 * np.sum(((points - stand_in_mean) / stand_in_sd) ** 2, axis=1)
         return np.where(allows(values), log_prior - log_stand_in, -np.inf)
 
     return weigh
 
 
-def draw_corrected(space: Space, weigh: Weigher, means: Array, covariances: Array, rng: np.random.Generator) -> Array:
+def draw_corrected(prior: Prior, weigh: Weigher, means: Array, covariances: Array, rng: np.random.Generator) -> Array:
     """Draw one point from each of many weighted normals, by a short Metropolis chain for each.
 
     `means` and the result are (normals, parameters), and `covariances` are (normals, parameters, parameters). The
@@ -52,7 +51,7 @@ def draw_corrected(space: Space, weigh: Weigher, means: Array, covariances: Arra
     """
     count, size = means.shape
     roots = square_root(covariances)
-    low, high = space.bounds()
+    low, high = prior.bounds()
     chains = _Chains(np.clip(means, low + 1e-9, high - 1e-9), weigh)
 
     accepted = np.zeros(count)
@@ -111,7 +110,7 @@ def _redraw_axis(
 
 
 def summarise_corrected(
-    space: Space, weigh: Weigher, mean: Array, covariance: Array, rng: np.random.Generator
+    prior: Prior, weigh: Weigher, mean: Array, covariance: Array, rng: np.random.Generator
 ) -> Array:
     """Return each parameter's mean, sd, and 2.5% and 97.5% quantiles under one weighted normal.
 
@@ -125,10 +124,10 @@ def summarise_corrected(
     else:
         means = np.tile(mean, (_SUMMARY_POINTS, 1))
         covariances = np.tile(covariance, (_SUMMARY_POINTS, 1, 1))
-        points = draw_corrected(space, weigh, means, covariances, rng)
+        points = draw_corrected(prior, weigh, means, covariances, rng)
         weights = np.full(_SUMMARY_POINTS, 1 / _SUMMARY_POINTS)
 
-    values = space.values(points)
+    values = prior.values(points)
     mean_value = weights @ values
     sd = np.sqrt(weights @ (values - mean_value) ** 2)
     low, high = np.quantile(values, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")

@@ -13,17 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.space import Axis, Space
-from calibrant.likelihoods.comparison import residuals_without
+from calibrant.learn.problem import Problem
+from calibrant.model.data.data import compared_without
+from calibrant.model.errors.noise import whiten
+from calibrant.model.priors.prior import Axis, Prior
 
 # In the prior's sds. A stand-in this wide pulls little, yet keeps the posterior proper where the measurements cannot.
 _STAND_IN_SD = 3.0
 
 
-def stand_in_prior(space: Space) -> tuple[Array, Array]:
+def stand_in_prior(prior: Prior) -> tuple[Array, Array]:
     """Return the means and the sds, in the samplers' coordinates, of the normals that stand in for the priors."""
-    moments = np.array([_stand_in_moments(axis) for axis in space.axes])
+    moments = np.array([_stand_in_moments(axis) for axis in prior.axes])
     return moments[:, 0], moments[:, 1]
 
 
@@ -91,22 +92,22 @@ class LocalPosterior:
 
     @classmethod
     def solve(
-        cls, campaign: Campaign, space: Space, linearisation: Linearisation, without: int | None = None
+        cls, problem: Problem, prior: Prior, linearisation: Linearisation, without: int | None = None
     ) -> "LocalPosterior":
-        """Return the posterior of θ, whose prior is `space`, from all the experiments but the one `without` names.
+        """Return the posterior of θ, whose prior is `prior`, from all the experiments but the one `without` names.
 
         Let the whitened measurements, less the intercept, be z ≈ θ G, and let the stand-in prior have the mean m and
         the diagonal precision P. Then the covariance is C = (G Gᵀ + P)⁻¹, and the mean is C (G z + P m).
         """
         set_count, size = linearisation.points.shape
-        prior_mean, prior_sd = stand_in_prior(space)
-        measurements, slopes, remainders = _whiten(campaign, linearisation, without)
+        prior_mean, prior_sd = stand_in_prior(prior)
+        measurements, slopes, remainders = _whiten(problem, linearisation, without)
         covariance = np.linalg.inv(slopes @ slopes.T + np.diag(prior_sd**-2.0))
         mean = covariance @ (slopes @ measurements + prior_mean / prior_sd**2)
 
         # The remainders are correlated along a curve, so they count by how far each would move the estimate.
         # They are scaled so that sums of their squares are variances.
-        growth = _remainders_growth(linearisation.points, np.clip(mean, *space.bounds()))
+        growth = _remainders_growth(linearisation.points, np.clip(mean, *prior.bounds()))
         remainders *= growth / np.sqrt(set_count - size - 1)
         moves = remainders @ slopes.T @ covariance
         shift = float(np.sqrt(np.max(np.sum(moves**2, axis=0) / covariance.diagonal())))
@@ -129,7 +130,7 @@ class _Whitened(NamedTuple):
     """(sets, values)"""
 
 
-def _whiten(campaign: Campaign, linearisation: Linearisation, without: int | None) -> _Whitened:
+def _whiten(problem: Problem, linearisation: Linearisation, without: int | None) -> _Whitened:
     """Whiten a linearisation and the measurements, leaving out the experiment `without` if there is one.
 
     A whitened residual is linear in the outputs. So the slopes and the remainders are how much it falls from θ = 0,
@@ -142,7 +143,9 @@ def _whiten(campaign: Campaign, linearisation: Linearisation, without: int | Non
         with_remainders = on_plane[0] + linearisation.remainders[name]
         outputs[name] = np.vstack([on_plane, with_remainders])
 
-    residuals = np.hstack(residuals_without(campaign, without, outputs))
+    data, compared = compared_without(problem.data, without, outputs)
+    by_output = [whiten(measured.noise, measured.values - compared[output.name]) for output, measured in data.measured]
+    residuals = np.hstack(by_output)
     at_origin = residuals[0]
     return _Whitened(at_origin, at_origin - residuals[1 : size + 1], at_origin - residuals[size + 1 :])
 

@@ -6,10 +6,10 @@ A *set* is one value for every parameter, and a *sweep* is the few sets that are
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.design import upstream
-from calibrant.design.plan import rounded
-from calibrant.design.sets import Sets
 from calibrant.hashing import generator
+from calibrant.learn.design.plan import rounded
+from calibrant.learn.design.sets import Sets
+from calibrant.methods.conditional import upstream
 from calibrant.methods.conditional.split import Split
 from calibrant.store.ledger import PURPOSE, Ledger
 
@@ -26,7 +26,7 @@ def choose_points(split: Split, sets: Sets, ledger: Ledger) -> Array:
     ones as it takes to reach the wanted number and to cover the distribution.
     """
     campaign = split.campaign
-    draws = upstream.draw(campaign, _RANGE_DRAWS, generator(campaign.keys.seed, "range"))
+    draws = upstream.draw(campaign, _RANGE_DRAWS, generator(campaign.seed, "range"))
     points = _stored_points(split, sets, ledger)
     points = points[_is_within_range(split, points, draws)]
 
@@ -34,7 +34,7 @@ def choose_points(split: Split, sets: Sets, ledger: Ledger) -> Array:
         missing = split.point_count if _is_lopsided(points, draws) else split.point_count - len(points)
         if missing <= 0:
             break
-        rng = generator(campaign.keys.seed, "upstream", len(points))
+        rng = generator(campaign.seed, "upstream", len(points))
         new_points = upstream.spread_out(campaign, missing, points, rng)
         points = np.vstack([points, _as_run(split, new_points)])
     return _distinct_rows(points)
@@ -51,7 +51,7 @@ def _stored_points(split: Split, sets: Sets, ledger: Ledger) -> Array:
 
 def _is_within_range(split: Split, points: Array, draws: Array) -> Array:
     """Return which points lie within λ's bounds, and outside the range of its draws by at most a quarter of it."""
-    priors = [split.campaign.space.axes[index].prior for index in split.upstream_axes]
+    priors = [split.campaign.prior.axes[index].prior for index in split.upstream_axes]
     margin = np.ptp(draws, axis=0) / 4
     low = np.maximum(draws.min(axis=0) - margin, [prior.lower for prior in priors])
     high = np.minimum(draws.max(axis=0) + margin, [prior.upper for prior in priors])
@@ -74,11 +74,11 @@ def _is_lopsided(points: Array, draws: Array) -> bool:
 def _as_run(split: Split, points: Array) -> Array:
     """Return rows of λ as the simulator's templates round them, beside typical values of the other parameters."""
     campaign = split.campaign
-    names = campaign.with_role("upstream")
-    typical_values = split.calibrated_space.values(np.zeros((len(points), len(split.calibrated_axes))))
+    names = campaign.prior.with_role("upstream")
+    typical_values = split.calibrated_prior.values(np.zeros((len(points), len(split.calibrated_axes))))
     rows = []
     for values in split.joined(points, typical_values):
-        inputs = rounded(campaign, campaign.space.inputs(values))
+        inputs = rounded(campaign, campaign.prior.inputs(values))
         rows.append([inputs[name] for name in names])
     return np.array(rows)
 

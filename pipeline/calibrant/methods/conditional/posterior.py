@@ -51,23 +51,23 @@ class ConditionalPosterior:
 
     def draw(self, upstream_values: Array, rng: np.random.Generator) -> Array:
         """Draw one θ at each λ, and return both together as rows of the campaign's values."""
-        space = self.split.calibrated_space
+        prior = self.split.calibrated_prior
         normals = self.normals(upstream_values)
         weigh = self.split.weigher(upstream_values)
-        points = draw_corrected(space, weigh, normals.means, normals.covariances, rng)
+        points = draw_corrected(prior, weigh, normals.means, normals.covariances, rng)
         if np.isnan(points).any():
             message = "at some upstream values the measurements ask for parameters that `constraints` forbid."
             raise CampaignError(message)
-        return self.split.joined(upstream_values, space.values(points))
+        return self.split.joined(upstream_values, prior.values(points))
 
     def summarise(self, upstream_values: Array) -> Array:
         """Return θ's mean, sd, and 2.5% and 97.5% quantiles at each λ, as (rows, calibrated parameters, 4)."""
-        rng = generator(self.split.campaign.keys.seed, "at")
+        rng = generator(self.split.campaign.seed, "at")
         normals = self.normals(upstream_values)
         summaries = []
         for values, mean, covariance in zip(upstream_values, normals.means, normals.covariances, strict=True):
             weigh = self.split.weigher(values)
-            summaries.append(summarise_corrected(self.split.calibrated_space, weigh, mean, covariance, rng))
+            summaries.append(summarise_corrected(self.split.calibrated_prior, weigh, mean, covariance, rng))
         return np.array(summaries)
 
     def table(self, columns: Mapping[str, Array]) -> pd.DataFrame:
@@ -77,7 +77,7 @@ class ConditionalPosterior:
         if beyond_count:
             log.warning("%d of these points lie well outside the upstream points, so θ is extrapolated.", beyond_count)
 
-        names = self.split.calibrated_space.names
+        names = self.split.calibrated_prior.names
         asked = pd.DataFrame({name: np.repeat(column, len(names)) for name, column in columns.items()})
         asked["output"] = names * len(upstream_values)
         summaries = self.summarise(upstream_values).reshape(-1, 4)
@@ -88,7 +88,7 @@ class ConditionalPosterior:
     def _function(self) -> CalibrationFunction:
         """The interpolation that the campaign's key `posterior` asks for."""
         x = self._to_unit(self.point_values)
-        if self.split.campaign.keys.method.posterior == "pooled":
+        if self.split.campaign.options.posterior == "pooled":
             return Pooled.fit(x, self.means, self.covariances)
         return Cut.fit(x, self.means, self.covariances)
 
@@ -99,5 +99,5 @@ class ConditionalPosterior:
 
     def _coordinates(self, upstream_values: Array) -> Array:
         """Return λ in the samplers' coordinates, in which a scale moves on its logarithm."""
-        axes = [self.split.campaign.space.axes[index] for index in self.split.upstream_axes]
+        axes = [self.split.campaign.prior.axes[index] for index in self.split.upstream_axes]
         return np.column_stack([axis.coordinate(column) for axis, column in zip(axes, upstream_values.T, strict=True)])

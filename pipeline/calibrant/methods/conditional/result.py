@@ -9,9 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
-from calibrant.design import upstream
 from calibrant.hashing import generator
+from calibrant.infer.chains import Chains
+from calibrant.infer.diagnostics import Diagnostics
+from calibrant.infer.draws import Posterior
+from calibrant.infer.target import Tally
+from calibrant.learn.lost_runs import LostRuns
+from calibrant.methods.conditional import upstream
 from calibrant.methods.conditional.cautions import (
     approximation_cautions,
     compensation_cautions,
@@ -24,26 +30,19 @@ from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import UpstreamPoint
 from calibrant.methods.conditional.swept import SweptPoints
 from calibrant.methods.shared.calibration import Calibration, predictive_values
-from calibrant.methods.shared.lost_runs import LostRuns
-from calibrant.samplers.chains import Chains
-from calibrant.samplers.diagnostics import Diagnostics
-from calibrant.samplers.posterior import Posterior
-from calibrant.samplers.target import Tally
-from calibrant.store.store import Variable
 
 _CHAINS = 4
 # The steps along each upstream parameter at which θ is summarised for the report's chart.
 _BAND_STEPS = 60
 
 
-def conclude(split: Split, points: Sequence[UpstreamPoint], lost: LostRuns) -> Calibration:
+def conclude(campaign: Campaign, split: Split, points: Sequence[UpstreamPoint], lost: LostRuns) -> Calibration:
     """Interpolate the upstream points' posteriors, draw λ and then θ given each, and check the result."""
-    campaign = split.campaign
     swept = SweptPoints.of(split, points)
     conditional = swept.interpolated()
 
-    rng = generator(campaign.keys.seed, "conditional")
-    upstream_draws = upstream.draw(campaign, _CHAINS * campaign.wanted_ess, rng)
+    rng = generator(campaign.seed, "conditional")
+    upstream_draws = upstream.draw(campaign, _CHAINS * campaign.options.ess, rng)
     posterior = _as_posterior(conditional.draw(upstream_draws, rng))
 
     # The linearisations hold only at the upstream points, so the predictions take draws of their own, there.
@@ -59,18 +58,18 @@ def conclude(split: Split, points: Sequence[UpstreamPoint], lost: LostRuns) -> C
 
     cautions = approximation_cautions(split, shift, interpolation_share, share_beyond)
     if not cautions:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
-        cautions = poor_fit(describe_misfit(campaign, campaign.compared(simulated), predictive_draws))
+        cautions = poor_fit(describe_misfit(campaign, campaign.data.compared(simulated), predictive_draws))
     cautions += compensation_cautions(mean_agreement)
     cautions += failure_cautions(points, len(swept.point_values), lost)
     cautions += inherited_cautions(campaign)
 
     details = {
-        "posterior": campaign.keys.method.posterior or "cut",
-        "upstream": campaign.with_role("upstream"),
+        "posterior": campaign.options.posterior or "cut",
+        "upstream": campaign.prior.with_role("upstream"),
         "upstream_points": len(swept.point_values),
         "sweeps": max(point.sweeps for point in points),
         "linearisation_shift": shift,
-        "interpolation_share": dict(zip(split.calibrated_space.names, interpolation_share.tolist(), strict=True)),
+        "interpolation_share": dict(zip(split.calibrated_prior.names, interpolation_share.tolist(), strict=True)),
         "compensation": mean_agreement,
     }
     groups = {"conditional": _stored_group(conditional, upstream_draws, agreement_by_value)}
@@ -107,7 +106,7 @@ def _stored_group(
     """Return the store's group: the points' posteriors, from which `predict` interpolates, and the report's figures."""
     steps = np.quantile(upstream_draws, np.linspace(0.01, 0.99, _BAND_STEPS), axis=0).T
     bands = np.array([conditional.summarise(line) for line in _lines_along(steps, upstream_draws)])
-    estimates = conditional.split.calibrated_space.values(conditional.means)
+    estimates = conditional.split.calibrated_prior.values(conditional.means)
     return {
         "given": Variable(("point", "upstream"), conditional.point_values),
         "mean": Variable(("point", "parameter"), conditional.means),

@@ -10,8 +10,8 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.space import Space
 from calibrant.methods.conditional.draws import Weigher, prior_weigher
+from calibrant.model.priors.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -23,28 +23,28 @@ class Split:
     @cached_property
     def upstream_axes(self) -> list[int]:
         """The indices of λ in the campaign's space."""
-        return [self.campaign.space.names.index(name) for name in self.campaign.with_role("upstream")]
+        return [self.campaign.prior.names.index(name) for name in self.campaign.prior.with_role("upstream")]
 
     @cached_property
     def calibrated_axes(self) -> list[int]:
         """The indices of θ in the campaign's space."""
-        return [self.campaign.space.names.index(name) for name in self.campaign.with_role(None)]
+        return [self.campaign.prior.names.index(name) for name in self.campaign.prior.with_role(None)]
 
     @cached_property
-    def calibrated_space(self) -> Space:
+    def calibrated_prior(self) -> Prior:
         """The prior of θ. It has no constraints, since they may involve λ: `weigher` applies them."""
-        axes = tuple(self.campaign.space.axes[index] for index in self.calibrated_axes)
-        return Space(axes, {})
+        axes = tuple(self.campaign.prior.axes[index] for index in self.calibrated_axes)
+        return Prior(axes, {})
 
     @property
     def point_count(self) -> int:
         """The number of values of λ at which θ is calibrated."""
-        return self.campaign.keys.method.upstream_points or 10 + 10 * len(self.upstream_axes)
+        return self.campaign.options.upstream_points or 10 + 10 * len(self.upstream_axes)
 
     @property
     def sets_per_sweep(self) -> int:
         """The number of values of θ that are run at one λ for one regression, each on every experiment."""
-        return self.campaign.keys.method.runs_per_point or 3 * len(self.calibrated_axes) + 3
+        return self.campaign.options.runs_per_point or 3 * len(self.calibrated_axes) + 3
 
     def joined(self, upstream_values: Array, calibrated_values: Array) -> Array:
         """Return rows of the campaign's values from rows of θ, and either as many rows of λ or one λ for them all."""
@@ -60,6 +60,6 @@ class Split:
         """
 
         def allows(calibrated_values: Array) -> Array:
-            return self.campaign.space.feasible(self.joined(upstream_values, calibrated_values))
+            return self.campaign.prior.feasible(self.joined(upstream_values, calibrated_values))
 
-        return prior_weigher(self.calibrated_space, allows)
+        return prior_weigher(self.calibrated_prior, allows)

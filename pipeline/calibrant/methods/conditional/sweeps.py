@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.design.hypercube import farthest_first
-from calibrant.design.sets import Sets
 from calibrant.hashing import digest, generator
+from calibrant.learn.design.hypercube import farthest_first
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.conditional.draws import draw_corrected
 from calibrant.methods.conditional.linearisation import Linearisation, LocalPosterior
 from calibrant.methods.conditional.points import choose_points
 from calibrant.methods.conditional.split import Split
-from calibrant.methods.shared.stored_sets import StoredSets
+from calibrant.model.priors.prior import Prior
 from calibrant.store.ledger import CHECKSUM, REASON, STATUS, SWEEP, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -80,13 +81,13 @@ def plan(split: Split, sets: Sets, ledger: Ledger, points: Sequence[UpstreamPoin
 def _next_sweep(split: Split, point: UpstreamPoint) -> Array:
     """Return rows of θ's values, well spread over its prior; or over its posterior, once the point has one."""
     count = split.sets_per_sweep
-    rng = generator(split.campaign.keys.seed, "sweep", digest(point.values), point.sweeps)
+    rng = generator(split.campaign.seed, "sweep", digest(point.values), point.sweeps)
     if point.posterior is None:
         candidates = _candidates_from_prior(split, point, rng)
     else:
         candidates = _candidates_from_posterior(split, point, rng)
     if len(candidates) < count:
-        raise split.campaign.source.error(["constraints"], "at some upstream values these leave no room. Loosen them.")
+        raise split.campaign.error(["constraints"], "at some upstream values these leave no room. Loosen them.")
 
     # The left singular vectors are the candidates in coordinates in which their cloud is round.
     whitened, _, _ = np.linalg.svd(candidates - candidates.mean(axis=0), full_matrices=False)
@@ -95,12 +96,12 @@ def _next_sweep(split: Split, point: UpstreamPoint) -> Array:
     central = candidates[nearest_first[:central_count]]
 
     chosen = np.resize(farthest_first(central, count), count)  # It repeats some if too few are distinct.
-    return split.calibrated_space.values(central[chosen])
+    return split.calibrated_prior.values(central[chosen])
 
 
 def _candidates_from_prior(split: Split, point: UpstreamPoint, rng: np.random.Generator) -> Array:
     """Draw θ from its prior, in the samplers' coordinates, and keep the draws that the constraints allow here."""
-    candidates = split.calibrated_space.draw(40 * split.sets_per_sweep, rng)
+    candidates = split.calibrated_prior.draw(40 * split.sets_per_sweep, rng)
     weigh = split.weigher(point.values)
     return np.asarray(candidates[np.isfinite(weigh(candidates))])
 
@@ -118,7 +119,7 @@ def _candidates_from_posterior(split: Split, point: UpstreamPoint, rng: np.rando
     count = 20 * split.sets_per_sweep
     means = np.tile(point.posterior.mean, (count, 1))
     covariances = np.tile(covariance, (count, 1, 1))
-    candidates = draw_corrected(split.calibrated_space, split.weigher(point.values), means, covariances, rng)
+    candidates = draw_corrected(split.calibrated_prior, split.weigher(point.values), means, covariances, rng)
     return np.asarray(candidates[np.isfinite(candidates).all(axis=1)])
 
 
@@ -139,11 +140,12 @@ def regress(
 
     `rows` are the sweeps' runs, as `plan` gave them. Where too few worked, a point keeps the posterior that it had.
     """
-    campaign = stored_sets.campaign
+    campaign = stored_sets.problem
     sweeps = [_read_sweep(split, ledger, sweep_rows) for sweep_rows in rows]
-    problem_digest = digest(VERSION, campaign.experiments, campaign.observed, split.calibrated_space)
+    problem_digest = digest(VERSION, campaign.data.experiments, campaign.data.observed, split.calibrated_prior)
     depends = [(problem_digest, sweep.values, sweep.rows, ledger[CHECKSUM][sweep.rows]) for sweep in sweeps]
-    results = stored_sets.on_workers(stages, "regression", depends, _regression_task, sweeps)
+    tasks = [(sweep, split.calibrated_prior, split.calibrated_axes) for sweep in sweeps]
+    results = stored_sets.on_workers(stages, "regression", depends, _regression_task, tasks)
 
     updated_points = []
     for point, sweep, result in zip(points, sweeps, results, strict=True):
@@ -155,7 +157,7 @@ def regress(
         )
         if result["linear"]:
             linearisation = Linearisation(**result["linear"])
-            posterior = LocalPosterior.solve(campaign, split.calibrated_space, linearisation)
+            posterior = LocalPosterior.solve(campaign, split.calibrated_prior, linearisation)
             updated = replace(updated, linearisation=linearisation, posterior=posterior)
         updated_points.append(updated)
     return updated_points
@@ -166,7 +168,7 @@ def _read_sweep(split: Split, ledger: Ledger, rows: Array) -> _EndedSweep:
     values = []
     for row in rows[:, 0].tolist():
         inputs = ledger.inputs(row)
-        values.append([inputs[name] for name in split.campaign.space.parameters])
+        values.append([inputs[name] for name in split.campaign.prior.parameters])
 
     has_failed = ledger[STATUS][rows] != "done"
     is_whole = ~has_failed.any(axis=1)
@@ -177,19 +179,19 @@ def _read_sweep(split: Split, ledger: Ledger, rows: Array) -> _EndedSweep:
     return _EndedSweep(np.array(values, dtype=float)[is_whole], rows[is_whole], reasons)
 
 
-def _regression_task(stored_sets: StoredSets, sweep: _EndedSweep) -> Record:
+def _regression_task(stored_sets: StoredSets, task: tuple[_EndedSweep, Prior, list[int]]) -> Record:
     """Fit a plane to a sweep, on a worker.
 
     The record's "linear" holds the fields of a `Linearisation`, or None if too few sets are usable. Its "reasons"
     say for each set why its outputs cannot be used, or are empty strings.
     """
-    split = Split(stored_sets.campaign)
+    sweep, calibrated_prior, calibrated_axes = task
     simulated, reasons = stored_sets.simulated(stored_sets.ledger(), sweep.rows)
     is_usable = np.array([not reason for reason in reasons], dtype=bool)
     # A plane has a term for each parameter and a constant, and one set more shows its error.
-    if is_usable.sum() < len(split.calibrated_axes) + 2:
+    if is_usable.sum() < len(calibrated_axes) + 2:
         return {"linear": None, "reasons": reasons}
 
-    points = split.calibrated_space.points(sweep.values[is_usable][:, split.calibrated_axes])
+    points = calibrated_prior.points(sweep.values[is_usable][:, calibrated_axes])
     usable_runs = {name: runs[is_usable] for name, runs in simulated.items()}
     return {"linear": vars(Linearisation.regress(points, usable_runs)), "reasons": reasons}

@@ -12,8 +12,8 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.emulators.kernels import squared_distances
 from calibrant.errors import CampaignError
+from calibrant.kernels import squared_distances
 from calibrant.methods.conditional.draws import draw_corrected
 from calibrant.methods.conditional.linearisation import Linearisation, LocalPosterior
 from calibrant.methods.conditional.posterior import ConditionalPosterior
@@ -65,17 +65,17 @@ class SweptPoints:
 
         Their λ are the upstream points themselves, in turn, which is all that a fold needs.
         """
-        space = self.split.calibrated_space
+        prior = self.split.calibrated_prior
         posteriors = []
         for linearisation in self.linearisations:
-            posteriors.append(LocalPosterior.solve(self.campaign, space, linearisation, without=experiment))
+            posteriors.append(LocalPosterior.solve(self.campaign, prior, linearisation, without=experiment))
 
         point_of_draw = np.resize(np.arange(len(posteriors)), count)
         upstream_values = self.point_values[point_of_draw]
         means = np.array([posterior.mean for posterior in posteriors])[point_of_draw]
         covariances = np.array([posterior.covariance for posterior in posteriors])[point_of_draw]
-        draws = draw_corrected(space, self.split.weigher(upstream_values), means, covariances, rng)
-        return self.split.joined(upstream_values, space.values(draws))
+        draws = draw_corrected(prior, self.split.weigher(upstream_values), means, covariances, rng)
+        return self.split.joined(upstream_values, prior.values(draws))
 
     def simulate(self, experiment: int | None, values: Array, rng: np.random.Generator) -> dict[str, Array]:
         """Return each observed output, transformed, at rows that `sample` gave, as (rows, measured values).
@@ -84,7 +84,7 @@ class SweptPoints:
         """
         distances = squared_distances(values[:, self.split.upstream_axes], self.point_values)
         point_of_row = distances.argmin(axis=1)
-        coordinates = self.split.calibrated_space.points(values[:, self.split.calibrated_axes])
+        coordinates = self.split.calibrated_prior.points(values[:, self.split.calibrated_axes])
 
         outputs_by_row = []
         for index, row_coordinates in zip(point_of_row, coordinates, strict=True):

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.checks.noisy_simulator import LINE_POINTS, along_line, noise_sds, noisy_simulator
 from calibrant.hashing import generator
-from calibrant.likelihoods.exact import ExactLikelihood
-from calibrant.samplers.posterior import Posterior, spread_draws
-from calibrant.samplers.target import Target
-from calibrant.store.records import Record
+from calibrant.infer.draws import Posterior
+from calibrant.infer.target import Target
+from calibrant.learn.problem import Problem
+from calibrant.methods.direct.sampling import simulate_on_worker
 from calibrant.store.stages import Stages
 
 # The steps along the lines, in sds of the prior. Short ones show randomness at the least cost in curvature, and a
@@ -18,30 +16,27 @@ from calibrant.store.stages import Stages
 _STEPS = (1e-7, 1e-4, 1e-3, 1e-2)
 
 
-def roughness_cautions(campaign: Campaign, target: Target, posterior: Posterior, stages: Stages) -> list[Caution]:
+def roughness_cautions(problem: Problem, target: Target, posterior: Posterior, stages: Stages) -> list[Caution]:
     """Warn `noisy-simulator` if the outputs scatter along a line through one of the posterior's draws."""
-    space = campaign.space
-    draw = spread_draws(posterior.values, 1)[0]
-    direction = generator(campaign.keys.seed, "line").choice([-1.0, 1.0], len(space.axes))
+    prior = problem.prior
+    draw = prior.specimens.of_experiments(posterior.values[0, 0])[0]
+    direction = generator(problem.seed, "line").choice([-1.0, 1.0], len(prior.axes))
 
     lines = []
     for step in _STEPS:
         for sign in (1, -1):
-            points = space.points(draw) + np.outer(sign * step * np.arange(LINE_POINTS), direction)
-            log_prior, _ = space.log_prior(points)
+            points = prior.points(draw) + np.outer(sign * step * np.arange(LINE_POINTS), direction)
+            log_prior, _ = prior.log_prior(points)
             if np.isfinite(log_prior).all():
-                lines.append(space.values(points))
+                lines.append(prior.specimens.all_alike(prior.values(points)))
                 break
-    records = stages.each("lines", (target.digest, lines), _simulate_on_worker, target.likelihood, lines)
+    forward = problem.of_outputs().model.forward
+    records = stages.each("lines", (target.digest, lines), simulate_on_worker, forward, lines)
 
-    sds = noise_sds(campaign, draw)
+    sds = noise_sds(problem, draw)
     findings = []
     for record in records:
-        for name, curves in record.items():
+        for name, curves in record["simulated"].items():
             with np.errstate(all="ignore"):
                 findings += along_line(name, curves / sds[name])
-    return noisy_simulator(campaign, findings)
-
-
-def _simulate_on_worker(likelihood: ExactLikelihood, values: Array) -> Record:
-    return likelihood.simulate(values)
+    return noisy_simulator(problem, findings)

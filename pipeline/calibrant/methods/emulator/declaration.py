@@ -1,9 +1,9 @@
 """What `emulator` supports and needs."""
 
-from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.method import Method
+from calibrant.learn.problem import Problem
 
 _FOR_EXACT_RUNS = {"pick": ("map", "expected-improvement"), "kind": ("separable",), "lengths": ("leave-one-out",)}
 
@@ -20,17 +20,17 @@ def _check_keys(keys: CampaignKeys, source: Source) -> None:
         raise source.error(["method", "pick"], "expected improvement cannot use a table of runs. Remove it.")
 
 
-def _require_common_times(campaign: Campaign) -> None:
+def _require_common_times(problem: Problem) -> None:
     """Refuse spectra of signals sampled at different times, since one emulator serves all of a case's experiments."""
-    for output in campaign.outputs:
+    for output in problem.data.outputs:
         if output.spectrum is None:
             continue
-        for experiments in campaign.cases.values():
+        for experiments in problem.cases.values():
             distinct_times = {tuple(output.spectrum.times[index]) for index in experiments}
             distinct_times.discard(())  # An experiment may lack this signal.
             if len(distinct_times) > 1:
                 message = "`emulator` needs all of a case's signals at the same times. Resample them."
-                raise campaign.source.error(["outputs", output.name, "transform"], message)
+                raise problem.error(["outputs", output.name, "transform"], message)
 
 
 EMULATOR = Method(

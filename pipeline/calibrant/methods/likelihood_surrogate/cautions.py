@@ -7,12 +7,12 @@ the sets, with measures of its error.
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.checks.extrapolation import beyond_the_runs
 from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
+from calibrant.learn.lost_runs import LostRuns
+from calibrant.learn.problem import Problem
 from calibrant.methods.likelihood_surrogate.survey import Survey
-from calibrant.methods.shared.lost_runs import LostRuns
 
 # The surrogate's error may make up this share of a parameter's variance, which widens its sd by about 3%.
 _SHARE_LIMIT = 0.06
@@ -35,7 +35,7 @@ def is_clear(survey: Survey, variance_share: Array) -> bool:
     return bool(variance_share.max() <= _DOMINANT_SHARE) and not has_missed_widely
 
 
-def surrogate_cautions(campaign: Campaign, survey: Survey, variance_share: Array, draws: Array) -> list[Caution]:
+def surrogate_cautions(problem: Problem, survey: Survey, variance_share: Array, draws: Array) -> list[Caution]:
     """Return the warning `emulator-error` if the surrogate cannot be trusted over the posterior, and else none.
 
     `variance_share` is the part of each parameter's variance that the surrogate's error makes up, and `draws` are
@@ -51,33 +51,33 @@ def surrogate_cautions(campaign: Campaign, survey: Survey, variance_share: Array
         )
         return [Caution("emulator-error", message)]
 
-    inaccuracy = _describe_inaccuracy(campaign, survey, variance_share, draws)
+    inaccuracy = _describe_inaccuracy(problem, survey, variance_share, draws)
     region = surrogate.region
-    is_designed = not campaign.table
+    is_designed = not problem.has_table
     extrapolation = beyond_the_runs(region.names, surrogate.kriging.x, region.to_unit(draws), is_designed)
     sentences = [sentence for sentence in (inaccuracy, extrapolation) if sentence]
     if not sentences:
         return []
 
-    if campaign.simulator.exists:
+    if problem.simulator.exists:
         sentences.append("Raise `budget` and run again; the runs made so far are kept.")
     else:
         sentences.append("Add runs there.")
     return [Caution("emulator-error", " ".join(sentences))]
 
 
-def _describe_inaccuracy(campaign: Campaign, survey: Survey, variance_share: Array, draws: Array) -> str | None:
+def _describe_inaccuracy(problem: Problem, survey: Survey, variance_share: Array, draws: Array) -> str | None:
     """Return a sentence on the first sign that the surrogate's error is too large, or None if there is none."""
     if not is_clear(survey, variance_share):
-        left_out = ' posterior = "mean" leaves that error out.' if campaign.keys.method.posterior == "mean" else ""
+        left_out = ' posterior = "mean" leaves that error out.' if problem.options.posterior == "mean" else ""
         return (
             "The surrogate's error dominates this posterior, and the parameters may lie far outside their intervals. "
             f"The method `emulator` copes better with narrow ridges and with outputs that span decades.{left_out}"
         )
 
-    if variance_share.max() > (_SHARE_LIMIT_WITH_SCATTER if campaign.stochastic else _SHARE_LIMIT):
-        parameter = campaign.space.parameters[int(variance_share.argmax())]
-        left_out = ', which posterior = "mean" leaves out' if campaign.keys.method.posterior == "mean" else ""
+    if variance_share.max() > (_SHARE_LIMIT_WITH_SCATTER if problem.stochastic else _SHARE_LIMIT):
+        parameter = problem.prior.parameters[int(variance_share.argmax())]
+        left_out = ', which posterior = "mean" leaves out' if problem.options.posterior == "mean" else ""
         return (
             f"More runs would change the answer: the surrogate's error makes up {variance_share.max():.0%} of the "
             f"variance of {parameter}{left_out}."
@@ -93,7 +93,7 @@ def _describe_inaccuracy(campaign: Campaign, survey: Survey, variance_share: Arr
     return None
 
 
-def failure_cautions(campaign: Campaign, lost: LostRuns, survey: Survey, draws: Array) -> list[Caution]:
+def failure_cautions(problem: Problem, lost: LostRuns, survey: Survey, draws: Array) -> list[Caution]:
     """Return the warning `failed-runs`, for a survey that has left out some parameter sets for their `lost` runs.
 
     It says where those sets lie, and whether the posterior's `draws` (draws, parameters) come near them.
@@ -106,6 +106,6 @@ def failure_cautions(campaign: Campaign, lost: LostRuns, survey: Survey, draws: 
     is_left_out = np.arange(len(ended)) >= len(survey.usable)
     nearness = f"The {len(survey.reasons)} parameter sets that they belong to have no likelihood. "
     nearness += nearness_to_failures(region.to_unit(draws), region.to_unit(ended_values), is_left_out)
-    where = where_runs_fail(campaign.space.parameters, ended_values, is_left_out)
+    where = where_runs_fail(problem.prior.parameters, ended_values, is_left_out)
 
     return [failed_runs(len(lost.reasons), lost.ended_count, list(survey.reasons.values()), where, nearness)]

@@ -13,20 +13,21 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.emulators.kriging import Kriging
+from calibrant.forward.emulators.kriging import Kriging
 from calibrant.hashing import digest
-from calibrant.likelihoods.comparison import compared_without, without_experiment
-from calibrant.likelihoods.errors.catalogue import errors_of
-from calibrant.likelihoods.errors.integration import integrate_shapes
+from calibrant.infer.posterior import sample_near
+from calibrant.infer.target import Target
+from calibrant.learn.problem import Problem
+from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, misfits_of, noise_quadrature
 from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
 from calibrant.methods.likelihood_surrogate.survey import Survey
-from calibrant.methods.shared.stored_sets import StoredSets
-from calibrant.samplers.target import Target
+from calibrant.model.data.data import compared_without
+from calibrant.model.errors.catalogue import errors_of
+from calibrant.model.errors.integration import integrate_shapes
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
-from calibrant.studies.validation.folds import VERSION, sample_near
+from calibrant.studies.validation.folds import VERSION
 
 _RUNS_PER_TASK = 2000
 _DRAWS_PER_FOLD = 500
@@ -53,7 +54,7 @@ class SurrogateFolds:
         rows = survey.sets.rows[survey.usable]
         if survey.smoothed is not None:
             smoothed = survey.smoothed.simulated()
-            squares = _fold_misfits(stored_sets.campaign, smoothed)
+            squares = _fold_misfits(stored_sets.problem, smoothed)
             return cls(stored_sets, draws, survey.surrogate, rows, squares, smoothed)
 
         task_count = min(len(rows), 1 + rows.size // _RUNS_PER_TASK)
@@ -64,37 +65,36 @@ class SurrogateFolds:
         return cls(stored_sets, draws, survey.surrogate, rows, squares)
 
     @property
-    def campaign(self) -> Campaign:
-        return self.stored_sets.campaign
+    def problem(self) -> Problem:
+        return self.stored_sets.problem
 
     def sample(self, experiment: int, rng: np.random.Generator) -> Array:
         """Return draws of the posterior without one experiment, as rows of the parameters and any noise levels."""
-        space = self.campaign.space
-        parameter_space = space.of_parameters()
-        fold = without_experiment(self.campaign, experiment)
-        squares = self.squares[experiment][:, : len(fold.measured)]
+        prior = self.problem.prior
+        parameter_prior = prior.of_parameters()
+        fold = replace(self.problem, data=self.problem.data.without(experiment))
+        squares = self.squares[experiment][:, : len(fold.data.measured)]
         fold_log_likelihoods = log_likelihoods(fold, squares)
 
         kriging = self.surrogate.kriging
         surrogate = Surrogate.create(self.surrogate.region, kriging.hyperparameters, kriging.x, fold_log_likelihoods)
-        target = Target(parameter_space, surrogate, "")
+        target = Target(parameter_prior, surrogate, "")
         # The noise level of an output that only this experiment measured keeps these draws of its prior.
-        values = space.values(space.draw(_DRAWS_PER_FOLD, rng))
-        start = parameter_space.points(self.draws)
-        values[:, : len(parameter_space.axes)] = sample_near(target, start, _DRAWS_PER_FOLD, rng)
+        values = prior.values(prior.draw(_DRAWS_PER_FOLD, rng))
+        values[:, : len(parameter_prior.axes)] = sample_near(target, self.draws, _DRAWS_PER_FOLD, rng)
 
         # The other levels are drawn given the misfits of the set that fits best.
         best = int(fold_log_likelihoods.argmax())
-        for (output, measured), output_squares in zip(fold.measured, squares[best], strict=True):
+        for (output, measured), output_squares in zip(fold.data.measured, squares[best], strict=True):
             name = measured.noise.estimated
-            errors = errors_of(measured, space)
+            errors = errors_of(measured, prior)
             if errors.shape_axes:
-                _, compared = compared_without(self.campaign, experiment, self._outputs_of_set(best))
+                _, compared = compared_without(self.problem.data, experiment, self._outputs_of_set(best))
                 values[:, errors.shape_axes] = integrate_shapes(errors, compared[output.name][0]).draw(len(values), rng)
             elif name:
                 nodes, log_terms = noise_quadrature(fold, name, len(measured.values), np.array([output_squares]))
                 masses = special.softmax(log_terms[0])
-                values[:, space.names.index(name)] = rng.choice(nodes[0], len(values), p=masses)
+                values[:, prior.names.index(name)] = rng.choice(nodes[0], len(values), p=masses)
         return values
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
@@ -131,7 +131,7 @@ class SurrogateFolds:
         Returns the positions of these values among all the measured ones, and the runs there as (sets, positions).
         """
         sweep = self.stored_sets.comparison.sweep
-        controls = self.campaign.experiments[experiment].controls
+        controls = self.problem.data.experiments[experiment].controls
         index = [setting.controls for setting in sweep.settings].index(controls)
         setting = sweep.settings[index]
         positions = np.concatenate([reading_positions for _, reading_positions in setting.readings])
@@ -151,14 +151,14 @@ class SurrogateFolds:
 def _fold_misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
     """Compute, on a worker, `SurrogateFolds.squares` for the sets whose runs have these rows (sets, settings)."""
     simulated, _ = stored_sets.simulated(stored_sets.ledger(), rows)
-    return {"squares": _fold_misfits(stored_sets.campaign, simulated)}
+    return {"squares": _fold_misfits(stored_sets.problem, simulated)}
 
 
-def _fold_misfits(campaign: Campaign, simulated: Mapping[str, Array]) -> Array:
+def _fold_misfits(problem: Problem, simulated: Mapping[str, Array]) -> Array:
     """Return `SurrogateFolds.squares` for some sets. A fold with fewer measured outputs fills the first columns."""
     set_count = len(next(iter(simulated.values())))
-    squares = np.zeros((len(campaign.experiments), set_count, len(campaign.measured)))
-    for experiment in range(len(campaign.experiments)):
-        fold, compared = compared_without(campaign, experiment, simulated)
-        squares[experiment, :, : len(compared)] = misfits_of(fold, compared)
+    squares = np.zeros((len(problem.data.experiments), set_count, len(problem.data.measured)))
+    for experiment in range(len(problem.data.experiments)):
+        fold, compared = compared_without(problem.data, experiment, simulated)
+        squares[experiment, :, : len(compared)] = misfits_of(replace(problem, data=fold), compared)
     return squares

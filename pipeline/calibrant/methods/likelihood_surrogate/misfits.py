@@ -13,13 +13,13 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.design.sets import Sets
 from calibrant.hashing import digest
-from calibrant.likelihoods.errors.catalogue import errors_of
-from calibrant.likelihoods.errors.integration import integrate_shapes
-from calibrant.likelihoods.errors.noise import log_normaliser
-from calibrant.methods.shared.stored_sets import StoredSets
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.problem import Problem
+from calibrant.learn.stored_sets import StoredSets
+from calibrant.model.errors.catalogue import errors_of
+from calibrant.model.errors.integration import integrate_shapes
+from calibrant.model.errors.noise import log_normaliser
 from calibrant.store.ledger import CHECKSUM, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -44,7 +44,7 @@ def stored_misfits(
     Also returns, for each of them, the reason why it has no misfit, or an empty string. `sets` says which rows of the
     ledger each set has, while `stored_sets` reads those runs' outputs.
     """
-    campaign = stored_sets.campaign
+    problem = stored_sets.problem
     sets_per_task = max(1, _RUNS_PER_TASK // sets.rows.shape[1])
 
     # Cut by batch, so that a later round finds the earlier rounds' stages.
@@ -54,13 +54,13 @@ def stored_misfits(
         for start in range(0, len(batch), sets_per_task):
             rows_by_task.append(sets.rows[batch[start : start + sets_per_task]])
 
-    measurements_digest = digest(VERSION, campaign.experiments, campaign.measured)
-    if not all(measured.is_plain for _, measured in campaign.measured):
-        measurements_digest = digest(measurements_digest, campaign.space.axes[len(campaign.space.parameters) :])
+    measurements_digest = digest(VERSION, problem.data.experiments, problem.data.measured)
+    if not all(measured.is_plain for _, measured in problem.data.measured):
+        measurements_digest = digest(measurements_digest, problem.prior.axes[len(problem.prior.parameters) :])
     depends = [(measurements_digest, rows, ledger[CHECKSUM][rows]) for rows in rows_by_task]
     results = stored_sets.on_workers(stages, "misfits", depends, _misfits_task, rows_by_task)
 
-    squares = [np.empty((0, len(campaign.measured)))]
+    squares = [np.empty((0, len(problem.data.measured)))]
     reasons = []
     for result in results:
         squares.append(result["squares"])
@@ -71,7 +71,7 @@ def stored_misfits(
 def _misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
     """Compute, on a worker, the misfits of the sets whose runs have these rows (sets, settings) in the ledger."""
     simulated, reasons = stored_sets.simulated(stored_sets.ledger(), rows)
-    squares = misfits_of(stored_sets.campaign, stored_sets.comparison.compared(simulated))
+    squares = misfits_of(stored_sets.problem, stored_sets.comparison.compared(simulated))
 
     is_finite = np.isfinite(squares).all(axis=1)
     for index in np.flatnonzero(~is_finite):
@@ -80,11 +80,11 @@ def _misfits_task(stored_sets: StoredSets, rows: Array) -> Record:
     return {"squares": squares, "reasons": reasons}
 
 
-def misfits_of(campaign: Campaign, compared: Mapping[str, Array]) -> Array:
+def misfits_of(problem: Problem, compared: Mapping[str, Array]) -> Array:
     """Return the misfits (sets, measured outputs) of each measured output's values (sets, measured values)."""
     columns = []
-    for output, measured in campaign.measured:
-        errors = errors_of(measured, campaign.space)
+    for output, measured in problem.data.measured:
+        errors = errors_of(measured, problem.prior)
         curves = compared[output.name]
         values = np.repeat(errors.typical_values(), len(curves), axis=0)
         if measured.is_plain:
@@ -97,13 +97,13 @@ def misfits_of(campaign: Campaign, compared: Mapping[str, Array]) -> Array:
     return np.column_stack(columns)
 
 
-def log_likelihoods(campaign: Campaign, squares: Array) -> Array:
+def log_likelihoods(problem: Problem, squares: Array) -> Array:
     """Return each set's log-likelihood from its misfits (sets, measured outputs).
 
     A noise level that the campaign estimates is integrated out over its prior.
     """
     total = np.zeros(len(squares))
-    for (_, measured), output_squares in zip(campaign.measured, squares.T, strict=True):
+    for (_, measured), output_squares in zip(problem.data.measured, squares.T, strict=True):
         if not measured.is_plain:
             total -= output_squares / 2
             continue
@@ -112,19 +112,19 @@ def log_likelihoods(campaign: Campaign, squares: Array) -> Array:
         if level_name is None:
             total -= output_squares / 2
         else:
-            _, log_terms = noise_quadrature(campaign, level_name, len(measured.values), output_squares)
+            _, log_terms = noise_quadrature(problem, level_name, len(measured.values), output_squares)
             total += special.logsumexp(log_terms, axis=1)
     return total
 
 
-def noise_quadrature(campaign: Campaign, name: str, value_count: int, squares: Array) -> tuple[Array, Array]:
+def noise_quadrature(problem: Problem, name: str, value_count: int, squares: Array) -> tuple[Array, Array]:
     """Return the nodes, and the logarithms of the terms, of a quadrature over the noise level called `name`.
 
     For n measured values whose misfit is S, it is the midpoint rule in log σ for ∫ prior(σ) σ⁻ⁿ exp(−S / 2σ²) dσ.
     So the terms, once normalised, are the posterior of the level σ. `squares` holds an S for each set, and both
     results have the shape (sets, nodes).
     """
-    prior = campaign.space.axes[campaign.space.names.index(name)].prior
+    prior = problem.prior.axes[problem.prior.names.index(name)].prior
     prior_range = prior.quantile(np.array([1e-9, 1 - 1e-9]))
     log_ends = np.tile(np.log(np.maximum(prior_range, 1e-300)), (len(squares), 1))
 

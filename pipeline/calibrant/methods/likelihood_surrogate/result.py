@@ -14,11 +14,12 @@ from scipy import optimize, special
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
-from calibrant.emulators.kernels import squared_distances
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.catalogue import errors_of
-from calibrant.likelihoods.errors.integration import integrate_shapes
-from calibrant.likelihoods.errors.model import MeasurementErrors
+from calibrant.infer.diagnostics import Diagnostics
+from calibrant.infer.draws import Posterior, spread_draws
+from calibrant.kernels import squared_distances
+from calibrant.learn.lost_runs import find_lost_runs
+from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is_clear, surrogate_cautions
 from calibrant.methods.likelihood_surrogate.misfits import noise_quadrature
 from calibrant.methods.likelihood_surrogate.sizes import surrogate_sizes
@@ -27,13 +28,12 @@ from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.methods.likelihood_surrogate.trajectories import Pooled
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
-from calibrant.methods.shared.lost_runs import find_lost_runs
 from calibrant.methods.shared.scatter import scatter_report, undeclared_in_sets
-from calibrant.methods.shared.stored_sets import StoredSets
-from calibrant.samplers.diagnostics import Diagnostics
-from calibrant.samplers.posterior import Posterior, spread_draws
+from calibrant.model.errors.catalogue import errors_of
+from calibrant.model.errors.curve_solvers.covariance import Group
+from calibrant.model.errors.integration import integrate_shapes
+from calibrant.model.errors.measurement import MeasurementErrors
 from calibrant.store.ledger import Ledger
-from calibrant.store.store import Group, Variable
 
 # Draws borrow from so many of the best-fitting sets. More would show more of the spread, but let in worse fits.
 _LENDING_SETS = 24
@@ -41,14 +41,13 @@ _MOST_STORED_DRAWS = 2000
 
 
 def conclude(
-    stored_sets: StoredSets, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled
+    campaign: Campaign, stored_sets: StoredSets, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled
 ) -> Calibration:
     """Return the calibration to publish, with the posterior that the campaign asks for.
 
     That is either `of_mean`, through the surrogate's mean, or the one `pooled` over its random trajectories.
     """
-    campaign = stored_sets.campaign
-    posterior = of_mean if campaign.keys.method.posterior == "mean" else pooled.posterior
+    posterior = of_mean if campaign.options.posterior == "mean" else pooled.posterior
     draws = spread_draws(posterior.values, 1000)
 
     with_noise = _with_noise_levels(stored_sets, ledger, survey, posterior, draws)
@@ -64,7 +63,7 @@ def conclude(
         cautions = undeclared_in_sets(stored_sets, ledger, draws_with_noise) + cautions
     if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
         cautions = poor_fit(
-            describe_misfit(campaign, campaign.compared(predicted), predictive_values(campaign, with_noise))
+            describe_misfit(campaign, campaign.data.compared(predicted), predictive_values(campaign, with_noise))
         )
 
     unusable_runs: dict[int, str] = {}
@@ -108,7 +107,7 @@ def _details(campaign: Campaign, survey: Survey, of_mean: Posterior, pooled: Poo
     """Return what the summary says of the surrogate."""
 
     def by_parameter(numbers: Array) -> dict[str, float]:
-        return dict(zip(campaign.space.parameters, numbers.tolist(), strict=True))
+        return dict(zip(campaign.prior.parameters, numbers.tolist(), strict=True))
 
     return {
         "sets": len(survey.usable),
@@ -141,14 +140,14 @@ def _leave_one_out(surrogate: Surrogate) -> Group:
 
 def _peak(campaign: Campaign, surrogate: Surrogate, draws: Array) -> dict[str, float]:
     """Return the parameters at which the surrogate is highest, by climbing from the best of the draws."""
-    space = campaign.space.of_parameters()
+    prior = campaign.prior.of_parameters()
 
     def loss(point: Array) -> float:
-        return float(-surrogate(space.values(point[None]))[0])
+        return float(-surrogate(prior.values(point[None]))[0])
 
     best_draw = draws[surrogate(draws).argmax()]
-    optimum = optimize.minimize(loss, space.points(best_draw), bounds=space.bounds().T)
-    return dict(zip(campaign.space.parameters, space.values(optimum.x).tolist(), strict=True))
+    optimum = optimize.minimize(loss, prior.points(best_draw), bounds=prior.bounds().T)
+    return dict(zip(campaign.prior.parameters, prior.values(optimum.x).tolist(), strict=True))
 
 
 def _with_noise_levels(
@@ -159,16 +158,16 @@ def _with_noise_levels(
     Each is drawn given the misfit of the nearest well-fitting set, which varies little over the posterior.
     `draws` (draws, parameters) give the measure of nearness.
     """
-    campaign = stored_sets.campaign
+    campaign = stored_sets.problem
     chain_count, draw_count, parameter_count = posterior.values.shape
     nearest = _nearest_good_sets(survey, draws, posterior.values.reshape(-1, parameter_count))
     lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
 
-    rng = generator(campaign.keys.seed, "levels")
+    rng = generator(campaign.seed, "levels")
     levels: dict[str, Array] = {}
-    for (output, measured), squares in zip(campaign.measured, survey.squares[lenders].T, strict=True):
+    for (output, measured), squares in zip(campaign.data.measured, survey.squares[lenders].T, strict=True):
         name = measured.noise.estimated
-        errors = errors_of(measured, campaign.space)
+        errors = errors_of(measured, campaign.prior)
         if errors.shape_axes:
             simulated = survey.simulated(stored_sets, ledger, lenders)
             shapes = _draw_shapes(errors, simulated[output.name], lender_of_draw, rng)
@@ -180,7 +179,7 @@ def _with_noise_levels(
     if not levels:
         return posterior
 
-    level_names = campaign.space.names[parameter_count:]
+    level_names = campaign.prior.names[parameter_count:]
     level_values = np.stack([levels[name] for name in level_names], axis=-1)
     of_parameters = posterior.chains.diagnostics
     of_levels = Diagnostics.of(level_values)

@@ -7,10 +7,10 @@ to the sets so far and draws roughly through it. A *pick* is a set that is chose
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.design.picks import Picker, Stake, chance_of_success, pick
-from calibrant.design.sets import Sets
 from calibrant.hashing import generator
+from calibrant.learn.design.acquisition import Acquisition, IntegratedVariance, chance_of_success, pick
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.problem import Problem
 from calibrant.methods.likelihood_surrogate.survey import Survey
 
 # The candidates taken from the region of interest, where the surrogate cannot rule out a good fit. More give better
@@ -21,7 +21,7 @@ _FEWEST_CANDIDATES = 400
 _FAILURE_AVERSION = 4
 
 
-def next_sets(campaign: Campaign, survey: Survey, count: int, sets: Sets) -> Array:
+def next_sets(problem: Problem, survey: Survey, count: int, sets: Sets) -> Array:
     """Return up to `count` sets, as rows, that most reduce the surrogate's variance where the posterior may lie.
 
     Draws from the region of interest and from the posterior serve both as the candidates and as the points at which
@@ -30,7 +30,7 @@ def next_sets(campaign: Campaign, survey: Survey, count: int, sets: Sets) -> Arr
     """
     region = survey.surrogate.region
     kriging = survey.surrogate.kriging
-    rng = generator(campaign.keys.seed, "pick", len(sets.values))
+    rng = generator(problem.seed, "pick", len(sets.values))
 
     size = max(_FEWEST_CANDIDATES, 3 * count)
     from_interest = rng.permutation(survey.interest_draws)[:size]
@@ -40,12 +40,14 @@ def next_sets(campaign: Campaign, survey: Survey, count: int, sets: Sets) -> Arr
 
     failed_x = region.to_unit(survey.sets.values[list(survey.reasons)])
     favour = chance_of_success(candidates, kriging.x, failed_x) ** _FAILURE_AVERSION
-    is_unknown = sets.is_budgeted & campaign.space.allows(sets.values)
+    is_unknown = sets.is_budgeted & problem.prior.allows(sets.values)
     is_unknown[[*survey.usable, *survey.reasons]] = False
-    picker = Picker(candidates, [Stake(kriging, candidates, favour)], favour, region.to_unit(sets.values[is_unknown]))
+    acquisition = Acquisition(
+        candidates, [IntegratedVariance(kriging, candidates, favour)], favour, region.to_unit(sets.values[is_unknown])
+    )
 
     picked = []
-    for _, point in pick([picker], count):
+    for _, point in pick([acquisition], count):
         is_this_point = (candidates == point).all(axis=1)
         picked.append(int(is_this_point.argmax()))
     return values[picked]

@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.noisy_simulator import noise_sds
-from calibrant.design.nearness import near
-from calibrant.emulators import scatter
-from calibrant.emulators.compression import Compression
-from calibrant.emulators.region import Region
-from calibrant.emulators.scatter.smoothing import SmoothEmulator, smoother_from
-from calibrant.emulators.scatter.unbiasing import fit_smoother_of_mean
+from calibrant.forward import scatter
+from calibrant.forward.emulators.transform import OutputTransform
+from calibrant.forward.scatter.smoothing import SmoothEmulator, smoother_from
+from calibrant.forward.scatter.unbiasing import fit_smoother_of_mean
 from calibrant.hashing import digest, generator
-from calibrant.likelihoods.errors.catalogue import errors_of
+from calibrant.learn.design.nearness import near
+from calibrant.learn.design.regions import parameter_region
+from calibrant.learn.problem import Problem
+from calibrant.learn.response import jackknife_groups
 from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, misfits_of
-from calibrant.methods.shared.response import jackknife_groups
 from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes
+from calibrant.model.errors.catalogue import errors_of
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -39,15 +39,15 @@ class _Task(NamedTuple):
 class Smoothed:
     """Each measured output's emulator over the parameters, which has learnt from the usable sets."""
 
-    campaign: Campaign
+    problem: Problem
     emulators: Mapping[str, SmoothEmulator]
 
     @classmethod
-    def fit(cls, campaign: Campaign, x: Array, simulated: Mapping[str, Array], stages: Stages) -> "Smoothed":
+    def fit(cls, problem: Problem, x: Array, simulated: Mapping[str, Array], stages: Stages) -> "Smoothed":
         """Smooth each output's values (sets, measured values) over the sets' points `x` in the unit cube."""
-        sds = noise_sds(campaign, None)
+        sds = noise_sds(problem, None)
         tasks = {}
-        for output, _ in campaign.observed:
+        for output, _ in problem.data.observed:
             tasks[output.name] = _Task(simulated[output.name], sds[output.name], output.transform == "log")
         depends = digest(scatter.VERSION, x, tasks)
         records = stages.each("smooth-sets", depends, _smooth_on_worker, x, list(tasks.values()))
@@ -55,13 +55,13 @@ class Smoothed:
         emulators = {}
         for (name, task), record in zip(tasks.items(), records, strict=True):
             emulators[name] = smoother_from(record, x, record.get("curves", task.curves), task.scale)
-        return cls(campaign, emulators)
+        return cls(problem, emulators)
 
     def simulated(self) -> dict[str, Array]:
         """Return each output's mean over seeds at the sets: (sets, measured values)."""
         simulated = {}
-        for output, measured in self.campaign.observed:
-            errors = errors_of(measured, self.campaign.space)
+        for output, measured in self.problem.data.observed:
+            errors = errors_of(measured, self.problem.prior)
             simulated[output.name] = errors.within_range(self.emulators[output.name].fitted(), resolution=np.inf)
         return simulated
 
@@ -70,21 +70,21 @@ class Smoothed:
 
         It is the jackknife's, which leaves out one group of sets after another.
         """
-        campaign = self.campaign
+        problem = self.problem
         set_count = len(next(iter(self.emulators.values())).x)
         estimates = []
-        for group in jackknife_groups(set_count, generator(campaign.keys.seed, "jackknife")):
-            blind = Smoothed(campaign, {name: emulator.blind_to(group) for name, emulator in self.emulators.items()})
-            estimates.append(log_likelihoods(campaign, misfits_of(campaign, blind.simulated())))
+        for group in jackknife_groups(set_count, generator(problem.seed, "jackknife")):
+            blind = Smoothed(problem, {name: emulator.blind_to(group) for name, emulator in self.emulators.items()})
+            estimates.append(log_likelihoods(problem, misfits_of(problem, blind.simulated())))
 
         deviations = np.array(estimates) - np.mean(estimates, axis=0)
         return np.asarray(deviations.T * np.sqrt(1 - 1 / len(estimates)))
 
     def sizes(self, draws: Array) -> Iterator[Sizes]:
         """Yield the sds of the scatter, the noise and the error left in the mean, near the posterior's `draws`."""
-        region = Region.of_parameters(self.campaign)
-        sds = noise_sds(self.campaign, np.median(draws, axis=0))
-        for output, measured in self.campaign.observed:
+        region = parameter_region(self.problem)
+        sds = noise_sds(self.problem, np.median(draws, axis=0))
+        for output, measured in self.problem.data.observed:
             emulator = self.emulators[output.name]
             sets = near(region, emulator.x, draws, NEAR_RUNS)
             scatter_sds = np.sqrt(np.mean(emulator.scatter()[sets] ** 2, axis=0))
@@ -95,4 +95,4 @@ class Smoothed:
 
 
 def _smooth_on_worker(x: Array, task: _Task) -> Record:
-    return fit_smoother_of_mean(x, task.curves, task.scale, None, "constant", Compression(), task.is_logarithm)
+    return fit_smoother_of_mean(x, task.curves, task.scale, None, "constant", OutputTransform(), task.is_logarithm)

@@ -15,11 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from calibrant.arrays import Array
-from calibrant.emulators.curves import square_root
-from calibrant.emulators.fitting import fit_hyperparameters
-from calibrant.emulators.kriging import Hyperparameters, Kriging, trend_terms
-from calibrant.emulators.region import Region
+from calibrant.arrays import Array, square_root
+from calibrant.forward.emulators.fitting import fit_hyperparameters
+from calibrant.forward.emulators.kriging import Hyperparameters, Kriging, trend_terms
+from calibrant.forward.emulators.region import Region
 
 # A point is of interest if it has at least this probability of lying near the peak. It is the paper's ρ.
 _TOLERANCE = 0.05

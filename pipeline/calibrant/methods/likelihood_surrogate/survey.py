@@ -14,13 +14,20 @@ from scipy import special
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.space import Space
-from calibrant.design.sets import Sets
-from calibrant.emulators.kriging import Hyperparameters
-from calibrant.emulators.region import Region
 from calibrant.errors import CampaignError
+from calibrant.forward.emulators.kriging import Hyperparameters
+from calibrant.forward.emulators.region import Region
 from calibrant.hashing import digest, generator
+from calibrant.infer.job import VERSION as SAMPLER_VERSION
+from calibrant.infer.job import Job, Settings
+from calibrant.infer.posterior import explore
+from calibrant.infer.target import Target
+from calibrant.infer.tmcmc import temper
+from calibrant.learn.design.regions import parameter_region
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.problem import Problem
+from calibrant.learn.rounds import TooFewRuns, latest_picks
+from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, misfits_of, stored_misfits
 from calibrant.methods.likelihood_surrogate.sizes import fewest_sets, surrogate_sizes
 from calibrant.methods.likelihood_surrogate.smoothing import Smoothed
@@ -30,13 +37,7 @@ from calibrant.methods.likelihood_surrogate.surrogate import (
     fit_surrogate_hyperparameters,
     posterior_depth,
 )
-from calibrant.methods.shared.rounds import TooFewRuns, latest_picks
-from calibrant.methods.shared.stored_sets import StoredSets
-from calibrant.samplers.job import VERSION as SAMPLER_VERSION
-from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.posterior import explore
-from calibrant.samplers.target import Target
-from calibrant.samplers.tmcmc import temper
+from calibrant.model.priors.prior import Prior
 from calibrant.store.ledger import REASON, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -99,37 +100,37 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
 
     Raises `TooFewRuns` if there are too few such sets, or `CampaignError` if that is since an experiment always fails.
     """
-    campaign = stored_sets.campaign
-    seed = campaign.keys.seed
-    region = Region.of_parameters(campaign)
+    problem = stored_sets.problem
+    seed = problem.seed
+    region = parameter_region(problem)
     all_x = region.to_unit(sets.values)
 
     is_complete = sets.has_status(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1)
     complete = np.flatnonzero(is_complete)
-    squares, problems = stored_misfits(stored_sets, sets, complete, ledger, stages)
-    has_misfit = np.array([not problem for problem in problems], dtype=bool)
+    squares, reasons_of_complete = stored_misfits(stored_sets, sets, complete, ledger, stages)
+    has_misfit = np.array([not reason for reason in reasons_of_complete], dtype=bool)
     usable = complete[has_misfit]
     squares = squares[has_misfit]
 
     reasons = _reasons_of_failed_sets(sets, ledger)
-    for index, problem in zip(complete.tolist(), problems, strict=True):
-        if problem:
-            reasons[index] = problem
-    if len(usable) < fewest_sets(campaign):
-        raise _too_few_error(campaign, sets, ledger, len(usable), reasons)
+    for index, reason in zip(complete.tolist(), reasons_of_complete, strict=True):
+        if reason:
+            reasons[index] = reason
+    if len(usable) < fewest_sets(problem):
+        raise _too_few_error(problem, sets, ledger, len(usable), reasons)
 
     x = all_x[usable]
     smoothed = None
     scatter_errors = None
-    if campaign.stochastic:
+    if problem.stochastic:
         simulated, _ = stored_sets.simulated(ledger, sets.rows[usable])
-        smoothed = Smoothed.fit(campaign, x, simulated, stages)
-        squares = misfits_of(campaign, smoothed.simulated())
+        smoothed = Smoothed.fit(problem, x, simulated, stages)
+        squares = misfits_of(problem, smoothed.simulated())
         scatter_errors = smoothed.errors_of_log_likelihoods()
 
-    y = log_likelihoods(campaign, squares)
-    survey_digest = digest(VERSION, SAMPLER_VERSION, x, y, region, campaign.space, seed)
-    training = _Training(campaign.space.of_parameters(), region, x, y, seed, scatter_errors)
+    y = log_likelihoods(problem, squares)
+    survey_digest = digest(VERSION, SAMPLER_VERSION, x, y, region, problem.prior, seed)
+    training = _Training(problem.prior.of_parameters(), region, x, y, seed, scatter_errors)
     (record,) = stages.each("surrogate", survey_digest, _fit_and_explore, None, [training])
 
     surrogate = Surrogate.create(region, Hyperparameters(**record["prior"]), x, y)
@@ -150,8 +151,8 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
 
 def _is_in_last_batch(sets: Sets, usable: Array, ledger: Ledger) -> Array:
     """Return which of the `usable` sets are to test the surrogate of the others."""
-    if sets.campaign.keys.method.asynchronous:
-        return latest_picks(ledger, sets.rows[usable].min(axis=1), surrogate_sizes(sets.campaign).batch)
+    if sets.problem.options.asynchronous:
+        return latest_picks(ledger, sets.rows[usable].min(axis=1), surrogate_sizes(sets.problem).batch)
     batches = sets.batch[usable]
     return np.asarray(batches == batches.max())
 
@@ -169,7 +170,7 @@ def _reasons_of_failed_sets(sets: Sets, ledger: Ledger) -> dict[int, str]:
 class _Training(NamedTuple):
     """What a worker needs to fit the surrogate and sample through it."""
 
-    space: Space
+    prior: Prior
     """The prior of the parameters, without the noise levels."""
     region: Region
     x: Array
@@ -181,23 +182,23 @@ class _Training(NamedTuple):
 
 def _fit_and_explore(_: None, training: _Training) -> Record:
     """Fit the surrogate on a worker, and draw from its posterior and from its region of interest."""
-    space = training.space
+    prior = training.prior
     hyperparameters = fit_surrogate_hyperparameters(training.x, training.log_likelihoods)
     surrogate = Surrogate.create(training.region, hyperparameters, training.x, training.log_likelihoods)
     surrogate = replace(surrogate, scatter_errors=training.scatter_errors)
 
-    particles = int(np.clip(100 * len(space.axes), 600, 2000))
+    particles = int(np.clip(100 * len(prior.axes), 600, 2000))
     settings = Settings(particles, particle_tasks=1, moves=(1, 3))
-    posterior_job = Job(Target(space, surrogate, ""), settings, training.seed)
+    posterior_job = Job(Target(prior, surrogate, ""), settings, training.seed)
     in_posterior = explore(posterior_job).walkers
-    posterior_draws = space.values(in_posterior.points)
-    peak = space.values(in_posterior.points[in_posterior.log_likelihood.argmax()])
+    posterior_draws = prior.values(in_posterior.points)
+    peak = prior.values(in_posterior.points[in_posterior.log_likelihood.argmax()])
 
-    interest_job = Job(Target(space, RegionOfInterest(surrogate, peak), ""), settings, training.seed)
+    interest_job = Job(Target(prior, RegionOfInterest(surrogate, peak), ""), settings, training.seed)
     near_region = temper(interest_job).walkers
     # The region is where that log-likelihood is 0. If under half of the particles lie there, keep the nearer half.
     is_kept = near_region.log_likelihood >= min(0, np.median(near_region.log_likelihood))
-    interest_draws = np.unique(space.values(near_region.points[is_kept]), axis=0)
+    interest_draws = np.unique(prior.values(near_region.points[is_kept]), axis=0)
 
     shift = _shift_of_means(surrogate, posterior_draws, training.seed)
     return {"prior": vars(hyperparameters), "values": posterior_draws, "interest": interest_draws, "shift": shift}
@@ -240,7 +241,7 @@ def _last_batch_error(surrogate: Surrogate, is_last: Array) -> float | None:
 
 
 def _too_few_error(
-    campaign: Campaign, sets: Sets, ledger: Ledger, usable_count: int, reasons: dict[int, str]
+    problem: Problem, sets: Sets, ledger: Ledger, usable_count: int, reasons: dict[int, str]
 ) -> Exception:
     """Return the error that says why too few sets are usable. It names an experiment if that one always fails."""
     first_reason = next(iter(reasons.values()), "")
@@ -257,6 +258,6 @@ def _too_few_error(
     message = f"only {usable_count} parameter sets have a run of every experiment"
     if reasons:
         message += f" ({len(reasons)} have a failed one: {first_reason.splitlines()[0]})"
-    message += f", and {fewest_sets(campaign)} are needed. Allow more, or set `retries` if runs fail by chance."
-    key = ["method", "budget"] if campaign.simulator.exists else ["simulator", "table"]
-    return TooFewRuns(campaign.source.error(key, message))
+    message += f", and {fewest_sets(problem)} are needed. Allow more, or set `retries` if runs fail by chance."
+    key = ["method", "budget"] if problem.simulator.exists else ["simulator", "table"]
+    return TooFewRuns(problem.error(key, message))

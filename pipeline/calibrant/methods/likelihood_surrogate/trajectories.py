@@ -13,19 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.space import Space
-from calibrant.design.hypercube import farthest_first
 from calibrant.hashing import digest, generator
+from calibrant.infer.diagnostics import Diagnostics
+from calibrant.infer.draws import Posterior, spread_draws
+from calibrant.infer.job import Job, Settings
+from calibrant.infer.moves import dram, jump
+from calibrant.infer.target import Density, Target
+from calibrant.infer.tmcmc import temper
+from calibrant.learn.design.hypercube import farthest_first
+from calibrant.learn.problem import Problem
 from calibrant.methods.likelihood_surrogate.surrogate import Trajectories
 from calibrant.methods.likelihood_surrogate.survey import Survey
 from calibrant.mixture import Mixture
-from calibrant.samplers.diagnostics import Diagnostics
-from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.moves import dram, jump
-from calibrant.samplers.posterior import Posterior, spread_draws
-from calibrant.samplers.target import Density, Target
-from calibrant.samplers.tmcmc import temper
+from calibrant.model.priors.prior import Prior
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -61,53 +61,53 @@ class Pooled:
 class _Shared(NamedTuple):
     """What the tasks of all the trajectories need."""
 
-    space: Space
+    prior: Prior
     trajectories: Trajectories
     reference: Mixture
     """The distribution from which each tempering starts."""
     seed: int
 
 
-def pool_trajectories(campaign: Campaign, survey: Survey, of_mean: Posterior, stages: Stages) -> Pooled:
+def pool_trajectories(problem: Problem, survey: Survey, of_mean: Posterior, stages: Stages) -> Pooled:
     """Sample each of many trajectories' posteriors on the workers, and pool the draws.
 
     `of_mean` is the posterior through the surrogate's mean.
     """
-    keys = campaign.keys.method
+    keys = problem.options
     default_count = _TRAJECTORIES_BESIDE_MEAN if keys.posterior == "mean" else _TRAJECTORIES
     count = keys.trajectories or default_count
 
     draws_of_mean = spread_draws(of_mean.values, 600)
-    shared = _draw_trajectories(campaign, survey, draws_of_mean, count)
+    shared = _draw_trajectories(problem, survey, draws_of_mean, count)
     depends = digest(VERSION, survey.digest, draws_of_mean, count)
     results = stages.each("trajectory", depends, _sample_trajectory, shared, range(count))
 
     variance_share = _share_between_trajectories(results)
-    return Pooled(_pooled_posterior(shared.space, of_mean, results, variance_share), variance_share)
+    return Pooled(_pooled_posterior(shared.prior, of_mean, results, variance_share), variance_share)
 
 
-def _draw_trajectories(campaign: Campaign, survey: Survey, draws_of_mean: Array, count: int) -> _Shared:
+def _draw_trajectories(problem: Problem, survey: Survey, draws_of_mean: Array, count: int) -> _Shared:
     """Draw the trajectories at well-spread points of the region of interest, and fit a start for their sampling."""
-    space = campaign.space.of_parameters()
-    rng = generator(campaign.keys.seed, "trajectories")
+    prior = problem.prior.of_parameters()
+    rng = generator(problem.seed, "trajectories")
 
-    candidates = space.points(np.vstack([survey.interest_draws, draws_of_mean[::4]]))
-    conditioning_count = min(_CONDITIONING_PER_PARAMETER * len(space.axes), _MOST_CONDITIONING)
+    candidates = prior.points(np.vstack([survey.interest_draws, draws_of_mean[::4]]))
+    conditioning_count = min(_CONDITIONING_PER_PARAMETER * len(prior.axes), _MOST_CONDITIONING)
     conditioning_points = candidates[farthest_first(candidates, conditioning_count)]
-    trajectories = survey.surrogate.trajectories(space.values(conditioning_points), count, rng)
+    trajectories = survey.surrogate.trajectories(prior.values(conditioning_points), count, rng)
 
     # Every trajectory's mass lies in the region of interest, so its tempering can start from there.
-    over_region = Mixture.fit(space.points(survey.interest_draws), rng)
-    over_posterior = Mixture.fit(space.points(draws_of_mean), rng)
+    over_region = Mixture.fit(prior.points(survey.interest_draws), rng)
+    over_posterior = Mixture.fit(prior.points(draws_of_mean), rng)
     reference = Mixture.combined([over_region, over_posterior], [0.7, 0.3])
-    return _Shared(space, trajectories, reference, campaign.keys.seed)
+    return _Shared(prior, trajectories, reference, problem.seed)
 
 
 def _sample_trajectory(shared: _Shared, index: int) -> Record:
     """Sample one trajectory's posterior on a worker, and return some of the particles with the moments of all."""
-    space = shared.space
-    target = Target(space, shared.trajectories.select(index), "")
-    particles = max(_FEWEST_PARTICLES, 40 * len(space.axes))
+    prior = shared.prior
+    target = Target(prior, shared.trajectories.select(index), "")
+    particles = max(_FEWEST_PARTICLES, 40 * len(prior.axes))
     seed = int(generator(shared.seed, "trajectory", index).integers(2**62))
     job = Job(target, Settings(particles, particle_tasks=1, moves=(1, 3)), seed)
     tempered = temper(job, shared.reference)
@@ -123,9 +123,9 @@ def _sample_trajectory(shared: _Shared, index: int) -> Record:
         has_moved |= jumped | walked
 
     # The means of the particles before and after those moves show how much of a mean is sampling error.
-    values = space.values(walkers.points)
+    values = prior.values(walkers.points)
     mean = values.mean(axis=0)
-    mean_before = space.values(tempered.walkers.points).mean(axis=0)
+    mean_before = prior.values(tempered.walkers.points).mean(axis=0)
     sampling_variance = (mean_before - mean) ** 2 / 2
 
     is_mixed = tempered.power == 1 and has_moved.mean() > 0.5
@@ -144,7 +144,7 @@ def _share_between_trajectories(results: list[Record]) -> Array:
     return np.asarray(between / (between + within))
 
 
-def _pooled_posterior(space: Space, of_mean: Posterior, results: list[Record], variance_share: Array) -> Posterior:
+def _pooled_posterior(prior: Prior, of_mean: Posterior, results: list[Record], variance_share: Array) -> Posterior:
     """Arrange the trajectories' draws as chains. They have converged only if the chains through the mean did."""
     points = _deal_to_chains(results, "points")
     diagnostics = of_mean.chains.diagnostics
@@ -161,7 +161,7 @@ def _pooled_posterior(space: Space, of_mean: Posterior, results: list[Record], v
     mixed_share = np.mean([result["mixed"] for result in results])
     converged = bool(of_mean.converged and mixed_share >= _LEAST_MIXED_SHARE)
     log_evidence = of_mean.log_evidence if variance_share.max() < _MOST_SHARE_FOR_EVIDENCE else None
-    return Posterior(chains, space.values(points), log_evidence, converged, of_mean.tally)
+    return Posterior(chains, prior.values(points), log_evidence, converged, of_mean.tally)
 
 
 def _deal_to_chains(results: list[Record], key: str) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
-from calibrant.samplers.posterior import Posterior
-from calibrant.store.store import Group
+from calibrant.infer.draws import Posterior
+from calibrant.learn.problem import Problem
+from calibrant.model.errors.curve_solvers.covariance import Group
 
 # The posterior predictive is kept for only some of the draws. More give smoother bands, but take room in the store,
 # and under `direct` each costs runs. Predictions condition on a discrepancy's draws, so those should be many.
@@ -51,32 +51,28 @@ class Calibration:
     """Once finished, the draws (rows, axes) of each separate mode of the posterior, the largest mode first."""
 
 
-def predictive_values(campaign: Campaign, posterior: Posterior) -> Array:
+def predictive_values(problem: Problem, posterior: Posterior) -> Array:
     """Return the posterior's draws at which the predictive is stored, chain after chain, as (rows, axes)."""
-    draw_indices = predictive_draws(campaign, posterior)
+    draw_indices = predictive_draws(problem, posterior)
 
     chains = _PREDICTIVE_CHAINS
     takes_every_draw = len(draw_indices) == posterior.values.shape[1]
-    if takes_every_draw and _has_discrepancy(campaign):  # The chains are short, so more of them fill the rows.
-        chains = max(chains, _most_rows(campaign) // len(draw_indices))
+    if takes_every_draw and problem.data.has_discrepancy:  # The chains are short, so more of them fill the rows.
+        chains = max(chains, _most_rows(problem) // len(draw_indices))
 
     values = posterior.values[:chains, draw_indices]
     return np.asarray(values.reshape(-1, values.shape[-1]))
 
 
-def predictive_draws(campaign: Campaign, posterior: Posterior) -> Array:
+def predictive_draws(problem: Problem, posterior: Posterior) -> Array:
     """Return the indices along a chain of the draws at which the predictive is stored. They are evenly spread."""
     chain_length = posterior.values.shape[1]
-    most_per_chain = max(2, _most_rows(campaign) // _PREDICTIVE_CHAINS)
+    most_per_chain = max(2, _most_rows(problem) // _PREDICTIVE_CHAINS)
     return even_indices(chain_length, most_per_chain)
 
 
-def _most_rows(campaign: Campaign) -> int:
+def _most_rows(problem: Problem) -> int:
     """Return the number of draws that the predictive has room for. It is lower where measurements are very many."""
-    wanted = _PREDICTIVE_ROWS_WITH_DISCREPANCY if _has_discrepancy(campaign) else _PREDICTIVE_ROWS
-    numbers_per_row = sum(len(measured.values) for _, measured in campaign.observed)
+    wanted = _PREDICTIVE_ROWS_WITH_DISCREPANCY if problem.data.has_discrepancy else _PREDICTIVE_ROWS
+    numbers_per_row = sum(len(measured.values) for _, measured in problem.data.observed)
     return min(wanted, _PREDICTIVE_NUMBERS // numbers_per_row)
-
-
-def _has_discrepancy(campaign: Campaign) -> bool:
-    return any(output.discrepancy for output in campaign.outputs)

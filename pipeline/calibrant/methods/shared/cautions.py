@@ -10,14 +10,13 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.space import Axis
 from calibrant.checks.bounds import at_bound
 from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
 from calibrant.checks.cut_population import cut_populations
 from calibrant.checks.earlier import doubtful_priors, prior_conflicts
 from calibrant.checks.far_tails import far_tails
-from calibrant.checks.fit.advice import Misfit
+from calibrant.checks.fit.advice import Misfit, declaring_advice
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.checks.fit.slow_errors import describe_slow_errors
 from calibrant.checks.identifiability import not_identified
@@ -25,6 +24,7 @@ from calibrant.checks.interpolation import interpolation_cautions
 from calibrant.checks.noisy_simulator import between_repeats, noisy_simulator
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.quantities import draws_by_name
+from calibrant.model.priors.prior import Axis
 from calibrant.store.store import Store
 
 
@@ -48,6 +48,8 @@ def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, jud
         cautions += prior_conflicts(campaign, _all_draws(calibration))
         cautions += _at_bound(campaign, calibration)
         cautions += _not_identified(campaign, calibration)
+    if is_noisy:
+        cautions.append(Caution("noisy-simulator", declaring_advice(campaign)))
     return cautions
 
 
@@ -62,7 +64,7 @@ def _poor_fit(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     simulated = calibration.simulated
     with_discrepancy = {name: simulated[name] + calibration.discrepancy.get(name, 0) for name in simulated}
     values = predictive_values(campaign, calibration.posterior)
-    misfit = describe_misfit(campaign, campaign.compared(with_discrepancy), values)
+    misfit = describe_misfit(campaign, campaign.data.compared(with_discrepancy), values)
     if misfit:
         return poor_fit(misfit)
     sentence = describe_slow_errors(campaign, values, simulated)
@@ -79,31 +81,30 @@ def _interpolated_runs(campaign: Campaign, store: Store, calibration: Calibratio
 
 def _at_bound(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     """Warn if the posterior of an estimated quantity presses against a bound of its prior."""
-    not_estimated = [*calibration.held, *campaign.with_role("upstream")]
-    names = [name for name in campaign.space.names if name not in not_estimated]
-    space = campaign.space
-    draws = _all_draws(calibration)
-    if campaign.specimens:
-        axes = [Axis(name, prior) for name, prior in campaign.specimens.hyperpriors.items()]
-        axes += [Axis(name, entry.prior) for entry in campaign.specimens.populations for name in entry.specimen_names]
-        space = replace(space, axes=(*space.axes, *axes))
-        draws = np.column_stack([draws, *(calibration.extra[axis.name].ravel() for axis in axes)])
-        names += [axis.name for axis in axes]
-    sentence = at_bound(space, draws, names)
+    not_estimated = [*calibration.held, *campaign.prior.with_role("upstream")]
+    names = [name for name in campaign.prior.names if name not in not_estimated]
+    specimens = campaign.prior.specimens
+    axes = [Axis(name, marginal) for name, marginal in specimens.hyperpriors.items()]
+    axes += [Axis(name, entry.prior) for entry in specimens.populations for name in entry.specimen_names]
+    names += [axis.name for axis in axes]
+    prior = replace(campaign.prior, axes=(*campaign.prior.axes, *axes))
+    draws = np.column_stack([_all_draws(calibration), *(calibration.extra[axis.name].ravel() for axis in axes)])
+
+    sentence = at_bound(prior, draws, names)
     return [Caution("at-bound", sentence)] if sentence else []
 
 
 def _not_identified(campaign: Campaign, calibration: Calibration) -> list[Caution]:
     """Warn if the measurements leave parameters open, or cannot choose between separate modes."""
     known_already = [name for earlier in campaign.earlier for name in earlier.density.names]
-    names = [name for name in campaign.with_role(None) if name not in known_already]
-    sentence = not_identified(campaign.space, _all_draws(calibration), names, calibration.blind)
+    names = [name for name in campaign.prior.with_role(None) if name not in known_already]
+    sentence = not_identified(campaign.prior, _all_draws(calibration), names, calibration.blind)
     if not sentence:
         return []
 
     modes = calibration.modes
     if len(modes) > 1:  # Narrow modes far apart look like one wide posterior, so judge the largest by itself.
-        sentence = not_identified(campaign.space, modes[0], names, calibration.blind)
+        sentence = not_identified(campaign.prior, modes[0], names, calibration.blind)
         if not sentence:
             sentence = (
                 f"The measurements cannot tell {len(modes)} modes apart. Rule some out by priors or `constraints`, or "

@@ -11,7 +11,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import digest, generator
-from calibrant.likelihoods.errors.discrepancy import Field
+from calibrant.model.errors.discrepancy import GPDiscrepancy
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -27,7 +27,7 @@ def draw_discrepancies(
     `values` holds draws of the posterior as rows, and `simulated` each output at those draws.
     """
     residuals = {}
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         if output.discrepancy:
             residuals[output.name] = measured.values - simulated[output.name]
     if not residuals:
@@ -46,10 +46,12 @@ def draw_discrepancies(
 def _draw_on_worker(campaign: Campaign, task: tuple[Array, dict[str, Array]]) -> Record:
     """Draw each output's discrepancy for some rows of values, given the residuals at those rows."""
     values, residuals = task
-    rng = generator(campaign.keys.seed, "discrepancy", digest(values))
+    rng = generator(campaign.seed, "discrepancy", digest(values))
 
     draws = {}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         if output.name in residuals:
-            draws[output.name] = Field(campaign, output).draw(values, residuals[output.name], rng)
+            draws[output.name] = GPDiscrepancy(campaign.prior, campaign.data, output).draw(
+                values, residuals[output.name], rng
+            )
     return draws

@@ -8,13 +8,14 @@ from calibrant.checks.caution import Caution
 from calibrant.checks.fit.differing_specimens import FEWEST_EXPERIMENTS, differing_parameters, suggest_specimens
 from calibrant.checks.identifiability import linear_view
 from calibrant.checks.modes import separate_modes
+from calibrant.infer.draws import Posterior, spread_draws
+from calibrant.infer.target import Target
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.cautions import all_cautions
 from calibrant.methods.shared.discrepancy import draw_discrepancies
 from calibrant.methods.shared.groups import groups_of
+from calibrant.methods.shared.specimens import with_specimens_apart
 from calibrant.methods.shared.summary import summary_of
-from calibrant.samplers.posterior import Posterior, spread_draws
-from calibrant.samplers.target import Target
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 
@@ -26,6 +27,7 @@ def publish(
     campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None, judge_fit: bool
 ) -> None:
     """Complete a method's calibration, and replace the store's result by its summary and its arrays."""
+    calibration = with_specimens_apart(campaign.prior.specimens, calibration)
     complete = _completed(campaign, store, stages, calibration, target, judge_fit)
     summary = summary_of(campaign, complete)
     groups = groups_of(campaign, complete)
@@ -37,7 +39,7 @@ def _completed(
 ) -> Calibration:
     """Return a method's calibration with the discrepancy's draws, the separate modes and all the warnings added.
 
-    Given a `target`, whose likelihood must have residuals, this adds a least-squares estimate and the parameters that
+    Given a `target`, which must have a model, this adds a least-squares estimate and the parameters that
     the measurements cannot see. `judge_fit` asks for the warning `poor-fit`, which some methods judge themselves.
     """
     values = predictive_values(campaign, calibration.posterior)
@@ -45,6 +47,9 @@ def _completed(
     modes = _separate_modes(campaign, calibration.posterior)
     calibration = replace(calibration, discrepancy=discrepancy, modes=modes)
 
+    # Least squares would mislead under physical scatter, and does not apply to specimens.
+    if target is not None and target.model and (target.model.errors.has_scatter or campaign.prior.populations):
+        target = None
     if target is not None:
         calibration = _with_linear_view(calibration, target, stages)
 
@@ -59,13 +64,13 @@ def _separate_modes(campaign: Campaign, posterior: Posterior) -> list[Array]:
 
     Only parameters without a `role` tell modes apart. Chains that have not converged count as one mode.
     """
-    space = campaign.space
-    draws = posterior.values.reshape(-1, len(space.axes))
-    if not posterior.converged or not campaign.with_role(None):
+    prior = campaign.prior
+    draws = posterior.values.reshape(-1, len(prior.axes))
+    if not posterior.converged or not campaign.prior.with_role(None):
         return [draws]
 
-    columns = [space.names.index(name) for name in campaign.with_role(None)]
-    rows_of_modes = separate_modes(space.points(draws)[:, columns])
+    columns = [prior.names.index(name) for name in campaign.prior.with_role(None)]
+    rows_of_modes = separate_modes(prior.points(draws)[:, columns])
     return [draws[rows] for rows in rows_of_modes]
 
 
@@ -73,18 +78,18 @@ def _specimens_that_differ(
     campaign: Campaign, calibration: Calibration, target: Target, stages: Stages
 ) -> list[Caution]:
     """Warn if the experiments seem to have their own values of some parameters, and the campaign could take that."""
-    has_own_errors = campaign.identified or campaign.stochastic or calibration.discrepancy
-    if not campaign.method.takes_specimens or has_own_errors or len(campaign.experiments) < FEWEST_EXPERIMENTS:
+    has_own_errors = campaign.data.identified or campaign.stochastic or calibration.discrepancy
+    if not campaign.method.takes_specimens or has_own_errors or len(campaign.data.experiments) < FEWEST_EXPERIMENTS:
         return []
     draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
-    (record,) = stages.each("differing", (target.digest, draws), differing_parameters, target, [draws])
+    (record,) = stages.each("differing", (target.digest, draws), differing_parameters, target.model, [draws])
     return suggest_specimens(campaign, record)
 
 
 def _with_linear_view(calibration: Calibration, target: Target, stages: Stages) -> Calibration:
     """Add what the residuals' slopes show: the least-squares estimate, and the parameters that offset each other."""
     draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
-    (view,) = stages.each("linear-view", (target.digest, draws), linear_view, target, [draws])
+    (view,) = stages.each("linear-view", (target.digest, draws), linear_view, target.model, [draws])
 
     # The estimate moves every parameter, so it does not belong beside a posterior that held some.
     least_squares = {} if calibration.held else view["least_squares"]

@@ -6,13 +6,12 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Measured, Output
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.draws import draw_measurements
+from calibrant.infer.draws import Posterior
 from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
-from calibrant.samplers.posterior import Posterior
-from calibrant.store.store import Group, Variable
+from calibrant.model.data.measurements import Measured, Output
+from calibrant.model.errors.curve_solvers.covariance import Group
 
 _PRIOR_DRAWS = 4000
 _CHAIN_AND_DRAW = ("chain", "draw")
@@ -40,7 +39,7 @@ def _posterior(campaign: Campaign, calibration: Calibration) -> Group:
 
     group = _draw_labels(chain_count, np.arange(chain_length))
     draws_of = draws_by_name(campaign, calibration)
-    for population in campaign.specimens.populations if campaign.specimens else ():
+    for population in campaign.prior.populations:
         draws = np.stack([draws_of.pop(name) for name in population.specimen_names], axis=-1)
         attributes = _unit_attribute(units[population.name])
         group[population.name] = Variable((*_CHAIN_AND_DRAW, population.per), draws, attributes)
@@ -56,7 +55,9 @@ def _sample_stats(campaign: Campaign, posterior: Posterior) -> Group:
     log_likelihood = posterior.chains.log_likelihood
 
     group = _draw_labels(chain_count, np.arange(chain_length))
-    log_prior = posterior.chains.log_prior if campaign.specimens else campaign.space.log_density(posterior.values)
+    log_prior = (
+        posterior.chains.log_prior if campaign.prior.populations else campaign.prior.log_density(posterior.values)
+    )
     group["lp"] = Variable(_CHAIN_AND_DRAW, log_prior + log_likelihood)
     group["total_log_likelihood"] = Variable(_CHAIN_AND_DRAW, log_likelihood)
     return group
@@ -64,17 +65,16 @@ def _sample_stats(campaign: Campaign, posterior: Posterior) -> Group:
 
 def _prior(campaign: Campaign) -> Group:
     """Return draws of the prior as one chain. Upstream parameters and specimens are left out."""
-    space = campaign.space
-    rng = generator(campaign.keys.seed, "prior")
-    values = space.values(space.draw(_PRIOR_DRAWS, rng))
-    left_out = campaign.with_role("upstream")
+    prior = campaign.prior
+    rng = generator(campaign.seed, "prior")
+    values = prior.values(prior.draw(_PRIOR_DRAWS, rng))
+    left_out = campaign.prior.with_role("upstream")
 
     group = _draw_labels(1, np.arange(_PRIOR_DRAWS))
-    if campaign.specimens:
-        left_out += campaign.specimens.columns
-        for name, prior in campaign.specimens.hyperpriors.items():
-            group[name] = Variable(_CHAIN_AND_DRAW, prior.quantile(rng.random((1, _PRIOR_DRAWS))))
-    for index, name in enumerate(space.names):
+    left_out += prior.specimens.columns
+    for name, marginal in prior.specimens.hyperpriors.items():
+        group[name] = Variable(_CHAIN_AND_DRAW, marginal.quantile(rng.random((1, _PRIOR_DRAWS))))
+    for index, name in enumerate(prior.names):
         if name not in left_out:
             group[name] = Variable(_CHAIN_AND_DRAW, values[None, :, index])
     return group
@@ -86,7 +86,7 @@ def observed_data(campaign: Campaign) -> Group:
     Censored values add `<output>_censored`: 1 where the truth lies above the value, −1 below, else 0.
     """
     group = {}
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         labels = _point_labels(campaign, output, measured)
         if measured.censored is not None:
             labels[f"{output.name}_censored"] = Variable((_point_dimension(output),), measured.censored.astype(int))
@@ -100,10 +100,10 @@ def _posterior_predictive(campaign: Campaign, calibration: Calibration) -> Group
     """Return draws of what might be measured, on the user's scale: the simulator, plus noise and any discrepancy."""
     values = predictive_values(campaign, calibration.posterior)
     draw_indices = predictive_draws(campaign, calibration.posterior)
-    drawn = draw_measurements(campaign, calibration.simulated, values, "noise")
+    drawn = campaign.model.errors.sample_measurements(calibration.simulated, values, generator(campaign.seed, "noise"))
 
     group = _draw_labels(len(values) // len(draw_indices), draw_indices)
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         predicted = drawn[output.name]
         if output.name in calibration.discrepancy:
             predicted = predicted + calibration.discrepancy[output.name]
@@ -122,7 +122,7 @@ def _discrepancy(campaign: Campaign, calibration: Calibration) -> Group:
     draw_indices = predictive_draws(campaign, calibration.posterior)
 
     group = _draw_labels(row_count // len(draw_indices), draw_indices)
-    for output, measured in campaign.observed:
+    for output, measured in campaign.data.observed:
         if output.name in calibration.discrepancy:
             draws = calibration.discrepancy[output.name].reshape(-1, len(draw_indices), len(measured.values))
             group[output.name] = Variable((*_CHAIN_AND_DRAW, _point_dimension(output)), draws)
@@ -132,13 +132,13 @@ def _discrepancy(campaign: Campaign, calibration: Calibration) -> Group:
 
 def constant_data(campaign: Campaign) -> Group:
     """Return each experiment's name and controls."""
-    experiments = campaign.experiments
+    experiments = campaign.data.experiments
     dimensions = ("experiment",)
     group = {
         "experiment": Variable(dimensions, np.arange(len(experiments))),
         "experiment_name": Variable(dimensions, np.array([experiment.name for experiment in experiments])),
     }
-    for control in campaign.controls:
+    for control in campaign.data.controls:
         name = control.name
         if name in group:  # A control may itself be called `experiment`.
             name += "_"

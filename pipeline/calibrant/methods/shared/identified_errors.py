@@ -12,11 +12,11 @@ import numpy as np
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.error_model import Coefficients, ErrorModel
-from calibrant.campaign.measurements.observations import Measured, Output, case_of
-from calibrant.campaign.measurements.reference import Reference, indices_by_experiment
+from calibrant.campaign.measurements.reference import Reference
 from calibrant.errors import CampaignError
-from calibrant.likelihoods.errors import identification
+from calibrant.model.data.identified import Coefficients, ErrorModel
+from calibrant.model.data.measurements import Measured, Output, case_of, indices_by_experiment
+from calibrant.model.errors import identification
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import REASON, REFERENCE, STATUS, Ledger, run_key
@@ -59,11 +59,11 @@ def with_identified_errors(campaign: Campaign, ledger: Ledger, simulate: Simulat
     model = _error_model(campaign, sample, stages)
 
     names = [output.name for output in reference.outputs]
-    outputs = tuple(output for output in campaign.outputs if output.name in names)
+    outputs = tuple(output for output in campaign.data.outputs if output.name in names)
     # An emulator's likelihood would slow to a crawl with every experiment tied to every other.
     independent = campaign.method.emulates_outputs
-    coefficients = Coefficients.create(outputs, len(campaign.experiments), model, independent)
-    return replace(campaign, identified=coefficients)
+    coefficients = Coefficients.create(outputs, len(campaign.data.experiments), model, independent)
+    return replace(campaign, data=replace(campaign.data, identified=coefficients))
 
 
 def _run_reference(campaign: Campaign, reference: Reference, ledger: Ledger, simulate: Simulate) -> Array:
@@ -117,7 +117,7 @@ def _errors_of_run(
     for output, measured, all_positions in outputs:
         positions = all_positions[experiment]
         coordinates = None if measured.coordinate is None else measured.coordinate[positions]
-        simulated = output.observe(run, campaign.coordinate, coordinates, experiment)
+        simulated = output.observe(run, campaign.data.coordinate, coordinates, experiment)
         output.require_logarithm(simulated)
         curves.append(measured.values[positions] - simulated)
     return np.concatenate(curves)
@@ -139,7 +139,7 @@ def _error_model(campaign: Campaign, sample: _ErrorSample, stages: Stages) -> Er
     try:
         record = stages.once("error-model", depends, fit)
     except ValueError as error:
-        raise campaign.source.error(["reference"], f"{error}. Lower `components`.") from None
+        raise campaign.error(["reference"], f"{error}. Lower `components`.") from None
     return ErrorModel(**record)
 
 

@@ -8,7 +8,7 @@ from calibrant.methods.shared.calibration import Calibration
 def draws_by_name(campaign: Campaign, calibration: Calibration) -> dict[str, Array]:
     """Return the draws (chain, draw) of each quantity that was estimated, and then of those that the method adds."""
     draws = {}
-    for index, name in enumerate(campaign.space.names):
+    for index, name in enumerate(campaign.prior.names):
         if name not in calibration.held:
             draws[name] = calibration.posterior.values[..., index]
     return draws | dict(calibration.extra)
@@ -18,7 +18,7 @@ def units_by_name(campaign: Campaign) -> dict[str, str]:
     """Return the unit of each quantity that the posterior may hold, by its name."""
     of_parameters = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
     units = {f"spread_{name}": unit for name, unit in of_parameters.items()}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         if output.spectrum:
             error_unit = "dB"
         elif output.transform:
@@ -26,11 +26,11 @@ def units_by_name(campaign: Campaign) -> dict[str, str]:
         else:
             error_unit = output.unit
         units[f"noise_{output.name}"] = error_unit
-        coordinate_unit = campaign.units.get(campaign.coordinate or "")
+        coordinate_unit = campaign.units.get(campaign.data.coordinate or "")
         units[f"noise_correlation_length_{output.name}"] = coordinate_unit.unit if coordinate_unit else ""
         if output.discrepancy and not output.discrepancy.proportional_to:
             units[str(output.discrepancy.scale)] = error_unit
-    for population in campaign.specimens.populations if campaign.specimens else ():
+    for population in campaign.prior.populations:
         unit = of_parameters[population.name]
         units |= dict.fromkeys(population.specimen_names, unit)
         units |= dict.fromkeys(population.hyperpriors, "" if population.prior.is_logarithmic else unit)

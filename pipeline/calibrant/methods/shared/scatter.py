@@ -8,12 +8,12 @@ import numpy as np
 from calibrant.arrays import Array, even_indices
 from calibrant.checks.caution import Caution
 from calibrant.checks.noisy_simulator import among_close_runs, noise_sds, noisy_simulator
-from calibrant.design.nearness import nearest_first
-from calibrant.design.sets import Sets
-from calibrant.emulators.region import Region
-from calibrant.methods.shared.stored_sets import StoredSets
+from calibrant.learn.design.nearness import nearest_first
+from calibrant.learn.design.regions import parameter_region
+from calibrant.learn.design.sets import Sets
+from calibrant.learn.stored_sets import StoredSets
+from calibrant.model.errors.curve_solvers.covariance import Group
 from calibrant.store.ledger import Ledger
-from calibrant.store.store import Group, Variable
 
 NEAR_RUNS = 30
 """The scatter is measured on the runs near the posterior, and on at least so many."""
@@ -61,11 +61,11 @@ def scatter_report(meaning: str, all_sizes: Iterable[Sizes]) -> tuple[dict[str, 
 
 def undeclared_in_sets(stored_sets: StoredSets, ledger: Ledger, draws: Array) -> list[Caution]:
     """Warn `noisy-simulator` if the parameter sets nearest to the posterior's `draws` (rows) scatter."""
-    campaign = stored_sets.campaign
+    campaign = stored_sets.problem
     if campaign.stochastic:
         return []
     sets = Sets.read(campaign, ledger)
-    region = Region.of_parameters(campaign)
+    region = parameter_region(campaign)
     all_x = region.to_unit(sets.values)
     whole = np.flatnonzero(sets.has_status(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1))
     whole = whole[nearest_first(region, all_x[whole], draws)[:_MOST_SETS_READ]]

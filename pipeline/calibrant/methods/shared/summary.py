@@ -9,21 +9,21 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.hashing import digest
+from calibrant.infer.diagnostics import Diagnostics
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
-from calibrant.samplers.diagnostics import Diagnostics
 
 
 def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
     """Return the summary of a finished calibration."""
     summary = {
         "digest": campaign.digest,
-        "method": campaign.keys.method.name,
+        "method": campaign.method.name,
         "revision": campaign.method.revision,
         "parameters": _statistics(campaign, calibration),
         "warnings": _warnings(calibration.cautions),
         "log_evidence": calibration.posterior.log_evidence,
-        "seed": campaign.keys.seed,
+        "seed": campaign.seed,
         "measurements": _measurements_digest(campaign),
         "log_jacobian": _log_jacobian(campaign),
         **calibration.details,
@@ -34,8 +34,8 @@ def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
         summary["modes"] = _weights_and_medians(campaign, calibration.modes)
     if calibration.discrepancy:
         summary["discrepancy"] = list(calibration.discrepancy)
-    if campaign.identified:
-        model = campaign.identified.model
+    if campaign.data.identified:
+        model = campaign.data.identified.model
         summary["error_model"] = {"curves": model.curves, "components": len(model.whitener), "weight": model.weight}
     return summary
 
@@ -62,9 +62,9 @@ def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[
 
 def _diagnostics(campaign: Campaign, calibration: Calibration, name: str, draws: Array) -> dict[str, float]:
     """Return one quantity's R-hat and effective sample sizes: the sampler's, or else those of `draws` (chain, draw)."""
-    if name in campaign.sampled_names:
+    if name in campaign.prior.specimens.names:
         diagnostics = calibration.posterior.chains.diagnostics
-        axis = campaign.sampled_names.index(name)
+        axis = campaign.prior.specimens.names.index(name)
     else:
         diagnostics = Diagnostics.of(draws[..., None])
         axis = 0
@@ -81,8 +81,8 @@ def _warnings(cautions: Sequence[Caution]) -> list[dict[str, str]]:
 
 def _weights_and_medians(campaign: Campaign, modes: Sequence[Array]) -> list[dict[str, Any]]:
     """Return each mode's share of the draws, and its medians of the parameters without a `role`."""
-    names = campaign.with_role(None)
-    columns = [campaign.space.names.index(name) for name in names]
+    names = campaign.prior.with_role(None)
+    columns = [campaign.prior.names.index(name) for name in names]
     draw_count = sum(len(draws) for draws in modes)
 
     entries = []
@@ -98,13 +98,13 @@ def _measurements_digest(campaign: Campaign) -> str:
     The values are taken on the user's scale, sorted, and in single precision, so that neither their order nor the
     rounding of a transform counts. Under an identified error the likelihood sees its coefficients, so they count too.
     """
-    by_output = [output.backward(measured.values) for output, measured in campaign.observed]
+    by_output = [output.backward(measured.values) for output, measured in campaign.data.observed]
     values = np.sort(np.concatenate(by_output))
 
     coefficients = None
-    if campaign.identified and campaign.identified.measured:
-        coefficients = campaign.identified.measured.values
-    limits = [output.backward(measured.values[~measured.is_exact]) for output, measured in campaign.observed]
+    if campaign.data.identified and campaign.data.identified.measured:
+        coefficients = campaign.data.identified.measured.values
+    limits = [output.backward(measured.values[~measured.is_exact]) for output, measured in campaign.data.observed]
     sorted_limits = np.sort(np.concatenate(limits)).astype(np.float32)
     if sorted_limits.size:  # A limit has a probability, where a value has a density.
         return digest(values.astype(np.float32), coefficients, sorted_limits)
@@ -116,5 +116,5 @@ def _log_jacobian(campaign: Campaign) -> float:
 
     Added to the log evidence, it gives that of the values themselves, which can be compared across transforms.
     """
-    logarithms = [measured.values[measured.is_exact] for output, measured in campaign.observed if output.transform]
+    logarithms = [measured.values[measured.is_exact] for output, measured in campaign.data.observed if output.transform]
     return -sum(float(values.sum()) for values in logarithms)

@@ -49,9 +49,7 @@ TRANSPOSITION = Method(
     role="model-error",
     evidence="Not for `hierarchical`",
     emulates_outputs=True,
-    emulates_each_setting=True,
-    predicts_unmeasured_outputs=True,
-    runs_per_input=20,
+    presets={"emulates_each_setting": True, "predicts_unmeasured_outputs": True, "runs_per_input": 20},
     check_keys=_check_keys,
     reweights_draws=_reweights_draws,
 )

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.methods.shared.emulated_folds import EmulatedFolds
+from calibrant.campaign.campaign import Campaign
+from calibrant.infer.posterior import sample_near
+from calibrant.infer.tmcmc import resample
 from calibrant.methods.transposition.treatment import Treatment, with_alpha
-from calibrant.samplers.tmcmc import resample
-from calibrant.studies.validation.folds import sample_near
+from calibrant.studies.validation.folds import ModelFolds
 
-_DRAWS = 2000
 _DRAWS_AT_TRIAL_ALPHA = 1000
 # An embedded error's likelihood costs several emulations, so it gets fewer draws, and each is scattered several times.
 _EMBEDDED_DRAWS = 1000
@@ -21,9 +21,10 @@ _SCATTERS_PER_DRAW = 3
 
 
 @dataclass(frozen=True)
-class TransposedFolds(EmulatedFolds):
-    """Folds under the campaign's treatment of the model error. Here `draws` are points of the treatment's own space."""
+class TransposedFolds(ModelFolds):
+    """Folds under the campaign's treatment of the model error. Here `draws` are values of the treatment's own space."""
 
+    campaign: Campaign
     alpha: Array | None
     """The whole campaign's most probable α, at which each fold's search starts; None if the treatment has no α."""
 
@@ -33,9 +34,9 @@ class TransposedFolds(EmulatedFolds):
         def sample_trial(trial: Treatment, iteration: int) -> Array:
             return sample_near(trial.target(""), self.draws, _DRAWS_AT_TRIAL_ALPHA, rng)
 
-        treatment = Treatment(self.campaign, self.likelihood_without(experiment))
+        treatment = Treatment(self.campaign, self.model.without(experiment))
         treatment, _ = with_alpha(treatment, sample_trial, self.alpha)
-        count = _EMBEDDED_DRAWS if treatment.kind == "embedded" else _DRAWS
+        count = _EMBEDDED_DRAWS if treatment.kind == "embedded" else self.count
         values = sample_near(treatment.target(""), self.draws, count, rng)
 
         if treatment.kind == "hierarchical":

@@ -18,8 +18,8 @@ from scipy import optimize, special
 from scipy.stats import qmc
 
 from calibrant.arrays import Array
-from calibrant.samplers.diagnostics import effective_share
-from calibrant.samplers.tmcmc import resample
+from calibrant.infer.diagnostics import effective_share
+from calibrant.infer.tmcmc import resample
 
 # The paper's β, at its value: an α that is at most 5% more probable than α* counts as no better.
 _MARGIN = 1.05

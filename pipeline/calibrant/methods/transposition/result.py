@@ -15,11 +15,11 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.checks.caution import Caution
 from calibrant.hashing import generator
+from calibrant.infer.diagnostics import Diagnostics, effective_share
+from calibrant.infer.draws import Posterior, spread_draws
+from calibrant.infer.tmcmc import resample
 from calibrant.methods.transposition.hierarchical_prior import AlphaEstimate, HierarchicalPrior
 from calibrant.methods.transposition.treatment import Treatment
-from calibrant.samplers.diagnostics import Diagnostics, effective_share
-from calibrant.samplers.posterior import Posterior, spread_draws
-from calibrant.samplers.tmcmc import resample
 
 # With this many effective draws, a mean is known to a twentieth of its sd.
 _FEWEST_EFFECTIVE = 400
@@ -62,11 +62,11 @@ def treatment_outcome(treatment: Treatment, estimate: AlphaEstimate | None, post
 
     if treatment.kind == "embedded":
         spreads = treatment.spreads(posterior.values)
-        extra = {f"spread_{name}": spreads[..., index] for index, name in enumerate(campaign.space.parameters)}
+        extra = {f"spread_{name}": spreads[..., index] for index, name in enumerate(campaign.prior.parameters)}
 
     prior = treatment.hierarchical_prior
     if prior is not None and estimate is not None:
-        names = campaign.with_role("model-error")
+        names = campaign.prior.with_role("model-error")
         ess = float(posterior.chains.diagnostics.ess_bulk[treatment.error_axes].min())
         draws = treatment.unit_errors(spread_draws(posterior.values, _CONFIDENCE_DRAWS))
         details["alpha"] = dict(zip(names, estimate.alpha.tolist(), strict=True))
@@ -89,9 +89,9 @@ def treatment_outcome(treatment: Treatment, estimate: AlphaEstimate | None, post
 
 def _on_campaign_axes(treatment: Treatment, posterior: Posterior) -> Posterior:
     """Return the posterior with its values and diagnostics on the campaign's axes, in place of the treatment's."""
-    sampled = treatment.space.names
+    sampled = treatment.prior.names
     # A parameter that was held has no diagnostics, so it repeats those of the first axis.
-    axes = [sampled.index(name) if name in sampled else 0 for name in treatment.campaign.space.names]
+    axes = [sampled.index(name) if name in sampled else 0 for name in treatment.campaign.prior.names]
     of_sampled = posterior.chains.diagnostics
     diagnostics = Diagnostics(of_sampled.r_hat[axes], of_sampled.ess_bulk[axes], of_sampled.ess_tail[axes])
     chains = replace(posterior.chains, diagnostics=diagnostics)
@@ -105,7 +105,7 @@ def _integrate_alpha_out(
 
     Each chain is resampled by itself and keeps its order, so that the diagnostics see the repeats.
     """
-    rng = generator(treatment.campaign.keys.seed, "reweight")
+    rng = generator(treatment.campaign.seed, "reweight")
     chain_count, draw_count, axis_count = posterior.values.shape
     stride = math.ceil(chain_count * draw_count / _REWEIGHTED_DRAWS)
     kept = np.arange(0, draw_count, stride)

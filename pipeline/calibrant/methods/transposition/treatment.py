@@ -22,14 +22,15 @@ from scipy import linalg
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.prior import Prior
-from calibrant.campaign.priors.space import Axis, Space
+from calibrant.forward.emulated import Emulated
 from calibrant.hashing import digest
-from calibrant.likelihoods.emulated.likelihood import EmulatedLikelihood
-from calibrant.likelihoods.errors.noise import LOG_TWO_PI, levels
+from calibrant.infer.target import Target
 from calibrant.methods.transposition.declaration import treatment_of
 from calibrant.methods.transposition.hierarchical_prior import AlphaEstimate, HierarchicalPrior
-from calibrant.samplers.target import Target
+from calibrant.model.errors.noise import LOG_TWO_PI, levels
+from calibrant.model.model import Model
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.prior import Axis, Prior
 
 VERSION = 1
 
@@ -41,13 +42,13 @@ _WINDOW = 4.0
 
 @dataclass(frozen=True)
 class Treatment:
-    """The campaign's treatment of the model error, as a likelihood over a `space` of its own.
+    """The campaign's treatment of the model error, as a likelihood over a `prior` of its own.
 
     Unless a method says otherwise, its `values` have that space's axes last, in the user's units.
     """
 
     campaign: Campaign
-    likelihood: EmulatedLikelihood
+    model: Model
     """Over the campaign's space."""
     alpha: Array | None = None
     """The hierarchical prior's hyperparameters, one for each model-error parameter, once they are chosen."""
@@ -60,62 +61,62 @@ class Treatment:
     @property
     def error_axes(self) -> list[int]:
         """The indices of the model-error parameters in the campaign's space."""
-        return [self.campaign.space.names.index(name) for name in self.campaign.with_role("model-error")]
+        return [self.campaign.prior.names.index(name) for name in self.campaign.prior.with_role("model-error")]
 
     @property
     def hierarchical_prior(self) -> HierarchicalPrior | None:
         """The prior of the model-error parameters, or None unless the treatment is one of the two hierarchical."""
         if "hierarchical" not in self.kind:
             return None
-        keys = self.campaign.keys.method
+        keys = self.campaign.options
         lower, upper = keys.bounds or _BOUNDS
         return HierarchicalPrior(keys.width or _WIDTH, lower, upper, keys.window or _WINDOW)
 
     @cached_property
-    def space(self) -> Space:
+    def prior(self) -> Prior:
         """What is sampled: the campaign's space, less the held parameters for "none", plus spreads for "embedded"."""
-        space = self.campaign.space
+        prior = self.campaign.prior
         if self.kind == "none":
             middles = self._along_ranges(0.5)
-            held = {space.names[index]: float(middles[index]) for index in self.error_axes}
-            free_axes = tuple(axis for axis in space.axes if axis.name not in held)
-            return replace(space, axes=free_axes, fixed={**space.fixed, **held})
+            held = {prior.names[index]: float(middles[index]) for index in self.error_axes}
+            free_axes = tuple(axis for axis in prior.axes if axis.name not in held)
+            return replace(prior, axes=free_axes, fixed={**prior.fixed, **held})
 
         if self.kind == "embedded":
             # Each spread is sampled as a share of the room to the nearer bound. They come before the noise levels.
-            unit_prior = Prior.create("uniform", lower=0, upper=1)
-            spread_axes = [Axis(f"spread_{name}", unit_prior) for name in space.parameters]
-            size = len(space.parameters)
-            return replace(space, axes=(*space.axes[:size], *spread_axes, *space.axes[size:]))
-        return space
+            unit_prior = Marginal.create("uniform", lower=0, upper=1)
+            spread_axes = [Axis(f"spread_{name}", unit_prior) for name in prior.parameters]
+            size = len(prior.parameters)
+            return replace(prior, axes=(*prior.axes[:size], *spread_axes, *prior.axes[size:]))
+        return prior
 
     def target(self, name: str) -> Target:
         """Return the posterior to sample. `name` must stand for the emulators in the hashes of its stages."""
         target_digest = digest(
-            VERSION, name, self.kind, self.error_axes, self.alpha, self.hierarchical_prior, self.likelihood.power
+            VERSION, name, self.kind, self.error_axes, self.alpha, self.hierarchical_prior, self.model.power
         )
-        return Target(self.space, self, target_digest)
+        return Target(self.prior, self, target_digest)
 
     def __call__(self, values: Array) -> Array:
-        """Return each row's log-likelihood, plus the part of the log-prior that `space` does not hold."""
+        """Return each row's log-likelihood, plus the part of the log-prior that `prior` does not hold."""
         if self.kind == "embedded":
             return self._embedded_log_likelihood(values)
 
-        log_likelihood = self.likelihood(self.campaign_values(values))
+        log_likelihood = self.model.log_likelihood(self.campaign_values(values))
         prior = self.hierarchical_prior
         if prior is None or self.alpha is None:
             return log_likelihood
         return np.asarray(log_likelihood + prior.log_density(self.unit_errors(values), self.alpha))
 
     def points_near(self, campaign_values: Array) -> Array | None:
-        """Return rows of the campaign's values as sampler's points of `space`, to show the sampler known modes.
+        """Return rows of the campaign's values as sampler's points of `prior`, to show the sampler known modes.
 
         Returns None for "embedded", whose modes are broad.
         """
         if self.kind == "embedded":
             return None
-        columns = [self.campaign.space.names.index(name) for name in self.space.names]
-        return self.space.points(campaign_values[:, columns])
+        columns = [self.campaign.prior.names.index(name) for name in self.prior.names]
+        return self.prior.points(campaign_values[:, columns])
 
     def unit_errors(self, campaign_values: Array) -> Array:
         """Return the model-error parameters in rows of the campaign's values, each scaled to the unit interval."""
@@ -126,18 +127,18 @@ class Treatment:
 
     def campaign_values(self, values: Array) -> Array:
         """Return the values on the campaign's axes, with held parameters filled in and spreads left out."""
-        names = self.space.names
+        names = self.prior.names
         columns = []
-        for name in self.campaign.space.names:
+        for name in self.campaign.prior.names:
             if name in names:
                 columns.append(values[..., names.index(name)])
             else:
-                columns.append(np.full(values.shape[:-1], self.space.fixed[name]))
+                columns.append(np.full(values.shape[:-1], self.prior.fixed[name]))
         return np.stack(columns, axis=-1)
 
     def spreads(self, values: Array) -> Array:
         """Return how far each parameter scatters to either side under "embedded", in its units (the paper's λ²)."""
-        size = len(self.campaign.space.parameters)
+        size = len(self.campaign.prior.parameters)
         centres = values[..., :size]
         shares = values[..., size : 2 * size]
         return np.asarray(shares * self.room(centres))
@@ -155,7 +156,7 @@ class Treatment:
 
     def _along_ranges(self, share: float) -> Array:
         """Return each parameter's value a share of the way up its range. It is not finite if the range is not."""
-        priors = [axis.prior for axis in self.campaign.space.of_parameters().axes]
+        priors = [axis.prior for axis in self.campaign.prior.of_parameters().axes]
         with np.errstate(invalid="ignore"):
             return np.array([prior.lower + share * (prior.upper - prior.lower) for prior in priors])
 
@@ -165,6 +166,8 @@ class Treatment:
         The measurements are independent normals (appendix E.1). Each has the emulator's mean over the parameters'
         scatter, and the sum of three variances: that over the scatter, the emulator's and the noise's.
         """
+        forward = self.model.forward
+        assert isinstance(forward, Emulated)
         centres = self.campaign_values(values)
         spreads = self.spreads(values)
         size = spreads.shape[1]
@@ -172,21 +175,22 @@ class Treatment:
         nodes = _gauss_nodes(size)
         at_nodes = np.repeat(centres[:, None], len(nodes), axis=1)
         at_nodes[:, :, :size] += spreads[:, None] * nodes
-        means_by_output = self.likelihood.means(at_nodes.reshape(-1, centres.shape[1]))
+        means_by_output = forward.mean(at_nodes.reshape(-1, centres.shape[1]))
 
         # The prior is flat in centre and spread, and so a tent in the centre once the spread is a share.
         widths = self._along_ranges(1) - self._along_ranges(0)
         tents = 4 * self.room(centres[:, :size]) / widths
         total = np.log(tents + 1e-300).sum(axis=1)
 
+        emulator_variances = forward.variance(centres)
         for name, flat_means in means_by_output.items():
-            measured, _ = self.likelihood.outputs[name]
+            measured = self.model.errors.noise[name].measured
             means = flat_means.reshape(len(values), len(nodes), -1)
-            noise_sd = measured.noise.sd * levels(measured.noise, self.campaign.space, centres)[:, None]
-            variance = means.var(axis=1) + self.likelihood.error_factor * self.likelihood.variances(name, centres)
+            noise_sd = measured.noise.sd * levels(measured.noise, self.campaign.prior, centres)[:, None]
+            variance = means.var(axis=1) + self.model.errors.emulator_weight * emulator_variances[name]
             variance += noise_sd**2
             deviances = (measured.values - means.mean(axis=1)) ** 2 / variance + np.log(variance) + LOG_TWO_PI
-            total -= 0.5 * self.likelihood.power * deviances.sum(axis=1)
+            total -= 0.5 * self.model.power * deviances.sum(axis=1)
         return np.asarray(total)
 
 

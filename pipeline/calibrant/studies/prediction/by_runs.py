@@ -10,11 +10,11 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output, case_of
-from calibrant.design.plan import write_down
-from calibrant.emulators.scatter.smoothing import fit_smoother, smoother_from
 from calibrant.errors import CampaignError
+from calibrant.forward.scatter.smoothing import fit_smoother, smoother_from
 from calibrant.hashing import generator
+from calibrant.learn.design.plan import write_down
+from calibrant.model.data.measurements import Output, case_of
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.simulators.simulator import digests_of_named_files
@@ -34,7 +34,7 @@ def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simu
     """
     if not campaign.simulator.exists:
         message = "these predictions take new runs, which a table cannot make. Add a simulator."
-        raise campaign.source.error(["simulator"], message)
+        raise campaign.error(["simulator"], message)
 
     rows_by_place: dict[str, Array] = {}
     coordinates_by_row: dict[int, Array | None] = {}
@@ -50,7 +50,7 @@ def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simu
 
     def draw(setting: Setting, output: Output) -> Iterator[Array]:
         rows = rows_by_place[setting.place]
-        is_first_output = output is campaign.outputs[0]
+        is_first_output = output is campaign.data.outputs[0]
         _check_failures(ledger, setting, rows, warn=is_first_output)
         draws = _read_draws(campaign, ledger, setting, output, rows)
         yield _without_scatter(campaign, setting, draws) if campaign.stochastic == "numerical" else draws
@@ -77,16 +77,16 @@ def _usual_coordinates(campaign: Campaign, setting: Setting) -> Array | None:
 
     If there are none such either, they are those of the first experiment's text controls.
     """
-    for index, experiment in enumerate(campaign.experiments):
+    for index, experiment in enumerate(campaign.data.experiments):
         if experiment.controls == setting.controls:
-            return campaign.coordinates_for(index)
-    first_grid = next(iter(campaign.grids.values()))
-    return campaign.grids.get(case_of(setting.controls), first_grid)
+            return campaign.data.coordinates_for(index)
+    first_grid = next(iter(campaign.data.grids.values()))
+    return campaign.data.grids.get(case_of(setting.controls), first_grid)
 
 
 def _plan_runs(campaign: Campaign, ledger: Ledger, setting: Setting, coordinates: Array | None) -> Array:
     """Write a run for each of the setting's draws into the ledger, and return their rows."""
-    inputs = [{**campaign.space.inputs(values), **setting.controls} for values in setting.values]
+    inputs = [{**campaign.prior.inputs(values), **setting.controls} for values in setting.values]
     # A stored run is reused only if it had the same coordinates, files and outputs, as well as the same inputs.
     text_controls = dict(case_of(setting.controls))
     files = digests_of_named_files(campaign.simulator.folder, text_controls.values())
@@ -114,7 +114,7 @@ def _without_scatter(campaign: Campaign, setting: Setting, draws: Array) -> Arra
     Runs that are too few to be smoothed stay as they are, which makes the prediction too wide.
     """
     has_worked = ~np.isnan(draws[:, 0])
-    parameters = setting.values[has_worked, : len(campaign.space.parameters)]
+    parameters = setting.values[has_worked, : len(campaign.prior.parameters)]
     if len(np.unique(parameters, axis=0)) < 2 * parameters.shape[1] + 4:
         return draws
 
@@ -123,7 +123,7 @@ def _without_scatter(campaign: Campaign, setting: Setting, draws: Array) -> Arra
     emulator = smoother_from(fit_smoother(x, draws[has_worked], scale, None, "linear"), x, draws[has_worked], scale)
     mean, variance = emulator.predict(x)
 
-    standard_normal = generator(campaign.keys.seed, "predict").standard_normal((len(x), 1))
+    standard_normal = generator(campaign.seed, "predict").standard_normal((len(x), 1))
     smoothed = draws.copy()
     smoothed[has_worked] = mean + np.sqrt(variance) * standard_normal
     return smoothed
@@ -136,7 +136,7 @@ def _read_draws(campaign: Campaign, ledger: Ledger, setting: Setting, output: Ou
     distinct_rows, run_of_draw = np.unique(rows[is_done], return_inverse=True)
     runs = ledger.outputs(distinct_rows)
     try:
-        curves = np.array([output_at(run, output.name, campaign.coordinate, setting.coordinates) for run in runs])
+        curves = np.array([output_at(run, output.name, campaign.data.coordinate, setting.coordinates) for run in runs])
     except RunFailure as failure:
         raise CampaignError(f"{setting.place}: the simulator cannot predict here: {failure}") from None
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.discrepancy import field_given_draws
-from calibrant.likelihoods.errors.noise import levels
+from calibrant.learn.problem import Problem
+from calibrant.model.errors.discrepancy import field_given_draws
+from calibrant.model.errors.noise import levels
 from calibrant.studies.prediction.points import Points, Setting
 
 # A rare short length scale carries much of the variance, so each of the posterior's draws gets several of the
@@ -22,7 +22,7 @@ _CHEAP_SIZE = 200
 _REPEATS_IF_CHEAP = 8
 
 
-def with_discrepancy(campaign: Campaign, points: Points, values: Array, stored: Mapping[str, Array]) -> Points:
+def with_discrepancy(problem: Problem, points: Points, values: Array, stored: Mapping[str, Array]) -> Points:
     """Return the points with draws of the discrepancy there, for each output that has one.
 
     `values` are rows of the posterior's draws. `stored` holds, by output, the discrepancy that each of them has at the
@@ -30,22 +30,24 @@ def with_discrepancy(campaign: Campaign, points: Points, values: Array, stored: 
     """
     settings = []
     for setting in points.settings:
-        discrepancy = _draw_at_setting(campaign, setting, values, stored)
+        discrepancy = _draw_at_setting(problem, setting, values, stored)
         settings.append(replace(setting, discrepancy=discrepancy))
     return replace(points, settings=settings)
 
 
 def _draw_at_setting(
-    campaign: Campaign, setting: Setting, values: Array, stored: Mapping[str, Array]
+    problem: Problem, setting: Setting, values: Array, stored: Mapping[str, Array]
 ) -> dict[str, Array]:
     """Return, by output, draws (draws, points) of the discrepancy at the points of one setting of the controls."""
     drawn = {}
-    for output, measured in campaign.observed:
+    for output, measured in problem.data.observed:
         if not output.discrepancy:
             continue
-        noise_level = float(np.median(levels(measured.noise, campaign.space, values)))
-        field = field_given_draws(campaign, output, [(setting.controls, setting.coordinates)], noise_level)
+        noise_level = float(np.median(levels(measured.noise, problem.prior, values)))
+        field = field_given_draws(
+            problem.prior, problem.data, output, [(setting.controls, setting.coordinates)], noise_level
+        )
         repeats = _REPEATS_IF_CHEAP if field.total < _CHEAP_SIZE else 1
-        rng = generator(campaign.keys.seed, "elsewhere", output.name)
+        rng = generator(problem.seed, "elsewhere", output.name)
         drawn[output.name] = field.draw(values, stored[output.name], rng, repeats)
     return drawn

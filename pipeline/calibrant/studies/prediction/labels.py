@@ -21,7 +21,7 @@ _ZERO_DECIMALS = re.compile(r"(?<=\d)\.0+$")
 
 def label_columns(campaign: Campaign) -> list[str]:
     """Return the columns that may name specimens. Those that name a whole experiment come first."""
-    if campaign.specimens is None:
+    if not campaign.prior.populations:
         return []
     observations = campaign.keys.observations
     of_experiments = ["experiment", observations.experiment or observations.wide]
@@ -73,8 +73,10 @@ def _as_labelled(cells: list[str], known: Collection[str]) -> list[str]:
 
 def _meanings(campaign: Campaign, column: str) -> dict[str, dict[str, str]]:
     """Return the labels by `per` that each cell of a column stands for."""
-    assert campaign.specimens is not None
     observations = campaign.keys.observations
     if column in ("experiment", observations.experiment or observations.wide):
-        return {entry.name: campaign.specimens.labels_of(index) for index, entry in enumerate(campaign.experiments)}
-    return {entry.labels[column]: {column: entry.labels[column]} for entry in campaign.experiments}
+        return {
+            entry.name: campaign.prior.specimens.labels_of(index)
+            for index, entry in enumerate(campaign.data.experiments)
+        }
+    return {entry.labels[column]: {column: entry.labels[column]} for entry in campaign.data.experiments}

@@ -12,8 +12,8 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output, case_of
 from calibrant.errors import InputError
+from calibrant.model.data.measurements import Output, case_of
 from calibrant.simulators.coordinates.paths import places_on_path
 from calibrant.studies.prediction.labels import label_columns, read_labels
 from calibrant.tables.dates import moments_at, spelled
@@ -91,7 +91,7 @@ class Points:
         """
         frame = campaign.frame
         names = [*campaign.keys.controls, *frame.names]
-        if not names and (at is None or not campaign.specimens):
+        if not names and (at is None or not campaign.prior.populations):
             only_setting = Setting(controls={}, rows=np.zeros(1, dtype=int), coordinates=None, place=campaign.name)
             return cls({}, [only_setting])
         if at is None:
@@ -101,7 +101,7 @@ class Points:
             table = open_points(campaign, at, names or label_columns(campaign))
             columns = {name: _full_column(campaign, table, name) for name in names}
             labels, shown_labels = read_labels(campaign, table, columns)
-        parameters = [name for name in campaign.space.parameters if name in table.header]
+        parameters = [name for name in campaign.prior.parameters if name in table.header]
         if parameters and not ignore_parameters:
             message = f"'{parameters[0]}' is calibrated, and comes from the posterior. Drop its column."
             raise InputError(f"{table.path}: {message}")
@@ -131,7 +131,7 @@ def _group_by_controls(
     campaign: Campaign, table: Table, columns: Mapping[str, Array], labels: list[dict[str, str]]
 ) -> list[Setting]:
     """Return a setting for each distinct choice of controls and specimens, in the order in which they first appear."""
-    names = [control.name for control in campaign.controls]
+    names = [control.name for control in campaign.data.controls]
     rows_by_controls: dict[tuple[tuple[float | str, ...], tuple[tuple[str, str], ...]], list[int]] = {}
     for row in range(len(table.rows)):
         control_values = tuple(columns[name][row].item() for name in names)
@@ -143,8 +143,8 @@ def _group_by_controls(
         coordinates = None
         if campaign.frame.places is not None:
             coordinates = _places(campaign, table, columns, rows, controls)
-        elif campaign.coordinate:
-            coordinates = columns[campaign.coordinate][rows]
+        elif campaign.data.coordinate:
+            coordinates = columns[campaign.data.coordinate][rows]
         settings.append(Setting(controls, np.array(rows), coordinates, table.place(rows[0]), labels=labels[rows[0]]))
     return settings
 
@@ -159,7 +159,7 @@ def _places(
         points = places_on_path(points[:, 0], frame.reversal)
     indices = frame.index_of(points)
 
-    grid = campaign.grids.get(case_of(controls))
+    grid = campaign.data.grids.get(case_of(controls))
     is_known = ~np.isnan(indices) if grid is None else np.isin(indices, grid)
     if not is_known.all():
         whole = "path, followed from its start," if frame.is_path else "field"
@@ -182,7 +182,7 @@ def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict
     With those, a table asks a `conditional` campaign for its calibrated parameters there, and not for outputs. So it
     must not have a control or the coordinate too.
     """
-    upstream_names = campaign.with_role("upstream")
+    upstream_names = campaign.prior.with_role("upstream")
     if not upstream_names or at is None:
         return {}
     point_names = [*campaign.keys.controls, *campaign.frame.names]
@@ -214,7 +214,7 @@ def open_points(campaign: Campaign, at: Path | pd.DataFrame, expected_names: lis
 
 def _full_column(campaign: Campaign, table: Table, name: str) -> Array:
     """Return a column of text or of numbers, with dates as days. Raises `InputError` if a cell of it is empty."""
-    if any(control.name == name and control.is_text for control in campaign.controls):
+    if any(control.name == name and control.is_text for control in campaign.data.controls):
         column = np.array(table.labels(name))
         is_empty = column == ""
     else:

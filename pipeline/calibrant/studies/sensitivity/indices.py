@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.stats import qmc
 
 from calibrant.arrays import Array
-from calibrant.campaign.priors.space import Space
-from calibrant.emulators.kernels import squared_distances
+from calibrant.kernels import squared_distances
+from calibrant.model.priors.prior import Prior
 
 # HSIC costs the square of a group's runs. So the groups share `_SHARED_RUNS`, and each may use `_EXTRA_RUNS` more.
 _SHARED_RUNS = 600
@@ -66,24 +66,24 @@ def _centred_kernel(rows: Array) -> Array:
     return np.asarray(0 * centred)
 
 
-def sobol_parts(space: Space, function: Callable[[Array], Array]) -> Array:
+def sobol_parts(prior: Prior, function: Callable[[Array], Array]) -> Array:
     """Return the parts of a function's variance under the priors that each parameter accounts for.
 
     `function` maps rows of parameter values to rows of outputs. The result has a column for each parameter and
     three rows: its first-order variance, its total variance, and the function's whole variance. Each is summed over
     the outputs, so that the parts of several experiments can be added before they are divided into indices.
 
-    `space` has an *axis* for each parameter. Its constraints are ignored, since the indices need independent inputs.
+    `prior` has an *axis* for each parameter. Its constraints are ignored, since the indices need independent inputs.
     """
 
     def outputs(values: Array) -> Array:
         # scipy fails when asked about one parameter and one output, so add an output that has no variance.
         return np.column_stack([function(values), np.zeros(len(values))])
 
-    size = len(space.axes)
+    size = len(prior.axes)
     levels = qmc.Sobol(2 * size, rng=0).random(_SOBOL_POINTS)
-    first_sample = _from_priors(space, levels[:, :size])
-    second_sample = _from_priors(space, levels[:, size:])
+    first_sample = _from_priors(prior, levels[:, :size])
+    second_sample = _from_priors(prior, levels[:, size:])
     at_first = outputs(first_sample)
     at_second = outputs(second_sample)
     variances = np.vstack([at_first, at_second]).var(axis=0)
@@ -99,6 +99,6 @@ def sobol_parts(space: Space, function: Callable[[Array], Array]) -> Array:
     return parts
 
 
-def _from_priors(space: Space, levels: Array) -> Array:
+def _from_priors(prior: Prior, levels: Array) -> Array:
     """Turn rows of levels between 0 and 1 into values, each through its own prior's quantiles."""
-    return np.column_stack([axis.prior.quantile(levels[:, index]) for index, axis in enumerate(space.axes)])
+    return np.column_stack([axis.prior.quantile(levels[:, index]) for index, axis in enumerate(prior.axes)])

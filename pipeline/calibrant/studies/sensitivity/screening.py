@@ -11,10 +11,10 @@ import numpy as np
 
 from calibrant.arrays import Array, even_indices, thinned
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Control, Output, case_of
-from calibrant.design.plan import fill_box, settings_of, write_down
-from calibrant.emulators.region import Region
 from calibrant.hashing import generator
+from calibrant.learn.design.plan import fill_box, settings_of, write_down
+from calibrant.learn.design.regions import parameter_region
+from calibrant.model.data.measurements import Control, Output, case_of
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.store.columns import Column
 from calibrant.store.ledger import AIMED_PURPOSES, PURPOSE, SCREENING, STATUS, TABLE, Ledger
@@ -47,12 +47,12 @@ def comparable_groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
     is_usable = ledger[STATUS] == "done"
     for name in campaign.keys.parameters:
         is_usable &= np.isfinite(ledger[Column("input", name, "number")])
-    text_controls = [control for control in campaign.controls if control.is_text]
+    text_controls = [control for control in campaign.data.controls if control.is_text]
 
     for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED_PURPOSES], FEWEST_RUNS)):
         has_purpose = np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype))
         rows = np.flatnonzero(is_usable & has_purpose)
-        for controls in (campaign.controls, text_controls):
+        for controls in (campaign.data.controls, text_controls):
             large_groups = _large_groups(ledger, rows, controls)
             if sum(len(group) for group in large_groups) >= fewest_in_all:
                 return thinned(large_groups, MOST_GROUPS)
@@ -74,10 +74,10 @@ def _large_groups(ledger: Ledger, rows: Array, controls: Sequence[Control]) -> l
 
 def plan(campaign: Campaign, ledger: Ledger, sets: int | None) -> Array:
     """Write down runs of so many parameter sets all over the priors, each on a few experiments; return their rows."""
-    region = Region.of_parameters(campaign)
+    region = parameter_region(campaign)
     count = sets or 20 * (len(region.names) + 1)
     no_points = np.empty((0, len(region.names)))
-    parameter_sets = fill_box(campaign, region, count, no_points, generator(campaign.keys.seed, SCREENING))
+    parameter_sets = fill_box(campaign, region, count, no_points, generator(campaign.seed, SCREENING))
 
     settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
     screened = [settings[index] for index in even_indices(len(settings), _SCREENED_EXPERIMENTS)]
@@ -94,9 +94,9 @@ def indices(
     `sobol` gives, for each output that has an emulator, its name, the parts of its variance as `sobol_parts` returns
     them, and the share of its runs' variance that the emulator explains.
     """
-    names = campaign.space.parameters
+    names = campaign.prior.parameters
     outputs: dict[str, Any] = {}
-    for output in campaign.outputs:
+    for output in campaign.data.outputs:
         entry = _hsic_entry(campaign, ledger, row_groups, output)
         if entry is not None:
             outputs[output.name] = entry
@@ -119,7 +119,7 @@ def indices(
 
     # The runs follow a joint prior, so a parameter without any effect inherits the index of one that it depends on.
     dependent = [
-        name for dependence in campaign.space.dependences if len(dependence.names) > 1 for name in dependence.names
+        name for dependence in campaign.prior.dependences if len(dependence.names) > 1 for name in dependence.names
     ]
     if dependent:
         answer["dependent"] = dependent
@@ -136,8 +136,8 @@ def _hsic_entry(campaign: Campaign, ledger: Ledger, row_groups: list[Array], out
     if not samples:
         return None
 
-    dependence, p_values = hsic(samples, generator(campaign.keys.seed, "hsic"))
-    parameters = _by_parameter(campaign.space.parameters, {"hsic": dependence, "p_value": p_values})
+    dependence, p_values = hsic(samples, generator(campaign.seed, "hsic"))
+    parameters = _by_parameter(campaign.prior.parameters, {"hsic": dependence, "p_value": p_values})
     return {"runs": sum(len(values) for values, _ in samples), "parameters": parameters}
 
 
@@ -157,7 +157,7 @@ def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) 
     coordinates = None
     if output.shape != "scalar":
         case = case_of(ledger.inputs(int(rows[0])))
-        coordinates = campaign.grids.get(case)
+        coordinates = campaign.data.grids.get(case)
     if coordinates is not None:
         coordinates = thinned(coordinates, _MOST_COORDINATES)
 
@@ -166,11 +166,11 @@ def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) 
     curves = []
     for row, run in zip(rows.tolist(), ledger.outputs(rows), strict=True):
         try:
-            curve = output.forward(output_at(run, output.name, campaign.coordinate, coordinates))
+            curve = output.forward(output_at(run, output.name, campaign.data.coordinate, coordinates))
         except RunFailure:
             continue
         if np.isfinite(curve).all():
             inputs = ledger.inputs(row)
-            values.append([inputs[name] for name in campaign.space.parameters])
+            values.append([inputs[name] for name in campaign.prior.parameters])
             curves.append(curve)
     return np.array(values), np.array(curves)

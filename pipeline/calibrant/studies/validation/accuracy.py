@@ -11,9 +11,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import describe_inputs
 from calibrant.errors import InputError
 from calibrant.imports.run import names_in_file
+from calibrant.model.data.measurements import describe_inputs
 from calibrant.store.records import Record
 from calibrant.studies.prediction.points import Points, Setting, open_points
 from calibrant.tables.form import taking_no_keys
@@ -79,14 +79,14 @@ def read_truth(campaign: Campaign, path: Path) -> tuple[Points, list[int], dict[
     for setting in points.settings:
         experiment = _experiment_of(campaign, setting)
         # Predict at the experiment's exact controls, which the table may have rounded.
-        setting.controls.update(campaign.experiments[experiment].controls)
+        setting.controls.update(campaign.data.experiments[experiment].controls)
         experiments.append(experiment)
     return points, experiments, columns
 
 
 def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str, Array]:
     """Return the table's column of each output that it has, under the output's name or that of its measured column."""
-    headings_by_output = {output.name: names_in_file(campaign, output) for output in campaign.outputs}
+    headings_by_output = {output.name: names_in_file(campaign, output) for output in campaign.data.outputs}
     output_headings = [heading for headings in headings_by_output.values() for heading in headings]
     table = open_points(campaign, path, [*points.columns, *output_headings])
 
@@ -103,8 +103,8 @@ def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str,
 
 def _experiment_of(campaign: Campaign, setting: Setting) -> int:
     """Return the index of the first experiment with a setting's controls and specimens, or raise `InputError`."""
-    for index, experiment in enumerate(campaign.experiments):
-        labels = campaign.specimens.labels_of(index) if campaign.specimens else {}
+    for index, experiment in enumerate(campaign.data.experiments):
+        labels = campaign.prior.specimens.labels_of(index) if campaign.prior.populations else {}
         if not setting.labels.items() <= labels.items():
             continue
         if all(_is_same(value, setting.controls[name]) for name, value in experiment.controls.items()):

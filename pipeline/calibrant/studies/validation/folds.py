@@ -4,23 +4,22 @@ Each such calibration, with its prediction, is a *fold*.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.observations import Output
 from calibrant.hashing import generator
-from calibrant.likelihoods.errors.discrepancy import Field, Place
-from calibrant.likelihoods.errors.draws import draw_measurements
-from calibrant.mixture import Mixture
-from calibrant.samplers.job import Job, Settings
-from calibrant.samplers.target import Target
-from calibrant.samplers.tmcmc import temper
+from calibrant.infer.posterior import sample_near
+from calibrant.infer.target import Target
+from calibrant.learn.problem import Problem
+from calibrant.model.data.measurements import Output
+from calibrant.model.errors.discrepancy import GPDiscrepancy, Place
+from calibrant.model.model import Model
 from calibrant.store.records import Record
 
-VERSION = 2
+VERSION = 3
 
 # A fold's draws are cut so that they simulate at most so many numbers (160 MB), but never to fewer than the second.
 _MOST_NUMBERS = 20_000_000
@@ -29,9 +28,6 @@ _FEWEST_DRAWS = 200
 
 class Folds(Protocol):
     """A method's means to calibrate without an experiment and to predict it. It travels to the workers."""
-
-    @property
-    def campaign(self) -> Campaign: ...
 
     def sample(self, experiment: int, rng: np.random.Generator) -> Array:
         """Return draws of the posterior without the experiment of this index, as rows of the campaign's values."""
@@ -45,56 +41,64 @@ class Folds(Protocol):
         ...
 
 
-def sample_near(target: Target, near: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return `count` draws, in the user's units, of a posterior that lies somewhere between some points and the prior.
+@dataclass(frozen=True)
+class ModelFolds:
+    """The folds of any model: `Model.without` leaves the experiment out."""
 
-    `near` are rows in the samplers' coordinates, such as the whole campaign's posterior. Tempering starts from a
-    mixture that is mostly about them, which is quick, and partly over the prior, in case the posterior has moved far.
-    """
-    about_points = Mixture.fit(near, rng)
-    over_prior = Mixture.fit(target.space.draw(300, rng), rng)
-    reference = Mixture.combined([_widened(about_points), _widened(over_prior)], [0.8, 0.2])
+    model: Model
+    of_outputs: Model
+    """The same in the user's own outputs. It differs only where identified errors' coefficients stand in for those."""
+    draws: Array
+    """Draws of the posterior given all the experiments, as rows. Each fold starts near them."""
+    count: int
+    """How many draws a fold makes. More give its scores less noise."""
 
-    seed = int(rng.integers(2**62))
-    job = Job(target, Settings(count, particle_tasks=1, moves=(2, 4)), seed)
-    return target.space.values(temper(job, reference).walkers.points)
+    def sample(self, experiment: int, rng: np.random.Generator) -> Array:
+        """Return draws for this experiment. Its specimens are new, unless other experiments share them."""
+        target = Target.of(self.model.without(experiment))
+        draws = sample_near(target, self.draws, self.count, rng)
+
+        specimens = self.model.prior.specimens
+        others = [
+            specimens.labels_of(index) for index in range(len(self.model.data.experiments)) if index != experiment
+        ]
+        own = specimens.labels_of(experiment)
+        shared = {per: label for per, label in own.items() if any(labels[per] == label for labels in others)}
+        return specimens.of_labels(draws, shared, rng)
+
+    def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Mapping[str, Array]:
+        return self.of_outputs.sample_outputs(self.model.prior.specimens.all_alike(values), rng)
 
 
-def _widened(mixture: Mixture) -> Mixture:
-    """Return a mixture with its components half as wide again, since tempering must start wider than it ends."""
-    return Mixture(mixture.weights, mixture.centres, 1.5 * mixture.factors)
-
-
-def run_fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Sequence[Place]]) -> Record:
+def run_fold(shared: tuple[Problem, Folds, Callable[..., Record]], item: tuple[int, Sequence[Place]]) -> Record:
     """Calibrate without one experiment, on a worker, and score the prediction of its measurements, noise included.
 
-    `shared` holds the method's folds, and a function that scores draws against values. `item` holds the experiment's
+    `shared` holds the problem, its folds, and a function that scores draws. `item` holds the experiment's
     index, and any places (controls with coordinates) at which the discrepancy is wanted too.
 
     The record has the posterior's draws as "values"; the "scores" of each output that the experiment measured; and as
     "elsewhere", for each place, draws of the discrepancy of each output that has one.
     """
-    folds, score = shared
+    problem, folds, score = shared
     experiment, places = item
-    campaign = folds.campaign
-    rng = generator(campaign.keys.seed, "fold", experiment)
+    rng = generator(problem.seed, "fold", experiment)
 
-    measured_count = sum(len(measured.values) for _, measured in campaign.observed)
+    measured_count = sum(len(measured.values) for _, measured in problem.data.observed)
     most_draws = max(_FEWEST_DRAWS, _MOST_NUMBERS // measured_count)
     values = folds.sample(experiment, rng)[:most_draws]
     simulated_by_output = folds.simulate(experiment, values, rng)
-    drawn = draw_measurements(campaign, simulated_by_output, values, "fold", experiment)
+    drawn = problem.model.errors.sample_measurements(simulated_by_output, values, rng)
 
     scores = {}
     elsewhere: list[dict[str, Array]] = [{} for _ in places]
-    for output, measured in campaign.observed:
+    for output, measured in problem.data.observed:
         simulated = simulated_by_output[output.name]
         is_left_out = measured.experiment == experiment
 
         if is_left_out.any():
             coordinates = None if measured.coordinate is None else measured.coordinate[is_left_out]
-            left_out_place = (campaign.experiments[experiment].controls, coordinates)
-            discrepancy = _draw_discrepancy(campaign, output, ~is_left_out, values, simulated, left_out_place, rng)
+            left_out_place = (problem.data.experiments[experiment].controls, coordinates)
+            discrepancy = _draw_discrepancy(problem, output, ~is_left_out, values, simulated, left_out_place, rng)
             predicted = drawn[output.name][:, is_left_out] + discrepancy
             if measured.censored is not None:
                 predicted = _censored_alike(predicted, measured.values[is_left_out], measured.censored[is_left_out])
@@ -102,7 +106,7 @@ def run_fold(shared: tuple[Folds, Callable[..., Record]], item: tuple[int, Seque
 
         if output.discrepancy:
             for place, at_place in zip(places, elsewhere, strict=True):
-                at_place[output.name] = _draw_discrepancy(campaign, output, ~is_left_out, values, simulated, place, rng)
+                at_place[output.name] = _draw_discrepancy(problem, output, ~is_left_out, values, simulated, place, rng)
     return {"values": values, "scores": scores, "elsewhere": elsewhere}
 
 
@@ -112,7 +116,7 @@ def _censored_alike(predicted: Array, limits: Array, sides: Array) -> Array:
 
 
 def _draw_discrepancy(
-    campaign: Campaign,
+    problem: Problem,
     output: Output,
     is_kept: Array,
     values: Array,
@@ -127,5 +131,5 @@ def _draw_discrepancy(
     if not output.discrepancy or not output.measured:
         return np.zeros(1)
     residuals = (output.measured.values - simulated)[:, is_kept]
-    field = Field(campaign, output, np.flatnonzero(is_kept), [place])
+    field = GPDiscrepancy(problem.prior, problem.data, output, np.flatnonzero(is_kept), [place])
     return field.draw(values, residuals, rng)

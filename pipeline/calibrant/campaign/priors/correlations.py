@@ -1,0 +1,76 @@
+"""From the key `correlations` to a copula, with errors that name the pairs at fault."""
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.campaign.keys.schema import CampaignKeys
+from calibrant.campaign.keys.source import Source
+from calibrant.errors import suggest
+from calibrant.model.priors.joint.dependence import Copula
+
+# A matrix with a smaller eigenvalue leaves some combination of the parameters less than a thousandth of its width.
+_LEAST_EIGENVALUE = 1e-6
+
+
+def read_copula(keys: CampaignKeys, source: Source) -> Copula | None:
+    """Return the copula of the parameters that `correlations` names, or None. Pairs that it leaves out have 0."""
+    by_pair: dict[frozenset[str], float] = {}
+    for first, second, correlation in keys.correlations:
+        problem = _problem_with_name(keys, first) or _problem_with_name(keys, second)
+        pair = frozenset((first, second))
+        if first == second:
+            problem = f"'{first}' is paired with itself. Name two parameters."
+        elif pair in by_pair:
+            problem = f"'{first}' and '{second}' are paired twice. Remove one of the two."
+        elif not abs(correlation) < 1:
+            problem = f"that of '{first}' and '{second}' is {correlation:g}. Give one above −1 and below 1."
+        if problem:
+            raise source.error(["correlations"], problem)
+        by_pair[pair] = correlation
+
+    correlated = {name for pair, correlation in by_pair.items() if correlation != 0 for name in pair}
+    names = tuple(name for name in keys.parameters if name in correlated)
+    if not names:
+        return None
+
+    matrix = np.array([[by_pair.get(frozenset((row, column)), 0.0) for column in names] for row in names])
+    np.fill_diagonal(matrix, 1)
+    if not _is_possible(matrix):
+        raise source.error(["correlations"], _describe_contradiction(names, matrix))
+    return Copula(names, matrix)
+
+
+def _problem_with_name(keys: CampaignKeys, name: str) -> str | None:
+    """Return why a name cannot be given a correlation, if it cannot."""
+    if name not in keys.parameters:
+        return f"'{name}' is no parameter. {suggest(name, keys.parameters)}"
+    parameter = keys.parameters[name]
+    if parameter.value is not None:
+        return f"'{name}' is held at a value. Give it a prior, or remove the pair."
+    if parameter.per:
+        return f"'{name}' has a value for each specimen, and those are independent. Remove the pair."
+    if parameter.samples:
+        return f"'{name}' has its correlations from its `samples`. Remove the pair."
+    return None
+
+
+def _is_possible(matrix: Array) -> bool:
+    return bool(np.linalg.eigvalsh(matrix)[0] > _LEAST_EIGENVALUE)
+
+
+def _describe_contradiction(names: tuple[str, ...], matrix: Array) -> str:
+    """Name the pairs among a smallest group of parameters whose correlations cannot all hold."""
+    group = list(range(len(names)))
+    for index in range(len(names)):
+        others = [member for member in group if member != index]
+        if not _is_possible(matrix[np.ix_(others, others)]):
+            group = others
+
+    pairs = []
+    for position, row in enumerate(group):
+        for column in group[position + 1 :]:
+            pairs.append(f"{names[row]} and {names[column]} ({matrix[row, column]:g})")
+    return (
+        f"these cannot all hold, since their matrix is not positive definite: {'; '.join(pairs)}. Weaken some, or "
+        "give the pairs that are missing: those count as 0."
+    )

@@ -1,0 +1,1 @@
+"""Gaussian-process emulators of whole curves, all on one kriging core."""

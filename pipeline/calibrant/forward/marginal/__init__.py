@@ -1,0 +1,1 @@
+"""The likelihood with the emulators' own error integrated out. Start at `errors.py`."""

@@ -1,0 +1,163 @@
+"""The kernel of the chains: what one step does, and how that is tuned to earlier draws.
+
+A step makes one or more *jumps*, to independent draws from a mixture. Every so often it also makes a DRAM step, which
+is a random walk with a second, shorter try.
+
+*Points* are in the sampler's standardised coordinates, with an *axis* for each estimated quantity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.infer.diagnostics import Diagnostics
+from calibrant.infer.moves import dram, jump
+from calibrant.infer.normal_scores import NormalScores
+from calibrant.infer.target import Density, Target, Walkers
+from calibrant.mixture import Mixture
+from calibrant.store.records import Record
+
+# Where fewer jumps than this share are accepted, the proposal is worth fitting with more care, to so many points.
+_GOOD_ACCEPTANCE = 0.35
+_CAREFUL_POINTS = 6000
+# This share of the jumps is turned to thin tails. More would visit them better, and the bulk worse.
+_TAIL_JUMPS = 0.25
+
+
+class Kernel(NamedTuple):
+    """The settings of a chain's step. Stages hash the fields in this order."""
+
+    proposal: Mixture
+    """Jumps are drawn from it, and DRAM steps take their covariances from its components."""
+    scale: float = 1.0
+    """Multiplies the length of DRAM steps."""
+    dram_every: int = 1
+    """One step in so many includes a DRAM step."""
+    jumps: int = 1
+    """How many each step makes."""
+    normal_scores: NormalScores | None = None
+    """The coordinates that the chains move in and that the proposal is over, if not the points' own."""
+
+
+def tuned_kernel(
+    draws: Array, particles: Array, jump_acceptance: float, scale: float, most_jumps: int, rng: np.random.Generator
+) -> Kernel:
+    """Return a kernel fitted to the chains' draws (chain, draw, axis), which accepted this share of their jumps.
+
+    The tempering's particles (particles, axes) are fitted along with the draws, so that no mode is forgotten.
+    `scale` becomes the kernel's as it is.
+    """
+    _, steps, dimensions = draws.shape
+    rows = draws.reshape(-1, dimensions)
+    chosen = rng.permutation(len(rows))[: 2 * len(particles) + 8 * steps]
+    pool = np.vstack([particles, rows[chosen]])
+
+    # This fit takes random numbers, so leaving it out where it is replaced below would change every later draw.
+    proposal = Mixture.fit(pool, rng)
+    normal_scores = None
+    jumps = 1
+    if jump_acceptance < _GOOD_ACCEPTANCE:
+        typical_ess = float(np.median(Diagnostics.of(draws).ess_bulk))
+        effective_size = len(particles) / 2 + 2 * typical_ess
+        proposal, normal_scores = _careful_proposal(pool, effective_size, rng)
+
+        # Enough jumps for a step to have as many acceptances as four jumps have at the good rate.
+        wanted_jumps = _GOOD_ACCEPTANCE / (jump_acceptance + 1e-9) * 4
+        jumps = int(np.clip(wanted_jumps, 1, most_jumps))
+
+    # A broad copy keeps proposing the far tails, where a chain would otherwise linger.
+    broad = Mixture(proposal.weights, proposal.centres, 2 * proposal.factors)
+    proposal = Mixture.combined([proposal, broad], [0.9, 0.1])
+    return Kernel(proposal, scale, _dram_interval(jump_acceptance), jumps, normal_scores)
+
+
+def reaching_further(kernel: Kernel, tail_points: Array, rng: np.random.Generator) -> Kernel:
+    """Return the kernel with a share of its jumps aimed at some points (rows, axes) in the tails, and around them."""
+    coordinates = tail_points if kernel.normal_scores is None else kernel.normal_scores.scores(tail_points)
+    fitted = Mixture.fit(coordinates, rng)
+    broad = Mixture(fitted.weights, fitted.centres, 2 * fitted.factors)
+    shares = [1 - _TAIL_JUMPS, 0.8 * _TAIL_JUMPS, 0.2 * _TAIL_JUMPS]
+    return kernel._replace(proposal=Mixture.combined([kernel.proposal, fitted, broad], shares))
+
+
+def _careful_proposal(
+    pool: Array, effective_size: float, rng: np.random.Generator
+) -> tuple[Mixture, NormalScores | None]:
+    """Fit a mixture to the points and another to their normal scores. Return the better, with its coordinates.
+
+    Normal scores suit skewed and bounded posteriors, but may bend a straight ridge. The better mixture gives the points
+    the higher mean log-density. `effective_size` is how many independent draws the `pool` of points is worth.
+    """
+    plain = Mixture.fit(pool, rng, _CAREFUL_POINTS, effective_size)
+    normal_scores = NormalScores.fit(pool)
+    if normal_scores is None:
+        return plain, None
+
+    scores = normal_scores.scores(pool)
+    in_scores = Mixture.fit(scores, rng, _CAREFUL_POINTS, effective_size)
+    _, log_jacobian = normal_scores.points(scores)
+    advantage = np.mean(in_scores.log_density(scores) - log_jacobian - plain.log_density(pool))
+    if advantage > 0:
+        return in_scores, normal_scores
+    return plain, None
+
+
+def _dram_interval(jump_acceptance: float) -> int:
+    """Return how many steps apart DRAM steps are. Each costs up to two evaluations, and adds little to good jumps."""
+    if jump_acceptance > 0.6:
+        return 8
+    if jump_acceptance > 0.25:
+        return 4
+    return 1
+
+
+def run_segment(target: Target, task: tuple[Walkers, Kernel, int], rng: np.random.Generator) -> Record:
+    """Take a group of chains some steps further, on a worker. `task` holds the chains, the kernel and the steps.
+
+    The record has the last "walkers"; every step's "points" (chain, draw, axis), "log_prior" and "log_likelihood"; the
+    "acceptance" rates of jumps and of DRAM's first tries; and the "tally" of evaluations. Even where the chains move in
+    normal scores, the record holds points.
+    """
+    walkers, kernel, steps = task
+    normal_scores = kernel.normal_scores
+    posterior = Density(target)
+
+    def density(coordinates: Array) -> Walkers:
+        """Return walkers at these points, or at these scores if the chains move in those."""
+        if normal_scores is None:
+            return posterior(coordinates)
+        points, log_jacobian = normal_scores.points(coordinates)
+        evaluated = posterior(points)
+        return evaluated._replace(points=coordinates, log_density=evaluated.log_density + log_jacobian)
+
+    walkers = posterior.adopt(walkers)
+    if normal_scores is not None:
+        scores = normal_scores.scores(walkers.points)
+        _, log_jacobian = normal_scores.points(scores)
+        walkers = walkers._replace(points=scores, log_density=walkers.log_density + log_jacobian)
+
+    history = []
+    jump_outcomes = []
+    walk_outcomes = []
+    for step in range(steps):
+        walkers, jumped = jump(walkers, density, kernel.proposal, rng, kernel.jumps)
+        jump_outcomes.append(jumped)
+        if step % kernel.dram_every == 0:
+            walkers, walked = dram(walkers, density, kernel.proposal, kernel.scale, rng)
+            walk_outcomes.append(walked)
+
+        if normal_scores is None:
+            history.append(walkers)
+        else:
+            points, _ = normal_scores.points(walkers.points)
+            history.append(walkers._replace(points=points))
+
+    return {
+        "walkers": history[-1],
+        "points": np.stack([state.points for state in history], axis=1),
+        "log_prior": np.stack([state.log_prior for state in history], axis=1),
+        "log_likelihood": np.stack([state.log_likelihood for state in history], axis=1),
+        "acceptance": [np.mean(jump_outcomes), np.mean(walk_outcomes)],
+        "tally": vars(posterior.tally),
+    }

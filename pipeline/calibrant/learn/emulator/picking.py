@@ -1,0 +1,369 @@
+"""Picking the next batch of runs from a survey of the posterior, and writing it in the ledger.
+
+A *case* is a setting of the text controls, or of all the controls if the method emulates each setting by itself. It has
+an emulator for each measured output. A *link* ties such an emulator to its measured values, and the link's *sites* are
+the emulator's inputs at the experiments' settings of the other controls. Those inputs lie in a unit cube, with the
+parameters first.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.forward.emulators.region import Region
+from calibrant.forward.link import Link
+from calibrant.forward.scatter.smoothing import SmoothEmulator
+from calibrant.hashing import generator
+from calibrant.learn.design.acquisition import Acquisition, IntegratedVariance, chance_of_success, pick
+from calibrant.learn.design.improvement import improving_points
+from calibrant.learn.design.plan import fill_to, settings_of, write_down
+from calibrant.learn.design.selection import compatible_runs, planned, waiting
+from calibrant.learn.emulator.fitting import Fitted
+from calibrant.learn.emulator.scatter.acquisition import with_scatter
+from calibrant.learn.emulator.scatter.replicates import plan_first_replicates, runs_to_replicate
+from calibrant.learn.emulator.specimens import candidates_for_specimens, draws_for_specimens
+from calibrant.learn.emulator.survey import Survey
+from calibrant.learn.emulator.training import CaseRuns, Training
+from calibrant.learn.problem import Problem
+from calibrant.model.data.measurements import Case
+from calibrant.model.errors.noise import levels
+from calibrant.model.model import Model
+from calibrant.model.priors.prior import Prior
+from calibrant.simulators.simulator import Inputs
+from calibrant.store.ledger import PROBE, STATUS, Ledger
+
+# Picks are chosen among candidates, for the variance that they remove at targets. More of either give better picks,
+# at a cost that grows as candidates × (candidates + targets).
+_TARGETS = 384
+_CANDIDATES = 384
+_FEWEST_CANDIDATES = 96
+_CANDIDATES_PER_PICK = 6
+# This share of the candidates lies between two experiments' controls, where one run can serve both.
+_SHARE_BETWEEN_SITES = 0.2
+# Draws are pushed outwards by this share of the distance to a neighbour. More would cover the tails better, and the
+# bulk of the posterior less well.
+_PUSH = 0.5
+# Where runs scatter, slopes are best learnt from further away. So candidates are pushed again, by up to this share.
+_LONGEST_PUSH = 4.0
+# A candidate's gain is multiplied by its chance of success to this power. A higher one wastes fewer runs on failures,
+# and learns less about a posterior that lies beside them.
+_FAILURE_AVERSION = 4
+# Under `pick = "map"`, the gain of other candidates is multiplied by this, which makes them a last resort.
+_LAST_RESORT = 1e-4
+# Expected improvement chooses among this many draws of the prior, and the posterior's.
+_PRIOR_CANDIDATES = 2000
+
+
+@dataclass(frozen=True)
+class _CaseEmulators:
+    """One case's runs, and the training data and the link of each of its emulators."""
+
+    runs: CaseRuns
+    trainings: list[Training]
+    links: list[Link]
+
+    @property
+    def region(self) -> Region:
+        """The box of inputs that these emulators share, and its map to the unit cube."""
+        return self.links[0].region
+
+    def sites(self) -> Array:
+        """Return the distinct sites of all the links, as (sites, inputs)."""
+        return np.unique(np.vstack([link.sites for link in self.links]), axis=0)
+
+    def chances_of_success(self, candidates: Array) -> Array:
+        """Return each candidate's chance to give all the outputs, judged by the runs near it."""
+        done = self.runs.done
+        left_out = [row for training in self.trainings for row in training.left_out]
+        is_usable = ~np.isin(done.rows, left_out)
+        failed = np.vstack([self.runs.failed.unit, done.unit[~is_usable]])
+        return chance_of_success(candidates, done.unit[is_usable], failed)
+
+
+def plan_round(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, batch: int, most: int) -> Array:
+    """Write the next batch in the ledger, and return the rows of those of its runs that are yet to be made.
+
+    `purpose` is `PICK`, for runs at the posterior, or `PROBE`, for runs all over the prior; expected improvement
+    picks alike for both. The batch aims at `batch` runs, and has no more than `most`. It allows for any runs
+    whose results the survey does not know.
+    """
+    rng = generator(problem.seed, "pick", len(ledger))
+    trial_rows = plan_first_replicates(problem, ledger, survey, most=min(batch, most))
+    batch -= len(trial_rows)
+    most -= len(trial_rows)
+    if len(trial_rows) and min(batch, most) == 0:
+        return trial_rows
+
+    unknown = _unknown_runs(problem, ledger, survey.fitted)
+    if problem.options.pick == "expected-improvement":
+        picks = _pick_by_improvement(problem, survey, unknown, batch, most, rng)
+    else:
+        count = min(batch, most)
+        picks = _pick_by_uncertainty(problem, survey, unknown, purpose, count, rng)
+        if not picks:  # No output has varied yet, so the emulators see nothing to learn anywhere.
+            return fill_to(problem, ledger, planned(problem, ledger) + count)
+
+    rows = np.append(trial_rows, write_down(problem, ledger, picks, purpose))
+    return np.asarray(rows[ledger[STATUS][rows] == "pending"])
+
+
+def _unknown_runs(problem: Problem, ledger: Ledger, fitted: Fitted) -> dict[Case, Array]:
+    """Return for each case the inputs (runs, inputs) of the runs that are under way, or have ended since a fit."""
+    waiting_rows = waiting(problem, ledger)
+    unknown = {}
+    for case, known in fitted.runs.items():
+        runs = compatible_runs(problem, ledger, case)
+        will_end = np.isin(runs.rows, waiting_rows) | (ledger[STATUS][runs.rows] == "done")
+        is_unknown = will_end & ~np.isin(runs.rows, known.done.rows)
+        unknown[case] = runs.values[is_unknown]
+    return unknown
+
+
+def _pick_by_uncertainty(
+    problem: Problem, survey: Survey, unknown: dict[Case, Array], purpose: str, count: int, rng: np.random.Generator
+) -> list[Inputs]:
+    """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
+    if problem.prior.populations:
+        draws = draws_for_specimens(
+            problem.prior.specimens, survey.broad if purpose == PROBE else survey.values, _PUSH, rng
+        )
+    else:
+        draws = _draws_to_serve(problem.prior, survey, purpose, rng)
+    aims_at_map = problem.options.pick == "map" and purpose != PROBE and not len(survey.modes_to_visit)
+    map_values = survey.best if aims_at_map else None
+
+    cases = _emulators_by_case(survey.fitted)
+    # With many cases each gets a small share of the batch, and so needs fewer candidates.
+    candidate_count = max(_CANDIDATES // len(cases), _FEWEST_CANDIDATES, _CANDIDATES_PER_PICK * count // len(cases))
+    acquisitions = []
+    for emulators in cases:
+        under_way = emulators.region.to_unit(unknown[emulators.runs.case])
+        acquisitions.append(
+            _acquisition(survey.fitted.model, emulators, under_way, draws, map_values, candidate_count, rng)
+        )
+
+    picks: list[Inputs] = []
+    for case_index, point in pick(acquisitions, count):
+        emulators = cases[case_index]
+        done = emulators.runs.done
+        same_runs = np.flatnonzero((done.unit == point).all(axis=1))
+        if same_runs.size:  # A replicate gets the run's very numbers, not their trip through the unit cube.
+            picks.append(done.region.inputs(done.values[same_runs[0]]))
+        else:
+            picks.append(_simulator_inputs(problem, emulators.runs.case, emulators.region, point))
+    return picks
+
+
+def _draws_to_serve(prior: Prior, survey: Survey, purpose: str, rng: np.random.Generator) -> Array:
+    """Return rows of values at which the emulators should be good: the posterior's or broad ones, and other modes."""
+    draws = survey.broad if purpose == PROBE else survey.values
+    draws = _pushed_outwards(prior, draws, _PUSH, rng)
+    if len(survey.modes_to_visit):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
+        repeated_modes = np.resize(survey.modes_to_visit, (len(draws) // 10, draws.shape[1]))
+        draws = np.vstack([draws, repeated_modes])
+    return draws
+
+
+def _pushed_outwards(prior: Prior, draws: Array, push: Array | float, rng: np.random.Generator) -> Array:
+    """Return the draws, each pushed away from the nearer of two random others, unless that leaves the prior.
+
+    The emulators must hold in the posterior's tails too.
+    """
+    points = prior.points(draws)
+    neighbours = points[rng.integers(len(points), size=(2, len(points)))]
+    offsets = points - neighbours
+    nearer = np.argmin(np.sum(offsets**2, axis=2), axis=0)
+    pushed = points + push * offsets[nearer, np.arange(len(points))]
+
+    log_prior, _ = prior.log_prior(pushed)
+    return prior.values(np.where(np.isfinite(log_prior)[:, None], pushed, points))
+
+
+def _emulators_by_case(fitted: Fitted) -> list[_CaseEmulators]:
+    """Sort the emulators into their cases, in the order in which those first appear."""
+    by_case: dict[Case, _CaseEmulators] = {}
+    for training, link in zip(fitted.trainings, fitted.links, strict=True):
+        if training.case not in by_case:
+            by_case[training.case] = _CaseEmulators(fitted.runs[training.case], trainings=[], links=[])
+        by_case[training.case].trainings.append(training)
+        by_case[training.case].links.append(link)
+    return list(by_case.values())
+
+
+def _acquisition(
+    model: Model,
+    emulators: _CaseEmulators,
+    under_way: Array,
+    draws: Array,
+    map_values: Array | None,
+    candidate_count: int,
+    rng: np.random.Generator,
+) -> Acquisition:
+    """Return one case's candidates for a run, with the variance that each should lower and a factor on its gain.
+
+    The candidates come from `draws` (rows), and the variance counts at those. Given `map_values`, the posterior's mode,
+    it counts only there, and runs at that mode come first.
+    """
+    sites = emulators.sites()
+    sources = draws
+    if emulators.runs.problem.stochastic == "numerical":  # Physical scatter must be learnt at the posterior itself.
+        sources = _pushed_outwards(model.prior, draws, _LONGEST_PUSH * rng.random((len(draws), 1)) ** 2, rng)
+    if emulators.runs.problem.prior.specimens:
+        candidates = candidates_for_specimens(emulators.links, draws, candidate_count, rng)
+        candidates = candidates[model.prior.feasible(emulators.region.from_unit(candidates))]
+    else:
+        candidates = _candidates(emulators.region, sites, sources, candidate_count, rng)
+    may_replicate = bool(emulators.runs.replicates_differ)
+    if may_replicate:
+        candidates = np.vstack([candidates, runs_to_replicate(emulators.runs, draws)])
+    favour = np.ones(len(candidates))
+    target_draws = draws
+
+    if map_values is not None:  # Other draws remain as a last resort, once the mode has been run at every site.
+        target_draws = map_values[None]
+        at_map = emulators.region.with_parameters(sites, target_draws)[0]
+        candidates = np.vstack([at_map, candidates])
+        favour = np.append(np.ones(len(at_map)), _LAST_RESORT * favour)
+    favour = favour * emulators.chances_of_success(candidates) ** _FAILURE_AVERSION
+
+    criteria = []
+    for training, link in zip(emulators.trainings, emulators.links, strict=True):
+        criteria += _criteria(model, training, link, target_draws, rng)
+    return Acquisition(candidates, criteria, favour, under_way, may_replicate)
+
+
+def _candidates(region: Region, sites: Array, draws: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` points in the unit cube: random draws, most of them at a site and a few between two sites."""
+    values = draws[rng.integers(len(draws), size=count)]
+    from_sites = sites[rng.integers(len(sites), size=count)]
+    to_sites = sites[rng.integers(len(sites), size=count)]
+    is_between = rng.random((count, 1)) < _SHARE_BETWEEN_SITES
+    fractions = np.where(is_between, rng.random((count, 1)), 0.0)
+
+    candidates: Array = from_sites + fractions * (to_sites - from_sites)
+    candidates[:, : region.parameters] = region.to_unit(values[:, : region.parameters])
+    return candidates
+
+
+def _criteria(
+    model: Model, training: Training, link: Link, draws: Array, rng: np.random.Generator
+) -> list[IntegratedVariance]:
+    """Return, for each part of an emulator, the points at which its variance matters and a weight for each.
+
+    The points pair random `draws` with sites. The weighted sum of the variances there estimates the trace of the
+    emulator's covariance at the measurements, in units of their noise, averaged over the draws.
+    """
+    site_count = len(link.sites)
+    target_count = min(_TARGETS, len(draws) * site_count)
+    # The sites come equally often; or, if they outnumber the targets, a random choice of them comes once.
+    site_of_target = rng.permutation(max(target_count, site_count))[:target_count] % site_count
+    values = draws[rng.integers(len(draws), size=target_count)]
+    targets = link.inputs_at(values, site_of_target)
+
+    precision = _precision(model, training.output.name, link, draws, values)
+    criteria = []
+    for part in link.emulator.parts:
+        variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)
+        weights = variance_by_site[site_of_target] * site_count / target_count
+        criteria.append(IntegratedVariance(part.kriging, targets, weights))
+    if isinstance(link.emulator, SmoothEmulator):
+        return with_scatter(criteria, model, link, rng)
+    return criteria
+
+
+def _precision(model: Model, output: str, link: Link, draws: Array, targets: Array) -> Array:
+    """Return the information that each of a link's measured values has about its emulator, on the emulator's scale.
+
+    Where that depends on the simulated value, it is the median over the `targets`, which are some of the `draws`.
+    """
+    errors = model.errors.noise[output]
+    if model.errors.has_scatter:
+        means = model.forward.mean(targets)
+        scatter = model.errors.sample_realisations(means, targets, np.random.default_rng(0))[output] - means[output]
+        variances = np.mean(scatter**2, axis=0) + np.median(errors.sds(means[output], targets), axis=0) ** 2
+        return np.asarray(np.median(link.magnification(targets), axis=0) ** 2 / variances[link.positions])
+    if errors.measured.is_plain:
+        noise_level = np.median(levels(errors.noise, model.prior, draws))
+        precision = (errors.noise.sd[link.positions] * noise_level) ** -2.0
+        return np.asarray(precision * np.median(link.magnification(targets), axis=0) ** 2)
+
+    sds = errors.sds(model.forward.mean(targets)[output], targets)[:, link.positions]
+    return np.asarray(np.median(link.magnification(targets) / sds, axis=0) ** 2)
+
+
+def _simulator_inputs(problem: Problem, case: Case, region: Region, point: Array) -> Inputs:
+    """Turn a point of the unit cube into the simulator's inputs, with the parameters inside their priors' bounds.
+
+    A point at an experiment's setting gets that setting's very numbers, not their trip through the unit cube.
+    """
+    inputs = region.inputs(region.from_unit(point))
+    controls = slice(region.parameters, None)
+    for setting in settings_of(problem, case):
+        site = region.sites([setting])[0]
+        if (site[controls] == point[controls]).all():
+            inputs |= setting
+
+    for axis in problem.prior.axes[: region.parameters]:
+        inputs[axis.name] = float(np.clip(inputs[axis.name], axis.prior.lower, axis.prior.upper))
+    return inputs
+
+
+def _pick_by_improvement(
+    problem: Problem, survey: Survey, unknown: dict[Case, Array], batch: int, most: int, rng: np.random.Generator
+) -> list[Inputs]:
+    """Return the inputs of whole parameter sets, each on every experiment, that promise to lower the misfit most.
+
+    The sets are as many as fit in `batch` runs, and at least one, unless that would take more than `most` runs.
+    """
+    prior = problem.prior
+    fitted = survey.fitted
+    region = fitted.trainings[0].region
+    parameter_count = len(prior.parameters)
+
+    done = np.vstack([runs.done.values[:, :parameter_count] for runs in fitted.runs.values()])
+    done = np.unique(done, axis=0)
+    failed = np.vstack([runs.failed.values[:, :parameter_count] for runs in fitted.runs.values()])
+    misfits = _misfits_of_sets(fitted.model, done, survey.best)
+
+    prior_draws = prior.values(prior.draw(_PRIOR_CANDIDATES, rng))
+    candidate_sets = np.vstack([prior_draws, survey.values])[:, :parameter_count]
+    candidates = region.to_unit(candidate_sets)
+    favour = chance_of_success(candidates, region.to_unit(done), region.to_unit(failed)) ** _FAILURE_AVERSION
+
+    settings = [setting for case in problem.cases for setting in settings_of(problem, case)]
+    sets_wanted = max(batch // len(settings), 1)
+    set_count = min(sets_wanted, most // len(settings))
+
+    under_way = {tuple(values[:parameter_count]) for runs in unknown.values() for values in runs}
+    under_way -= set(map(tuple, done))
+    points_under_way = region.to_unit(np.reshape(sorted(under_way), (-1, parameter_count)))
+
+    picks: list[Inputs] = []
+    for point in improving_points(region.to_unit(done), misfits, candidates, favour, set_count, points_under_way):
+        index = np.flatnonzero((candidates == point).all(axis=1))[0]
+        parameters = prior.inputs(candidate_sets[index])
+        picks += [{**parameters, **setting} for setting in settings]
+    return picks
+
+
+def _misfits_of_sets(model: Model, parameter_sets: Array, best: Array) -> Array:
+    """Return each parameter set's misfit, as the emulators' mean gives it.
+
+    That is the length of a curve's residuals in units of the noise, summed over the experiments and the outputs.
+    Errors that are not plain have the shapes of the posterior's `best` draw.
+    """
+    misfits = np.zeros(len(parameter_sets))
+    values = np.tile(best, (len(parameter_sets), 1))
+    for name, mean in model.forward.mean(parameter_sets).items():
+        measured = model.errors.noise[name].measured
+        if measured.is_plain:
+            squares = ((mean - measured.values) / measured.noise.sd) ** 2
+        else:
+            squares = model.errors.noise[name].residuals(mean, values)[:, : len(measured.values)] ** 2
+
+        of_output = np.zeros(len(parameter_sets))
+        for experiment in np.unique(measured.experiment):
+            of_output += np.sqrt(squares[:, measured.experiment == experiment].sum(axis=1))
+        misfits += of_output
+    return misfits

@@ -1,0 +1,84 @@
+"""How many runs go into the first design, a round and the whole campaign.
+
+The first design fills the prior. Each round after it adds *picks*: runs chosen where the posterior lies.
+"""
+
+from calibrant.forward.emulators.region import Region
+from calibrant.learn.design.regions import region_of
+from calibrant.learn.emulator.training import fewest_runs
+from calibrant.learn.problem import Problem
+from calibrant.learn.rounds import Sizes, require_emulable
+
+# An emulator's inputs beyond the tenth count for a quarter in the first design and in a round. No design that can be
+# afforded fills so many dimensions, and a run at the posterior teaches far more than one in a corner of the prior.
+_FEW_INPUTS = 10
+_WEIGHT_OF_FURTHER_INPUTS = 0.25
+# Scatter falls only as the root of the runs. So it takes a larger budget, in fewer and larger rounds.
+_BUDGET_FACTOR_FOR_SCATTER = 4
+_ROUNDS_IN_BUDGET = 25
+_ROUNDS_IN_BUDGET_FOR_SCATTER = 10
+# Specimens spread over a population, which is far wider than one posterior.
+_BUDGET_FACTOR_FOR_SPECIMENS = 2
+_ROUNDS_IN_BUDGET_FOR_SPECIMENS = 12
+
+
+def emulator_sizes(problem: Problem, imported: int = 0) -> Sizes:
+    """Return the runs to make in the first design, in a round and in all: the campaign's own numbers, or defaults.
+
+    The defaults fill a cluster's slots. `imported` runs, from a table, count towards the first design. Raises
+    `InputError` if the budget is too small to fit the emulators, or too large for them to cope with.
+    """
+    options = problem.options
+    regions = [region_of(problem, case) for case in problem.cases]
+    input_count = sum(len(region.names) for region in regions)
+    fewest = sum(fewest_runs(region) for region in regions)
+
+    budget = _budget(problem, input_count)
+    if budget < fewest and not problem.has_table:
+        raise problem.error(["method", "budget"], f"this campaign needs at least {fewest} runs. Raise it.")
+    require_emulable(problem, budget // len(regions), ["method", "budget"])
+
+    if problem.options.predicts_unmeasured_outputs and not options.initial and not problem.has_table:
+        # Picks improve only the emulators of measured outputs, so the others need a design that is good everywhere.
+        initial = max(budget // 2, fewest)
+        batch = options.batch or max(len(regions), budget // 10)
+        return Sizes(initial, batch, budget).filling(problem.slots, problem)
+
+    share = sum(_weighted_input_count(region) for region in regions) / input_count
+    # A larger first design is likelier to see every mode, and leaves fewer runs for the posterior.
+    default_initial = max(round(4 * share * input_count), fewest + 3, round(share * budget) // 5)
+    design_size = max(options.initial or default_initial, fewest)
+    still_to_run = max(design_size - imported, 0)
+    # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
+    rounds = _ROUNDS_IN_BUDGET_FOR_SCATTER if problem.stochastic else _ROUNDS_IN_BUDGET
+    if problem.prior.populations:
+        rounds = _ROUNDS_IN_BUDGET_FOR_SPECIMENS
+    batch = options.batch or max(4, round(share * budget) // rounds)
+    return Sizes(min(still_to_run, budget), batch, budget).filling(problem.slots, problem)
+
+
+def is_fixed(problem: Problem) -> bool:
+    """Say whether the design is fixed, so that no run will be picked at the posterior."""
+    sizes = emulator_sizes(problem)
+    if sizes.budget == 0:
+        return True
+    return sizes.initial == sizes.budget and not problem.has_table
+
+
+def _weighted_input_count(region: Region) -> float:
+    """Count a region's inputs, of which all but the first few count for less than one."""
+    further_inputs = max(len(region.names) - _FEW_INPUTS, 0)
+    return len(region.names) - (1 - _WEIGHT_OF_FURTHER_INPUTS) * further_inputs
+
+
+def _budget(problem: Problem, input_count: int) -> int:
+    """Return the most runs to make. `input_count` is the number of the emulators' inputs, summed over the cases."""
+    options = problem.options
+    if not problem.simulator.exists:
+        return 0
+    if options.budget is not None:
+        return options.budget
+    runs_per_input = problem.options.runs_per_input * (_BUDGET_FACTOR_FOR_SCATTER if problem.stochastic else 1)
+    if problem.prior.populations:
+        runs_per_input *= _BUDGET_FACTOR_FOR_SPECIMENS
+    return max(runs_per_input * input_count, 2 * (options.initial or 0))

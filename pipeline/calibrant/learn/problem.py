@@ -1,0 +1,113 @@
+"""A calibration problem: a model whose simulator is expensive, and the options for learning it from runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+from calibrant.errors import InputError
+from calibrant.forward.simulated import Simulated
+from calibrant.model.data.data import Data
+from calibrant.model.data.measurements import Case, case_of, cases_of
+from calibrant.model.errors.errors import Errors
+from calibrant.model.model import Model
+from calibrant.model.priors.prior import Prior
+from calibrant.simulators.external.program import Program
+from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Inputs, Simulator
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions:
+    """The choices of a method, which `docs/campaign.md` explains. None leaves a choice to the method."""
+
+    initial: int | None = None
+    budget: int | None = None
+    batch: int | None = None
+    asynchronous: bool = False
+    runs_per_input: int = 40
+    """The default budget for each input of an emulator. It is a ceiling: the rounds stop once they have settled."""
+    predicts_unmeasured_outputs: bool = False
+    """Whether the aim is an output that was not measured. No pick looks at that, so the first design is larger."""
+
+    emulates_each_setting: bool = False
+    """Whether each setting of the controls has emulators of its own. Otherwise numeric controls are their inputs."""
+    kind: str | None = None
+    pick: str | None = None
+    lengths: str | None = None
+    kernel: str | None = None
+    trend: str | None = None
+
+    posterior: str | None = None
+    trajectories: int | None = None
+    error: str | None = None
+    width: float | None = None
+    bounds: Sequence[float] | None = None
+    window: float | None = None
+    upstream_points: int | None = None
+    runs_per_point: int | None = None
+
+    chains: int | None = None
+    particles: int | None = None
+    max_steps: int | None = None
+    ess: int = 1000
+    """The effective sample size that the chains must reach."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """All that a method needs to choose the simulator's runs, and to learn from them. It knows no file."""
+
+    prior: Prior
+    data: Data
+    simulator: Simulator
+    stochastic: str | None = None
+    """What the scatter between the simulator's runs means: "numerical", "physical", or None if it has none."""
+    cheap_model: PythonSimulator | None = None
+    """A quick approximation of the simulator. Emulators then learn only the difference from it."""
+    has_table: bool = False
+    """Whether some of the runs were made elsewhere."""
+    options: MethodOptions = field(default_factory=MethodOptions)
+    seed: int = 0
+    slots: int = 1
+    """How many runs at a time the default sizes of the first design and of a round are to allow for."""
+
+    @property
+    def model(self) -> Model:
+        """The model whose forward model is the simulator itself."""
+        forward = Simulated(self.prior, self.data, self.simulator)
+        return Model(self.prior, forward, Errors(self.prior, self.data), self.data)
+
+    def of_outputs(self) -> Self:
+        """Return the problem in the user's own outputs, with no identified error's coefficients in their place."""
+        return replace(self, data=replace(self.data, identified=None))
+
+    def error(self, setting: Sequence[str], message: str) -> InputError:
+        """Return the error for a setting that cannot be worked with, like `["method", "budget"]`."""
+        return InputError(f"{'.'.join(setting)}: {message}")
+
+    @cached_property
+    def cases(self) -> dict[Case, list[int]]:
+        """The indices of the experiments in each case. Each case has emulators of its own."""
+        return cases_of(self.data.experiments, self.case)
+
+    def case(self, inputs: Inputs) -> Case:
+        """Return the controls among some inputs that select an emulator, as sorted pairs of a name and a value.
+
+        Those are the text controls, as `case_of` gives them; or all controls, if each setting is emulated by itself.
+        """
+        if self.options.emulates_each_setting:
+            return tuple(sorted((control.name, inputs[control.name]) for control in self.data.controls))
+        return case_of(inputs)
+
+    def as_run(self, inputs: Inputs) -> Inputs:
+        """Return some or all of a run's inputs as the simulator sees them, after any rounding by its templates."""
+        if not isinstance(self.simulator, Program):
+            return inputs
+        rounded = self.simulator.as_run({**self._typical_inputs, **inputs})
+        return {name: rounded[name] for name in inputs}
+
+    @cached_property
+    def _typical_inputs(self) -> Inputs:
+        """A whole set of inputs, to fill templates with: the priors' medians, and the first experiment's controls."""
+        return {**self.prior.inputs(self.prior.medians()), **self.data.experiments[0].controls}

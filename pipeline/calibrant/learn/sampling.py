@@ -1,0 +1,80 @@
+"""The sampler's settings: a method's defaults, and what the campaign's [sampler] changes of them."""
+
+import numpy as np
+
+from calibrant.infer.job import Settings
+from calibrant.learn.problem import Problem
+from calibrant.model.data.data import Data
+
+# An evaluation factorises the discrepancy's covariance. Beyond this many values, that is worth fewer particles.
+_LONG_OUTPUT = 200
+# From this many estimated quantities on, the chains are expected to mix slowly.
+_MANY_AXES = 8
+
+
+def _sampler_settings(problem: Problem, defaults: Settings) -> Settings:
+    """Return a method's defaults as the campaign's `[sampler]` changes them. Tasks grow with particles and chains."""
+    options = problem.options
+    particles = options.particles or defaults.particles
+    chains = options.chains or defaults.chains
+    return Settings(
+        particles=particles,
+        particle_tasks=max(1, defaults.particle_tasks * particles // defaults.particles),
+        moves=defaults.moves,
+        chains=chains,
+        chain_tasks=max(2, defaults.chain_tasks * chains // defaults.chains),
+        ess=problem.options.ess,
+        max_steps=options.max_steps or defaults.max_steps,
+        jumps=defaults.jumps,
+    )
+
+
+def is_long_with_discrepancy(data: Data) -> bool:
+    """Say whether an output has both a discrepancy and many measured values, which makes the likelihood slow."""
+    return any(output.discrepancy and len(measured.values) > _LONG_OUTPUT for output, measured in data.measured)
+
+
+def generous_settings(problem: Problem, mixes_slowly: bool = False) -> Settings:
+    """Return the settings for sampling through an emulator or a surrogate.
+
+    They are generous, since evaluations are cheap in batches; less so where each runs the cheap model, or factorises
+    a long output's discrepancy.
+    """
+    if problem.prior.populations:
+        return _specimen_settings(problem, chain_tasks=2)
+
+    particles = int(np.clip(200 * len(problem.prior.axes), 1000, 4000))
+
+    if problem.cheap_model or is_long_with_discrepancy(problem.data):
+        chains = 16 if problem.cheap_model else 8
+        defaults = Settings(
+            particles=particles // 2, particle_tasks=4, moves=(1, 3), chains=chains, chain_tasks=4, max_steps=10_000
+        )
+        return _sampler_settings(problem, defaults)
+
+    # R-hat asks as much of each chain however many there are, so where mixing is slow they are fewer and jump more.
+    if mixes_slowly or len(problem.prior.axes) >= _MANY_AXES:
+        chains = 16
+        jumps = 16
+    else:
+        chains = 64
+        jumps = 4
+    defaults = Settings(
+        particles=particles, particle_tasks=2, moves=(2, 6), chains=chains, chain_tasks=2, max_steps=10_000, jumps=jumps
+    )
+    return _sampler_settings(problem, defaults)
+
+
+def frugal_settings(problem: Problem) -> Settings:
+    """Return the settings for sampling through the simulator, where every evaluation takes runs."""
+    if problem.prior.populations:
+        return _specimen_settings(problem, chain_tasks=4)
+
+    particles = int(np.clip(60 * len(problem.prior.axes), 400, 2000))
+    defaults = Settings(particles=particles, particle_tasks=8, moves=(1, 3), chains=8, chain_tasks=4, max_steps=20_000)
+    return _sampler_settings(problem, defaults)
+
+
+def _specimen_settings(problem: Problem, chain_tasks: int) -> Settings:
+    """Return the settings with specimens. R-hat asks as much of each chain however many there are, so they are few."""
+    return _sampler_settings(problem, Settings(particles=1, chains=8, chain_tasks=chain_tasks, max_steps=5000))

@@ -1,1 +1,0 @@
-"""The likelihood through emulators, with a file for each way of doing its algebra."""

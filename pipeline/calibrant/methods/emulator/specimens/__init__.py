@@ -1,1 +1,0 @@
-"""What `emulator` does otherwise for a campaign with specimens: its survey, its shift and its picks' draws."""

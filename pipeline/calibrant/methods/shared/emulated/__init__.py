@@ -1,0 +1,1 @@
+"""How a method that samples through emulators concludes: its summary, its predictions and its warnings."""

@@ -1,0 +1,129 @@
+"""The solver for the squared-exponential kernel, whose process is a short Fourier series.
+
+The kernel's *reach* is the distance beyond which it is negligible. Along a curve, the process cannot be told from a
+periodic one whose period P exceeds the curve's extent by that reach. The periodic process is a sum of *modes*, cosines
+and sines of the frequencies ω = 2πj / P, whose coefficients are independent with the variance
+
+    scale² √(2π) (length / P) exp(−(ω length)² / 2),    doubled where ω > 0
+
+A *site* is one setting of the controls, and the discrepancy at the sites mixes as many independent processes. The
+latent variables are their coefficients in units of their sds, in the order (processes, modes). Φ maps them to the
+points, and N is the noise's covariance. The matrix to factorise, A = I + ΦᵀN⁻¹Φ = L Lᵀ, is dense but small.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from calibrant.arrays import Array
+from calibrant.model.errors.curve_solvers.covariance import DiscrepancyHyperparameters, Group
+from calibrant.model.errors.curve_solvers.latent import LatentFactor
+
+# Modes come in blocks of this many. Larger blocks make fewer calls of BLAS, but round a series further up.
+MODES_PER_BLOCK = 16
+
+
+class FourierBasis:
+    """The modes of one period at a group's points, and what of the algebra depends on no hyperparameter.
+
+    The constant comes first, then a cosine and a sine of each frequency in ascending order. `modes` is a multiple of
+    `MODES_PER_BLOCK`.
+
+    Attributes:
+        frequencies: Each mode's ω: (modes,).
+        points_by_site: For each site, the indices of its points.
+        waves_by_site: For each site, the modes at its points, times the points' weights: (modes, points of the site).
+        products: For each site, waves diag(precision) wavesᵀ: (sites, modes, modes).
+    """
+
+    def __init__(self, group: Group, period: float, modes: int) -> None:
+        number = np.arange(1, modes + 1)
+        is_sine = (number % 2 == 1) & (number > 1)
+        phase = np.where(is_sine, np.pi / 2, 0)[:, None]
+        self.period = period
+        self.frequencies = 2 * np.pi / period * (number // 2)
+
+        sites = group.site.max() + 1
+        self.points_by_site = [np.flatnonzero(group.site == site) for site in range(sites)]
+        self.waves_by_site = []
+        self.products = np.empty((sites, modes, modes))
+        for site, points in enumerate(self.points_by_site):
+            angles = np.outer(self.frequencies, group.coordinate[points] - group.coordinate[0]) - phase
+            waves = np.cos(angles) * group.weights[points]
+            self.waves_by_site.append(waves)
+            _fill_products(self.products[site], waves, group.precision[points])
+
+
+def _fill_products(products: Array, waves: Array, precision: Array) -> None:
+    """Write waves diag(precision) wavesᵀ into `products` (modes, modes), for `waves` (modes, points).
+
+    It goes a block of modes at a time, so that a product's rounding does not depend on how many modes are held.
+    """
+    for start in range(0, len(waves), MODES_PER_BLOCK):
+        stop = start + MODES_PER_BLOCK
+        block = slice(start, stop)
+        products[block, :stop] = (waves[block] * precision) @ waves[:stop].T
+        products[:start, block] = products[block, :start].T
+
+
+class FourierFactor(LatentFactor):
+    """The Cholesky factor of the precision of the coefficients of a basis's first `modes`, given the measurements."""
+
+    def __init__(self, group: Group, hyper: DiscrepancyHyperparameters, basis: FourierBasis, modes: int) -> None:
+        super().__init__(group, hyper)
+        self._basis = basis
+        self._modes = modes
+        # From the independent processes to the sites: (sites, processes).
+        self._mixing = hyper.site_mixing()
+
+        frequencies = basis.frequencies[:modes]
+        spectrum = np.sqrt(2 * np.pi) * np.exp(-0.5 * (frequencies * hyper.length) ** 2) * hyper.length / basis.period
+        self._mode_sd = hyper.scale * np.sqrt(spectrum * np.where(frequencies > 0, 2, 1))
+
+        matrix = self._measurement_precision(hyper.noise_level)
+        # The second term is the size of the matrix's rounding error, and keeps the sum positive definite.
+        matrix.flat[:: len(matrix) + 1] += 1 + 1e-14 * matrix.diagonal()
+        self._factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+        log_det_posterior_precision = 2 * np.log(self._factor.diagonal()).sum()
+        log_det_noise_level = 2 * len(group.coordinate) * np.log(hyper.noise_level)
+        self.log_det = float(log_det_posterior_precision + log_det_noise_level)
+
+    def _measurement_precision(self, noise_level: float) -> Array:
+        """Return ΦᵀN⁻¹Φ: (processes × modes, processes × modes)."""
+        sites = len(self._mixing)
+        modes = self._modes
+        relative_sd = self._mode_sd / noise_level
+        products: Array = self._basis.products[:, :modes, :modes] * np.outer(relative_sd, relative_sd)
+
+        if sites > 1:
+            mixing_products = self._mixing[:, :, None] * self._mixing[:, None, :]
+            # From (sites, modes, modes) to (processes, modes, processes, modes).
+            products = np.tensordot(mixing_products, products, (0, 0)).transpose(0, 2, 1, 3)
+        return products.reshape(sites * modes, -1)
+
+    def _to_latent(self, columns: Array) -> Array:
+        """Return Φᵀ times `columns` (points, k): (processes × modes, k)."""
+        sums = []
+        for waves, points in zip(self._basis.waves_by_site, self._basis.points_by_site, strict=True):
+            sums.append(waves[: self._modes] @ columns[points])
+
+        by_site = np.array(sums) * self._mode_sd[:, None]
+        by_process = self._mixing.T @ by_site.reshape(len(by_site), -1)
+        return np.asarray(by_process).reshape(-1, columns.shape[1])
+
+    def _to_points(self, latent: Array) -> Array:
+        """Return Φ times `latent` (processes × modes, k): (points, k)."""
+        sites = len(self._mixing)
+        by_site = (self._mixing @ latent.reshape(sites, -1)).reshape(sites, self._modes, -1)
+
+        at_points = np.empty((len(self._noise_precision), latent.shape[1]))
+        for site, points in enumerate(self._basis.points_by_site):
+            waves = self._basis.waves_by_site[site][: self._modes]
+            coefficients = by_site[site] * self._mode_sd[:, None]
+            at_points[points] = waves.T @ coefficients
+        return at_points
+
+    def _solve_triangular(self, latent: Array, transposed: bool) -> Array:
+        """Return L⁻¹, or L⁻ᵀ if `transposed`, times `latent` (processes × modes, k)."""
+        solved, _ = linalg.lapack.dtrtrs(self._factor, latent, lower=True, trans=transposed)
+        return np.asarray(solved)

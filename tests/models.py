@@ -1,0 +1,62 @@
+"""Models that are built with no file and no process."""
+
+import numpy as np
+
+from calibrant.infer.job import Job, Settings
+from calibrant.infer.posterior import sample
+from calibrant.infer.target import Target
+from calibrant.model.data.data import Data
+from calibrant.model.data.measurements import Control, Experiment, Measured, Noise, Output
+from calibrant.model.errors.errors import Errors
+from calibrant.model.forward import Function
+from calibrant.model.model import Model
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.prior import Axis, Prior
+
+
+def uniform(name, lower, upper, **others):
+    return Axis(name, Marginal.create("uniform", lower=lower, upper=upper), **others)
+
+
+def normal(name, mu, sigma, **others):
+    return Axis(name, Marginal.create("normal", mu=mu, sigma=sigma), **others)
+
+
+def curves(t, y, sd=0.05, loads=None, discrepancy=None, **noise):
+    """Data of one output `y` (experiments, points) along `t`. Each experiment may have a control `load`."""
+    y = np.atleast_2d(y)
+    experiment = np.repeat(np.arange(len(y)), len(t))
+    measured = Measured(experiment, np.tile(t, len(y)), y.ravel(), Noise(np.full(y.size, sd), **noise))
+    output = Output("y", "curve", None, measured, discrepancy=discrepancy)
+    settings = [{}] * len(y) if loads is None else [{"load": float(load)} for load in loads]
+    experiments = tuple(Experiment(str(number), controls, t) for number, controls in enumerate(settings))
+    return Data((output,), experiments, () if loads is None else (Control("load", is_text=False),), "t")
+
+
+def model_of(function, data, *axes, **prior):
+    """The model of y = function(t, **parameters, **controls), whose arguments are broadcast against each other."""
+    prior = Prior(axes, {}, **prior)
+    ((_, measured),) = data.measured
+    controls = {
+        control.name: np.array([entry.controls[control.name] for entry in data.experiments])[measured.experiment]
+        for control in data.controls
+    }
+
+    def outputs(values):
+        own = prior.specimens.of_experiments(values)
+        own = own[:, measured.experiment] if prior.populations else own
+        parameters = {name: own[..., index] for index, name in enumerate(prior.parameters)}
+        return {"y": function(measured.coordinate, **parameters, **controls)}
+
+    return Model(prior, Function(data, outputs), Errors(prior, data), data)
+
+
+def posterior_of(model, seed=0, ess=1000):
+    """Each sampled quantity's mean and sd, in the form of a summary."""
+    settings = Settings(particles=500, chains=16, chain_tasks=1, ess=ess, max_steps=3000, jumps=4)
+    posterior = sample(Job(Target.of(model), settings, seed))
+    assert posterior.converged
+    columns = np.moveaxis(posterior.values, -1, 0)
+    names = model.prior.specimens.names
+    moments = {name: {"mean": draws.mean(), "sd": draws.std()} for name, draws in zip(names, columns, strict=True)}
+    return {"parameters": moments, "log_evidence": posterior.log_evidence}
