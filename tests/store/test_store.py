@@ -21,6 +21,7 @@ from calibrant.store.columns import Column
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, STATUS, Outcome
 from calibrant.store.records import decode, encode
+from calibrant.store.results import Variable
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 from helpers import flip_bit

@@ -25,10 +25,8 @@ from calibrant.store.metadata import (
 from calibrant.store.migrations import current_attributes, migrate
 from calibrant.store.records import decode
 from calibrant.store.repair import repair
-from calibrant.store.results import Group, Variable, write_group
+from calibrant.store.results import Group, write_group
 from calibrant.store.zarr_io import consolidate, open_group
-
-__all__ = ["Group", "Store", "Variable"]
 
 _RUNS_PER_WRITE = 1024
 """How many runs are taken from the inbox at a time. More would hold more in memory, and fewer rewrite more chunks."""

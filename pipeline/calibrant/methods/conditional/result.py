@@ -30,6 +30,7 @@ from calibrant.methods.conditional.split import Split
 from calibrant.methods.conditional.sweeps import UpstreamPoint
 from calibrant.methods.conditional.swept import SweptPoints
 from calibrant.methods.shared.calibration import Calibration, predictive_values
+from calibrant.store.results import Variable
 
 _CHAINS = 4
 # The steps along each upstream parameter at which θ is summarised for the report's chart.

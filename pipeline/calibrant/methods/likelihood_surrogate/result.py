@@ -30,10 +30,10 @@ from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.scatter import scatter_report, undeclared_in_sets
 from calibrant.model.errors.catalogue import errors_of
-from calibrant.model.errors.curve_solvers.covariance import Group
 from calibrant.model.errors.integration import integrate_shapes
 from calibrant.model.errors.measurement import MeasurementErrors
 from calibrant.store.ledger import Ledger
+from calibrant.store.results import Group, Variable
 
 # Draws borrow from so many of the best-fitting sets. More would show more of the spread, but let in worse fits.
 _LENDING_SETS = 24

@@ -10,7 +10,7 @@ from calibrant.arrays import Array, even_indices
 from calibrant.checks.caution import Caution
 from calibrant.infer.draws import Posterior
 from calibrant.learn.problem import Problem
-from calibrant.model.errors.curve_solvers.covariance import Group
+from calibrant.store.results import Group
 
 # The posterior predictive is kept for only some of the draws. More give smoother bands, but take room in the store,
 # and under `direct` each costs runs. Predictions condition on a discrepancy's draws, so those should be many.

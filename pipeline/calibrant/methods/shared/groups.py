@@ -11,7 +11,7 @@ from calibrant.infer.draws import Posterior
 from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
 from calibrant.model.data.measurements import Measured, Output
-from calibrant.model.errors.curve_solvers.covariance import Group
+from calibrant.store.results import Group, Variable
 
 _PRIOR_DRAWS = 4000
 _CHAIN_AND_DRAW = ("chain", "draw")

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.hashing import generator
-from calibrant.model.errors.curve_solvers.covariance import Group
+from calibrant.store.results import Group, Variable
 
 # So many values are kept of each output. A sample serves the report's chart, and all of them would swell the store.
 _MOST_VALUES = 1000

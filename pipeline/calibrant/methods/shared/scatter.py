@@ -12,8 +12,8 @@ from calibrant.learn.design.nearness import nearest_first
 from calibrant.learn.design.regions import parameter_region
 from calibrant.learn.design.sets import Sets
 from calibrant.learn.stored_sets import StoredSets
-from calibrant.model.errors.curve_solvers.covariance import Group
 from calibrant.store.ledger import Ledger
+from calibrant.store.results import Group, Variable
 
 NEAR_RUNS = 30
 """The scatter is measured on the runs near the posterior, and on at least so many."""

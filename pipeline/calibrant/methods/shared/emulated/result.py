@@ -18,10 +18,10 @@ from calibrant.methods.shared.emulated.cautions import emulator_cautions
 from calibrant.methods.shared.emulated.scatter import scatter_sizes
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.scatter import scatter_report
-from calibrant.model.errors.curve_solvers.covariance import Group
 from calibrant.model.forward import Outputs
 from calibrant.model.model import Model
 from calibrant.store.ledger import Ledger
+from calibrant.store.results import Group
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 
