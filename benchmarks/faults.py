@@ -127,10 +127,10 @@ class Trial:
             self.slurm.call("scancel", *self.rng.choice([[], ["--full", "--signal=KILL"]]), job)
 
     def killed_driver(self):
-        sighting = live_driver(Layout.of(self.folder))
-        if sighting:
+        beat = live_driver(Layout.of(self.folder))
+        if beat:
             with suppress(psutil.NoSuchProcess):
-                process = psutil.Process(sighting.process.pid)
+                process = psutil.Process(beat.process.pid)
                 if str(self.folder) in " ".join(process.cmdline()):
                     process.kill()
             self.wait()

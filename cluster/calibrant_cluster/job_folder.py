@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from calibrant.store.files import read_json, write_file, write_json
-from calibrant.store.heartbeat import Sighting
+from calibrant.store.heartbeat import Beat
 from calibrant.store.layout import Layout
 from calibrant_cluster.queues import Queue, QueueError, ask_patiently, queue_for
 
@@ -217,7 +217,7 @@ def _busy_jobs(layout: Layout) -> set[str | None]:
     """
     job_ids = set()
     for path in layout.claims.glob("[!.]*"):  # A name with a leading dot is a file that is still being written.
-        claim = Sighting.at(path)
+        claim = Beat.at(path)
         if claim and claim.seems_alive():
             job_ids.add(claim.process.job)
     return job_ids

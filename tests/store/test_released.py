@@ -28,6 +28,7 @@ from calibrant.report.page import render
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import ALIAS, KEY
 from calibrant.store.lock import locked
+from calibrant.store.migrations.from_format_1 import reading_digest
 from calibrant.store.store import Store
 from damage import METHODS, resume
 from helpers import TIMES, assert_matches, calls, decay, decay_exact, edit, fixed, program, write_csv
@@ -39,6 +40,7 @@ FINISHED = [*METHODS, "program", "long-numbers", "long-numbers-conditional", "st
 KILLED_AT_EACH_STEP = """
 import itertools, os, shutil, signal, sys
 from calibrant.store.layout import Layout
+from calibrant.store.migrations.from_format_1 import reading_digest
 from calibrant.store.store import Store
 
 original, copies = sys.argv[1:]
@@ -190,6 +192,21 @@ def test_only_a_real_change_to_the_reading_of_results_asks_for_their_files(tmp_p
     edit(released("program", tmp_path / "reader"), '"out.txt"', '{ file = "out.txt", columns = { y = "TWICE" } }')
     with pytest.raises(calibrant.InputError, match="the way of reading results has changed"):
         migrate(tmp_path / "reader")
+
+
+@pytest.mark.parametrize(
+    ("simulator", "expected"),
+    [
+        ('results = "o.JSON"', "fe76afffcba122429eaa2f7c7d19e07b"),
+        ('results = { file = "a.nc", columns = { y = "Y" }, select = { k = 1 } }', "f7c09a0a0a44a22096ac580f1490d7cc"),
+        ('dakota = "./solver"', "1ff7ac9d8de247d2610aeedc6a0b699d"),
+    ],
+)
+def test_other_ways_of_reading_have_the_hash_that_the_last_release_gave_them(tmp_path, simulator, expected):
+    program(tmp_path, simulator=simulator)
+    if "dakota" in simulator:
+        edit(tmp_path, 'command = "./solver"\ntemplates = { "input.dat" = "input.j2" }', "")
+    assert reading_digest(calibrant.load(tmp_path).simulator.reading_settings) == expected
 
 
 def test_an_interrupted_campaign_makes_only_the_runs_that_had_not_finished(tmp_path):

@@ -156,10 +156,10 @@ class SimulatorProcess:
 
     def _receive_result(self, calls: int) -> Any:
         """Return the next item's result or its `RunFailure`. An error that was no fault of the run is raised."""
-        patience = self.simulator.patience(calls)
-        state, value = self._receive(patience)
+        hang_timeout = self.simulator.hang_timeout(calls)
+        state, value = self._receive(hang_timeout)
         while state in ("calling", "returned"):
-            state, value = self._receive(self.simulator.timeout if state == "calling" else patience)
+            state, value = self._receive(self.simulator.timeout if state == "calling" else hang_timeout)
 
         if state == "stopped":
             raise value

@@ -1,7 +1,7 @@
 """The driver's side of running the simulator: hand the pending runs to workers, and store what comes back.
 
 The *ledger* is the store's list of runs, with a row for each, which is "pending" until it is "done" or "failed". A
-worker saves its run as a file in the store's *inbox*, and the driver *folds* it from there into the ledger.
+worker saves its run as a file in the store's *inbox*, and the driver moves it from there into the ledger.
 """
 
 import logging
@@ -32,10 +32,10 @@ the coordinate that its curves must reach."""
 FIRST_RUNS = 10
 """If this many fail before any has worked, the simulator is broken and the campaign stops."""
 
-# Finished runs are folded into the ledger after this long, or once they fill this much memory. They are safe in the
-# inbox meanwhile, so folding less often only trades a stale ledger for fewer writes.
-_FOLD_SECONDS = 3.0
-_FOLD_BYTES = 32 << 20
+# Finished runs are recorded in the ledger after this long, or once they fill this much memory. They are safe in the
+# inbox meanwhile, so recording less often only trades a stale ledger for fewer writes.
+_RECORD_SECONDS = 3.0
+_RECORD_BYTES = 32 << 20
 # Further failures would flood the log. The ledger has the reasons for all of them.
 _FAILURES_LOGGED = 5
 # The time that a run takes is judged by this many of the latest, so that the estimate follows the campaign.
@@ -189,17 +189,17 @@ class Runner:
 
         requests = [request_for(row) for row in pending]
         ended = 0
-        unfolded: dict[int, Outcome] = {}
-        unfolded_bytes = 0
-        last_fold = time.monotonic()
+        unrecorded: dict[int, Outcome] = {}
+        unrecorded_bytes = 0
+        recorded_at = time.monotonic()
         try:
             for batch in self._batches(requests):
                 for index, packed in batch:
                     row = pending[index]
                     outcome = _unpack(packed)
-                    unfolded[row] = outcome
+                    unrecorded[row] = outcome
                     if not isinstance(packed, Lost):
-                        unfolded_bytes += len(packed)
+                        unrecorded_bytes += len(packed)
                     if not outcome.reason:
                         self._durations.append(outcome.duration)
                     tally.add(row, outcome)
@@ -210,10 +210,10 @@ class Runner:
 
                 # Whoever adds runs learns from the ledger, so it is brought up to date at the first quiet moment.
                 is_awaited = more is not None and not batch
-                if is_awaited or unfolded_bytes > _FOLD_BYTES or time.monotonic() - last_fold > _FOLD_SECONDS:
-                    self._fold(unfolded)
-                    unfolded_bytes = 0
-                    last_fold = time.monotonic()
+                if is_awaited or unrecorded_bytes > _RECORD_BYTES or time.monotonic() - recorded_at > _RECORD_SECONDS:
+                    self._record(unrecorded)
+                    unrecorded_bytes = 0
+                    recorded_at = time.monotonic()
 
                 ended += len(batch)
                 if more is not None:
@@ -221,7 +221,7 @@ class Runner:
                     pending.extend(new_rows)
                     requests.extend(request_for(row) for row in new_rows)
         finally:
-            self._fold(unfolded)
+            self._record(unrecorded)
 
     def _batches(self, requests: list[Request]) -> Iterable[list[tuple[int, bytes | Lost]]]:
         """Hand the requests to the workers, and return batches of (request's index, packed outcome) as runs end."""
@@ -230,7 +230,7 @@ class Runner:
         context = RunContext(self.simulator, self.store.inbox, self.store.layout)
         return self.executor.map(perform, context, requests, self.longest)
 
-    def _fold(self, outcomes: dict[int, Outcome]) -> None:
+    def _record(self, outcomes: dict[int, Outcome]) -> None:
         """Write the outcomes into their rows of the ledger, and remove them from the inbox and from `outcomes`."""
         keys = [self.store.ledger[KEY][row] for row in outcomes]
         self.store.record_runs(outcomes, keys)

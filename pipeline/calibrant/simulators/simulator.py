@@ -81,7 +81,7 @@ class Simulator:
         """A short name for this version of the simulator, which is stored with each run that it makes."""
         return digest(self.function, self.code)[:12]
 
-    def patience(self, calls: int) -> float | None:
+    def hang_timeout(self, calls: int) -> float | None:
         """Return the seconds after which its process counts as hung in a job of so many calls, or None for never.
 
         The timeout is enforced on each call. This generous limit covers what lies between them, such as a reader.

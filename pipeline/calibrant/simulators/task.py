@@ -20,7 +20,7 @@ from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
 from calibrant.simulators.seeds import SEED_NAME
 from calibrant.simulators.simulator import Simulator
-from calibrant.store.heartbeat import Heartbeat, live_sighting
+from calibrant.store.heartbeat import Heartbeat, live_beat
 from calibrant.store.inbox import Inbox
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import Outcome
@@ -62,7 +62,7 @@ def perform(context: RunContext, request: Request) -> bytes:
     while True:
         # A worker of an earlier driver may be in the middle of this very run. It saves before it lets go, so look at
         # the claim first and at the inbox second.
-        claimant = live_sighting(claim)
+        claimant = live_beat(claim)
         saved = context.inbox.get(request.key)
         if saved:
             return saved

@@ -149,15 +149,15 @@ class Heartbeat:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Beat:
     """What a heartbeat file said when it was read."""
 
     process: Process
-    beat: float
-    """The time of the last beat, in seconds since the epoch on the clock of that process's machine."""
+    time: float
+    """Of the beat, in seconds since the epoch on the clock of that process's machine."""
 
     @classmethod
-    def at(cls, path: Path) -> "Sighting | None":
+    def at(cls, path: Path) -> "Beat | None":
         """Read a heartbeat file. Return None if it is absent or unreadable."""
         try:
             content = read_json(path)
@@ -169,34 +169,34 @@ class Sighting:
         """Return at once whether the process lives, trusting two machines' clocks to agree within a few seconds."""
         if self.process.is_here:
             return self.process.is_alive_here()
-        return time.time() - self.beat < SILENCE
+        return time.time() - self.time < SILENCE
 
 
-def live_sighting(path: Path) -> Sighting | None:
-    """Return a sighting of the live process whose heartbeat file is `path`, or None if there is none.
+def live_beat(path: Path) -> Beat | None:
+    """Return the last beat of the live process whose heartbeat file is `path`, or None if there is none.
 
     This can take `SILENCE` seconds: a process on another machine is watched until it beats or has stayed silent.
     """
-    sighting = Sighting.at(path)
-    if sighting is None:
+    beat = Beat.at(path)
+    if beat is None:
         return None
-    if sighting.process.is_here:
-        return sighting if sighting.seems_alive() else None
-    return _await_next_beat(path, sighting)
+    if beat.process.is_here:
+        return beat if beat.seems_alive() else None
+    return _await_next_beat(path, beat)
 
 
-def _await_next_beat(path: Path, last_sighting: Sighting) -> Sighting | None:
+def _await_next_beat(path: Path, last_beat: Beat) -> Beat | None:
     """Watch a heartbeat file, and return what it says once it changes. Return None if it goes, or stays the same."""
     deadline = time.monotonic() + SILENCE
     while time.monotonic() < deadline:
-        age = time.time() - last_sighting.beat
+        age = time.time() - last_beat.time
         if age >= _SURELY_DEAD_SILENCES * SILENCE:
             return None
 
         time.sleep(BEAT / 8)
-        sighting = Sighting.at(path)
-        if sighting != last_sighting:
-            return sighting
+        beat = Beat.at(path)
+        if beat != last_beat:
+            return beat
     return None
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import IO
 
 from calibrant.errors import InputError
-from calibrant.store.heartbeat import Heartbeat, Sighting, live_sighting
+from calibrant.store.heartbeat import Beat, Heartbeat, live_beat
 from calibrant.store.layout import Layout
 
 # A killed driver takes a moment to let go. Waiting longer would only delay the message about a live one.
@@ -28,8 +28,8 @@ def locked(layout: Layout) -> Iterator[None]:
     layout.create()
     with layout.lock.open("a") as lock_file:
         if not _take_file_lock(lock_file):
-            raise _in_use(layout, Sighting.at(layout.driver_heartbeat))
-        other_driver = live_sighting(layout.driver_heartbeat)
+            raise _in_use(layout, Beat.at(layout.driver_heartbeat))
+        other_driver = live_beat(layout.driver_heartbeat)
         if other_driver:
             raise _in_use(layout, other_driver)
 
@@ -38,11 +38,11 @@ def locked(layout: Layout) -> Iterator[None]:
             yield
 
 
-def live_driver(layout: Layout) -> Sighting | None:
+def live_driver(layout: Layout) -> Beat | None:
     """Return the last heartbeat of the driver that holds the lock, or None if no driver seems to be alive."""
-    sighting = Sighting.at(layout.driver_heartbeat)
-    if sighting and sighting.seems_alive():
-        return sighting
+    beat = Beat.at(layout.driver_heartbeat)
+    if beat and beat.seems_alive():
+        return beat
     return None
 
 
@@ -59,7 +59,7 @@ def _take_file_lock(file: IO[str]) -> bool:
     return False
 
 
-def _in_use(layout: Layout, other_driver: Sighting | None) -> InputError:
+def _in_use(layout: Layout, other_driver: Beat | None) -> InputError:
     """Return the error that says that the store is in use, and by whom if that is known."""
     holder = other_driver.process if other_driver else "another process"
     return InputError(

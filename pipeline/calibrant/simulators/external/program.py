@@ -101,7 +101,7 @@ class Program(Simulator):
             for reader in self.readers
         )
 
-    def patience(self, calls: int) -> float | None:
+    def hang_timeout(self, calls: int) -> float | None:
         """Return the seconds after which its process counts as hung in a job of so many calls, or None for never.
 
         The timeout is the command's alone. Copying and reading its files may take long besides.
