@@ -89,7 +89,7 @@ class Sets:
         lacking = []
         for set_index, setting_index in np.argwhere((self.rows < 0) & is_wanted[:, None]):
             # The set keeps the very values that its other runs have.
-            stored = dict(zip(self.problem.space.parameters, self.values[set_index].tolist(), strict=True))
+            stored = dict(zip(self.problem.prior.parameters, self.values[set_index].tolist(), strict=True))
             parameters = {**self._parameters_as_run(self.values[set_index]), **stored}
             setting = self.problem.as_run(self.settings[setting_index])
             lacking.append({**parameters, **setting})
