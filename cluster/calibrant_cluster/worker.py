@@ -74,7 +74,7 @@ def main(job_folder: JobFolder) -> int:
 
     if settings.slots > 1:
         # This brings in SciPy, which each slot would otherwise load for itself.
-        import_module("calibrant.methods.emulator.rounds")
+        import_module("calibrant.learn.emulator.survey")
     gc.freeze()  # So that the slots go on sharing the pages of what has been imported.
 
     this_worker.ready_at = time.time()

@@ -125,7 +125,10 @@ def test_specimens_go_through_every_command(tmp_path, shell, method):
     shell("synthesize", tmp_path, "--set", "a_sigma=0.001", "--set", "a[B]=3", "--workers", 1)
     made_up = pd.read_csv(tmp_path / "synthetic.csv").query("t == 0").set_index("shot")["y"]
     assert made_up.to_dict() == pytest.approx({"A": 2, "B": 3, "C": 2, "D": 2}, abs=0.2)
-    assert calibrant.load(tmp_path / "synthetic.toml").sampled_names == calibrant.load(tmp_path).sampled_names
+    assert (
+        calibrant.load(tmp_path / "synthetic.toml").prior.specimens.names
+        == calibrant.load(tmp_path).prior.specimens.names
+    )
 
     later = decay(tmp_path / "later")
     edit(later, "lower = 1, upper = 3", 'samples = "..", column = "a[C]"')

@@ -43,9 +43,9 @@ def chosen_values(
     """
     prior = campaign.prior
     specimens = campaign.prior.specimens
-    priors = {axis.name: axis.prior for axis in prior.axes} | (specimens.hyperpriors if specimens else {})
+    priors = {axis.name: axis.prior for axis in prior.axes} | specimens.hyperpriors
     settable = dict(priors)
-    for population in specimens.populations if specimens else ():
+    for population in specimens.populations:
         settable |= dict.fromkeys(population.specimen_names, settable.pop(population.name))
 
     for name, value in set_values.items():
@@ -59,7 +59,7 @@ def chosen_values(
         median = estimates.get(name, {}).get("q50", float(marginal.quantile(np.array(0.5))))
         chosen[name] = float(f"{median:.6g}")
     chosen |= set_values
-    if specimens:
+    if specimens.populations:
         return with_drawn_specimens(specimens, chosen, seed)
 
     values = np.array(list(chosen.values()))

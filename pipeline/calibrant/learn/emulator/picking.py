@@ -209,7 +209,7 @@ def _acquisition(
     sources = draws
     if emulators.runs.problem.stochastic == "numerical":  # Physical scatter must be learnt at the posterior itself.
         sources = _pushed_outwards(model.prior, draws, _LONGEST_PUSH * rng.random((len(draws), 1)) ** 2, rng)
-    if emulators.runs.problem.prior.specimens:
+    if model.prior.populations:
         candidates = candidates_for_specimens(emulators.links, draws, candidate_count, rng)
         candidates = candidates[model.prior.feasible(emulators.region.from_unit(candidates))]
     else:
