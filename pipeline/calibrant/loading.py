@@ -11,6 +11,7 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.features import uses_in_data, uses_in_keys
 from calibrant.campaign.history import History
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
@@ -19,22 +20,17 @@ from calibrant.campaign.measurements.discrepancy import with_discrepancies
 from calibrant.campaign.measurements.noise import noise_name
 from calibrant.campaign.measurements.reading import read_observations
 from calibrant.campaign.measurements.reference import Reference
-from calibrant.campaign.method import Method
+from calibrant.campaign.methods import Method, chosen_method
 from calibrant.campaign.options import method_options
 from calibrant.campaign.priors.correlations import read_copula
 from calibrant.campaign.priors.earlier import Earlier, read_earlier
 from calibrant.campaign.priors.samples import Samples, read_samples
 from calibrant.campaign.priors.specimens import with_populations
+from calibrant.campaign.refusals import require_compatible
 from calibrant.campaign.run_table import RunTable
 from calibrant.campaign.simulator.builder import Builder
 from calibrant.campaign.simulator.context import Context
 from calibrant.errors import InputError
-from calibrant.methods.support import (
-    chosen_method,
-    require_independent_experiments,
-    require_support,
-    require_support_for_censoring,
-)
 from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Output
 from calibrant.model.priors.constraints import Constraint
@@ -64,15 +60,15 @@ def campaign_from(keys: CampaignKeys, source: Source) -> Campaign:
     method = chosen_method(keys, source)
     _require_distinct_names(keys, source)
     _require_something_to_calibrate(keys, source)
-    require_support(method, keys, source)
+    uses = uses_in_keys(keys)
+    require_compatible(uses, source)
+    if method.require_roles:
+        method.require_roles(keys, source)
     _require_simulator_for_reference(keys, source)
 
     campaign = _assemble(keys, source, method)
     require_within_limits(campaign)
-    require_support_for_censoring(campaign)
-    require_independent_experiments(campaign)
-    if method.check_campaign:
-        method.check_campaign(campaign)
+    require_compatible([*uses, *uses_in_data(campaign)], source)
     return campaign
 
 

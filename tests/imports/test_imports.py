@@ -176,7 +176,7 @@ def many(folder):
         (long, ("runs.csv", f"{A[1]},", ","), "line 11: 'a' has no value"),
         (long, ("observations.csv", "4.0,", "5.0,"), "none of its runs can be used.*cover t = 0 to 4"),
         (two_files, ("in.csv", "b,a\n", "b,a\n1,1\n1,2\n"), "40 rows of values, but in.csv has 42"),
-        (long, ("campaign.toml", '"emulator"', '"direct"'), "`direct` cannot use a table"),
+        (long, ("campaign.toml", '"emulator"', '"direct"'), "a table of runs cannot go with `direct`"),
     ],
 )
 def test_what_cannot_be_right_is_refused(tmp_path, write, change, said):

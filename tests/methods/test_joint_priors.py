@@ -90,5 +90,5 @@ def test_an_earlier_campaign_is_checked_and_followed(tmp_path, shell):
 def test_a_method_that_takes_no_joint_prior_refuses_one(tmp_path, source):
     linear(tmp_path, "conditional", source)
     edit(tmp_path, "[observations]", 'c = { lower = 0, upper = 1, role = "upstream" }\n[observations]')
-    with pytest.raises(calibrant.InputError, match="`direct` or `emulator` or `likelihood-surrogate`"):
+    with pytest.raises(calibrant.InputError, match="cannot go with `conditional`"):
         calibrant.load(tmp_path)

@@ -127,10 +127,10 @@ def test_check_repeats_its_run_on_request_and_the_campaign_remembers_the_differe
 @pytest.mark.parametrize(
     ("method", "meaning", "said"),
     [
-        (DIRECT, "numerical", "`direct` cannot tell numerical scatter .* Use `emulator` or `likelihood-surrogate`"),
-        ('name = "conditional"', "physical", "`conditional` cannot tell physical scatter"),
+        (DIRECT, "numerical", "numerical scatter cannot go with `direct`.* Use `emulator` or `likelihood-surrogate`"),
+        ('name = "conditional"', "physical", "physical scatter cannot go with `conditional`"),
         (SURROGATE, "physical", "Use `emulator`\\."),
-        (f'{ADAPTIVE}\npick = "map"', "numerical", "method.pick: this choice takes every run for exact"),
+        (f'{ADAPTIVE}\npick = "map"', "numerical", "method.pick: .* this choice takes every run for exact"),
         (ADAPTIVE, "yes", "numerical.*physical"),
     ],
 )

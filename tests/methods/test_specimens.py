@@ -156,16 +156,12 @@ def test_a_column_of_specimens_parts_experiments_and_they_may_number_hundreds(tm
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        (
-            '"emulator"',
-            '"likelihood-surrogate"',
-            "gives all experiments the same parameters. Use `direct` or `emulator`",
-        ),
+        ('"emulator"', '"likelihood-surrogate"', "an input for each specimen. Use `direct` or `emulator`"),
         ('per = "experiment"', 'per = "shoot"', "no column 'shoot'.*Did you mean 'shot'"),
         ('per = "experiment"', 'per = "t"', "experiment 'A' has t = .* here"),
         ('experiment = "shot"', "", "there is only one. Name the column"),
-        ("noise = 0.05", "noise = 0.05\ndiscrepancy = { scale = 0.1, length = 1.0 }", "does not go with `per`"),
-        ("[simulator]", '[simulator]\nstochastic = "physical"', "does not go with `per`"),
+        ("noise = 0.05", "noise = 0.05\ndiscrepancy = { scale = 0.1, length = 1.0 }", "cannot go with specimens"),
+        ("[simulator]", '[simulator]\nstochastic = "physical"', "cannot go with specimens"),
         ("seed = 3", 'correlations = [["a", "b", 0.5]]', "'a' has a value for each specimen"),
         (
             "lower = 0.2, upper = 1.2",

@@ -1,4 +1,4 @@
-"""The flow of each method that `calibrant.methods.catalogue` lists."""
+"""The flow of each method that `calibrant.campaign.methods` lists."""
 
 from calibrant.campaign.campaign import Campaign
 from calibrant_flows.methods import conditional, direct, emulator, likelihood_surrogate, transposition

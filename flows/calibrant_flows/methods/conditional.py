@@ -11,13 +11,13 @@ from pathlib import Path
 import pandas as pd
 
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.methods import CONDITIONAL
 from calibrant.forward.comparison import Comparison
 from calibrant.infer.draws import spread_draws
 from calibrant.learn.design.sets import Sets
 from calibrant.learn.lost_runs import LostRuns, find_lost_runs
 from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.conditional import sweeps
-from calibrant.methods.conditional.declaration import CONDITIONAL
 from calibrant.methods.conditional.posterior import ConditionalPosterior
 from calibrant.methods.conditional.result import conclude
 from calibrant.methods.conditional.split import Split

@@ -1,11 +1,11 @@
 """The flow of `direct`, whose sampler runs the simulator at every evaluation of the likelihood."""
 
+from calibrant.campaign.methods import DIRECT
 from calibrant.forward.comparison import Comparison
 from calibrant.infer.posterior import sample
 from calibrant.learn.problem import Problem
 from calibrant.learn.sampling import frugal_settings
 from calibrant.methods.direct import sampling
-from calibrant.methods.direct.declaration import DIRECT
 from calibrant.methods.direct.roughness import roughness_cautions
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.studies.validation.folds import Folds, ModelFolds

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.methods import EMULATOR
 from calibrant.infer.posterior import sample
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import final_target
 from calibrant.learn.sampling import generous_settings
-from calibrant.methods.emulator.declaration import EMULATOR
 from calibrant.methods.shared.emulated.result import conclude, simulate_predictive
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.campaign.methods import LIKELIHOOD_SURROGATE
 from calibrant.infer.posterior import sample
 from calibrant.infer.target import Target
 from calibrant.learn.design.sets import Sets
@@ -14,7 +15,6 @@ from calibrant.learn.rounds import Sizes
 from calibrant.learn.sampling import generous_settings
 from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.likelihood_surrogate import rounds
-from calibrant.methods.likelihood_surrogate.declaration import LIKELIHOOD_SURROGATE
 from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
 from calibrant.methods.likelihood_surrogate.result import conclude
 from calibrant.methods.likelihood_surrogate.sizes import runs_per_set, surrogate_sizes

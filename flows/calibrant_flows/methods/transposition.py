@@ -7,6 +7,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.methods import TRANSPOSITION
 from calibrant.hashing import generator
 from calibrant.infer.draws import spread_draws
 from calibrant.infer.posterior import sample
@@ -15,7 +16,6 @@ from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.sampling import generous_settings
 from calibrant.methods.shared.emulated.result import conclude, simulate_predictive
-from calibrant.methods.transposition.declaration import TRANSPOSITION, treatment_of
 from calibrant.methods.transposition.folds import TransposedFolds
 from calibrant.methods.transposition.result import Outcome, treatment_outcome
 from calibrant.methods.transposition.treatment import Treatment, scattered, with_alpha
@@ -80,7 +80,7 @@ def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Arra
         else:
             columns.append(np.full(shape, (axis.prior.lower + axis.prior.upper) / 2))
     centres = np.stack(columns, axis=-1)
-    if treatment_of(campaign.keys) != "embedded":
+    if campaign.options.error != "embedded":
         return centres
 
     spreads = np.stack([posterior[f"spread_{name}"] for name in campaign.prior.parameters], axis=-1)

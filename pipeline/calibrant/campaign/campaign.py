@@ -9,7 +9,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.reference import Reference
-from calibrant.campaign.method import Method
+from calibrant.campaign.methods import Method
 from calibrant.campaign.priors.earlier import Earlier
 from calibrant.campaign.priors.samples import Samples
 from calibrant.campaign.run_table import RunTable

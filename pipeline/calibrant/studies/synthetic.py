@@ -15,6 +15,8 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.features import Feature
+from calibrant.campaign.refusals import takes
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
 from calibrant.learn.design.plan import write_down
@@ -191,7 +193,7 @@ def campaign_text(campaign: Campaign, values: Array, table: Path, reuse: bool) -
     on_one_line = " ".join(chosen.split())  # A line break in a name would end the comment.
     lines = [f"# Measurements made up with {on_one_line}", f"extends = {json.dumps(campaign.path.name)}"]
 
-    takes_table = campaign.method.takes_table and campaign.options.pick != "expected-improvement"
+    takes_table = takes(campaign.method.name, Feature.TABLE) and campaign.options.pick != "expected-improvement"
     if reuse and not campaign.table and takes_table:
         lines += [
             "",

@@ -106,13 +106,9 @@ def test_the_taylor_data_give_the_published_errors(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        (
-            'name = "transposition"\nerror = "none"',
-            'name = "emulator"',
-            'parameters.e.role: only name = "transposition"',
-        ),
-        ('"none"', '"embedded"', "parameters.a: its model error needs a range"),
-        ("noise = 0.3", "noise = 0.3, discrepancy = { scale = 1, length = 1 }", "`transposition` takes none"),
+        ('name = "transposition"\nerror = "none"', 'name = "emulator"', "parameters.e.role: .* Use `transposition`"),
+        ('"none"', '"embedded"', "parameters.a.prior: .* model error needs a range"),
+        ("noise = 0.3", "noise = 0.3, discrepancy = { scale = 1, length = 1 }", "cannot go with `transposition`"),
     ],
 )
 def test_what_a_method_does_not_support_is_refused(tmp_path, old, new, said):

@@ -145,5 +145,5 @@ def test_an_emulator_refuses_signals_at_unlike_times_before_any_run(tmp_path):
     write_csv(decay(tmp_path) / "observations.csv", shot=np.repeat([1, 2], 64), t=t, y=np.exp(-t))
     edit(tmp_path, "noise = 0.05", 'transform = "spectrum"\nband = [0, 1]\nnoise = 0.1')
     edit(tmp_path, 'coordinate = "t"', 'coordinate = "t"\nexperiment = "shot"')
-    with pytest.raises(InputError, match="signals at the same times"):
+    with pytest.raises(InputError, match="signals sampled at different times"):
         calibrant.load(tmp_path)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.method import Method
+from calibrant.campaign.methods import Method
 from calibrant.hashing import generator
 from calibrant.learn.rounds import Sizes
 from calibrant.studies.prediction import by_runs

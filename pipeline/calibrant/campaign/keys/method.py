@@ -11,7 +11,7 @@ from calibrant.campaign.keys.section import Section
 
 
 class MethodKeys(Section):
-    """The keys of all methods. Each method's declaration says which of them it takes.
+    """The keys of all methods. `campaign/methods.py` says which of them each takes.
 
     A key that is None was left out, and the method chooses its default.
     """

@@ -8,6 +8,8 @@ import numpy as np
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.features import Feature
+from calibrant.campaign.refusals import takes
 from calibrant.checks.fit.patterns import Growth, Outliers
 from calibrant.infer.streaks import SlowDrift, Streaks
 from calibrant.model.data.measurements import Output
@@ -52,7 +54,7 @@ class Adviser:
         if not self._measured.is_plain:
             line = self._line(self._keys_with_free_size(self._typical_error))
             return f"{_CHECK_THE_MODEL} If the noise is just larger than you thought: {line}"
-        if not self._can_change_noise or not self._campaign.method.estimates_noise:
+        if not self._can_change_noise or not takes(self._campaign.method.name, Feature.ESTIMATED_NOISE):
             return GENERAL_MEND
         line = self._line(_prior_around(self._typical_error))
         return f"{GENERAL_MEND} If the noise is just larger than you thought, have it estimated: {line}"
@@ -174,7 +176,11 @@ class Adviser:
     def _line(self, keys: Mapping[str, Any]) -> str:
         """Return the words that give the output a `noise` with these keys, and another method if they need one."""
         method = self._campaign.method
-        change = "" if method.takes_any_errors or "prior" in keys else f"with a method other than `{method.name}`, "
+        change = (
+            ""
+            if takes(method.name, Feature.STUDENT) or "prior" in keys
+            else f"with a method other than `{method.name}`, "
+        )
         noise = spelling.entry("noise", _with_bare_values(keys))
         return f"{change}under {spelling.section('outputs', self._name)}, write `{noise}`."
 
@@ -208,6 +214,6 @@ def declaring_advice(campaign: Campaign) -> str:
         f'Add `stochastic = "numerical"` {spelling.under("simulator")} if the real system is the mean over such runs, '
         'or `stochastic = "physical"` if each experiment scatters as they do.'
     )
-    if campaign.method.takes_scatter:
+    if takes(campaign.method.name, Feature.NUMERICAL_SCATTER):
         return f"{advice} The runs made so far are kept."
     return f'{advice} That needs name = "emulator" {spelling.under("method")}.'

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.campaign.features import Feature
+from calibrant.campaign.refusals import takes
 from calibrant.checks.caution import Caution
 from calibrant.checks.fit.differing_specimens import FEWEST_EXPERIMENTS, differing_parameters, suggest_specimens
 from calibrant.checks.identifiability import linear_view
@@ -79,7 +81,8 @@ def _specimens_that_differ(
 ) -> list[Caution]:
     """Warn if the experiments seem to have their own values of some parameters, and the campaign could take that."""
     has_own_errors = campaign.data.identified or campaign.stochastic or calibration.discrepancy
-    if not campaign.method.takes_specimens or has_own_errors or len(campaign.data.experiments) < FEWEST_EXPERIMENTS:
+    takes_specimens = takes(campaign.method.name, Feature.SPECIMENS)
+    if not takes_specimens or has_own_errors or len(campaign.data.experiments) < FEWEST_EXPERIMENTS:
         return []
     draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
     (record,) = stages.each("differing", (target.digest, draws), differing_parameters, target.model, [draws])

@@ -25,7 +25,6 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.forward.emulated import Emulated
 from calibrant.hashing import digest
 from calibrant.infer.target import Target
-from calibrant.methods.transposition.declaration import treatment_of
 from calibrant.methods.transposition.hierarchical_prior import AlphaEstimate, HierarchicalPrior
 from calibrant.model.errors.noise import LOG_TWO_PI, levels
 from calibrant.model.model import Model
@@ -56,7 +55,7 @@ class Treatment:
     @property
     def kind(self) -> str:
         """The treatment's name, such as "embedded"."""
-        return treatment_of(self.campaign.keys)
+        return str(self.campaign.options.error)
 
     @property
     def error_axes(self) -> list[int]:
