@@ -164,9 +164,7 @@ def test_scalars_have_no_correlation_length(tmp_path):
 
 @pytest.mark.parametrize(("output", "table"), [(POISSON, TABLE), ("noise = 1", "t,y\n1,3\n2,<4\n")])
 def test_a_method_that_takes_only_plain_errors_says_so(tmp_path, output, table):
-    with pytest.raises(
-        InputError, match=r"cannot go with `transposition`.* Use `direct` or `emulator`"
-    ):
+    with pytest.raises(InputError, match=r"cannot go with `transposition`.* Use `direct` or `emulator`"):
         load(tmp_path, output, table, method="transposition")
 
 
