@@ -230,11 +230,10 @@ def _describe_distribution(noise: Noise) -> str:
         "scale": noise.estimated or (noise.sd if noise.sd.any() else None),
         "proportional": noise.proportional,
         "correlation length": noise.correlation_length,
-        "dof": noise.dof,
-        "dispersion": noise.dispersion,
+        **noise.parameters,
         "trials": noise.trials,
     }
-    parts = [noise.distribution or "normal"]
+    parts = [noise.distribution]
     for key, parameter in parameters.items():
         if isinstance(parameter, str):
             parts.append(f"{key} estimated as {parameter}")

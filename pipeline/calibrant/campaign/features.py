@@ -10,7 +10,6 @@ from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.priors import ParameterKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.learn.problem import Problem
-from calibrant.model.data.measurements import COUNTS
 
 
 class Feature(StrEnum):
@@ -37,7 +36,7 @@ class Feature(StrEnum):
     UPSTREAM = '`role = "upstream"`'
 
     ESTIMATED_NOISE = "estimated noise"
-    STUDENT = "Student's errors"
+    STUDENT = "Student's or other non-normal errors"
     COUNTS = "counts"
     PROPORTIONAL = "proportional errors"
     CORRELATION_LENGTH = "a `correlation_length`"
@@ -124,8 +123,8 @@ def _features_of_output(output: OutputKeys) -> _Candidates:
         return {}
     return {
         Feature.ESTIMATED_NOISE: ("noise", noise.priors),
-        Feature.STUDENT: ("noise", noise.distribution == "student-t"),
-        Feature.COUNTS: ("noise", noise.distribution in COUNTS),
+        Feature.STUDENT: ("noise", noise.distribution != "normal" and not noise.family.is_of_counts),
+        Feature.COUNTS: ("noise", noise.family.is_of_counts),
         Feature.PROPORTIONAL: ("noise", noise.proportional),
         Feature.CORRELATION_LENGTH: ("noise", noise.correlation_length),
         Feature.COVARIANCE: ("noise", noise.covariance),

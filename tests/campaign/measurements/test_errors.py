@@ -43,7 +43,8 @@ def test_a_scale_beside_a_prior_is_the_priors(tmp_path):
 def test_estimated_quantities_have_their_names(tmp_path):
     output = f"noise = {{ scale = {PRIOR}, proportional = {PRIOR}, correlation_length = {PRIOR} }}"
     assert load(tmp_path, output).prior.names == ["a", "noise_y", "noise_proportional_y", "noise_correlation_length_y"]
-    assert load(tmp_path, 'noise = { distribution = "student-t", scale = 1 }').observed[0][1].noise.dof == 4
+    ((_, measured),) = load(tmp_path, 'noise = { distribution = "student-t", scale = 1 }').data.observed
+    assert measured.noise.parameters == {"dof": 4}
 
 
 @pytest.mark.parametrize(
@@ -82,7 +83,7 @@ def test_estimated_quantities_have_their_names(tmp_path):
     ],
 )
 def test_censored_values_are_read(tmp_path, output, table, values, sides):
-    ((_, measured),) = load(tmp_path, output, table).observed
+    ((_, measured),) = load(tmp_path, output, table).data.observed
     assert (list(measured.values), list(measured.censored)) == (values, sides)
 
 
@@ -91,7 +92,7 @@ def test_limits_and_flags_in_a_wide_table_stay_with_their_values(tmp_path):
     table = "t,y_A,y_B,out_A,out_B\n1,<2,3,0,0\n2,4,5,0,1\n"
     ((_, measured),) = load(
         tmp_path, output, table, observations='coordinate = "t"\nwide = "s"\nexperiment = "s"'
-    ).observed
+    ).data.observed
     assert (list(measured.values), list(measured.censored)) == ([2, 4, 3, 5], [-1, 0, 0, 1])
 
 
@@ -169,6 +170,6 @@ def test_a_method_that_takes_only_plain_errors_says_so(tmp_path, output, table):
 
 
 def test_a_simulated_zero_suits_a_value_below_a_limit_under_a_logarithm(tmp_path):
-    ((output, measured),) = load(tmp_path, 'noise = 1\ntransform = "log"', "t,y\n1,<0.1\n2,4\n").observed
+    ((output, measured),) = load(tmp_path, 'noise = 1\ntransform = "log"', "t,y\n1,<0.1\n2,4\n").data.observed
     run = {"t": np.array([1.0, 2]), "y": np.array([0.0, 5])}
     assert np.exp(output.observe(run, "t", measured.coordinate, 0)) == pytest.approx([1e-7, 5])

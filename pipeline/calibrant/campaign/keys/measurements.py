@@ -15,7 +15,6 @@ from calibrant.campaign.keys.files import FileKeys
 from calibrant.campaign.keys.noise import CensoredKeys, NoiseKeys, expand_noise
 from calibrant.campaign.keys.priors import Scale, ScaleKeys
 from calibrant.campaign.keys.section import Section, listed
-from calibrant.model.data.measurements import COUNTS
 from calibrant.simulators.coordinates.frame import PLACE
 from calibrant.tables.dates import MOMENT, spelled, without_time_zone
 
@@ -120,7 +119,7 @@ class OutputKeys(Section):
             raise ValueError(f"a discrepancy goes with plain normal errors. Remove it, or the noise's `{key}`")
         if self.transform == "spectrum":
             raise ValueError(f"a spectrum has plain normal errors. Remove the noise's `{key}`")
-        if self.transform == "log" and noise.distribution in COUNTS:
+        if self.transform == "log" and noise.family.is_of_counts:
             raise ValueError("counts are compared as they are. Remove `transform`")
         if self.transform == "log" and noise.proportional:
             raise ValueError("errors of the logarithm are proportional already. Remove `transform`, or `proportional`")

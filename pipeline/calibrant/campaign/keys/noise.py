@@ -1,26 +1,26 @@
 """The keys that describe an output's errors: `noise` and `censored`. `docs/errors.md` describes them for users."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validator
+from pydantic import BeforeValidator, PositiveFloat, PositiveInt, create_model, model_validator
 
 from calibrant import spelling
 from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys, expand_number
 from calibrant.campaign.keys.section import Section
-from calibrant.model.data.measurements import COUNTS
+from calibrant.model.errors.distributions import DISTRIBUTIONS
+from calibrant.model.errors.distributions.distribution import Distribution
 from calibrant.model.priors.marginal import Marginal
 
-# With any of these, a `noise` table is the prior of the sd and nothing else. A prior may have the last two too.
-_KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - {"scale", "dof"}
+# The keys of the distributions' own parameters.
+_PARAMETERS = sorted({key for family in DISTRIBUTIONS.values() for key in family.parameters})
+# The keys that a prior and the errors both have, like Student's `dof`.
+_SHARED_KEYS = frozenset(PriorKeys.model_fields) & {"scale", *_PARAMETERS}
+# With any of these, a `noise` table is the prior of the sd and nothing else.
+_KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - _SHARED_KEYS
 # The ways to give the errors' size, of which a table may hold one.
 _SIZES = ("scale", "sd", "column", "relative", "covariance", "identified")
-_KEYS_BY_DISTRIBUTION = {
-    "normal": (*_SIZES, "proportional", "correlation_length"),
-    "student-t": ("scale", "sd", "column", "relative", "proportional", "dof"),
-    "poisson": (),
-    "negative-binomial": ("dispersion",),
-    "binomial": ("trials",),
-}
+# Only normal errors can be correlated.
+_CORRELATIONS = ("covariance", "identified", "correlation_length")
 _EXAMPLE_PRIOR = {"prior": "loguniform", "lower": 0.001, "upper": 10}
 _EXAMPLE_TRIALS = {"column": "n"}
 
@@ -52,10 +52,35 @@ class TrialsKeys(Section):
         return self
 
 
-class NoiseKeys(PriorKeys):
+def _keys_taken_by(family: type[Distribution]) -> set[str]:
+    """Return the keys of `noise` that go with a distribution."""
+    keys = set(family.parameters)
+    if family.has_trials:
+        keys.add("trials")
+    if not family.is_of_counts:
+        keys |= {*_SIZES, "proportional"}.difference(_CORRELATIONS)
+    if family.name == "normal":
+        keys |= set(_CORRELATIONS)
+    return keys
+
+
+if TYPE_CHECKING:
+
+    class _DistributionKeys(PriorKeys):
+        distribution: str
+
+else:
+    _DistributionKeys = create_model(
+        "_DistributionKeys",
+        __base__=PriorKeys,
+        distribution=(Literal[tuple(DISTRIBUTIONS)], "normal"),
+        **dict.fromkeys(_PARAMETERS, (Scale | None, None)),
+    )
+
+
+class NoiseKeys(_DistributionKeys):
     """An output's `noise`: a distribution with the keys that it takes, or else a prior for a normal one's sd."""
 
-    distribution: Literal["normal", "student-t", "poisson", "negative-binomial", "binomial"] = "normal"
     scale: Annotated[NoiseScaleKeys, BeforeValidator(expand_number)] | None = None  # type: ignore[assignment]
     """The sd, or Student's scale. If the table is a prior, it is that prior's."""
     sd: Annotated[NoiseScaleKeys, BeforeValidator(expand_number)] | None = None
@@ -71,9 +96,12 @@ class NoiseKeys(PriorKeys):
     proportional: Scale | None = None
     """A further part of the standard deviation, as a share of the simulated value."""
     correlation_length: Scale | None = None
-    dof: Scale | None = None  # type: ignore[assignment]
-    dispersion: Scale | None = None
     trials: Annotated[TrialsKeys, BeforeValidator(expand_number)] | None = None
+
+    @property
+    def family(self) -> type[Distribution]:
+        """The class of the `distribution`."""
+        return DISTRIBUTIONS[self.distribution]
 
     @property
     def is_prior(self) -> bool:
@@ -98,7 +126,7 @@ class NoiseKeys(PriorKeys):
     @property
     def shapes(self) -> dict[str, ScaleKeys]:
         """Those of the errors' own parameters, besides their size, that the table gives; by their keys."""
-        keys = () if self.is_prior else ("proportional", "correlation_length", "dof", "dispersion")
+        keys = () if self.is_prior else ("proportional", "correlation_length", *_PARAMETERS)
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     @property
@@ -116,7 +144,8 @@ class NoiseKeys(PriorKeys):
 
     def _numbers(self) -> dict[str, float]:
         numbers = self.model_dump(include=set(_KEYS_OF_A_PRIOR - {"prior", "arguments"}), exclude_none=True)
-        for key, given in (("scale", self.scale), ("dof", self.dof)):
+        for key in _SHARED_KEYS:
+            given = getattr(self, key)
             if given and given.value is None:
                 raise ValueError(f"this table is a prior, whose `{key}` is a number. Give one")
             if given:
@@ -142,7 +171,7 @@ class NoiseKeys(PriorKeys):
         """Refuse a prior of the sd that has other keys beside it, or reaches below 0."""
         for key in _SIZES[1:]:
             self._replaces_prior(key)
-        own_keys = {"scale", "dof"} if self.prior == "student-t" else {"scale"}
+        own_keys = _SHARED_KEYS if "prior" in self.model_fields_set else {"scale"}
         others = sorted(self.model_fields_set - _KEYS_OF_A_PRIOR - own_keys)
         if others and self.model_fields_set.isdisjoint({"prior", "lower", "upper"}):
             stray = sorted(self.model_fields_set & _KEYS_OF_A_PRIOR)[0]
@@ -156,22 +185,21 @@ class NoiseKeys(PriorKeys):
             raise ValueError("a standard deviation cannot be negative. Give this prior `lower = 0`")
 
     def _check_keys_of_distribution(self) -> None:
-        """Refuse a key that the distribution does not take, and the lack of one that counts need."""
-        taken = _KEYS_BY_DISTRIBUTION[self.distribution]
-        for key in sorted(self.model_fields_set - {"distribution", *taken}):
-            owner = next(name for name, keys in _KEYS_BY_DISTRIBUTION.items() if key in keys)
+        """Refuse a key that the distribution does not take, and the lack of one that it needs."""
+        for key in sorted(self.model_fields_set - {"distribution", *_keys_taken_by(self.family)}):
+            owners = [name for name, family in DISTRIBUTIONS.items() if key in _keys_taken_by(family)]
+            owner = "normal" if "normal" in owners else owners[0]
             raise ValueError(
                 f"{self.distribution} errors take no '{key}'. Remove it, or give distribution = \"{owner}\""
             )
 
-        if self.distribution == "binomial" and not self.trials:
-            raise ValueError(
-                f"binomial counts need their `trials`. Add a number like 1000, or {spelling.value(_EXAMPLE_TRIALS)}"
-            )
-        if self.distribution == "negative-binomial" and not self.dispersion:
-            raise ValueError(
-                f"negative binomial counts need a `dispersion`. Add a number, or {spelling.value(_EXAMPLE_PRIOR)}"
-            )
+        if self.family.has_trials and not self.trials:
+            example = spelling.value(_EXAMPLE_TRIALS)
+            raise ValueError(f"{self.distribution} counts need their `trials`. Add a number like 1000, or {example}")
+        for key, default in self.family.parameters.items():
+            if default is None and not getattr(self, key):
+                example = spelling.value(_EXAMPLE_PRIOR)
+                raise ValueError(f"{self.distribution} errors need a `{key}`. Add a number, or {example}")
 
     def _check_size(self) -> None:
         """Refuse errors whose size is given twice, or not at all."""
@@ -180,7 +208,7 @@ class NoiseKeys(PriorKeys):
             raise ValueError(f"'{sizes[0]}' cannot go with '{sizes[1]}'. Remove one of them")
         for key in ("covariance", "identified"):
             self._replaces_prior(key, may_go_with=("distribution",))
-        if not sizes and not self.proportional and self.distribution not in COUNTS:
+        if not sizes and not self.proportional and not self.family.is_of_counts:
             raise ValueError(
                 f"the errors need a size. Add `scale`: a number, or a prior like {spelling.value(_EXAMPLE_PRIOR)}"
             )
@@ -196,7 +224,7 @@ def expand_noise(written: Any) -> Any:
         return {"identified": True}
     if isinstance(written, dict) and written.get("distribution") == "lognormal":
         raise ValueError('for lognormal errors, remove `distribution` and give the output transform = "log"')
-    if written in COUNTS:
+    if isinstance(written, str) and written in DISTRIBUTIONS:
         return {"distribution": written}
     return written
 

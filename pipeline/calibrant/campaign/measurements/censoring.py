@@ -15,7 +15,6 @@ from calibrant.campaign.keys.noise import CensoredKeys, FlagKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
-from calibrant.model.data.measurements import COUNTS
 from calibrant.tables.cells import is_missing, parse_number, split_bound
 
 _YES = ("1", "true", "yes")
@@ -55,7 +54,7 @@ def read_values(name: str, keys: CampaignKeys, rows: Rows) -> tuple[Array, Array
             sides[is_flagged] = side
 
     assert output_keys.noise is not None
-    if output_keys.noise.distribution in COUNTS:
+    if output_keys.noise.family.is_of_counts:
         values = _as_counts(column, rows, values, sides, is_strict)
     return values, sides
 

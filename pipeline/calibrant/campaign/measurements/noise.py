@@ -21,8 +21,6 @@ from calibrant.tables.text import require_file
 
 # A covariance's mirrored entries may differ by this much, as correlations. That forgives rounding, and not a slip.
 _ASYMMETRY = 1e-6
-# Student's degrees of freedom by default: the fewest whole ones at which the errors have a skewness.
-_DOF = 4.0
 
 
 def noise_name(output_name: str, key: str = "scale") -> str:
@@ -45,16 +43,15 @@ def read_noise(
         complaint = f"'{column}' is 0, which errors that are only proportional cannot give. Add a `scale` to the noise."
         rows.refuse(is_measured & (values == 0), complaint)
 
-    shapes: dict[str, str | float] = {"dof": _DOF} if noise_keys.distribution == "student-t" else {}
+    shapes: dict[str, str | float] = {key: default for key, default in noise_keys.family.parameters.items() if default}
     for key, shape in noise_keys.shapes.items():
         shapes[key] = noise_name(name, key) if shape.value is None else float(shape.value)
     return replace(
         noise,
-        distribution=None if noise_keys.distribution == "normal" else noise_keys.distribution,
+        distribution=noise_keys.distribution,
+        parameters={key: shapes[key] for key in noise_keys.family.parameters},
         proportional=shapes.get("proportional"),
         correlation_length=shapes.get("correlation_length"),
-        dof=shapes.get("dof"),
-        dispersion=shapes.get("dispersion"),
         trials=_read_trials(column, noise_keys.trials, rows, values, is_measured) if noise_keys.trials else None,
     )
 

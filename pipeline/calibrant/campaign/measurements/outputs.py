@@ -19,7 +19,7 @@ from calibrant.campaign.measurements.doubts import codes_for_missing
 from calibrant.campaign.measurements.noise import read_noise
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
-from calibrant.model.data.measurements import COUNTS, Measured, Noise, Output, Shape
+from calibrant.model.data.measurements import Measured, Noise, Output, Shape
 from calibrant.model.data.spectrum import Spectrum
 
 
@@ -147,7 +147,7 @@ def _looks_scalar(
 
     # A curve of counts may well be 0 throughout, and any curve below a limit of detection.
     noise_keys = keys.outputs[name].noise
-    is_zero_count = noise_keys is not None and noise_keys.distribution in COUNTS and np.nanmax(values) == 0
+    is_zero_count = noise_keys is not None and noise_keys.family.is_of_counts and np.nanmax(values) == 0
     if is_zero_count or sides[~np.isnan(values)].all():
         return False
 

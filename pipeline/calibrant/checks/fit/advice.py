@@ -75,6 +75,7 @@ class Adviser:
             return Misfit(finding, f"{check} Correlated errors cannot allow for them, so empty their cells.")
 
         keys = self._keys_with_free_size(self._typical_error * outliers.share)
+        keys = {key: value for key, value in keys.items() if key not in ("distribution", *self._noise.parameters)}
         if self._noise.distribution == "student-t":
             keys["dof"] = _loguniform(1, 30)
         line = self._line({"distribution": "student-t", **keys})
@@ -132,7 +133,7 @@ class Adviser:
 
         assert self._measured.coordinate is not None
         keys = self._keys_with_free_size(self._typical_error)
-        keys = {key: value for key, value in keys.items() if key not in ("distribution", "dof")}
+        keys = {key: value for key, value in keys.items() if key not in ("distribution", *self._noise.parameters)}
         span = float(np.ptp(self._measured.coordinate))
         keys["correlation_length"] = _loguniform(float(np.median(distances)) / 10, 10 * span)
         return Misfit(finding, f"{mend} If it is the measurements that drift: {self._line(keys)}")

@@ -26,7 +26,8 @@ from calibrant.forward.emulated import Emulated
 from calibrant.hashing import digest
 from calibrant.infer.target import Target
 from calibrant.methods.transposition.hierarchical_prior import AlphaEstimate, HierarchicalPrior
-from calibrant.model.errors.noise import LOG_TWO_PI, levels
+from calibrant.model.errors.distributions.normal import LOG_TWO_PI
+from calibrant.model.errors.noise import levels
 from calibrant.model.model import Model
 from calibrant.model.priors.marginal import Marginal
 from calibrant.model.priors.prior import Axis, Prior

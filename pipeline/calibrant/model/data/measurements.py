@@ -15,11 +15,10 @@ import numpy as np
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.model.data.spectrum import Spectrum
+from calibrant.model.errors.distributions import DISTRIBUTIONS
+from calibrant.model.errors.distributions.distribution import Distribution
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.simulator import Inputs
-
-COUNTS = ("poisson", "negative-binomial", "binomial")
-"""The distributions of whole numbers."""
 
 Case = tuple[tuple[str, float | str], ...]
 """The names and values of some controls, sorted by name. Numbers occur only in those that `Campaign.case` gives."""
@@ -108,29 +107,33 @@ class Noise:
     """The name of an estimated quantity that multiplies `sd`, if there is one."""
     is_ordered: bool = field(default=True, compare=False)
     """Whether values next to each other on the coordinate are neighbours in any real sense."""
-    distribution: str | None = None
-    """Its name in the campaign file, or None for the normal one."""
+    distribution: str = "normal"
+    parameters: Mapping[str, str | float] = field(default_factory=dict)
+    """The distribution's own, like Student's `dof`."""
     proportional: str | float | None = None
     correlation_length: str | float | None = None
-    dof: str | float | None = None
-    dispersion: str | float | None = None
     trials: Array | None = None
     """For binomial counts, one for each measured value."""
 
     @property
+    def family(self) -> type[Distribution]:
+        """The class of the `distribution`."""
+        return DISTRIBUTIONS[self.distribution]
+
+    @property
     def is_plain(self) -> bool:
         """Whether the errors are normal, with a covariance that is known but for one factor."""
-        return self.distribution is None and self.proportional is None and self.correlation_length is None
+        return self.distribution == "normal" and self.proportional is None and self.correlation_length is None
 
     @property
     def is_of_counts(self) -> bool:
         """Whether the measurements are whole numbers, of which the simulator gives the mean or the probability."""
-        return self.distribution in COUNTS
+        return self.family.is_of_counts
 
     @property
     def quantities(self) -> list[str]:
         """The names of all that is estimated of these errors."""
-        parameters = (self.estimated, self.proportional, self.correlation_length, self.dof, self.dispersion)
+        parameters = (self.estimated, self.proportional, self.correlation_length, *self.parameters.values())
         return [parameter for parameter in parameters if isinstance(parameter, str)]
 
 

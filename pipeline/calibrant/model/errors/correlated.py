@@ -9,8 +9,8 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.model.data.measurements import Measured
+from calibrant.model.errors.distributions.normal import LOG_TWO_PI
 from calibrant.model.errors.measurement import MeasurementErrors, unless_failed
-from calibrant.model.errors.noise import LOG_TWO_PI
 from calibrant.model.priors.prior import Prior
 
 

@@ -24,7 +24,7 @@ from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Measured, Noise, Output, marginal_noise
 from calibrant.model.errors.curve_solvers.choice import Factoriser
 from calibrant.model.errors.curve_solvers.covariance import DiscrepancyHyperparameters, Factor, Group, correlation
-from calibrant.model.errors.noise import LOG_TWO_PI
+from calibrant.model.errors.distributions.normal import LOG_TWO_PI
 from calibrant.model.priors.prior import Prior
 from calibrant.simulators.simulator import Inputs
 

@@ -4,8 +4,6 @@ A censored value is a limit. In place of a density, it contributes the probabili
 lies.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import special
 
@@ -18,19 +16,24 @@ from calibrant.model.priors.prior import Prior
 # The step of the central differences in `gradient`, in sds of each value.
 _STEP = 1e-4
 
-DistributionAt = Callable[[MeasurementErrors, Array, Array], Distribution]
-"""Returns the distribution of each measured value, given the errors, the simulated values and the sampled ones."""
-
 
 class IndependentErrors(MeasurementErrors):
     """Errors of which each has a distribution of its own."""
 
-    def __init__(self, measured: Measured, prior: Prior, distribution_at: DistributionAt) -> None:
+    def __init__(self, measured: Measured, prior: Prior) -> None:
         super().__init__(measured, prior)
-        self._distribution_at = distribution_at
         self._sides = np.zeros(len(measured.values)) if measured.censored is None else measured.censored
         self._below = np.flatnonzero(self._sides < 0)
         self._above = np.flatnonzero(self._sides > 0)
+
+    def distribution_at(self, simulated: Array, values: Array) -> Distribution:
+        """Return the distribution of each measured value."""
+        parameters = {key: self.parameter(parameter, values) for key, parameter in self.noise.parameters.items()}
+        if not self.noise.is_of_counts:
+            parameters["scale"] = self.scales(simulated, values)
+        if self.noise.trials is not None:
+            parameters["trials"] = self.noise.trials[None]
+        return self.noise.family.at(simulated, **parameters)
 
     def log_density(self, simulated: Array, values: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -38,15 +41,15 @@ class IndependentErrors(MeasurementErrors):
 
     def draw(self, simulated: Array, values: Array, rng: np.random.Generator) -> Array:
         has_failed = np.isnan(simulated)
-        drawn = self._distribution_at(self, np.where(has_failed, 0, simulated), values).draw(rng)
+        drawn = self.distribution_at(np.where(has_failed, 0, simulated), values).draw(rng)
         return np.where(has_failed, np.nan, drawn)
 
     def normal_scores(self, simulated: Array, values: Array, rng: np.random.Generator) -> Array:
-        """Each is the normal quantile of a probability that is uniform over those which the measurement covers.
+        """Return the normal quantile of a probability that is uniform over those which each measurement covers.
 
         After Dunn and Smyth, "Randomized quantile residuals". The nearer tail is used, so that none rounds to 1.
         """
-        distribution = self._distribution_at(self, simulated, values)
+        distribution = self.distribution_at(simulated, values)
         measured = self.measured.values
         with np.errstate(all="ignore"):
             log_lower = distribution.log_at_most(measured)
@@ -66,9 +69,9 @@ class IndependentErrors(MeasurementErrors):
         return np.asarray(scores)
 
     def residuals(self, simulated: Array, values: Array) -> Array:
-        """Each is the signed root of a value's deviance. That of a censored value is −2 log (its probability)."""
+        """Return the signed root of each value's deviance. That of a censored value is −2 log (its probability)."""
         with np.errstate(all="ignore"):
-            distribution = self._distribution_at(self, simulated, values)
+            distribution = self.distribution_at(simulated, values)
             deviances = distribution.deviance(self.measured.values)
             self._put_censored(deviances, distribution, factor=-2)
             signs = np.where(self._sides == 0, np.sign(self.measured.values - distribution.centre), self._sides)
@@ -76,18 +79,18 @@ class IndependentErrors(MeasurementErrors):
             return unless_failed(self.with_growth_residual(residuals, simulated, values), simulated, np.inf)
 
     def gradient(self, simulated: Array, values: Array) -> Array:
-        information = self._distribution_at(self, simulated, values).information(self.measured.values)
+        information = self.distribution_at(simulated, values).information(self.measured.values)
         steps = _STEP / np.sqrt(information)
         rises = self._log_densities(simulated + steps, values) - self._log_densities(simulated - steps, values)
         return np.asarray(rises / (2 * steps))
 
     def sds(self, simulated: Array, values: Array) -> Array:
-        """A limit tells as much as a value if the simulator is on its wrong side, and nothing if far on the right one.
+        """Return one over the root of each measurement's information.
 
-        So its information is that of a value, times the root of the probability of the wrong side. For normal errors
-        that is the log-probability's curvature within a quarter, until both are negligible.
+        A censored value's information is that of an exact one, times the root of the probability of its limit's wrong
+        side. For normal errors that is the log-probability's curvature within a quarter, until both are negligible.
         """
-        distribution = self._distribution_at(self, simulated, values)
+        distribution = self.distribution_at(simulated, values)
         is_on_right_side = self._sides * (distribution.centre - self.measured.values) > 0
         with np.errstate(all="ignore"):
             information = distribution.information(
@@ -100,7 +103,7 @@ class IndependentErrors(MeasurementErrors):
 
     def _log_densities(self, simulated: Array, values: Array) -> Array:
         """Return each measured value's term of the log-density: (rows, measured values)."""
-        distribution = self._distribution_at(self, simulated, values)
+        distribution = self.distribution_at(simulated, values)
         log_densities = distribution.log_density(self.measured.values)
         self._put_censored(log_densities, distribution)
         return log_densities

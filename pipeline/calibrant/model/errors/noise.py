@@ -11,9 +11,8 @@ from scipy import linalg
 
 from calibrant.arrays import Array
 from calibrant.model.data.measurements import Noise
+from calibrant.model.errors.distributions.normal import LOG_TWO_PI
 from calibrant.model.priors.prior import Prior
-
-LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
 def whiten(noise: Noise, residuals: Array) -> Array:

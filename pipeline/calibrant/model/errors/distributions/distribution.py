@@ -5,8 +5,9 @@ only one column. scipy's own take longer to be made than a whole likelihood shou
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -24,10 +25,27 @@ _SMALLEST_PROBABILITY = 1e-290
 class Distribution(ABC):
     """The distributions of some measured values. Every method works element by element."""
 
+    name: ClassVar[str]
+    parameters: ClassVar[Mapping[str, float | None]] = {}
+    """The default of each of its own parameters, or None if the user must give it."""
+    is_of_counts: ClassVar[bool] = False
+    """Whether the measurements are whole numbers, which have no `scale`."""
+    has_trials: ClassVar[bool] = False
+    """Whether they count the successes in known `trials`, so that the simulator gives a probability."""
+
+    simulated: Array
+
+    @classmethod
+    def at(cls, simulated: Array, **parameters: Array) -> Self:
+        """Return the distributions about some simulated values. Those of counts are first brought into their range."""
+        if cls.is_of_counts:
+            simulated = np.clip(simulated, SMALLEST_MEAN, np.nextafter(1, 0) if cls.has_trials else np.inf)
+        return cls(simulated, **parameters)
+
     @property
-    @abstractmethod
     def centre(self) -> Array:
         """The mean of what is measured; or its median, where it may have no mean."""
+        return self.simulated
 
     @abstractmethod
     def log_density(self, measured: Array) -> Array:
@@ -42,16 +60,17 @@ class Distribution(ABC):
         """Return the logarithm of the probability of `measured` or more."""
 
     @abstractmethod
-    def deviance(self, measured: Array) -> Array:
-        """Return twice what `log_density` would gain if the centre were moved to `measured`."""
-
-    @abstractmethod
     def information(self, measured: Array) -> Array:
         """Return how sharply `log_density` bends with the simulated value: a positive stand-in for that curvature."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw a measurement from each of the distributions."""
+
+    def deviance(self, measured: Array) -> Array:
+        """Return twice what `log_density` would gain if the centre were moved to `measured`."""
+        centred = self.at(measured, **{field.name: getattr(self, field.name) for field in fields(self)[1:]})
+        return np.asarray(2 * (centred.log_density(measured) - self.log_density(measured)))
 
     def of_columns(self, columns: Array) -> Self:
         """Return the distributions of only some of the measured values."""
