@@ -20,12 +20,11 @@ from calibrant.imports.run import Inputs, Run, inputs_in_file, names_in_file
 from calibrant.imports.run_columns import read_run_columns
 from calibrant.imports.wide_tables import wide_runs
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
-from calibrant.tables.blocks import read_block
+from calibrant.tables.blocks import read_block, read_transposed
 from calibrant.tables.cells import is_number, is_value
 from calibrant.tables.form import Form
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
-from calibrant.tables.transposed import read_transposed
 from calibrant.tables.wide import has_wide_columns, lengthened
 
 # The words that `calibrant export` writes in its column `status`.

@@ -30,6 +30,14 @@ def aligned(path: Path, row: Row, width: int, sheet: Sheet) -> list[str]:
     return cells[:width] + [""] * (width - len(cells))
 
 
+def filled_width(cells: list[str]) -> int:
+    """Return how many cells a row has, up to the last that is not empty."""
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return width
+
+
 def require_no_parted_numbers(path: Path, rows: list[Row], width: int) -> None:
     """Raise `InputError` if a comma within a number, as in 1,234, seems to have pushed digits into an empty column.
 
@@ -52,13 +60,13 @@ def words_as_cells(words: list[str], width: int) -> list[str]:
 
     Those are a sign and its limit, a time and its "PM", and a date and its time. A comment after the row is dropped.
     """
-    for mend in (_without_comment, _with_bounds_whole, _with_times_whole, with_dates_whole):
+    for mend in (_without_comment, _with_bounds_whole, _with_times_whole, _with_dates_whole):
         if len(words) > width:
             words = mend(words)
     return words
 
 
-def with_dates_whole(cells: list[str]) -> list[str]:
+def _with_dates_whole(cells: list[str]) -> list[str]:
     """Join each date to the time of day after it, from which a split at spaces has parted it."""
     return _joined(cells, lambda first, second: is_clock_time(second) and is_date(first) and ":" not in first)
 

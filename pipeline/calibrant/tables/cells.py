@@ -57,6 +57,14 @@ def parse_number(cell: str) -> float | None:
     return None
 
 
+def number_in(cell: str) -> float | None:
+    """Return a cell's value, taking a comma for a decimal mark and ignoring a percent sign; or None if it has none.
+
+    It serves to compare cells. The values that count are read by `Table.numbers`, which makes sure of the mark.
+    """
+    return parse_number(cell.replace(",", ".").removesuffix("%").strip())
+
+
 def has_decimal_comma(cell: str) -> bool:
     """Return whether a cell can be read as a number with a decimal comma, as "1,5" and "1,234" can."""
     plain = cell.replace(_TYPOGRAPHIC_MINUS, "-")

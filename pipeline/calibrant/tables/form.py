@@ -43,6 +43,11 @@ class Form:
         """Return this form for a file that does not hold some of the names that `columns` may mention."""
         return replace(self, columns={name: column for name, column in self.columns.items() if name not in names})
 
+    @property
+    def numbers_columns(self) -> bool:
+        """Whether some column is given by its number."""
+        return any(isinstance(column, int) for column in self.columns.values())
+
     def skips(self, line: int) -> bool:
         return any(line in lines for lines in self.skip_lines)
 

@@ -1,27 +1,50 @@
-"""Finding a table's header among its titles and the lines of its preamble, or finding that it has none."""
+"""Finding where a table begins: by the names in its header, or else by the shape of its rows.
 
+Measurements, tables of runs and solvers' logs are all searched in these two ways, on every sheet of their file.
+"""
+
+import math
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from calibrant.errors import InputError, suggest
-from calibrant.tables.alignment import words_as_cells
-from calibrant.tables.cells import folded, is_comment, is_datum, is_number, is_value, matching_columns, parse_number
+from calibrant.errors import InputError
+from calibrant.tables.alignment import filled_width, words_as_cells
+from calibrant.tables.cells import (
+    Row,
+    folded,
+    is_breakdown,
+    is_comment,
+    is_datum,
+    is_number,
+    is_value,
+    matching_columns,
+    number_in,
+)
 from calibrant.tables.dates import is_date
-from calibrant.tables.form import BESIDE_FILE, Form
+from calibrant.tables.form import BESIDE_FILE, PLAIN, Form
+from calibrant.tables.numbers import is_printed_number
 from calibrant.tables.sheets import Sheet
-from calibrant.tables.table import MOST_SUGGESTED_COLUMNS
+from calibrant.tables.table import no_column_error
 from calibrant.tables.wide import has_wide_columns
 
-# The header is looked for in this many rows, and no further than the second number below a likely one.
-_ROWS_EXAMINED = 20_000
+HEADER_REACH = 3
+"""How many lines above a table's first row its header may lie, to leave room for a rule or a line of units."""
+LINES_TO_VALUES = 4
+"""In a log, values begin within this many lines of their header. Other files get twice the room for remarks."""
+MOST_PREAMBLE_ROWS = 20_000
+"""A header is looked for in this many rows, except in a log."""
+
+# The search for a better header ends this many rows below one that has values.
 _ROWS_AFTER_A_HEADER = 200
-# Values must begin within this many rows of a header, which leaves room for units, rules and remarks.
-_ROWS_TO_FIRST_VALUE = 8
+# A table without names is judged by this many rows.
+_ROWS_OF_BLOCK = 2000
 # Steps count as even if they differ by less than this share of their mean, which allows for rounding.
 _EVEN_STEPS = 0.02
 # What a comment may say before it lists the columns.
@@ -36,6 +59,8 @@ class Wanted:
     names: Sequence[str]
     measured: Sequence[str] = ()
     """Those of them that hold measured values. The others say where a value belongs."""
+    in_log: bool = False
+    """Whether the file is a solver's output, where a table may begin on any line and every row is whole."""
 
     def named_in(self, cells: Sequence[str]) -> set[str]:
         """Return the names that a row has as headings."""
@@ -64,37 +89,98 @@ class Header:
     cells: list[str]
     named: frozenset[str] = frozenset()
     """The wanted names among its cells."""
-    has_values: bool = False
-    """Whether values stand just below it, under those names."""
+    first_row: Sequence[str] = ()
+    """The cells of the row just below it that has values under those names, if there is one."""
     is_in_file: bool = True
     """False for the names that a file without a header is given."""
-    first_row: Sequence[str] = ()
-    """The cells of the row that holds those values."""
+    first_line: int = 0
+    """That of the table's first row, if the header was found from there."""
+
+
+class Block(NamedTuple):
+    """A sheet's first rows, as a table whose columns go by position."""
+
+    sheet: Sheet
+    rows: list[Row]
+    width: int
+    """The commonest width of its rows of values."""
+
+    def header_above(self, start: int, width: int, wanted: Wanted) -> Header:
+        """Return the topmost line of names just above the row `start`, or else a header of empty names."""
+        first_line = self.rows[start][0]
+        for line, cells in self.rows[max(start - HEADER_REACH, 0) : start]:
+            names = uncommented(cells, self.sheet)
+            if not re.search(r"\w", "".join(names)) or wanted.is_title(names):
+                continue
+            if wanted.in_log:
+                is_note = names[0].endswith(":") and not names[-1].endswith(":")  # Like "Table: Probe".
+                fits = filled_width(names) == width and not is_note and not any(map(is_number, names))
+            else:
+                fits = len(names) == width or (width == 1 and not is_comment(cells))
+            if fits:
+                return Header(self.sheet, line, names, first_line=first_line)
+        return Header(self.sheet, first_line - 1, [""] * width, is_in_file=False, first_line=first_line)
 
 
 def find_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> Header:
-    """Return the header of a file's table. Raise `InputError` if it has none that names a wanted column."""
+    """Return the header of a table that a person or a logger has saved. Raise `InputError` if it is unclear."""
     if form.header is not None:
         return _header_on_line(path, sheets, wanted, form.header)
-
-    candidates = [header for sheet in sheets for header in _candidates(sheet, wanted, form)]
-    is_numbered = any(isinstance(column, int) for column in form.columns.values())
-    if not candidates or (is_numbered and not any(header.has_values for header in candidates)):
+    header = find_named_header(path, sheets, wanted, form)
+    if header is None:
         return _header_without_names(path, sheets, wanted, form)
 
-    best = max(candidates, key=_rank)
+    for line, cells in header.sheet.rows():
+        if line >= header.line:
+            break
+        if len(cells) == len(header.cells) > 1 and all(map(is_datum, cells)) and not form.skips(line):
+            raise InputError(
+                f"{path}, line {line}: this looks like a row of values, but stands above the header on line "
+                f"{header.line}. Move the header up; or if all above it is preamble, give header = {header.line} "
+                f"{BESIDE_FILE}."
+            )
+    return header
+
+
+def find_named_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form = PLAIN) -> Header | None:
+    """Return the first header of the table that has most of the wanted names, or None if none has any."""
+    candidates = [header for sheet in sheets for header in _candidates(sheet, wanted, form)]
+    with_values = [header for header in candidates if header.first_row]
+    if wanted.in_log and with_values:  # The sheet is the one with most numbers under its header.
+        sheet = max(with_values, key=lambda it: (len(it.named), sum(map(is_printed_number, it.first_row)))).sheet
+        return max((it for it in with_values if it.sheet is sheet), key=lambda it: (len(it.named), -it.line))
+    if not candidates or (not with_values and (wanted.in_log or form.numbers_columns)):
+        return None
+
+    best = _best(path, candidates)
     best = next((header for header in candidates if _keeps_phrases_of(header, best)), best)
-    _require_one_worksheet(path, [header for header in candidates if len(header.named) == len(best.named)])
-    first = next((header for header in candidates if _begins_same_table(header, best, wanted)), best)
-    _require_no_rows_above(path, first, form)
-    return first
+    return next((header for header in candidates if _begins_same_table(header, best, wanted)), best)
+
+
+def find_block(
+    sheets: list[Sheet], is_row: Callable[[list[str]], bool], form: Form = PLAIN, in_log: bool = False
+) -> Block | None:
+    """Return the sheet that has most numbers in rows of one shape, or None if none has a row of values."""
+    best = None
+    best_score = -1
+    # A comma may be a decimal mark, so it loses a tie. In a log it wins, and keeps an only column's heading whole.
+    for sheet in sheets if in_log else sorted(sheets, key=lambda sheet: sheet.delimiter == ","):
+        rows = [row for row in islice(sheet.rows(), None if in_log else _ROWS_OF_BLOCK) if not form.skips(row[0])]
+        of_values = [cells for _, cells in rows if not is_comment(cells) and is_row(cells)]
+        shapes = Counter((filled_width(cells), sum(map(is_printed_number, cells))) for cells in of_values)
+        score = max((count * numbers for (_, numbers), count in shapes.items()), default=-1)
+        if score > best_score:
+            _, width = max((count, width) for width, count in Counter(map(filled_width, of_values)).items())
+            best = Block(sheet, rows, width)
+            best_score = score
+    return best
 
 
 def uncommented(cells: list[str], sheet: Sheet) -> list[str]:
-    """Return a row without the comment mark that numpy and Dakota put before a header, and any "Columns:" after it."""
-    if not is_comment(cells):
+    """Return a row without the comment mark that programs put before a header, and any "Columns:" after it."""
+    if not is_comment(cells) and not cells[0].startswith("!"):
         return cells
-    first_cell = cells[0].lstrip("#% ")
+    first_cell = cells[0].lstrip("#%! ")
     names = [first_cell, *cells[1:]]
     if sheet.delimiter == " " and not first_cell:
         del names[0]  # The mark stood apart, as in "# time y", and is no column.
@@ -107,49 +193,64 @@ def uncommented(cells: list[str], sheet: Sheet) -> list[str]:
 
 
 def _candidates(sheet: Sheet, wanted: Wanted, form: Form) -> list[Header]:
-    """Return the rows near a sheet's top that name a wanted column."""
+    """Return a sheet's rows that name a wanted column, down to the first that names all and has values."""
     headers: list[Header] = []
-    rows_since = 0
-    for line, cells in islice(sheet.rows(), _ROWS_EXAMINED):
-        if form.skips(line):
-            continue
-        rows_since += 1
-        last = headers[-1] if headers else None
-        if (
-            last
-            and last.has_values
-            and (len(last.named) == len(set(wanted.names)) or rows_since > _ROWS_AFTER_A_HEADER)
-        ):
+    waiting: dict[int, Header] = {}  # Those that have no values yet, by their rows' indices.
+    reach = LINES_TO_VALUES if wanted.in_log else 2 * LINES_TO_VALUES
+    stop = math.inf if wanted.in_log else MOST_PREAMBLE_ROWS
+    for index, (line, cells) in enumerate(row for row in sheet.rows() if not form.skips(row[0])):
+        if index >= stop:
             break
-
         names = uncommented(cells, sheet)
         named = wanted.named_in(names)
-        if named and sheet.delimiter == " " and wanted.is_title(names):
+        if not (named or waiting) or (named and sheet.delimiter == " " and wanted.is_title(names)):
             continue
-        awaits_values = last is not None and not last.has_values and rows_since <= _ROWS_TO_FIRST_VALUE
-        if last and awaits_values and len(named) < len(last.named):
-            if _are_values_under(last, cells):
-                headers[-1] = replace(last, has_values=True, first_row=cells)
-        elif last and awaits_values and any(map(is_number, cells)) and _are_values_under(last, cells):
-            # A label is spelled like a column's name.
-            headers[-1] = replace(last, has_values=True, first_row=cells)
-        elif named:
+
+        waiting = {start: header for start, header in waiting.items() if index - start <= reach}
+        fuller = [header for header in waiting.values() if len(header.named) > len(named)]
+        # A row with a number may have a label that is spelled like a column's name.
+        above = waiting.values() if any(map(is_number, cells)) else fuller
+        with_values = [header for header in above if _are_values_under(header, cells, wanted)]
+        headers += [replace(header, first_row=cells) for header in with_values]
+        if with_values:
+            waiting = {start: it for start, it in waiting.items() if it not in with_values}
+            if any(header.named == set(wanted.names) for header in with_values):
+                stop = min(stop, index + (reach if waiting else 0))
+            elif not wanted.in_log:
+                stop = index + _ROWS_AFTER_A_HEADER
+        elif named and (wanted.in_log or not fuller):
             headers.append(Header(sheet, line, names, frozenset(named)))
-            rows_since = 0
+            waiting = (waiting if wanted.in_log else {}) | {index: headers[-1]}
     return headers
 
 
-def _are_values_under(header: Header, cells: list[str]) -> bool:
-    """Say whether a row has a value under one of the names that a header was found by."""
-    if is_comment(cells) and len(cells) != len(header.cells):
-        return False
+def _are_values_under(header: Header, cells: list[str], wanted: Wanted) -> bool:
+    """Say whether a row has a value under one of the names that a header was found by; or in a log, under any."""
+    width = len(header.cells)
     if header.sheet.delimiter == " ":
-        cells = words_as_cells(cells, len(header.cells))
-        if len(cells) != len(header.cells) and not any(map(is_date, cells)):
-            return False
+        cells = words_as_cells(cells, width)
+    if wanted.in_log:
+        fits = filled_width(cells) <= filled_width(header.cells) <= len(cells) and not is_comment(cells)
+        return fits and any(is_printed_number(cell) or is_breakdown(cell) for cell in cells)
+
+    must_be_whole = is_comment(cells) or (header.sheet.delimiter == " " and not any(map(is_date, cells)))
+    if must_be_whole and len(cells) != width:
+        return False
     columns = [column for name in header.named for column in matching_columns(name, header.cells)]
     under_names = [cells[column] for column in columns if column < len(cells)] if columns else cells
     return any(is_datum(cell) or is_date(cell) for cell in under_names)
+
+
+def _best(path: Path, headers: list[Header]) -> Header:
+    """Return the likeliest header. Raise `InputError` if several worksheets have one with as many wanted names."""
+    best = max(headers, key=_rank)
+    titles = list(dict.fromkeys(header.sheet.title for header in headers if len(header.named) == len(best.named)))
+    if len(titles) > 1:
+        raise InputError(
+            f"{path}: the sheets '{titles[0]}' and '{titles[1]}' both have these columns. "
+            f'Name one, like "{path.name}#{titles[0]}".'
+        )
+    return best
 
 
 def _rank(header: Header) -> tuple[int, bool, bool, int]:
@@ -159,7 +260,7 @@ def _rank(header: Header) -> tuple[int, bool, bool, int]:
     by something other than spaces; and then the later line.
     """
     has_real_delimiter = header.sheet.delimiter != " " and len(header.cells) > 1
-    return len(header.named), header.has_values, has_real_delimiter, header.line
+    return len(header.named), bool(header.first_row), has_real_delimiter, header.line
 
 
 def _keeps_phrases_of(header: Header, best: Header) -> bool:
@@ -182,37 +283,13 @@ def _first_values_under(header: Header) -> list[str]:
 
 
 def _begins_same_table(header: Header, best: Header, wanted: Wanted) -> bool:
-    """Say whether a header on the best one's sheet stands over measurements too, and not over a preamble's summary."""
+    """Say whether a header on the best one's sheet stands over its values too, and not over a preamble's summary."""
     if header.sheet is not best.sheet or header.line > best.line:
         return False
     places_values = best.named - set(wanted.measured) <= header.named
     has_measured = not wanted.measured or not header.named.isdisjoint(wanted.measured)
     is_all_words = header.cells == best.cells or not any(map(is_number, header.cells))
-    return header.has_values and places_values and has_measured and is_all_words
-
-
-def _require_one_worksheet(path: Path, tied: list[Header]) -> None:
-    """Raise `InputError` if headers that are equally good lie on several worksheets."""
-    titles = list(dict.fromkeys(header.sheet.title for header in tied))
-    if len(titles) > 1:
-        raise InputError(
-            f"{path}: the sheets '{titles[0]}' and '{titles[1]}' both have these columns. "
-            f'Name one, like "{path.name}#{titles[0]}".'
-        )
-
-
-def _require_no_rows_above(path: Path, header: Header, form: Form) -> None:
-    """Raise `InputError` if a line above the header would pass for a row of its table."""
-    for line, cells in header.sheet.rows():
-        if line >= header.line:
-            return
-        is_row = len(cells) == len(header.cells) > 1 and all(map(is_datum, cells))
-        if is_row and not form.skips(line):
-            raise InputError(
-                f"{path}, line {line}: this looks like a row of values, but stands above the header on line "
-                f"{header.line}. Move the header up; or if all above it is preamble, give header = {header.line} "
-                f"{BESIDE_FILE}."
-            )
+    return bool(header.first_row) and places_values and has_measured and is_all_words
 
 
 def _header_on_line(path: Path, sheets: list[Sheet], wanted: Wanted, header_line: int) -> Header:
@@ -225,99 +302,55 @@ def _header_on_line(path: Path, sheets: list[Sheet], wanted: Wanted, header_line
             headers.append(Header(sheet, line, names, frozenset(wanted.named_in(names))))
     if not headers:
         raise InputError(f"{path}: there is nothing on line {header_line}. Correct `header`.")
-
-    best = max(headers, key=_rank)
-    _require_one_worksheet(path, [header for header in headers if len(header.named) == len(best.named)])
-    return best
+    return _best(path, headers)
 
 
 def _header_without_names(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> Header:
     """Return a header for a table in which no wanted name stands, or raise `InputError` if its columns are unclear."""
-    starts = [start for start in (_first_values(sheet, wanted, form) for sheet in sheets) if start is not None]
-    if not starts:
+
+    def is_row(cells: list[str]) -> bool:
+        value_count = sum(is_datum(cell) or (bool(cell) and is_value(cell)) for cell in cells)
+        return 2 * value_count >= len(cells) or bool(form.columns and any(map(is_number, cells)))
+
+    block = find_block(sheets, is_row, form)
+    if block is None:
         first_row = next((row for sheet in sheets for row in sheet.rows()), None)
         if first_row is None:
             raise InputError(f"{path}: the file is empty. It needs a header line, then rows of values.")
-        raise _no_column_error(path, first_row[0], first_row[1], wanted)
+        raise no_column_error(f"{path}, line {first_row[0]}", wanted.names[0], first_row[1])
 
-    # A comma may be a decimal mark, so it loses a tie with another delimiter.
-    start = max(starts, key=lambda start: (sum(map(is_number, start.values)), start.sheet.delimiter != ","))
-    width = len(start.values)
-    if form.wide and start.names_above:
-        return Header(start.sheet, start.line_above, start.names_above)
-    if form.wide and start.line_above == 0:  # The headings are numbers.
-        return Header(start.sheet, start.line, start.values)
+    # The values begin at the first row that is followed by one as wide, by a comment, or by nothing.
+    rows = [cells for _, cells in block.rows]
+    starts = [index for index, cells in enumerate(rows) if not is_comment(cells) and is_row(cells)]
+    below = [*rows[1:], rows[-1]]
+    start = next((row for row in starts if len(below[row]) == len(rows[row]) or is_comment(below[row])), starts[0])
+    line, values = block.rows[start]
 
-    names = [""] * width
-    is_numbered = any(isinstance(column, int) for column in form.columns.values())
-    if not is_numbered:
-        if start.names_above:
-            raise _no_column_error(path, start.line_above, start.names_above, wanted)
-        names = _implied_names(path, start, wanted)
-    return Header(start.sheet, start.line - 1, names, is_in_file=False)
+    header = block.header_above(start, len(values), wanted)
+    if form.wide:  # Without a line of words, the headings are numbers.
+        return replace(header, first_line=0) if header.is_in_file else Header(block.sheet, line, values)
+    if form.numbers_columns:
+        return Header(block.sheet, line - 1, [""] * len(values), is_in_file=False)
+    if header.is_in_file:
+        raise no_column_error(f"{path}, line {header.line}", wanted.names[0], header.cells)
 
-
-@dataclass(frozen=True)
-class _Start:
-    """The first row of values on a sheet, and what stands above it."""
-
-    sheet: Sheet
-    line: int
-    values: list[str]
-    line_above: int
-    names_above: list[str]
-    """The first of the rows just above it that have as many cells, or else nothing."""
-
-
-def _first_values(sheet: Sheet, wanted: Wanted, form: Form) -> _Start | None:
-    """Return the first row that is at least half values and is followed by one as wide, or is the last; or None."""
-    rows = [(line, cells) for line, cells in islice(sheet.rows(), _ROWS_EXAMINED // 10) if not form.skips(line)]
-    for index, (line, cells) in enumerate(rows):
-        values = [cell for cell in cells if is_datum(cell) or (cell and is_value(cell))]
-        is_continued = index + 1 == len(rows) or len(rows[index + 1][1]) == len(cells) or is_comment(rows[index + 1][1])
-        if is_comment(cells) or not values or not is_continued:
-            continue
-        if 2 * len(values) < len(cells) and not (form.columns and any(map(is_number, cells))):
-            continue
-
-        line_above = 0
-        names_above: list[str] = []
-        for earlier_line, earlier in reversed(rows[max(index - 3, 0) : index]):
-            names = uncommented(earlier, sheet)
-            if wanted.is_title(names):
-                continue
-            if len(names) == len(cells) or (len(cells) == 1 and not is_comment(earlier)):
-                line_above, names_above = earlier_line, names
-        return _Start(sheet, line, cells, line_above, names_above)
-    return None
-
-
-def _implied_names(path: Path, start: _Start, wanted: Wanted) -> list[str]:
-    """Name the columns of a file without a header: one output's values alone, or after a coordinate that rises."""
+    # One output's values need no header, alone or after a coordinate that rises.
     layout = [name for name in wanted.names if name not in wanted.measured]
     names = [*layout, *wanted.measured]
-    has_one_output = len(wanted.measured) == 1 and len(start.values) == len(names)
-    if has_one_output and (not layout or (len(layout) == 1 and _first_column_rises(start))):
-        return names
-
+    first_column = [cells[0] for cells in rows[start:] if not is_comment(cells)][:_ROWS_AFTER_A_HEADER]
+    has_one_output = len(wanted.measured) == 1 and len(values) == len(names)
+    if has_one_output and (not layout or (len(layout) == 1 and _rises_evenly(first_column))):
+        return replace(header, cells=names)
     listed = ", ".join(f'"{name}"' for name in names)
     raise InputError(
-        f"{path}, line {start.line}: the values begin here, with no header that names a column like "
+        f"{path}, line {line}: the values begin here, with no header that names a column like "
         f"'{wanted.names[0]}'. Add one, or list the columns in their order, like columns = [{listed}] {BESIDE_FILE}."
     )
 
 
-def _first_column_rises(start: _Start) -> bool:
-    """Say whether the first column holds dates, or numbers that rise in even steps as no measurement would."""
-    rows = (cells for line, cells in start.sheet.rows() if line >= start.line and not is_comment(cells))
-    cells = [row[0].replace(",", ".") for row in islice(rows, _ROWS_AFTER_A_HEADER)]
-    if all(map(is_date, cells)):
+def _rises_evenly(cells: list[str]) -> bool:
+    """Say whether cells hold dates, or numbers that rise in even steps as no measurement would."""
+    if all(is_date(cell.replace(",", ".")) for cell in cells):
         return True
-    values = np.array([parse_number(cell) for cell in cells], dtype=float)
-    steps = np.diff(values)
+    steps = np.diff(np.array([number_in(cell) for cell in cells], dtype=float))
     return len(steps) > 1 and bool((steps > 0).all()) and bool(np.ptp(steps) <= _EVEN_STEPS * steps.mean())
-
-
-def _no_column_error(path: Path, line: int, cells: list[str], wanted: Wanted) -> InputError:
-    hint = suggest(wanted.names[0], cells[:MOST_SUGGESTED_COLUMNS])
-    return InputError(f"{path}, line {line}: there is no column '{wanted.names[0]}'. {hint}")

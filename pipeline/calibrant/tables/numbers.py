@@ -122,6 +122,11 @@ def is_grouped(cell: str) -> bool:
     return bool(_GROUPED.fullmatch(cell))
 
 
+def is_printed_number(cell: str) -> bool:
+    """Say whether a cell is a number, perhaps like "1,234.5". One like "1 234" is more likely two cells."""
+    return is_number(cell) or ("," in cell and is_grouped(cell))
+
+
 def _are_nearer_as_thousands(cells: list[str]) -> bool:
     """Say whether the numbers like 1.234 are a smaller factor from the whole ones as thousands than as decimals."""
     wholes = [abs(parse_number(cell) or 0) for cell in cells if _SHORT_WHOLE_NUMBER.fullmatch(cell)]

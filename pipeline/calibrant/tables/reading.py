@@ -6,7 +6,6 @@ from pathlib import Path
 
 from calibrant import spelling
 from calibrant.errors import InputError
-from calibrant.tables.account import Account
 from calibrant.tables.body import BodyReader
 from calibrant.tables.cells import is_datum, matching_columns
 from calibrant.tables.form import PLAIN, Form
@@ -32,18 +31,13 @@ def read_table(path: Path, columns: Sequence[str], form: Form = PLAIN, measured:
         path = spelling.file(path)  # From here on, it serves only for messages.
         header = find_header(path, candidates, wanted, form)
         _require_within_limits(path, header, wanted)
+        table = BodyReader(path, header, wanted, form).read(columns)
+    if not table.rows:
+        raise InputError(f"{path}: there are no rows under the header on line {header.line}. Add some.")
 
-        place = f"header on line {header.line}" if header.is_in_file else "no header"
-        account = Account(path, [*header.sheet.facts, place])
-        body = BodyReader(path, header, wanted, form, account).read()
-        if not body.rows:
-            raise InputError(f"{path}: there are no rows under the header on line {header.line}. Add some.")
-        rows = [cells for _, cells in body.rows]
-        lines = [line for line, _ in body.rows]
-
-    account.headings = body.names if header.is_in_file else [f"column {n + 1}" for n in range(len(body.names))]
-    account.hand_in()
-    table = Table(path, body.names, rows, lines, frozenset(columns), form, body.units, account, header.sheet.delimiter)
+    numbered = [f"column {index + 1}" for index in range(len(header.cells))]
+    table.account.headings = table.header if header.is_in_file else numbered
+    table.account.hand_in()
     return _renamed(table)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.tables.cells import folded, parse_number, without_unit
+from calibrant.tables.cells import folded, number_in, without_unit
 
 _Statistic = Callable[[Array], list[float]]
 """Returns each value that a word may stand for, given the numbers that it sums up."""
@@ -85,8 +85,3 @@ def follows_from(cell: str, words: Iterable[str], cells: list[str]) -> bool:
         candidates = [result for statistic in {_STATISTICS[word] for word in words} for result in statistic(numbers)]
         errors = np.abs(np.array(candidates) - value)
     return bool((errors <= 0.51 * last_digit + 1e-12 * abs(value)).any())
-
-
-def number_in(cell: str) -> float | None:
-    """Return the number in a cell, with either decimal mark and any percent sign; or None if it has none."""
-    return parse_number(cell.replace(",", ".").removesuffix("%").strip())

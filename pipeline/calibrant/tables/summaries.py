@@ -10,7 +10,7 @@ from pathlib import Path
 
 from calibrant.errors import InputError
 from calibrant.tables.account import Account, describe_lines
-from calibrant.tables.cells import Row, is_missing
+from calibrant.tables.cells import Row, is_missing, number_in
 from calibrant.tables.form import BESIDE_FILE, Form
 from calibrant.tables.statistics import (
     ALL_WORDS,
@@ -19,7 +19,6 @@ from calibrant.tables.statistics import (
     follows_from,
     is_statistic,
     labels_with_statistics,
-    number_in,
     statistics_in,
 )
 

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -70,14 +71,17 @@ class Table:
         """Return the file and the line of a row, to begin a message with."""
         return spelling.row(self.path, "column" if self.is_transposed else "line", self.lines[row])
 
+    def take(self, rows: Sequence[int]) -> "Table":
+        """Return the table of some of its rows."""
+        return replace(self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows])
+
     def index(self, column: str | int) -> int:
         """Return the index of the column that goes by this name. Raise `InputError` if none does, or several do."""
         if isinstance(column, int):
             return column
         indices = self._matching_columns(column)
         if not indices:
-            hint = suggest(column, self.header[:MOST_SUGGESTED_COLUMNS])
-            raise InputError(f"{self.path}: there is no column '{column}'. {hint}")
+            raise no_column_error(self.path, column, self.header)
         if len(indices) > 1:
             raise InputError(
                 f"{self.path}: {len(indices)} columns are named '{column}'. Rename all but one, or choose one by its "
@@ -265,6 +269,11 @@ class Table:
     @cached_property
     def _marks(self) -> Marks:
         return Marks(self.rows, self.form.decimal, self.delimiter)
+
+
+def no_column_error(place: Path | str, name: str, header: list[str]) -> InputError:
+    """Return the error for a header that lacks a name."""
+    return InputError(f"{place}: there is no column '{name}'. {suggest(name, header[:MOST_SUGGESTED_COLUMNS])}")
 
 
 def _respelled(cell: str) -> str:

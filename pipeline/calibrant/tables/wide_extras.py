@@ -5,9 +5,9 @@ from itertools import pairwise
 
 from calibrant.errors import InputError
 from calibrant.tables.account import shortened_list
-from calibrant.tables.cells import folded, is_missing, without_unit
+from calibrant.tables.cells import folded, is_missing, number_in, without_unit
 from calibrant.tables.dates import is_date
-from calibrant.tables.statistics import ALSO_LABELS, follows_from, is_statistic, number_in, statistics_in
+from calibrant.tables.statistics import ALSO_LABELS, follows_from, is_statistic, statistics_in
 from calibrant.tables.table import Table
 
 # A label with one of these words, like "A_sd", is that of an error.

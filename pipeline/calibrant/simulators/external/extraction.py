@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibrant.errors import InputError
 from calibrant.simulators.external.curves import rival_of_coordinate
 from calibrant.simulators.external.formats.dialects import as_plain_table
 from calibrant.simulators.external.formats.labelled_lines import from_labelled_lines
@@ -11,7 +12,7 @@ from calibrant.simulators.external.formats.table import PrintedTable
 from calibrant.simulators.external.positions import PLOT_TITLE, by_position, require_positions_not_contradicted
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import folded, is_number, parse_number
+from calibrant.tables.cells import folded, is_number, number_in
 
 # Two numbers that differ by less than this share may be one, rounded to three digits.
 _SAME_BUT_ROUNDED = 5e-3
@@ -22,7 +23,7 @@ def from_text(text: str, path: Path, request: Request) -> Extracted:
     text, dialect = as_plain_table(text, path, request)
     try:
         printed = PrintedTable.find(text, path, request)
-    except RunFailure:
+    except (RunFailure, InputError):
         labelled = from_labelled_lines(text, path, request)
         if labelled is None:
             raise
@@ -57,7 +58,7 @@ def _labelled_or_by_position(text: str, printed: PrintedTable, request: Request)
         return _from_table(printed, request)
 
     last_cells = printed.table.rows[-1][-len(request.shapes) :]
-    in_table = np.array([parse_number(cell.replace(",", ".")) for cell in last_cells], dtype=float)
+    in_table = np.array([number_in(cell) for cell in last_cells], dtype=float)
     by_name = np.array([labelled.values[name][-1] for name in request.shapes])
     if np.allclose(in_table, by_name, rtol=_SAME_BUT_ROUNDED, atol=0):
         return _from_table(printed, request)

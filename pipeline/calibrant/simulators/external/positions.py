@@ -7,12 +7,10 @@ from pathlib import Path
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.cells import folded, without_unit
+from calibrant.tables.header import HEADER_REACH
 
 PLOT_TITLE = re.compile(r"\b(vs|versus|against|over|function of)\b")
 """A title like "y against t" names its columns in the reverse of their order."""
-
-HEADER_REACH = 3
-"""How many lines above a table's first row its header may lie, to leave room for a rule or a line of units."""
 
 # Like "# column 2: y", a line of a legend that has one for each column.
 _LEGEND_LINE = re.compile(r"\W*(col(umn)?\.? ?\d+\W|\[\d+\]|\d+ ?[:=)])", re.IGNORECASE)

@@ -9,13 +9,12 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import pairwise
 from math import isclose, isfinite, isnan, nan
-from pathlib import Path
 
 import numpy as np
 
-from calibrant.simulators.external.formats.printed_rows import without_comment_sign
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import Row, is_comment, is_number, parse_number
+from calibrant.tables.cells import Row, is_comment, is_number, number_in
+from calibrant.tables.table import Table
 
 # Steps of the coordinate are even if they agree within this share, which allows for rounding in print.
 _SAME_STEP = 0.01
@@ -25,19 +24,18 @@ _LEAP = 10
 _MESSAGE = re.compile(r"(?i:[a-z]{2}(ing|[a-df-z]ed)\b)|[.:!]$|^[A-Z][a-z]+( [a-z]+)+$")
 
 
-def require_no_lost_row(path: Path, rows: Sequence[Row], remarks: Sequence[Row], coordinate_column: int) -> None:
+def require_no_lost_row(table: Table, remarks: Sequence[Row], coordinate_column: int) -> None:
     """Raise `RunFailure` if a remark holds the row that is missing at its place, behind or before some words.
 
     A kind of remark, known by its words, is harmless if any one of that kind does not fit in so.
     """
-    lines = [line for line, _ in rows]
     suspects: dict[tuple[str, ...], Row] = {}
     harmless = set()
     for line, cells in remarks:
         kind = tuple(cell for cell in cells if not is_number(cell))
         if kind in harmless or is_comment(cells):
             continue
-        if _fills_gap(cells, rows, bisect_left(lines, line), coordinate_column):
+        if _fills_gap(cells, table.rows, bisect_left(table.lines, line), coordinate_column):
             suspects.setdefault(kind, (line, cells))
         else:
             harmless.add(kind)
@@ -45,16 +43,17 @@ def require_no_lost_row(path: Path, rows: Sequence[Row], remarks: Sequence[Row],
     for kind, (line, cells) in suspects.items():
         if kind not in harmless:
             raise RunFailure(
-                f"{path}, line {line}: '{' '.join(cells)}' seems to be a row of the table, with words in it. If it is "
-                "a mere remark, or its values are good, pick the values with a `pattern`"
+                f"{table.path}, line {line}: '{' '.join(cells)}' seems to be a row of the table, with words in it. "
+                "If it is a mere remark, or its values are good, pick the values with a `pattern`"
             )
 
 
-def _fills_gap(cells: list[str], rows: Sequence[Row], next_row: int, column: int) -> bool:
+def _fills_gap(cells: list[str], rows: list[list[str]], next_row: int, column: int) -> bool:
     """Say whether a remark above the row `next_row` has a coordinate, in its `column`, that the rows there skip."""
     if not 0 < next_row < len(rows):
         return False
-    earlier, above, below, later = (_number_at(rows, row, column) for row in range(next_row - 2, next_row + 2))
+    around = range(next_row - 2, next_row + 2)
+    earlier, above, below, later = (_number(rows[row][column]) if 0 <= row < len(rows) else nan for row in around)
     gap = below - above
     steps_around = [above - earlier, later - below]
     if any(isclose(gap, step, rel_tol=_SAME_STEP) for step in steps_around):
@@ -63,7 +62,7 @@ def _fills_gap(cells: list[str], rows: Sequence[Row], next_row: int, column: int
         return min(above, below) < _number(cells[column]) < max(above, below)
 
     # Behind words, numbers are common in messages. So these must be a whole row's, and make the steps even.
-    like_row = rows[next_row][1]
+    like_row = rows[next_row]
     ending = cells[-len(like_row) :]
     if len(ending) < len(like_row):
         return False
@@ -82,23 +81,22 @@ def _count_of_steps(distance: float, step: float) -> int:
     return round(count)
 
 
-def require_one_table(path: Path, rows: Sequence[Row], remarks: Sequence[Row], count_column: int) -> None:
+def require_one_table(table: Table, remarks: Sequence[Row], count_column: int) -> None:
     """Raise `RunFailure` if other names, set apart from the rows above, head rows that do not carry on from those.
 
     The `count_column` holds the coordinate, or else may count the rows. It tells only if it has risen so far. A leap
     in it may be a new stage of the solver, so that counts only below a title and names.
     """
-    lines = [line for line, _ in rows]
     between: dict[int, list[Row]] = {}
     for line, cells in remarks:
-        next_row = bisect_left(lines, line)
-        if 0 < next_row < len(rows) and re.search(r"\w", "".join(cells)):
+        next_row = bisect_left(table.lines, line)
+        if 0 < next_row < len(table.rows) and re.search(r"\w", "".join(cells)):
             between.setdefault(next_row, []).append((line, cells))
-    headed_rows = [row for row, texts in between.items() if _has_names(texts, lines[row - 1], len(rows[row][1]))]
+    headed_rows = [row for row, texts in between.items() if _has_names(texts, table.lines[row - 1], len(table.rows[0]))]
     if not headed_rows:
         return
 
-    steps = [later - earlier for earlier, later in pairwise(_number(cells[count_column]) for _, cells in rows)]
+    steps = [later - earlier for earlier, later in pairwise(_number(cells[count_column]) for cells in table.rows)]
     has_risen = np.logical_and.accumulate([True, *(step > 0 for step in steps)])
     largest_steps = np.maximum.accumulate([0.0, *steps])
     for row in headed_rows:
@@ -107,27 +105,21 @@ def require_one_table(path: Path, rows: Sequence[Row], remarks: Sequence[Row], c
         if has_risen[row - 1] and (step < 0 or leaps):
             line, cells = between[row][0]
             raise RunFailure(
-                f"{path}, line {line}: another table seems to begin here. Leave it out with "
+                f"{table.path}, line {line}: another table seems to begin here. Leave it out with "
                 f'before = "{max(cells, key=len)}" under `results`, or take only it with `after`'
             )
 
 
 def _has_names(texts: list[Row], line_of_last_row: int, width: int) -> bool:
     """Say whether the lines between two rows hold a name for each column, below a blank line or a title."""
-    for line, cells in texts:
-        words = without_comment_sign(cells)
+    for line, words in texts:
         is_names = len(words) == width and not any(map(is_number, words)) and not _MESSAGE.search(" ".join(words))
         if is_names and line > line_of_last_row + 1:
             return True
     return False
 
 
-def _number_at(rows: Sequence[Row], row: int, column: int) -> float:
-    """Return the number in a cell, or NaN if it holds none or there is no such row."""
-    return _number(rows[row][1][column]) if 0 <= row < len(rows) else nan
-
-
 def _number(cell: str) -> float:
     """Return a cell's number, or NaN if it holds none."""
-    value = parse_number(cell.replace(",", "."))
+    value = number_in(cell)
     return nan if value is None else value

@@ -1,49 +1,34 @@
-"""Finding a table of numbers in what a solver printed, among its banners, messages and page headers.
-
-The text is split at each delimiter in turn, and the split that gives the best table is used. A `Row` is a pair of a
-line's number and its cells.
-"""
+"""Finding a table of numbers in what a solver printed, among its banners, messages and page headers."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
-from calibrant.simulators.external.formats.printed_rows import (
-    NUMBER_START,
-    PrintedRows,
-    is_printed_number,
-    without_comment_sign,
-)
+from calibrant.simulators.external.formats.printed_rows import NUMBER_START, LogReader
 from calibrant.simulators.external.formats.remarks import require_no_lost_row, require_one_table
 from calibrant.simulators.external.formats.variables import is_selected
-from calibrant.simulators.external.positions import HEADER_REACH, by_position
+from calibrant.simulators.external.positions import by_position
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.account import Account
-from calibrant.tables.alignment import with_dates_whole
-from calibrant.tables.cells import Row, is_breakdown, is_comment, is_number, is_value, matching_columns, parse_number
+from calibrant.tables.alignment import filled_width
+from calibrant.tables.cells import is_number, is_value, matching_columns, number_in
 from calibrant.tables.dates import is_clock_time, is_date
 from calibrant.tables.form import Form
+from calibrant.tables.header import Header, Wanted, find_block, find_named_header, uncommented
 from calibrant.tables.limits import making_many_rows, require_room
-from calibrant.tables.numbers import is_grouped
+from calibrant.tables.numbers import is_grouped, is_printed_number
 from calibrant.tables.sheets import Sheet, text_sheets
 from calibrant.tables.table import Table
 
 # Fixed formats leave no space before a minus sign, as in "1.-0.25". This matches the place where one belongs.
 _MISSING_SPACE = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")
-
-# Only this many lines of text are tried as the header, which bounds the time that a long log takes.
-_MAX_HEADER_CANDIDATES = 5000
-# Values are searched for in this many lines below one that holds a wanted name, to leave room for a rule or a line of
-# units. Further off, a remark would more often pass for a header.
-_LINES_BELOW_HEADER = 4
+# A comment mark that a delimiter follows is no column.
+_MARK_AS_CELL = re.compile(r"^([#%!]+) *[,;\t|]", re.MULTILINE)
 # This many lines above a table are kept, for what they may say of its columns.
 _MOST_LINES_ABOVE = 100
 # With fewer values than this, a column shows no fixed format by which its last number could be judged.
@@ -68,35 +53,35 @@ class PrintedTable:
         The wanted columns' names and numbers guide the search, but the table need not have all the names.
         """
         columns = request.columns.values()
-        names = [column for column in columns if isinstance(column, str)]
+        wanted = Wanted([column for column in columns if isinstance(column, str)], in_log=True)
         min_width = max((column for column in columns if isinstance(column, int)), default=1)
+        of_width = f" with {min_width} columns" if min_width > 1 else ""
+        no_table = RunFailure(f"{path}: it holds no table of numbers{of_width}")
 
         line_count = text.count("\n")
         require_room(path, line_count, 2 * line_count)
+        # Only delimiters that occur in the text are tried. The added space makes sure that the space is among them.
+        spaced = _MISSING_SPACE.sub(" ", _MARK_AS_CELL.sub(r"\1 ", text)) + " "
+        versions = dict.fromkeys([spaced, _without_quotes(spaced)])
+        sheets = [sheet for version in versions for sheet in text_sheets(version, path, quotes=False)]
         with making_many_rows():
-            splits = _splits(text, path, names, has_dates=request.dated is not None)
-            candidates = ((_locate_table(rows, names, min_width), sheet) for rows, sheet in splits)
-            best, sheet = max(candidates, key=lambda pair: (pair[0].matched_names, pair[0].numeric_cells))
+            header = find_named_header(path, sheets, wanted) or _header_of_numbers(sheets, wanted, min_width)
+            if header is None:
+                raise no_table
+            form = Form(decimal=request.reader.decimal, date_format=request.reader.date_format)
+            reader = LogReader(path, header, wanted, form)
+            table = reader.read(wanted.names)
+        if not table.rows:
+            raise no_table
+        if not header.is_in_file:
+            table = replace(table, header=[])
+        elif _is_positional(table, wanted.names):
+            table = replace(table, header=[], rows=[cells[:-1] for cells in table.rows])
+        table.account.headings = table.header
+        _require_mere_remarks(table, reader, request)
 
-        header_place = f"header on line {best.header_line}" if best.header else "no header"
-        account = Account(path, [*sheet.facts, header_place], headings=best.header)
-        body = PrintedRows(path, best.header, best.width, names, account)
-        body.read(best.rows)
-        if not body.rows:
-            of_width = f" with {min_width} columns" if min_width > 1 else ""
-            raise RunFailure(f"{path}: it holds no table of numbers{of_width}")
-        _require_mere_remarks(path, best.header, body, request)
-
-        lines = [line for line, _ in body.rows]
-        above = list(enumerate(text.split("\n", lines[0])[: lines[0] - 1], start=1))
-        for line, content in above[: best.rows[0][0] - 1]:
-            if content.strip() and line != best.header_line:
-                account.leave_out(line, "preamble")
-
-        form = Form(decimal=request.reader.decimal, date_format=request.reader.date_format)
-        cells = [cells for _, cells in body.rows]
-        table = Table(path, best.header, cells, lines, frozenset(names), form, body.units, account)
-        return cls(table, is_closed=lines[-1] <= line_count, lines_above=above[-_MOST_LINES_ABOVE:])
+        above = list(enumerate(text.split("\n", table.lines[0])[: table.lines[0] - 1], start=1))
+        return cls(table, is_closed=table.lines[-1] <= line_count, lines_above=above[-_MOST_LINES_ABOVE:])
 
     @property
     def width(self) -> int:
@@ -150,8 +135,8 @@ class PrintedTable:
 
             for line in sorted(set(table.lines) - {table.lines[row] for row in rows}):
                 table.account.leave_out(line, "not selected")
-            chosen = replace(table, rows=[table.rows[row] for row in rows], lines=[table.lines[row] for row in rows])
-            printed = replace(printed, table=chosen, is_closed=printed.is_closed or rows[-1] + 1 < len(table.rows))
+            is_closed = printed.is_closed or rows[-1] + 1 < len(table.rows)
+            printed = replace(printed, table=table.take(rows), is_closed=is_closed)
         return printed
 
     def other_columns(self, used: Collection[int]) -> dict[str, Array]:
@@ -160,7 +145,7 @@ class PrintedTable:
         for index, heading in enumerate(self.table.header):
             if index not in used:
                 cells = self.table.text(index)
-                numbers = [parse_number(cell.replace(",", ".")) for cell in cells]
+                numbers = [number_in(cell) for cell in cells]
                 columns[heading] = np.array(cells if None in numbers else numbers)
         return columns
 
@@ -169,55 +154,41 @@ class PrintedTable:
         return suggest(name, self.table.header) or f"Its {self.width} columns have no names: number them in `columns`."
 
 
-class _Candidate(NamedTuple):
-    """The table that appears when the text is split at one delimiter."""
-
-    matched_names: int
-    """How many of the wanted names its header holds, if it was found by them."""
-    numeric_cells: int
-    """How many cells there are in all the text's rows of numbers."""
-    header: list[str]
-    header_line: int
-    width: int
-    rows: list[Row]
-    """The rows from the table's start to the text's end, with any remarks among them."""
-
-
-class _NamedHeader(NamedTuple):
-    """A line that holds some of the wanted names, and its position among the rows."""
-
-    position: int
-    cells: list[str]
-    matched_names: int
+def _header_of_numbers(sheets: list[Sheet], wanted: Wanted, min_width: int) -> Header | None:
+    """Return the header above the first row of numbers that has the commonest width, or None if there is no row."""
+    block = find_block(sheets, lambda cells: len(cells) >= min_width and _is_numeric(cells), in_log=True)
+    if block is None:
+        return None
+    rows = [cells for _, cells in block.rows]
+    start = next(index for index, cells in enumerate(rows) if filled_width(cells) == block.width and _is_numeric(cells))
+    # Fortran writes stars for a number too wide to fit. Such rows belong to the table, or they would go unreported.
+    while start > 0 and NUMBER_START.match(rows[start - 1][0]) and "*" in "".join(rows[start - 1]):
+        start -= 1
+    return block.header_above(start, block.width, wanted)
 
 
-def _require_mere_remarks(path: Path, header: list[str], body: PrintedRows, request: Request) -> None:
+def _is_positional(table: Table, names: Sequence[str]) -> bool:
+    """Say whether a table like "time,y,note" has no notes, and so just the wanted columns, of which some are named."""
+    places = [table.index(name) == place for place, name in enumerate(names) if table.has(name)]
+    has_one_more = 0 < len(places) < len(names) == len(table.header) - 1
+    return has_one_more and all(places) and not any(table.text(len(names)))
+
+
+def _require_mere_remarks(table: Table, reader: LogReader, request: Request) -> None:
     """Raise `RunFailure` if a line that was left out as a remark seems to be a row, or to head another table."""
-    width = len(body.rows[0][1])
+    width = len(table.rows[0])
     indices = {}
-    for name, column in (request.columns if header else by_position(request, width)).items():
-        matches = [column - 1] if isinstance(column, int) else matching_columns(column, header)
+    for name, column in (request.columns if table.header else by_position(request, width)).items():
+        matches = [column - 1] if isinstance(column, int) else matching_columns(column, table.header)
         if matches and matches[0] < width:
             indices[name] = matches[0]
 
     coordinate_column = indices.get(request.coordinates[0]) if len(request.coordinates) == 1 else None
     if coordinate_column is not None:
-        require_no_lost_row(path, body.rows, body.remarks, coordinate_column)
-        require_one_table(path, body.rows, body.remarks, coordinate_column)
-    elif 0 not in indices.values():
-        require_one_table(path, body.rows, body.remarks, count_column=0)
-
-
-def _splits(text: str, path: Path, names: list[str], has_dates: bool) -> Iterator[tuple[list[Row], Sheet]]:
-    """Yield the text's rows under each way of splitting it. Quotes are first respected, and then ignored."""
-    # Only delimiters that occur in the text are tried. The added space makes sure that the space is among them.
-    spaced = _MISSING_SPACE.sub(" ", text) + " "
-    for version in dict.fromkeys([spaced, _without_quotes(spaced)]):
-        for sheet in text_sheets(version, path, quotes=False):
-            rows = _without_trailing_blanks(list(sheet.rows()), names)
-            if has_dates and sheet.delimiter == " ":
-                yield [(line, with_dates_whole(cells)) for line, cells in rows], sheet
-            yield rows, sheet
+        require_no_lost_row(table, reader.remarks, coordinate_column)
+    if coordinate_column is not None or 0 not in indices.values():
+        remarks = [(line, uncommented(cells, reader.sheet)) for line, cells in reader.remarks]
+        require_one_table(table, remarks, coordinate_column or 0)
 
 
 def _without_quotes(text: str) -> str:
@@ -233,98 +204,11 @@ def _without_quotes(text: str) -> str:
     return re.sub(r'"[^"\n]*"|"', unquoted, text)
 
 
-def _locate_table(rows: list[Row], names: list[str], min_width: int) -> _Candidate:
-    """Return the table below the header with the most of the wanted `names`, or else the one of the commonest width."""
-    numeric_rows = [index for index, (_, cells) in enumerate(rows) if len(cells) >= min_width and _is_numeric(cells)]
-    text_rows = sorted(set(range(len(rows))) - set(numeric_rows))
-    widths = [len(rows[index][1]) for index in numeric_rows]
-    numeric_cells = sum(widths)
-
-    named = _find_named_header(rows, text_rows[:_MAX_HEADER_CANDIDATES], names)
-    if named is not None:
-        rows_below = rows[named.position + 1 :]
-        return _Candidate(
-            named.matched_names, numeric_cells, named.cells, rows[named.position][0], len(named.cells), rows_below
-        )
-    if not numeric_rows:
-        return _Candidate(matched_names=0, numeric_cells=0, header=[], header_line=0, width=0, rows=[])
-
-    row_counts = Counter(widths)
-    width = max(row_counts, key=lambda width: (row_counts[width], width))
-    start = numeric_rows[widths.index(width)]
-    # Overflowed rows just above belong to the table. Left out, they would go unreported.
-    while start > 0 and _is_overflowed(rows[start - 1][1]):
-        start -= 1
-    header_line, header = _header_above(rows, start, width)
-    return _Candidate(0, numeric_cells, header, header_line, width, rows[start:])
-
-
-def _find_named_header(rows: list[Row], positions: list[int], names: list[str]) -> _NamedHeader | None:
-    """Return the first of the rows at `positions` that holds the most of the names and has values just below it."""
-    best = None
-    most_matched = 0
-    for position in positions:
-        cells = without_comment_sign(rows[position][1])
-        matched_names = sum(1 for name in names if matching_columns(name, cells))
-        if matched_names > most_matched and _has_values_below(rows, position, len(cells)):
-            best = _NamedHeader(position, cells, matched_names)
-            most_matched = matched_names
-    return best
-
-
-def _has_values_below(rows: list[Row], position: int, width: int) -> bool:
-    """Return whether one of the next few rows has `width` cells, among them a number or a mark such as NaN or ****."""
-    for _, cells in rows[position + 1 : position + 1 + _LINES_BELOW_HEADER]:
-        if is_comment(cells) or len(cells) != width:
-            continue
-        if any(is_printed_number(cell) or is_breakdown(cell) for cell in cells):
-            return True
-    return False
-
-
-def _header_above(rows: list[Row], start: int, width: int) -> Row:
-    """Return the topmost of the few lines above row `start` that has `width` cells and no number; or else no names."""
-    for line, cells in rows[max(start - HEADER_REACH, 0) : start]:
-        if _is_rule(cells):
-            continue
-        names = without_comment_sign(cells)
-        is_note = bool(names) and names[0].endswith(":") and not names[-1].endswith(":")  # Like "Table: Probe".
-        if len(names) == width and not any(map(is_number, names)) and not is_note:
-            return line, names
-    return 0, []
-
-
 def _is_numeric(cells: list[str]) -> bool:
     """Return whether a row holds a number, and otherwise only dates, missing values and marks like NaN or ****."""
     if not any(map(is_printed_number, cells)):
         return False
     return all(is_value(cell) or is_printed_number(cell) or is_date(cell) or is_clock_time(cell) for cell in cells)
-
-
-def _is_overflowed(cells: list[str]) -> bool:
-    """Return whether a row starts like a number and holds stars, which Fortran writes for a number too wide to fit."""
-    return bool(NUMBER_START.match(cells[0])) and "*" in "".join(cells)
-
-
-def _is_rule(cells: list[str]) -> bool:
-    """Return whether a row is only a line of dashes or the like."""
-    return not re.search(r"\w", "".join(cells))
-
-
-def _without_trailing_blanks(rows: list[Row], names: list[str]) -> list[Row]:
-    """Return the rows without the empty cell that a delimiter at the end of a line leaves.
-
-    It stays as an empty last cell if a header names that column. Such a header is as wide, and has all of the `names`;
-    or it has some, and another line fills that column too.
-    """
-    open_widths = {len(cells) for _, cells in rows if not cells[-1]}
-    full_rows = [cells for _, cells in rows if cells[-1] and len(cells) in open_widths]
-    full_row_counts = Counter(map(len, full_rows))
-    for cells in full_rows[:_MAX_HEADER_CANDIDATES]:
-        are_present = [bool(matching_columns(name, without_comment_sign(cells))) for name in names]
-        if any(are_present) and (all(are_present) or full_row_counts[len(cells)] > 1):
-            open_widths.discard(len(cells))
-    return [(line, cells[:-1] if not cells[-1] and len(cells) in open_widths else cells) for line, cells in rows]
 
 
 def _is_last_number_cut(cells: list[str]) -> bool:
