@@ -45,7 +45,7 @@ def one_run(file, **inputs):
     """The inputs and outputs of a run, made in this process, with the first experiment's controls."""
     campaign = calibrant.load(file)
     program = campaign.simulator
-    inputs = program.as_run({**(inputs or {"k": 2.7304}), **campaign.experiments[0].controls})
+    inputs = program.as_run({**(inputs or {"k": 2.7304}), **campaign.data.experiments[0].controls})
     wanted = program.measured_coordinates(inputs)
     return inputs | ProgramCall(program)(inputs, None if wanted is None else np.array(wanted))
 
@@ -80,7 +80,7 @@ def test_a_long_constraint_means_what_it_says(copy):
 
 @pytest.mark.parametrize("name", ["dates", "dates/local.toml"])
 def test_dates_count_from_the_first(copy, name):
-    _, values = calibrant.load(copy(name)).observed[0]
+    _, values = calibrant.load(copy(name)).data.observed[0]
     assert (values.coordinate.tolist(), values.values.tolist()) == ([0, 1, 3, 6], [0.1, 1.9, 6.1, 11.9])
 
 
@@ -117,7 +117,7 @@ def test_measurements_that_need_a_key(copy, name, said, key, values):
 
 
 def test_bounds_in_the_first_rows_are_censored_values(copy):
-    ((_, values),) = calibrant.load(copy("first-rows-dropped")).observed
+    ((_, values),) = calibrant.load(copy("first-rows-dropped")).data.observed
     assert list(values.values) == [500, 0.05, 410, 395, 402]
     assert list(values.censored) == [1, -1, 0, 0, 0]
 
@@ -127,7 +127,10 @@ def test_an_unknown_code_page_needs_its_name(copy):
     with pytest.raises(InputError, match="not UTF-8 and its code page is unknown"):
         calibrant.load(file)
     edit(file, FILE, f'{FILE}\nencoding = "cp1251"')
-    assert [experiment.controls["material"] for experiment in calibrant.load(file).experiments] == ["сталь", "медь"]
+    assert [experiment.controls["material"] for experiment in calibrant.load(file).data.experiments] == [
+        "сталь",
+        "медь",
+    ]
 
 
 def test_a_file_without_the_output_is_no_experiment(copy):

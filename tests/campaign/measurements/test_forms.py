@@ -262,7 +262,7 @@ def test_a_column_of_signs_needs_its_key(load):
     key = 'censored = { below = { column = "qual", equals = "<" } }'
     with pytest.raises(InputError, match=f"line 2: .*{key}"):
         load(content)
-    assert load(content, output=key).outputs[0].measured.censored.tolist() == [-1, 0]
+    assert load(content, output=key).data.outputs[0].measured.censored.tolist() == [-1, 0]
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def read(folder, text, shapes, stated=None, columns=None, pattern=None, before=N
     """Read a file's outputs. `stated` gives the units of the measurements."""
     if text is not None:
         (folder / "out").write_text(text)
-    reader = Reader("out", "table", columns or {}, {"y": pattern} if pattern else {}, None, None, before, row)
+    reader = Reader("out", None, columns or {}, {"y": pattern} if pattern else {}, None, None, before, row)
     units = {name: StatedUnit(unit, "observations.csv") for name, unit in (stated or {}).items()}
     if "curve" not in shapes.values():
         return read_results([reader], folder, shapes, None, None, None, {}, Expected(Frame(()), units))
