@@ -21,7 +21,7 @@ _HARMLESS_SHARE = 0.05
 def cut_populations(problem: Problem, draws_by_name: Mapping[str, Array]) -> list[Caution]:
     """Warn of each constraint that rules out much of the estimated populations, at the posterior's draws."""
     specimens = problem.prior.specimens
-    if specimens is None or not problem.prior.constraints:
+    if not specimens.populations or not problem.prior.constraints:
         return []
     estimated = [population.name for population in specimens.populations if population.is_estimated]
     values = _with_new_specimens(specimens, draws_by_name, generator(problem.seed, "cut populations"))

@@ -7,10 +7,13 @@ from scipy import linalg, stats
 import calibrant
 from calibrant.forward.emulators.kriging import Kriging
 from calibrant.forward.marginal.sitewise import BoundedTerm
-from calibrant.learn.design.plan import fill_to
+from calibrant.learn.design.hypercube import maximin_hypercube
+from calibrant.learn.design.regions import region_of
+from calibrant.learn.design.selection import Selection
 from calibrant.learn.emulator import fitting
+from calibrant.learn.emulator.training import CaseRuns
+from calibrant.store.stages import Stages
 from helpers import edit, write_csv
-from inline import session_for
 
 MODEL = """
 import numpy as np
@@ -79,9 +82,21 @@ def build(folder, variant, points, kind="separable", sites=(0.9, 0.1, 0.5)):
 
 
 def fitted_on(folder, runs=24):
-    with session_for(folder) as session, session.stage("simulate"):
-        session.simulate(fill_to(session.campaign, session.ledger, runs))
-        return fitting.fit_to_ledger(session.campaign, session.ledger, session.stages)
+    """Emulators of runs that are made in this process."""
+    campaign = calibrant.load(folder)
+    model = {}
+    exec((folder / "model.py").read_text(), model)
+    rng = np.random.default_rng(0)
+
+    runs_by_case = {}
+    for case in campaign.cases:
+        region = region_of(campaign, case)
+        inputs = region.from_unit(maximin_hypercube(runs // len(campaign.cases), np.empty((0, len(region.names))), rng))
+        t = campaign.data.grids[case]
+        outputs = [{"t": t, **model["simulate"](**region.inputs(row), t=t)} for row in inputs]
+        done = Selection(region, np.arange(len(inputs)), inputs)
+        runs_by_case[case] = CaseRuns(campaign, case, done, outputs, done.where(done.rows < 0), [], runs)
+    return fitting.fit(campaign, runs_by_case, Stages())
 
 
 def as_published(fitted, values):

@@ -256,13 +256,13 @@ def test_a_widened_prior_is_explored_or_else_named(tmp_path):
     ids=["a decoy", "a threshold"],
 )
 def test_estimated_noise_does_not_hide_a_wrong_answer(tmp_path, formula, truth):
-    """The truth lies in a narrow feature that the runs may miss. The campaign must find it, or else warn."""
+    """The truth lies in a narrow feature that the runs may miss. The campaign must find it, or doubt its own fit."""
     estimated_noise = '{ prior = "loguniform", lower = 0.001, upper = 2 }'
     one_parameter(tmp_path, formula, truth, prior="lower = 0, upper = 2", noise=estimated_noise, seed=2)
     summary = run_inline(tmp_path).summary()
 
     is_right = summary["parameters"]["a"]["mean"] == pytest.approx(truth, abs=0.02)
-    assert is_right or codes(summary)
+    assert is_right or {"poor-fit", "emulator-error"} & set(codes(summary))
 
 
 def test_a_cheap_model_that_starts_from_its_first_coordinate_cancels(tmp_path):
