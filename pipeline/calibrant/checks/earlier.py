@@ -8,12 +8,12 @@ from calibrant.arrays import Array, even_indices
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.priors.earlier import Earlier
 from calibrant.checks.caution import Caution
-from calibrant.checks.repeats.matching import count_repeated_measurements
+from calibrant.checks.repeats import count_repeated_measurements
 from calibrant.model.priors.joint.density import DrawsDensity
 
-# A later campaign is the very mend for this warning, so it does not pass on.
+# A later campaign is just what this warning calls for, so it is not passed on.
 _HARMLESS_CODES = ("not-identified",)
-# The density does not describe the draws if they can be told from its own this often, beyond three errors of that.
+# The density misfits if a classifier tells the draws from its own with this accuracy, plus three standard errors.
 _MOST_TOLD_APART = 0.56
 # The prior's tail is where it is lower than at all but this share of its draws, or but so many of them. One
 # parameter's own tails hold the same share between them.
@@ -25,13 +25,13 @@ _JUDGED_DRAWS = 2000
 
 
 def doubtful_priors(campaign: Campaign) -> list[Caution]:
-    """Warn if a source of draws has warnings or the same measurements, or if no density describes it."""
+    """Return a warning if a source of draws has warnings or the same measurements, or no density describes it."""
     sentences = [sentence for earlier in campaign.earlier for sentence in _doubts(campaign, earlier)]
     return [Caution("doubtful-prior", " ".join(sentences))] if sentences else []
 
 
 def prior_conflicts(campaign: Campaign, values: Array) -> list[Caution]:
-    """Warn if much of the posterior's draws (…, axes) lie in the tail of a prior that comes from draws."""
+    """Return a warning if much of the posterior's draws (…, axes) lie in the tail of a prior that comes from draws."""
     values = values.reshape(-1, values.shape[-1])
     values = values[even_indices(len(values), _JUDGED_DRAWS)]
     cautions = []

@@ -71,7 +71,7 @@ def _is_read_as_in_format_1(store: Store, program: Program) -> bool:
 
 def _has_same_measurements(store: Store, campaign: Campaign) -> bool:
     """Return whether the measured values, their coordinates and the controls are those that the result holds."""
-    from calibrant.report.groups import read_group
+    from calibrant.store.groups import read_group
 
     for group, variables in (("observed_data", observed_data(campaign)), ("constant_data", constant_data(campaign))):
         stored = read_group(store.layout, group)

@@ -122,7 +122,7 @@ class Result:
 
     def group(self, name: str) -> "xr.Dataset":
         """Read one of the store's groups of results, with the user's own names for its variables."""
-        from calibrant.report.groups import read_group
+        from calibrant.store.groups import read_group
 
         data = read_group(self._layout, name)
         if name == "posterior":  # Zarr keeps no order, but the summary has the campaign's.

@@ -2,7 +2,7 @@
 
 An array costs a folder and two files, and each output has several: its values and their labels, all along the
 dimension `<output>_point`. So where a group has many outputs they are *stacked*: joined end to end, as if they were one
-output called `outputs`. `calibrant.report.groups` takes them apart again.
+output called `outputs`. `calibrant.store.groups` takes them apart again.
 """
 
 from collections import defaultdict
