@@ -5,7 +5,7 @@ import pytest
 
 from calibrant.forward.scatter.autoregression import Process
 from calibrant.forward.scatter.autoregression_fitting import Scatter, fit_autoregression
-from calibrant.forward.scatter.hidden_scatter import HiddenScatter
+from calibrant.forward.scatter.latent_scatter import LatentScatter
 
 TIMES = np.linspace(0.2, 5, 20)
 
@@ -29,12 +29,12 @@ def test_the_likeliest_scatter_is_that_of_the_dense_formula(lags, factors):
     rng = np.random.default_rng(0)
     process = random_process(rng, 3, lags, factors)
     weights = rng.uniform(0.5, 2, (3, 7)) * (np.arange(7) != 2)
-    aims = weights * rng.normal(size=(3, 7))
-    mode = HiddenScatter(process).mode(weights, aims)
+    linear_terms = weights * rng.normal(size=(3, 7))
+    mode = LatentScatter(process).mode(weights, linear_terms)
 
     for index in range(3):
         covariance = dense_covariance(*(part[index] for part in process))
-        scatter = np.linalg.solve(np.linalg.inv(covariance) + np.diag(weights[index]), aims[index])
+        scatter = np.linalg.solve(np.linalg.inv(covariance) + np.diag(weights[index]), linear_terms[index])
         np.testing.assert_allclose(mode.scatter[index], scatter)
         assert mode.squares[index] == pytest.approx(scatter @ np.linalg.solve(covariance, scatter))
         assert mode.log_determinant[index] == pytest.approx(

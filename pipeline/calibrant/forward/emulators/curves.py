@@ -124,7 +124,7 @@ class CurveEmulator:
 
 
 def principal_components(curves: Array, scale: Array, centred: bool) -> tuple[Array, Array, Array]:
-    """Decompose `curves` (runs, columns) as offset + scores @ basis, and return those three.
+    """Return the offset, scores and basis that decompose `curves` (runs, columns) as offset + scores @ basis.
 
     The offset (columns,) is the mean curve if `centred`, and else zero. The scores are (runs, components). The basis
     (components, columns) is orthonormal once divided by `scale` (columns,). Only rounding error is dropped.

@@ -10,7 +10,6 @@ is its multiple of the nugget. A *warped* input has three lengths, for its low e
     ν                     the degrees of freedom: runs − terms
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +28,7 @@ _LOG_LENGTH_SD = 2.0
 _LOG_WARP_SD = 0.7
 # Starting points are compared on this many runs, unless the inputs or the trend need more. Each step of a descent
 # costs the cube of the runs.
-_SCOUT_RUNS = 150
+_SUBSET_RUNS = 150
 
 
 class _Search(NamedTuple):
@@ -39,7 +38,7 @@ class _Search(NamedTuple):
     """Each start's length, per √inputs, and its nugget."""
     largest_nugget: float
     polishing_steps: int
-    """About how often the criterion is evaluated on all the runs, where they are more than the scouts."""
+    """About how often the criterion is evaluated on all the runs, after the starts were compared on a subset."""
 
 
 # A quickly varying output, a smooth one, and a noisy one.
@@ -57,26 +56,32 @@ class Replicates(NamedTuple):
     """Their number, less one."""
 
 
-Criterion = Callable[[Array, Array, float, int], tuple[float, Array]]
-"""Takes P, Y, ½ log det R + ½ log det FᵀR⁻¹F, and ν. Returns what to minimise, and its derivative by R."""
+def _likelihood(
+    precision: Array, y: Array, half_log_det: float, freedom: int, replicates: Replicates | None, nugget: float
+) -> tuple[float, Array, float]:
+    """Return the negative restricted log-likelihood, its derivative by R (runs, runs), and that by the log nugget.
 
-
-def _likelihood(precision: Array, y: Array, half_log_det: float, freedom: int) -> tuple[float, Array]:
-    """Return the negative restricted log-likelihood, and its derivative by R (runs, runs).
-
-    The outputs count as one that is as large as all together. With P the `precision` and S = trace(YᵀPY):
+    The last is only the part that does not go through R. The outputs count as one that is as large as all together.
+    With P the `precision`, S = trace(YᵀPY), and half_log_det = ½ log det R + ½ log det FᵀR⁻¹F:
 
         value = ν/2 log S + half_log_det,    derivative = P/2 − ν/(2S) PY (PY)ᵀ
+
+    With `replicates`, `y` holds the averages at each point. With the nugget g, and the replicates' sum of squares W and
+    freedom m, S then gains W / g, ν gains m, and half_log_det gains m/2 log g. After Binois, Gramacy and Ludkovski,
+    "Practical heteroscedastic Gaussian process modeling for large simulation experiments".
     """
     weights = precision @ y
-    sum_of_squares = max(float(np.vdot(weights, y)), 1e-300)
+    within = float(replicates.squares.sum()) / nugget if replicates else 0.0
+    within_freedom = float(replicates.freedom.sum()) if replicates else 0.0
+    sum_of_squares = max(float(np.vdot(weights, y)) + within, 1e-300)
+    half_freedom = 0.5 * (freedom + within_freedom)
 
-    value = 0.5 * freedom * np.log(sum_of_squares) + half_log_det
-    slope = 0.5 * precision - (0.5 * freedom / sum_of_squares) * np.dot(weights, weights.T)
-    return value, slope
+    value = half_freedom * np.log(sum_of_squares) + half_log_det + 0.5 * within_freedom * np.log(nugget)
+    slope = 0.5 * precision - (half_freedom / sum_of_squares) * np.dot(weights, weights.T)
+    return value, slope, 0.5 * within_freedom - half_freedom * within / sum_of_squares
 
 
-def _leave_one_out(precision: Array, y: Array, half_log_det: float, freedom: int) -> tuple[float, Array]:
+def _leave_one_out(precision: Array, y: Array, freedom: int) -> tuple[float, Array]:
     """Return ν/2 log S, where S is the sum of squared leave-one-out errors, and its derivative by R (runs, runs).
 
     S is Perrin's eq. 29, and this form makes it a negative log-likelihood of errors of one unknown size. With P the
@@ -95,30 +100,6 @@ def _leave_one_out(precision: Array, y: Array, half_log_det: float, freedom: int
 
     value = 0.5 * freedom * np.log(sum_of_squares)
     return value, slope_of_sum * (0.5 * freedom / sum_of_squares)
-
-
-CRITERIA: dict[str, Criterion] = {"likelihood": _likelihood, "leave-one-out": _leave_one_out}
-
-
-def _likelihood_with_replicates(
-    precision: Array, y: Array, half_log_det: float, freedom: int, replicates: Replicates, nugget: float
-) -> tuple[float, Array, float]:
-    """Return what `_likelihood` would for all the runs, from their averages `y` at each point.
-
-    Also returns the part of its derivative by the log nugget that does not go through R. With the nugget g, and the
-    replicates' sum of squares W and freedom m, S gains W / g, ν gains m, and half_log_det gains m/2 log g. After
-    Binois, Gramacy and Ludkovski, "Practical heteroscedastic Gaussian process modeling for large simulation
-    experiments".
-    """
-    weights = precision @ y
-    within = float(replicates.squares.sum()) / nugget
-    within_freedom = float(replicates.freedom.sum())
-    sum_of_squares = max(float(np.vdot(weights, y)) + within, 1e-300)
-    half_freedom = 0.5 * (freedom + within_freedom)
-
-    value = half_freedom * np.log(sum_of_squares) + half_log_det + 0.5 * within_freedom * np.log(nugget)
-    slope = 0.5 * precision - (half_freedom / sum_of_squares) * np.dot(weights, weights.T)
-    return value, slope, 0.5 * within_freedom - half_freedom * within / sum_of_squares
 
 
 def objective(
@@ -146,13 +127,11 @@ def objective(
     terms = trend_terms(trend, x)
     precision, half_log_det = _restricted_precision(factor, terms)
     freedom = len(x) - terms.shape[1]
-    if replicates is None:
-        value, criterion_slope = CRITERIA[criterion](precision, y, half_log_det, freedom)
+    if criterion == "leave-one-out" and replicates is None:
+        value, criterion_slope = _leave_one_out(precision, y, freedom)
         by_nugget = 0.0
     else:
-        value, criterion_slope, by_nugget = _likelihood_with_replicates(
-            precision, y, half_log_det, freedom, replicates, nugget
-        )
+        value, criterion_slope, by_nugget = _likelihood(precision, y, half_log_det, freedom, replicates, nugget)
 
     by_length = _gradient_by_log_lengths(criterion_slope, kernel_slope, scaled, shares)
     by_nugget += nugget * np.sum(criterion_slope.diagonal() * roughness)
@@ -224,44 +203,21 @@ def _length_penalty(log_lengths: Array) -> tuple[float, Array]:
     return 0.5 * float(np.vdot(gradient, log_lengths)), gradient
 
 
-class _Minimum(NamedTuple):
-    """Where a descent ended."""
-
-    value: float
-    """The objective there, divided by the number of runs."""
-    logs: Array
-    """The logarithms of the lengths and, last, of the nugget."""
-
-
-class Fit(NamedTuple):
-    """The best hyperparameters, and the objective there. That can be compared between kernels on the same runs."""
-
-    hyperparameters: Hyperparameters
-    value: float
-
-
 def fit_hyperparameters(
     x: Array,
     y: Array,
-    kernel: str,
+    kernel: str | None,
     trend: str,
     criterion: str = "likelihood",
     warp: bool = True,
     roughness: Array | None = None,
     scatters: bool = False,
 ) -> Hyperparameters:
-    """Return the hyperparameters that `search_hyperparameters` finds."""
-    return search_hyperparameters(x, y, kernel, trend, criterion, warp, roughness, scatters).hyperparameters
-
-
-def search_hyperparameters(
-    x: Array, y: Array, kernel: str, trend: str, criterion: str, warp: bool, roughness: Array | None, scatters: bool
-) -> Fit:
     """Return the best hyperparameters for outputs `y` (runs, outputs) at points `x` (runs, inputs) of the unit cube.
 
-    Several starts are descended on a subset of the runs, the *scouts*, with one length an input. With `warp`, the best
-    goes on with three lengths an input. Last, it is polished on all the runs. No random draws are used. If the
-    runs are known to `scatter`, those at the same point count as one for the cost.
+    Several starts are descended on a subset of the runs, with one length an input. With `warp`, the best goes on with
+    three lengths an input. Last, it is polished on all the runs. No random draws are used. Without a `kernel`, that is
+    done for each, and the best is taken. If the simulator `scatters`, runs at the same point count as one for the cost.
     """
     inputs = x.shape[1]
     run_roughness = np.ones(len(x)) if roughness is None else roughness
@@ -273,43 +229,47 @@ def search_hyperparameters(
     if scatters:
         x, y, run_roughness, replicates = averaged(x, y, run_roughness)
 
-    def descend(start: Array, runs: Array | slice, tolerance: float, evaluations: int) -> _Minimum:
-        """Minimise the objective on some of the runs, from the logarithms `start`, in about so many evaluations."""
+    def descend(
+        kernel: str, start: Array, runs: Array | slice, tolerance: float, evaluations: int
+    ) -> optimize.OptimizeResult:
+        """Return the objective's minimum on some runs, from the logarithms `start`, in about so many evaluations."""
         count = len(x[runs])
         repeated = None if replicates is None else Replicates(replicates.squares[runs], replicates.freedom[runs])
         if repeated is not None:
             count += int(repeated.freedom.sum())
 
         def objective_per_run(logs: Array) -> tuple[float, Array]:
-            """Divide the objective by the runs, so that the first step, which has the gradient's length, is modest."""
+            """Return it per run, so that the first step, which has the gradient's length, is modest."""
             value, gradient = objective(logs, x[runs], y[runs], kernel, trend, criterion, run_roughness[runs], repeated)
             return value / count, gradient / count
 
         bounds = [np.log(_LENGTH_BOUNDS)] * (len(start) - 1) + [np.log((_SMALLEST_NUGGET, search.largest_nugget))]
         options = {"maxfun": evaluations, "maxls": 8, "ftol": tolerance / count, "gtol": tolerance / count}
-        result = optimize.minimize(
-            objective_per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return _Minimum(float(result.fun), result.x)
+        return optimize.minimize(objective_per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
-    scouts = _scout_runs(x, trend)
-    minima = []
-    for length, nugget in search.starts:
-        start_lengths = np.full(inputs, length * np.sqrt(inputs))
-        start = np.log(np.append(start_lengths, nugget))
-        minima.append(descend(start, scouts, tolerance=0.02, evaluations=50))
-    best = min(minima, key=lambda minimum: minimum.value)
+    subset = _subset_of_runs(x, trend)
+    by_kernel = {}
+    for name in [kernel] if kernel else KERNELS:
+        minima = []
+        for length, nugget in search.starts:
+            start_lengths = np.full(inputs, length * np.sqrt(inputs))
+            start = np.log(np.append(start_lengths, nugget))
+            minima.append(descend(name, start, subset, tolerance=0.02, evaluations=50))
+        best = min(minima, key=lambda minimum: minimum.fun)
 
-    if warp:
-        start = np.append(np.repeat(best.logs[:-1], 3), best.logs[-1])
-        best = descend(start, scouts, tolerance=0.01, evaluations=50)
-    if len(scouts) < len(x):
-        best = descend(best.logs, slice(None), tolerance=0.1, evaluations=search.polishing_steps)
+        if warp:
+            start = np.append(np.repeat(best.x[:-1], 3), best.x[-1])
+            best = descend(name, start, subset, tolerance=0.01, evaluations=50)
+        if len(subset) < len(x):
+            best = descend(name, best.x, slice(None), tolerance=0.1, evaluations=search.polishing_steps)
+        by_kernel[name] = best
 
-    lengths = np.exp(best.logs[:-1])
+    best_kernel = min(by_kernel, key=lambda name: by_kernel[name].fun)
+    logs = by_kernel[best_kernel].x
+    lengths = np.exp(logs[:-1])
     if warp:
         lengths = lengths.reshape(inputs, 3)
-    return Fit(Hyperparameters(kernel, trend, lengths, float(np.exp(best.logs[-1]))), best.value)
+    return Hyperparameters(best_kernel, trend, lengths, float(np.exp(logs[-1])))
 
 
 def averaged(x: Array, y: Array, roughness: Array) -> tuple[Array, Array, Array, Replicates]:
@@ -330,14 +290,14 @@ def averaged(x: Array, y: Array, roughness: Array) -> tuple[Array, Array, Array,
     return x[np.sort(first_runs)], averages, 1 / total_weights, replicates
 
 
-def _scout_runs(x: Array, trend: str) -> Array:
+def _subset_of_runs(x: Array, trend: str) -> Array:
     """Return the indices of the runs on which starting points are compared, evenly spread over `x` (runs, inputs).
 
     There are at least ten for each input and three for each of the trend's terms, if there are so many runs. If they
     do not determine the trend, all the runs are used.
     """
     term_count = trend_terms(trend, x).shape[1]
-    scouts = even_indices(len(x), max(_SCOUT_RUNS, 10 * x.shape[1], 3 * term_count))
-    if np.linalg.matrix_rank(trend_terms(trend, x[scouts])) < term_count:
+    subset = even_indices(len(x), max(_SUBSET_RUNS, 10 * x.shape[1], 3 * term_count))
+    if np.linalg.matrix_rank(trend_terms(trend, x[subset])) < term_count:
         return np.arange(len(x))
-    return scouts
+    return subset

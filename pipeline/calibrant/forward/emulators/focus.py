@@ -26,10 +26,10 @@ def runs_that_matter(kriging: Kriging, near: Array, far: Array) -> Array:
     enough. If two thirds of the runs are not enough, all are returned.
     """
     ranking = _most_useful_first(kriging, near[::2], far[::2])
-    near_judges = near[1::2]
-    far_judges = far[1::2]
-    _, near_variance = kriging.predict(near_judges)
-    _, far_variance = kriging.predict(far_judges)
+    near_tests = near[1::2]
+    far_tests = far[1::2]
+    _, near_variance = kriging.predict(near_tests)
+    _, far_variance = kriging.predict(far_tests)
 
     chosen = []
     for run in ranking:
@@ -38,8 +38,8 @@ def runs_that_matter(kriging: Kriging, near: Array, far: Array) -> Array:
             continue
 
         focused = kriging.on_runs(np.array(chosen))
-        near_growth = focused.predict(near_judges)[1] / near_variance
-        far_growth = focused.predict(far_judges)[1] / far_variance
+        near_growth = focused.predict(near_tests)[1] / near_variance
+        far_growth = focused.predict(far_tests)[1] / far_variance
         if np.quantile(near_growth, 0.9) < _NEAR_GROWTH and np.median(far_growth) < _FAR_GROWTH:
             return np.sort(chosen)
     return np.arange(len(kriging.x))

@@ -41,14 +41,14 @@ class Region:
         )
 
     def to_unit(self, values: Array) -> Array:
-        """Map `values` (…, inputs) from the user's units to the unit cube. Inputs may be left off at the end."""
+        """Return the user's `values` (…, inputs) mapped to the unit cube. The last inputs may be left off."""
         count = values.shape[-1]
         low = self._take_logs(self.lower)[:count]
         high = self._take_logs(self.upper)[:count]
         return np.asarray((self._take_logs(values) - low) / (high - low))
 
     def from_unit(self, unit: Array) -> Array:
-        """Map the points `unit` (…, inputs) from the unit cube to the user's units."""
+        """Return the points `unit` (…, inputs) of the unit cube in the user's units."""
         low = self._take_logs(self.lower)
         high = self._take_logs(self.upper)
         values = low + unit * (high - low)

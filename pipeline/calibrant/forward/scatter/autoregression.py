@@ -4,8 +4,8 @@ The scatter r is a row of *columns*: the points of all the outputs, in the order
 
     r[t] = Σⱼ φ[t, j] r[t − j] + Σₖ W[t, k] u[k] + s[t] e[t]
 
-where the *factors* u and the *innovations* e are independent and standard normal. The *lags* j carry what a process
-remembers, after Pourahmadi, "Joint mean-covariance models with applications to longitudinal data". The factors carry
+where the *factors* u and the *innovations* e are independent and standard normal. The *lags* j carry the serial
+correlation, after Pourahmadi, "Joint mean-covariance models with applications to longitudinal data". The factors carry
 what lasts for a whole run, such as a specimen's stiffness. The cost is linear in the number of columns.
 
 φ, W and s have a value of their own in each column, unless the runs show them to be smooth along the curve. The inputs
@@ -39,7 +39,7 @@ class Process(NamedTuple):
     sds: Array
     """s: (…, columns)."""
 
-    def unremembered(self, scatter: Array) -> Array:
+    def lag_residuals(self, scatter: Array) -> Array:
         """Return r[t] − Σⱼ φ[t, j] r[t − j] for the `scatter` r (…, columns)."""
         remainder = scatter.copy()
         for lag in range(1, self.coefficients.shape[-1] + 1):

@@ -143,24 +143,24 @@ def _cosines(output_of_column: Array) -> tuple[Array, list[int]]:
 
 
 def _choose_structure(scatter: Scatter, guess: Autoregression) -> Autoregression:
-    """Return the process with the numbers of lags and factors that best pay for their coefficients."""
+    """Return the process with the numbers of lags and factors that have the best penalised likelihood."""
     run_count, column_count = scatter.values.shape
     most_regressors = min(run_count // _RUNS_PER_REGRESSOR, column_count - 1)
     most_lags = max(_MOST_LAGGED_NUMBERS // scatter.values.size, 1)
 
-    best_merit = -np.inf
+    best_criterion = -np.inf
     best = guess
     for factor_count in range(min(_MOST_FACTORS, most_regressors) + 1):
-        merits: list[float] = []
+        criteria: list[float] = []
         for lag_count in _LAG_COUNTS:
-            has_peaked = len(merits) > 2 and max(merits) > max(merits[-2:])
+            has_peaked = len(criteria) > 2 and max(criteria) > max(criteria[-2:])
             if has_peaked or lag_count > min(most_lags, most_regressors - factor_count):
                 break
             model = _with_structure(scatter, guess, lag_count, factor_count)
             coefficient_count = (lag_count + factor_count) * (column_count - (lag_count + factor_count) / 2)
-            merits.append(_expect(scatter, model).log_likelihood - _COEFFICIENT_COST * coefficient_count)
-            if merits[-1] > best_merit:
-                best_merit = merits[-1]
+            criteria.append(_expect(scatter, model).log_likelihood - _COEFFICIENT_COST * coefficient_count)
+            if criteria[-1] > best_criterion:
+                best_criterion = criteria[-1]
                 best = model
         if best.loadings.shape[1] < factor_count - 1:
             break
@@ -168,7 +168,7 @@ def _choose_structure(scatter: Scatter, guess: Autoregression) -> Autoregression
 
 
 def _with_structure(scatter: Scatter, guess: Autoregression, lag_count: int, factor_count: int) -> Autoregression:
-    """Fit so many lags and factors, with the modes as guessed. The factors start as principal components."""
+    """Return a fit of so many lags and factors, with the modes as guessed. Factors start as principal components."""
     column_count = scatter.values.shape[1]
     standardised = scatter.values / guess.sizes / guess.at(scatter.x).sds
     loadings = np.zeros((column_count, 0))
@@ -198,7 +198,7 @@ def _with_structure(scatter: Scatter, guess: Autoregression, lag_count: int, fac
 def _expect(scatter: Scatter, model: Autoregression, process: Process | None = None) -> _Expectation:
     """Return the runs' log-likelihood up to a constant, and their expected factors and innovations."""
     process = process or model.at(scatter.x)
-    whitened = process.unremembered(scatter.values / model.sizes) / process.sds
+    whitened = process.lag_residuals(scatter.values / model.sizes) / process.sds
     loadings = process.loadings / process.sds[..., None]
 
     precisions = np.eye(loadings.shape[-1]) + loadings.mT @ loadings
@@ -275,11 +275,11 @@ def _normal_equations(scatter: Scatter, model: Autoregression, expected: _Expect
     factors = np.broadcast_to((expected.factors * factor_sizes)[:, None], of_modes.loadings.shape)
     regressors = np.concatenate([_lagged(values, lag_count), factors], axis=-1) / of_modes.sds[..., None]
     regressors = np.ascontiguousarray(regressors.swapaxes(0, 1))  # (columns, runs, regressors)
-    targets = (of_modes.unremembered(values) / of_modes.sds).T
+    targets = (of_modes.lag_residuals(values) / of_modes.sds).T
 
-    factor_doubts = expected.factor_covariances * factor_sizes[:, :, None] * factor_sizes[:, None, :]
+    factor_variances = expected.factor_covariances * factor_sizes[:, :, None] * factor_sizes[:, None, :]
     gram = regressors.mT @ regressors
-    gram[:, lag_count:, lag_count:] += np.tensordot(of_modes.sds.T**-2, factor_doubts, axes=1)
+    gram[:, lag_count:, lag_count:] += np.tensordot(of_modes.sds.T**-2, factor_variances, axes=1)
     gram += run_count * _LEAST_INNOVATION**2 * np.eye(gram.shape[-1])
     return gram, (regressors.mT @ targets[..., None])[..., 0], np.sum(targets**2, axis=1)
 
@@ -297,11 +297,11 @@ def _score_modes(scatter: Scatter, model: Autoregression, reselect: bool) -> Aut
         terms.shape[1], terms.shape[1], -1, scores.shape[1]
     )
     information = information.swapaxes(1, 2).reshape(size, size) + 1e-6 * np.eye(size)
-    aim = information @ model.amounts.ravel() + (terms.T @ scores).ravel()
+    linear_term = information @ model.amounts.ravel() + (terms.T @ scores).ravel()
 
-    chosen = _forward_selection(information, aim) if reselect else np.flatnonzero(model.amounts)
+    chosen = _forward_selection(information, linear_term) if reselect else np.flatnonzero(model.amounts)
     stepped = np.zeros(size)
-    stepped[chosen] = np.linalg.solve(information[np.ix_(chosen, chosen)], aim[chosen])
+    stepped[chosen] = np.linalg.solve(information[np.ix_(chosen, chosen)], linear_term[chosen])
     step = stepped.reshape(model.amounts.shape) - model.amounts
 
     least_allowed = _expect(scatter, model).log_likelihood
@@ -365,17 +365,17 @@ def _is_varying(scatter: Scatter, model: Autoregression) -> Array:
     return is_varying
 
 
-def _forward_selection(information: Array, aim: Array) -> Array:
+def _forward_selection(information: Array, linear_term: Array) -> Array:
     """Return the indices of a few β that make aimᵀβ − ½ βᵀ information β large, each the best given those before."""
-    remaining_aim = aim.copy()
+    remaining_term = linear_term.copy()
     remaining_information = information.diagonal().copy()
     least_information = 1e-6 * remaining_information
-    factor = np.zeros((0, len(aim)))
+    factor = np.zeros((0, len(linear_term)))
 
     chosen: list[int] = []
     while len(chosen) < _MOST_TERMS:
         is_open = remaining_information > least_information
-        gains = np.where(is_open, remaining_aim**2 / np.maximum(remaining_information, 1e-300) / 2, 0)
+        gains = np.where(is_open, remaining_term**2 / np.maximum(remaining_information, 1e-300) / 2, 0)
         best = int(gains.argmax())
         if gains[best] < _TERM_COST:
             break
@@ -384,6 +384,6 @@ def _forward_selection(information: Array, aim: Array) -> Array:
         root = np.sqrt(remaining_information[best])
         row = (information[best] - factor[:, best] @ factor) / root
         factor = np.vstack([factor, row])
-        remaining_aim -= row * remaining_aim[best] / root
+        remaining_term -= row * remaining_term[best] / root
         remaining_information -= row**2
     return np.array(chosen, dtype=int)

@@ -18,7 +18,7 @@ from calibrant.arrays import Array
 from calibrant.forward.emulated import Emulated
 from calibrant.forward.link import Link
 from calibrant.forward.scatter.autoregression import Autoregression, Process
-from calibrant.forward.scatter.hidden_scatter import HiddenScatter, Mode
+from calibrant.forward.scatter.latent_scatter import LatentScatter, Mode
 from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Case
 from calibrant.model.errors.errors import Errors
@@ -29,7 +29,7 @@ from calibrant.model.forward import Forward
 _SETTLED_MOVE = 0.01
 _MOST_STEPS = 12
 # A count's mean falls by at most this factor in a step, and not below the margin unless the emulator's mean does. At
-# that margin, the parabola of a count of 0 has about the area of its true density.
+# that margin, the quadratic of a count of 0 has about the area of its true density.
 _LARGEST_FALL = 3.0
 _MARGIN_IN_COUNTS = 0.2
 # No measurement counts as surer than this many times the scatter, which keeps the algebra finite.
@@ -79,14 +79,16 @@ class _Case:
         x = self._region.with_parameters(self._sites, values)
         return self._model.at(x.reshape(-1, x.shape[-1]))
 
-    def mode(self, hidden: HiddenScatter, weights: Mapping[str, Array], aims: Mapping[str, Array]) -> Mode:
-        """Return the likeliest scatter, given each output's weights and aims at all its measured values."""
+    def mode(self, latent: LatentScatter, weights: Mapping[str, Array], linear_terms: Mapping[str, Array]) -> Mode:
+        """Return the likeliest scatter, given each output's weights and linear_terms at all its measured values."""
         cell_weights = sum(
             weights[name][:, link.positions] @ self.readers[name] ** 2 for name, link in self.links.items()
         )
-        cell_aims = sum(aims[name][:, link.positions] @ self.readers[name] for name, link in self.links.items())
+        cell_terms = sum(
+            linear_terms[name][:, link.positions] @ self.readers[name] for name, link in self.links.items()
+        )
         shape = (-1, len(self._model.sizes))
-        return hidden.mode(np.minimum(cell_weights, _LARGEST_WEIGHT).reshape(shape), np.reshape(cell_aims, shape))
+        return latent.mode(np.minimum(cell_weights, _LARGEST_WEIGHT).reshape(shape), np.reshape(cell_terms, shape))
 
     def read(self, scatter: Array, into: Mapping[str, Array]) -> None:
         """Write the realisations' scatter into each output's array (rows, measured values), at this case's values."""
@@ -101,7 +103,7 @@ class _Fit(NamedTuple):
     squares: Array
 
 
-class _Parabola(NamedTuple):
+class _Quadratic(NamedTuple):
     """The log density of one output's measurements, to second order in the scatter. All are (rows, measured values)."""
 
     truth: Array
@@ -164,27 +166,28 @@ class ScatterErrors(Errors):
         return truths
 
     def _fit(self, means: Mapping[str, Array], values: Array) -> _Fit:
-        """Find the likeliest realisations by Fisher's scoring, which starts from those that meet the measurements."""
-        hidden = [HiddenScatter(case.process(values)) for case in self.cases]
+        """Return the fit at the likeliest realisations. Fisher's scoring finds them, starting from the measurements."""
+        latent = [LatentScatter(case.process(values)) for case in self.cases]
         truths = {name: np.tile(errors.fitting_values(), (len(values), 1)) for name, errors in self.noise.items()}
         centres = {name: self._compressed(name, mean) for name, mean in means.items()}
 
         for _ in range(1 if self._is_linear else _MOST_STEPS):
-            parabolas = {name: self._parabola(name, truths[name], centres[name], values) for name in means}
-            weights = {name: parabola.weights for name, parabola in parabolas.items()}
-            aims = {
-                name: parabola.weights * parabola.scatter + parabola.gradient for name, parabola in parabolas.items()
+            quadratics = {name: self._quadratic(name, truths[name], centres[name], values) for name in means}
+            weights = {name: quadratic.weights for name, quadratic in quadratics.items()}
+            linear_terms = {
+                name: quadratic.weights * quadratic.scatter + quadratic.gradient
+                for name, quadratic in quadratics.items()
             }
-            modes = [case.mode(prior, weights, aims) for case, prior in zip(self.cases, hidden, strict=True)]
+            modes = [case.mode(prior, weights, linear_terms) for case, prior in zip(self.cases, latent, strict=True)]
             scatter = {name: np.empty_like(centre) for name, centre in centres.items()}
             for case, mode in zip(self.cases, modes, strict=True):
                 case.read(mode.scatter, into=scatter)
 
             largest_move = 0.0
-            for name, parabola in parabolas.items():
+            for name, quadratic in quadratics.items():
                 found = self._expanded(name, centres[name] + scatter[name])[0]
-                truths[name] = self._kept_from_ends(name, found, parabola.truth, means[name])
-                moves = np.sqrt(parabola.weights) * (truths[name] - parabola.truth) / parabola.slopes
+                truths[name] = self._kept_from_ends(name, found, quadratic.truth, means[name])
+                moves = np.sqrt(quadratic.weights) * (truths[name] - quadratic.truth) / quadratic.slopes
                 largest_move = max(largest_move, float(np.abs(np.nan_to_num(moves)).max()))
             if largest_move < _SETTLED_MOVE:
                 break
@@ -192,26 +195,26 @@ class ScatterErrors(Errors):
         squares = np.sum([mode.squares.reshape(len(values), -1).sum(axis=1) for mode in modes], axis=0)
         determinants = np.sum([mode.log_determinant.reshape(len(values), -1).sum(axis=1) for mode in modes], axis=0)
         log_density = -0.5 * (squares + determinants)
-        for name, parabola in parabolas.items():
-            steps = scatter[name] - parabola.scatter
-            rises = steps * (parabola.gradient - 0.5 * parabola.weights * steps)
-            log_density += self.noise[name].log_density(parabola.truth, values) + rises.sum(axis=1)
-            squares += np.nansum((parabola.gradient - parabola.weights * steps) ** 2 / parabola.weights, axis=1)
+        for name, quadratic in quadratics.items():
+            steps = scatter[name] - quadratic.scatter
+            rises = steps * (quadratic.gradient - 0.5 * quadratic.weights * steps)
+            log_density += self.noise[name].log_density(quadratic.truth, values) + rises.sum(axis=1)
+            squares += np.nansum((quadratic.gradient - quadratic.weights * steps) ** 2 / quadratic.weights, axis=1)
         return _Fit(log_density, squares)
 
-    def _parabola(self, output: str, truth: Array, centre: Array, values: Array) -> _Parabola:
-        """Expand an output's log density about its `truth`. `centre` is its mean on the emulator's scale."""
+    def _quadratic(self, output: str, truth: Array, centre: Array, values: Array) -> _Quadratic:
+        """Return an output's log density expanded about `truth`. `centre` is its mean on the emulator's scale."""
         errors = self.noise[output]
         compressed = self._compressed(output, truth)
         _, slopes = self._expanded(output, compressed)
         weights = np.nan_to_num((slopes / errors.sds(truth, values)) ** 2, posinf=0)
         gradient = np.nan_to_num(slopes * errors.gradient(truth, values), posinf=0, neginf=0)
-        return _Parabola(truth, compressed - centre, slopes, gradient, weights)
+        return _Quadratic(truth, compressed - centre, slopes, gradient, weights)
 
     def _kept_from_ends(self, output: str, found: Array, earlier: Array, mean: Array) -> Array:
         """Return where to expand next: at the values `found`, but for counts only part of the way to an end.
 
-        Normal scatter may cross the ends of their range, at which their log density has no parabola.
+        Normal scatter may cross the ends of their range, at which their log density has no quadratic expansion.
         """
         errors = self.noise[output]
         if not errors.noise.is_of_counts:

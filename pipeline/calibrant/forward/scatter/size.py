@@ -26,36 +26,36 @@ _FITS = 2
 
 
 def fit_log_roughness(x: Array, variances: Array, freedom: Array) -> Record:
-    """Smooth an estimate of each run's variance, which has so many degrees of `freedom`, over the points `x`.
+    """Return a process for the log variance at the points `x`, from estimates with so many degrees of `freedom`.
 
-    The cube root of such an estimate is nearly normal (Wilson and Hilferty), and unlike its logarithm it bears a 0.
+    The cube root of such an estimate is nearly normal (Wilson and Hilferty), and unlike a logarithm is finite at 0.
     So each step kriges the present log variance plus the correction that the cube roots ask for.
     """
     half_freedom = np.clip(freedom, *_FREEDOM_RANGE) / 2
     root_mean = special.poch(half_freedom, 1 / 3) / half_freedom ** (1 / 3)
     root_square = special.poch(half_freedom, 2 / 3) / half_freedom ** (2 / 3)
-    doubts = root_square / root_mean**2 - 1
+    relative_variances = root_square / root_mean**2 - 1
 
     roots = np.cbrt(variances) / root_mean
-    roots /= np.average(roots, weights=1 / doubts) or 1.0
+    roots /= np.average(roots, weights=1 / relative_variances) or 1.0
     log_variances = np.zeros(len(x))
     for _ in range(_FITS):
         corrected = _corrected(log_variances, roots)
         hyperparameters = fit_hyperparameters(
-            x, corrected, "matern52", "constant", warp=False, roughness=doubts, scatters=True
+            x, corrected, "matern52", "constant", warp=False, roughness=relative_variances, scatters=True
         )
-        kriging = Kriging.condition(hyperparameters, x, corrected, doubts)
+        kriging = Kriging.condition(hyperparameters, x, corrected, relative_variances)
         for _ in range(_STEPS):
             kriging = replace(kriging, y=_corrected(log_variances, roots))
             log_variances = _within_range(kriging.mean(x)[:, 0])
 
     centred = kriging.y - np.median(log_variances)
-    return {"hyperparameters": vars(hyperparameters), "y": centred, "doubts": doubts}
+    return {"hyperparameters": vars(hyperparameters), "y": centred, "relative_variances": relative_variances}
 
 
 def log_roughness_from(record: Record, x: Array) -> Kriging:
     """Return the process that `fit_log_roughness` found for the runs at `x`."""
-    return Kriging.condition(Hyperparameters(**record["hyperparameters"]), x, record["y"], record["doubts"])
+    return Kriging.condition(Hyperparameters(**record["hyperparameters"]), x, record["y"], record["relative_variances"])
 
 
 def roughness_at(log_roughness: Kriging, x: Array) -> Array:

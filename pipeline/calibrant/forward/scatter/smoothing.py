@@ -11,11 +11,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.forward.emulators.curves import CurveEmulator, Part
-from calibrant.forward.emulators.fitting import search_hyperparameters
+from calibrant.forward.emulators.fitting import fit_hyperparameters
 from calibrant.forward.emulators.kriging import Hyperparameters, Kriging
 from calibrant.forward.emulators.transform import OutputTransform
 from calibrant.forward.scatter import components, size
-from calibrant.kernels import KERNELS
 from calibrant.store.records import Record
 
 # The first component of each part. Components that share a part share their ratio of signal to scatter, which falls
@@ -45,7 +44,7 @@ class SmoothEmulator(CurveEmulator):
 
     @property
     def roughness(self) -> Array:
-        """That of each run."""
+        """Each run's variance as a multiple of that of a typical run: (runs,)."""
         return self.parts[0].kriging.roughness
 
     def roughness_at(self, x: Array) -> Array:
@@ -64,7 +63,7 @@ class SmoothEmulator(CurveEmulator):
         return np.asarray(self.curves - self.offset - weights @ self.basis)
 
     def scatter(self) -> Array:
-        """Estimate each run's scatter (runs, columns): its residual, enlarged by what the fit took of it."""
+        """Return each run's estimated scatter (runs, columns): its residual, enlarged by what the fit took of it."""
         spare_runs = max(len(self.x) - len(self.basis) - 1, 1)
         scatter = self.leftovers() * np.sqrt(len(self.x) / spare_runs)
         for part in self.parts:
@@ -73,7 +72,7 @@ class SmoothEmulator(CurveEmulator):
         return np.asarray(scatter)
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """These include the scatter of the run that is left out."""
+        """Return the leave-one-out errors and their variances, which include the scatter of the run left out."""
         errors, variance = super().leave_one_out()
         leftovers = self.leftovers()
         leftover_variance = np.mean(leftovers**2 / self.roughness[:, None], axis=0)
@@ -93,19 +92,18 @@ class SmoothEmulator(CurveEmulator):
 
 
 def fit_smoother(x: Array, curves: Array, scale: Array, kernel: str | None, trend: str) -> Record:
-    """Fit a smooth emulator to `curves` (runs, columns) at `x` (runs, inputs), and return what `smoother_from` needs.
+    """Return what `smoother_from` needs for an emulator of `curves` (runs, columns) at `x` (runs, inputs).
 
     A first fit takes the scatter to have one size. Its residuals give the roughness, and the directions in which the
     runs scatter most, for the second. Without a `kernel`, each part of the second gets the likelier one: averaging
     reaches further under the smoother kernel, where the simulator allows it.
     """
-    first = _fit_once(x, curves / scale, np.ones(len(x)), None, [kernel or "matern52"], trend, warp=False)
+    first = _fit_once(x, curves / scale, np.ones(len(x)), None, kernel or "matern52", trend, warp=False)
     emulator = smoother_from(first | {"size": None}, x, curves, scale)
 
     size_record = size.fit_log_roughness(x, *_variances_of_runs(emulator))
     roughness = size.roughness_at(size.log_roughness_from(size_record, x), x)
-    kernels = [kernel] if kernel else list(KERNELS)
-    second = _fit_once(x, curves / scale, roughness, emulator.scatter() / scale, kernels, trend, warp=True)
+    second = _fit_once(x, curves / scale, roughness, emulator.scatter() / scale, kernel, trend, warp=True)
     return second | {"size": size_record}
 
 
@@ -135,16 +133,12 @@ def smoother_from(
 
 
 def _fit_once(
-    x: Array, curves: Array, roughness: Array, residuals: Array | None, kernels: list[str], trend: str, warp: bool
+    x: Array, curves: Array, roughness: Array, residuals: Array | None, kernel: str | None, trend: str, warp: bool
 ) -> Record:
-    """Choose the components of curves that are in units of the noise, and fit each part's hyperparameters."""
+    """Return the chosen components' scores and each part's hyperparameters, for curves in units of the noise."""
 
     def fit(scores: Array) -> Hyperparameters:
-        fits = [
-            search_hyperparameters(x, scores, kernel, trend, "likelihood", warp, roughness, scatters=True)
-            for kernel in kernels
-        ]
-        return min(fits, key=lambda fit: fit.value).hyperparameters
+        return fit_hyperparameters(x, scores, kernel, trend, warp=warp, roughness=roughness, scatters=True)
 
     centred = curves - np.average(curves, axis=0, weights=1 / roughness)
     all_scores = components.principal_scores(centred, roughness, residuals)

@@ -1,7 +1,8 @@
 """The algebra of a run's scatter that is seen through independent normal errors, at a cost linear in its length.
 
 The scatter r and its factors u follow a `Process`: A r = W u + S e, where A is 1 less the lags' coefficients, and S
-holds the sds. Measurements add −½ rᵀ diag(weights) r + aimsᵀ r to their log density. So their precision is
+holds the sds. Measurements add −½ rᵀ diag(weights) r + bᵀ r to their log density, with b the `linear_terms`. So
+the precision of (r, u) is
 
     ⎡ H   C ⎤      H = AᵀS⁻²A + diag(weights), which is banded
     ⎣ Cᵀ  D ⎦      C = −AᵀS⁻²W,    D = I + WᵀS⁻²W
@@ -32,7 +33,7 @@ class Mode(NamedTuple):
     """That of the precision, less that of the precision without measurements: (realisations,)."""
 
 
-class HiddenScatter:
+class LatentScatter:
     """The precision of some realisations' scatter before any measurement."""
 
     def __init__(self, process: Process) -> None:
@@ -51,24 +52,24 @@ class HiddenScatter:
                 self._bands[far - near, :, reached] += rows[far][:, far:] * rows[near][:, far:]
         self._of_factors = np.eye(loadings.shape[-1]) + loadings.mT @ loadings
 
-    def mode(self, weights: Array, aims: Array) -> Mode:
-        """Return the likeliest scatter given measurements with these `weights` and `aims` (realisations, columns)."""
+    def mode(self, weights: Array, linear_terms: Array) -> Mode:
+        """Return the likeliest scatter given the `weights` and `linear_terms` (realisations, columns)."""
         process = self._process
         factor = self._factorise(weights)
-        right_sides = np.concatenate([aims[..., None], self._cross], axis=-1)
-        solved, _ = lapack.dpbtrs(factor, right_sides.reshape(aims.size, -1), lower=True)
+        right_sides = np.concatenate([linear_terms[..., None], self._cross], axis=-1)
+        solved, _ = lapack.dpbtrs(factor, right_sides.reshape(linear_terms.size, -1), lower=True)
         solved = solved.reshape(right_sides.shape)
         scatter = solved[..., 0]
-        log_determinant = 2 * np.log(factor[0].reshape(aims.shape) * process.sds).sum(axis=1)
+        log_determinant = 2 * np.log(factor[0].reshape(linear_terms.shape) * process.sds).sum(axis=1)
 
         if not process.loadings.shape[-1]:
-            innovations = process.unremembered(scatter) / process.sds
+            innovations = process.lag_residuals(scatter) / process.sds
             return Mode(scatter, np.sum(innovations**2, axis=1), log_determinant)
 
         complement = self._of_factors - self._cross.mT @ solved[..., 1:]
         factors = np.linalg.solve(complement, -self._cross.mT @ solved[..., :1])
         scatter = scatter - (solved[..., 1:] @ factors)[..., 0]
-        innovations = (process.unremembered(scatter) - (process.loadings @ factors)[..., 0]) / process.sds
+        innovations = (process.lag_residuals(scatter) - (process.loadings @ factors)[..., 0]) / process.sds
         squares = np.sum(innovations**2, axis=1) + np.sum(factors**2, axis=(1, 2))
         return Mode(scatter, squares, log_determinant + np.linalg.slogdet(complement)[1])
 
