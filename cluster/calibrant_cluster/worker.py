@@ -82,7 +82,7 @@ def main(job_folder: JobFolder) -> int:
         this_worker.deadline = job_deadline(settings.walltime)
 
     if settings.scheduler != "local":
-        blame.appoint(JobReferee(queue_of_this_job(settings.scheduler, job_folder.folder)))
+        blame.scheduler_check = JobReferee(queue_of_this_job(settings.scheduler, job_folder.folder))
 
     with ExitStack() as held:
         prepare_job(settings, held)

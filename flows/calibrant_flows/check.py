@@ -9,7 +9,7 @@ from calibrant.errors import InputError
 from calibrant.imports.ledger import read_table_of
 from calibrant.learn.rounds import Sizes
 from calibrant.simulators import jobs
-from calibrant.simulators.call import Slot
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.owed import RunsOwed
@@ -156,8 +156,8 @@ def _accounts_of_results(session: Session, row: int) -> list[Account]:
     simulator = session.campaign.simulator
     if not isinstance(simulator, Program):
         return []
-    slot = Slot.of(session.store.layout, session.ledger[KEY][row])
-    (accounts,) = process_for(simulator).map(jobs.account_for_results, [slot])
+    paths = RunPaths.of(session.store.layout, session.ledger[KEY][row])
+    (accounts,) = process_for(simulator).map(jobs.account_for_results, [paths])
     return [] if isinstance(accounts, RunFailure) else list(accounts)
 
 

@@ -12,7 +12,7 @@ from calibrant.forward.comparison import Comparison
 from calibrant.model.data.data import Data
 from calibrant.model.forward import Forward, Outputs
 from calibrant.model.priors.prior import Prior
-from calibrant.simulators.blame import MOST_EXCUSES, is_excused
+from calibrant.simulators.blame import MOST_FREE_RETRIES, is_scheduler_fault
 from calibrant.simulators.jobs import OneOfSweeps, Sweep
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import Job, process_for
@@ -88,7 +88,7 @@ def map_with_retries(simulator: Simulator, job: Job, items: Sequence[Any], runs_
     process = process_for(simulator)
     results: list[Any] = [None] * len(items)
     tries_left = np.full(len(items), simulator.retries + 1)
-    excuses_left = np.full(len(items), MOST_EXCUSES)
+    free_retries_left = np.full(len(items), MOST_FREE_RETRIES)
     pending = list(range(len(items)))
     while pending:
         failed = []
@@ -99,8 +99,8 @@ def map_with_retries(simulator: Simulator, job: Job, items: Sequence[Any], runs_
                 results[index] = result
                 continue
             failed.append(index)
-            if is_excused(str(result), is_one_of_many=True) and excuses_left[index]:
-                excuses_left[index] -= 1
+            if is_scheduler_fault(str(result), is_one_of_many=True) and free_retries_left[index]:
+                free_retries_left[index] -= 1
             else:
                 tries_left[index] -= 1
         pending = [index for index in failed if tries_left[index]]

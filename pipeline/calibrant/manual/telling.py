@@ -19,7 +19,7 @@ from calibrant.manual.told import SAME_NUMBER, KnownRuns, Told
 from calibrant.manual.told_folders import read_told_folders
 from calibrant.manual.told_tables import read_told_table
 from calibrant.simulators import jobs
-from calibrant.simulators.call import Slot
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.process import process_for
 from calibrant.simulators.simulator import FAILED_COLUMN
 from calibrant.store.ledger import KEY, REASON, STATUS, Ledger, Outcome
@@ -139,10 +139,10 @@ def _record(campaign: Campaign, store: Store, told: Sequence[Told]) -> None:
     outcomes = {}
     for result in told:
         run = result.run
-        slot = Slot.of(store.layout, store.ledger[KEY][run.row])
-        slot.archive.unlink(missing_ok=True)  # A call that was killed may have left one.
+        paths = RunPaths.of(store.layout, store.ledger[KEY][run.row])
+        paths.archive.unlink(missing_ok=True)  # A call that was killed may have left one.
         if result.folder and program.keep != "failed":
-            process_for(program).map(jobs.keep_results, [(slot, result.folder, run.given, run.coordinates)])
+            process_for(program).map(jobs.keep_results, [(paths, result.folder, run.given, run.coordinates)])
         # No tries marks a run that had no files to read, as it does one from a table of runs.
         tries = 1 if result.folder else 0
         outcomes[run.row] = Outcome(result.values, result.reason, tries=tries, simulator=program.digest, seed=run.seed)

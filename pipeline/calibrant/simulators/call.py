@@ -9,15 +9,15 @@ from calibrant.simulators.simulator import Inputs, Simulator
 from calibrant.store.layout import Layout
 
 
-class Slot(NamedTuple):
+class RunPaths(NamedTuple):
     """The places in the store where a run of a program leaves its folder, and the archive of its result files."""
 
     folder: Path
     archive: Path
 
     @classmethod
-    def of(cls, layout: Layout, key: str) -> "Slot":
-        """Return the slot of the run that has this key in the store's ledger of runs."""
+    def of(cls, layout: Layout, key: str) -> "RunPaths":
+        """Return the paths of the run that has this key in the store's ledger of runs."""
         return cls(layout.run_folders / key, layout.result_archives / f"{key}.zip")
 
 
@@ -37,10 +37,10 @@ class Call(Protocol):
         """Whether the simulator is told at which values of the coordinate its curves are wanted."""
         ...
 
-    def __call__(self, inputs: Inputs, wanted: Array | None, slot: Slot | None = None) -> dict[str, Array]:
+    def __call__(self, inputs: Inputs, wanted: Array | None, paths: RunPaths | None = None) -> dict[str, Array]:
         """Make one run and return its checked outputs, or raise `RunFailure`.
 
         `wanted` holds the values of the coordinate that the curves must reach, shape (points,). A run that will be
-        stored has a `slot`.
+        stored has `paths`.
         """
         ...

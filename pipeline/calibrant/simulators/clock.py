@@ -45,5 +45,5 @@ def awake_seconds() -> float:
 
 
 def was_suspended_since(reading: float) -> bool:
-    """Say whether this process has been suspended since `awake_seconds` gave a `reading`."""
+    """Return whether this process has been suspended since `awake_seconds` gave a `reading`."""
     return _clock.woke_at > reading

@@ -1,4 +1,4 @@
-"""Ending a simulator's processes, and making sense of an end that came from outside."""
+"""Ending a simulator's processes, and describing how they ended."""
 
 import os
 import signal
@@ -9,10 +9,10 @@ from typing import IO
 
 import psutil
 
-OUTSIDE_SIGNALS = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
+_OUTSIDE_SIGNALS = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
 """The signals that a batch scheduler or a user sends, unlike those that a crash raises."""
 
-OUTSIDE_SIGNAL_PAUSE = 0.5
+_OUTSIDE_SIGNAL_PAUSE = 0.5
 """After such a signal has ended the simulator, this process waits at least so many seconds for it to come here too."""
 
 MARKER = "CALIBRANT_RUN"
@@ -47,7 +47,7 @@ def kill_marked(marker: str, root_pid: int | None = None) -> None:
 
 
 def pause_in_case_job_ends(minimum: float = 0.0) -> None:
-    """Sleep before believing a failure, for `minimum` seconds or for `CALIBRANT_GRACE`, which batch jobs set.
+    """Sleep before recording a failure, for `minimum` seconds or for `CALIBRANT_GRACE`, which batch jobs set.
 
     A batch scheduler that ends a job signals all its processes, and may reach the simulator first. This
     process then dies during the pause, and the run is lost rather than failed.
@@ -56,9 +56,12 @@ def pause_in_case_job_ends(minimum: float = 0.0) -> None:
     time.sleep(max(minimum, grace))
 
 
-def signal_name(number: int) -> str:
-    """Return a name such as "SIGTERM", or "signal 40" for one that has none."""
-    return signal.Signals(number).name if number in list(signal.Signals) else f"signal {number}"
+def killed_by(number: int) -> str:
+    """Return a phrase like "was killed by SIGTERM", after a pause if the signal may be ending the whole job."""
+    if number in _OUTSIDE_SIGNALS:
+        pause_in_case_job_ends(minimum=_OUTSIDE_SIGNAL_PAUSE)
+    name = signal.Signals(number).name if number in list(signal.Signals) else f"signal {number}"
+    return f"was killed by {name}"
 
 
 def tail_of_stream(stream: IO[bytes]) -> str:

@@ -13,22 +13,22 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
-from calibrant.simulators.call import Call, Slot
+from calibrant.simulators.call import Call, RunPaths
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.seeds import DECLARING_ADVICE, SEED_NAME
 from calibrant.tables.account import Account, collecting_accounts
 
 
-def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, Slot | None]) -> dict[str, Array]:
+def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, RunPaths | None]) -> dict[str, Array]:
     """Make one run, and return its outputs."""
-    inputs, wanted_coordinates, slot = item
-    return call(inputs, wanted_coordinates, slot)
+    inputs, wanted_coordinates, paths = item
+    return call(inputs, wanted_coordinates, paths)
 
 
-def read_again(call: Any, item: tuple[Slot, bool]) -> Any:
+def read_again(call: Any, item: tuple[RunPaths, bool]) -> Any:
     """Return the outputs in the kept result files of a program's run, or None if there are none that can be used."""
-    slot, same_version_only = item
-    return call.read_again(slot, same_version_only)
+    paths, same_version_only = item
+    return call.read_again(paths, same_version_only)
 
 
 def read_folder(call: Any, item: tuple[Path, Mapping[str, float | str], Array | None]) -> Any:
@@ -40,16 +40,16 @@ def read_folder(call: Any, item: tuple[Path, Mapping[str, float | str], Array | 
         raise RunFailure(str(error)) from None
 
 
-def keep_results(call: Any, item: tuple[Slot, Path, Mapping[str, float | str], Array | None]) -> None:
+def keep_results(call: Any, item: tuple[RunPaths, Path, Mapping[str, float | str], Array | None]) -> None:
     """Keep the result files in such a folder in the store, so that they can be read again."""
-    slot, folder, inputs, wanted_coordinates = item
-    call.keep_results(slot, folder, inputs, wanted_coordinates)
+    paths, folder, inputs, wanted_coordinates = item
+    call.keep_results(paths, folder, inputs, wanted_coordinates)
 
 
-def account_for_results(call: Any, slot: Slot) -> list[Account]:
+def account_for_results(call: Any, paths: RunPaths) -> list[Account]:
     """Return how each of the kept result files of a program's run is read."""
     with collecting_accounts() as accounts:
-        call.read_again(slot)
+        call.read_again(paths)
     return accounts
 
 

@@ -87,7 +87,7 @@ def output_at(values: Mapping[str, Array], name: str, coordinate: str | None, wh
 def on_one_coordinate(
     parts: Sequence[dict[str, Array]], needed: Collection[str], coordinate: str | None
 ) -> dict[str, Array]:
-    """Merge several sets of one run's outputs, such as those of several files, into one set.
+    """Return several sets of one run's outputs, such as those of several files, merged into one set.
 
     The curves are interpolated to all the parts' coordinates, within the range that every part covers. A part that has
     no curve among the names `needed` gives only its scalars. Of two scalars or curves of one name, the earlier counts.

@@ -20,15 +20,7 @@ from calibrant.durations import format_duration
 from calibrant.errors import CampaignError, InputError
 from calibrant.simulators.call import Call
 from calibrant.simulators.clock import READING_SECONDS, awake_seconds
-from calibrant.simulators.ending import (
-    MARKER,
-    OUTSIDE_SIGNAL_PAUSE,
-    OUTSIDE_SIGNALS,
-    kill_marked,
-    pause_in_case_job_ends,
-    signal_name,
-    tail_of_stream,
-)
+from calibrant.simulators.ending import MARKER, kill_marked, killed_by, tail_of_stream
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Simulator
 
@@ -53,7 +45,7 @@ class SimulatorProcess:
         self._last_job: Job | None = None
 
     def map(self, job: Job, items: Sequence[Any], calls: int = 1) -> list[Any]:
-        """Have the child do `job(call, item)` for each item, and return the results, with a `RunFailure` for a failure.
+        """Return `job(call, item)` for each item, as the child computes it, with a `RunFailure` for a failure.
 
         If the child dies or hangs, the item in hand has failed, and a new child does the rest. `calls` is how often the
         job calls the simulator for one item, which decides how long it may take.
@@ -180,7 +172,7 @@ class SimulatorProcess:
         return self._channel.recv()
 
     def _close_and_explain(self, timed_out: bool) -> str:
-        """Clear up after a child that died or hung, and return how it ended, with the last of what it printed."""
+        """Return how a child died or hung, with the last of what it printed, and clear up after it."""
         assert self._child is not None
         with suppress(subprocess.TimeoutExpired):
             self._child.wait(0 if timed_out else _EXIT_SECONDS)
@@ -192,11 +184,8 @@ class SimulatorProcess:
         if self.simulator.timeout and timed_out:
             cause = f"hit the timeout of {format_duration(self.simulator.timeout)}"
         elif status is not None and status < 0:
-            fatal_signal = -status
-            cause = f"was killed by {signal_name(fatal_signal)}"
-            if fatal_signal in OUTSIDE_SIGNALS:
-                pause_in_case_job_ends(minimum=OUTSIDE_SIGNAL_PAUSE)
-            if fatal_signal == signal.SIGKILL:
+            cause = killed_by(-status)
+            if -status == signal.SIGKILL:
                 cause += " (out of memory?)"
         else:
             cause = f"ended its process, with exit status {status}"

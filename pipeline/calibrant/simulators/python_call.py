@@ -14,7 +14,7 @@ from typing import Any
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
-from calibrant.simulators.call import Slot
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.callables.label import CallableSimulator
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python import PythonSimulator
@@ -45,11 +45,13 @@ class PythonCall:
         self.takes_coordinate = bool(self._coordinate_arguments)
         self._takes_seed = SEED_NAME in arguments
 
-    def __call__(self, inputs: Mapping[str, Any], wanted: Array | None, slot: Slot | None = None) -> dict[str, Array]:
+    def __call__(
+        self, inputs: Mapping[str, Any], wanted: Array | None, paths: RunPaths | None = None
+    ) -> dict[str, Array]:
         """Call the function with `inputs` as keywords, and return its checked outputs or raise `RunFailure`.
 
         `wanted` holds the values of the coordinate that the curves must reach, shape (points,). A run that will be
-        stored has a `slot`, and also keeps outputs that the campaign does not ask for.
+        stored has `paths`, and also keeps outputs that the campaign does not ask for.
         """
         simulator = self.simulator
         if simulator.is_stochastic:
@@ -74,7 +76,7 @@ class PythonCall:
             returned = _with_name(returned, *simulator.outputs)
         returned = simulator.frame.in_days(returned)
         returned = simulator.frame.at_places(returned, simulator.outputs, wanted, self.takes_coordinate)
-        return check_outputs(returned, simulator.outputs, simulator.coordinate, wanted, keep_extras=slot is not None)
+        return check_outputs(returned, simulator.outputs, simulator.coordinate, wanted, keep_extras=paths is not None)
 
 
 def describe_error(error: BaseException) -> str:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from calibrant.arrays import Array
 from calibrant.simulators import jobs
-from calibrant.simulators.blame import MOST_EXCUSES, is_excused
-from calibrant.simulators.call import Slot
+from calibrant.simulators.blame import MOST_FREE_RETRIES, is_scheduler_fault
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.clock import awake_seconds
 from calibrant.simulators.ending import pause_in_case_job_ends
 from calibrant.simulators.outputs import RunFailure
@@ -85,22 +85,22 @@ def simulate(simulator: Simulator, request: Request, layout: Layout) -> Outcome:
     A try that the batch scheduler has spoilt does not count.
     """
     process = process_for(simulator)
-    slot = Slot.of(layout, request.key)
+    paths = RunPaths.of(layout, request.key)
     inputs = request.inputs if request.seed is None else {**request.inputs, SEED_NAME: request.seed}
     tries = 0
-    excuses = 0
+    free_retries = 0
     while True:
         process.start()  # Before the clock starts, so that importing the simulator is not timed.
         tries += 1
         began = awake_seconds()
-        (result,) = process.map(jobs.run, [(inputs, request.coordinates, slot)])
+        (result,) = process.map(jobs.run, [(inputs, request.coordinates, paths)])
         duration = awake_seconds() - began
         if not isinstance(result, RunFailure):
             return Outcome(result, "", duration, tries, simulator.digest, request.seed)
 
         pause_in_case_job_ends()
-        if is_excused(f"{result}\n{process.last_output()}") and excuses < MOST_EXCUSES:
-            excuses += 1
+        if is_scheduler_fault(f"{result}\n{process.last_output()}") and free_retries < MOST_FREE_RETRIES:
+            free_retries += 1
             tries -= 1
         elif tries > simulator.retries:
             reason = str(result).encode(errors="replace").decode()  # The store can hold only valid UTF-8.

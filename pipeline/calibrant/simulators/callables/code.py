@@ -10,7 +10,7 @@ from calibrant.hashing import digest
 
 
 def code_digest(code: CodeType) -> str:
-    """Hash compiled code, with the functions and comprehensions inside it."""
+    """Return the hash of compiled code, with the functions and comprehensions inside it."""
     arguments = (code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags)
     names = (code.co_names, code.co_varnames, code.co_freevars, code.co_cellvars)
     constants = [_constant(value) for value in code.co_consts]

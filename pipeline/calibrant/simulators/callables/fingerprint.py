@@ -269,7 +269,7 @@ class Fingerprinter:
 
 
 def _is_named_in_library(value: Any) -> bool:
-    """Say whether a value is a function or a class that an installed library holds under its own name."""
+    """Return whether a value is a function or a class that an installed library holds under its own name."""
     if not isinstance(value, FunctionType | type):
         return False
     holder: Any = sys.modules.get(value.__module__ or "")
@@ -281,6 +281,6 @@ def _is_named_in_library(value: Any) -> bool:
 
 
 def _is_slot(attribute: Any) -> bool:
-    """Say whether an attribute of a class only gives access to a value of each instance."""
+    """Return whether an attribute of a class only gives access to a value of each instance."""
     is_field_of_tuple = type(attribute).__name__ == "_tuplegetter"
     return is_field_of_tuple or inspect.ismemberdescriptor(attribute) or inspect.isgetsetdescriptor(attribute)

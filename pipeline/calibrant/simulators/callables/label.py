@@ -70,7 +70,7 @@ class CallableSimulator(PythonSimulator):
         return digest(self.fingerprint["callable"], self.code)[:12]
 
     def describe_change(self) -> str:
-        """Also notice an edit to a module that the callable imports, unless a version stands for all that."""
+        """Return a message on any edit since loading. Without a version, that includes the modules that it imports."""
         if self.label.version is None:
             for name, packed_digest in self.label.files.items():
                 if not Path(name).is_file() or file_digest(Path(name)) != packed_digest:

@@ -18,7 +18,7 @@ _OWN_PACKAGES = ("calibrant", "calibrant_cluster", "calibrant_flows")
 
 
 def is_library(module: ModuleType) -> bool:
-    """Say whether a module is part of Python or of an installed package. Such code is known by its name alone."""
+    """Return whether a module is part of Python or of an installed package. Such code is known by its name alone."""
     package = module.__name__.partition(".")[0]
     if package == "__main__":
         return False
@@ -32,7 +32,7 @@ def is_library(module: ModuleType) -> bool:
 
 @cache
 def is_in_library(place: str) -> bool:
-    """Say whether a file or folder lies where Python keeps its own modules, or installed ones."""
+    """Return whether a file or folder lies where Python keeps its own modules, or installed ones."""
     folders = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
     folders += [*site.getsitepackages(), site.getusersitepackages()]
     path = Path(place).resolve()
@@ -41,7 +41,7 @@ def is_in_library(place: str) -> bool:
 
 
 def is_importable(module: ModuleType) -> bool:
-    """Say whether another process, given this one's search path, would find this very module by its name."""
+    """Return whether another process, given this one's search path, would find this very module by its name."""
     if module.__name__ == "__main__" or sys.modules.get(module.__name__) is not module:
         return False
     spec = find_spec(module.__name__)

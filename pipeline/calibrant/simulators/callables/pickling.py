@@ -1,4 +1,4 @@
-"""Pickling a callable by cloudpickle, with mends for a few common things that it refuses or copies wrongly."""
+"""Pickling a callable by cloudpickle, with fixes for a few common things that it refuses or copies wrongly."""
 
 import functools
 import io

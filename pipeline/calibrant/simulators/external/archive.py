@@ -1,15 +1,15 @@
 """Keeping a run's result files in one small zip archive, so that they can be read again."""
 
+import io
 import json
-import os
 import zipfile
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from calibrant.store.files import PARTIAL
+from calibrant.store.files import write_file
 
-# These limits trade the chance of mending a reader without new runs against the size of the store. A run whose result
+# These limits trade the chance of fixing a reader without new runs against the size of the store. A run whose result
 # files are larger gets no archive. Its other files are kept in case an output is later read from one of them.
 _MAX_RESULT_BYTES = 64 << 20
 _MAX_OTHER_BYTES = 1 << 20
@@ -36,7 +36,13 @@ def pack(
     if sum(sizes[name] for name in results) > _MAX_RESULT_BYTES:
         return
     other_sizes = {name: sizes[name] for name in sizes.keys() - results}
-    _write(path, folder, [*results, *_smallest_that_fit(other_sizes)], record)
+
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
+        archive.writestr(_RECORD_FILE, json.dumps(record))
+        for name in [*results, *_smallest_that_fit(other_sizes)]:
+            archive.write(folder / name, name)
+    write_file(path, buffer.getvalue())
 
 
 def unpack(path: Path, folder: Path) -> Any:
@@ -60,19 +66,3 @@ def _smallest_that_fit(sizes: dict[str, int]) -> list[str]:
             break
         chosen.append(name)
     return chosen
-
-
-def _write(path: Path, folder: Path, names: list[str], record: Any) -> None:
-    """Write the archive under a temporary name and then rename it, so that a crash never leaves half of one."""
-    partial = path.with_name(f".{path.name}{os.getpid()}{PARTIAL}")
-    try:
-        with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
-                archive.writestr(_RECORD_FILE, json.dumps(record))
-                for name in names:
-                    archive.write(folder / name, name)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -11,7 +11,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.hashing import digest
-from calibrant.simulators.call import Slot
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.external import archive, dakota
 from calibrant.simulators.external.command import last_output, run_command
 from calibrant.simulators.external.program import Program
@@ -26,8 +26,8 @@ from calibrant.simulators.simulator import Inputs
 class ProgramCall:
     """Makes the runs of a program.
 
-    In its methods, `wanted` holds the values of the coordinate that the curves must reach, shape (points,). A `slot`
-    names the places in the store for a run's folder and for the archive of its result files.
+    In its methods, `wanted` holds the values of the coordinate that the curves must reach, shape (points,). `paths`
+    are the places in the store for a run's folder and for the archive of its result files.
     """
 
     signature = None
@@ -42,46 +42,46 @@ class ProgramCall:
                 file, function_name = reader.python.rsplit(":", 1)
                 self._reader_functions[reader.python] = import_function(simulator.folder, file, function_name)
 
-    def __call__(self, inputs: Inputs, wanted: Array | None, slot: Slot | None = None) -> dict[str, Array]:
+    def __call__(self, inputs: Inputs, wanted: Array | None, paths: RunPaths | None = None) -> dict[str, Array]:
         """Make one run and return its checked outputs, or raise `RunFailure`.
 
-        A run with a `slot` leaves its result files in the store, and its folder too if it fails.
+        A run with `paths` leaves its result files in the store, and its folder too if it fails.
         """
-        if slot and not os.access(slot.folder.parent, os.W_OK):
-            slot = None  # This node cannot write to the store.
+        if paths and not os.access(paths.folder.parent, os.W_OK):
+            paths = None  # This node cannot write to the store.
 
-        if slot and slot.archive.exists():
+        if paths and paths.archive.exists():
             # It has run before, and its worker died before it could say so.
             with suppress(RunFailure):
-                values = self.read_again(slot, same_version_only=True)
+                values = self.read_again(paths, same_version_only=True)
                 if values is not None:
                     return values
-            slot.archive.unlink()
+            paths.archive.unlink()
 
-        with self._folders.new(slot) as folder:
+        with self._folders.new(paths) as folder:
             try:
                 self._run(folder, inputs, wanted)
-                if slot and self.simulator.keep != "failed":
-                    self.keep_results(slot, folder, inputs, wanted)
+                if paths and self.simulator.keep != "failed":
+                    self.keep_results(paths, folder, inputs, wanted)
                 return self.read(folder, inputs, wanted)
             except (RunFailure, InputError) as failure:
                 reason = _with_relative_paths(failure, folder)
                 raise RunFailure(f"{reason}\n{last_output(folder)}".strip()) from None
 
-    def read_again(self, slot: Slot, same_version_only: bool = False) -> dict[str, Array] | None:
+    def read_again(self, paths: RunPaths, same_version_only: bool = False) -> dict[str, Array] | None:
         """Return the checked outputs in the kept result files of an earlier run, or raise `RunFailure`.
 
         Return None if the run's archive is absent or damaged; or, with `same_version_only`, if another version of the
         simulator made it.
         """
         with self._folders.new(None) as unpacked:
-            record = archive.unpack(slot.archive, unpacked)
+            record = archive.unpack(paths.archive, unpacked)
             if record is None:
                 return None
             if same_version_only and record["by"] != digest(self.simulator.identity):
                 return None
 
-            folder = slot.folder if slot.folder.is_dir() else unpacked  # A kept folder has the large files too.
+            folder = paths.folder if paths.folder.is_dir() else unpacked  # A kept folder has the large files too.
             wanted = np.array(record["wanted"]) if record["wanted"] else None
             program = self.simulator
             if program.frame.places and not program.takes_coordinate:  # The places may be others by now.
@@ -107,7 +107,7 @@ class ProgramCall:
         fill_folder(folder, program, inputs, texts)
         run_command(words, variables, folder, program.timeout)
 
-    def keep_results(self, slot: Slot, folder: Path, inputs: Inputs, wanted: Array | None) -> None:
+    def keep_results(self, paths: RunPaths, folder: Path, inputs: Inputs, wanted: Array | None) -> None:
         """Keep the run's result files, with what `read_again` needs to know. The run counts even if this fails."""
         program = self.simulator
         record = {
@@ -121,7 +121,7 @@ class ProgramCall:
         if program.dakota:
             input_files.add(dakota.PARAMETERS_FILE)
         with suppress(OSError):
-            archive.pack(slot.archive, folder, result_files, input_files, record)
+            archive.pack(paths.archive, folder, result_files, input_files, record)
 
     def read(self, folder: Path, inputs: Inputs, wanted: Array | None) -> dict[str, Array]:
         """Return the checked outputs in the folder's result files."""

@@ -11,14 +11,7 @@ from pathlib import Path
 
 from calibrant.durations import format_duration
 from calibrant.simulators.clock import READING_SECONDS, awake_seconds
-from calibrant.simulators.ending import (
-    MARKER,
-    OUTSIDE_SIGNAL_PAUSE,
-    OUTSIDE_SIGNALS,
-    kill_marked,
-    pause_in_case_job_ends,
-    tail_of_file,
-)
+from calibrant.simulators.ending import MARKER, kill_marked, killed_by, tail_of_file
 from calibrant.simulators.outputs import RunFailure
 
 STDOUT = "stdout.txt"
@@ -90,10 +83,8 @@ def _require_success(status: int) -> None:
         return
 
     signal_number = -status if status < 0 else status - _SIGNAL_STATUS_BASE
-    if signal_number in OUTSIDE_SIGNALS:
-        pause_in_case_job_ends(minimum=OUTSIDE_SIGNAL_PAUSE)
     if signal_number in list(signal.Signals):
-        raise RunFailure(f"the command was killed by {signal.Signals(signal_number).name}")
+        raise RunFailure(f"the command {killed_by(signal_number)}")
 
     message = f"the command ended with exit status {status}"
     if status == _NOT_FOUND_STATUS:

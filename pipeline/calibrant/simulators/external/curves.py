@@ -17,7 +17,7 @@ _TIME_WORDS = {"t", "time", "date", "day", "days", "seconds", "zeit", "temps", "
 _SAME_COORDINATE = 1e-4
 
 
-def untangled(
+def single_valued(
     extracted: Extracted, shapes: Mapping[str, str], coordinate: str, wanted: Array | None, keep: str | None
 ) -> dict[str, Any]:
     """Return a file's values with one row for each value of the coordinate. Raises `RunFailure` if that is unclear.
@@ -103,7 +103,7 @@ def _is_alike(heading: str, coordinate: str) -> bool:
 
 
 def _explained(tangle: TangledCurve, extracted: Extracted, order: Array) -> RunFailure:
-    """Return the failure for a curve that has several values at one coordinate, with its line and its likely mends."""
+    """Return the failure for a curve that has several values at one coordinate, with its line and the likely fixes."""
     place = str(extracted.account.path)
     if len(extracted.lines) == len(order):
         place += f", line {extracted.lines[order[tangle.row]]}"

@@ -22,9 +22,9 @@ _METRE_OR_MILLI = re.compile(r"m(?![\w/^])")
 # Like the rest of "1 234.5", if no further number follows on the line.
 _SPACED_THOUSANDS = re.compile(r"([ \u00a0\u202f]\d{3})+([.,]\d+)?( [^\d\n]*)?$", re.MULTILINE)
 # What a solver writes in place of a number. Stars at the start of a line are a banner.
-_BREAKDOWN = re.compile(r"(?P<banner>^[ \t]*\*.*)|\b(nan|inf|infinity)\b|\*{3,}", re.IGNORECASE | re.MULTILINE)
+_NOT_FINITE = re.compile(r"(?P<banner>^[ \t]*\*.*)|\b(nan|inf|infinity)\b|\*{3,}", re.IGNORECASE | re.MULTILINE)
 # Numbers in the forms that a pattern may insist on.
-_STAND_INS = ("0", "0.0", "0.0e+00", "0.0E+00")
+_SUBSTITUTES = ("0", "0.0", "0.0e+00", "0.0E+00")
 # The context of a capture that is looked at, in characters on either side.
 _CONTEXT = 40
 
@@ -64,7 +64,7 @@ def by_patterns(text: str, path: Path, request: Request) -> Extracted:
                 _require_whole_number(text, capture, pattern, subject)
                 if capture.ends_match and capture.stop + 1 not in starts:
                     _require_no_continuation(text, capture, subject)
-            _require_no_skipped_breakdown(text, path, name, lines, request)
+            _require_no_skipped_nan(text, path, name, lines, request)
             extracted.values[name] = table.numbers(0)
             extracted.units[name] = _joined_unit(text, captures, table)
 
@@ -84,25 +84,25 @@ def _captures(text: str, name: str, pattern: str) -> list[_Capture]:
     return captures
 
 
-def _require_no_skipped_breakdown(text: str, path: Path, name: str, lines: list[int], request: Request) -> None:
+def _require_no_skipped_nan(text: str, path: Path, name: str, lines: list[int], request: Request) -> None:
     """Raise `RunFailure` if a pattern passed over a NaN or the like only because it matches nothing but digits.
 
-    It has matched on some `lines`. A breakdown matters after the last of those, or within a curve.
+    It has matched on some `lines`. A NaN matters after the last of those, or within a curve.
     """
     is_scalar = request.shapes.get(name) == "scalar"
     row = request.reader.row or -1
     if is_scalar and 0 < row <= len(lines):
         return
-    breakdowns = [match.start() for match in _BREAKDOWN.finditer(text) if not match["banner"]]
+    not_finite = [match.start() for match in _NOT_FINITE.finditer(text) if not match["banner"]]
     last_harmless_line = lines[-1] if is_scalar else lines[0]
-    suspects = {line for line in _lines_at(text, breakdowns) if line > last_harmless_line} - set(lines)
+    suspects = {line for line in _lines_at(text, not_finite) if line > last_harmless_line} - set(lines)
     if not is_scalar:  # A curve that stops short is refused later, if it does so before the last measurement.
         suspects = {line for line in suspects if line < lines[-1]}
 
-    for stand_in in _STAND_INS if suspects else ():
-        mended = _with_stand_in(text, stand_in)
-        captures = _captures(mended, name, request.reader.patterns[name])
-        skipped = suspects.intersection(_lines_at(mended, [capture.start for capture in captures]))
+    for substitute in _SUBSTITUTES if suspects else ():
+        substituted = _with_substitute(text, substitute)
+        captures = _captures(substituted, name, request.reader.patterns[name])
+        skipped = suspects.intersection(_lines_at(substituted, [capture.start for capture in captures]))
         if skipped:
             raise RunFailure(
                 f"{path}, line {min(skipped)}: the pattern for '{name}' would match here, but the value is not a "
@@ -110,9 +110,9 @@ def _require_no_skipped_breakdown(text: str, path: Path, name: str, lines: list[
             )
 
 
-def _with_stand_in(text: str, number: str) -> str:
+def _with_substitute(text: str, number: str) -> str:
     """Return a text with this number in place of each NaN, infinity and overflowed field."""
-    return _BREAKDOWN.sub(lambda match: match["banner"] or number, text)
+    return _NOT_FINITE.sub(lambda match: match["banner"] or number, text)
 
 
 def _require_no_continuation(text: str, capture: _Capture, subject: str) -> None:
@@ -185,7 +185,7 @@ def _is_cut_at_start(before: str, captured: str, pattern: str) -> bool:
 
 
 def _is_cut_at_end(captured: str, after: str) -> bool:
-    """Say whether more digits or an exponent follow. A minus before decimals starts a fixed format's next field."""
+    """Return whether more digits or an exponent follow. A minus before decimals starts a fixed format's next field."""
     if re.match(r"-\d*\.\d", after) and "." in captured:
         return False
     return re.match(r"[eEdD]?[+-]?\d|\.\d|\.[eEdD][+-]?\d", after) is not None

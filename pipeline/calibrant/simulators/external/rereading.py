@@ -1,6 +1,6 @@
 """Reading the stored runs' result files again when the campaign's way of reading them has changed.
 
-Runs go by their rows in the store's ledger of runs. A run's `Slot` names its kept folder and its archive of results.
+Runs go by their rows in the store's ledger of runs. A run's `RunPaths` name its kept folder and its archive of results.
 """
 
 import logging
@@ -14,7 +14,7 @@ from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.simulators import jobs
-from calibrant.simulators.call import Slot
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.process import process_for
@@ -60,7 +60,7 @@ def _require_archives_for_new_places(store: Store, program: Program, recorded: d
         return
     ledger = store.ledger
     finished_keys = ledger[KEY][(ledger[PURPOSE] != TABLE) & (ledger[STATUS] == "done")]
-    if not all(Slot.of(store.layout, key).archive.exists() for key in finished_keys):
+    if not all(RunPaths.of(store.layout, key).archive.exists() for key in finished_keys):
         raise InputError(
             "the measured points have changed, and the runs' result files were not kept. Undo that, or run again "
             f"with {spelling.flag('fresh')}; the old store is moved aside, not deleted."
@@ -71,13 +71,13 @@ def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> 
     """Read all the runs that have an archive again. With `needs_every_run`, each finished run must have one."""
     ledger = store.ledger
     simulated_rows = np.flatnonzero(ledger[PURPOSE] != TABLE).tolist()
-    all_slots = {row: Slot.of(store.layout, ledger[KEY][row]) for row in simulated_rows}
-    slots = {row: slot for row, slot in all_slots.items() if slot.archive.exists()}
+    all_paths = {row: RunPaths.of(store.layout, ledger[KEY][row]) for row in simulated_rows}
+    paths_by_row = {row: paths for row, paths in all_paths.items() if paths.archive.exists()}
     finished_rows = [row for row in simulated_rows if ledger[STATUS][row] == "done"]
 
     # A manual run that was told in a table has no tries, and never had result files.
     had_files = [row for row in finished_rows if ledger[TRIES][row] > 0 or not program.is_manual]
-    unarchived_rows = [row for row in had_files if row not in slots]
+    unarchived_rows = [row for row in had_files if row not in paths_by_row]
     if unarchived_rows and needs_every_run:
         raise InputError(
             f"the way of reading results has changed, but the result files of {len(unarchived_rows)} finished runs "
@@ -86,31 +86,31 @@ def _read_stored_runs(store: Store, program: Program, needs_every_run: bool) -> 
             f"  {spelling.flag('fresh'):<11}  start afresh; the old store is moved aside, not deleted"
         )
 
-    trial_rows = [row for row in finished_rows if row in slots][:_TRIAL_RUNS]
-    trial = _read(program, ledger, trial_rows, slots)
+    trial_rows = [row for row in finished_rows if row in paths_by_row][:_TRIAL_RUNS]
+    trial = _read(program, ledger, trial_rows, paths_by_row)
     if trial and all(isinstance(answer, RunFailure) for answer in trial):
         raise InputError(f"`results` no longer reads the finished runs, so they are left as they were. {trial[0]}")
 
-    archived_rows = list(slots)
+    archived_rows = list(paths_by_row)
     for start in range(0, len(archived_rows), _BATCH_RUNS):
-        _read_and_record(program, ledger, archived_rows[start : start + _BATCH_RUNS], slots)
-    if slots:
-        log.info("Read the results of %d runs again.", len(slots))
+        _read_and_record(program, ledger, archived_rows[start : start + _BATCH_RUNS], paths_by_row)
+    if paths_by_row:
+        log.info("Read the results of %d runs again.", len(paths_by_row))
 
 
-def _read(program: Program, ledger: Ledger, rows: list[int], slots: dict[int, Slot]) -> list[Any]:
+def _read(program: Program, ledger: Ledger, rows: list[int], paths_by_row: dict[int, RunPaths]) -> list[Any]:
     """Return for each row its outputs, or a `RunFailure`, or None if its archive cannot be used.
 
     The archive of a pending run counts only if the present version of the simulator made it.
     """
-    items = [(slots[row], ledger[STATUS][row] == "pending") for row in rows]
+    items = [(paths_by_row[row], ledger[STATUS][row] == "pending") for row in rows]
     return process_for(program).map(jobs.read_again, items)
 
 
-def _read_and_record(program: Program, ledger: Ledger, rows: list[int], slots: dict[int, Slot]) -> None:
+def _read_and_record(program: Program, ledger: Ledger, rows: list[int], paths_by_row: dict[int, RunPaths]) -> None:
     """Read some runs again, and write their new values or reasons for failure into the ledger."""
     outcomes = {}
-    for row, answer in zip(rows, _read(program, ledger, rows, slots), strict=True):
+    for row, answer in zip(rows, _read(program, ledger, rows, paths_by_row), strict=True):
         blank = Outcome({}, "", ledger[DURATION][row], ledger[TRIES][row], ledger[SIMULATOR][row])
         if answer is None:  # Its archive is damaged or outdated, so the run has to be made again.
             ledger.reopen(np.array([row]))
@@ -124,4 +124,4 @@ def _read_and_record(program: Program, ledger: Ledger, rows: list[int], slots: d
         # A run that had failed only in the reading has no more use for its folder.
         for row, outcome in outcomes.items():
             if not outcome.reason:
-                shutil.rmtree(slots[row].folder, ignore_errors=True)
+                shutil.rmtree(paths_by_row[row].folder, ignore_errors=True)

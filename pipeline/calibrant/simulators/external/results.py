@@ -14,7 +14,7 @@ from calibrant.errors import InputError, suggest
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.external.arrays import from_array, from_named_arrays
 from calibrant.simulators.external.command import STDERR, STDOUT
-from calibrant.simulators.external.curves import require_no_ignored_coordinate, untangled
+from calibrant.simulators.external.curves import require_no_ignored_coordinate, single_valued
 from calibrant.simulators.external.extraction import from_text
 from calibrant.simulators.external.formats import FORMATS, TABLE_FORMAT, format_of
 from calibrant.simulators.external.patterns import by_patterns
@@ -86,7 +86,7 @@ def _names_in(readers: Sequence[Reader]) -> set[str]:
 
 
 def _extract(request: Request, path: Path, functions: Mapping[str, Any]) -> Extracted:
-    """Look for the coordinates and the outputs in one file, in the way that its reader asks for."""
+    """Return the coordinates and the outputs that one file holds, read in the way that its reader asks for."""
     if not path.exists():
         other_files = sorted(file.name for file in path.parent.glob("*") if file.name not in (STDOUT, STDERR))
         listing = ", ".join(other_files[:_MAX_FILES_LISTED]) or "nothing"
@@ -214,7 +214,7 @@ def _check_file(
     path = extracted.account.path
     values = dict(extracted.values)
     if coordinate in values and expected.frame.places is None:
-        values = untangled(extracted, shapes, coordinate, wanted, reader.repeats)
+        values = single_valued(extracted, shapes, coordinate, wanted, reader.repeats)
 
     try:
         if expected.frame.places is not None:

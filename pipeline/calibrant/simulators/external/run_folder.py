@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from calibrant.errors import InputError
-from calibrant.simulators.call import Slot
+from calibrant.simulators.call import RunPaths
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.simulator import Inputs, names_a_file
 
@@ -29,15 +29,15 @@ class RunFolders:
         self._scratch: Path | None = None
 
     @contextmanager
-    def new(self, slot: Slot | None) -> Iterator[Path]:
+    def new(self, paths: RunPaths | None) -> Iterator[Path]:
         """Give an empty folder for one run, and afterwards remove it or keep it.
 
-        A run that is stored has a `slot`. Its folder is kept at `slot.folder` if the run raised an error, or if the
+        A run that is stored has `paths`. Its folder is kept at `paths.folder` if the run raised an error, or if the
         campaign keeps all folders.
         """
-        if slot:
-            shutil.rmtree(slot.folder, ignore_errors=True)
-        folder = self._place_for(slot)
+        if paths:
+            shutil.rmtree(paths.folder, ignore_errors=True)
+        folder = self._place_for(paths)
         folder.mkdir()
 
         has_worked = False
@@ -46,12 +46,12 @@ class RunFolders:
             has_worked = True
         finally:
             is_wanted = not has_worked or self._program.keep == "all"
-            _dispose(folder, keep_at=slot.folder if slot and is_wanted else None)
+            _dispose(folder, keep_at=paths.folder if paths and is_wanted else None)
 
-    def _place_for(self, slot: Slot | None) -> Path:
+    def _place_for(self, paths: RunPaths | None) -> Path:
         """Return where a run takes place: in the store, unless it is not stored or the campaign sets `scratch`."""
-        if slot and not self._program.scratch:
-            return slot.folder
+        if paths and not self._program.scratch:
+            return paths.folder
         return self._scratch_folder() / uuid.uuid4().hex[:12]
 
     def _scratch_folder(self) -> Path:
