@@ -1,4 +1,4 @@
-"""Slopes by finite differences, for functions that are evaluated at many points at once."""
+"""Jacobians by finite differences, for functions that are evaluated at many points at once."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ def jacobian(
     bounds: Array | tuple[Array, Array],
     at_point: Array | float | None = None,
 ) -> Array:
-    """Return a function's slopes along the first coordinates of a point, with the shape (steps, outputs).
+    """Return a function's derivatives along the first coordinates of a point, with the shape (steps, outputs).
 
     `steps` holds a positive step for each of those coordinates. `function` is called once, with the shifted points as
     rows, and returns a row of outputs for each. It is never called outside the lower and upper `bounds`, provided
@@ -44,7 +44,7 @@ def jacobian(
 
 
 def _shifted(point: Array, steps: Array) -> Array:
-    """Stack a copy of the point for each step, in which that step's coordinate has been moved by it."""
+    """Return a copy of the point for each step, in which that step's coordinate has been moved by it."""
     count = steps.shape[-1]
     shifted = np.repeat(point[None], count, axis=0)
     for axis in range(count):

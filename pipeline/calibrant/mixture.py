@@ -1,9 +1,7 @@
 """A mixture of distributions fitted to draws: the source of every proposal's shape, and of a prior from draws.
 
 It is fitted as a mixture of normal distributions, by expectation-maximisation (EM). Proposals give it Student's tails.
-Throughout, `points` has the shape (points, axes).
-
-An *axis* is one estimated quantity. A *stage* is a stored result, found again by a hash of all that it depends on.
+Throughout, `points` has the shape (points, axes), where an axis is one estimated quantity.
 """
 
 from collections.abc import Sequence
@@ -26,7 +24,7 @@ _MOST_POINTS = 1500
 
 @dataclass(frozen=True)
 class Mixture:
-    """A weighted sum of multivariate Student-t distributions. Stages hash it by its fields' names."""
+    """A weighted sum of multivariate Student-t distributions."""
 
     weights: Array
     """(components,), with a sum of 1."""
@@ -47,7 +45,7 @@ class Mixture:
     def fit(
         cls, points: Array, rng: np.random.Generator, most_points: int = _MOST_POINTS, effective_size: float = np.inf
     ) -> "Mixture":
-        """Fit a mixture to points, with as many components as the Bayesian information criterion allows.
+        """Return a mixture fitted to points, with as many components as the Bayesian information criterion allows.
 
         It uses a random choice of at most `most_points`. For correlated points, `effective_size` says how many
         independent ones they are worth at most, so that the criterion does not overrate them.
@@ -85,29 +83,24 @@ class Mixture:
 
     @classmethod
     def fit_normal(cls, points: Array, components: int, iterations: int, rng: np.random.Generator) -> "Mixture":
-        """Fit at most so many components to all the points, by so many iterations of EM from a random start."""
+        """Return at most so many components fitted to all the points, by EM's `iterations` from a random start."""
         weights = np.ones(len(points))
         return _expect_and_maximise(points, weights, _initial_membership(points, weights, components, rng), iterations)
-
-    def draw_normal(self, count: int, rng: np.random.Generator) -> Array:
-        """Return independent draws (count, axes), with normal components in place of Student's."""
-        component = np.searchsorted(np.cumsum(self.weights[:-1]), rng.random(count))
-        noise = rng.standard_normal((count, self.centres.shape[1]))
-        return np.asarray(self.centres[component] + self.shaped(component, noise))
 
     def normal_log_density(self, points: Array) -> Array:
         """Return the normalised log-density at each point, with normal components in place of Student's."""
         return np.asarray(_log_sum(self._normal_terms(points)) - 0.5 * points.shape[1] * np.log(2 * np.pi))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return independent draws: (count, axes)."""
+    def draw(self, count: int, rng: np.random.Generator, normal: bool = False) -> Array:
+        """Return independent draws: (count, axes). With `normal`, the components are normal in place of Student's."""
         component = np.searchsorted(np.cumsum(self.weights[:-1]), rng.random(count))
         noise = rng.standard_normal((count, self.centres.shape[1]))
-        noise *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (count, 1)))
+        if not normal:
+            noise *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (count, 1)))
         return np.asarray(self.centres[component] + self.shaped(component, noise))
 
     def shaped(self, component: Array, noise: Array) -> Array:
-        """Multiply each row of noise (rows, axes) by the factor of the component whose index is given for that row."""
+        """Return each row of noise (rows, axes) times the factor of the component whose index is given for that row."""
         return np.asarray(np.einsum("nij,nj->ni", self.factors[component], noise))
 
     def log_density(self, points: Array) -> Array:
@@ -169,7 +162,7 @@ def _log_sum(terms: Array) -> Array:
 
 
 def _initial_membership(points: Array, weights: Array, components: int, rng: np.random.Generator) -> Array:
-    """Assign each point to the nearest of some k-means++ centres. Returns ones and zeros: (components, points).
+    """Return ones and zeros (components, points) that assign each point to its nearest k-means++ centre.
 
     Each centre is a point, drawn in proportion to its weight times its squared distance from the nearest centre so far.
     """
@@ -186,7 +179,7 @@ def _initial_membership(points: Array, weights: Array, components: int, rng: np.
 
 
 def _expect_and_maximise(points: Array, weights: Array, membership: Array, iterations: int) -> Mixture:
-    """Fit a mixture by EM, starting from each point's membership of each component: (components, points)."""
+    """Return the mixture that EM reaches from each point's `membership` (components, points)."""
     for _ in range(iterations):
         mixture = _fit_components(points, membership * weights)
         terms = mixture._normal_terms(points)

@@ -87,6 +87,6 @@ def result_artifacts(layout: Layout, attempt: Attempt) -> Iterator[Artifact]:
         without_specimens = result.posterior.drop_vars(summary.get("specimens", {}))
         if not without_specimens:
             return
-        png = marginals(without_specimens, result.group("prior")).image("png")
+        png = marginals(without_specimens, result.group("prior")).figure().image("png")
         encoded = base64.b64encode(png).decode()
         yield Artifact("image", "posterior-plot", f"data:image/png;base64,{encoded}")

@@ -28,7 +28,7 @@ def at_bound(prior: Prior, values: Array, names: Sequence[str]) -> str | None:
         # An axis's coordinate is in sds of its prior.
         if axis.coordinate(draws).std() < _NARROW:
             for bound in _chosen_bounds(axis.prior):
-                if _presses(draws, bound):
+                if _is_at_bound(draws, bound):
                     pressed.append(f"{axis.name} = {bound:g}")
 
     if not pressed:
@@ -54,7 +54,7 @@ def _chosen_bounds(prior: Marginal) -> list[float]:
     return [bound for bound in bounds if np.isfinite(bound)]
 
 
-def _presses(draws: Array, bound: float) -> bool:
+def _is_at_bound(draws: Array, bound: float) -> bool:
     """Return whether the draws' mean is near a bound, in sds, and the draws reach that bound.
 
     A second mode can make the sd so large that the first holds without any draw at the bound.

@@ -33,7 +33,7 @@ def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, near
 
 
 def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
-    """Say whether the posterior lies near failures. The arguments are those of `share_near_failures`."""
+    """Return a sentence on whether the posterior lies near failures. See `share_near_failures`."""
     return describe_nearness(share_near_failures(draws, runs, failed), "The posterior")
 
 
@@ -47,7 +47,7 @@ def share_near_failures(draws: Array, runs: Array, failed: Array) -> float:
 
 
 def describe_nearness(share: float, subject: str) -> str:
-    """Say what it means that this share of a posterior is near failures. A sentence about it begins with `subject`."""
+    """Return what it means that this share of a posterior is near failures, in a sentence about the `subject`."""
     if share <= _TOLERATED_SHARE:
         return "The emulator leaves them out, and the posterior lies away from them."
     return (
@@ -57,10 +57,10 @@ def describe_nearness(share: float, subject: str) -> str:
 
 
 def where_runs_fail(names: Sequence[str], values: Array, failed: Array) -> str:
-    """Return a clause such as ", mostly where a > 2.5", for the threshold that best parts failed runs from the others.
+    """Return a clause such as ", mostly where a > 2.5", for the threshold that best separates the failed runs.
 
     `values` holds the runs' inputs (runs, names), and `failed` is a mask of the runs. The clause is empty if no one
-    threshold on one input parts them well.
+    threshold on one input separates them well.
     """
     if len(values) < 2:
         return ""

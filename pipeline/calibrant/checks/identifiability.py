@@ -1,10 +1,10 @@
 """The warning `not-identified`: given when the prior, and not the measurements, decides a parameter's interval.
 
 There are two signs of that. The posterior of a parameter, or of a combination of them, is nearly as wide as its prior.
-Or some parameters are *blind*: they can change together without changing the residuals. The second takes evaluations of
-the likelihood, so `linear_view` looks for it beforehand, as a stage.
+Or the residuals' Jacobian is nearly singular, so that some parameters (called `blind`) can change together without
+changing them. The second takes evaluations of the likelihood, so `linear_view` looks for it beforehand, as a stage.
 
-Widths and slopes are taken in the sampler's coordinates (*points*), in which each prior has an sd of about 1.
+Widths and derivatives are taken in the sampler's coordinates (*points*), in which each prior has an sd of about 1.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _AS_WIDE = 0.8
 """A posterior this wide beside its prior has learnt next to nothing."""
 _BLIND_PRECISION = 0.25
 """And so has one whose measurements carry less than this share of the prior's precision."""
-_TAKES_PART = 0.3
+_LEAST_LOADING = 0.3
 """A parameter is named for a direction if its loading is over this share of the largest. Less would name bystanders."""
 _BLIND_DRAWS = 0.7
 """A parameter is blind if it is so at over this share of the draws, and not just at an odd flat spot."""
@@ -56,7 +56,7 @@ def not_identified(prior: Prior, values: Array, names: Sequence[str], blind: Seq
         listed = _listed(open_alone)
         sentences.append(f"The measurements say little of {listed}: the posterior is nearly as wide as the prior.")
     if open_together:
-        # Every blind parameter is a partner in the trade, even if it is open alone too, or is not among `names`.
+        # Every blind parameter is part of the ridge, even if it is open alone too, or is not among `names`.
         partners = [name for name in names if name in open_together or name in blind]
         partners += [name for name in blind if name not in names]
         sentences.append(_describe_ridge(partners))
@@ -79,7 +79,7 @@ def _in_wide_combination(prior: Array, posterior: Array, is_joint: bool) -> Arra
     variance_ratios, directions = np.linalg.eigh(whitener @ np.cov(posterior, rowvar=False) @ whitener.T)
     if variance_ratios[-1] > _AS_WIDE**2:
         loadings = np.abs(whitener.T @ directions[:, -1]) * prior.std(axis=0)
-        return np.asarray(loadings > _TAKES_PART * loadings.max())
+        return np.asarray(loadings > _LEAST_LOADING * loadings.max())
     return np.zeros(prior.shape[1], dtype=bool)
 
 
@@ -102,14 +102,14 @@ def _describe_ridge(partners: Sequence[str]) -> str:
 
 
 def _listed(names: Sequence[str]) -> str:
-    """Join one or more names as in "a, b and c"."""
+    """Return one or more names joined as in "a, b and c"."""
     if len(names) == 1:
         return names[0]
     return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def linear_view(model: Model, values: Array) -> Record:
-    """Return what the residuals' slopes say near a few draws (draws, axes), as a stage's record.
+    """Return what the residuals' Jacobian says near a few draws (draws, axes), as a stage's record.
 
     "least_squares" is the best fit from the first three draws, by parameter; it is empty if none leads to a fit.
     "blind" lists the parameters that can change together without changing the residuals.
@@ -126,7 +126,7 @@ def _blind_parameters(model: Model, values: Array) -> list[str]:
     """Return the parameters that, at most of the draws, move along a direction in which the residuals hardly change.
 
     Widths alone would miss those: a curved ridge may end at the bounds long before it has spread any one parameter over
-    its prior. With the whitened residuals' slopes J, the measurements' precision along each direction comes from J Jᵀ.
+    its prior. With the whitened residuals' Jacobian J, the measurements' precision in each direction comes from J Jᵀ.
     """
     parameters = model.prior.parameters
     points = model.prior.points(values)
@@ -135,7 +135,7 @@ def _blind_parameters(model: Model, values: Array) -> list[str]:
 
     times_blind = np.zeros(len(parameters))
     for point, draw in zip(points, values, strict=True):
-        slopes = _whitened_slopes(model, point, draw, steps)
+        slopes = _whitened_jacobian(model, point, draw, steps)
         # No slope at all may be a template's rounding.
         if not np.isfinite(slopes).all() or not slopes.any(axis=1).all():
             continue
@@ -144,14 +144,14 @@ def _blind_parameters(model: Model, values: Array) -> list[str]:
         blind_directions = directions[:, precisions < _BLIND_PRECISION]
         # Relative to each parameter's own spread, so that one which moves little along the ridge still counts.
         loadings = np.sum(blind_directions**2, axis=1) ** 0.5 / (spreads + 1e-300)
-        times_blind[loadings > _TAKES_PART * loadings.max()] += 1
+        times_blind[loadings > _LEAST_LOADING * loadings.max()] += 1
 
     shares = times_blind / len(points)
     return [name for name, share in zip(parameters, shares, strict=True) if share > _BLIND_DRAWS]
 
 
-def _whitened_slopes(model: Model, point: Array, draw: Array, steps: Array) -> Array:
-    """Return the residuals' slopes at one draw, in units of its noise: (parameters, residuals).
+def _whitened_jacobian(model: Model, point: Array, draw: Array, steps: Array) -> Array:
+    """Return the residuals' Jacobian at one draw, in units of its noise: (parameters, residuals).
 
     `draw` holds its values and `point` its coordinates, in which `steps` gives each parameter's finite difference.
     """

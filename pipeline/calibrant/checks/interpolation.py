@@ -69,7 +69,7 @@ def _coarse_runs_caution(problem: Problem, output: Output, size: float) -> Cauti
 
 
 def interpolation_error(problem: Problem, run: Mapping[str, Array], output: Output, where: Array) -> Array:
-    """Estimate the error of interpolating one run's curve linearly to the coordinates `where`.
+    """Return the estimated error of interpolating one run's curve linearly to the coordinates `where`.
 
     `run` holds the run's stored outputs and coordinate by name. The error is on the output's transformed scale. It is
     zero at a stored point and follows a parabola between two. It is all zero if the run has no such curve.
@@ -88,11 +88,11 @@ def interpolation_error(problem: Problem, run: Mapping[str, Array], output: Outp
 
 
 def _halfway_errors(widths: Array, curve: Array) -> Array:
-    """Estimate the error in the middle of each of a curve's intervals, from the sharper of the bends at its ends.
+    """Return the estimated error in the middle of each of a curve's intervals, from the larger curvature at its ends.
 
     For a smooth curve, a line over two intervals misses the point between them by four times what a line over one
-    misses by. Coarse curves are not smooth, so this takes a half, not a quarter. A single interval shows no bend, and
-    gets half of its rise.
+    misses by. Coarse curves are not smooth, so this takes a half, not a quarter. A single interval has no curvature,
+    and gets half of its rise.
     """
     rises = np.diff(curve)
     if len(widths) == 1:
@@ -100,6 +100,6 @@ def _halfway_errors(widths: Array, curve: Array) -> Array:
 
     # Half the second derivative at each point, with zeros at the curve's ends.
     slopes = rises / widths
-    bends = np.abs(np.diff(slopes)) / (widths[1:] + widths[:-1])
-    bends = np.pad(bends, 1)
-    return np.asarray(np.maximum(bends[1:], bends[:-1]) * widths**2 / 2)
+    curvatures = np.abs(np.diff(slopes)) / (widths[1:] + widths[:-1])
+    curvatures = np.pad(curvatures, 1)
+    return np.asarray(np.maximum(curvatures[1:], curvatures[:-1]) * widths**2 / 2)

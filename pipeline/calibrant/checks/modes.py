@@ -10,7 +10,7 @@ from calibrant.arrays import Array
 
 # A mode holds over this share of all the draws. With less, the sparse draws of a heavy tail would pass for modes.
 _LEAST_SHARE = 0.03
-# Two modes are parted by a gap that is over this many sds wide, and holds no more than this share of their draws.
+# Two modes are separated by a gap that is over this many sds wide, and holds no more than this share of their draws.
 # A narrower or a fuller gap would also split a posterior that merely dips.
 _GAP_SDS = 0.8
 _STRAY_SHARE = 0.005
@@ -27,7 +27,7 @@ def separate_modes(points: Array) -> list[Array]:
 
 
 def _split(points: Array, rows: Array, least_rows: int) -> list[Array]:
-    """Part some rows at the first axis's gap that has over `least_rows` on either side, and then part each side too."""
+    """Return the modes among some rows, by splitting them recursively at gaps with over `least_rows` on either side."""
     strays = int(_STRAY_SHARE * len(rows)) + 1
     if len(rows) <= 2 * least_rows + strays:
         return [rows]

@@ -15,12 +15,12 @@ _CHANCE_DISTANCE = 1.3
 
 
 def scatter_not_normal(output: str, scatter: Array, roughness: Array) -> list[Caution]:
-    """Warn if some runs' `scatter` (runs, values), in units of the noise, is far from normal.
+    """Return a warning if some runs' `scatter` (runs, values), in units of the noise, is far from normal.
 
     `roughness` is each run's variance up to a factor, so that a size which varies with the inputs does not count.
     """
-    evened = scatter / np.sqrt(roughness / roughness.mean())[:, None]
-    scores, sizes, _ = np.linalg.svd(evened - evened.mean(axis=0), full_matrices=False)
+    standardised = scatter / np.sqrt(roughness / roughness.mean())[:, None]
+    scores, sizes, _ = np.linalg.svd(standardised - standardised.mean(axis=0), full_matrices=False)
     run_count = len(scatter)
     exceeds_noise = sizes[:_DIRECTIONS] > np.sqrt(run_count)
 
@@ -37,7 +37,7 @@ def scatter_not_normal(output: str, scatter: Array, roughness: Array) -> list[Ca
 
 
 def _distance_from_normal(numbers: Array) -> float:
-    """Return the largest gap between their distribution function and that of a normal with their mean and sd."""
+    """Return the Kolmogorov–Smirnov distance of some numbers from a normal with their mean and sd."""
     normal = special.ndtr((np.sort(numbers) - numbers.mean()) / numbers.std())
     midpoints = (np.arange(len(numbers)) + 0.5) / len(numbers)
     return float(np.abs(normal - midpoints).max() + 0.5 / len(numbers))

@@ -9,7 +9,7 @@ CLEARLY = 3.0
 
 
 def compare(summaries: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """Hold each later campaign's estimates against the first's, and rank them all by their evidence."""
+    """Return how each later campaign's estimates differ from the first's, and their ranking by evidence."""
     first_name, *later_names = summaries
     first = summaries[first_name]["parameters"]
     differences = {}
@@ -28,9 +28,9 @@ def _difference(before: Mapping[str, float], after: Mapping[str, float]) -> dict
 
 
 def _ranking(summaries: Mapping[str, Mapping[str, Any]]) -> list[dict[str, Any]] | None:
-    """List the campaigns from the most probable down, given equal odds beforehand.
+    """Return the campaigns from the most probable down, given equal odds beforehand.
 
-    Returns None unless all have an evidence, and for the very same measurements.
+    It is None unless all have an evidence, and for the very same measurements.
     """
     measurement_hashes = {summary.get("measurements") for summary in summaries.values()}
     if len(measurement_hashes) > 1 or None in measurement_hashes:

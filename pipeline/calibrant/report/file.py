@@ -1,4 +1,4 @@
-"""Writing `report.html`, at the cost of no file of the user's and of no other campaign's report."""
+"""Writing `report.html` without overwriting a file of the user's, or another campaign's report."""
 
 import logging
 import os

@@ -16,7 +16,7 @@ _INDEX_TITLES = {"hsic": "HSIC", "p_value": "p-value", "first_order": "Sobol, fi
 
 
 def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> TextTable:
-    """Tabulate a summary's parameters, with as many digits as their sds support. Empty columns are left out."""
+    """Return a table of a summary's parameters, with the digits that their sds support, and no empty column."""
     header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "R-hat", "ESS", "least squares", "unit"]
     rows = []
     for name, statistics in parameters.items():
@@ -41,7 +41,7 @@ def shared_parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def specimen_tables(summary: Mapping[str, Any], most_rows: int | None = None) -> list[TextTable]:
-    """Tabulate the specimens' means ± sds, with a table for each `per`. Its last row is a new specimen's interval."""
+    """Return a table of the specimens' means ± sds for each `per`. Its last row is a new specimen's interval."""
     names_by_per: dict[str, list[str]] = {}
     for name, population in summary.get("specimens", {}).items():
         names_by_per.setdefault(population["per"], []).append(name)
@@ -67,7 +67,7 @@ def specimen_tables(summary: Mapping[str, Any], most_rows: int | None = None) ->
 
 
 def validation_table(validation: Mapping[str, Any]) -> TextTable:
-    """Tabulate the scores that `validate` gives, with a row for each output."""
+    """Return a table of the scores that `validate` gives, with a row for each output."""
     header = ["output", "points", "RMS error", "RMS relative error", "0.9 quantile of levels", "95% intervals hold"]
     rows = []
     for name, scores in validation["outputs"].items():
@@ -88,7 +88,7 @@ def dependence_note(sensitivity: Mapping[str, Any]) -> str:
 
 
 def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> TextTable:
-    """Tabulate one output's sensitivity indices, from the most influential parameter by HSIC to the least."""
+    """Return a table of one output's sensitivity indices, with the most influential parameter by HSIC first."""
     of_any_parameter = next(iter(parameters.values()))
     keys = [key for key in _INDEX_TITLES if key in of_any_parameter]
     header = ["parameter"] + [_INDEX_TITLES[key] for key in keys]
@@ -99,7 +99,7 @@ def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> TextTabl
 
 
 def rounded(value: float | None, sd: float | None) -> str:
-    """Write a value to the decimal place of its sd's third digit. A summary has None for what is not finite."""
+    """Return a value as text, to the place of its sd's third digit. A summary has None for what is not finite."""
     if value is None:
         return "inf"
     if not value or not sd:

@@ -112,7 +112,7 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
         sections["Parameters"] = [table, *posterior.charts(without_specimens, _optional_group(result, "prior"))]
     if "specimens" in summary:
         sections["Specimens"] = [
-            *specimens.charts(draws, summary),
+            specimens.chart(draws, summary),
             *(Table(*table) for table in specimen_tables(summary)),
         ]
 
@@ -122,7 +122,7 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
     sections["Fit"] = list(fit.charts(observed, predictive, constants, _optional_group(result, "discrepancy")))
 
     if "scatter" in summary:
-        sections["Scatter"] = list(scatter.charts(result.group("scatter"), summary))
+        sections["Scatter"] = [scatter.chart(result.group("scatter"), summary)]
 
     for group_name, (title, make_charts) in methods.SECTIONS.items():
         group = _optional_group(result, group_name)
@@ -147,7 +147,7 @@ def _runs_section(store: Store, result: Result, summary: Mapping[str, Any]) -> l
 
 
 def _optional_group(result: Result, name: str) -> xr.Dataset | None:
-    """Read a group that only some campaigns have, or return None."""
+    """Return a group that only some campaigns have, or None."""
     return result.group(name) if name in result_groups(Layout(result.path)) else None
 
 
@@ -162,13 +162,13 @@ def _current_study(store: Store, name: str) -> Any:
 
 
 def _for_template(part: Part) -> dict[str, Any]:
-    """Turn a table or a chart into the values that the page's template reads. A chart is drawn here."""
+    """Return a table or a chart as the values that the page's template reads. A chart is drawn here."""
     if isinstance(part, Table):
         return part._asdict()
     caption = part.caption
     if len(part.panels) > MOST_PANELS:
         caption += f" The first {MOST_PANELS} of {len(part.panels)} are shown."
-    return {"title": part.title, "caption": caption, "svg": base64.b64encode(part.image("svg")).decode()}
+    return {"title": part.title, "caption": caption, "svg": base64.b64encode(part.figure().image("svg")).decode()}
 
 
 def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
@@ -197,7 +197,7 @@ def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _describe_use(attempts: list[Attempt]) -> str | None:
-    """Say for how much of the time that workers were held they had a task, or return None if that was not recorded."""
+    """Return for how much of the time that workers were held they had a task, or None if that was not recorded."""
     seconds: Counter[str] = Counter()
     for attempt in attempts:
         seconds.update(attempt.slot_seconds)
@@ -211,7 +211,7 @@ def _describe_use(attempts: list[Attempt]) -> str | None:
 
 
 def _format_hours(hours: float) -> str:
-    """Write a number of hours whole if it is large, and otherwise to two digits."""
+    """Return a number of hours, written whole if it is large, and otherwise to two digits."""
     if hours >= 100:
         return f"{hours:,.0f}"
     if hours >= 0.001:

@@ -21,7 +21,7 @@ class Answer(NamedTuple):
 
 
 def verdict(summary: Mapping[str, Any], simulator_inputs: Collection[str] = ()) -> list[Answer]:
-    """Answer the three questions, and then list separate modes and any other warning.
+    """Return the answers to the three questions, and then a box for separate modes and for any other warning.
 
     `simulator_inputs` tell a parameter whose name begins with `noise_` from an estimated noise level.
     """
@@ -40,7 +40,7 @@ def verdict(summary: Mapping[str, Any], simulator_inputs: Collection[str] = ()) 
 
 
 def _has_converged(summary: Mapping[str, Any], warnings: Mapping[str, str]) -> Answer:
-    """Say whether the sampler has converged; if so, with the worst R-hat and effective sample size."""
+    """Return whether the sampler has converged; if so, with the worst R-hat and effective sample size."""
     question = "Has the sampler converged?"
     if "not-converged" in warnings:
         return Answer(question, "No", "bad", warnings["not-converged"])
@@ -51,7 +51,7 @@ def _has_converged(summary: Mapping[str, Any], warnings: Mapping[str, str]) -> A
 
 
 def _model_fits(summary: Mapping[str, Any], warnings: Mapping[str, str], simulator_inputs: Collection[str]) -> Answer:
-    """Say whether the model fits. A plain yes needs a sound posterior, and nothing that could absorb a misfit."""
+    """Return whether the model fits. A plain yes needs a sound posterior, and nothing that could absorb a misfit."""
     question = "Does the model fit?"
     if "poor-fit" in warnings:
         return Answer(question, "No", "bad", warnings["poor-fit"])
@@ -70,7 +70,7 @@ def _model_fits(summary: Mapping[str, Any], warnings: Mapping[str, str], simulat
 
 
 def _more_runs_help(summary: Mapping[str, Any], warnings: Mapping[str, str]) -> Answer:
-    """Say whether more runs would help; if not, with the share of a parameter's variance that they could remove."""
+    """Return whether more runs would help; if not, with the share of a parameter's variance that they could remove."""
     question = "Would more runs help?"
     if "emulator-error" in warnings:
         return Answer(question, "Yes", "bad", warnings["emulator-error"])

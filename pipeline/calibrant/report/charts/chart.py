@@ -54,6 +54,16 @@ _STYLE = {
 }
 
 
+@contextmanager
+def _own_style() -> Iterator[None]:
+    """Draw in the report's style within the block. The user's own may ask for LaTeX."""
+    # A browser finds the glyphs that matplotlib warns its font to lack.
+    with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE)  # type: ignore[arg-type]
+        yield
+
+
 @dataclass(frozen=True)
 class Panel:
     """One small plot: a function that draws on its axes, and its labels."""
@@ -66,7 +76,7 @@ class Panel:
 
 @dataclass(frozen=True)
 class Chart:
-    """Panels under one title and caption. Nothing is drawn until an image is asked for."""
+    """Panels under one title and caption. Nothing is drawn until its figure is asked for."""
 
     name: str
     """The word by which `Result.plot` knows it."""
@@ -74,17 +84,9 @@ class Chart:
     caption: str
     panels: Sequence[Panel]
 
-    def image(self, form: Literal["svg", "png"]) -> bytes:
-        """Draw the first `MOST_PANELS` panels, and return the image file's bytes."""
-        return self.figure().image(form)
-
+    @_own_style()
     def figure(self) -> "ChartFigure":
-        """Draw the first `MOST_PANELS` panels on a figure of their own."""
-        with _own_style():
-            return self._figure()
-
-    def _figure(self) -> "ChartFigure":
-        """Lay the panels out in rows and draw each. Four make a square, and a short row has wider panels."""
+        """Return a figure of the first `MOST_PANELS` panels. Four make a square, and a short row has wider panels."""
         panels = self.panels[:MOST_PANELS]
         columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
         rows = math.ceil(len(panels) / columns)
@@ -123,18 +125,8 @@ class ChartFigure(Figure):
         return self.image("png")
 
 
-@contextmanager
-def _own_style() -> Iterator[None]:
-    """Draw in the report's style within the block. The user's own may ask for LaTeX."""
-    # A browser finds the glyphs that matplotlib warns its font to lack.
-    with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
-        matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_STYLE)  # type: ignore[arg-type]
-        yield
-
-
 def short(text: str, longest: int = _LONGEST_LABEL) -> str:
-    """Fit a label on one line: cut its middle out if it is too long, and blank what XML cannot hold."""
+    """Return a label for one line, with its middle cut out if it is too long, and blanks for what XML cannot hold."""
     text = "".join(character if character.isprintable() else " " for character in text)
     if len(text) <= longest:
         return text

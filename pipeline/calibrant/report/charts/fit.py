@@ -115,7 +115,7 @@ def charts(
 
 
 def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> _Output:
-    """Gather the output whose values lie along one dimension of `observed`.
+    """Return the output whose values lie along one dimension of `observed`.
 
     Along it lie `<output>`, `<output>_experiment` and, for a curve, each `<output>_<coordinate>`. A curve is drawn
     against the coordinate that has most values.
@@ -152,7 +152,7 @@ def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, c
 
 
 def _scalar_axis(experiment: Array, constants: xr.Dataset) -> tuple[Array, str]:
-    """Choose what a scalar's measured values are drawn against, and return each one's place and the axis's label."""
+    """Return the horizontal position of each of a scalar's measured values, and that axis's label."""
     varying = [control for control in constants.values() if control.dtype.kind == "f" and np.ptp(control.values) > 0]
     if len(varying) == 1:
         control = varying[0]
@@ -163,7 +163,7 @@ def _scalar_axis(experiment: Array, constants: xr.Dataset) -> tuple[Array, str]:
 
 
 def _some_draws(draws: xr.DataArray) -> Array:
-    """Thin an array of (chain, draw, values) down to (draws, values)."""
+    """Return an array of (chain, draw, values) thinned to (draws, values)."""
     rows = draws.to_numpy().reshape(-1, draws.shape[-1])
     return np.asarray(rows[even_indices(len(rows), _MOST_DRAWS)])
 

@@ -31,7 +31,7 @@ def charts(posterior: xr.Dataset, prior: xr.Dataset | None) -> Iterator[Chart]:
 
 
 def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
-    """Chart each quantity's posterior, beside its prior where the store has draws of that."""
+    """Return a chart of each quantity's posterior, beside its prior where the store has draws of that."""
     panels = []
     for name, variable in posterior.items():
         draws = variable.to_numpy().ravel()
@@ -46,7 +46,7 @@ def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
 
 
 def _pairs(draws_by_label: dict[str, Array]) -> Chart:
-    """Chart the draws of the most correlated pairs of quantities against each other."""
+    """Return a chart of the draws of the most correlated pairs of quantities against each other."""
     labels = list(draws_by_label)
     draws = np.array([chains.ravel() for chains in draws_by_label.values()])
     correlations = np.nan_to_num(np.corrcoef(draws))

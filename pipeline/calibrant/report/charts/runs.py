@@ -49,7 +49,7 @@ def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Itera
 
 
 def leave_one_out(group: xr.Dataset) -> Chart:
-    """Chart each output's simulated values against the emulator's predictions of them from the other runs."""
+    """Return a chart of each output's simulated values against the emulator's predictions from the other runs."""
     panels = []
     for name, table in group.to_dataframe().groupby("output", sort=False):
         simulated = table["simulated"].to_numpy()
@@ -67,7 +67,7 @@ def leave_one_out(group: xr.Dataset) -> Chart:
 
 
 def _round_numbers(ledger: Ledger, rows: Array) -> Array:
-    """Number the rows' rounds: from 1 up for the batches that were aimed at the posterior, and 0 for all others."""
+    """Return the rows' rounds: from 1 up for the batches that were aimed at the posterior, and 0 for all others."""
     is_aimed = np.isin(ledger[PURPOSE][rows], list(AIMED_PURPOSES))
     batches = ledger[BATCH][rows]
     aimed_batches = np.unique(batches[is_aimed])

@@ -1,6 +1,6 @@
 """A stochastic simulator's scatter, beside the measurements' noise and the emulator's error."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,8 @@ _MEANINGS = {
 }
 
 
-def charts(group: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
-    """Yield the chart of the three sds along each output's curve; or as bars, for a scalar."""
+def chart(group: xr.Dataset, summary: Mapping[str, Any]) -> Chart:
+    """Return the chart of the three sds along each output's curve; or as bars, for a scalar."""
     panels = []
     for name, table in group.to_dataframe().groupby("output", sort=False):
         sizes = summary["scatter"]["outputs"][name]
@@ -31,7 +31,7 @@ def charts(group: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
         "Near the posterior: the scatter of one run in orange, the measurements' noise in grey, and the emulator's "
         f"error in blue. {_MEANINGS[summary['scatter']['meaning']]}"
     )
-    yield Chart("scatter", "Scatter, noise and emulator error", caption, panels)
+    return Chart("scatter", "Scatter, noise and emulator error", caption, panels)
 
 
 def _draw_curves(table: pd.DataFrame, axes: Axes) -> None:

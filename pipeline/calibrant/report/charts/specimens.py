@@ -1,6 +1,6 @@
 """Each specimen's value beside its population."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -14,14 +14,14 @@ from calibrant.report.charts.chart import BLUE, ORANGE, Chart, Panel, labelled, 
 _MOST_LABELLED = 16
 
 
-def charts(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[Chart]:
-    """Yield one chart, with a panel for each parameter that has specimens."""
+def chart(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Chart:
+    """Return one chart, with a panel for each parameter that has specimens."""
     panels = []
     for name, population in summary["specimens"].items():
         label = labelled(name, posterior[name].attrs.get("unit"))
         panels.append(Panel(partial(_draw_intervals, posterior[name], population), population["per"], label))
     caption = "Each specimen's median and 95% interval in blue. Those of a new one from the same population in orange."
-    yield Chart("specimens", "Specimens", caption, panels)
+    return Chart("specimens", "Specimens", caption, panels)
 
 
 def _draw_intervals(draws: xr.DataArray, population: Mapping[str, Any], axes: Axes) -> None:

@@ -15,7 +15,7 @@ _MOST_PARAMETERS = 10
 
 
 def validation(scores: Mapping[str, Any]) -> Chart:
-    """Chart each output's predictions for left-out experiments against its measured or true values."""
+    """Return a chart of each output's predictions for left-out experiments against its measured or true values."""
     known = "true" if scores["against"] == "truth" else "measured"
     panels = []
     for name, points in scores["points"].items():
@@ -30,7 +30,7 @@ def validation(scores: Mapping[str, Any]) -> Chart:
 
 
 def sensitivity(study: Mapping[str, Any]) -> Chart:
-    """Chart the parameters' influence on each output."""
+    """Return a chart of the parameters' influence on each output."""
     panels = []
     for name, indices in study["outputs"].items():
         panels.append(Panel(partial(_draw_indices, indices["parameters"]), "index", title=name))

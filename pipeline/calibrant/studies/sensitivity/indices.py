@@ -73,7 +73,7 @@ def sobol_parts(prior: Prior, function: Callable[[Array], Array]) -> Array:
     three rows: its first-order variance, its total variance, and the function's whole variance. Each is summed over
     the outputs, so that the parts of several experiments can be added before they are divided into indices.
 
-    `prior` has an *axis* for each parameter. Its constraints are ignored, since the indices need independent inputs.
+    The prior's constraints are ignored, since the indices need independent inputs.
     """
 
     def outputs(values: Array) -> Array:
@@ -100,5 +100,5 @@ def sobol_parts(prior: Prior, function: Callable[[Array], Array]) -> Array:
 
 
 def _from_priors(prior: Prior, levels: Array) -> Array:
-    """Turn rows of levels between 0 and 1 into values, each through its own prior's quantiles."""
+    """Return the priors' quantiles at rows of levels between 0 and 1."""
     return np.column_stack([axis.prior.quantile(levels[:, index]) for index, axis in enumerate(prior.axes)])

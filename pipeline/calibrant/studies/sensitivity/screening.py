@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array, even_indices, thinned
-from calibrant.campaign.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.learn.design.plan import fill_box, settings_of, write_down
 from calibrant.learn.design.regions import parameter_region
+from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Control, Output, case_of
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.store.columns import Column
@@ -38,21 +38,21 @@ _MOST_RUNS_READ = 1000
 _MOST_COORDINATES = 500
 
 
-def comparable_groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
+def comparable_groups(problem: Problem, ledger: Ledger) -> list[Array]:
     """Return groups of finished rows that can be compared with each other, or none if there are too few.
 
     They are grouped by setting where settings repeat often enough, and else by case. Runs that crowd at the posterior
     say little of the prior, so they count only where the others are few.
     """
     is_usable = ledger[STATUS] == "done"
-    for name in campaign.keys.parameters:
+    for name in [*problem.prior.parameters, *problem.prior.fixed]:
         is_usable &= np.isfinite(ledger[Column("input", name, "number")])
-    text_controls = [control for control in campaign.data.controls if control.is_text]
+    text_controls = [control for control in problem.data.controls if control.is_text]
 
     for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED_PURPOSES], FEWEST_RUNS)):
         has_purpose = np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype))
         rows = np.flatnonzero(is_usable & has_purpose)
-        for controls in (campaign.data.controls, text_controls):
+        for controls in (problem.data.controls, text_controls):
             large_groups = _large_groups(ledger, rows, controls)
             if sum(len(group) for group in large_groups) >= fewest_in_all:
                 return thinned(large_groups, MOST_GROUPS)
@@ -60,7 +60,7 @@ def comparable_groups(campaign: Campaign, ledger: Ledger) -> list[Array]:
 
 
 def _large_groups(ledger: Ledger, rows: Array, controls: Sequence[Control]) -> list[Array]:
-    """Group rows by their values of some controls, and return the groups that have at least `FEWEST_RUNS`."""
+    """Return the groups of at least `FEWEST_RUNS` rows that share their values of some controls."""
     columns = []
     for control in controls:
         column = Column("input", control.name, "text" if control.is_text else "number")
@@ -72,21 +72,21 @@ def _large_groups(ledger: Ledger, rows: Array, controls: Sequence[Control]) -> l
     return [np.array(group) for group in rows_by_values.values() if len(group) >= FEWEST_RUNS]
 
 
-def plan(campaign: Campaign, ledger: Ledger, sets: int | None) -> Array:
-    """Write down runs of so many parameter sets all over the priors, each on a few experiments; return their rows."""
-    region = parameter_region(campaign)
+def plan(problem: Problem, ledger: Ledger, sets: int | None) -> Array:
+    """Return the rows of newly planned runs: so many parameter sets all over the priors, each on a few experiments."""
+    region = parameter_region(problem)
     count = sets or 20 * (len(region.names) + 1)
     no_points = np.empty((0, len(region.names)))
-    parameter_sets = fill_box(campaign, region, count, no_points, generator(campaign.seed, SCREENING))
+    parameter_sets = fill_box(problem, region, count, no_points, generator(problem.seed, SCREENING))
 
-    settings = [setting for case in campaign.cases for setting in settings_of(campaign, case)]
+    settings = [setting for case in problem.cases for setting in settings_of(problem, case)]
     screened = [settings[index] for index in even_indices(len(settings), _SCREENED_EXPERIMENTS)]
     inputs = [{**parameters, **setting} for parameters in parameter_sets for setting in screened]
-    return write_down(campaign, ledger, inputs, SCREENING, SCREENING)
+    return write_down(problem, ledger, inputs, SCREENING, SCREENING)
 
 
 def indices(
-    campaign: Campaign, ledger: Ledger, row_groups: list[Array], sobol: Iterable[tuple[str, tuple[Array, float]]]
+    problem: Problem, ledger: Ledger, row_groups: list[Array], sobol: Iterable[tuple[str, tuple[Array, float]]]
 ) -> dict[str, Any]:
     """Return the answer of `sensitivity`: the parameters' ranking, each output's indices, and whether they are rough.
 
@@ -94,10 +94,10 @@ def indices(
     `sobol` gives, for each output that has an emulator, its name, the parts of its variance as `sobol_parts` returns
     them, and the share of its runs' variance that the emulator explains.
     """
-    names = campaign.prior.parameters
+    names = problem.prior.parameters
     outputs: dict[str, Any] = {}
-    for output in campaign.data.outputs:
-        entry = _hsic_entry(campaign, ledger, row_groups, output)
+    for output in problem.data.outputs:
+        entry = _hsic_entry(problem, ledger, row_groups, output)
         if entry is not None:
             outputs[output.name] = entry
 
@@ -119,37 +119,37 @@ def indices(
 
     # The runs follow a joint prior, so a parameter without any effect inherits the index of one that it depends on.
     dependent = [
-        name for dependence in campaign.prior.dependences if len(dependence.names) > 1 for name in dependence.names
+        name for dependence in problem.prior.dependences if len(dependence.names) > 1 for name in dependence.names
     ]
     if dependent:
         answer["dependent"] = dependent
     return answer
 
 
-def _hsic_entry(campaign: Campaign, ledger: Ledger, row_groups: list[Array], output: Output) -> dict[str, Any] | None:
+def _hsic_entry(problem: Problem, ledger: Ledger, row_groups: list[Array], output: Output) -> dict[str, Any] | None:
     """Return an output's count of runs and each parameter's HSIC, or None if no group has enough runs that give it."""
     samples = []
     for rows in row_groups:
-        values, curves = _read_runs(campaign, ledger, rows, output)
+        values, curves = _read_runs(problem, ledger, rows, output)
         if len(values) >= FEWEST_RUNS:
             samples.append((values, curves))
     if not samples:
         return None
 
-    dependence, p_values = hsic(samples, generator(campaign.seed, "hsic"))
-    parameters = _by_parameter(campaign.prior.parameters, {"hsic": dependence, "p_value": p_values})
+    dependence, p_values = hsic(samples, generator(problem.seed, "hsic"))
+    parameters = _by_parameter(problem.prior.parameters, {"hsic": dependence, "p_value": p_values})
     return {"runs": sum(len(values) for values, _ in samples), "parameters": parameters}
 
 
 def _by_parameter(names: list[str], columns: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-    """Turn named columns, with a number for each parameter, into a row for each parameter, clipped to [0, 1]."""
+    """Return a row for each parameter, clipped to [0, 1], from named columns with a number for each."""
     rows = {}
     for index, name in enumerate(names):
         rows[name] = {key: float(np.clip(column[index], 0, 1)) for key, column in columns.items()}
     return rows
 
 
-def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) -> tuple[Array, Array]:
+def _read_runs(problem: Problem, ledger: Ledger, rows: Array, output: Output) -> tuple[Array, Array]:
     """Return the parameters (runs, parameters) and one transformed output (runs, coordinates) of a group's runs.
 
     `rows` must ascend. Runs that cannot give the output, or give one that is not finite, are left out.
@@ -157,7 +157,7 @@ def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) 
     coordinates = None
     if output.shape != "scalar":
         case = case_of(ledger.inputs(int(rows[0])))
-        coordinates = campaign.data.grids.get(case)
+        coordinates = problem.data.grids.get(case)
     if coordinates is not None:
         coordinates = thinned(coordinates, _MOST_COORDINATES)
 
@@ -166,11 +166,11 @@ def _read_runs(campaign: Campaign, ledger: Ledger, rows: Array, output: Output) 
     curves = []
     for row, run in zip(rows.tolist(), ledger.outputs(rows), strict=True):
         try:
-            curve = output.forward(output_at(run, output.name, campaign.data.coordinate, coordinates))
+            curve = output.forward(output_at(run, output.name, problem.data.coordinate, coordinates))
         except RunFailure:
             continue
         if np.isfinite(curve).all():
             inputs = ledger.inputs(row)
-            values.append([inputs[name] for name in campaign.prior.parameters])
+            values.append([inputs[name] for name in problem.prior.parameters])
             curves.append(curve)
     return np.array(values), np.array(curves)

@@ -46,7 +46,7 @@ class Fit(NamedTuple):
         return self.mixture.normal_log_density(straighten(self.bends, scores))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return bend_back(self.bends, self.mixture.draw_normal(count, rng))
+        return bend_back(self.bends, self.mixture.draw(count, rng, normal=True))
 
 
 @dataclass(frozen=True)
