@@ -51,10 +51,21 @@ def model_of(function, data, *axes, **prior):
     return Model(prior, Function(data, outputs), Errors(prior, data), data)
 
 
+def decay_model(*axes, amplitude=lambda a: a):
+    """The model of y = amplitude(a, …) exp(-b t), with the measurements of `helpers.decay`."""
+    t = np.linspace(0, 4, 9)
+    data = curves(t, 2 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.05, len(t)))
+    return model_of(lambda t, b, **others: amplitude(**others) * np.exp(-b * t), data, *axes, uniform("b", 0.2, 1.2))
+
+
+def sampled(model, seed=0, ess=1000, max_steps=3000):
+    settings = Settings(particles=500, chains=16, chain_tasks=1, ess=ess, max_steps=max_steps, jumps=4)
+    return sample(Job(Target.of(model), settings, seed))
+
+
 def posterior_of(model, seed=0, ess=1000):
     """Each sampled quantity's mean and sd, in the form of a summary."""
-    settings = Settings(particles=500, chains=16, chain_tasks=1, ess=ess, max_steps=3000, jumps=4)
-    posterior = sample(Job(Target.of(model), settings, seed))
+    posterior = sampled(model, seed, ess)
     assert posterior.converged
     columns = np.moveaxis(posterior.values, -1, 0)
     names = model.prior.specimens.names

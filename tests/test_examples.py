@@ -6,6 +6,8 @@ from calibrant.examples import copy
 from helpers import codes
 from inline import run_inline
 
+OUTBREAK = {"reproduction": 2.2, "reported_share": 0.2, "noise_dispersion_cases": 0.1}
+
 
 @pytest.mark.parametrize(
     ("name", "warnings", "truth"),
@@ -13,8 +15,8 @@ from inline import run_inline
         ("conditional-1", [], {}),
         ("conditional-2", [], {}),
         ("conditional-3", ["no-compensation"], {}),
-        ("outbreak", [], {"reproduction": 2.2, "reported_share": 0.2, "noise_dispersion_cases": 0.1}),
-        ("impact", [], {"strength": 250, "offset": 15}),
+        pytest.param("outbreak", [], OUTBREAK, marks=pytest.mark.long),
+        pytest.param("impact", [], {"strength": 250, "offset": 15}, marks=pytest.mark.long),
     ],
 )
 def test_an_example_warns_only_of_what_it_exists_to_show(tmp_path, name, warnings, truth):

@@ -2,8 +2,13 @@
 
 import pytest
 
+from calibrant.checks.convergence import not_converged
+from calibrant.learn.problem import Problem
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.prior import Axis
 from helpers import DIRECT, calls, codes, decay, edit
 from inline import run_inline
+from models import decay_model, sampled, uniform
 
 
 @pytest.mark.long
@@ -18,8 +23,10 @@ def test_too_few_steps_warn_and_more_carry_on(tmp_path):
     assert summary["runs"] == {"done": 1, "failed": 0}
 
 
-def test_an_sd_that_hangs_on_a_heavy_tail_warns(tmp_path):
-    decay(tmp_path, DIRECT + "\n[sampler]\nmax_steps = 1000")
-    edit(tmp_path, "[observations]", 'unused = { prior = "lognormal", mu = 0, sigma = 3 }\n[observations]')
-    warnings = {warning["code"]: warning["message"] for warning in run_inline(tmp_path).summary()["warnings"]}
-    assert warnings["not-converged"].startswith("The sd of unused is not steady")
+def test_an_sd_that_hangs_on_a_heavy_tail_warns():
+    unused = Axis("unused", Marginal.create("lognormal", mu=0, sigma=3))
+    model = decay_model(uniform("a", 1, 3), unused, amplitude=lambda a, unused: a)
+    problem = Problem(prior=model.prior, data=model.data, simulator=None)
+    (warning,) = not_converged(problem, sampled(model, max_steps=1000))
+    assert warning.code == "not-converged"
+    assert warning.message.startswith("The sd of unused is not steady")

@@ -9,6 +9,13 @@ from helpers import DIRECT, codes, decay, edit
 from inline import run_inline
 
 
+def test_modes_along_different_axes_are_separated_with_the_largest_first():
+    centres = np.repeat([[0, 0], [20, 0], [20, 20]], [200, 500, 300], axis=0)
+    modes = separate_modes(centres + np.random.default_rng(0).normal(size=centres.shape))
+    assert [mode.tolist() for mode in modes] == [list(range(200, 700)), list(range(700, 1000)), list(range(200))]
+
+
+@pytest.mark.long
 def test_separate_modes_are_named_and_press_on_no_bound(tmp_path):
     decay(tmp_path, DIRECT, body="a = 2 + (a - 0.3) * (a - 2.5)")
     edit(tmp_path, "lower = 1, upper = 3", "lower = 0.1, upper = 14")

@@ -1,6 +1,7 @@
 """Curves that are off as a whole by more than their discrepancy allows."""
 
 import numpy as np
+import pytest
 
 import calibrant
 from calibrant.checks.fit.slow_errors import describe_slow_errors
@@ -8,6 +9,7 @@ from helpers import edit, shots
 from inline import run_inline
 
 
+@pytest.mark.long
 def test_a_discrepancy_too_short_for_the_slow_errors_is_named(tmp_path):
     """It follows the measurements, so that what is left looks like the noise."""
     shots(tmp_path, 'name = "direct"\n[sampler]\nmax_steps = 40', 0.2, "discrepancy = { scale = 0.15, length = 0.02 }")

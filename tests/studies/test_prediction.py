@@ -89,6 +89,7 @@ def test_an_emulator_refuses_to_extrapolate(linear, point, said):
         calibrant_flows.predict(linear[0], pd.DataFrame([point], columns=["x", "rig", "t"]))
 
 
+@pytest.mark.long
 def test_an_outdated_posterior_predicts_nothing(linear, tmp_path):
     folder = shutil.copytree(linear[0], tmp_path / "copy")
     edit(folder, "noise = 0.3", "noise = 0.4")
@@ -96,6 +97,7 @@ def test_an_outdated_posterior_predicts_nothing(linear, tmp_path):
         calibrant_flows.predict(folder, pd.DataFrame({"x": [1], "rig": ["steel"], "t": [1]}))
 
 
+@pytest.mark.long
 def test_coarse_curves_are_not_trusted_between_their_points(tmp_path, caplog):
     t = np.array([0, 4, 8.0])
     write_csv(decay(tmp_path, fixed(30)) / "observations.csv", t=t, y=2 * np.exp(-0.7 * t))

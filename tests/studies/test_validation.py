@@ -31,7 +31,11 @@ def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_
 
 
 @pytest.mark.parametrize(
-    "method", ['name = "emulator"\nbudget = 90', 'name = "likelihood-surrogate"\ntrajectories = 20']
+    "method",
+    [
+        pytest.param('name = "emulator"\nbudget = 90', marks=pytest.mark.long),
+        'name = "likelihood-surrogate"\ntrajectories = 20',
+    ],
 )
 def test_a_right_model_validates_on_its_stored_runs(tmp_path, method):
     runs = run_inline(shots(tmp_path, method)).runs.sizes["run"]
