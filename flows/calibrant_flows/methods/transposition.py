@@ -8,18 +8,21 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.methods import TRANSPOSITION
-from calibrant.hashing import generator
+from calibrant.hashing import digest, generator
 from calibrant.infer.draws import spread_draws
 from calibrant.infer.posterior import sample
+from calibrant.infer.target import Target
 from calibrant.infer.tmcmc import temper
+from calibrant.learn.emulator.shift import estimate_shift
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.sampling import generous_settings
 from calibrant.methods.shared.emulated.result import conclude, simulate_predictive
-from calibrant.methods.transposition.folds import TransposedFolds
-from calibrant.methods.transposition.result import Outcome, treatment_outcome
-from calibrant.methods.transposition.treatment import Treatment, scattered, with_alpha
+from calibrant.methods.transposition.embedded import largest_spreads, scattered
+from calibrant.methods.transposition.result import treatment_outcome
+from calibrant.methods.transposition.treatments import VERSION, TreatedFolds, held_at_middle, treated
 from calibrant.model.data.measurements import Output
+from calibrant.model.model import Model
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant.studies.prediction.by_emulator import emulator_drawer, is_emulable
@@ -30,40 +33,64 @@ from calibrant_flows.methods.shared.flow import Flow, drawer_by_runs, few_draws
 from calibrant_flows.session import STARTING_DRAWS, Session
 
 _FOLD_DRAWS = 2000
+_FOLD_DRAWS_WITH_DISCREPANCY = 400
+_JUDGED_DRAWS = 256
 
 
 def calibrate(session: Session) -> None:
     """Train emulators in rounds of runs, sample under the chosen treatment of the model's error, and publish."""
     campaign = session.identify_errors()
     survey = emulation.emulate(session)
-    treatment = Treatment(campaign, replace(survey.fitted.model, power=survey.power))
-    settings = generous_settings(campaign, mixes_slowly=treatment.kind == "embedded")
-    emulators_digest = survey.fitted.digest
+    error = campaign.options.error
+    settings = generous_settings(campaign, mixes_slowly=error == "embedded")
 
-    def draw_posterior(trial: Treatment, iteration: int) -> Array:
-        """Draw roughly from the posterior at one trial value of the hierarchical prior's hyperparameters α."""
-        job = session.sampling(trial.target(f"{emulators_digest} {iteration}"), settings)
-        return trial.prior.values(temper(job).walkers.points)
+    def draw_roughly(model: Model) -> Array:
+        job = session.sampling(_target(survey, model), settings)
+        return model.prior.values(temper(job).walkers.points)
 
     with session.stage("hyperparameters"):
-        treatment, alpha_estimate = with_alpha(treatment, draw_posterior)
+        model, estimate = treated(replace(survey.fitted.model, power=survey.power), campaign.options, draw_roughly)
     with session.stage("sample"):
-        job = session.sampling(treatment.target(emulators_digest), settings)
-        posterior = sample(job, treatment.points_near(survey.values))
-        outcome = treatment_outcome(treatment, alpha_estimate, posterior)
+        if survey.fitted.is_through_mean and error not in ("uniform", "embedded"):
+            survey = _judged_again(session, survey, draw_roughly(model))
+            model = replace(model, power=survey.power, anchor=survey.best)
+        target = _target(survey, model)
+        if error == "embedded":  # Its modes are broad, and no least-squares fits.
+            target = replace(target, model=None)
+        else:
+            target = replace(target, starts=model.prior.points(survey.fitted.best_runs()).clip(*model.prior.bounds()))
+        outcome = treatment_outcome(campaign, sample(session.sampling(target, settings)), estimate)
     with session.stage("predict"):
-        simulated = _simulate_predictive(session, survey, outcome)
+        variables = dict(zip(campaign.prior.names, np.moveaxis(outcome.posterior.values, -1, 0), strict=True))
+        to_simulate = replace(outcome.posterior, values=simulator_values(campaign, {**variables, **outcome.extra}))
+        simulated = simulate_predictive(campaign, survey.fitted, to_simulate, session.stages)
 
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
     calibration = conclude(campaign, session.store, survey, outcome.posterior, simulated, judge_fit=False)
     calibration = replace(
         calibration,
         cautions=[*outcome.cautions, *calibration.cautions],
-        details={**calibration.details, **outcome.details},
+        details={**calibration.details, "transposition": {"error": error, **outcome.details}},
         extra=outcome.extra,
-        held=campaign.prior.with_role("model-error") if treatment.kind == "none" else [],
+        held=campaign.prior.with_role("model-error") if error == "none" else [],
     )
     session.publish(calibration, survey.fitted.target(), judge_fit=survey.is_clear)
+
+
+def _target(survey: Survey, model: Model) -> Target:
+    """Return the posterior of a treated model through the survey's emulators."""
+    return Target.of(model, digest(VERSION, survey.fitted.digest, model.prior, model.power))
+
+
+def _judged_again(session: Session, survey: Survey, draws: Array) -> Survey:
+    """Return the survey with the emulators' error judged at the `draws` of a treated model too.
+
+    The rounds have followed the posterior under uniform priors, from which another prior may lead away.
+    """
+    draws = draws[:_JUDGED_DRAWS]
+    best = draws[survey.fitted.model.log_likelihood(draws).argmax()]
+    shift = estimate_shift(session.campaign, session.ledger, survey.fitted, draws, best, session.stages).shift
+    return replace(survey, fitted=survey.fitted.through_mean(best), best=best, shift=np.maximum(survey.shift, shift))
 
 
 def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Array:
@@ -73,18 +100,15 @@ def simulator_values(campaign: Campaign, posterior: Mapping[str, Array]) -> Arra
     error, each draw is also scattered at random by its own spreads.
     """
     shape = next(iter(posterior.values())).shape
-    columns = []
-    for axis in campaign.prior.axes:
-        if axis.name in posterior:
-            columns.append(posterior[axis.name])
-        else:
-            columns.append(np.full(shape, (axis.prior.lower + axis.prior.upper) / 2))
-    centres = np.stack(columns, axis=-1)
+    medians = zip(campaign.prior.names, campaign.prior.medians(), strict=True)
+    centres = np.stack([posterior.get(name, np.full(shape, median)) for name, median in medians], axis=-1)
     if campaign.options.error != "embedded":
         return centres
+    return scattered(centres, _spreads(campaign, posterior), generator(campaign.seed, "embedded"))
 
-    spreads = np.stack([posterior[f"spread_{name}"] for name in campaign.prior.parameters], axis=-1)
-    return scattered(centres, spreads, generator(campaign.seed, "embedded"))
+
+def _spreads(campaign: Campaign, posterior: Mapping[str, Array]) -> Array:
+    return np.stack([posterior[f"spread_{name}"] for name in campaign.prior.parameters], axis=-1)
 
 
 def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Session]) -> Drawer:
@@ -117,30 +141,21 @@ def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through the campaign's emulators, starting from its posterior."""
     campaign = session.campaign
     fitted, of_outputs = emulation.stored_emulators(session)
-    treatment = Treatment(campaign, fitted.model)
+    stored = session.posterior()
+    posterior = dict(zip(stored, spread_draws(np.stack(list(stored.values()), axis=-1), STARTING_DRAWS).T, strict=True))
 
-    posterior = session.posterior()
-    if treatment.kind == "embedded":
-        # The store has each spread itself. The sampler has it as a share of the distance to the nearer bound.
-        centres = np.stack([posterior[name] for name in campaign.prior.parameters], axis=-1)
-        rooms = treatment.room(centres)
-        for index, name in enumerate(campaign.prior.parameters):
-            posterior[f"spread_{name}"] = posterior[f"spread_{name}"] / rooms[..., index]
-    values = np.stack([posterior[name] for name in treatment.prior.names], axis=-1)
-    draws = spread_draws(values, STARTING_DRAWS)
+    # A held parameter is not stored, and keeps these draws of its narrow prior.
+    held = held_at_middle(campaign.prior) if campaign.options.error == "none" else campaign.prior
+    draws = held.values(held.draw(len(next(iter(posterior.values()))), generator(campaign.seed, "held")))
+    for column, name in enumerate(campaign.prior.names):
+        draws[:, column] = posterior.get(name, draws[:, column])
+    if campaign.options.error == "embedded":
+        draws = np.hstack([draws, _spreads(campaign, posterior) / largest_spreads(campaign.prior, draws)])
 
     alpha_by_name = session.store.attributes["result"]["transposition"].get("alpha")
     alpha = np.array(list(alpha_by_name.values())) if alpha_by_name else None
-    return TransposedFolds(fitted.model, of_outputs, draws, _FOLD_DRAWS, campaign, alpha)
-
-
-def _simulate_predictive(session: Session, survey: Survey, outcome: Outcome) -> dict[str, Array]:
-    """Emulate each measured output at the posterior's draws, scattered if the model's error is embedded."""
-    campaign = session.campaign
-    variables = {name: outcome.posterior.values[..., index] for index, name in enumerate(campaign.prior.names)}
-    values = simulator_values(campaign, variables | dict(outcome.extra))
-    posterior = replace(outcome.posterior, values=values)
-    return simulate_predictive(campaign, survey.fitted, posterior, session.stages)
+    count = _FOLD_DRAWS_WITH_DISCREPANCY if campaign.data.has_discrepancy else _FOLD_DRAWS
+    return TreatedFolds(fitted.model, of_outputs, draws, count, campaign.options, alpha)
 
 
 FLOW = Flow(

@@ -70,7 +70,6 @@ def uses_in_keys(keys: CampaignKeys) -> list[Use]:
     simulator = keys.simulator
     method = keys.method
     uses = [Use(method.name, ("method", "name"))]
-    uses += _uses_under((), {Feature.CORRELATIONS: ("correlations", keys.correlations)})
     uses += _uses_under(
         ("simulator",),
         {
@@ -94,6 +93,8 @@ def uses_in_keys(keys: CampaignKeys) -> list[Use]:
     )
     for name, parameter in keys.parameters.items():
         uses += _uses_under(("parameters", name), _features_of_parameter(parameter))
+        if any(name in (first, second) for first, second, _ in keys.correlations):
+            uses.append(Use(Feature.CORRELATIONS, ("parameters", name)))
     for name, output in keys.outputs.items():
         uses += _uses_under(("outputs", name), _features_of_output(output))
     return uses

@@ -57,11 +57,6 @@ REFUSALS = (
         [Feature.SPECIMENS, Feature.PHYSICAL_SCATTER],
         "it explains what differs between experiments by the model's error alone",
     ),
-    Refusal(
-        ["transposition"],
-        [*_NOT_PLAIN_NORMAL, Feature.DISCREPANCY, Feature.NUMERICAL_SCATTER, Feature.CORRELATIONS, Feature.SAMPLES],
-        "it has a likelihood and priors of its own",
-    ),
     Refusal(["conditional"], [Feature.TABLE], "it chooses its own runs at each upstream value"),
     Refusal(["conditional"], _SCATTER, "it cannot tell scatter from an effect of the parameters"),
     Refusal(
@@ -130,9 +125,14 @@ REFUSALS = (
     ),
     Refusal(
         [Feature.EMBEDDED],
-        [Feature.COVARIANCE],
-        "its likelihood takes each measured value for independent and normal",
+        [*_NOT_PLAIN_NORMAL, Feature.COVARIANCE, Feature.DISCREPANCY, Feature.NUMERICAL_SCATTER],
+        "its own error model takes each measured value for independent and normal, and each run for exact",
         "Choose another `error`.",
+    ),
+    Refusal(
+        [Feature.MODEL_ERROR, Feature.EMBEDDED],
+        [Feature.CORRELATIONS, Feature.SAMPLES],
+        "the treatment of the model's error sets this parameter's prior, or holds it",
     ),
 )
 

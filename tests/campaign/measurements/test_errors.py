@@ -18,7 +18,7 @@ def load(folder, output, table=TABLE, method="direct", observations='coordinate 
     (folder / "campaign.toml").write_text(
         f'[simulator]\npython = "model.py:simulate"\n[parameters]\na = {{ lower = 0, upper = 1 }}\n'
         f'[observations]\nfile = "data.csv"\n{observations}\n[outputs.y]\n{output}\n[method]\nname = "{method}"\n'
-        + ('error = "uniform"' if method == "transposition" else "")
+        + ('error = "embedded"' if method == "transposition" else "")
     )
     return calibrant.load(folder)
 
@@ -164,8 +164,8 @@ def test_scalars_have_no_correlation_length(tmp_path):
 
 
 @pytest.mark.parametrize(("output", "table"), [(POISSON, TABLE), ("noise = 1", "t,y\n1,3\n2,<4\n")])
-def test_a_method_that_takes_only_plain_errors_says_so(tmp_path, output, table):
-    with pytest.raises(InputError, match=r"cannot go with `transposition`.* Use `direct` or `emulator`"):
+def test_an_embedded_error_takes_only_plain_errors_and_says_so(tmp_path, output, table):
+    with pytest.raises(InputError, match=r'cannot go with `error = "embedded"`.* Choose another'):
         load(tmp_path, output, table, method="transposition")
 
 

@@ -5,12 +5,13 @@ context". Their eq. 7 finds the evidence of α by averaging the likelihood over 
 which a sharp likelihood wastes. Up to a constant it is the mean of p(λ | α) / p(λ | α*) over draws of the posterior
 at α*, and that is what is used here.
 
-Below, `draws` are rows of λ, each parameter scaled to the unit interval, and `reference` is the α* that they were
-drawn at. There is one α for each parameter.
+Below, `draws` are rows of the posterior's values, and `reference` is the α* that they were drawn at. There is one α for
+each λ, on the scale where λ's range is the unit interval.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,14 @@ from scipy.stats import qmc
 from calibrant.arrays import Array
 from calibrant.infer.diagnostics import effective_share
 from calibrant.infer.tmcmc import resample
+from calibrant.learn.problem import MethodOptions
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.prior import Prior
+
+# The defaults of the keys `width`, `bounds` and `window`.
+_WIDTH = 0.45
+_BOUNDS = (-10.0, 10.0)
+_WINDOW = 4.0
 
 # The paper's β, at its value: an α that is at most 5% more probable than α* counts as no better.
 _MARGIN = 1.05
@@ -48,6 +57,8 @@ class AlphaEstimate(NamedTuple):
 class HierarchicalPrior:
     """On the unit interval, each parameter is a truncated normal about its own α (eq. 24), and α is uniform."""
 
+    flat: Prior
+    """The prior of all that is estimated, with each λ uniform on its range."""
     width: float
     """The normal's sd, before it is truncated."""
     lower: float
@@ -56,11 +67,36 @@ class HierarchicalPrior:
     window: float
     """How far from α* an iteration may move, and how far the integral over α reaches."""
 
+    @classmethod
+    def of(cls, flat: Prior, options: MethodOptions) -> "HierarchicalPrior":
+        lower, upper = options.bounds or _BOUNDS
+        return cls(flat, options.width or _WIDTH, lower, upper, options.window or _WINDOW)
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """Those of λ in a row of values."""
+        return [self.flat.names.index(name) for name in self.flat.with_role("model-error")]
+
+    def given(self, alpha: Array) -> Prior:
+        """Return the prior of all that is estimated, at one α."""
+        axes = list(self.flat.axes)
+        for column, centre in zip(self.columns, alpha, strict=True):
+            lower = axes[column].prior.lower
+            span = axes[column].prior.upper - lower
+            # A "normal" could not be truncated twenty sds from its mean.
+            arguments = [-centre / self.width, (1 - centre) / self.width, lower + span * centre, span * self.width]
+            axes[column] = replace(axes[column], prior=Marginal.of_scipy("scipy.truncnorm", arguments))
+        return replace(self.flat, axes=tuple(axes))
+
     def log_density(self, draws: Array, alpha: Array) -> Array:
-        """Return log p(λ | α) for draws (draws, parameters) and α (…, parameters), with the shape (…, draws).
+        """Return log p(λ | α) on the unit interval for each α (…, parameters), with the shape (…, draws).
 
         scipy's `truncnorm` would need an array of every α with every draw, where this is one product of matrices.
         """
+        marginals = [self.flat.axes[column].prior for column in self.columns]
+        lower, upper = np.array([[marginal.lower, marginal.upper] for marginal in marginals]).T
+        scaled = (draws[:, self.columns] - lower) / (upper - lower)
+
         # The normal's mass on [0, 1]. By symmetry α can be put above 0.5, so that a small mass is a lower tail's.
         off_centre = np.abs(alpha - 0.5)
         log_below_near_end = special.log_ndtr((0.5 - off_centre) / self.width)
@@ -69,7 +105,7 @@ class HierarchicalPrior:
         log_normaliser = log_mass + np.log(self.width * np.sqrt(2 * np.pi))
 
         # The exponent −(λ − α)² / (2 width²), multiplied out.
-        terms_with_draws = (alpha @ draws.T - 0.5 * np.sum(draws**2, axis=1)) / self.width**2
+        terms_with_draws = (alpha @ scaled.T - 0.5 * np.sum(scaled**2, axis=1)) / self.width**2
         terms_of_alpha = np.sum(log_normaliser + 0.5 * (alpha / self.width) ** 2, axis=-1)
         return np.asarray(terms_with_draws - terms_of_alpha[..., None])
 
@@ -77,15 +113,15 @@ class HierarchicalPrior:
         """Return log p(λ | α) − log p(λ | α*), the draws' log-weights at each α, with the shape (…, draws)."""
         return np.asarray(self.log_density(draws, alpha) - self.log_density(draws, reference))
 
-    def estimate(self, sample: Callable[[Array, int], Array], start: Array) -> AlphaEstimate:
+    def estimate(self, sample: Callable[[Array], Array], start: Array | None) -> AlphaEstimate:
         """Find the most probable α by sampling the posterior at α* and moving α*, in turn (algorithm 1).
 
-        `sample` takes α* and the iteration's number, from 1, and returns the posterior's draws there. The search ends
-        when a step gains little and stays well within the window.
+        `sample` returns the posterior's draws at an α*. The search ends when a step gains little and stays well within
+        the window.
         """
-        reference = start
+        reference = np.full(len(self.columns), 0.5).clip(self.lower, self.upper) if start is None else start
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            draws = sample(reference, iteration)
+            draws = sample(reference)
             alpha = self._best_step(draws, reference)
             gain = self._log_evidence_ratio(draws, alpha, reference)
             if gain < _SETTLED_GAIN and np.abs(alpha - reference).max() < self.window / 2:
