@@ -80,7 +80,7 @@ def test_writing_an_ess_changes_the_digest_only_where_it_is_not_the_default(tmp_
     before = calibrant.load(tmp_path)
     edit(tmp_path, "[method]", "[sampler]\ness = 1000\n[method]")
     after = calibrant.load(tmp_path)
-    assert (before.wanted_ess, after.wanted_ess) == (default, 1000)
+    assert (before.options.ess, after.options.ess) == (default, 1000)
     assert (after.digest != before.digest) == differs
 
 

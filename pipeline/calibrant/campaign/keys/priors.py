@@ -154,8 +154,6 @@ class ParameterKeys(PriorKeys):
         """Refuse an entry unless it is exactly one of a fixed value, samples and a proper prior."""
         if self.column and not self.samples:
             raise ValueError("`column` names this parameter in its `samples`. Add those, or remove it")
-        if self.samples and self.role == "model-error":
-            raise ValueError("a parameter that carries the model's error needs a uniform prior. Remove `samples`")
 
         if self._replaces_prior("value", may_go_with=("unit",)):
             return self

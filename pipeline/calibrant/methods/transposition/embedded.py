@@ -12,8 +12,8 @@ from scipy import linalg
 from calibrant.arrays import Array
 from calibrant.forward.emulated import Emulated
 from calibrant.model.data.data import Data
+from calibrant.model.errors.distributions.normal import LOG_TWO_PI
 from calibrant.model.errors.errors import Errors
-from calibrant.model.errors.noise import LOG_TWO_PI
 from calibrant.model.forward import Forward
 from calibrant.model.model import Model
 from calibrant.model.priors.marginal import Marginal
