@@ -20,7 +20,7 @@ from calibrant_cluster.queues import QueueError, ask_patiently
 from calibrant_flows.handover import Handover
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
-from calibrant_flows.options import Options, record_place
+from calibrant_flows.options import Options, save_resources
 from calibrant_flows.session import Session
 from calibrant_flows.sizing import SLOTS, sized
 from calibrant_flows.stopping import Interrupted, OutOfTime, Stop
@@ -84,7 +84,7 @@ def record_start(session: Session, options: Options, job: DriverJob | None) -> N
     if campaign.slots != session.store.attributes.get(SLOTS, 1):
         session.store.annotate(**{SLOTS: campaign.slots})
     session.store.annotate(campaign=campaign.source.text, method=campaign.method.name, digest=campaign.digest)
-    record_place(layout, options)
+    save_resources(layout, options)
     if job is None:
         DriverJob.forget(layout)
 

@@ -56,22 +56,22 @@ def options_from(
     return Options(workers, profile, retry_failed, keep_runs, fresh, quiet)
 
 
-def record_place(layout: Layout, options: Options) -> None:
+def save_resources(layout: Layout, options: Options) -> None:
     """Write down in the store which cluster or how many local workers are used, for `resume` and for the report."""
     profile = options.profile
-    place: dict[str, object]
+    resources: dict[str, object]
     if profile:
-        place = {
+        resources = {
             "profile": str(profile.source.path),
             "text": profile.source.text,
             "cores_per_run": profile.cores_per_run,
         }
     else:
-        place = {"workers": options.workers, "cores_per_run": local_cores_per_run()}
-    write_json(layout.place, place)
+        resources = {"workers": options.workers, "cores_per_run": local_cores_per_run()}
+    write_json(layout.place, resources)
 
 
-def last_place(layout: Layout, options: Options) -> Options:
+def with_last_resources(layout: Layout, options: Options) -> Options:
     """Return the options with the cluster or the workers that the campaign last used, unless they name their own.
 
     The profile is read anew, so that edits count. If its file is gone, the stored copy of its text serves.
@@ -81,9 +81,9 @@ def last_place(layout: Layout, options: Options) -> Options:
     if options.profile or options.workers:
         return options
 
-    place = read_json(layout.place) or {}
-    if "profile" not in place:
-        return replace(options, workers=place.get("workers"))
-    path = Path(place["profile"])
-    profile = Profile.read(path) if path.exists() else Profile.parse(Source(path, place["text"]))
+    resources = read_json(layout.place) or {}
+    if "profile" not in resources:
+        return replace(options, workers=resources.get("workers"))
+    path = Path(resources["profile"])
+    profile = Profile.read(path) if path.exists() else Profile.parse(Source(path, resources["text"]))
     return replace(options, profile=profile)

@@ -1,7 +1,9 @@
-"""The arguments and flags that several commands take."""
+"""The arguments and flags that several commands take, and what they do with them."""
 
+import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -20,6 +22,14 @@ RetryFailed = Annotated[bool, Option("--retry-failed", help="Run the failed runs
 KeepRuns = Annotated[bool, Option("--keep-runs", help="The simulator changed but its results did not: keep the runs.")]
 Fresh = Annotated[bool, Option("--fresh", help="Move the store aside, and start afresh.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def show(content: Any, as_json: bool, show_as_text: Callable[[Any], None]) -> None:
+    """Print a command's answer, as JSON or for people."""
+    if as_json:
+        print(json.dumps(content, indent=2))
+    else:
+        show_as_text(content)
 
 
 def store_layout(campaign: Path) -> "Layout":

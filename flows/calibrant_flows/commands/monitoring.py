@@ -1,13 +1,12 @@
 """The commands that watch and steer campaigns from outside their driver: `status`, `cancel`, `ui` and `serve`."""
 
-import json
 import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from calibrant_flows.commands.arguments import CampaignPath, Cluster, Json, store_layout
+from calibrant_flows.commands.arguments import CampaignPath, Cluster, Json, show, store_layout
 
 
 def status(campaign: CampaignPath, as_json: Json = False) -> None:
@@ -15,11 +14,7 @@ def status(campaign: CampaignPath, as_json: Json = False) -> None:
     from calibrant_flows import control
     from calibrant_flows.console.status import show_status
 
-    state = control.status(store_layout(campaign))
-    if as_json:
-        print(json.dumps(state, indent=2))
-    else:
-        show_status(state)
+    show(control.status(store_layout(campaign)), as_json, show_status)
 
 
 def cancel(campaign: CampaignPath) -> None:

@@ -1,20 +1,11 @@
 """The commands that only read a store: `summary`, `report` and `export`."""
 
-import json
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from calibrant_flows.commands.arguments import CampaignPath, Json, store_layout
-
-
-class Exportable(StrEnum):
-    """The parts of a store that `export` can write."""
-
-    runs = "runs"
-    posterior = "posterior"
+from calibrant_flows.commands.arguments import CampaignPath, Json, show, store_layout
 
 
 def summary(
@@ -27,17 +18,11 @@ def summary(
     from calibrant.report.result import open as open_result
     from calibrant_flows.console.results import show_comparison, show_summary
 
-    summaries = {}
-    for path in [campaign, *(others or [])]:
-        summaries[str(path)] = open_result(store_layout(path).root).summary()
-    content = compare(summaries) if others else summaries[str(campaign)]
-
-    if as_json:
-        print(json.dumps(content, indent=2))
-    elif others:
-        show_comparison(content)
+    summaries = {str(path): open_result(store_layout(path).root).summary() for path in [campaign, *(others or [])]}
+    if others:
+        show(compare(summaries), as_json, show_comparison)
     else:
-        show_summary(content)
+        show(summaries[str(campaign)], as_json, show_summary)
 
 
 def report(
@@ -52,7 +37,7 @@ def report(
 
 def export(
     campaign: CampaignPath,
-    what: Annotated[Exportable, Argument(metavar="(runs|posterior)")],
+    what: Annotated[Literal["runs", "posterior"], Argument(metavar="(runs|posterior)")],
     file: Annotated[Path, Argument(metavar="FILE", help="Ending in .csv or .nc.")],
 ) -> None:
     """Write the runs or the posterior as CSV or NetCDF."""
@@ -60,4 +45,4 @@ def export(
     from calibrant.report.result import open as open_result
 
     result = open_result(store_layout(campaign).root)
-    write_part(result, what.value, file)
+    write_part(result, what, file)

@@ -53,11 +53,11 @@ def resume(
     """Carry on a campaign that has begun, where it last ran."""
     from calibrant.loading import load
     from calibrant_flows import driver
-    from calibrant_flows.options import last_place, options_from
+    from calibrant_flows.options import options_from, with_last_resources
 
     options = options_from(workers, cluster, retry_failed, keep_runs, fresh)
     loaded = load(campaign)
-    options = last_place(store_layout(campaign), options)
+    options = with_last_resources(store_layout(campaign), options)
     driver.drive(loaded, options, tracking=not no_tracking)
     summary(campaign)
 
@@ -98,10 +98,10 @@ def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
     with stop.catching_signals():  # Before the slow imports, during which the job may be preempted too.
         from calibrant_cluster.driver_job import DriverJob
         from calibrant_flows.handover import Handover
-        from calibrant_flows.options import Options, last_place
+        from calibrant_flows.options import Options, with_last_resources
 
         job = DriverJob.recorded(layout)
-        options = last_place(layout, Options())
+        options = with_last_resources(layout, Options())
         if job is None or options.profile is None:
             raise InputError(f"{layout.root}: no driver job is wanted any more. Use `calibrant submit`.")
 

@@ -1,6 +1,5 @@
 """The commands that ask more of a campaign: `synthesize`, `predict`, `validate` and `sensitivity`."""
 
-import json
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from calibrant.errors import InputError
-from calibrant_flows.commands.arguments import CampaignPath, Cluster, Json, Workers
+from calibrant_flows.commands.arguments import CampaignPath, Cluster, Json, Workers, show
 
 
 def synthesize(
@@ -61,11 +60,7 @@ def validate(
     from calibrant_flows import api
     from calibrant_flows.console.studies import show_validation
 
-    scores = api.validate(campaign, truth, workers=workers, cluster=cluster)
-    if as_json:
-        print(json.dumps(scores, indent=2))
-    else:
-        show_validation(scores)
+    show(api.validate(campaign, truth, workers=workers, cluster=cluster), as_json, show_validation)
 
 
 def sensitivity(
@@ -79,11 +74,7 @@ def sensitivity(
     from calibrant_flows import api
     from calibrant_flows.console.studies import show_sensitivity
 
-    indices = api.sensitivity(campaign, sets=sets, workers=workers, cluster=cluster)
-    if as_json:
-        print(json.dumps(indices, indent=2))
-    else:
-        show_sensitivity(indices)
+    show(api.sensitivity(campaign, sets=sets, workers=workers, cluster=cluster), as_json, show_sensitivity)
 
 
 def _parse_assignments(assignments: list[str]) -> dict[str, float]:

@@ -5,5 +5,6 @@ or dead server cannot stall a campaign, and a driver on a node that cannot reach
 
 The store's record of one driver's turn at a campaign is called an *attempt*. Attempts are mirrored by the driver's
 *follower*, which is a process that it starts for the purpose, and by `calibrant ui`. A *stage* is one step of a
-campaign as the user is shown it.
+campaign as the user is shown it. A *site's* server is one that the user's Prefect settings name, such as their
+computing centre's.
 """

@@ -1,7 +1,4 @@
-"""The artifacts that Prefect shows of a campaign's results. Users' names and messages are never read as Markdown.
-
-An *attempt* is the store's record of one driver's turn at a campaign.
-"""
+"""The artifacts that Prefect shows of a campaign's results. Users' names and messages are never read as Markdown."""
 
 import base64
 import json

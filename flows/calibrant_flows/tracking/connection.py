@@ -1,7 +1,4 @@
-"""Connecting to a Prefect API: the site's, the user's `calibrant ui`, or our database with no server at all.
-
-The *site's* is a server that the user's Prefect settings name, such as their computing centre's.
-"""
+"""Connecting to a Prefect API: the site's, the user's `calibrant ui`, or our database with no server at all."""
 
 import fcntl
 import sqlite3
@@ -15,14 +12,14 @@ from prefect.client.schemas.actions import VariableCreate
 from prefect.exceptions import ObjectAlreadyExists, PrefectHTTPStatusError
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
-from calibrant_flows.tracking.faults import refuse_to_wait_for_maintenance
-from calibrant_flows.tracking.places import database_file, database_folder, database_name
+from calibrant_flows.tracking.http_errors import refuse_to_wait_for_maintenance
+from calibrant_flows.tracking.paths import database_file, database_folder, database_name
 from calibrant_flows.tracking.servers import Server
 
 _TIMEOUT_SECONDS = 4
 """How long a request may wait. A driver waits for its follower at the end, so a hung server costs it about this."""
 
-_BIRTH_VARIABLE = "calibrant_database"
+_ID_VARIABLE = "calibrant_database"
 """The Prefect variable in which our own database keeps a random name."""
 
 
@@ -34,21 +31,21 @@ class Connection:
     database: str
     """A name for the database's place, so that each record is mirrored there once."""
     is_ours: bool
-    _birth: str | None = None
+    _instance_id: str | None = None
 
-    async def birth(self) -> str:
+    async def instance_id(self) -> str:
         """Return a name that our database is given when it is new, so that one which replaces it is noticed.
 
         It is empty for a site's, where we add nothing but runs, and where old ones may be deleted on purpose.
         """
-        if self._birth is None and self.is_ours:
-            variable = await self.client.read_variable_by_name(_BIRTH_VARIABLE)
+        if self._instance_id is None and self.is_ours:
+            variable = await self.client.read_variable_by_name(_ID_VARIABLE)
             if variable is None:
                 with suppress(ObjectAlreadyExists, PrefectHTTPStatusError):  # Another process may be quicker.
-                    await self.client.create_variable(VariableCreate(name=_BIRTH_VARIABLE, value=uuid.uuid4().hex))
-                variable = await self.client.read_variable_by_name(_BIRTH_VARIABLE)
-            self._birth = str(variable.value) if variable else None
-        return self._birth or ""
+                    await self.client.create_variable(VariableCreate(name=_ID_VARIABLE, value=uuid.uuid4().hex))
+                variable = await self.client.read_variable_by_name(_ID_VARIABLE)
+            self._instance_id = str(variable.value) if variable else None
+        return self._instance_id or ""
 
 
 @asynccontextmanager

@@ -1,6 +1,6 @@
 """How much of each attempt a Prefect database has. A small file beside the attempt says so, for each database.
 
-An *attempt* is the store's record of one driver's turn at a campaign. Losing a cursor makes no second flow run.
+Losing a cursor makes no second flow run.
 """
 
 from dataclasses import asdict, dataclass, fields
@@ -34,7 +34,7 @@ class Cursor:
     """How many of the artifacts of its results have been sent."""
     finished: bool = False
     """Whether there will never be more to send."""
-    birth: str = ""
+    instance_id: str = ""
     """Which of the databases that have lain in one place this holds for. It is empty for a site's."""
 
     @classmethod
@@ -49,7 +49,7 @@ class Cursor:
 
     def reset(self) -> None:
         """Forget all that was sent, in place."""
-        vars(self).update(asdict(Cursor(birth=self.birth)))
+        vars(self).update(asdict(Cursor(instance_id=self.instance_id)))
 
 
 def cursor_path(layout: Layout, attempt_number: int, database: str) -> Path:

@@ -7,7 +7,7 @@ Our *own* API, which is `calibrant ui` or the one inside a follower, takes none 
 import os
 from pathlib import Path
 
-from calibrant_flows.tracking.places import calibrant_home, database_file, database_folder
+from calibrant_flows.tracking.paths import calibrant_home, database_file, database_folder
 
 _NO_PROXY = ("no_proxy", "NO_PROXY")
 _USERS_NO_PROXY = "CALIBRANT_USERS_NO_PROXY"

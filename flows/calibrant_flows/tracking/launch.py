@@ -10,7 +10,7 @@ from pathlib import Path
 from calibrant.hashing import digest
 from calibrant.store.files import read_json, write_json
 from calibrant.store.layout import Layout
-from calibrant_flows.tracking.places import calibrant_home
+from calibrant_flows.tracking.paths import calibrant_home
 
 log = logging.getLogger(__name__)
 
@@ -55,11 +55,11 @@ def running_follower(layout: Layout, attempt: int, is_batch_job: bool) -> Iterat
     register_campaign(layout)
     log_path = layout.logs / "tracking.log"
     # A database on a compute node's disk is not the one that the UI shows.
-    places = ["site", "ui"] if is_batch_job else ["site", "ui", "database"]
+    targets = ["site", "ui"] if is_batch_job else ["site", "ui", "database"]
     with log_path.open("w") as output:
         # In a session of its own, it outlasts a Ctrl-C and can report the driver's end.
         follower = subprocess.Popen(
-            follower_command(layout, attempt, places),
+            follower_command(layout, attempt, targets),
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,
@@ -88,9 +88,9 @@ def running_follower(layout: Layout, attempt: int, is_batch_job: bool) -> Iterat
             _warn_of_incomplete_record(log_path)
 
 
-def follower_command(layout: Layout, attempt: int, places: Sequence[str]) -> list[str]:
-    """Return the command that mirrors the attempts up to that one into the first of the `places` that there is."""
-    return [sys.executable, "-P", "-m", "calibrant_flows.tracking.follower", str(layout.root), str(attempt), *places]
+def follower_command(layout: Layout, attempt: int, targets: Sequence[str]) -> list[str]:
+    """Return the command that mirrors the attempts up to that one into the first of the `targets` that there is."""
+    return [sys.executable, "-P", "-m", "calibrant_flows.tracking.follower", str(layout.root), str(attempt), *targets]
 
 
 def _warn_of_incomplete_record(log_path: Path) -> None:

@@ -1,7 +1,7 @@
 """Bringing Prefect up to date with a store's attempts. It may be repeated, and cut short, at any point.
 
-An attempt is the store's record of one driver's turn at a campaign. It becomes a flow run, and each of its stages a
-task run. A cursor file beside the attempt says how much of it one Prefect database has, so each pass sends what is new.
+An attempt becomes a flow run, and each of its stages a task run. A cursor file beside the attempt says how much of it
+one Prefect database has, so each pass sends what is new.
 """
 
 import fcntl
@@ -28,7 +28,7 @@ from calibrant.store.layout import Layout
 from calibrant_flows.tracking.artifacts import Artifact, artifact_key, escape_markdown, failures_table, result_artifacts
 from calibrant_flows.tracking.connection import Connection
 from calibrant_flows.tracking.cursors import Cursor, cursor_path
-from calibrant_flows.tracking.faults import is_about_one_item
+from calibrant_flows.tracking.http_errors import is_item_rejected
 
 _Message = tuple[float, int, str]
 """A log message's time, logging level and text."""
@@ -47,10 +47,10 @@ async def mirror(connection: Connection, layout: Layout, up_to: int | None = Non
 
     It also works the other way: a flow run that was cancelled in the UI makes this ask the driver to stop.
     """
-    birth = await connection.birth()
+    instance_id = await connection.instance_id()
     numbers = [number for number in attempt_numbers(layout) if up_to is None or number <= up_to]
     paths = {number: cursor_path(layout, number, connection.database) for number in numbers}
-    unfinished = [number for number, path in paths.items() if not _is_sent(Cursor.read(path), birth)]
+    unfinished = [number for number, path in paths.items() if not _is_sent(Cursor.read(path), instance_id)]
     if not unfinished:
         return True
 
@@ -65,9 +65,9 @@ async def mirror(connection: Connection, layout: Layout, up_to: int | None = Non
         errors = []
         for number in unfinished:
             try:
-                await _mirror_attempt(connection.client, layout, number, paths[number], birth)
+                await _mirror_attempt(connection.client, layout, number, paths[number], instance_id)
             except Exception as error:  # One attempt's trouble must not hide the later ones, unlike the server's.
-                if isinstance(error, httpx.HTTPError) and not is_about_one_item(error):
+                if isinstance(error, httpx.HTTPError) and not is_item_rejected(error):
                     raise
                 errors.append(error)
         if errors:
@@ -75,11 +75,11 @@ async def mirror(connection: Connection, layout: Layout, up_to: int | None = Non
     return True
 
 
-def _is_sent(cursor: Cursor, birth: str) -> bool:
-    return cursor.finished and cursor.birth == birth
+def _is_sent(cursor: Cursor, instance_id: str) -> bool:
+    return cursor.finished and cursor.instance_id == instance_id
 
 
-async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, path: Path, birth: str) -> None:
+async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, path: Path, instance_id: str) -> None:
     """Send what is new in one attempt, and save its cursor even if a request fails part of the way."""
     cursor = Cursor.read(path)
     attempt = read_attempt(layout, number)
@@ -90,9 +90,9 @@ async def _mirror_attempt(client: PrefectClient, layout: Layout, number: int, pa
     try:
         if attempt is None or not attempt.tracking:
             cursor.finished = True
-        elif not _is_sent(cursor, birth):
+        elif not _is_sent(cursor, instance_id):
             await _AttemptMirror(client, layout, attempt, cursor).send_updates()
-        cursor.birth = birth
+        cursor.instance_id = instance_id
     finally:
         if cursor != before:
             cursor.write(path)
@@ -104,7 +104,7 @@ def _unless_refused() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not is_about_one_item(error):
+        if not is_item_rejected(error):
             raise
 
 

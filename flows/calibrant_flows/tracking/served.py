@@ -15,7 +15,7 @@ from calibrant.loading import load
 from calibrant.simulators.owed import RunsOwed
 from calibrant.store.layout import Layout
 from calibrant_flows import driver, submitting
-from calibrant_flows.options import Options, last_place, options_from
+from calibrant_flows.options import Options, options_from, with_last_resources
 from calibrant_flows.tracking.environment import restore_proxies
 
 
@@ -48,12 +48,12 @@ def resume(campaign: str, retry_failed: bool = False, submit: bool = False) -> S
         submit: Run the driver as a batch job.
     """
     options = Options(retry_failed=retry_failed)
-    return _outcome_of(lambda: _drive_or_submit(campaign, last_place(Layout.of(campaign), options), submit))
+    return _outcome_of(lambda: _drive_or_submit(campaign, with_last_resources(Layout.of(campaign), options), submit))
 
 
 def _outcome_of(work: Callable[[], None]) -> State:
     """Do a flow's work, and return the state in which it ends. Raising an expected error would log its traceback."""
-    logging.getLogger("prefect.flow_runs").addFilter(_is_news)
+    logging.getLogger("prefect.flow_runs").addFilter(_is_not_own_traceback)
     restore_proxies()
     try:
         work()
@@ -66,7 +66,7 @@ def _outcome_of(work: Callable[[], None]) -> State:
     return states.Completed()
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_not_own_traceback(record: logging.LogRecord) -> bool:
     """Say whether a record is more than Prefect's traceback for a state that the flow itself has returned."""
     return not (record.exc_info and isinstance(record.exc_info[1], FailedRun | CancelledRun))
 

@@ -1,9 +1,13 @@
 """Finding the Prefect server to use: the one that the user's settings name (the *site's*), or their `calibrant ui`."""
 
-from dataclasses import dataclass
+import socket
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from calibrant.hashing import digest
-from calibrant_flows.tracking.places import RunningUi
+from calibrant.store.files import read_json, write_json
+from calibrant.store.heartbeat import Process
+from calibrant_flows.tracking.paths import calibrant_home
 
 
 @dataclass(frozen=True)
@@ -18,15 +22,52 @@ class Server:
     """As "user:password"."""
     api_key: str | None = None
 
+
+@dataclass(frozen=True)
+class RunningUi:
+    """How to reach a running `calibrant ui`. It keeps these fields in a JSON file, for the user's other processes."""
+
+    url: str
+    credentials: str
+    """As "user:password"."""
+    database: str
+    """The name of its database, from `database_name`."""
+    process: Process
+
     @classmethod
-    def of(cls, ui: RunningUi) -> "Server":
-        return cls(ui.api_url, ui.database, is_ours=True, credentials=ui.credentials)
+    def here(cls) -> "RunningUi | None":
+        """Return the user's UI if it runs on this machine, or else None."""
+        record = read_json(_ui_record_path())
+        if not record:
+            return None
+        record["process"] = Process(**record["process"])
+        ui = cls(**record)
+        return ui if ui.process.is_alive_here() else None
+
+    @property
+    def api_url(self) -> str:
+        return f"{self.url}/api"
+
+    @property
+    def server(self) -> Server:
+        return Server(self.api_url, self.database, is_ours=True, credentials=self.credentials)
+
+    def write_record(self) -> None:
+        """Write the file from which `here` finds this UI. It holds the password, so only the user can read it."""
+        write_json(_ui_record_path(), asdict(self), mode=0o600)
+
+    def delete_record(self) -> None:
+        _ui_record_path().unlink(missing_ok=True)
+
+
+def _ui_record_path() -> Path:
+    return calibrant_home() / f"ui-{socket.gethostname()}.json"
 
 
 def own_server() -> Server | None:
     """Return the server of the user's `calibrant ui`, if that runs on this machine."""
     ui = RunningUi.here()
-    return Server.of(ui) if ui else None
+    return ui.server if ui else None
 
 
 def sites_server() -> Server | None:

@@ -15,7 +15,6 @@ from calibrant.errors import CampaignError, InputError
 from calibrant.loading import load
 from calibrant_cluster.profile import Profile
 from calibrant_flows.tracking.environment import bypass_proxies, keep_users_settings
-from calibrant_flows.tracking.places import RunningUi
 from calibrant_flows.tracking.servers import Server, own_server, sites_server
 
 
@@ -33,10 +32,10 @@ def run_deployments(paths: Sequence[Path], cluster: Path | None) -> None:
     from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
     with ExitStack() as stack:
-        server = sites_server() or own_server() or Server.of(_start_ui(stack, users_environment))
+        server = sites_server() or own_server() or _start_ui(stack, users_environment)
         if server.is_ours:
             bypass_proxies()
-        stack.enter_context(_explaining_faults(server))
+        stack.enter_context(_explaining_http_errors(server))
         asyncio.run(_try_a_request(server))
 
         settings: dict[Any, Any] = {PREFECT_API_URL: server.api_url, PREFECT_API_AUTH_STRING: server.credentials}
@@ -57,11 +56,11 @@ async def _try_a_request(server: Server) -> None:
 
 
 @contextmanager
-def _explaining_faults(server: Server) -> Iterator[None]:
+def _explaining_http_errors(server: Server) -> Iterator[None]:
     """Turn a failed request within the block into an error that names the server and the mend."""
     import httpx
 
-    from calibrant_flows.tracking import faults
+    from calibrant_flows.tracking import http_errors
 
     try:
         yield
@@ -69,8 +68,8 @@ def _explaining_faults(server: Server) -> Iterator[None]:
         error = next((cause for cause in _causes(raised) if isinstance(cause, httpx.HTTPError)), None)
         if error is None:
             raise
-        problem = f"the Prefect server at {server.api_url} {faults.describe(error)}."
-        if faults.is_wrong_password(error):
+        problem = f"the Prefect server at {server.api_url} {http_errors.describe(error)}."
+        if http_errors.is_wrong_password(error):
             raise InputError(f"{problem} Correct PREFECT_API_AUTH_STRING or PREFECT_API_KEY.") from None
         mend = "Start `calibrant ui` again" if server.is_ours else "Try later, or correct or unset PREFECT_API_URL"
         raise CampaignError(f"{problem} {mend}.") from None
@@ -109,16 +108,14 @@ def _deployment_name(campaign_name: str) -> str:
     return "".join("-" if character in "/%&><" else character for character in campaign_name)
 
 
-def _start_ui(stack: ExitStack, environment: Mapping[str, str]) -> RunningUi:
-    """Start `calibrant ui` as a child process, and return it once it is up. Closing `stack` ends it."""
+def _start_ui(stack: ExitStack, environment: Mapping[str, str]) -> Server:
+    """Start `calibrant ui` as a child process, and return its server once it is up. Closing `stack` ends it."""
     child = subprocess.Popen([sys.executable, "-P", "-m", "calibrant_flows", "ui"], env=environment)
     stack.callback(child.wait)
     stack.callback(child.terminate)
 
-    while True:
-        ui = RunningUi.here()
-        if ui is not None:
-            return ui
+    while (server := own_server()) is None:
         if child.poll() is not None:
             raise CampaignError("the UI did not start; its own message is above.")
         time.sleep(0.2)
+    return server

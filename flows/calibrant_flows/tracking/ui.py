@@ -24,8 +24,8 @@ from calibrant.store.layout import Layout
 from calibrant_flows.tracking.cursors import is_behind_elsewhere
 from calibrant_flows.tracking.environment import drop_users_settings
 from calibrant_flows.tracking.launch import follower_command, registered_campaigns
-from calibrant_flows.tracking.places import RunningUi, database_name
-from calibrant_flows.tracking.servers import Server
+from calibrant_flows.tracking.paths import database_name
+from calibrant_flows.tracking.servers import RunningUi
 
 _DEFAULT_PORT = 4200
 """The port that Prefect's own server takes by default."""
@@ -107,7 +107,7 @@ async def _mirror_all_campaigns(ui: RunningUi) -> None:
     from calibrant_flows.tracking.mirror import mirror
 
     last_errors: dict[Layout, str] = {}
-    async with connect(Server.of(ui)) as connection:
+    async with connect(ui.server) as connection:
         while True:
             for layout in registered_campaigns():
                 try:

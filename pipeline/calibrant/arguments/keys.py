@@ -1,7 +1,4 @@
-"""Sorting keyword arguments into the sections of a campaign file, with values that TOML can hold.
-
-A *place* is the path of keys that leads to a value, like ("parameters", "k", "lower").
-"""
+"""Sorting keyword arguments into the sections of a campaign file, with values that TOML can hold."""
 
 import math
 import os
@@ -23,7 +20,8 @@ from calibrant.campaign.keys.source import with_plain_spaces
 from calibrant.errors import InputError, suggest
 from calibrant.tables.frames import as_frame
 
-Place = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
+"""The keys that lead to a value, like ("parameters", "k", "lower")."""
 
 _SECTION_OF_KEYWORD = dict.fromkeys(SimulatorKeys.model_fields, "simulator")
 _SECTION_OF_KEYWORD |= dict.fromkeys(ObservationKeys.model_fields, "observations")
@@ -104,8 +102,8 @@ class _Converter:
         self._inputs = inputs
         self._control_names = control_names
 
-    def plain(self, value: Any, place: Place) -> Any:
-        """Return the value at a place as TOML can hold it, or raise `InputError`."""
+    def plain(self, value: Any, path: KeyPath) -> Any:
+        """Return the value at a path as TOML can hold it, or raise `InputError`."""
         if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
             value = value.item()
         if isinstance(value, str):
@@ -119,79 +117,77 @@ class _Converter:
         if isinstance(value, np.datetime64):
             return str(value)
         if is_distribution(value):
-            return self._prior(value, place)
-        if _takes_a_table(place, value):
-            return self._table(value, place)
-        if place[-1:] == ("covariance",):
-            return self._covariance(value, place)
-        if place == ("method", "mean") and callable(value):
-            return self._inputs.add_callable(value, argument_name(place), version=None)
+            return self._prior(value, path)
+        if _takes_a_table(path, value):
+            return self._table(value, path)
+        if path[-1:] == ("covariance",):
+            return self._covariance(value, path)
+        if path == ("method", "mean") and callable(value):
+            return self._inputs.add_callable(value, argument_name(path), version=None)
         if isinstance(value, Mapping):
-            return self._mapping(value, place)
+            return self._mapping(value, path)
         if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series) and np.iterable(value):
-            return [self.plain(item, (*place, index)) for index, item in enumerate(value)]
-        raise argument_error(
-            place, f"a {type(value).__name__} will not do here. Give a number, text, a list or a dict."
-        )
+            return [self.plain(item, (*path, index)) for index, item in enumerate(value)]
+        raise argument_error(path, f"a {type(value).__name__} will not do here. Give a number, text, a list or a dict.")
 
-    def _mapping(self, mapping: Mapping[Any, Any], place: Place) -> dict[str, Any]:
+    def _mapping(self, mapping: Mapping[Any, Any], path: KeyPath) -> dict[str, Any]:
         """Convert a dict. None is as good as no value, and a distribution under `prior` joins the keys beside it."""
         converted = {}
         for key, value in mapping.items():
             if not isinstance(key, str):
-                raise argument_error(place, f"the name {key!r} is no text. Put it in quotes.")
+                raise argument_error(path, f"the name {key!r} is no text. Put it in quotes.")
             is_open_bound = isinstance(value, float) and value == _OPEN_BOUNDS.get(key)
             if value is None or is_open_bound:
                 continue
-            converted[with_plain_spaces(key)] = self.plain(value, (*place, key))
+            converted[with_plain_spaces(key)] = self.plain(value, (*path, key))
 
-        is_keys_of_a_prior = is_distribution(mapping.get("prior")) and place != ("parameters",)
+        is_keys_of_a_prior = is_distribution(mapping.get("prior")) and path != ("parameters",)
         if is_keys_of_a_prior:
             of_distribution = converted.pop("prior")
             for key in converted.keys() & of_distribution.keys():
-                raise argument_error((*place, key), "the distribution sets this already. Remove one of the two.")
+                raise argument_error((*path, key), "the distribution sets this already. Remove one of the two.")
             converted |= of_distribution
 
         if isinstance(mapping.get("file"), pd.DataFrame):  # Nothing in it is a comment, a total or a row of units.
             converted = {"decimal": ".", "data_lines": f"2-{len(mapping['file']) + 1}", **converted}
-            if isinstance(place[-1], int):  # An experiment is otherwise called after its file.
-                converted.setdefault("name", f"experiment {place[-1]}")
+            if isinstance(path[-1], int):  # An experiment is otherwise called after its file.
+                converted.setdefault("name", f"experiment {path[-1]}")
         # TOML lists plain values before tables. Their order can count, and the file must give the same campaign.
         return dict(sorted(converted.items(), key=lambda item: isinstance(item[1], dict)))
 
-    def _prior(self, distribution: Any, place: Place) -> dict[str, Any]:
+    def _prior(self, distribution: Any, path: KeyPath) -> dict[str, Any]:
         try:
             return prior_keys(distribution)
         except ValueError as error:
-            raise argument_error(place, f"{error}.") from None
+            raise argument_error(path, f"{error}.") from None
 
-    def _table(self, table: Any, place: Place) -> str:
+    def _table(self, table: Any, path: KeyPath) -> str:
         """Write a table to a file. A parameter's draws may be a bare vector."""
-        if place[-1] == "samples" and not isinstance(table, pd.DataFrame | Mapping):
+        if path[-1] == "samples" and not isinstance(table, pd.DataFrame | Mapping):
             if not pd.api.types.is_list_like(table) or any(map(pd.api.types.is_list_like, table)):
-                raise argument_error(place, "give a vector of draws, or a DataFrame with a column for each parameter.")
-            table = {place[-2]: np.asarray(table)}
-        frame = as_frame(table, argument_name(place))
+                raise argument_error(path, "give a vector of draws, or a DataFrame with a column for each parameter.")
+            table = {path[-2]: np.asarray(table)}
+        frame = as_frame(table, argument_name(path))
         if frame.empty:
-            raise argument_error(place, "the table is empty. Give it a row for each value.")
+            raise argument_error(path, "the table is empty. Give it a row for each value.")
         for name, dtype in frame.dtypes.items():
             if name in self._control_names and pd.api.types.is_bool_dtype(dtype):
                 message = f"the control '{name}' holds True and False. Give it words, like 'on' and 'off', or numbers."
-                raise argument_error(place, message)
-        stem = "samples" if place[-1] == "samples" else "runs" if place[0] == "simulator" else str(place[0])
-        return self._inputs.add_table(frame, argument_name(place), stem)
+                raise argument_error(path, message)
+        stem = "samples" if path[-1] == "samples" else "runs" if path[0] == "simulator" else str(path[0])
+        return self._inputs.add_table(frame, argument_name(path), stem)
 
-    def _covariance(self, matrix: Any, place: Place) -> str:
+    def _covariance(self, matrix: Any, path: KeyPath) -> str:
         try:
             array = np.asarray(matrix, dtype=float)
         except (TypeError, ValueError):
-            raise argument_error(place, "give a square array of numbers, or the path of a file.") from None
-        return self._inputs.add_array(array, argument_name(place), "covariance")
+            raise argument_error(path, "give a square array of numbers, or the path of a file.") from None
+        return self._inputs.add_array(array, argument_name(path), "covariance")
 
 
-def _takes_a_table(place: Place, value: Any) -> bool:
+def _takes_a_table(path: KeyPath, value: Any) -> bool:
     """Say whether a value stands where a campaign file names a table."""
-    if place[:2] == ("simulator", "table"):
+    if path[:2] == ("simulator", "table"):
         return isinstance(value, pd.DataFrame)
-    is_file = place[-1:] == ("file",) and place[0] in ("observations", "experiments", "reference")
-    return is_file or (len(place) == 3 and place[::2] == ("parameters", "samples"))
+    is_file = path[-1:] == ("file",) and path[0] in ("observations", "experiments", "reference")
+    return is_file or (len(path) == 3 and path[::2] == ("parameters", "samples"))

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, PositiveFloat, PositiveInt, create_model, model_validator
 
 from calibrant import spelling
-from calibrant.campaign.keys.priors import PriorKeys, Scale, ScaleKeys, expand_number
-from calibrant.campaign.keys.section import Section
+from calibrant.campaign.keys.priors import NUMBER_AS_VALUE, PriorKeys, Scale, ScaleKeys
+from calibrant.campaign.keys.section import Section, refuse_several, shorthand
 from calibrant.model.errors.distributions import DISTRIBUTIONS
 from calibrant.model.errors.distributions.distribution import Distribution
 from calibrant.model.priors.marginal import Marginal
@@ -29,14 +29,6 @@ class NoiseScaleKeys(ScaleKeys):
     """The `scale` of some errors: a fixed `value`, a prior, or the `column` that holds it for each row."""
 
     column: str | None = None
-
-    @model_validator(mode="after")
-    def _check_not_negative(self) -> Self:
-        """Refuse a mixture of two forms, and a prior that reaches below 0."""
-        is_known = self._replaces_prior("column") or self._replaces_prior("value")
-        if not is_known and self.build().lower < 0:
-            raise ValueError("this cannot be negative. Give its prior `lower = 0`")
-        return self
 
 
 class TrialsKeys(Section):
@@ -81,9 +73,9 @@ else:
 class NoiseKeys(_DistributionKeys):
     """An output's `noise`: a distribution with the keys that it takes, or else a prior for a normal one's sd."""
 
-    scale: Annotated[NoiseScaleKeys, BeforeValidator(expand_number)] | None = None  # type: ignore[assignment]
+    scale: Annotated[NoiseScaleKeys, NUMBER_AS_VALUE] | None = None  # type: ignore[assignment]
     """The sd, or Student's scale. If the table is a prior, it is that prior's."""
-    sd: Annotated[NoiseScaleKeys, BeforeValidator(expand_number)] | None = None
+    sd: Annotated[NoiseScaleKeys, NUMBER_AS_VALUE] | None = None
     """Another name for `scale`."""
     column: str | None = None
     """The column that holds each row's standard deviation."""
@@ -96,7 +88,7 @@ class NoiseKeys(_DistributionKeys):
     proportional: Scale | None = None
     """A further part of the standard deviation, as a share of the simulated value."""
     correlation_length: Scale | None = None
-    trials: Annotated[TrialsKeys, BeforeValidator(expand_number)] | None = None
+    trials: Annotated[TrialsKeys, NUMBER_AS_VALUE] | None = None
 
     @property
     def family(self) -> type[Distribution]:
@@ -204,8 +196,7 @@ class NoiseKeys(_DistributionKeys):
     def _check_size(self) -> None:
         """Refuse errors whose size is given twice, or not at all."""
         sizes = [key for key in _SIZES if key in self.model_fields_set]
-        if len(sizes) > 1:
-            raise ValueError(f"'{sizes[0]}' cannot go with '{sizes[1]}'. Remove one of them")
+        refuse_several(sizes)
         for key in ("covariance", "identified"):
             self._replaces_prior(key, may_go_with=("distribution",))
         if not sizes and not self.proportional and not self.family.is_of_counts:
@@ -243,16 +234,11 @@ class FlagKeys(Section):
     equals: Annotated[Any, BeforeValidator(_check_cell_value)] = None
 
 
-def _expand_flag(written: Any) -> Any:
-    """Take a bare name for `{ column = name }`."""
-    return {"column": written} if isinstance(written, str) else written
-
-
 class CensoredKeys(Section):
     """An output's `censored`: the rows whose true value lies `above` the one in the table, and those `below`."""
 
-    above: Annotated[FlagKeys, BeforeValidator(_expand_flag)] | None = None
-    below: Annotated[FlagKeys, BeforeValidator(_expand_flag)] | None = None
+    above: Annotated[FlagKeys, shorthand("column", str)] | None = None
+    below: Annotated[FlagKeys, shorthand("column", str)] | None = None
 
     @property
     def flags(self) -> dict[int, FlagKeys]:

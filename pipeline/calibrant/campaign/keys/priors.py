@@ -1,15 +1,17 @@
 """The keys of a prior, wherever one may stand in a campaign file. `docs/campaign.md` describes them for users."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, PositiveFloat, model_validator
+from pydantic import AfterValidator, PositiveFloat, model_validator
 
-from calibrant.campaign.keys.section import Section
+from calibrant.campaign.keys.section import Section, refuse_several, shorthand
 from calibrant.errors import suggest
 from calibrant.model.priors.families import FAMILIES
 from calibrant.model.priors.marginal import Marginal
 from calibrant.model.priors.scipy_families import SCIPY_PREFIX
+
+NUMBER_AS_VALUE = shorthand("value", int, float)
 
 
 def _known_family(name: str) -> str:
@@ -57,9 +59,7 @@ class PriorKeys(Section):
         """
         if key not in self.model_fields_set:
             return False
-        clashing = sorted(self.model_fields_set - {key, *may_go_with})
-        if clashing:
-            raise ValueError(f"'{key}' cannot go with '{clashing[0]}'. Remove one of them")
+        refuse_several([key, *sorted(self.model_fields_set - {key, *may_go_with})])
         return True
 
 
@@ -70,18 +70,14 @@ class ScaleKeys(PriorKeys):
 
     @model_validator(mode="after")
     def _check_not_negative(self) -> Self:
-        """Refuse a prior that reaches below 0."""
-        if not self._replaces_prior("value") and self.build().lower < 0:
+        """Refuse a mixture of two forms, and a prior that reaches below 0. Only a subclass has a `column`."""
+        is_known = self._replaces_prior("column") or self._replaces_prior("value")
+        if not is_known and self.build().lower < 0:
             raise ValueError("this cannot be negative. Give its prior `lower = 0`")
         return self
 
 
-def expand_number(written: Any) -> Any:
-    """Take a bare number for `{ value = number }`."""
-    return {"value": written} if isinstance(written, int | float) else written
-
-
-Scale = Annotated[ScaleKeys, BeforeValidator(expand_number)]
+Scale = Annotated[ScaleKeys, NUMBER_AS_VALUE]
 
 
 class LocationKeys(PriorKeys):
@@ -107,7 +103,7 @@ class ParameterKeys(PriorKeys):
     """Its name in the table or campaign that `samples` names."""
     per: str | None = None
     """The word "experiment", or a column of labels: it has a value of its own for each."""
-    mu: Annotated[LocationKeys, BeforeValidator(expand_number)] | None = None  # type: ignore[assignment]
+    mu: Annotated[LocationKeys, NUMBER_AS_VALUE] | None = None  # type: ignore[assignment]
     sigma: Scale | None = None  # type: ignore[assignment]
 
     def population_moments(self) -> tuple[float | Marginal, float | Marginal] | None:

@@ -1,8 +1,9 @@
 """The base class of the models that describe a TOML file's tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 
 class Section(BaseModel):
@@ -18,3 +19,14 @@ class Section(BaseModel):
 def listed(value: Any) -> Any:
     """Return a list as it is, and anything else as a list of one. It serves keys that take one item or several."""
     return value if isinstance(value, list) else [value]
+
+
+def shorthand(key: str, *kinds: type) -> BeforeValidator:
+    """Return a validator that takes a bare value of one of these `kinds` for a table with just this key."""
+    return BeforeValidator(lambda written: {key: written} if isinstance(written, kinds) else written)
+
+
+def refuse_several(keys: Sequence[str]) -> None:
+    """Raise ValueError if more than one is given of some keys that exclude each other."""
+    if len(keys) > 1:
+        raise ValueError(f"'{keys[0]}' cannot go with '{keys[1]}'. Remove one of them")

@@ -1,7 +1,4 @@
-"""The keys of a campaign file's [simulator]. docs/programs.md describes those of programs for the user.
-
-A *table of runs* holds runs that were made elsewhere. A "table" of keys is TOML's.
-"""
+"""The keys of a campaign file's [simulator]. docs/programs.md describes those of programs for the user."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from calibrant import spelling
 from calibrant.campaign.keys.duration import Duration
 from calibrant.campaign.keys.files import FileKeys
-from calibrant.campaign.keys.section import Section, listed
+from calibrant.campaign.keys.section import Section, listed, refuse_several, shorthand
 from calibrant.simulators.external.formats import FORMAT_NAMES
 
 _PROGRAM_KEYS = ("templates", "scratch", "keep", "results")
@@ -55,9 +52,7 @@ class ResultKeys(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         """Refuse more than one way of finding the values, and columns, rows or patterns that make no sense."""
-        ways = [key for key in ("python", "pattern", "columns") if getattr(self, key)]
-        if len(ways) > 1:
-            raise ValueError(f"'{ways[0]}' cannot go with '{ways[1]}'. Remove one of them")
+        refuse_several([key for key in ("python", "pattern", "columns") if getattr(self, key)])
 
         for name, column in self.columns.items():
             is_column_number = type(column) is int and column > 0  # `isinstance` would let `true` pass.
@@ -78,11 +73,6 @@ class ResultKeys(Section):
         return self
 
 
-def _text_stands_for(key: str) -> BeforeValidator:
-    """Return a validator that lets text alone stand for a table with just this key."""
-    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
-
-
 class SecondFileKeys(FileKeys):
     """The file with the outputs of a table of runs. It is written like the first, unless these keys say otherwise."""
 
@@ -94,7 +84,7 @@ class TableKeys(FileKeys):
 
     inputs: str
     """The file or store with the runs' inputs, and with their outputs too unless `outputs` is given."""
-    outputs: Annotated[SecondFileKeys, _text_stands_for("file")] | None = None
+    outputs: Annotated[SecondFileKeys, shorthand("file", str)] | None = None
     """A second file, with the runs' outputs."""
     coordinates: list[float] | None = None
     """The values of the coordinate at which the curves lie, where the files do not say."""
@@ -122,10 +112,10 @@ class SimulatorKeys(Section):
     """The command of a Dakota driver."""
     manual: bool = False
     """Whether the user makes the runs: `calibrant ask` lists them, and `calibrant tell` takes their results."""
-    table: Annotated[TableKeys, _text_stands_for("inputs")] | None = None
+    table: Annotated[TableKeys, shorthand("inputs", str)] | None = None
     templates: dict[str, str] = Field(default_factory=dict)
     """The file of each template, by the name of the input file that it makes."""
-    results: Annotated[list[Annotated[ResultKeys, _text_stands_for("file")]], BeforeValidator(listed)] | None = None
+    results: Annotated[list[Annotated[ResultKeys, shorthand("file", str)]], BeforeValidator(listed)] | None = None
     files: list[str] = Field(default_factory=list)
     """Other files or folders that the results depend on. A program's runs each get them."""
     scratch: Annotated[str | None, BeforeValidator(_scratch_from_flag)] = None
@@ -147,8 +137,7 @@ class SimulatorKeys(Section):
         kinds = [key for key in ("python", "command", "dakota") if getattr(self, key) is not None]
         if self.manual:
             kinds.append("manual")
-        if len(kinds) > 1:
-            raise ValueError(f"'{kinds[0]}' cannot go with '{kinds[1]}'. Remove one of them")
+        refuse_several(kinds)
         if not kinds and not self.table:
             function = '`python = "FILE:FUNCTION"`' if spelling.has_file() else "a function"
             manual = spelling.keyword("manual", True)

@@ -1,17 +1,14 @@
-"""Where our Prefect database, the user's running UI and list of campaigns are kept."""
+"""Where the user's Calibrant folder and our Prefect database lie."""
 
 import os
 import socket
 import stat
-from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import psutil
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest
-from calibrant.store.files import read_json, write_json
-from calibrant.store.heartbeat import Process
 
 _NETWORK_FILE_SYSTEMS = ("nfs", "lustre", "gpfs", "beegfs", "cifs", "smb", "ceph", "panfs", "afs", "weka", "fuse")
 """A file system whose type starts with one of these is taken to lie across a network."""
@@ -46,43 +43,6 @@ def database_file() -> Path:
 def database_name() -> str:
     """Return a short name for our database on this machine, which tells it from other databases."""
     return digest(socket.gethostname(), str(database_folder()))[:12]
-
-
-@dataclass(frozen=True)
-class RunningUi:
-    """How to reach a running `calibrant ui`. It keeps these fields in a JSON file, for the user's other processes."""
-
-    url: str
-    credentials: str
-    """As "user:password"."""
-    database: str
-    """The name of its database, from `database_name`."""
-    process: Process
-
-    @classmethod
-    def here(cls) -> "RunningUi | None":
-        """Return the user's UI if it runs on this machine, or else None."""
-        record = read_json(_ui_record_path())
-        if not record:
-            return None
-        record["process"] = Process(**record["process"])
-        ui = cls(**record)
-        return ui if ui.process.is_alive_here() else None
-
-    @property
-    def api_url(self) -> str:
-        return f"{self.url}/api"
-
-    def write_record(self) -> None:
-        """Write the file from which `here` finds this UI. It holds the password, so only the user can read it."""
-        write_json(_ui_record_path(), asdict(self), mode=0o600)
-
-    def delete_record(self) -> None:
-        _ui_record_path().unlink(missing_ok=True)
-
-
-def _ui_record_path() -> Path:
-    return calibrant_home() / f"ui-{socket.gethostname()}.json"
 
 
 def _is_networked(folder: Path) -> bool:

@@ -5,8 +5,8 @@ from http import HTTPStatus
 import httpx
 from prefect.exceptions import ObjectAlreadyExists, ObjectNotFound
 
-_ASKING_AGAIN_MAY_HELP = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
-_NOT_LET_IN = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN, HTTPStatus.PROXY_AUTHENTICATION_REQUIRED)
+_RETRYABLE = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+_AUTH_FAILURES = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN, HTTPStatus.PROXY_AUTHENTICATION_REQUIRED)
 _USUAL_PAUSE = 0.5
 
 
@@ -24,25 +24,25 @@ def pause_before_retry(error: BaseException) -> float | None:
     """Return the seconds after which a request may work, or None if nothing suggests that it soon will."""
     if isinstance(error, httpx.HTTPStatusError):
         status = error.response.status_code
-        if status not in _ASKING_AGAIN_MAY_HELP and not error.response.is_server_error:
+        if status not in _RETRYABLE and not error.response.is_server_error:
             return None
         asked = error.response.headers.get("Retry-After", "")
         return max(float(asked), _USUAL_PAUSE) if asked.replace(".", "", 1).isdecimal() else _USUAL_PAUSE
-    is_passing = isinstance(error, httpx.TimeoutException | httpx.ReadError | httpx.WriteError | httpx.ProtocolError)
-    return _USUAL_PAUSE if is_passing else None
+    is_transient = isinstance(error, httpx.TimeoutException | httpx.ReadError | httpx.WriteError | httpx.ProtocolError)
+    return _USUAL_PAUSE if is_transient else None
 
 
-def is_about_one_item(error: BaseException) -> bool:
+def is_item_rejected(error: BaseException) -> bool:
     """Say whether a server that works has refused just this item, for good: it was deleted, say, or is too large."""
     if isinstance(error, ObjectNotFound | ObjectAlreadyExists):
         return True
     if not isinstance(error, httpx.HTTPStatusError):
         return False
-    return error.response.is_client_error and error.response.status_code not in (*_ASKING_AGAIN_MAY_HELP, *_NOT_LET_IN)
+    return error.response.is_client_error and error.response.status_code not in (*_RETRYABLE, *_AUTH_FAILURES)
 
 
 def is_wrong_password(error: BaseException) -> bool:
-    return isinstance(error, httpx.HTTPStatusError) and error.response.status_code in _NOT_LET_IN[:2]
+    return isinstance(error, httpx.HTTPStatusError) and error.response.status_code in _AUTH_FAILURES[:2]
 
 
 def describe(error: BaseException) -> str:
