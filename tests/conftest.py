@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from helpers import ROOT, PBSShell, Shell, needs
+from helpers import ROOT, PBSShell, Shell, SlurmShell, needs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -72,7 +72,7 @@ def slurm_folder(_own_surroundings):
 @pytest.fixture
 def slurm(slurm_folder):
     """A shell on a real Slurm's login node."""
-    with Shell(prefix=[slurm_folder / "enter"]) as login:
+    with SlurmShell(slurm_folder) as login:
         yield login
         if left := login.queue():
             login.call("scancel", *left)

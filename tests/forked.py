@@ -3,6 +3,7 @@
 Loading those takes longer than most commands do, and the tests give some hundred of them.
 """
 
+import ctypes
 import multiprocessing
 import os
 import subprocess
@@ -14,10 +15,12 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["calibrant_flows.cli", "calibrant_flows.api", "calibrant.report.file", "arviz_stats"])
 
 
-def run_forked(words, cwd=None, timeout=500):
+def run_forked(words, cwd=None, timeout=500, env=None, network_of=None):
+    """`env` adds to the environment. With `network_of`, it has the network and the host name of that process."""
+    environment = {**os.environ, **(env or {})}
     with tempfile.TemporaryDirectory() as scratch:
         outputs = [Path(scratch) / name for name in ("stdout", "stderr")]
-        process = _CONTEXT.Process(target=_main, args=(words, cwd or Path.cwd(), dict(os.environ), outputs))
+        process = _CONTEXT.Process(target=_main, args=(words, cwd or Path.cwd(), environment, outputs, network_of))
         process.start()
         try:
             process.join(timeout)
@@ -27,11 +30,14 @@ def run_forked(words, cwd=None, timeout=500):
         return subprocess.CompletedProcess(words, process.exitcode, *(path.read_text() for path in outputs))
 
 
-def _main(words, cwd, environment, outputs):
+def _main(words, cwd, environment, outputs, network_of):
     from calibrant_flows.cli import main
 
     for number, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
+    for kind in ("net", "uts") if network_of else ():
+        with Path(f"/proc/{network_of}/ns/{kind}").open() as namespace:
+            assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(environment)

@@ -72,14 +72,14 @@ class Shell:
         return done
 
     def __call__(self, *words, code=0, **options):
-        """`calibrant`. Under a prefix, or with variables that libraries may read as they load, it starts afresh."""
-        if self.prefix or self.env:
-            done = self.call(COMMAND, *words, code=None, **options)
-        else:
-            done = run_forked([str(word) for word in words], **options)
+        """`calibrant`, with its libraries loaded already. `start` and batch jobs use the installed command itself."""
+        done = self._calibrant([str(word) for word in words], **options)
         assert code is None or done.returncode == code, done.stdout + done.stderr
         assert "Traceback" not in done.stderr, done.stderr
         return done
+
+    def _calibrant(self, words, **options):
+        return run_forked(words, env=self.env, **options)
 
     def start(self, *words):
         log = tempfile.NamedTemporaryFile("a")  # noqa: SIM115
@@ -107,7 +107,23 @@ def exit_code(process, seconds):
         pytest.fail(process.output())
 
 
+class SlurmShell(Shell):
+    """On the login node of the Slurm that `cluster/slurm.sh` has started in a folder."""
+
+    def __init__(self, folder):
+        super().__init__(prefix=[folder / "enter"])
+        self._folder = folder
+
+    def _calibrant(self, words, **options):
+        holder = self._folder / "namespace.pid"
+        env = {**self.env, "SLURM_CONF": str(self._folder / "slurm.conf")}
+        return run_forked(words, env=env, network_of=int(holder.read_text()) if holder.exists() else None, **options)
+
+
 class PBSShell(Shell):
+    def _calibrant(self, words, **options):
+        return self.call(COMMAND, *words, code=None, **options)
+
     def queue(self, *options):
         return [job.partition(".")[0] for job in self.call("qselect", *options).stdout.split()]
 
@@ -178,6 +194,9 @@ noise = 0.05
 
 
 DIRECT = 'name = "direct"'
+
+FEW_DRAWS = "\n[sampler]\nchains = 8\nparticles = 100\ness = 100"
+"""To follow `DIRECT`, in a test that does not look at the posterior's accuracy."""
 
 
 def fixed(runs):

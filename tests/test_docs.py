@@ -19,6 +19,12 @@ from helpers import ROOT, needs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+WITHOUT_PREFECT = """
+import functools, calibrant_flows
+calibrant_flows.calibrate = functools.partial(calibrant_flows.calibrate, tracking=False)
+calibrant_flows.run = functools.partial(calibrant_flows.run, tracking=False)
+"""
+
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
@@ -44,7 +50,7 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
     for words in commands("docs/checking.md"):
         shell(*words, cwd=tmp_path)
     assert {"<h2>Validation</h2>", "<h2>Sensitivity</h2>"} < set((tmp_path / "study/report.html").read_text().split())
-    script = "\n".join(blocks("docs/python.md", "python") + blocks("docs/store.md", "python"))
+    script = "\n".join([WITHOUT_PREFECT, *blocks("docs/python.md", "python"), *blocks("docs/store.md", "python")])
     assert "r_hat" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
 
 

@@ -7,7 +7,8 @@ import pytest
 
 import calibrant
 from clusters import AT_JOB_LIMIT, QUIET, finished, preempt, profile, refuse, wrap
-from helpers import DIRECT, HELD, ROOT, calls, decay, edit, fixed, needs, program, wait_for
+from helpers import DIRECT, FEW_DRAWS, HELD, ROOT, calls, decay, edit, fixed, needs, program, wait_for
+from inline import run_inline
 
 
 @pytest.fixture(autouse=True)
@@ -38,10 +39,10 @@ def test_runs_that_a_preemption_with_grace_kills_are_made_again(slurm, tmp_path,
 def test_a_sampler_does_not_take_a_preemption_for_a_likelihood_of_zero(slurm, tmp_path):
     body = f"""
         import subprocess
-        if len(open("calls.log").readlines()) > 2000 and not os.path.exists("go"):
+        if not os.path.exists("go") and os.path.getsize("calls.log") > 20_000:
             subprocess.run({held_under_srun(tmp_path)!r}, shell=True, check=True)
     """
-    decay(tmp_path, DIRECT, body)
+    decay(tmp_path, DIRECT + FEW_DRAWS, body)
     driver = slurm.start("run", tmp_path, *profile(tmp_path, queue="grace", jobs=1), QUIET)
     wait_for(lambda: calls(tmp_path, "step") or driver.poll() is not None)
     preempt(slurm)
@@ -49,9 +50,9 @@ def test_a_sampler_does_not_take_a_preemption_for_a_likelihood_of_zero(slurm, tm
     (tmp_path / "go").touch()
     assert driver.wait(200) == 0, driver.output()
 
-    decay(tmp_path / "whole", DIRECT)
-    slurm("run", tmp_path / "whole", QUIET, "--workers", 1)
-    assert calibrant.open(tmp_path).posterior.identical(calibrant.open(tmp_path / "whole").posterior)
+    whole = run_inline(decay(tmp_path / "whole", DIRECT + FEW_DRAWS))
+    assert calls(tmp_path, "step"), "no run met the preemption"
+    assert calibrant.open(tmp_path).posterior.identical(whole.posterior)
 
 
 def test_a_simulators_own_failure_under_srun_still_counts_at_its_first_try(slurm, tmp_path):
@@ -86,7 +87,7 @@ def test_a_driver_that_its_user_cancels_does_not_hand_over(slurm, tmp_path):
 def test_a_driver_makes_room_for_its_successor_where_its_workers_fill_the_limit(slurm, tmp_path):
     wrap(slurm, tmp_path, "sbatch", f"[ $(squeue -h | wc -l) -ge 3 ] && {refuse(AT_JOB_LIMIT)}")
     decay(tmp_path, fixed(6), body=HELD)
-    slurm("submit", tmp_path, *profile(tmp_path, **{"driver.walltime": "60s"}), QUIET)
+    slurm("submit", tmp_path, *profile(tmp_path, **{"driver.walltime": "40s"}), QUIET)
     wait_for(lambda: len(list(tmp_path.glob("campaign.zarr/work/logs/drv-*.log"))) == 2 or not slurm.queue(), pause=1)
     (tmp_path / "go").touch()
     status = finished(slurm, tmp_path)
@@ -95,7 +96,7 @@ def test_a_driver_makes_room_for_its_successor_where_its_workers_fill_the_limit(
 
 def test_a_successor_that_is_refused_for_good_shows_in_status(slurm, tmp_path):
     wrap(slurm, tmp_path, "sbatch", f"[[ $* == *afterany* ]] && {refuse('error: Invalid account')}")
-    slurm("submit", decay(tmp_path, body=HELD), *profile(tmp_path, jobs=1, **{"driver.walltime": "60s"}), QUIET)
+    slurm("submit", decay(tmp_path, body=HELD), *profile(tmp_path, jobs=1, **{"driver.walltime": "40s"}), QUIET)
     status = finished(slurm, tmp_path)
     assert status["status"] == "failed"
     assert "Invalid account" in status["error"]

@@ -8,7 +8,7 @@ import pytest
 from calibrant import InputError
 from calibrant_cluster.profile import Profile
 from calibrant_cluster.scripts import driver_script, worker_script
-from helpers import ROOT, decay
+from helpers import COMMAND, ROOT, decay
 
 BASE = 'scheduler = "slurm"\ncores = 8\nmemory = "16GB"\nwalltime = "2h"\n'
 
@@ -102,9 +102,9 @@ def test_the_sites_settings_fill_the_gaps(shell, tmp_path):
     )
     shell.env["DASK_CONFIG"] = str(tmp_path / "jobqueue.yaml")
     (tmp_path / "profile.toml").write_text('scheduler = "slurm"\nqueue = "mine"')
-    driver, workers = shell(
-        "submit", decay(tmp_path), "--cluster", tmp_path / "profile.toml", "--dry-run"
-    ).stdout.split("# ---- Each")
+    # Dask reads its settings as it is imported, so the command starts afresh.
+    done = shell.call(COMMAND, "submit", decay(tmp_path), "--cluster", tmp_path / "profile.toml", "--dry-run")
+    driver, workers = done.stdout.split("# ---- Each")
     for words in ("-p mine", "-A lab", "-t 24:00:00", "--qos=normal", "module load site"):
         assert words in driver
         assert words in workers

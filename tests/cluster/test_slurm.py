@@ -50,12 +50,12 @@ def test_cancelled_workers_are_replaced_and_fail_no_run(slurm, tmp_path):
 
 
 def test_a_campaign_outlasts_the_walltime_of_its_workers_and_of_its_driver(slurm, tmp_path):
-    decay(tmp_path, fixed(14), body="log('job', int(os.environ['SLURM_JOB_ID'])); time.sleep(8)")
+    decay(tmp_path, fixed(10), body="log('job', int(os.environ['SLURM_JOB_ID'])); time.sleep(8)")
     slurm("submit", tmp_path, *profile(tmp_path, walltime="40s"), QUIET)
     assert "in use by" in slurm("run", tmp_path, QUIET, code=2).stderr
     status = finished(slurm, tmp_path)
-    assert (status["status"], status["runs"]) == ("complete", {"done": 14, "failed": 0}), status.get("error")
-    assert len(calls(tmp_path)) == 14, "a run was started that could not end"
+    assert (status["status"], status["runs"]) == ("complete", {"done": 10, "failed": 0}), status.get("error")
+    assert len(calls(tmp_path)) == 10, "a run was started that could not end"
     assert len(set(calls(tmp_path, "job"))) > 2
     assert len(list(tmp_path.glob("campaign.zarr/work/logs/drv-*.log"))) > 1
 

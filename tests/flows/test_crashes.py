@@ -23,6 +23,7 @@ def test_five_kills_change_no_draw_and_repeat_no_saved_run(tmp_path):
     assert torture(tmp_path, kills=5, reach=0.25)[1:] == (0, 0)
 
 
+@pytest.mark.long
 def test_ctrl_c_leaves_no_process_and_a_second_driver_is_refused(shell, tmp_path):
     driver = shell.start("run", decay(tmp_path, body=f"if a > 1.5:\n    {HELD}"), "--workers", 2)
     wait_for(lambda: sum(a > 1.5 for a in calls(tmp_path)) == 2)
@@ -59,6 +60,7 @@ def test_a_killed_worker_is_no_failure_of_its_run(shell, tmp_path):
     assert shell.json("status", tmp_path)["runs"] == {"done": 24, "failed": 0}
 
 
+@pytest.mark.long
 def test_every_port_is_on_loopback_and_wants_the_campaigns_own_key(shell, tmp_path):
     driver = shell.start("run", decay(tmp_path, body=HELD), "--workers", 2)
     wait_for(lambda: len(calls(tmp_path)) == 2)

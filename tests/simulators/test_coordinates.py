@@ -113,7 +113,7 @@ def test_the_whole_way(tmp_path, shell, write, at, slopes, offsets, in_chart):
 
 @pytest.mark.parametrize("write", [dated, field, loop])
 def test_direct_gives_the_exact_posterior(tmp_path, write):
-    exact = write(tmp_path, method='name = "direct"')
+    exact = write(tmp_path, method='name = "direct"\n[sampler]\nchains = 8\nparticles = 100\ness = 400')
     assert_matches(run_inline(tmp_path).summary(), exact)
 
 
