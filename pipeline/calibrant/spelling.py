@@ -88,7 +88,7 @@ def value(given: Any) -> str:
     if isinstance(given, list):
         return f"[{', '.join(map(value, given))}]"
     if given is ...:
-        return "…"
+        return "..."
     if isinstance(given, bool):
         return str(given).lower() if has_file() else str(given)
     return json.dumps(given, ensure_ascii=False) if isinstance(given, str) else f"{given:.12g}"

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.tables.cells import Row, is_datum, is_number
 from calibrant.tables.form import BESIDE_FILE
@@ -170,7 +171,8 @@ def _over_several_lines(
                 return None
             raise InputError(
                 f"{path}, line {line}: a quote opens here and closes on line {line + count}, around what looks like "
-                f"rows. Give `quotes = false` {BESIDE_FILE} if they are rows, or `quotes = true` if they are one cell."
+                f"rows. Give `{spelling.keyword('quotes', False)}` {BESIDE_FILE} if they are rows, "
+                f"or `{spelling.keyword('quotes', True)}` if they are one cell."
             )
         for _ in range(count):
             ahead.popleft()

@@ -142,5 +142,5 @@ def in_stated_unit(values: Array, name: str, own: StatedUnit, stated: StatedUnit
     if in_stated is not None:
         message += f" To convert it, give `{spelling.keyword('convert', True)}` {BESIDE_FILE}."
     raise InputError(
-        f'{message} If only the label is wrong, give units = {{ {name} = "{stated.unit}" }} for this file.'
+        f"{message} If only the label is wrong, give {spelling.keyword('units', {name: stated.unit})} for this file."
     )

@@ -4,6 +4,7 @@ A file gives a control in a column, or its entry in [[experiments]] gives one va
 """
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,8 @@ def _require_given_for_each_file(name: str, rows: Rows, source: Source) -> None:
     """Raise `InputError` if an entry of [[experiments]] has the control neither among its keys nor in its file."""
     for entry_index, (entry, table) in enumerate(rows.files):
         if name not in entry.controls and not table.has(name):
-            mend = f"Add `controls = {{ {name} = ... }}` here, or a column to {entry.file}."
+            setting = spelling.entry("controls", {name: ...})
+            mend = f"Add `{setting}` here, or a column to {spelling.file(Path(entry.file))}."
             raise source.error(["experiments", entry_index], f"it gives no value for '{name}'. {mend}")
 
 

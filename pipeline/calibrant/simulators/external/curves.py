@@ -117,11 +117,11 @@ def _explained(tangle: TangledCurve, extracted: Extracted, order: Array) -> RunF
             if earlier != later:
                 return RunFailure(
                     f"{place}: {tangle}, and the column '{heading}' tells those rows apart. Choose some with "
-                    f"select = {{ {heading} = {earlier!r} }} under `results`, or list both as `coordinate` under "
-                    "[observations]"
+                    f"select = {{ {heading} = {earlier!r} }} under `results`, or list both as the observations' "
+                    "`coordinate`"
                 )
     return RunFailure(
         f'{place}: {tangle}. After a restart, give repeats = "last" under `results`, so that later rows replace '
-        "earlier ones. For a loop that was measured along its path, give `path = true` under [observations]; or use a "
-        "coordinate that only rises"
+        "earlier ones. For a loop that was measured along its path, set the observations' key `path` to true; or "
+        "use a coordinate that only rises"
     )

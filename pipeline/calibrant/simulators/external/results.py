@@ -194,7 +194,7 @@ def _single_value(value: Any, name: str, row: int | None, path: Path) -> Any:
         return value[0]
     raise RunFailure(
         f"{path}: '{name}' has {len(value)} values, where one is wanted. Choose one with `row`; -1 is the last. "
-        "If it is a curve, give `coordinate` under [observations]"
+        "If it is a curve, give the observations' `coordinate`"
     )
 
 

@@ -147,7 +147,7 @@ def as_points(variables: Mapping[str, Variable], coordinates: Sequence[str]) -> 
         if len(dimensions) > 1 and further:
             raise RunFailure(
                 f"'{name}' has {len(dimensions)} dimensions, {variable.describe()}. Choose one {further[-1]} with "
-                f"select = {{ {further[-1]} = 1 }} under `results`, or list both as `coordinate` under [observations]"
+                f"select = {{ {further[-1]} = 1 }} under `results`, or list both as the observations' `coordinate`"
             )
         if len(sizes) < 2 or further or not dimensions:
             values[name] = variable.values
