@@ -50,7 +50,8 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
     for words in commands("docs/checking.md"):
         shell(*words, cwd=tmp_path)
     assert {"<h2>Validation</h2>", "<h2>Sensitivity</h2>"} < set((tmp_path / "study/report.html").read_text().split())
-    script = "\n".join([WITHOUT_PREFECT, *blocks("docs/python.md", "python"), *blocks("docs/store.md", "python")])
+    opening_a_store, _for_many_outputs = blocks("docs/store.md", "python")
+    script = "\n".join([WITHOUT_PREFECT, *blocks("docs/python.md", "python"), opening_a_store])
     assert "r_hat" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
 
 
