@@ -9,7 +9,7 @@ from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.imports.labels import run_labels
-from calibrant.imports.run import Inputs, RawOutput, Run, column_of
+from calibrant.imports.run import Inputs, Run, column_of
 from calibrant.simulators.external.curves import rival_of_coordinate
 from calibrant.simulators.outputs import differing_repeats
 from calibrant.tables.table import Table
@@ -43,26 +43,22 @@ def long_runs(
     if is_each_row_alone and not all(reasons) and any(output.shape == "curve" for output in campaign.data.outputs):
         raise InputError(f"{table.path}: no two rows have the same inputs, so no run has a curve. Check the columns.")
 
+    is_curve = campaign.frame.places is None
+    coordinate = coordinates[campaign.frame.names[0]]
     for group in groups:
-        if campaign.frame.places is not None:
-            where = {name: column[group] for name, column in coordinates.items()}
-            outputs = {name: column[group] for name, column in columns.items()}
-            failed = _failed_run(table, group, inputs, reasons)
-            yield group[0], failed or Run.at_places(campaign, inputs[group[0]], where, outputs, table.place(group[0]))
-            continue
-
-        (coordinate,) = coordinates.values()
-        if not any(reasons[row] for row in group):
+        if is_curve and not any(reasons[row] for row in group):
             _require_curve(campaign, table, group, coordinate, columns)
-        for rows in _split_repeats(group, coordinate):
+        for rows in _split_repeats(group, coordinate) if is_curve else [np.array(group)]:
             first_row = int(rows.min())
-            failed = _failed_run(table, rows.tolist(), inputs, reasons)
-            if failed is not None:
-                yield first_row, failed
+            failed_row = next((row for row in rows if reasons[row]), None)
+            if failed_row is not None:
+                yield first_row, Run(inputs[first_row], reason=f"{reasons[failed_row]}\n{table.place(failed_row)}")
                 continue
-            _require_no_restart(campaign, table, rows, coordinate, columns)
-            raw_outputs = _raw_outputs(campaign, rows, coordinate, columns)
-            yield first_row, Run.of(campaign, inputs[first_row], raw_outputs, table.place(first_row))
+            if is_curve:
+                _require_no_restart(campaign, table, rows, coordinate, columns)
+            where = {name: column[rows] for name, column in coordinates.items()}
+            outputs = {name: column[rows] for name, column in columns.items()}
+            yield first_row, Run.of_points(campaign, inputs[first_row], where, outputs, table.place(first_row))
 
 
 def _require_clear_coordinates(campaign: Campaign, table: Table) -> None:
@@ -73,14 +69,6 @@ def _require_clear_coordinates(campaign: Campaign, table: Table) -> None:
         rival = rival_of_coordinate(name, heading, others)
         if rival is not None:
             raise InputError(f"{table.path}: '{name}' could be the column '{heading}' or '{rival}'. Call one '{name}'.")
-
-
-def _failed_run(table: Table, rows: list[int], inputs: list[Inputs], reasons: list[str]) -> Run | None:
-    """Return the run on these rows as a failed one if any of them says that it is, and else None."""
-    row = next((row for row in rows if reasons[row]), None)
-    if row is None:
-        return None
-    return Run(inputs[row], reason=f"{reasons[row]}\n{table.place(row)}")
 
 
 def _require_no_restart(
@@ -102,8 +90,8 @@ def _require_no_restart(
             row = int(as_written[turns[0] + 1])
             raise InputError(
                 f"{table.place(row)}: {campaign.data.coordinate} goes back to {coordinate[row]:g} "
-                "within one run, and the "
-                "values no longer fit the earlier ones. After a restart, remove the rows that it replaced."
+                "within one run, and the values no longer fit the earlier ones. After a restart, remove the rows that "
+                "it replaced."
             )
 
 
@@ -133,8 +121,7 @@ def _require_curve(
             mend = f"'{table.header[other]}' tells them apart: list it as a `coordinate` or an input, or call it `run`"
         raise InputError(
             f"{table.place(row)}: {campaign.data.coordinate} = {coordinate[row]:g} repeats with "
-            "different values in one "
-            f"run. {mend}."
+            f"different values in one run. {mend}."
         )
 
 
@@ -150,20 +137,6 @@ def _tells_apart(table: Table, column: int, rows: Array, x: Array) -> bool:
     cells = [table.rows[row][column] for row in rows]
     pair_count = len(set(zip(cells, x.tolist(), strict=True)))
     return pair_count == len(rows) == len(set(cells)) * len(np.unique(x))
-
-
-def _raw_outputs(campaign: Campaign, rows: Array, coordinate: Array, columns: dict[str, Array]) -> dict[str, RawOutput]:
-    """Return the outputs on one run's rows, which are in the order of the coordinate."""
-    curve_rows = rows[~np.isnan(coordinate[rows])]
-    raw_outputs = {}
-    for output in campaign.data.outputs:
-        values = columns[output.name]
-        is_curve = output.shape != "scalar" and np.isfinite(values[curve_rows]).any()
-        if is_curve:
-            raw_outputs[output.name] = RawOutput(coordinate[curve_rows], values[curve_rows])
-        else:
-            raw_outputs[output.name] = RawOutput(None, values[rows])
-    return raw_outputs
 
 
 def _group_rows(labels: list[str], inputs: list[Inputs]) -> list[list[int]]:

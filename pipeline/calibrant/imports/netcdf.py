@@ -17,7 +17,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.imports.run import RawOutput, Run, inputs_in_file, missing_variable, names_in_file
+from calibrant.imports.run import Run, inputs_in_file, missing_variable, names_in_file
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
 from calibrant.tables.dates import days_from, moments_since
 from calibrant.tables.form import Form
@@ -44,12 +44,12 @@ class _File:
     @classmethod
     def read(cls, path: Path, form: Form) -> "_File":
         """Read a file, and leave its times as the numbers that they are stored as."""
-        data = _load(path)
+        file = cls(path, _load(path), form)
         for name, in_file in form.columns.items():
-            if in_file not in data.variables:
-                raise missing_variable(path, str(in_file), [str(variable) for variable in data.variables])
-            data[name] = data[in_file].variable.to_base_variable()
-        return cls(path, data, form)
+            if in_file not in file.data.variables:
+                raise file.error_for_missing(str(in_file))
+            file.data[name] = file.data[in_file].variable.to_base_variable()
+        return file
 
     def has(self, name: str | None) -> bool:
         return name in self.data
@@ -158,14 +158,10 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
         place = f"{outputs_file.path}, run {index}"
         if status == "failed":
             runs.append(Run(inputs, reason=f"its table says that it failed\n{place}"))
-        elif coordinates and campaign.frame.places is not None:
-            points = np.broadcast_arrays(*(values[index] for values in (*coordinates.values(), *outputs.values())))
-            where = dict(zip(coordinates, points, strict=False))
-            by_point = dict(zip(outputs, points[len(coordinates) :], strict=True))
-            runs.append(Run.at_places(campaign, inputs, where, by_point, place))
-        else:
-            raw_outputs = _outputs_of_run(index, outputs, next(iter(coordinates.values()), None))
-            runs.append(Run.of(campaign, inputs, raw_outputs, place))
+            continue
+        where = {name: values[index] for name, values in coordinates.items()}
+        by_point = {name: values[index] for name, values in outputs.items()}
+        runs.append(Run.of_points(campaign, inputs, where, by_point, place))
     return runs
 
 
@@ -205,26 +201,10 @@ def _read_outputs(campaign: Campaign, file: _File, run_sizes: Sizes) -> tuple[di
         raise InputError(f"{file.path}: '{coordinate_names[0]}' lies on {point_sizes}. Give each run one row of it.")
 
     def read(name: str, campaign_name: str) -> Array:
-        return file.in_unit(name, file.by_run(name, run_sizes, point_sizes), campaign, campaign_name)
+        values = file.in_unit(name, file.by_run(name, run_sizes, point_sizes), campaign, campaign_name)
+        if campaign.frame.places is None:
+            return values
+        return np.broadcast_to(values, (len(values), math.prod(point_sizes.values())))
 
     coordinates = {name: read(name, name) for name in coordinate_names}
     return coordinates, {campaign_name: read(name, campaign_name) for campaign_name, name in names.items()}
-
-
-def _outputs_of_run(index: int, outputs: Mapping[str, Array], coordinates: Array | None) -> dict[str, RawOutput]:
-    """Return one run's outputs from the arrays (runs, points) of all, its curves in the order of the coordinate."""
-    if coordinates is None:
-        return {name: RawOutput(None, values[index]) for name, values in outputs.items()}
-
-    # A shorter run's coordinate is padded with NaN, which is sorted to the end and cut off.
-    coordinate = coordinates[index]
-    point_count = np.isfinite(coordinate).sum()
-    order = np.argsort(coordinate, kind="stable")[:point_count]
-
-    raw_outputs = {}
-    for name, values in outputs.items():
-        if values.shape[1] > 1:
-            raw_outputs[name] = RawOutput(coordinate[order], values[index][order])
-        else:
-            raw_outputs[name] = RawOutput(None, values[index])
-    return raw_outputs

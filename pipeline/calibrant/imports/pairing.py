@@ -9,7 +9,7 @@ import numpy as np
 
 from calibrant.errors import InputError
 from calibrant.imports.labels import comparable, possible_run_labels
-from calibrant.tables.cells import parse_number, without_unit
+from calibrant.tables.cells import number_in, without_unit
 from calibrant.tables.table import Table
 
 # Like the 7 of "job_007" or "case7.out".
@@ -83,7 +83,7 @@ def _first_out_of_order(expected: list[str], cells: list[str]) -> int | None:
 
     Ranks are compared since one file may round the input, or have it in another unit.
     """
-    pairs = [[parse_number(cell.replace(",", ".")) for cell in pair] for pair in zip(expected, cells, strict=True)]
+    pairs = [[number_in(cell) for cell in pair] for pair in zip(expected, cells, strict=True)]
     rows = np.array([row for row, pair in enumerate(pairs) if None not in pair], dtype=int)
     first, second = np.array([pairs[row] for row in rows], dtype=float).reshape(-1, 2).T
 

@@ -52,7 +52,7 @@ class Run:
             return cls(inputs, reason=f"{failure}\n{place}")
 
     @classmethod
-    def at_places(
+    def of_points(
         cls,
         campaign: Campaign,
         inputs: Inputs,
@@ -60,20 +60,28 @@ class Run:
         outputs: Mapping[str, Array],
         place: str,
     ) -> "Run":
-        """Return the run whose field or path is given point by point, read at the measured places.
+        """Return the run whose outputs are given point by point. A field or a path is read at the measured places.
 
-        Each array has a value for each point. A scalar is repeated, or stands where the coordinates are NaN.
+        A scalar has one value, is repeated, or stands where the coordinates are NaN.
         """
-        wanted = campaign.data.grids.get(case_of({**constant_inputs(campaign), **inputs}))
-        is_placed = ~np.isnan(np.column_stack(list(coordinates.values()))).any(axis=1)
+        points = np.column_stack(list(coordinates.values()) or [[np.nan]])
+        placed = np.flatnonzero(~np.isnan(points).any(axis=1))
+        if campaign.frame.places is None:
+            placed = placed[np.argsort(points[placed, 0], kind="stable")]
+
         shapes = {output.name: output.shape for output in campaign.data.outputs}
-        returned = {name: values[is_placed] for name, values in coordinates.items()}
+        raw_outputs = {}
+        for name, values in outputs.items():
+            is_curve = shapes[name] != "scalar" and len(values) == len(points) and np.isfinite(values[placed]).any()
+            raw_outputs[name] = RawOutput(points[placed, 0], values[placed]) if is_curve else RawOutput(None, values)
+        if campaign.frame.places is None or not coordinates:
+            return cls.of(campaign, inputs, raw_outputs, place)
+
+        wanted = campaign.data.grids.get(case_of({**constant_inputs(campaign), **inputs}))
+        returned = {name: values[placed] for name, values in coordinates.items()}
         try:
-            for name, values in outputs.items():
-                if shapes[name] != "scalar" and np.isfinite(values[is_placed]).any():
-                    returned[name] = values[is_placed]
-                else:
-                    returned |= _cleaned(name, RawOutput(None, values), "", place)
+            for name, raw in raw_outputs.items():
+                returned |= _cleaned(name, raw, "", place) if raw.coordinates is None else {name: raw.values}
             curves = campaign.frame.at_places(returned, shapes, wanted, was_given=False)
         except RunFailure as failure:
             return cls(inputs, reason=f"{failure}\n{place}")
@@ -136,12 +144,14 @@ def names_in_file(campaign: Campaign, output: Output) -> list[str]:
     return [output.name]
 
 
+def output_columns(campaign: Campaign) -> list[str]:
+    """Return all that the outputs may be called in a file of runs."""
+    return [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
+
+
 def column_of(campaign: Campaign, table: Table, output: Output) -> str:
     """Return the first of an output's names that the table has; or its own name, for an error to mention."""
-    for name in names_in_file(campaign, output):
-        if table.has(name):
-            return name
-    return output.name
+    return next(filter(table.has, names_in_file(campaign, output)), output.name)
 
 
 def missing_variable(path: Path, name: str, known: list[str]) -> InputError:

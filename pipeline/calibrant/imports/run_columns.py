@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.imports.labels import comparable, possible_run_labels
-from calibrant.imports.run import names_in_file
+from calibrant.imports.run import names_in_file, output_columns
 from calibrant.tables.cells import is_number, is_value, matching_columns
 from calibrant.tables.limits import require_room
 from calibrant.tables.reading import read_table
@@ -55,7 +55,7 @@ def _with_named_coordinates(campaign: Campaign, block: Table) -> Table | None:
     if not matching_columns(first_name, block.rows[0]) and first_name not in form.columns and form.header is None:
         return None
     table = read_table(block.path, campaign.frame.names, form)
-    has_output = any(table.has(name) for output in campaign.data.outputs for name in names_in_file(campaign, output))
+    has_output = any(map(table.has, output_columns(campaign)))
     if has_output or not all(table.has(name) for name in campaign.frame.names):
         table.account.withdraw()
         return None

@@ -5,18 +5,18 @@ run and value of it (`long_tables.py`). A *wide* table has a row for each run, a
 (`wide_tables.py`). Files with a column for each run are turned round first (`run_columns.py`).
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from calibrant.campaign.campaign import Campaign
-from calibrant.errors import InputError, suggest
+from calibrant.errors import InputError
 from calibrant.imports.failures import failure_reasons
 from calibrant.imports.long_tables import long_runs
 from calibrant.imports.pairing import require_same_order
-from calibrant.imports.run import Inputs, Run, inputs_in_file, names_in_file
+from calibrant.imports.run import Inputs, Run, inputs_in_file, output_columns
 from calibrant.imports.run_columns import read_run_columns
 from calibrant.imports.wide_tables import wide_runs
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
@@ -24,7 +24,7 @@ from calibrant.tables.blocks import read_block, read_transposed
 from calibrant.tables.cells import is_number, is_value
 from calibrant.tables.form import Form
 from calibrant.tables.reading import read_table
-from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
+from calibrant.tables.table import Table, no_column_error
 from calibrant.tables.wide import has_wide_columns, lengthened
 
 # The words that `calibrant export` writes in its column `status`.
@@ -37,7 +37,7 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
     keys = campaign.keys.simulator.table
     assert keys is not None
     input_names = [*campaign.keys.parameters, *campaign.keys.controls]
-    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
+    output_names = output_columns(campaign)
     result_names = [*output_names, *campaign.frame.names]
 
     if outputs_path is None or keys.outputs is None:
@@ -64,10 +64,9 @@ def read_runs(campaign: Campaign, inputs_path: Path, outputs_path: Path | None) 
 
     is_long = any(outputs_table.has(name) for name in campaign.frame.names)
     read = long_runs if is_long else wide_runs
-    rows_and_runs = ((run_rows[row], run) for row, run in read(campaign, outputs_table, inputs, reasons))
-    if _is_export(inputs_table, campaign_names):
-        return _exported_runs(inputs_table, rows_and_runs)
-    return [run for _, run in rows_and_runs]
+    runs = read(campaign, outputs_table, inputs, reasons)
+    is_counted = _are_counted(inputs_table, campaign_names)
+    return [run for row, run in runs if is_counted[run_rows[row]]]
 
 
 def _read_either_way(campaign: Campaign, path: Path, names: list[str], form: Form) -> Table:
@@ -110,15 +109,11 @@ def _read_run_rows(campaign: Campaign, block: Table, inputs_table: Table, names:
     starts_with_values = all(map(is_value, first_row)) and any(map(is_number, first_row))
     row_count = len(inputs_table.rows)
     is_named = any(isinstance(column, str) for column in form.columns.values())
-    under_first_row = replace(
-        block, header=first_row, rows=block.rows[1:], lines=block.lines[1:], claimed=frozenset(names)
-    )
-
     if len(block.rows) == row_count and starts_with_values:
         return _with_implied_header(campaign, block, inputs_table)
 
-    table = under_first_row
-    if is_named or any(under_first_row.has(name) for name in names):
+    table = replace(block.take(range(1, len(block.rows))), header=first_row, claimed=frozenset(names))
+    if is_named or any(map(table.has, names)):
         table = read_table(path, names, form)  # That reader knows rows of units, summaries and the like.
     elif len(table.rows) != row_count and any(has_wide_columns(name, first_row) for name in names):
         table = read_table(path, names, form, measured=names)
@@ -154,12 +149,8 @@ def _with_implied_header(campaign: Campaign, block: Table, inputs_table: Table) 
 
 def _inputs_by_row(campaign: Campaign, table: Table) -> list[Inputs]:
     """Return the parameters and controls on each row. Raises `InputError` for an empty cell among them."""
-
-    def error_for_missing(name: str) -> InputError:
-        hint = suggest(name, table.header[:MOST_SUGGESTED_COLUMNS])
-        return InputError(f"{table.path}: there is no column '{name}'. {hint}")
-
     columns: dict[str, list[float] | list[str]] = {}
+    error_for_missing = partial(no_column_error, table.path, header=table.header)
     for name, is_text in inputs_in_file(campaign, table.has, error_for_missing).items():
         if is_text:
             columns[name] = table.labels(name)
@@ -177,26 +168,11 @@ def _inputs_by_row(campaign: Campaign, table: Table) -> list[Inputs]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
-# Tables that `calibrant export` wrote.
-
-
-def _is_export(table: Table, campaign_names: list[str]) -> bool:
-    """Return whether a table has a column `status` as `calibrant export` writes it, and not one of the user's own."""
-    if not table.has("status") or "status" in campaign_names:
-        return False
-    return set(table.text("status")) <= _STATUSES
-
-
-def _exported_runs(table: Table, rows_and_runs: Iterator[tuple[int, Run]]) -> list[Run]:
-    """Return the runs that an export's `status` calls done or failed, less those whose `purpose` is outside the budget.
-
-    Each run comes with its first row in the table.
-    """
-    statuses = table.text("status")
+def _are_counted(table: Table, campaign_names: list[str]) -> list[bool]:
+    """Say of each row whether its run counts. Of those that `calibrant export` lists, not all do."""
+    statuses = table.text("status") if table.has("status") and "status" not in campaign_names else []
+    if not statuses or not set(statuses) <= _STATUSES:
+        return [True] * len(table.rows)
     purposes = table.text("purpose") if table.has("purpose") else [""] * len(statuses)
-
-    runs = []
-    for row, run in rows_and_runs:
-        if statuses[row] in ("done", "failed") and purposes[row] not in UNCOUNTED_PURPOSES:
-            runs.append(run)
-    return runs
+    pairs = zip(statuses, purposes, strict=True)
+    return [status in ("done", "failed") and purpose not in UNCOUNTED_PURPOSES for status, purpose in pairs]

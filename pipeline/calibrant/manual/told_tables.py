@@ -5,7 +5,6 @@ A *long* table has a row for each run and value of the coordinate, and a *wide* 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.imports.failures import STATUS_COLUMN, failure_reasons
 from calibrant.imports.long_tables import long_runs
-from calibrant.imports.run import Inputs, Run, names_in_file
+from calibrant.imports.run import Inputs, Run, output_columns
 from calibrant.imports.wide_tables import wide_runs
 from calibrant.manual.asking import AskedRun, input_names
 from calibrant.manual.told import NO_REASON, SAME_NUMBER, KnownRuns, Told
@@ -52,8 +51,7 @@ def read_told_table(known: KnownRuns, results: Path | pd.DataFrame) -> list[Told
 
 def _open(campaign: Campaign, results: Path | pd.DataFrame) -> Table:
     """Read a file as a table, or take a data frame for one. Its dates may be written as the observations' are."""
-    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
-    names = [RUN_COLUMN, FAILED_COLUMN, *input_names(campaign), *campaign.frame.names, *output_names]
+    names = [RUN_COLUMN, FAILED_COLUMN, *input_names(campaign), *campaign.frame.names, *output_columns(campaign)]
     form = Form(date_format=campaign.keys.observations.date_format)
     if isinstance(results, Path):
         return read_table(results, names, form)
@@ -96,7 +94,7 @@ def _require_inputs_unchanged(campaign: Campaign, table: Table, runs: Sequence[A
 
 def _failures(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> dict[int, Told]:
     """Return by its number each run that the table says has failed, on any of its rows."""
-    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
+    output_names = output_columns(campaign)
     reasons = failure_reasons(table, [*input_names(campaign), *campaign.frame.names, *output_names], NO_REASON)
     failures: dict[int, Told] = {}
     for row, (run, reason) in enumerate(zip(runs, reasons, strict=True)):
@@ -107,7 +105,7 @@ def _failures(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> dic
 
 def _filled_runs(campaign: Campaign, table: Table, runs: Sequence[AskedRun], rows: Sequence[int]) -> set[int]:
     """Return the numbers of the runs that have a value of some output on one of these rows."""
-    output_names = [name for output in campaign.data.outputs for name in names_in_file(campaign, output)]
+    output_names = output_columns(campaign)
     columns = {table.index(name) for name in output_names if table.has(name)}
     if len(columns) < len(campaign.data.outputs):  # A wide table's curves have a column for each point.
         given_names = [RUN_COLUMN, FAILED_COLUMN, SEED_NAME, *input_names(campaign), *campaign.frame.names]
@@ -121,7 +119,7 @@ def _results(campaign: Campaign, table: Table, runs: Sequence[AskedRun], rows: S
     """Yield the result of each run on some of the table's rows. A run that stands there twice is yielded twice."""
     if not rows:
         return
-    table = replace(table, rows=[table.rows[row] for row in rows], lines=[table.lines[row] for row in rows])
+    table = table.take(rows)
     runs = [runs[row] for row in rows]
     # The run's number among its inputs keeps replicates apart, whatever their labels look like.
     inputs: list[Inputs] = [{**run.inputs, RUN_COLUMN: run.row} for run in runs]

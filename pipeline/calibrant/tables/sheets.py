@@ -13,7 +13,7 @@ from calibrant.errors import InputError
 from calibrant.tables.cells import Row
 from calibrant.tables.form import PLAIN, Form
 from calibrant.tables.splitting import split_at_delimiter, split_at_spaces
-from calibrant.tables.text import decode_file, require_file
+from calibrant.tables.text import decode, read_bytes
 from calibrant.tables.workbooks import read_worksheets
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -53,20 +53,14 @@ class Sheet:
 def sheets(path: Path, form: Form = PLAIN) -> list[Sheet]:
     """Return the sheets of a text file or a workbook. The path `book.xlsx#NAME` gives only the worksheet NAME."""
     file = file_of(path)
-    require_file(file)
-    try:
-        with file.open("rb") as stream:
-            first_bytes = stream.read(8)
-    except OSError as error:
-        raise InputError(f"{file}: cannot be read ({error.strerror}). Check its permissions.") from None
-
-    if first_bytes.startswith(_ZIP_SIGNATURE):
-        worksheets = read_worksheets(file, title=path.name.removeprefix(file.name).removeprefix("#"))
+    content = read_bytes(file)
+    if content.startswith(_ZIP_SIGNATURE):
+        worksheets = read_worksheets(file, content, title=path.name.removeprefix(file.name).removeprefix("#"))
         return [Sheet(rows.__iter__, title=title) for title, rows in worksheets.items()]
-    if first_bytes.startswith(_OLE_SIGNATURE):
+    if content.startswith(_OLE_SIGNATURE):
         raise InputError(f"{file}: this workbook is in the old .xls format, or has a password. Save it as plain .xlsx.")
 
-    decoded = decode_file(file, form.encoding)
+    decoded = decode(content, file, form.encoding)
     return text_sheets(decoded.text, file, form.quotes, decoded.encoding)
 
 

@@ -33,16 +33,11 @@ def without_summaries(path: Path, rows: list[Row], form: Form, account: Account)
     finder = _SummaryFinder(path, rows, labels, form, account)
     summary_lines = finder.among_rows()
     summary_lines |= finder.at_the_end(summary_lines)
-    for line in sorted(summary_lines):
-        account.leave_out(line, "a summary of the rows above")
-    if summary_lines:
-        account.notify(f"{path}: left out {describe_lines(list(summary_lines))}, summing up the rows above.")
-
     top_lines = finder.at_the_top(summary_lines)
-    for line in sorted(top_lines):
-        account.leave_out(line, "a summary of the rows below")
-    if top_lines:
-        account.notify(f"{path}: left out {describe_lines(list(top_lines))}, summing up the rows below.")
+    for side, lines in (("above", sorted(summary_lines)), ("below", sorted(top_lines))):
+        if lines:
+            account.left_out.setdefault(f"a summary of the rows {side}", []).extend(lines)
+            account.notify(f"{path}: left out {describe_lines(lines)}, summing up the rows {side}.")
     return [row for row in rows if row[0] not in summary_lines and row[0] not in top_lines]
 
 

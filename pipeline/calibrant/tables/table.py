@@ -28,7 +28,7 @@ from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, looks_like_moments, parse
 from calibrant.tables.form import BESIDE_FILE, PLAIN, Form
 from calibrant.tables.numbers import AmbiguousNumber, Marks, is_grouped
 from calibrant.tables.text import GUESSED_ENCODING, is_western
-from calibrant.tables.times_of_day import DatedColumns
+from calibrant.tables.times_of_day import with_times_of_day
 from calibrant.tables.units import StatedUnit, in_stated_unit, unit_in
 
 MOST_SUGGESTED_COLUMNS = 40
@@ -62,6 +62,11 @@ class Table:
     """What parts its cells in the file, which hints at the meaning of a point in a number."""
     is_transposed: bool = False
     """Whether its rows are the file's columns, whose numbers `lines` then holds."""
+
+    @property
+    def has_header(self) -> bool:
+        """Whether the file itself names its columns."""
+        return bool(self.header) and "no header" not in self.account.facts
 
     def has(self, name: str) -> bool:
         """Return whether some column goes by this name, allowing for letter case, spaces and a unit in brackets."""
@@ -176,7 +181,7 @@ class Table:
 
         Where a logger has written the date and the time of day in two columns, either name gives both together.
         """
-        moments = parse_moments(self._with_times_of_day(column), self.form.date_format, self.place)
+        moments = parse_moments(with_times_of_day(self, self.index(column)), self.form.date_format, self.place)
         known_rows = np.flatnonzero(~np.isnat(moments))
         has_no_date = (moments[known_rows].astype("datetime64[D]") == np.datetime64(DAY_OF_CLOCK_TIMES)).all()
         past_midnight = known_rows[1:][np.diff(moments[known_rows]) < -_HALF_A_DAY]
@@ -185,36 +190,6 @@ class Table:
         self._note_use(column, moments)
         return moments
 
-    def _with_times_of_day(self, column: str | int) -> list[str]:
-        """Return a column's dates or times of day, joined to the other half if another column has that."""
-        key = self.form.time_of_day
-        if key is False:
-            return self.text(column)
-        headings = self.header
-        if self.account.headings:
-            headings = [self.heading(index) for index in range(len(self.header))]
-        if "no header" in self.account.facts:
-            headings = []
-        declared = self.index(key) if isinstance(key, str) else None
-        columns = DatedColumns(headings, self.rows, self.text, declared, self.form.date_format)
-        joined = columns.joined(self.index(column))
-
-        fact = "the date and the time of day from two columns"
-        if joined.columns and fact not in self.account.facts:
-            self.account.facts.append(fact)
-            for index in joined.columns:
-                self.account.further_headings.update(self.account.headings[index : index + 1])
-        if joined.untimed_row is not None:
-            self.account.notify(f"{self.place(joined.untimed_row)}: the date has no time, and is taken for midnight.")
-        if joined.passed_over is not None and headings:
-            heading = headings[joined.passed_over]
-            self.account.notify(
-                f"{self.path}: '{heading}' is not joined to the dates as their time of day. "
-                f'Give time_of_day = "{heading}" {BESIDE_FILE} if it is that, or else '
-                f"{spelling.keyword('time_of_day', False)}."
-            )
-        return joined.cells
-
     def _note_use(self, column: str | int, values: Array | list[str]) -> None:
         """Record in the account what a column that was asked for by name turned out to hold."""
         if isinstance(column, str):
@@ -222,12 +197,8 @@ class Table:
 
     def _matching_columns(self, name: str) -> list[int]:
         """Return the indices of the columns that go by this name, unless spelled exactly like another claimed one."""
-        indices = []
-        for index in matching_columns(name, self.header):
-            spelling = self.header[index]
-            if spelling == name or spelling not in self.claimed:
-                indices.append(index)
-        return indices
+        others = self.claimed - {name}
+        return [index for index in matching_columns(name, self.header) if self.header[index] not in others]
 
     def _limit(self, cell: str, row: int, column: str | int) -> str:
         """Return a cell without any sign like "<". Raise `InputError` if no number follows that."""

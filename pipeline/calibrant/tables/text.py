@@ -63,9 +63,13 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
 
 
-def decode_file(path: Path, encoding: str | None = None) -> Decoded:
-    """Return a file's text. The user's `encoding` counts unless it has a byte-order mark. Raises `InputError`."""
-    raw = read_bytes(path)
+def decode_file(path: Path) -> Decoded:
+    """Return a file's text and its encoding. Raise `InputError` if it cannot be read, or is not text."""
+    return decode(read_bytes(path), path)
+
+
+def decode(raw: bytes, path: Path, encoding: str | None = None) -> Decoded:
+    """Return the text in a file's content. The user's `encoding` counts unless that has a byte-order mark."""
     matches = from_bytes(raw, cp_isolation=list(_RANKS), threshold=math.inf, preemptive_behaviour=False)
     match = min(matches, key=lambda match: ("\0" in str(match), _RANKS[match.encoding]))
     if encoding and not match.bom:

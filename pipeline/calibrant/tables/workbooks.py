@@ -22,14 +22,13 @@ from calibrant.tables.text import MAX_BYTES, MIB
 _COLUMNS_KEPT_IN_PLACE = 52
 
 
-def read_worksheets(file: Path, title: str) -> dict[str, list[Row]]:
+def read_worksheets(file: Path, content: bytes, title: str) -> dict[str, list[Row]]:
     """Return the rows of a workbook's worksheet `title`, or of all its visible ones if that is empty, by title."""
     import openpyxl  # Here, so that only those who read a workbook wait for it.
 
     load_workbook = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
     try:
         _require_small_when_unpacked(file)
-        content = file.read_bytes()
         # openpyxl gives either the values that were last calculated or the formulas, so the file is opened twice.
         with (
             warnings.catch_warnings(action="ignore"),

@@ -1,7 +1,6 @@
 """Result files in HDF5."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.simulators.external.formats import netcdf_file
-from calibrant.simulators.external.formats.variables import Variable, Variables
-from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.external.formats.variables import Variable, Variables, failing_if_damaged
 
 
 def load(path: Path) -> Variables:
@@ -28,7 +26,7 @@ def load(path: Path) -> Variables:
 
     def read(name: str) -> Variable:
         dataset_name, field = places[name]
-        with _opened(path) as file:
+        with failing_if_damaged(path, "HDF5 file"), h5py.File(path, "r", locking=False) as file:
             dataset = file[dataset_name]
             values = np.asarray(dataset[field] if field else dataset[()])
             dimensions = _dimensions(dataset) if values.shape == dataset.shape else None
@@ -36,24 +34,12 @@ def load(path: Path) -> Variables:
             calendar = _text(dataset.attrs.get("calendar", "standard"))
             return Variable(_unpacked(values, dataset.attrs), dimensions, unit, calendar)
 
-    with _opened(path) as file:
+    with failing_if_damaged(path, "HDF5 file"), h5py.File(path, "r", locking=False) as file:
         is_netcdf = "_NCProperties" in file.attrs
         file.visititems(note)
     if is_netcdf and not any("/" in name for name in places):  # That reader knows all its conventions.
         return netcdf_file.load(path)
     return Variables(list(places), read)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    import h5py
-
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
-    except Exception as error:  # h5py answers damage with many kinds of error.
-        reason = str(error).partition("\n")[0]
-        raise RunFailure(f"{path}: not a whole HDF5 file ({reason})") from None
 
 
 def _text(attribute: Any) -> str:

@@ -1,15 +1,12 @@
 """Result files in NetCDF."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.simulators.external.formats.variables import Variable, Variables
-from calibrant.simulators.outputs import RunFailure
+from calibrant.simulators.external.formats.variables import Variable, Variables, failing_if_damaged
 
 # The NetCDF library's own fill value, which floats hold where they were never written.
 _FILL_VALUE = 9.9692099683868690e36
@@ -17,29 +14,20 @@ _FILL_VALUE = 9.9692099683868690e36
 
 def load(path: Path) -> Variables:
     """Return the variables of a NetCDF file by name, with their dimensions and units."""
+    import xarray as xr
+
+    opened = partial(xr.open_dataset, path, decode_times=False, decode_timedelta=False)
 
     def read(name: str) -> Variable:
-        with _opened(path) as dataset:
+        with failing_if_damaged(path, "NetCDF file"), opened() as dataset:
             variable = dataset.variables[name]
             dimensions = tuple(map(str, variable.dims))
             unit = str(variable.attrs.get("units", ""))
             calendar = str(variable.attrs.get("calendar", "standard"))
             return Variable(unwritten_as_nan(variable.to_numpy()), dimensions, unit, calendar)
 
-    with _opened(path) as dataset:
+    with failing_if_damaged(path, "NetCDF file"), opened() as dataset:
         return Variables([str(name) for name in dataset.variables], read)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    import xarray as xr
-
-    try:
-        with xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-            yield dataset
-    except Exception as error:  # Each engine has its own kinds of error.
-        reason = str(error).partition("\n")[0]
-        raise RunFailure(f"{path}: not a whole NetCDF file ({reason})") from None
 
 
 def unwritten_as_nan(array: Array) -> Array:

@@ -1,7 +1,9 @@
 """Arrays with several dimensions: choosing a slice of them, and laying a field out as a list of its points."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,12 +32,12 @@ class Variable:
         sizes = zip(self.dimensions or (), self.values.shape, strict=True)
         return " and ".join(f"{dimension} ({size})" for dimension, size in sizes)
 
-    def at(self, dimension: str, index: int) -> "Variable":
-        """Return the slice at an index of one dimension, or the whole if it does not lie along that."""
+    def at(self, dimension: str, index: int | Array) -> "Variable":
+        """Return the slice at one or several indices of a dimension, or the whole if it does not lie along that."""
         if self.dimensions is None or dimension not in self.dimensions:
             return self
         axis = self.dimensions.index(dimension)
-        remaining = self.dimensions[:axis] + self.dimensions[axis + 1 :]
+        remaining = self.dimensions if np.ndim(index) else self.dimensions[:axis] + self.dimensions[axis + 1 :]
         return replace(self, values=np.take(self.values, index, axis), dimensions=remaining)
 
 
@@ -57,6 +59,16 @@ class Variables(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._names)
+
+
+@contextmanager
+def failing_if_damaged(path: Path, kind: str) -> Iterator[None]:
+    """Turn any error in the block into `RunFailure`, since each library answers a damaged file with many kinds."""
+    try:
+        yield
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        raise RunFailure(f"{path}: not a whole {kind} ({reason})") from None
 
 
 def with_dimensions(variables: Mapping[str, Variable], given: Sequence[str] | None) -> dict[str, Variable]:
@@ -102,10 +114,8 @@ def selected(variables: Mapping[str, Variable], select: Mapping[str, str | float
         if labels is not None and labels.dimensions and len(labels.dimensions) == 1:
             (dimension,) = labels.dimensions
             matches = np.flatnonzero(is_selected(labels.values, name, value))
-            if len(matches) > 1:  # The points of a mesh or the rows of a table, of which several are kept.
-                chosen = {key: _rows_of(variable, dimension, matches) for key, variable in chosen.items()}
-                continue
-            index = int(matches[0])
+            # Several match among the points of a mesh or the rows of a table, which then stay a dimension.
+            index = matches if len(matches) > 1 else int(matches[0])
         else:
             dimension = name
             index = _position(chosen, name, value)
@@ -170,12 +180,6 @@ def _without_single_axes(variable: Variable) -> Variable:
     sizes = zip(variable.dimensions or (), variable.values.shape, strict=True)
     dimensions = tuple(dimension for dimension, size in sizes if size != 1)
     return replace(variable, values=variable.values.squeeze(), dimensions=dimensions)
-
-
-def _rows_of(variable: Variable, dimension: str, rows: Array) -> Variable:
-    if variable.dimensions is None or dimension not in variable.dimensions:
-        return variable
-    return replace(variable, values=np.take(variable.values, rows, variable.dimensions.index(dimension)))
 
 
 def _position(variables: Mapping[str, Variable], dimension: str, number: str | float) -> int:
