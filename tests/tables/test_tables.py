@@ -94,6 +94,12 @@ def test_text_that_is_unlike_prose_is_decoded(tmp_path, text, encoding):
     assert read_text(tmp_path / "t.csv") == text
 
 
+def test_a_header_is_found_far_below_a_summary_that_mentions_its_names(tmp_path):
+    settings = "gain,high\n" * 150
+    text = f"y\n7\n{settings}time,total\n{settings}time,y\n0,1.5\n"
+    assert read(tmp_path / "t.csv", text).tolist() == [[0, 1.5]]
+
+
 def test_a_title_in_an_unknown_code_page_does_no_harm(tmp_path):
     assert read(tmp_path / "t.csv", "Prüfung\ntime,y\n0,1.5\n".encode("cp850")).tolist() == [[0, 1.5]]
 

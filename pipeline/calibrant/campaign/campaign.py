@@ -104,8 +104,8 @@ class Campaign(Problem):
 
     def numbers_in(self, table: Table, name: str) -> Array:
         """Return another table's column of an input or a coordinate, in the campaign's unit and with dates as days."""
-        if name == self.frame.dated and self.frame.origin and table.holds_moments(name):
-            return days_from(self.frame.origin, table.moments(name))
+        if name == self.frame.dated and self.frame.origin and table.holds_datetimes(name):
+            return days_from(self.frame.origin, table.datetimes(name))
         return table.in_unit(name, table.numbers(name), self.units.get(name))
 
     def identity(self, takes_coordinate: bool) -> dict[str, object]:

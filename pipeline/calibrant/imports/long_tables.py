@@ -35,7 +35,7 @@ def long_runs(
     columns = {}
     for output in campaign.data.outputs:
         name = column_of(campaign, table, output)
-        values = table.numbers(name, breakdowns=True)
+        values = table.numbers(name, failed_numbers=True)
         columns[output.name] = table.in_unit(name, values, campaign.units.get(output.name))
 
     groups = _group_rows(_labels_of_runs(campaign, table), inputs)

@@ -19,7 +19,7 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.imports.run import Run, inputs_in_file, missing_variable, names_in_file
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
-from calibrant.tables.dates import days_from, moments_since
+from calibrant.tables.dates import datetimes_since, days_from
 from calibrant.tables.form import Form
 from calibrant.tables.units import StatedUnit, in_stated_unit
 
@@ -93,10 +93,10 @@ class _File:
         frame = campaign.frame
         if frame.origin and campaign_name == frame.dated and " since " in unit:
             try:
-                moments = moments_since(values, unit, str(attributes.get("calendar", "standard")))
+                datetimes = datetimes_since(values, unit, str(attributes.get("calendar", "standard")))
             except ValueError as error:
                 raise InputError(f"{self.path}: '{name}' {error}.") from None
-            return days_from(frame.origin, moments)
+            return days_from(frame.origin, datetimes)
         own = StatedUnit(unit, str(self.path))
         return in_stated_unit(values, campaign_name, own, campaign.units.get(campaign_name), self.form.convert)
 

@@ -64,7 +64,7 @@ class Run:
 
         A scalar has one value, is repeated, or stands where the coordinates are NaN.
         """
-        points = np.column_stack(list(coordinates.values()) or [[np.nan]])
+        points = np.column_stack(list(coordinates.values()) or [np.array([np.nan])])
         placed = np.flatnonzero(~np.isnan(points).any(axis=1))
         if campaign.frame.places is None:
             placed = placed[np.argsort(points[placed, 0], kind="stable")]

@@ -57,7 +57,7 @@ def _with_named_coordinates(campaign: Campaign, block: Table) -> Table | None:
     table = read_table(block.path, campaign.frame.names, form)
     has_output = any(map(table.has, output_columns(campaign)))
     if has_output or not all(table.has(name) for name in campaign.frame.names):
-        table.account.withdraw()
+        table.account.unregister()
         return None
     return table
 
@@ -84,7 +84,7 @@ def _without_header(campaign: Campaign, block: Table, run_count: int) -> Table |
             f"{block.path}: it could have a row for each run, or a column for each after the coordinate's. "
             f'Add a header, like "{campaign.data.outputs[0].name}_0.5,…" or "{header[0]},run1,…".'
         )
-    block.account.hand_in()
+    block.account.register()
     return replace(block, header=header)
 
 

@@ -25,7 +25,7 @@ from calibrant.tables.cells import is_number, is_value
 from calibrant.tables.form import Form
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import Table, no_column_error
-from calibrant.tables.wide import has_wide_columns, lengthened
+from calibrant.tables.wide import has_wide_columns, wide_to_long
 
 # The words that `calibrant export` writes in its column `status`.
 _STATUSES = {"done", "failed", "pending", "withdrawn"}
@@ -87,7 +87,7 @@ def _read_either_way(campaign: Campaign, path: Path, names: list[str], form: For
     if is_lacking or (is_under_first_name and has_names_below and any(map(is_number, table.header))):
         transposed = read_transposed(path, names, form, needed, campaign.frame.names)
         if transposed is not None:
-            table.account.withdraw()
+            table.account.unregister()
             return transposed
     return table
 
@@ -96,7 +96,7 @@ def _with_inputs_from_headings(campaign: Campaign, table: Table, inputs: list[st
     """Return a table whose headings give each run's inputs, like "y k=1 c=2", as a long one; and any other as it is."""
     if not any(table.has(name) for name in campaign.frame.names):
         return table
-    return lengthened(table, outputs, [name for name in (*campaign.frame.names, *inputs) if table.has(name)])
+    return wide_to_long(table, outputs, [name for name in (*campaign.frame.names, *inputs) if table.has(name)])
 
 
 def _read_run_rows(campaign: Campaign, block: Table, inputs_table: Table, names: list[str]) -> Table:
@@ -118,7 +118,7 @@ def _read_run_rows(campaign: Campaign, block: Table, inputs_table: Table, names:
     elif len(table.rows) != row_count and any(has_wide_columns(name, first_row) for name in names):
         table = read_table(path, names, form, measured=names)
     else:
-        table.account.hand_in()
+        table.account.register()
     if len(table.rows) != row_count:
         raise InputError(
             f"{path}: it has {len(table.rows)} rows of values, but {inputs_table.path.name} has {row_count}. "
@@ -134,7 +134,7 @@ def _with_implied_header(campaign: Campaign, block: Table, inputs_table: Table) 
     They are the points of a curve if the campaign lists `coordinates`, or else the scalar outputs in their order.
     """
     width = len(block.rows[0])
-    block.account.hand_in()
+    block.account.register()
     table_keys = campaign.keys.simulator.table
     if table_keys and table_keys.coordinates:
         return replace(block, header=[str(index + 1) for index in range(width)])

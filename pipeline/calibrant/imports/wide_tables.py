@@ -10,7 +10,7 @@ from calibrant.errors import InputError
 from calibrant.imports.curve_headings import curve_columns
 from calibrant.imports.run import Inputs, RawOutput, Run, column_of, names_in_file
 from calibrant.model.data.measurements import Output
-from calibrant.tables.dates import days_from, is_date, parse_moments
+from calibrant.tables.dates import days_from, is_date, parse_datetimes
 from calibrant.tables.table import Table
 from calibrant.tables.units import StatedUnit, in_stated_unit
 from calibrant.tables.wide import after_name, unit_of_column, without_real_unit
@@ -46,7 +46,7 @@ def _values(campaign: Campaign, table: Table, output: Output, columns: list[int]
     for column in columns:
         unit = table.form.units.get(output.name) or unit_of_column(table, column)
         own = StatedUnit(unit, str(table.path))
-        numbers = table.numbers(column, breakdowns=True)
+        numbers = table.numbers(column, failed_numbers=True)
         parts.append(in_stated_unit(numbers, output.name, own, campaign.units.get(output.name), table.form.convert))
     values = np.column_stack(parts)
 
@@ -97,10 +97,10 @@ def _dated_columns(campaign: Campaign, table: Table, output: Output) -> dict[int
         for ending in endings:
             if ending and is_date(ending):
                 dates[index] = ending
-    moments = parse_moments(list(dates.values()), table.form.date_format, lambda _: f"{table.path}, in its header")
-    if len(np.unique(moments)) < len(moments):
+    datetimes = parse_datetimes(list(dates.values()), table.form.date_format, lambda _: f"{table.path}, in its header")
+    if len(np.unique(datetimes)) < len(datetimes):
         raise InputError(f"{table.path}: two columns of '{output.name}' have the same date. Remove one.")
-    return dict(zip(dates, days_from(origin, moments).tolist(), strict=True))
+    return dict(zip(dates, days_from(origin, datetimes).tolist(), strict=True))
 
 
 def _coordinates(campaign: Campaign, table: Table, numbers: Array) -> Array:

@@ -57,14 +57,14 @@ class Account:
         if _collected.get() is not None and name not in self.uses:
             self.uses[name] = ColumnUse(heading, name, _describe(values))
 
-    def hand_in(self) -> None:
+    def register(self) -> None:
         """Add this account to those that are being collected, if any are."""
         accounts = _collected.get()
         if accounts is not None:
             accounts.append(self)
 
-    def withdraw(self) -> None:
-        """Undo `hand_in`, because the file turns out to need another reading."""
+    def unregister(self) -> None:
+        """Undo `register`, because the file turns out to need another reading."""
         accounts = _collected.get()
         if accounts is not None:
             accounts[:] = [account for account in accounts if account is not self]

@@ -10,7 +10,7 @@ from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.tables.account import Account
 from calibrant.tables.alignment import aligned, filled_width
-from calibrant.tables.cells import Row, is_comment, is_datum, is_number, matching_columns
+from calibrant.tables.cells import Row, is_comment, is_number, looks_numeric, matching_columns
 from calibrant.tables.form import PLAIN, Form
 from calibrant.tables.header import MOST_PREAMBLE_ROWS, find_block, uncommented
 from calibrant.tables.limits import require_room
@@ -21,7 +21,7 @@ from calibrant.tables.table import Table
 def read_block(path: Path, form: Form = PLAIN) -> Table:
     """Read a table whose columns go by position, and so all have the name "".
 
-    If the numbers have a line of names above them, that is the table's first row. Its account is not handed in.
+    If the numbers have a line of names above them, that is the table's first row. Its account is not registered.
     """
     block = find_block(sheets(path, form), lambda cells: any(map(is_number, cells)), form)
     if block is None:
@@ -80,7 +80,7 @@ def read_transposed(
     """
     for sheet in sheets(path, form):
         top = [cells for _, cells in islice(sheet.rows(), MOST_PREAMBLE_ROWS)]
-        of_values = [cells for cells in top if 2 * sum(map(is_datum, cells[1:])) >= len(cells) - 1 > 0]
+        of_values = [cells for cells in top if 2 * sum(map(looks_numeric, cells[1:])) >= len(cells) - 1 > 0]
         matches = [matching_columns(name, [cells[0] for cells in of_values]) for name in needed]
         if matches and all(matches):
             width = len(of_values[matches[0][0]])
@@ -106,7 +106,7 @@ def read_transposed(
 
     header, *rows = map(list, zip(*kept, strict=True))
     account.headings = header
-    account.hand_in()
+    account.register()
     numbers = list(range(2, width + 1))
     table = Table(path, header, rows, numbers, frozenset(names), form, {}, account, sheet.delimiter, is_transposed=True)
     return table.take([row for row, cells in enumerate(rows) if any(cells)])

@@ -11,11 +11,11 @@ from calibrant.tables.alignment import aligned, require_no_parted_numbers
 from calibrant.tables.cells import (
     Row,
     folded,
-    is_breakdown,
     is_comment,
-    is_datum,
+    is_failed_number,
     is_missing,
     is_number,
+    looks_numeric,
     stands_for_value,
     without_unit,
 )
@@ -42,7 +42,7 @@ class BodyReader(TableReader):
         line, cells = rows[index]
         if cells[0][:1] in _DIGITS or cells[-1][:1] in _DIGITS:  # This spares most rows the slower tests.
             return False
-        if any(map(is_datum, cells)) or self.form.insists_on(line):
+        if any(map(looks_numeric, cells)) or self.form.is_data_line(line):
             return False
         names = uncommented(cells, self.sheet)
         named = self.wanted.named_in(names)
@@ -84,13 +84,15 @@ class BodyReader(TableReader):
         marked = [row for row in section.rows if row[1][0][:1] in ("#", "%") and is_comment(row[1])]
         if not marked:
             return
-        first_cells = {cells[0] for _, cells in section.rows if not is_comment(cells) and any(map(is_datum, cells))}
+        first_cells = {
+            cells[0] for _, cells in section.rows if not is_comment(cells) and any(map(looks_numeric, cells))
+        }
 
         comment_lines = set()
         for line, cells in marked:
             may_lack_cells = self.sheet.delimiter != " " and " " not in cells[0]
-            is_like_row = (len(cells) == len(section.names) or may_lack_cells) and any(map(is_datum, cells[1:]))
-            if self.form.insists_on(line) or (is_like_row and self._is_label(line, cells[0], first_cells)):
+            is_like_row = (len(cells) == len(section.names) or may_lack_cells) and any(map(looks_numeric, cells[1:]))
+            if self.form.is_data_line(line) or (is_like_row and self._is_label(line, cells[0], first_cells)):
                 continue
             comment_lines.add(line)
             self.account.leave_out(line, "a row that is commented out" if is_like_row else "a comment")
@@ -102,7 +104,7 @@ class BodyReader(TableReader):
             return True
         bare = marked_cell.lstrip("#%")
         is_set_apart = bare[:1] in ("", " ")
-        if is_set_apart or bare in first_cells or all(is_datum(cell) or not cell for cell in first_cells):
+        if is_set_apart or bare in first_cells or all(looks_numeric(cell) or not cell for cell in first_cells):
             return False
         if bare.isdigit() and not any(map(is_number, first_cells)):
             return True
@@ -117,7 +119,7 @@ class BodyReader(TableReader):
         for row in list(takewhile(lambda row: is_comment(row[1]), section.rows[:_UNITS_WITHIN_LINES])):
             line, cells = row
             units = uncommented(cells, self.sheet)
-            if len(units) == len(section.names) and not self.form.insists_on(line) and is_commented_unit_row(units):
+            if len(units) == len(section.names) and not self.form.is_data_line(line) and is_commented_unit_row(units):
                 self.account.leave_out(line, "units")
                 section.rows.remove(row)
                 unit_rows.append(units)
@@ -131,7 +133,7 @@ class BodyReader(TableReader):
             line, cells = rows[0]
             is_near_header = line <= section.header_line + _UNITS_WITHIN_LINES
             later_rows = [later for _, later in (*rows[1:20], rows[-1])]
-            if not is_near_header or self.form.insists_on(line) or not is_unit_row(cells, later_rows):
+            if not is_near_header or self.form.is_data_line(line) or not is_unit_row(cells, later_rows):
                 break
 
             self.account.leave_out(line, "units")
@@ -145,11 +147,13 @@ class BodyReader(TableReader):
     def _drop_notes(self, section: Section, is_last: bool) -> None:
         """Leave out the lines of words at a section's end: a footer, or the next section's title."""
         rows = section.rows
-        starts_with_values = bool(rows) and is_datum(rows[0][1][0])
-        while rows and not self.form.insists_on(rows[-1][0]):
+        starts_with_values = bool(rows) and looks_numeric(rows[0][1][0])
+        while rows and not self.form.is_data_line(rows[-1][0]):
             line, cells = rows[-1]
             words = [cell for cell in cells if cell]
-            if any(is_datum(cell) or is_date(cell) or is_breakdown(cell) or is_missing(cell) for cell in words):
+            if any(
+                looks_numeric(cell) or is_date(cell) or is_failed_number(cell) or is_missing(cell) for cell in words
+            ):
                 return
 
             is_whole_row = len(words) == len(section.names)
@@ -158,7 +162,7 @@ class BodyReader(TableReader):
             is_in_wrong_column = starts_with_values and bool(cells[0]) and len(section.names) > 1
             is_after_gap = len(rows) > 1 and line > rows[-2][0] + 1
             is_misshapen = self.sheet.delimiter == " " and (not is_whole_row or is_after_gap)
-            has_values_above = any(any(map(is_datum, earlier)) for _, earlier in rows[:2])
+            has_values_above = any(any(map(looks_numeric, earlier)) for _, earlier in rows[:2])
             if not (has_values_above or is_title) or not (is_phrase or is_title or is_in_wrong_column or is_misshapen):
                 return
             could_be_row = not is_after_gap and not is_in_wrong_column and len(words) >= len(section.names)

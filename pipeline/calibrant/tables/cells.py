@@ -27,7 +27,7 @@ _BOUND = re.compile(r"(?P<sign>[<>≤≥]=?) ?(?P<limit>\u2212?[\w.,+-]+([' \u20
 # Like the start of 12, -.5 or ~3.
 _NUMBER_START = re.compile(r"[~≈]? ?[+\u2212-]?[.,]?\d", re.ASCII)
 # Like ****, nan(ind), -Infinity, 1.#INF or FAILED.
-_BREAKDOWN = re.compile(r"\*+|[+-]?(nan\S*|inf|infinity|1\.#\w+)|fail(ed)?", re.IGNORECASE)
+_FAILED_NUMBER = re.compile(r"\*+|[+-]?(nan\S*|inf|infinity|1\.#\w+)|fail(ed)?", re.IGNORECASE)
 # Like #N/A, #DIV/0! or #NAME?.
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 
@@ -73,7 +73,7 @@ def has_decimal_comma(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number without thousands separators. Its decimal mark may be a point or a comma."""
-    return parse_number(cell) is not None or has_decimal_comma(cell)
+    return bool(_POINT_NUMBER.fullmatch(cell)) or parse_number(cell) is not None or has_decimal_comma(cell)
 
 
 def is_missing(cell: str) -> bool:
@@ -81,9 +81,9 @@ def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 
 
-def is_breakdown(cell: str) -> bool:
+def is_failed_number(cell: str) -> bool:
     """Return whether a cell is what a solver writes for a number that it could not compute, or fit into its field."""
-    return bool(_BREAKDOWN.fullmatch(cell))
+    return bool(_FAILED_NUMBER.fullmatch(cell))
 
 
 def stands_for_value(cell: str) -> bool:
@@ -92,8 +92,8 @@ def stands_for_value(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """Return whether a cell could stand in a column of numbers: as a number, a missing value or a breakdown."""
-    return is_number(cell) or is_missing(cell) or is_breakdown(cell)
+    """Return whether a cell could stand in a column of numbers: as a number, a missing value, `****` or the like."""
+    return is_number(cell) or is_missing(cell) or is_failed_number(cell)
 
 
 def is_bound(cell: str) -> bool:
@@ -107,7 +107,7 @@ def split_bound(cell: str) -> tuple[str, str]:
     return (match["sign"], match["limit"]) if match else ("", cell)
 
 
-def is_datum(cell: str) -> bool:
+def looks_numeric(cell: str) -> bool:
     """Return whether a cell seems meant as a value, well written or not: it starts like a number, or is a bound."""
     return bool(_NUMBER_START.match(cell)) or is_bound(cell)
 

@@ -1,6 +1,6 @@
 """Dates and times of day in a table's cells, and their conversion to days from an origin.
 
-A *moment* is a date with a time, as NumPy's `datetime64[us]`. One with a time zone is converted to UTC.
+They are held as NumPy's `datetime64[us]`. One with a time zone is converted to UTC.
 """
 
 import re
@@ -14,7 +14,7 @@ from calibrant.errors import InputError
 from calibrant.tables.cells import is_missing
 from calibrant.tables.form import BESIDE_FILE
 
-MOMENT = np.dtype("datetime64[us]")
+DATETIME = np.dtype("datetime64[us]")
 DAY_OF_CLOCK_TIMES = "1900-01-01"
 """The date of a time that is given without one, as in `datetime.strptime`."""
 
@@ -58,14 +58,14 @@ def is_half_of_day(cell: str) -> bool:
     return cell.casefold() in ("am", "pm")
 
 
-def looks_like_moments(cells: Sequence[str]) -> bool:
+def looks_like_datetimes(cells: Sequence[str]) -> bool:
     """Say whether the first of the cells that is not missing is a date or a time of day."""
     first = next((cell for cell in cells if not is_missing(cell)), "")
     return is_date(first) or is_clock_time(first)
 
 
-def parse_moments(cells: Sequence[str], date_format: str | None, place: Callable[[int], str]) -> Array:
-    """Return each cell's moment, or NaT where it is missing. Raises `InputError` for one that is unclear.
+def parse_datetimes(cells: Sequence[str], date_format: str | None, place: Callable[[int], str]) -> Array:
+    """Return each cell's datetime, or NaT where it is missing. Raises `InputError` for one that is unclear.
 
     `place` gives the file and the line of a cell's index.
     """
@@ -84,14 +84,14 @@ def parse_moments(cells: Sequence[str], date_format: str | None, place: Callable
     if 0 < len(without_zone) < len(parsed):
         raise refuse(without_zone[0], "has no time zone, though other rows have one. Give it to all, or to none.")
     in_utc = {cell: without_time_zone(moment) for cell, moment in parsed.items()}
-    return np.array([in_utc.get(cell) for cell in cells], dtype=MOMENT)
+    return np.array([in_utc.get(cell) for cell in cells], dtype=DATETIME)
 
 
 def suits_format(cells: Sequence[str], date_format: str) -> bool:
     """Say whether the first of some cells that is not missing is a date in this format."""
     first = next((cell for cell in cells if not is_missing(cell)), "")
     try:
-        parse_moments([first], date_format, str)
+        parse_datetimes([first], date_format, str)
     except InputError:
         return False
     return bool(first)
@@ -103,29 +103,29 @@ def is_format_of_days(date_format: str) -> bool:
 
 
 def without_time_zone(moment: datetime) -> datetime:
-    """Return a moment that has a time zone in UTC, and any other as it is."""
+    """Return a datetime that has a time zone in UTC, and any other as it is."""
     if moment.tzinfo is None:
         return moment
     return moment.astimezone(UTC).replace(tzinfo=None)
 
 
-def days_from(origin: str, moments: Array) -> Array:
-    """Return the days from an origin, which is written as ISO 8601, to some moments. NaT becomes NaN."""
-    return np.asarray((moments.astype(MOMENT) - np.datetime64(origin, "us")) / np.timedelta64(1, "D"))
+def days_from(origin: str, datetimes: Array) -> Array:
+    """Return the days from an origin, which is written as ISO 8601, to some datetimes. NaT becomes NaN."""
+    return np.asarray((datetimes.astype(DATETIME) - np.datetime64(origin, "us")) / np.timedelta64(1, "D"))
 
 
-def moments_at(origin: str, days: Array) -> Array:
-    """Undo `days_from`. Moments far from the origin are right to within some microseconds."""
+def datetimes_at(origin: str, days: Array) -> Array:
+    """Undo `days_from`. Those far from the origin are right to within some microseconds."""
     microseconds = np.round(np.asarray(days) * 86_400e6)
     whole_seconds = np.round(microseconds, -6)
     microseconds = np.where(np.abs(microseconds - whole_seconds) <= 2, whole_seconds, microseconds)
     return np.asarray(np.datetime64(origin, "us") + microseconds.astype("timedelta64[us]"))
 
 
-def moments_since(numbers: Array, unit: str, calendar: str) -> Array:
-    """Return the moments for numbers with a unit of the CF conventions, like "hours since 2000-01-01".
+def datetimes_since(numbers: Array, unit: str, calendar: str) -> Array:
+    """Return the datetimes for numbers with a unit of the CF conventions, like "hours since 2000-01-01".
 
-    Raises ValueError, with a phrase for the user, unless they are moments of the usual calendar.
+    Raises ValueError, with a phrase for the user, unless they are datetimes of the usual calendar.
     """
     import xarray as xr
 
@@ -137,15 +137,15 @@ def moments_since(numbers: Array, unit: str, calendar: str) -> Array:
         decoded = xr.coders.CFDatetimeCoder(use_cftime=False).decode(encoded).to_numpy()
     except (ValueError, OverflowError, TypeError):
         raise problem from None
-    return np.asarray(decoded.astype(MOMENT).reshape(numbers.shape))
+    return np.asarray(decoded.astype(DATETIME).reshape(numbers.shape))
 
 
-def spelled(moments: Array) -> Array:
-    """Return moments as ISO 8601, all with the least precision that loses nothing. NaT becomes an empty text."""
-    is_known = ~np.isnat(moments)
-    known = moments[is_known]
+def spelled(datetimes: Array) -> Array:
+    """Return datetimes as ISO 8601, all with the least precision that loses nothing. NaT becomes an empty text."""
+    is_known = ~np.isnat(datetimes)
+    known = datetimes[is_known]
     unit = next(unit for unit in ("D", "s", "ms", "us") if (known == known.astype(f"datetime64[{unit}]")).all())
-    return np.where(is_known, np.datetime_as_string(moments, unit=unit), "")  # type: ignore[call-overload]
+    return np.where(is_known, np.datetime_as_string(datetimes, unit=unit), "")  # type: ignore[call-overload]
 
 
 def _by_format(cell: str, date_format: str, refuse: Callable[[str, str], InputError]) -> datetime:
@@ -236,7 +236,7 @@ def _is_day_first(fields_by_cell: dict[str, _Fields], refuse: Callable[[str, str
 
 
 def _assembled(fields: _Fields, is_day_first: bool) -> datetime:
-    """Return the moment that a pattern's groups give. Raises ValueError if there is none."""
+    """Return the datetime that a pattern's groups give. Raises ValueError if there is none."""
     if "first" in fields:
         day, month = (fields["first"], fields["other"]) if is_day_first else (fields["other"], fields["first"])
     else:

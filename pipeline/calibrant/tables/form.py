@@ -51,7 +51,7 @@ class Form:
     def skips(self, line: int) -> bool:
         return any(line in lines for lines in self.skip_lines)
 
-    def insists_on(self, line: int) -> bool:
+    def is_data_line(self, line: int) -> bool:
         """Say whether the line is declared to be data."""
         return any(line in lines for lines in self.data_lines)
 

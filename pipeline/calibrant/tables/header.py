@@ -19,11 +19,11 @@ from calibrant.tables.alignment import filled_width, words_as_cells
 from calibrant.tables.cells import (
     Row,
     folded,
-    is_breakdown,
     is_comment,
-    is_datum,
+    is_failed_number,
     is_number,
     is_value,
+    looks_numeric,
     matching_columns,
     number_in,
 )
@@ -133,7 +133,7 @@ def find_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> 
     for line, cells in header.sheet.rows():
         if line >= header.line:
             break
-        if len(cells) == len(header.cells) > 1 and all(map(is_datum, cells)) and not form.skips(line):
+        if len(cells) == len(header.cells) > 1 and all(map(looks_numeric, cells)) and not form.skips(line):
             raise InputError(
                 f"{path}, line {line}: this looks like a row of values, but stands above the header on line "
                 f"{header.line}. Move the header up; or if all above it is preamble, give header = {header.line} "
@@ -144,11 +144,15 @@ def find_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form) -> 
 
 def find_named_header(path: Path, sheets: list[Sheet], wanted: Wanted, form: Form = PLAIN) -> Header | None:
     """Return the first header of the table that has most of the wanted names, or None if none has any."""
-    candidates = [header for sheet in sheets for header in _candidates(sheet, wanted, form)]
+    candidates = [header for sheet in sheets if wanted.names for header in _candidates(sheet, wanted, form)]
     with_values = [header for header in candidates if header.first_row]
-    if wanted.in_log and with_values:  # The sheet is the one with most numbers under its header.
-        sheet = max(with_values, key=lambda it: (len(it.named), sum(map(is_printed_number, it.first_row)))).sheet
-        return max((it for it in with_values if it.sheet is sheet), key=lambda it: (len(it.named), -it.line))
+    if wanted.in_log and with_values:
+        most_named = max(len(header.named) for header in with_values)
+        tied = [header for header in with_values if len(header.named) == most_named]
+        tied_sheets = [sheet for sheet in sheets if any(header.sheet is sheet for header in tied)]
+        block = find_block(tied_sheets, lambda cells: True, in_log=True) if len(tied_sheets) > 1 else None
+        sheet = block.sheet if block else tied_sheets[0]
+        return min((header for header in tied if header.sheet is sheet), key=lambda header: header.line)
     if not candidates or (not with_values and (wanted.in_log or form.numbers_columns)):
         return None
 
@@ -220,7 +224,10 @@ def _candidates(sheet: Sheet, wanted: Wanted, form: Form) -> list[Header]:
                 stop = index + _ROWS_AFTER_A_HEADER
         elif named and (wanted.in_log or not fuller):
             headers.append(Header(sheet, line, names, frozenset(named)))
-            waiting = (waiting if wanted.in_log else {}) | {index: headers[-1]}
+            if not wanted.in_log:  # An earlier one that still has no values was a title.
+                waiting = {}
+                stop = MOST_PREAMBLE_ROWS
+            waiting[index] = headers[-1]
     return headers
 
 
@@ -231,14 +238,14 @@ def _are_values_under(header: Header, cells: list[str], wanted: Wanted) -> bool:
         cells = words_as_cells(cells, width)
     if wanted.in_log:
         fits = filled_width(cells) <= filled_width(header.cells) <= len(cells) and not is_comment(cells)
-        return fits and any(is_printed_number(cell) or is_breakdown(cell) for cell in cells)
+        return fits and any(is_printed_number(cell) or is_failed_number(cell) for cell in cells)
 
     must_be_whole = is_comment(cells) or (header.sheet.delimiter == " " and not any(map(is_date, cells)))
     if must_be_whole and len(cells) != width:
         return False
     columns = [column for name in header.named for column in matching_columns(name, header.cells)]
     under_names = [cells[column] for column in columns if column < len(cells)] if columns else cells
-    return any(is_datum(cell) or is_date(cell) for cell in under_names)
+    return any(looks_numeric(cell) or is_date(cell) for cell in under_names)
 
 
 def _best(path: Path, headers: list[Header]) -> Header:
@@ -309,7 +316,7 @@ def _header_without_names(path: Path, sheets: list[Sheet], wanted: Wanted, form:
     """Return a header for a table in which no wanted name stands, or raise `InputError` if its columns are unclear."""
 
     def is_row(cells: list[str]) -> bool:
-        value_count = sum(is_datum(cell) or (bool(cell) and is_value(cell)) for cell in cells)
+        value_count = sum(looks_numeric(cell) or (bool(cell) and is_value(cell)) for cell in cells)
         return 2 * value_count >= len(cells) or bool(form.columns and any(map(is_number, cells)))
 
     block = find_block(sheets, is_row, form)

@@ -28,8 +28,8 @@ class AmbiguousNumber(ValueError):
     """A cell's mark could be a decimal mark or a thousands separator."""
 
 
-class Marks:
-    """What the marks in one table's numbers mean."""
+class NumberFormat:
+    """The decimal mark and the thousands separator of one table, as declared or as its cells show them."""
 
     def __init__(self, rows: Sequence[Sequence[str]], decimal: str | None, delimiter: str = "") -> None:
         """`decimal` is the mark that the user has declared, if any.

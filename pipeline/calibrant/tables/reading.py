@@ -7,7 +7,7 @@ from pathlib import Path
 from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.tables.body import BodyReader
-from calibrant.tables.cells import is_datum, matching_columns
+from calibrant.tables.cells import looks_numeric, matching_columns
 from calibrant.tables.form import PLAIN, Form
 from calibrant.tables.header import Header, Wanted, find_header
 from calibrant.tables.limits import MOST_MEASURED_VALUES, making_many_rows, require_room
@@ -37,7 +37,7 @@ def read_table(path: Path, columns: Sequence[str], form: Form = PLAIN, measured:
 
     numbered = [f"column {index + 1}" for index in range(len(header.cells))]
     table.account.headings = table.header if header.is_in_file else numbered
-    table.account.hand_in()
+    table.account.register()
     return _renamed(table)
 
 
@@ -70,7 +70,7 @@ def _require_within_limits(path: Path, header: Header, wanted: Wanted) -> None:
         value_count = 0
         for _, cells in sheet.rows():
             for column in columns:
-                if column < len(cells) and is_datum(cells[column]):
+                if column < len(cells) and looks_numeric(cells[column]):
                     value_count += 1
             if value_count > MOST_MEASURED_VALUES + header.line * len(columns):
                 raise InputError(

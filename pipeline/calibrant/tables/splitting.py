@@ -9,7 +9,7 @@ from pathlib import Path
 
 from calibrant import spelling
 from calibrant.errors import InputError
-from calibrant.tables.cells import Row, is_datum, is_number
+from calibrant.tables.cells import Row, is_number, looks_numeric
 from calibrant.tables.form import BESIDE_FILE
 
 # Text is cut into lines this many characters at a time, so that a look at its top costs little.
@@ -68,7 +68,7 @@ def split_at_spaces(text: str, keeps_phrases: bool) -> Iterator[Row]:
             cells = content.split()
         if not any(cells):
             continue
-        if keeps_phrases and not is_datum(cells[0]):
+        if keeps_phrases and not looks_numeric(cells[0]):
             cells = _phrases(content)
         yield line, cells
 
@@ -183,7 +183,7 @@ def _over_several_lines(
 def _is_like(content: str, other: str, delimiter: str) -> bool:
     """Say whether two lines are like two rows: both have a number in some column, or they are as wide and hold one."""
     are_data, others_are_data = (
-        [is_datum(cell.strip('" ')) for cell in line.split(delimiter)] for line in (content, other)
+        [looks_numeric(cell.strip('" ')) for cell in line.split(delimiter)] for line in (content, other)
     )
     if len(are_data) == len(others_are_data) > 1 and any(are_data) and any(others_are_data):
         return True

@@ -96,7 +96,7 @@ class _SummaryFinder:
 
         further_lines = set()
         for line, cells in self._rows:
-            if line <= last_line or self._form.insists_on(line):
+            if line <= last_line or self._form.is_data_line(line):
                 continue
             label = cells[column] if column < len(cells) else ""
             has_values = any(number_in(cell) is not None for cell in cells[column + 1 :])
@@ -123,7 +123,7 @@ class _SummaryFinder:
     def _label_of(self, row: Row) -> str:
         """Return a row's first cell that names a statistic, unless the row is declared to be data; or else ""."""
         line, cells = row
-        if self._labels.isdisjoint(cells) or self._form.insists_on(line):
+        if self._labels.isdisjoint(cells) or self._form.is_data_line(line):
             return ""
         column = next(column for column, cell in enumerate(cells) if cell in self._labels)
         is_remark = any(cells[:column]) and all(number_in(cell) is None for cell in cells[column:])

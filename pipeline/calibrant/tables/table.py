@@ -17,16 +17,16 @@ from calibrant.tables.cells import (
     BOUND_SIGNS,
     StoredNumber,
     is_bound,
-    is_breakdown,
-    is_datum,
+    is_failed_number,
     is_missing,
     is_number,
+    looks_numeric,
     matching_columns,
     split_bound,
 )
-from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, looks_like_moments, parse_moments, suits_format
+from calibrant.tables.dates import DAY_OF_CLOCK_TIMES, looks_like_datetimes, parse_datetimes, suits_format
 from calibrant.tables.form import BESIDE_FILE, PLAIN, Form
-from calibrant.tables.numbers import AmbiguousNumber, Marks, is_grouped
+from calibrant.tables.numbers import AmbiguousNumber, NumberFormat, is_grouped
 from calibrant.tables.text import GUESSED_ENCODING, is_western
 from calibrant.tables.times_of_day import with_times_of_day
 from calibrant.tables.units import StatedUnit, in_stated_unit, unit_in
@@ -143,22 +143,22 @@ class Table:
         word_count = sum(not is_number(cell) and not is_grouped(cell) for cell in distinct_cells)
         return word_count > 0 and 2 * word_count >= len(distinct_cells)
 
-    def numbers(self, column: str | int, breakdowns: bool = False, bounds: bool = False) -> Array:
+    def numbers(self, column: str | int, failed_numbers: bool = False, bounds: bool = False) -> Array:
         """Return a column as floats, with NaN for missing values. Raise `InputError` at any other that is no number.
 
-        With `breakdowns`, what a solver writes when it has no number, like `****` or `inf`, is NaN too. With `bounds`,
-        a cell like "<0.05" gives its limit.
+        With `failed_numbers`, what a solver writes when it has no number, like `****` or `inf`, is NaN too. With
+        `bounds`, a cell like "<0.05" gives its limit.
         """
         cells = self.text(column)
-        values = self._marks.parse_if_plain(cells)
+        values = self._number_format.parse_if_plain(cells)
         if values is None:
             if bounds:
                 cells = [self._limit(cell, row, column) for row, cell in enumerate(cells)]
-            doubts_points = self._marks.doubts_points(cells)
+            doubts_points = self._number_format.doubts_points(cells)
             by_cell: dict[str, float] = {}
             for row, cell in enumerate(cells):
                 if cell not in by_cell and not isinstance(cell, StoredNumber):
-                    is_absent = is_missing(cell) or (breakdowns and is_breakdown(cell))
+                    is_absent = is_missing(cell) or (failed_numbers and is_failed_number(cell))
                     by_cell[cell] = np.nan if is_absent else self._parse_cell(cell, row, column, doubts_points, bounds)
             parsed = [float(cell) if isinstance(cell, StoredNumber) else by_cell[cell] for cell in cells]
             values = np.array(parsed, dtype=float)
@@ -169,26 +169,26 @@ class Table:
         """Return a column's `values` in a unit that is stated elsewhere. Raise `InputError` if its own disagrees."""
         return in_stated_unit(values, name, StatedUnit(self.unit(name), str(self.path)), stated, self.form.convert)
 
-    def holds_moments(self, column: str | int) -> bool:
+    def holds_datetimes(self, column: str | int) -> bool:
         """Return whether a column seems to hold dates or times of day."""
         cells = self.text(column)
         if self.form.date_format and suits_format(cells, self.form.date_format):
             return True
-        return looks_like_moments(cells)
+        return looks_like_datetimes(cells)
 
-    def moments(self, column: str | int) -> Array:
+    def datetimes(self, column: str | int) -> Array:
         """Return a column of dates or times, with NaT for missing ones. Raise `InputError` if one is unclear.
 
         Where a logger has written the date and the time of day in two columns, either name gives both together.
         """
-        moments = parse_moments(with_times_of_day(self, self.index(column)), self.form.date_format, self.place)
-        known_rows = np.flatnonzero(~np.isnat(moments))
-        has_no_date = (moments[known_rows].astype("datetime64[D]") == np.datetime64(DAY_OF_CLOCK_TIMES)).all()
-        past_midnight = known_rows[1:][np.diff(moments[known_rows]) < -_HALF_A_DAY]
+        datetimes = parse_datetimes(with_times_of_day(self, self.index(column)), self.form.date_format, self.place)
+        known_rows = np.flatnonzero(~np.isnat(datetimes))
+        has_no_date = (datetimes[known_rows].astype("datetime64[D]") == np.datetime64(DAY_OF_CLOCK_TIMES)).all()
+        past_midnight = known_rows[1:][np.diff(datetimes[known_rows]) < -_HALF_A_DAY]
         if has_no_date and past_midnight.size:
             raise InputError(f"{self.place(int(past_midnight[0]))}: the times pass midnight here. Add their dates.")
-        self._note_use(column, moments)
-        return moments
+        self._note_use(column, datetimes)
+        return datetimes
 
     def _note_use(self, column: str | int, values: Array | list[str]) -> None:
         """Record in the account what a column that was asked for by name turned out to hold."""
@@ -215,7 +215,7 @@ class Table:
     def _parse_cell(self, cell: str, row: int, column: str | int, doubts_points: bool, may_be_bound: bool) -> float:
         """Return a cell's finite value. Else raise `InputError`, with its row and column."""
         try:
-            value = self._marks.parse(cell, doubts_points)
+            value = self._number_format.parse(cell, doubts_points)
         except AmbiguousNumber:
             problem = (
                 "could hold a decimal mark or a thousands separator. "
@@ -225,7 +225,7 @@ class Table:
             if value is not None and np.isfinite(value):
                 return value
             problem = "is not a number. Correct it, or leave the cell empty if the value is missing."
-            if may_be_bound and not is_datum(cell):
+            if may_be_bound and not looks_numeric(cell):
                 problem += " If it says that the value is beyond a limit, write that, like <0.05 or >500."
             if is_bound(cell):
                 problem = "is a bound and not a number, which only a measured output may be. Give the value."
@@ -238,8 +238,8 @@ class Table:
         raise InputError(f"{self.place(row)}: '{cell}' in column '{name}' {problem}")
 
     @cached_property
-    def _marks(self) -> Marks:
-        return Marks(self.rows, self.form.decimal, self.delimiter)
+    def _number_format(self) -> NumberFormat:
+        return NumberFormat(self.rows, self.form.decimal, self.delimiter)
 
 
 def no_column_error(place: Path | str, name: str, header: list[str]) -> InputError:

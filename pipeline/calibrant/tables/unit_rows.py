@@ -2,7 +2,7 @@
 
 import re
 
-from calibrant.tables.cells import is_breakdown, is_datum, is_missing, is_number, stands_for_value
+from calibrant.tables.cells import is_failed_number, is_missing, is_number, looks_numeric, stands_for_value
 from calibrant.tables.dates import is_date
 from calibrant.tables.units import is_unit, unit_in
 
@@ -12,7 +12,7 @@ _UNIT_WITH_DIGIT = re.compile(r"1|1 ?/.+|10(\^|\*\*).+")
 
 def is_unit_row(cells: list[str], later_rows: list[list[str]]) -> bool:
     """Say whether a row holds units or rules: it has no value, and some text stands above a later row's number."""
-    if any(is_date(cell) or (is_datum(cell) and not _UNIT_WITH_DIGIT.fullmatch(cell)) for cell in cells):
+    if any(is_date(cell) or (looks_numeric(cell) and not _UNIT_WITH_DIGIT.fullmatch(cell)) for cell in cells):
         return False
 
     above_numbers = []
@@ -25,7 +25,7 @@ def is_unit_row(cells: list[str], later_rows: list[list[str]]) -> bool:
             like_labels.append(cell)
 
     words = [cell for cell in above_numbers if cell != "1" and re.search(r"\w", cell)]
-    if any(stands_for_value(word) or (is_breakdown(word) and not is_missing(word)) for word in words):
+    if any(stands_for_value(word) or (is_failed_number(word) and not is_missing(word)) for word in words):
         return False
     if "1" in cells or like_labels:  # It may be data, so its words must be known as units.
         return bool(words) and all(unit_in(word) or is_unit(word) for word in words)
@@ -35,7 +35,7 @@ def is_unit_row(cells: list[str], later_rows: list[list[str]]) -> bool:
 def could_be_measurement(cells: list[str], later_rows: list[list[str]]) -> bool:
     """Say whether a row that passes for units could as well be data, with an unknown word in place of its one value."""
     next_row = later_rows[0]
-    above_values = [cell for cell, below in zip(cells, next_row, strict=False) if is_datum(below)]
+    above_values = [cell for cell, below in zip(cells, next_row, strict=False) if looks_numeric(below)]
     if len(above_values) != 1 or len(cells) != len(next_row) or any(map(is_missing, cells)):
         return False
     (word,) = above_values

@@ -40,7 +40,7 @@ def has_wide_columns(output: str, header: Sequence[str]) -> bool:
     return sum(after_name(heading, output) is not None for heading in header) > 1
 
 
-def lengthened(table: Table, outputs: Sequence[str], layout: Sequence[str]) -> Table:
+def wide_to_long(table: Table, outputs: Sequence[str], layout: Sequence[str]) -> Table:
     """Return a wide table as a long one, and any other as it is.
 
     `outputs` name the columns of values that the long one is to have, and `layout` those that place them.

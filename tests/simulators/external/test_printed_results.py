@@ -65,6 +65,7 @@ def last_value(folder, text, **keys):
         ("# column 1: t\n# column 2: y\n" + ROWS, {}),
         ("y = 0.5\n\n" + ROWS, {}),
         ("T y\n" + ROWS, {}),
+        ("step  t  y\ninit 1 2.1\n1 2 3.9\n2 3 6.1\n", {}),
         ("t y z\n# y vs t\n1 2.1 9\n2 3.9 9\n3 6.1 9\n", {}),
         ("t y\nRestarting\ny t\n2.1 1\n3.9 2\n6.1 3\n", {}),
         ("My run\nt y\n" + ROWS, {"columns": {"t": 1, "y": 2}, "stated": {"t": "s"}}),

@@ -16,7 +16,7 @@ from calibrant.campaign.keys.noise import CensoredKeys, NoiseKeys, expand_noise
 from calibrant.campaign.keys.priors import Scale, ScaleKeys
 from calibrant.campaign.keys.section import Section, listed
 from calibrant.simulators.coordinates.frame import PLACE
-from calibrant.tables.dates import MOMENT, spelled, without_time_zone
+from calibrant.tables.dates import DATETIME, spelled, without_time_zone
 
 UNNAMED_AXIS = ""
 """The key in `DiscrepancyKeys.length` of a length that the file gives without naming its axis."""
@@ -143,7 +143,7 @@ def _as_iso_moment(written: Any) -> str:
         moment = datetime.fromisoformat(str(written))
     except ValueError:
         raise ValueError("write it like 2024-02-27, or 2024-02-27T06:30:00") from None
-    return str(spelled(np.array([without_time_zone(moment)], dtype=MOMENT))[0])
+    return str(spelled(np.array([without_time_zone(moment)], dtype=DATETIME))[0])
 
 
 class ObservationKeys(FileKeys):

@@ -16,7 +16,7 @@ from calibrant.errors import InputError
 from calibrant.model.data.measurements import Experiment, cases_of
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.coordinates.paths import REVERSAL_SHARE, places_on_path, turning_points
-from calibrant.tables.dates import MOMENT, days_from, spelled
+from calibrant.tables.dates import DATETIME, days_from, spelled
 from calibrant.tables.form import BESIDE_FILE
 
 # Like 20240227.
@@ -29,7 +29,7 @@ def with_dates(keys: CampaignKeys, rows: Rows, source: Source, stored_origin: st
     That is the key `origin`; or else the `stored_origin`, from which earlier runs count; or else the earliest date.
     """
     names = tuple(keys.observations.coordinate)
-    dated = [name for name in names if any(table.has(name) and table.holds_moments(name) for table in rows.tables)]
+    dated = [name for name in names if any(table.has(name) and table.holds_datetimes(name) for table in rows.tables)]
     origin = keys.observations.origin
     if len(dated) > 1:
         raise source.error(["observations", "coordinate"], "only one coordinate can hold dates. Give numbers for one.")
@@ -119,13 +119,13 @@ def _question_compact_dates(name: str, rows: Rows, has_origin: bool) -> None:
 def _moments(rows: Rows, name: str) -> Array:
     """Return a column's moment on every row, with NaT where it is missing or its file lacks the column."""
     parts = [
-        table.moments(name) if table.has(name) else np.full(len(table.rows), "NaT", MOMENT) for table in rows.tables
+        table.datetimes(name) if table.has(name) else np.full(len(table.rows), "NaT", DATETIME) for table in rows.tables
     ]
     return np.concatenate(parts)
 
 
 def _numbers(frame: Frame, rows: Rows, name: str) -> Array:
-    holds_dates = any(table.has(name) and table.holds_moments(name) for table in rows.tables)
+    holds_dates = any(table.has(name) and table.holds_datetimes(name) for table in rows.tables)
     if frame.origin and name == frame.dated and holds_dates:
         return days_from(frame.origin, _moments(rows, name))
     return rows.numbers(name)

@@ -8,7 +8,7 @@ import numpy as np
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import InputError
-from calibrant.tables.cells import BOUND_SIGNS, folded, is_datum, is_missing, matching_columns, without_unit
+from calibrant.tables.cells import BOUND_SIGNS, folded, is_missing, looks_numeric, matching_columns, without_unit
 from calibrant.tables.form import BESIDE_FILE
 from calibrant.tables.table import Table
 
@@ -59,7 +59,7 @@ def codes_for_missing(column: str, values: Array, place: Callable[[int], str]) -
 
 
 def _holds_values(table: Table, index: int) -> bool:
-    return any(is_datum(cells[index]) for cells in table.rows[:_ROWS_EXAMINED])
+    return any(looks_numeric(cells[index]) for cells in table.rows[:_ROWS_EXAMINED])
 
 
 def _question_signs(table: Table, index: int, unused: list[int]) -> None:

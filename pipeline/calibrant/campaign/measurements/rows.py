@@ -22,7 +22,7 @@ from calibrant.tables.form import BESIDE_FILE
 from calibrant.tables.reading import read_table
 from calibrant.tables.table import MOST_SUGGESTED_COLUMNS, Table
 from calibrant.tables.units import StatedUnit, in_stated_unit
-from calibrant.tables.wide import has_wide_columns, lengthened
+from calibrant.tables.wide import has_wide_columns, wide_to_long
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit
         table = read_table(source.folder / entry.file, output_columns + layout, form, output_columns)
         shared_errors = [column for column in error_columns if table.has(column)]
         wide_errors = [column for column in error_columns if has_wide_columns(column, table.header)]
-        tables.append(lengthened(table, output_columns + wide_errors, layout + shared_errors))
+        tables.append(wide_to_long(table, output_columns + wide_errors, layout + shared_errors))
 
     known_columns = [*output_columns, *error_columns, *label_columns, *keys.controls, *keys.observations.coordinate]
     for table in tables:

@@ -11,7 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from calibrant.arrays import Array, even_indices
 from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, NORMAL_95, PALE, Chart, Panel, labelled
-from calibrant.tables.dates import moments_at
+from calibrant.tables.dates import datetimes_at
 
 # Limits on what is drawn, which keep the page small however large the campaign is.
 _MOST_CURVES_OF_A_SOLE_OUTPUT = 12
@@ -139,7 +139,7 @@ def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, c
         coordinate = arrays.pop(coordinate_name)
         x = coordinate.to_numpy()
         if "origin" in coordinate.attrs:
-            x = moments_at(coordinate.attrs["origin"], x)
+            x = datetimes_at(coordinate.attrs["origin"], x)
         x_label = coordinate_name.removeprefix(f"{name}_")
         if arrays:
             _, series = np.unique(np.column_stack(list(arrays.values())), axis=0, return_inverse=True)

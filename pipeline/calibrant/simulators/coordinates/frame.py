@@ -19,7 +19,7 @@ from calibrant.hashing import digest
 from calibrant.simulators.coordinates.fields import field_at
 from calibrant.simulators.coordinates.paths import along_path
 from calibrant.simulators.outputs import RunFailure, finite_array
-from calibrant.tables.dates import MOMENT, days_from, moments_at, parse_moments, spelled, without_time_zone
+from calibrant.tables.dates import DATETIME, datetimes_at, days_from, parse_datetimes, spelled, without_time_zone
 
 PLACE = "place"
 """The name of the number along a field or a path."""
@@ -74,7 +74,7 @@ class Frame:
         """Return the same for a table that people read, with dates as text."""
         columns = self.given(numbers)
         if self.origin and self.dated:
-            columns[self.dated] = spelled(moments_at(self.origin, columns[self.dated]))
+            columns[self.dated] = spelled(datetimes_at(self.origin, columns[self.dated]))
         return columns
 
     def in_days(self, returned: Any, date_format: str | None = None) -> Any:
@@ -128,16 +128,16 @@ def _as_moments(raw: Any, name: str, date_format: str | None) -> Array | None:
     except ValueError:
         return None
     if array.dtype.kind == "M":
-        return array.astype(MOMENT)
+        return array.astype(DATETIME)
     if array.dtype.kind not in "OUS":
         return None
 
     items = array.ravel().tolist()
     if all(isinstance(item, date) for item in items):
         naive = [without_time_zone(item) if isinstance(item, datetime) else item for item in items]
-        return np.array(naive, dtype=MOMENT).reshape(array.shape)
+        return np.array(naive, dtype=DATETIME).reshape(array.shape)
     texts = [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
     try:
-        return parse_moments(texts, date_format, lambda index: f"value {index + 1} of '{name}'").reshape(array.shape)
+        return parse_datetimes(texts, date_format, lambda index: f"value {index + 1} of '{name}'").reshape(array.shape)
     except InputError as error:
         raise RunFailure(str(error)) from None

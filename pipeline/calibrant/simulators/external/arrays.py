@@ -16,7 +16,7 @@ from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
 from calibrant.tables.cells import matching_columns
-from calibrant.tables.dates import moments_since
+from calibrant.tables.dates import datetimes_since
 from calibrant.tables.units import unit_in
 
 # A hint offers only this many of a file's names, so that the message stays readable.
@@ -152,7 +152,7 @@ def _decode_times(variables: dict[str, Variable], units: dict[str, str], dated: 
         step, since, _ = variable.unit.partition(" since ")
         if since and name == dated:
             try:
-                moments = moments_since(variable.values, variable.unit, variable.calendar)
+                moments = datetimes_since(variable.values, variable.unit, variable.calendar)
             except ValueError as error:
                 raise RunFailure(f"'{name}' {error}") from None
             variables[name] = replace(variable, values=moments)

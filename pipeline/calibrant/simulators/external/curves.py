@@ -10,7 +10,7 @@ from calibrant.simulators.coordinates.repeats import TangledCurve, rows_of_one_c
 from calibrant.simulators.external.reader import Extracted
 from calibrant.simulators.outputs import RunFailure, finite_array
 from calibrant.tables.cells import folded, without_unit
-from calibrant.tables.dates import looks_like_moments
+from calibrant.tables.dates import looks_like_datetimes
 
 _TIME_WORDS = {"t", "time", "date", "day", "days", "seconds", "zeit", "temps", "timestamp", "datetime"}
 # A column is the implied coordinate itself if it is within this share of that one's range.
@@ -66,7 +66,7 @@ def require_no_ignored_coordinate(extracted: Extracted, coordinate: str, implied
                 isinstance(raw, np.ndarray)
                 and raw.dtype.kind == "U"
                 and raw.ndim == 1
-                and looks_like_moments(raw.tolist())
+                and looks_like_datetimes(raw.tolist())
             )
             if not is_dates:
                 continue

@@ -15,7 +15,7 @@ from calibrant.arrays import Array
 from calibrant.hashing import digest
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Inputs
-from calibrant.tables.cells import is_breakdown, parse_number
+from calibrant.tables.cells import is_failed_number, parse_number
 from calibrant.tables.text import read_text
 
 PARAMETERS_FILE = "params.in"
@@ -119,7 +119,7 @@ def _values_and_labels(text: str, path: Path) -> tuple[list[float], list[str]]:
             if value is not None:
                 values.append(value)
                 continue
-            is_broken_number = is_breakdown(word) or re.match(r"[+-]?\.?\d", word)
+            is_broken_number = is_failed_number(word) or re.match(r"[+-]?\.?\d", word)
             is_label_without_value = len(labels) >= len(values)
             if is_broken_number or is_label_without_value:
                 raise RunFailure(f"{path}, line {line}: '{word}' is not a number")

@@ -93,8 +93,8 @@ def _from_table(printed: PrintedTable, request: Request) -> Extracted:
             continue
         used.add(index)
         extracted.headings[name] = table.header[index] if table.header else f"column {index + 1}"
-        if name == request.dated and table.holds_moments(index):
-            extracted.values[name] = table.moments(index)
+        if name == request.dated and table.holds_datetimes(index):
+            extracted.values[name] = table.datetimes(index)
             continue
 
         # A scalar may stand on only some rows. But a row that stops before its last cell may be the one `row` means.

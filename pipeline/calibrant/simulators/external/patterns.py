@@ -56,8 +56,8 @@ def by_patterns(text: str, path: Path, request: Request) -> Extracted:
         lines = _lines_at(text, [capture.start for capture in captures])
         form = Form(decimal=reader.decimal, date_format=reader.date_format)
         table = Table(path, [name], [[cell] for cell in cells], lines, form=form)
-        if name == request.dated and table.holds_moments(0):
-            extracted.values[name] = table.moments(0)
+        if name == request.dated and table.holds_datetimes(0):
+            extracted.values[name] = table.datetimes(0)
         else:
             for row, capture in enumerate(captures):
                 subject = f"{table.place(row)}: '{cells[row]}', found for '{name}',"

@@ -132,7 +132,7 @@ def _match_measurements(extracted: Extracted, path: Path, reader: Reader, expect
     for name, heading in extracted.headings.items():
         if isinstance(extracted.values.get(name), np.ndarray) and extracted.values[name].dtype.kind in "fiuM":
             extracted.account.use(heading, name, np.atleast_1d(extracted.values[name]))
-    extracted.account.hand_in()
+    extracted.account.register()
 
     for name, unit in {**extracted.units, **(reader.units or {})}.items():
         if not unit or name not in extracted.values:

@@ -16,7 +16,7 @@ from calibrant.errors import InputError
 from calibrant.model.data.measurements import Output, case_of
 from calibrant.simulators.coordinates.paths import places_on_path
 from calibrant.studies.prediction.labels import label_columns, read_labels
-from calibrant.tables.dates import moments_at, spelled
+from calibrant.tables.dates import datetimes_at, spelled
 from calibrant.tables.form import Form, taking_no_keys
 from calibrant.tables.frames import table_of_frame
 from calibrant.tables.reading import read_table
@@ -108,8 +108,8 @@ class Points:
 
         settings = _group_by_controls(campaign, table, columns, labels)
         columns = shown_labels | columns
-        if frame.dated and frame.origin and table.holds_moments(frame.dated):
-            columns[frame.dated] = spelled(moments_at(frame.origin, columns[frame.dated]))
+        if frame.dated and frame.origin and table.holds_datetimes(frame.dated):
+            columns[frame.dated] = spelled(datetimes_at(frame.origin, columns[frame.dated]))
         return cls(columns, settings)
 
     def answer(self, outputs: tuple[Output, ...], draw: Drawer) -> pd.DataFrame:

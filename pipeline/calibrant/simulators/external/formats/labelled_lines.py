@@ -14,7 +14,7 @@ from calibrant.simulators.external.patterns import SCALE_SUFFIX, SPACED_EXPONENT
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
 from calibrant.tables.account import Account
-from calibrant.tables.cells import is_breakdown, is_datum, is_number, matching_columns, parse_number
+from calibrant.tables.cells import is_failed_number, is_number, looks_numeric, matching_columns, parse_number
 from calibrant.tables.form import Form
 from calibrant.tables.numbers import is_grouped
 from calibrant.tables.table import Table
@@ -77,7 +77,7 @@ def _labelled_values(text: str) -> Iterator[LabelledValue]:
     """Yield each line that is a name of one or more words and then a value."""
     for line, content in enumerate(text.split("\n"), start=1):
         words = [word for word in _WORD.finditer(content) if word[0].strip(".")]
-        if not words or is_datum(words[0][0]):
+        if not words or looks_numeric(words[0][0]):
             continue
         position = _position_of_value(content, words)
         if position is not None:
@@ -139,7 +139,7 @@ def _number_and_unit(entry: LabelledValue, path: Path) -> tuple[str, str]:
         rest = joined["unit"] + rest
 
     goes_on = SPACED_EXPONENT.match(rest) or _MORE_OF_VALUE.match(rest.lstrip(_SEPARATORS))
-    is_flagged = any(is_breakdown(word.strip("()[]")) for word in _unit_text(rest).split())
+    is_flagged = any(is_failed_number(word.strip("()[]")) for word in _unit_text(rest).split())
     if not _is_number(number) or goes_on or is_flagged:
         raise RunFailure(
             f"{path}, line {entry.line}: '{(entry.value + entry.rest).strip()}', given for '{entry.name}', is not one "
@@ -178,7 +178,7 @@ def _has_value(entry: LabelledValue) -> bool:
 
 
 def _is_written_value(word: str) -> bool:
-    return is_datum(word) or is_breakdown(word)
+    return looks_numeric(word) or is_failed_number(word)
 
 
 def _is_number(word: str) -> bool:

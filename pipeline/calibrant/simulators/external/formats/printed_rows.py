@@ -8,8 +8,8 @@ from calibrant.errors import InputError
 from calibrant.tables.alignment import filled_width, words_as_cells
 from calibrant.tables.cells import (
     Row,
-    is_breakdown,
     is_comment,
+    is_failed_number,
     is_missing,
     is_number,
     is_value,
@@ -142,7 +142,7 @@ def _has_values(rows: list[Row], names: list[str]) -> bool:
 
 
 def _starts_like_row(cells: list[str]) -> bool:
-    return bool(NUMBER_START.match(cells[0])) or is_breakdown(cells[0])
+    return bool(NUMBER_START.match(cells[0])) or is_failed_number(cells[0])
 
 
 def _is_prose(cells: list[str], width: int) -> bool:
@@ -150,5 +150,5 @@ def _is_prose(cells: list[str], width: int) -> bool:
     if len(cells) == width:
         return False
     words = cells[0].split() if filled_width(cells) == 1 else cells
-    starts_with_two_values = len(words) > 1 and all(is_number(word) or is_breakdown(word) for word in words[:2])
+    starts_with_two_values = len(words) > 1 and all(is_number(word) or is_failed_number(word) for word in words[:2])
     return sum(word.isalpha() and not is_value(word) for word in words) >= 2 and not starts_with_two_values

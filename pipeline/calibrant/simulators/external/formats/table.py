@@ -206,9 +206,8 @@ def _without_quotes(text: str) -> str:
 
 def _is_numeric(cells: list[str]) -> bool:
     """Return whether a row holds a number, and otherwise only dates, missing values and marks like NaN or ****."""
-    if not any(map(is_printed_number, cells)):
-        return False
-    return all(is_value(cell) or is_printed_number(cell) or is_date(cell) or is_clock_time(cell) for cell in cells)
+    others = [cell for cell in cells if not is_printed_number(cell)]
+    return len(others) < len(cells) and all(is_value(cell) or is_date(cell) or is_clock_time(cell) for cell in others)
 
 
 def _is_last_number_cut(cells: list[str]) -> bool:

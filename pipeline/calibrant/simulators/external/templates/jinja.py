@@ -27,7 +27,7 @@ class JinjaTemplate:
     """Where it comes from: its file's path, or for a command its place in the campaign file."""
     text: str
     is_shell: bool = False
-    """Whether it is a shell command. Marks are then left around each value for `shell_command` to find."""
+    """Whether it is a shell command. NumberFormat are then left around each value for `shell_command` to find."""
 
     def used_names(self, known: Collection[str]) -> set[str]:
         """Return those of the `known` names that it uses. Raises `InputError` for any other, and for bad syntax."""
