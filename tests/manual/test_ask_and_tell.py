@@ -378,7 +378,7 @@ def test_a_deck_that_was_edited_is_refused_but_not_one_with_other_line_ends(tmp_
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (fixed(8), 'name = "direct"', "thousands of runs"),
+        (fixed(8), 'name = "direct"', "thousands of evaluations"),
         ("budget = 8", "budget = 8\nasynchronous = true", "come in rounds"),
         ("b = {", "run = {", "already names a column"),
         ("manual = true", 'manual = true\npython = "model.py:simulate"', "cannot go with 'manual'"),

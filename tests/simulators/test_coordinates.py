@@ -129,7 +129,7 @@ def test_an_earlier_row_does_not_move_the_origin_of_stored_runs(tmp_path, shell)
     shell("check", tmp_path)
     with (tmp_path / "observations.csv").open("a") as file:
         file.write("26.02.2024,-2.0\n")
-    assert calibrant.load(tmp_path).observed[0][1].coordinate.tolist() == [6, 0, 3, 1, -1]
+    assert calibrant.load(tmp_path).data.observed[0][1].coordinate.tolist() == [6, 0, 3, 1, -1]
     assert "Days count from 2024-02-27, as in the stored runs" in shell("check", tmp_path, "--no-run").stderr
 
     edit(tmp_path, "[observations]", "[observations]\norigin = 2024-02-26")
@@ -142,7 +142,7 @@ def test_day_or_month_first_needs_a_format(tmp_path):
     with pytest.raises(InputError, match=r"line 2: '01/02/2024' could be day-first or month-first"):
         calibrant.load(tmp_path)
     edit(tmp_path, "[observations]", '[observations]\ndate_format = "%d/%m/%Y"')
-    assert calibrant.load(tmp_path).observed[0][1].coordinate.tolist() == [29]
+    assert calibrant.load(tmp_path).data.observed[0][1].coordinate.tolist() == [29]
 
 
 def test_scattered_points_are_interpolated_and_never_extrapolated():
@@ -170,6 +170,6 @@ def test_a_catchment_record_is_read_as_it_is(tmp_path):
     dated(tmp_path)
     edit(tmp_path, '"observations.csv"', f'"{path}"')
     edit(tmp_path, "noise = 0.1", 'noise = 0.1\ncolumn = "Discharge"')
-    _, measured = calibrant.load(tmp_path).observed[0]
+    _, measured = calibrant.load(tmp_path).data.observed[0]
     discharge = record.iloc[:, -1].dropna()
     assert (measured.coordinate.tolist(), measured.values.tolist()) == (discharge.index.tolist(), discharge.tolist())

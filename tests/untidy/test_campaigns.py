@@ -228,7 +228,7 @@ def test_a_loop_is_compared_along_its_path(copy, shell, name, code):
     file = copy(name)
     said = shell("check", file, code=code).stderr
     assert "line 6" in said
-    assert "path = true" in said
+    assert re.search("path = true|`path` to true", said)
     edit(file, FILE, f"{FILE}\npath = true")
     run = one_run(file)
     friction = np.array([1, 1, 1, 1, -1, -1, -1])
