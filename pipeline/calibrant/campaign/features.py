@@ -35,7 +35,6 @@ class Feature(StrEnum):
     MODEL_ERROR = '`role = "model-error"`'
     UPSTREAM = '`role = "upstream"`'
 
-    ESTIMATED_NOISE = "estimated noise"
     STUDENT = "Student's or other non-normal errors"
     COUNTS = "counts"
     PROPORTIONAL = "proportional errors"
@@ -46,6 +45,7 @@ class Feature(StrEnum):
     CENSORED = "censored values"
     DISCREPANCY = "a discrepancy"
     SPECTRA_AT_DIFFERING_TIMES = "spectra of signals sampled at different times"
+    TABLE_WITH_SUCH_SPECTRA = "a table of runs with spectra of signals sampled at different times"
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,6 @@ def _features_of_output(output: OutputKeys) -> _Candidates:
     if noise is None:
         return {}
     return {
-        Feature.ESTIMATED_NOISE: ("noise", noise.priors),
         Feature.STUDENT: ("noise", noise.distribution != "normal" and not noise.family.is_of_counts),
         Feature.COUNTS: ("noise", noise.family.is_of_counts),
         Feature.PROPORTIONAL: ("noise", noise.proportional),
@@ -151,3 +150,5 @@ def uses_in_data(problem: Problem) -> Iterator[Use]:
             distinct_times.discard(())  # An experiment may lack this signal.
             if len(distinct_times) > 1:
                 yield Use(Feature.SPECTRA_AT_DIFFERING_TIMES, ("outputs", output.name, "transform"))
+                if problem.has_table:
+                    yield Use(Feature.TABLE_WITH_SUCH_SPECTRA, ("simulator", "table"))

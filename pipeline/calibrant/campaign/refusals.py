@@ -57,12 +57,15 @@ REFUSALS = (
         [Feature.SPECIMENS, Feature.PHYSICAL_SCATTER],
         "it explains what differs between experiments by the model's error alone",
     ),
-    Refusal(["conditional"], [Feature.TABLE], "it chooses its own runs at each upstream value"),
-    Refusal(["conditional"], _SCATTER, "it cannot tell scatter from an effect of the parameters"),
     Refusal(
         ["conditional"],
-        [Feature.ESTIMATED_NOISE, *_NOT_PLAIN_NORMAL, Feature.DISCREPANCY],
-        "its closed form needs normal errors of a known size",
+        [Feature.TABLE_WITH_SUCH_SPECTRA],
+        "it emulates the table on one grid of times",
+        "Resample them.",
+    ),
+    Refusal(["conditional"], _SCATTER, "it cannot tell scatter from an effect of the parameters"),
+    Refusal(
+        ["conditional"], [Feature.DISCREPANCY], "it knows the residuals only at its upstream points, not at each draw"
     ),
     Refusal(
         ["conditional"],

@@ -54,7 +54,7 @@ class Adviser:
         if not self._measured.is_plain:
             line = self._line(self._keys_with_free_size(self._typical_error))
             return f"{_CHECK_THE_MODEL} If the noise is just larger than you thought: {line}"
-        if not self._can_change_noise or not takes(self._campaign.method.name, Feature.ESTIMATED_NOISE):
+        if not self._can_change_noise:
             return GENERAL_MEND
         line = self._line(_prior_around(self._typical_error))
         return f"{GENERAL_MEND} If the noise is just larger than you thought, have it estimated: {line}"

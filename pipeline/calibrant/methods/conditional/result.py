@@ -1,34 +1,26 @@
-"""From the sweeps of `conditional` to a calibration: joint draws, the summary, and what the store keeps.
-
-λ are the upstream parameters, whose distribution stays as it is, and θ those that are calibrated for each λ. An
-upstream *point* is one value of λ, and its *sweeps* are the batches of runs over θ that were made there.
-"""
-
-from collections.abc import Sequence
+"""From the planes of `conditional` to a calibration: joint draws, the summary, and what the store keeps."""
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
+from calibrant.checks.compensation import agreement
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.hashing import generator
 from calibrant.infer.chains import Chains
+from calibrant.infer.cut.posterior import CutPosterior
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.infer.draws import Posterior
 from calibrant.infer.target import Tally
+from calibrant.learn.conditional.upstream import Upstream
 from calibrant.learn.lost_runs import LostRuns
-from calibrant.methods.conditional import upstream
 from calibrant.methods.conditional.cautions import (
     approximation_cautions,
     compensation_cautions,
     failure_cautions,
     inherited_cautions,
 )
-from calibrant.methods.conditional.compensation import agreement
-from calibrant.methods.conditional.posterior import ConditionalPosterior
-from calibrant.methods.conditional.split import Split
-from calibrant.methods.conditional.sweeps import UpstreamPoint
-from calibrant.methods.conditional.swept import SweptPoints
+from calibrant.methods.conditional.planes import Planes
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.store.results import Variable
 
@@ -37,43 +29,38 @@ _CHAINS = 4
 _BAND_STEPS = 60
 
 
-def conclude(campaign: Campaign, split: Split, points: Sequence[UpstreamPoint], lost: LostRuns) -> Calibration:
+def conclude(campaign: Campaign, upstream: Upstream, planes: Planes, lost: LostRuns) -> Calibration:
     """Interpolate the upstream points' posteriors, draw λ and then θ given each, and check the result."""
-    swept = SweptPoints.of(split, points)
-    conditional = swept.interpolated()
-
+    cut = planes.cut
     rng = generator(campaign.seed, "conditional")
-    upstream_draws = upstream.draw(campaign, _CHAINS * campaign.options.ess, rng)
-    posterior = _as_posterior(conditional.draw(upstream_draws, rng))
+    upstream_draws = upstream.draw(_CHAINS * campaign.options.ess, rng)
+    posterior = _as_posterior(cut.draw(upstream_draws, rng))
 
-    # The linearisations hold only at the upstream points, so the predictions take draws of their own, there.
-    predictive_count = len(predictive_values(campaign, posterior))
-    predictive_draws = swept.sample(None, rng, predictive_count)
-    simulated = swept.simulate(None, predictive_draws, rng)
+    # The planes hold only at the upstream points, so the predictions take draws of their own, there.
+    predictive_draws = cut.draw_at_points(len(predictive_values(campaign, posterior)), rng)
+    simulated = planes.simulate(None, predictive_draws, rng)
 
-    shift = max(local.shift for local in swept.posteriors)
-    interpolation_share = _interpolation_share(conditional, upstream_draws[:1000])
-    share_beyond = float(conditional.is_beyond(upstream_draws).mean())
-    agreement_by_value = agreement(swept.posteriors)
+    interpolation_shares = _interpolation_shares(cut, upstream_draws[:1000])
+    agreement_by_value = agreement(planes.posteriors)
     mean_agreement = float(agreement_by_value.mean())
 
-    cautions = approximation_cautions(split, shift, interpolation_share, share_beyond)
+    cautions = approximation_cautions(planes, interpolation_shares, cut.is_beyond(upstream_draws).mean())
     if not cautions:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
         cautions = poor_fit(describe_misfit(campaign, campaign.data.compared(simulated), predictive_draws))
     cautions += compensation_cautions(mean_agreement)
-    cautions += failure_cautions(points, len(swept.point_values), lost)
-    cautions += inherited_cautions(campaign)
+    cautions += failure_cautions(planes, lost)
+    cautions += inherited_cautions(campaign.samples)
 
     details = {
         "posterior": campaign.options.posterior or "cut",
-        "upstream": campaign.prior.with_role("upstream"),
-        "upstream_points": len(swept.point_values),
-        "sweeps": max(point.sweeps for point in points),
-        "linearisation_shift": shift,
-        "interpolation_share": dict(zip(split.calibrated_prior.names, interpolation_share.tolist(), strict=True)),
+        "upstream": upstream.prior.names,
+        "upstream_points": len(cut.given),
+        "sweeps": max(point.sweeps for point in planes.points),
+        "linearisation_shift": planes.shift,
+        "interpolation_share": interpolation_shares,
         "compensation": mean_agreement,
     }
-    groups = {"conditional": _stored_group(conditional, upstream_draws, agreement_by_value)}
+    groups = {"conditional": _stored_group(cut, upstream_draws, agreement_by_value, rng)}
     return Calibration(
         posterior, simulated, cautions, {"conditional": details}, groups=groups, unusable_runs=lost.unusable
     )
@@ -94,29 +81,31 @@ def _as_posterior(draws: Array) -> Posterior:
     return Posterior(chains, values, log_evidence=None, converged=True, tally=Tally())
 
 
-def _interpolation_share(conditional: ConditionalPosterior, upstream_draws: Array) -> Array:
+def _interpolation_shares(cut: CutPosterior, upstream_draws: Array) -> dict[str, float]:
     """Return the share of each θ's variance that comes from interpolating, on average over rows of λ."""
-    normals = conditional.normals(upstream_draws)
-    variances = normals.covariances.diagonal(axis1=1, axis2=2)
-    return np.asarray(np.mean(normals.interpolation_variances / variances, axis=0))
+    moments = cut.moments(upstream_draws)
+    shares = moments.interpolation_variances / moments.covariances.diagonal(axis1=1, axis2=2)
+    return dict(zip(cut.split.calibrated.names, shares.mean(axis=0).tolist(), strict=True))
 
 
 def _stored_group(
-    conditional: ConditionalPosterior, upstream_draws: Array, agreement_by_value: Array
+    cut: CutPosterior, upstream_draws: Array, agreement_by_value: Array, rng: np.random.Generator
 ) -> dict[str, Variable]:
     """Return the store's group: the points' posteriors, from which `predict` interpolates, and the report's figures."""
     steps = np.quantile(upstream_draws, np.linspace(0.01, 0.99, _BAND_STEPS), axis=0).T
-    bands = np.array([conditional.summarise(line) for line in _lines_along(steps, upstream_draws)])
-    estimates = conditional.split.calibrated_prior.values(conditional.means)
-    return {
-        "given": Variable(("point", "upstream"), conditional.point_values),
-        "mean": Variable(("point", "parameter"), conditional.means),
-        "covariance": Variable(("point", "parameter", "other"), conditional.covariances),
-        "estimate": Variable(("point", "parameter"), estimates),
+    bands = np.array([cut.summarise(line, rng) for line in _lines_along(steps, upstream_draws)])
+    group = {
+        "given": Variable(("point", "upstream"), cut.given),
+        "mean": Variable(("point", "parameter"), cut.means),
+        "covariance": Variable(("point", "parameter", "other"), cut.covariances),
+        "estimate": Variable(("point", "parameter"), cut.split.calibrated.values(cut.means)),
         "along": Variable(("upstream", "step"), steps),
         "band": Variable(("upstream", "step", "parameter", "statistic"), bands),
         "compensation": Variable(("value",), agreement_by_value),
     }
+    if cut.standardised is not None:
+        group["standardised"] = Variable(("point", "particle", "parameter"), cut.standardised)
+    return group
 
 
 def _lines_along(steps: Array, upstream_draws: Array) -> Array:

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from calibrant.arrays import Array
-from calibrant.methods.conditional.compensation import LEAST_AGREEMENT
+from calibrant.checks.compensation import LEAST_AGREEMENT
 from calibrant.report.charts.chart import BLUE, INK, ORANGE, PALE, RED, Chart, Panel, labelled
 
 

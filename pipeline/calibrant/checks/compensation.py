@@ -1,8 +1,6 @@
 """The compensation test of Baldé et al.: do the calibrated parameters make up for a change in the upstream ones?
 
 If they do, the measurements are predicted alike at every upstream point, and so know nothing of the upstream values.
-
-An upstream *point* is one value of the upstream parameters, at which the others have been calibrated.
 """
 
 from collections.abc import Sequence
@@ -11,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array, thinned
-from calibrant.methods.conditional.linearisation import LocalPosterior
+from calibrant.infer.cut.local import LocalPosterior
 
 LEAST_AGREEMENT = 0.95
 """The test is passed if this share of the predictions agree, as they should when each pair is judged at 95%."""

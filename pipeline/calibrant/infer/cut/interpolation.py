@@ -1,12 +1,7 @@
-"""The calibrated parameters θ as a function of the upstream ones λ, from θ's normal posteriors at a few λ.
-
-After Baldé, Damblin, Marrel, Bouloré and Giraldi, "Nonparametric Bayesian approach for quantifying the conditional
-uncertainty of input parameters in chained numerical models". Below, `x` are rows of λ on the unit cube, and
-"parameters" in a shape are those of θ. A *point* is one value of λ.
-"""
+"""θ's mean and covariance as functions of λ. `x` are rows of λ on the unit cube, and "parameters" are those of θ."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -22,8 +17,8 @@ _LENGTH_BOUNDS = (0.01, 20)
 _STARTING_LENGTHS = (0.1, 0.6)
 
 
-class Normals(NamedTuple):
-    """A normal distribution of θ at each of some points."""
+class Moments(NamedTuple):
+    """θ's mean and covariance at each of some λ."""
 
     means: Array
     """(points, parameters)"""
@@ -31,14 +26,6 @@ class Normals(NamedTuple):
     """(points, parameters, parameters)"""
     interpolation_variances: Array
     """The part of each variance that more upstream points would remove: (points, parameters)."""
-
-
-class CalibrationFunction(Protocol):
-    """θ(λ), with its uncertainty."""
-
-    def __call__(self, x: Array) -> Normals:
-        """Return θ's distribution at each row of `x`."""
-        ...
 
 
 @dataclass(frozen=True)
@@ -65,8 +52,8 @@ class Cut:
         mean_krigings = [_krige(x, parameter_means[:, None]) for parameter_means in means.T]
         return cls(mean_krigings, _krige(x, factors))
 
-    def __call__(self, x: Array) -> Normals:
-        """Return θ's distribution at each row of `x`, with the kriging variance of its mean added to its own."""
+    def __call__(self, x: Array) -> Moments:
+        """Return θ's moments at each row of `x`, with the kriging variance of its mean added to its own."""
         size = len(self.means)
         means = []
         variances = []
@@ -83,7 +70,7 @@ class Cut:
         roots *= np.exp(factors[:, None, :size])
 
         covariances = roots @ roots.mT + interpolation_variances[:, :, None] * np.eye(size)
-        return Normals(np.hstack(means), covariances, interpolation_variances)
+        return Moments(np.hstack(means), covariances, interpolation_variances)
 
 
 def _krige(x: Array, y: Array) -> Kriging:
@@ -139,8 +126,8 @@ class Pooled:
         best = min(optima, key=lambda optimum: optimum.fun)
         return candidate(best.x)[0]
 
-    def __call__(self, x: Array) -> Normals:
-        """Return θ's distribution at each row of `x`. None of its variance is put down to interpolation."""
+    def __call__(self, x: Array) -> Moments:
+        """Return θ's moments at each row of `x`. None of its variance is put down to interpolation."""
         size = len(self.trend)
         factor, is_lower = linalg.cho_factor(self._covariance_of_estimates(), lower=True)
         cross_covariance = self._prior_covariance(x, self.x)
@@ -150,7 +137,7 @@ class Pooled:
         explained = linalg.solve_triangular(factor, cross_covariance.T, lower=True).T.reshape(len(x), size, -1)
         # The trace of extra variance keeps the difference positive despite rounding.
         covariances = np.diag(self.variances * (1 + 1e-10)) - explained @ explained.mT
-        return Normals(means, covariances, np.zeros_like(means))
+        return Moments(means, covariances, np.zeros_like(means))
 
     def _with_best_trend(self) -> tuple["Pooled", float]:
         """Return a copy with the trend of generalised least squares (proposition 3), and its loss.
