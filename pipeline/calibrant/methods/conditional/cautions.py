@@ -37,7 +37,7 @@ def approximation_cautions(
     beyond_the_table = planes.beyond_the_table()
     if beyond_the_table:
         sentences.append(f"{beyond_the_table} Add runs there to the table, or add a simulator.")
-    if planes.shift > _SHIFT_LIMIT and planes.table:
+    if planes.shift > NONLINEAR_SHIFT and planes.table:  # No sweep has aimed at this, so no miss is a near one.
         sentences.append(
             f"The table's runs are too sparse, or the simulator is not linear over the posterior: that may move a "
             f"parameter by {planes.shift:.2g} sds, which the intervals allow for only roughly. Add runs near the "
