@@ -229,12 +229,12 @@ def _describe_distribution(noise: Noise) -> str:
     parameters = {
         "scale": noise.estimated or (noise.sd if noise.sd.any() else None),
         "proportional": noise.proportional,
-        "correlation length": noise.correlation_length,
         **noise.parameters,
         "trials": noise.trials,
     }
+    lengths = [("correlation length", length) for length in noise.correlation_lengths]
     parts = [noise.distribution]
-    for key, parameter in parameters.items():
+    for key, parameter in [*parameters.items(), *lengths]:
         if isinstance(parameter, str):
             parts.append(f"{key} estimated as {parameter}")
         elif parameter is not None and np.ptp(parameter) == 0:

@@ -21,7 +21,6 @@ from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.hashing import generator
 from calibrant.learn.design.plan import write_down
 from calibrant.model.data.measurements import Measured, Output, case_of, describe_inputs
-from calibrant.model.errors.discrepancy import GPDiscrepancy
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
@@ -117,10 +116,13 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
     that are measured at the same experiments and coordinates share their rows.
     """
     exact = {output.name: _true_values(output, measured, truth) for output, measured in campaign.data.observed}
-    drawn = campaign.model.errors.sample_measurements(exact, values[None], generator(campaign.seed, "synthetic", seed))
+    errors = campaign.model.errors
+    rng = generator(campaign.seed, "synthetic", seed)
+    drawn = errors.sample_measurements(exact, values[None], rng)
+    discrepancies = {name: own.sample_prior(values[None], rng)[0] for name, own in errors.with_discrepancy.items()}
     blocks: list[pd.DataFrame] = []
     for output, measured in campaign.data.observed:
-        discrepancy = _draw_discrepancy(campaign, output, measured, values, seed)
+        discrepancy = discrepancies.get(output.name, np.zeros(len(measured.values)))
         if output.spectrum:
             made_up = _made_up_signals(output, measured, truth, drawn[output.name][0] + discrepancy)
         else:
@@ -264,25 +266,6 @@ def _label_rows(campaign: Campaign, made_up: _MadeUp) -> pd.DataFrame:
 def _experiment_column(campaign: Campaign) -> str:
     """Return the name of the column that tells the experiments apart."""
     return campaign.keys.observations.experiment or "experiment number"
-
-
-def _draw_discrepancy(campaign: Campaign, output: Output, measured: Measured, values: Array, seed: int) -> Array:
-    """Draw an output's discrepancy at its measured values from its prior. It is 0 if the output has none."""
-    discrepancy = np.zeros(len(measured.values))
-    if not output.discrepancy:
-        return discrepancy
-
-    places = []
-    for index, experiment in enumerate(campaign.data.experiments):
-        coordinates = None if measured.coordinate is None else measured.coordinate[measured.experiment == index]
-        places.append((experiment.controls, coordinates))
-    # A field that is given no measurement draws from its prior.
-    field = GPDiscrepancy(campaign.prior, campaign.data, output, np.empty(0, dtype=int), places)
-    drawn = field.draw(values[None], np.empty((1, 0)), generator(seed, "synthetic"))[0]
-    if measured.coordinate is None:  # An experiment's replicates of a scalar share one value.
-        drawn = np.repeat(drawn, np.bincount(measured.experiment, minlength=len(places)))
-    discrepancy[np.argsort(measured.experiment, kind="stable")] = drawn
-    return discrepancy
 
 
 def _made_up_signals(output: Output, measured: Measured, truth: Truth, errors: Array) -> _MadeUp:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import calibrant
 from calibrant import InputError
@@ -141,7 +142,11 @@ def test_limits_and_flags_in_a_wide_table_stay_with_their_values(tmp_path):
         ('noise = { distribution = "student-t", lower = 0, upper = 1 }', TABLE, "cannot stand beside a prior"),
         ("noise = { scale = 1, sd = 1 }", TABLE, "'scale' cannot go with 'sd'"),
         (f'{POISSON}\ntransform = "log"', TABLE, "Remove `transform`"),
-        (f"{DRIFT}\ndiscrepancy = {{ scale = 1, length = 1 }}", TABLE, "a discrepancy goes with plain normal errors"),
+        (f"{POISSON}\ndiscrepancy = {{ scale = 1, length = 1 }}", TABLE, "cannot be integrated out under poisson"),
+        ("noise = 1\ndiscrepancy = { scale = 1 }", TABLE, "add `length`, the distance along t"),
+        ("noise = 1\ndiscrepancy = { scale = 1, length.time = 1 }", TABLE, "'time' is no axis"),
+        ("noise = 1\ndiscrepancy = { scale = 1, length = { lower = 1, uper = 2 } }", TABLE, "length.uper: unknown"),
+        ("noise = 1\ndiscrepancy.scale = { lower = -1, upper = 1 }", TABLE, "scale: this cannot be negative"),
     ],
 )
 def test_what_cannot_be_is_refused_with_its_place(tmp_path, output, table, said):
@@ -173,3 +178,45 @@ def test_a_simulated_zero_suits_a_value_below_a_limit_under_a_logarithm(tmp_path
     ((output, measured),) = load(tmp_path, 'noise = 1\ntransform = "log"', "t,y\n1,<0.1\n2,4\n").data.observed
     run = {"t": np.array([1.0, 2]), "y": np.array([0.0, 5])}
     assert np.exp(output.observe(run, "t", measured.coordinate, 0)) == pytest.approx([1e-7, 5])
+
+
+FIELD = "x [m],z [m],y\n0,0,1\n3,4,2\n0,4,3\n"
+ON_FIELD = 'coordinate = ["x", "z"]'
+
+
+@pytest.mark.parametrize(
+    ("length", "suffixes", "values", "distance"),
+    [(PRIOR, [""], [2], 2.5), (f"{{ z = {PRIOR}, x = {PRIOR} }}", ["_z", "_x"], [1, 3], 17**0.5)],
+)
+def test_a_field_takes_one_length_or_one_for_each_coordinate(tmp_path, length, suffixes, values, distance):
+    table = "x,z,y\n3,4,2\n0,0,1\n"
+    keys = f"length = {length}"
+    outputs = {
+        "noise_correlation_length_y": f"noise = {{ scale = 1, correlation_length = {length} }}",
+        "discrepancy_length_y": f'noise = 1e-6\ndiscrepancy = {{ kernel = "exponential", scale = 1, {keys} }}',
+    }
+    exact = stats.multivariate_normal(cov=[[1, np.exp(-distance)], [np.exp(-distance), 1]]).logpdf([2, 1])
+    for name, output in outputs.items():
+        model = load(tmp_path, output, table, observations=ON_FIELD).model
+        assert model.prior.names == ["a", *(name + suffix for suffix in suffixes)]
+        assert model.errors.log_density({"y": np.zeros((1, 2))}, np.array([[0, *values]])) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize(
+    "output",
+    ["noise = {{ scale = 1, correlation_length = {} }}", "noise = 1\ndiscrepancy = {{ scale = 1, length = {} }}"],
+)
+@pytest.mark.parametrize(
+    ("length", "table", "observations", "said"),
+    [
+        ("{ x = 1 }", FIELD, ON_FIELD, "length: the length along z is missing"),
+        ("{ x = 1, zz = 1 }", FIELD, ON_FIELD, "'zz' is no axis .* Did you mean 'z'"),
+        ("1", FIELD.replace("z [m]", "z [s]"), ON_FIELD, "one length cannot be in both m and s"),
+        ("1", "x,z,y\n" + "".join(f"{n % 50},{n // 50},{n}\n" for n in range(2001)), ON_FIELD, "2,001 values .* 2,000"),
+        ("1", "t,y\n1,1\n2,2\n1,3\n", 'coordinate = "t"\npath = true', "between the legs of a path"),
+    ],
+    ids=["missing", "unknown", "units", "size", "path"],
+)
+def test_lengths_that_do_not_suit_a_field_are_refused(tmp_path, output, length, table, observations, said):
+    with pytest.raises(InputError, match=said):
+        load(tmp_path, output.format(length), table, observations=observations)

@@ -2,10 +2,8 @@
 
 import pytest
 
-import calibrant
 import calibrant_flows
-from calibrant import InputError
-from helpers import codes, shots
+from helpers import codes
 from inline import run_inline
 from wrong_models import BEAM, PLAIN_BEAM, beam_campaign, beam_errors
 
@@ -37,17 +35,3 @@ def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
         interval_width = prediction["q97.5"][0] - prediction["q2.5"][0]
         assert prediction["mean"][0] == pytest.approx(-7.42, abs=0.4)
         assert interval_width == pytest.approx(2.9, abs=0.4)
-
-
-@pytest.mark.parametrize(
-    ("keys", "message"),
-    [
-        ("scale = 1", "add `length`, the distance along t"),
-        ("scale = 1, length = { time = 1 }", "'time' is neither a numeric control nor its coordinate"),
-        ('scale = { prior = "normal", mu = 0, sigma = 1 }, length = 1', "scale: this cannot be negative"),
-        ("scale = 1, length = { lower = 1, uper = 2 }", "uper"),
-    ],
-)
-def test_a_discrepancy_that_is_not_well_defined_is_refused(tmp_path, keys, message):
-    with pytest.raises(InputError, match=message):
-        calibrant.load(shots(tmp_path, 'name = "direct"', 0, f"discrepancy = {{ {keys} }}"))

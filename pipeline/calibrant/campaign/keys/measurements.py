@@ -1,25 +1,20 @@
 """The keys that describe the measurements: controls, experiments, outputs and their errors.
 
 `docs/campaign.md` describes them for users.
-
-An *axis* here is something along which a discrepancy varies: the coordinate, or a numeric control.
 """
 
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveInt, model_validator
 
 from calibrant.campaign.keys.files import FileKeys
-from calibrant.campaign.keys.noise import CensoredKeys, NoiseKeys, expand_noise
-from calibrant.campaign.keys.priors import Scale, ScaleKeys
+from calibrant.campaign.keys.noise import CensoredKeys, Lengths, NoiseKeys, expand_noise
+from calibrant.campaign.keys.priors import Scale
 from calibrant.campaign.keys.section import Section, listed
 from calibrant.simulators.coordinates.frame import PLACE
 from calibrant.tables.dates import DATETIME, spelled, without_time_zone
-
-UNNAMED_AXIS = ""
-"""The key in `DiscrepancyKeys.length` of a length that the file gives without naming its axis."""
 
 
 class DiscrepancyKeys(Section):
@@ -28,28 +23,10 @@ class DiscrepancyKeys(Section):
     kernel: Literal["squared-exponential", "matern52", "exponential"] = "squared-exponential"
     scale: Scale
     """The process's standard deviation."""
-    length: dict[str, Scale] = Field(default_factory=dict)
-    """Its correlation length along each axis, which is the coordinate or a numeric control."""
+    length: Lengths = Field(default_factory=dict)
+    """Its correlation length along each axis, which is a coordinate or a numeric control."""
     proportional_to: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
     """The axes whose values multiply its standard deviation."""
-
-    @field_validator("length", mode="before")
-    @classmethod
-    def _key_by_axis(cls, length: Any) -> Any:
-        """Put a lone number or prior under `UNNAMED_AXIS`, so that lengths are always a table by axis."""
-        if _is_table_by_axis(length):
-            return length
-        return {UNNAMED_AXIS: length}
-
-
-def _is_table_by_axis(length: Any) -> bool:
-    """Return whether a discrepancy's `length` is like `{ time = 2, load = { ... } }`, not a number or a prior."""
-    if not isinstance(length, dict):
-        return False
-    # With one of these it is a prior even if another key is unknown, so that a misspelling is reported as such.
-    if length.keys() & {"prior", "lower", "upper"}:
-        return False
-    return any(isinstance(value, dict) or key not in ScaleKeys.model_fields for key, value in length.items())
 
 
 class ControlKeys(Section):
@@ -114,10 +91,13 @@ class OutputKeys(Section):
         if noise is None or noise.is_plain:
             return self
 
-        key = "distribution" if noise.distribution != "normal" else next(iter(noise.shapes))
-        if self.discrepancy:
-            raise ValueError(f"a discrepancy goes with plain normal errors. Remove it, or the noise's `{key}`")
+        if self.discrepancy and noise.distribution != "normal" and not noise.family.is_normal_mixture:
+            raise ValueError(
+                f"a discrepancy cannot be integrated out under {noise.distribution} errors, only under normal ones and "
+                "mixtures of those, like Student's. Remove it, or the noise's `distribution`"
+            )
         if self.transform == "spectrum":
+            key = next(key for key in ("proportional", "correlation_length", "distribution") if getattr(noise, key))
             raise ValueError(f"a spectrum has plain normal errors. Remove the noise's `{key}`")
         if self.transform == "log" and noise.family.is_of_counts:
             raise ValueError("counts are compared as they are. Remove `transform`")

@@ -25,6 +25,23 @@ _EXAMPLE_PRIOR = {"prior": "loguniform", "lower": 0.001, "upper": 10}
 _EXAMPLE_TRIALS = {"column": "n"}
 
 
+UNNAMED_AXIS = ""
+"""The key in `Lengths` of a length that the file gives without naming its axis."""
+
+
+def _key_by_axis(length: Any) -> Any:
+    """Return a table like `{ x = 2, y = { ... } }` as it is, and put a lone number or prior under `UNNAMED_AXIS`."""
+    # With one of these it is a prior even if another key is unknown, so that a misspelling is reported as such.
+    if not isinstance(length, dict) or length.keys() & {"prior", "lower", "upper"}:
+        return {UNNAMED_AXIS: length}
+    is_by_axis = any(isinstance(value, dict) or key not in ScaleKeys.model_fields for key, value in length.items())
+    return length if is_by_axis else {UNNAMED_AXIS: length}
+
+
+Lengths = Annotated[dict[str, Scale], BeforeValidator(_key_by_axis)]
+"""A correlation length for each axis, or one for all."""
+
+
 class NoiseScaleKeys(ScaleKeys):
     """The `scale` of some errors: a fixed `value`, a prior, or the `column` that holds it for each row."""
 
@@ -87,8 +104,8 @@ class NoiseKeys(_DistributionKeys):
     """Whether the errors are learnt from the measurements under [reference]."""
     proportional: Scale | None = None
     """A further part of the standard deviation, as a share of the simulated value."""
-    correlation_length: Scale | None = None
     trials: Annotated[TrialsKeys, NUMBER_AS_VALUE] | None = None
+    correlation_length: Lengths | None = None
 
     @property
     def family(self) -> type[Distribution]:
@@ -117,9 +134,17 @@ class NoiseKeys(_DistributionKeys):
 
     @property
     def shapes(self) -> dict[str, ScaleKeys]:
-        """Those of the errors' own parameters, besides their size, that the table gives; by their keys."""
-        keys = () if self.is_prior else ("proportional", "correlation_length", *_PARAMETERS)
-        return {key: getattr(self, key) for key in keys if getattr(self, key)}
+        """Those of the errors' own parameters, besides their size, that the table gives; by their keys.
+
+        A correlation length that names its coordinate has a key like "correlation_length.x".
+        """
+        if self.is_prior:
+            return {}
+        shapes = {"proportional": self.proportional}
+        for axis, length in (self.correlation_length or {}).items():
+            shapes[f"correlation_length.{axis}" if axis else "correlation_length"] = length
+        shapes |= {key: getattr(self, key) for key in _PARAMETERS}
+        return {key: shape for key, shape in shapes.items() if shape}
 
     @property
     def priors(self) -> dict[str, Marginal]:

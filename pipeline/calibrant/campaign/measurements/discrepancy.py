@@ -1,18 +1,17 @@
-"""Turning an output's `discrepancy` keys into its Gaussian process, and the hyperparameters to estimate for it.
+"""Turning an output's `discrepancy` keys into its Gaussian process, and the hyperparameters to estimate for it."""
 
-A discrepancy is the simulator's own error. It varies along *axes*: the coordinate, and controls that are numbers. The
-class `Axis` is something else: one estimated quantity with its prior, here a scale or a length.
-"""
-
-from collections.abc import Sequence
+from collections import Counter
 from dataclasses import replace
 
-from calibrant.campaign.keys.measurements import UNNAMED_AXIS, DiscrepancyKeys
+import numpy as np
+
+from calibrant.campaign.keys.measurements import DiscrepancyKeys
+from calibrant.campaign.keys.noise import UNNAMED_AXIS
 from calibrant.campaign.keys.priors import ScaleKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
+from calibrant.campaign.measurements.lengths import require_known_axes, require_length_along_each, require_small_field
 from calibrant.campaign.measurements.reading import Observations
-from calibrant.errors import suggest
 from calibrant.model.data.measurements import Discrepancy, Output
 from calibrant.model.priors.prior import Axis
 
@@ -25,58 +24,43 @@ def with_discrepancies(
     hyperparameters = []
     for output in observations.outputs:
         discrepancy_keys = keys.outputs[output.name].discrepancy
-        if discrepancy_keys is None:
-            outputs.append(output)
-            continue
-
-        is_curve = output.measured is not None and output.measured.coordinate is not None
-        coordinate = keys.observations.curve_coordinate if is_curve else None
-        lengths = _lengths_by_axis(output.name, discrepancy_keys, coordinate, observations, source)
-        discrepancy, estimated = _build(output.name, discrepancy_keys, lengths)
-        outputs.append(replace(output, discrepancy=discrepancy))
-        hyperparameters += estimated
+        if discrepancy_keys is not None:
+            default_axes = _default_axes(output, discrepancy_keys, observations, source)
+            discrepancy, estimated = _build(output.name, discrepancy_keys, default_axes)
+            output = replace(output, discrepancy=discrepancy)
+            _require_few_enough_values(output, observations, source)
+            hyperparameters += estimated
+        outputs.append(output)
     return tuple(outputs), hyperparameters
 
 
-def _lengths_by_axis(
-    output_name: str,
-    discrepancy_keys: DiscrepancyKeys,
-    coordinate: str | None,
-    observations: Observations,
-    source: Source,
-) -> dict[str, ScaleKeys]:
-    """Return the keys of each length under the name of its axis. Raises `InputError` if the axes do not suit.
+def _default_axes(
+    output: Output, discrepancy_keys: DiscrepancyKeys, observations: Observations, source: Source
+) -> list[str]:
+    """Return the axes that a length is for if it names none. Raises `InputError` if the keys' axes do not suit.
 
-    `coordinate` is None for a scalar output. A length that names no axis is for the coordinate of a curve, or for the
-    one numeric control that varies.
+    They are the coordinates, or for a scalar the one numeric control that varies.
     """
-    place = ["outputs", output_name, "discrepancy"]
+    assert output.measured is not None
+    place = ["outputs", output.name, "discrepancy"]
     lengths = discrepancy_keys.length
-    numeric_controls = [control.name for control in observations.controls if not control.is_text]
-    if coordinate:
-        allowed_axes = [coordinate, *numeric_controls]
-        default_axes = [coordinate]
-    else:
-        allowed_axes = numeric_controls
-        default_axes = [name for name in numeric_controls if _varies(name, observations)]
+    coordinates = [] if output.measured.coordinate is None else list(observations.frame.names)
+    controls = [control.name for control in observations.controls if not control.is_text]
+    default_axes = coordinates or [name for name in controls if _varies(name, observations)]
 
-    named_axes = [axis for axis in lengths if axis != UNNAMED_AXIS]
-    _require_known_axes(named_axes, allowed_axes, [*place, "length"], source)
-    _require_known_axes(discrepancy_keys.proportional_to, allowed_axes, [*place, "proportional_to"], source)
+    require_known_axes(list(lengths), coordinates + controls, [*place, "length"], source)
+    require_known_axes(discrepancy_keys.proportional_to, coordinates + controls, [*place, "proportional_to"], source)
+    if default_axes and not lengths:
+        raise source.error(place, f"add `length`, the distance along {default_axes[0]} over which it changes.")
+    require_length_along_each(coordinates, lengths, observations.units, [*place, "length"], source)
 
-    if UNNAMED_AXIS in lengths:
+    if UNNAMED_AXIS in lengths and not coordinates:
         if not default_axes:
             raise source.error([*place, "length"], "nothing varies. Remove it.")
         if len(default_axes) > 1:
             example = ", ".join(f"{axis} = {{ ... }}" for axis in default_axes)
             raise source.error([*place, "length"], f"give one for each axis: {{ {example} }}.")
-        return {default_axes[0]: lengths[UNNAMED_AXIS]}
-
-    lacks_any_length = bool(default_axes) and not lengths
-    lacks_length_along_curve = bool(coordinate) and coordinate not in lengths
-    if lacks_any_length or lacks_length_along_curve:
-        raise source.error(place, f"add `length`, the distance along {default_axes[0]} over which it changes.")
-    return lengths
+    return default_axes
 
 
 def _varies(control: str, observations: Observations) -> bool:
@@ -84,16 +68,20 @@ def _varies(control: str, observations: Observations) -> bool:
     return len({experiment.controls[control] for experiment in observations.experiments}) > 1
 
 
-def _require_known_axes(axes: Sequence[str], allowed: Sequence[str], key: list[str], source: Source) -> None:
-    """Raise `InputError`, at this `key` of the campaign file, if one of `axes` is not `allowed`."""
-    for axis in axes:
-        if axis not in allowed:
-            message = f"'{axis}' is neither a numeric control nor its coordinate. {suggest(axis, allowed)}"
-            raise source.error(key, message)
+def _require_few_enough_values(output: Output, observations: Observations, source: Source) -> None:
+    """Raise `InputError` if too many values of a field are in experiments whose discrepancies are correlated."""
+    assert output.measured is not None and output.discrepancy is not None
+    if output.measured.field is None:
+        return
+    independent = [control.name for control in observations.controls if control.name not in output.discrepancy.lengths]
+    counts: Counter[tuple[float | str, ...]] = Counter()
+    for experiment, count in zip(observations.experiments, np.bincount(output.measured.experiment), strict=False):
+        counts[tuple(experiment.controls[name] for name in independent)] += int(count)
+    require_small_field(max(counts.values()), "one discrepancy", ["outputs", output.name, "discrepancy"], source)
 
 
 def _build(
-    output_name: str, discrepancy_keys: DiscrepancyKeys, length_keys: dict[str, ScaleKeys]
+    output_name: str, discrepancy_keys: DiscrepancyKeys, default_axes: list[str]
 ) -> tuple[Discrepancy, list[Axis]]:
     """Return an output's discrepancy, and those of its scale and lengths that have a prior and so are estimated."""
     estimated = []
@@ -107,10 +95,11 @@ def _build(
 
     scale = value_or_name(discrepancy_keys.scale, f"discrepancy_scale_{output_name}")
 
-    lengths = {}
-    for axis, scale_keys in length_keys.items():
-        suffix = f"_{axis}" if len(length_keys) > 1 else ""
-        lengths[axis] = value_or_name(scale_keys, f"discrepancy_length_{output_name}{suffix}")
+    lengths: dict[str, str | float] = {}
+    for axis, scale_keys in discrepancy_keys.length.items():
+        suffix = f"_{axis}" if len(discrepancy_keys.length) > 1 else ""
+        length = value_or_name(scale_keys, f"discrepancy_length_{output_name}{suffix}")
+        lengths |= dict.fromkeys(default_axes if axis == UNNAMED_AXIS else [axis], length)
 
     discrepancy = Discrepancy(discrepancy_keys.kernel, scale, lengths, tuple(discrepancy_keys.proportional_to))
     return discrepancy, estimated

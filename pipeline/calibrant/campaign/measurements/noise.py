@@ -13,6 +13,7 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import TrialsKeys
+from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
 from calibrant.model.data.measurements import Noise
@@ -25,13 +26,17 @@ _ASYMMETRY = 1e-6
 
 def noise_name(output_name: str, key: str = "scale") -> str:
     """Return the name under which one of the parameters of an output's noise is estimated, by default its sd."""
-    return f"noise_{output_name}" if key == "scale" else f"noise_{key}_{output_name}"
+    if key == "scale":
+        return f"noise_{output_name}"
+    key, _, axis = key.partition(".")
+    return f"noise_{key}_{output_name}_{axis}" if axis else f"noise_{key}_{output_name}"
 
 
 def read_noise(
-    name: str, output_keys: OutputKeys, rows: Rows, values: Array, experiment: Array, is_measured: Array, folder: Path
+    name: str, keys: CampaignKeys, rows: Rows, values: Array, experiment: Array, is_measured: Array, folder: Path
 ) -> Noise:
     """Return the noise on a measured output's values. `folder` is the campaign's, where a covariance's file lies."""
+    output_keys = keys.outputs[name]
     noise_keys = output_keys.noise
     assert noise_keys is not None
     noise = _plain_noise(name, output_keys, rows, values, experiment, is_measured, folder)
@@ -46,12 +51,13 @@ def read_noise(
     shapes: dict[str, str | float] = {key: default for key, default in noise_keys.family.parameters.items() if default}
     for key, shape in noise_keys.shapes.items():
         shapes[key] = noise_name(name, key) if shape.value is None else float(shape.value)
+    by_coordinate = [shapes.get(f"correlation_length.{axis}") for axis in keys.observations.coordinate]
     return replace(
         noise,
         distribution=noise_keys.distribution,
         parameters={key: shapes[key] for key in noise_keys.family.parameters},
         proportional=shapes.get("proportional"),
-        correlation_length=shapes.get("correlation_length"),
+        correlation_length=tuple(filter(None, by_coordinate)) or shapes.get("correlation_length"),
         trials=_read_trials(column, noise_keys.trials, rows, values, is_measured) if noise_keys.trials else None,
     )
 

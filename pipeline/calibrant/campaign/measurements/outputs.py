@@ -16,6 +16,7 @@ from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.censoring import read_values, require_censoring_allowed
 from calibrant.campaign.measurements.doubts import codes_for_missing
+from calibrant.campaign.measurements.lengths import require_small_field
 from calibrant.campaign.measurements.noise import read_noise
 from calibrant.campaign.measurements.rows import Rows
 from calibrant.errors import InputError
@@ -66,14 +67,14 @@ def read_output(
         _require_positive(column, rows, values, is_measured)
         measured_values = np.log(measured_values)
 
-    noise = read_noise(name, output_keys, rows, values, experiment, is_measured, source.folder)
+    noise = read_noise(name, keys, rows, values, experiment, is_measured, source.folder)
     if len(keys.observations.coordinate) > 1:  # A field's places are listed in no order that means anything.
         noise = replace(noise, is_ordered=False)
     censored = sides[is_measured] if sides[is_measured].any() else None
     origins = rows.origins(is_measured)
     measured = Measured(experiment[is_measured], measured_at, measured_values, noise, censored, origins)
     if noise.correlation_length is not None:
-        _require_curves_to_correlate(name, keys, rows, is_measured, measured, source)
+        _require_points_to_correlate(name, keys, rows, is_measured, measured, source)
     return Output(name, shape, transform, measured, output_keys.unit)
 
 
@@ -195,17 +196,19 @@ def _require_coordinates(column: str, keys: CampaignKeys, rows: Rows, is_measure
         raise InputError(f"{place}: '{column}' has a value but '{names}' has none. Fill it in, or delete the row.")
 
 
-def _require_curves_to_correlate(
+def _require_points_to_correlate(
     name: str, keys: CampaignKeys, rows: Rows, is_measured: Array, measured: Measured, source: Source
 ) -> None:
-    """Raise `InputError` unless an output's values lie on curves, along which each coordinate comes once."""
+    """Raise `InputError` unless an output's values lie on curves or fields, with each point measured once."""
     key = ["outputs", name, "noise", "correlation_length"]
     if measured.coordinate is None:
         raise source.error(
             key, f"this needs a curve. Name its `coordinate` {spelling.under('observations')}, or remove this."
         )
-    if keys.observations.path or len(keys.observations.coordinate) > 1:
-        raise source.error(key, "this needs one coordinate that only rises, and not a field or a path. Remove it.")
+    if keys.observations.path:
+        raise source.error(key, "no distance is defined between the legs of a path. Remove this.")
+    if len(keys.observations.coordinate) > 1:
+        require_small_field(int(np.bincount(measured.experiment).max()), "one experiment", key, source)
 
     order = np.lexsort((measured.coordinate, measured.experiment))
     is_repeat = (np.diff(measured.coordinate[order]) == 0) & (np.diff(measured.experiment[order]) == 0)
@@ -213,7 +216,7 @@ def _require_curves_to_correlate(
         repeat = order[1:][is_repeat].min()
         raise InputError(
             f"{rows.place(int(np.flatnonzero(is_measured)[repeat]))}: '{name}' has a second value at this "
-            f"{keys.observations.coordinate[0]}, and correlated errors would make the two equal. If the curve was "
+            f"{' and '.join(keys.observations.coordinate)}, and correlated errors would make the two equal. If it was "
             "measured several times, tell them apart by a column, and name that as `experiment` "
             f"{spelling.under('observations')}."
         )

@@ -1,6 +1,7 @@
 """Reading the observations' files into controls, experiments and outputs. Each step has a file beside this one."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from calibrant.campaign.keys.schema import CampaignKeys
@@ -8,10 +9,11 @@ from calibrant.campaign.keys.source import Source
 from calibrant.campaign.measurements.controls import read_control
 from calibrant.campaign.measurements.coordinates import first_loop, read_coordinate, with_dates
 from calibrant.campaign.measurements.experiments import group_into_experiments, with_coordinates
+from calibrant.campaign.measurements.lengths import require_known_axes, require_length_along_each
 from calibrant.campaign.measurements.outputs import as_spectrum, read_output
 from calibrant.campaign.measurements.rows import read_rows
 from calibrant.model.data.measurements import Control, Experiment, Output
-from calibrant.simulators.coordinates.frame import PLACE, Frame
+from calibrant.simulators.coordinates.frame import Frame
 from calibrant.tables.units import StatedUnit
 
 
@@ -74,10 +76,16 @@ def read_observations(
     }
     if frame.dated:
         units[frame.dated] = StatedUnit("days", f"the campaign, which counts from {frame.origin}")
+    for name, output_keys in keys.outputs.items():
+        if output_keys.noise and output_keys.noise.correlation_length is not None:
+            lengths = output_keys.noise.correlation_length
+            key = ["outputs", name, "noise", "correlation_length"]
+            require_known_axes(list(lengths), frame.names, key, source)
+            require_length_along_each(frame.names, lengths, units, key, source)
     return Observations(
         controls=tuple(controls),
         experiments=tuple(experiments),
-        outputs=tuple(outputs.values()),
+        outputs=tuple(_with_field(output, frame) for output in outputs.values()),
         columns=frozenset(name for table in rows.tables for name in table.header),
         frame=frame,
         units=units,
@@ -94,12 +102,21 @@ def _declared_units(keys: CampaignKeys, source: Source) -> dict[str, StatedUnit]
     return {name: StatedUnit(unit, source.path.name) for name, unit in units.items() if unit}
 
 
+def _with_field(output: Output, frame: Frame) -> Output:
+    """Return an output whose measurements know their true coordinates, if they lie on a field."""
+    if len(frame.names) < 2 or output.measured is None or output.measured.coordinate is None:
+        return output
+    field = dict(zip(frame.names, frame.place_array.T, strict=True))
+    return replace(output, measured=replace(output.measured, field=field))
+
+
 def _require_curves_where_needed(keys: CampaignKeys, source: Source) -> None:
-    """Raise `InputError` if a field or a path has a discrepancy or a spectrum, which need a coordinate that rises."""
-    if keys.observations.curve_coordinate != PLACE or keys.observations.coordinate == [PLACE]:
-        return
+    """Raise `InputError` for a discrepancy on a path, and for a spectrum of a path or a field."""
+    is_path = keys.observations.path
     for name, output in keys.outputs.items():
-        if output.discrepancy or output.transform == "spectrum":
-            key = "discrepancy" if output.discrepancy else "transform"
+        if output.discrepancy and is_path:
+            message = "no distance is defined between the legs of a path. Use a coordinate that rises, such as time."
+            raise source.error(["outputs", name, "discrepancy"], message)
+        if output.transform == "spectrum" and (is_path or len(keys.observations.coordinate) > 1):
             message = "this needs one coordinate that only rises, and not a field or a path. Use one such as time."
-            raise source.error(["outputs", name, key], message)
+            raise source.error(["outputs", name, "transform"], message)

@@ -9,6 +9,7 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.features import Feature
+from calibrant.campaign.keys.noise import UNNAMED_AXIS
 from calibrant.campaign.refusals import takes
 from calibrant.checks.fit.patterns import Growth, Outliers
 from calibrant.infer.streaks import SlowDrift, Streaks
@@ -148,7 +149,7 @@ class Adviser:
     def _mend_beyond_correlation(self, kernel: str) -> str:
         return (
             "One correlation length does not describe them, so the intervals may still be too narrow. Check the model; "
-            f'then give the output plain noise, and a `discrepancy` with kernel = "{kernel}".'
+            f'then give the output a `discrepancy` with kernel = "{kernel}".'
         )
 
     @property
@@ -196,10 +197,12 @@ def _loguniform(lower: float, upper: float) -> dict[str, Any]:
 
 
 def _with_bare_values(keys: Any) -> Any:
-    """Return nested keys in which each table of only a `value` is replaced by that value."""
+    """Return nested keys in which each table of only a `value`, or a lone length, is replaced by that value."""
     if not isinstance(keys, Mapping):
         return keys
-    return keys["value"] if list(keys) == ["value"] else {key: _with_bare_values(item) for key, item in keys.items()}
+    if list(keys) in (["value"], [UNNAMED_AXIS]):
+        return _with_bare_values(*keys.values())
+    return {key: _with_bare_values(item) for key, item in keys.items()}
 
 
 def origin_advice(campaign: Campaign) -> str:

@@ -36,12 +36,12 @@ class DiscrepantTerm:
     # The size of a batch of parameters. Larger ones predict with fewer calls, but take more memory.
     rows_at_once = 64
 
-    def __init__(self, output: str, measured: Array, links: list[Link], field: GPDiscrepancy) -> None:
-        """Take all the output's `measured` values, and the `field` at just those of the links, one after another."""
+    def __init__(self, output: str, measured: Array, links: list[Link], process: GPDiscrepancy) -> None:
+        """Take all the output's `measured` values, and the `process` at just those of the links, one after another."""
         self.output = output
         self.links = links
         self.positions = np.concatenate([link.positions for link in links])
-        self._field = field
+        self._process = process
         self._measured = measured[None]
 
         errors_per_component = sum(len(link.sites) * len(link.emulator.parts) for link in links)
@@ -79,7 +79,7 @@ class DiscrepantTerm:
         residuals = measured[:, self.positions] - np.hstack(means)
 
         if emulator_weight == 0:
-            return self._field.log_density(values, residuals)
+            return np.array([self._process.log_density(*row) for row in zip(values, residuals, strict=True)])
 
         log_density = np.empty(len(values))
         for row, row_values in enumerate(values):
@@ -96,7 +96,7 @@ class DiscrepantTerm:
         leading block is the factor of M. Its last pivot's square is the residuals' misfit once the emulator's errors
         are integrated out.
         """
-        gram, at_zero = self._field.gram(values, np.column_stack([*error_columns, residuals]))
+        gram, at_zero = self._process.gram(values, np.column_stack([*error_columns, residuals]))
 
         # The two small terms keep the matrix positive definite despite rounding, even if the residuals are zero.
         identity = np.append(np.ones(len(gram) - 1), 1e-9)

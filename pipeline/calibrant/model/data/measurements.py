@@ -111,7 +111,8 @@ class Noise:
     parameters: Mapping[str, str | float] = field(default_factory=dict)
     """The distribution's own, like Student's `dof`."""
     proportional: str | float | None = None
-    correlation_length: str | float | None = None
+    correlation_length: str | float | tuple[str | float, ...] | None = None
+    """On a field, there may be one for each coordinate."""
     trials: Array | None = None
     """For binomial counts, one for each measured value."""
 
@@ -131,9 +132,17 @@ class Noise:
         return self.family.is_of_counts
 
     @property
+    def correlation_lengths(self) -> tuple[str | float, ...]:
+        """The `correlation_length` as none, one, or one for each coordinate."""
+        lengths = self.correlation_length
+        if lengths is None:
+            return ()
+        return lengths if isinstance(lengths, tuple) else (lengths,)
+
+    @property
     def quantities(self) -> list[str]:
         """The names of all that is estimated of these errors."""
-        parameters = (self.estimated, self.proportional, self.correlation_length, *self.parameters.values())
+        parameters = (self.estimated, self.proportional, *self.correlation_lengths, *self.parameters.values())
         return [parameter for parameter in parameters if isinstance(parameter, str)]
 
 
@@ -171,6 +180,15 @@ class Measured:
     """1 where the true value is at or above the one given, −1 at or below, and else 0. None if all would be 0."""
     origins: Origins | None = field(default=None, compare=False)
     """None for values that were computed from the user's, and for a selection of them."""
+    field: Mapping[str, Array] | None = None
+    """For a field, each coordinate's value at every place. `coordinate` then holds indices into those."""
+
+    def coordinates_at(self, coordinate: Array) -> Array:
+        """Return the true coordinates (points, coordinates) that some values of `coordinate` stand for."""
+        if self.field is None:
+            return coordinate[:, None]
+        places = np.rint(coordinate).astype(int)
+        return np.column_stack([by_place[places] for by_place in self.field.values()])
 
     @property
     def is_plain(self) -> bool:
@@ -194,7 +212,7 @@ class Discrepancy:
     scale: str | float
     """Its standard deviation."""
     lengths: Mapping[str, str | float]
-    """Its correlation length along each axis, which is the coordinate or a numeric control."""
+    """Its correlation length along each axis, which is a coordinate or a numeric control."""
     proportional_to: tuple[str, ...]
     """The axes whose values multiply its standard deviation."""
 
@@ -317,4 +335,5 @@ def selection(measured: Measured, positions: Array) -> Measured:
     coordinate = None if measured.coordinate is None else measured.coordinate[positions]
     censored = None if measured.censored is None else measured.censored[positions]
     noise = marginal_noise(measured.noise, positions)
-    return Measured(measured.experiment[positions], coordinate, measured.values[positions], noise, censored)
+    values = measured.values[positions]
+    return Measured(measured.experiment[positions], coordinate, values, noise, censored, field=measured.field)

@@ -1,7 +1,7 @@
 """Choosing the class that computes with an output's errors."""
 
 from calibrant.model.data.measurements import Measured
-from calibrant.model.errors.correlated import CorrelatedErrors
+from calibrant.model.errors.correlated import CurveErrors, FieldErrors
 from calibrant.model.errors.independent import IndependentErrors
 from calibrant.model.errors.measurement import MeasurementErrors
 from calibrant.model.errors.plain import PlainErrors
@@ -13,5 +13,5 @@ def errors_of(measured: Measured, prior: Prior) -> MeasurementErrors:
     if measured.is_plain:
         return PlainErrors(measured, prior)
     if measured.noise.correlation_length is not None:
-        return CorrelatedErrors(measured, prior)
+        return FieldErrors(measured, prior) if measured.field else CurveErrors(measured, prior)
     return IndependentErrors(measured, prior)

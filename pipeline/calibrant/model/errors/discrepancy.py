@@ -1,45 +1,34 @@
-"""An output's discrepancy, integrated out for sampling and drawn afterwards (Goulet's eq. 13.2).
+"""An output's discrepancy as a Gaussian process, together with normal noise (Goulet's eq. 13.2).
 
-A measurement is simulator + discrepancy + noise. The *discrepancy* is the simulator's own error, a centred Gaussian
-process, so the *residuals* (measured less simulated) are normal with a covariance Σ = K + N. N is the noise's. Between
-points i and j, at the coordinates t and the controls x,
+The residuals, measured less simulated, are normal with the covariance Σ = K + N, which `solvers.covariance` defines.
+The correlation between two settings of the controls is a product of kernels, one for each control that has a length.
+Settings that differ in any other control are independent, so Σ is block diagonal.
 
-    Kᵢⱼ = scale² wᵢ wⱼ k((tᵢ − tⱼ) / length) Π k((xᵢ − xⱼ) / that control's length)
-
-where k is the kernel, and w is the product of whatever the discrepancy is `proportional_to`. The product Π is over the
-controls that have a length. Points that differ in any other control are in different *families*, and Kᵢⱼ is 0 for them.
-A *site* is one setting of the controls.
-
-An array called `values` holds the sampled quantities, among them any estimated scale, lengths and noise level.
+Here `values` is a single row of the sampled quantities. Where `sds` (measured values,) are given, they replace the
+noise's own.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.model.data.data import Data
-from calibrant.model.data.measurements import Measured, Noise, Output, marginal_noise
-from calibrant.model.errors.curve_solvers.choice import Factoriser
-from calibrant.model.errors.curve_solvers.covariance import DiscrepancyHyperparameters, Factor, Group, correlation
+from calibrant.model.data.measurements import Measured, Output, coordinate_or_zeros, selection
+from calibrant.model.errors.correlated import previous_on_curve
 from calibrant.model.errors.distributions.normal import LOG_TWO_PI
+from calibrant.model.errors.solvers.choice import Factoriser
+from calibrant.model.errors.solvers.covariance import Covariance, Factor, Group, Whitening, correlation_matrix
 from calibrant.model.priors.prior import Prior
 from calibrant.simulators.simulator import Inputs
 
 Place = tuple[Inputs, Array | None]
 """Somewhere to draw the discrepancy: a setting of the controls, and the coordinates there, or None for a scalar."""
 
-# Residuals as large as this count as impossible, well before their squares overflow.
-_ABSURD_RESIDUAL = 1e100
-# The share of the noise's sd that is kept when conditioning on the discrepancy itself. More would blur what is
-# conditioned on, and less would leave the covariance nearer to singular.
-_TRACE_OF_NOISE = 0.02
-
 
 class _Points(NamedTuple):
-    """Where a field's points are: its measured values first, then its other places."""
+    """Where the process is wanted: at the measured values first, and then at the other places."""
 
     sites: list[Inputs]
     """The distinct settings of the controls."""
@@ -49,25 +38,93 @@ class _Points(NamedTuple):
     """Each point's coordinate, or 0 for a scalar: (points,)."""
 
 
-@dataclass(frozen=True)
-class _Block:
-    """Some of a field's points that are independent of the rest, and so one diagonal block of Σ."""
-
-    positions: Array
-    """Their indices among the field's points, in the order of their coordinate."""
-    factoriser: Factoriser
-    site_controls: Array
-    """Each of their sites' values of the controls that have a length: (sites, such controls)."""
-    same_family: Array
-    """Whether two of their sites agree in all other controls: (sites, sites)."""
-
-
 class GPDiscrepancy:
     """The joint distribution of an output's discrepancy and noise, at some of its measured values and at other places.
 
     Attributes:
         size: The number of measured values, which come first among the points.
         total: The number of points, with those of the other places.
+        blocks: The diagonal blocks of Σ. With other places, only the blocks that hold one of their points.
+    """
+
+    def __init__(
+        self, prior: Prior, data: Data, output: Output, positions: Array | None = None, places: Sequence[Place] = ()
+    ) -> None:
+        """Lay out the measured values at `positions`, by default all, and then the `places`."""
+        assert output.discrepancy and output.measured
+        measured = output.measured if positions is None else selection(output.measured, positions)
+        points = _locate_points(data, measured, places)
+        self.size = len(measured.values)
+        self.total = len(points.site)
+
+        # Sites are in one block if they agree in every control that has no length.
+        independent = [control.name for control in data.controls if control.name not in output.discrepancy.lengths]
+        keys = [[site[name] for name in independent] for site in points.sites]
+        label_of_site = np.array([keys.index(key) for key in keys])
+        labels = label_of_site[points.site]
+        # A covariance may tie the noise of any two values.
+        memberships = [np.arange(self.total)] if measured.noise.blocks else _indices_by_label(labels)
+
+        self.blocks = []
+        for members in memberships:
+            if not places or members.max() >= self.size:
+                self.blocks.append(Block(prior, data, output, measured, points, label_of_site, members))
+
+    def factors(self, values: Array, sds: Array | None = None) -> Iterator[tuple[Array, Factor]]:
+        """Yield the points' positions and the factor of each block of Σ. Raises `LinAlgError` at absurd values."""
+        for block in self.blocks:
+            yield block.positions, block.factoriser.factor(block.covariance(values), block.noise(values, sds))
+
+    def gram(self, values: Array, columns: Array, sds: Array | None = None) -> tuple[Array, float]:
+        """Return columnsᵀ Σ⁻¹ columns (k, k) for `columns` (points, k), and the log-density of zero residuals.
+
+        Where Σ cannot be factorised, the result is zeros and −inf.
+        """
+        count = columns.shape[1]
+        gram = np.zeros((count, count))
+        log_det = 0.0
+        try:
+            for positions, factor in self.factors(values, sds):
+                gram = gram + factor.gram(columns[positions])
+                log_det += factor.log_det
+        except np.linalg.LinAlgError:
+            return np.zeros_like(gram), -np.inf
+        return gram, -0.5 * (log_det + self.size * LOG_TWO_PI)
+
+    def log_density(self, values: Array, residuals: Array, sds: Array | None = None) -> float:
+        """Return the normal log-density of the `residuals` (points,)."""
+        gram, at_zero = self.gram(values, residuals[:, None], sds)
+        return float(at_zero - 0.5 * max(gram[0, 0], 0))
+
+    def solve(self, values: Array, columns: Array, sds: Array | None = None) -> Array:
+        """Return Σ⁻¹ times `columns` (points, k)."""
+        solved = np.empty_like(columns)
+        for positions, factor in self.factors(values, sds):
+            solved[positions] = factor.solve(columns[positions])
+        return solved
+
+    def draw(
+        self, values: Array, residuals: Array, rng: np.random.Generator, sds: Array | None = None, times: int = 1
+    ) -> Array:
+        """Return draws (times, points) of the discrepancy, given the `residuals` (measured values,).
+
+        They are at the other places if there are any, and else at the measured values.
+        """
+        # The other places have no precision, so the zeros that stand for their residuals count for nothing.
+        padded = np.zeros((self.total, times))
+        padded[: self.size] = residuals[:, None]
+
+        drawn = np.empty((self.total, times))
+        for positions, factor in self.factors(values, sds):
+            drawn[positions] = factor.draw(padded[positions], rng)
+        return drawn[self.size :].T if self.total > self.size else drawn.T
+
+
+class Block:
+    """Points whose errors are independent of all others.
+
+    Attributes:
+        positions: Their indices among all the points, in the order of their first coordinate.
     """
 
     def __init__(
@@ -75,179 +132,94 @@ class GPDiscrepancy:
         prior: Prior,
         data: Data,
         output: Output,
-        positions: Array | None = None,
-        places: Sequence[Place] = (),
-        noise: Noise | None = None,
+        measured: Measured,
+        points: _Points,
+        label_of_site: Array,
+        members: Array,
     ) -> None:
-        """Lay out the measured values at `positions` (by default all), then `places`. `noise` replaces the output's."""
-        assert output.discrepancy and output.measured
-        if positions is None:
-            positions = np.arange(len(output.measured.values))
-        if noise is None:
-            noise = output.measured.noise
-        noise = marginal_noise(noise, positions)
-        points = _locate_points(data, output.measured, positions, places)
-
-        self.size = len(positions)
-        self.total = len(points.coordinate)
+        """Take the `members` of the `points`. Sites that differ in their label have independent discrepancies."""
+        assert output.discrepancy
         self._discrepancy = output.discrepancy
+        self._noise = measured.noise
         self._sampled_names = prior.names
-        self._coordinate_name = data.coordinate
-        self._controls_with_length = [name for name in output.discrepancy.lengths if name != data.coordinate]
-        self._noise_level: str | float = noise.estimated if noise.estimated else 1.0
-        # What a factor's log-determinant leaves out of the log-density.
-        self._log_normaliser = float(-np.log(noise.sd).sum() - 0.5 * self.size * LOG_TWO_PI)
-        self._blocks = self._independent_blocks(points, noise)
+        self._coordinate_names = list(measured.field or [str(data.coordinate)])
 
-    def factors(self, values: Array, only: Array | None = None) -> Iterator[tuple[Array, Factor]]:
-        """Yield the points' positions and the factor for each independent block of Σ, at one row of `values`.
+        coordinates = measured.coordinates_at(points.coordinate[members])
+        order = np.argsort(coordinates[:, 0], kind="stable")
+        coordinates = coordinates[order]
+        self.positions = members[order]
+        self._is_measured = self.positions < len(measured.values)
+        self._measured_positions = self.positions[self._is_measured]
 
-        `only` (points,) is a mask: blocks that hold none of its points are skipped. Raises `LinAlgError` at absurd
-        values.
-        """
-        lengths = {name: self._value_of(length, values) for name, length in self._discrepancy.lengths.items()}
-        scale = self._value_of(self._discrepancy.scale, values)
-        noise_level = self._value_of(self._noise_level, values)
-        coordinate_length = lengths.get(str(self._coordinate_name), 1.0)
+        used_sites, site = np.unique(points.site[self.positions], return_inverse=True)
+        self._has_same_label = label_of_site[used_sites][:, None] == label_of_site[used_sites]
+        by_site = {name: np.array([points.sites[index][name] for index in used_sites]) for name in points.sites[0]}
+        self._site_controls = {name: by_site[name] for name in self._discrepancy.lengths if name in by_site}
 
-        for block in self._blocks:
-            if only is not None and not only[block.positions].any():
-                continue
-            site_correlation = self._site_correlation(block, lengths)
-            hyper = DiscrepancyHyperparameters(scale, coordinate_length, site_correlation, noise_level)
-            yield block.positions, block.factoriser.factor(hyper)
-
-    def gram(self, values: Array, columns: Array) -> tuple[Array, float]:
-        """Return columnsᵀ Σ⁻¹ columns (k, k) and the log-density of zero residuals, at one row of `values`.
-
-        `columns` is (points, k). Where Σ cannot be factorised, the result is zeros and −inf.
-        """
-        count = columns.shape[1]
-        gram = np.zeros((count, count))
-        log_det = 0.0
-        try:
-            for positions, factor in self.factors(values):
-                gram = gram + factor.gram(columns[positions])
-                log_det += factor.log_det
-        except np.linalg.LinAlgError:
-            return np.zeros_like(gram), -np.inf
-        return gram, self._log_normaliser - 0.5 * log_det
-
-    def log_density(self, values: Array, residuals: Array) -> Array:
-        """Return the normal log-density (rows,) of each row of `residuals` (rows, points), at that row of `values`.
-
-        It is NaN where a residual is NaN, and −inf where one is absurdly large.
-        """
-        has_nan = np.isnan(residuals).any(axis=1)
-        is_usable = np.abs(residuals).max(axis=1) < _ABSURD_RESIDUAL
-
-        log_density = np.where(has_nan, np.nan, -np.inf)
-        for row in np.flatnonzero(is_usable):
-            gram, at_zero = self.gram(values[row], residuals[row, :, None])
-            log_density[row] = at_zero - 0.5 * max(gram[0, 0], 0)
-        return log_density
-
-    def solve(self, values: Array, columns: Array) -> Array:
-        """Return Σ⁻¹ times `columns` (points, k), at one row of `values`."""
-        solved = np.empty_like(columns)
-        for positions, factor in self.factors(values):
-            solved[positions] = factor.solve(columns[positions])
-        return solved
-
-    def draw(self, values: Array, residuals: Array, rng: np.random.Generator, times: int = 1) -> Array:
-        """Draw the discrepancy given each row of `residuals` (rows, measured values), at that row of `values`.
-
-        It is drawn at the other places if there are any, and else at the measured values. The result is
-        (times × rows, those points): all the rows in order, `times` over.
-        """
-        place_points = self.total - self.size
-        first_wanted = self.size if place_points > 0 else 0
-        is_wanted = np.arange(self.total) >= first_wanted
-        # The other places have no precision, so the zeros that stand for their residuals count for nothing.
-        padded = np.pad(residuals, ((0, 0), (0, place_points)))
-
-        drawn = np.zeros((times, len(values), self.total))
-        for row, row_values in enumerate(values):
-            for positions, factor in self.factors(row_values, only=is_wanted):
-                repeated = np.repeat(padded[row, positions, None], times, axis=1)
-                drawn[:, row, positions] = factor.draw(repeated, rng).T
-        return np.asarray(drawn[:, :, is_wanted].reshape(times * len(values), -1))
-
-    def _independent_blocks(self, points: _Points, noise: Noise) -> list[_Block]:
-        """Split the points into a block for each family; or keep them in one, if the noise is correlated."""
-        precision = np.append(noise.sd**-2.0, np.zeros(self.total - self.size))
-        weights = self._weights(points)
-        family = self._families(points.sites)
-        noise_correlation = _noise_correlation(noise, self.total)
-        memberships = _indices_by_label(family[points.site]) if noise_correlation is None else [np.arange(self.total)]
-
-        blocks = []
-        for members in memberships:
-            positions = members[np.argsort(points.coordinate[members], kind="stable")]
-            used_sites, site = np.unique(points.site[positions], return_inverse=True)
-            block_correlation = None if noise_correlation is None else noise_correlation[np.ix_(positions, positions)]
-            group = Group(
-                kernel=self._discrepancy.kernel,
-                coordinate=points.coordinate[positions],
-                site=site,
-                weights=weights[positions],
-                precision=precision[positions],
-                noise_correlation=block_correlation,
-            )
-
-            settings = [points.sites[index] for index in used_sites]
-            site_controls = [[setting[name] for name in self._controls_with_length] for setting in settings]
-            same_family = family[used_sites][:, None] == family[used_sites]
-            blocks.append(_Block(positions, Factoriser(group), np.array(site_controls, dtype=float), same_family))
-        return blocks
-
-    def _weights(self, points: _Points) -> Array:
-        """Return w (points,): the product of the controls, or the coordinate, to which the sd is proportional."""
-        weights = np.ones(self.total)
+        weights = np.ones(len(members))
         for name in self._discrepancy.proportional_to:
-            if name == self._coordinate_name:
-                weights *= points.coordinate
-            else:
-                by_site = np.array([setting[name] for setting in points.sites])
-                weights *= by_site[points.site]
-        return weights
+            weights *= by_site[name][site] if name in by_site else coordinates[:, self._coordinate_names.index(name)]
+        with np.errstate(divide="ignore"):
+            inverse_sd = self._on_points(1 / self._noise.sd[self._measured_positions])
+        # Errors that are only proportional have an sd of 0 here, and are always given their own.
+        inverse_sd[np.isinf(inverse_sd)] = 0
+        self._group = Group(self._discrepancy.kernel, coordinates, site, weights, inverse_sd)
+        self.factoriser = Factoriser(self._group)
 
-    def _families(self, sites: list[Inputs]) -> Array:
-        """Return each site's family (sites,): the index of the first that agrees in every control without a length."""
-        keys = []
-        for setting in sites:
-            keys.append(tuple(value for name, value in setting.items() if name not in self._controls_with_length))
-        return np.array([keys.index(key) for key in keys])
+        # Noise is correlated within an experiment. A point that was not measured counts as one of its own.
+        self._experiment = -1 - np.arange(len(members))
+        self._experiment[self._is_measured] = measured.experiment[self._measured_positions]
+        self._previous, self._distances = previous_on_curve(self._group.coordinate, self._experiment)
+        self._given_correlation = _given_correlation(measured, len(points.site), self.positions)
 
-    def _site_correlation(self, block: _Block, lengths: dict[str, float]) -> Array:
-        """Return the discrepancy's correlation (sites, sites) between a block's sites, from each control's length."""
-        site_correlation = block.same_family.astype(float)
+    def covariance(self, values: Array) -> Covariance:
+        """Return K."""
+        lengths = {name: self._value_of(length, values) for name, length in self._discrepancy.lengths.items()}
+
+        site_correlation = self._has_same_label.astype(float)
         if len(site_correlation) > 1:
-            for name, by_site in zip(self._controls_with_length, block.site_controls.T, strict=True):
-                distance = (by_site[:, None] - by_site) / lengths[name]
-                site_correlation *= correlation(self._discrepancy.kernel, distance)
-        return site_correlation
+            for name, by_site in self._site_controls.items():
+                site_correlation *= correlation_matrix(self._discrepancy.kernel, by_site[:, None] / lengths[name])
+        along_coordinates = np.array([lengths.get(name, 1.0) for name in self._coordinate_names])
+        scale = self._value_of(self._discrepancy.scale, values)
+        return Covariance(self._group, scale, along_coordinates, site_correlation)
+
+    def noise(self, values: Array, sds: Array | None = None) -> Whitening:
+        """Return the noise."""
+        if sds is None:
+            level = self._value_of(self._noise.estimated or 1.0, values)
+            inverse_sd = self._group.inverse_sd / level
+        else:
+            level = None
+            inverse_sd = self._on_points(1 / sds[self._measured_positions])
+        lengths = np.array([self._value_of(length, values) for length in self._noise.correlation_lengths])
+        if not lengths.size:
+            return Whitening(inverse_sd, level, correlation=self._given_correlation)
+
+        if len(self._coordinate_names) > 1:
+            correlation = correlation_matrix("exponential", self._group.coordinates / lengths)
+            correlation *= self._experiment[:, None] == self._experiment
+            return Whitening(inverse_sd, correlation=correlation)
+
+        # W gives the innovations, as in `correlated.py`.
+        in_lengths = self._distances / lengths
+        innovation_sds = np.sqrt(-np.expm1(-2 * in_lengths))
+        off_diagonal = -np.exp(-in_lengths) * inverse_sd[self._previous] / innovation_sds
+        return Whitening(inverse_sd / innovation_sds, previous=self._previous, off_diagonal=off_diagonal)
+
+    def _on_points(self, at_measured: Array) -> Array:
+        """Return numbers for the block's measured values as an array for all its points, with 0 at the others."""
+        on_points = np.zeros(len(self.positions))
+        on_points[self._is_measured] = at_measured
+        return on_points
 
     def _value_of(self, quantity: str | float, values: Array) -> float:
-        """Return `quantity` itself if it is a number, or else the entry that it names in one row of `values`."""
-        if isinstance(quantity, str):
-            return float(values[self._sampled_names.index(quantity)])
-        return quantity
+        """Return `quantity` itself if it is a number, or else the entry that it names in `values`."""
+        return float(values[self._sampled_names.index(quantity)]) if isinstance(quantity, str) else quantity
 
 
-def field_given_draws(prior: Prior, data: Data, output: Output, places: Sequence[Place], level: float) -> GPDiscrepancy:
-    """Return a field that draws the discrepancy at `places`, given draws of the discrepancy itself at the measurements.
-
-    Such draws hold no noise, but a trace of it keeps the conditioning well posed. `level` is a typical factor on the
-    noise's sd.
-    """
-    assert output.measured is not None
-    trace = Noise(_TRACE_OF_NOISE * level * output.measured.noise.sd)
-    return GPDiscrepancy(prior, data, output, places=places, noise=trace)
-
-
-def _locate_points(data: Data, measured: Measured, positions: Array, places: Sequence[Place]) -> _Points:
-    """Return the site and the coordinate of each of the measured values at `positions`, then of the places' points."""
+def _locate_points(data: Data, measured: Measured, places: Sequence[Place]) -> _Points:
+    """Return the site and the coordinate of each of the measured values, and then of the places' points."""
     names = [control.name for control in data.controls]
     site_numbers: dict[tuple[float | str, ...], int] = {}
 
@@ -257,8 +229,8 @@ def _locate_points(data: Data, measured: Measured, positions: Array, places: Seq
         return site_numbers.setdefault(key, len(site_numbers))
 
     site_of_experiment = np.array([site_of(experiment.controls) for experiment in data.experiments])
-    point_sites = [site_of_experiment[measured.experiment[positions]]]
-    coordinates = [np.zeros(len(positions)) if measured.coordinate is None else measured.coordinate[positions]]
+    point_sites = [site_of_experiment[measured.experiment]]
+    coordinates = [coordinate_or_zeros(measured)]
 
     for controls, place_coordinates in places:
         if measured.coordinate is None or place_coordinates is None:
@@ -277,11 +249,11 @@ def _indices_by_label(labels: Array) -> list[Array]:
     return np.split(order, starts)
 
 
-def _noise_correlation(noise: Noise, points: int) -> Array | None:
-    """Return the noise's correlation (points, points), or None if it has none. Points past its own are independent."""
-    if not noise.blocks:
+def _given_correlation(measured: Measured, total: int, positions: Array) -> Array | None:
+    """Return the correlation that a `covariance` gives the noise at some `positions` among `total` points, or None."""
+    if not measured.noise.blocks:
         return None
-    matrix = np.eye(points)
-    for positions, factor in noise.blocks:
-        matrix[np.ix_(positions, positions)] = factor @ factor.T
-    return matrix
+    matrix = np.eye(total)
+    for correlated, factor in measured.noise.blocks:
+        matrix[np.ix_(correlated, correlated)] = factor @ factor.T
+    return np.asarray(matrix[np.ix_(positions, positions)])

@@ -10,6 +10,7 @@ from calibrant.arrays import Array, batches
 from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Output
 from calibrant.model.errors.catalogue import errors_of
+from calibrant.model.errors.expectation_propagation import MixtureWithDiscrepancy
 from calibrant.model.errors.measurement import MeasurementErrors
 from calibrant.model.errors.with_discrepancy import WithDiscrepancy
 from calibrant.model.forward import Forward, Outputs
@@ -38,9 +39,11 @@ class OutputErrors(Protocol):
 def output_errors(prior: Prior, data: Data, output: Output) -> OutputErrors:
     """Return the errors of an output's measured values."""
     assert output.measured is not None
-    if output.discrepancy:
+    if not output.discrepancy:
+        return errors_of(output.measured, prior)
+    if output.measured.noise.distribution == "normal":
         return WithDiscrepancy(prior, data, output)
-    return errors_of(output.measured, prior)
+    return MixtureWithDiscrepancy(prior, data, output)
 
 
 class Errors:
@@ -64,6 +67,11 @@ class Errors:
     def by_output(self) -> dict[str, OutputErrors]:
         """Each output's noise together with any discrepancy."""
         return {output.name: output_errors(self.prior, self.data, output) for output, _ in self.data.measured}
+
+    @property
+    def with_discrepancy(self) -> dict[str, WithDiscrepancy]:
+        """The errors of the outputs that have a discrepancy, which can also draw that."""
+        return {name: errors for name, errors in self.by_output.items() if isinstance(errors, WithDiscrepancy)}
 
     @property
     def level_axes(self) -> Array:

@@ -15,7 +15,7 @@ from calibrant.model.data.measurements import Measured
 from calibrant.model.priors.prior import Prior
 
 # Errors that grow with the value count as no smaller than this share of their size at the measured value, in
-# `growth_residual` alone. A fit that is lower still is ruled out by its other residuals.
+# `with_growth_residual` alone. A fit that is lower still is ruled out by its other residuals.
 _SMALLEST_SHARE = 1e-3
 # No scale is below this share of the smallest measured value, nor so small that its inverse cannot be squared.
 _LEAST_SCALE_PER_VALUE = 1e-12
@@ -138,6 +138,11 @@ class MeasurementErrors(ABC):
             return np.asarray(scales)
         growing = self.parameter(self.noise.proportional, values) * simulated
         return np.asarray(np.maximum(np.hypot(scales, growing), self._least_scale))
+
+    def scale_slopes(self, simulated: Array, values: Array) -> Array:
+        """Return the derivative of each of the `scales` by its simulated value."""
+        share = self.parameter(self.noise.proportional or 0.0, values)
+        return np.asarray(share**2 * simulated / self.scales(simulated, values))
 
     @cached_property
     def _least_scale(self) -> float:

@@ -1,20 +1,12 @@
-"""Drawing the discrepancy, the true system less the simulator, at the points of a prediction.
-
-A *point* is one row of the user's table of controls and coordinates, and a *setting* holds those that share their
-controls.
-"""
+"""Drawing the discrepancy, the true system less the simulator, at the points of a prediction."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from calibrant.arrays import Array
 from calibrant.hashing import generator
 from calibrant.learn.problem import Problem
-from calibrant.model.errors.discrepancy import field_given_draws
-from calibrant.model.errors.noise import levels
-from calibrant.studies.prediction.points import Points, Setting
+from calibrant.studies.prediction.points import Points
 
 # A rare short length scale carries much of the variance, so each of the posterior's draws gets several of the
 # discrepancy where that is cheap: where the measured values and the new points together are fewer than this.
@@ -28,26 +20,14 @@ def with_discrepancy(problem: Problem, points: Points, values: Array, stored: Ma
     `values` are rows of the posterior's draws. `stored` holds, by output, the discrepancy that each of them has at the
     measurements, as (draws, measured values). The new draws are conditioned on those.
     """
+    discrepant = problem.model.errors.with_discrepancy
     settings = []
     for setting in points.settings:
-        discrepancy = _draw_at_setting(problem, setting, values, stored)
-        settings.append(replace(setting, discrepancy=discrepancy))
+        drawn = {}
+        for name, errors in discrepant.items():
+            is_cheap = len(errors.measured.values) + len(setting.rows) < _CHEAP_SIZE
+            times = _REPEATS_IF_CHEAP if is_cheap else 1
+            rng = generator(problem.seed, "elsewhere", name)
+            drawn[name] = errors.interpolate(stored[name], values, (setting.controls, setting.coordinates), rng, times)
+        settings.append(replace(setting, discrepancy=drawn))
     return replace(points, settings=settings)
-
-
-def _draw_at_setting(
-    problem: Problem, setting: Setting, values: Array, stored: Mapping[str, Array]
-) -> dict[str, Array]:
-    """Return, by output, draws (draws, points) of the discrepancy at the points of one setting of the controls."""
-    drawn = {}
-    for output, measured in problem.data.observed:
-        if not output.discrepancy:
-            continue
-        noise_level = float(np.median(levels(measured.noise, problem.prior, values)))
-        field = field_given_draws(
-            problem.prior, problem.data, output, [(setting.controls, setting.coordinates)], noise_level
-        )
-        repeats = _REPEATS_IF_CHEAP if field.total < _CHEAP_SIZE else 1
-        rng = generator(problem.seed, "elsewhere", output.name)
-        drawn[output.name] = field.draw(values, stored[output.name], rng, repeats)
-    return drawn

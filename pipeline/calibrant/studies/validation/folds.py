@@ -14,12 +14,11 @@ from calibrant.hashing import generator
 from calibrant.infer.posterior import sample_near
 from calibrant.infer.target import Target
 from calibrant.learn.problem import Problem
-from calibrant.model.data.measurements import Output
-from calibrant.model.errors.discrepancy import GPDiscrepancy, Place
+from calibrant.model.errors.discrepancy import Place
 from calibrant.model.model import Model
 from calibrant.store.records import Record
 
-VERSION = 3
+VERSION = 4
 
 # A fold's draws are cut so that they simulate at most so many numbers (160 MB), but never to fewer than the second.
 _MOST_NUMBERS = 20_000_000
@@ -86,50 +85,28 @@ def run_fold(shared: tuple[Problem, Folds, Callable[..., Record]], item: tuple[i
     measured_count = sum(len(measured.values) for _, measured in problem.data.observed)
     most_draws = max(_FEWEST_DRAWS, _MOST_NUMBERS // measured_count)
     values = folds.sample(experiment, rng)[:most_draws]
-    simulated_by_output = folds.simulate(experiment, values, rng)
-    drawn = problem.model.errors.sample_measurements(simulated_by_output, values, rng)
+    simulated = folds.simulate(experiment, values, rng)
+    errors = problem.model.errors
+    drawn = errors.sample_measurements(simulated, values, rng)
+
+    elsewhere: list[dict[str, Array]] = [{} for _ in places]
+    for name, discrepant in errors.with_discrepancy.items():
+        at_left_out, at_places = discrepant.sample_without(experiment, places, simulated[name], values, rng)
+        drawn[name][:, discrepant.measured.experiment == experiment] += at_left_out
+        for by_output, discrepancy in zip(elsewhere, at_places, strict=True):
+            by_output[name] = discrepancy
 
     scores = {}
-    elsewhere: list[dict[str, Array]] = [{} for _ in places]
     for output, measured in problem.data.observed:
-        simulated = simulated_by_output[output.name]
         is_left_out = measured.experiment == experiment
-
         if is_left_out.any():
-            coordinates = None if measured.coordinate is None else measured.coordinate[is_left_out]
-            left_out_place = (problem.data.experiments[experiment].controls, coordinates)
-            discrepancy = _draw_discrepancy(problem, output, ~is_left_out, values, simulated, left_out_place, rng)
-            predicted = drawn[output.name][:, is_left_out] + discrepancy
+            predicted = drawn[output.name][:, is_left_out]
             if measured.censored is not None:
                 predicted = _censored_alike(predicted, measured.values[is_left_out], measured.censored[is_left_out])
             scores[output.name] = score(output.backward(predicted), output.backward(measured.values[is_left_out]))
-
-        if output.discrepancy:
-            for place, at_place in zip(places, elsewhere, strict=True):
-                at_place[output.name] = _draw_discrepancy(problem, output, ~is_left_out, values, simulated, place, rng)
     return {"values": values, "scores": scores, "elsewhere": elsewhere}
 
 
 def _censored_alike(predicted: Array, limits: Array, sides: Array) -> Array:
     """Return predictions (draws, values) as they would be recorded: any beyond a censored value, as its limit."""
     return np.where(sides * (predicted - limits) > 0, limits, predicted)
-
-
-def _draw_discrepancy(
-    problem: Problem,
-    output: Output,
-    is_kept: Array,
-    values: Array,
-    simulated: Array,
-    place: Place,
-    rng: np.random.Generator,
-) -> Array:
-    """Draw an output's discrepancy at a place for each row of values, as (rows, points); or a 0, if it has none.
-
-    It is conditioned on the residuals of `simulated` (rows, measured values) at the measurements that `is_kept` marks.
-    """
-    if not output.discrepancy or not output.measured:
-        return np.zeros(1)
-    residuals = (output.measured.values - simulated)[:, is_kept]
-    field = GPDiscrepancy(problem.prior, problem.data, output, np.flatnonzero(is_kept), [place])
-    return field.draw(values, residuals, rng)

@@ -6,7 +6,7 @@ To add one, put one new file in this folder. `normal.py` is the shortest to copy
 2. Give it the field `scale`; or else set `is_of_counts`. The `scale` brings the keys that give the errors' size.
 3. Give it a field for each parameter of its own, and list those in `parameters`. Each becomes a key of `noise` that
    takes a positive number or a prior, and is estimated as `noise_KEY_OUTPUT`.
-4. Write the five abstract methods.
+4. Write the five abstract methods. With `as_normal_mixture` too, as in `student_t.py`, it goes with a discrepancy.
 
 Nothing else lists the distributions, but for the table for users in `docs/errors.md`.
 """

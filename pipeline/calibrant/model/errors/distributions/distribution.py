@@ -32,6 +32,8 @@ class Distribution(ABC):
     """Whether the measurements are whole numbers, which have no `scale`."""
     has_trials: ClassVar[bool] = False
     """Whether they count the successes in known `trials`, so that the simulator gives a probability."""
+    is_normal_mixture: ClassVar[bool] = False
+    """Whether it has `as_normal_mixture`, which a discrepancy needs of any distribution but the normal one."""
 
     simulated: Array
 
@@ -71,6 +73,18 @@ class Distribution(ABC):
         """Return twice what `log_density` would gain if the centre were moved to `measured`."""
         centred = self.at(measured, **{field.name: getattr(self, field.name) for field in fields(self)[1:]})
         return np.asarray(2 * (centred.log_density(measured) - self.log_density(measured)))
+
+    def as_normal_mixture(self, measured: Array, added_variance: Array) -> tuple[Array, Array]:
+        """Return the variances and the log-weights (…, components) of normal distributions whose mixture this is.
+
+        The mixture need be accurate only for the density at `measured`, once a normal error is added to it.
+        """
+        raise NotImplementedError
+
+    def of_rows(self, rows: Array) -> Self:
+        """Return the distributions in only some of the rows."""
+        arrays = [getattr(self, field.name) for field in fields(self)]
+        return type(self)(*(array if len(array) == 1 else array[rows] for array in arrays))
 
     def of_columns(self, columns: Array) -> Self:
         """Return the distributions of only some of the measured values."""

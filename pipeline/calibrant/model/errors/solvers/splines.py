@@ -1,22 +1,18 @@
-"""The solver for the Matérn 5/2 kernel, whose process is Markov in its *state*: its value and two derivatives.
+"""The solver for the Matérn 5/2 kernel, whose process is Markov in its state: its value and two derivatives.
 
-The state is held at evenly spaced *knots* along the coordinate. Between two knots, the process is taken to be the
-quintic that has their states at its ends. A *site* is one setting of the controls, and the discrepancy at the sites
-mixes as many independent processes.
-
-The latent variables are the processes' states, in the order (knots, 3, processes). Q is their prior precision, Φ maps
-them to the points, and N is the noise's covariance. Both Q and Φ tie only neighbouring knots, so the matrix to
-factorise, A = Q + ΦᵀN⁻¹Φ = L Lᵀ, is banded.
+The state is held at evenly spaced knots along the coordinate. Between two knots, the process is taken to be the quintic
+that has their states at its ends. The discrepancy at the sites mixes as many independent processes, and the latent
+variables are their states, in the order (knots, 3, processes).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from calibrant.arrays import Array
-from calibrant.model.errors.curve_solvers.covariance import DiscrepancyHyperparameters, Group
-from calibrant.model.errors.curve_solvers.latent import LatentFactor
+from calibrant.model.errors.solvers.covariance import Covariance, Group, Whitening
+from calibrant.model.errors.solvers.latent import StateSpaceFactor
 
 # Along distances in units of length / √5, the state's mean x follows dx/dt = (D − I) x. This is D; its cube is zero.
 _DRIFT = np.array([[1.0, 1, 0], [0, 1, 1], [-1, -3, -2]])
@@ -43,8 +39,9 @@ class Knots:
         intervals: The number of knots, less one.
         to_points: The sparse map (points, knots × 3 × sites) from the sites' states to the weighted points.
         from_points: Its transpose.
-        products: The sum of precision × q qᵀ over each site's points in each interval, where q holds the six quintics
-            at a point, times the point's weight: (sites, intervals, 6, 6).
+        interval: The index of each point's interval.
+        quintics: The six quintics q at each point, times the point's weight: (points, 6).
+        products: The sum of q qᵀ / sd² over each site's points in each interval: (sites, intervals, 6, 6).
     """
 
     def __init__(self, group: Group, step: float) -> None:
@@ -59,6 +56,8 @@ class Knots:
         within_interval = position - interval
         quintics = within_interval[:, None] ** np.arange(6) @ _HERMITE.T
         quintics *= group.weights[:, None]
+        self.interval = interval
+        self.quintics = quintics
 
         # A point's row has six entries: for the states of its own site at the two ends of its interval.
         columns = (3 * interval[:, None] + np.arange(6)) * sites + group.site[:, None]
@@ -67,7 +66,7 @@ class Knots:
         self.to_points = sparse.csr_array((quintics.ravel(), columns.ravel(), row_starts), shape)
         self.from_points = self.to_points.T.tocsr()
 
-        by_point = group.precision[:, None, None] * quintics[:, :, None] * quintics[:, None]
+        by_point = group.inverse_sd[:, None, None] ** 2 * quintics[:, :, None] * quintics[:, None]
         self.products = np.zeros((sites, self.intervals, 6, 6))
         np.add.at(self.products, (group.site, interval), by_point)
 
@@ -82,42 +81,45 @@ class _StateModel(NamedTuple):
     """The covariance of ε."""
 
 
-class SplineFactor(LatentFactor):
+class SplineFactor(StateSpaceFactor):
     """The banded Cholesky factor of the precision of the states at the knots, given the measurements."""
 
-    def __init__(self, group: Group, hyper: DiscrepancyHyperparameters, knots: Knots) -> None:
-        super().__init__(group, hyper)
+    def __init__(self, covariance: Covariance, noise: Whitening, knots: Knots) -> None:
+        self._noise = noise
         self._knots = knots
+        self._site = covariance.group.site
         # From the independent processes to the discrepancy at the sites: (sites, processes).
-        self._mixing = hyper.scale * hyper.site_mixing()
+        self._mixing = covariance.scale * covariance.site_mixing
 
-        model = _state_model(knots.step * np.sqrt(5) / hyper.length)
-        band = _sum_into_band(self._interval_blocks(model, hyper.noise_level))
-        self._factor = linalg.cholesky_banded(band, lower=True, check_finite=False)
+        model = _state_model(knots.step * np.sqrt(5) / covariance.length)
+        blocks = self._prior_blocks(model)
+        if noise.level is None:
+            band = self._with_measurements(_sum_into_band(blocks))
+        else:
+            mixing_products = self._mixing[:, :, None] * self._mixing[:, None] / noise.level**2
+            band = _sum_into_band(blocks + np.tensordot(knots.products, mixing_products, (0, 0)))
 
         log_det_one_process = (
             np.linalg.slogdet(model.stationary).logabsdet + knots.intervals * np.linalg.slogdet(model.fresh).logabsdet
         )
-        log_det_posterior_precision = 2 * np.log(self._factor[0]).sum()
-        log_det_prior_covariance = hyper.sites * log_det_one_process
-        log_det_noise_level = 2 * len(group.coordinate) * np.log(hyper.noise_level)
-        self.log_det = float(log_det_posterior_precision + log_det_prior_covariance + log_det_noise_level)
+        self._factorise(band, covariance.sites * log_det_one_process)
 
-    def _interval_blocks(self, model: _StateModel, noise_level: float) -> Array:
-        """Return what each interval adds to A, over the states at its two knots: (intervals, 6 × sites, 6 × sites)."""
-        sites = len(self._mixing)
+    def _prior_blocks(self, model: _StateModel) -> Array:
+        """Return what each interval adds to Q, over the states at its two knots: (intervals, 6, 6, sites, sites).
 
-        # The measurements' part, ΦᵀN⁻¹Φ: (intervals, 6, 6, processes, processes).
-        mixing_products = self._mixing[:, :, None] * self._mixing[:, None] / noise_level**2
-        blocks = np.tensordot(self._knots.products, mixing_products, (0, 0))
-
-        # The prior's part, Q, which is alike for every process: the density of each ε, and that of the first state.
+        That is alike for every process: the density of each ε, and that of the first state.
+        """
         to_fresh = np.hstack([-model.transition, np.eye(3)])
         step_precision = to_fresh.T @ np.linalg.solve(model.fresh, to_fresh)
-        blocks += step_precision[:, :, None, None] * np.eye(sites)
-        blocks[0, :3, :3] += np.linalg.inv(model.stationary)[:, :, None, None] * np.eye(sites)
+        blocks = np.tile(step_precision, (self._knots.intervals, 1, 1))
+        blocks[0, :3, :3] += np.linalg.inv(model.stationary)
+        return np.asarray(blocks[..., None, None] * np.eye(len(self._mixing)))
 
-        return blocks.transpose(0, 1, 3, 2, 4).reshape(-1, 6 * sites, 6 * sites)
+    def _rows(self) -> tuple[Array, Array]:
+        sites = len(self._mixing)
+        columns = 3 * sites * self._knots.interval[:, None] + np.arange(6 * sites)
+        entries = self._knots.quintics[:, :, None] * self._mixing[self._site][:, None]
+        return columns, entries.reshape(columns.shape)
 
     def _to_latent(self, columns: Array) -> Array:
         """Return Φᵀ times `columns` (points, k): (knots × 3 × processes, k)."""
@@ -132,11 +134,6 @@ class SplineFactor(LatentFactor):
         by_process = latent.reshape(-1, len(self._mixing), count)
         by_site = np.einsum("sl,nlk->nsk", self._mixing, by_process)
         return np.asarray(self._knots.to_points @ by_site.reshape(-1, count))
-
-    def _solve_triangular(self, latent: Array, transposed: bool) -> Array:
-        """Return L⁻¹, or L⁻ᵀ if `transposed`, times `latent` (knots × 3 × processes, k)."""
-        solved, _ = linalg.lapack.dtbtrs(self._factor, latent, uplo="L", trans="T" if transposed else "N")
-        return np.asarray(solved)
 
 
 def _state_model(step: float) -> _StateModel:
@@ -156,11 +153,13 @@ def _state_model(step: float) -> _StateModel:
 
 
 def _sum_into_band(blocks: Array) -> Array:
-    """Sum `blocks` (intervals, 2m, 2m) along a diagonal, each overlapping the next by the m variables of a knot.
+    """Return the sum of `blocks` (intervals, 6, 6, sites, sites) along a diagonal, as LAPACK's lower band.
 
-    Returns the sum as LAPACK's lower band (2m, knots × m), in which band[d, j] is the entry at (j + d, j).
+    Each overlaps the next by the variables of one knot.
     """
-    intervals, block_size, _ = blocks.shape
+    intervals = len(blocks)
+    block_size = 6 * blocks.shape[-1]
+    blocks = blocks.transpose(0, 1, 3, 2, 4).reshape(intervals, block_size, block_size)
     knot_size = block_size // 2
 
     # Rows of zeros below each block let all its diagonals be read to the same length.

@@ -1,22 +1,20 @@
 """The solver for the squared-exponential kernel, whose process is a short Fourier series.
 
-The kernel's *reach* is the distance beyond which it is negligible. Along a curve, the process cannot be told from a
-periodic one whose period P exceeds the curve's extent by that reach. The periodic process is a sum of *modes*, cosines
-and sines of the frequencies ω = 2πj / P, whose coefficients are independent with the variance
+Along a curve, the process cannot be told from a periodic one whose period P exceeds the curve's extent by the distance
+beyond which the kernel is negligible. The periodic process is a sum of modes, which are the cosines and the sines
+of the frequencies ω = 2πj / P, whose coefficients are independent with the variance
 
     scale² √(2π) (length / P) exp(−(ω length)² / 2),    doubled where ω > 0
 
-A *site* is one setting of the controls, and the discrepancy at the sites mixes as many independent processes. The
-latent variables are their coefficients in units of their sds, in the order (processes, modes). Φ maps them to the
-points, and N is the noise's covariance. The matrix to factorise, A = I + ΦᵀN⁻¹Φ = L Lᵀ, is dense but small.
+The discrepancy at the sites mixes as many independent processes. The latent variables are their coefficients in units
+of their sds, in the order (processes, modes).
 """
 
 import numpy as np
-from scipy import linalg
 
 from calibrant.arrays import Array
-from calibrant.model.errors.curve_solvers.covariance import DiscrepancyHyperparameters, Group
-from calibrant.model.errors.curve_solvers.latent import LatentFactor
+from calibrant.model.errors.solvers.covariance import Covariance, Group, Whitening
+from calibrant.model.errors.solvers.latent import BasisFactor
 
 # Modes come in blocks of this many. Larger blocks make fewer calls of BLAS, but round a series further up.
 MODES_PER_BLOCK = 16
@@ -32,7 +30,7 @@ class FourierBasis:
         frequencies: Each mode's ω: (modes,).
         points_by_site: For each site, the indices of its points.
         waves_by_site: For each site, the modes at its points, times the points' weights: (modes, points of the site).
-        products: For each site, waves diag(precision) wavesᵀ: (sites, modes, modes).
+        products: For each site, waves diag(1 / sd²) wavesᵀ: (sites, modes, modes).
     """
 
     def __init__(self, group: Group, period: float, modes: int) -> None:
@@ -50,7 +48,19 @@ class FourierBasis:
             angles = np.outer(self.frequencies, group.coordinate[points] - group.coordinate[0]) - phase
             waves = np.cos(angles) * group.weights[points]
             self.waves_by_site.append(waves)
-            _fill_products(self.products[site], waves, group.precision[points])
+            _fill_products(self.products[site], waves, group.inverse_sd[points] ** 2)
+
+    def products_under(self, noise: Whitening, modes: int) -> Array:
+        """Return for each site waves N⁻¹ wavesᵀ, of the first so many `modes`: (sites, modes, modes)."""
+        if noise.level is not None:
+            return self.products[:, :modes, :modes] / noise.level**2
+
+        waves = np.empty((len(noise.diagonal), modes))
+        for points, site_waves in zip(self.points_by_site, self.waves_by_site, strict=True):
+            waves[points] = site_waves[:modes].T
+        whitened = noise(waves)  # W ties only points of one curve, and so of one site.
+        by_site = [whitened[points] for points in self.points_by_site]
+        return np.array([of_site.T @ of_site for of_site in by_site])
 
 
 def _fill_products(products: Array, waves: Array, precision: Array) -> None:
@@ -65,35 +75,26 @@ def _fill_products(products: Array, waves: Array, precision: Array) -> None:
         products[:start, block] = products[block, :start].T
 
 
-class FourierFactor(LatentFactor):
+class FourierFactor(BasisFactor):
     """The Cholesky factor of the precision of the coefficients of a basis's first `modes`, given the measurements."""
 
-    def __init__(self, group: Group, hyper: DiscrepancyHyperparameters, basis: FourierBasis, modes: int) -> None:
-        super().__init__(group, hyper)
+    def __init__(self, covariance: Covariance, noise: Whitening, basis: FourierBasis, modes: int) -> None:
         self._basis = basis
         self._modes = modes
         # From the independent processes to the sites: (sites, processes).
-        self._mixing = hyper.site_mixing()
+        self._mixing = covariance.site_mixing
 
+        length = covariance.length
         frequencies = basis.frequencies[:modes]
-        spectrum = np.sqrt(2 * np.pi) * np.exp(-0.5 * (frequencies * hyper.length) ** 2) * hyper.length / basis.period
-        self._mode_sd = hyper.scale * np.sqrt(spectrum * np.where(frequencies > 0, 2, 1))
+        spectrum = np.sqrt(2 * np.pi) * np.exp(-0.5 * (frequencies * length) ** 2) * length / basis.period
+        self._mode_sd = covariance.scale * np.sqrt(spectrum * np.where(frequencies > 0, 2, 1))
+        super().__init__(noise, self._measurement_precision(noise))
 
-        matrix = self._measurement_precision(hyper.noise_level)
-        # The second term is the size of the matrix's rounding error, and keeps the sum positive definite.
-        matrix.flat[:: len(matrix) + 1] += 1 + 1e-14 * matrix.diagonal()
-        self._factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-
-        log_det_posterior_precision = 2 * np.log(self._factor.diagonal()).sum()
-        log_det_noise_level = 2 * len(group.coordinate) * np.log(hyper.noise_level)
-        self.log_det = float(log_det_posterior_precision + log_det_noise_level)
-
-    def _measurement_precision(self, noise_level: float) -> Array:
+    def _measurement_precision(self, noise: Whitening) -> Array:
         """Return ΦᵀN⁻¹Φ: (processes × modes, processes × modes)."""
         sites = len(self._mixing)
         modes = self._modes
-        relative_sd = self._mode_sd / noise_level
-        products: Array = self._basis.products[:, :modes, :modes] * np.outer(relative_sd, relative_sd)
+        products: Array = self._basis.products_under(noise, modes) * np.outer(self._mode_sd, self._mode_sd)
 
         if sites > 1:
             mixing_products = self._mixing[:, :, None] * self._mixing[:, None, :]
@@ -116,14 +117,9 @@ class FourierFactor(LatentFactor):
         sites = len(self._mixing)
         by_site = (self._mixing @ latent.reshape(sites, -1)).reshape(sites, self._modes, -1)
 
-        at_points = np.empty((len(self._noise_precision), latent.shape[1]))
+        at_points = np.empty((len(self._noise.diagonal), latent.shape[1]))
         for site, points in enumerate(self._basis.points_by_site):
             waves = self._basis.waves_by_site[site][: self._modes]
             coefficients = by_site[site] * self._mode_sd[:, None]
             at_points[points] = waves.T @ coefficients
         return at_points
-
-    def _solve_triangular(self, latent: Array, transposed: bool) -> Array:
-        """Return L⁻¹, or L⁻ᵀ if `transposed`, times `latent` (processes × modes, k)."""
-        solved, _ = linalg.lapack.dtrtrs(self._factor, latent, lower=True, trans=transposed)
-        return np.asarray(solved)
