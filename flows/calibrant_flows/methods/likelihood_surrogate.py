@@ -10,6 +10,7 @@ from calibrant.campaign.methods import LIKELIHOOD_SURROGATE
 from calibrant.infer.posterior import sample
 from calibrant.infer.target import Target
 from calibrant.learn.design.sets import Sets
+from calibrant.learn.learner import Learner
 from calibrant.learn.problem import Problem
 from calibrant.learn.rounds import Sizes
 from calibrant.learn.sampling import generous_settings
@@ -20,7 +21,7 @@ from calibrant.methods.likelihood_surrogate.result import conclude
 from calibrant.methods.likelihood_surrogate.sizes import runs_per_set, surrogate_sizes
 from calibrant.methods.likelihood_surrogate.survey import Survey, survey_sets
 from calibrant.methods.likelihood_surrogate.trajectories import pool_trajectories
-from calibrant.store.ledger import PICK, PURPOSE, Ledger
+from calibrant.store.ledger import PICK, Ledger
 from calibrant.store.stages import Stages
 from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods.shared.flow import Flow
@@ -35,15 +36,15 @@ def calibrate(session: Session) -> None:
     the surrogate's own uncertainty.
     """
     problem = session.identify_errors()
-    steps = _SurrogateRounds(session)
-    survey = run_rounds(session, steps, unit="parameter sets")
+    learner = _SurrogateLearner(session)
+    survey = run_rounds(session, learner)
 
     with session.stage("sample"):
         target = Target(problem.prior.of_parameters(), survey.surrogate, survey.digest)
         posterior_of_mean = sample(session.sampling(target, generous_settings(problem)))
     with session.stage("trajectories"):
         pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
-    session.publish(conclude(session.campaign, steps.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
+    session.publish(conclude(session.campaign, learner.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
 
 
 def expected_runs(problem: Problem) -> int:
@@ -58,23 +59,23 @@ def sizes_in_runs(problem: Problem) -> Sizes:
 
 def first_run(session: Session) -> int:
     """Plan the first design, and return the row of one finished run, which is made now if there is none."""
-    steps = _SurrogateRounds(session)
-    waiting = steps.plan_design()
-    return session.find_or_make_run(steps.read_sets().rows.ravel(), waiting)
+    learner = _SurrogateLearner(session)
+    waiting = learner.plan_design()
+    return session.find_or_make_run(learner.read_sets().rows.ravel(), waiting)
 
 
 def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through surrogates of the stored runs."""
-    steps = _SurrogateRounds(session)
+    learner = _SurrogateLearner(session)
     draws = session.draws()[:, : len(session.campaign.prior.parameters)]
     return SurrogateFolds.create(
-        steps.stored_sets, steps.survey_of(session.ledger, session.stages), draws, session.stages
+        learner.stored_sets, learner.fit(session.ledger, session.stages), draws, session.stages
     )
 
 
 @dataclass(frozen=True)
-class _SurrogateRounds:
-    """The steps that `run_rounds` asks for. See `Rounds` for each one's meaning."""
+class _SurrogateLearner(Learner[Survey]):
+    """Learns the log-likelihood, with a budget that counts parameter sets."""
 
     session: Session
 
@@ -96,12 +97,6 @@ class _SurrogateRounds:
     def spent(self) -> int:
         return self.read_sets().spent
 
-    def committed(self) -> int:
-        return self.spent()  # A set counts from when it is planned.
-
-    def has_picked(self) -> bool:
-        return bool((self.session.ledger[PURPOSE] == PICK).any())
-
     def plan_design(self) -> Array:
         """Plan the missing runs of unfinished sets, and as many new sets as the first design lacks in the priors."""
         sets = self.read_sets()
@@ -114,32 +109,22 @@ class _SurrogateRounds:
         new_rows = sets.space_filling(self.session.ledger, lacking)
         return np.append(unfinished_rows, new_rows)
 
-    def plan_gaps(self) -> Array:
-        """Plan nothing: the picks themselves go wherever the surrogate cannot rule out a good fit."""
-        return np.empty(0, dtype=int)
-
-    def plan_more(self, count: int) -> Array:
+    def explore(self, count: int) -> Array:
         """Plan another batch of sets all over the prior."""
         sets = self.read_sets()
         return sets.space_filling(self.session.ledger, min(count, self.sizes.budget - sets.spent))
 
-    def plan_round(self, survey: Survey, count: int, most: int) -> Array:
+    def propose(self, survey: Survey, count: int) -> Array:
         """Plan the sets that most reduce the surrogate's variance where the posterior may lie."""
         sets = self.read_sets()
-        values = rounds.next_sets(self.session.campaign, survey, min(count, most), sets)
+        values = rounds.next_sets(self.session.campaign, survey, min(count, self.sizes.budget - sets.spent), sets)
         return sets.add(self.session.ledger, values, PICK)
 
-    def survey_of(self, ledger: Ledger, stages: Stages) -> Survey:
+    def fit(self, ledger: Ledger, stages: Stages) -> Survey:
         return survey_sets(self.stored_sets, Sets.read(self.session.campaign, ledger), ledger, stages)
 
-    def wants_a_round(self, survey: Survey) -> bool:
+    def wants_runs(self, survey: Survey) -> bool:
         return not survey.is_settled
-
-    def next_round(self, survey: Survey) -> int:
-        return len(np.unique(survey.sets.batch))
-
-    def describe(self, survey: Survey) -> str:
-        return f"surrogate error {survey.shift.max():.2g} sd"
 
 
 FLOW = Flow(

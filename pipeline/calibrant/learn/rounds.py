@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.learn.problem import Problem
-from calibrant.store.ledger import PICK, PURPOSE, Ledger
+from calibrant.store.ledger import BATCH, PICK, PROBE, PURPOSE, Ledger
 
 FEWEST_ROUNDS = 5
 """Each round learns where the posterior is from the one before, so a few large rounds do less than many small ones."""
@@ -54,6 +54,12 @@ class Sizes(NamedTuple):
             largest = max(batch, (self.budget - initial) // FEWEST_ROUNDS)
             batch = whole_waves if whole_waves <= largest else largest // slots * slots or largest
         return Sizes(initial, batch, self.budget)
+
+
+def count_rounds(ledger: Ledger) -> int:
+    """Return the number of rounds so far: the ledger's batches of picks or probes."""
+    is_from_round = (ledger[PURPOSE] == PICK) | (ledger[PURPOSE] == PROBE)
+    return len(np.unique(ledger[BATCH][is_from_round]))
 
 
 def latest_picks(ledger: Ledger, rows: Array, count: int) -> Array:

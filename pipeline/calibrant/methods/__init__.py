@@ -9,7 +9,7 @@ To add a method (`direct` is the shortest to copy):
 3. End with a `Calibration`. Its `Posterior` comes from `samplers.posterior.sample`; or, for draws made in another way,
    is put together as in `conditional/result.py`.
 4. Write its flow in `calibrant_flows/methods/`, as a `Flow`, and list that in the `catalogue.py` there. If it works
-   in rounds of runs, give `run_rounds` its steps.
+   in rounds of runs, give `run_rounds` a `Learner`.
 5. In the import contracts of `pyproject.toml`, add it wherever `direct` stands, which is in three places.
 6. If it stores `groups` of its own, chart them in `report/charts/methods.py`.
 7. Give it a row in the map in `docs/architecture.md` and in the first table of `docs/methods.md`. Replace the second

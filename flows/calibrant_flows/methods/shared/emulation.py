@@ -7,12 +7,13 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.learn.design.plan import fill_gaps, fill_to
-from calibrant.learn.design.selection import compatible_runs, imported, planned, runs_spent
+from calibrant.learn.design.selection import compatible_runs, imported, planned
 from calibrant.learn.emulator import picking
-from calibrant.learn.emulator import survey as rounds
+from calibrant.learn.emulator import survey as surveys
 from calibrant.learn.emulator.fitting import Fitted, fit_to_ledger
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import Survey
+from calibrant.learn.learner import Learner
 from calibrant.learn.problem import Problem
 from calibrant.learn.rounds import Sizes
 from calibrant.methods.shared.emulated.result import model_of_outputs
@@ -30,7 +31,7 @@ _HOPELESS_FAILURES = 0.8 * FIRST_RUNS
 
 def emulate(session: Session) -> Survey:
     """Run the first design, then rounds of picks until the emulators will do or the budget ends."""
-    return run_rounds(session, _EmulatorRounds(session), unit="runs")
+    return run_rounds(session, _EmulatorLearner(session))
 
 
 def expected_runs(problem: Problem) -> int:
@@ -70,8 +71,8 @@ def stored_emulators(session: Session) -> tuple[Fitted, Model]:
 
 
 @dataclass(frozen=True)
-class _EmulatorRounds:
-    """The steps that `run_rounds` asks for, with a budget that counts runs. See `Rounds` for each one's meaning."""
+class _EmulatorLearner(Learner[Survey]):
+    """Learns emulators of the outputs, with a budget that counts runs."""
 
     session: Session
 
@@ -79,25 +80,15 @@ class _EmulatorRounds:
     def sizes(self) -> Sizes:
         return emulator_sizes(self.session.campaign)
 
-    @property
-    def runs_per_unit(self) -> int:
-        return 1
-
     def spent(self) -> int:
-        return runs_spent(self.session.ledger)
-
-    def committed(self) -> int:
         return planned(self.session.campaign, self.session.ledger)
-
-    def has_picked(self) -> bool:
-        return rounds.count_rounds(self.session.ledger) > 0
 
     def plan_design(self) -> Array:
         """Plan the first design, less the runs from a table, and take up any batch that was planned but not run."""
         problem = self.session.campaign
         ledger = self.session.ledger
         initial = emulator_sizes(problem, imported(problem, ledger)).initial
-        already_planned = min(planned(problem, ledger), self.sizes.budget)
+        already_planned = min(self.spent(), self.sizes.budget)
         return fill_to(problem, ledger, max(initial, already_planned))
 
     def plan_gaps(self) -> Array:
@@ -105,30 +96,24 @@ class _EmulatorRounds:
         most = self.sizes.budget - self.spent()
         return fill_gaps(self.session.campaign, self.session.ledger, self.sizes.initial, most)
 
-    def plan_more(self, count: int) -> Array:
+    def explore(self, count: int) -> Array:
         """Plan another space-filling batch. Raise `CampaignError` instead if the simulator never works in some case."""
         self._require_each_case_to_work()
-        total = min(self.committed() + count, self.sizes.budget)
+        total = min(self.spent() + count, self.sizes.budget)
         return fill_to(self.session.campaign, self.session.ledger, total)
 
-    def plan_round(self, survey: Survey, count: int, most: int) -> Array:
+    def propose(self, survey: Survey, count: int) -> Array:
         """Plan a batch at the posterior, or away from it while a poor fit suggests the wrong mode."""
         problem = self.session.campaign
         ledger = self.session.ledger
-        purpose = rounds.next_purpose(problem, ledger, survey) or PICK
-        return picking.plan_round(problem, ledger, survey, purpose, count, most)
+        purpose = surveys.next_purpose(problem, ledger, survey) or PICK
+        return picking.plan_round(problem, ledger, survey, purpose, count, most=self.sizes.budget - self.spent())
 
-    def survey_of(self, ledger: Ledger, stages: Stages) -> Survey:
-        return rounds.survey(self.session.campaign, ledger, stages)
+    def fit(self, ledger: Ledger, stages: Stages) -> Survey:
+        return surveys.survey(self.session.campaign, ledger, stages)
 
-    def wants_a_round(self, survey: Survey) -> bool:
-        return rounds.next_purpose(self.session.campaign, self.session.ledger, survey) is not None
-
-    def next_round(self, survey: Survey) -> int:
-        return rounds.count_rounds(self.session.ledger) + 1
-
-    def describe(self, survey: Survey) -> str:
-        return f"emulator error {survey.shift.max():.2g} sd"
+    def wants_runs(self, survey: Survey) -> bool:
+        return surveys.next_purpose(self.session.campaign, self.session.ledger, survey) is not None
 
     def _require_each_case_to_work(self) -> None:
         """Raise `CampaignError` if a case, that is one set of text controls, has many failed runs and no good one."""

@@ -1,69 +1,63 @@
-"""The loop of rounds: run a first design, then survey the posterior and run a batch there until it has settled.
+"""The loop that spends runs: a first design, then rounds of fitting and proposing until the answer has settled.
 
-A round depends on nothing but the ledger, the store's list of runs, so a resumed campaign takes up at its last one.
-An asynchronous campaign goes through the same loop, but its design and its rounds run on for as long as picks are
-wanted, so that it seldom needs a round at all.
+A round depends on nothing but the ledger, so a resumed campaign takes up at its last one. In an asynchronous campaign,
+the design and each round run on for as long as proposals are wanted, so that it seldom needs a round at all.
 """
 
 from calibrant.arrays import Array
-from calibrant.learn.rounds import TooFewRuns
+from calibrant.learn.learner import Fit, Learner
+from calibrant.learn.rounds import TooFewRuns, count_rounds
+from calibrant.store.attempts import StageProgress
 from calibrant.store.ledger import STATUS
-from calibrant_flows.methods.shared.asynchronous import keep_slots_busy
-from calibrant_flows.methods.shared.steps import Rounds, Survey
+from calibrant_flows.methods.shared.asynchronous import describe, keep_slots_busy
 from calibrant_flows.session import Session
 
 
-def run_rounds(session: Session, rounds: Rounds[Survey], unit: str) -> Survey:
-    """Make runs until the posterior has settled or the budget is spent, and return the last survey.
-
-    `unit` names what the budget counts, for the notes on progress.
-    """
-    is_asynchronous = session.campaign.options.asynchronous
+def run_rounds(session: Session, learner: Learner[Fit]) -> Fit:
+    """Make runs until the posterior has settled or the budget is spent, and return the last approximation."""
     with session.stage("design"):
-        rows = rounds.plan_design()
+        rows = learner.plan_design()
     with session.stage("simulate") as stage:
-        if is_asynchronous:
-            keep_slots_busy(session, rounds, stage, rows)
-        else:
-            session.simulate(rows)
+        _simulate(session, learner, stage, rows, None)
     with session.stage("fit") as stage:
-        survey = _survey_with_enough_runs(session, rounds)
-        stage.note = rounds.describe(survey)
+        approximation = _fit_to_enough_runs(session, learner)
+        stage.note = describe(approximation)
 
-    spent = rounds.spent()
-    while spent < rounds.sizes.budget and rounds.wants_a_round(survey):
-        spent_before = spent
-        with session.stage(f"round {rounds.next_round(survey)}") as stage:
-            rows = rounds.plan_round(survey, rounds.sizes.batch, most=rounds.sizes.budget - spent)
+    while (spent := learner.spent()) < learner.sizes.budget and learner.wants_runs(approximation):
+        with session.stage(f"round {count_rounds(session.ledger) + 1}") as stage:
+            rows = learner.propose(approximation, learner.sizes.batch)
             if len(rows) == 0:
                 break
-            if is_asynchronous:
-                keep_slots_busy(session, rounds, stage, rows, survey)
-            else:
-                session.simulate(rows)
-            survey = _survey_with_enough_runs(session, rounds)
-            spent = rounds.spent()
-            stage.note = f"{spent} {unit} so far, {rounds.describe(survey)}"
-        if spent == spent_before:  # A coarse template may round every pick to a run that was made.
+            _simulate(session, learner, stage, rows, approximation)
+            approximation = _fit_to_enough_runs(session, learner)
+            stage.note = f"{learner.spent() * learner.runs_per_unit} runs so far, {describe(approximation)}"
+        if learner.spent() == spent:  # A coarse template may round every proposal to a run that was made.
             break
-    return survey
+    return approximation
 
 
-def _survey_with_enough_runs(session: Session, rounds: Rounds[Survey]) -> Survey:
-    """Survey the posterior, after more runs if edits have left a gap in the design, or failures too few runs."""
-    rows = rounds.plan_gaps()
+def _simulate(session: Session, learner: Learner[Fit], stage: StageProgress, rows: Array, latest: Fit | None) -> None:
+    if session.campaign.options.asynchronous:
+        keep_slots_busy(session, learner, stage, rows, latest)
+    else:
+        session.simulate(rows)
+
+
+def _fit_to_enough_runs(session: Session, learner: Learner[Fit]) -> Fit:
+    """Return the approximation, after more runs if edits have left a gap in the design, or failures too few runs."""
+    rows = learner.plan_gaps()
     while _any_is_new(session, rows):
         session.simulate(rows)
-        rows = rounds.plan_gaps()
+        rows = learner.plan_gaps()
 
     while True:
         try:
-            return rounds.survey_of(session.ledger, session.stages)
+            return learner.fit(session.ledger, session.stages)
         except TooFewRuns:
-            rows = rounds.plan_more(rounds.sizes.batch)
+            rows = learner.explore(learner.sizes.batch)
             if _any_is_new(session, rows):
                 session.simulate(rows)
-            elif rounds.spent() >= rounds.sizes.budget:
+            elif learner.spent() >= learner.sizes.budget:
                 raise
             else:
                 raise session.campaign.error(
@@ -74,5 +68,5 @@ def _survey_with_enough_runs(session: Session, rounds: Rounds[Survey]) -> Survey
 
 
 def _any_is_new(session: Session, rows: Array) -> bool:
-    """Say whether any of the rows is yet to be run. Planning a run that was made already gives its old row."""
+    """Return whether any of the rows is yet to be run. Planning a run that was made already gives its old row."""
     return bool((session.ledger[STATUS][rows] == "pending").any())

@@ -25,7 +25,7 @@ from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.strain import is_strained
 from calibrant.learn.problem import Problem
 from calibrant.learn.sampling import is_long_with_discrepancy
-from calibrant.store.ledger import BATCH, PICK, PROBE, PURPOSE, Ledger
+from calibrant.store.ledger import PICK, PROBE, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
@@ -164,12 +164,6 @@ def next_purpose(problem: Problem, ledger: Ledger, survey: Survey) -> str | None
     if problem.stochastic and any(runs.replicates_differ is None for runs in survey.fitted.runs.values()):
         return PICK  # Runs that were kept or imported may share one seed, and so hide the scatter.
     return None if survey.is_settled else PICK
-
-
-def count_rounds(ledger: Ledger) -> int:
-    """Count the rounds so far: the ledger's batches of picks or probes."""
-    is_from_round = (ledger[PURPOSE] == PICK) | (ledger[PURPOSE] == PROBE)
-    return len(np.unique(ledger[BATCH][is_from_round]))
 
 
 def final_target(problem: Problem, survey: Survey, stages: Stages) -> Target:

@@ -11,8 +11,9 @@ from calibrant.infer.draws import Posterior
 from calibrant.learn.design.selection import runs_spent
 from calibrant.learn.emulator.fitting import Fitted, fit
 from calibrant.learn.emulator.sizes import emulator_sizes
-from calibrant.learn.emulator.survey import Survey, count_rounds
+from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.emulator.training import Training
+from calibrant.learn.rounds import count_rounds
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.emulated.cautions import emulator_cautions
 from calibrant.methods.shared.emulated.scatter import scatter_sizes
