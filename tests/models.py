@@ -11,6 +11,7 @@ from calibrant.model.errors.errors import Errors
 from calibrant.model.forward import Function
 from calibrant.model.model import Model
 from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.population import Population
 from calibrant.model.priors.prior import Axis, Prior
 
 
@@ -20,6 +21,13 @@ def uniform(name, lower, upper, **others):
 
 def normal(name, mu, sigma, **others):
     return Axis(name, Marginal.create("normal", mu=mu, sigma=sigma), **others)
+
+
+def population(axis, specimen_of_experiment, per="experiment", **moments):
+    """A parameter's specimens, which are labelled by their numbers. `mu` and `sigma` may be priors."""
+    specimen_of_experiment = np.array(specimen_of_experiment)
+    labels = tuple(str(number) for number in range(specimen_of_experiment.max() + 1))
+    return Population(axis.name, per, labels, specimen_of_experiment, axis.prior, **moments)
 
 
 def curves(t, y, sd=0.05, loads=None, discrepancy=None, **noise):

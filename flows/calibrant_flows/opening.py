@@ -142,7 +142,7 @@ def _reopen_failures(store: Store, campaign: Campaign) -> None:
     ledger.reopen(np.flatnonzero((ledger[STATUS] == "failed") & (ledger[PURPOSE] != TABLE)))
 
     def met_a_failure(record: Record) -> bool:
-        return bool(record.get("tally", {}).get("failures"))
+        return bool(record.get("counts", {}).get("failures"))
 
     if campaign.method.samples_through_simulator:  # Its failures lie in the sampler's checkpoints, not the ledger.
         Stages(store.layout.stages).forget(met_a_failure)

@@ -22,7 +22,7 @@ from calibrant.campaign.measurements.reading import read_observations
 from calibrant.campaign.measurements.reference import Reference
 from calibrant.campaign.methods import Method, chosen_method
 from calibrant.campaign.options import method_options
-from calibrant.campaign.priors.correlations import read_copula
+from calibrant.campaign.priors.correlations import read_copulas
 from calibrant.campaign.priors.earlier import Earlier, read_earlier
 from calibrant.campaign.priors.samples import Samples, read_samples
 from calibrant.campaign.priors.specimens import with_populations
@@ -194,9 +194,7 @@ def _joint_prior(
     for entry in earlier:
         priors_from_draws |= dict(zip(entry.density.names, entry.density.marginals, strict=True))
         dependences.append(entry.density)
-    copula = read_copula(keys, source)
-    if copula:
-        dependences.append(copula)
+    dependences += read_copulas(keys, source)
 
     parameter_axes = []
     fixed = {}

@@ -60,6 +60,6 @@ def test_sensitivity_says_which_indices_are_shared(tmp_path):
 
 def test_advice_to_add_per_says_what_stands_in_its_way(tmp_path):
     record = {"names": ["a"], "share": 0.9}
-    assert "remove the pairs with a" in suggest_specimens(correlated(tmp_path / "copula"), record)[0].message
+    assert "remove any pair of a with b" in suggest_specimens(correlated(tmp_path / "copula"), record)[0].message
     assert "replace the `samples` of a" in suggest_specimens(from_draws(tmp_path / "draws", 2), record)[0].message
     assert "also" not in suggest_specimens(calibrant.load(decay(tmp_path / "plain")), record)[0].message

@@ -9,28 +9,35 @@ from scipy import special, stats
 
 import calibrant
 from calibrant.examples import copy
-from helpers import DIRECT, assert_matches, codes, decay, edit, write_csv
-from inline import run_inline
+from calibrant.store.ledger import PROBE, PURPOSE
+from calibrant_flows.methods.catalogue import flow_of
+from helpers import DIRECT, assert_matches, codes, decay, edit, fixed, write_csv
+from inline import run_inline, session_for
 from specimen_problems import Doses, write_lines
 
 EMULATOR = 'name = "emulator"'
+EACH = 'lower = 1, upper = 3, per = "experiment"'
+FEW_DRAWS = "\n[sampler]\ness = 200"
+T = np.linspace(0, 4, 9)
 
 
-def specimens(
-    folder, method, prior='lower = 1, upper = 3, per = "experiment"', amplitudes=(1.5, 2.0, 2.6, 1.8), body="pass"
-):
-    """The decay campaign with an amplitude for each of some shots. Returns their times and values."""
-    t = np.linspace(0, 4, 9)
-    y = np.outer(amplitudes, np.exp(-0.7 * t)) + np.random.default_rng(0).normal(0, 0.05, (len(amplitudes), 9))
+def specimens(folder, method, prior=EACH, amplitudes=(1.5, 2.0, 2.6, 1.8), body="pass", noise=0.05):
+    """The decay campaign with an amplitude for each of some shots. Returns their values at the times `T`."""
+    y = np.outer(amplitudes, np.exp(-0.7 * T)) + np.random.default_rng(0).normal(0, noise, (len(amplitudes), 9))
     decay(folder, method, body)
     edit(folder / "model.py", '    log("start", a)\n', "")
     edit(folder / "model.py", '    log("end", a)\n', "")
-    write_csv(
-        folder / "observations.csv", shot=np.repeat(list("ABCDEFGH"[: len(y)]), 9), t=np.tile(t, len(y)), y=y.ravel()
-    )
+    write_csv(folder / "observations.csv", shot=np.repeat(list("ABCD"), 9), t=np.tile(T, 4), y=y.ravel())
     edit(folder, "lower = 1, upper = 3", prior)
+    edit(folder, "noise = 0.05", f"noise = {noise}")
     edit(folder, "[observations]", '[observations]\nexperiment = "shot"')
-    return t, y
+    return y
+
+
+def exact_decay(y, noise=0.05):
+    a, b = np.linspace(1.3, 2.8, 800), np.linspace(0.65, 0.75, 100)
+    residuals = y[:, None, None] - a[:, None] * np.exp(-b[:, None, None] * T)
+    return by_quadrature(-0.5 * np.sum((residuals / noise) ** 2, axis=-1), a, b)
 
 
 def by_quadrature(log_likelihoods, a, b):
@@ -65,12 +72,50 @@ def test_twelve_subjects_agree_with_an_independent_sampler(tmp_path):
 
 
 @pytest.mark.long
+def test_a_small_budget_widens_the_intervals_until_they_hold_the_exact_answer(tmp_path):
+    exact = exact_decay(specimens(tmp_path, fixed(8) + FEW_DRAWS, noise=0.01), noise=0.01)
+    edit(tmp_path, "upper = 1.2", "upper = 4")
+    summary = run_inline(tmp_path).summary()
+    assert codes(summary) == ["emulator-error"]
+    found = summary["parameters"]
+    assert all(found[name]["q2.5"] < mean < found[name]["q97.5"] for name, (mean, _) in exact.items())
+    assert max(abs(found[name]["mean"] - mean) / sd for name, (mean, sd) in exact.items()) > 4  # So it took that.
+
+
+@pytest.mark.long
+def test_probes_leave_a_false_optimum_for_a_narrow_true_one(tmp_path):
+    y = specimens(tmp_path, f"{EMULATOR}\ninitial = 8\nbatch = 8\nbudget = 56{FEW_DRAWS}")
+    ripple = "(0.2 + (b - 0.4) ** 2) * (1 - np.exp(-(((b - 1.05) / 0.06) ** 2))) * np.sin(4 * t)"
+    edit(tmp_path / "model.py", "np.exp(-b * t)", f"np.exp(-0.7 * t) + {ripple}")
+    edit(tmp_path, "seed = 3", "seed = 2")
+    with session_for(tmp_path) as session:
+        flow_of(session.campaign).calibrate(session)
+        assert PROBE in session.ledger[PURPOSE]
+
+    a, b = np.linspace(1, 3, 600), np.linspace(0.95, 1.15, 200)
+    curves = a[:, None] * np.exp(-0.7 * T) + eval(ripple, {"np": np, "t": T, "b": b[:, None, None]})
+    summary = calibrant.open(tmp_path).summary()
+    assert_matches(summary, by_quadrature(-200 * np.sum((y[:, None, None] - curves) ** 2, axis=-1), a, b))
+    assert codes(summary) == []
+
+
+@pytest.mark.long
+def test_a_solver_that_scatters_gives_the_posterior_of_a_smooth_one(tmp_path):
+    body = "a, b = a + 0.02 * np.sin(1e5 * (a + b)), b + 0.006 * np.sin(1e5 * (a - b))"
+    y = specimens(tmp_path, f"{EMULATOR}\nbudget = 120\nbatch = 40{FEW_DRAWS}", body=body)
+    edit(tmp_path, "[simulator]", '[simulator]\nstochastic = "numerical"')
+    summary = run_inline(tmp_path).summary()
+    assert_matches(summary, exact_decay(y))
+    assert codes(summary) == []
+
+
+@pytest.mark.long
 def test_outliers_failures_and_a_constraint_cut_only_their_own_specimen(tmp_path):
-    t, y = specimens(tmp_path, DIRECT, body="assert a > 1.47")
+    y = specimens(tmp_path, DIRECT, body="assert a > 1.47")
     edit(tmp_path, "noise = 0.05", 'noise = { distribution = "student-t", dof = 3, scale = 0.05 }')
     edit(tmp_path, "seed = 3", 'seed = 3\nconstraints = ["a < 2.6"]')
     a, b = np.linspace(1.47, 2.6, 600), np.linspace(0.6, 0.8, 100)
-    residuals = y[:, None, None] - a[:, None] * np.exp(-b[:, None, None] * t)
+    residuals = y[:, None, None] - a[:, None] * np.exp(-b[:, None, None] * T)
     summary = run_inline(tmp_path).summary()
     assert_matches(summary, by_quadrature(stats.t.logpdf(residuals, 3, scale=0.05).sum(axis=-1), a, b), 0.15, 0.1)
     assert codes(summary) == ["failed-runs"]
@@ -162,7 +207,7 @@ def test_a_column_of_specimens_parts_experiments_and_they_may_number_hundreds(tm
         ('experiment = "shot"', "", "there is only one. Name the column"),
         ("noise = 0.05", "noise = 0.05\ndiscrepancy = { scale = 0.1, length = 1.0 }", "cannot go with specimens"),
         ("[simulator]", '[simulator]\nstochastic = "physical"', "cannot go with specimens"),
-        ("seed = 3", 'correlations = [["a", "b", 0.5]]', "'a' has a value for each specimen"),
+        ("seed = 3", 'correlations = [["a", "b", 0.5]]', "'a' and 'b' differ in `per`"),
         (
             "lower = 0.2, upper = 1.2",
             'prior = "normal", sigma = 1, mu = { lower = 0, upper = 1 }',

@@ -29,7 +29,7 @@ def calibrate(session: Session) -> None:
         cautions += roughness_cautions(problem, target, posterior, session.stages)
 
     # With specimens, each experiment is evaluated by itself.
-    details = {"evaluations": posterior.tally.evaluations // len(problem.prior.specimens.columns_of_experiments)}
+    details = {"evaluations": posterior.counts.evaluations // len(problem.prior.specimens.columns_of_experiments)}
     # Nothing has compared the residuals with the noise yet, so publishing is asked to.
     session.publish(Calibration(posterior, simulated, cautions, details), target, judge_fit=True)
 

@@ -3,8 +3,6 @@
 `docs/campaign.md` lists these limits for users.
 """
 
-import numpy as np
-
 from calibrant.campaign.campaign import Campaign
 from calibrant.tables.limits import MOST_MEASURED_VALUES
 
@@ -39,11 +37,8 @@ def require_within_limits(campaign: Campaign) -> None:
 
 
 def _require_few_enough_specimens(campaign: Campaign) -> None:
-    if not campaign.prior.populations:
-        return
     populations = campaign.prior.populations
-    finest = max(populations, key=lambda population: len(population.labels)).specimen_of_experiment
-    coarser = [entry for entry in populations if not np.array_equal(entry.specimen_of_experiment, finest)]
+    coarser = [population for grouping in campaign.prior.specimens.groupings[1:] for population in grouping]
     for counted, most in ((populations, _MOST_SPECIMEN_VALUES), (coarser, _MOST_COARSER_VALUES)):
         count = sum(len(population.labels) for population in counted)
         if count > most:

@@ -111,12 +111,12 @@ REFUSALS = (
     ),
     Refusal(
         [Feature.SPECIMENS],
-        [*_SCATTER, Feature.DISCREPANCY, Feature.IDENTIFIED, Feature.COVARIANCE_ACROSS_EXPERIMENTS],
+        [Feature.PHYSICAL_SCATTER, Feature.DISCREPANCY, Feature.IDENTIFIED, Feature.COVARIANCE_ACROSS_EXPERIMENTS],
         "the specimens' sampler needs a likelihood with one exact term for each experiment",
     ),
     Refusal(
         [Feature.SPECIMENS],
-        [Feature.CHEAP_MODEL, Feature.MAP_PICK, Feature.EXPECTED_IMPROVEMENT],
+        [Feature.EXPECTED_IMPROVEMENT],
         "this choice needs one set of parameters for all experiments",
         "Remove it.",
     ),

@@ -50,7 +50,7 @@ def is_near_end(prior: Marginal, draws: Array) -> bool:
 def _priors_by_scores(problem: Problem) -> dict[str, Marginal]:
     """Return the prior of each quantity that is handled by its normal scores, by its name."""
     prior = problem.prior
-    specimens = problem.prior.specimens
+    specimens = prior.specimens
     if not prior.populations:
         dependent = {name for dependence in prior.dependences for name in dependence.names}
         return {axis.name: axis.prior for axis in prior.axes if axis.name in dependent}

@@ -34,6 +34,12 @@ class Emulated(Forward):
         """Return the emulators' means plus any cheap model. Those of counts are kept from straying below 0."""
         return {name: self.within_range(name, mean) for name, mean in self._unbounded_mean(values).items()}
 
+    def mean_in(self, values: Array, is_wanted: Array) -> Outputs:
+        """Return the same, without running a cheap model where it is not wanted, and may not work."""
+        means = self._from_links(lambda link: link.mean(values))
+        baselines = self._cheap_forward.mean_in(values, is_wanted) if self._cheap_forward else {}
+        return {name: self.within_range(name, mean + baselines.get(name, 0.0)) for name, mean in means.items()}
+
     def variance(self, values: Array) -> Outputs:
         """Return the emulators' own variance at each row of `values`."""
         return self._from_links(lambda link: link.variance(values))

@@ -1,4 +1,4 @@
-"""Chains that run in checkpointed segments until they have converged.
+"""Running a sampler's chains in checkpointed segments until they have converged.
 
 A *segment* is some steps of all the chains, and a checkpoint. An *epoch* is a series of segments with one kernel, that
 is, with the same proposals. Proposals adapt only between epochs, and only the last epoch's draws are kept, so those
@@ -6,23 +6,15 @@ are draws of a plain Markov chain.
 """
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.infer.job import Job
-from calibrant.infer.kernel import Kernel, reaching_further, run_segment, tuned_kernel
-from calibrant.infer.moves import rescaled
-from calibrant.infer.tails import sd_shortfalls, tail_particles
-from calibrant.infer.target import Tally, Walkers
-from calibrant.mixture import Mixture
+from calibrant.infer.target import Counts, Target, Walkers
 from calibrant.store.records import Record
-
-# The chains start as draws of the posterior, so warming up only has to tune the proposals. It makes this many draws
-# over all chains, but at least this many steps.
-_WARM_UP_DRAWS = 800
-_WARM_UP_STEPS = 15
 
 # Fewer steps between two diagnoses would spend the time on diagnosing; longer segments would lose more to a crash.
 _FEWEST_STEPS_BETWEEN_DIAGNOSES = 100
@@ -30,9 +22,6 @@ _LONGEST_SEGMENT = 500
 
 # Chains that need over this many times their length mix slowly, and a better kernel may be worth dropping their draws.
 _SLOW_SHORTFALL = 3
-# Where an sd is not steady, one more epoch follows, of up to this many times the length of the one that converged. It
-# has a limit because a heavy tail's sd may never be steady.
-_TAIL_EPOCH_LENGTH = 12
 
 
 @dataclass(frozen=True)
@@ -40,7 +29,7 @@ class Chains:
     """The draws of the last epoch."""
 
     points: Array
-    """In the sampler's coordinates: (chain, draw, axis)."""
+    """(chain, draw, axis), in the sampler's coordinates; but with specimens, in the user's units."""
     log_prior: Array
     """(chain, draw)"""
     log_likelihood: Array
@@ -48,22 +37,52 @@ class Chains:
     diagnostics: Diagnostics
     converged: bool
     """Whether R-hat and the effective sample sizes met their targets on every axis."""
-    tally: Tally
+    counts: Counts
     """Of the kept epoch alone, so its failures lie near the posterior."""
 
 
-class _Epoch:
+class Sampler(Protocol):
+    """A kind of Markov chain. Its *kernel* holds the proposals, in any form that can be hashed."""
+
+    @property
+    def job(self) -> Job: ...
+
+    @property
+    def warm_up_steps(self) -> list[int]:
+        """The length of each epoch of the warm-up."""
+        ...
+
+    def init(self) -> tuple[Walkers, Any]:
+        """Return the chains at their start, and a first kernel."""
+        ...
+
+    @staticmethod
+    def step(target: Target, task: tuple[Walkers, Any, int], rng: np.random.Generator) -> Record:
+        """Take some chains so many steps further with a kernel, on a worker.
+
+        The record has the last "walkers"; every step's "points" (chain, draw, axis), "log_prior" and "log_likelihood";
+        and the "counts" of evaluations.
+        """
+        ...
+
+    def retune(self, epoch: "Epoch") -> tuple[Walkers, Any]:
+        """Return the chains with which to go on after an epoch, and a kernel that is fitted to its draws."""
+        ...
+
+
+class Epoch:
     """Segments that share one kernel, and the chains' state after the last of them."""
 
-    def __init__(self, job: Job, name: str, walkers: Walkers, kernel: Kernel, earlier_steps: int) -> None:
-        self.job = job
+    def __init__(self, sampler: Sampler, name: str, walkers: Walkers, kernel: Any, earlier_steps: int) -> None:
+        self.sampler = sampler
+        self.job = sampler.job
         self.name = name
         self.walkers = walkers
         self.kernel = kernel
         self.earlier_steps = earlier_steps
         self.steps = 0
         self.segments: list[list[Record]] = []  # For each segment, the record of each group of chains.
-        self.tally = Tally()
+        self.counts = Counts()
 
     @property
     def total_steps(self) -> int:
@@ -78,13 +97,13 @@ class _Epoch:
         """Take all the chains so many steps further, with a task for each group of them."""
         groups = np.array_split(np.arange(self.job.settings.chains), self.job.settings.chain_tasks)
         tasks = [(self.walkers.take(group), self.kernel, steps) for group in groups]
-        results = self.job.run_tasks(f"{self.name}-{len(self.segments)}", run_segment, tasks)
+        results = self.job.run_tasks(f"{self.name}-{len(self.segments)}", self.sampler.step, tasks)
 
         self.walkers = Walkers.joined([result["walkers"] for result in results])
         self.segments.append(results)
         self.steps += steps
         for result in results:
-            self.tally.add(result["tally"])
+            self.counts.add(result["counts"])
 
     def extend(self, steps: int) -> None:
         """Add segments of so many steps in all, or of as many as `max_steps` leaves."""
@@ -97,48 +116,43 @@ class _Epoch:
         by_segment = [np.concatenate([result[key] for result in results]) for results in self.segments]
         return np.concatenate(by_segment, axis=1)
 
-    def next_kernel(self, particles: Array, rng: np.random.Generator) -> Kernel:
-        """Return a kernel tuned to this epoch's draws and acceptance rates, and to the tempering's particles."""
-        rates = [result["acceptance"] for results in self.segments for result in results]
-        jump_acceptance, walk_acceptance = np.mean(rates, axis=0)
-        scale = rescaled(self.kernel.scale, walk_acceptance)
-        return tuned_kernel(self.gathered("points"), particles, jump_acceptance, scale, self.job.settings.jumps, rng)
+    def following(self, name: str) -> "Epoch":
+        """Return the next epoch, whose kernel is fitted to this one's draws."""
+        walkers, kernel = self.sampler.retune(self)
+        return Epoch(self.sampler, name, walkers, kernel, self.total_steps)
 
 
-def run_chains(job: Job, particles: Walkers) -> Chains:
-    """Run chains from particles of the posterior, until they converge or have made `max_steps`."""
-    rng = job.rng("chains")
-    epoch = _warm_up(job, particles, rng)
+def run_chains(sampler: Sampler) -> tuple[Epoch, Chains]:
+    """Return the last epoch and its draws, once the chains have converged or have made `max_steps`."""
+    epoch = warm_up(sampler)
 
     # The steps for which an epoch runs before it may be given up: more where a step has only a single jump.
-    patience = 400 if job.settings.jumps == 1 else 100
+    patience = 400 if sampler.job.settings.jumps == 1 else 100
     number = 1
     while True:
-        kernel = epoch.next_kernel(particles.points, rng)
-        epoch = _Epoch(job, f"chains-{number}", epoch.walkers, kernel, epoch.total_steps)
-        chains = _run_epoch(epoch, patience)
+        epoch = epoch.following(f"chains-{number}")
+        chains = run_epoch(epoch, patience)
         if chains is not None:
-            return _with_steady_sds(epoch, chains, rng)
+            return epoch, chains
         patience *= 3
         number += 1
 
 
-def _warm_up(job: Job, particles: Walkers, rng: np.random.Generator) -> _Epoch:
-    """Start each chain at a random particle, and run a short epoch whose proposal is fitted to the particles."""
-    settings = job.settings
-    particle_count = len(particles.points)
-    starts = rng.choice(particle_count, settings.chains, replace=settings.chains > particle_count)
+def warm_up(sampler: Sampler) -> Epoch:
+    """Return the last of the short epochs that tune new chains. Those take at most half of `max_steps`."""
+    sampler.job.report("warming up the chains")
+    first, *later = sampler.warm_up_steps
+    longest = sampler.job.settings.max_steps // (2 * len(sampler.warm_up_steps))
 
-    job.report("warming up the chains")
-    kernel = Kernel(Mixture.fit(particles.points, rng))
-    epoch = _Epoch(job, "warm-up", particles.take(starts), kernel, earlier_steps=0)
-
-    steps = max(_WARM_UP_DRAWS // settings.chains, _WARM_UP_STEPS)
-    epoch.add_segment(min(steps, settings.max_steps // 2))
+    epoch = Epoch(sampler, "warm-up", *sampler.init(), earlier_steps=0)
+    epoch.add_segment(min(first, longest))
+    for number, steps in enumerate(later, start=2):
+        epoch = epoch.following(f"warm-up-{number}")
+        epoch.add_segment(min(steps, longest))
     return epoch
 
 
-def _run_epoch(epoch: _Epoch, patience: int) -> Chains | None:
+def run_epoch(epoch: Epoch, patience: int) -> Chains | None:
     """Extend an epoch until its chains converge or run out of steps, and return them.
 
     Returns None to ask for a new kernel: if they still mix slowly after `patience` steps, and enough steps are left.
@@ -159,31 +173,11 @@ def _run_epoch(epoch: _Epoch, patience: int) -> Chains | None:
         if converged or epoch.steps_left <= 0:
             log_prior = epoch.gathered("log_prior")
             log_likelihood = epoch.gathered("log_likelihood")
-            return Chains(points, log_prior, log_likelihood, diagnostics, converged, epoch.tally)
+            return Chains(points, log_prior, log_likelihood, diagnostics, converged, epoch.counts)
 
         can_afford_to_restart = epoch.steps_left > 4 * epoch.steps
         if epoch.steps >= patience and shortfall > _SLOW_SHORTFALL and can_afford_to_restart:
             return None
-
-
-def _with_steady_sds(epoch: _Epoch, chains: Chains, rng: np.random.Generator) -> Chains:
-    """Return an epoch's chains; or, if a thin tail leaves a parameter's sd to chance, longer ones that aim at it."""
-    job = epoch.job
-    can_afford_to_restart = epoch.steps_left >= 2 * epoch.steps
-    if not chains.converged or not can_afford_to_restart or sd_shortfalls(job, chains.points).max() < 1:
-        return chains
-
-    most_steps = _TAIL_EPOCH_LENGTH * epoch.steps
-    kernel = reaching_further(epoch.kernel, tail_particles(job, chains.points), rng)
-    epoch = _Epoch(job, "tails", epoch.walkers, kernel, epoch.total_steps)
-    while True:
-        longer = _run_epoch(epoch, patience=most_steps)
-        if longer is None or not longer.converged:
-            return chains
-        shortfall = float(sd_shortfalls(job, longer.points).max())
-        if shortfall < 1 or epoch.steps >= most_steps or epoch.steps_left <= 0:
-            return longer
-        epoch.extend(min(steps_to_add(epoch.steps, shortfall), most_steps - epoch.steps))
 
 
 def steps_to_add(steps: int, shortfall: float) -> int:

@@ -1,7 +1,4 @@
-"""Whether chains have converged, by the rank-normalised R-hat and the effective sample sizes (ESS) of ArviZ.
-
-An *axis* is one estimated quantity.
-"""
+"""Whether chains have converged, by the rank-normalised R-hat and the effective sample sizes (ESS) of ArviZ."""
 
 from dataclasses import dataclass
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array, even_indices
 from calibrant.infer.chains import Chains
-from calibrant.infer.target import Tally
+from calibrant.infer.target import Counts
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Posterior:
     """The logarithm of the marginal likelihood; None where there is none to trust."""
     converged: bool
     """Whether tempering reached the posterior, and the chains then met their targets."""
-    tally: Tally
+    counts: Counts
     """Of all the likelihood's evaluations, from the first particles on."""
 
 

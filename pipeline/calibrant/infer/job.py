@@ -1,8 +1,4 @@
-"""One sampling problem as the driver handles it: its settings, its random streams and its checkpoints.
-
-A `Job` here is no batch job. Its checkpoints are *stages*: results that are stored under a hash of all that they depend
-on. An *axis* is one estimated quantity.
-"""
+"""One sampling problem as the driver handles it: its settings, its random streams and its checkpoints."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from calibrant.hashing import digest, generator
-from calibrant.infer.target import Tally, Target
+from calibrant.infer.target import Counts, Target
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 3
+VERSION = 4
 """Of all the samplers' algorithms. Raise it with any change to their numbers."""
 
 
@@ -25,8 +21,8 @@ class Settings:
 
     Tasks are cut by the counts given here and never by the number of workers, so results do not depend on that.
 
-    `ess` and `max_steps` are left out of the hash: they only say when
-    to stop, so raising them keeps the steps already made. Tempering alone needs only the first three fields.
+    `ess` and `max_steps` are left out of the hash: they only say when to stop, so raising them keeps the steps
+    already made. Tempering alone needs only the first three fields.
     """
 
     particles: int = 0
@@ -40,7 +36,7 @@ class Settings:
     """Among how many tasks the chains are shared."""
     ess: int = field(default=0, compare=False)
     """The bulk effective sample size that the chains must reach on every axis."""
-    max_steps: int = field(default=0, compare=False)
+    max_steps: int = field(default=10_000, compare=False)
     """The most steps of each chain, with the warm-up and all others whose draws are dropped."""
     jumps: int = 1
     """The most jumps in one step of a chain. Several pay where a batch of evaluations costs little more than one."""
@@ -57,7 +53,7 @@ class Job:
     """Runs the tasks and stores their results. The default runs them in this process and stores nothing."""
     report: Callable[[str], None] = lambda note: None
     """Is given short notes of progress."""
-    tally: Tally = field(default_factory=Tally)
+    counts: Counts = field(default_factory=Counts)
     """Of the likelihood evaluations of all tasks so far, including those whose results were stored already."""
 
     def rng(self, *names: str | int) -> np.random.Generator:
@@ -70,14 +66,14 @@ class Job:
         """Run `function(target, item, rng)` for each item on the workers, as checkpointed stages of this name.
 
         Each item gets its own random stream. The items are hashed, so they must hold all else that the results depend
-        on. Each result must have a "tally" of its evaluations, which is added to the job's.
+        on. Each result must have a "counts" of its evaluations, which is added to the job's.
         """
         tasks = [(function, item, self.rng(name, index)) for index, item in enumerate(items)]
         depends = digest(VERSION, self.target.digest, self.settings, self.seed, items)
         results = self.stages.each(name, depends, _run_task, self.target, tasks)
 
         for result in results:
-            self.tally.add(result["tally"])
+            self.counts.add(result["counts"])
         return results
 
 

@@ -1,23 +1,28 @@
-"""The kernel of the chains: what one step does, and how that is tuned to earlier draws.
+"""The default sampler's chains: what one step does, and how that is tuned to earlier draws.
 
 A step makes one or more *jumps*, to independent draws from a mixture. Every so often it also makes a DRAM step, which
 is a random walk with a second, shorter try.
-
-*Points* are in the sampler's standardised coordinates, with an *axis* for each estimated quantity.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.infer.chains import Epoch
 from calibrant.infer.diagnostics import Diagnostics
-from calibrant.infer.moves import dram, jump
+from calibrant.infer.job import Job
+from calibrant.infer.moves import dram, jump, rescaled
 from calibrant.infer.normal_scores import NormalScores
 from calibrant.infer.target import Density, Target, Walkers
 from calibrant.mixture import Mixture
 from calibrant.store.records import Record
 
+# The chains start as draws of the posterior, so warming up only has to tune the proposals. It makes this many draws
+# over all chains, but at least this many steps.
+_WARM_UP_DRAWS = 800
+_WARM_UP_STEPS = 15
 # Where fewer jumps than this share are accepted, the proposal is worth fitting with more care, to so many points.
 _GOOD_ACCEPTANCE = 0.35
 _CAREFUL_POINTS = 6000
@@ -26,7 +31,7 @@ _TAIL_JUMPS = 0.25
 
 
 class Kernel(NamedTuple):
-    """The settings of a chain's step. Stages hash the fields in this order."""
+    """The settings of a chain's step."""
 
     proposal: Mixture
     """Jumps are drawn from it, and DRAM steps take their covariances from its components."""
@@ -38,6 +43,37 @@ class Kernel(NamedTuple):
     """How many each step makes."""
     normal_scores: NormalScores | None = None
     """The coordinates that the chains move in and that the proposal is over, if not the points' own."""
+
+
+@dataclass(frozen=True)
+class MixtureSampler:
+    """The `Sampler` whose chains start at some particles of the posterior, and jump to draws from a mixture."""
+
+    job: Job
+    particles: Walkers
+    rng: np.random.Generator
+
+    @property
+    def warm_up_steps(self) -> list[int]:
+        return [max(_WARM_UP_DRAWS // self.job.settings.chains, _WARM_UP_STEPS)]
+
+    def init(self) -> tuple[Walkers, Kernel]:
+        chain_count = self.job.settings.chains
+        particle_count = len(self.particles.points)
+        starts = self.rng.choice(particle_count, chain_count, replace=chain_count > particle_count)
+        return self.particles.take(starts), Kernel(Mixture.fit(self.particles.points, self.rng))
+
+    @staticmethod
+    def step(target: Target, task: tuple[Walkers, Kernel, int], rng: np.random.Generator) -> Record:
+        return run_segment(target, task, rng)
+
+    def retune(self, epoch: Epoch) -> tuple[Walkers, Kernel]:
+        rates = [result["acceptance"] for results in epoch.segments for result in results]
+        jump_acceptance, walk_acceptance = np.mean(rates, axis=0)
+        scale = rescaled(epoch.kernel.scale, walk_acceptance)
+        draws = epoch.gathered("points")
+        kernel = tuned_kernel(draws, self.particles.points, jump_acceptance, scale, self.job.settings.jumps, self.rng)
+        return epoch.walkers, kernel
 
 
 def tuned_kernel(
@@ -53,7 +89,6 @@ def tuned_kernel(
     chosen = rng.permutation(len(rows))[: 2 * len(particles) + 8 * steps]
     pool = np.vstack([particles, rows[chosen]])
 
-    # This fit takes random numbers, so leaving it out where it is replaced below would change every later draw.
     proposal = Mixture.fit(pool, rng)
     normal_scores = None
     jumps = 1
@@ -113,11 +148,9 @@ def _dram_interval(jump_acceptance: float) -> int:
 
 
 def run_segment(target: Target, task: tuple[Walkers, Kernel, int], rng: np.random.Generator) -> Record:
-    """Take a group of chains some steps further, on a worker. `task` holds the chains, the kernel and the steps.
+    """Return the record that `Sampler.step` describes, with the "acceptance" rates of jumps and of DRAM's first tries.
 
-    The record has the last "walkers"; every step's "points" (chain, draw, axis), "log_prior" and "log_likelihood"; the
-    "acceptance" rates of jumps and of DRAM's first tries; and the "tally" of evaluations. Even where the chains move in
-    normal scores, the record holds points.
+    Even where the chains move in normal scores, the record holds points.
     """
     walkers, kernel, steps = task
     normal_scores = kernel.normal_scores
@@ -159,5 +192,5 @@ def run_segment(target: Target, task: tuple[Walkers, Kernel, int], rng: np.rando
         "log_prior": np.stack([state.log_prior for state in history], axis=1),
         "log_likelihood": np.stack([state.log_likelihood for state in history], axis=1),
         "acceptance": [np.mean(jump_outcomes), np.mean(walk_outcomes)],
-        "tally": vars(posterior.tally),
+        "counts": vars(posterior.counts),
     }

@@ -1,4 +1,4 @@
-"""Climbing from one point to a mode of the posterior, by bounded least squares.
+"""Finding a mode of the posterior from one point, by bounded least squares.
 
 Points are in the sampler's coordinates, which the prior's mean and sd have standardised. Their first axes are the
 simulator's parameters, and the rest are what is estimated of the errors, such as noise levels.
@@ -11,12 +11,12 @@ from scipy import optimize
 
 from calibrant.arrays import Array
 from calibrant.derivatives import jacobian
-from calibrant.infer.target import Tally
+from calibrant.infer.target import Counts
 from calibrant.model.errors.integration import integrate_shapes
 from calibrant.model.model import Model
 from calibrant.model.priors.marginal import Marginal
 
-# A climb only shows the sampler where to look, so these spare evaluations at the cost of precision. A *turn* fits
+# The mode only shows the sampler where to look, so these spare evaluations at the cost of precision. A *turn* fits
 # the parameters, and then the noise levels. Its limit on evaluations does not count those for the slopes.
 _MOST_TURNS = 5
 _MOST_EVALUATIONS_A_TURN = 30
@@ -27,7 +27,7 @@ _SETTLED_SHAPE_CHANGE = 1.0
 
 
 def least_squares(model: Model, starts: Array) -> Array | None:
-    """Return the values of the best fit that some points (starts, axes) lead to, or None if every climb fails.
+    """Return the values of the best fit that some points (starts, axes) lead to, or None if all of them fail.
 
     The parameters stay within their priors' bounds, but are not pulled towards the priors' means.
     """
@@ -35,9 +35,9 @@ def least_squares(model: Model, starts: Array) -> Array | None:
     costs = []
     for start in starts:
         with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            climb = GaussNewton(model, start, Tally(), with_prior=False)
-            end, _ = climb.run()
-            costs.append(climb.cost())
+            optimiser = GaussNewton(model, start, Counts(), with_prior=False)
+            end, _ = optimiser.run()
+            costs.append(optimiser.cost())
             ends.append(end)
 
     if not ends:
@@ -50,14 +50,14 @@ class GaussNewton:
 
     It minimises Σ (weight × residual)² + |pull (point − centre)|². A residual's *weight* is one over its estimated
     noise level, or 1. The matrix *pull* stands for the priors: those that are not flat, or none without `with_prior`.
-    The model's evaluations are counted in `tally`.
+    The model's evaluations are counted in `counts`.
     """
 
-    def __init__(self, model: Model, start: Array, tally: Tally, with_prior: bool = True) -> None:
+    def __init__(self, model: Model, start: Array, counts: Counts, with_prior: bool = True) -> None:
         self._model = model
         self._prior = model.prior
         self._level_axes = model.errors.level_axes
-        self._tally = tally
+        self._counts = counts
         self._point = start.copy()
         self._weights = np.ones(len(self._level_axes))
         self._last_evaluation: tuple[Array, Array] | None = None
@@ -82,7 +82,7 @@ class GaussNewton:
             self._at_zero = np.nan_to_num(at_zero[self._parameter_axes], nan=np.inf)
 
     def run(self) -> tuple[Array, Array]:
-        """Climb, and return the mode (axes,) and the precision of Laplace's approximation there (axes, axes).
+        """Return the mode (axes,) and the precision of Laplace's approximation there (axes, axes).
 
         Raises `ValueError` or `LinAlgError` if failed runs leave no way to go.
         """
@@ -210,7 +210,7 @@ class GaussNewton:
         if inside.any():
             residuals[inside] = self._model.residuals(values[inside])
             failed = np.isnan(residuals[inside]).any(axis=1)
-            self._tally.count(values[inside], failed)
+            self._counts.count(values[inside], failed)
         return residuals
 
 

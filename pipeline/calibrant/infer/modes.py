@@ -3,14 +3,12 @@
 Tempering can walk past a narrow mode, above all when an estimated noise level makes a broad poor fit look
 good for long. Gauss–Newton steps find such a mode from far away, for a few hundred evaluations.
 
-A *peak* is where one climb ended, so many peaks may belong to one mode. It is a record of
+A *peak* is where one local optimisation ended, so many peaks may belong to one mode. It is a record of
 
 - "centre": the point (axes,);
 - "factor": the Cholesky factor of the covariance of Laplace's approximation there (axes, axes);
 - "height": log(prior × likelihood) there;
 - "mass": the logarithm of the integral of prior × likelihood around it, by Laplace's approximation.
-
-*Points* are in the sampler's standardised coordinates, with an *axis* for each estimated quantity.
 """
 
 from contextlib import suppress
@@ -26,7 +24,7 @@ from calibrant.infer.target import Density, Target
 from calibrant.mixture import Mixture
 from calibrant.store.records import Record
 
-# More starts find rarer modes, and each costs a climb. A round starts from draws of the prior and from particles.
+# More starts find rarer modes, at a cost for each. A round starts from draws of the prior and from particles.
 _PRIOR_STARTS = 12
 _PARTICLE_STARTS = 4
 _FEWEST_ROUNDS = 2
@@ -34,7 +32,7 @@ _MOST_ROUNDS = 10
 _TIMES_FOUND = 5
 """The search ends once this many starts from the prior have reached the best mode."""
 _SAME_HEIGHT = 1
-"""A peak has reached the best mode if its log height is within this of the best. Climbs stop short of the very top."""
+"""A peak has reached the best mode if its log height is within this of the best. Optimisations stop short of it."""
 
 _MODES_KEPT = 12
 """Each mode is a component of a mixture, and takes a share of the particles from the others."""
@@ -51,20 +49,20 @@ class Modes:
     log_mass: float
     """The logarithm of the modes' total mass, which estimates the evidence."""
     peaks: list[Record]
-    """All that the climbs reached, as the module's docstring describes them."""
+    """All that the optimisations reached, as the module's docstring describes them."""
 
 
 def find_modes(job: Job, trail: list[Array]) -> Modes | None:
-    """Search for the modes of a target that has a model. Returns None if every climb fails.
+    """Search for the modes of a target that has a model. Returns None if every optimisation fails.
 
     `trail` holds the particles' points at each level of a tempering from the prior. If the target has starts of its
-    own, the climbs begin at those and at one particle of the last level; otherwise all over the prior and the trail.
+    own, it begins at those and at one particle of the last level; otherwise all over the prior and the trail.
     """
     if job.target.starts is None:
         peaks = _search_widely(job, trail)
     else:
         starts = np.vstack([job.target.starts, trail[-1][0]])
-        results = job.run_tasks("modes", _climb_to_peak, list(starts))
+        results = job.run_tasks("modes", _peak_from, list(starts))
         peaks = [result for result in results if "centre" in result]
 
     modes = _distinct_modes(peaks)
@@ -80,7 +78,7 @@ def find_modes(job: Job, trail: list[Array]) -> Modes | None:
 
 
 def _search_widely(job: Job, trail: list[Array]) -> list[Record]:
-    """Climb in rounds, from draws of the prior and from particles along the trail, until the best mode is found often.
+    """Optimise in rounds, from draws of the prior and from particles of the trail, until the best mode recurs.
 
     Returns the peaks. Each also says under "fresh" whether its start was a draw of the prior.
     """
@@ -92,7 +90,7 @@ def _search_widely(job: Job, trail: list[Array]) -> list[Record]:
         job.report(f"searching for modes, {len(peaks)} starts")
         particles = [trail[level][rng.integers(len(trail[level]))] for level in levels]
         prior_draws = job.target.prior.draw(_PRIOR_STARTS, rng)
-        results = job.run_tasks(f"modes-{number}", _climb_to_peak, [*prior_draws, *particles])
+        results = job.run_tasks(f"modes-{number}", _peak_from, [*prior_draws, *particles])
         for index, result in enumerate(results):
             if "centre" in result:
                 peaks.append(result | {"fresh": index < _PRIOR_STARTS})
@@ -124,18 +122,18 @@ def _lies_outside(peak: Record, mode: Record) -> bool:
     return bool(offset @ offset > 2 * len(offset))
 
 
-def _climb_to_peak(target: Target, start: Array, rng: np.random.Generator) -> Record:
-    """Climb from a point, on a worker. Returns a peak with its "tally" of evaluations, or the tally alone."""
+def _peak_from(target: Target, start: Array, rng: np.random.Generator) -> Record:
+    """Return the peak that a point leads to, with its "counts" of evaluations, or the counts alone."""
     assert target.model is not None
     density = Density(target)
     peak: Record = {}
 
     # A start that fails, or that runs into failures on every side, just finds nothing.
     with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        centre, precision = GaussNewton(target.model, start, density.tally).run()
+        centre, precision = GaussNewton(target.model, start, density.counts).run()
         factor = np.linalg.cholesky(np.linalg.inv(precision))
         log_height = float(density(centre[None]).log_density[0])
         log_mass = log_height + np.log(np.diag(factor)).sum() + len(centre) / 2 * np.log(2 * np.pi)
         if np.isfinite(log_mass):
             peak = {"centre": centre, "factor": factor, "height": log_height, "mass": log_mass}
-    return peak | {"tally": vars(density.tally)}
+    return peak | {"counts": vars(density.counts)}

@@ -1,8 +1,6 @@
 """Markov moves. Each takes many walkers (chains or particles) one step, and says which of them moved.
 
 A move's `density` takes points (rows, axes) and returns walkers at them, whose `log_density` is what the move samples.
-
-*Points* are in the sampler's standardised coordinates, with an *axis* for each estimated quantity.
 """
 
 from collections.abc import Callable

@@ -2,8 +2,6 @@
 
 A point's *normal score* on an axis is the standard normal quantile at its rank among the posterior's draws. The map
 here is a smooth stand-in for that, with an exact inverse and derivative, so that chains can move in the scores.
-
-An *axis* is one estimated quantity, and a *point* has a number for each, in the sampler's coordinates.
 """
 
 from dataclasses import dataclass

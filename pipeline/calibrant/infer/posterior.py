@@ -1,8 +1,4 @@
-"""The default sampler: find the posterior from the prior, then run chains on it until they converge.
-
-*Points* are in the sampler's standardised coordinates and *values* in the user's units. Both have an *axis* for each
-estimated quantity.
-"""
+"""Sampling a posterior: find it from the prior, then run chains on it until they converge."""
 
 from dataclasses import replace
 
@@ -13,8 +9,10 @@ from calibrant.arrays import Array
 from calibrant.infer.chains import run_chains
 from calibrant.infer.draws import Posterior
 from calibrant.infer.job import Job, Settings
+from calibrant.infer.kernel import MixtureSampler
 from calibrant.infer.modes import find_modes
-from calibrant.infer.specimens.chains import rough_draws, sample_specimens
+from calibrant.infer.specimens.sampler import SpecimenSampler, rough_draws
+from calibrant.infer.tails import with_steady_sds
 from calibrant.infer.target import Target
 from calibrant.infer.tmcmc import Tempered, temper
 from calibrant.mixture import Mixture
@@ -29,10 +27,13 @@ _STEPS_NEAR = 40
 def sample(job: Job, known: Array | None = None) -> Posterior:
     """Sample the job's target until the chains converge or run out of steps. `known` is as for `explore`."""
     if job.target.prior.populations:
-        return sample_specimens(job)
+        _, chains = run_chains(SpecimenSampler(job))
+        return Posterior(chains, chains.points, log_evidence=None, converged=chains.converged, counts=job.counts)
 
     tempered = explore(job, known)
-    chains = run_chains(job, tempered.walkers)
+    rng = job.rng("chains")
+    epoch, chains = run_chains(MixtureSampler(job, tempered.walkers, rng))
+    chains = with_steady_sds(epoch, chains, rng)
 
     reached_posterior = tempered.power == 1
     return Posterior(
@@ -40,7 +41,7 @@ def sample(job: Job, known: Array | None = None) -> Posterior:
         values=job.target.prior.values(chains.points),
         log_evidence=tempered.log_evidence if reached_posterior else None,
         converged=chains.converged and reached_posterior,
-        tally=job.tally,
+        counts=job.counts,
     )
 
 

@@ -10,10 +10,16 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.hashing import digest
+from calibrant.infer.chains import Chains, Epoch, run_epoch, steps_to_add
 from calibrant.infer.diagnostics import SD_ESS_SHARE, USUAL_ESS, sd_ess
 from calibrant.infer.job import Job
+from calibrant.infer.kernel import reaching_further
 from calibrant.infer.target import Likelihood, Target
 from calibrant.infer.tmcmc import temper
+
+# Where an sd is not steady, one more epoch follows, of up to this many times the length of the one that converged. It
+# has a limit because a heavy tail's sd may never be steady.
+_TAIL_EPOCH_LENGTH = 12
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,26 @@ class _Tilted:
     def __call__(self, values: Array) -> Array:
         offsets = (values[:, : len(self.middle)] - self.middle) / self.sds
         return np.asarray(self.likelihood(values) + np.log1p(np.sum(offsets**2, axis=1)))
+
+
+def with_steady_sds(epoch: Epoch, chains: Chains, rng: np.random.Generator) -> Chains:
+    """Return an epoch's chains; or, if a thin tail leaves a parameter's sd to chance, longer ones that aim at it."""
+    job = epoch.job
+    can_afford_to_restart = epoch.steps_left >= 2 * epoch.steps
+    if not chains.converged or not can_afford_to_restart or sd_shortfalls(job, chains.points).max() < 1:
+        return chains
+
+    most_steps = _TAIL_EPOCH_LENGTH * epoch.steps
+    kernel = reaching_further(epoch.kernel, tail_particles(job, chains.points), rng)
+    epoch = Epoch(epoch.sampler, "tails", epoch.walkers, kernel, epoch.total_steps)
+    while True:
+        longer = run_epoch(epoch, patience=most_steps)
+        if longer is None or not longer.converged:
+            return chains
+        shortfall = float(sd_shortfalls(job, longer.points).max())
+        if shortfall < 1 or epoch.steps >= most_steps or epoch.steps_left <= 0:
+            return longer
+        epoch.extend(min(steps_to_add(epoch.steps, shortfall), most_steps - epoch.steps))
 
 
 def sd_shortfalls(job: Job, points: Array) -> Array:

@@ -1,9 +1,4 @@
-"""What a sampler samples, and its state.
-
-*Values* are in the user's units, and *points* in the sampler's coordinates. Both have a column for each axis, that is,
-for each estimated quantity. A *stage* is a stored result, such as a sampler's checkpoint, found again by a hash of all
-that it depends on.
-"""
+"""What a sampler samples, and its state."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -49,7 +44,7 @@ class Target:
 
 
 class Walkers(NamedTuple):
-    """The state of many chains or particles, a row each. Stages store and hash the fields in this order."""
+    """The state of many chains or particles, a row each."""
 
     points: Array
     """(walkers, axes)"""
@@ -77,23 +72,33 @@ class Walkers(NamedTuple):
 
 
 @dataclass
-class Tally:
-    """Counts likelihood evaluations, and keeps the values of a few that failed. Stages store it as `vars(tally)`."""
+class Counts:
+    """Counts likelihood evaluations, and keeps the values of a few that failed. Stages store it as `vars(counts)`."""
 
     evaluations: int = 0
     failures: int = 0
     failed_values: list[list[float]] = field(default_factory=list)
+    by_experiment: list[list[int]] = field(default_factory=list)
+    """Each experiment's evaluations and failures, where they are evaluated apart. One's would be lost among all."""
 
     def count(self, values: Array, failed: Array) -> None:
         """Count an evaluation for each row of values. `failed` is a mask of the rows."""
-        self.add({"evaluations": len(values), "failures": int(failed.sum()), "failed_values": values[failed].tolist()})
+        self.add(vars(Counts(len(values), int(failed.sum()), values[failed].tolist())))
+
+    def count_experiments(self, values: Array, is_wanted: Array, has_failed: Array) -> None:
+        """Count the evaluations at those `values` (rows, experiments, axes) that a mask (rows, experiments) marks."""
+        self.count(values[is_wanted], has_failed[is_wanted])
+        by_experiment = np.column_stack([is_wanted.sum(axis=0), (has_failed & is_wanted).sum(axis=0)])
+        self.add(vars(Counts(by_experiment=by_experiment.tolist())))
 
     def add(self, record: Record) -> None:
-        """Add another tally, in the form in which stages store it."""
+        """Add other counts, in the form in which stages store them."""
         self.evaluations += record["evaluations"]
         self.failures += record["failures"]
         failed_values = self.failed_values + record["failed_values"]
         self.failed_values = failed_values[:_FAILURES_KEPT]
+        if record["by_experiment"]:
+            self.by_experiment = np.add(self.by_experiment or 0, record["by_experiment"]).tolist()
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,7 @@ class Density:
     power: float = 1.0
     reference: Mixture | None = None
     """The distribution at power 0. None stands for the prior."""
-    tally: Tally = field(default_factory=Tally)
+    counts: Counts = field(default_factory=Counts)
     """Of the evaluations made through this object."""
 
     def __call__(self, points: Array) -> Walkers:
@@ -116,7 +121,7 @@ class Density:
         if inside.any():
             evaluated = self.target.likelihood(values[inside])
             failed = np.isnan(evaluated)
-            self.tally.count(values[inside], failed)
+            self.counts.count(values[inside], failed)
             log_likelihood[inside] = np.where(failed, -np.inf, evaluated)
 
         # The last field is a placeholder, which `adopt` replaces.

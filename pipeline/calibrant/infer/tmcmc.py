@@ -6,9 +6,6 @@ A particle's *gain* is log(prior × likelihood / reference), so a rise of the po
 After Ching and Chen, "Transitional Markov chain Monte Carlo method for Bayesian model updating, model class
 selection, and model averaging". They grow chains of unequal length, which biases it. Here the particles are
 resampled, and then all take the same number of steps.
-
-*Points* are in the sampler's standardised coordinates. Each level's moves are stored as *stages*, so that a resumed
-campaign does not repeat them.
 """
 
 from dataclasses import dataclass, field
@@ -156,7 +153,7 @@ def _evaluate(target: Target, points: Array, rng: np.random.Generator) -> Record
     """Evaluate the prior and the likelihood at some points, on a worker."""
     density = Density(target)
     walkers = density(points)
-    return {"walkers": walkers, "tally": vars(density.tally)}
+    return {"walkers": walkers, "counts": vars(density.counts)}
 
 
 def _move(target: Target, task: _MoveTask, rng: np.random.Generator) -> Record:
@@ -170,4 +167,4 @@ def _move(target: Target, task: _MoveTask, rng: np.random.Generator) -> Record:
         walkers, walked = dram(walkers, density, task.proposal, task.scale, rng, delayed=False)
         acceptance[0] += jumped.mean()
         acceptance[1] += walked.mean()
-    return {"walkers": walkers, "acceptance": acceptance / task.moves, "tally": vars(density.tally)}
+    return {"walkers": walkers, "acceptance": acceptance / task.moves, "counts": vars(density.counts)}

@@ -1,4 +1,4 @@
-"""From the key `correlations` to a copula, with errors that name the pairs at fault."""
+"""From the key `correlations` to copulas, with errors that name the pairs at fault."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from calibrant.model.priors.joint.dependence import Copula
 _LEAST_EIGENVALUE = 1e-6
 
 
-def read_copula(keys: CampaignKeys, source: Source) -> Copula | None:
-    """Return the copula of the parameters that `correlations` names, or None. Pairs that it leaves out have 0."""
+def read_copulas(keys: CampaignKeys, source: Source) -> list[Copula]:
+    """Return a copula of the shared parameters in `correlations`, and one for each `per`. Other pairs have 0."""
     by_pair: dict[frozenset[str], float] = {}
     for first, second, correlation in keys.correlations:
         problem = _problem_with_name(keys, first) or _problem_with_name(keys, second)
@@ -24,20 +24,29 @@ def read_copula(keys: CampaignKeys, source: Source) -> Copula | None:
             problem = f"'{first}' and '{second}' are paired twice. Remove one of the two."
         elif not abs(correlation) < 1:
             problem = f"that of '{first}' and '{second}' is {correlation:g}. Give one above −1 and below 1."
+        elif not problem and keys.parameters[first].per != keys.parameters[second].per:
+            problem = (
+                f"'{first}' and '{second}' differ in `per`, so their values do not come in pairs. "
+                "Give both the same `per`, or remove the pair."
+            )
         if problem:
             raise source.error(["correlations"], problem)
         by_pair[pair] = correlation
 
     correlated = {name for pair, correlation in by_pair.items() if correlation != 0 for name in pair}
-    names = tuple(name for name in keys.parameters if name in correlated)
-    if not names:
-        return None
+    names_by_per: dict[str | None, list[str]] = {}
+    for name, parameter in keys.parameters.items():
+        if name in correlated:
+            names_by_per.setdefault(parameter.per, []).append(name)
 
-    matrix = np.array([[by_pair.get(frozenset((row, column)), 0.0) for column in names] for row in names])
-    np.fill_diagonal(matrix, 1)
-    if not _is_possible(matrix):
-        raise source.error(["correlations"], _describe_contradiction(names, matrix))
-    return Copula(names, matrix)
+    copulas = []
+    for names in map(tuple, names_by_per.values()):
+        matrix = np.array([[by_pair.get(frozenset((row, column)), 0.0) for column in names] for row in names])
+        np.fill_diagonal(matrix, 1)
+        if not _is_possible(matrix):
+            raise source.error(["correlations"], _describe_contradiction(names, matrix))
+        copulas.append(Copula(names, matrix))
+    return copulas
 
 
 def _problem_with_name(keys: CampaignKeys, name: str) -> str | None:
@@ -47,8 +56,6 @@ def _problem_with_name(keys: CampaignKeys, name: str) -> str | None:
     parameter = keys.parameters[name]
     if parameter.value is not None:
         return f"'{name}' is held at a value. Give it a prior, or remove the pair."
-    if parameter.per:
-        return f"'{name}' has a value for each specimen, and those are independent. Remove the pair."
     if parameter.samples:
         return f"'{name}' has its correlations from its `samples`. Remove the pair."
     return None

@@ -10,9 +10,8 @@ from calibrant import spelling
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
 from calibrant.model.data.measurements import Experiment
-from calibrant.model.priors.marginal import Marginal
 from calibrant.model.priors.population import Population
-from calibrant.model.priors.prior import Axis, Prior
+from calibrant.model.priors.prior import Prior
 from calibrant.model.priors.specimens import Specimens
 
 
@@ -26,29 +25,12 @@ def with_populations(keys: CampaignKeys, source: Source, prior: Prior, experimen
         label_of_experiment = _labels(axis.name, parameter.per, experiments, source)
         index_of_label = {label: index for index, label in enumerate(dict.fromkeys(label_of_experiment))}
         specimen_of_experiment = np.array([index_of_label[label] for label in label_of_experiment])
-        moments = parameter.population_moments()
-        marginal = _within_constraints(axis, prior) if moments else axis.prior
-        mu, sigma = moments or (0.0, 1.0)
+        mu, sigma = parameter.population_moments() or (0.0, 1.0)
         labels = tuple(index_of_label)
-        populations.append(Population(axis.name, parameter.per, labels, specimen_of_experiment, marginal, mu, sigma))
+        populations.append(Population(axis.name, parameter.per, labels, specimen_of_experiment, axis.prior, mu, sigma))
     prior = replace(prior, populations=tuple(populations))
     _require_free_names(prior.specimens, keys, source)
     return prior
-
-
-def _within_constraints(axis: Axis, prior: Prior) -> Marginal:
-    """Return the prior of a parameter with an estimated population, with the constraints that bound it as its bounds.
-
-    The population's density is then divided by the share of it that is allowed, which depends on its mu and sigma.
-    Other constraints only reject specimens, and `checks/cut_population.py` warns where that is not enough.
-    """
-    marginal = axis.prior
-    for constraint in prior.constraints:
-        bounds = constraint.as_bounds(axis.name, prior.fixed)
-        if bounds is not None:
-            lower, upper = bounds
-            marginal = replace(marginal, lower=max(marginal.lower, lower), upper=min(marginal.upper, upper))
-    return marginal
 
 
 def _labels(name: str, per: str, experiments: Sequence[Experiment], source: Source) -> list[str]:

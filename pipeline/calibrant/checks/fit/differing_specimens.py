@@ -11,10 +11,11 @@ from scipy import special
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.caution import Caution
 from calibrant.derivatives import jacobian
+from calibrant.learn.problem import Problem
 from calibrant.model.model import Model
+from calibrant.model.priors.joint.dependence import Copula
 from calibrant.store.records import Record
 
 FEWEST_EXPERIMENTS = 3
@@ -47,7 +48,7 @@ def differing_parameters(model: Model, draws: Array) -> Record:
     return {"names": [model.prior.parameters[index] for index in chosen], "share": share}
 
 
-def suggest_specimens(campaign: Campaign, record: dict[str, Any]) -> list[Caution]:
+def suggest_specimens(problem: Problem, record: dict[str, Any]) -> list[Caution]:
     """Return the warning `poor-fit` with its advice, for what `differing_parameters` has found."""
     if record["share"] < _LEAST_SHARE:
         return []
@@ -57,28 +58,26 @@ def suggest_specimens(campaign: Campaign, record: dict[str, Any]) -> list[Cautio
         "squared residuals. "
         f'If they are different specimens, add per = "experiment" to {names} {spelling.under("parameters")}.'
     )
-    changes = _changes_for_per(campaign, record["names"])
+    changes = _changes_for_per(problem, record["names"])
     if changes:
         message += f" For that, also {', and '.join(changes)}."
     return [Caution("poor-fit", message)]
 
 
-def _changes_for_per(campaign: Campaign, names: list[str]) -> list[str]:
-    """Return what else must change in the campaign file, since `per` on these parameters is refused beside it."""
-    keys = campaign.keys
-    paired = {name for first, second, _ in keys.correlations for name in (first, second)}
+def _changes_for_per(problem: Problem, names: list[str]) -> list[str]:
+    """Return what else must change in the campaign, since `per` on these parameters is refused beside it."""
     changes = []
-    for name in names:
-        if keys.parameters[name].samples:
-            changes.append(f"replace the `samples` of {name} by a prior that is wide enough for all the specimens")
-        if name in paired:
-            changes.append(f"remove the pairs with {name} from `correlations`")
+    for dependence in problem.prior.dependences:
+        with_per = " and ".join(name for name in dependence.names if name in names)
+        without = " and ".join(name for name in dependence.names if name not in names)
+        if with_per and not isinstance(dependence, Copula):
+            changes.append(f"replace the `samples` of {with_per} by a prior that is wide enough for all the specimens")
+        elif with_per and without:
+            changes.append(f"remove any pair of {with_per} with {without} from `correlations`")
 
-    if keys.method.mean:
-        changes.append(f"remove `mean` from {spelling.section('method')}")
-    if keys.method.pick in ("map", "expected-improvement"):
+    if problem.options.pick == "expected-improvement":
         changes.append(f"remove `pick` from {spelling.section('method')}")
-    for output, measured in campaign.data.observed:
+    for output, measured in problem.data.observed:
         if any(np.ptp(measured.experiment[positions]) > 0 for positions, _ in measured.noise.blocks):
             changes.append(f"give '{output.name}' a covariance that leaves the experiments independent")
     return changes

@@ -1,5 +1,5 @@
-"""The sampler for campaigns with specimens, whose cost grows linearly with them. `docs/priors.md` describes it.
+"""The sampler for priors with specimens, whose cost grows linearly with them. `docs/priors.md` describes it.
 
-`hierarchy` lays out what is sampled, and `gaussian` approximates its posterior. `start` finds where the chains begin,
-`moves` takes them a step, and `chains` tunes and runs them until they converge.
+`hierarchy` lays out what is sampled, and `gaussian` approximates its posterior. `optimisation` finds modes, at which
+the chains begin. `moves` takes them a step, and `sampler` gives `infer.chains` what it needs to run them.
 """

@@ -1,7 +1,7 @@
-"""A model's likelihood as a term for each experiment.
+"""A model's likelihood as a term for each experiment, raised to the model's power.
 
-`wide` holds rows of all that is estimated, as `calibrant.model.priors.specimens` lays them out. `simulated` holds all
-the measured outputs side by side (rows, measured values), with NaN in an experiment that failed or was not run.
+`simulated` holds all the measured outputs side by side (rows, measured values), with NaN in an experiment that failed
+or was not run.
 """
 
 from dataclasses import replace
@@ -20,12 +20,11 @@ class ByExperiment:
 
     Attributes:
         experiment_of_value: For each column of `simulated`.
-        level_columns: For each output, the column of `wide` with the level that scales all its errors, or None.
+        level_columns: For each output, the column of `values` with the level that scales all its errors, or None.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.specimens = model.prior.specimens
         self._experiment_count = len(model.data.experiments)
         self.experiment_of_value = np.concatenate([measured.experiment for _, measured in model.data.measured])
 
@@ -42,40 +41,45 @@ class ByExperiment:
                 self._terms.append((experiment, start + positions, errors))
             start += len(measured.values)
 
-            level = measured.noise.estimated if measured.noise.proportional is None else None
+            has_other_errors = measured.noise.proportional is not None or output.discrepancy
+            level = None if has_other_errors else measured.noise.estimated
             self.level_columns.append(model.prior.names.index(level) if level else None)
 
-    def simulate(self, wide: Array, is_wanted: Array) -> Array:
+    def simulate(self, values: Array, is_wanted: Array) -> Array:
         """Return `simulated`, for the experiments that a mask (rows, experiments) marks."""
         with np.errstate(all="ignore"):
-            mean = self._model.forward.mean_in(np.nan_to_num(wide), is_wanted)
+            mean = self._model.forward.mean_in(np.nan_to_num(values), is_wanted)
         simulated = np.hstack([mean[name] for name in self._columns])
         return np.where(is_wanted[:, self.experiment_of_value], simulated, np.nan)
 
-    def by_output(self, simulated: Array) -> dict[str, Array]:
+    def _by_output(self, simulated: Array) -> dict[str, Array]:
         """Split `simulated` into its outputs."""
         return {name: simulated[:, columns] for name, columns in self._columns.items()}
 
-    def total(self, simulated: Array, wide: Array) -> Array:
+    def total(self, simulated: Array, values: Array) -> Array:
         """Return the log-likelihood (rows,) of all the experiments, which is −∞ if one has failed."""
         with np.errstate(all="ignore"):
-            total = self._model.errors.log_density(self.by_output(simulated), wide)
+            log_density = self._model.errors.log_density(self._by_output(simulated), values)
+            total = self._model.power * log_density + self._model.anchor_term(values)
         return np.where(np.isnan(total) | np.isnan(simulated).any(axis=1), -np.inf, total)
 
-    def terms(self, simulated: Array, wide: Array) -> Array:
-        """Return each experiment's log-likelihood (rows, experiments), which is −∞ where it has failed."""
-        terms = np.zeros((len(wide), self._experiment_count))
+    def terms(self, simulated: Array, values: Array) -> Array:
+        """Return each experiment's log-likelihood (rows, experiments), which is −∞ where it has failed.
+
+        Their sum lacks the model's `anchor_term`, which depends on no parameter.
+        """
+        terms = np.zeros((len(values), self._experiment_count))
         with np.errstate(all="ignore"):
             for experiment, positions, errors in self._terms:
-                terms[:, experiment] += errors.log_density(simulated[:, positions], wide)
-        return np.where(np.isnan(terms), -np.inf, terms)
+                terms[:, experiment] += errors.log_density(simulated[:, positions], values)
+        return np.where(np.isnan(terms), -np.inf, self._model.power * terms)
 
-    def parabolas(self, simulated: Array, slopes: Array, wide: Array) -> tuple[Array, Array]:
-        """Return each term's gradient (rows, outputs, experiments, inputs) and expected curvature (…, inputs, inputs).
+    def derivatives(self, simulated: Array, slopes: Array, values: Array) -> tuple[Array, Array]:
+        """Return each term's gradient (rows, outputs, experiments, parameters) and its information matrix.
 
-        `slopes` (rows, inputs, measured values) are those of `simulated`. A term that is not finite gives zeros.
+        `slopes` (rows, parameters, measured values) are those of `simulated`. A term that is not finite gives zeros.
         """
-        row_count, input_count, _ = slopes.shape
+        row_count, parameter_count, _ = slopes.shape
         gradients = []
         curvatures = []
         for name, errors in self._model.errors.by_output.items():
@@ -85,16 +89,19 @@ class ByExperiment:
             summing = sparse.csr_array((np.ones(len(experiments)), cells), (len(experiments), self._experiment_count))
 
             with np.errstate(all="ignore"):
-                pulled = slopes[..., columns] * errors.gradient(simulated[:, columns], wide)[:, None]
-                solved = errors.solve(slopes[..., columns], simulated[:, columns], wide)
+                weighted = slopes[..., columns] * errors.gradient(simulated[:, columns], values)[:, None]
+                solved = errors.solve(slopes[..., columns], simulated[:, columns], values)
                 products = [solved * rows[:, None] for rows in slopes[..., columns].swapaxes(0, 1)]
-            gradients.append((pulled.reshape(-1, len(experiments)) @ summing).reshape(row_count, input_count, -1).mT)
+            gradients.append(
+                (weighted.reshape(-1, len(experiments)) @ summing).reshape(row_count, parameter_count, -1).mT
+            )
             summed = [
-                (rows.reshape(-1, len(experiments)) @ summing).reshape(row_count, input_count, -1) for rows in products
+                (rows.reshape(-1, len(experiments)) @ summing).reshape(row_count, parameter_count, -1)
+                for rows in products
             ]
             curvatures.append(np.stack(summed, axis=1).transpose(0, 3, 1, 2))
 
-        gradient = np.stack(gradients, axis=1)
-        curvature = np.stack(curvatures, axis=1)
+        gradient = self._model.power * np.stack(gradients, axis=1)
+        curvature = self._model.power * np.stack(curvatures, axis=1)
         is_finite = np.isfinite(gradient).all(axis=-1) & np.isfinite(curvature).all(axis=(-2, -1))
         return np.where(is_finite[..., None], gradient, 0), np.where(is_finite[..., None, None], curvature, 0)

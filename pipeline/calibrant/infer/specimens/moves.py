@@ -1,8 +1,8 @@
 """One sweep of the chains, in three moves that each leave the posterior as it is.
 
-1. Every group proposes new local inputs, and each is accepted by itself.
-2. The scores and the whitened global inputs, together the *top*, move while the whitened local inputs stay.
-3. The scores move while all the inputs stay, which takes no run.
+1. Every group proposes new local latent numbers, and each is accepted by itself.
+2. All that the groups share moves, while their whitened local numbers stay: the hyperparameters and the global numbers.
+3. The hyperparameters move while all the latent numbers stay, which takes no run.
 
 The second suits specimens that differ little, and the third those that differ much: after Yu and Meng, "To center or
 not to center: that is not the question". A proposal is an independent *jump*, or a *walk* along the difference of two
@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
-from calibrant.infer.specimens.gaussian import Gaussian, Parabola
+from calibrant.infer.specimens.gaussian import Gaussian, Quadratic
 from calibrant.infer.specimens.hierarchy import Hierarchy, State
 from calibrant.mixture import Mixture
 
@@ -27,52 +27,52 @@ _WHOLE_SHARE = 0.15
 _SHORTEST_WALK = 0.05
 # A group's jumps are fitted to its draws, and to so many more from the normal approximation.
 _PRIOR_DRAWS = 10
-# Each score makes a random step in each of these ranges of its sd. Given the inputs, it may be far narrower than that.
-_SCORE_STEPS = ((0.5, 2.5), (0.05, 1.0))
+# Each hyperparameter makes a random step in each of these ranges of its sd. Given all else, it may be far narrower.
+_HYPER_STEPS = ((0.5, 2.5), (0.05, 1.0))
 
 
 @dataclass(frozen=True)
 class Proposals:
     """What the moves have learnt from earlier draws."""
 
-    parabola: Parabola
+    quadratic: Quadratic
     local_draws: Array
     """Whitened: (draws, groups, local parameters)."""
     local_means: Array
     local_roots: Array
     """The centre and the scale of each group's jumps, whitened."""
-    top_draws: Array
-    """(draws, scores + global inputs)"""
-    top_jumps: Mixture | None
-    """None if the top is empty."""
+    shared_draws: Array
+    """The hyperparameters and then the whitened global numbers, as rows."""
+    shared_jumps: Mixture | None
+    """None if the groups share nothing."""
 
     @classmethod
-    def fit(cls, parabola: Parabola, top: Array, of_local: Array, rng: np.random.Generator) -> "Proposals":
-        """Fit them to some draws of the top and of the whitened local inputs."""
-        weight = len(top) + _PRIOR_DRAWS
+    def fit(cls, quadratic: Quadratic, shared: Array, of_local: Array, rng: np.random.Generator) -> "Proposals":
+        """Return proposals that are fitted to draws of what the groups share, and of their whitened local numbers."""
+        weight = len(shared) + _PRIOR_DRAWS
         means = of_local.sum(axis=0) / weight
         deviations = (of_local - means).transpose(1, 2, 0)
         covariances = (deviations @ deviations.mT + _PRIOR_DRAWS * np.eye(of_local.shape[-1])) / weight
 
-        jumps = Mixture.fit(top, rng, effective_size=len(top) / 4) if top.size else None
-        kept = even_indices(len(top), _KEPT_DRAWS)
-        return cls(parabola, of_local[kept], means, np.linalg.cholesky(covariances), top[kept], jumps)
+        jumps = Mixture.fit(shared, rng, effective_size=len(shared) / 4) if shared.size else None
+        kept = even_indices(len(shared), _KEPT_DRAWS)
+        return cls(quadratic, of_local[kept], means, np.linalg.cholesky(covariances), shared[kept], jumps)
 
 
 def sweep(hierarchy: Hierarchy, state: State, proposals: Proposals, rng: np.random.Generator) -> State:
     """Return the chains after all three moves, which run each experiment twice."""
     with np.errstate(all="ignore"):  # A proposal far out in a tail may overflow, and is then rejected.
-        gaussian = Gaussian(hierarchy, proposals.parabola, state.wide)
+        gaussian = Gaussian(hierarchy, proposals.quadratic, state.values)
         state = _move_groups(hierarchy, state, gaussian, proposals, rng)
-        if proposals.top_jumps is not None:
-            state = _move_top(hierarchy, state, gaussian, proposals, proposals.top_jumps, rng)
-        return move_scores(hierarchy, state, proposals.top_draws.std(axis=0), rng)
+        if proposals.shared_jumps is not None:
+            state = _move_shared(hierarchy, state, gaussian, proposals, proposals.shared_jumps, rng)
+        return move_hyperparameters(hierarchy, state, proposals.shared_draws.std(axis=0), rng)
 
 
 def _move_groups(
     hierarchy: Hierarchy, state: State, gaussian: Gaussian, proposals: Proposals, rng: np.random.Generator
 ) -> State:
-    _, current = gaussian.whiten(state.inputs)
+    _, current = gaussian.whiten(state.latent)
     shape = (*current.shape[:2], 1)
     noise = rng.standard_normal(current.shape) * np.sqrt(
         _DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, shape)
@@ -84,14 +84,13 @@ def _move_groups(
     proposed = np.where(is_jump, jumped, current + _walks(proposals.local_draws, len(current), rng))
     log_odds = np.where(is_jump[..., 0], _log_student(noise_of_current) - _log_student(noise), 0)
 
-    inputs = gaussian.given_global(state.inputs[:, : hierarchy.global_count], proposed)
-    trial = hierarchy.state(inputs, state.scores)
-    both = State(*(np.vstack(pair) for pair in zip(trial, state, strict=True)))
-    of_trial, of_state = np.split(hierarchy.by_group(both), 2)
+    latent = gaussian.given_global(state.latent[:, : hierarchy.global_count], proposed)
+    trial = hierarchy.state(latent, state.hyper)
+    of_trial, of_state = np.split(hierarchy.by_group(State.joined([trial, state])), 2)
     return hierarchy.with_groups(state, _accepts(log_odds + of_trial - of_state, rng), trial)
 
 
-def _move_top(
+def _move_shared(
     hierarchy: Hierarchy,
     state: State,
     gaussian: Gaussian,
@@ -99,38 +98,38 @@ def _move_top(
     jumps: Mixture,
     rng: np.random.Generator,
 ) -> State:
-    of_global, of_local = gaussian.whiten(state.inputs)
-    current = np.hstack([state.scores, of_global])
+    of_global, of_local = gaussian.whiten(state.latent)
+    current = np.hstack([state.hyper, of_global])
     is_jump = rng.random(len(current)) < _JUMP_SHARE
-    walked = current + _walks(proposals.top_draws[:, None], len(current), rng)[:, 0]
+    walked = current + _walks(proposals.shared_draws[:, None], len(current), rng)[:, 0]
     proposed = np.where(is_jump[:, None], jumps.draw(len(current), rng), walked)
     log_odds = np.where(is_jump, jumps.log_density(current) - jumps.log_density(proposed), 0)
 
-    scores, proposed_global = np.split(proposed, [state.scores.shape[1]], axis=1)
+    hyper, proposed_global = np.split(proposed, [state.hyper.shape[1]], axis=1)
     try:
         with np.errstate(all="ignore"):
-            moved = Gaussian(hierarchy, proposals.parabola, hierarchy.wide(state.inputs, scores))
+            moved = Gaussian(hierarchy, proposals.quadratic, hierarchy.values(state.latent, hyper))
     except np.linalg.LinAlgError:  # At sds or noise levels so extreme that the posterior has no weight there.
         return state
-    trial = hierarchy.state(moved.inputs(proposed_global, of_local), scores, whole=True)
+    trial = hierarchy.state(moved.unwhiten(proposed_global, of_local), hyper, whole=True)
     log_odds += hierarchy.log_posterior(trial) + moved.log_volume - hierarchy.log_posterior(state) - gaussian.log_volume
     return state.where(_accepts(log_odds, rng), trial)
 
 
-def move_scores(hierarchy: Hierarchy, state: State, sds: Array, rng: np.random.Generator) -> State:
-    """Return the chains after random steps of each score, in proportion to its sd among the first of `sds`."""
-    chain_count = len(state.scores)
-    for index in range(len(hierarchy.score_names)):
-        log_density = hierarchy.given_inputs(state, index)
-        for shortest, longest in _SCORE_STEPS:
+def move_hyperparameters(hierarchy: Hierarchy, state: State, sds: Array, rng: np.random.Generator) -> State:
+    """Return the chains after random steps of each hyperparameter, in proportion to the first of `sds`."""
+    chain_count = len(state.hyper)
+    for index in range(len(hierarchy.hyper_names)):
+        log_density = hierarchy.log_conditional(state, index)
+        for shortest, longest in _HYPER_STEPS:
             lengths = sds[index] * shortest * (longest / shortest) ** rng.random(chain_count)
-            trial = hierarchy.with_score(
-                state, index, state.scores[:, index] + lengths * rng.standard_normal(chain_count)
+            trial = hierarchy.with_hyper(
+                state, index, state.hyper[:, index] + lengths * rng.standard_normal(chain_count)
             )
-            of_trial = hierarchy.given_inputs(trial, index)
+            of_trial = hierarchy.log_conditional(trial, index)
             is_accepted = _accepts(of_trial - log_density, rng)
-            state = hierarchy.with_score(
-                state, index, np.where(is_accepted, trial.scores[:, index], state.scores[:, index])
+            state = hierarchy.with_hyper(
+                state, index, np.where(is_accepted, trial.hyper[:, index], state.hyper[:, index])
             )
             log_density = np.where(is_accepted, of_trial, log_density)
     return state

@@ -38,8 +38,8 @@ VERSION = 1
 
 # An emulator is large from three times the runs that focusing keeps at the least. Below that it could save little.
 _LARGE_RUNS = 3 * FEWEST_RUNS
-# The search for modes starts from this many runs, each a climb, and this far apart in sds of the prior. Closer starts
-# would mostly climb to the same mode; more distant ones could pass over a neighbouring mode.
+# The search for modes starts from this many runs, which lie this far apart in sds of the prior. Closer starts
+# would mostly lead to the same mode; more distant ones could pass over a neighbouring mode.
 _STARTS = 8
 _STARTS_APART = 0.8
 
@@ -107,10 +107,11 @@ class Fitted:
         emulators' uncertainty, which tempering alone walks past.
         """
         points = self._points_of_runs()
-        if not len(points) or self.model.prior.populations:
+        if not len(points):
             return points
 
-        misfits = misfits_at_best_noise(self.model, self.model.prior.values(points))
+        prior = self.model.prior
+        misfits = misfits_at_best_noise(self.model, prior.specimens.all_alike(prior.values(points)))
         starts = points[:0]
         for point in points[np.argsort(misfits)]:
             squared_distances = np.sum((starts - point) ** 2, axis=1)

@@ -6,13 +6,15 @@ draws, and hence no picks, even if it is as good as the one found first.
 A *misfit* here is the sum of the squared residuals, in units of the noise. A mode's *excess* is its misfit less that of
 the posterior's best draw, and its *doubt* is the misfit that the emulators' error alone is expected to cause there.
 A *peak* is an optimum as the sampler's search reports it: a `centre` in the sampler's coordinates, and the Cholesky
-`factor` of the covariance of Laplace's approximation.
+`factor` of the covariance of Laplace's approximation. With specimens it is a row of `values`, known to be another mode.
 """
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.hashing import generator
+from calibrant.infer.specimens.optimisation import APART
+from calibrant.learn.emulator.specimens import moved_experiments
 from calibrant.learn.problem import Problem
 from calibrant.model.model import Model
 from calibrant.store.records import Record
@@ -24,8 +26,6 @@ CLOSE_MISFIT = 0.15
 DISTANT_MISFIT = 0.6
 """One that fits this well is pursued only with runs to spare."""
 
-# A peak is another mode if every draw lies further from it than this squared distance, about 5.5 of its own sds.
-_APART = 30
 # An excess this small could be the noise's doing: by itself it lowers the likelihood by only e⁻⁵.
 _SMALL_EXCESS = 10
 # A doubt below this is lost in the noise, so the likelihood has not marked the mode down for it.
@@ -56,8 +56,15 @@ class _FitJudge:
         prior = self._model.prior
         parameter_count = len(prior.parameters)
         parameters = prior.values(points)[:, :parameter_count]
-        noise = np.tile(self._best[parameter_count:], (len(points), 1))
-        return np.column_stack([parameters, noise])
+        noise = np.tile(self._best[parameter_count : len(prior.axes)], (len(points), 1))
+        return prior.specimens.all_alike(np.column_stack([parameters, noise]))
+
+    def moved_values(self, values: Array) -> Array:
+        """Return a mask (rows, measured values) of those whose experiment's parameters differ from the best draw's."""
+        data = self._model.data
+        has_moved = moved_experiments(self._model.prior.specimens, values, self._best)
+        experiment_of_value = np.concatenate([measured.experiment for _, measured in data.measured])
+        return np.broadcast_to(has_moved, (len(values), len(data.experiments)))[:, experiment_of_value]
 
     def misfits(self, values: Array) -> Array:
         """Return the sum of the squared residuals of the emulators' mean, for each row of values."""
@@ -65,7 +72,7 @@ class _FitJudge:
         return np.asarray(np.sum(residuals**2, axis=1))
 
     def doubts(self, values: Array) -> Array:
-        """Return the mean sum of squares of random errors of the emulators, for each row of values."""
+        """Return the mean sum of squares of random errors of the emulators at the `moved_values`, for each row."""
         repeated = np.repeat(values, _ERROR_DRAWS, axis=0)
         means = self._model.forward.mean(values)
         whitened = []
@@ -73,8 +80,8 @@ class _FitJudge:
         for name, errors in self._model.errors.noise.items():
             whitened.append(errors.whiten(drawn[name], np.repeat(means[name], _ERROR_DRAWS, axis=0), repeated))
 
-        sums_of_squares = np.sum(np.hstack(whitened) ** 2, axis=1)
-        return np.asarray(sums_of_squares.reshape(len(values), _ERROR_DRAWS).mean(axis=1))
+        squares = np.hstack(whitened).reshape(len(values), _ERROR_DRAWS, -1) ** 2
+        return np.asarray(np.sum(squares.mean(axis=1) * self.moved_values(values), axis=1))
 
 
 def find_other_modes(
@@ -85,26 +92,24 @@ def find_other_modes(
     That runs from 0, for the misfit of the posterior's `best` draw, to 1 for that of a typical draw of the prior.
     `peaks` are the optima that the sampler reached, and `draws` those of the posterior, as rows.
     """
-    if not peaks:
-        return draws[:0], np.empty(0)
-
     prior = problem.prior
-    parameter_count = len(prior.parameters)
-    posterior_points = prior.points(draws)[:, :parameter_count]
-    far_peaks = [peak for peak in peaks if _squared_distances(peak, posterior_points).min() > _APART]
+    posterior_points = prior.points(draws)[:, : len(prior.parameters)]
+    far_peaks = [peak for peak in peaks if "values" in peak or _squared_distances(peak, posterior_points).min() > APART]
     if not far_peaks:
         return draws[:0], np.empty(0)
 
     rng = generator(problem.seed, "rivals")
     judge = _FitJudge(model, best, rng)
-    modes = judge.values_at(np.array([peak["centre"] for peak in far_peaks]))
+    modes = np.vstack(
+        [peak["values"] if "values" in peak else judge.values_at(peak["centre"][None]) for peak in far_peaks]
+    )
     doubts = judge.doubts(modes)
     best_misfit = judge.misfits(best[None])[0]
     excesses = judge.misfits(modes) - best_misfit
 
     prior_draws = judge.values_at(prior.draw(_PRIOR_DRAWS, rng))
     typical_excess = np.median(judge.misfits(prior_draws)) - best_misfit
-    relative_misfits = excesses / max(typical_excess, 1)
+    relative_misfits = excesses / np.maximum(typical_excess * judge.moved_values(modes).mean(axis=1), 1)
 
     is_kept = (doubts > _LEAST_DOUBT) & (excesses < _EXCESS_PER_DOUBT * doubts + _SMALL_EXCESS)
 
@@ -120,6 +125,8 @@ def find_other_modes(
 
 def _doubtful_neighbour(problem: Problem, judge: _FitJudge, peak: Record, excess: float) -> Array | None:
     """Return the values around a peak with the most doubt, or None if even that could not explain the peak's excess."""
+    if "factor" not in peak:
+        return None
     prior = problem.prior
     # A step of k sds adds about k² to the misfit, so each of these is worth up to a quarter of the excess.
     points = _points_around(peak, len(prior.parameters), sds=np.sqrt(excess) / 2)

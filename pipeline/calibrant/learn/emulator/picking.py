@@ -22,7 +22,7 @@ from calibrant.learn.design.selection import compatible_runs, planned, waiting
 from calibrant.learn.emulator.fitting import Fitted
 from calibrant.learn.emulator.scatter.acquisition import with_scatter
 from calibrant.learn.emulator.scatter.replicates import plan_first_replicates, runs_to_replicate
-from calibrant.learn.emulator.specimens import candidates_for_specimens, draws_for_specimens
+from calibrant.learn.emulator.specimens import candidates_for_specimens, pushed_specimens, with_new_specimens
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.emulator.training import CaseRuns, Training
 from calibrant.learn.problem import Problem
@@ -124,12 +124,7 @@ def _pick_by_uncertainty(
     problem: Problem, survey: Survey, unknown: dict[Case, Array], purpose: str, count: int, rng: np.random.Generator
 ) -> list[Inputs]:
     """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
-    if problem.prior.populations:
-        draws = draws_for_specimens(
-            problem.prior.specimens, survey.broad if purpose == PROBE else survey.values, _PUSH, rng
-        )
-    else:
-        draws = _draws_to_serve(problem.prior, survey, purpose, rng)
+    draws = _draws_to_serve(problem.prior, survey, purpose, rng)
     aims_at_map = problem.options.pick == "map" and purpose != PROBE and not len(survey.modes_to_visit)
     map_values = survey.best if aims_at_map else None
 
@@ -157,11 +152,15 @@ def _pick_by_uncertainty(
 
 def _draws_to_serve(prior: Prior, survey: Survey, purpose: str, rng: np.random.Generator) -> Array:
     """Return rows of values at which the emulators should be good: the posterior's or broad ones, and other modes."""
+    specimens = prior.specimens
     draws = survey.broad if purpose == PROBE else survey.values
-    draws = _pushed_outwards(prior, draws, _PUSH, rng)
-    if len(survey.modes_to_visit):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
-        repeated_modes = np.resize(survey.modes_to_visit, (len(draws) // 10, draws.shape[1]))
-        draws = np.vstack([draws, repeated_modes])
+    draws = np.vstack([_pushed_outwards(prior, draws, _PUSH, rng), with_new_specimens(specimens, draws, rng)])
+
+    modes = survey.modes_to_visit
+    if len(modes):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
+        # Where one specimen of many has another mode, its own experiments alone would seldom be picked.
+        modes = np.vstack([modes, specimens.all_alike(modes[:, : len(prior.axes)])])
+        draws = np.vstack([draws, np.resize(modes, (len(draws) // 10, draws.shape[1]))])
     return draws
 
 
@@ -170,6 +169,9 @@ def _pushed_outwards(prior: Prior, draws: Array, push: Array | float, rng: np.ra
 
     The emulators must hold in the posterior's tails too.
     """
+    if prior.populations:
+        return pushed_specimens(prior.specimens, draws, push, rng)
+
     points = prior.points(draws)
     neighbours = points[rng.integers(len(points), size=(2, len(points)))]
     offsets = points - neighbours
@@ -210,7 +212,7 @@ def _acquisition(
     if emulators.runs.problem.stochastic == "numerical":  # Physical scatter must be learnt at the posterior itself.
         sources = _pushed_outwards(model.prior, draws, _LONGEST_PUSH * rng.random((len(draws), 1)) ** 2, rng)
     if model.prior.populations:
-        candidates = candidates_for_specimens(emulators.links, draws, candidate_count, rng)
+        candidates = candidates_for_specimens(emulators.links, sources, candidate_count, rng)
         candidates = candidates[model.prior.feasible(emulators.region.from_unit(candidates))]
     else:
         candidates = _candidates(emulators.region, sites, sources, candidate_count, rng)
@@ -222,7 +224,7 @@ def _acquisition(
 
     if map_values is not None:  # Other draws remain as a last resort, once the mode has been run at every site.
         target_draws = map_values[None]
-        at_map = emulators.region.with_parameters(sites, target_draws)[0]
+        at_map = np.unique(np.vstack([link.inputs(target_draws)[0] for link in emulators.links]), axis=0)
         candidates = np.vstack([at_map, candidates])
         favour = np.append(np.ones(len(at_map)), _LAST_RESORT * favour)
     favour = favour * emulators.chances_of_success(candidates) ** _FAILURE_AVERSION

@@ -44,10 +44,10 @@ class Limits(NamedTuple):
 
 def limits_of(problem: Problem) -> Limits:
     """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so its are wider."""
-    if problem.prior.populations:  # The shift is then the largest of many.
-        return Limits(stop=0.08, probe=0.2, warn=0.25)
     if problem.stochastic:
         return Limits(stop=0.1, probe=0.4, warn=0.35)
+    if problem.prior.populations:  # The shift is then the largest of many.
+        return Limits(stop=0.08, probe=0.2, warn=0.25)
     return Limits(stop=0.05, probe=0.15, warn=0.2)
 
 

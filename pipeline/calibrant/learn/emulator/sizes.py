@@ -78,7 +78,9 @@ def _budget(problem: Problem, input_count: int) -> int:
         return 0
     if options.budget is not None:
         return options.budget
-    runs_per_input = problem.options.runs_per_input * (_BUDGET_FACTOR_FOR_SCATTER if problem.stochastic else 1)
-    if problem.prior.populations:
+    runs_per_input = options.runs_per_input
+    if problem.stochastic:
+        runs_per_input *= _BUDGET_FACTOR_FOR_SCATTER
+    elif problem.prior.populations:
         runs_per_input *= _BUDGET_FACTOR_FOR_SPECIMENS
     return max(runs_per_input * input_count, 2 * (options.initial or 0))

@@ -15,13 +15,13 @@ from calibrant.infer.diagnostics import effective_share
 from calibrant.infer.goodness_of_fit import may_be_wrong_mode
 from calibrant.infer.job import Job, Settings
 from calibrant.infer.posterior import explore
-from calibrant.infer.specimens.chains import rough_draws
 from calibrant.infer.target import Target
 from calibrant.learn.emulator.fitting import Fitted, fit_to_ledger
 from calibrant.learn.emulator.focusing import focused
 from calibrant.learn.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, find_other_modes
 from calibrant.learn.emulator.shift import CLEAR_SHIFT, Limits, estimate_shift, limits_of
 from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.specimens import explore_specimens
 from calibrant.learn.emulator.strain import is_strained
 from calibrant.learn.problem import Problem
 from calibrant.learn.sampling import is_long_with_discrepancy
@@ -45,9 +45,6 @@ _REWEIGHTED_DRAWS = 256
 # size. Each try explores the posterior anew, so after a few it is better to sample through all the runs.
 _SAME_POSTERIOR = 0.8
 _FOCUS_TRIES = 4
-
-_SPECIMEN_CHAINS = 24
-_SPECIMEN_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -237,10 +234,7 @@ def _explore_on_worker(target: Target, task: tuple[Settings, int]) -> Record:
     settings, seed = task
     prior = target.prior
     if prior.populations:
-        values = rough_draws(Job(target, Settings(chains=_SPECIMEN_CHAINS, chain_tasks=1), seed), _SPECIMEN_STEPS)
-        best = values[np.argmax(target.likelihood(values))]
-        broad = prior.specimens.all_alike(prior.values(prior.draw(len(values), generator(seed, "broad"))))
-        return {"values": values, "best": best, "broad": broad, "peaks": []}
+        return explore_specimens(target, seed)
 
     tempered = explore(Job(target, settings, seed))
 

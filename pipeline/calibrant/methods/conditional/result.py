@@ -11,7 +11,7 @@ from calibrant.infer.chains import Chains
 from calibrant.infer.cut.posterior import CutPosterior
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.infer.draws import Posterior
-from calibrant.infer.target import Tally
+from calibrant.infer.target import Counts
 from calibrant.learn.conditional.upstream import Upstream
 from calibrant.learn.lost_runs import LostRuns
 from calibrant.methods.conditional.cautions import (
@@ -76,9 +76,9 @@ def _as_posterior(draws: Array) -> Posterior:
         log_likelihood=unknown,
         diagnostics=Diagnostics.of(values),
         converged=True,
-        tally=Tally(),
+        counts=Counts(),
     )
-    return Posterior(chains, values, log_evidence=None, converged=True, tally=Tally())
+    return Posterior(chains, values, log_evidence=None, converged=True, counts=Counts())
 
 
 def _interpolation_shares(cut: CutPosterior, upstream_draws: Array) -> dict[str, float]:

@@ -10,7 +10,6 @@ from calibrant.checks.caution import Caution
 from calibrant.checks.failures import failed_runs
 from calibrant.hashing import digest, generator
 from calibrant.infer.draws import Posterior
-from calibrant.infer.specimens.tally import ExperimentTally
 from calibrant.infer.target import Target
 from calibrant.learn.design.plan import write_down
 from calibrant.learn.problem import Problem
@@ -73,18 +72,19 @@ def failure_cautions(problem: Problem, runner: Runner, posterior: Posterior) -> 
 
     To learn the reasons, it runs the simulator again at a few of the failed values, and stores those runs.
     """
-    overall = posterior.tally
+    overall = posterior.counts
     if not overall.failures:
         return []
 
-    of_chains = posterior.chains.tally
+    of_chains = posterior.chains.counts
     failed_values = of_chains.failed_values or overall.failed_values
     reasons = _reasons_for_failures(problem, runner, failed_values)
 
     share = of_chains.failures / of_chains.evaluations
     whose = "The"
-    if isinstance(of_chains, ExperimentTally):
-        shares = of_chains.failing_shares()
+    if of_chains.by_experiment:
+        evaluations, failures = np.transpose(of_chains.by_experiment)
+        shares = failures / np.maximum(evaluations, 1)
         share = float(shares.max())
         whose = f"In {describe_experiment(problem, int(shares.argmax()))}, the"
 

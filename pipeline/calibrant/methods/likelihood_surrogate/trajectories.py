@@ -161,7 +161,7 @@ def _pooled_posterior(prior: Prior, of_mean: Posterior, results: list[Record], v
     mixed_share = np.mean([result["mixed"] for result in results])
     converged = bool(of_mean.converged and mixed_share >= _LEAST_MIXED_SHARE)
     log_evidence = of_mean.log_evidence if variance_share.max() < _MOST_SHARE_FOR_EVIDENCE else None
-    return Posterior(chains, prior.values(points), log_evidence, converged, of_mean.tally)
+    return Posterior(chains, prior.values(points), log_evidence, converged, of_mean.counts)
 
 
 def _deal_to_chains(results: list[Record], key: str) -> Array:

@@ -13,7 +13,6 @@ from calibrant.campaign.campaign import Campaign
 from calibrant.checks.bounds import at_bound
 from calibrant.checks.caution import Caution
 from calibrant.checks.convergence import not_converged
-from calibrant.checks.cut_population import cut_populations
 from calibrant.checks.earlier import doubtful_priors, prior_conflicts
 from calibrant.checks.far_tails import far_tails
 from calibrant.checks.fit.advice import Misfit, declaring_advice
@@ -43,7 +42,6 @@ def all_cautions(campaign: Campaign, store: Store, calibration: Calibration, jud
     cautions += calibration.cautions
     cautions += doubtful_priors(campaign)
     cautions += far_tails(campaign, draws_by_name(campaign, calibration))
-    cautions += cut_populations(campaign, draws_by_name(campaign, calibration))
     if calibration.is_clear and not is_noisy:
         cautions += prior_conflicts(campaign, _all_draws(calibration))
         cautions += _at_bound(campaign, calibration)

@@ -18,22 +18,22 @@ def describe_experiment(problem: Problem, index: int) -> str:
 
 
 def with_specimens_apart(specimens: Specimens, calibration: Calibration) -> Calibration:
-    """Return a calibration whose posterior had wide rows, with ordinary ones there and all the rest as its `extra`."""
+    """Return a calibration whose posterior has only the prior's axes, with all other columns as its `extra`."""
     if not specimens.populations:
         return calibration
 
-    wide = calibration.posterior.values
+    values = calibration.posterior.values
     axis_count = len(specimens.prior.axes)
-    extra = {name: wide[..., index] for index, name in enumerate(specimens.names) if index >= axis_count}
+    extra = {name: values[..., index] for index, name in enumerate(specimens.names) if index >= axis_count}
 
     populations: dict[str, Any] = {}
     for population in specimens.populations:
-        new = wide[..., specimens.names.index(population.name)]
+        new = values[..., specimens.names.index(population.name)]
         of_new = {f"q{percent:g}": float(np.percentile(new, percent)) for percent in (2.5, 50, 97.5)}
         populations[population.name] = {"per": population.per, "labels": list(population.labels), "new": of_new}
     return replace(
         calibration,
-        posterior=replace(calibration.posterior, values=wide[..., :axis_count]),
+        posterior=replace(calibration.posterior, values=values[..., :axis_count]),
         extra=extra,
         held=list(specimens.columns),
         details={**calibration.details, "specimens": populations},

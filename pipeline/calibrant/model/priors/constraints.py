@@ -63,32 +63,37 @@ class Constraint:
 
     def holds(self, values: _Values) -> Array:
         """Return where the constraint is met, given each parameter's array of values, or its one fixed value."""
+        return Condition(_tree_of(self.text)).holds(values)
+
+    @property
+    def conditions(self) -> list["Condition"]:
+        """The parts of it that must all hold."""
+        return [Condition(node) for node in _conditions(_tree_of(self.text))]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A part of a constraint."""
+
+    tree: ast.expr
+
+    @property
+    def names(self) -> set[str]:
+        """The parameters in it."""
+        parts = list(ast.walk(self.tree))
+        functions = {part.func for part in parts if isinstance(part, ast.Call)}
+        return {part.id for part in parts if isinstance(part, ast.Name) and part not in functions}
+
+    @property
+    def inequalities(self) -> list["Condition"]:
+        """The single comparisons in it."""
+        chains = [part for part in ast.walk(self.tree) if isinstance(part, ast.Compare)]
+        return [Condition(link) for chain in chains for link in _conditions(chain)]
+
+    def holds(self, values: _Values) -> Array:
+        """Return where it is met, as `Constraint.holds` does."""
         with np.errstate(all="ignore"):
-            return np.asarray(_evaluate(_tree_of(self.text), values))
-
-    def as_bounds(self, name: str, fixed: Mapping[str, float]) -> tuple[float, float] | None:
-        """Return the lower and the upper bound that it sets on one parameter, or None if it says more about that one.
-
-        A bound compares the bare name with numbers and `fixed` parameters. Where there is none, it is infinite.
-        """
-        lower = -np.inf
-        upper = np.inf
-        for condition in _conditions(_tree_of(self.text)):
-            if name not in _names_in(condition):
-                continue
-            if not isinstance(condition, ast.Compare):
-                return None
-            smaller, larger = condition.left, condition.comparators[0]
-            if isinstance(condition.ops[0], ast.Gt | ast.GtE):
-                smaller, larger = larger, smaller
-
-            if isinstance(smaller, ast.Name) and _names_in(larger) <= fixed.keys():
-                upper = min(upper, float(_evaluate(larger, fixed)))
-            elif isinstance(larger, ast.Name) and _names_in(smaller) <= fixed.keys():
-                lower = max(lower, float(_evaluate(smaller, fixed)))
-            else:
-                return None
-        return lower, upper
+            return np.asarray(_evaluate(self.tree, values))
 
 
 def _conditions(node: ast.expr) -> list[ast.expr]:
@@ -100,13 +105,6 @@ def _conditions(node: ast.expr) -> list[ast.expr]:
             links = zip([first, *later], operators, later, strict=False)
             return [ast.Compare(left, [operator], [right]) for left, operator, right in links]
     return [node]
-
-
-def _names_in(node: ast.expr) -> set[str]:
-    """Return the names of the parameters in an expression."""
-    parts = list(ast.walk(node))
-    functions = {part.func for part in parts if isinstance(part, ast.Call)}
-    return {part.id for part in parts if isinstance(part, ast.Name) and part not in functions}
 
 
 @lru_cache

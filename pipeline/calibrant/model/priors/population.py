@@ -7,9 +7,9 @@ column (rows, 1) for each of those, by its name.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy
 from scipy import special
 
 from calibrant.arrays import Array
@@ -38,7 +38,7 @@ class Population:
     def is_estimated(self) -> bool:
         return bool(self.hyperpriors)
 
-    @property
+    @cached_property
     def hyperpriors(self) -> dict[str, Marginal]:
         """The prior of each hyperparameter, by its name."""
         by_key = {"mu": self.mu, "sigma": self.sigma}
@@ -68,7 +68,7 @@ class Population:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(values)) if self.prior.is_logarithmic else values
 
-    @property
+    @cached_property
     def latent_bounds(self) -> tuple[float, float]:
         if not self.is_estimated:
             return -np.inf, np.inf
@@ -79,9 +79,9 @@ class Population:
         """Return the normalised log-density (rows, specimens) of each latent number."""
         mu, sigma = self.moments(hyperparameters)
         log_density = -0.5 * ((latent - mu) / sigma) ** 2 - np.log(np.sqrt(2 * np.pi) * sigma)
-        lower, upper = self.latent_bounds
-        if lower == -np.inf and upper == np.inf:
+        if not self._is_bounded:
             return np.asarray(log_density)
+        lower, upper = self.latent_bounds
         log_density = log_density - _log_normal_mass((lower - mu) / sigma, (upper - mu) / sigma)
         return np.where((latent >= lower) & (latent <= upper), log_density, -np.inf)
 
@@ -93,14 +93,36 @@ class Population:
         log_density = self.latent_log_density(latent, hyperparameters)
         return np.asarray(log_density - latent) if self.prior.is_logarithmic else log_density
 
-    def draw(self, shape: tuple[int, int], hyperparameters: Mapping[str, Array], rng: np.random.Generator) -> Array:
-        """Draw the values (rows, specimens) of new specimens."""
+    def normal_scores(self, values: Array, hyperparameters: Mapping[str, Array]) -> Array:
+        """Return the standard normal's quantile at the probability that the population has below each value."""
         mu, sigma = self.moments(hyperparameters)
-        lower, upper = self.latent_bounds
-        if lower == -np.inf and upper == np.inf:
-            return self.values(mu + sigma * rng.standard_normal(shape))
-        scores = scipy.stats.truncnorm.ppf(rng.random(shape), (lower - mu) / sigma, (upper - mu) / sigma)
-        return np.asarray(np.clip(self.values(mu + sigma * scores), self.prior.lower, self.prior.upper))
+        standardised = (self.latent(values) - mu) / sigma
+        if not self._is_bounded:
+            return np.asarray(standardised)
+
+        lower, upper = ((bound - mu) / sigma for bound in self.latent_bounds)
+        below = _log_normal_mass(lower, standardised)
+        above = _log_normal_mass(standardised, upper)
+        in_smaller_tail = special.ndtri_exp(np.minimum(below, above) - _log_normal_mass(lower, upper))
+        return np.asarray(np.where(below < above, in_smaller_tail, -in_smaller_tail))
+
+    def at_scores(self, scores: Array, hyperparameters: Mapping[str, Array]) -> Array:
+        """Undo `normal_scores`."""
+        mu, sigma = self.moments(hyperparameters)
+        if not self._is_bounded:
+            return self.values(np.asarray(mu + sigma * scores))
+
+        lower, upper = ((bound - mu) / sigma for bound in self.latent_bounds)
+        inside = _log_normal_mass(lower, upper)
+        below = np.logaddexp(special.log_ndtr(lower), inside + special.log_ndtr(scores))
+        above = np.logaddexp(special.log_ndtr(-upper), inside + special.log_ndtr(-scores))
+        in_smaller_tail = special.ndtri_exp(np.minimum(below, above))
+        standardised = np.where(below < above, in_smaller_tail, -in_smaller_tail)
+        return np.asarray(np.clip(self.values(mu + sigma * standardised), self.prior.lower, self.prior.upper))
+
+    @property
+    def _is_bounded(self) -> bool:
+        return self.latent_bounds != (-np.inf, np.inf)
 
 
 def _log_normal_mass(lower: Array | float, upper: Array | float) -> Array:

@@ -4,7 +4,7 @@ A *value* is in the user's units. A *point* holds the same quantities in a sampl
 prior has about the mean 0 and the standard deviation 1. An *axis* is one estimated quantity.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.model.priors.constraints import Constraint
+from calibrant.model.priors.constraints import Condition, Constraint
 from calibrant.model.priors.joint.dependence import Dependence
 from calibrant.model.priors.marginal import Marginal
 from calibrant.model.priors.population import Population
@@ -138,7 +138,7 @@ class Prior:
         return [axis.name for axis in self.axes if not axis.is_noise]
 
     def of_parameters(self) -> "Prior":
-        """Return the space of the simulator's parameters alone, without the axes that describe the errors."""
+        """Return the prior of the simulator's parameters alone, without the axes that describe the errors."""
         return replace(self, axes=self.axes[: len(self.parameters)])
 
     def values(self, points: Array) -> Array:
@@ -160,17 +160,17 @@ class Prior:
         estimated = dict(zip(self.parameters, values.tolist(), strict=False))
         return {**estimated, **self.fixed}
 
-    def feasible(self, values: Array) -> Array:
-        """Return whether each row of values meets the constraints. Columns for the errors' axes may be left off.
+    def feasible(self, values: Array, conditions: Sequence[Condition | Constraint] | None = None) -> Array:
+        """Return whether each row of values meets some `conditions`, by default the constraints.
 
-        Unlike `allows`, this ignores the priors' bounds.
+        Columns for the errors' axes may be left off. Unlike `allows`, this ignores the priors' bounds.
         """
         estimated = dict(zip(self.parameters, values.T, strict=False))
         by_name = {**estimated, **self.fixed}
 
         is_feasible = np.ones(len(values), dtype=bool)
-        for constraint in self.constraints:
-            is_feasible &= constraint.holds(by_name)
+        for condition in self.constraints if conditions is None else conditions:
+            is_feasible &= condition.holds(by_name)
         return is_feasible
 
     def log_prior(self, points: Array) -> tuple[Array, Array]:

@@ -21,12 +21,12 @@ _JUDGED_DRAWS = 201
 _MOST_NAMED_OTHERS = 5
 
 
-def specimens_beyond_the_runs(problem: Problem, trainings: Sequence[Training], wide: Array) -> str | None:
+def specimens_beyond_the_runs(problem: Problem, trainings: Sequence[Training], values: Array) -> str | None:
     """Return sentences about the experiments whose draws leave the runs of their case, or None if none does.
 
-    `trainings` holds one for each case, and `wide` the posterior's wide draws.
+    `trainings` holds one for each case, and `values` the posterior's draws.
     """
-    parameters = _parameters_of_experiments(problem, wide)
+    parameters = _parameters_of_experiments(problem, values)
     sentences = {}
     for training in trainings:
         region = training.region
@@ -48,19 +48,19 @@ def specimens_beyond_the_runs(problem: Problem, trainings: Sequence[Training], w
     return f"{description} It also does in {listed}."
 
 
-def specimens_near_failures(problem: Problem, region: Region, wide: Array, runs: Array, failed: Array) -> str:
+def specimens_near_failures(problem: Problem, region: Region, values: Array, runs: Array, failed: Array) -> str:
     """Say whether the experiment that is nearest to failed runs lies near them.
 
     `runs` holds rows of parameters in the user's units, and `failed` is a mask of those.
     """
     unit_runs = region.to_unit(runs)
-    by_experiment = region.to_unit(_parameters_of_experiments(problem, wide))
+    by_experiment = region.to_unit(_parameters_of_experiments(problem, values))
     shares = [share_near_failures(draws, unit_runs, failed) for draws in by_experiment]
     worst = int(np.argmax(shares))
     return describe_nearness(shares[worst], f"In {describe_experiment(problem, worst)}, the posterior")
 
 
-def _parameters_of_experiments(problem: Problem, wide: Array) -> Array:
+def _parameters_of_experiments(problem: Problem, values: Array) -> Array:
     """Return some draws of each experiment's parameters: (experiments, draws, parameters)."""
-    values = problem.prior.specimens.of_experiments(spread_draws(wide, _JUDGED_DRAWS))
-    return values[..., : len(problem.prior.parameters)].swapaxes(0, 1)
+    own = problem.prior.specimens.of_experiments(spread_draws(values, _JUDGED_DRAWS))
+    return own[..., : len(problem.prior.parameters)].swapaxes(0, 1)
