@@ -15,12 +15,12 @@ from calibrant.learn.problem import Problem
 from calibrant.learn.rounds import Sizes
 from calibrant.learn.sampling import generous_settings
 from calibrant.learn.stored_sets import StoredSets
-from calibrant.methods.likelihood_surrogate import rounds
-from calibrant.methods.likelihood_surrogate.folds import SurrogateFolds
+from calibrant.learn.surrogate.acquisition import next_sets
+from calibrant.learn.surrogate.folds import SurrogateFolds
+from calibrant.learn.surrogate.sizes import runs_per_set, surrogate_sizes
+from calibrant.learn.surrogate.survey import Survey, survey_sets
+from calibrant.learn.surrogate.trajectories import pool_trajectories
 from calibrant.methods.likelihood_surrogate.result import conclude
-from calibrant.methods.likelihood_surrogate.sizes import runs_per_set, surrogate_sizes
-from calibrant.methods.likelihood_surrogate.survey import Survey, survey_sets
-from calibrant.methods.likelihood_surrogate.trajectories import pool_trajectories
 from calibrant.store.ledger import PICK, Ledger
 from calibrant.store.stages import Stages
 from calibrant.studies.validation.folds import Folds
@@ -44,7 +44,8 @@ def calibrate(session: Session) -> None:
         posterior_of_mean = sample(session.sampling(target, generous_settings(problem)))
     with session.stage("trajectories"):
         pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
-    session.publish(conclude(session.campaign, learner.stored_sets, session.ledger, survey, posterior_of_mean, pooled))
+    calibration = conclude(session.campaign, session.ledger, survey, posterior_of_mean, pooled)
+    session.publish(calibration, judge_fit=problem.data.has_discrepancy and not calibration.cautions)
 
 
 def expected_runs(problem: Problem) -> int:
@@ -68,9 +69,7 @@ def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through surrogates of the stored runs."""
     learner = _SurrogateLearner(session)
     draws = session.draws()[:, : len(session.campaign.prior.parameters)]
-    return SurrogateFolds.create(
-        learner.stored_sets, learner.fit(session.ledger, session.stages), draws, session.stages
-    )
+    return SurrogateFolds.create(learner.fit(session.ledger, session.stages), draws, session.stages)
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,7 @@ class _SurrogateLearner(Learner[Survey]):
     def propose(self, survey: Survey, count: int) -> Array:
         """Plan the sets that most reduce the surrogate's variance where the posterior may lie."""
         sets = self.read_sets()
-        values = rounds.next_sets(self.session.campaign, survey, min(count, self.sizes.budget - sets.spent), sets)
+        values = next_sets(self.session.campaign, survey, min(count, self.sizes.budget - sets.spent), sets)
         return sets.add(self.session.ledger, values, PICK)
 
     def fit(self, ledger: Ledger, stages: Stages) -> Survey:

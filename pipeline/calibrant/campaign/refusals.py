@@ -51,7 +51,6 @@ REFUSALS = (
     ),
     Refusal(["likelihood-surrogate"], [Feature.SPECIMENS], "its surrogate would need an input for each specimen"),
     Refusal(["likelihood-surrogate"], [Feature.PHYSICAL_SCATTER], "it keeps no model of the outputs' scatter"),
-    Refusal(["likelihood-surrogate"], [Feature.DISCREPANCY], "it integrates out only a noise's parameters"),
     Refusal(
         ["transposition"],
         [Feature.SPECIMENS, Feature.PHYSICAL_SCATTER],

@@ -12,7 +12,7 @@ from scipy import optimize
 from calibrant.arrays import Array
 from calibrant.derivatives import jacobian
 from calibrant.infer.target import Counts
-from calibrant.model.errors.integration import integrate_shapes
+from calibrant.model.errors.integration import integrate_errors
 from calibrant.model.model import Model
 from calibrant.model.priors.marginal import Marginal
 
@@ -226,7 +226,7 @@ def _fit_shapes(model: Model, values: Array) -> list[tuple[list[int], Array, Arr
     mean = model.forward.mean(values[None])
     fits = []
     for name, noise in with_shapes.items():
-        shapes = integrate_shapes(noise, mean[name][0], is_rough=True)
+        shapes = integrate_errors(noise, noise.prior, noise.shape_axes, mean[name][0], is_rough=True)
         fits.append((shapes.axes, *shapes.moments()))
     return fits
 

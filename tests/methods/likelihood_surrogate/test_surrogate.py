@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import special
 
 import calibrant_flows
 from calibrant import CampaignError
+from calibrant_flows.methods.likelihood_surrogate import FLOW
+from calibrant_flows.studies.validation import cross_validate
 from helpers import TIMES, assert_matches, calls, codes, decay, edit, write_csv
-from inline import run_inline
+from inline import run_inline, session_for
 from suspension import draws_of, exact
 
 GAINS = {"low": 0.5, "usual": 1.0, "high": 2.0}
@@ -82,6 +85,55 @@ def test_estimated_noise_failed_runs_and_an_experiment_added_later(tmp_path):
     assert codes(summary) == ["failed-runs"]
     assert "have no likelihood" in summary["warnings"][0]["message"]
     assert summary["runs"]["done"] + summary["runs"]["failed"] == 3 * len(set(calls(tmp_path)))
+
+
+def test_a_discrepancy_gives_the_posterior_the_prediction_and_the_folds_of_quadrature(tmp_path):
+    cases(tmp_path, METHOD.replace("30", "20"))
+    gains = dict(list(GAINS.items())[1:])
+    t, gain = np.tile(TIMES, 2), np.repeat(list(gains.values()), 9)
+    y = measure(tmp_path, gains=gains) + 0.1 * gain * np.sin(t)
+    write_csv(tmp_path / "observations.csv", case=np.repeat(list(gains), 9), t=t, y=y)
+    scale = 'scale = { prior = "loguniform", lower = 0.02, upper = 0.5 }'
+    edit(tmp_path, "0.05", f'0.05\ndiscrepancy = {{ {scale}, length = 1.5, kernel = "squared-exponential" }}')
+    summary = run_inline(tmp_path).summary()
+
+    a, b = (grid.ravel() for grid in np.meshgrid(np.linspace(1, 3, 120), np.linspace(0.2, 1.2, 120)))
+    scales = np.geomspace(0.02, 0.5, 61)[1::2]
+    residuals = y - gain * a[:, None] * np.exp(-b[:, None] * t)
+    correlation = np.exp(-0.5 * ((t[:, None] - t) / 1.5) ** 2) * (gain[:, None] == gain)
+
+    def exact_given(kept):
+        """The weights of (scale, parameters), and the mean and variance of the true output at "high" and t = 2."""
+        log_weights, means, variances = [], [], []
+        for size in scales:
+            covariance = size**2 * correlation[kept, kept] + 0.05**2 * np.eye(len(t[kept]))
+            solved = np.linalg.solve(covariance, residuals[:, kept].T)
+            cross = size**2 * correlation[13, kept]
+            log_weights.append(-0.5 * (np.sum(residuals[:, kept].T * solved, 0) + np.linalg.slogdet(covariance)[1]))
+            means.append(y[13] - residuals[:, 13] + cross @ solved)
+            variances.append([size**2 - cross @ np.linalg.solve(covariance, cross)])
+        return special.softmax(log_weights), np.array(means), np.array(variances)
+
+    def moments(weights, grid, variances=0):
+        mean = np.sum(weights * grid)
+        return mean, np.sqrt(np.sum(weights * ((grid - mean) ** 2 + variances)))
+
+    weights, means, variances = exact_given(slice(None))
+    grids = {"a": a, "b": b, "discrepancy_y_scale": scales[:, None]}
+    assert_matches(summary, {name: moments(weights, grid) for name, grid in grids.items()})
+    assert codes(summary) == []
+
+    mean, sd = moments(weights, means, variances)
+    found = calibrant_flows.predict(tmp_path, {"case": ["high"], "t": [2.0]}, workers=1, quiet=True)
+    assert (found["mean"][0], found["sd"][0]) == pytest.approx((mean, sd), abs=0.25 * sd)
+
+    with session_for(tmp_path) as session:
+        fold = FLOW.folds(session).sample(1, np.random.default_rng(0))
+        assert cross_validate(session, None)["outputs"]["y"]["coverage"] > 0.8
+    weights, _, _ = exact_given(slice(9))
+    for draws, grid in zip(fold.T, grids.values(), strict=True):
+        mean, sd = moments(weights, grid)
+        assert (draws.mean(), draws.std()) == pytest.approx((mean, sd), abs=0.25 * sd)
 
 
 def test_an_experiment_that_always_fails_is_named(tmp_path):

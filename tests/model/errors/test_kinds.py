@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import calibrant
 from calibrant.model.errors.catalogue import errors_of
-from calibrant.model.errors.integration import integrate_shapes
+from calibrant.model.errors.integration import integrate_errors
 from error_kinds import KINDS, Measurements, correlations, simulate
 
 CENSORED_TOO = {
@@ -150,9 +150,9 @@ def test_the_shapes_are_integrated_out_as_by_quadrature(tmp_path, name, factor):
     a = np.full([1] * nodes[0].ndim, factor * values[0, 0])
     log_terms = measurements.log_likelihood(a, values[0, 1], *nodes)
 
-    shapes = integrate_shapes(errors, factor * simulated[0])
+    shapes = integrate_errors(errors, errors.prior, errors.shape_axes, factor * simulated[0])
     assert shapes.log_marginal == pytest.approx(special.logsumexp(log_terms) - np.log(log_terms.size), abs=0.1)
-    drawn = shapes.draw(4000, np.random.default_rng(0))
+    drawn = shapes.draws(4000)
     assert drawn.mean(axis=0) == pytest.approx(
         [np.sum(special.softmax(log_terms) * one[..., 0]) for one in nodes], rel=0.05
     )

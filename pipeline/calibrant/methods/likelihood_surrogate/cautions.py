@@ -1,8 +1,4 @@
-"""The warnings of `likelihood-surrogate`: that the surrogate is in doubt, and that runs failed.
-
-A *set* is one value for each parameter, run on every experiment. The *survey* holds the surrogate that was fitted to
-the sets, with measures of its error.
-"""
+"""The warnings of `likelihood-surrogate`: that the surrogate is in doubt, and that runs failed."""
 
 import numpy as np
 
@@ -12,7 +8,7 @@ from calibrant.checks.extrapolation import beyond_the_runs
 from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.learn.lost_runs import LostRuns
 from calibrant.learn.problem import Problem
-from calibrant.methods.likelihood_surrogate.survey import Survey
+from calibrant.learn.surrogate.survey import Survey
 
 # The surrogate's error may make up this share of a parameter's variance, which widens its sd by about 3%.
 _SHARE_LIMIT = 0.06

@@ -1,48 +1,38 @@
-"""From the surrogate's posterior to a calibration: noise levels, predictions from stored runs, and the summary.
+"""From the surrogate's posterior to a calibration, with no new run."""
 
-The surrogate knows no curves and no noise levels. For those, each draw borrows from a nearby parameter set that was
-run, so that no new run is needed. A *set* is one value for each parameter, run on every experiment. The *survey* holds
-the sets, their misfits and the surrogate that was fitted to them.
-"""
-
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
+from calibrant.checks.noisy_simulator import noise_sds
 from calibrant.hashing import generator
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.infer.draws import Posterior, spread_draws
-from calibrant.kernels import squared_distances
+from calibrant.learn.design.nearness import near
 from calibrant.learn.lost_runs import find_lost_runs
-from calibrant.learn.stored_sets import StoredSets
+from calibrant.learn.problem import Problem
+from calibrant.learn.surrogate.sizes import surrogate_sizes
+from calibrant.learn.surrogate.smoothing import Smoothed
+from calibrant.learn.surrogate.surrogate import Surrogate
+from calibrant.learn.surrogate.survey import Survey
+from calibrant.learn.surrogate.trajectories import Pooled
 from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is_clear, surrogate_cautions
-from calibrant.methods.likelihood_surrogate.misfits import noise_quadrature
-from calibrant.methods.likelihood_surrogate.sizes import surrogate_sizes
-from calibrant.methods.likelihood_surrogate.surrogate import Surrogate
-from calibrant.methods.likelihood_surrogate.survey import Survey
-from calibrant.methods.likelihood_surrogate.trajectories import Pooled
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
-from calibrant.methods.shared.scatter import scatter_report, undeclared_in_sets
-from calibrant.model.errors.catalogue import errors_of
-from calibrant.model.errors.integration import integrate_shapes
-from calibrant.model.errors.measurement import MeasurementErrors
+from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes, scatter_report, undeclared_in_sets
 from calibrant.store.ledger import Ledger
 from calibrant.store.results import Group, Variable
 
-# Draws borrow from so many of the best-fitting sets. More would show more of the spread, but let in worse fits.
-_LENDING_SETS = 24
 _MOST_STORED_DRAWS = 2000
 
 
-def conclude(
-    campaign: Campaign, stored_sets: StoredSets, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled
-) -> Calibration:
+def conclude(campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled) -> Calibration:
     """Return the calibration to publish, with the posterior that the campaign asks for.
 
     That is either `of_mean`, through the surrogate's mean, or the one `pooled` over its random trajectories.
@@ -50,21 +40,23 @@ def conclude(
     posterior = of_mean if campaign.options.posterior == "mean" else pooled.posterior
     draws = spread_draws(posterior.values, 1000)
 
-    with_noise = _with_noise_levels(stored_sets, ledger, survey, posterior, draws)
+    stored_sets = survey.outputs.stored_sets
+    rng = generator(campaign.seed, "predictive")
+    with_noise = _with_error_draws(survey, posterior, rng)
 
-    nearest = _nearest_good_sets(survey, draws, predictive_values(campaign, posterior))
-    lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
-    simulated = survey.simulated(stored_sets, ledger, lenders)
-    predicted = {name: curves[lender_of_draw] for name, curves in simulated.items()}
+    predictive = predictive_values(campaign, with_noise)
+    if campaign.data.has_discrepancy:  # It is drawn from the residuals at each draw's very own parameters.
+        predicted = survey.outputs.kriged(predictive, range(len(campaign.data.experiments)), rng)
+    else:
+        predicted = survey.outputs.of_sets(survey.surrogate.nearest_good_sets(predictive[:, : draws.shape[1]]))
 
     cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
     draws_with_noise = spread_draws(with_noise.values, 1000)
     if not survey.is_settled:
         cautions = undeclared_in_sets(stored_sets, ledger, draws_with_noise) + cautions
-    if not cautions:  # Otherwise a poor fit may be the surrogate's fault, and not the simulator's.
-        cautions = poor_fit(
-            describe_misfit(campaign, campaign.data.compared(predicted), predictive_values(campaign, with_noise))
-        )
+    # Beside another warning, a poor fit may be the surrogate's fault. With a discrepancy, `publish` judges the fit.
+    if not cautions and not campaign.data.has_discrepancy:
+        cautions = poor_fit(describe_misfit(campaign, campaign.data.compared(predicted), predictive))
 
     unusable_runs: dict[int, str] = {}
     if survey.reasons:
@@ -75,7 +67,9 @@ def conclude(
     groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}
     details = {"emulator": _details(campaign, survey, of_mean, pooled)}
     if survey.smoothed is not None:
-        details["scatter"], groups["scatter"] = scatter_report("numerical", survey.smoothed.sizes(draws_with_noise))
+        details["scatter"], groups["scatter"] = scatter_report(
+            "numerical", _scatter_sizes(survey.smoothed, survey.surrogate, draws_with_noise)
+        )
     return Calibration(
         with_noise,
         predicted,
@@ -88,30 +82,15 @@ def conclude(
     )
 
 
-def _nearest_good_sets(survey: Survey, draws: Array, values: Array) -> Array:
-    """Return, for each row of values, the nearest of the few sets that fit best, as an index into the usable sets.
-
-    The distance is Mahalanobis's, by the covariance of the posterior's `draws` (draws, parameters).
-    """
-    log_likelihoods = survey.surrogate.kriging.y[:, 0]
-    best = np.argsort(-log_likelihoods, kind="stable")[:_LENDING_SETS]
-    best_values = survey.sets.values[survey.usable[best]]
-
-    covariance = np.atleast_2d(np.cov(draws, rowvar=False))
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
-    distances = squared_distances(values @ whitening, best_values @ whitening)
-    return np.asarray(best[distances.argmin(axis=1)])
-
-
-def _details(campaign: Campaign, survey: Survey, of_mean: Posterior, pooled: Pooled) -> dict[str, Any]:
+def _details(problem: Problem, survey: Survey, of_mean: Posterior, pooled: Pooled) -> dict[str, Any]:
     """Return what the summary says of the surrogate."""
 
     def by_parameter(numbers: Array) -> dict[str, float]:
-        return dict(zip(campaign.prior.parameters, numbers.tolist(), strict=True))
+        return dict(zip(problem.prior.parameters, numbers.tolist(), strict=True))
 
     return {
         "sets": len(survey.usable),
-        "stopped_early": survey.is_settled and survey.sets.spent < surrogate_sizes(campaign).budget,
+        "stopped_early": survey.is_settled and survey.sets.spent < surrogate_sizes(problem).budget,
         "variance_share": by_parameter(pooled.variance_share),
         "sd_of_mean": by_parameter(of_mean.values.std(axis=(0, 1))),
         "sd_of_trajectories": by_parameter(pooled.posterior.values.std(axis=(0, 1))),
@@ -138,79 +117,43 @@ def _leave_one_out(surrogate: Surrogate) -> Group:
     return left_out_group([("log-likelihood", below_top[is_better], errors[is_better, 0], variances)])
 
 
-def _peak(campaign: Campaign, surrogate: Surrogate, draws: Array) -> dict[str, float]:
+def _peak(problem: Problem, surrogate: Surrogate, draws: Array) -> dict[str, float]:
     """Return the parameters at which the surrogate is highest, by climbing from the best of the draws."""
-    prior = campaign.prior.of_parameters()
+    prior = problem.prior.of_parameters()
 
     def loss(point: Array) -> float:
         return float(-surrogate(prior.values(point[None]))[0])
 
     best_draw = draws[surrogate(draws).argmax()]
     optimum = optimize.minimize(loss, prior.points(best_draw), bounds=prior.bounds().T)
-    return dict(zip(campaign.prior.parameters, prior.values(optimum.x).tolist(), strict=True))
+    return dict(zip(problem.prior.parameters, prior.values(optimum.x).tolist(), strict=True))
 
 
-def _with_noise_levels(
-    stored_sets: StoredSets, ledger: Ledger, survey: Survey, posterior: Posterior, draws: Array
-) -> Posterior:
-    """Return the posterior of the parameters with an axis added for each quantity that is estimated of the errors.
-
-    Each is drawn given the misfit of the nearest well-fitting set, which varies little over the posterior.
-    `draws` (draws, parameters) give the measure of nearness.
-    """
-    campaign = stored_sets.problem
+def _with_error_draws(survey: Survey, posterior: Posterior, rng: np.random.Generator) -> Posterior:
+    """Return the posterior of the parameters, with an axis added for each quantity that is estimated of the errors."""
     chain_count, draw_count, parameter_count = posterior.values.shape
-    nearest = _nearest_good_sets(survey, draws, posterior.values.reshape(-1, parameter_count))
-    lenders, lender_of_draw = np.unique(nearest, return_inverse=True)
-
-    rng = generator(campaign.seed, "levels")
-    levels: dict[str, Array] = {}
-    for (output, measured), squares in zip(campaign.data.measured, survey.squares[lenders].T, strict=True):
-        name = measured.noise.estimated
-        errors = errors_of(measured, campaign.prior)
-        if errors.shape_axes:
-            simulated = survey.simulated(stored_sets, ledger, lenders)
-            shapes = _draw_shapes(errors, simulated[output.name], lender_of_draw, rng)
-            levels |= dict(zip(measured.noise.quantities, shapes.T.reshape(-1, chain_count, draw_count), strict=True))
-        elif name:
-            nodes, log_terms = noise_quadrature(campaign, name, len(measured.values), squares)
-            drawn = _draw_from_quadratures(nodes, log_terms, lender_of_draw, rng)
-            levels[name] = drawn.reshape(chain_count, draw_count)
-    if not levels:
+    if not survey.error_draws.size:
         return posterior
+    rows = survey.surrogate.with_error_draws(posterior.values.reshape(-1, parameter_count), survey.error_draws, rng)
+    values = rows.reshape(chain_count, draw_count, -1)
 
-    level_names = campaign.prior.names[parameter_count:]
-    level_values = np.stack([levels[name] for name in level_names], axis=-1)
     of_parameters = posterior.chains.diagnostics
-    of_levels = Diagnostics.of(level_values)
+    of_errors = Diagnostics.of(values[..., parameter_count:])
     diagnostics = Diagnostics(
-        r_hat=np.append(of_parameters.r_hat, of_levels.r_hat),
-        ess_bulk=np.append(of_parameters.ess_bulk, of_levels.ess_bulk),
-        ess_tail=np.append(of_parameters.ess_tail, of_levels.ess_tail),
+        r_hat=np.append(of_parameters.r_hat, of_errors.r_hat),
+        ess_bulk=np.append(of_parameters.ess_bulk, of_errors.ess_bulk),
+        ess_tail=np.append(of_parameters.ess_tail, of_errors.ess_tail),
     )
-    values = np.concatenate([posterior.values, level_values], axis=-1)
     return replace(posterior, chains=replace(posterior.chains, diagnostics=diagnostics), values=values)
 
 
-def _draw_shapes(errors: MeasurementErrors, curves: Array, set_of_draw: Array, rng: np.random.Generator) -> Array:
-    """Draw the errors' estimated shapes (draws, shapes), each given its set's row of `curves` (sets, values)."""
-    drawn = np.empty((len(set_of_draw), len(errors.shape_axes)))
-    for index, curve in enumerate(curves):
-        is_of_set = set_of_draw == index
-        drawn[is_of_set] = integrate_shapes(errors, curve).draw(is_of_set.sum(), rng)
-    return drawn
-
-
-def _draw_from_quadratures(nodes: Array, log_terms: Array, set_of_draw: Array, rng: np.random.Generator) -> Array:
-    """Draw a number for each entry of `set_of_draw`, by inverting the distribution function of that entry's set.
-
-    Each set's distribution is a row of `nodes` and of `log_terms`, the logarithms of their unnormalised masses.
-    """
-    masses = special.softmax(log_terms, axis=1)
-    uniforms = rng.random(len(set_of_draw))
-    drawn = np.empty(len(set_of_draw))
-    for index, mass in enumerate(masses):
-        mass_below_node = np.cumsum(mass) - mass / 2
-        is_of_set = set_of_draw == index
-        drawn[is_of_set] = np.interp(uniforms[is_of_set], mass_below_node, nodes[index])
-    return drawn
+def _scatter_sizes(smoothed: Smoothed, surrogate: Surrogate, draws: Array) -> Iterator[Sizes]:
+    """Yield the sds of the scatter, the noise and the error left in the mean, near the posterior's `draws`."""
+    region = surrogate.region
+    sets = near(region, surrogate.kriging.x, draws, NEAR_RUNS)
+    noise = noise_sds(smoothed.problem, np.median(draws, axis=0))
+    for output, measured in smoothed.problem.data.observed:
+        emulator = smoothed.emulators[output.name]
+        scatter = np.sqrt(np.mean(emulator.scatter()[sets] ** 2, axis=0))
+        _, variances = emulator.predict(region.to_unit(draws[:100, : region.parameters]))
+        yield Sizes(output.name, measured.coordinate, scatter, noise[output.name], np.sqrt(variances.mean(axis=0)))

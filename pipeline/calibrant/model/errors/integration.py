@@ -1,12 +1,11 @@
 """Integrating out what is estimated of an output's errors, for one run of the simulator.
 
-These *shapes*, such as a dispersion or a correlation length, are up to three, and may lie on a narrow ridge. So the
-integral is by importance sampling, from a proposal that is moved in steps from their prior to their posterior. It is
-made of the same quasi-random points every time, so that the result is a smooth function of the simulated values.
-
-*Points* are in the sampler's coordinates, in which each prior has about the mean 0 and the sd 1.
+Those few quantities, such as a noise level, a dispersion or a discrepancy's scale, may lie on a narrow ridge. So the
+integral is by adaptive importance sampling, from a proposal that is moved in steps from their prior to their posterior.
+It is made of the same quasi-random points every time, so that the result is a smooth function of the simulated values.
 """
 
+from bisect import bisect_left
 from functools import cache
 from typing import NamedTuple
 
@@ -14,10 +13,10 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.model.errors.measurement import MeasurementErrors
+from calibrant.model.errors.errors import OutputErrors
 from calibrant.model.priors.prior import Prior
 
-# The numbers of points, as powers of 2: for each step of the proposal, and for the integral itself.
+# The numbers of points, as powers of 2: for each step of the proposal, and at most for the integral itself.
 _LOG2_STEP_POINTS = 7
 _LOG2_FINAL_POINTS = 10
 # The proposal is Student's, with so many degrees of freedom along each axis, so that it covers long tails.
@@ -26,50 +25,53 @@ _DOF = 4
 _KEPT_SHARE = 0.2
 # Only runs that fit absurdly badly take more steps than this, and their integrals need not be accurate.
 _MOST_STEPS = 30
-_POWERS = np.geomspace(1, 1e-15, 120)
+_POWERS = np.geomspace(1, 1e-15, 120).tolist()
 
 
-class Shapes(NamedTuple):
-    """The posterior of an output's estimated shapes, given the simulated values, as weighted points."""
+class ErrorPosterior(NamedTuple):
+    """The posterior of what is estimated of an output's errors, given the simulated values, as weighted points."""
 
     axes: list[int]
-    """The shapes' indices among the sampled quantities."""
+    """Those quantities' columns in a row of values."""
     prior: Prior
-    """The prior of the shapes alone."""
+    """Their prior alone."""
     points: Array
-    """(points, shapes)"""
+    """(points, axes), in the sampler's coordinates."""
     weights: Array
     """They add up to 1."""
     log_marginal: float
-    """The log-density of the measurements, averaged over the shapes' prior."""
+    """The log-density of the measurements, averaged over that prior."""
 
     def moments(self) -> tuple[Array, Array]:
         """Return the mean and the covariance of the points. They are widened if only a few points have any weight."""
         weights, _ = _tempered(np.log(np.maximum(self.weights, np.finfo(float).tiny)))
         return _moments(self.points, weights)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return draws (count, shapes) in the user's units."""
-        return self.prior.values(self.points[rng.choice(len(self.points), count, p=self.weights)])
+    def draws(self, count: int) -> Array:
+        """Return draws (count, axes) in the user's units, by systematic resampling."""
+        levels = (np.arange(count) + 0.5) / count
+        return self.prior.values(self.points[np.searchsorted(np.cumsum(self.weights), levels)])
 
 
-def integrate_shapes(errors: MeasurementErrors, simulated: Array, is_rough: bool = False) -> Shapes:
-    """Return the posterior of some errors' `shape_axes`, given one run's `simulated` values (measured values,).
+def integrate_errors(
+    errors: OutputErrors, whole: Prior, axes: list[int], simulated: Array, is_rough: bool = False
+) -> ErrorPosterior:
+    """Return the posterior of some `axes` of the `whole` prior, given one run's `simulated` values (measured values,).
 
-    If it `is_rough`, it has only the few points of a step.
+    They must be all that the errors read. If it `is_rough`, it has only the few points of a step.
     """
-    axes = errors.shape_axes
-    prior = Prior(tuple(errors.prior.axes[index] for index in axes), fixed={})
+    prior = Prior(tuple(whole.axes[index] for index in axes), fixed={})
 
     def weigh(centre: Array, factor: Array, log2_count: int) -> tuple[Array, Array]:
         standard_points, log_proposal = _standard_points(len(axes), log2_count)
         points = centre + standard_points @ factor.T
-        log_posterior, shapes = prior.log_prior(points)
+        log_posterior, estimated = prior.log_prior(points)
 
         is_inside = np.isfinite(log_posterior)
-        values = np.zeros((is_inside.sum(), len(errors.prior.axes)))
-        values[:, axes] = shapes[is_inside]
-        log_posterior[is_inside] += errors.log_density(simulated[None], values)
+        values = np.zeros((is_inside.sum(), len(whole.axes)))
+        values[:, axes] = estimated[is_inside]
+        with np.errstate(over="ignore"):
+            log_posterior[is_inside] += errors.log_density(simulated[None], values)
         log_weights = log_posterior - log_proposal + np.log(np.diag(factor)).sum()
         return points, np.where(np.isnan(log_weights), -np.inf, log_weights)
 
@@ -78,7 +80,7 @@ def integrate_shapes(errors: MeasurementErrors, simulated: Array, is_rough: bool
     for _ in range(_MOST_STEPS):
         points, log_weights = weigh(centre, factor, _LOG2_STEP_POINTS)
         if not np.isfinite(log_weights).any():
-            return Shapes(axes, prior, points, np.full(len(points), 1 / len(points)), -np.inf)
+            return ErrorPosterior(axes, prior, points, np.full(len(points), 1 / len(points)), -np.inf)
         weights, has_arrived = _tempered(log_weights)
         centre, covariance = _moments(points, weights)
         factor = np.linalg.cholesky(covariance)
@@ -86,13 +88,13 @@ def integrate_shapes(errors: MeasurementErrors, simulated: Array, is_rough: bool
             break
 
     if not is_rough:
-        points, log_weights = weigh(centre, factor, _LOG2_FINAL_POINTS)
+        points, log_weights = weigh(centre, factor, min(5 + 2 * len(axes), _LOG2_FINAL_POINTS))
     log_marginal = float(special.logsumexp(log_weights) - np.log(len(points)))
-    return Shapes(axes, prior, points, special.softmax(log_weights), log_marginal)
+    return ErrorPosterior(axes, prior, points, special.softmax(log_weights), log_marginal)
 
 
 def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the mean and the covariance of weighted points (points, shapes). The latter is never singular."""
+    """Return the mean and the covariance of weighted points (points, axes). The latter is never singular."""
     mean = weights @ points
     offsets = points - mean
     covariance = (weights * offsets.T) @ offsets
@@ -101,10 +103,15 @@ def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
 
 def _tempered(log_weights: Array) -> tuple[Array, bool]:
     """Return normalised weights, raised to the highest power that keeps enough effective; and whether that is 1."""
-    weights = special.softmax(_POWERS[:, None] * (log_weights - log_weights.max()), axis=1)
-    is_enough = 1 / np.sum(weights**2, axis=1) >= _KEPT_SHARE * np.isfinite(log_weights).sum()
-    chosen = int(is_enough.argmax()) if is_enough.any() else -1
-    return weights[chosen], chosen == 0
+    fewest = _KEPT_SHARE * np.isfinite(log_weights).sum()
+    below_top = log_weights - log_weights.max()
+
+    def is_enough(power: float) -> bool:
+        weights = np.exp(power * below_top)
+        return bool(weights.sum() ** 2 >= fewest * (weights @ weights))
+
+    chosen = bisect_left(_POWERS, True, hi=len(_POWERS) - 1, key=is_enough)
+    return special.softmax(_POWERS[chosen] * below_top), chosen == 0
 
 
 @cache

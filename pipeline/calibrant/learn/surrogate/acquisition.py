@@ -1,8 +1,4 @@
-"""The rounds of `likelihood-surrogate`: which parameter sets are run next.
-
-A parameter set is one value for each parameter, run on every experiment. Between rounds, a *survey* fits the surrogate
-to the sets so far and draws roughly through it. A *pick* is a set that is chosen from those draws.
-"""
+"""Which parameter sets are run next."""
 
 import numpy as np
 
@@ -11,7 +7,7 @@ from calibrant.hashing import generator
 from calibrant.learn.design.acquisition import Acquisition, IntegratedVariance, chance_of_success, pick
 from calibrant.learn.design.sets import Sets
 from calibrant.learn.problem import Problem
-from calibrant.methods.likelihood_surrogate.survey import Survey
+from calibrant.learn.surrogate.survey import Survey
 
 # The candidates taken from the region of interest, where the surrogate cannot rule out a good fit. More give better
 # picks, at a cost that grows as their square.

@@ -1,13 +1,7 @@
 """The log-likelihood as a Gaussian process over the parameters: its mean, its region of interest, its trajectories.
 
-After Lebel, Soize, Fünfschilling and Perrin, "Statistical inverse identification for nonlinear train dynamics using
-a surrogate model in a Bayesian framework".
-
 Below, `values` are rows of parameters in the user's units, and `x` are such rows on the unit cube. The *top* is the
-highest log-likelihood of the parameter sets that were run. A *trajectory* is one random function that the process
-allows, given those sets.
-
-A parameter *set* is one value for each parameter, run on every experiment.
+highest log-likelihood of the sets that were run.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +13,7 @@ from calibrant.arrays import Array, square_root
 from calibrant.forward.emulators.fitting import fit_hyperparameters
 from calibrant.forward.emulators.kriging import Hyperparameters, Kriging, trend_terms
 from calibrant.forward.emulators.region import Region
+from calibrant.kernels import squared_distances
 
 # A point is of interest if it has at least this probability of lying near the peak. It is the paper's ρ.
 _TOLERANCE = 0.05
@@ -26,6 +21,9 @@ _TOLERANCE = 0.05
 # A set contradicts the surrogate if it lies below its prediction by twice the posterior's depth and this much more.
 # A smaller margin would notice smaller jumps, but could take a simulator's numerical noise for one.
 _CONTRADICTION_MARGIN = 10
+
+# At least so many of the best sets count as near the top. More would show more of the spread, but let in worse fits.
+_FEWEST_NEAR_TOP = 24
 
 
 def posterior_depth(dimensions: int) -> float:
@@ -95,6 +93,28 @@ class Surrogate:
         is_within_posterior = predicted > predicted.max() - depth
         fits_far_worse = predicted - self.kriging.y > 2 * depth + _CONTRADICTION_MARGIN
         return int(np.sum(is_within_posterior & fits_far_worse))
+
+    def nearest_good_sets(self, draws: Array) -> Array:
+        """Return the index of the nearest set near the top, for each of a posterior's `draws` (draws, parameters).
+
+        The distance is Mahalanobis's, by the draws' covariance.
+        """
+        below_top = self.kriging.y[:, 0]
+        count = max(_FEWEST_NEAR_TOP, np.sum(below_top > -2 * posterior_depth(draws.shape[1])))
+        good = np.argsort(-below_top, kind="stable")[:count]
+
+        x = self.region.to_unit(draws)
+        whitening = square_root(np.linalg.pinv(np.atleast_2d(np.cov(x, rowvar=False))))
+        distances = squared_distances(x @ whitening, self.kriging.x[good] @ whitening)
+        return np.asarray(good[distances.argmin(axis=1)])
+
+    def with_error_draws(self, draws: Array, error_draws: Array, rng: np.random.Generator) -> Array:
+        """Return a posterior's `draws` of the parameters, with columns added for what is estimated of the errors.
+
+        Each takes one of the `error_draws` (sets, any, quantities) of its nearest good set.
+        """
+        chosen = rng.integers(error_draws.shape[1], size=len(draws))
+        return np.hstack([draws, error_draws[self.nearest_good_sets(draws), chosen]])
 
     def draw_errors(self, values: Array, count: int, rng: np.random.Generator) -> Array:
         """Draw how far `count` trajectories lie from the mean at rows of values, as (rows, trajectories)."""

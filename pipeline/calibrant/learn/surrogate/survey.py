@@ -1,16 +1,12 @@
 """What the runs so far say: the log-likelihood's surrogate, where it matters, and whether it is good enough.
 
-The runs come in parameter sets, each of which is run on every experiment. A survey depends on the ledger (the
-store's list of runs) alone, so a resumed campaign takes up at its last round.
-
-A *survey* is that rough look between two rounds, which decides whether to run more sets, and where.
+A survey depends on the ledger of runs alone, so a resumed campaign takes up at its last round.
 """
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from calibrant import spelling
 from calibrant.arrays import Array
@@ -26,12 +22,14 @@ from calibrant.infer.tmcmc import temper
 from calibrant.learn.design.regions import parameter_region
 from calibrant.learn.design.sets import Sets
 from calibrant.learn.problem import Problem
+from calibrant.learn.response import moves_of_means
 from calibrant.learn.rounds import TooFewRuns, latest_picks
 from calibrant.learn.stored_sets import StoredSets
-from calibrant.methods.likelihood_surrogate.misfits import log_likelihoods, misfits_of, stored_misfits
-from calibrant.methods.likelihood_surrogate.sizes import fewest_sets, surrogate_sizes
-from calibrant.methods.likelihood_surrogate.smoothing import Smoothed
-from calibrant.methods.likelihood_surrogate.surrogate import (
+from calibrant.learn.surrogate.likelihoods import Likelihoods, stored_likelihoods
+from calibrant.learn.surrogate.outputs import SetOutputs
+from calibrant.learn.surrogate.sizes import fewest_sets, surrogate_sizes
+from calibrant.learn.surrogate.smoothing import Smoothed
+from calibrant.learn.surrogate.surrogate import (
     RegionOfInterest,
     Surrogate,
     fit_surrogate_hyperparameters,
@@ -42,7 +40,7 @@ from calibrant.store.ledger import REASON, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 1
+VERSION = 2
 
 # The rounds stop once `Survey.shift` and `Survey.error` are below these. Lower limits buy accuracy with runs.
 _SETTLED_SHIFT = 0.1
@@ -63,8 +61,10 @@ class Survey:
     sets: Sets
     usable: Array
     """The indices of the sets that have a likelihood, in the order of the surrogate's points."""
-    squares: Array
-    """Their misfits, as `misfits.py` defines them: (usable sets, measured outputs)."""
+    outputs: SetOutputs
+    """Their outputs."""
+    error_draws: Array
+    """Draws (usable sets, draws, quantities) of what is estimated of the errors, given each of them."""
     reasons: dict[int, str]
     """Why each other set that has ended is left out, by its index."""
     surrogate: Surrogate
@@ -80,13 +80,6 @@ class Survey:
     """How far the earlier sets missed the last batch's log-likelihoods near the top, or None if too few can tell."""
     smoothed: Smoothed | None = None
     """For a stochastic simulator, the usable sets' curves without their scatter. All else here comes from those."""
-
-    def simulated(self, stored_sets: StoredSets, ledger: Ledger, indices: Array) -> dict[str, Array]:
-        """Return each measured output (sets, measured values) of some of the usable sets."""
-        if self.smoothed is not None:
-            return {name: curves[indices] for name, curves in self.smoothed.simulated().items()}
-        simulated, _ = stored_sets.simulated(ledger, self.sets.rows[self.usable[indices]])
-        return simulated
 
     @property
     def is_settled(self) -> bool:
@@ -107,10 +100,9 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
 
     is_complete = sets.has_status(ledger, "done").all(axis=1) & np.isfinite(all_x).all(axis=1)
     complete = np.flatnonzero(is_complete)
-    squares, reasons_of_complete = stored_misfits(stored_sets, sets, complete, ledger, stages)
-    has_misfit = np.array([not reason for reason in reasons_of_complete], dtype=bool)
-    usable = complete[has_misfit]
-    squares = squares[has_misfit]
+    records, reasons_of_complete = stored_likelihoods(stored_sets, sets, complete, ledger, stages)
+    has_likelihood = np.array([not reason for reason in reasons_of_complete], dtype=bool)
+    usable = complete[has_likelihood]
 
     reasons = _reasons_of_failed_sets(sets, ledger)
     for index, reason in zip(complete.tolist(), reasons_of_complete, strict=True):
@@ -120,24 +112,26 @@ def survey_sets(stored_sets: StoredSets, sets: Sets, ledger: Ledger, stages: Sta
         raise _too_few_error(problem, sets, ledger, len(usable), reasons)
 
     x = all_x[usable]
+    likelihoods = Likelihoods.joined(records).take(has_likelihood)
     smoothed = None
     scatter_errors = None
     if problem.stochastic:
         simulated, _ = stored_sets.simulated(ledger, sets.rows[usable])
         smoothed = Smoothed.fit(problem, x, simulated, stages)
-        squares = misfits_of(problem, smoothed.simulated())
-        scatter_errors = smoothed.errors_of_log_likelihoods()
+        likelihoods = smoothed.likelihoods(stages)
+        scatter_errors = smoothed.errors_of_log_likelihoods(likelihoods)
 
-    y = log_likelihoods(problem, squares)
+    y = likelihoods.log_likelihoods
     survey_digest = digest(VERSION, SAMPLER_VERSION, x, y, region, problem.prior, seed)
     training = _Training(problem.prior.of_parameters(), region, x, y, seed, scatter_errors)
     (record,) = stages.each("surrogate", survey_digest, _fit_and_explore, None, [training])
 
-    surrogate = Surrogate.create(region, Hyperparameters(**record["prior"]), x, y)
+    surrogate = Surrogate.create(region, Hyperparameters(**record["hyperparameters"]), x, y)
     return Survey(
         sets=sets,
         usable=usable,
-        squares=squares,
+        outputs=SetOutputs(stored_sets, surrogate, sets.rows[usable], smoothed.simulated() if smoothed else None),
+        error_draws=likelihoods.error_draws,
         reasons=reasons,
         surrogate=replace(surrogate, scatter_errors=scatter_errors),
         digest=survey_digest,
@@ -171,7 +165,7 @@ class _Training(NamedTuple):
     """What a worker needs to fit the surrogate and sample through it."""
 
     prior: Prior
-    """The prior of the parameters, without the noise levels."""
+    """The prior of the parameters alone."""
     region: Region
     x: Array
     """The usable sets on the region's unit cube: (sets, parameters)."""
@@ -201,22 +195,21 @@ def _fit_and_explore(_: None, training: _Training) -> Record:
     interest_draws = np.unique(prior.values(near_region.points[is_kept]), axis=0)
 
     shift = _shift_of_means(surrogate, posterior_draws, training.seed)
-    return {"prior": vars(hyperparameters), "values": posterior_draws, "interest": interest_draws, "shift": shift}
+    return {
+        "hyperparameters": vars(hyperparameters),
+        "values": posterior_draws,
+        "interest": interest_draws,
+        "shift": shift,
+    }
 
 
 def _shift_of_means(surrogate: Surrogate, posterior_draws: Array, seed: int) -> Array:
-    """Return the root mean square distance by which the surrogate's error moves each parameter's mean, in its sds.
-
-    The draws are reweighted for each of many random errors. That is quick, and good while the shift is small.
-    """
+    """XX"""
     draws = posterior_draws[:_SHIFT_DRAWS]
     rng = generator(seed, "shift")
     errors = surrogate.draw_errors(draws, _SHIFT_TRAJECTORIES, rng)
     errors += surrogate.draw_scatter_errors(_SHIFT_TRAJECTORIES, rng).mean(surrogate.region.to_unit(draws))
-    weights = special.softmax(errors, axis=0)
-    shifts = weights.T @ draws - draws.mean(axis=0)
-    typical_shift = np.sqrt(np.mean(shifts**2, axis=0))
-    return np.asarray(typical_shift / np.maximum(draws.std(axis=0), 1e-300))
+    return np.asarray(np.sqrt(np.mean(moves_of_means(draws, errors.T) ** 2, axis=0)))
 
 
 def _last_batch_error(surrogate: Surrogate, is_last: Array) -> float | None:

@@ -1,10 +1,6 @@
 """Monte Carlo on the surrogate's trajectories (Lebel et al., eq. 11–13), and what it says of the surrogate's error.
 
-A trajectory is one random log-likelihood that the runs allow. Each has a posterior of its own, and pooling these adds
-the surrogate's uncertainty to that of the measurements.
-
-The *survey* holds the fitted surrogate, and draws from its *region of interest*, where it cannot rule out a good fit.
-*Points* are parameters in the sampler's coordinates.
+Each trajectory has a posterior of its own, and pooling these adds the surrogate's uncertainty to the measurements'.
 """
 
 from dataclasses import dataclass, replace
@@ -22,8 +18,8 @@ from calibrant.infer.target import Density, Target
 from calibrant.infer.tmcmc import temper
 from calibrant.learn.design.hypercube import farthest_first
 from calibrant.learn.problem import Problem
-from calibrant.methods.likelihood_surrogate.surrogate import Trajectories
-from calibrant.methods.likelihood_surrogate.survey import Survey
+from calibrant.learn.surrogate.surrogate import Trajectories
+from calibrant.learn.surrogate.survey import Survey
 from calibrant.mixture import Mixture
 from calibrant.model.priors.prior import Prior
 from calibrant.store.records import Record
@@ -73,9 +69,9 @@ def pool_trajectories(problem: Problem, survey: Survey, of_mean: Posterior, stag
 
     `of_mean` is the posterior through the surrogate's mean.
     """
-    keys = problem.options
-    default_count = _TRAJECTORIES_BESIDE_MEAN if keys.posterior == "mean" else _TRAJECTORIES
-    count = keys.trajectories or default_count
+    options = problem.options
+    default_count = _TRAJECTORIES_BESIDE_MEAN if options.posterior == "mean" else _TRAJECTORIES
+    count = options.trajectories or default_count
 
     draws_of_mean = spread_draws(of_mean.values, 600)
     shared = _draw_trajectories(problem, survey, draws_of_mean, count)
