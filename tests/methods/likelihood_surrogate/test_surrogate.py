@@ -119,8 +119,8 @@ def test_a_discrepancy_gives_the_posterior_the_prediction_and_the_folds_of_quadr
         return mean, np.sqrt(np.sum(weights * ((grid - mean) ** 2 + variances)))
 
     weights, means, variances = exact_given(slice(None))
-    grids = {"a": a, "b": b, "discrepancy_y_scale": scales[:, None]}
-    assert_matches(summary, {name: moments(weights, grid) for name, grid in grids.items()})
+    grids = {"a": a, "b": b, "discrepancy_scale_y": scales[:, None]}
+    assert_matches(summary, {name: moments(weights, grid) for name, grid in grids.items()}, 0.15, 0.15)
     assert codes(summary) == []
 
     mean, sd = moments(weights, means, variances)

@@ -49,10 +49,11 @@ class SurrogateFolds:
         log_likelihoods, error_draws = self.likelihoods[experiment]
         whole = self.outputs.surrogate
         surrogate = Surrogate.create(whole.region, whole.kriging.hyperparameters, whole.kriging.x, log_likelihoods)
-        target = Target(self.outputs.stored_sets.problem.prior.of_parameters(), surrogate, "")
+        prior = self.outputs.stored_sets.problem.prior
+        target = Target(prior.of_parameters(), surrogate, "")
 
         parameters = sample_near(target, self.draws, _DRAWS_PER_FOLD, rng)
-        return surrogate.with_error_draws(parameters, error_draws, rng)
+        return surrogate.with_error_draws(prior, parameters, error_draws, rng)
 
     def simulate(self, experiment: int, values: Array, rng: np.random.Generator) -> Outputs:
         """Return the kriged outputs of an experiment; or of all, on which a discrepancy is conditioned."""

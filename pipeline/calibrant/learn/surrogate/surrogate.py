@@ -14,6 +14,7 @@ from calibrant.forward.emulators.fitting import fit_hyperparameters
 from calibrant.forward.emulators.kriging import Hyperparameters, Kriging, trend_terms
 from calibrant.forward.emulators.region import Region
 from calibrant.kernels import squared_distances
+from calibrant.model.priors.prior import Prior
 
 # A point is of interest if it has at least this probability of lying near the peak. It is the paper's ρ.
 _TOLERANCE = 0.05
@@ -108,13 +109,21 @@ class Surrogate:
         distances = squared_distances(x @ whitening, self.kriging.x[good] @ whitening)
         return np.asarray(good[distances.argmin(axis=1)])
 
-    def with_error_draws(self, draws: Array, error_draws: Array, rng: np.random.Generator) -> Array:
+    def with_error_draws(self, prior: Prior, draws: Array, error_draws: Array, rng: np.random.Generator) -> Array:
         """Return a posterior's `draws` of the parameters, with columns added for what is estimated of the errors.
 
-        Each takes one of the `error_draws` (sets, any, quantities) of its nearest good set.
+        Each takes one of the `error_draws` (sets, any, quantities) of its nearest good set. That set tends to fit worse
+        than the draw, so they are moved by the kriged change of their mean. Normal scores keep them within bounds.
         """
+        nearest = self.nearest_good_sets(draws)
         chosen = rng.integers(error_draws.shape[1], size=len(draws))
-        return np.hstack([draws, error_draws[self.nearest_good_sets(draws), chosen]])
+        columns = []
+        for index, axis in enumerate(prior.axes[draws.shape[1] :]):
+            scores = axis.prior.normal_scores(error_draws[..., index])
+            of_means = replace(self.kriging, y=scores.mean(axis=1, keepdims=True))
+            change = of_means.mean(self.region.to_unit(draws)) - of_means.mean(of_means.x)[nearest]
+            columns.append(axis.prior.at_scores(scores[nearest, chosen] + change[:, 0]))
+        return np.column_stack([draws, *columns])
 
     def draw_errors(self, values: Array, count: int, rng: np.random.Generator) -> Array:
         """Draw how far `count` trajectories lie from the mean at rows of values, as (rows, trajectories)."""

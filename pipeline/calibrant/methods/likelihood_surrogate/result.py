@@ -26,6 +26,7 @@ from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes, scatter_report, undeclared_in_sets
+from calibrant.model.priors.prior import Prior
 from calibrant.store.ledger import Ledger
 from calibrant.store.results import Group, Variable
 
@@ -42,7 +43,7 @@ def conclude(campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Poster
 
     stored_sets = survey.outputs.stored_sets
     rng = generator(campaign.seed, "predictive")
-    with_noise = _with_error_draws(survey, posterior, rng)
+    with_noise = _with_error_draws(campaign.prior, survey, posterior, rng)
 
     predictive = predictive_values(campaign, with_noise)
     if campaign.data.has_discrepancy:  # It is drawn from the residuals at each draw's very own parameters.
@@ -129,12 +130,13 @@ def _peak(problem: Problem, surrogate: Surrogate, draws: Array) -> dict[str, flo
     return dict(zip(problem.prior.parameters, prior.values(optimum.x).tolist(), strict=True))
 
 
-def _with_error_draws(survey: Survey, posterior: Posterior, rng: np.random.Generator) -> Posterior:
+def _with_error_draws(prior: Prior, survey: Survey, posterior: Posterior, rng: np.random.Generator) -> Posterior:
     """Return the posterior of the parameters, with an axis added for each quantity that is estimated of the errors."""
     chain_count, draw_count, parameter_count = posterior.values.shape
     if not survey.error_draws.size:
         return posterior
-    rows = survey.surrogate.with_error_draws(posterior.values.reshape(-1, parameter_count), survey.error_draws, rng)
+    draws = posterior.values.reshape(-1, parameter_count)
+    rows = survey.surrogate.with_error_draws(prior, draws, survey.error_draws, rng)
     values = rows.reshape(chain_count, draw_count, -1)
 
     of_parameters = posterior.chains.diagnostics

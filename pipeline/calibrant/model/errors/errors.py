@@ -24,7 +24,7 @@ class OutputErrors(Protocol):
     """All the errors of one output. `simulated` is (rows, measured values), with a row for each row of `values`."""
 
     def log_density(self, simulated: Array, values: Array) -> Array:
-        """Return the log-density (rows,) of the measurements."""
+        """Return the log-density (rows,) of the measurements. A single row of `simulated` serves for all rows."""
         ...
 
     def gradient(self, simulated: Array, values: Array) -> Array:

@@ -48,9 +48,10 @@ class ErrorPosterior(NamedTuple):
         return _moments(self.points, weights)
 
     def draws(self, count: int) -> Array:
-        """Return draws (count, axes) in the user's units, by systematic resampling."""
+        """Return draws (count, axes) in the user's units, by systematic resampling along the first axis."""
+        order = np.argsort(self.points[:, 0])
         levels = (np.arange(count) + 0.5) / count
-        return self.prior.values(self.points[np.searchsorted(np.cumsum(self.weights), levels)])
+        return self.prior.values(self.points[order[np.searchsorted(np.cumsum(self.weights[order]), levels)]])
 
 
 def integrate_errors(
