@@ -64,7 +64,6 @@ def campaign_from(keys: CampaignKeys, source: Source) -> Campaign:
     require_compatible(uses, source)
     if method.require_roles:
         method.require_roles(keys, source)
-    _require_simulator_for_reference(keys, source)
 
     campaign = _assemble(keys, source, method)
     require_within_limits(campaign)
@@ -107,13 +106,6 @@ def _require_something_to_calibrate(keys: CampaignKeys, source: Source) -> None:
         raise source.error(["outputs"], "no output is measured. Give `noise` to each one that is.")
     if all(parameter.value is not None for parameter in keys.parameters.values()):
         raise source.error(["parameters"], "there is nothing to calibrate. Give a parameter a prior.")
-
-
-def _require_simulator_for_reference(keys: CampaignKeys, source: Source) -> None:
-    """Raise `InputError` if the campaign has a [reference], but only a table of runs in place of a simulator."""
-    if keys.reference and not keys.simulator.can_run:
-        message = "its experiments need a simulator to run them. Add one, or give another `noise`."
-        raise source.error(["reference"], message)
 
 
 def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:

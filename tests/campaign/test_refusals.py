@@ -30,6 +30,27 @@ def test_a_refusal_names_the_place_the_missing_capability_and_methods_that_have_
     assert calibrant.load(tmp_path).stochastic == "physical"
 
 
+SPECTRUM = 'transform = "spectrum"\nband = [0.1, 1]'
+DISCREPANCY = "discrepancy = { scale = 1, length = 1 }"
+
+
+@pytest.mark.parametrize(
+    ("observations", "output", "said"),
+    [
+        ("", f"noise = {{ relative = 0.1 }}\n{SPECTRUM}", "y.noise: an sd for each row cannot go with a spectrum"),
+        ("", f"noise = 1\n{SPECTRUM}\n{DISCREPANCY}", "y.discrepancy: a discrepancy cannot go with a spectrum"),
+        ("", f'noise = "identified"\n{DISCREPANCY}', "a discrepancy cannot go with identified errors"),
+        ("", 'noise = { proportional = 0.1 }\ntransform = "log"', "y.transform: .* proportional already"),
+        ("path = true", f"noise = 1\n{SPECTRUM}", "a spectrum cannot go with a `path`"),
+        ("path = true", f"noise = 1\n{DISCREPANCY}", "a discrepancy cannot go with a `path`"),
+    ],
+)
+def test_features_that_clash_are_refused(tmp_path, observations, output, said):
+    edit(decay(tmp_path, 'name = "direct"'), "[outputs.y]\nnoise = 0.05", f"{observations}\n[outputs.y]\n{output}")
+    with pytest.raises(calibrant.InputError, match=said):
+        calibrant.load(tmp_path)
+
+
 def test_features_of_two_parameters_clash_only_on_the_same_one(tmp_path):
     decay(tmp_path, 'name = "transposition"')
     edit(tmp_path, "upper = 1.2 }", 'upper = 1.2, role = "model-error" }')

@@ -16,9 +16,15 @@ class Feature(StrEnum):
     """Something that a campaign may use, in the words of messages and of the docs."""
 
     TABLE = "a table of runs"
+    TABLE_ALONE = "a table of runs with no simulator"
     MANUAL = "runs made by hand"
     NUMERICAL_SCATTER = "numerical scatter"
     PHYSICAL_SCATTER = "physical scatter"
+
+    FIELD = "a field"
+    PATH = "a `path`"
+    LOGARITHM = '`transform = "log"`'
+    SPECTRUM = "a spectrum"
 
     ASYNCHRONOUS = "`asynchronous`"
     CHEAP_MODEL = "a cheap model as `mean`"
@@ -35,8 +41,10 @@ class Feature(StrEnum):
     MODEL_ERROR = '`role = "model-error"`'
     UPSTREAM = '`role = "upstream"`'
 
-    STUDENT = "Student's or other non-normal errors"
+    NOT_NORMAL = "errors that are not normal (like Student's, or counts)"
     COUNTS = "counts"
+    NO_NORMAL_MIXTURE = "errors that are no mixture of normal ones (like counts)"
+    NOISE_BY_ROW = "an sd for each row"
     PROPORTIONAL = "proportional errors"
     CORRELATION_LENGTH = "a `correlation_length`"
     COVARIANCE = "a `covariance`"
@@ -74,6 +82,7 @@ def uses_in_keys(keys: CampaignKeys) -> list[Use]:
         ("simulator",),
         {
             Feature.TABLE: ("table", simulator.table),
+            Feature.TABLE_ALONE: ("table", not simulator.can_run),
             Feature.MANUAL: ("manual", simulator.manual),
             Feature.NUMERICAL_SCATTER: ("stochastic", simulator.stochastic == "numerical"),
             Feature.PHYSICAL_SCATTER: ("stochastic", simulator.stochastic == "physical"),
@@ -89,6 +98,13 @@ def uses_in_keys(keys: CampaignKeys) -> list[Use]:
             Feature.SEPARABLE: ("kind", method.kind == "separable"),
             Feature.LEAVE_ONE_OUT: ("lengths", method.lengths == "leave-one-out"),
             Feature.EMBEDDED: ("error", method.error == "embedded"),
+        },
+    )
+    uses += _uses_under(
+        ("observations",),
+        {
+            Feature.FIELD: ("coordinate", len(keys.observations.coordinate) > 1),
+            Feature.PATH: ("path", keys.observations.path),
         },
     )
     for name, parameter in keys.parameters.items():
@@ -122,8 +138,13 @@ def _features_of_output(output: OutputKeys) -> _Candidates:
     noise = output.noise
     if noise is None:
         return {}
+    is_normal = noise.distribution == "normal"
     return {
-        Feature.STUDENT: ("noise", noise.distribution != "normal" and not noise.family.is_of_counts),
+        Feature.LOGARITHM: ("transform", output.transform == "log"),
+        Feature.SPECTRUM: ("transform", output.transform == "spectrum"),
+        Feature.NO_NORMAL_MIXTURE: ("noise", not is_normal and not noise.family.is_normal_mixture),
+        Feature.NOISE_BY_ROW: ("noise", noise.sd_column or noise.relative),
+        Feature.NOT_NORMAL: ("noise", not is_normal),
         Feature.COUNTS: ("noise", noise.family.is_of_counts),
         Feature.PROPORTIONAL: ("noise", noise.proportional),
         Feature.CORRELATION_LENGTH: ("noise", noise.correlation_length),
@@ -134,11 +155,8 @@ def _features_of_output(output: OutputKeys) -> _Candidates:
 
 
 def uses_in_data(problem: Problem) -> Iterator[Use]:
-    """Yield the uses that show only once the measurements have been read."""
+    """Yield the uses that show only once the measurements have been read. Censoring is found as they are read."""
     for output, measured in problem.data.observed:
-        if measured.censored is not None and measured.origins is not None:
-            cell = measured.origins.describe(np.flatnonzero(measured.censored)[:1])
-            yield Use(Feature.CENSORED, ("outputs", output.name), cell)
         if any(len(np.unique(measured.experiment[positions])) > 1 for positions, _ in measured.noise.blocks):
             yield Use(Feature.COVARIANCE_ACROSS_EXPERIMENTS, ("outputs", output.name, "noise"))
 

@@ -27,13 +27,7 @@ class Refusal:
 
 
 _SCATTER = (Feature.NUMERICAL_SCATTER, Feature.PHYSICAL_SCATTER)
-_NOT_PLAIN_NORMAL = (
-    Feature.STUDENT,
-    Feature.COUNTS,
-    Feature.PROPORTIONAL,
-    Feature.CORRELATION_LENGTH,
-    Feature.CENSORED,
-)
+_NOT_PLAIN_NORMAL = (Feature.NOT_NORMAL, Feature.PROPORTIONAL, Feature.CORRELATION_LENGTH, Feature.CENSORED)
 
 REFUSALS = (
     # A method with a feature.
@@ -101,6 +95,40 @@ REFUSALS = (
         "the scatter would pass for the error of the reference experiments",
         "Give another `noise`.",
     ),
+    Refusal(
+        [Feature.TABLE_ALONE],
+        [Feature.IDENTIFIED],
+        "the reference experiments must be run",
+        "Add a simulator, or give another `noise`.",
+    ),
+    Refusal([Feature.COUNTS], [Feature.LOGARITHM], "counts are compared as they are", "Remove `transform`."),
+    Refusal([Feature.PROPORTIONAL], [Feature.LOGARITHM], "errors of the logarithm are proportional already"),
+    Refusal(
+        [Feature.SPECTRUM],
+        [*_NOT_PLAIN_NORMAL, Feature.NOISE_BY_ROW, Feature.COVARIANCE, Feature.DISCREPANCY],
+        "its bins are not the table's rows, and have normal errors with an sd in dB, or identified ones",
+        "Remove it.",
+    ),
+    Refusal(
+        [Feature.FIELD, Feature.PATH],
+        [Feature.SPECTRUM],
+        "it needs one coordinate that only rises",
+        "Use one such as time.",
+    ),
+    Refusal(
+        [Feature.PATH],
+        [Feature.DISCREPANCY, Feature.CORRELATION_LENGTH],
+        "no distance is defined between the legs of a path",
+        "Remove it, or use a coordinate that rises, such as time.",
+    ),
+    Refusal(
+        [Feature.CORRELATION_LENGTH, Feature.COVARIANCE, Feature.IDENTIFIED, Feature.DISCREPANCY],
+        [Feature.CENSORED],
+        "the chance of passing a limit is computed only for independent errors",
+        "Remove that, or empty the cell.",
+    ),
+    Refusal([Feature.NO_NORMAL_MIXTURE], [Feature.DISCREPANCY], "it cannot be integrated out under those"),
+    Refusal([Feature.IDENTIFIED], [Feature.DISCREPANCY], "those hold the simulator's error already"),
     Refusal([Feature.PHYSICAL_SCATTER], [Feature.DISCREPANCY], "the one cannot be told from the other"),
     Refusal(
         [Feature.PHYSICAL_SCATTER],

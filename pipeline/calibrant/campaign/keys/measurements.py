@@ -66,43 +66,13 @@ class OutputKeys(Section):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        """Refuse a spectrum without its band or the reverse, and errors that cannot go together."""
+        """Refuse a spectrum without its band or the reverse, and errors of an output that is not measured."""
         is_spectrum = self.transform == "spectrum"
         if is_spectrum != bool(self.band) or (self.bins and not is_spectrum):
             raise ValueError('a spectrum takes transform = "spectrum" and its frequencies, like band = [0.5, 20]')
 
-        noise = self.noise
-        if self.discrepancy and (noise is None or noise.identified or is_spectrum):
-            raise ValueError("a discrepancy needs `noise`, and goes with neither a spectrum nor an identified error")
-
-        is_noise_by_row = noise is not None and (noise.sd_column or noise.relative or noise.covariance)
-        if is_spectrum and is_noise_by_row:
-            raise ValueError(
-                'the noise of a spectrum is an sd in dB, a prior for one, or "identified". Give one of those'
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _check_errors(self) -> Self:
-        """Refuse errors that are not plain and normal beside what needs those, or on a scale that they do not suit."""
-        noise = self.noise
-        if self.censored and noise is None:
-            raise ValueError("only a measured output can be censored. Give it `noise`")
-        if noise is None or noise.is_plain:
-            return self
-
-        if self.discrepancy and noise.distribution != "normal" and not noise.family.is_normal_mixture:
-            raise ValueError(
-                f"a discrepancy cannot be integrated out under {noise.distribution} errors, only under normal ones and "
-                "mixtures of those, like Student's. Remove it, or the noise's `distribution`"
-            )
-        if self.transform == "spectrum":
-            key = next(key for key in ("proportional", "correlation_length", "distribution") if getattr(noise, key))
-            raise ValueError(f"a spectrum has plain normal errors. Remove the noise's `{key}`")
-        if self.transform == "log" and noise.family.is_of_counts:
-            raise ValueError("counts are compared as they are. Remove `transform`")
-        if self.transform == "log" and noise.proportional:
-            raise ValueError("errors of the logarithm are proportional already. Remove `transform`, or `proportional`")
+        if self.noise is None and (self.discrepancy or self.censored):
+            raise ValueError("only a measured output can have a discrepancy, or be censored. Give it `noise`")
         return self
 
     @property

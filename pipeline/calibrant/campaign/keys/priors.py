@@ -133,8 +133,8 @@ class ParameterKeys(PriorKeys):
 
     def _check_population(self) -> None:
         """Refuse a prior for `mu` or `sigma` unless they are those of specimens, and `per` where it has no meaning."""
-        if self.per is not None and (self.role or not self.per.strip()):
-            raise ValueError('`per` is "experiment" or the name of a column, and goes with no `role`')
+        if self.per is not None and not self.per.strip():
+            raise ValueError('`per` is "experiment" or the name of a column')
         for key, given in (("mu", self.mu), ("sigma", self.sigma)):
             if given is None or given.value is not None:
                 continue

@@ -10,7 +10,6 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.noise import CensoredKeys, FlagKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.measurements.rows import Rows
@@ -57,23 +56,6 @@ def read_values(name: str, keys: CampaignKeys, rows: Rows) -> tuple[Array, Array
     if output_keys.noise.family.is_of_counts:
         values = _as_counts(column, rows, values, sides, is_strict)
     return values, sides
-
-
-def require_censoring_allowed(column: str, output_keys: OutputKeys, rows: Rows, is_censored: Array) -> None:
-    """Raise `InputError` at the first censored value of an output whose errors depend on each other."""
-    noise_keys = output_keys.noise
-    assert noise_keys is not None
-    obstacles = {
-        "a `correlation_length`": noise_keys.correlation_length,
-        "a `covariance`": noise_keys.covariance,
-        "an identified error": noise_keys.identified,
-        "a `discrepancy`": output_keys.discrepancy,
-        "a spectrum": output_keys.transform == "spectrum",
-    }
-    for obstacle, is_present in obstacles.items():
-        if is_present:
-            complaint = f"'{column}' is censored, which cannot go with {obstacle}. Remove that, or empty the cell."
-            rows.refuse(is_censored, complaint)
 
 
 def _require_flags_to_match(censored_keys: CensoredKeys, rows: Rows, is_measured: Array) -> None:

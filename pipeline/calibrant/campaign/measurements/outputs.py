@@ -11,14 +11,16 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
+from calibrant.campaign.features import Feature, Use, uses_in_keys
 from calibrant.campaign.keys.measurements import OutputKeys
 from calibrant.campaign.keys.schema import CampaignKeys
 from calibrant.campaign.keys.source import Source
-from calibrant.campaign.measurements.censoring import read_values, require_censoring_allowed
+from calibrant.campaign.measurements.censoring import read_values
 from calibrant.campaign.measurements.doubts import codes_for_missing
 from calibrant.campaign.measurements.lengths import require_small_field
 from calibrant.campaign.measurements.noise import read_noise
 from calibrant.campaign.measurements.rows import Rows
+from calibrant.campaign.refusals import require_compatible
 from calibrant.errors import InputError
 from calibrant.model.data.measurements import Measured, Noise, Output, Shape
 from calibrant.model.data.spectrum import Spectrum
@@ -46,7 +48,9 @@ def read_output(
     if not is_measured.any():
         raise source.error(["outputs", name], f"column '{column}' is empty. Remove `noise` to only predict it.")
 
-    require_censoring_allowed(column, output_keys, rows, sides != 0)
+    if sides.any():
+        first_censored = rows.place(int(np.flatnonzero(sides)[0]))
+        require_compatible([*uses_in_keys(keys), Use(Feature.CENSORED, ("outputs", name), first_censored)], source)
     notice = codes_for_missing(column, np.where(sides == 0, values, np.nan), rows.place)
     if notice:
         rows.notify(notice)
@@ -205,8 +209,6 @@ def _require_points_to_correlate(
         raise source.error(
             key, f"this needs a curve. Name its `coordinate` {spelling.under('observations')}, or remove this."
         )
-    if keys.observations.path:
-        raise source.error(key, "no distance is defined between the legs of a path. Remove this.")
     if len(keys.observations.coordinate) > 1:
         require_small_field(int(np.bincount(measured.experiment).max()), "one experiment", key, source)
 

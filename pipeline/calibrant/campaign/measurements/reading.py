@@ -42,7 +42,6 @@ def read_observations(
     Dates count from the `stored_origin` if there is one. Measurements that are to be compared with others, as those
     under [reference] are, get the units, the frame and the spectra's frequencies of those that they are `like`.
     """
-    _require_curves_where_needed(keys, source)
     column_names = {name: output.column or name for name, output in keys.outputs.items()}
     known_units = like.units if like else _declared_units(keys, source)
     rows = read_rows(keys, source, {column_names.get(name, name): unit for name, unit in known_units.items()})
@@ -108,15 +107,3 @@ def _with_field(output: Output, frame: Frame) -> Output:
         return output
     field = dict(zip(frame.names, frame.place_array.T, strict=True))
     return replace(output, measured=replace(output.measured, field=field))
-
-
-def _require_curves_where_needed(keys: CampaignKeys, source: Source) -> None:
-    """Raise `InputError` for a discrepancy on a path, and for a spectrum of a path or a field."""
-    is_path = keys.observations.path
-    for name, output in keys.outputs.items():
-        if output.discrepancy and is_path:
-            message = "no distance is defined between the legs of a path. Use a coordinate that rises, such as time."
-            raise source.error(["outputs", name, "discrepancy"], message)
-        if output.transform == "spectrum" and (is_path or len(keys.observations.coordinate) > 1):
-            message = "this needs one coordinate that only rises, and not a field or a path. Use one such as time."
-            raise source.error(["outputs", name, "transform"], message)

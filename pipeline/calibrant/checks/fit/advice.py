@@ -180,7 +180,7 @@ class Adviser:
         method = self._campaign.method
         change = (
             ""
-            if takes(method.name, Feature.STUDENT) or "prior" in keys
+            if takes(method.name, Feature.NOT_NORMAL) or "prior" in keys
             else f"with a method other than `{method.name}`, "
         )
         noise = spelling.entry("noise", _with_bare_values(keys))
