@@ -86,11 +86,9 @@ def log_notices(campaign: Campaign) -> None:
         log.warning("%s", notice)
     for caution in doubtful_priors(campaign):
         log.warning("%s", caution.message)
-    for earlier in campaign.earlier:
-        if earlier.store and Result(Layout(earlier.store)).summary().get("outdated"):
-            log.warning(
-                "The earlier campaign has changed since it filled %s. Run it again, then this one.", earlier.store
-            )
+    for store in [earlier.store for earlier in campaign.earlier] + [samples.store for samples in campaign.samples]:
+        if store and Result(Layout(store)).summary().get("outdated"):
+            log.warning("The earlier campaign has changed since it filled %s. Run it again, then this one.", store)
 
 
 def identify(campaign: Campaign) -> dict[str, object]:

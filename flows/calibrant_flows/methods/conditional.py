@@ -42,12 +42,6 @@ log = logging.getLogger(__name__)
 
 def calibrate(session: Session) -> None:
     """Linearise the simulator at each upstream point, interpolate the points' posteriors, and publish the result."""
-    for samples in session.campaign.samples:
-        if samples.store and Result(Layout(samples.store)).summary().get("outdated"):
-            log.warning(
-                "The upstream campaign has changed since it filled %s. Run it again, then this one.", samples.store
-            )
-
     campaign = session.identify_errors()
     planes = fit_planes(session)
     with session.stage("interpolate"):

@@ -8,6 +8,7 @@ from scipy.stats import qmc
 
 import calibrant
 import calibrant_flows
+from calibrant_flows.opening import log_notices
 from calibrant_flows.studies.validation import cross_validate
 from chained import against_direct, example, of_second
 from helpers import TIMES, assert_matches, calls, codes, decay, edit
@@ -123,7 +124,8 @@ def test_the_fuel_chain_matches_direct_at_upstream_draws_from_far_fewer_runs(tmp
     assert (codes(summary), runs > 100 * summary["runs"]["done"]) == ([], True)
     with session_for(tmp_path / "release.toml") as session:
         assert cross_validate(session, None)["outputs"]["released"]["coverage"] > 0.8
-    assert "upstream campaign has changed" not in caplog.text
+    log_notices(calibrant.load(tmp_path / "release.toml"))
+    assert "earlier campaign has changed" not in caplog.text
     edit(tmp_path, "seed = ", "seed = 1")
-    run_inline(tmp_path / "release.toml")
-    assert "upstream campaign has changed" in caplog.text
+    log_notices(calibrant.load(tmp_path / "release.toml"))
+    assert "earlier campaign has changed" in caplog.text

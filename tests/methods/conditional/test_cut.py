@@ -164,7 +164,7 @@ def censored(y, mean):
 @pytest.mark.parametrize(
     ("noise", "log_density"),
     [
-        ({"distribution": "student-t", "dof": 3.0}, lambda y, mean: stats.t.logpdf(y, 3, mean, 0.2)),
+        ({"distribution": "student-t", "parameters": {"dof": 3.0}}, lambda y, mean: stats.t.logpdf(y, 3, mean, 0.2)),
         ({"proportional": 0.05}, lambda y, mean: stats.norm.logpdf(y, mean, np.hypot(0.2, 0.05 * mean))),
         ({"correlation_length": 1.0}, correlated),
         ({"distribution": "poisson"}, stats.poisson.logpmf),
