@@ -10,6 +10,7 @@ import pandas as pd
 
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.methods import CONDITIONAL
+from calibrant.errors import InputError
 from calibrant.forward.comparison import Comparison
 from calibrant.hashing import generator
 from calibrant.infer.cut.posterior import CutPosterior
@@ -22,7 +23,6 @@ from calibrant.learn.conditional.upstream import Upstream, choose_points, point_
 from calibrant.learn.design.plan import write_down
 from calibrant.learn.design.sets import Sets
 from calibrant.learn.lost_runs import LostRuns, find_lost_runs
-from calibrant.learn.rounds import TooFewRuns
 from calibrant.learn.stored_sets import StoredSets
 from calibrant.methods.conditional.planes import Planes, fewest_points
 from calibrant.methods.conditional.result import conclude
@@ -72,10 +72,10 @@ def fit_planes(session: Session) -> Planes:
         with session.stage("emulate the table"):
             try:
                 table = fit_table(campaign, ledger, session.stages)
-            except TooFewRuns:
+            except InputError:
                 if not campaign.simulator.exists:
                     raise
-                log.warning("The table has too few runs, or too little variety, for an emulator. It is not used.")
+                log.warning("The table is not used: its runs are too few, too alike or too many for an emulator.")
             else:
                 points = emulated_points(campaign, given, table, session.stages)
                 planes = Planes(campaign, points, table)

@@ -33,6 +33,7 @@ class Feature(StrEnum):
     SEPARABLE = '`kind = "separable"`'
     LEAVE_ONE_OUT = '`lengths = "leave-one-out"`'
     EMBEDDED = '`error = "embedded"`'
+    POOLED = '`posterior = "pooled"`'
 
     CORRELATIONS = "`correlations`"
     SAMPLES = "`samples` as a prior to update"
@@ -42,6 +43,7 @@ class Feature(StrEnum):
     UPSTREAM = '`role = "upstream"`'
 
     NOT_NORMAL = "errors that are not normal (like Student's, or counts)"
+    ESTIMATED_NOISE = "estimated noise"
     COUNTS = "counts"
     NO_NORMAL_MIXTURE = "errors that are no mixture of normal ones (like counts)"
     NOISE_BY_ROW = "an sd for each row"
@@ -98,6 +100,7 @@ def uses_in_keys(keys: CampaignKeys) -> list[Use]:
             Feature.SEPARABLE: ("kind", method.kind == "separable"),
             Feature.LEAVE_ONE_OUT: ("lengths", method.lengths == "leave-one-out"),
             Feature.EMBEDDED: ("error", method.error == "embedded"),
+            Feature.POOLED: ("posterior", method.posterior == "pooled"),
         },
     )
     uses += _uses_under(
@@ -145,6 +148,7 @@ def _features_of_output(output: OutputKeys) -> _Candidates:
         Feature.NO_NORMAL_MIXTURE: ("noise", not is_normal and not noise.family.is_normal_mixture),
         Feature.NOISE_BY_ROW: ("noise", noise.sd_column or noise.relative),
         Feature.NOT_NORMAL: ("noise", not is_normal),
+        Feature.ESTIMATED_NOISE: ("noise", noise.priors),
         Feature.COUNTS: ("noise", noise.family.is_of_counts),
         Feature.PROPORTIONAL: ("noise", noise.proportional),
         Feature.CORRELATION_LENGTH: ("noise", noise.correlation_length),

@@ -54,7 +54,7 @@ REFUSALS = (
         ["conditional"],
         [Feature.TABLE_WITH_SUCH_SPECTRA],
         "it emulates the table on one grid of times",
-        "Resample them.",
+        "Resample them, or do without the table.",
     ),
     Refusal(["conditional"], _SCATTER, "it cannot tell scatter from an effect of the parameters"),
     Refusal(
@@ -152,6 +152,12 @@ REFUSALS = (
         [Feature.NOT_UNIFORM],
         "a parameter's model error needs a range",
         "Give it just `lower` and `upper`.",
+    ),
+    Refusal(
+        [Feature.POOLED],
+        [Feature.ESTIMATED_NOISE, *_NOT_PLAIN_NORMAL],
+        "its theorems need normal errors of a known size",
+        'Use "cut".',
     ),
     Refusal(
         [Feature.EMBEDDED],

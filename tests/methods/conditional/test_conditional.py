@@ -57,6 +57,10 @@ def test_estimated_noise_has_its_own_posterior_in_the_summary_and_at_an_upstream
     predicted = calibrant_flows.predict(tmp_path, {"a": [2.03]}).set_index("output").to_dict("index")
     assert_matches({"parameters": predicted}, dict(zip(names, exact(tmp_path, [2.03], sds), strict=True)))
 
+    edit(tmp_path, "upstream_points", 'posterior = "pooled"\nupstream_points')
+    with pytest.raises(calibrant.InputError, match='estimated noise cannot go with `posterior = "pooled"`'):
+        calibrant.load(tmp_path)
+
 
 def test_a_table_alone_calibrates_and_predicts(tmp_path):
     summary = run_inline(with_table(tmp_path, 30, alone=True)).summary()

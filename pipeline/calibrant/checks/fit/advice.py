@@ -176,15 +176,9 @@ class Adviser:
         return others | {"scale": _prior_around(size)}
 
     def _line(self, keys: Mapping[str, Any]) -> str:
-        """Return the words that give the output a `noise` with these keys, and another method if they need one."""
-        method = self._campaign.method
-        change = (
-            ""
-            if takes(method.name, Feature.NOT_NORMAL) or "prior" in keys
-            else f"with a method other than `{method.name}`, "
-        )
+        """Return the words that give the output a `noise` with these keys."""
         noise = spelling.entry("noise", _with_bare_values(keys))
-        return f"{change}under {spelling.section('outputs', self._name)}, write `{noise}`."
+        return f"under {spelling.section('outputs', self._name)}, write `{noise}`."
 
 
 def _prior_around(size: float) -> dict[str, Any]:

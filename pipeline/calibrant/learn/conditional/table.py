@@ -11,6 +11,7 @@ from calibrant.learn.conditional.sweeps import VERSION, UpstreamPoint, coordinat
 from calibrant.learn.emulator.fitting import Fitted, fit
 from calibrant.learn.emulator.training import CaseRuns
 from calibrant.learn.problem import Problem
+from calibrant.learn.rounds import require_emulable
 from calibrant.store.ledger import PURPOSE, TABLE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -20,7 +21,7 @@ _ERROR_DRAWS = 100
 
 
 def fit_table(problem: Problem, ledger: Ledger, stages: Stages) -> Fitted:
-    """Return emulators of the table's runs. Raises `TooFewRuns` if those are not enough.
+    """Return emulators of the table's runs. Raises `InputError` if those are too few, or too many.
 
     The campaign's own runs are left out, or a resumed campaign would plan other sweeps than it has made.
     """
@@ -29,6 +30,7 @@ def fit_table(problem: Problem, ledger: Ledger, stages: Stages) -> Fitted:
     for case in problem.cases:
         all_runs = CaseRuns.read(problem, ledger, case)
         runs[case] = all_runs.only(ledger[PURPOSE][all_runs.done.rows] == TABLE)
+        require_emulable(problem, len(runs[case].outputs), ["simulator", "table"])
     return fit(problem, runs, stages)
 
 
