@@ -9,6 +9,8 @@ from scipy import linalg, special, stats
 from calibrant.infer.job import Job, Settings
 from calibrant.infer.specimens.sampler import rough_draws
 from calibrant.infer.target import Target
+from calibrant.model.data.measurements import Discrepancy
+from calibrant.model.errors.discrepancy import EXPERIMENT
 from calibrant.model.priors.constraints import Constraint
 from calibrant.model.priors.joint.dependence import Copula
 from calibrant.model.priors.marginal import Marginal
@@ -67,6 +69,39 @@ def test_correlations_within_specimens_and_among_shared_parameters_give_the_clos
         follows_mu, follows_mu
     )
     assert_matches(posterior_of(model), linear_posterior(names, slopes, prior, 1.5**2 * np.eye(15), y), 0.12, 0.08)
+
+
+def test_experiments_with_the_same_controls_each_have_their_own_discrepancy():
+    y = np.random.default_rng(0).normal(1, 0.4, (3, 5))
+    a, b = normal("a", 0, 1), normal("b", 0, 1)
+    noise = uniform("noise", 0.05, 1, is_noise=True)
+    data = curves(T, y, sd=1, estimated="noise", discrepancy=Discrepancy("exponential", 0.5, {"t": 2.0}, ()))
+    model = model_of(lambda t, a, b: a + b * t, data, a, b, noise, populations=(population(a, range(3)),))
+
+    names = ["a[0]", "a[1]", "a[2]", "b"]
+    slopes = np.column_stack([np.repeat(np.eye(3), 5, axis=0), np.tile(T, 3)])
+    levels = np.linspace(0.05, 1, 200)
+    of_discrepancy = np.kron(np.eye(3), 0.25 * np.exp(-np.abs(T - T[:, None]) / 2))
+    errors = [of_discrepancy + level**2 * np.eye(15) for level in levels]
+    log_density = [stats.multivariate_normal.logpdf(y.ravel(), cov=slopes @ slopes.T + own) for own in errors]
+    given_level = [linear_posterior(names, slopes, np.eye(4), own, y) for own in errors]
+
+    exact = on_grids(log_density, noise=levels)
+    for name in names:
+        means, sds = np.transpose([moments[name] for moments in given_level])
+        mean, sd_of_means = on_grids(log_density, mean=means)["mean"]
+        exact[name] = mean, np.sqrt(sd_of_means**2 + special.softmax(log_density) @ sds**2)
+    assert_matches(rough_posterior(model, 30), exact, 0.15, 0.1)
+
+
+def test_only_the_experiment_that_is_named_keeps_its_discrepancy():
+    a = normal("a", 0, 1)
+    data = curves(T, np.zeros((2, 5)), discrepancy=Discrepancy("exponential", 0.5, {"t": 2.0}, ()))
+    errors = model_of(level, data, a, populations=(population(a, range(2)),)).errors.with_discrepancy["y"]
+    known = np.tile(np.repeat([0.3, -0.7], 5), (1000, 1))
+    for controls, moments in (({EXPERIMENT: 1}, (-0.7, 0)), ({}, (0, 0.5))):
+        drawn = errors.interpolate(known, np.zeros((1000, 1)), (controls, T[:1]), np.random.default_rng(0))
+        assert (drawn.mean(), drawn.std()) == pytest.approx(moments, abs=0.04)
 
 
 def test_a_power_widens_the_parameters_and_not_the_noise():

@@ -205,7 +205,6 @@ def test_a_column_of_specimens_parts_experiments_and_they_may_number_hundreds(tm
         ('per = "experiment"', 'per = "shoot"', "no column 'shoot'.*Did you mean 'shot'"),
         ('per = "experiment"', 'per = "t"', "experiment 'A' has t = .* here"),
         ('experiment = "shot"', "", "there is only one. Name the column"),
-        ("noise = 0.05", "noise = 0.05\ndiscrepancy = { scale = 0.1, length = 1.0 }", "cannot go with specimens"),
         ("[simulator]", '[simulator]\nstochastic = "physical"', "cannot go with specimens"),
         ("seed = 3", 'correlations = [["a", "b", 0.5]]', "'a' and 'b' differ in `per`"),
         (
@@ -228,3 +227,15 @@ def test_what_cannot_go_with_specimens_is_refused(tmp_path, old, new, said):
     edit(tmp_path, old, new)
     with pytest.raises(calibrant.InputError, match=said):
         calibrant.load(tmp_path)
+
+
+def test_a_discrepancy_that_experiments_share_is_refused_and_the_mend_works(tmp_path):
+    specimens(tmp_path, EMULATOR)
+    table = pd.read_csv(tmp_path / "observations.csv")
+    table.assign(load=np.repeat([1, 2, 3, 4], 9)).to_csv(tmp_path / "observations.csv", index=False)
+    edit(tmp_path, "[observations]", "[controls]\nload = {}\n[observations]")
+    edit(tmp_path, "noise = 0.05", "noise = 0.05\ndiscrepancy = { scale = 0.1, length = { t = 1, load = 2 } }")
+    with pytest.raises(calibrant.InputError, match=r"along a control cannot go with specimens.*Remove that `length`"):
+        calibrant.load(tmp_path)
+    edit(tmp_path, ", load = 2", "")
+    assert calibrant.load(tmp_path).data.has_discrepancy

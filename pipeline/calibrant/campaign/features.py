@@ -54,6 +54,7 @@ class Feature(StrEnum):
     IDENTIFIED = "identified errors"
     CENSORED = "censored values"
     DISCREPANCY = "a discrepancy"
+    DISCREPANCY_ACROSS_EXPERIMENTS = "a discrepancy with a `length` along a control"
     SPECTRA_AT_DIFFERING_TIMES = "spectra of signals sampled at different times"
     TABLE_WITH_SUCH_SPECTRA = "a table of runs with spectra of signals sampled at different times"
 
@@ -163,6 +164,8 @@ def uses_in_data(problem: Problem) -> Iterator[Use]:
     for output, measured in problem.data.observed:
         if any(len(np.unique(measured.experiment[positions])) > 1 for positions, _ in measured.noise.blocks):
             yield Use(Feature.COVARIANCE_ACROSS_EXPERIMENTS, ("outputs", output.name, "noise"))
+        if output.discrepancy and any(control.name in output.discrepancy.lengths for control in problem.data.controls):
+            yield Use(Feature.DISCREPANCY_ACROSS_EXPERIMENTS, ("outputs", output.name, "discrepancy"))
 
     for output in problem.data.outputs:
         if output.spectrum is None:

@@ -138,8 +138,14 @@ REFUSALS = (
     ),
     Refusal(
         [Feature.SPECIMENS],
-        [Feature.PHYSICAL_SCATTER, Feature.DISCREPANCY, Feature.IDENTIFIED, Feature.COVARIANCE_ACROSS_EXPERIMENTS],
+        [Feature.PHYSICAL_SCATTER, Feature.IDENTIFIED, Feature.COVARIANCE_ACROSS_EXPERIMENTS],
         "the specimens' sampler needs a likelihood with one exact term for each experiment",
+    ),
+    Refusal(
+        [Feature.SPECIMENS],
+        [Feature.DISCREPANCY_ACROSS_EXPERIMENTS],
+        "experiments would share it, and the specimens' sampler needs them independent",
+        "Remove that `length`, and each experiment has a discrepancy of its own.",
     ),
     Refusal(
         [Feature.SPECIMENS],

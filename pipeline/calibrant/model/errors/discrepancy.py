@@ -2,7 +2,7 @@
 
 The residuals, measured less simulated, are normal with the covariance Σ = K + N, which `solvers.covariance` defines.
 The correlation between two settings of the controls is a product of kernels, one for each control that has a length.
-Settings that differ in any other control are independent, so Σ is block diagonal.
+Settings that differ in any other control are independent, so Σ is block diagonal. With specimens, all experiments are.
 
 Here `values` is a single row of the sampled quantities. Where `sds` (measured values,) are given, they replace the
 noise's own.
@@ -25,6 +25,8 @@ from calibrant.simulators.simulator import Inputs
 
 Place = tuple[Inputs, Array | None]
 """Somewhere to draw the discrepancy: a setting of the controls, and the coordinates there, or None for a scalar."""
+EXPERIMENT = "the experiment"
+"""With specimens, a place lies in the experiment whose index its controls hold under this key, or else in a new one."""
 
 
 class _Points(NamedTuple):
@@ -53,12 +55,13 @@ class GPDiscrepancy:
         """Lay out the measured values at `positions`, by default all, and then the `places`."""
         assert output.discrepancy and output.measured
         measured = output.measured if positions is None else selection(output.measured, positions)
-        points = _locate_points(data, measured, places)
+        names = [control.name for control in data.controls] + ([EXPERIMENT] if prior.populations else [])
+        points = _locate_points(names, data, measured, places)
         self.size = len(measured.values)
         self.total = len(points.site)
 
         # Sites are in one block if they agree in every control that has no length.
-        independent = [control.name for control in data.controls if control.name not in output.discrepancy.lengths]
+        independent = [name for name in names if name not in output.discrepancy.lengths]
         keys = [[site[name] for name in independent] for site in points.sites]
         label_of_site = np.array([keys.index(key) for key in keys])
         labels = label_of_site[points.site]
@@ -218,17 +221,17 @@ class Block:
         return float(values[self._sampled_names.index(quantity)]) if isinstance(quantity, str) else quantity
 
 
-def _locate_points(data: Data, measured: Measured, places: Sequence[Place]) -> _Points:
+def _locate_points(names: list[str], data: Data, measured: Measured, places: Sequence[Place]) -> _Points:
     """Return the site and the coordinate of each of the measured values, and then of the places' points."""
-    names = [control.name for control in data.controls]
     site_numbers: dict[tuple[float | str, ...], int] = {}
 
     def site_of(controls: Inputs) -> int:
         """Return the number of a setting's site, giving it the next number if it is new."""
-        key = tuple(controls[name] for name in names)
+        key = tuple(controls.get(name, -1) for name in names)
         return site_numbers.setdefault(key, len(site_numbers))
 
-    site_of_experiment = np.array([site_of(experiment.controls) for experiment in data.experiments])
+    settings = [{**experiment.controls, EXPERIMENT: index} for index, experiment in enumerate(data.experiments)]
+    site_of_experiment = np.array([site_of(setting) for setting in settings])
     point_sites = [site_of_experiment[measured.experiment]]
     coordinates = [coordinate_or_zeros(measured)]
 

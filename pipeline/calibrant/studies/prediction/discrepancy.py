@@ -6,7 +6,8 @@ from dataclasses import replace
 from calibrant.arrays import Array
 from calibrant.hashing import generator
 from calibrant.learn.problem import Problem
-from calibrant.studies.prediction.points import Points
+from calibrant.model.errors.discrepancy import EXPERIMENT
+from calibrant.studies.prediction.points import Points, Setting
 
 # A rare short length scale carries much of the variance, so each of the posterior's draws gets several of the
 # discrepancy where that is cheap: where the measured values and the new points together are fewer than this.
@@ -23,11 +24,22 @@ def with_discrepancy(problem: Problem, points: Points, values: Array, stored: Ma
     discrepant = problem.model.errors.with_discrepancy
     settings = []
     for setting in points.settings:
+        place = ({**setting.controls, EXPERIMENT: _named_experiment(problem, setting)}, setting.coordinates)
         drawn = {}
         for name, errors in discrepant.items():
             is_cheap = len(errors.measured.values) + len(setting.rows) < _CHEAP_SIZE
             times = _REPEATS_IF_CHEAP if is_cheap else 1
             rng = generator(problem.seed, "elsewhere", name)
-            drawn[name] = errors.interpolate(stored[name], values, (setting.controls, setting.coordinates), rng, times)
+            drawn[name] = errors.interpolate(stored[name], values, place, rng, times)
         settings.append(replace(setting, discrepancy=drawn))
     return replace(points, settings=settings)
+
+
+def _named_experiment(problem: Problem, setting: Setting) -> int:
+    """Return the index of the one experiment that has a setting's specimens and controls, or else −1 for a new one."""
+    matches = [
+        index
+        for index, experiment in enumerate(problem.data.experiments)
+        if experiment.controls == setting.controls and problem.prior.specimens.labels_of(index) == setting.labels
+    ]
+    return matches[0] if len(matches) == 1 else -1
