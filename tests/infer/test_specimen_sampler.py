@@ -71,6 +71,7 @@ def test_correlations_within_specimens_and_among_shared_parameters_give_the_clos
     assert_matches(posterior_of(model), linear_posterior(names, slopes, prior, 1.5**2 * np.eye(15), y), 0.12, 0.08)
 
 
+@pytest.mark.long
 def test_experiments_with_the_same_controls_each_have_their_own_discrepancy():
     y = np.random.default_rng(0).normal(1, 0.4, (3, 5))
     a, b = normal("a", 0, 1), normal("b", 0, 1)
@@ -138,6 +139,26 @@ def test_a_population_that_a_shared_parameter_truncates_matches_quadrature():
         mean = (value * sigma**2 + mu * 0.1**2) / sd**2
         log_density += stats.norm.logpdf(value, mu, sd) + special.log_ndtr((mean - b) * sd / (0.1 * sigma))
     assert_matches(rough_posterior(model), on_grids(log_density, a_mu=mu, a_sigma=sigma, b=b), 0.12, 0.1)
+
+
+def test_outliers_failures_and_a_constraint_cut_only_their_own_specimen():
+    y = np.array([[1.5], [2.0], [2.6]]) + 0.7 * T + 0.05 * np.random.default_rng(0).standard_t(3, (3, 5))
+    a, b = uniform("a", 1, 3), uniform("b", 0, 2)
+    model = model_of(
+        lambda t, a, b: np.where(a > 1.47, a + b * t, np.nan),
+        curves(T, y, distribution="student-t", parameters={"dof": 3.0}),
+        *(a, b),
+        populations=(population(a, range(3)),),
+        constraints=(Constraint("a < 2.6"),),
+    )
+
+    a, b = np.linspace(1.47, 2.6, 1000), np.linspace(0.5, 0.9, 100)
+    terms = stats.t.logpdf(y[:, None, None] - a[:, None] - b[:, None, None] * T, 3, scale=0.05).sum(axis=-1)
+    of_specimens = special.logsumexp(terms, axis=2, keepdims=True)
+    exact = on_grids(of_specimens.sum(axis=0), b=b[:, None])
+    for index, log_density in enumerate(terms - of_specimens + of_specimens.sum(axis=0)):
+        exact |= on_grids(log_density, **{f"a[{index}]": a})
+    assert_matches(rough_posterior(model), exact, 0.15, 0.1)
 
 
 def test_measurements_pull_a_noise_and_a_population_far_out_of_their_priors():

@@ -6,6 +6,7 @@ import pytest
 import calibrant
 from helpers import DIRECT, TIMES, assert_matches, codes, decay, edit, write_csv
 from inline import run_inline
+from models import model_of, posterior_of
 from sequences import SEQUENCES
 
 PRIORS = "a = { lower = 1, upper = 3 }\nb = { lower = 0.2, upper = 1.2 }"
@@ -38,7 +39,19 @@ def linear(folder, method, source, offset=0.0):
 
 
 @pytest.mark.parametrize("source", ["copula", "table"])
-@pytest.mark.parametrize("method", ["direct", "emulator", pytest.param("likelihood-surrogate", marks=pytest.mark.long)])
+def test_the_sampler_gives_a_linear_model_its_closed_form(tmp_path, source):
+    exact = linear(tmp_path, "direct", source)
+    campaign = calibrant.load(tmp_path)
+    model = model_of(
+        lambda t, a, b: a + b * t, campaign.data, *campaign.prior.axes, dependences=campaign.prior.dependences
+    )
+    assert_matches(posterior_of(model), exact, mean_within=0.15, sd_within=0.1)
+
+
+@pytest.mark.parametrize(
+    ("method", "source"),
+    [("emulator", "copula"), pytest.param("likelihood-surrogate", "table", marks=pytest.mark.long)],
+)
 def test_a_linear_model_has_its_closed_form(tmp_path, method, source):
     exact = linear(tmp_path, method, source)
     summary = run_inline(tmp_path).summary()

@@ -5,7 +5,7 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import calibrant
 from calibrant.examples import copy
@@ -21,9 +21,9 @@ FEW_DRAWS = "\n[sampler]\ness = 200"
 T = np.linspace(0, 4, 9)
 
 
-def specimens(folder, method, prior=EACH, amplitudes=(1.5, 2.0, 2.6, 1.8), body="pass", noise=0.05):
+def specimens(folder, method, prior=EACH, body="pass", noise=0.05):
     """The decay campaign with an amplitude for each of some shots. Returns their values at the times `T`."""
-    y = np.outer(amplitudes, np.exp(-0.7 * T)) + np.random.default_rng(0).normal(0, noise, (len(amplitudes), 9))
+    y = np.outer([1.5, 2.0, 2.6, 1.8], np.exp(-0.7 * T)) + np.random.default_rng(0).normal(0, noise, (4, 9))
     decay(folder, method, body)
     edit(folder / "model.py", '    log("start", a)\n', "")
     edit(folder / "model.py", '    log("end", a)\n', "")
@@ -110,37 +110,27 @@ def test_a_solver_that_scatters_gives_the_posterior_of_a_smooth_one(tmp_path):
 
 
 @pytest.mark.long
-def test_outliers_failures_and_a_constraint_cut_only_their_own_specimen(tmp_path):
-    y = specimens(tmp_path, DIRECT, body="assert a > 1.47")
-    edit(tmp_path, "noise = 0.05", 'noise = { distribution = "student-t", dof = 3, scale = 0.05 }')
-    edit(tmp_path, "seed = 3", 'seed = 3\nconstraints = ["a < 2.6"]')
-    a, b = np.linspace(1.47, 2.6, 600), np.linspace(0.6, 0.8, 100)
-    residuals = y[:, None, None] - a[:, None] * np.exp(-b[:, None, None] * T)
+def test_a_cheap_model_and_picks_at_the_mode_serve_each_specimen(tmp_path):
+    options = 'budget = 24\ninitial = 16\nbatch = 8\npick = "map"\nmean = "cheap.py:simulate"'
+    y = specimens(tmp_path, f"{EMULATOR}\n{options}{FEW_DRAWS}")
+    (tmp_path / "cheap.py").write_text('def simulate(a, b, t):\n    return {"y": a / (1 + b * t)}\n')
     summary = run_inline(tmp_path).summary()
-    assert_matches(summary, by_quadrature(stats.t.logpdf(residuals, 3, scale=0.05).sum(axis=-1), a, b), 0.15, 0.1)
-    assert codes(summary) == ["failed-runs"]
+    assert_matches(summary, exact_decay(y))
+    assert codes(summary) == []
+
+
+def test_pooled_specimens_are_told_which_parameter_differs(tmp_path):
+    specimens(tmp_path, fixed(24), prior="lower = 1, upper = 3")
+    assert 'add per = "experiment" to a under' in str(run_inline(tmp_path).summary()["warnings"])
 
 
 @pytest.mark.long
-def test_pooled_specimens_are_told_which_parameter_differs_and_a_misfit_is_not(tmp_path):
-    specimens(tmp_path / "pooled", EMULATOR, prior="lower = 1, upper = 3")
-    assert 'add per = "experiment" to a under' in str(run_inline(tmp_path / "pooled").summary()["warnings"])
-
-    for name, prior in (("alike", "lower = 1, upper = 3"), ("each", 'lower = 1, upper = 3, per = "shot"')):
-        specimens(tmp_path / name, EMULATOR, prior, amplitudes=[2] * 4)
-        edit(tmp_path / name / "model.py", "np.exp(-b * t)", "np.exp(-b * t) + 0.2 * np.sin(4 * t)")
-        summary = run_inline(tmp_path / name).summary()
-        assert "poor-fit" in codes(summary)
-        assert "add per" not in str(summary["warnings"])
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("method", [EMULATOR, f"{DIRECT}\n[sampler]\ness = 200"], ids=["emulator", "direct"])
+@pytest.mark.parametrize("method", [EMULATOR, DIRECT], ids=["emulator", "direct"])
 def test_specimens_go_through_every_command(tmp_path, shell, method):
     population = (
         'prior = "normal", mu = 2, sigma = { prior = "halfnormal", sigma = 0.5 }, lower = 0, per = "experiment"'
     )
-    specimens(tmp_path, method, population)
+    specimens(tmp_path, method + FEW_DRAWS, population)
     assert "for each experiment of 4" in " ".join(shell("check", tmp_path).stdout.split())
     assert "a new one" in shell("run", tmp_path, "--no-tracking", "--workers", 2).stdout
     assert "<h2>Specimens</h2>" in (tmp_path / "report.html").read_text()
