@@ -40,7 +40,7 @@ def chosen_values(
     """Return the true value of each estimated quantity. Raises `InputError` if the priors rule the values out.
 
     `set_values` are the user's. The rest are medians, to six digits: of the last posterior, whose summary by name is
-    in `estimates`, or else of their priors. Specimens are drawn with the `seed`, which makes the result a wide row.
+    in `estimates`, or else of their priors. Specimens are drawn with the `seed`, and follow in the row.
     """
     prior = campaign.prior
     specimens = campaign.prior.specimens
@@ -73,9 +73,8 @@ def chosen_values(
 
 def values_of_experiments(campaign: Campaign, values: Array) -> Array:
     """Return each experiment's true values (experiments, axes), from what `chosen_values` gives."""
-    if campaign.prior.populations:
-        return campaign.prior.specimens.of_experiments(values)
-    return np.tile(values, (len(campaign.data.experiments), 1))
+    own = campaign.prior.specimens.of_experiments(values)
+    return np.broadcast_to(own, (len(campaign.data.experiments), own.shape[1]))
 
 
 def by_simulator(campaign: Campaign, values: Array, ledger: Ledger, simulate: Simulate, seed: int) -> Truth:

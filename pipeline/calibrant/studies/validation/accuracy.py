@@ -104,7 +104,7 @@ def _output_columns(campaign: Campaign, path: Path, points: Points) -> dict[str,
 def _experiment_of(campaign: Campaign, setting: Setting) -> int:
     """Return the index of the first experiment with a setting's controls and specimens, or raise `InputError`."""
     for index, experiment in enumerate(campaign.data.experiments):
-        labels = campaign.prior.specimens.labels_of(index) if campaign.prior.populations else {}
+        labels = campaign.prior.specimens.labels_of(index)
         if not setting.labels.items() <= labels.items():
             continue
         if all(_is_same(value, setting.controls[name]) for name, value in experiment.controls.items()):
