@@ -60,7 +60,7 @@ class Case:
         )
         return output_errors(prior, Data((output,), (Experiment("", {}, self.t),), (), "t"), output)
 
-    def gibbs(self, chains=32, sweeps=4000, seed=0):
+    def gibbs(self, sweeps, chains=32, seed=0):
         """Exact draws of a, b and the logarithms of the others, and of the simulator plus its discrepancy.
 
         Each error has a latent precision, given which all else is normal. The hyperparameters take Metropolis steps
@@ -111,7 +111,7 @@ class Case:
             precisions *= np.exp(2 * log_factors[:, None])
         return np.vstack(draws[sweeps // 4 :]), np.vstack(truths[sweeps // 4 :])
 
-    def approximate(self, near, count=6000, seed=0):
+    def approximate(self, near, count=3000, seed=0):
         """The same under Calibrant's likelihood, with weights, by importance sampling from around the draws `near`."""
         rng = np.random.default_rng(seed)
         # The parameters' sds come mostly from their rare far draws, which get a part of the proposal to themselves.
@@ -150,7 +150,8 @@ CASES = {
 if __name__ == "__main__":
     print("| Case | Parameters | Hyperparameters | Simulator + discrepancy |\n|---|---|---|---|")
     for name, case in CASES.items():
-        exact, exact_truths = case.gibbs()
+        # With the heaviest tails, some chains take a thousand sweeps to leave where they began.
+        exact, exact_truths = case.gibbs(sweeps=4000 if case.dof < 2 else 2000)
         draws, truths, weights = case.approximate(exact)
         means, sds = deviations(np.hstack([exact, exact_truths]), np.hstack([draws, truths]), weights)
         cells = [

@@ -1,4 +1,4 @@
-"""Whole campaigns with errors that are not plain and normal."""
+"""Whole campaigns with errors that are not plain and normal. `tests/model/errors` has each kind's own algebra."""
 
 from io import StringIO
 
@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import calibrant
 import public_counts
-from error_kinds import KINDS, Measurements
+from error_kinds import Measurements
 from helpers import assert_matches, codes, edit, needs_data, write_csv
 from inline import run_inline
 
@@ -18,10 +18,12 @@ from inline import run_inline
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *[pytest.param(name, "emulator", marks=pytest.mark.long) for name in KINDS if name != "poisson"],
         ("poisson", "emulator"),
-        ("student-t", "direct"),
-        pytest.param("correlated", "direct", marks=pytest.mark.long),
+        *[pytest.param(name, "emulator", marks=pytest.mark.long) for name in ("binomial", "censored-log")],
+        *[
+            pytest.param(name, "emulator", marks=pytest.mark.slow)
+            for name in ("student-t", "proportional", "correlated")
+        ],
         pytest.param("negative-binomial", "likelihood-surrogate", marks=pytest.mark.long),
     ],
 )
@@ -29,7 +31,7 @@ def test_the_posterior_and_the_evidence_are_those_of_quadrature(tmp_path, name, 
     measurements = Measurements.draw(name, 0)
     exact, log_evidence = measurements.exact()
     summary = run_inline(measurements.write(tmp_path, f'name = "{method}"')).summary()
-    assert_matches(summary, exact, *((0.1, 0.1) if method == "direct" else (0.25, 0.2)))
+    assert_matches(summary, exact)
     assert summary["log_evidence"] + summary["log_jacobian"] == pytest.approx(log_evidence, abs=0.2)
     assert set(codes(summary)) <= {"at-bound"}
     assert method != "emulator" or summary["runs"]["done"] <= 80
@@ -66,7 +68,7 @@ def test_a_simulator_that_returns_counts_for_probabilities_is_told_so(tmp_path, 
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Object at work")
-@pytest.mark.parametrize("method", ["emulator", "likelihood-surrogate"])
+@pytest.mark.parametrize("method", ["emulator", pytest.param("likelihood-surrogate", marks=pytest.mark.slow)])
 def test_censored_counts_go_through_every_command(tmp_path, shell, method):
     folder = Measurements.draw("negative-binomial", 6).write(tmp_path, f'name = "{method}"\n[sampler]\ness = 300')
     table = pd.read_csv(folder / "data.csv")

@@ -3,7 +3,8 @@
 import pytest
 
 import calibrant_flows
-from helpers import codes
+import discrepancy_kinds
+from helpers import assert_matches, codes
 from inline import run_inline
 from wrong_models import BEAM, PLAIN_BEAM, beam_campaign, beam_errors
 
@@ -35,3 +36,13 @@ def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
         interval_width = prediction["q97.5"][0] - prediction["q2.5"][0]
         assert prediction["mean"][0] == pytest.approx(-7.42, abs=0.4)
         assert interval_width == pytest.approx(2.9, abs=0.4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [*discrepancy_kinds.KINDS, pytest.param("student-t", marks=pytest.mark.slow)])
+def test_each_kind_of_noise_gives_the_exact_posterior(tmp_path, kind):
+    exact = discrepancy_kinds.write(tmp_path, kind, "emulator")
+    summary = run_inline(tmp_path).summary()
+    assert_matches(summary, exact)
+    # An outlier of 1,000 scales is too far off even for Student's 4 degrees of freedom, and is named.
+    assert codes(summary) == (["poor-fit"] if kind == "student-t" else [])

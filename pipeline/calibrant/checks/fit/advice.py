@@ -122,7 +122,7 @@ class Adviser:
             return Misfit(finding, self._mend_beyond_correlation("squared-exponential"))
 
         finding = f"The residuals of '{self._name}' run in streaks: {correlation}."
-        mend = GENERAL_MEND if self._measured.is_plain else _CHECK_THE_MODEL
+        mend = _CHECK_THE_MODEL if self._noise.is_of_counts or self._measured.censored is not None else GENERAL_MEND
         if self._noise.is_of_counts:
             return Misfit(finding, f"{mend} {self._more_scatter()}")
 
@@ -154,8 +154,8 @@ class Adviser:
 
     @property
     def _can_change_noise(self) -> bool:
-        """Whether a line of `noise` could help: the values are the user's own, and nothing else correlates them."""
-        return self._measured.origins is not None and not self._noise.blocks and not self._output.discrepancy
+        """Whether a line of `noise` could help: the values are the user's own, and no covariance is given."""
+        return self._measured.origins is not None and not self._noise.blocks
 
     def _distances(self) -> Array:
         """Return the distances between neighbours on the curves. There are none unless one coordinate only rises."""

@@ -70,8 +70,8 @@ def _patterns(fit: BestFit, adviser: advice.Adviser) -> Iterator[tuple[float, Mi
     """Yield each pattern but streaks that the scores show, after the log-likelihood that it gains over a mere size."""
     noise = fit.measured.noise
     spare_count = len(fit.scores) - len(fit.model.prior.axes)
-    # Under a discrepancy or a covariance, and for values that we computed, a score belongs to no one row.
-    is_by_row = fit.measured.origins is not None and not noise.blocks and not fit.output.discrepancy
+    # Under a covariance, and for values that we computed, a score belongs to no one row.
+    is_by_row = fit.measured.origins is not None and not noise.blocks
     if not is_by_row or not fit.is_like_noise or not np.isfinite(fit.size):
         return
 

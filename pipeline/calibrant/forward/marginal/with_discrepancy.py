@@ -1,8 +1,4 @@
-"""The likelihood of an output that has both an emulator and a discrepancy, which is the simulator's own error.
-
-A *link* ties one emulator to its measured values, each at a *site*: a distinct setting of the controls. The emulator's
-curve is an offset plus weights times fixed *components*, and a *part* is a group of components whose weights share one
-covariance C between the sites, up to each one's own variance.
+"""The likelihood of an output that has both an emulator and a discrepancy.
 
 The residuals r from the emulator's mean are normal with the covariance Σ + U Uᵀ. Σ is that of the discrepancy and the
 noise, which a `GPDiscrepancy` factorises. U (measured values, latent errors) is a root of the emulator's covariance,

@@ -6,9 +6,7 @@ C is poor, so the model keeps the leading `components` eigenvectors of a blend (
 
     weight × C + (1 − weight) × S
 
-where S is C *stationarised*: averaged along its diagonals.
-
-A *point* is one value along a curve, and a *fold* here is one group of curves that the cross-validation leaves out.
+where S is C made stationary, by averaging along its diagonals.
 """
 
 from collections.abc import Sequence

@@ -1,9 +1,7 @@
 """The algebra of plain normal noise: whitening residuals, and drawing errors.
 
-A `Noise` describes the errors of one output's measured values as level × sd × unit errors. The unit errors are
-independent, except within its *blocks*: each is a pair of some values' positions and the lower Cholesky factor of their
-correlation. The *level* is 1, unless the noise is estimated; it is then one of the sampled quantities, which the
-campaign's `Prior` names. An array called `values` holds those quantities: (rows, quantities).
+The errors are level × sd × unit errors, which are independent except within the noise's `blocks`. The level is 1,
+unless the noise is estimated.
 """
 
 import numpy as np
