@@ -6,7 +6,7 @@ from calibrant.infer.job import Settings
 from calibrant.learn.problem import Problem
 from calibrant.model.data.data import Data
 
-# An evaluation factorises the discrepancy's covariance. Beyond this many values, that is worth fewer particles.
+# An evaluation factorises the errors' covariance. Beyond this many values, that is worth fewer particles.
 _LONG_OUTPUT = 200
 # From this many estimated quantities on, the chains are expected to mix slowly.
 _MANY_AXES = 8
@@ -29,23 +29,28 @@ def _sampler_settings(problem: Problem, defaults: Settings) -> Settings:
     )
 
 
-def is_long_with_discrepancy(data: Data) -> bool:
-    """Say whether an output has both a discrepancy and many measured values, which makes the likelihood slow."""
-    return any(output.discrepancy and len(measured.values) > _LONG_OUTPUT for output, measured in data.measured)
+def has_slow_errors(data: Data) -> bool:
+    """Return whether each evaluation factorises a large covariance: a discrepancy's, or that of a field's noise."""
+    for output, measured in data.measured:
+        lengths = measured.noise.correlation_lengths
+        estimates_field_length = measured.field and any(isinstance(length, str) for length in lengths)
+        if (output.discrepancy or estimates_field_length) and len(measured.values) > _LONG_OUTPUT:
+            return True
+    return False
 
 
 def generous_settings(problem: Problem, mixes_slowly: bool = False) -> Settings:
     """Return the settings for sampling through an emulator or a surrogate.
 
     They are generous, since evaluations are cheap in batches; less so where each runs the cheap model, or factorises
-    a long output's discrepancy.
+    a large covariance.
     """
     if problem.prior.populations:
         return _specimen_settings(problem, chain_tasks=2)
 
     particles = int(np.clip(200 * len(problem.prior.axes), 1000, 4000))
 
-    if problem.cheap_model or is_long_with_discrepancy(problem.data):
+    if problem.cheap_model or has_slow_errors(problem.data):
         chains = 16 if problem.cheap_model else 8
         defaults = Settings(
             particles=particles // 2, particle_tasks=4, moves=(1, 3), chains=chains, chain_tasks=4, max_steps=10_000

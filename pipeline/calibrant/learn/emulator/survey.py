@@ -24,7 +24,7 @@ from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.specimens import explore_specimens
 from calibrant.learn.emulator.strain import is_strained
 from calibrant.learn.problem import Problem
-from calibrant.learn.sampling import is_long_with_discrepancy
+from calibrant.learn.sampling import has_slow_errors
 from calibrant.store.ledger import PICK, PROBE, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
@@ -217,7 +217,7 @@ def _widening_power(shift: Array) -> float:
 
 def _explore(problem: Problem, fitted: Fitted, stages: Stages, power: float) -> _Exploration:
     """Draw roughly from the posterior with the likelihood raised to `power`, as one stored task."""
-    is_slow = fitted.is_large or is_long_with_discrepancy(problem.data)
+    is_slow = fitted.is_large or has_slow_errors(problem.data)
     particles_per_axis = 60 if is_slow else 120
     particles = int(np.clip(particles_per_axis * len(problem.prior.axes), 500, 2000))
     moves = (1, 2) if is_slow or problem.cheap_model else (2, 4)
