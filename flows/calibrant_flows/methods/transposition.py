@@ -8,6 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.campaign.campaign import Campaign
 from calibrant.campaign.methods import TRANSPOSITION
+from calibrant.checks.caution import Caution
 from calibrant.hashing import digest, generator
 from calibrant.infer.draws import spread_draws
 from calibrant.infer.posterior import sample
@@ -41,6 +42,7 @@ def calibrate(session: Session) -> None:
     """Train emulators in rounds of runs, sample under the chosen treatment of the model's error, and publish."""
     campaign = session.identify_errors()
     survey = emulation.emulate(session)
+    has_settled = survey.is_settled
     error = campaign.options.error
     settings = generous_settings(campaign, mixes_slowly=error == "embedded")
 
@@ -67,9 +69,13 @@ def calibrate(session: Session) -> None:
 
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
     calibration = conclude(campaign, session.store, survey, outcome.posterior, simulated, judge_fit=False)
+    cautions = [*outcome.cautions, *calibration.cautions]
+    if has_settled and survey.shift.max() > survey.limits.warn:
+        message = "The rounds stopped for the posterior under uniform priors. Set `initial` above the runs made so far."
+        cautions.append(Caution("emulator-error", message))
     calibration = replace(
         calibration,
-        cautions=[*outcome.cautions, *calibration.cautions],
+        cautions=cautions,
         details={**calibration.details, "transposition": {"error": error, **outcome.details}},
         extra=outcome.extra,
         held=campaign.prior.with_role("model-error") if error == "none" else [],

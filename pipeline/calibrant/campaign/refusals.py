@@ -105,10 +105,11 @@ REFUSALS = (
     Refusal([Feature.PROPORTIONAL], [Feature.LOGARITHM], "errors of the logarithm are proportional already"),
     Refusal(
         [Feature.SPECTRUM],
-        [*_NOT_PLAIN_NORMAL, Feature.NOISE_BY_ROW, Feature.COVARIANCE, Feature.DISCREPANCY],
+        [*_NOT_PLAIN_NORMAL, Feature.NOISE_BY_ROW, Feature.COVARIANCE],
         "its bins are not the table's rows, and have normal errors with an sd in dB, or identified ones",
         "Remove it.",
     ),
+    Refusal([Feature.SPECTRUM], [Feature.DISCREPANCY], "`predict` could not add decibels to a signal"),
     Refusal(
         [Feature.FIELD, Feature.PATH],
         [Feature.SPECTRUM],
