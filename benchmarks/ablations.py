@@ -20,7 +20,7 @@ from stress_problems import Problem
 
 VARIANTS = {
     "default": lambda: patch.dict({}),
-    "no-eq-8": lambda: patch("calibrant.learn.emulator.survey.is_strained", return_value=True),
+    "no-eq-8": lambda: patch("calibrant.learn.emulator.survey.explains_misfit", return_value=True),
     "no-warping": lambda: patch(
         "calibrant.learn.emulator.fitting.fit_hyperparameters", partial(fit_hyperparameters, warp=False)
     ),

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import calibrant
-from calibrant.imports.ledger import read_table_of
+from calibrant.io.imports.ledger import read_table_of
 from calibrant.simulators.outputs import RunFailure
 from untidy_files import Dice, read_result, write_measurements, write_result
 from untidy_runs import FORMS, table_only

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 import calibrant
 from calibrant.executor import Inline
-from calibrant.imports.ledger import read_table_of
+from calibrant.io.imports.ledger import read_table_of
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store

@@ -10,9 +10,9 @@ import pytest
 import typer
 
 from calibrant import examples
-from calibrant.campaign.keys import measurements, method, noise, priors, schema
-from calibrant.campaign.keys import simulator as simulator_keys
-from calibrant.campaign.keys.section import Section
+from calibrant.config.keys import measurements, method, noise, priors, schema
+from calibrant.config.keys import simulator as simulator_keys
+from calibrant.config.section import Section
 from calibrant_cluster.profile import ProfileKeys
 from calibrant_flows.cli import app
 from helpers import ROOT, needs

@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
-from calibrant.campaign.keys.duration import Duration, parse_duration
-from calibrant.campaign.keys.section import Section
-from calibrant.campaign.keys.source import Source
+from calibrant.config.duration import Duration, parse_duration
+from calibrant.config.section import Section
+from calibrant.config.source import Source
 from calibrant_cluster.site_settings import list_or_site_setting, site_setting
 
 _MIN_DRIVER_WALLTIME = 60.0

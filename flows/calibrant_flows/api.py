@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calibrant.arguments.campaign import campaign_of_call
-from calibrant.arguments.source import FIRST_LINE
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.arguments.campaign import campaign_of_call
+from calibrant.config.arguments.source import FIRST_LINE
+from calibrant.config.campaign import Campaign
+from calibrant.config.loading import load
 from calibrant.errors import InputError
-from calibrant.loading import load
-from calibrant.manual.asking import table_of_runs
+from calibrant.io.manual.asking import table_of_runs
+from calibrant.io.tables.frames import as_frame
 from calibrant.report.migrated import has_current_result
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
@@ -23,7 +24,6 @@ from calibrant.simulators.owed import RunsOwed
 from calibrant.spelling import Caller, addressing
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
-from calibrant.tables.frames import as_frame
 from calibrant_flows.console.manual import show_owed, show_receipt
 from calibrant_flows.driver import drive
 from calibrant_flows.manual import ask_for_runs, tell_results

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.noisy_simulator import Noticed, between_runs
+from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.imports.ledger import read_table_of
+from calibrant.io.imports.ledger import read_table_of
+from calibrant.io.tables.account import Account, collecting_accounts
 from calibrant.learn.rounds import Sizes
 from calibrant.simulators import jobs
 from calibrant.simulators.call import RunPaths
@@ -18,7 +19,6 @@ from calibrant.simulators.task import import_here
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, REPEAT, STATUS, run_key
 from calibrant.store.metadata import read_root_attributes
-from calibrant.tables.account import Account, collecting_accounts
 from calibrant_cluster.pool import local_cores_per_run, local_workers
 from calibrant_cluster.profile import Profile
 from calibrant_flows.cost import Allocation
@@ -83,7 +83,7 @@ def check_campaign(campaign: Campaign, options: Options, run: bool, repeat: bool
         runs_per_unit=flow.runs_per_unit(campaign),
         allocation=_allocation(profile),
         cores_per_run=profile.cores_per_run if profile else 1,
-        seconds_per_run=campaign.keys.simulator.duration,
+        seconds_per_run=campaign.run_seconds,
     )
     with collecting_accounts() as findings.accounts:
         table_runs = read_table_of(campaign)

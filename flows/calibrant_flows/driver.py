@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import CalibrantError, InputError
 from calibrant.simulators.owed import RunsOwed
 from calibrant.store.attempts import Attempt, attempt_numbers

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.manual import asking
-from calibrant.manual.asking import AskedRun
-from calibrant.manual.telling import Receipt, store_results
-from calibrant.manual.told_folders import require_inputs_unchanged
+from calibrant.io.manual import asking
+from calibrant.io.manual.asking import AskedRun
+from calibrant.io.manual.telling import Receipt, store_results
+from calibrant.io.manual.told_folders import require_inputs_unchanged
 from calibrant.simulators.identity import require_same_since_asking
 from calibrant.simulators.owed import RunsOwed
 from calibrant.store.layout import Layout

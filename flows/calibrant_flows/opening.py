@@ -15,11 +15,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibrant import spelling
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.earlier import doubtful_priors
+from calibrant.config.campaign import Campaign
 from calibrant.errors import CampaignError, InputError, explaining_numerical_failures
-from calibrant.imports.ledger import read_table_of, record_table
-from calibrant.imports.run import Run
+from calibrant.io.imports.ledger import read_table_of, record_table
+from calibrant.io.imports.run import Run
 from calibrant.report.migrated import replace_old_hashes
 from calibrant.report.result import Result
 from calibrant.simulators.external.program import Program
@@ -84,8 +84,8 @@ def log_notices(campaign: Campaign) -> None:
     """Warn of whatever the user might not expect of how the measurements and any draws were read."""
     for notice in campaign.notices:
         log.warning("%s", notice)
-    for caution in doubtful_priors(campaign):
-        log.warning("%s", caution.message)
+    for warning in doubtful_priors(campaign):
+        log.warning("%s", warning.message)
     for store in [earlier.store for earlier in campaign.earlier] + [samples.store for samples in campaign.samples]:
         if store and Result(Layout(store)).summary().get("outdated"):
             log.warning("The earlier campaign has changed since it filled %s. Run it again, then this one.", store)
@@ -96,7 +96,7 @@ def identify(campaign: Campaign) -> dict[str, object]:
 
     That identity is the hashes of its files, and of the coordinates if the simulator takes them as an argument.
     """
-    input_names = [*campaign.keys.parameters, *campaign.keys.controls]
+    input_names = campaign.input_names
     if campaign.cheap_model:
         check_signature(campaign.cheap_model, input_names)
     takes_coordinate = False

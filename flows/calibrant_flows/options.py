@@ -6,7 +6,7 @@ from numbers import Integral
 from pathlib import Path
 
 from calibrant import spelling
-from calibrant.campaign.keys.source import Source
+from calibrant.config.source import Source
 from calibrant.errors import InputError
 from calibrant.store.files import read_json, write_json
 from calibrant.store.layout import Layout

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.durations import format_duration
 from calibrant.hashing import generator
 from calibrant.infer.draws import spread_draws
@@ -56,9 +56,9 @@ class Session:
 
     def __post_init__(self) -> None:
         self.stages = stored_stages(self.store.layout, self.pool)
-        keys = self.campaign.keys
+        campaign = self.campaign
         self.runner = Runner(
-            self.campaign.simulator, self.store, self.pool, keys.simulator.duration, keys.seed, self.campaign.digest
+            campaign.simulator, self.store, self.pool, campaign.run_seconds, campaign.seed, campaign.digest
         )
 
     @property

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import CampaignError, InputError
 from calibrant.store.layout import Layout
 from calibrant_cluster.driver_job import DriverJob

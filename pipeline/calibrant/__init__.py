@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from calibrant.errors import CalibrantError, CampaignError, InputError
 
 if TYPE_CHECKING:
-    from calibrant.campaign.campaign import Campaign
-    from calibrant.loading import load
+    from calibrant.config.campaign import Campaign
+    from calibrant.config.loading import load
     from calibrant.report.result import Result, open
 
 __all__ = ["CalibrantError", "Campaign", "CampaignError", "InputError", "Result", "load", "open"]
 
 # These are imported on first use, since every simulator process and `calibrant --help` import this package.
 _MODULE_BY_NAME = {
-    "Campaign": "calibrant.campaign.campaign",
-    "load": "calibrant.loading",
+    "Campaign": "calibrant.config.campaign",
+    "load": "calibrant.config.loading",
     "Result": "calibrant.report.result",
     "open": "calibrant.report.result",
 }

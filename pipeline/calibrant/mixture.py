@@ -65,7 +65,7 @@ class Mixture:
             return cls(np.ones(1), points.mean(axis=0)[None], np.diag(sds)[None])
 
         best = _fit_components(points, weights[None])
-        best_score = best._information_score(points, weights)
+        best_score = best.information_score(points, weights)
         for components in _COMPONENTS_TRIED:
             # A covariance needs dimensions + 1 points at the very least. Each component should have three times that.
             if weights.sum() < 3 * components * (dimensions + 1):
@@ -73,7 +73,7 @@ class Mixture:
 
             membership = _initial_membership(points, weights, components, rng)
             trial = _expect_and_maximise(points, weights, membership, _EM_ITERATIONS)
-            score = trial._information_score(points, weights)
+            score = trial.information_score(points, weights)
             if score > best_score:
                 best = trial
                 best_score = score
@@ -89,7 +89,7 @@ class Mixture:
 
     def normal_log_density(self, points: Array) -> Array:
         """Return the normalised log-density at each point, with normal components in place of Student's."""
-        return np.asarray(_log_sum(self._normal_terms(points)) - 0.5 * points.shape[1] * np.log(2 * np.pi))
+        return np.asarray(_log_sum(self.normal_terms(points)) - 0.5 * points.shape[1] * np.log(2 * np.pi))
 
     def draw(self, count: int, rng: np.random.Generator, normal: bool = False) -> Array:
         """Return independent draws: (count, axes). With `normal`, the components are normal in place of Student's."""
@@ -125,7 +125,7 @@ class Mixture:
         decay = exponent * np.log1p(self._squared_distances(points) / _DEGREES_OF_FREEDOM)
         return np.asarray(self._log_heights + log_constant - decay)
 
-    def _normal_terms(self, points: Array) -> Array:
+    def normal_terms(self, points: Array) -> Array:
         """Return log(weight × normal density), up to a constant, for each component and point: (components, points)."""
         return np.asarray(self._log_heights - 0.5 * self._squared_distances(points))
 
@@ -144,12 +144,12 @@ class Mixture:
         log_determinants = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         return np.asarray(np.log(self.weights) - log_determinants)[:, None]
 
-    def _information_score(self, points: Array, weights: Array) -> float:
+    def information_score(self, points: Array, weights: Array) -> float:
         """Return −½ of the Bayesian information criterion for weighted points, up to a constant. Higher is better."""
         components, dimensions = self.centres.shape
         # A weight, a centre and a covariance for each component.
         unknowns = components * (dimensions + 1) * (dimensions + 2) / 2
-        log_likelihood = weights @ _log_sum(self._normal_terms(points))
+        log_likelihood = weights @ _log_sum(self.normal_terms(points))
         return float(log_likelihood - 0.5 * unknowns * np.log(weights.sum()))
 
 
@@ -182,7 +182,7 @@ def _expect_and_maximise(points: Array, weights: Array, membership: Array, itera
     """Return the mixture that EM reaches from each point's `membership` (components, points)."""
     for _ in range(iterations):
         mixture = _fit_components(points, membership * weights)
-        terms = mixture._normal_terms(points)
+        terms = mixture.normal_terms(points)
         membership = np.exp(np.maximum(terms - _log_sum(terms), -100))
     return mixture
 

@@ -28,6 +28,6 @@ def test_runs_that_die_out_are_far_from_normal_unless_the_noise_hides_that():
     dying = normal + 40 * (rng.random((120, 1)) < 0.25) * COLUMNS
     roughness = np.exp(rng.normal(0, 2, 120))
 
-    assert [caution.code for caution in scatter_not_normal("y", dying, np.ones(120))] == ["scatter-not-normal"]
+    assert [warning.code for warning in scatter_not_normal("y", dying, np.ones(120))] == ["scatter-not-normal"]
     assert scatter_not_normal("y", dying / 1000, np.ones(120)) == []
     assert scatter_not_normal("y", normal * np.sqrt(roughness)[:, None], roughness) == []

@@ -35,13 +35,13 @@ def test_one_parameter_of_many_in_its_tail_is_a_conflict(tmp_path):
     posterior = np.random.default_rng(1).normal(size=(1000, 12))
     assert not prior_conflicts(campaign, posterior)
     posterior[:, 1] = 3.4 + 0.3 * posterior[:, 1]
-    (caution,) = prior_conflicts(campaign, posterior)
-    assert "of the posterior of b into" in caution.message
+    (warning,) = prior_conflicts(campaign, posterior)
+    assert "of the posterior of b into" in warning.message
 
 
 def test_a_correlated_parameter_at_the_last_score_is_a_conflict(tmp_path):
-    (caution,) = far_tails(correlated(tmp_path), {"a": np.full(9, 20.0), "b": np.full(9, 40.0)})
-    assert "pull b so far" in caution.message
+    (warning,) = far_tails(correlated(tmp_path), {"a": np.full(9, 20.0), "b": np.full(9, 40.0)})
+    assert "pull b so far" in warning.message
 
 
 @pytest.mark.parametrize(("correlation", "slopes", "is_ridge"), [(0.9, [30, 0], False), (0.05, [30, 30], True)])

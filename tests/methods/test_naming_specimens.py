@@ -8,7 +8,7 @@ import pandas as pd
 import calibrant
 from calibrant.infer.target import Counts
 from calibrant.learn.design.regions import parameter_region
-from calibrant.methods.direct.sampling import failure_cautions
+from calibrant.methods.direct.sampling import failure_warnings
 from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs, specimens_near_failures
 from calibrant.studies.prediction.points import Points
 from helpers import DIRECT, decay, edit, write_csv
@@ -47,8 +47,8 @@ def test_one_specimen_of_many_beyond_the_runs_or_near_failures_is_named(tmp_path
     of_task.count_experiments(np.ones((10, 30, 1)), np.ones_like(has_failed), has_failed)
     counts = Counts()
     counts.add(vars(of_task) | {"failed_values": []})
-    (caution,) = failure_cautions(campaign, None, SimpleNamespace(counts=counts, chains=SimpleNamespace(counts=counts)))
-    assert "(a[7]), the posterior lies near failures: 20%" in caution.message
+    (warning,) = failure_warnings(campaign, None, SimpleNamespace(counts=counts, chains=SimpleNamespace(counts=counts)))
+    assert "(a[7]), the posterior lies near failures: 20%" in warning.message
 
 
 def test_whole_numbers_name_specimens_beside_an_empty_cell(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import calibrant
 import calibrant_flows
 from calibrant import InputError
-from calibrant.imports.ledger import read_table_of
+from calibrant.io.imports.ledger import read_table_of
 from calibrant.simulators.coordinates.fields import field_at
 from calibrant.simulators.coordinates.paths import along_path, places_on_path
 from calibrant.simulators.outputs import RunFailure

@@ -20,10 +20,10 @@ def ask(
     fresh: Fresh = False,
 ) -> None:
     """List the runs to make by hand, as CSV; if none is wanted, finish the campaign."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
 
     loaded = load(campaign)  # Before the slower imports, so that a mistake in the file is named at once.
-    from calibrant.manual.asking import table_of_runs
+    from calibrant.io.manual.asking import table_of_runs
     from calibrant_flows.console.manual import show_owed
     from calibrant_flows.manual import ask_for_runs
     from calibrant_flows.options import options_from
@@ -41,7 +41,7 @@ def tell(
     keep_runs: KeepRuns = False,
 ) -> None:
     """Store the results of runs that were made by hand."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
 
     loaded = load(campaign)
     from calibrant_flows.console.manual import show_receipt

@@ -34,8 +34,8 @@ def check(
     fresh: Fresh = False,
 ) -> None:
     """Validate a campaign, run its simulator once, and estimate its cost."""
-    from calibrant.loading import load
-    from calibrant.tables.account import collecting_accounts
+    from calibrant.config.loading import load
+    from calibrant.io.tables.account import collecting_accounts
 
     with collecting_accounts() as accounts:
         loaded = load(campaign)  # Before the slower imports, so that a mistake in the file is named at once.

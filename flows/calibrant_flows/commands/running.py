@@ -30,7 +30,7 @@ def run(
     fresh: Fresh = False,
 ) -> None:
     """Run a campaign, or carry it on."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
 
     loaded = load(campaign)  # Before the slower imports, so that a mistake in the file is named at once.
     from calibrant_flows import driver
@@ -51,7 +51,7 @@ def resume(
     fresh: Fresh = False,
 ) -> None:
     """Carry on a campaign that has begun, where it last ran."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
     from calibrant_flows import driver
     from calibrant_flows.options import options_from, with_last_resources
 
@@ -72,7 +72,7 @@ def submit(
     fresh: Fresh = False,
 ) -> None:
     """Run the driver itself as a batch job."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
     from calibrant_flows import submitting
     from calibrant_flows.options import options_from
 
@@ -107,7 +107,7 @@ def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:
 
         handover = Handover(job, stop, options.profile.driver_walltime)
         with handover.watching():  # The slowest imports may outlast the time that a preempted job is given.
-            from calibrant.loading import load
+            from calibrant.config.loading import load
             from calibrant_flows import driver
 
             driver.drive(load(campaign), options, tracking=not no_tracking, handover=handover)

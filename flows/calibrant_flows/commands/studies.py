@@ -21,7 +21,7 @@ def synthesize(
     cluster: Cluster = None,
 ) -> None:
     """Make up measurements from chosen parameters, to see what can be recovered."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
     from calibrant_flows.options import options_from
     from calibrant_flows.studies.synthesize import write_synthetic_campaign
 
@@ -79,7 +79,7 @@ def sensitivity(
 
 def _parse_assignments(assignments: list[str]) -> dict[str, float]:
     """Turn the texts of `--set NAME=VALUE` into numbers by name."""
-    from calibrant.tables.cells import parse_number
+    from calibrant.io.tables.cells import parse_number
 
     values = {}
     for assignment in assignments:

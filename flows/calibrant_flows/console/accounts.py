@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from calibrant.tables.account import Account, describe_lines, shortened_list
+from calibrant.io.tables.account import Account, describe_lines, shortened_list
 from calibrant_flows.console.tables import console
 
 # A campaign may have hundreds of files. After this many, each gets one line, unless it has lines like data left out.

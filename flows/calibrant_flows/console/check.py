@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.advice import declaring_advice, origin_advice
 from calibrant.checks.noisy_simulator import Noticed
+from calibrant.config.campaign import Campaign
 from calibrant.durations import format_duration
+from calibrant.io.tables.account import Account
 from calibrant.learn.rounds import FEWEST_ROUNDS, Sizes
 from calibrant.model.data.measurements import Measured, Noise, Output, describe_inputs
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.account import Account
 from calibrant_flows.check import Findings
 from calibrant_flows.console.accounts import show_accounts
 from calibrant_flows.console.tables import console, show_table
@@ -25,7 +25,7 @@ _EXPERIMENTS_SHOWN = 12
 def show_campaign(campaign: Campaign, accounts: list[Account]) -> None:
     """Print the files, parameters, experiments and outputs as they were read, so that a misreading can be spotted."""
     out = console()
-    out.print(f"{campaign.path}: method {campaign.method.name}, simulator {campaign.keys.simulator}\n")
+    out.print(f"{campaign.path}: method {campaign.method.name}, simulator {campaign.describe_simulator()}\n")
     show_accounts(accounts)
     if campaign.frame.origin:
         advice = origin_advice(campaign)
@@ -136,7 +136,7 @@ def _show_parameters(campaign: Campaign) -> None:
     for name, value in prior.fixed.items():
         rows.append([name, f"fixed at {value:g}", ""])
     show_table(["parameter", "prior", "range"], rows)
-    for first, second, correlation in campaign.keys.correlations:
+    for first, second, correlation in campaign.correlations:
         console().print(f"{first} and {second} are correlated by {correlation:g}.")
     for earlier in campaign.earlier:
         density = earlier.density

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.manual.asking import AskedRun, manual_program
-from calibrant.manual.telling import Receipt
+from calibrant.config.campaign import Campaign
+from calibrant.io.manual.asking import AskedRun, manual_program
+from calibrant.io.manual.telling import Receipt
 from calibrant.report.result import Result
 from calibrant.report.status import progress
 from calibrant.store.layout import Layout

@@ -1,6 +1,6 @@
-"""The flow of each method that `calibrant.campaign.methods` lists."""
+"""The flow of each method that `calibrant.config.methods` lists."""
 
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant_flows.methods import conditional, direct, emulator, likelihood_surrogate, transposition
 from calibrant_flows.methods.shared.flow import Flow
 

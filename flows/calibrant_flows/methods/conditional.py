@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.methods import CONDITIONAL
+from calibrant.config.campaign import Campaign
+from calibrant.config.methods import CONDITIONAL
 from calibrant.errors import InputError
 from calibrant.forward.comparison import Comparison
 from calibrant.hashing import generator
@@ -55,7 +55,7 @@ def calibrate(session: Session) -> None:
             of_scatter = undeclared_in_sets(
                 stored_sets, session.ledger, spread_draws(calibration.posterior.values, 1000)
             )
-            calibration = replace(calibration, cautions=of_scatter + calibration.cautions)
+            calibration = replace(calibration, warnings=of_scatter + calibration.warnings)
     session.publish(calibration)
 
 

@@ -1,12 +1,12 @@
 """The flow of `direct`, whose sampler runs the simulator at every evaluation of the likelihood."""
 
-from calibrant.campaign.methods import DIRECT
+from calibrant.config.methods import DIRECT
 from calibrant.forward.comparison import Comparison
 from calibrant.infer.posterior import sample
 from calibrant.learn.problem import Problem
 from calibrant.learn.sampling import frugal_settings
 from calibrant.methods.direct import sampling
-from calibrant.methods.direct.roughness import roughness_cautions
+from calibrant.methods.direct.roughness import roughness_warnings
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.studies.validation.folds import Folds, ModelFolds
 from calibrant_flows.methods.shared.flow import Flow
@@ -25,13 +25,13 @@ def calibrate(session: Session) -> None:
         posterior = sample(session.sampling(target, frugal_settings(problem)))
     with session.stage("predict"):
         simulated = sampling.simulate_predictive(problem, target, posterior, session.stages)
-        cautions = sampling.failure_cautions(problem, session.runner, posterior)
-        cautions += roughness_cautions(problem, target, posterior, session.stages)
+        warnings = sampling.failure_warnings(problem, session.runner, posterior)
+        warnings += roughness_warnings(problem, target, posterior, session.stages)
 
     # With specimens, each experiment is evaluated by itself.
     details = {"evaluations": posterior.counts.evaluations // len(problem.prior.specimens.columns_of_experiments)}
     # Nothing has compared the residuals with the noise yet, so publishing is asked to.
-    session.publish(Calibration(posterior, simulated, cautions, details), target, judge_fit=True)
+    session.publish(Calibration(posterior, simulated, warnings, details), target, judge_fit=True)
 
 
 def expected_runs(problem: Problem) -> int:

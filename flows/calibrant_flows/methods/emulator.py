@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.methods import EMULATOR
+from calibrant.config.campaign import Campaign
+from calibrant.config.methods import EMULATOR
 from calibrant.infer.posterior import sample
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import final_target
@@ -35,7 +35,7 @@ def calibrate(session: Session) -> None:
     calibration = conclude(campaign, session.store, survey, posterior, simulated)
 
     # That has judged the fit already, but for outputs with a discrepancy, whose draws come only now.
-    is_poor_fit = any(caution.code == "poor-fit" for caution in calibration.cautions)
+    is_poor_fit = any(warning.code == "poor-fit" for warning in calibration.warnings)
     session.publish(
         calibration, target, judge_fit=campaign.data.has_discrepancy and survey.is_clear and not is_poor_fit
     )

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.methods import LIKELIHOOD_SURROGATE
+from calibrant.config.methods import LIKELIHOOD_SURROGATE
 from calibrant.infer.posterior import sample
 from calibrant.infer.target import Target
 from calibrant.learn.design.sets import Sets
@@ -45,7 +45,7 @@ def calibrate(session: Session) -> None:
     with session.stage("trajectories"):
         pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
     calibration = conclude(session.campaign, session.ledger, survey, posterior_of_mean, pooled)
-    session.publish(calibration, judge_fit=problem.data.has_discrepancy and not calibration.cautions)
+    session.publish(calibration, judge_fit=problem.data.has_discrepancy and not calibration.warnings)
 
 
 def expected_runs(problem: Problem) -> int:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.methods import TRANSPOSITION
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
+from calibrant.config.campaign import Campaign
+from calibrant.config.methods import TRANSPOSITION
 from calibrant.hashing import digest, generator
 from calibrant.infer.draws import spread_draws
 from calibrant.infer.posterior import sample
@@ -69,13 +69,13 @@ def calibrate(session: Session) -> None:
 
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
     calibration = conclude(campaign, session.store, survey, outcome.posterior, simulated, judge_fit=False)
-    cautions = [*outcome.cautions, *calibration.cautions]
+    warnings = [*outcome.warnings, *calibration.warnings]
     if has_settled and survey.shift.max() > survey.limits.warn:
         message = "The rounds stopped for the posterior under uniform priors. Set `initial` above the runs made so far."
-        cautions.append(Caution("emulator-error", message))
+        warnings.append(ResultWarning("emulator-error", message))
     calibration = replace(
         calibration,
-        cautions=cautions,
+        warnings=warnings,
         details={**calibration.details, "transposition": {"error": error, **outcome.details}},
         extra=outcome.extra,
         held=campaign.prior.with_role("model-error") if error == "none" else [],

@@ -13,7 +13,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.draws import spread_draws
 from calibrant.report.result import Result

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
+from calibrant.config.synthetic import writing
 from calibrant.errors import InputError
 from calibrant.learn.design.selection import runs_spent
 from calibrant.model.data.measurements import Output
@@ -47,13 +48,13 @@ def write_synthetic_campaign(
                 truth = synthetic.by_simulator(campaign, values, session.ledger, session.simulate, seed)
             else:
                 truth = _truth_by_emulator(session, values, seed)
-            synthetic.measurements(campaign, truth, values, seed).to_csv(table, index=False)
+            writing.measurements(campaign, truth, values, seed).to_csv(table, index=False)
         has_runs = runs_spent(session.ledger) > 0
-        file.write_text(synthetic.campaign_text(campaign, values, table, has_runs), "utf-8")
+        file.write_text(writing.campaign_text(campaign, values, table, has_runs), "utf-8")
     return file
 
 
-def _truth_by_emulator(session: Session, values: Array, seed: int) -> synthetic.Truth:
+def _truth_by_emulator(session: Session, values: Array, seed: int) -> writing.Truth:
     """Return a function that gives the outputs at the true `values` from emulators, where there is only a table.
 
     That table holds runs that were made elsewhere. Each experiment becomes a `Setting`: its controls, with the

@@ -10,8 +10,8 @@ from prefect.client.schemas.objects import State
 from prefect.exceptions import CancelledRun, FailedRun
 from prefect.runtime import flow_run
 
+from calibrant.config.loading import load
 from calibrant.errors import CalibrantError, InputError
-from calibrant.loading import load
 from calibrant.simulators.owed import RunsOwed
 from calibrant.store.layout import Layout
 from calibrant_flows import driver, submitting

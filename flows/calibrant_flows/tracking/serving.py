@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
+from calibrant.config.loading import load
 from calibrant.errors import CampaignError, InputError
-from calibrant.loading import load
 from calibrant_cluster.profile import Profile
 from calibrant_flows.tracking.environment import bypass_proxies, keep_users_settings
 from calibrant_flows.tracking.servers import Server, own_server, sites_server

@@ -1,7 +1,7 @@
 """The warning `not-converged`: the chains missed their targets, or tempering never reached the posterior."""
 
 from calibrant import spelling
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.infer.diagnostics import R_HAT_LIMIT, SD_ESS_SHARE, TAIL_ESS_SHARE, USUAL_ESS, Diagnostics, sd_ess
 from calibrant.infer.draws import Posterior
 from calibrant.learn.problem import Problem
@@ -10,7 +10,7 @@ from calibrant.learn.problem import Problem
 _UNSTEADY_SHARE = 0.25
 
 
-def not_converged(problem: Problem, posterior: Posterior) -> list[Caution]:
+def not_converged(problem: Problem, posterior: Posterior) -> list[ResultWarning]:
     """Return the warning with its cause, or an empty list if the posterior has converged."""
     if posterior.converged:
         return _unsteady_sds(problem, posterior)
@@ -19,10 +19,10 @@ def not_converged(problem: Problem, posterior: Posterior) -> list[Caution]:
         cause = "tempering from the prior never reached the posterior. Narrow the priors"
     else:
         cause = _describe_worst_axis(problem, posterior.chains.diagnostics)
-    return [Caution("not-converged", f"Do not trust this posterior: {cause}.")]
+    return [ResultWarning("not-converged", f"Do not trust this posterior: {cause}.")]
 
 
-def _unsteady_sds(problem: Problem, posterior: Posterior) -> list[Caution]:
+def _unsteady_sds(problem: Problem, posterior: Posterior) -> list[ResultWarning]:
     """Warn if chains that have converged otherwise leave a parameter's sd to chance."""
     parameters = problem.prior.parameters
     ess = sd_ess(posterior.values[..., : len(parameters)])
@@ -36,7 +36,7 @@ def _unsteady_sds(problem: Problem, posterior: Posterior) -> list[Caution]:
         "and the 95% interval hold. "
         f"Use those, or raise `ess` and `max_steps` {spelling.under('sampler')} and run again."
     )
-    return [Caution("not-converged", message)]
+    return [ResultWarning("not-converged", message)]
 
 
 def _describe_worst_axis(problem: Problem, diagnostics: Diagnostics) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.priors.earlier import Earlier
-from calibrant.checks.caution import Caution
 from calibrant.checks.repeats import count_repeated_measurements
+from calibrant.checks.warning import ResultWarning
+from calibrant.config.campaign import Campaign
+from calibrant.config.priors.earlier import Earlier
 from calibrant.model.priors.joint.density import DrawsDensity
 
 # A later campaign is just what this warning calls for, so it is not passed on.
@@ -24,17 +24,17 @@ _CONFLICT_SHARE = 0.4
 _JUDGED_DRAWS = 2000
 
 
-def doubtful_priors(campaign: Campaign) -> list[Caution]:
+def doubtful_priors(campaign: Campaign) -> list[ResultWarning]:
     """Return a warning if a source of draws has warnings or the same measurements, or no density describes it."""
     sentences = [sentence for earlier in campaign.earlier for sentence in _doubts(campaign, earlier)]
-    return [Caution("doubtful-prior", " ".join(sentences))] if sentences else []
+    return [ResultWarning("doubtful-prior", " ".join(sentences))] if sentences else []
 
 
-def prior_conflicts(campaign: Campaign, values: Array) -> list[Caution]:
+def prior_conflicts(campaign: Campaign, values: Array) -> list[ResultWarning]:
     """Return a warning if much of the posterior's draws (…, axes) lie in the tail of a prior that comes from draws."""
     values = values.reshape(-1, values.shape[-1])
     values = values[even_indices(len(values), _JUDGED_DRAWS)]
-    cautions = []
+    warnings = []
     for earlier in campaign.earlier:
         density = earlier.density
         tail_share = max(_TAIL_SHARE, _FEWEST_IN_TAIL / len(density.scores))
@@ -47,8 +47,8 @@ def prior_conflicts(campaign: Campaign, values: Array) -> list[Caution]:
                 f"prior from '{earlier.label}', where its draws say little and its density is a guess. Check that both "
                 "describe the same system. If they do, calibrate on all the measurements in one campaign."
             )
-            cautions.append(Caution("prior-conflict", message))
-    return cautions
+            warnings.append(ResultWarning("prior-conflict", message))
+    return warnings
 
 
 def _shares_in_tails(density: DrawsDensity, values: Array, tail_share: float) -> dict[str, float]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.kernels import squared_distances
 
 # The posterior lies away from the failures if no more than this share of it, a mere tail, is nearest to one.
@@ -19,7 +19,7 @@ _FEWEST_FAILURES = 3
 _LEAST_ENRICHMENT = 1.25
 
 
-def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, nearness: str) -> Caution:
+def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, nearness: str) -> ResultWarning:
     """Return the warning that `count` of `total` runs failed, with the commonest first line among their `reasons`.
 
     `where` is a clause from `where_runs_fail`, or empty. `nearness` says in sentences how the posterior is affected.
@@ -29,7 +29,7 @@ def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, near
         first_lines = Counter(reason.split("\n")[0] for reason in reasons)
         commonest, _ = first_lines.most_common(1)[0]
         why = f" The commonest reason: {commonest.rstrip('.')}."
-    return Caution("failed-runs", f"{count} of {total} simulator runs failed{where}.{why} {nearness}")
+    return ResultWarning("failed-runs", f"{count} of {total} simulator runs failed{where}.{why} {nearness}")
 
 
 def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.learn.problem import Problem
 from calibrant.model.priors.marginal import LARGEST_SCORE, Marginal
 
@@ -20,7 +20,7 @@ _IGNORED_SHARE = 0.01
 _MOST_NAMED = 5
 
 
-def far_tails(problem: Problem, draws_by_name: Mapping[str, Array]) -> list[Caution]:
+def far_tails(problem: Problem, draws_by_name: Mapping[str, Array]) -> list[ResultWarning]:
     """Warn if the draws of any quantity that is handled by its normal scores come near the end of those."""
     names = [name for name, prior in _priors_by_scores(problem).items() if is_near_end(prior, draws_by_name[name])]
     if not names:
@@ -32,7 +32,7 @@ def far_tails(problem: Problem, draws_by_name: Mapping[str, Array]) -> list[Caut
         f"The measurements pull {listed} so far into the prior's tail that it cannot be computed there, so the "
         "posterior may be cut off. Do not use it. Check the units, and widen or move the prior."
     )
-    return [Caution("prior-conflict", message)]
+    return [ResultWarning("prior-conflict", message)]
 
 
 def is_near_end(prior: Marginal, draws: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array, thinned
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Case, Output, case_of, cases_of
 from calibrant.model.errors.catalogue import errors_of
@@ -23,7 +23,7 @@ _TOLERATED_ERROR = 0.5
 _JUDGED_CASES = 20
 
 
-def interpolation_cautions(problem: Problem, ledger: Ledger, values: Array) -> list[Caution]:
+def interpolation_warnings(problem: Problem, ledger: Ledger, values: Array) -> list[ResultWarning]:
     """Return the warning for the first output that interpolation may get wrong, or an empty list.
 
     It is judged on the oldest run of some cases (settings of the text controls), as the likeliest to have been made for
@@ -41,7 +41,7 @@ def interpolation_cautions(problem: Problem, ledger: Ledger, values: Array) -> l
             errors = interpolation_error(problem, run, output, measured.coordinate[in_case])
             size = float(np.linalg.norm(errors / sds[in_case]))
             if size > _TOLERATED_ERROR:
-                return [_coarse_runs_caution(problem, output, size)]
+                return [_coarse_runs_warning(problem, output, size)]
     return []
 
 
@@ -56,7 +56,7 @@ def _oldest_runs(problem: Problem, ledger: Ledger) -> list[tuple[int, list[int]]
     return [(oldest_row[case], experiments) for case, experiments in cases.items() if case in oldest_row]
 
 
-def _coarse_runs_caution(problem: Problem, output: Output, size: float) -> Caution:
+def _coarse_runs_warning(problem: Problem, output: Output, size: float) -> ResultWarning:
     """Return the warning that interpolating an output may be off by `size` times its noise."""
     mend = f"Start again with {spelling.flag('fresh')}"
     if problem.has_table:
@@ -65,7 +65,7 @@ def _coarse_runs_caution(problem: Problem, output: Output, size: float) -> Cauti
         f"Kept runs were never given some of these coordinates, and interpolating '{output.name}' "
         f"may be off by {size:.1f} times its noise. {mend}."
     )
-    return Caution("emulator-error", message)
+    return ResultWarning("emulator-error", message)
 
 
 def interpolation_error(problem: Problem, run: Mapping[str, Array], output: Output, where: Array) -> Array:

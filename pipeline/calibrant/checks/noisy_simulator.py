@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.forward.emulators.curves import principal_components
 from calibrant.forward.emulators.fitting import fit_hyperparameters
 from calibrant.forward.emulators.kriging import Kriging
@@ -54,7 +54,7 @@ class Noticed(NamedTuple):
         return self.share > min(_LEAST_SHARE, _LEAST_TOTAL / np.sqrt(self.value_count))
 
 
-def noisy_simulator(problem: Problem, findings: list[Noticed]) -> list[Caution]:
+def noisy_simulator(problem: Problem, findings: list[Noticed]) -> list[ResultWarning]:
     """Warn of the largest scatter that matters. The line that declares it is added when the result is published."""
     mattering = [noticed for noticed in findings if noticed.matters]
     if not mattering or problem.stochastic:
@@ -64,7 +64,7 @@ def noisy_simulator(problem: Problem, findings: list[Noticed]) -> list[Caution]:
         f"The simulator scatters: at nearly the same inputs, '{largest.output}' varies by {largest.share:.2g} times "
         "its noise. This posterior takes each run for exact, and cannot be trusted."
     )
-    return [Caution("noisy-simulator", finding)]
+    return [ResultWarning("noisy-simulator", finding)]
 
 
 def noise_sds(problem: Problem, values: Array | None) -> dict[str, Array]:

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
+from calibrant.io.tables.dates import days_from
 from calibrant.learn.problem import Problem
 from calibrant.store.layout import Layout
-from calibrant.tables.dates import days_from
 
 # The test's level for all the comparisons of two outputs together. False alarms are rarer, since it overstates chance.
 _FALSE_ALARMS = 0.01

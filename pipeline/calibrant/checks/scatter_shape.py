@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 
 # The scatter is judged along so many of its principal directions, unless the noise is larger there.
 _DIRECTIONS = 3
@@ -14,7 +14,7 @@ _LEAST_DISTANCE = 0.1
 _CHANCE_DISTANCE = 1.3
 
 
-def scatter_not_normal(output: str, scatter: Array, roughness: Array) -> list[Caution]:
+def scatter_not_normal(output: str, scatter: Array, roughness: Array) -> list[ResultWarning]:
     """Return a warning if some runs' `scatter` (runs, values), in units of the noise, is far from normal.
 
     `roughness` is each run's variance up to a factor, so that a size which varies with the inputs does not count.
@@ -33,7 +33,7 @@ def scatter_not_normal(output: str, scatter: Array, roughness: Array) -> list[Ca
         "Calibrate on summaries whose scatter is nearer to normal, such as a peak's time and height, or on logarithms. "
         "If the experiments are known to be of one kind, have the simulator repeat a run until it is too."
     )
-    return [Caution("scatter-not-normal", message)]
+    return [ResultWarning("scatter-not-normal", message)]
 
 
 def _distance_from_normal(numbers: Array) -> float:

@@ -7,9 +7,9 @@ from typing import IO, Any
 import pandas as pd
 import xarray as xr
 
-from calibrant.campaign.history import History
+from calibrant.config.history import History
+from calibrant.config.loading import load
 from calibrant.errors import InputError
-from calibrant.loading import load
 from calibrant.report.result import Result, with_safe_names
 
 log = logging.getLogger(__name__)

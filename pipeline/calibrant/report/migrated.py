@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import DamagedError
 from calibrant.methods.shared.groups import constant_data, observed_data
 from calibrant.simulators.external.program import Program

@@ -147,7 +147,7 @@ def with_safe_names(data: "xr.Dataset") -> "xr.Dataset":
 
 def _is_outdated(store: Store) -> bool:
     """Return whether the campaign has been edited since the store's result was found."""
-    from calibrant.loading import load
+    from calibrant.config.loading import load
     from calibrant.report.migrated import has_current_result
 
     try:

@@ -10,7 +10,7 @@ EARLIER_ALGORITHM = (
 
 def is_from_earlier_algorithm(result: Mapping[str, Any]) -> bool:
     """Say whether running the campaign again may change a store's `result`, though nothing has been edited."""
-    from calibrant.campaign.methods import METHODS
+    from calibrant.config.methods import METHODS
 
     method = METHODS.get(result["method"])  # One of a later release is not listed.
     return method is not None and result.get("revision", 0) < method.revision

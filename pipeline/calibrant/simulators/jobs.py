@@ -13,10 +13,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
+from calibrant.io.tables.account import Account, collecting_accounts
 from calibrant.simulators.call import Call, RunPaths
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.seeds import DECLARING_ADVICE, SEED_NAME
-from calibrant.tables.account import Account, collecting_accounts
 
 
 def run(call: Call, item: tuple[Mapping[str, float | str], Array | None, RunPaths | None]) -> dict[str, Array]:

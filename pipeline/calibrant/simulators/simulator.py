@@ -11,8 +11,8 @@ from pathlib import Path
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest, file_digest
+from calibrant.io.tables.units import StatedUnit
 from calibrant.simulators.coordinates.frame import Frame
-from calibrant.tables.units import StatedUnit
 
 Inputs = Mapping[str, float | str]
 """The values of parameters and controls, by name. Only a control can be text."""

@@ -82,9 +82,9 @@ def test_outputs_over_decades_need_no_transform(tmp_path):
     assert "emulator-error" not in codes(result.summary())
 
 
-@pytest.mark.parametrize("knee", [0.0, 0.3, np.inf])
-def test_a_compression_is_undone_with_its_own_slope(knee):
-    transform = OutputTransform(knee)
+@pytest.mark.parametrize("linear_width", [0.0, 0.3, np.inf])
+def test_a_compression_is_undone_with_its_own_slope(linear_width):
+    transform = OutputTransform(linear_width)
     values = np.geomspace(1e-9, 1e30, 14)
     compressed = transform.compress(values)
     np.testing.assert_allclose(transform.expand(compressed), values, rtol=1e-12)

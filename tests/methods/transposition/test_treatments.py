@@ -69,7 +69,7 @@ def test_a_treatment_gives_the_posterior_of_quadrature(error):
     outcome = outcome_of(model_of(line, curves(T, Y, sd=0.3), normal("a", 1, 1), ERROR), error)
     alpha, density = by_quadrature(error)
     assert_has_the_moments(outcome.posterior.values, density, within=0.08)
-    assert outcome.cautions == []
+    assert outcome.warnings == []
     if error != "hierarchical":
         assert outcome.posterior.log_evidence == pytest.approx(np.log(density.sum()), abs=0.1)
     if "hierarchical" in error:

@@ -4,11 +4,11 @@ import h5py
 import numpy as np
 import pytest
 
+from calibrant.io.tables.units import StatedUnit
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.external.results import Expected, read_results
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.units import StatedUnit
 
 T = [1, 2, 3]
 Y = [2.1, 3.9, 6.1]

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.methods import Method
+from calibrant.config.campaign import Campaign
+from calibrant.config.methods import Method
 from calibrant.hashing import generator
 from calibrant.learn.rounds import Sizes
 from calibrant.studies.prediction import by_runs

@@ -7,11 +7,10 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.features import Feature
-from calibrant.campaign.keys.noise import UNNAMED_AXIS
-from calibrant.campaign.refusals import takes
 from calibrant.checks.fit.patterns import Growth, Outliers
+from calibrant.config.campaign import Campaign
+from calibrant.config.features import Feature
+from calibrant.config.refusals import takes
 from calibrant.infer.streaks import SlowDrift, Streaks
 from calibrant.model.data.measurements import Output
 
@@ -26,7 +25,6 @@ _MOST_NAMED_ROWS = 8
 _RARE = 0.2
 # A prior that is advised reaches at least this factor to either side of what the residuals suggest.
 _PRIOR_REACH = 30
-_SIZE_KEYS = ("scale", "sd", "column", "relative")
 
 
 class Misfit(NamedTuple):
@@ -167,17 +165,11 @@ class Adviser:
 
     def _keys_with_free_size(self, size: float) -> dict[str, Any]:
         """Return the noise's keys, with a prior around a `size` in place of its own, unless that differs by row."""
-        noise_keys = self._campaign.keys.outputs[self._name].noise
-        assert noise_keys is not None
-        keys = {} if noise_keys.is_prior else noise_keys.model_dump(exclude_unset=True)
-        if noise_keys.sd_column or noise_keys.relative:
-            return keys
-        others = {key: value for key, value in keys.items() if key not in _SIZE_KEYS}
-        return others | {"scale": _prior_around(size)}
+        return self._campaign.noise_with_scale(self._name, _prior_around(size))
 
     def _line(self, keys: Mapping[str, Any]) -> str:
         """Return the words that give the output a `noise` with these keys."""
-        noise = spelling.entry("noise", _with_bare_values(keys))
+        noise = spelling.entry("noise", keys)
         return f"under {spelling.section('outputs', self._name)}, write `{noise}`."
 
 
@@ -190,18 +182,9 @@ def _loguniform(lower: float, upper: float) -> dict[str, Any]:
     return {"prior": "loguniform", "lower": float(f"{lower:.1g}"), "upper": float(f"{upper:.1g}")}
 
 
-def _with_bare_values(keys: Any) -> Any:
-    """Return nested keys in which each table of only a `value`, or a lone length, is replaced by that value."""
-    if not isinstance(keys, Mapping):
-        return keys
-    if list(keys) in (["value"], [UNNAMED_AXIS]):
-        return _with_bare_values(*keys.values())
-    return {key: _with_bare_values(item) for key, item in keys.items()}
-
-
 def origin_advice(campaign: Campaign) -> str:
     """Return a sentence on when the simulator's time begins, if dates count from a default that may not be that."""
-    if not campaign.frame.origin or campaign.keys.observations.origin:
+    if not campaign.has_default_origin:
         return ""
     return "If the simulator counts days from another moment than the first measurement's, give that as `origin`."
 

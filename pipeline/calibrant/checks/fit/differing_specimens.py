@@ -11,7 +11,7 @@ from scipy import special
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.derivatives import jacobian
 from calibrant.learn.problem import Problem
 from calibrant.model.model import Model
@@ -48,7 +48,7 @@ def differing_parameters(model: Model, draws: Array) -> Record:
     return {"names": [model.prior.parameters[index] for index in chosen], "share": share}
 
 
-def suggest_specimens(problem: Problem, record: dict[str, Any]) -> list[Caution]:
+def suggest_specimens(problem: Problem, record: dict[str, Any]) -> list[ResultWarning]:
     """Return the warning `poor-fit` with its advice, for what `differing_parameters` has found."""
     if record["share"] < _LEAST_SHARE:
         return []
@@ -61,7 +61,7 @@ def suggest_specimens(problem: Problem, record: dict[str, Any]) -> list[Caution]
     changes = _changes_for_per(problem, record["names"])
     if changes:
         message += f" For that, also {', and '.join(changes)}."
-    return [Caution("poor-fit", message)]
+    return [ResultWarning("poor-fit", message)]
 
 
 def _changes_for_per(problem: Problem, names: list[str]) -> list[str]:

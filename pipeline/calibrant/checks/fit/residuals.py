@@ -6,10 +6,10 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.checks.caution import Caution
 from calibrant.checks.fit import advice, patterns
 from calibrant.checks.fit.advice import Misfit
+from calibrant.checks.warning import ResultWarning
+from calibrant.config.campaign import Campaign
 from calibrant.infer import streaks
 from calibrant.infer.goodness_of_fit import BestFit, best_fits, excess_over_scatter, without_discrepant
 from calibrant.model.model import Model
@@ -18,11 +18,11 @@ from calibrant.model.model import Model
 _FEWEST_SPARE_VALUES = 8
 
 
-def poor_fit(misfit: Misfit | None, more: str = "") -> list[Caution]:
+def poor_fit(misfit: Misfit | None, more: str = "") -> list[ResultWarning]:
     """Return the warning for a misfit, or an empty list for None. `more` is further advice."""
     if misfit is None:
         return []
-    return [Caution("poor-fit", f"{misfit.finding} {misfit.mend} {more}".strip())]
+    return [ResultWarning("poor-fit", f"{misfit.finding} {misfit.mend} {more}".strip())]
 
 
 def describe_misfit(campaign: Campaign, simulated: Mapping[str, Array], values: Array) -> Misfit | None:

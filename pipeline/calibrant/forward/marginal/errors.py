@@ -33,7 +33,7 @@ class MarginalErrors(Errors):
         super().__init__(emulated.prior, emulated.data)
         self.emulator_weight = emulator_weight
         self._emulated = emulated
-        self._fits_size = fits_size
+        self.fits_size = fits_size
         self.terms: list[Term | DiscrepantTerm] = []
         for output, measured in self.data.measured:
             for links in _independent_groups(measured.noise, emulated.links[output.name]):
@@ -51,7 +51,7 @@ class MarginalErrors(Errors):
         """Return a copy with another weight on the emulators' covariance; if asked, of one `output` alone."""
         errors = copy(self)
         errors.emulator_weight = emulator_weight
-        errors._fits_size = fits_size
+        errors.fits_size = fits_size
         errors.terms = [term for term in self.terms if output in (None, term.output)]
         return errors
 
@@ -67,12 +67,12 @@ class MarginalErrors(Errors):
             level = levels(noise.noise, self.prior, values)
             for rows in batches(len(values), term.rows_at_once):
                 measured = noise.measured.values - baselines[term.output][rows] if baselines else None
-                log_likelihood[rows] += term(values[rows], level[rows], measured, self._fits_size, self.emulator_weight)
+                log_likelihood[rows] += term(values[rows], level[rows], measured, self.fits_size, self.emulator_weight)
         return log_likelihood
 
     def rebuilt(self, data: Data, forward: Forward) -> "MarginalErrors":
         assert isinstance(forward, Emulated)
-        return MarginalErrors(forward, self.emulator_weight, self._fits_size)
+        return MarginalErrors(forward, self.emulator_weight, self.fits_size)
 
     def _term(self, output: Output, measured: Measured, links: list[Link]) -> Term | DiscrepantTerm:
         if output.discrepancy:

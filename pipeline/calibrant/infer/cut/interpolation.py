@@ -113,7 +113,7 @@ class Pooled:
             """Take the logarithms of the variances over the typical ones, and then those of the lengths."""
             variances = typical_variances * np.exp(logs[:size])
             lengths = np.exp(logs[size:]).reshape(size, -1)
-            return cls(x, estimates, noise, np.zeros(size), variances, lengths)._with_best_trend()
+            return cls(x, estimates, noise, np.zeros(size), variances, lengths).with_best_trend()
 
         def loss(logs: Array) -> float:
             return candidate(logs)[1]
@@ -139,7 +139,7 @@ class Pooled:
         covariances = np.diag(self.variances * (1 + 1e-10)) - explained @ explained.mT
         return Moments(means, covariances, np.zeros_like(means))
 
-    def _with_best_trend(self) -> tuple["Pooled", float]:
+    def with_best_trend(self) -> tuple["Pooled", float]:
         """Return a copy with the trend of generalised least squares (proposition 3), and its loss.
 
         The loss is the negative logarithm of the marginal likelihood, up to a constant.

@@ -12,9 +12,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.forward.emulated import Emulated
+from calibrant.forward.emulators.active_set import FEWEST_RUNS
 from calibrant.forward.emulators.curves import CurveEmulator, Part, component_groups, principal_components
 from calibrant.forward.emulators.fitting import fit_hyperparameters
-from calibrant.forward.emulators.focus import FEWEST_RUNS
 from calibrant.forward.emulators.kriging import Hyperparameters
 from calibrant.forward.emulators.transform import OutputTransform
 from calibrant.forward.link import Link

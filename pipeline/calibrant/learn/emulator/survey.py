@@ -16,13 +16,13 @@ from calibrant.infer.goodness_of_fit import may_be_wrong_mode
 from calibrant.infer.job import Job, Settings
 from calibrant.infer.posterior import explore
 from calibrant.infer.target import Target
+from calibrant.learn.emulator.active_set import on_active_sets
 from calibrant.learn.emulator.fitting import Fitted, fit_to_ledger
-from calibrant.learn.emulator.focusing import focused
+from calibrant.learn.emulator.misspecification import explains_misfit
 from calibrant.learn.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, find_other_modes
 from calibrant.learn.emulator.shift import CLEAR_SHIFT, Limits, estimate_shift, limits_of
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.specimens import explore_specimens
-from calibrant.learn.emulator.strain import is_strained
 from calibrant.learn.problem import Problem
 from calibrant.learn.sampling import has_slow_errors
 from calibrant.store.ledger import PICK, PROBE, PURPOSE, Ledger
@@ -44,7 +44,7 @@ _REWEIGHTED_DRAWS = 256
 # Focused emulators pass if weighing either posterior's draws towards the other keeps this share of their effective
 # size. Each try explores the posterior anew, so after a few it is better to sample through all the runs.
 _SAME_POSTERIOR = 0.8
-_FOCUS_TRIES = 4
+_ACTIVE_SET_TRIES = 4
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,8 @@ def final_target(problem: Problem, survey: Survey, stages: Stages) -> Target:
         return whole_target
 
     near = survey.values
-    for _ in range(_FOCUS_TRIES):
-        trial = focused(survey.fitted, near, survey.broad, stages)
+    for _ in range(_ACTIVE_SET_TRIES):
+        trial = on_active_sets(survey.fitted, near, survey.broad, stages)
         trial_target = trial.target(survey.power)
         trial_draws = _explore(problem, trial, stages, survey.power).values
         whole_draws = survey.values[: len(trial_draws) // 4]
@@ -203,7 +203,7 @@ def _explore_soundly(problem: Problem, fitted: Fitted, stages: Stages) -> tuple[
     """
     if not fitted.is_through_mean:
         exploration = _explore(problem, fitted, stages, power=1.0)
-        if not is_strained(fitted, exploration.values[:_JUDGED_DRAWS], exploration.best):
+        if not explains_misfit(fitted, exploration.values[:_JUDGED_DRAWS], exploration.best):
             return fitted, exploration
 
     of_mean = fitted.through_mean()

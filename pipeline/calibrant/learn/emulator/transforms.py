@@ -25,10 +25,10 @@ VERSION = 1
 # should not pay for it.
 _SPAN_ABOVE = 10
 _SPAN_BELOW = 30
-# The knees that are tried, as multiples of the measurements' size. The logarithm is tried too, where it exists.
-_KNEES = (1.0, 0.03)
-# Where the errors grow with the value, the knees are these multiples of the smallest error, as well as that size.
-_KNEES_PER_ERROR = (10.0, 0.3, 3e-3, 1e-6, 1e-12)
+# The linear_widths that are tried, as multiples of the measurements' size. The logarithm is tried too, where it exists.
+_LINEAR_WIDTHS = (1.0, 0.03)
+# Where the errors grow with the value, the linear_widths are these multiples of the smallest error, as well as that size.
+_LINEAR_WIDTHS_PER_ERROR = (10.0, 0.3, 3e-3, 1e-6, 1e-12)
 # In units of the noise, errors below the first are all harmless, and those above the second all useless. Without these
 # ends, runs that hardly matter would decide.
 _ERRORS_THAT_COUNT = (1e-3, 1e6)
@@ -55,20 +55,20 @@ def choose_transform(
     if max(sizes.max(), typical) <= _SPAN_ABOVE * median and median <= _SPAN_BELOW * tenth:
         return OutputTransform()
 
-    knees = [np.inf, *(factor * typical for factor in _KNEES)]
+    linear_widths = [np.inf, *(factor * typical for factor in _LINEAR_WIDTHS)]
     if (training.curves > 0).all():
-        knees.append(0.0)
+        linear_widths.append(0.0)
     if stochastic:
-        return likeliest_transform(training, knees, typical, trend, stages)
+        return likeliest_transform(training, linear_widths, typical, trend, stages)
 
     distances = np.abs(np.log(np.maximum(sizes, 1e-300)) - np.log(typical))
     judged = np.argsort(distances)[: max(int(_JUDGED_SHARE * len(sizes)), _FEWEST_JUDGED)]
     shared = (training.x, training.curves, judged, kernel, trend, training.aims)
-    records = stages.each("transform", digest(VERSION, shared, knees), _try_on_worker, shared, knees)
+    records = stages.each("transform", digest(VERSION, shared, linear_widths), _try_on_worker, shared, linear_widths)
 
     log_errors = np.array([record["log_error"] for record in records])
     log_errors[0] -= np.log(_LEAST_GAIN)
-    return OutputTransform(float(knees[int(log_errors.argmin())]))
+    return OutputTransform(float(linear_widths[int(log_errors.argmin())]))
 
 
 def _choose_for_growing_errors(training: Training, kernel: str, trend: str, stages: Stages) -> OutputTransform:
@@ -79,11 +79,11 @@ def _choose_for_growing_errors(training: Training, kernel: str, trend: str, stag
     """
     assert training.errors is not None
     typical = _typical_size(training, float(np.median(_sizes(training.curves))))
-    knees = [typical, *(factor * float(training.scale.min()) for factor in _KNEES_PER_ERROR)]
+    linear_widths = [typical, *(factor * float(training.scale.min()) for factor in _LINEAR_WIDTHS_PER_ERROR)]
     is_of_shares = training.errors.noise.trials is not None
     if (training.curves > 0).all() and not is_of_shares:
-        knees.append(0.0)
-    transforms = [OutputTransform(), *(OutputTransform(knee, is_of_shares) for knee in knees)]
+        linear_widths.append(0.0)
+    transforms = [OutputTransform(), *(OutputTransform(linear_width, is_of_shares) for linear_width in linear_widths)]
 
     trials = [(transform, training.scale_under(transform)) for transform in transforms]
     shared = (training.x, training.curves, kernel, trend)
@@ -126,13 +126,13 @@ def _typical_size(training: Training, median_run: float) -> float:
     return float(median_run or _sizes(training.curves).max())
 
 
-def _try_on_worker(shared: tuple[Array, Array, Array, str, str, Array | None], knee: float) -> Record:
-    """Fit an emulator under one knee, and return the mean logarithm of its errors on the judged runs, each left out.
+def _try_on_worker(shared: tuple[Array, Array, Array, str, str, Array | None], linear_width: float) -> Record:
+    """Fit an emulator under one linear_width, and return the mean logarithm of its errors on the judged runs, each left out.
 
     That is averaged with the same for its sds at any aims.
     """
     x, curves, judged, kernel, trend, aims = shared
-    transform = OutputTransform(knee)
+    transform = OutputTransform(linear_width)
     emulator, unit = _trial_emulator(x, transform.compress(curves), np.ones(curves.shape[1]), kernel, trend)
     left_out_errors, _ = emulator.leave_one_out()
     predicted = transform.expand(transform.compress(curves) - unit * left_out_errors)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.compensation import agreement
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
+from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.chains import Chains
 from calibrant.infer.cut.posterior import CutPosterior
@@ -14,13 +14,13 @@ from calibrant.infer.draws import Posterior
 from calibrant.infer.target import Counts
 from calibrant.learn.conditional.upstream import Upstream
 from calibrant.learn.lost_runs import LostRuns
-from calibrant.methods.conditional.cautions import (
-    approximation_cautions,
-    compensation_cautions,
-    failure_cautions,
-    inherited_cautions,
-)
 from calibrant.methods.conditional.planes import Planes
+from calibrant.methods.conditional.warnings import (
+    approximation_warnings,
+    compensation_warnings,
+    failure_warnings,
+    inherited_warnings,
+)
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.store.results import Variable
 
@@ -44,12 +44,12 @@ def conclude(campaign: Campaign, upstream: Upstream, planes: Planes, lost: LostR
     agreement_by_value = agreement(planes.posteriors)
     mean_agreement = float(agreement_by_value.mean())
 
-    cautions = approximation_cautions(planes, interpolation_shares, cut.is_beyond(upstream_draws).mean())
-    if not cautions:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
-        cautions = poor_fit(describe_misfit(campaign, campaign.data.compared(simulated), predictive_draws))
-    cautions += compensation_cautions(mean_agreement)
-    cautions += failure_cautions(planes, lost)
-    cautions += inherited_cautions(campaign.samples)
+    warnings = approximation_warnings(planes, interpolation_shares, cut.is_beyond(upstream_draws).mean())
+    if not warnings:  # Otherwise a poor fit may be the approximation's fault, and not the simulator's.
+        warnings = poor_fit(describe_misfit(campaign, campaign.data.compared(simulated), predictive_draws))
+    warnings += compensation_warnings(mean_agreement)
+    warnings += failure_warnings(planes, lost)
+    warnings += inherited_warnings(campaign.samples)
 
     details = {
         "posterior": campaign.options.posterior or "cut",
@@ -62,7 +62,7 @@ def conclude(campaign: Campaign, upstream: Upstream, planes: Planes, lost: LostR
     }
     groups = {"conditional": _stored_group(cut, upstream_draws, agreement_by_value, rng)}
     return Calibration(
-        posterior, simulated, cautions, {"conditional": details}, groups=groups, unusable_runs=lost.unusable
+        posterior, simulated, warnings, {"conditional": details}, groups=groups, unusable_runs=lost.unusable
     )
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from calibrant.checks.caution import Caution
 from calibrant.checks.noisy_simulator import LINE_POINTS, along_line, noise_sds, noisy_simulator
+from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import generator
 from calibrant.infer.draws import Posterior
 from calibrant.infer.target import Target
@@ -16,7 +16,7 @@ from calibrant.store.stages import Stages
 _STEPS = (1e-7, 1e-4, 1e-3, 1e-2)
 
 
-def roughness_cautions(problem: Problem, target: Target, posterior: Posterior, stages: Stages) -> list[Caution]:
+def roughness_warnings(problem: Problem, target: Target, posterior: Posterior, stages: Stages) -> list[ResultWarning]:
     """Warn `noisy-simulator` if the outputs scatter along a line through one of the posterior's draws."""
     prior = problem.prior
     draw = prior.specimens.of_experiments(posterior.values[0, 0])[0]

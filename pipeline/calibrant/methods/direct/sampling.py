@@ -6,8 +6,8 @@ The *ledger* is the store's list of runs. A *stage* is a computation whose resul
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
 from calibrant.checks.failures import failed_runs
+from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import digest, generator
 from calibrant.infer.draws import Posterior
 from calibrant.infer.target import Target
@@ -67,7 +67,7 @@ def simulate_predictive(problem: Problem, target: Target, posterior: Posterior, 
     return {name: np.vstack([simulated[name] for simulated in by_batch]) for name in by_batch[0]}
 
 
-def failure_cautions(problem: Problem, runner: Runner, posterior: Posterior) -> list[Caution]:
+def failure_warnings(problem: Problem, runner: Runner, posterior: Posterior) -> list[ResultWarning]:
     """Return the warning `failed-runs` if any evaluation failed, with the reason and whether the posterior is near.
 
     To learn the reasons, it runs the simulator again at a few of the failed values, and stores those runs.

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import optimize
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.checks.noisy_simulator import noise_sds
+from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.infer.draws import Posterior, spread_draws
@@ -22,7 +22,7 @@ from calibrant.learn.surrogate.smoothing import Smoothed
 from calibrant.learn.surrogate.surrogate import Surrogate
 from calibrant.learn.surrogate.survey import Survey
 from calibrant.learn.surrogate.trajectories import Pooled
-from calibrant.methods.likelihood_surrogate.cautions import failure_cautions, is_clear, surrogate_cautions
+from calibrant.methods.likelihood_surrogate.warnings import failure_warnings, is_clear, surrogate_warnings
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes, scatter_report, undeclared_in_sets
@@ -51,19 +51,19 @@ def conclude(campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Poster
     else:
         predicted = survey.outputs.of_sets(survey.surrogate.nearest_good_sets(predictive[:, : draws.shape[1]]))
 
-    cautions = surrogate_cautions(campaign, survey, pooled.variance_share, draws)
+    warnings = surrogate_warnings(campaign, survey, pooled.variance_share, draws)
     draws_with_noise = spread_draws(with_noise.values, 1000)
     if not survey.is_settled:
-        cautions = undeclared_in_sets(stored_sets, ledger, draws_with_noise) + cautions
+        warnings = undeclared_in_sets(stored_sets, ledger, draws_with_noise) + warnings
     # Beside another warning, a poor fit may be the surrogate's fault. With a discrepancy, `publish` judges the fit.
-    if not cautions and not campaign.data.has_discrepancy:
-        cautions = poor_fit(describe_misfit(campaign, campaign.data.compared(predicted), predictive))
+    if not warnings and not campaign.data.has_discrepancy:
+        warnings = poor_fit(describe_misfit(campaign, campaign.data.compared(predicted), predictive))
 
     unusable_runs: dict[int, str] = {}
     if survey.reasons:
         lost = find_lost_runs(stored_sets, ledger, survey.sets.rows)
         unusable_runs = lost.unusable
-        cautions += failure_cautions(campaign, lost, survey, draws)
+        warnings += failure_warnings(campaign, lost, survey, draws)
 
     groups = {"surrogate": _both_posteriors(of_mean, pooled), "leave_one_out": _leave_one_out(survey.surrogate)}
     details = {"emulator": _details(campaign, survey, of_mean, pooled)}
@@ -74,7 +74,7 @@ def conclude(campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Poster
     return Calibration(
         with_noise,
         predicted,
-        cautions,
+        warnings,
         details=details,
         least_squares=_peak(campaign, survey.surrogate, draws),
         groups=groups,

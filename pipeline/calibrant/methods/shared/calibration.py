@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.infer.draws import Posterior
 from calibrant.learn.problem import Problem
 from calibrant.store.results import Group
@@ -27,7 +27,7 @@ class Calibration:
     posterior: Posterior
     simulated: Mapping[str, Array]
     """Each measured output at `predictive_values`, transformed and without noise: (rows, measured values)."""
-    cautions: list[Caution]
+    warnings: list[ResultWarning]
     """The method's own warnings; once finished, all of them, in the summary's order."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """The method's own additions to the summary."""

@@ -3,21 +3,21 @@
 from dataclasses import replace
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.features import Feature
-from calibrant.campaign.refusals import takes
-from calibrant.checks.caution import Caution
 from calibrant.checks.fit.differing_specimens import FEWEST_EXPERIMENTS, differing_parameters, suggest_specimens
 from calibrant.checks.identifiability import linear_view
 from calibrant.checks.modes import separate_modes
+from calibrant.checks.warning import ResultWarning
+from calibrant.config.campaign import Campaign
+from calibrant.config.features import Feature
+from calibrant.config.refusals import takes
 from calibrant.infer.draws import Posterior, spread_draws
 from calibrant.infer.target import Target
 from calibrant.methods.shared.calibration import Calibration, predictive_values
-from calibrant.methods.shared.cautions import all_cautions
 from calibrant.methods.shared.discrepancy import draw_discrepancies
 from calibrant.methods.shared.groups import groups_of
 from calibrant.methods.shared.specimens import with_specimens_apart
 from calibrant.methods.shared.summary import summary_of
+from calibrant.methods.shared.warnings import all_warnings
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 
@@ -55,10 +55,10 @@ def _completed(
     if target is not None:
         calibration = _with_linear_view(calibration, target, stages)
 
-    cautions = all_cautions(campaign, store, calibration, judge_fit)
-    if target is not None and not {"emulator-error", "noisy-simulator"} & {caution.code for caution in cautions}:
-        cautions = _specimens_that_differ(campaign, calibration, target, stages) + cautions
-    return replace(calibration, cautions=cautions)
+    warnings = all_warnings(campaign, store, calibration, judge_fit)
+    if target is not None and not {"emulator-error", "noisy-simulator"} & {warning.code for warning in warnings}:
+        warnings = _specimens_that_differ(campaign, calibration, target, stages) + warnings
+    return replace(calibration, warnings=warnings)
 
 
 def _separate_modes(campaign: Campaign, posterior: Posterior) -> list[Array]:
@@ -78,7 +78,7 @@ def _separate_modes(campaign: Campaign, posterior: Posterior) -> list[Array]:
 
 def _specimens_that_differ(
     campaign: Campaign, calibration: Calibration, target: Target, stages: Stages
-) -> list[Caution]:
+) -> list[ResultWarning]:
     """Warn if the experiments seem to have their own values of some parameters, and the campaign could take that."""
     has_own_errors = campaign.data.identified or campaign.stochastic or calibration.discrepancy
     takes_specimens = takes(campaign.method.name, Feature.SPECIMENS)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.draws import Posterior
 from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values

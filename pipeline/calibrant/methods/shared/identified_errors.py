@@ -11,8 +11,8 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.reference import Reference
+from calibrant.config.campaign import Campaign
+from calibrant.config.measurements.reference import Reference
 from calibrant.errors import CampaignError
 from calibrant.model.data.identified import Coefficients, ErrorModel
 from calibrant.model.data.measurements import Measured, Output, case_of, indices_by_experiment

@@ -1,7 +1,7 @@
 """The quantities that a published posterior holds, and their units. The summary and the arrays both list them."""
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.methods.shared.calibration import Calibration
 
 
@@ -16,7 +16,7 @@ def draws_by_name(campaign: Campaign, calibration: Calibration) -> dict[str, Arr
 
 def units_by_name(campaign: Campaign) -> dict[str, str]:
     """Return the unit of each quantity that the posterior may hold, by its name."""
-    of_parameters = {name: keys.unit for name, keys in campaign.keys.parameters.items()}
+    of_parameters = campaign.parameter_units
     units = {f"spread_{name}": unit for name, unit in of_parameters.items()}
     for output in campaign.data.outputs:
         if output.spectrum:

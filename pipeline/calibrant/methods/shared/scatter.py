@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
-from calibrant.checks.caution import Caution
 from calibrant.checks.noisy_simulator import among_close_runs, noise_sds, noisy_simulator
+from calibrant.checks.warning import ResultWarning
 from calibrant.learn.design.nearness import nearest_first
 from calibrant.learn.design.regions import parameter_region
 from calibrant.learn.design.sets import Sets
@@ -59,7 +59,7 @@ def scatter_report(meaning: str, all_sizes: Iterable[Sizes]) -> tuple[dict[str, 
     return {"meaning": meaning, "outputs": summary}, group
 
 
-def undeclared_in_sets(stored_sets: StoredSets, ledger: Ledger, draws: Array) -> list[Caution]:
+def undeclared_in_sets(stored_sets: StoredSets, ledger: Ledger, draws: Array) -> list[ResultWarning]:
     """Warn `noisy-simulator` if the parameter sets nearest to the posterior's `draws` (rows) scatter."""
     campaign = stored_sets.problem
     if campaign.stochastic:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
+from calibrant.config.campaign import Campaign
 from calibrant.hashing import digest
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.methods.shared.calibration import Calibration
@@ -21,7 +21,7 @@ def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
         "method": campaign.method.name,
         "revision": campaign.method.revision,
         "parameters": _statistics(campaign, calibration),
-        "warnings": _warnings(calibration.cautions),
+        "warnings": _warnings(calibration.warnings),
         "log_evidence": calibration.posterior.log_evidence,
         "seed": campaign.seed,
         "measurements": _measurements_digest(campaign),
@@ -71,11 +71,11 @@ def _diagnostics(campaign: Campaign, calibration: Calibration, name: str, draws:
     return {key: by_axis[axis] for key, by_axis in vars(diagnostics).items()}
 
 
-def _warnings(cautions: Sequence[Caution]) -> list[dict[str, str]]:
+def _warnings(warnings: Sequence[ResultWarning]) -> list[dict[str, str]]:
     """Return one warning for each code, in the order in which they first appear, with that code's messages joined."""
     messages_by_code: dict[str, list[str]] = {}
-    for caution in cautions:
-        messages_by_code.setdefault(caution.code, []).append(caution.message)
+    for warning in warnings:
+        messages_by_code.setdefault(warning.code, []).append(warning.message)
     return [{"code": code, "message": " ".join(messages)} for code, messages in messages_by_code.items()]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import generator
 from calibrant.infer.diagnostics import Diagnostics, effective_share
 from calibrant.infer.draws import Posterior, spread_draws
@@ -34,7 +34,7 @@ class Outcome:
     """For the summary."""
     extra: Mapping[str, Array] = field(default_factory=dict)
     """Draws (chain, draw) of the treatment's further quantities: `spread_NAME` or `alpha_NAME`."""
-    cautions: list[Caution] = field(default_factory=list)
+    warnings: list[ResultWarning] = field(default_factory=list)
 
 
 def treatment_outcome(problem: Problem, posterior: Posterior, estimate: AlphaEstimate | None) -> Outcome:
@@ -53,17 +53,17 @@ def treatment_outcome(problem: Problem, posterior: Posterior, estimate: AlphaEst
         "iterations": estimate.iterations,
         "confidence": prior.confidence(draws, estimate.alpha, min(ess, _CONFIDENCE_DRAWS)),
     }
-    cautions = _alpha_cautions(prior, estimate, names)
+    warnings = _alpha_warnings(prior, estimate, names)
     if problem.options.error == "hierarchical-map":
-        return Outcome(posterior, details, cautions=cautions)
+        return Outcome(posterior, details, warnings=warnings)
 
     posterior, alphas, share = _integrate_alpha_out(prior, estimate.alpha, posterior, problem.seed)
     details["effective_draws"] = share * ess
     if share * ess < _FEWEST_EFFECTIVE:
         message = f"Reweighting leaves {share * ess:.0f} effective draws. Lower `window`, or raise `ess`."
-        cautions.append(Caution("not-converged", message))
+        warnings.append(ResultWarning("not-converged", message))
     extra = {f"alpha_{name}": alphas[..., index] for index, name in enumerate(names)}
-    return Outcome(posterior, details, extra, cautions)
+    return Outcome(posterior, details, extra, warnings)
 
 
 def _with_spreads_apart(problem: Problem, posterior: Posterior) -> Outcome:
@@ -115,7 +115,7 @@ def _integrate_alpha_out(
     return resampled, alphas[alpha_of_draw.reshape(chosen.shape)], effective_share(np.log(weights + 1e-300))
 
 
-def _alpha_cautions(prior: HierarchicalPrior, estimate: AlphaEstimate, names: list[str]) -> list[Caution]:
+def _alpha_warnings(prior: HierarchicalPrior, estimate: AlphaEstimate, names: list[str]) -> list[ResultWarning]:
     """Return warnings if the MAP of α lies on a bound for any of the named parameters, or its search did not end."""
     margin = _AT_BOUND_SHARE * (prior.upper - prior.lower)
     at_bound = []
@@ -123,14 +123,14 @@ def _alpha_cautions(prior: HierarchicalPrior, estimate: AlphaEstimate, names: li
         if not prior.lower + margin < alpha < prior.upper - margin:
             at_bound.append(name)
 
-    cautions = []
+    warnings = []
     if at_bound:
         message = (
             f"The MAP of the hyperparameter lies on its bound for {' and '.join(at_bound)}: the measurements ask for "
             "more model error than that range allows. Widen the range, if the simulator can run there."
         )
-        cautions.append(Caution("at-bound", message))
+        warnings.append(ResultWarning("at-bound", message))
     if not estimate.settled:
         message = "The search for the hyperparameters' MAP did not settle. Narrow `bounds`."
-        cautions.append(Caution("not-converged", message))
-    return cautions
+        warnings.append(ResultWarning("not-converged", message))
+    return warnings

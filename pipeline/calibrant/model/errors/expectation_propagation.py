@@ -71,7 +71,7 @@ class MixtureWithDiscrepancy(WithDiscrepancy):
     def _sds(self, simulated: Array, values: Array) -> Sds:
         return self._noise.sds(simulated, values)
 
-    def _draw_sds(self, simulated: Array, values: Array, rng: np.random.Generator) -> Sds:
+    def draw_sds(self, simulated: Array, values: Array, rng: np.random.Generator) -> Sds:
         """Draw each measurement's component of the mixture given its cavity, and refine those by Gibbs sampling."""
         sds = np.empty(simulated.shape)
         for rows in batches(len(values), _BATCH_NUMBERS // simulated.shape[1] ** 2):

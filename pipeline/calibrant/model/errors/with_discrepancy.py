@@ -66,7 +66,7 @@ class WithDiscrepancy:
     def sample(self, simulated: Array, values: Array, rng: np.random.Generator) -> Array:
         """Draw the discrepancy (rows, measured values) given the measurements, once for each row."""
         return _draw(
-            self._process, self.measured.values - simulated, values, self._draw_sds(simulated, values, rng), rng
+            self._process, self.measured.values - simulated, values, self.draw_sds(simulated, values, rng), rng
         )
 
     def sample_without(
@@ -82,7 +82,7 @@ class WithDiscrepancy:
         sds: Sds = np.empty((len(values), 0))
         if kept.size:
             others = type(self)(self.prior, self._data, replace(self._output, measured=selection(self.measured, kept)))
-            sds = others._draw_sds(simulated[:, kept], values, rng)
+            sds = others.draw_sds(simulated[:, kept], values, rng)
 
         def draw_at(place: Place) -> Array:
             return _draw(
@@ -121,7 +121,7 @@ class WithDiscrepancy:
             return [None] * len(values)
         return self._noise.scales(simulated, values)
 
-    def _draw_sds(self, simulated: Array, values: Array, rng: np.random.Generator) -> Sds:
+    def draw_sds(self, simulated: Array, values: Array, rng: np.random.Generator) -> Sds:
         """Return sds given which the noise is normal. For noise that is normal anyway, there is nothing to draw."""
         return self._sds(simulated, values)
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from calibrant.arrays import Array, even_indices
+from calibrant.io.tables.dates import datetimes_at
 from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, NORMAL_95, PALE, Chart, Panel, labelled
-from calibrant.tables.dates import datetimes_at
 
 # Limits on what is drawn, which keep the page small however large the campaign is.
 _MOST_CURVES_OF_A_SOLE_OUTPUT = 12

@@ -69,4 +69,4 @@ def _cached(function: Callable[..., Any], most_entries: int | None, is_typed: bo
 
 def _global_generator(library: str) -> Any:
     """Return the generator behind the functions of `numpy.random` or of `random`."""
-    return np.random.mtrand._rand if library == "numpy" else random._inst
+    return np.random.mtrand._rand if library == "numpy" else random._inst  # noqa: SLF001

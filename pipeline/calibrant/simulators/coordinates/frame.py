@@ -16,10 +16,10 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.hashing import digest
+from calibrant.io.tables.dates import DATETIME, datetimes_at, days_from, parse_datetimes, spelled, without_time_zone
 from calibrant.simulators.coordinates.fields import field_at
 from calibrant.simulators.coordinates.paths import along_path
 from calibrant.simulators.outputs import RunFailure, finite_array
-from calibrant.tables.dates import DATETIME, datetimes_at, days_from, parse_datetimes, spelled, without_time_zone
 
 PLACE = "place"
 """The name of the number along a field or a path."""

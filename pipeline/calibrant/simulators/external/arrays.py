@@ -10,14 +10,14 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
+from calibrant.io.tables.account import Account
+from calibrant.io.tables.cells import matching_columns
+from calibrant.io.tables.dates import datetimes_since
+from calibrant.io.tables.units import unit_in
 from calibrant.simulators.external.formats.variables import Variable, as_points, selected, with_dimensions
 from calibrant.simulators.external.positions import by_position
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.account import Account
-from calibrant.tables.cells import matching_columns
-from calibrant.tables.dates import datetimes_since
-from calibrant.tables.units import unit_in
 
 # A hint offers only this many of a file's names, so that the message stays readable.
 _MAX_NAMES_IN_HINT = 40

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.io.tables.cells import folded, without_unit
+from calibrant.io.tables.dates import looks_like_datetimes
 from calibrant.simulators.coordinates.repeats import TangledCurve, rows_of_one_curve
 from calibrant.simulators.external.reader import Extracted
 from calibrant.simulators.outputs import RunFailure, finite_array
-from calibrant.tables.cells import folded, without_unit
-from calibrant.tables.dates import looks_like_datetimes
 
 _TIME_WORDS = {"t", "time", "date", "day", "days", "seconds", "zeit", "temps", "timestamp", "datetime"}
 # A column is the implied coordinate itself if it is within this share of that one's range.

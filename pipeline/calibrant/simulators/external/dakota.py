@@ -13,10 +13,10 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.hashing import digest
+from calibrant.io.tables.cells import is_failed_number, parse_number
+from calibrant.io.tables.text import read_text
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Inputs
-from calibrant.tables.cells import is_failed_number, parse_number
-from calibrant.tables.text import read_text
 
 PARAMETERS_FILE = "params.in"
 RESULTS_FILE = "results.out"

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.errors import InputError
+from calibrant.io.tables.cells import folded, is_number, number_in
 from calibrant.simulators.external.curves import rival_of_coordinate
 from calibrant.simulators.external.formats.dialects import as_plain_table
 from calibrant.simulators.external.formats.labelled_lines import from_labelled_lines
@@ -12,7 +13,6 @@ from calibrant.simulators.external.formats.table import PrintedTable
 from calibrant.simulators.external.positions import PLOT_TITLE, by_position, require_positions_not_contradicted
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import folded, is_number, number_in
 
 # Two numbers that differ by less than this share may be one, rounded to three digits.
 _SAME_BUT_ROUNDED = 5e-3

@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from calibrant.io.tables.account import Account
+from calibrant.io.tables.cells import has_decimal_comma, is_number, parse_number
+from calibrant.io.tables.form import Form
+from calibrant.io.tables.numbers import is_grouped
+from calibrant.io.tables.table import Table
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.account import Account
-from calibrant.tables.cells import has_decimal_comma, is_number, parse_number
-from calibrant.tables.form import Form
-from calibrant.tables.numbers import is_grouped
-from calibrant.tables.table import Table
 
 SPACED_EXPONENT = re.compile(r" *[x\u00d7*] ?10 ?(\^|\*\*|[-\u2212\u207b]\d?)| +[eED][+-]\d+")
 """The start of a power of ten that stands apart from its number, as in "2.7 E-03" or "2.7 x10^-3"."""

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from calibrant.io.tables.cells import folded, without_unit
+from calibrant.io.tables.header import HEADER_REACH
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import folded, without_unit
-from calibrant.tables.header import HEADER_REACH
 
 PLOT_TITLE = re.compile(r"\b(vs|versus|against|over|function of)\b")
 """A title like "y against t" names its columns in the reverse of their order."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from calibrant.tables.account import Account
+from calibrant.io.tables.account import Account
 
 
 @dataclass(frozen=True)

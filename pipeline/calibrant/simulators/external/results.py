@@ -11,6 +11,9 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
+from calibrant.io.tables.account import Account
+from calibrant.io.tables.text import decode_file
+from calibrant.io.tables.units import StatedUnit, in_stated_unit
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.external.arrays import from_array, from_named_arrays
 from calibrant.simulators.external.command import STDERR, STDOUT
@@ -21,9 +24,6 @@ from calibrant.simulators.external.patterns import by_patterns
 from calibrant.simulators.external.reader import Extracted, Reader, Request
 from calibrant.simulators.outputs import RunFailure, check_outputs, on_one_coordinate
 from calibrant.simulators.python_call import describe_error
-from calibrant.tables.account import Account
-from calibrant.tables.text import decode_file
-from calibrant.tables.units import StatedUnit, in_stated_unit
 
 # The message about a missing file lists only this many of the others, so that it stays readable.
 _MAX_FILES_LISTED = 12

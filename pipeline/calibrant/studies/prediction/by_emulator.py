@@ -13,8 +13,8 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array, even_indices, thinned
-from calibrant.campaign.campaign import Campaign
 from calibrant.checks.interpolation import interpolation_error
+from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.forward.emulators.curves import CurveEmulator
 from calibrant.forward.scatter.autoregression import Autoregression

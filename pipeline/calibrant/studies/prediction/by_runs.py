@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import CampaignError
 from calibrant.forward.scatter.smoothing import fit_smoother, smoother_from
 from calibrant.hashing import generator

@@ -7,11 +7,11 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
-from calibrant.campaign.measurements.experiments import label_of_control
+from calibrant.config.campaign import Campaign
+from calibrant.config.measurements.experiments import label_of_control
 from calibrant.errors import InputError, suggest
-from calibrant.tables.cells import matching_columns
-from calibrant.tables.table import Table
+from calibrant.io.tables.cells import matching_columns
+from calibrant.io.tables.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +23,8 @@ def label_columns(campaign: Campaign) -> list[str]:
     """Return the columns that may name specimens. Those that name a whole experiment come first."""
     if not campaign.prior.populations:
         return []
-    observations = campaign.keys.observations
-    of_experiments = ["experiment", observations.experiment or observations.wide]
-    return [name for name in dict.fromkeys([*of_experiments, *campaign.keys.per_columns]) if name]
+    names = ["experiment", campaign.experiment_column, *campaign.specimen_columns]
+    return [name for name in dict.fromkeys(names) if name]
 
 
 def read_labels(
@@ -73,8 +72,7 @@ def _as_labelled(cells: list[str], known: Collection[str]) -> list[str]:
 
 def _meanings(campaign: Campaign, column: str) -> dict[str, dict[str, str]]:
     """Return the labels by `per` that each cell of a column stands for."""
-    observations = campaign.keys.observations
-    if column in ("experiment", observations.experiment or observations.wide):
+    if column in ("experiment", campaign.experiment_column):
         return {
             entry.name: campaign.prior.specimens.labels_of(index)
             for index, entry in enumerate(campaign.data.experiments)

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
+from calibrant.io.tables.dates import datetimes_at, spelled
+from calibrant.io.tables.form import taking_no_keys
+from calibrant.io.tables.frames import table_of_frame
+from calibrant.io.tables.reading import read_table
+from calibrant.io.tables.table import Table
 from calibrant.model.data.measurements import Output, case_of
 from calibrant.simulators.coordinates.paths import places_on_path
 from calibrant.studies.prediction.labels import label_columns, read_labels
-from calibrant.tables.dates import datetimes_at, spelled
-from calibrant.tables.form import Form, taking_no_keys
-from calibrant.tables.frames import table_of_frame
-from calibrant.tables.reading import read_table
-from calibrant.tables.table import Table
 
 _STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
@@ -90,7 +90,7 @@ class Points:
         A calibrated parameter's column would have no effect, so it is refused unless `ignore_parameters` is set.
         """
         frame = campaign.frame
-        names = [*campaign.keys.controls, *frame.names]
+        names = [*campaign.control_names, *frame.names]
         if not names and (at is None or not campaign.prior.populations):
             only_setting = Setting(controls={}, rows=np.zeros(1, dtype=int), coordinates=None, place=campaign.name)
             return cls({}, [only_setting])
@@ -185,7 +185,7 @@ def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict
     upstream_names = campaign.prior.with_role("upstream")
     if not upstream_names or at is None:
         return {}
-    point_names = [*campaign.keys.controls, *campaign.frame.names]
+    point_names = [*campaign.control_names, *campaign.frame.names]
 
     with taking_no_keys():
         table = open_points(campaign, at, upstream_names + point_names)
@@ -204,7 +204,7 @@ def open_points(campaign: Campaign, at: Path | pd.DataFrame, expected_names: lis
 
     Its dates may be written as those of the observations are.
     """
-    form = Form(date_format=campaign.keys.observations.date_format)
+    form = campaign.form_of_other_tables
     if isinstance(at, Path):
         return read_table(at, expected_names, form)
     if at.empty:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.imports.run import names_in_file
+from calibrant.io.imports.run import names_in_file
+from calibrant.io.tables.form import taking_no_keys
 from calibrant.model.data.measurements import describe_inputs
 from calibrant.store.records import Record
 from calibrant.studies.prediction.points import Points, Setting, open_points
-from calibrant.tables.form import taking_no_keys
 
 # A table of true values may give the controls with fewer digits than the measurements do.
 _CONTROLS_RELATIVE_TOLERANCE = 1e-6

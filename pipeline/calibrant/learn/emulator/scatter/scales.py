@@ -25,21 +25,23 @@ _FINEST_SHARE = 0.01
 
 
 def likeliest_transform(
-    training: Training, knees: Sequence[float], typical: float, trend: str, stages: Stages
+    training: Training, linear_widths: Sequence[float], typical: float, trend: str, stages: Stages
 ) -> OutputTransform:
-    """Return the compression with one of the `knees`, of which the first is none. `typical` is the measured size."""
+    """Return the compression with one of the `linear_widths`, of which the first is none. `typical` is the measured size."""
     shared = (training.x, training.curves, trend, _FINEST_SHARE * typical)
-    records = stages.each("smooth-scale", digest(scatter.VERSION, shared, knees), _try_on_worker, shared, knees)
+    records = stages.each(
+        "smooth-scale", digest(scatter.VERSION, shared, linear_widths), _try_on_worker, shared, linear_widths
+    )
 
     log_densities = np.array([record["log_density"] for record in records])
     log_densities[0] += _LEAST_GAIN
-    return OutputTransform(float(knees[int(np.nanargmax(log_densities))]))
+    return OutputTransform(float(linear_widths[int(np.nanargmax(log_densities))]))
 
 
-def _try_on_worker(shared: tuple[Array, Array, str, float], knee: float) -> Record:
+def _try_on_worker(shared: tuple[Array, Array, str, float], linear_width: float) -> Record:
     """Return the mean log density, on the user's scale, of each run's values as the other runs predict them."""
     x, curves, trend, finest = shared
-    transform = OutputTransform(knee)
+    transform = OutputTransform(linear_width)
     compressed = transform.compress(curves)
     largest = float(np.abs(compressed).max()) or 1.0  # Uncompressed runs may be too large to be squared.
     scale = np.ones(curves.shape[1])

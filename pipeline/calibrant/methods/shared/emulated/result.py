@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from calibrant.arrays import Array
-from calibrant.campaign.campaign import Campaign
+from calibrant.config.campaign import Campaign
 from calibrant.forward.emulators.curves import CurveEmulator
 from calibrant.hashing import generator
 from calibrant.infer.draws import Posterior
@@ -15,8 +15,8 @@ from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.emulator.training import Training
 from calibrant.learn.rounds import count_rounds
 from calibrant.methods.shared.calibration import Calibration, predictive_values
-from calibrant.methods.shared.emulated.cautions import emulator_cautions
 from calibrant.methods.shared.emulated.scatter import scatter_sizes
+from calibrant.methods.shared.emulated.warnings import emulator_warnings
 from calibrant.methods.shared.leave_one_out import left_out_group
 from calibrant.methods.shared.scatter import scatter_report
 from calibrant.model.forward import Outputs
@@ -35,7 +35,7 @@ def conclude(
     `simulated` holds each measured output at the predictive's draws, as (rows, measured values). `judge_fit` asks
     for the warning `poor-fit`.
     """
-    cautions = emulator_cautions(campaign, store.ledger, survey, posterior.values, judge_fit)
+    warnings = emulator_warnings(campaign, store.ledger, survey, posterior.values, judge_fit)
     details = {"emulator": _details(campaign, store.ledger, survey)}
     groups = {"leave_one_out": _leave_one_out(survey.fitted)}
     if campaign.stochastic:
@@ -46,7 +46,7 @@ def conclude(
     return Calibration(
         posterior,
         simulated,
-        cautions,
+        warnings,
         details,
         groups=groups,
         unusable_runs=survey.fitted.unusable_runs,

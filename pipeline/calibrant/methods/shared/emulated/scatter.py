@@ -6,9 +6,9 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.checks.caution import Caution
 from calibrant.checks.noisy_simulator import among_close_runs, noise_sds, noisy_simulator
 from calibrant.checks.scatter_shape import scatter_not_normal
+from calibrant.checks.warning import ResultWarning
 from calibrant.forward.link import Link
 from calibrant.learn.design.nearness import near
 from calibrant.learn.emulator.scatter.fitting import as_smooth
@@ -25,7 +25,7 @@ _JUDGED_DRAWS = 100
 _ROUGH_SHARE = 0.1
 
 
-def scatter_cautions(problem: Problem, survey: Survey) -> list[Caution]:
+def scatter_warnings(problem: Problem, survey: Survey) -> list[ResultWarning]:
     """Warn of scatter that is not declared, is declared but missing, or is physical and far from normal."""
     ignored = _seed_ignored(problem, survey)
     if ignored:
@@ -34,9 +34,9 @@ def scatter_cautions(problem: Problem, survey: Survey) -> list[Caution]:
         for training, link, noise in _with_noise(problem, survey):
             runs = near(training.region, training.x, survey.values, NEAR_RUNS)
             in_noise = _scatter_on_noise_scale(link, runs, survey.values) / noise
-            cautions = scatter_not_normal(training.output.name, in_noise, as_smooth(link.emulator).roughness[runs])
-            if cautions:
-                return cautions
+            warnings = scatter_not_normal(training.output.name, in_noise, as_smooth(link.emulator).roughness[runs])
+            if warnings:
+                return warnings
     if problem.stochastic or survey.shift.max() < _HARMLESS_SHIFT:
         return []
 
@@ -47,7 +47,7 @@ def scatter_cautions(problem: Problem, survey: Survey) -> list[Caution]:
     return noisy_simulator(problem, findings)
 
 
-def _seed_ignored(problem: Problem, survey: Survey) -> list[Caution]:
+def _seed_ignored(problem: Problem, survey: Survey) -> list[ResultWarning]:
     """Warn if replicates are equal; unless the scatter is numerical and the simulator rough, which needs no seed."""
     if not any(runs.replicates_differ is False for runs in survey.fitted.runs.values()):
         return []
@@ -60,7 +60,7 @@ def _seed_ignored(problem: Problem, survey: Survey) -> list[Caution]:
         "fixed seed, all its runs share one error that the intervals leave out: have it use the `seed` that it is "
         f"given, and run with {spelling.flag('fresh')}. If it is exact, remove `stochastic`."
     )
-    return [Caution("seed-ignored", message)]
+    return [ResultWarning("seed-ignored", message)]
 
 
 def scatter_sizes(problem: Problem, survey: Survey) -> Iterator[Sizes]:

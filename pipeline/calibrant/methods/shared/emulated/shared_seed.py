@@ -6,7 +6,7 @@ Such runs are a smooth function of the inputs, so no emulator can average their 
 import numpy as np
 
 from calibrant import spelling
-from calibrant.checks.caution import Caution
+from calibrant.checks.warning import ResultWarning
 from calibrant.forward.scatter.smoothing import fit_smoother, smoother_from
 from calibrant.learn.design.nearness import near
 from calibrant.learn.emulator.scatter.fitting import as_smooth
@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.1
 _MOST_SCATTER = 0.25
 
 
-def shared_seed_cautions(problem: Problem, ledger: Ledger, survey: Survey) -> list[Caution]:
+def shared_seed_warnings(problem: Problem, ledger: Ledger, survey: Survey) -> list[ResultWarning]:
     """Warn if the runs that got no seed from the campaign hardly scatter among themselves, though the others do."""
     if not problem.stochastic:
         return []
@@ -44,5 +44,5 @@ def shared_seed_cautions(problem: Problem, ledger: Ledger, survey: Survey) -> li
                 "though the new ones do. If they all had one seed, they share an error that the intervals leave out. "
                 f"Start again with {spelling.flag('fresh')}, and without any table of such runs."
             )
-            return [Caution("emulator-error", message)]
+            return [ResultWarning("emulator-error", message)]
     return []

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from calibrant.io.tables.cells import is_number, matching_columns, parse_number
 from calibrant.simulators.external.formats.xvg import from_xvg, is_xvg
 from calibrant.simulators.external.reader import Request
-from calibrant.tables.cells import is_number, matching_columns, parse_number
 
 # A row of OpenFOAM's: a time, then numbers of which some are in parentheses.
 _VECTOR_ROW = re.compile(r"^[ \t]*[-+.\d][^\n(]*\((?:[-+.\deE \t()]|nan|inf)*$", re.MULTILINE)

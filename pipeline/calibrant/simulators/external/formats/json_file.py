@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.io.tables.text import read_text
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.text import read_text
 
 
 def load(path: Path) -> Mapping[str, Any] | Array:

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.io.tables.account import Account
+from calibrant.io.tables.cells import is_failed_number, is_number, looks_numeric, matching_columns, parse_number
+from calibrant.io.tables.form import Form
+from calibrant.io.tables.numbers import is_grouped
+from calibrant.io.tables.table import Table
+from calibrant.io.tables.units import disagree, is_unit, unit_in
 from calibrant.simulators.external.formats.printed_rows import FINAL_WORDS
 from calibrant.simulators.external.patterns import SCALE_SUFFIX, SPACED_EXPONENT
 from calibrant.simulators.external.reader import Extracted, Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.account import Account
-from calibrant.tables.cells import is_failed_number, is_number, looks_numeric, matching_columns, parse_number
-from calibrant.tables.form import Form
-from calibrant.tables.numbers import is_grouped
-from calibrant.tables.table import Table
-from calibrant.tables.units import disagree, is_unit, unit_in
 
 # A comma parts the name from the value, unless it stands between digits.
 _WORD = re.compile(r'(?:[^\s=:;|",]|(?<=\d),(?=\d))+')

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from calibrant.errors import InputError
-from calibrant.tables.alignment import filled_width, words_as_cells
-from calibrant.tables.cells import (
+from calibrant.io.tables.alignment import filled_width, words_as_cells
+from calibrant.io.tables.cells import (
     Row,
     is_comment,
     is_failed_number,
@@ -16,11 +16,11 @@ from calibrant.tables.cells import (
     matching_columns,
     without_unit,
 )
-from calibrant.tables.form import Form
-from calibrant.tables.header import LINES_TO_VALUES, Header, Wanted, uncommented
-from calibrant.tables.numbers import is_printed_number
-from calibrant.tables.sections import Section, TableReader
-from calibrant.tables.unit_rows import is_known_unit, is_unit_row
+from calibrant.io.tables.form import Form
+from calibrant.io.tables.header import LINES_TO_VALUES, Header, Wanted, uncommented
+from calibrant.io.tables.numbers import is_printed_number
+from calibrant.io.tables.sections import Section, TableReader
+from calibrant.io.tables.unit_rows import is_known_unit, is_unit_row
 
 NUMBER_START = re.compile(r"[+-]?\.?\d|\*+\.?\d")
 """The start of a number, or of an overflowed field's stars that run into the next number."""

@@ -12,9 +12,9 @@ from math import isclose, isfinite, isnan, nan
 
 import numpy as np
 
+from calibrant.io.tables.cells import Row, is_comment, is_number, number_in
+from calibrant.io.tables.table import Table
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import Row, is_comment, is_number, number_in
-from calibrant.tables.table import Table
 
 # Steps of the coordinate are even if they agree within this share, which allows for rounding in print.
 _SAME_STEP = 0.01

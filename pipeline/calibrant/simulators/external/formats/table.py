@@ -9,21 +9,21 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import suggest
+from calibrant.io.tables.alignment import filled_width
+from calibrant.io.tables.cells import is_number, is_value, matching_columns, number_in
+from calibrant.io.tables.dates import is_clock_time, is_date
+from calibrant.io.tables.form import Form
+from calibrant.io.tables.header import Header, Wanted, find_block, find_named_header, uncommented
+from calibrant.io.tables.limits import making_many_rows, require_room
+from calibrant.io.tables.numbers import is_grouped, is_printed_number
+from calibrant.io.tables.sheets import Sheet, text_sheets
+from calibrant.io.tables.table import Table
 from calibrant.simulators.external.formats.printed_rows import NUMBER_START, LogReader
 from calibrant.simulators.external.formats.remarks import require_no_lost_row, require_one_table
 from calibrant.simulators.external.formats.variables import is_selected
 from calibrant.simulators.external.positions import by_position
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.alignment import filled_width
-from calibrant.tables.cells import is_number, is_value, matching_columns, number_in
-from calibrant.tables.dates import is_clock_time, is_date
-from calibrant.tables.form import Form
-from calibrant.tables.header import Header, Wanted, find_block, find_named_header, uncommented
-from calibrant.tables.limits import making_many_rows, require_room
-from calibrant.tables.numbers import is_grouped, is_printed_number
-from calibrant.tables.sheets import Sheet, text_sheets
-from calibrant.tables.table import Table
 
 # Fixed formats leave no space before a minus sign, as in "1.-0.25". This matches the place where one belongs.
 _MISSING_SPACE = re.compile(r"(?<=[\d.])(?=-\d*\.\d)")

@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
+from calibrant.io.tables.cells import matching_columns
+from calibrant.io.tables.units import unit_in
 from calibrant.simulators.external.positions import heading_not_in, is_other_order
 from calibrant.simulators.external.reader import Request
 from calibrant.simulators.outputs import RunFailure
-from calibrant.tables.cells import matching_columns
-from calibrant.tables.units import unit_in
 
 _LEGEND = re.compile(r'^@\s*(?:s|legend string )(\d+)(?: legend)?\s+"(.*)"', re.MULTILINE | re.IGNORECASE)
 _AXIS = re.compile(r'^@\s*([xy])axis\s+label\s+"(.*)"', re.MULTILINE)

@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+from calibrant.io.tables.text import GUESSED_ENCODING, decode_file
 from calibrant.simulators.external.templates.jinja import JinjaTemplate
 from calibrant.simulators.external.templates.pest import PestTemplate, Space, parse_pieces
-from calibrant.tables.text import GUESSED_ENCODING, decode_file
 
 Template = JinjaTemplate | PestTemplate
 

@@ -1,0 +1,47 @@
+"""The top level of a campaign file. `docs/campaign.md` describes its keys for users."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from calibrant.config.keys.measurements import ControlKeys, ExperimentKeys, ObservationKeys, OutputKeys, ReferenceKeys
+from calibrant.config.keys.method import MethodKeys, SamplerKeys
+from calibrant.config.keys.priors import ParameterKeys
+from calibrant.config.keys.simulator import SimulatorKeys
+from calibrant.config.section import Section
+
+
+def _as_pair(written: Any) -> Any:
+    """Take TOML's list of two names and a number for a tuple."""
+    if not isinstance(written, list | tuple) or len(written) != 3:
+        raise ValueError('write two parameters and a number for each pair, like correlations = [["a", "b", 0.8]]')
+    return tuple(written)
+
+
+class CampaignKeys(Section):
+    """All that a campaign file says, each section checked by itself. `calibrant.config.loading` checks them together."""
+
+    name: str | None = None
+    extends: str | None = None
+    """Another campaign file in the same folder. `Source.parse` has already merged its keys into these."""
+    folder: str = ""
+    """Where paths count from, and a Python simulator runs, if not in the campaign file's own folder."""
+    seed: int = 0
+    constraints: list[str] = Field(default_factory=list)
+    correlations: list[Annotated[tuple[str, str, float], BeforeValidator(_as_pair)]] = Field(default_factory=list)
+    """Each holds two parameters, and the correlation of their normal scores."""
+    simulator: SimulatorKeys
+    parameters: dict[str, ParameterKeys]
+    controls: dict[str, ControlKeys] = Field(default_factory=dict)
+    observations: ObservationKeys = ObservationKeys()
+    experiments: list[ExperimentKeys] = Field(default_factory=list)
+    outputs: dict[str, OutputKeys]
+    reference: ReferenceKeys | None = None
+    method: MethodKeys
+    sampler: SamplerKeys = SamplerKeys()
+
+    @property
+    def per_columns(self) -> list[str]:
+        """The columns that parameters name as `per`."""
+        named = dict.fromkeys(parameter.per for parameter in self.parameters.values())
+        return [per for per in named if per is not None and per != "experiment"]

@@ -1,0 +1,1 @@
+"""Writing a campaign whose measurements are made up, in the columns and with the keys of the real one."""
