@@ -1,7 +1,6 @@
 """Opening a session: check the simulator, lock the store, bring its runs in line, and set up the pool of workers.
 
-A *session* is one driver's hold on the store and the workers. The *ledger* is the store's list of all runs, while the
-campaign's *table* holds runs that were made elsewhere.
+The *ledger* is the store's list of all runs, while the campaign's *table* holds runs that were made elsewhere.
 """
 
 import errno

@@ -1,7 +1,6 @@
 """A driver's progress: shown on standard error, and saved in the store for `calibrant status` and Prefect.
 
-What is saved is an `Attempt`: the record of one driver's turn at a campaign, with its stages, messages and jobs. A
-*stage* here is one step of a flow as the user is shown it, such as "sample".
+What is saved is an `Attempt`: the record of one driver's turn at a campaign, with its stages, messages and jobs.
 """
 
 import logging

@@ -1,7 +1,4 @@
-"""`calibrant sensitivity`: rank the parameters, on stored runs if there are enough.
-
-A parameter *set* is one value for each parameter. The *ledger* is the store's list of runs.
-"""
+"""`calibrant sensitivity`: rank the parameters, on stored runs if there are enough."""
 
 import logging
 from typing import Any

@@ -1,7 +1,7 @@
 """`calibrant validate`: leave out one experiment at a time, and score its prediction.
 
-A *fold* is the calibration without one experiment. A *point* is one known value to predict, and a *setting* is the rows
-of a table of true values that share their controls.
+A *point* is one known value to predict, and a *setting* is the rows of a table of true values that share their
+controls.
 """
 
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """Loading a campaign: from the path of its file to a checked `Campaign`.
 
-An `Axis` is one estimated quantity with its prior. A *table of runs* holds runs that were made elsewhere.
+An `Axis` is one estimated quantity with its prior.
 """
 
 import os

@@ -9,8 +9,6 @@ A simulator's *identity* is a mapping of what its runs depend on, which the stor
   values of the text controls.
 - "callable", for one that was given to `calibrate`: its `Label`.
 - "origin", if the coordinate holds dates; and "places", a digest of the measured points of a field or a path.
-
-A *table of runs* holds runs that were made elsewhere. The *ledger* is the store's own list of runs.
 """
 
 import logging

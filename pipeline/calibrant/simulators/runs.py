@@ -1,7 +1,6 @@
 """The driver's side of running the simulator: hand the pending runs to workers, and store what comes back.
 
-The *ledger* is the store's list of runs, with a row for each, which is "pending" until it is "done" or "failed". A
-worker saves its run as a file in the store's *inbox*, and the driver moves it from there into the ledger.
+A worker saves its run as a file in the store's *inbox*, and the driver moves it from there into the ledger.
 """
 
 import logging

@@ -1,7 +1,4 @@
-"""What every kind of simulator has: the files that its results depend on, and the outputs wanted of it.
-
-A *table of runs* holds runs that were made elsewhere.
-"""
+"""What every kind of simulator has: the files that its results depend on, and the outputs wanted of it."""
 
 import os
 from collections.abc import Iterable, Mapping

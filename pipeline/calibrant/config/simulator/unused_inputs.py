@@ -1,7 +1,4 @@
-"""Finding a parameter or control that never reaches a program, before any run is spent on it.
-
-A *setting* is one value for every control, and an *axis* one estimated quantity.
-"""
+"""Finding a parameter or control that never reaches a program, before any run is spent on it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,8 +1,4 @@
-"""The box of simulator inputs that a case's runs fill, and its map to the unit cube.
-
-A *case* is a choice of the controls that select an emulator: usually those whose values are text. A *site* is a point
-of the unit cube that stands for one setting of the other controls, with its parameters still to be filled in.
-"""
+"""The box of simulator inputs that a case's runs fill, and its map to the unit cube."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,8 +1,8 @@
 """The emulator's likelihood for any coordinates and any noise (Perrin's eq. 8).
 
-A *link* ties one emulator to its measured values, each at a *site*: a distinct setting of the controls. The emulator's
-curve is an offset plus *weights* times fixed components, and a *part* is a group of components whose weights share one
-covariance C between the sites, up to each one's own variance. Less the offset and whitened, the measurements are
+The emulator's curve is an offset plus *weights* times fixed components, and a *part* is a group of components whose
+weights share one covariance C between the sites, up to each one's own variance. Less the offset and whitened, the
+measurements are
 
     A w + σ ε
 

@@ -1,8 +1,7 @@
 """Choosing a few sites that stand for many, where the emulator varies too smoothly between them for the noise to tell.
 
-A *site* is a distinct setting of the controls, and a *link* ties one emulator to its measured values, each at one site.
-The *landmarks* are the sites at which the emulator is still evaluated. At the others it is interpolated: with K its
-covariance between the sites and m the landmarks, the weights of that interpolation are W = K[:, m] K[m, m]⁻¹.
+At the others it is interpolated: with K its covariance between the sites and m the landmarks, the weights of that
+interpolation are W = K[:, m] K[m, m]⁻¹.
 """
 
 from dataclasses import dataclass

@@ -1,9 +1,8 @@
 """One link's measurements taken a site at a time: how large the emulator's error is there, and a quick bound.
 
-A *link* ties one emulator to its measured values, each at a *site*: a distinct setting of the controls. The emulator's
-curve is an offset plus *weights* times fixed components, and a *part* is a group of components whose weights share one
-covariance C between the sites, up to each one's own variance. `predictions` holds each part's mean weights
-(rows, sites, components) and C (rows, sites, sites), for some rows of parameters.
+The emulator's curve is an offset plus *weights* times fixed components, and a *part* is a group of components whose
+weights share one covariance C between the sites, up to each one's own variance. `predictions` holds each part's mean
+weights (rows, sites, components) and C (rows, sites, sites), for some rows of parameters.
 
 Each site's values are whitened, so that their noise is independent with the sd σ. That *level* is 1 unless it is
 estimated. They are then turned to *directions* in which the emulator's errors at that site are uncorrelated too.

@@ -1,8 +1,4 @@
-"""One independent term of eq. 8, with the cheapest algebra that suits it.
-
-A *link* ties one emulator to its measured values, each at a *site*: a distinct setting of the controls. *Landmarks* are
-a few sites at which a smooth emulator is evaluated, to be interpolated to all the others.
-"""
+"""One independent term of eq. 8, with the cheapest algebra that suits it."""
 
 from typing import NamedTuple
 

@@ -1,9 +1,7 @@
 """Reading a campaign's table of runs, and keeping its ledger in step with that.
 
 The ledger is the store's list of all runs. Rows are only ever added to it, so a run that leaves the table is marked as
-withdrawn. A *case* is a combination of the text controls' values (`case_of`), and has emulators of its own. A method
-that emulates each setting by itself counts the numeric controls too (`Campaign.case`). The *table of runs* is not the
-ledger: it is the user's file, or another campaign's store, with runs made elsewhere.
+withdrawn. A method that emulates each setting by itself counts the numeric controls too (`Campaign.case`).
 """
 
 import logging

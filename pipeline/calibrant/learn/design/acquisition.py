@@ -1,7 +1,7 @@
 """Picking runs by stepwise uncertainty reduction: each removes the most variance where that matters.
 
 All points are rows of simulator inputs in the unit cube. Variances are relative to a kriging model's own, as is its
-*nugget*: the variance that it allows each run to have as noise. A *pick* is a candidate that is chosen to be run next.
+*nugget*: the variance that it allows each run to have as noise.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,4 @@
-"""Picking parameter sets by their expected improvement of the misfit (Perrin's eq. 43–45): the baseline.
-
-A parameter *set* is one value for each parameter, and a *pick* is a set that is chosen to be run next.
-"""
+"""Picking parameter sets by their expected improvement of the misfit (Perrin's eq. 43–45): the baseline."""
 
 import numpy as np
 from scipy import special

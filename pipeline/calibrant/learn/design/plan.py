@@ -1,9 +1,7 @@
 """Adding space-filling runs to the ledger.
 
-The *ledger* is the store's append-only list of runs, in which each is written down before it starts. A *case* is a
-group of experiments that share emulators, usually by having the same text controls. A case's *region* is the box of
-simulator inputs that its runs fill, the calibrated parameters first; *unit* points lie in that box scaled to a cube. A
-*set* is one value for each calibrated parameter, and a *setting* one for each control.
+A case's *region* is the box of simulator inputs that its runs fill, the calibrated parameters first; *unit* points lie
+in that box scaled to a cube.
 """
 
 from collections.abc import Sequence

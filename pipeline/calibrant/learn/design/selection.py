@@ -1,9 +1,7 @@
 """Which of the ledger's runs bear on the campaign as it now stands.
 
-The *ledger* is the store's append-only list of runs, so it also holds those from before the campaign was edited. A
-*case* is a group of experiments that share emulators, named by the (control, value) pairs that they have in common. A
-case's *region* is the box of the simulator inputs that vary in it, with the values of those that are *held*. A *table*
-holds runs that were made elsewhere, and a *screening* is the runs made for `calibrant sensitivity`.
+A case's *region* is the box of the simulator inputs that vary in it, with the values of those that are *held*. A
+*table* holds runs that were made elsewhere, and a *screening* is the runs made for `calibrant sensitivity`.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,4 @@
-"""The steps of `direct`: a first trial, the sampler's target, the predictive, and a record of failures.
-
-The *ledger* is the store's list of runs. A *stage* is a computation whose result is stored for a resumed campaign.
-"""
+"""The steps of `direct`: a first trial, the sampler's target, the predictive, and a record of failures."""
 
 import numpy as np
 

@@ -1,7 +1,4 @@
-"""A simulator that is a program: a command with templates, a Dakota driver, or one that the user runs by hand.
-
-A *case* is one combination of the text controls' values.
-"""
+"""A simulator that is a program: a command with templates, a Dakota driver, or one that the user runs by hand."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,6 @@
 """A campaign's runs for `sensitivity`: which stored ones can be compared, which to add, and the indices from them.
 
-Runs are named by their rows in the ledger, the store's list of runs. A *setting* is one value of every control, and a
-*case* is one value of the text controls alone. A parameter *set* is one value for each parameter.
+Runs are named by their rows in the ledger, the store's list of runs.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
