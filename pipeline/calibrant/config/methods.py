@@ -53,11 +53,11 @@ def _require_conditional_roles(keys: CampaignKeys, source: Source) -> None:
         raise source.error(["parameters"], '`conditional` needs one with role = "upstream", and one without a role.')
 
 
-DIRECT = Method(name="direct", samples_through_simulator=True, run_count_is="about")
+DIRECT = Method(name="direct", revision=2, samples_through_simulator=True, run_count_is="about")
 EMULATOR = Method(
     name="emulator",
     keys=("initial", "budget", "batch", "asynchronous", "kind", "mean", "pick", "lengths", "kernel", "trend"),
-    revision=2,
+    revision=3,
     emulates_outputs=True,
 )
 LIKELIHOOD_SURROGATE = Method(
@@ -76,7 +76,7 @@ TRANSPOSITION = Method(
     },
     role=Feature.MODEL_ERROR,
     require_roles=_require_transposition_roles,
-    revision=2,
+    revision=3,
     emulates_outputs=True,
 )
 CONDITIONAL = Method(

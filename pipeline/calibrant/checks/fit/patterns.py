@@ -78,13 +78,13 @@ def find_growth(scores: Array, simulated: Array, least_sd: float) -> Growth | No
     scores = scores[is_informative]
     sizes = np.abs(simulated[is_informative]) / np.abs(simulated).max()
 
-    linear_widths = np.geomspace(max(sizes.min(), 1e-6) / 3, 1, _GRID_POINTS)  # Each is an a / b.
-    log_likelihoods = [_log_likelihood(scores, linear_width**2 + sizes**2) for linear_width in linear_widths]
+    ratios = np.geomspace(max(sizes.min(), 1e-6) / 3, 1, _GRID_POINTS)  # Each is an a / b.
+    log_likelihoods = [_log_likelihood(scores, ratio**2 + sizes**2) for ratio in ratios]
     gain = max(log_likelihoods) - _log_likelihood(scores, np.ones(1))
 
-    linear_width = linear_widths[np.argmax(log_likelihoods)]
-    level = np.sqrt(np.mean(scores**2 / (linear_width**2 + sizes**2)))
-    small_sd, large_sd = level * np.hypot(linear_width, np.percentile(sizes, [5, 95]))
+    ratio = ratios[np.argmax(log_likelihoods)]
+    level = np.sqrt(np.mean(scores**2 / (ratio**2 + sizes**2)))
+    small_sd, large_sd = level * np.hypot(ratio, np.percentile(sizes, [5, 95]))
     if gain < _TELLING_GAIN or large_sd < _HARMLESS_GROWTH * small_sd or large_sd < least_sd:
         return None
     return Growth(gain, float(large_sd / small_sd))

@@ -13,20 +13,20 @@ from calibrant.arrays import Array
 
 # Expanded values stop growing at e to this power, so that their squares and sums stay finite.
 _LARGEST_EXPONENT = 150.0
-# Emulators come within about a tenth on a compressed scale, which near 0 is this share of the linear_width.
+# Emulators come within about a tenth on a compressed scale, which near 0 is this share of the linear width.
 _RESOLUTION_PER_LINEAR_WIDTH = 0.1
 
 
 @dataclass(frozen=True)
 class OutputTransform:
-    """The map y → asinh(y / linear_width), which is linear well below the linear_width and logarithmic well above it.
+    """The map y → asinh(y / w), which is linear well below the linear width w and logarithmic well above it.
 
-    It takes values of any sign. A linear_width of 0 stands for the logarithm itself, and an infinite one for no compression.
+    It takes values of any sign. A width of 0 stands for the logarithm itself, and an infinite one for no compression.
     """
 
     linear_width: float = np.inf
     is_of_shares: bool = False
-    """Whether it is log((y + linear_width) / (1 − y + linear_width)) instead, which resolves values from 0 to 1 near both ends."""
+    """Whether it is log((y + w) / (1 − y + w)) instead, which resolves values from 0 to 1 near both ends."""
 
     @property
     def is_active(self) -> bool:

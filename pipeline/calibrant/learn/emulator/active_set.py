@@ -41,7 +41,7 @@ def on_active_sets(fitted: Fitted, near: Array, far: Array, stages: Stages) -> F
         for part in link.emulator.parts:
             tasks.append(_ActiveSetTask(part.kriging.hyperparameters, part.kriging.x, near_inputs, far_inputs))
     depends = digest(fitting.VERSION, fitted.digest, near, far)
-    records = iter(stages.each("focus", depends, _choose_runs_on_worker, None, tasks))
+    records = iter(stages.each("active-set", depends, _choose_runs_on_worker, None, tasks))
 
     links = []
     for link in fitted.links:

@@ -36,7 +36,7 @@ from calibrant.store.stages import Stages
 
 VERSION = 1
 
-# An emulator is large from three times the runs that focusing keeps at the least. Below that it could save little.
+# An emulator is large from three times the runs of the smallest active set. Below that it could save little.
 _LARGE_RUNS = 3 * FEWEST_RUNS
 # The search for modes starts from this many runs, which lie this far apart in sds of the prior. Closer starts
 # would mostly lead to the same mode; more distant ones could pass over a neighbouring mode.

@@ -2,7 +2,7 @@
 
 Perrin's eq. 8 adds that covariance to the noise. It spans as many directions as there are runs. So where the simulator
 cannot fit, it acts as a free discrepancy, and the posterior flees to where the emulators know least. A likelihood in
-that state is *strained*, and the posterior is then sampled through the emulators' mean instead.
+the posterior is then sampled through the emulators' mean instead.
 """
 
 from itertools import product
@@ -15,7 +15,7 @@ from calibrant.learn.emulator.fitting import Fitted, misfits_at_best_noise
 from calibrant.model.data.measurements import Measured, Output
 from calibrant.model.model import Model
 
-# Both signs of strain are gains in log-likelihood, and count from this on. Chance gives a few units at most.
+# Both signs of that are gains in log-likelihood, and count from this on. Chance gives a few units at most.
 _TELLING_GAIN = 10
 # Factors on the emulators' variance. Up to 10, which the likelihood itself allows at each site, it may be their error.
 _PLAUSIBLE_FACTORS = (0.0, 0.1, 1.0, 3.0, 10.0)

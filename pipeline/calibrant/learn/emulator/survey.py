@@ -41,7 +41,7 @@ _WIDENING_SHIFT = 0.7
 # The emulators and the fit are judged at this many draws. More would steady the shift, but each needs its slopes.
 _JUDGED_DRAWS = 128
 _REWEIGHTED_DRAWS = 256
-# Focused emulators pass if weighing either posterior's draws towards the other keeps this share of their effective
+# An active set passes if weighing either posterior's draws towards the other keeps this share of their effective
 # size. Each try explores the posterior anew, so after a few it is better to sample through all the runs.
 _SAME_POSTERIOR = 0.8
 _ACTIVE_SET_TRIES = 4
@@ -183,7 +183,7 @@ def final_target(problem: Problem, survey: Survey, stages: Stages) -> Target:
             return trial_target
 
         # The next try also keeps the runs that matter where this one's posterior went.
-        rng = generator(problem.seed, "focus")
+        rng = generator(problem.seed, "active-set")
         near = rng.permutation(np.vstack([near, trial_draws]))
     return whole_target
 
@@ -198,7 +198,7 @@ def _is_same_posterior(whole: Target, whole_draws: Array, trial: Target, trial_d
 def _explore_soundly(problem: Problem, fitted: Fitted, stages: Stages) -> tuple[Fitted, _Exploration]:
     """Draw roughly from the posterior, and return the emulators with the likelihood that was used.
 
-    That is eq. 8, with the emulators' covariance added to the noise, unless that is strained or some output does
+    That is eq. 8, with the emulators' covariance added to the noise, unless it explains misfit or some output does
     not allow it. Then it is the likelihood of the emulators' mean.
     """
     if not fitted.is_through_mean:

@@ -25,9 +25,9 @@ VERSION = 1
 # should not pay for it.
 _SPAN_ABOVE = 10
 _SPAN_BELOW = 30
-# The linear_widths that are tried, as multiples of the measurements' size. The logarithm is tried too, where it exists.
+# The linear widths to try, as multiples of the measurements' size. The logarithm is tried too, where it exists.
 _LINEAR_WIDTHS = (1.0, 0.03)
-# Where the errors grow with the value, the linear_widths are these multiples of the smallest error, as well as that size.
+# Where the errors grow with the value, the widths are these multiples of the smallest error, as well as that size.
 _LINEAR_WIDTHS_PER_ERROR = (10.0, 0.3, 3e-3, 1e-6, 1e-12)
 # In units of the noise, errors below the first are all harmless, and those above the second all useless. Without these
 # ends, runs that hardly matter would decide.
@@ -127,7 +127,7 @@ def _typical_size(training: Training, median_run: float) -> float:
 
 
 def _try_on_worker(shared: tuple[Array, Array, Array, str, str, Array | None], linear_width: float) -> Record:
-    """Fit an emulator under one linear_width, and return the mean logarithm of its errors on the judged runs, each left out.
+    """Fit an emulator under one transform, and return the mean logarithm of its leave-one-out errors.
 
     That is averaged with the same for its sds at any aims.
     """

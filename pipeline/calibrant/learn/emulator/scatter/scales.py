@@ -27,7 +27,7 @@ _FINEST_SHARE = 0.01
 def likeliest_transform(
     training: Training, linear_widths: Sequence[float], typical: float, trend: str, stages: Stages
 ) -> OutputTransform:
-    """Return the compression with one of the `linear_widths`, of which the first is none. `typical` is the measured size."""
+    """Return the transform with the likeliest of the `linear_widths`. `typical` is the measurements' size."""
     shared = (training.x, training.curves, trend, _FINEST_SHARE * typical)
     records = stages.each(
         "smooth-scale", digest(scatter.VERSION, shared, linear_widths), _try_on_worker, shared, linear_widths
