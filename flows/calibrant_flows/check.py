@@ -124,7 +124,7 @@ def _try_the_simulator(session: Session, findings: Findings, repeat: bool) -> No
     if repeat:
         with session.stage("repeat that run"):
             second = _repeated(session, row)
-        findings.repeat = list(between_runs(campaign, findings.inputs, findings.outputs, second, None))
+        findings.repeat = list(between_runs(campaign, findings.inputs, [findings.outputs, second], None))
 
 
 def _repeated(session: Session, row: int) -> dict[str, Array]:

@@ -74,6 +74,11 @@ class Session:
             self._stage = stage
             yield stage
 
+    def confirm_scatter(self, rows: Array) -> None:
+        """Make the close runs that show whether the simulator scatters, as a stage of their own."""
+        with self.stage("look for scatter"):
+            self.simulate(rows)
+
     def simulate(self, rows: Array, coordinates: Callable[[int], Array | None] | None = None) -> None:
         """Run those of the ledger's rows that are pending, and show their progress in the current stage.
 

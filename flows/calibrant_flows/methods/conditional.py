@@ -52,9 +52,8 @@ def calibrate(session: Session) -> None:
 
         calibration = conclude(campaign, _upstream(campaign), planes, lost)
         if planes.shift > NONLINEAR_SHIFT and not planes.table:  # Scatter would do that.
-            of_scatter = undeclared_in_sets(
-                stored_sets, session.ledger, spread_draws(calibration.posterior.values, 1000)
-            )
+            draws = spread_draws(calibration.posterior.values, 1000)
+            of_scatter = undeclared_in_sets(stored_sets, session.ledger, draws, session.confirm_scatter)
             calibration = replace(calibration, warnings=of_scatter + calibration.warnings)
     session.publish(calibration)
 

@@ -1,17 +1,26 @@
 """The flow of `direct`, whose sampler runs the simulator at every evaluation of the likelihood."""
 
+import logging
+from dataclasses import replace
+
+from calibrant.checks.fit.advice import declaring_advice
 from calibrant.config.methods import DIRECT
 from calibrant.forward.comparison import Comparison
+from calibrant.infer.draws import Posterior
 from calibrant.infer.posterior import sample
+from calibrant.infer.target import Target
 from calibrant.learn.problem import Problem
 from calibrant.learn.sampling import frugal_settings
 from calibrant.methods.direct import sampling
-from calibrant.methods.direct.roughness import roughness_warnings
+from calibrant.methods.direct.roughness import roughness_in_posterior, roughness_in_prior
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.studies.validation.folds import Folds, ModelFolds
 from calibrant_flows.methods.shared.flow import Flow
 from calibrant_flows.session import Session
 
+log = logging.getLogger(__name__)
+
+_STEPS_IF_ROUGH = 200
 _FOLD_DRAWS = 400  # Few, since each move of each of them runs the simulator.
 
 
@@ -20,18 +29,29 @@ def calibrate(session: Session) -> None:
     problem = session.identify_errors()
     with session.stage("try the simulator"):
         sampling.try_simulator(problem, session.runner)
-    with session.stage("sample"):
         target = sampling.target(problem)
-        posterior = sample(session.sampling(target, frugal_settings(problem)))
+        may_scatter = bool(roughness_in_prior(problem, target, session.stages))
+    with session.stage("sample"):
+        posterior = _sample_briefly_if_rough(session, target) if may_scatter else None
+        posterior = posterior or sample(session.sampling(target, frugal_settings(problem)))
     with session.stage("predict"):
         simulated = sampling.simulate_predictive(problem, target, posterior, session.stages)
         warnings = sampling.failure_warnings(problem, session.runner, posterior)
-        warnings += roughness_warnings(problem, target, posterior, session.stages)
+        warnings += roughness_in_posterior(problem, target, posterior, session.stages)
 
     # With specimens, each experiment is evaluated by itself.
     details = {"evaluations": posterior.counts.evaluations // len(problem.prior.specimens.columns_of_experiments)}
     # Nothing has compared the residuals with the noise yet, so publishing is asked to.
     session.publish(Calibration(posterior, simulated, warnings, details), target, judge_fit=True)
+
+
+def _sample_briefly_if_rough(session: Session, target: Target) -> Posterior | None:
+    """Return a few steps of the chains if the simulator scatters where they are, as no number would converge."""
+    problem = session.campaign
+    log.warning("noisy-simulator: the simulator scatters in the middle of the prior. %s", declaring_advice(problem))
+    settings = frugal_settings(problem)
+    brief = sample(session.sampling(target, replace(settings, max_steps=min(settings.max_steps, _STEPS_IF_ROUGH))))
+    return brief if roughness_in_posterior(problem, target, brief, session.stages) else None
 
 
 def expected_runs(problem: Problem) -> int:

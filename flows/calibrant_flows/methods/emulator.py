@@ -32,7 +32,7 @@ def calibrate(session: Session) -> None:
     with session.stage("predict"):
         simulated = simulate_predictive(campaign, survey.fitted, posterior, session.stages)
 
-    calibration = conclude(campaign, session.store, survey, posterior, simulated)
+    calibration = conclude(campaign, session.store, survey, posterior, simulated, session.confirm_scatter)
 
     # That has judged the fit already, but for outputs with a discrepancy, whose draws come only now.
     is_poor_fit = any(warning.code == "poor-fit" for warning in calibration.warnings)

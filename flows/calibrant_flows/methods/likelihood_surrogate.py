@@ -44,7 +44,7 @@ def calibrate(session: Session) -> None:
         posterior_of_mean = sample(session.sampling(target, generous_settings(problem)))
     with session.stage("trajectories"):
         pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
-    calibration = conclude(session.campaign, session.ledger, survey, posterior_of_mean, pooled)
+    calibration = conclude(session.campaign, session.ledger, survey, posterior_of_mean, pooled, session.confirm_scatter)
     session.publish(calibration, judge_fit=problem.data.has_discrepancy and not calibration.warnings)
 
 

@@ -68,7 +68,9 @@ def calibrate(session: Session) -> None:
         simulated = simulate_predictive(campaign, survey.fitted, to_simulate, session.stages)
 
     # A poor fit is judged on this treatment's own draws, which may reach less far than the survey's.
-    calibration = conclude(campaign, session.store, survey, outcome.posterior, simulated, judge_fit=False)
+    calibration = conclude(
+        campaign, session.store, survey, outcome.posterior, simulated, session.confirm_scatter, judge_fit=False
+    )
     warnings = [*outcome.warnings, *calibration.warnings]
     if has_settled and survey.shift.max() > survey.limits.warn:
         message = "The rounds stopped for the posterior under uniform priors. Set `initial` above the runs made so far."

@@ -10,10 +10,13 @@ from calibrant.learn.problem import Problem
 _UNSTEADY_SHARE = 0.25
 
 
-def not_converged(problem: Problem, posterior: Posterior) -> list[ResultWarning]:
-    """Return the warning with its cause, or an empty list if the posterior has converged."""
+def not_converged(problem: Problem, posterior: Posterior, is_in_doubt: bool = False) -> list[ResultWarning]:
+    """Return the warning with its cause, or an empty list if the posterior has converged.
+
+    An unsteady sd goes unmentioned if the whole posterior `is_in_doubt`, since its quantiles are then no better.
+    """
     if posterior.converged:
-        return _unsteady_sds(problem, posterior)
+        return [] if is_in_doubt else _unsteady_sds(problem, posterior)
 
     if posterior.chains.converged:
         cause = "tempering from the prior never reached the posterior. Narrow the priors"
@@ -33,7 +36,7 @@ def _unsteady_sds(problem: Problem, posterior: Posterior) -> list[ResultWarning]
         return []
     message = (
         f"The sd of {', '.join(names)} is not steady: it hangs on a thin tail that the chains seldom visit. The median "
-        "and the 95% interval hold. "
+        "and the 95% interval do not. "
         f"Use those, or raise `ess` and `max_steps` {spelling.under('sampler')} and run again."
     )
     return [ResultWarning("not-converged", message)]

@@ -1,10 +1,11 @@
 """The warning `noisy-simulator`: the simulator scatters, at random or as a rough function, but is not declared to.
 
-There are three ways to see that: a run that was repeated, runs that lie close together, and runs along a short line.
+Runs near the posterior that no smooth function fits raise the suspicion. Only a run that was repeated, or runs along a
+short line, prove it.
 All curves here are in units of the measurements' noise.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +18,18 @@ from calibrant.forward.emulators.fitting import fit_hyperparameters
 from calibrant.forward.emulators.kriging import Kriging
 from calibrant.forward.emulators.region import Region
 from calibrant.learn.design.nearness import near
+from calibrant.learn.design.plan import write_down
+from calibrant.learn.design.selection import compatible_runs
 from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import case_of
 from calibrant.model.errors.catalogue import errors_of
 from calibrant.simulators.outputs import RunFailure
-from calibrant.store.ledger import PURPOSE, REPEAT, STATUS, Ledger
+from calibrant.store.ledger import CLOSE, PURPOSE, REPEAT, STATUS, Ledger
 
 # Scatter matters if it is this share of the noise. So does less, if it adds up along the curve to the second number.
 _LEAST_SHARE = 0.1
 _LEAST_TOTAL = 0.5
-# Close runs are judged if there are at least so many for each input, and so many more. More than the most add nothing.
+# Runs near the posterior are judged if there are at least so many for each input, and so many more.
 _RUNS_PER_INPUT = 5
 _FURTHER_RUNS = 10
 _MOST_RUNS = 200
@@ -38,6 +41,14 @@ _LEAST_TYPICAL_ERROR = 0.4
 _ORDERS = (3, 4, 5)
 _MOST_DISAGREEMENT = 2.0
 LINE_POINTS = 16
+# A suspicion is tested on so many close runs, each this share of the way further to another run near the posterior. A
+# smooth function's third differences there are far below the last figure's share of what was suspected.
+_CLOSE_RUNS = 6
+_CLOSE_STEP = 1 / 40
+_CONFIRMING_SHARE = 0.2
+
+MakeRuns = Callable[[Array], None]
+"""Makes the runs in some rows of the ledger."""
 
 
 class Noticed(NamedTuple):
@@ -67,6 +78,38 @@ def noisy_simulator(problem: Problem, findings: list[Noticed]) -> list[ResultWar
     return [ResultWarning("noisy-simulator", finding)]
 
 
+def noisy_if_confirmed(
+    problem: Problem, ledger: Ledger, suspected: list[Noticed], draws: Array, make_runs: MakeRuns
+) -> list[ResultWarning]:
+    """Warn of suspected scatter if it shows in a few close runs near the posterior's `draws`, which are made now."""
+    warnings = noisy_simulator(problem, suspected)
+    if not warnings or not problem.simulator.exists:
+        return []
+
+    rows = _plan_close_runs(problem, ledger, draws)
+    make_runs(rows)
+    if len(set(rows)) < _CLOSE_RUNS or (ledger[STATUS][rows] != "done").any():
+        return []
+    found = between_runs(problem, ledger.inputs(rows[0]), list(ledger.outputs(rows)), np.median(draws, axis=0))
+    least_share = _CONFIRMING_SHARE * max(noticed.share for noticed in suspected)
+    return warnings if any(noticed.share > least_share for noticed in found) else []
+
+
+def _plan_close_runs(problem: Problem, ledger: Ledger, draws: Array) -> Array:
+    """Write down runs along a line that begins at the run nearest to the draws, and return their rows in order."""
+    runs = max((compatible_runs(problem, ledger, case) for case in problem.cases), key=lambda runs: len(runs.rows))
+    runs = runs.where(ledger[STATUS][runs.rows] == "done")
+    region = runs.region
+    nearest = near(region, runs.unit, draws, _RUNS_PER_INPUT * len(region.names) + _FURTHER_RUNS)
+
+    start = runs.unit[nearest[0]]
+    step = _CLOSE_STEP * (runs.unit[nearest[len(nearest) // 2]] - start)
+    step[region.parameters :] = 0
+    line = region.from_unit(start + np.outer(np.arange(1, _CLOSE_RUNS), step))
+    inputs = [region.inputs(values) for values in line]
+    return np.append(runs.rows[nearest[0]], write_down(problem, ledger, inputs, CLOSE))
+
+
 def noise_sds(problem: Problem, values: Array | None) -> dict[str, Array]:
     """Return the sd of the noise at each measured value, for one row of `values` or else the priors' medians."""
     sds = {}
@@ -87,18 +130,18 @@ def between_repeats(problem: Problem, ledger: Ledger, values: Array | None) -> l
                 is_same &= ledger[column][done] == ledger[column][row]
         if is_same.sum() > 1:
             first, *_, last = ledger.outputs(done[is_same])
-            findings += between_runs(problem, ledger.inputs(row), first, last, values)
+            findings += between_runs(problem, ledger.inputs(row), [first, last], values)
     return findings
 
 
 def between_runs(
-    problem: Problem,
-    inputs: Mapping[str, float | str],
-    first: Mapping[str, Array],
-    second: Mapping[str, Array],
-    values: Array | None,
+    problem: Problem, inputs: Mapping[str, float | str], runs: Sequence[Mapping[str, Array]], values: Array | None
 ) -> Iterator[Noticed]:
-    """Yield each output's scatter between two runs at these inputs, in the first experiment that both can give."""
+    """Yield each output's scatter, in the first experiment that some runs can give.
+
+    They are two at these inputs, or several that are evenly spaced along a short line from them.
+    """
+    order = min(len(runs) - 1, _ORDERS[0])
     sds = noise_sds(problem, values)
     for output, measured in problem.data.observed:
         for index in np.unique(measured.experiment).tolist():
@@ -107,16 +150,17 @@ def between_runs(
             positions = measured.experiment == index
             where = None if measured.coordinate is None else measured.coordinate[positions]
             try:
-                curves = [output.observe(run, problem.data.coordinate, where, index) for run in (first, second)]
+                curves = [output.observe(run, problem.data.coordinate, where, index) for run in runs]
             except RunFailure:
                 continue
             with np.errstate(invalid="ignore"):
-                differences = np.nan_to_num((curves[0] - curves[1]) / sds[output.name][positions], posinf=0, neginf=0)
-            yield Noticed(output.name, float(np.sqrt(np.mean(differences**2) / 2)), differences.size)
+                differences = np.diff(curves, order, axis=0) / sds[output.name][positions]
+            variance = np.mean(np.nan_to_num(differences, posinf=0, neginf=0) ** 2) / special.comb(2 * order, order)
+            yield Noticed(output.name, float(np.sqrt(variance)), differences.shape[1])
             break
 
 
-def among_close_runs(output: str, region: Region, x: Array, curves: Array, draws: Array) -> list[Noticed]:
+def among_near_runs(output: str, region: Region, x: Array, curves: Array, draws: Array) -> list[Noticed]:
     """Return the scatter of the runs nearest to the posterior's `draws`, if no smooth function comes near them.
 
     `x` (runs, inputs) lies in the region's unit cube, and `curves` is (runs, values).

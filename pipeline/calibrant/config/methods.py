@@ -73,6 +73,7 @@ TRANSPOSITION = Method(
         "emulates_each_setting": True,
         "predicts_unmeasured_outputs": True,
         "runs_per_input": 20,
+        "searches": False,
     },
     role=Feature.MODEL_ERROR,
     require_roles=_require_transposition_roles,

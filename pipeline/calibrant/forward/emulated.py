@@ -8,6 +8,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
+from calibrant.forward.emulators.region import Region
 from calibrant.forward.link import Link
 from calibrant.forward.simulated import Simulated
 from calibrant.model.data.data import Data
@@ -39,6 +40,14 @@ class Emulated(Forward):
         means = self._from_links(lambda link: link.mean(values))
         baselines = self._cheap_forward.mean_in(values, is_wanted) if self._cheap_forward else {}
         return {name: self.within_range(name, mean + baselines.get(name, 0.0)) for name, mean in means.items()}
+
+    @property
+    def region(self) -> Region:
+        """The region of one of the emulators. All have the same for the parameters."""
+        return next(iter(self.links.values()))[0].region
+
+    def covers(self, values: Array) -> Array:
+        return self.region.covers(values)
 
     def variance(self, values: Array) -> Outputs:
         """Return the emulators' own variance at each row of `values`."""

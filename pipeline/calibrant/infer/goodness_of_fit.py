@@ -61,6 +61,15 @@ class BestFit:
         """False for residuals far below a known noise. They are no noise at all, and may have any pattern."""
         return self.has_free_size or self.size**2 > 1 / 2
 
+    @property
+    def unexplained(self) -> float:
+        """The residuals' size as a share of the measurements' own variation. It is 0 if a known noise explains them."""
+        if not (self.measured.noise.estimated or self.is_too_large):
+            return 0.0
+        values = self.measured.values
+        spread = np.linalg.norm((values - np.average(values, weights=self.sds**-2.0)) / self.sds)
+        return float(np.linalg.norm(self.scores) / spread) if spread > 0 else 0.0
+
     def streaks(self) -> Streaks | None:
         return find_streaks(self.model.data, self.measured, self.scores) if self.is_like_noise else None
 
@@ -71,6 +80,12 @@ def may_be_wrong_mode(model: Model, values: Array) -> bool:
         return excess_over_scatter(model, values) is not None
     simulated = without_discrepant(model.data, model.forward.mean(values))
     return any(fit.is_too_large or fit.streaks() for fit in best_fits(model, simulated, values))
+
+
+def unexplained_share(model: Model, values: Array) -> float:
+    """Return the largest of the outputs' `BestFit.unexplained` at some draws."""
+    simulated = without_discrepant(model.data, model.forward.mean(values))
+    return max((fit.unexplained for fit in best_fits(model, simulated, values)), default=0.0)
 
 
 def without_discrepant(data: Data, simulated: Outputs) -> Outputs:

@@ -11,10 +11,12 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.infer.chains import Epoch
+from calibrant.infer.coordinates import Coordinates, DensityOfScores, scores_of
 from calibrant.infer.diagnostics import Diagnostics
 from calibrant.infer.job import Job
 from calibrant.infer.moves import dram, jump, rescaled
 from calibrant.infer.normal_scores import NormalScores
+from calibrant.infer.straightening import Straightening
 from calibrant.infer.target import Density, Target, Walkers
 from calibrant.mixture import Mixture
 from calibrant.store.records import Record
@@ -41,8 +43,8 @@ class Kernel(NamedTuple):
     """One step in so many includes a DRAM step."""
     jumps: int = 1
     """How many each step makes."""
-    normal_scores: NormalScores | None = None
-    """The coordinates that the chains move in and that the proposal is over, if not the points' own."""
+    coordinates: Coordinates = None
+    """Those that the chains move in, and that the proposal is over."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class MixtureSampler:
         chain_count = self.job.settings.chains
         particle_count = len(self.particles.points)
         starts = self.rng.choice(particle_count, chain_count, replace=chain_count > particle_count)
-        return self.particles.take(starts), Kernel(Mixture.fit(self.particles.points, self.rng))
+        coordinates = Straightening.fit(self.particles.points)
+        proposal = Mixture.fit(scores_of(self.particles.points, coordinates), self.rng)
+        return self.particles.take(starts), Kernel(proposal, coordinates=coordinates)
 
     @staticmethod
     def step(target: Target, task: tuple[Walkers, Kernel, int], rng: np.random.Generator) -> Record:
@@ -89,13 +93,13 @@ def tuned_kernel(
     chosen = rng.permutation(len(rows))[: 2 * len(particles) + 8 * steps]
     pool = np.vstack([particles, rows[chosen]])
 
-    proposal = Mixture.fit(pool, rng)
-    normal_scores = None
+    coordinates: Coordinates = Straightening.fit(pool)
+    proposal = Mixture.fit(scores_of(pool, coordinates), rng)
     jumps = 1
     if jump_acceptance < _GOOD_ACCEPTANCE:
         typical_ess = float(np.median(Diagnostics.of(draws).ess_bulk))
         effective_size = len(particles) / 2 + 2 * typical_ess
-        proposal, normal_scores = _careful_proposal(pool, effective_size, rng)
+        proposal, coordinates = _careful_proposal(pool, [coordinates, NormalScores.fit(pool)], effective_size, rng)
 
         # Enough jumps for a step to have as many acceptances as four jumps have at the good rate.
         wanted_jumps = _GOOD_ACCEPTANCE / (jump_acceptance + 1e-9) * 4
@@ -104,38 +108,34 @@ def tuned_kernel(
     # A broad copy keeps proposing the far tails, where a chain would otherwise linger.
     broad = Mixture(proposal.weights, proposal.centres, 2 * proposal.factors)
     proposal = Mixture.combined([proposal, broad], [0.9, 0.1])
-    return Kernel(proposal, scale, _dram_interval(jump_acceptance), jumps, normal_scores)
+    return Kernel(proposal, scale, _dram_interval(jump_acceptance), jumps, coordinates)
 
 
 def reaching_further(kernel: Kernel, tail_points: Array, rng: np.random.Generator) -> Kernel:
     """Return the kernel with a share of its jumps aimed at some points (rows, axes) in the tails, and around them."""
-    coordinates = tail_points if kernel.normal_scores is None else kernel.normal_scores.scores(tail_points)
-    fitted = Mixture.fit(coordinates, rng)
+    fitted = Mixture.fit(scores_of(tail_points, kernel.coordinates), rng)
     broad = Mixture(fitted.weights, fitted.centres, 2 * fitted.factors)
     shares = [1 - _TAIL_JUMPS, 0.8 * _TAIL_JUMPS, 0.2 * _TAIL_JUMPS]
     return kernel._replace(proposal=Mixture.combined([kernel.proposal, fitted, broad], shares))
 
 
 def _careful_proposal(
-    pool: Array, effective_size: float, rng: np.random.Generator
-) -> tuple[Mixture, NormalScores | None]:
-    """Fit a mixture to the points and another to their normal scores. Return the better, with its coordinates.
+    pool: Array, others: list[Coordinates], effective_size: float, rng: np.random.Generator
+) -> tuple[Mixture, Coordinates]:
+    """Fit a mixture to the points, and one in each of some other coordinates. Return the best, with its coordinates.
 
-    Normal scores suit skewed and bounded posteriors, but may bend a straight ridge. The better mixture gives the points
-    the higher mean log-density. `effective_size` is how many independent draws the `pool` of points is worth.
+    Normal scores suit skewed and bounded posteriors, but may bend a straight ridge. The best mixture gives the points
+    the highest mean log-density. `effective_size` is how many independent draws the `pool` of points is worth.
     """
     plain = Mixture.fit(pool, rng, _CAREFUL_POINTS, effective_size)
-    normal_scores = NormalScores.fit(pool)
-    if normal_scores is None:
-        return plain, None
-
-    scores = normal_scores.scores(pool)
-    in_scores = Mixture.fit(scores, rng, _CAREFUL_POINTS, effective_size)
-    _, log_jacobian = normal_scores.points(scores)
-    advantage = np.mean(in_scores.log_density(scores) - log_jacobian - plain.log_density(pool))
-    if advantage > 0:
-        return in_scores, normal_scores
-    return plain, None
+    trials: list[tuple[float, Mixture, Coordinates]] = [(plain.log_density(pool).mean(), plain, None)]
+    for coordinates in filter(None, others):
+        scores = coordinates.scores(pool)
+        mixture = Mixture.fit(scores, rng, _CAREFUL_POINTS, effective_size)
+        _, log_jacobian = coordinates.points(scores)
+        trials.append((np.mean(mixture.log_density(scores) - log_jacobian), mixture, coordinates))
+    _, mixture, best_coordinates = max(trials, key=lambda trial: trial[0])
+    return mixture, best_coordinates
 
 
 def _dram_interval(jump_acceptance: float) -> int:
@@ -150,25 +150,12 @@ def _dram_interval(jump_acceptance: float) -> int:
 def run_segment(target: Target, task: tuple[Walkers, Kernel, int], rng: np.random.Generator) -> Record:
     """Return the record that `Sampler.step` describes, with the "acceptance" rates of jumps and of DRAM's first tries.
 
-    Even where the chains move in normal scores, the record holds points.
+    Even where the chains move in other coordinates, the record holds points.
     """
     walkers, kernel, steps = task
-    normal_scores = kernel.normal_scores
     posterior = Density(target)
-
-    def density(coordinates: Array) -> Walkers:
-        """Return walkers at these points, or at these scores if the chains move in those."""
-        if normal_scores is None:
-            return posterior(coordinates)
-        points, log_jacobian = normal_scores.points(coordinates)
-        evaluated = posterior(points)
-        return evaluated._replace(points=coordinates, log_density=evaluated.log_density + log_jacobian)
-
-    walkers = posterior.adopt(walkers)
-    if normal_scores is not None:
-        scores = normal_scores.scores(walkers.points)
-        _, log_jacobian = normal_scores.points(scores)
-        walkers = walkers._replace(points=scores, log_density=walkers.log_density + log_jacobian)
+    density = DensityOfScores(posterior, kernel.coordinates)
+    walkers = density.adopt(walkers)
 
     history = []
     jump_outcomes = []
@@ -179,12 +166,7 @@ def run_segment(target: Target, task: tuple[Walkers, Kernel, int], rng: np.rando
         if step % kernel.dram_every == 0:
             walkers, walked = dram(walkers, density, kernel.proposal, kernel.scale, rng)
             walk_outcomes.append(walked)
-
-        if normal_scores is None:
-            history.append(walkers)
-        else:
-            points, _ = normal_scores.points(walkers.points)
-            history.append(walkers._replace(points=points))
+        history.append(density.release(walkers))
 
     return {
         "walkers": history[-1],

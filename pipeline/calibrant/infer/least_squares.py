@@ -70,11 +70,7 @@ class GaussNewton:
 
         # Any prior with tails is near enough a normal.
         self._centre, root = self._prior.normal_likeness
-        self._pull = np.zeros_like(root)
-        if with_prior:
-            is_alone = np.count_nonzero(root.T @ root, axis=0) == 1
-            is_flat = np.array([axis.prior.is_flat for axis in self._prior.axes[self._parameter_axes]])
-            self._pull = np.where(is_alone & is_flat, 0.0, root)
+        self._pull = self._prior.pull if with_prior else np.zeros_like(root)
 
         # The coordinate at which each parameter's value is zero. It is far away on an axis that never gets there.
         with np.errstate(all="ignore"):

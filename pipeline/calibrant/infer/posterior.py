@@ -62,7 +62,8 @@ def explore(job: Job, known: Array | None = None) -> Tempered:
 
     modes = None
     model = job.target.model
-    if model is not None and not model.data.has_discrepancy:  # Under one, the least-squares fits are no modes.
+    # Under a discrepancy, the least-squares fits are no modes.
+    if model is not None and not model.data.has_discrepancy and job.target.reference is None:
         modes = find_modes(job, first_pass.trail)
 
     peaks = []

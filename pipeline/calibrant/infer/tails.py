@@ -14,12 +14,14 @@ from calibrant.infer.chains import Chains, Epoch, run_epoch, steps_to_add
 from calibrant.infer.diagnostics import SD_ESS_SHARE, USUAL_ESS, sd_ess
 from calibrant.infer.job import Job
 from calibrant.infer.kernel import reaching_further
-from calibrant.infer.target import Likelihood, Target
+from calibrant.infer.target import Likelihood
 from calibrant.infer.tmcmc import temper
 
 # Where an sd is not steady, one more epoch follows, of up to this many times the length of the one that converged. It
 # has a limit because a heavy tail's sd may never be steady.
 _TAIL_EPOCH_LENGTH = 12
+# The tilt stops growing at so many sds. Unbounded, it would make a posterior without a variance improper.
+_FARTHEST_TILT = 100.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class _Tilted:
 
     def __call__(self, values: Array) -> Array:
         offsets = (values[:, : len(self.middle)] - self.middle) / self.sds
-        return np.asarray(self.likelihood(values) + np.log1p(np.sum(offsets**2, axis=1)))
+        squares = np.sum(offsets.clip(-_FARTHEST_TILT, _FARTHEST_TILT) ** 2, axis=1)
+        return np.asarray(self.likelihood(values) + np.log1p(squares))
 
 
 def with_steady_sds(epoch: Epoch, chains: Chains, rng: np.random.Generator) -> Chains:
@@ -68,7 +71,7 @@ def tail_particles(job: Job, points: Array) -> Array:
     sds = parameters.std(axis=(0, 1))
 
     likelihood = _Tilted(job.target.likelihood, middle, sds)
-    target = Target(job.target.prior, likelihood, digest(job.target.digest, "tilted", middle, sds))
+    target = replace(job.target, likelihood=likelihood, digest=digest(job.target.digest, "tilted", middle, sds))
     return temper(replace(job, target=target)).walkers.points
 
 

@@ -36,6 +36,8 @@ class Target:
     """Points near which the modes are known to lie. Without them, the search starts all over the prior."""
     model: Model | None = None
     """The model whose likelihood it is, if any. Its residuals lead to the modes."""
+    reference: Mixture | None = None
+    """A distribution that is known to cover every mode. Tempering then starts from it, and not from the prior."""
 
     @classmethod
     def of(cls, model: Model, digest: str = "", starts: Array | None = None) -> "Target":

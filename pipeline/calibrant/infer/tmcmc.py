@@ -16,8 +16,10 @@ from scipy import optimize, special
 
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
+from calibrant.infer.coordinates import DensityOfScores, scores_of
 from calibrant.infer.job import Job
 from calibrant.infer.moves import dram, jump, rescaled
+from calibrant.infer.straightening import Straightening
 from calibrant.infer.target import Density, Target, Walkers
 from calibrant.mixture import Mixture
 from calibrant.store.records import Record
@@ -48,7 +50,9 @@ class _MoveTask(NamedTuple):
     walkers: Walkers
     power: float
     reference: Mixture | None
+    coordinates: Straightening | None
     proposal: Mixture
+    """In those coordinates."""
     scale: float
     """Of the random walk."""
     moves: int
@@ -56,11 +60,12 @@ class _MoveTask(NamedTuple):
 
 
 def temper(job: Job, reference: Mixture | None = None) -> Tempered:
-    """Sample the posterior from the prior, or from a normalised `reference` that covers it.
+    """Sample the posterior from a normalised `reference` that covers it; by default the target's own, or the prior.
 
     Raises `CampaignError` if the likelihood is zero at all the first particles.
     """
     name = "temper" if reference is None else "bridge"
+    reference = reference or job.target.reference
     rng = job.rng(name)
     count = job.settings.particles
     groups = np.array_split(np.arange(count), job.settings.particle_tasks)
@@ -86,8 +91,11 @@ def temper(job: Job, reference: Mixture | None = None) -> Tempered:
         log_evidence += float(log_total - np.log(count))
         walkers = walkers.take(resample(np.exp(log_weights - log_total), rng))
 
-        proposal = Mixture.fit(walkers.points, rng)
-        tasks = [_MoveTask(walkers.take(group), power, reference, proposal, scale, moves) for group in groups]
+        coordinates = Straightening.fit(walkers.points)
+        proposal = Mixture.fit(scores_of(walkers.points, coordinates), rng)
+        tasks = [
+            _MoveTask(walkers.take(group), power, reference, coordinates, proposal, scale, moves) for group in groups
+        ]
         results = job.run_tasks(f"{name}-{level}", _move, tasks)
         walkers = Walkers.joined([result["walkers"] for result in results])
         trail.append(walkers.points)
@@ -158,7 +166,8 @@ def _evaluate(target: Target, points: Array, rng: np.random.Generator) -> Record
 
 def _move(target: Target, task: _MoveTask, rng: np.random.Generator) -> Record:
     """Move a group of particles, on a worker. "acceptance" holds the rates of the jumps and of the random walk."""
-    density = Density(target, task.power, task.reference)
+    tempered = Density(target, task.power, task.reference)
+    density = DensityOfScores(tempered, task.coordinates)
     walkers = density.adopt(task.walkers)
 
     acceptance = np.zeros(2)
@@ -167,4 +176,4 @@ def _move(target: Target, task: _MoveTask, rng: np.random.Generator) -> Record:
         walkers, walked = dram(walkers, density, task.proposal, task.scale, rng, delayed=False)
         acceptance[0] += jumped.mean()
         acceptance[1] += walked.mean()
-    return {"walkers": walkers, "acceptance": acceptance / task.moves, "counts": vars(density.counts)}
+    return {"walkers": density.release(walkers), "acceptance": acceptance / task.moves, "counts": vars(tempered.counts)}

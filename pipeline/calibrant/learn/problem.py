@@ -27,6 +27,8 @@ class MethodOptions:
     asynchronous: bool = False
     runs_per_input: int = 40
     """The default budget for each input of an emulator. It is a ceiling: the rounds stop once they have settled."""
+    searches: bool = True
+    """Whether the emulators may give up the whole prior, and keep to the posterior once a search has found it."""
     predicts_unmeasured_outputs: bool = False
     """Whether the aim is an output that was not measured. No pick looks at that, so the first design is larger."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.learn.problem import Problem
-from calibrant.store.ledger import BATCH, PICK, PROBE, PURPOSE, Ledger
+from calibrant.store.ledger import AIMED_PURPOSES, BATCH, PICK, PURPOSE, Ledger
 
 FEWEST_ROUNDS = 5
 """Each round learns where the posterior is from the one before, so a few large rounds do less than many small ones."""
@@ -57,8 +57,8 @@ class Sizes(NamedTuple):
 
 
 def count_rounds(ledger: Ledger) -> int:
-    """Return the number of rounds so far: the ledger's batches of picks or probes."""
-    is_from_round = (ledger[PURPOSE] == PICK) | (ledger[PURPOSE] == PROBE)
+    """Return the number of rounds so far: the ledger's batches that were aimed by earlier runs."""
+    is_from_round = np.isin(ledger[PURPOSE], AIMED_PURPOSES)
     return len(np.unique(ledger[BATCH][is_from_round]))
 
 

@@ -24,6 +24,10 @@ class Forward(ABC):
         """Return the outputs, of which only those in some experiments (rows, experiments) need be computed."""
         return self.mean(values)
 
+    def covers(self, values: Array) -> Array:
+        """Return whether it can be trusted at each row of `values`. The posterior is taken to lie where it can."""
+        return np.ones(len(values), dtype=bool)
+
     def sample_error(self, values: Array, rng: np.random.Generator) -> Outputs:
         """Draw how far the simulator may lie from the `mean`. Outputs that are exact are left out."""
         return {}

@@ -39,7 +39,7 @@ class Model:
     def log_likelihood(self, values: Array) -> Array:
         """Return the log-likelihood (rows,) at each row of `values`. It is NaN where a run of the simulator fails."""
         log_likelihood = self.errors.log_likelihood(self.forward, values)
-        return np.asarray(self.power * log_likelihood + self.anchor_term(values))
+        return np.where(self.forward.covers(values), self.power * log_likelihood + self.anchor_term(values), -np.inf)
 
     def anchor_term(self, values: Array) -> Array | float:
         """Return (1 − β) ℓ(θ₀, η) for each row of `values`; or 0, where that would be the same for all of them."""

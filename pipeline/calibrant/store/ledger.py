@@ -61,16 +61,22 @@ SCREENING = "screening"
 """The purpose of a run that is made for a study of sensitivity."""
 REPEAT = "repeat"
 """The purpose of a run that is made again, to see whether the simulator gives the same."""
-UNCOUNTED_PURPOSES = (PREDICTION, REFERENCE, SCREENING, REPEAT)
+CLOSE = "close"
+"""The purpose of a run that is made close to another, to confirm that the simulator scatters."""
+UNCOUNTED_PURPOSES = (PREDICTION, REFERENCE, SCREENING, REPEAT, CLOSE)
 """The purposes of runs that lie outside the campaign's budget and counts."""
 
 PICK = "pick"
 """The purpose of a run that is aimed at the posterior."""
 PROBE = "probe"
 """The purpose of a run that is aimed away from the posterior, in search of a better fit."""
+SEARCH = "search"
+"""The purpose of a run of the trust-region search for the posterior."""
+LOCAL_DESIGN = "local design"
+"""The purpose of a run that fills the neighbourhood which that search has found."""
 SWEEP = "sweep"
 """The purpose of a run in a later sweep of the method `conditional`."""
-AIMED_PURPOSES = (PICK, PROBE, SWEEP)
+AIMED_PURPOSES = (PICK, PROBE, SEARCH, LOCAL_DESIGN, SWEEP)
 """The purposes of runs that follow a first design."""
 
 TABLE = "table"

@@ -36,7 +36,8 @@ _NO_ROWS = np.empty(0, dtype=int)
 
 def describe(approximation: Approximation) -> str:
     """Return a few words on how large an approximation's error still is."""
-    return f"emulator error {approximation.shift.max():.2g} sd"
+    shift = approximation.shift.max()
+    return f"emulator error {shift:.2g} sd" if np.isfinite(shift) else "searching for the posterior"
 
 
 def keep_slots_busy(

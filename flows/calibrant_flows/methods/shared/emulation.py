@@ -8,10 +8,10 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.learn.design.plan import fill_gaps, fill_to
 from calibrant.learn.design.selection import compatible_runs, imported, planned
-from calibrant.learn.emulator import picking
-from calibrant.learn.emulator import survey as surveys
-from calibrant.learn.emulator.fitting import Fitted, fit_to_ledger
+from calibrant.learn.emulator import strategy
+from calibrant.learn.emulator.fitting import Fitted
 from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.strategy import Standing
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.learner import Learner
 from calibrant.learn.problem import Problem
@@ -19,7 +19,7 @@ from calibrant.learn.rounds import Sizes
 from calibrant.methods.shared.emulated.result import model_of_outputs
 from calibrant.model.model import Model
 from calibrant.simulators.runs import FIRST_RUNS
-from calibrant.store.ledger import PICK, PURPOSE, STATUS, TABLE, Ledger
+from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger
 from calibrant.store.stages import Stages
 from calibrant_flows.methods.shared.rounds import run_rounds
 from calibrant_flows.session import Session
@@ -31,7 +31,8 @@ _HOPELESS_FAILURES = 0.8 * FIRST_RUNS
 
 def emulate(session: Session) -> Survey:
     """Run the first design, then rounds of picks until the emulators will do or the budget ends."""
-    return run_rounds(session, _EmulatorLearner(session))
+    standing = run_rounds(session, _EmulatorLearner(session))
+    return strategy.last_survey(session.campaign, session.ledger, standing, session.stages)
 
 
 def expected_runs(problem: Problem) -> int:
@@ -62,7 +63,7 @@ def stored_emulators(session: Session) -> tuple[Fitted, Model]:
     """
     problem = session.campaign
     details = session.store.attributes["result"]["emulator"]
-    fitted = fit_to_ledger(problem, session.ledger, session.stages)
+    fitted = strategy.present_emulators(problem, session.ledger, session.stages)
     if "anchor" in details:
         anchor = [details["anchor"].get(name, np.nan) for name in problem.prior.specimens.names]
         fitted = fitted.through_mean(np.array(anchor))
@@ -71,7 +72,7 @@ def stored_emulators(session: Session) -> tuple[Fitted, Model]:
 
 
 @dataclass(frozen=True)
-class _EmulatorLearner(Learner[Survey]):
+class _EmulatorLearner(Learner[Standing]):
     """Learns emulators of the outputs, with a budget that counts runs."""
 
     session: Session
@@ -102,18 +103,15 @@ class _EmulatorLearner(Learner[Survey]):
         total = min(self.spent() + count, self.sizes.budget)
         return fill_to(self.session.campaign, self.session.ledger, total)
 
-    def propose(self, survey: Survey, count: int) -> Array:
-        """Plan a batch at the posterior, or away from it while a poor fit suggests the wrong mode."""
-        problem = self.session.campaign
-        ledger = self.session.ledger
-        purpose = surveys.next_purpose(problem, ledger, survey) or PICK
-        return picking.plan_round(problem, ledger, survey, purpose, count, most=self.sizes.budget - self.spent())
+    def propose(self, standing: Standing, count: int) -> Array:
+        most = self.sizes.budget - self.spent()
+        return strategy.plan_round(self.session.campaign, self.session.ledger, standing, count, most)
 
-    def fit(self, ledger: Ledger, stages: Stages) -> Survey:
-        return surveys.survey(self.session.campaign, ledger, stages)
+    def fit(self, ledger: Ledger, stages: Stages) -> Standing:
+        return strategy.assess(self.session.campaign, ledger, stages)
 
-    def wants_runs(self, survey: Survey) -> bool:
-        return surveys.next_purpose(self.session.campaign, self.session.ledger, survey) is not None
+    def wants_runs(self, standing: Standing) -> bool:
+        return standing.purpose is not None
 
     def _require_each_case_to_work(self) -> None:
         """Raise `CampaignError` if a case, that is one set of text controls, has many failed runs and no good one."""

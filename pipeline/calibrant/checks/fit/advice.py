@@ -190,11 +190,13 @@ def origin_advice(campaign: Campaign) -> str:
 
 
 def declaring_advice(campaign: Campaign) -> str:
-    """Return the sentences on how to declare that the simulator scatters."""
+    """Return the sentences on how to be rid of a simulator's scatter, or else to declare it."""
     advice = (
-        f'Add `stochastic = "numerical"` {spelling.under("simulator")} if the real system is the mean over such runs, '
+        f"If a solver causes it, tighten its tolerances or fix its steps, and run with {spelling.flag('fresh')}. "
+        f'Otherwise add `stochastic = "numerical"` {spelling.under("simulator")} if the real system is the mean over '
+        "such runs, "
         'or `stochastic = "physical"` if each experiment scatters as they do.'
     )
     if takes(campaign.method.name, Feature.NUMERICAL_SCATTER):
-        return f"{advice} The runs made so far are kept."
+        return f"{advice} The runs made so far are then kept."
     return f'{advice} That needs name = "emulator" {spelling.under("method")}.'

@@ -19,7 +19,7 @@ def _as_pair(written: Any) -> Any:
 
 
 class CampaignKeys(Section):
-    """All that a campaign file says, each section checked by itself. `calibrant.config.loading` checks them together."""
+    """All that a campaign file says, each section checked by itself. `config.loading` checks them together."""
 
     name: str | None = None
     extends: str | None = None

@@ -41,16 +41,22 @@ class Part:
 
     @classmethod
     def create(
-        cls, hyperparameters: Hyperparameters, x: Array, scores: Array, basis: Array, roughness: Array | None = None
+        cls,
+        hyperparameters: Hyperparameters,
+        x: Array,
+        scores: Array,
+        basis: Array,
+        roughness: Array | None = None,
+        smooths: bool = False,
     ) -> "Part":
         """Return the part for runs at `x` (runs, inputs), whose weights on `basis` are `scores` (runs, components).
 
-        The scores and the basis are rotated together, so that the weights become uncorrelated. With each run's
-        `roughness`, its multiple of the nugget, the runs are taken to scatter and are smoothed.
+        The scores and the basis are rotated together, so that the weights become uncorrelated. See `Kriging` for the
+        `roughness`, and for `smooths`.
         """
         unrotated = Kriging.condition(hyperparameters, x, scores, roughness)
         variances, rotation = np.linalg.eigh(unrotated.output_covariance())
-        kriging = replace(unrotated, y=scores @ rotation, smooths=roughness is not None)
+        kriging = replace(unrotated, y=scores @ rotation, smooths=smooths)
         return cls(kriging, rotation.T @ basis, np.maximum(variances, 0))
 
 
@@ -100,6 +106,10 @@ class CurveEmulator:
             errors = errors + weight_errors @ part.basis
             variance = variance + relative_variance[:, None] * column_variance
         return errors, variance
+
+    def blind_to(self, runs: Array) -> "CurveEmulator":
+        """Return an emulator whose mean is as if the runs with these indices had not been made."""
+        return replace(self, parts=tuple(replace(part, kriging=part.kriging.blind_to(runs)) for part in self.parts))
 
     def calibrated(self) -> "CurveEmulator":
         """Return the emulator widened, if need be, until its 95% intervals hold 95% of the values of left-out runs."""

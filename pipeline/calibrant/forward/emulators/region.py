@@ -36,6 +36,10 @@ class Region:
             held={held_name: value for held_name, value in self.held.items() if held_name != name},
         )
 
+    def covers(self, values: Array) -> Array:
+        """Return whether an emulator over the region may be asked at each row of `values`. A box's may be anywhere."""
+        return np.ones(len(values), dtype=bool)
+
     def to_unit(self, values: Array) -> Array:
         """Return the user's `values` (…, inputs) mapped to the unit cube. The last inputs may be left off."""
         count = values.shape[-1]
@@ -66,7 +70,7 @@ class Region:
         for setting in settings:
             controls = [setting[name] for name in control_names]
             rows.append([*placeholders, *controls])
-        return self.to_unit(np.array(rows, dtype=float))
+        return Region.to_unit(self, np.array(rows, dtype=float))
 
     def with_parameters(self, sites: Array, values: Array) -> Array:
         """Return the points of the unit cube (rows, sites, inputs) that join every row of `values` with every site.

@@ -119,7 +119,8 @@ def smoother_from(
     shapes = components.regressed_shapes(scores, curves / scale, roughness, filters) * scale
     parts = []
     for fields, group in zip(record["parts"], _groups(scores.shape[1]), strict=True):
-        parts.append(Part.create(Hyperparameters(**fields), x, scores[:, group], shapes[1:][group], roughness))
+        hyperparameters = Hyperparameters(**fields)
+        parts.append(Part.create(hyperparameters, x, scores[:, group], shapes[1:][group], roughness, smooths=True))
     return SmoothEmulator(
         shapes[0],
         tuple(parts),

@@ -16,12 +16,15 @@ from calibrant.forward.emulators.active_set import FEWEST_RUNS
 from calibrant.forward.emulators.curves import CurveEmulator, Part, component_groups, principal_components
 from calibrant.forward.emulators.fitting import fit_hyperparameters
 from calibrant.forward.emulators.kriging import Hyperparameters
+from calibrant.forward.emulators.neighbourhood import LocalRegion
+from calibrant.forward.emulators.region import Region
 from calibrant.forward.emulators.transform import OutputTransform
 from calibrant.forward.link import Link
 from calibrant.forward.marginal.errors import MarginalErrors
 from calibrant.forward.scatter.realisations import ScatterErrors
 from calibrant.hashing import digest
 from calibrant.infer.target import Target
+from calibrant.learn.emulator.local import covering_mixture
 from calibrant.learn.emulator.scatter.fitting import FittedScatter, fit_scatter, fit_smooth_emulators
 from calibrant.learn.emulator.sizes import is_fixed
 from calibrant.learn.emulator.training import CaseRuns, Training
@@ -34,7 +37,7 @@ from calibrant.store.ledger import Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 1
+VERSION = 2
 
 # An emulator is large from three times the runs of the smallest active set. Below that it could save little.
 _LARGE_RUNS = 3 * FEWEST_RUNS
@@ -68,6 +71,12 @@ class Fitted:
         return max(run_counts) >= _LARGE_RUNS
 
     @property
+    def local_region(self) -> LocalRegion | None:
+        """The neighbourhoods to which the emulators keep; None if they span the prior."""
+        region = self.forward.region
+        return region if isinstance(region, LocalRegion) else None
+
+    @property
     def unusable_runs(self) -> dict[int, str]:
         """By their rows in the ledger, why some finished runs cannot give every measured output."""
         return {row: reason for training in self.trainings for row, reason in training.left_out.items()}
@@ -75,6 +84,9 @@ class Fitted:
     def target(self, power: float = 1.0) -> Target:
         """Return the model's posterior, with the likelihood raised to `power`."""
         model = replace(self.model, power=power)
+        if self.local_region:
+            target = Target.of(model, digest(self.digest, power))
+            return replace(target, reference=covering_mixture(model.prior, self.local_region))
         return Target.of(model, digest(self.digest, power), self._starts_at_best_runs())
 
     @property
@@ -95,6 +107,14 @@ class Fitted:
         forward = replace(self.forward, links=_by_output(self.trainings, links))
         errors = self.model.errors.rebuilt(forward.data, forward)
         return replace(self, links=links, forward=forward, model=replace(self.model, forward=forward, errors=errors))
+
+    def blind_to(self, rows: Array) -> "Fitted":
+        """Return the emulators with the means that they would have without the runs in some rows of the ledger."""
+        links = []
+        for training, link in zip(self.trainings, self.links, strict=True):
+            runs = np.flatnonzero(np.isin(training.rows, rows))
+            links.append(replace(link, emulator=link.emulator.blind_to(runs)) if runs.size else link)
+        return self.with_links(links)
 
     def best_runs(self) -> Array:
         """Return the values (rows, axes) of a few runs that fit best and lie apart, with any noise at its median."""
@@ -138,7 +158,8 @@ class Fitted:
 class _KrigingOptions(NamedTuple):
     """The campaign's choices for each kriging model, with the defaults filled in."""
 
-    kernel: str
+    kernel: str | None
+    """None stands for the likelier one."""
     trend: str
     lengths: str
     """How the length scales are fitted."""
@@ -189,7 +210,7 @@ def fit(problem: Problem, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fitt
     errors = Errors(problem.prior, problem.data)
     if scatter:
         errors = ScatterErrors(forward, {case: of_case.for_new_runs() for case, of_case in scatter.items()})
-    elif not problem.stochastic and MarginalErrors.applies_to(forward):
+    elif not problem.stochastic and MarginalErrors.applies_to(forward) and not isinstance(forward.region, LocalRegion):
         errors = MarginalErrors(forward)
     model = Model(problem.prior, forward, errors, problem.data)
 
@@ -209,12 +230,14 @@ def fit_emulators(
     `may_compress`, an output whose runs span decades is emulated on a scale that suits it.
     """
     kind = problem.options.kind
-    options = _kriging_options(problem)
+    options = _kriging_options(problem, trainings[0].region)
 
     transforms = [OutputTransform()] * len(trainings)
     if may_compress and not problem.cheap_model:  # A difference from a cheap model is as likely near 0 as not.
         transforms = [
-            choose_transform(training, options.kernel, options.trend, stages, problem.stochastic)
+            choose_transform(
+                training, options.kernel or "squared-exponential", options.trend, stages, problem.stochastic
+            )
             for training in trainings
         ]
     trainings = [_compressed(*pair) for pair in zip(trainings, transforms, strict=True)]
@@ -225,7 +248,7 @@ def fit_emulators(
     tasks = []
     for training, components in zip(trainings, all_components, strict=True):
         for group in components.groups:
-            tasks.append((training.x, components.scores[:, group]))
+            tasks.append((training.x, components.scores[:, group], training.roughness()))
     training_arrays = [(training.x, training.curves, training.scale) for training in trainings]
     depends = digest(VERSION, options, training_arrays, kind)
     records = iter(stages.each("fit", depends, _fit_on_worker, options, tasks))
@@ -235,7 +258,9 @@ def fit_emulators(
         parts = []
         for group in components.groups:
             hyperparameters = Hyperparameters(**next(records))
-            parts.append(Part.create(hyperparameters, training.x, components.scores[:, group], components.basis[group]))
+            scores = components.scores[:, group]
+            basis = components.basis[group]
+            parts.append(Part.create(hyperparameters, training.x, scores, basis, training.roughness()))
         emulators.append(CurveEmulator(components.offset, tuple(parts), transform))
 
     # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
@@ -252,9 +277,13 @@ def _by_output(trainings: list[Training], links: list[Link]) -> dict[str, list[L
     return by_output
 
 
-def _kriging_options(problem: Problem) -> _KrigingOptions:
+def _kriging_options(problem: Problem, region: Region) -> _KrigingOptions:
     """Return the campaign's kernel, trend and way to fit length scales, or the default for each."""
     options = problem.options
+    if isinstance(region, LocalRegion):  # Only one neighbourhood has one slope.
+        trend = "linear" if len(region.neighbourhoods) == 1 else "constant"
+        return _KrigingOptions(options.kernel, trend, options.lengths or "likelihood")
+
     if options.trend:
         trend = options.trend
     elif problem.cheap_model:  # The cheap model takes the place of a trend.
@@ -279,10 +308,12 @@ def _components(training: Training, kind: str, trend: str) -> _Components:
     return _Components(offset, scores, basis, component_groups(kind, len(basis)))
 
 
-def _fit_on_worker(options: _KrigingOptions, task: tuple[Array, Array]) -> Record:
-    """Fit one part's hyperparameters to the runs' inputs (runs, inputs) and scores (runs, components)."""
-    x, scores = task
-    hyperparameters = fit_hyperparameters(x, scores, options.kernel, options.trend, options.lengths)
+def _fit_on_worker(options: _KrigingOptions, task: tuple[Array, Array, Array]) -> Record:
+    """Fit one part's hyperparameters to the runs' inputs (runs, inputs), scores (runs, components) and roughness."""
+    x, scores, roughness = task
+    hyperparameters = fit_hyperparameters(
+        x, scores, options.kernel, options.trend, options.lengths, roughness=roughness
+    )
     return vars(hyperparameters)
 
 

@@ -9,6 +9,8 @@ A *peak* is an optimum as the sampler's search reports it: a `centre` in the sam
 `factor` of the covariance of Laplace's approximation. With specimens it is a row of `values`, known to be another mode.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from calibrant.arrays import Array
@@ -39,6 +41,16 @@ _LONGEST_STEP = 0.5
 # A doubt is a mean over the first number of draws, and a typical misfit a median over the second. Both may be rough.
 _ERROR_DRAWS = 16
 _PRIOR_DRAWS = 64
+
+
+class OtherMode(NamedTuple):
+    """A place outside the posterior that may fit as well."""
+
+    values: Array
+    misfit: float
+    """From 0, for the misfit of the posterior's best draw, to 1 for that of a typical draw of the prior."""
+    is_on_ridge: bool
+    """Whether it is so long that it reaches the posterior, and only the ridge's bend makes it look apart."""
 
 
 class _FitJudge:
@@ -84,19 +96,13 @@ class _FitJudge:
         return np.asarray(np.sum(squares.mean(axis=1) * self.moved_values(values), axis=1))
 
 
-def find_other_modes(
-    problem: Problem, model: Model, peaks: list[Record], draws: Array, best: Array
-) -> tuple[Array, Array]:
-    """Return where other modes may lie, as rows of values, and the relative misfit of each.
-
-    That runs from 0, for the misfit of the posterior's `best` draw, to 1 for that of a typical draw of the prior.
-    `peaks` are the optima that the sampler reached, and `draws` those of the posterior, as rows.
-    """
+def find_other_modes(problem: Problem, model: Model, peaks: list[Record], draws: Array, best: Array) -> list[OtherMode]:
+    """Return where other modes may lie, given the sampler's optima and the posterior's `draws` (rows)."""
     prior = problem.prior
     posterior_points = prior.points(draws)[:, : len(prior.parameters)]
     far_peaks = [peak for peak in peaks if "values" in peak or _squared_distances(peak, posterior_points).min() > APART]
     if not far_peaks:
-        return draws[:0], np.empty(0)
+        return []
 
     rng = generator(problem.seed, "rivals")
     judge = _FitJudge(model, best, rng)
@@ -120,7 +126,22 @@ def find_other_modes(
         if neighbour is not None:
             modes[index] = neighbour
             is_kept[index] = True
-    return modes[is_kept], relative_misfits[is_kept]
+
+    found = []
+    for index in np.flatnonzero(is_kept):
+        is_on_ridge = _is_on_ridge(far_peaks[index], posterior_points)
+        found.append(OtherMode(modes[index], float(relative_misfits[index]), is_on_ridge))
+    return found
+
+
+def _is_on_ridge(peak: Record, points: Array) -> bool:
+    """Say whether some of the posterior's points (rows, parameters) lie within the peak's longest axis of it."""
+    if "factor" not in peak:
+        return False
+    parameters = slice(points.shape[1])
+    longest_sd = np.linalg.norm(peak["factor"][parameters, parameters], ord=2)
+    squared_distances = np.sum((points - peak["centre"][parameters]) ** 2, axis=1)
+    return bool(squared_distances.min() < APART * longest_sd**2)
 
 
 def _doubtful_neighbour(problem: Problem, judge: _FitJudge, peak: Record, excess: float) -> Array | None:

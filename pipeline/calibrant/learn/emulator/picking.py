@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.forward.emulators.neighbourhood import LocalRegion
 from calibrant.forward.emulators.region import Region
 from calibrant.forward.link import Link
 from calibrant.forward.scatter.smoothing import SmoothEmulator
@@ -49,6 +50,8 @@ _LONGEST_PUSH = 4.0
 # A candidate's gain is multiplied by its chance of success to this power. A higher one wastes fewer runs on failures,
 # and learns less about a posterior that lies beside them.
 _FAILURE_AVERSION = 4
+# A neighbourhood grows only by runs near its edge, so their gain is multiplied by up to this.
+_FAVOUR_AT_EDGE = 10.0
 # Under `pick = "map"`, the gain of other candidates is multiplied by this, which makes them a last resort.
 _LAST_RESORT = 1e-4
 # Expected improvement chooses among this many draws of the prior, and the posterior's.
@@ -125,7 +128,7 @@ def _pick_by_uncertainty(
 ) -> list[Inputs]:
     """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
     draws = _draws_to_serve(problem.prior, survey, purpose, rng)
-    aims_at_map = problem.options.pick == "map" and purpose != PROBE and not len(survey.modes_to_visit)
+    aims_at_map = problem.options.pick == "map" and purpose != PROBE and not survey.modes_to_visit
     map_values = survey.best if aims_at_map else None
 
     cases = _emulators_by_case(survey.fitted)
@@ -152,11 +155,14 @@ def _pick_by_uncertainty(
 
 def _draws_to_serve(prior: Prior, survey: Survey, purpose: str, rng: np.random.Generator) -> Array:
     """Return rows of values at which the emulators should be good: the posterior's or broad ones, and other modes."""
+    if survey.fitted.local_region:  # Its draws reach far out already, and a push would leave a thin ridge.
+        return survey.values
+
     specimens = prior.specimens
     draws = survey.broad if purpose == PROBE else survey.values
     draws = np.vstack([_pushed_outwards(prior, draws, _PUSH, rng), with_new_specimens(specimens, draws, rng)])
 
-    modes = survey.modes_to_visit
+    modes = np.array([mode.values for mode in survey.modes_to_visit])
     if len(modes):  # A tenth of the attention is plenty: the emulators' variance is far larger there.
         # Where one specimen of many has another mode, its own experiments alone would seldom be picked.
         modes = np.vstack([modes, specimens.all_alike(modes[:, : len(prior.axes)])])
@@ -228,6 +234,8 @@ def _acquisition(
         candidates = np.vstack([at_map, candidates])
         favour = np.append(np.ones(len(at_map)), _LAST_RESORT * favour)
     favour = favour * emulators.chances_of_success(candidates) ** _FAILURE_AVERSION
+    if isinstance(emulators.region, LocalRegion):
+        favour *= _FAVOUR_AT_EDGE ** emulators.region.remoteness(emulators.region.from_unit(candidates))
 
     criteria = []
     for training, link in zip(emulators.trainings, emulators.links, strict=True):

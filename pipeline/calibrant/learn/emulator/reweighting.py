@@ -12,7 +12,6 @@ from calibrant.arrays import Array
 from calibrant.forward.scatter.realisations import ScatterErrors
 from calibrant.infer.specimens.by_experiment import ByExperiment
 from calibrant.learn.emulator.fitting import Fitted
-from calibrant.learn.emulator.scatter.fitting import as_smooth
 from calibrant.learn.response import jackknife_groups, moves_of_means, spread_of_jackknife
 from calibrant.model.errors.errors import Errors
 from calibrant.model.forward import Outputs
@@ -92,12 +91,7 @@ class Reweighting:
 
 def _without_runs(fitted: Fitted, rows: Array) -> Model:
     """Return the model without the runs in some rows of the ledger, with the same hyperparameters."""
-    links = []
-    for training, link in zip(fitted.trainings, fitted.links, strict=True):
-        runs = np.flatnonzero(np.isin(training.rows, rows))
-        links.append(replace(link, emulator=as_smooth(link.emulator).blind_to(runs)) if runs.size else link)
-
-    blind = fitted.with_links(links)
+    blind = fitted.blind_to(rows)
     if not fitted.scatter:
         return blind.model
     scatter = {case: of_case.for_new_runs(rows) for case, of_case in fitted.scatter.items()}

@@ -11,11 +11,13 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.hashing import generator
 from calibrant.learn.emulator.fitting import Fitted, fit
+from calibrant.learn.emulator.jackknife import Jackknife
 from calibrant.learn.emulator.linearisation import Linearisation
 from calibrant.learn.emulator.reweighting import Reweighting
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.training import CaseRuns
 from calibrant.learn.problem import Problem
+from calibrant.learn.response import jackknife_groups
 from calibrant.learn.rounds import TooFewRuns, latest_picks
 from calibrant.model.data.measurements import Case
 from calibrant.store.ledger import BATCH, PICK, PURPOSE, Ledger
@@ -42,12 +44,14 @@ class Limits(NamedTuple):
     visibly change."""
 
 
-def limits_of(problem: Problem) -> Limits:
+def limits_of(problem: Problem, fitted: Fitted) -> Limits:
     """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so its are wider."""
     if problem.stochastic:
         return Limits(stop=0.1, probe=0.4, warn=0.35)
     if problem.prior.populations:  # The shift is then the largest of many.
         return Limits(stop=0.08, probe=0.2, warn=0.25)
+    if fitted.local_region:
+        return Limits(stop=0.1, probe=0.15, warn=0.3)
     return Limits(stop=0.05, probe=0.15, warn=0.2)
 
 
@@ -93,6 +97,18 @@ def estimate_shift(
             shift_without_nearest = Linearisation(without_nearest, around).expected_shift(rng)
             shift = np.maximum(shift, shift_without_nearest / _WITHOUT_NEAREST_DIVISOR)
     return ShiftEstimate(shift, surprise=None, moved=None)
+
+
+def estimate_local_shift(problem: Problem, ledger: Ledger, fitted: Fitted, draws: Array, power: float) -> ShiftEstimate:
+    """Estimate each parameter's shift under local emulators, at draws with the likelihood raised to `power`."""
+    jackknife = Jackknife(fitted, draws, power)
+    rows = np.unique(np.concatenate([training.rows for training in fitted.trainings]))
+    groups = jackknife_groups(len(rows), generator(problem.seed, "shift"))
+    shift = jackknife.shift([rows[group] for group in groups])
+
+    latest_picks = rows[ledger[PURPOSE][rows] == PICK][-emulator_sizes(problem).batch :]
+    moved = float(jackknife.move_without(latest_picks).max()) if latest_picks.size else None
+    return ShiftEstimate(shift, surprise=None, moved=moved)
 
 
 def _surprise(earlier: Fitted, later: Fitted) -> float:

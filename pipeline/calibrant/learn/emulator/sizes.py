@@ -8,6 +8,7 @@ from calibrant.learn.design.regions import region_of
 from calibrant.learn.emulator.training import fewest_runs
 from calibrant.learn.problem import Problem
 from calibrant.learn.rounds import Sizes, require_emulable
+from calibrant.learn.search.evaluations import search_settings
 
 # An emulator's inputs beyond the tenth count for a quarter in the first design and in a round. No design that can be
 # afforded fills so many dimensions, and a run at the posterior teaches far more than one in a corner of the prior.
@@ -20,6 +21,8 @@ _ROUNDS_IN_BUDGET_FOR_SCATTER = 10
 # Specimens spread over a population, which is far wider than one posterior.
 _BUDGET_FACTOR_FOR_SPECIMENS = 2
 _ROUNDS_IN_BUDGET_FOR_SPECIMENS = 12
+# For one emulator. A fit costs the cube of the runs, and beyond this each round takes minutes.
+_LARGEST_DEFAULT_BUDGET = 1500
 
 
 def emulator_sizes(problem: Problem, imported: int = 0) -> Sizes:
@@ -44,17 +47,27 @@ def emulator_sizes(problem: Problem, imported: int = 0) -> Sizes:
         batch = options.batch or max(len(regions), budget // 10)
         return Sizes(initial, batch, budget).filling(problem.slots, problem)
 
+    # What the budget holds beyond this is for a search, and leaves the other sizes as they are.
+    usual_budget = min(budget, options.runs_per_input * input_count) if may_search(problem) else budget
     share = sum(_weighted_input_count(region) for region in regions) / input_count
     # A larger first design is likelier to see every mode, and leaves fewer runs for the posterior.
-    default_initial = max(round(4 * share * input_count), fewest + 3, round(share * budget) // 5)
+    default_initial = max(round(4 * share * input_count), fewest + 3, round(share * usual_budget) // 5)
     design_size = max(options.initial or default_initial, fewest)
     still_to_run = max(design_size - imported, 0)
     # Larger batches take fewer rounds and keep more workers busy, but each pick knows fewer results.
     rounds = _ROUNDS_IN_BUDGET_FOR_SCATTER if problem.stochastic else _ROUNDS_IN_BUDGET
     if problem.prior.populations:
         rounds = _ROUNDS_IN_BUDGET_FOR_SPECIMENS
-    batch = options.batch or max(4, round(share * budget) // rounds)
+    batch = options.batch or max(4, round(share * usual_budget) // rounds)
     return Sizes(min(still_to_run, budget), batch, budget).filling(problem.slots, problem)
+
+
+def may_search(problem: Problem) -> bool:
+    """Say whether least squares on single runs can lead to the posterior, and the posterior is all that is wanted."""
+    options = problem.options
+    if problem.stochastic or problem.prior.populations or not problem.simulator.exists:
+        return False
+    return options.searches and options.pick != "expected-improvement"
 
 
 def is_fixed(problem: Problem) -> bool:
@@ -83,4 +96,8 @@ def _budget(problem: Problem, input_count: int) -> int:
         runs_per_input *= _BUDGET_FACTOR_FOR_SCATTER
     elif problem.prior.populations:
         runs_per_input *= _BUDGET_FACTOR_FOR_SPECIMENS
-    return max(runs_per_input * input_count, 2 * (options.initial or 0))
+    budget = runs_per_input * input_count
+    if may_search(problem):
+        budget += runs_per_input * len(problem.prior.parameters) * len(search_settings(problem))
+        budget = min(budget, _LARGEST_DEFAULT_BUDGET * len(problem.cases))
+    return max(budget, 2 * (options.initial or 0))

@@ -16,11 +16,12 @@ from calibrant.infer.goodness_of_fit import may_be_wrong_mode
 from calibrant.infer.job import Job, Settings
 from calibrant.infer.posterior import explore
 from calibrant.infer.target import Target
+from calibrant.infer.tmcmc import temper
 from calibrant.learn.emulator.active_set import on_active_sets
-from calibrant.learn.emulator.fitting import Fitted, fit_to_ledger
+from calibrant.learn.emulator.fitting import Fitted
 from calibrant.learn.emulator.misspecification import explains_misfit
-from calibrant.learn.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, find_other_modes
-from calibrant.learn.emulator.shift import CLEAR_SHIFT, Limits, estimate_shift, limits_of
+from calibrant.learn.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, OtherMode, find_other_modes
+from calibrant.learn.emulator.shift import CLEAR_SHIFT, Limits, estimate_local_shift, estimate_shift, limits_of
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.specimens import explore_specimens
 from calibrant.learn.problem import Problem
@@ -29,7 +30,7 @@ from calibrant.store.ledger import PICK, PROBE, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 1
+VERSION = 2
 
 # Where the emulator's error dominates, its Gaussian model claims about this many times the information that it has:
 # real errors resemble a change of the parameters more than it allows. The value was set for coverage on the pendulum.
@@ -39,12 +40,15 @@ _STOP_MOVED = 0.4
 # Below this shift, the draws of the emulators' mean are wide enough to pick from, which saves exploring again.
 _WIDENING_SHIFT = 0.7
 # The emulators and the fit are judged at this many draws. More would steady the shift, but each needs its slopes.
-_JUDGED_DRAWS = 128
+JUDGED_DRAWS = 128
 _REWEIGHTED_DRAWS = 256
+_JACKKNIFE_DRAWS = 800
 # An active set passes if weighing either posterior's draws towards the other keeps this share of their effective
 # size. Each try explores the posterior anew, so after a few it is better to sample through all the runs.
 _SAME_POSTERIOR = 0.8
 _ACTIVE_SET_TRIES = 4
+# The rounds stop only if less than this share of the draws lies outside the neighbourhoods.
+_STOP_OUTSIDE = 0.01
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,9 @@ class Survey:
     """The draw with the highest posterior density."""
     broad: Array
     """Draws of the prior, and from a third of the way to that posterior."""
-    modes_to_visit: Array
-    """The values, as rows, of optima elsewhere that deserve a run."""
-    close_modes: Array
+    modes_to_visit: list[OtherMode]
+    """Optima elsewhere that deserve a run."""
+    close_modes: list[OtherMode]
     """Those of them that fit nearly as well as the posterior does."""
     shift: Array
     """For each parameter, how far the emulators' error may move its mean, in exact sds; surprise included."""
@@ -71,6 +75,14 @@ class Survey:
     may_be_wrong_mode: bool
     """Whether the residuals contradict the errors in a way that a better fit elsewhere might mend."""
     limits: Limits
+    is_cut_short: bool = False
+    """Whether the search for the posterior was still descending when it had to stop."""
+
+    @property
+    def share_outside(self) -> float:
+        """The share of the draws that have left the neighbourhoods of local emulators."""
+        region = self.fitted.local_region
+        return float(np.mean(region.remoteness(self.values) > 1)) if region else 0.0
 
     @property
     def power(self) -> float:
@@ -79,6 +91,8 @@ class Survey:
         For the largest shift s, it is 1 / (1 + (_OVERCONFIDENCE − 1) s⁴ / (1 + s⁴)). A likelihood of the
         emulators' mean knows nothing of their error, so its power is 1 / (1 + s²), which adds that error's variance.
         """
+        if self.shift.max() < self.limits.stop:
+            return 1.0
         if self.fitted.is_through_mean:
             return _widening_power(self.shift)
         error_share = 1 - 1 / (1 + float(self.shift.max()) ** 4)
@@ -87,14 +101,15 @@ class Survey:
     @property
     def is_clear(self) -> bool:
         """Whether the emulators' error moves no parameter by a whole sd, so that the fit can be judged."""
-        return bool(self.shift.max() < CLEAR_SHIFT)
+        return bool(self.shift.max() < CLEAR_SHIFT) and not self.is_cut_short
 
     @property
     def is_settled(self) -> bool:
         """Whether more runs would not change the answer, the last picks bore that out, and no other mode waits."""
         has_stood_still = self.moved is not None and self.moved < _STOP_MOVED
         is_precise = bool(self.shift.max() < self.limits.stop)
-        return has_stood_still and is_precise and not len(self.modes_to_visit)
+        is_inside = self.share_outside < _STOP_OUTSIDE
+        return has_stood_still and is_precise and is_inside and not self.modes_to_visit
 
 
 class _Exploration(NamedTuple):
@@ -107,30 +122,30 @@ class _Exploration(NamedTuple):
     """The optima that the sampler's search for modes reached."""
 
 
-def survey(problem: Problem, ledger: Ledger, stages: Stages) -> Survey:
-    """Fit the emulators to all the runs, draw roughly from the posterior through them, and judge them there.
-
-    Raises `TooFewRuns` if an emulator cannot be fitted.
-    """
-    fitted = fit_to_ledger(problem, ledger, stages)
+def survey(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> Survey:
+    """Draw roughly from the posterior through some emulators of a ledger's runs, and judge them there."""
     fitted, exploration = _explore_soundly(problem, fitted, stages)
 
     is_reweighted = problem.stochastic or problem.prior.populations
-    judged_draws = exploration.values[: _REWEIGHTED_DRAWS if is_reweighted else _JUDGED_DRAWS]
-    estimate = estimate_shift(problem, ledger, fitted, judged_draws, exploration.best, stages)
+    judged_draws = exploration.values[: _REWEIGHTED_DRAWS if is_reweighted else JUDGED_DRAWS]
+    if fitted.local_region:
+        draws = exploration.values[:_JACKKNIFE_DRAWS]
+        estimate = estimate_local_shift(problem, ledger, fitted, draws, _flattening_power(problem))
+    else:
+        estimate = estimate_shift(problem, ledger, fitted, judged_draws, exploration.best, stages)
 
     # While the posterior itself is in doubt, neither its fit nor other modes mean much.
     is_clear = estimate.shift.max() < CLEAR_SHIFT
     peaks = exploration.peaks if is_clear else []
     is_doubtful = bool(is_clear) and may_be_wrong_mode(fitted.model, judged_draws)
-    modes, mode_misfits = find_other_modes(problem, fitted.model, peaks, exploration.values, exploration.best)
-    has_runs_to_spare = estimate.shift.max() < limits_of(problem).stop
+    modes = find_other_modes(problem, fitted.model, peaks, exploration.values, exploration.best)
+    has_runs_to_spare = estimate.shift.max() < limits_of(problem, fitted).stop
     worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
 
     values = exploration.values
     if fitted.is_through_mean:
         fitted = fitted.through_mean(anchor=exploration.best)
-        if estimate.shift.max() > _WIDENING_SHIFT:
+        if estimate.shift.max() > _WIDENING_SHIFT and not fitted.local_region:
             values = _explore(problem, fitted, stages, _widening_power(estimate.shift)).values
 
     return Survey(
@@ -138,13 +153,13 @@ def survey(problem: Problem, ledger: Ledger, stages: Stages) -> Survey:
         values=values,
         best=exploration.best,
         broad=exploration.broad,
-        modes_to_visit=modes[mode_misfits < worst_misfit_to_visit],
-        close_modes=modes[mode_misfits < CLOSE_MISFIT],
+        modes_to_visit=[mode for mode in modes if mode.misfit < worst_misfit_to_visit],
+        close_modes=[mode for mode in modes if mode.misfit < CLOSE_MISFIT],
         shift=estimate.shift,
         surprise=estimate.surprise,
         moved=estimate.moved,
         may_be_wrong_mode=is_doubtful,
-        limits=limits_of(problem),
+        limits=limits_of(problem, fitted),
     )
 
 
@@ -170,7 +185,7 @@ def final_target(problem: Problem, survey: Survey, stages: Stages) -> Target:
     """
     whole_target = survey.fitted.target(survey.power)
     # Where runs scatter every one of them matters, and specimens lie all over them.
-    if not survey.fitted.is_large or problem.stochastic or problem.prior.populations:
+    if not survey.fitted.is_large or problem.stochastic or problem.prior.populations or survey.fitted.local_region:
         return whole_target
 
     near = survey.values
@@ -203,11 +218,17 @@ def _explore_soundly(problem: Problem, fitted: Fitted, stages: Stages) -> tuple[
     """
     if not fitted.is_through_mean:
         exploration = _explore(problem, fitted, stages, power=1.0)
-        if not explains_misfit(fitted, exploration.values[:_JUDGED_DRAWS], exploration.best):
+        if not explains_misfit(fitted, exploration.values[:JUDGED_DRAWS], exploration.best):
             return fitted, exploration
 
     of_mean = fitted.through_mean()
-    return of_mean, _explore(problem, of_mean, stages, power=1.0)
+    power = _flattening_power(problem) if fitted.local_region else 1.0
+    return of_mean, _explore(problem, of_mean, stages, power)
+
+
+def _flattening_power(problem: Problem) -> float:
+    """Return the power under which local emulators' draws reach about one sd further out, to learn the tails."""
+    return float(1 - 1 / np.sqrt(len(problem.prior.parameters) + 5))
 
 
 def _widening_power(shift: Array) -> float:
@@ -236,7 +257,8 @@ def _explore_on_worker(target: Target, task: tuple[Settings, int]) -> Record:
     if prior.populations:
         return explore_specimens(target, seed)
 
-    tempered = explore(Job(target, settings, seed))
+    job = Job(target, settings, seed)
+    tempered = temper(job) if target.reference else explore(job)
 
     values = prior.values(tempered.walkers.points)
     log_posterior = prior.log_density(values) + tempered.walkers.log_likelihood

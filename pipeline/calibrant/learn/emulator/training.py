@@ -13,6 +13,7 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
+from calibrant.forward.emulators.neighbourhood import LocalRegion
 from calibrant.forward.emulators.region import Region
 from calibrant.forward.emulators.transform import OutputTransform
 from calibrant.learn.design.selection import Selection, compatible_runs, runs_spent
@@ -67,6 +68,18 @@ class Training:
         if transform.is_of_shares:
             sizes = np.minimum(sizes, 1 - np.minimum(self.scale, 0.5))
         return np.asarray(self.scale / transform.slope(transform.compress(sizes)))
+
+    def roughness(self) -> Array:
+        """Return each run's multiple of the nugget.
+
+        In a posterior's neighbourhood it grows fast with the run's distance from the typical curve, so that a pole
+        or an overflow beside the posterior cannot spoil the emulator on it.
+        """
+        if not isinstance(self.region, LocalRegion):
+            return np.ones(len(self.x))
+        distances = np.hypot.reduce(np.abs(self.curves - np.median(self.curves, axis=0)) / self.scale, axis=1)
+        typical = np.median(distances) or distances.max() or 1.0
+        return np.asarray(1 + np.minimum(distances / typical, 1e10) ** 4)
 
     @property
     def is_enough(self) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calibrant.arrays import Array
 from calibrant.checks.noisy_simulator import LINE_POINTS, along_line, noise_sds, noisy_simulator
 from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import generator
@@ -14,12 +15,27 @@ from calibrant.store.stages import Stages
 # The steps along the lines, in sds of the prior. Short ones show randomness at the least cost in curvature, and a
 # simulator that remeshes may be smooth over all but the longest.
 _STEPS = (1e-7, 1e-4, 1e-3, 1e-2)
+_PRIOR_DRAWS = 32
 
 
-def roughness_warnings(problem: Problem, target: Target, posterior: Posterior, stages: Stages) -> list[ResultWarning]:
-    """Warn `noisy-simulator` if the outputs scatter along a line through one of the posterior's draws."""
+def roughness_in_prior(problem: Problem, target: Target, stages: Stages) -> list[ResultWarning]:
+    """Warn `noisy-simulator` if the outputs scatter near the middle of the prior. That is known before any sampling."""
     prior = problem.prior
-    draw = prior.specimens.of_experiments(posterior.values[0, 0])[0]
+    points = prior.draw(_PRIOR_DRAWS, generator(problem.seed, "line"))
+    middle = points[np.sum((points - np.median(points, axis=0)) ** 2, axis=1).argmin()]
+    return _roughness(problem, target, prior.values(middle), stages)
+
+
+def roughness_in_posterior(
+    problem: Problem, target: Target, posterior: Posterior, stages: Stages
+) -> list[ResultWarning]:
+    """Warn `noisy-simulator` if the outputs scatter at one of the posterior's draws."""
+    return _roughness(problem, target, problem.prior.specimens.of_experiments(posterior.values[0, 0])[0], stages)
+
+
+def _roughness(problem: Problem, target: Target, draw: Array, stages: Stages) -> list[ResultWarning]:
+    """Warn `noisy-simulator` if the outputs scatter along a line through one row of values."""
+    prior = problem.prior
     direction = generator(problem.seed, "line").choice([-1.0, 1.0], len(prior.axes))
 
     lines = []

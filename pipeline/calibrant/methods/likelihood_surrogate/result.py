@@ -9,7 +9,7 @@ from scipy import optimize
 
 from calibrant.arrays import Array
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
-from calibrant.checks.noisy_simulator import noise_sds
+from calibrant.checks.noisy_simulator import MakeRuns, noise_sds
 from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.diagnostics import Diagnostics
@@ -33,7 +33,9 @@ from calibrant.store.results import Group, Variable
 _MOST_STORED_DRAWS = 2000
 
 
-def conclude(campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled) -> Calibration:
+def conclude(
+    campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Posterior, pooled: Pooled, make_runs: MakeRuns
+) -> Calibration:
     """Return the calibration to publish, with the posterior that the campaign asks for.
 
     That is either `of_mean`, through the surrogate's mean, or the one `pooled` over its random trajectories.
@@ -54,7 +56,7 @@ def conclude(campaign: Campaign, ledger: Ledger, survey: Survey, of_mean: Poster
     warnings = surrogate_warnings(campaign, survey, pooled.variance_share, draws)
     draws_with_noise = spread_draws(with_noise.values, 1000)
     if not survey.is_settled:
-        warnings = undeclared_in_sets(stored_sets, ledger, draws_with_noise) + warnings
+        warnings = undeclared_in_sets(stored_sets, ledger, draws_with_noise, make_runs) + warnings
     # Beside another warning, a poor fit may be the surrogate's fault. With a discrepancy, `publish` judges the fit.
     if not warnings and not campaign.data.has_discrepancy:
         warnings = poor_fit(describe_misfit(campaign, campaign.data.compared(predicted), predictive))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
-from calibrant.checks.noisy_simulator import among_close_runs, noise_sds, noisy_simulator
+from calibrant.checks.noisy_simulator import MakeRuns, among_near_runs, noise_sds, noisy_if_confirmed
 from calibrant.checks.warning import ResultWarning
 from calibrant.learn.design.nearness import nearest_first
 from calibrant.learn.design.regions import parameter_region
@@ -59,7 +59,9 @@ def scatter_report(meaning: str, all_sizes: Iterable[Sizes]) -> tuple[dict[str, 
     return {"meaning": meaning, "outputs": summary}, group
 
 
-def undeclared_in_sets(stored_sets: StoredSets, ledger: Ledger, draws: Array) -> list[ResultWarning]:
+def undeclared_in_sets(
+    stored_sets: StoredSets, ledger: Ledger, draws: Array, make_runs: MakeRuns
+) -> list[ResultWarning]:
     """Warn `noisy-simulator` if the parameter sets nearest to the posterior's `draws` (rows) scatter."""
     campaign = stored_sets.problem
     if campaign.stochastic:
@@ -75,5 +77,5 @@ def undeclared_in_sets(stored_sets: StoredSets, ledger: Ledger, draws: Array) ->
     sds: Mapping[str, Array] = noise_sds(campaign, np.median(draws, axis=0))
     findings = []
     for name, curves in simulated.items():
-        findings += among_close_runs(name, region, all_x[whole][is_usable], curves[is_usable] / sds[name], draws)
-    return noisy_simulator(campaign, findings)
+        findings += among_near_runs(name, region, all_x[whole][is_usable], curves[is_usable] / sds[name], draws)
+    return noisy_if_confirmed(campaign, ledger, findings, draws, make_runs)

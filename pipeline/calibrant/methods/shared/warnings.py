@@ -35,7 +35,8 @@ def all_warnings(campaign: Campaign, store: Store, calibration: Calibration, jud
         warnings += _scatter_between_repeats(campaign, store, calibration)
         is_noisy = bool(warnings)
 
-    warnings += not_converged(campaign, calibration.posterior)
+    is_in_doubt = is_noisy or any(warning.code == "emulator-error" for warning in calibration.warnings)
+    warnings += not_converged(campaign, calibration.posterior, is_in_doubt)
     if judge_fit and not is_noisy:
         warnings += _poor_fit(campaign, calibration)
     warnings += _interpolated_runs(campaign, store, calibration)

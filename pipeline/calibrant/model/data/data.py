@@ -1,6 +1,6 @@
 """The data of a model: the experiments, and each output with its measurements."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -80,8 +80,8 @@ class Data:
             return experiment.coordinates
         return self.grids[case_of(experiment.controls)]
 
-    def without(self, experiment: int) -> "Data":
-        """Return the data without one experiment's measurements.
+    def without(self, experiment: int | Sequence[int]) -> "Data":
+        """Return the data without the measurements of one experiment, or of several.
 
         The experiment stays in the list, so that the others keep their numbers. Outputs with identified errors stay
         whole, and the experiment is taken out of the coefficients that stand in for them.
@@ -118,9 +118,9 @@ def compared_without(
     return remaining, kept
 
 
-def _measured_without(measured: Measured | None, experiment: int) -> Measured | None:
-    """Return an output's measurements without those of one experiment, or None if none are left."""
+def _measured_without(measured: Measured | None, experiment: int | Sequence[int]) -> Measured | None:
+    """Return an output's measurements without those of some experiments, or None if none are left."""
     if measured is None:
         return None
-    kept = np.flatnonzero(measured.experiment != experiment)
+    kept = np.flatnonzero(~np.isin(measured.experiment, experiment))
     return selection(measured, kept) if kept.size else None

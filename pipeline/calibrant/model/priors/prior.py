@@ -251,6 +251,24 @@ class Prior:
         return mean, root
 
     @cached_property
+    def keeps_sign(self) -> Array:
+        """Whether each axis's prior lies on one side of 0."""
+        return np.array([axis.prior.lower >= 0 or axis.prior.upper <= 0 for axis in self.axes])
+
+    def slopes(self, point: Array) -> Array:
+        """Return each value's derivative by its coordinate in the sampler, at one point."""
+        log_slopes = [axis.value(coordinate)[1] for axis, coordinate in zip(self.axes, point, strict=True)]
+        return np.asarray(np.exp(log_slopes))
+
+    @cached_property
+    def pull(self) -> Array:
+        """The root of `normal_likeness` for least squares, in which a flat prior that stands alone does not pull."""
+        _, root = self.normal_likeness
+        is_alone = np.count_nonzero(root.T @ root, axis=0) == 1
+        is_flat = np.array([axis.prior.is_flat for axis in self.axes[: len(self.parameters)]])
+        return np.where(is_alone & is_flat, 0.0, root)
+
+    @cached_property
     def _dependent_columns(self) -> list[list[int]]:
         """The indices of the axes in each dependence."""
         return [[self.names.index(name) for name in dependence.names] for dependence in self.dependences]

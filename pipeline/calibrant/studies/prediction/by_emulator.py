@@ -22,8 +22,11 @@ from calibrant.hashing import generator
 from calibrant.learn.design.selection import compatible_runs
 from calibrant.learn.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.learn.emulator.fitting import fit_emulators
+from calibrant.learn.emulator.local import runs_around
 from calibrant.learn.emulator.scatter.fitting import fit_scatter
+from calibrant.learn.emulator.sizes import may_search
 from calibrant.learn.emulator.training import CaseRuns, Training, fewest_runs
+from calibrant.learn.search.search import neighbourhoods_found
 from calibrant.learn.stages import stored_stages
 from calibrant.model.data.measurements import Case, Output, case_of, describe_inputs
 from calibrant.store.ledger import STATUS, Ledger
@@ -77,10 +80,12 @@ def emulator_drawer(campaign: Campaign, points: Points, store: Store) -> Drawer:
 
     Raises `InputError` if a point lies outside what was simulated. Nothing is written to the store.
     """
+    ledger = store.ledger
+    neighbourhoods = neighbourhoods_found(campaign, ledger) if may_search(campaign) else ()
+
     # A prediction is of the signal itself, and not of its spectrum.
     outputs = tuple(replace(output, spectrum=None) for output in campaign.data.outputs)
     campaign = replace(campaign, data=replace(campaign.data, outputs=outputs))
-    ledger = store.ledger
     stages = stored_stages(store.layout, writable=False)
 
     settings_by_case: dict[Case, list[Setting]] = {}
@@ -90,7 +95,8 @@ def emulator_drawer(campaign: Campaign, points: Points, store: Store) -> Drawer:
     emulated = {}
     for case, settings in settings_by_case.items():
         _require_known_case(campaign, case, settings[0])
-        runs = CaseRuns.read(campaign, ledger, case)
+        draws = np.vstack([setting.values for setting in settings])
+        runs = runs_around(CaseRuns.read(campaign, ledger, case), neighbourhoods, draws)
         for setting in settings:
             _require_within_runs(campaign, runs, setting)
 

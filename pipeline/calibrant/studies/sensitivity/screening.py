@@ -16,7 +16,7 @@ from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Control, Output, case_of
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.store.columns import Column
-from calibrant.store.ledger import AIMED_PURPOSES, PURPOSE, SCREENING, STATUS, TABLE, Ledger
+from calibrant.store.ledger import AIMED_PURPOSES, PURPOSE, SCREENING, SEARCH, STATUS, TABLE, Ledger
 from calibrant.studies.sensitivity.indices import hsic
 
 FEWEST_RUNS = 10
@@ -41,14 +41,15 @@ def comparable_groups(problem: Problem, ledger: Ledger) -> list[Array]:
     """Return groups of finished rows that can be compared with each other, or none if there are too few.
 
     They are grouped by setting where settings repeat often enough, and else by case. Runs that crowd at the posterior
-    say little of the prior, so they count only where the others are few.
+    say little of the prior, so they count only where the others are few, and never after a search.
     """
     is_usable = ledger[STATUS] == "done"
     for name in [*problem.prior.parameters, *problem.prior.fixed]:
         is_usable &= np.isfinite(ledger[Column("input", name, "number")])
     text_controls = [control for control in problem.data.controls if control.is_text]
 
-    for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *AIMED_PURPOSES], FEWEST_RUNS)):
+    aimed = [] if (ledger[PURPOSE] == SEARCH).any() else AIMED_PURPOSES
+    for purposes, fewest_in_all in ((_SPREAD, _PLENTY), ([*_SPREAD, *aimed], FEWEST_RUNS)):
         has_purpose = np.isin(ledger[PURPOSE], np.array(purposes, dtype=ledger[PURPOSE].dtype))
         rows = np.flatnonzero(is_usable & has_purpose)
         for controls in (problem.data.controls, text_controls):

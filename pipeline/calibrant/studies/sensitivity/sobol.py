@@ -11,8 +11,9 @@ from calibrant.learn.design.plan import settings_of
 from calibrant.learn.emulator.fitting import fit_emulators
 from calibrant.learn.emulator.training import CaseRuns, Training
 from calibrant.learn.problem import Problem
+from calibrant.learn.search.search import has_begun
 from calibrant.model.data.measurements import Output, case_of
-from calibrant.store.ledger import Ledger
+from calibrant.store.ledger import AIMED_PURPOSES, PURPOSE, Ledger
 from calibrant.store.stages import Stages
 from calibrant.studies.sensitivity.indices import sobol_parts
 from calibrant.studies.sensitivity.screening import MOST_GROUPS
@@ -30,6 +31,9 @@ def sobol_variances(problem: Problem, ledger: Ledger, stages: Stages) -> Iterato
 
     cases = thinned(list(problem.cases), MOST_GROUPS)
     runs_of_cases = [CaseRuns.read(problem, ledger, case, screened=True) for case in cases]
+    if has_begun(problem, ledger):  # Runs that crowd in a speck of the prior would vouch for the emulators everywhere.
+        is_spread = ~np.isin(ledger[PURPOSE], AIMED_PURPOSES)
+        runs_of_cases = [runs.only(is_spread[runs.done.rows]) for runs in runs_of_cases]
     for output in problem.data.outputs:
         if output.spectrum:
             continue

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from calibrant.arrays import Array
+from calibrant.checks.noisy_simulator import MakeRuns
 from calibrant.config.campaign import Campaign
 from calibrant.forward.emulators.curves import CurveEmulator
 from calibrant.hashing import generator
@@ -28,14 +29,20 @@ from calibrant.store.store import Store
 
 
 def conclude(
-    campaign: Campaign, store: Store, survey: Survey, posterior: Posterior, simulated: Outputs, judge_fit: bool = True
+    campaign: Campaign,
+    store: Store,
+    survey: Survey,
+    posterior: Posterior,
+    simulated: Outputs,
+    make_runs: MakeRuns,
+    judge_fit: bool = True,
 ) -> Calibration:
     """Return the calibration, with the method's warnings, its figures for the summary and its check of the emulators.
 
     `simulated` holds each measured output at the predictive's draws, as (rows, measured values). `judge_fit` asks
     for the warning `poor-fit`.
     """
-    warnings = emulator_warnings(campaign, store.ledger, survey, posterior.values, judge_fit)
+    warnings = emulator_warnings(campaign, store.ledger, survey, posterior.values, make_runs, judge_fit)
     details = {"emulator": _details(campaign, store.ledger, survey)}
     groups = {"leave_one_out": _leave_one_out(survey.fitted)}
     if campaign.stochastic:
@@ -77,6 +84,7 @@ def _details(campaign: Campaign, ledger: Ledger, survey: Survey) -> dict[str, An
         "variance_share": {name: shift**2 / (1 + shift**2) for name, shift in shifts.items()},
         "surprise": survey.surprise,
         "power": survey.power,
+        "searched": survey.fitted.local_region is not None,
     }
     anchor = survey.fitted.model.anchor
     if anchor is not None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.checks.noisy_simulator import among_close_runs, noise_sds, noisy_simulator
+from calibrant.checks.noisy_simulator import MakeRuns, among_near_runs, noise_sds, noisy_if_confirmed
 from calibrant.checks.scatter_shape import scatter_not_normal
 from calibrant.checks.warning import ResultWarning
 from calibrant.forward.link import Link
@@ -17,6 +17,7 @@ from calibrant.learn.emulator.training import Training
 from calibrant.learn.problem import Problem
 from calibrant.methods.shared.scatter import NEAR_RUNS, Sizes
 from calibrant.model.data.identified import Coefficients
+from calibrant.store.ledger import Ledger
 
 # Scatter that leaves a smaller shift than this does no harm, and is not looked for.
 _HARMLESS_SHIFT = 0.15
@@ -25,7 +26,7 @@ _JUDGED_DRAWS = 100
 _ROUGH_SHARE = 0.1
 
 
-def scatter_warnings(problem: Problem, survey: Survey) -> list[ResultWarning]:
+def scatter_warnings(problem: Problem, ledger: Ledger, survey: Survey, make_runs: MakeRuns) -> list[ResultWarning]:
     """Warn of scatter that is not declared, is declared but missing, or is physical and far from normal."""
     ignored = _seed_ignored(problem, survey)
     if ignored:
@@ -43,8 +44,8 @@ def scatter_warnings(problem: Problem, survey: Survey) -> list[ResultWarning]:
     findings = []
     for training, _, noise in _with_noise(problem, survey):
         in_noise = training.curves / noise
-        findings += among_close_runs(training.output.name, training.region, training.x, in_noise, survey.values)
-    return noisy_simulator(problem, findings)
+        findings += among_near_runs(training.output.name, training.region, training.x, in_noise, survey.values)
+    return noisy_if_confirmed(problem, ledger, findings, survey.values, make_runs)
 
 
 def _seed_ignored(problem: Problem, survey: Survey) -> list[ResultWarning]:

@@ -6,13 +6,15 @@ from calibrant.arrays import Array
 from calibrant.checks.extrapolation import beyond_the_runs
 from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.checks.fit.residuals import misfit_of_model, poor_fit
+from calibrant.checks.noisy_simulator import MakeRuns
 from calibrant.checks.warning import ResultWarning
 from calibrant.config.campaign import Campaign
 from calibrant.infer.draws import spread_draws
 from calibrant.learn.design.plan import unvisited_share
 from calibrant.learn.emulator.fitting import Fitted
 from calibrant.learn.emulator.survey import Survey
-from calibrant.learn.emulator.training import Training
+from calibrant.learn.emulator.training import CaseRuns, Training
+from calibrant.methods.shared.emulated.outlook import budget_advice
 from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs, specimens_near_failures
 from calibrant.methods.shared.emulated.scatter import scatter_warnings
 from calibrant.methods.shared.emulated.shared_seed import shared_seed_warnings
@@ -21,6 +23,8 @@ from calibrant.store.ledger import Ledger
 
 # The warning comes once this share of the prior has no run near it: twice that at which the rounds fill such a gap.
 _WARNING_UNVISITED = 0.2
+# Or once this share of the draws has left the neighbourhoods of local emulators: what a 95% interval leaves out.
+_WARNING_OUTSIDE = 0.05
 # A count's mean is unresolved if its error exceeds the first share of it, at over the second share of the draws.
 _UNRESOLVED_SHARE = 0.3
 _UNRESOLVED_DRAWS = 0.1
@@ -30,17 +34,17 @@ _MOST_NAMED_ROWS = 8
 
 
 def emulator_warnings(
-    campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array, judge_fit: bool
+    campaign: Campaign, ledger: Ledger, survey: Survey, draws: Array, make_runs: MakeRuns, judge_fit: bool
 ) -> list[ResultWarning]:
     """Return the method's own warnings, given the last survey and the posterior's draws (chain, draw, axis)."""
-    of_scatter = scatter_warnings(campaign, survey)
+    of_scatter = scatter_warnings(campaign, ledger, survey, make_runs)
     is_undeclared = bool(of_scatter) and not campaign.stochastic
     warnings = _emulator_error(campaign, ledger, survey, draws, is_undeclared) + _unresolved_counts(campaign, survey)
     warnings += shared_seed_warnings(campaign, ledger, survey)
     if judge_fit and not warnings and not is_undeclared:  # Otherwise a poor fit may be the emulators' fault.
         more = "If a better fit may have been missed, raise `initial` and `budget`." if survey.may_be_wrong_mode else ""
         warnings = poor_fit(misfit_of_model(campaign, survey.fitted.model, survey.values[:_FIT_DRAWS]), more)
-    return of_scatter + warnings + _failed_runs(campaign, survey.fitted, draws)
+    return of_scatter + warnings + _failed_runs(campaign, ledger, survey.fitted, draws)
 
 
 def _emulator_error(
@@ -48,7 +52,12 @@ def _emulator_error(
 ) -> list[ResultWarning]:
     """Warn, with a sentence for each reason, if more runs could change the answer. Undeclared scatter comes first."""
     sentences = []
-    if not survey.is_clear:
+    if survey.is_cut_short:
+        sentences.append(
+            "The budget ended before the search had found the best fit, so the parameters may lie far outside these "
+            "intervals."
+        )
+    elif not survey.is_clear:
         sentences.append(
             "The emulator's error dominates this posterior, so more runs would change the answer. The intervals "
             "allow for that only roughly, and the parameters may lie far outside them."
@@ -60,9 +69,12 @@ def _emulator_error(
     if extrapolation:
         sentences.append(extrapolation)
 
-    if len(survey.close_modes):
-        mode = campaign.prior.inputs(survey.close_modes[0])
-        sentences.append(f"There may be another mode, near {describe_inputs(mode)}.")
+    for mode in survey.close_modes[:1]:
+        place = describe_inputs(campaign.prior.inputs(mode.values))
+        if mode.is_on_ridge:
+            sentences.append(f"The posterior may run further along a ridge, towards {place}.")
+        else:
+            sentences.append(f"There may be another mode, near {place}.")
 
     unvisited = unvisited_share(campaign, ledger)
     if unvisited > _WARNING_UNVISITED:
@@ -82,7 +94,7 @@ def _emulator_error(
             "Raise `budget` and run again: four times the runs halve the error, and those made so far are kept."
         )
     elif campaign.simulator.exists:
-        sentences.append("Raise `budget` and run again; the runs made so far are kept.")
+        sentences.append(budget_advice(campaign, ledger, survey))
     else:
         sentences.append("Add runs there to the table, or give a simulator that can make them.")
     return [ResultWarning("emulator-error", " ".join(sentences))]
@@ -128,6 +140,10 @@ def _describe_shift(campaign: Campaign, shift: Array) -> str:
 
 def _describe_extrapolation(campaign: Campaign, survey: Survey, draws: Array) -> str | None:
     """Say where the runs do not cover the posterior, or return None if they do."""
+    if survey.fitted.local_region:
+        is_inside = survey.share_outside < _WARNING_OUTSIDE
+        return None if is_inside else "The posterior may reach further than the runs have followed it."
+
     training_by_case = {training.case: training for training in survey.fitted.trainings}  # One for each case.
     trainings = list(training_by_case.values())
     if campaign.prior.populations:
@@ -153,24 +169,27 @@ def _first_case_beyond_the_runs(campaign: Campaign, trainings: list[Training], d
     return None
 
 
-def _failed_runs(campaign: Campaign, fitted: Fitted, draws: Array) -> list[ResultWarning]:
+def _failed_runs(campaign: Campaign, ledger: Ledger, fitted: Fitted, draws: Array) -> list[ResultWarning]:
     """Warn if runs failed or could not give an output: say why, where, and whether the posterior lies near them."""
     left_out = fitted.unusable_runs
     reasons = list(left_out.values())
-    for runs in fitted.runs.values():
+    all_runs = list(fitted.runs.values())
+    if fitted.local_region:
+        all_runs = [CaseRuns.read(campaign, ledger, case) for case in fitted.runs]
+    for runs in all_runs:
         reasons += runs.reasons
     if not reasons:
         return []
 
     selections = []
     failure_masks = []
-    for runs in fitted.runs.values():
+    for runs in all_runs:
         selections += [runs.done, runs.failed]
         failure_masks += [np.isin(runs.done.rows, list(left_out)), np.ones(len(runs.failed.rows), dtype=bool)]
     is_failed = np.concatenate(failure_masks)
 
     names = campaign.prior.parameters
-    region = selections[0].region
+    region = fitted.forward.region
     run_parameters = np.vstack([selection.values[:, : len(names)] for selection in selections])
     if campaign.prior.populations:
         nearness = specimens_near_failures(campaign, region, draws, run_parameters, is_failed)

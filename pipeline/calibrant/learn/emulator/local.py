@@ -1,0 +1,129 @@
+"""Emulators of the posterior's neighbourhoods alone: the runs that they learn from, and their first design."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.forward.emulators.neighbourhood import TRUSTED, LocalRegion, Neighbourhood
+from calibrant.forward.emulators.region import Region
+from calibrant.hashing import generator
+from calibrant.learn.design.hypercube import farthest_first, maximin_hypercube
+from calibrant.learn.design.plan import settings_of, write_down
+from calibrant.learn.design.selection import compatible_runs
+from calibrant.learn.emulator.training import CaseRuns, fewest_runs
+from calibrant.learn.problem import Problem
+from calibrant.mixture import Mixture
+from calibrant.model.data.measurements import Case
+from calibrant.model.priors.prior import Prior
+from calibrant.simulators.simulator import Inputs
+from calibrant.store.ledger import LOCAL_DESIGN, PICK, PURPOSE, STATUS, Ledger
+
+# The emulators learn from runs up to this many times as remote as they are trusted.
+_TRAINING_REACH = 1.1 * TRUSTED
+# A run counts towards a neighbourhood's first design up to this many radii from it.
+_DESIGN_REACH = 1.3
+_CANDIDATES_PER_RUN = 4
+_DRAWS = 2000
+_COVERING_DRAWS = 500
+
+
+def localised(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...]) -> CaseRuns:
+    """Return the runs in and just around some neighbourhoods, in their coordinates; or else the nearest few."""
+    box = {field.name: getattr(runs.done.region, field.name) for field in fields(Region)}
+    region = LocalRegion(**box, neighbourhoods=neighbourhoods)
+
+    remoteness = region.remoteness(runs.done.values)
+    is_kept = remoteness < _TRAINING_REACH
+    is_kept[np.argsort(remoteness)[: fewest_runs(region) + 3]] = True
+    near = runs.only(is_kept)
+    return replace(near, done=replace(near.done, region=region), failed=replace(near.failed, region=region))
+
+
+def runs_around(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...], draws: Array) -> CaseRuns:
+    """Return the runs as `localised`, if the neighbourhoods cover all of a posterior's draws (rows); or else all."""
+    if not neighbourhoods:
+        return runs
+    near = localised(runs, neighbourhoods)
+    return near if near.done.region.covers(draws).all() else runs
+
+
+def covering_mixture(prior: Prior, region: LocalRegion) -> Mixture:
+    """Return a mixture over all the prior's axes with a component for each neighbourhood."""
+    count = len(region.neighbourhoods)
+    centres = np.zeros((count, len(prior.axes)))
+    factors = np.tile(np.eye(len(prior.axes)), (count, 1, 1))
+    parameters = slice(region.parameters)
+    of_parameters = prior.of_parameters()
+    for index, neighbourhood in enumerate(region.neighbourhoods):
+        draws = _draws_of(neighbourhood, of_parameters, np.random.default_rng(0))
+        points = of_parameters.points(np.vstack([draws[:_COVERING_DRAWS], neighbourhood.members]))
+        triangle = np.linalg.qr((points - points.mean(axis=0)) / np.sqrt(len(points))).R.T
+        centres[index, parameters] = points.mean(axis=0)
+        factors[index, parameters, parameters] = triangle * np.sign(triangle.diagonal())
+    return Mixture(np.full(count, 1 / count), centres, factors)
+
+
+def missing_design(problem: Problem, ledger: Ledger, neighbourhoods: tuple[Neighbourhood, ...]) -> list[Inputs]:
+    """Return the inputs of the runs that each neighbourhood lacks, in each case, for a first emulator.
+
+    The search's own runs do not count, since they lie along a path.
+    """
+    prior = problem.prior.of_parameters()
+    rng = generator(problem.seed, "local design", len(ledger))
+    inputs = []
+    for case in problem.cases:
+        runs = compatible_runs(problem, ledger, case)
+        runs = runs.where(np.isin(ledger[PURPOSE][runs.rows], [LOCAL_DESIGN, PICK]))
+
+        control_count = len(runs.region.names) - runs.region.parameters
+        wanted = fewest_runs(runs.region) * (1 + 2 * control_count)
+        for neighbourhood in neighbourhoods:
+            inside = int(np.sum(neighbourhood.remoteness(runs.values[:, : len(prior.axes)]) < _DESIGN_REACH))
+            if inside < wanted / 2:
+                values = _spread_over(neighbourhood, prior, wanted - inside, rng)
+                inputs += _with_controls(problem, case, runs.region, values, rng)
+    return inputs
+
+
+def plan_design(problem: Problem, ledger: Ledger, inputs: list[Inputs]) -> Array:
+    """Write down a local design, and return the rows that are yet to be run."""
+    rows = write_down(problem, ledger, inputs, LOCAL_DESIGN)
+    return np.asarray(rows[ledger[STATUS][rows] == "pending"])
+
+
+def _spread_over(neighbourhood: Neighbourhood, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """Return the values of up to `count` draws of a neighbourhood's normal distribution that lie far apart."""
+    candidates = _draws_of(neighbourhood, prior, rng)[: _CANDIDATES_PER_RUN * count]
+    if len(candidates) <= count:
+        return candidates
+    return np.asarray(candidates[farthest_first(neighbourhood.whitened(candidates), count)])
+
+
+def _draws_of(neighbourhood: Neighbourhood, prior: Prior, rng: np.random.Generator) -> Array:
+    """Return those of many draws of a neighbourhood's normal distribution that the prior allows."""
+    values = neighbourhood.values(rng.standard_normal((_DRAWS, len(prior.axes))))
+    lower, upper = np.array([(axis.prior.lower, axis.prior.upper) for axis in prior.axes]).T
+    # Reflection keeps the draws of a mode that lies on many bounds at once.
+    values = np.where(values < lower, 2 * lower - values, values)
+    values = np.where(values > upper, 2 * upper - values, values)
+    is_beyond = (values <= lower) | (values >= upper)
+    members = neighbourhood.members[rng.integers(len(neighbourhood.members), size=_DRAWS)]
+    values = np.where(is_beyond, members, values)
+    return np.asarray(values[prior.allows(values)])
+
+
+def _with_controls(
+    problem: Problem, case: Case, region: Region, values: Array, rng: np.random.Generator
+) -> list[Inputs]:
+    """Return inputs for rows of parameters: by turns at an experiment's setting, and anywhere in the controls' box."""
+    settings = settings_of(problem, case)
+    settings = [settings[index] for index in rng.permutation(len(settings))]
+    unit = maximin_hypercube(len(values), np.empty((0, len(region.names))), rng)
+    anywhere = region.from_unit(unit)
+
+    inputs: list[Inputs] = []
+    for index, row in enumerate(values):
+        controls = region.inputs(anywhere[index]) if index % 2 else settings[index // 2 % len(settings)]
+        inputs.append({**controls, **dict(zip(problem.prior.parameters, row.tolist(), strict=True))})
+    return inputs

@@ -1,0 +1,192 @@
+"""What the next round of `emulator` is for.
+
+It begins with one emulator over the whole prior. Where that cannot lead to the posterior, a search finds it, and
+emulators of its neighbourhoods take over for good. All of this follows from the ledger alone.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.hashing import generator
+from calibrant.infer.goodness_of_fit import unexplained_share
+from calibrant.learn.design.selection import planned
+from calibrant.learn.emulator import local, picking
+from calibrant.learn.emulator.fitting import Fitted, fit, fit_to_ledger
+from calibrant.learn.emulator.sizes import emulator_sizes, may_search
+from calibrant.learn.emulator.survey import JUDGED_DRAWS, Survey, next_purpose, survey
+from calibrant.learn.emulator.training import CaseRuns
+from calibrant.learn.problem import Problem
+from calibrant.learn.search.evaluations import search_settings
+from calibrant.learn.search.search import Search, has_begun, plan_sets
+from calibrant.simulators.simulator import Inputs
+from calibrant.store.ledger import LOCAL_DESIGN, PICK, PURPOSE, SEARCH, Ledger
+from calibrant.store.stages import Stages
+
+# The values below were set on `benchmarks/wide_priors.py`, such that those of `stress.py` need no more runs.
+
+# A search begins only if the budget has so many parameter sets left for each parameter.
+_SETS_TO_SEARCH = 15
+# It begins at once if the first design's emulators miss a run by this share of a typical run's deviation.
+_BLIND = 0.3
+# It begins later if, after so many picks for each input, the shift is still so large.
+_STALLED = ((3, 100.0), (6, 10.0), (12, 2.0), (24, 0.0))
+# And it begins if a settled answer leaves this share of the measurements' variation unexplained.
+_NO_FIT = 0.7
+# A fit that leaves less than this share unexplained is believed after fewer starts have been followed to their end.
+_GOOD_FIT = 0.1
+_STARTS_FOR_GOOD_FIT = 3
+_STARTS_FOR_POOR_FIT = 12
+# These shares of the budget are kept back: from the best descent, from those that should confirm it before there is a
+# local emulator, and from those that follow once that has settled.
+_KEPT_FROM_BEST = 0.2
+_KEPT_FROM_CONFIRMING = 0.5
+_KEPT_FROM_FURTHER = 0.1
+# A round of picks adds at least this share to a local emulator's runs, since a few more would change little.
+_LEAST_GROWTH = 0.15
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How far a campaign has come."""
+
+    purpose: str | None
+    """Of the next round; None if no more runs are wanted."""
+    survey: Survey | None = None
+    """None while the posterior is being searched for. There always is one once the budget is spent."""
+    design: list[Inputs] = field(default_factory=list)
+    """The runs that the neighbourhoods lack."""
+
+    @property
+    def shift(self) -> Array:
+        return np.full(1, np.inf) if self.survey is None else self.survey.shift
+
+
+def assess(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:
+    """Work out from the runs so far what comes next. Raises `TooFewRuns` if they are too few for anything."""
+    left = emulator_sizes(problem).budget - planned(problem, ledger)
+    if may_search(problem) and has_begun(problem, ledger):
+        return _assess_search(problem, ledger, stages, left)
+
+    fitted = fit_to_ledger(problem, ledger, stages)
+    runs_to_search = _SETS_TO_SEARCH * len(problem.prior.parameters) * len(search_settings(problem))
+    can_search = may_search(problem) and left >= runs_to_search
+    if can_search and not (ledger[PURPOSE] == PICK).any() and _blindness(fitted) > _BLIND:
+        return Standing(SEARCH)
+
+    whole = survey(problem, ledger, fitted, stages)
+    if can_search and _has_stalled(ledger, whole):
+        return Standing(SEARCH, whole)
+    return Standing(next_purpose(problem, ledger, whole), whole)
+
+
+def _assess_search(problem: Problem, ledger: Ledger, stages: Stages, left: int) -> Standing:
+    """Work out what comes next once a search has begun, with so many runs `left`."""
+    search = Search.read(problem, ledger)
+    share_left = left / emulator_sizes(problem).budget
+    can_go_on = left >= len(search_settings(problem)) and search.is_going
+    if can_go_on and (search.lacks_starts or (not search.has_arrived and share_left > _KEPT_FROM_BEST)):
+        return Standing(SEARCH)
+    if can_go_on and search.confirmations < 2 and share_left > _KEPT_FROM_CONFIRMING:
+        return Standing(SEARCH)
+
+    design = local.missing_design(problem, ledger, search.neighbourhoods)
+    if design and left > 0:
+        return Standing(LOCAL_DESIGN, design=design)
+
+    near = _local_survey(problem, ledger, search, stages)
+    if not near.is_settled:
+        return Standing(PICK, near)
+    is_good_fit = not near.may_be_wrong_mode and _unexplained(near) < _GOOD_FIT
+    is_thorough = search.finished_starts >= (_STARTS_FOR_GOOD_FIT if is_good_fit else _STARTS_FOR_POOR_FIT)
+    return Standing(SEARCH if can_go_on and not is_thorough and share_left > _KEPT_FROM_FURTHER else None, near)
+
+
+def last_survey(problem: Problem, ledger: Ledger, standing: Standing, stages: Stages) -> Survey:
+    """Return the survey to publish, also where the rounds ended in a search, as a coarse template may make them."""
+    if standing.survey:
+        return standing.survey
+    if has_begun(problem, ledger):
+        return _local_survey(problem, ledger, Search.read(problem, ledger), stages)
+    return survey(problem, ledger, fit_to_ledger(problem, ledger, stages), stages)
+
+
+def present_emulators(problem: Problem, ledger: Ledger, stages: Stages) -> Fitted:
+    """Return the emulators that the rounds go by: those of the search's neighbourhoods, or of the whole prior."""
+    if may_search(problem) and has_begun(problem, ledger):
+        return _fit_locally(problem, ledger, Search.read(problem, ledger), stages)
+    return fit_to_ledger(problem, ledger, stages)
+
+
+def _local_survey(problem: Problem, ledger: Ledger, search: Search, stages: Stages) -> Survey:
+    near = survey(problem, ledger, _fit_locally(problem, ledger, search, stages), stages)
+    return replace(near, is_cut_short=not search.has_arrived and near.shift.max() > near.limits.warn)
+
+
+def _fit_locally(problem: Problem, ledger: Ledger, search: Search, stages: Stages) -> Fitted:
+    runs = {
+        case: local.localised(CaseRuns.read(problem, ledger, case), search.neighbourhoods) for case in problem.cases
+    }
+    return fit(problem, runs, stages)
+
+
+def _has_stalled(ledger: Ledger, whole: Survey) -> bool:
+    """Say whether emulators of the whole prior fail to close in on the posterior, or have settled on no fit at all."""
+    shift = whole.shift.max()
+    if shift < whole.limits.probe and _unexplained(whole) > _NO_FIT:
+        return True
+    if shift < whole.limits.warn and not whole.close_modes:
+        return False
+    input_count = sum(len(runs.done.region.names) for runs in whole.fitted.runs.values())
+    picks_per_input = np.sum(ledger[PURPOSE] == PICK) / input_count
+    return any(picks_per_input > picks and shift > largest_shift for picks, largest_shift in _STALLED)
+
+
+def _unexplained(survey: Survey) -> float:
+    return unexplained_share(survey.fitted.model, survey.values[:JUDGED_DRAWS])
+
+
+def _blindness(fitted: Fitted) -> float:
+    """Return the emulators' typical error on a run that is left out, as a share of a typical run's deviation."""
+    shares = []
+    for training, link in zip(fitted.trainings, fitted.links, strict=True):
+        transform = link.emulator.transform
+        scale = training.scale_under(transform)
+        curves = transform.compress(training.curves)
+        errors, _ = link.emulator.leave_one_out()
+        deviations = curves - np.median(curves, axis=0)
+        typical_error = np.median(np.linalg.norm(errors / scale, axis=1))
+        shares.append(typical_error / (np.median(np.linalg.norm(deviations / scale, axis=1)) + 1e-300))
+    return float(max(shares))
+
+
+def plan_round(problem: Problem, ledger: Ledger, standing: Standing, count: int, most: int) -> Array:
+    """Write the next round in the ledger, with about `count` runs and at most `most`, and return the rows to run."""
+    if standing.purpose == LOCAL_DESIGN:
+        return local.plan_design(problem, ledger, standing.design[:most])
+    if standing.purpose == SEARCH:
+        return _plan_search(problem, ledger, standing.survey, count, most)
+
+    assert standing.survey is not None
+    fitted = standing.survey.fitted
+    if fitted.local_region and not problem.options.batch and not problem.options.asynchronous:
+        least = _LEAST_GROWTH * sum(len(runs.done.rows) for runs in fitted.runs.values())
+        count *= max(round(least / count), 1)
+    return picking.plan_round(problem, ledger, standing.survey, standing.purpose or PICK, count, most)
+
+
+def _plan_search(problem: Problem, ledger: Ledger, survey: Survey | None, count: int, most: int) -> Array:
+    """Plan the search's next parameter sets. If it lacks starts, the best that a `survey` knows are among them."""
+    search = Search.read(problem, ledger)  # Runs may have ended since the standing was assessed.
+    rng = generator(problem.seed, "search", len(ledger))
+    setting_count = len(search_settings(problem))
+    if search.lacks_starts:
+        values = search.starts(rng)
+        if survey:
+            known = np.vstack([survey.best, survey.fitted.best_runs()])
+            values = np.vstack([known[:, : values.shape[1]], values])
+    else:
+        values = search.next_values(math.ceil(count / setting_count), rng)
+    return plan_sets(problem, ledger, values[: most // setting_count])

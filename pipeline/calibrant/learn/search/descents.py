@@ -1,0 +1,96 @@
+"""Where the search's descents stand, as follows from the evaluations alone."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.learn.search.evaluations import Evaluations
+from calibrant.store.ledger import AIMED_PURPOSES, SEARCH
+
+FIRST_RADIUS = 0.2
+"""Of a trust region, in sds of the prior for each parameter."""
+_LARGEST_RADIUS = 0.4
+_GROWTH = 2.0
+_SHRINKAGE = 0.5
+# An evaluation within so many radii was made for that descent.
+_REACH = 1.5
+# An evaluation starts a descent unless a better one lies within so many first radii. That is the rule of Rinnooy Kan
+# and Timmer, "Stochastic global optimization methods".
+_STARTS_APART = 2.0
+
+
+@dataclass
+class Descent:
+    """One trust-region descent."""
+
+    centre: int
+    """The index of its best evaluation."""
+    radius: float
+    history: list[float] = field(default_factory=list)
+    """The centre's misfit before each of the evaluations that were made for it."""
+    starts: int = 1
+    """How many descents have run into it, itself included."""
+    is_waiting: bool = False
+    """Whether some of its runs have not ended."""
+
+
+def follow_descents(evaluations: Evaluations) -> list[Descent]:
+    """Return the descents after all the evaluations, the best first. Those that have not begun have no history."""
+    points = evaluations.points
+    misfits = evaluations.misfits
+    scale = np.sqrt(points.shape[1])
+    descents: list[Descent] = []
+    for batch in np.unique(evaluations.batches):
+        new = np.flatnonzero(evaluations.batches == batch)
+        purpose = evaluations.purposes[new[0]]
+        is_claimed = np.zeros(len(new), dtype=bool)
+        if purpose == SEARCH:
+            for descent in descents:
+                distances = np.linalg.norm(points[new] - points[descent.centre], axis=1)
+                is_within = distances < _REACH * descent.radius
+                if is_within.any():
+                    _advance(descent, evaluations, new[is_within], distances[is_within], _LARGEST_RADIUS * scale)
+                    is_claimed |= is_within
+        elif purpose in AIMED_PURPOSES and any(descent.history for descent in descents):
+            # Runs at the posterior start a descent only if they show that the search had stopped short.
+            is_claimed = misfits[new] > misfits[descents[0].centre] - evaluations.tolerance
+
+        free = new[~is_claimed]
+        for index in free[np.argsort(misfits[free], kind="stable")]:
+            better = np.flatnonzero((evaluations.batches <= batch) & (misfits < misfits[index]))
+            distances = np.linalg.norm(points[better] - points[index], axis=1)
+            if np.isfinite(misfits[index]) and (distances > _STARTS_APART * FIRST_RADIUS * scale).all():
+                descents.append(Descent(int(index), FIRST_RADIUS * scale))
+        descents = _merged(descents, evaluations)
+    return descents
+
+
+def _advance(descent: Descent, evaluations: Evaluations, new: Array, distances: Array, largest_radius: float) -> None:
+    """Move a descent to the best of its new evaluations and widen its radius; or, if none is better, narrow that."""
+    if evaluations.is_pending[new].any():
+        descent.is_waiting = True
+        return
+
+    misfit = evaluations.misfits[descent.centre]
+    descent.history += [float(misfit)] * len(new)
+    best = evaluations.misfits[new].argmin()
+    narrower = _SHRINKAGE * min(descent.radius, float(distances.max()))
+    if evaluations.misfits[new[best]] < misfit:
+        descent.centre = int(new[best])
+        descent.radius = min(max(_GROWTH * float(distances[best]), narrower), largest_radius)
+    else:
+        descent.radius = narrower
+
+
+def _merged(descents: list[Descent], evaluations: Evaluations) -> list[Descent]:
+    """Return the descents, the best first, less those that have a better one's centre within their radius."""
+    kept: list[Descent] = []
+    for descent in sorted(descents, key=lambda descent: (evaluations.misfits[descent.centre], -len(descent.history))):
+        centres = evaluations.points[[other.centre for other in kept]]
+        distances = np.linalg.norm(centres - evaluations.points[descent.centre], axis=1)
+        if (distances > descent.radius).all():
+            kept.append(descent)
+        elif len(descent.history) > len(centres[0]):
+            kept[int(distances.argmin())].starts += descent.starts
+    return kept

@@ -1,0 +1,133 @@
+"""The search as the loop of rounds sees it: whether it has more to do, and its next runs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calibrant.arrays import Array
+from calibrant.forward.emulators.neighbourhood import Neighbourhood
+from calibrant.hashing import generator
+from calibrant.learn.design.plan import fill_box, write_down
+from calibrant.learn.design.regions import parameter_region
+from calibrant.learn.design.selection import compatible_runs
+from calibrant.learn.problem import Problem
+from calibrant.learn.rounds import TooFewRuns
+from calibrant.learn.search.descents import Descent, follow_descents
+from calibrant.learn.search.evaluations import Evaluations, search_settings
+from calibrant.learn.search.modes import find_neighbourhoods
+from calibrant.learn.search.steps import has_ended, next_points
+from calibrant.store.ledger import PICK, PURPOSE, SEARCH, STATUS, Ledger
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where the search stands."""
+
+    problem: Problem
+    evaluations: Evaluations
+    descents: list[Descent]
+    """The best first."""
+    picks: Array
+    """The values of the picks since the search began, unless those are evaluations."""
+    latest: Array
+    """Those of the last run that was aimed at the posterior, as one row or none. New data seldom move it far."""
+
+    @classmethod
+    def read(cls, problem: Problem, ledger: Ledger) -> "Search":
+        """Work out from a ledger's runs where it stands."""
+        evaluations = Evaluations.read(problem, ledger)
+        picks = _later_picks(problem, ledger)
+        latest = picks[-1:]
+        if len(search_settings(problem)) == 1:
+            picks = picks[:0]
+        return cls(problem, evaluations, follow_descents(evaluations), picks, latest)
+
+    @property
+    def lacks_starts(self) -> bool:
+        """Whether too few sets have been evaluated for a model of the outputs."""
+        return bool(np.isfinite(self.evaluations.misfits).sum() < self.evaluations.points.shape[1] + 3)
+
+    @cached_property
+    def ended(self) -> list[bool]:
+        """Whether each descent has ended."""
+        rng = generator(self.problem.seed, "search")
+        return [has_ended(descent, self.evaluations, rng) for descent in self.descents]
+
+    @property
+    def is_going(self) -> bool:
+        """Whether it has anything left to do."""
+        return self.lacks_starts or not all(self.ended)
+
+    @property
+    def has_arrived(self) -> bool:
+        """Whether the best descent has ended."""
+        return not self.lacks_starts and self.ended[0]
+
+    @property
+    def confirmations(self) -> int:
+        """How many starts have led to about the best misfit."""
+        misfits = self.evaluations.misfits
+        limit = misfits.min() + self.evaluations.tolerance
+        return sum(descent.starts for descent in self.descents if descent.history and misfits[descent.centre] < limit)
+
+    @property
+    def finished_starts(self) -> int:
+        """How many starts have been followed to their end."""
+        return sum(descent.starts for descent, has in zip(self.descents, self.ended, strict=True) if has)
+
+    @cached_property
+    def neighbourhoods(self) -> tuple[Neighbourhood, ...]:
+        """Those of the modes so far. Raises `TooFewRuns` if it lacks starts."""
+        if self.lacks_starts:
+            message = "too few runs have worked to search for the posterior. Raise it."
+            raise TooFewRuns(self.problem.error(["method", "budget"], message))
+        return find_neighbourhoods(self.evaluations, self.descents, self.picks)
+
+    def starts(self, rng: np.random.Generator) -> Array:
+        """Return rows of values to start from: the `latest`, and twice as many over the prior as a plane needs."""
+        region = parameter_region(self.problem)
+        size = region.parameters
+        spread = fill_box(self.problem, region, 2 * size + 3, np.empty((0, size)), rng)
+        return np.vstack([self.latest, [[inputs[name] for name in region.names] for inputs in spread]])
+
+    def next_values(self, count: int, rng: np.random.Generator) -> Array:
+        """Return about `count` rows of values for the descents that have not ended."""
+        going = [descent for descent, has in zip(self.descents, self.ended, strict=True) if not has]
+        return self.evaluations.misfit.prior.values(next_points(self.evaluations, going, count, rng))
+
+
+def has_begun(problem: Problem, ledger: Ledger) -> bool:
+    """Return whether any run of a search bears on the problem as it now stands."""
+    if not (ledger[PURPOSE] == SEARCH).any():
+        return False
+    return any((ledger[PURPOSE][compatible_runs(problem, ledger, case).rows] == SEARCH).any() for case in problem.cases)
+
+
+def neighbourhoods_found(problem: Problem, ledger: Ledger) -> tuple[Neighbourhood, ...]:
+    """Return the neighbourhoods that a search has found, or none if there has been no search."""
+    if not has_begun(problem, ledger):
+        return ()
+    search = Search.read(problem, ledger)
+    return () if search.lacks_starts else search.neighbourhoods
+
+
+def plan_sets(problem: Problem, ledger: Ledger, values: Array) -> Array:
+    """Write down each row of values at each of the search's settings, and return the rows that are yet to be run."""
+    settings = search_settings(problem)
+    inputs = [{**problem.prior.inputs(row), **setting} for row in values for setting in settings]
+    rows = write_down(problem, ledger, inputs, SEARCH)
+    return np.asarray(rows[ledger[STATUS][rows] == "pending"])
+
+
+def _later_picks(problem: Problem, ledger: Ledger) -> Array:
+    """Return the parameters of the finished picks since the search began, as far as the prior allows them."""
+    prior = problem.prior.of_parameters()
+    is_later = np.cumsum(ledger[PURPOSE] == SEARCH) > 0
+    is_wanted = is_later & (ledger[PURPOSE] == PICK) & (ledger[STATUS] == "done")
+    picks = []
+    for case in problem.cases:
+        runs = compatible_runs(problem, ledger, case)
+        picks.append(runs.values[is_wanted[runs.rows], : len(prior.axes)])
+    values = np.vstack(picks)
+    return np.asarray(values[prior.allows(values)])
