@@ -69,7 +69,7 @@ def calibrate(problem, seed):
         score.to_posterior = runs_to_posterior(problem, result.runs, reference["typical_log_posterior"])
 
     score.codes = tuple(warning["code"] for warning in summary["warnings"])
-    score.runs = summary["runs"]["done"]
+    score.runs = summary["runs"]["done"] + summary["runs"]["failed"]
     accuracy = "no reference"
     if score.has_reference:
         score.off, narrowest, widest = compare(problem, found, reference["parameters"])

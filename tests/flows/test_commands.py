@@ -62,7 +62,7 @@ def test_the_store_opens_in_plain_xarray_and_arviz(pendulum, shell):
     assert {"posterior", "sample_stats", "observed_data", "posterior_predictive", "runs"} <= set(tree.children)
     assert tree["posterior"]["M"].dims == ("chain", "draw")
     assert {"x", "M", "k", "m", "displacement", "status", "duration"} <= set(tree["runs"].data_vars)
-    assert (tree.attrs["format_version"], tree.attrs["campaign"]) == (1, (pendulum / "campaign.toml").read_text())
+    assert (tree.attrs["format_version"], tree.attrs["campaign"]) == (2, (pendulum / "campaign.toml").read_text())
     assert "numpy" in tree.attrs["versions"]
     theirs, ours = arviz_stats.summary(tree, round_to=8), shell.json("summary", pendulum)["parameters"]
     for key in ("mean", "sd", "r_hat", "ess_bulk"):

@@ -15,12 +15,12 @@ from helpers import calls, decay
 @pytest.mark.parametrize(
     ("keys", "slots", "sizes"),
     [
-        ('"emulator"', 1, (16, 4, 80)),
-        ('"emulator"', 8, (16, 8, 80)),
-        ('"emulator"', 6, (18, 6, 80)),
-        ('"emulator"', 64, (26, 10, 80)),
-        ('"emulator"\nbudget = 600', 64, (128, 64, 600)),
-        ('"emulator"\ninitial = 10\nbatch = 3', 8, (10, 3, 80)),
+        ('"emulator"', 1, (16, 4, 160)),
+        ('"emulator"', 8, (16, 8, 160)),
+        ('"emulator"', 6, (18, 6, 160)),
+        ('"emulator"', 64, (53, 21, 160)),
+        ('"emulator"\nbudget = 600', 64, (64, 64, 600)),
+        ('"emulator"\ninitial = 10\nbatch = 3', 8, (10, 3, 160)),
         ('"emulator"\ninitial = 20\nbudget = 20', 8, (20, 4, 20)),
         ('"likelihood-surrogate"', 16, (32, 16, 140)),
     ],

@@ -94,7 +94,7 @@ def test_censored_counts_go_through_every_command(tmp_path, shell, method):
         assert (pd.read_csv(StringIO(predicted)).select_dtypes("number") > 0).all(axis=None)
 
     shell("synthesize", folder, "--set", "a=30", "--set", "k=0.9")
-    ((_, made_up),) = calibrant.load(folder / "synthetic.toml").observed
+    ((_, made_up),) = calibrant.load(folder / "synthetic.toml").data.observed
     assert list(made_up.censored) == list(-1 * (made_up.values <= 2))
     assert made_up.values.min() == 2 and 15 < np.sum(made_up.values == 2) < 35
 

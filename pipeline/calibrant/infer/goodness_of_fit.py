@@ -67,7 +67,8 @@ class BestFit:
         if not (self.measured.noise.estimated or self.is_too_large):
             return 0.0
         values = self.measured.values
-        spread = np.linalg.norm((values - np.average(values, weights=self.sds**-2.0)) / self.sds)
+        weights = np.maximum(self.sds, 1e-100) ** -2.0  # A count's sd is 0 where its mean is.
+        spread = np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2)
         return float(np.linalg.norm(self.scores) / spread) if spread > 0 else 0.0
 
     def streaks(self) -> Streaks | None:

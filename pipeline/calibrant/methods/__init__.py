@@ -4,7 +4,7 @@ A new kind of prior, forward model or error is a part of the `Model`, and needs 
 (`direct` is the shortest to copy):
 
 1. List its `Method` in `campaign/methods.py`, and what it cannot do in `campaign/refusals.py`. Give any new key its
-   type in `campaign/keys/method.py` and a field in `MethodOptions`.
+   type in `config/keys/method.py` and a field in `MethodOptions`.
 2. Put what chooses runs or learns from them in `learn/`, taking a `Problem`. A folder here makes its `Calibration`.
 3. Write its `Flow` in `calibrant_flows/methods/`, and list that in the `catalogue.py` there. If it works in rounds
    of runs, give `run_rounds` a `Learner`.

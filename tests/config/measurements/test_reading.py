@@ -25,7 +25,7 @@ def test_rows_with_the_same_controls_are_one_experiment(tmp_path):
 def test_a_column_can_tell_experiments_apart(tmp_path):
     with_controls(tmp_path, "x = {}", shot=["p", "q", "q"], x=[1, 1, 1], t=[0, 0, 1], y=[1, 2, 3])
     edit(tmp_path, 'coordinate = "t"', 'coordinate = "t"\nexperiment = "shot"')
-    assert [one.name for one in calibrant.load(tmp_path).experiments] == ["p", "q"]
+    assert [one.name for one in calibrant.load(tmp_path).data.experiments] == ["p", "q"]
     edit(tmp_path / "observations.csv", "q,1,1,3", "q,2,1,3")
     with pytest.raises(calibrant.InputError, match=r"line 4: experiment 'q' has x = 2 here"):
         calibrant.load(tmp_path)
@@ -62,13 +62,13 @@ def test_a_measured_control_outside_its_range_is_refused(tmp_path):
 )
 def test_a_scalar_beside_curves_counts_once(tmp_path, columns):
     edit(with_controls(tmp_path, "x = {}", **columns), "[method]", "[outputs.peak]\nnoise = 1\n[method]")
-    peak = calibrant.load(tmp_path).outputs[1]
+    peak = calibrant.load(tmp_path).data.outputs[1]
     assert (peak.shape, peak.measured.values.tolist(), peak.measured.coordinate) == ("scalar", [7, 9], None)
 
 
 def test_a_flat_curve_alone_is_still_a_curve(tmp_path):
     write_csv(decay(tmp_path) / "observations.csv", t=[0, 1, 2], y=[0, 0, 0])
-    assert calibrant.load(tmp_path).outputs[0].shape == "curve"
+    assert calibrant.load(tmp_path).data.outputs[0].shape == "curve"
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_a_flat_curve_alone_is_still_a_curve(tmp_path):
 def test_noise_forms(tmp_path, keys, values, sd):
     edit(decay(tmp_path), "noise = 0.05", keys)
     write_csv(tmp_path / "observations.csv", t=[0, 1, 2], T1=[2, NAN, 4], sd=[0.1, NAN, 0.3])
-    measured = calibrant.load(tmp_path).outputs[0].measured
+    measured = calibrant.load(tmp_path).data.outputs[0].measured
     np.testing.assert_allclose([measured.values, measured.noise.sd], [values, sd])
 
 

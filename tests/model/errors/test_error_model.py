@@ -133,7 +133,7 @@ def test_a_spectrum_forgives_a_delay_that_would_wreck_the_fit(tmp_path, method):
         made = calibrant.load(
             write_synthetic_campaign(calibrant.load(tmp_path), "made", {"a": 2, "b": 0.7}, 0, Options(1, quiet=True))
         )
-        errors = made.observed[0][1].values - calibrant.load(tmp_path).observed[0][1].values
+        errors = made.data.observed[0][1].values - calibrant.load(tmp_path).data.observed[0][1].values
         assert errors.std() == pytest.approx(0.1, rel=0.4)
     edit(tmp_path, "[0, 1]", "[0, 5]")
     with pytest.raises(InputError, match="too coarsely for more than 4"):

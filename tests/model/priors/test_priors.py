@@ -32,8 +32,8 @@ class TestEachPrior:
         np.testing.assert_allclose(prior.quantile(levels), known.ppf(levels), rtol=1e-9, atol=1e-12)
         np.testing.assert_allclose(prior.log_density(known.ppf(levels)), known.logpdf(known.ppf(levels)), atol=1e-9)
 
-    def test_density_in_sampler_coordinates_integrates_to_one(self, marginal, known):
-        prior = Prior((Axis("x", marginal),), {})
+    def test_density_in_sampler_coordinates_integrates_to_one(self, prior, known):
+        prior = Prior((Axis("x", prior),), {})
         points = np.linspace(-25, 25, 400_001)
         assert integrate.trapezoid(np.exp(prior.log_prior(points[:, None])[0]), points) == pytest.approx(1, abs=2e-4)
 

@@ -19,6 +19,7 @@ from calibrant.learn.emulator.sizes import emulator_sizes, may_search
 from calibrant.learn.emulator.survey import JUDGED_DRAWS, Survey, next_purpose, survey
 from calibrant.learn.emulator.training import CaseRuns
 from calibrant.learn.problem import Problem
+from calibrant.learn.search import starts
 from calibrant.learn.search.evaluations import search_settings
 from calibrant.learn.search.search import Search, has_begun, plan_sets
 from calibrant.simulators.simulator import Inputs
@@ -37,13 +38,19 @@ _STALLED = ((3, 100.0), (6, 10.0), (12, 2.0), (24, 0.0))
 _NO_FIT = 0.7
 # A fit that leaves less than this share unexplained is believed after fewer starts have been followed to their end.
 _GOOD_FIT = 0.1
-_STARTS_FOR_GOOD_FIT = 3
+_STARTS_FOR_GOOD_FIT = 5
 _STARTS_FOR_POOR_FIT = 12
-# These shares of the budget are kept back: from the best descent, from those that should confirm it before there is a
-# local emulator, and from those that follow once that has settled.
+# These shares of the budget are kept back for local emulators: from the best descent while it falls fast, from it
+# otherwise, and from others that should confirm it.
+_KEPT_FROM_FALLING = 0.06
 _KEPT_FROM_BEST = 0.2
 _KEPT_FROM_CONFIRMING = 0.5
-_KEPT_FROM_FURTHER = 0.1
+# And these from further starts once the answer has settled, on a good fit and on a poor one.
+_KEPT_FROM_GOOD_FIT = 0.4
+_KEPT_FROM_POOR_FIT = 0.1
+# Unless slots would idle, the search's rounds are this share of the picks', since each step builds on the last.
+_SHARE_OF_ROUND = 0.5
+_SMALLEST_ROUND = 4
 # A round of picks adds at least this share to a local emulator's runs, since a few more would change little.
 _LEAST_GROWTH = 0.15
 
@@ -87,21 +94,34 @@ def _assess_search(problem: Problem, ledger: Ledger, stages: Stages, left: int) 
     search = Search.read(problem, ledger)
     share_left = left / emulator_sizes(problem).budget
     can_go_on = left >= len(search_settings(problem)) and search.is_going
-    if can_go_on and (search.lacks_starts or (not search.has_arrived and share_left > _KEPT_FROM_BEST)):
-        return Standing(SEARCH)
-    if can_go_on and search.confirmations < 2 and share_left > _KEPT_FROM_CONFIRMING:
+    if can_go_on and _comes_before_emulators(search, share_left):
         return Standing(SEARCH)
 
     design = local.missing_design(problem, ledger, search.neighbourhoods)
-    if design and left > 0:
+    if design and left > 0 and ledger[PURPOSE][-1] != LOCAL_DESIGN:
         return Standing(LOCAL_DESIGN, design=design)
 
     near = _local_survey(problem, ledger, search, stages)
     if not near.is_settled:
         return Standing(PICK, near)
-    is_good_fit = not near.may_be_wrong_mode and _unexplained(near) < _GOOD_FIT
-    is_thorough = search.finished_starts >= (_STARTS_FOR_GOOD_FIT if is_good_fit else _STARTS_FOR_POOR_FIT)
-    return Standing(SEARCH if can_go_on and not is_thorough and share_left > _KEPT_FROM_FURTHER else None, near)
+    if _is_good_fit(near):
+        wants_starts = search.finished_starts < _STARTS_FOR_GOOD_FIT and share_left > _KEPT_FROM_GOOD_FIT
+    else:
+        wants_starts = search.finished_starts < _STARTS_FOR_POOR_FIT and share_left > _KEPT_FROM_POOR_FIT
+    return Standing(SEARCH if can_go_on and wants_starts else None, near)
+
+
+def _comes_before_emulators(search: Search, share_left: float) -> bool:
+    """Say whether the search should go on before any run is spent on a local emulator."""
+    if search.lacks_starts:
+        return True
+    if not search.has_arrived and share_left > (_KEPT_FROM_FALLING if search.is_falling else _KEPT_FROM_BEST):
+        return True
+    return search.confirmations < 2 and share_left > _KEPT_FROM_CONFIRMING
+
+
+def _is_good_fit(survey: Survey) -> bool:
+    return not survey.may_be_wrong_mode and _unexplained(survey) < _GOOD_FIT
 
 
 def last_survey(problem: Problem, ledger: Ledger, standing: Standing, stages: Stages) -> Survey:
@@ -122,7 +142,9 @@ def present_emulators(problem: Problem, ledger: Ledger, stages: Stages) -> Fitte
 
 def _local_survey(problem: Problem, ledger: Ledger, search: Search, stages: Stages) -> Survey:
     near = survey(problem, ledger, _fit_locally(problem, ledger, search, stages), stages)
-    return replace(near, is_cut_short=not search.has_arrived and near.shift.max() > near.limits.warn)
+    is_descending = not search.has_arrived and near.shift.max() > near.limits.warn
+    is_unconfirmed = search.is_going and search.confirmations < 2 and near.may_be_wrong_mode
+    return replace(near, is_cut_short=is_descending or is_unconfirmed)
 
 
 def _fit_locally(problem: Problem, ledger: Ledger, search: Search, stages: Stages) -> Fitted:
@@ -182,11 +204,17 @@ def _plan_search(problem: Problem, ledger: Ledger, survey: Survey | None, count:
     search = Search.read(problem, ledger)  # Runs may have ended since the standing was assessed.
     rng = generator(problem.seed, "search", len(ledger))
     setting_count = len(search_settings(problem))
+    size = len(problem.prior.parameters)
+    values = np.empty((0, size))
     if search.lacks_starts:
-        values = search.starts(rng)
-        if survey:
-            known = np.vstack([survey.best, survey.fitted.best_runs()])
-            values = np.vstack([known[:, : values.shape[1]], values])
-    else:
+        known = np.vstack([survey.best, survey.fitted.best_runs()])[:, :size] if survey else values
+        values = np.vstack([search.latest, known, starts.over_prior(problem, rng)])
+    if not has_begun(problem, ledger):
+        values = np.vstack([values, starts.towards_zero(problem, rng)])
+
+    if not len(values):
+        if not problem.options.batch:
+            whole_waves = math.ceil(_SHARE_OF_ROUND * count / problem.slots) * problem.slots
+            count = min(count, max(whole_waves, _SMALLEST_ROUND))
         values = search.next_values(math.ceil(count / setting_count), rng)
     return plan_sets(problem, ledger, values[: most // setting_count])

@@ -76,7 +76,7 @@ class Survey:
     """Whether the residuals contradict the errors in a way that a better fit elsewhere might mend."""
     limits: Limits
     is_cut_short: bool = False
-    """Whether the search for the posterior was still descending when it had to stop."""
+    """Whether the search had to stop while it was descending, or at a poor fit that only one start had reached."""
 
     @property
     def share_outside(self) -> float:

@@ -41,6 +41,13 @@ def charts_around(prior: Prior, centre: Array, radius: float, neighbours: Array)
     return charts
 
 
+def in_units(chart: Chart, units: Array, neighbours: Array) -> Chart:
+    """Return a chart with each parameter in its own unit, which leaves some `neighbours` about as far away."""
+    offsets = chart(neighbours)
+    factors = np.median(np.linalg.norm(offsets, axis=1) / np.linalg.norm(offsets / units, axis=1)) / units
+    return lambda points: chart(points) * factors
+
+
 def _offsets(prior: Prior, centre: Array, logarithmic: Array, unit: float, points: Array) -> Array:
     """Return the offsets of the values or of their logarithms, scaled to be the sampler's own near the centre."""
     values = prior.values(points)

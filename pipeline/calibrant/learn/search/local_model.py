@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.forward.emulators.kriging import Hyperparameters, Kriging
 from calibrant.forward.emulators.transform import OutputTransform
-from calibrant.learn.search.charts import Chart, charts_around
+from calibrant.learn.search.charts import Chart, charts_around, in_units
 from calibrant.learn.search.evaluations import Evaluations
 from calibrant.learn.search.trust_region import bounded_step
 
@@ -20,7 +20,12 @@ _RUNS_PER_PARAMETER = 8
 _MOST_RUNS = 400
 # A run counts for less if the outputs rise to it this many times as steeply as to the nearest, as they do to a pole.
 _WILD_SLOPE = 3.0
-# The model is minimised by so many steps of Gauss and Newton, each cut to the best of these fractions.
+# A parameter's unit shrinks by this power of its influence over that of the least influential quarter, but to no less
+# than the last figure. A larger power would leave the parameters of no influence to wander off.
+_UNIT_POWER = 0.7
+_SMALLEST_UNIT = 1e-3
+# The model is minimised by so many steps of Gauss and Newton, each cut to the best of these fractions. More
+# would only exploit its errors.
 _ITERATIONS = 6
 _FRACTIONS = 0.5 ** np.arange(6)
 # A step that a constraint forbids is replaced by the best of so many random ones beside it.
@@ -51,6 +56,9 @@ class LocalModel:
     """Kriging with a linear trend, through the evaluations nearest to a centre.
 
     Each output gets the chart, the transform and the length under which the very nearest predict each other best.
+
+    Attributes:
+        units: For each parameter a length of at most 1, which is shorter the more it changes the residuals.
     """
 
     def __init__(self, evaluations: Evaluations, centre: int, radius: float) -> None:
@@ -63,15 +71,23 @@ class LocalModel:
         self._points = evaluations.points[nearest]
         self._charts = charts_around(self._misfit.prior, self.centre, radius, self._points[1 : size + 2])
         outputs = self._misfit.by_output(evaluations.outputs[nearest].clip(-_LARGEST_VALUE, _LARGEST_VALUE))
-        self._models = {name: self._best_model(name, outputs[name]) for name in outputs}
+        self._models = {name: self._best_model(name, outputs[name], self._charts, []) for name in outputs}
 
-    def _best_model(self, name: str, outputs: Array) -> _OutputModel:
+        _, slopes = self.linearised(self.centre)
+        influences = np.hypot.reduce(np.abs(slopes), axis=0) + 1e-300
+        self.units: Array = np.clip((np.quantile(influences, 0.25) / influences) ** _UNIT_POWER, _SMALLEST_UNIT, 1)
+        charts = [in_units(chart, self.units, self._points[1 : size + 2]) for chart in self._charts]
+        for name, model in self._models.items():
+            self._models[name] = self._best_model(name, outputs[name], charts, [model])
+
+    def _best_model(self, name: str, outputs: Array, charts: list[Chart], others: list[_OutputModel]) -> _OutputModel:
+        """Return the best of an output's models on some charts, and of some others."""
         measured = self._misfit.errors.noise[name].fitting_values()
         typical = float(np.sqrt(np.mean(measured**2))) or 1.0
         transforms = [OutputTransform(), OutputTransform(typical), OutputTransform(typical / 100)]
 
-        models = []
-        for transform, chart, length in product(transforms, self._charts, _LENGTHS):
+        models = list(others)
+        for transform, chart, length in product(transforms, charts, _LENGTHS):
             kriging = self._kriging(chart, transform.compress(outputs), length)
             models.append(_OutputModel(chart, transform, kriging))
         return min(models, key=lambda model: model.error(outputs[: len(self.centre) + 2]))
@@ -133,7 +149,7 @@ class LocalModel:
         residuals, slopes = self.linearised(point)
         at_centre = residuals - slopes @ (point - self.centre)
         lower, upper = (prior.bounds() - self.centre) * (1 - 1e-9)
-        step = self.centre + bounded_step(at_centre, slopes, radius, lower, upper) - point
+        step = self.centre + bounded_step(at_centre, slopes, radius, lower, upper, self.units) - point
 
         trials: Array = point + _FRACTIONS[:, None] * step
         if prior.feasible(prior.values(trials[:1]))[0]:

@@ -8,8 +8,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.forward.emulators.neighbourhood import Neighbourhood
 from calibrant.hashing import generator
-from calibrant.learn.design.plan import fill_box, write_down
-from calibrant.learn.design.regions import parameter_region
+from calibrant.learn.design.plan import write_down
 from calibrant.learn.design.selection import compatible_runs
 from calibrant.learn.problem import Problem
 from calibrant.learn.rounds import TooFewRuns
@@ -65,6 +64,15 @@ class Search:
         return not self.lacks_starts and self.ended[0]
 
     @property
+    def is_falling(self) -> bool:
+        """Whether the best descent has only just begun, or its latest runs have left a whole posterior behind."""
+        best = self.descents[0]
+        recent = 2 * (self.evaluations.points.shape[1] + 1)
+        if len(best.history) < recent:
+            return not self.has_arrived
+        return bool(best.history[-recent] - self.evaluations.misfits[best.centre] > self.evaluations.tolerance)
+
+    @property
     def confirmations(self) -> int:
         """How many starts have led to about the best misfit."""
         misfits = self.evaluations.misfits
@@ -83,13 +91,6 @@ class Search:
             message = "too few runs have worked to search for the posterior. Raise it."
             raise TooFewRuns(self.problem.error(["method", "budget"], message))
         return find_neighbourhoods(self.evaluations, self.descents, self.picks)
-
-    def starts(self, rng: np.random.Generator) -> Array:
-        """Return rows of values to start from: the `latest`, and twice as many over the prior as a plane needs."""
-        region = parameter_region(self.problem)
-        size = region.parameters
-        spread = fill_box(self.problem, region, 2 * size + 3, np.empty((0, size)), rng)
-        return np.vstack([self.latest, [[inputs[name] for name in region.names] for inputs in spread]])
 
     def next_values(self, count: int, rng: np.random.Generator) -> Array:
         """Return about `count` rows of values for the descents that have not ended."""

@@ -13,7 +13,7 @@ from calibrant.learn.search.local_model import LocalModel
 # the posterior lies 1 above the mode for each.
 _NEGLIGIBLE_GAIN = 0.25
 # It is given up if so many times the runs of a plane have lowered its misfit by less than the second figure, or have
-# closed less than the third figure's share of its gap to the best.
+# closed less than the third figure's share of its gap to the best. The best one gets twice as many.
 _PATIENCE = 3
 _LEAST_FALL = 0.5
 _LEAST_SHARE_OF_GAP = 0.1
@@ -33,7 +33,7 @@ def has_ended(descent: Descent, evaluations: Evaluations, rng: np.random.Generat
         return descent.radius < _SMALLEST_RADIUS
 
     misfit = evaluations.misfits[descent.centre]
-    patience = _PATIENCE * (size + 1)
+    patience = _PATIENCE * (size + 1) * (2 if misfit == evaluations.misfits.min() else 1)
     least_fall = max(_LEAST_FALL, _LEAST_SHARE_OF_GAP * (misfit - evaluations.misfits.min()))
     if len(history) >= patience and history[-patience] - misfit < least_fall:
         return True
@@ -66,23 +66,24 @@ def _points_of(descent: Descent, evaluations: Evaluations, count: int, rng: np.r
     model = LocalModel(evaluations, descent.centre, descent.radius)
     aim, _ = model.minimum(descent.radius, rng)
     length = float(np.linalg.norm(aim - model.centre))
+    spread = _SPREAD * np.linalg.norm((aim - model.centre) / model.units)
     steps = [aim]
     if length < 1e-3 * descent.radius:
         steps = []
-        length = descent.radius
+        spread = _SPREAD * descent.radius
     elif count >= _EVALUATIONS_FOR_TWO_STEPS:
         steps.append(model.minimum(_SECOND_STEP * length, rng)[0])
 
     middle = (model.centre + aim) / 2
-    candidates = _around(middle, _SPREAD * length, evaluations, rng)
+    candidates = _around(middle, spread * model.units, evaluations, rng)
     chosen = _least_known(model, np.vstack([middle, *steps]), candidates, count - len(steps))
     return np.vstack([*steps, chosen])
 
 
-def _around(point: Array, distance: float, evaluations: Evaluations, rng: np.random.Generator) -> Array:
-    """Return random points that the prior allows, at some distance from one."""
+def _around(point: Array, semi_axes: Array, evaluations: Evaluations, rng: np.random.Generator) -> Array:
+    """Return random points that the prior allows, on an ellipsoid around one."""
     directions = rng.standard_normal((4 * len(point) + 16, len(point)))
-    offsets = distance * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    offsets = semi_axes * directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
     prior = evaluations.misfit.prior
     lower, upper = prior.bounds()

@@ -8,17 +8,18 @@ text: nothing can be interpolated between those, so each case has its own runs a
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.model.data.spectrum import Spectrum
-from calibrant.model.errors.distributions import DISTRIBUTIONS
-from calibrant.model.errors.distributions.distribution import Distribution
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.simulator import Inputs
+
+if TYPE_CHECKING:
+    from calibrant.model.errors.distributions.distribution import Distribution
 
 Case = tuple[tuple[str, float | str], ...]
 """The names and values of some controls, sorted by name. Numbers occur only in those that `Campaign.case` gives."""
@@ -117,8 +118,11 @@ class Noise:
     """For binomial counts, one for each measured value."""
 
     @property
-    def family(self) -> type[Distribution]:
+    def family(self) -> "type[Distribution]":
         """The class of the `distribution`."""
+        # A simulator's process loads this module, and starts far sooner without scipy.
+        from calibrant.model.errors.distributions import DISTRIBUTIONS
+
         return DISTRIBUTIONS[self.distribution]
 
     @property

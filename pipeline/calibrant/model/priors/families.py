@@ -3,9 +3,9 @@
 To add a family:
 
 1. Write a subclass of `Family` here, and list it in `FAMILIES` at the end of this file.
-2. If it takes a key that no other does, add that to `PriorKeys` in `campaign/keys/priors.py`.
+2. If it takes a key that no other does, add that to `PriorKeys` in `config/keys/priors.py`.
 3. Give it a row in the table of priors in `docs/campaign.md`, and one in `KNOWN` in
-   `tests/campaign/priors/test_priors.py`, which holds its density and quantiles against scipy's.
+   `tests/model/priors/test_priors.py`, which holds its density and quantiles against scipy's.
 
 Truncation and normalisation are the same for all families, and are left to `Marginal`.
 """

@@ -54,7 +54,7 @@ def _emulator_error(
     sentences = []
     if survey.is_cut_short:
         sentences.append(
-            "The budget ended before the search had found the best fit, so the parameters may lie far outside these "
+            "The budget ended before the search was sure of the best fit, so the parameters may lie far outside these "
             "intervals."
         )
     elif not survey.is_clear:

@@ -1,0 +1,31 @@
+"""Sampling along a thin curved ridge."""
+
+import numpy as np
+import pytest
+
+from calibrant.infer.straightening import Straightening
+from helpers import assert_matches
+from models import curves, model_of, normal, posterior_of, uniform
+
+
+def test_a_normal_cloud_needs_no_straightening():
+    assert Straightening.fit(np.random.default_rng(0).standard_normal((500, 4))) is None
+
+
+def test_a_parabola_is_straightened_and_the_map_undone():
+    along, across = np.random.default_rng(0).standard_normal((2, 500))
+    points = np.column_stack([along, along + 0.05 * along**2 + 1e-3 * across])
+    straightening = Straightening.fit(points)
+
+    scores = straightening.scores(points)
+    assert abs(np.corrcoef(scores[:, 1], across)[0, 1]) > 0.9
+    undone, log_jacobian = straightening.points(scores)
+    assert undone == pytest.approx(points)
+    slopes = (straightening.points(scores[0] + 1e-6 * np.eye(2))[0] - points[0]) / 1e-6
+    assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-4)
+
+
+def test_the_chains_travel_the_whole_of_a_thin_ridge():
+    data = curves(np.zeros(1), [0.0], sd=1e-3)
+    model = model_of(lambda t, a, b: b - a - 0.1 * a**2, data, normal("a", 0, 1), uniform("b", -20, 20))
+    assert_matches(posterior_of(model), {"a": (0, 1), "b": (0.1, np.sqrt(1.02))}, mean_within=0.1, sd_within=0.08)
