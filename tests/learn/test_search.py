@@ -9,15 +9,15 @@ from calibrant.learn.search.descents import follow_descents
 from calibrant.learn.search.evaluations import Evaluations
 from calibrant.learn.search.misfit import Misfit
 from calibrant.learn.search.modes import find_neighbourhoods
-from calibrant.learn.search.steps import has_ended, next_points
+from calibrant.learn.search.steps import Stepper, next_points
 from calibrant.learn.search.trust_region import bounded_step
 from models import curves, model_of, uniform
 
 
-def searched(model, rounds=60):
+def searched(model, starts=None, rounds=60):
     """Return the evaluations and the descents of a search that has no ledger."""
     rng = np.random.default_rng(0)
-    points = model.prior.draw(12, rng)
+    points = model.prior.draw(12, rng) if starts is None else model.prior.points(np.array(starts, dtype=float))
     batches = np.zeros(len(points), dtype=int)
     for batch in range(1, rounds):
         outputs = model.forward.mean(model.prior.values(points))["y"]
@@ -25,10 +25,9 @@ def searched(model, rounds=60):
         purposes = np.where(batches == 0, "design", "search")
         evaluations = Evaluations(misfit, points, outputs, misfit(points, outputs), batches, purposes, batches < 0)
         descents = follow_descents(evaluations)
-        going = [descent for descent in descents if not has_ended(descent, evaluations, rng)]
-        if not going:
+        new_points = next_points([Stepper(descent, evaluations, rng) for descent in descents], 6)
+        if not new_points:
             break
-        new_points = next_points(evaluations, going, 6, rng)
         points = np.vstack([points, new_points])
         batches = np.append(batches, np.full(len(new_points), batch))
     return evaluations, descents
@@ -56,6 +55,15 @@ def test_the_search_follows_rosenbrocks_valley_to_its_end():
     evaluations, descents = searched(model)
     assert model.prior.values(evaluations.points[descents[0].centre]) == pytest.approx([1, 1], abs=0.03)
     assert len(evaluations.points) < 120
+
+
+def test_a_scan_leads_off_a_plateau():
+    """A narrow peak has no slope but near its own place, which none of the starts has hit."""
+    t = np.linspace(0, 10, 41)
+    data = curves(t, 1 + np.exp(-((t - 7) ** 2)), sd=0.01)
+    model = model_of(lambda t, a, b: a + np.exp(-((t - b) ** 2)), data, uniform("a", -5, 5), uniform("b", -10, 30))
+    evaluations, descents = searched(model, starts=[[a, 25] for a in range(-4, 5)] + [[0, 26], [3, 24]])
+    assert model.prior.values(evaluations.points[descents[0].centre]) == pytest.approx([1, 7], abs=0.02)
 
 
 def test_each_mode_gets_a_neighbourhood_with_the_shape_of_laplaces_approximation():

@@ -45,9 +45,9 @@ _STARTS_FOR_POOR_FIT = 12
 _KEPT_FROM_FALLING = 0.06
 _KEPT_FROM_BEST = 0.2
 _KEPT_FROM_CONFIRMING = 0.5
-# And these from further starts once the answer has settled, on a good fit and on a poor one.
-_KEPT_FROM_GOOD_FIT = 0.4
-_KEPT_FROM_POOR_FIT = 0.1
+# And these from further starts: as a rule, and once the answer has settled on a poor fit.
+_KEPT_FROM_FURTHER = 0.4
+_KEPT_FROM_SETTLED_POOR_FIT = 0.1
 # Unless slots would idle, the search's rounds are this share of the picks', since each step builds on the last.
 _SHARE_OF_ROUND = 0.5
 _SMALLEST_ROUND = 4
@@ -102,13 +102,15 @@ def _assess_search(problem: Problem, ledger: Ledger, stages: Stages, left: int) 
         return Standing(LOCAL_DESIGN, design=design)
 
     near = _local_survey(problem, ledger, search, stages)
-    if not near.is_settled:
-        return Standing(PICK, near)
-    if _is_good_fit(near):
-        wants_starts = search.finished_starts < _STARTS_FOR_GOOD_FIT and share_left > _KEPT_FROM_GOOD_FIT
+    is_good_fit = not near.may_be_wrong_mode and _unexplained(near) < _GOOD_FIT
+    if is_good_fit:
+        wants_starts = near.is_settled and search.finished_starts < _STARTS_FOR_GOOD_FIT
     else:
-        wants_starts = search.finished_starts < _STARTS_FOR_POOR_FIT and share_left > _KEPT_FROM_POOR_FIT
-    return Standing(SEARCH if can_go_on and wants_starts else None, near)
+        wants_starts = near.is_clear and search.finished_starts < _STARTS_FOR_POOR_FIT
+    kept = _KEPT_FROM_SETTLED_POOR_FIT if near.is_settled and not is_good_fit else _KEPT_FROM_FURTHER
+    if can_go_on and wants_starts and share_left > kept:
+        return Standing(SEARCH, near)
+    return Standing(None if near.is_settled else PICK, near)
 
 
 def _comes_before_emulators(search: Search, share_left: float) -> bool:
@@ -118,10 +120,6 @@ def _comes_before_emulators(search: Search, share_left: float) -> bool:
     if not search.has_arrived and share_left > (_KEPT_FROM_FALLING if search.is_falling else _KEPT_FROM_BEST):
         return True
     return search.confirmations < 2 and share_left > _KEPT_FROM_CONFIRMING
-
-
-def _is_good_fit(survey: Survey) -> bool:
-    return not survey.may_be_wrong_mode and _unexplained(survey) < _GOOD_FIT
 
 
 def last_survey(problem: Problem, ledger: Ledger, standing: Standing, stages: Stages) -> Survey:
@@ -216,5 +214,5 @@ def _plan_search(problem: Problem, ledger: Ledger, survey: Survey | None, count:
         if not problem.options.batch:
             whole_waves = math.ceil(_SHARE_OF_ROUND * count / problem.slots) * problem.slots
             count = min(count, max(whole_waves, _SMALLEST_ROUND))
-        values = search.next_values(math.ceil(count / setting_count), rng)
+        values = search.next_values(math.ceil(count / setting_count))
     return plan_sets(problem, ledger, values[: most // setting_count])

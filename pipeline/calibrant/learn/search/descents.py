@@ -6,6 +6,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.learn.search.evaluations import Evaluations
+from calibrant.learn.search.scans import are_of_scan, joined_moves
 from calibrant.store.ledger import AIMED_PURPOSES, SEARCH
 
 FIRST_RADIUS = 0.2
@@ -18,6 +19,7 @@ _REACH = 1.5
 # An evaluation starts a descent unless a better one lies within so many first radii. That is the rule of Rinnooy Kan
 # and Timmer, "Stochastic global optimization methods".
 _STARTS_APART = 2.0
+_LEAST_GAIN_OF_SCAN = 1.0
 
 
 @dataclass
@@ -31,6 +33,12 @@ class Descent:
     """The centre's misfit before each of the evaluations that were made for it."""
     starts: int = 1
     """How many descents have run into it, itself included."""
+    misfit_at_scan: float = np.inf
+    """The centre's misfit when it was last scanned: see `scans.py`."""
+    history_at_scan: int = 0
+    """The length of its history then."""
+    hint: Array | None = None
+    """A point that joins all the moves which that scan found good, until it has been tried."""
     is_waiting: bool = False
     """Whether some of its runs have not ended."""
 
@@ -48,10 +56,15 @@ def follow_descents(evaluations: Evaluations) -> list[Descent]:
         if purpose == SEARCH:
             for descent in descents:
                 distances = np.linalg.norm(points[new] - points[descent.centre], axis=1)
-                is_within = distances < _REACH * descent.radius
-                if is_within.any():
-                    _advance(descent, evaluations, new[is_within], distances[is_within], _LARGEST_RADIUS * scale)
-                    is_claimed |= is_within
+                is_scan = are_of_scan(points[new], points[descent.centre])
+                is_its_own = is_scan if is_scan.any() else distances < _REACH * descent.radius
+                is_claimed |= is_its_own
+                if evaluations.is_pending[new[is_its_own]].any():
+                    descent.is_waiting = True
+                elif is_scan.any():
+                    _learn_from_scan(descent, evaluations, new[is_scan], FIRST_RADIUS * scale)
+                elif is_its_own.any():
+                    _advance(descent, evaluations, new[is_its_own], distances[is_its_own], _LARGEST_RADIUS * scale)
         elif purpose in AIMED_PURPOSES and any(descent.history for descent in descents):
             # Runs at the posterior start a descent only if they show that the search had stopped short.
             is_claimed = misfits[new] > misfits[descents[0].centre] - evaluations.tolerance
@@ -68,10 +81,7 @@ def follow_descents(evaluations: Evaluations) -> list[Descent]:
 
 def _advance(descent: Descent, evaluations: Evaluations, new: Array, distances: Array, largest_radius: float) -> None:
     """Move a descent to the best of its new evaluations and widen its radius; or, if none is better, narrow that."""
-    if evaluations.is_pending[new].any():
-        descent.is_waiting = True
-        return
-
+    descent.hint = None
     misfit = evaluations.misfits[descent.centre]
     descent.history += [float(misfit)] * len(new)
     best = evaluations.misfits[new].argmin()
@@ -81,6 +91,22 @@ def _advance(descent: Descent, evaluations: Evaluations, new: Array, distances: 
         descent.radius = min(max(_GROWTH * float(distances[best]), narrower), largest_radius)
     else:
         descent.radius = narrower
+
+
+def _learn_from_scan(descent: Descent, evaluations: Evaluations, scan: Array, first_radius: float) -> None:
+    """Begin a descent anew at the best evaluation of a scan, if that is any better than its centre."""
+    misfits = evaluations.misfits
+    descent.misfit_at_scan = float(misfits[descent.centre])
+    better = scan[misfits[scan] < descent.misfit_at_scan - _LEAST_GAIN_OF_SCAN]
+    if better.size:
+        better = better[np.argsort(misfits[better], kind="stable")]
+        hint = joined_moves(evaluations.points[better], evaluations.points[descent.centre])
+        descent.centre = int(better[0])
+        distance = float(np.linalg.norm(hint - evaluations.points[descent.centre]))
+        descent.hint = hint if distance > first_radius / 100 else None
+        descent.radius = max(first_radius, distance)
+        descent.history = [descent.misfit_at_scan]
+    descent.history_at_scan = len(descent.history)
 
 
 def _merged(descents: list[Descent], evaluations: Evaluations) -> list[Descent]:

@@ -71,6 +71,11 @@ class Evaluations:
         size = self.points.shape[1]
         return float(size + 4 * np.sqrt(2 * size) + 6)
 
+    def allows(self, points: Array) -> Array:
+        """Return whether the prior allows each of some points."""
+        log_prior, _ = self.misfit.prior.log_prior(points)
+        return np.asarray(np.isfinite(log_prior))
+
     def nearest(self, index: int) -> Array:
         """Return the indices of the evaluations that gave outputs, by their distance from one. That comes first."""
         usable = np.flatnonzero(np.isfinite(self.outputs[:, 0]))

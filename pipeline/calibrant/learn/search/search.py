@@ -15,7 +15,7 @@ from calibrant.learn.rounds import TooFewRuns
 from calibrant.learn.search.descents import Descent, follow_descents
 from calibrant.learn.search.evaluations import Evaluations, search_settings
 from calibrant.learn.search.modes import find_neighbourhoods
-from calibrant.learn.search.steps import has_ended, next_points
+from calibrant.learn.search.steps import Stepper, next_points
 from calibrant.store.ledger import PICK, PURPOSE, SEARCH, STATUS, Ledger
 
 
@@ -48,20 +48,23 @@ class Search:
         return bool(np.isfinite(self.evaluations.misfits).sum() < self.evaluations.points.shape[1] + 3)
 
     @cached_property
-    def ended(self) -> list[bool]:
-        """Whether each descent has ended."""
-        rng = generator(self.problem.seed, "search")
-        return [has_ended(descent, self.evaluations, rng) for descent in self.descents]
+    def steppers(self) -> list[Stepper]:
+        """One for each descent."""
+        turn = len(self.evaluations.points)
+        return [
+            Stepper(descent, self.evaluations, generator(self.problem.seed, "search", turn, descent.centre))
+            for descent in self.descents
+        ]
 
     @property
     def is_going(self) -> bool:
         """Whether it has anything left to do."""
-        return self.lacks_starts or not all(self.ended)
+        return self.lacks_starts or not all(stepper.has_ended for stepper in self.steppers)
 
     @property
     def has_arrived(self) -> bool:
         """Whether the best descent has ended."""
-        return not self.lacks_starts and self.ended[0]
+        return not self.lacks_starts and self.steppers[0].has_ended
 
     @property
     def is_falling(self) -> bool:
@@ -82,7 +85,7 @@ class Search:
     @property
     def finished_starts(self) -> int:
         """How many starts have been followed to their end."""
-        return sum(descent.starts for descent, has in zip(self.descents, self.ended, strict=True) if has)
+        return sum(stepper.descent.starts for stepper in self.steppers if stepper.has_ended)
 
     @cached_property
     def neighbourhoods(self) -> tuple[Neighbourhood, ...]:
@@ -92,10 +95,10 @@ class Search:
             raise TooFewRuns(self.problem.error(["method", "budget"], message))
         return find_neighbourhoods(self.evaluations, self.descents, self.picks)
 
-    def next_values(self, count: int, rng: np.random.Generator) -> Array:
+    def next_values(self, count: int) -> Array:
         """Return about `count` rows of values for the descents that have not ended."""
-        going = [descent for descent, has in zip(self.descents, self.ended, strict=True) if not has]
-        return self.evaluations.misfit.prior.values(next_points(self.evaluations, going, count, rng))
+        prior = self.evaluations.misfit.prior
+        return prior.values(np.reshape(next_points(self.steppers, count), (-1, len(prior.axes))))
 
 
 def has_begun(problem: Problem, ledger: Ledger) -> bool:
