@@ -28,7 +28,8 @@ def calibrate(session: Session) -> None:
     survey = emulation.emulate(session)
     with session.stage("sample"):
         target = final_target(campaign, survey, session.stages)
-        posterior = sample(session.sampling(target, generous_settings(campaign)))
+        settings = generous_settings(campaign, is_rough=survey.is_astray)
+        posterior = sample(session.sampling(target, settings))
     with session.stage("predict"):
         simulated = simulate_predictive(campaign, survey.fitted, posterior, session.stages)
 

@@ -39,21 +39,22 @@ def has_slow_errors(data: Data) -> bool:
     return False
 
 
-def generous_settings(problem: Problem, mixes_slowly: bool = False) -> Settings:
+def generous_settings(problem: Problem, mixes_slowly: bool = False, is_rough: bool = False) -> Settings:
     """Return the settings for sampling through an emulator or a surrogate.
 
     They are generous, since evaluations are cheap in batches; less so where each runs the cheap model, or factorises
-    a large covariance.
+    a large covariance. The chains give up sooner on an emulator that `is_rough`, whose own error is far larger.
     """
     if problem.prior.populations:
         return _specimen_settings(problem, chain_tasks=2)
 
+    steps = 1500 if is_rough else 10_000
     particles = int(np.clip(200 * len(problem.prior.axes), 1000, 4000))
 
     if problem.cheap_model or has_slow_errors(problem.data):
         chains = 16 if problem.cheap_model else 8
         defaults = Settings(
-            particles=particles // 2, particle_tasks=4, moves=(1, 3), chains=chains, chain_tasks=4, max_steps=10_000
+            particles=particles // 2, particle_tasks=4, moves=(1, 3), chains=chains, chain_tasks=4, max_steps=steps
         )
         return _sampler_settings(problem, defaults)
 
@@ -65,7 +66,7 @@ def generous_settings(problem: Problem, mixes_slowly: bool = False) -> Settings:
         chains = 64
         jumps = 4
     defaults = Settings(
-        particles=particles, particle_tasks=2, moves=(2, 6), chains=chains, chain_tasks=2, max_steps=10_000, jumps=jumps
+        particles=particles, particle_tasks=2, moves=(2, 6), chains=chains, chain_tasks=2, max_steps=steps, jumps=jumps
     )
     return _sampler_settings(problem, defaults)
 

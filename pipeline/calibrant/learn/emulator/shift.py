@@ -29,6 +29,8 @@ CLEAR_SHIFT = 1
 # An untested shift is at least that without the nearest run, divided by this. Any emulator gets worse without its
 # nearest run, so a lower divisor would warn of sound designs; a higher one would trust a lucky run.
 _WITHOUT_NEAREST_DIVISOR = 3
+# Beyond so many picks for each input, the shift at which to stop grows with them, since each buys ever less.
+_PICKS_BEFORE_EASING = 8
 
 
 class Limits(NamedTuple):
@@ -44,15 +46,21 @@ class Limits(NamedTuple):
     visibly change."""
 
 
-def limits_of(problem: Problem, fitted: Fitted) -> Limits:
+def limits_of(problem: Problem, ledger: Ledger, fitted: Fitted) -> Limits:
     """Return the limits. Scatter falls only as the root of the runs, and the intervals count it, so its are wider."""
     if problem.stochastic:
         return Limits(stop=0.1, probe=0.4, warn=0.35)
     if problem.prior.populations:  # The shift is then the largest of many.
         return Limits(stop=0.08, probe=0.2, warn=0.25)
-    if fitted.local_region:
-        return Limits(stop=0.1, probe=0.15, warn=0.3)
-    return Limits(stop=0.05, probe=0.15, warn=0.2)
+    limits = Limits(stop=0.1, probe=0.15, warn=0.3) if fitted.local_region else Limits(stop=0.05, probe=0.15, warn=0.2)
+    easing = max(picks_per_input(ledger, fitted) / _PICKS_BEFORE_EASING, 1)
+    return limits._replace(stop=min(easing * limits.stop, limits.probe))
+
+
+def picks_per_input(ledger: Ledger, fitted: Fitted) -> float:
+    """Return the number of picks so far, over that of the emulators' inputs in all cases."""
+    input_count = sum(len(runs.done.region.names) for runs in fitted.runs.values())
+    return float(np.sum(ledger[PURPOSE] == PICK) / input_count)
 
 
 class ShiftEstimate(NamedTuple):

@@ -15,6 +15,7 @@ from calibrant.infer.goodness_of_fit import unexplained_share
 from calibrant.learn.design.selection import planned
 from calibrant.learn.emulator import local, picking
 from calibrant.learn.emulator.fitting import Fitted, fit, fit_to_ledger
+from calibrant.learn.emulator.shift import picks_per_input
 from calibrant.learn.emulator.sizes import emulator_sizes, may_search
 from calibrant.learn.emulator.survey import JUDGED_DRAWS, Survey, next_purpose, survey
 from calibrant.learn.emulator.training import CaseRuns
@@ -32,8 +33,8 @@ from calibrant.store.stages import Stages
 _SETS_TO_SEARCH = 15
 # It begins at once if the first design's emulators miss a run by this share of a typical run's deviation.
 _BLIND = 0.3
-# It begins later if, after so many picks for each input, the shift is still so large.
-_STALLED = ((3, 100.0), (6, 10.0), (12, 2.0), (24, 0.0))
+# It begins later if, after so many picks for each input, the shift is still so large. Another mode counts as 1.
+_STALLED = ((3, 100.0), (6, 10.0), (12, 3.0), (20, 0.9), (36, 0.0))
 # And it begins if a settled answer leaves this share of the measurements' variation unexplained.
 _NO_FIT = 0.7
 # A fit that leaves less than this share unexplained is believed after fewer starts have been followed to their end.
@@ -157,11 +158,12 @@ def _has_stalled(ledger: Ledger, whole: Survey) -> bool:
     shift = whole.shift.max()
     if shift < whole.limits.probe and _unexplained(whole) > _NO_FIT:
         return True
-    if shift < whole.limits.warn and not whole.close_modes:
+    if whole.close_modes:
+        shift = max(shift, 1)
+    if shift < whole.limits.warn:
         return False
-    input_count = sum(len(runs.done.region.names) for runs in whole.fitted.runs.values())
-    picks_per_input = np.sum(ledger[PURPOSE] == PICK) / input_count
-    return any(picks_per_input > picks and shift > largest_shift for picks, largest_shift in _STALLED)
+    picks_made = picks_per_input(ledger, whole.fitted)
+    return any(picks_made > picks and shift > largest_shift for picks, largest_shift in _STALLED)
 
 
 def _unexplained(survey: Survey) -> float:

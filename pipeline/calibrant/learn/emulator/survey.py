@@ -49,6 +49,8 @@ _SAME_POSTERIOR = 0.8
 _ACTIVE_SET_TRIES = 4
 # The rounds stop only if less than this share of the draws lies outside the neighbourhoods.
 _STOP_OUTSIDE = 0.01
+WARNING_OUTSIDE = 0.05
+"""More than this share is warned of: what a 95% interval leaves out."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,11 @@ class Survey:
         return bool(self.shift.max() < CLEAR_SHIFT) and not self.is_cut_short
 
     @property
+    def is_astray(self) -> bool:
+        """Whether local emulators are far from knowing the posterior."""
+        return self.fitted.local_region is not None and (not self.is_clear or self.share_outside > WARNING_OUTSIDE)
+
+    @property
     def is_settled(self) -> bool:
         """Whether more runs would not change the answer, the last picks bore that out, and no other mode waits."""
         has_stood_still = self.moved is not None and self.moved < _STOP_MOVED
@@ -139,7 +146,8 @@ def survey(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> 
     peaks = exploration.peaks if is_clear else []
     is_doubtful = bool(is_clear) and may_be_wrong_mode(fitted.model, judged_draws)
     modes = find_other_modes(problem, fitted.model, peaks, exploration.values, exploration.best)
-    has_runs_to_spare = estimate.shift.max() < limits_of(problem, fitted).stop
+    limits = limits_of(problem, ledger, fitted)
+    has_runs_to_spare = estimate.shift.max() < limits.stop
     worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
 
     values = exploration.values
@@ -159,7 +167,7 @@ def survey(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> 
         surprise=estimate.surprise,
         moved=estimate.moved,
         may_be_wrong_mode=is_doubtful,
-        limits=limits_of(problem, fitted),
+        limits=limits,
     )
 
 

@@ -12,7 +12,7 @@ from calibrant.config.campaign import Campaign
 from calibrant.infer.draws import spread_draws
 from calibrant.learn.design.plan import unvisited_share
 from calibrant.learn.emulator.fitting import Fitted
-from calibrant.learn.emulator.survey import Survey
+from calibrant.learn.emulator.survey import WARNING_OUTSIDE, Survey
 from calibrant.learn.emulator.training import CaseRuns, Training
 from calibrant.methods.shared.emulated.outlook import budget_advice
 from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs, specimens_near_failures
@@ -23,8 +23,6 @@ from calibrant.store.ledger import Ledger
 
 # The warning comes once this share of the prior has no run near it: twice that at which the rounds fill such a gap.
 _WARNING_UNVISITED = 0.2
-# Or once this share of the draws has left the neighbourhoods of local emulators: what a 95% interval leaves out.
-_WARNING_OUTSIDE = 0.05
 # A count's mean is unresolved if its error exceeds the first share of it, at over the second share of the draws.
 _UNRESOLVED_SHARE = 0.3
 _UNRESOLVED_DRAWS = 0.1
@@ -141,7 +139,7 @@ def _describe_shift(campaign: Campaign, shift: Array) -> str:
 def _describe_extrapolation(campaign: Campaign, survey: Survey, draws: Array) -> str | None:
     """Say where the runs do not cover the posterior, or return None if they do."""
     if survey.fitted.local_region:
-        is_inside = survey.share_outside < _WARNING_OUTSIDE
+        is_inside = survey.share_outside <= WARNING_OUTSIDE
         return None if is_inside else "The posterior may reach further than the runs have followed it."
 
     training_by_case = {training.case: training for training in survey.fitted.trainings}  # One for each case.
