@@ -31,10 +31,10 @@ from calibrant.store.stages import Stages
 
 # A search begins only if the budget has so many parameter sets left for each parameter.
 _SETS_TO_SEARCH = 15
-# It begins at once if the first design's emulators miss a run by this share of a typical run's deviation.
-_BLIND = 0.3
-# It begins later if, after so many picks for each input, the shift is still so large. Another mode counts as 1.
-_STALLED = ((3, 100.0), (6, 10.0), (12, 3.0), (20, 0.9), (36, 0.0))
+# It begins if, after so many picks for each input and each of its settings, the shift is still so large. Another mode
+# counts as a shift of 1. After the last figure's picks for each input, it begins for any shift that would warn.
+_STALLED = ((2.5, 30.0), (4, 8.0), (8, 3.0), (16, 0.9))
+_MOST_PICKS = 36
 # And it begins if a settled answer leaves this share of the measurements' variation unexplained.
 _NO_FIT = 0.7
 # A fit that leaves less than this share unexplained is believed after fewer starts have been followed to their end.
@@ -78,14 +78,9 @@ def assess(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:
     if may_search(problem) and has_begun(problem, ledger):
         return _assess_search(problem, ledger, stages, left)
 
-    fitted = fit_to_ledger(problem, ledger, stages)
+    whole = survey(problem, ledger, fit_to_ledger(problem, ledger, stages), stages)
     runs_to_search = _SETS_TO_SEARCH * len(problem.prior.parameters) * len(search_settings(problem))
-    can_search = may_search(problem) and left >= runs_to_search
-    if can_search and not (ledger[PURPOSE] == PICK).any() and _blindness(fitted) > _BLIND:
-        return Standing(SEARCH)
-
-    whole = survey(problem, ledger, fitted, stages)
-    if can_search and _has_stalled(ledger, whole):
+    if may_search(problem) and left >= runs_to_search and _has_stalled(problem, ledger, whole):
         return Standing(SEARCH, whole)
     return Standing(next_purpose(problem, ledger, whole), whole)
 
@@ -127,9 +122,7 @@ def last_survey(problem: Problem, ledger: Ledger, standing: Standing, stages: St
     """Return the survey to publish, also where the rounds ended in a search, as a coarse template may make them."""
     if standing.survey:
         return standing.survey
-    if has_begun(problem, ledger):
-        return _local_survey(problem, ledger, Search.read(problem, ledger), stages)
-    return survey(problem, ledger, fit_to_ledger(problem, ledger, stages), stages)
+    return _local_survey(problem, ledger, Search.read(problem, ledger), stages)
 
 
 def present_emulators(problem: Problem, ledger: Ledger, stages: Stages) -> Fitted:
@@ -153,7 +146,7 @@ def _fit_locally(problem: Problem, ledger: Ledger, search: Search, stages: Stage
     return fit(problem, runs, stages)
 
 
-def _has_stalled(ledger: Ledger, whole: Survey) -> bool:
+def _has_stalled(problem: Problem, ledger: Ledger, whole: Survey) -> bool:
     """Say whether emulators of the whole prior fail to close in on the posterior, or have settled on no fit at all."""
     shift = whole.shift.max()
     if shift < whole.limits.probe and _unexplained(whole) > _NO_FIT:
@@ -163,25 +156,12 @@ def _has_stalled(ledger: Ledger, whole: Survey) -> bool:
     if shift < whole.limits.warn:
         return False
     picks_made = picks_per_input(ledger, whole.fitted)
-    return any(picks_made > picks and shift > largest_shift for picks, largest_shift in _STALLED)
+    for_each_setting = picks_made / len(search_settings(problem))
+    return picks_made > _MOST_PICKS or any(for_each_setting > picks and shift > most for picks, most in _STALLED)
 
 
 def _unexplained(survey: Survey) -> float:
     return unexplained_share(survey.fitted.model, survey.values[:JUDGED_DRAWS])
-
-
-def _blindness(fitted: Fitted) -> float:
-    """Return the emulators' typical error on a run that is left out, as a share of a typical run's deviation."""
-    shares = []
-    for training, link in zip(fitted.trainings, fitted.links, strict=True):
-        transform = link.emulator.transform
-        scale = training.scale_under(transform)
-        curves = transform.compress(training.curves)
-        errors, _ = link.emulator.leave_one_out()
-        deviations = curves - np.median(curves, axis=0)
-        typical_error = np.median(np.linalg.norm(errors / scale, axis=1))
-        shares.append(typical_error / (np.median(np.linalg.norm(deviations / scale, axis=1)) + 1e-300))
-    return float(max(shares))
 
 
 def plan_round(problem: Problem, ledger: Ledger, standing: Standing, count: int, most: int) -> Array:
