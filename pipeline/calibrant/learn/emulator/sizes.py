@@ -21,6 +21,9 @@ _ROUNDS_IN_BUDGET_FOR_SCATTER = 10
 # Specimens spread over a population, which is far wider than one posterior.
 _BUDGET_FACTOR_FOR_SPECIMENS = 2
 _ROUNDS_IN_BUDGET_FOR_SPECIMENS = 12
+# A search gets so many parameter sets for each parameter. With many parameters both its steps and their cost grow.
+_SEARCH_SETS = 40
+_SEARCH_SETS_PER_PARAMETER = 8
 # For one emulator. A fit costs the cube of the runs, and beyond this each round takes minutes.
 _LARGEST_DEFAULT_BUDGET = 1500
 
@@ -98,6 +101,7 @@ def _budget(problem: Problem, input_count: int) -> int:
         runs_per_input *= _BUDGET_FACTOR_FOR_SPECIMENS
     budget = runs_per_input * input_count
     if may_search(problem):
-        budget += runs_per_input * len(problem.prior.parameters) * len(search_settings(problem))
+        size = len(problem.prior.parameters)
+        budget += max(_SEARCH_SETS, _SEARCH_SETS_PER_PARAMETER * size) * size * len(search_settings(problem))
         budget = min(budget, _LARGEST_DEFAULT_BUDGET * len(problem.cases))
     return max(budget, 2 * (options.initial or 0))

@@ -41,6 +41,8 @@ _NO_FIT = 0.7
 _GOOD_FIT = 0.1
 _STARTS_FOR_GOOD_FIT = 5
 _STARTS_FOR_POOR_FIT = 12
+# Any fit is believed once so many have led to it.
+_CONFIRMATIONS = 6
 # These shares of the budget are kept back for local emulators: from the best descent while it falls fast, from it
 # otherwise, and from others that should confirm it.
 _KEPT_FROM_FALLING = 0.06
@@ -104,7 +106,7 @@ def _assess_search(problem: Problem, ledger: Ledger, stages: Stages, left: int) 
     else:
         wants_starts = near.is_clear and search.finished_starts < _STARTS_FOR_POOR_FIT
     kept = _KEPT_FROM_SETTLED_POOR_FIT if near.is_settled and not is_good_fit else _KEPT_FROM_FURTHER
-    if can_go_on and wants_starts and share_left > kept:
+    if can_go_on and wants_starts and search.confirmations < _CONFIRMATIONS and share_left > kept:
         return Standing(SEARCH, near)
     return Standing(None if near.is_settled else PICK, near)
 

@@ -28,6 +28,7 @@ _SMALLEST_UNIT = 1e-3
 # would only exploit its errors.
 _ITERATIONS = 6
 _FRACTIONS = 0.5 ** np.arange(6)
+_DAMPED_FRACTIONS = 0.3 ** np.arange(1, 5)
 # A step that a constraint forbids is replaced by the best of so many random ones beside it.
 _SWERVES = 200
 _LARGEST_VALUE = 1e100
@@ -151,7 +152,15 @@ class LocalModel:
         lower, upper = (prior.bounds() - self.centre) * (1 - 1e-9)
         step = self.centre + bounded_step(at_centre, slopes, radius, lower, upper, self.units) - point
 
-        trials: Array = point + _FRACTIONS[:, None] * step
+        # Large residuals curve the misfit where Gauss and Newton see none, so shorter steps also turn downhill.
+        lower, upper = (prior.bounds() - point) * (1 - 1e-9)
+        lengths = _DAMPED_FRACTIONS * (np.linalg.norm(step) + 1e-300)
+        damped = point + np.array(
+            [bounded_step(residuals, slopes, length, lower, upper, self.units) for length in lengths]
+        )
+        trials = np.vstack(
+            [point + _FRACTIONS[:, None] * step, damped[np.linalg.norm(damped - self.centre, axis=1) < radius]]
+        )
         if prior.feasible(prior.values(trials[:1]))[0]:
             return trials
         swerves = rng.standard_normal((_SWERVES, len(point))) * np.linalg.norm(step) / np.sqrt(len(point))
