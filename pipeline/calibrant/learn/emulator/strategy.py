@@ -35,14 +35,16 @@ _SETS_TO_SEARCH = 15
 # counts as a shift of 1. After the last figure's picks for each input, it begins for any shift that would warn.
 _STALLED = ((2.5, 30.0), (4, 8.0), (8, 3.0), (16, 0.9))
 _MOST_PICKS = 36
-# And it begins if a settled answer leaves this share of the measurements' variation unexplained.
+# And it begins if a settled answer leaves this share of the measurements' variation unexplained; or if one draw in
+# 200 lies so many times as far from the median as a typical one. For a normal distribution that is 4.
 _NO_FIT = 0.7
+_LONG_TAIL = 15
 # A fit that leaves less than this share unexplained is believed after fewer starts have been followed to their end.
 _GOOD_FIT = 0.1
 _STARTS_FOR_GOOD_FIT = 5
 _STARTS_FOR_POOR_FIT = 12
 # Any fit is believed once so many have led to it.
-_CONFIRMATIONS = 6
+_CONFIRMATIONS = 9
 # These shares of the budget are kept back for local emulators: from the best descent while it falls fast, from it
 # otherwise, and from others that should confirm it.
 _KEPT_FROM_FALLING = 0.06
@@ -151,7 +153,7 @@ def _fit_locally(problem: Problem, ledger: Ledger, search: Search, stages: Stage
 def _has_stalled(problem: Problem, ledger: Ledger, whole: Survey) -> bool:
     """Say whether emulators of the whole prior fail to close in on the posterior, or have settled on no fit at all."""
     shift = whole.shift.max()
-    if shift < whole.limits.probe and _unexplained(whole) > _NO_FIT:
+    if shift < whole.limits.probe and (_unexplained(whole) > _NO_FIT or _has_endless_tail(whole)):
         return True
     if whole.close_modes:
         shift = max(shift, 1)
@@ -160,6 +162,16 @@ def _has_stalled(problem: Problem, ledger: Ledger, whole: Survey) -> bool:
     picks_made = picks_per_input(ledger, whole.fitted)
     for_each_setting = picks_made / len(search_settings(problem))
     return picks_made > _MOST_PICKS or any(for_each_setting > picks and shift > most for picks, most in _STALLED)
+
+
+def _has_endless_tail(survey: Survey) -> bool:
+    """Say whether a parameter without bounds has a long tail. Far out in it, a wrong emulator would decide its sd."""
+    prior = survey.fitted.model.prior.of_parameters()
+    is_unbounded = np.array([np.isinf(axis.prior.upper - axis.prior.lower) for axis in prior.axes])
+    values = survey.values[:, : len(prior.axes)]
+    deviations = np.abs(values - np.median(values, axis=0))
+    is_long = np.quantile(deviations, 0.995, axis=0) > _LONG_TAIL * np.median(deviations, axis=0)
+    return bool((is_unbounded & is_long).any())
 
 
 def _unexplained(survey: Survey) -> float:

@@ -58,7 +58,9 @@ def follow_descents(evaluations: Evaluations) -> list[Descent]:
                 distances = np.linalg.norm(points[new] - points[descent.centre], axis=1)
                 is_scan = are_of_scan(points[new], points[descent.centre])
                 is_its_own = is_scan if is_scan.any() else distances < _REACH * descent.radius
-                is_claimed |= is_its_own
+                # Where a scan has left the plateau, another descent may begin.
+                is_off_plateau = is_scan & (misfits[new] > misfits[descent.centre] + _LEAST_GAIN_OF_SCAN)
+                is_claimed |= is_its_own & ~is_off_plateau
                 if evaluations.is_pending[new[is_its_own]].any():
                     descent.is_waiting = True
                 elif is_scan.any():

@@ -154,7 +154,7 @@ class LocalModel:
 
         # Large residuals curve the misfit where Gauss and Newton see none, so shorter steps also turn downhill.
         lower, upper = (prior.bounds() - point) * (1 - 1e-9)
-        lengths = _DAMPED_FRACTIONS * (np.linalg.norm(step) + 1e-300)
+        lengths = _DAMPED_FRACTIONS * max(float(np.linalg.norm(step)), 1e-6 * radius)
         damped = point + np.array(
             [bounded_step(residuals, slopes, length, lower, upper, self.units) for length in lengths]
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.forward.emulators.neighbourhood import TRUSTED, Neighbourhood, on_scales
+from calibrant.forward.emulators.neighbourhood import Neighbourhood, on_scales
 from calibrant.learn.search.descents import Descent
 from calibrant.learn.search.evaluations import Evaluations
 from calibrant.learn.search.local_model import LocalModel
@@ -15,8 +15,9 @@ _MOST_MODES = 6
 _MOST_SEEDS = 20
 # Slopes at one point say nothing of the posterior's shape beyond about this share of the prior's sd.
 _WIDEST_FIRST_SD = 0.1
-# A run that fits well joins a neighbourhood from this many times its radius.
-_JOINING = 1.1 * TRUSTED
+# A run that fits well joins a neighbourhood from this many times its radius. With fewer, a thin curved ridge would
+# fall into pieces; with more, modes would share one emulator that have little in common.
+_JOINING = 30.0
 # Another scale must make the members this much likelier, in the logarithm.
 _GAIN_FOR_OTHER_SCALE = 2.0
 
