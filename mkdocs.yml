@@ -56,6 +56,7 @@ nav:
   - Methods:
       - methods.md
       - emulator.md
+      - search.md
       - likelihood-surrogate.md
       - discrepancy.md
       - error-model.md

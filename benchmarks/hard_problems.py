@@ -1,11 +1,12 @@
 """Public problems whose simulators misfit, span decades or have many parameters, through the real command.
 
-python benchmarks/hard_problems.py [hymod] [mgh10] [boxbod] [boehm-direct] [boehm-emulator] [poisson]
+python benchmarks/hard_problems.py [hymod] [mgh10] [boxbod] [boehm-direct] [boehm-emulator] [poisson] [--seeds N]
 """
 
-import sys
+import argparse
 import tempfile
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import calibrant
@@ -34,19 +35,19 @@ PARTS = {
     "boxbod": (public_data.boxbod, partial(against, public_data.BOXBOD_EXACT)),
     "boehm-direct": (partial(public_data.boehm, method='name = "direct"'), best_draw),
     "boehm-emulator": (public_data.boehm, best_draw),
-    # The default budget is 2,560 runs, whose rounds would take hours.
-    "poisson": (
-        partial(public_data.poisson, method='name = "emulator"\ninitial = 188\nbatch = 64\nbudget = 640'),
-        median_error,
-    ),
+    "poisson": (public_data.poisson, median_error),
 }
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--seeds", type=int, default=1)
+    arguments = parser.parse_args()
+    for part, seed in product(arguments.parts, range(1, arguments.seeds + 1)):
         write, describe = PARTS[part]
         with tempfile.TemporaryDirectory() as scratch:
-            folder = write(Path(scratch), seed=1)
+            folder = write(Path(scratch), seed=seed)
             took = seconds("run", folder, "--no-tracking")
             result = calibrant.open(folder)
             summary = result.summary()

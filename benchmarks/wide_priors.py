@@ -3,7 +3,7 @@
     python benchmarks/wide_priors.py [shared] [tuning] [set-aside] [petab] [--seeds N] [--first-seed N]
         [--problems NAME...] [--processes N] [--peers] [--pyvbmc]
 
-`shared` and `tuning` are for development, and are the default. `set-aside` is only for reporting.
+`shared`, `tuning` and `petab` are for development, and are the default. `set-aside` is only for reporting.
 
 An answer matches if its means are within 0.25 sd of the reference's and its sds within 0.8–1.25 times; where an sd
 hangs on a tail, quantiles stand in for both. The posterior is *reached* by the first run whose true log posterior is
@@ -130,7 +130,7 @@ def main():
     parser.add_argument("--pyvbmc", action="store_true", help="also run PyVBMC, which is slow")
     arguments = parser.parse_args()
 
-    problems = chosen_problems(parser, arguments, ["shared", "tuning"])
+    problems = chosen_problems(parser, arguments, ["shared", "tuning", "petab"])
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     campaigns = [(problem, seed) for seed in seeds for problem in problems]
     work = partial(score_and_print, with_dfols=arguments.peers, with_pyvbmc=arguments.pyvbmc)

@@ -6,12 +6,13 @@ import pytest
 
 import calibrant
 import calibrant_flows
+from calibrant.learn.emulator import strategy
 from helpers import TIMES, assert_matches, calls, codes, decay, decay_exact, edit, write_csv
 from inline import run_inline
 
 # The decay, but for poles and ripples away from its posterior.
 HOSTILE = "if not 0.05 < b < 5 or not 0.3 < a < 20: a = a * (1.5 + np.sin(5 * np.log(a * b)) / (np.log(b) - 4.1)) ** 2"
-WIDE = '{ prior = "loguniform", lower = 1e-4, upper = 1e4 }'
+WIDE = '{ prior = "loguniform", lower = 1e-7, upper = 1e7 }'
 
 
 def wide_decay(folder, keys="", body="", **others):
@@ -23,7 +24,7 @@ def wide_decay(folder, keys="", body="", **others):
 
 def exact(folder, allowed=lambda a, b: True):
     """`decay_exact` has a uniform prior with an area of 2."""
-    return decay_exact(folder, lambda a, b: allowed(a, b) * 2 / (a * b * np.log(1e8) ** 2))
+    return decay_exact(folder, lambda a, b: allowed(a, b) * 2 / (a * b * np.log(1e14) ** 2))
 
 
 def assert_found(result, moments, warnings=()):
@@ -98,16 +99,17 @@ def test_a_budget_that_ends_too_soon_says_so_and_a_larger_one_mends_it(tmp_path)
 
 @pytest.mark.long
 def test_two_modes_get_their_weights(tmp_path):
-    """The rate is b or 100 / b, which the prior favours alike."""
-    wide_decay(tmp_path, "budget = 300", body="b = min(b, 100 / b)")
+    """The rate is b or 100,000 / b, which the prior favours alike."""
+    wide_decay(tmp_path, "budget = 300", body="b = min(b, 1e5 / b)")
     b = run_inline(tmp_path).posterior["b"].to_numpy().ravel()
     mean, sd = exact(tmp_path)[0]["b"]
     assert np.mean(b < 10) == pytest.approx(0.5, abs=0.1)
-    assert np.minimum(b, 100 / b).mean() == pytest.approx(mean, abs=0.25 * sd)
+    assert np.minimum(b, 1e5 / b).mean() == pytest.approx(mean, abs=0.25 * sd)
 
 
 @pytest.mark.long
-def test_controls_and_their_folds(tmp_path):
+def test_controls_and_their_folds(tmp_path, monkeypatch):
+    monkeypatch.setattr(strategy, "_MOST_PICKS", 0)  # With so many experiments, picks alone would get there.
     loads = np.linspace(0.5, 1.5, 5)
     wide_decay(tmp_path)
     edit(tmp_path / "model.py", "np.exp(-b * t)", 'np.exp(-b * t * others["load"])')
