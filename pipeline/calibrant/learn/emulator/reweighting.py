@@ -51,6 +51,19 @@ class Reweighting:
         ]
         return self._largest_by_parameter(spread_of_jackknife(self._moves(changes)))
 
+    def scatter_model_shift(self, rng: np.random.Generator) -> Array:
+        """Return each parameter's shift from the form of the physical scatter's model, which a jackknife holds fixed.
+
+        A model from half of the runs differs from that of all about as much as that does from the truth.
+        """
+        fitted = self._fitted
+        shuffled = {case: rng.permutation(of_case.rows) for case, of_case in fitted.scatter.items()}
+        changes = []
+        for half in (slice(0, None, 2), slice(1, None, 2)):
+            scatter = {case: of_case.from_only(shuffled[case][half]) for case, of_case in fitted.scatter.items()}
+            changes.append(self._terms(ScatterErrors(fitted.forward, scatter), self._mean) - self._as_fitted)
+        return self._largest_by_parameter(_root_mean_square(self._moves(changes)))
+
     def shift_from(self, earlier: Fitted) -> Array:
         """Return each parameter's shift for the difference between these emulators and earlier ones."""
         moves = self._moves([self._change_to(earlier.model)])

@@ -29,6 +29,8 @@ CLEAR_SHIFT = 1
 # An untested shift is at least that without the nearest run, divided by this. Any emulator gets worse without its
 # nearest run, so a lower divisor would warn of sound designs; a higher one would trust a lucky run.
 _WITHOUT_NEAREST_DIVISOR = 3
+# A model of physical scatter is fitted to each half of the runs, if they are at least so many.
+_RUNS_TO_HALVE = 60
 # Beyond so many picks for each input, the shift at which to stop grows with them, since each buys ever less.
 _PICKS_BEFORE_EASING = 8
 
@@ -91,6 +93,8 @@ def estimate_shift(
     earlier = _fit_before_last_picks(problem, ledger, fitted, stages)
     moved = None if earlier is None else float(estimator.shift_from(earlier).max())
     if isinstance(estimator, Reweighting) and problem.stochastic:
+        if fitted.scatter and min(len(of_case.rows) for of_case in fitted.scatter.values()) >= _RUNS_TO_HALVE:
+            shift = np.hypot(shift, estimator.scatter_model_shift(rng))
         return ShiftEstimate(np.maximum(shift, estimator.jackknife_shift(rng)), surprise=None, moved=moved)
     if earlier is not None:
         surprise = _surprise(earlier, fitted)

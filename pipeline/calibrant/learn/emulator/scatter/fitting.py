@@ -78,6 +78,7 @@ class FittedScatter:
     rows: Array
     """Those runs' rows in the ledger."""
     scatter: Scatter
+    roughness: Array
     model: Autoregression
     columns: Mapping[str, Array]
     """For each output, the model's column of each point of its emulator's curve."""
@@ -88,6 +89,12 @@ class FittedScatter:
         if without_rows is not None:
             model = refitted(self.scatter.of_runs(~np.isin(self.rows, without_rows)), model)
         return CaseScatter(for_new_runs(self.scatter, model), self.columns)
+
+    def from_only(self, rows: Array) -> CaseScatter:
+        """Return the scatter as it would seem from just some runs, with its lags, factors and terms chosen anew."""
+        is_kept = np.isin(self.rows, rows)
+        scatter = self.scatter.of_runs(is_kept)
+        return CaseScatter(for_new_runs(scatter, fit_autoregression(scatter, self.roughness[is_kept])), self.columns)
 
 
 def fit_scatter(groups: Sequence[Sequence[tuple[Training, CurveEmulator]]], stages: Stages) -> list[FittedScatter]:
@@ -101,8 +108,8 @@ def fit_scatter(groups: Sequence[Sequence[tuple[Training, CurveEmulator]]], stag
     records = stages.each("scatter", depends, _fit_scatter_on_worker, None, tasks)
 
     fitted = []
-    for (rows, runs_scatter, _, columns), record in zip(joined, records, strict=True):
-        fitted.append(FittedScatter(rows, runs_scatter, Autoregression(**record), columns))
+    for (rows, runs_scatter, roughness, columns), record in zip(joined, records, strict=True):
+        fitted.append(FittedScatter(rows, runs_scatter, roughness, Autoregression(**record), columns))
     return fitted
 
 
