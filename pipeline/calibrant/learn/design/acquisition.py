@@ -112,7 +112,9 @@ class Acquisition:
         A run at c takes cov(a, c) cov(c, b) / (var(c) + nugget) from the covariance of any a and b.
         """
         for nuggets, with_targets, among in zip(self._nuggets, self._with_targets, self._among_candidates, strict=True):
-            run_variance = max(among[index, index], 0) + nuggets[index]
+            # Rounding may leave a variance below what the covariances imply, and errors would then grow with each pick.
+            implied = among[index] ** 2 / (np.maximum(among.diagonal(), 0) + nuggets)
+            run_variance = max(among[index, index], implied.max()) + nuggets[index]
             coefficients = among[index] / run_variance
             with_targets -= np.outer(with_targets[:, index], coefficients)
             among -= np.outer(among[:, index], coefficients)

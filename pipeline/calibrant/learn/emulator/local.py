@@ -26,6 +26,7 @@ _DESIGN_REACH = 1.3
 _CANDIDATES_PER_RUN = 4
 _DRAWS = 2000
 _COVERING_DRAWS = 500
+_INNER_SHARE = 0.01
 
 
 def localised(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...]) -> CaseRuns:
@@ -49,19 +50,30 @@ def runs_around(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...], draws
 
 
 def covering_mixture(prior: Prior, region: LocalRegion) -> Mixture:
-    """Return a mixture over all the prior's axes with a component for each neighbourhood."""
-    count = len(region.neighbourhoods)
-    centres = np.zeros((count, len(prior.axes)))
-    factors = np.tile(np.eye(len(prior.axes)), (count, 1, 1))
-    parameters = slice(region.parameters)
+    """Return a mixture over all the prior's axes that covers each neighbourhood.
+
+    A normal distribution may all but miss one that is thin and curved. So each also gets a small one, well inside it.
+    """
     of_parameters = prior.of_parameters()
-    for index, neighbourhood in enumerate(region.neighbourhoods):
-        draws = _draws_of(neighbourhood, of_parameters, np.random.default_rng(0))
-        points = of_parameters.points(np.vstack([draws[:_COVERING_DRAWS], neighbourhood.members]))
-        triangle = np.linalg.qr((points - points.mean(axis=0)) / np.sqrt(len(points))).R.T
-        centres[index, parameters] = points.mean(axis=0)
-        factors[index, parameters, parameters] = triangle * np.sign(triangle.diagonal())
-    return Mixture(np.full(count, 1 / count), centres, factors)
+    components = []
+    for neighbourhood in region.neighbourhoods:
+        draws = _draws_of(neighbourhood, of_parameters, np.random.default_rng(0))[:_COVERING_DRAWS]
+        values = np.vstack([draws, neighbourhood.members])
+        inner_values = values[-1] + _INNER_SHARE * (values - values[-1])
+        components += [_normal_over(of_parameters.points(rows), len(prior.axes)) for rows in (values, inner_values)]
+    shares = np.tile([1 - _INNER_SHARE, _INNER_SHARE], len(region.neighbourhoods))
+    return Mixture.combined(components, (shares / shares.sum()).tolist())
+
+
+def _normal_over(points: Array, axis_count: int) -> Mixture:
+    """Return the normal distribution of some points of the parameters. On the further axes it is standard."""
+    parameters = slice(points.shape[1])
+    centre = np.zeros(axis_count)
+    centre[parameters] = points.mean(axis=0)
+    triangle = np.linalg.qr((points - centre[parameters]) / np.sqrt(len(points))).R.T
+    factor = np.eye(axis_count)
+    factor[parameters, parameters] = triangle * np.sign(triangle.diagonal())
+    return Mixture(np.ones(1), centre[None], factor[None])
 
 
 def missing_design(problem: Problem, ledger: Ledger, neighbourhoods: tuple[Neighbourhood, ...]) -> list[Inputs]:
