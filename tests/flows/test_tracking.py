@@ -139,6 +139,7 @@ def test_a_sites_server_is_reached_through_the_users_proxy(shell, ui, tmp_path):
     assert ("POST", f"{ui.url}/api/flow_runs/") in proxy.requests
 
 
+@pytest.mark.slow
 def test_a_server_that_is_unwell_ends_with_one_flow_run_for_each_run(shell, ui, tmp_path):
     folder = decay(tmp_path / "unwell", fixed(8))
     shell("run", folder, "--no-tracking")
@@ -164,6 +165,7 @@ def test_serve_says_plainly_that_a_server_is_dead_or_refuses_it(shell, ui):
     assert "Serving" not in refused + dead
 
 
+@pytest.mark.slow
 def test_a_database_that_was_deleted_is_filled_again_and_so_is_a_sites(shell, tmp_path):
     with at_a_site(tmp_path) as environment, Gateway() as site:
         shell.env |= environment

@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 
+from calibrant.infer.job import Job, Settings
 from calibrant.infer.straightening import Straightening
+from calibrant.infer.target import Target
+from calibrant.infer.tmcmc import temper
+from calibrant.mixture import Mixture
+from calibrant.model.priors.prior import Prior
 from helpers import assert_matches
 from models import curves, model_of, normal, posterior_of, uniform
 
@@ -23,6 +28,18 @@ def test_a_parabola_is_straightened_and_the_map_undone():
     assert undone == pytest.approx(points)
     slopes = (straightening.points(scores[0] + 1e-6 * np.eye(2))[0] - points[0]) / 1e-6
     assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-4)
+
+
+def test_tempering_falls_back_on_the_targets_own_reference_where_another_misses_the_posterior():
+    def likelihood(values):
+        return np.where(np.abs(values[:, 0]) < 1e-6, 0.0, -np.inf)
+
+    def around_zero(sd):
+        return Mixture(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), sd))
+
+    target = Target(Prior((normal("a", 0, 1),), {}), likelihood, "", reference=around_zero(1e-6))
+    tempered = temper(Job(target, Settings(particles=2000), 0), around_zero(1.0))
+    assert tempered.log_evidence == pytest.approx(np.log(2e-6 / np.sqrt(2 * np.pi)), abs=0.2)
 
 
 def test_the_chains_travel_the_whole_of_a_thin_ridge():

@@ -203,6 +203,7 @@ def test_runs_that_are_kept_warn_only_if_they_all_had_one_seed(tmp_path, had_one
     assert ("all had one seed" in str(summary["warnings"])) == had_one_seed
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_asynchronous_picks_find_out_that_replicates_differ(tmp_path, shell):
     scattering(tmp_path, 'name = "emulator"\nbudget = 30\nasynchronous = true')
@@ -210,6 +211,7 @@ def test_asynchronous_picks_find_out_that_replicates_differ(tmp_path, shell):
     assert replicates_in(calibrant.open(tmp_path)) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_scatter_in_proportion_to_an_output_that_spans_decades_is_averaged_on_its_own_scale(tmp_path):
     growing = "(a * np.exp(-b * t)) * (np.exp(0.04 * {}.normal(size=len(t)) - 0.0008) - 1)"

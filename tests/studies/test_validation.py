@@ -16,6 +16,7 @@ def validated(folder, truth=None):
         return cross_validate(session, truth)["outputs"]
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_evidence(tmp_path, shell):
     method = 'name = "direct"\n[sampler]\ness = 300'

@@ -65,6 +65,8 @@ def temper(job: Job, reference: Mixture | None = None) -> Tempered:
     Raises `CampaignError` if the likelihood is zero at all the first particles.
     """
     name = "temper" if reference is None else "bridge"
+    if reference and job.target.reference:  # A mixture that was fitted to draws may wholly miss a thin ridge.
+        reference = Mixture.combined([reference, job.target.reference], [0.8, 0.2])
     reference = reference or job.target.reference
     rng = job.rng(name)
     count = job.settings.particles

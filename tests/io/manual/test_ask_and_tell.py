@@ -136,6 +136,7 @@ def test_folders_give_the_draws_of_the_launched_program_and_are_read_again(tmp_p
     assert calibrant.open(manual).summary()["parameters"]["a"]["mean"] < 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_surrogate_ends_as_launched_and_its_prediction_waits_for_runs(tmp_path):
     launched = decay(tmp_path / "launched", SURROGATE)

@@ -49,6 +49,7 @@ def test_runs_that_were_not_picked_give_a_misfit_honest_widths(tmp_path, streaky
         assert abs(found["mean"] - mean) < 3 * found["sd"] < (high - low) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_misfit_under_transposition_is_that_of_the_simulator(tmp_path, streaky):
     problem, exact = streaky

@@ -26,7 +26,9 @@ _DESIGN_REACH = 1.3
 _CANDIDATES_PER_RUN = 4
 _DRAWS = 2000
 _COVERING_DRAWS = 500
-_INNER_SHARE = 0.01
+# The small normal distribution inside a neighbourhood has this size beside the whole one's, and this weight.
+_INNER_SIZE = 0.01
+_INNER_WEIGHT = 0.05
 
 
 def localised(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...]) -> CaseRuns:
@@ -59,9 +61,9 @@ def covering_mixture(prior: Prior, region: LocalRegion) -> Mixture:
     for neighbourhood in region.neighbourhoods:
         draws = _draws_of(neighbourhood, of_parameters, np.random.default_rng(0))[:_COVERING_DRAWS]
         values = np.vstack([draws, neighbourhood.members])
-        inner_values = values[-1] + _INNER_SHARE * (values - values[-1])
+        inner_values = values[-1] + _INNER_SIZE * (values - values[-1])
         components += [_normal_over(of_parameters.points(rows), len(prior.axes)) for rows in (values, inner_values)]
-    shares = np.tile([1 - _INNER_SHARE, _INNER_SHARE], len(region.neighbourhoods))
+    shares = np.tile([1 - _INNER_WEIGHT, _INNER_WEIGHT], len(region.neighbourhoods))
     return Mixture.combined(components, (shares / shares.sum()).tolist())
 
 

@@ -76,7 +76,10 @@ class LocalModel:
 
         _, slopes = self.linearised(self.centre)
         influences = np.hypot.reduce(np.abs(slopes), axis=0) + 1e-300
-        self.units: Array = np.clip((np.quantile(influences, 0.25) / influences) ** _UNIT_POWER, _SMALLEST_UNIT, 1)
+        low_influence = np.quantile(influences, 0.25)
+        self.units: Array = np.maximum(
+            (low_influence / np.maximum(influences, low_influence)) ** _UNIT_POWER, _SMALLEST_UNIT
+        )
         charts = [in_units(chart, self.units, self._points[1 : size + 2]) for chart in self._charts]
         for name, model in self._models.items():
             self._models[name] = self._best_model(name, outputs[name], charts, [model])
