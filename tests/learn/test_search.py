@@ -1,16 +1,21 @@
 """The parts of the search, and of the emulators that keep to a neighbourhood."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import optimize
 
-from calibrant.forward.emulators.neighbourhood import Neighbourhood
+from calibrant.forward.emulators.neighbourhood import TRUSTED, Neighbourhood
+from calibrant.learn.emulator.local import covering_mixture
 from calibrant.learn.search.descents import follow_descents
 from calibrant.learn.search.evaluations import Evaluations
 from calibrant.learn.search.misfit import Misfit
 from calibrant.learn.search.modes import find_neighbourhoods
 from calibrant.learn.search.steps import Stepper, next_points
 from calibrant.learn.search.trust_region import bounded_step
+from calibrant.model.priors.marginal import Marginal
+from calibrant.model.priors.prior import Axis, Prior
 from models import curves, model_of, uniform
 
 
@@ -76,6 +81,16 @@ def test_each_mode_gets_a_neighbourhood_with_the_shape_of_laplaces_approximation
     exact_sds = np.sqrt(np.linalg.inv(slopes.T @ slopes).diagonal())
     for found in neighbourhoods:
         assert np.log(np.sqrt(found.covariance.diagonal()) / exact_sds) == pytest.approx(0, abs=np.log(2))
+
+
+@pytest.mark.parametrize("is_logarithmic", [True, False])
+def test_tempering_starts_inside_a_neighbourhood_however_thin(is_logarithmic):
+    prior = Prior(tuple(Axis(name, Marginal.create("loguniform", lower=1e-3, upper=1e3)) for name in "abc"), {})
+    along = np.array([0.01, 0.1, 0.3])
+    found = Neighbourhood(np.ones((1, 3)), np.full(3, is_logarithmic), np.outer(along, along) + 1e-12 * np.eye(3))
+    region = SimpleNamespace(neighbourhoods=(found,))
+    draws = prior.values(covering_mixture(prior, region).draw(1000, np.random.default_rng(0)))
+    assert np.mean(found.remoteness(draws) < TRUSTED) > 0.02
 
 
 def test_a_neighbourhoods_coordinates_are_undone_and_whiten_its_members():

@@ -61,7 +61,8 @@ def covering_mixture(prior: Prior, region: LocalRegion) -> Mixture:
     for neighbourhood in region.neighbourhoods:
         draws = _draws_of(neighbourhood, of_parameters, np.random.default_rng(0))[:_COVERING_DRAWS]
         values = np.vstack([draws, neighbourhood.members])
-        inner_values = values[-1] + _INNER_SIZE * (values - values[-1])
+        whitened = neighbourhood.whitened(values)
+        inner_values = neighbourhood.values(whitened[-1] + _INNER_SIZE * (whitened - whitened[-1]))
         components += [_normal_over(of_parameters.points(rows), len(prior.axes)) for rows in (values, inner_values)]
     shares = np.tile([1 - _INNER_WEIGHT, _INNER_WEIGHT], len(region.neighbourhoods))
     return Mixture.combined(components, (shares / shares.sum()).tolist())
