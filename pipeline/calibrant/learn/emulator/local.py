@@ -27,7 +27,7 @@ _CANDIDATES_PER_RUN = 4
 _DRAWS = 2000
 _COVERING_DRAWS = 500
 # The small normal distribution inside a neighbourhood has this size beside the whole one's, and this weight.
-_INNER_SIZE = 0.01
+_INNER_SIZE = 0.001
 _INNER_WEIGHT = 0.05
 
 
@@ -59,10 +59,11 @@ def covering_mixture(prior: Prior, region: LocalRegion) -> Mixture:
     of_parameters = prior.of_parameters()
     components = []
     for neighbourhood in region.neighbourhoods:
-        draws = _draws_of(neighbourhood, of_parameters, np.random.default_rng(0))[:_COVERING_DRAWS]
+        normal = np.random.default_rng(0).standard_normal((_DRAWS, len(of_parameters.axes)))
+        draws = _allowed(neighbourhood, of_parameters, normal)[:_COVERING_DRAWS]
         values = np.vstack([draws, neighbourhood.members])
-        whitened = neighbourhood.whitened(values)
-        inner_values = neighbourhood.values(whitened[-1] + _INNER_SIZE * (whitened - whitened[-1]))
+        member = neighbourhood.whitened(neighbourhood.members[:1])
+        inner_values = _allowed(neighbourhood, of_parameters, member + _INNER_SIZE * normal)
         components += [_normal_over(of_parameters.points(rows), len(prior.axes)) for rows in (values, inner_values)]
     shares = np.tile([1 - _INNER_WEIGHT, _INNER_WEIGHT], len(region.neighbourhoods))
     return Mixture.combined(components, (shares / shares.sum()).tolist())
@@ -109,21 +110,22 @@ def plan_design(problem: Problem, ledger: Ledger, inputs: list[Inputs]) -> Array
 
 def _spread_over(neighbourhood: Neighbourhood, prior: Prior, count: int, rng: np.random.Generator) -> Array:
     """Return the values of up to `count` draws of a neighbourhood's normal distribution that lie far apart."""
-    candidates = _draws_of(neighbourhood, prior, rng)[: _CANDIDATES_PER_RUN * count]
+    normal = rng.standard_normal((_DRAWS, len(prior.axes)))
+    candidates = _allowed(neighbourhood, prior, normal)[: _CANDIDATES_PER_RUN * count]
     if len(candidates) <= count:
         return candidates
     return np.asarray(candidates[farthest_first(neighbourhood.whitened(candidates), count)])
 
 
-def _draws_of(neighbourhood: Neighbourhood, prior: Prior, rng: np.random.Generator) -> Array:
-    """Return those of many draws of a neighbourhood's normal distribution that the prior allows."""
-    values = neighbourhood.values(rng.standard_normal((_DRAWS, len(prior.axes))))
+def _allowed(neighbourhood: Neighbourhood, prior: Prior, whitened: Array) -> Array:
+    """Return the values of some rows in a neighbourhood's coordinates, as far as they can be brought into the prior."""
+    values = neighbourhood.values(whitened)
     lower, upper = np.array([(axis.prior.lower, axis.prior.upper) for axis in prior.axes]).T
     # Reflection keeps the draws of a mode that lies on many bounds at once.
     values = np.where(values < lower, 2 * lower - values, values)
     values = np.where(values > upper, 2 * upper - values, values)
     is_beyond = (values <= lower) | (values >= upper)
-    members = neighbourhood.members[rng.integers(len(neighbourhood.members), size=_DRAWS)]
+    members = np.resize(neighbourhood.members, values.shape)
     values = np.where(is_beyond, members, values)
     return np.asarray(values[prior.allows(values)])
 
