@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 from calibrant.forward.emulators.neighbourhood import TRUSTED, Neighbourhood
-from calibrant.learn.emulator.local import covering_mixture
+from calibrant.learn.emulator.local import covering_mixture, has_missed_members
 from calibrant.learn.search.descents import follow_descents
 from calibrant.learn.search.evaluations import Evaluations
 from calibrant.learn.search.misfit import Misfit
@@ -91,6 +91,18 @@ def test_tempering_starts_inside_a_neighbourhood_however_thin(is_logarithmic):
     region = SimpleNamespace(neighbourhoods=(found,))
     draws = prior.values(covering_mixture(prior, region).draw(1000, np.random.default_rng(0)))
     assert np.mean(found.remoteness(draws) < TRUSTED) > 0.02
+
+
+def test_draws_that_fill_only_a_speck_of_a_ridge_are_found_out():
+    data = curves(np.zeros(1), [0.0], sd=1e-3)
+    model = model_of(lambda t, a, b: a - b, data, uniform("a", -5, 5), uniform("b", -5, 5))
+    along, across = np.random.default_rng(0).standard_normal((2, 400))
+    members = np.linspace([-2, -2], [2, 2], 9)
+    found = Neighbourhood(members, np.zeros(2, dtype=bool), np.cov(members.T) + 1e-6 * np.eye(2))
+    region = SimpleNamespace(neighbourhoods=(found,), parameters=2)
+
+    assert not has_missed_members(model, region, np.column_stack([along, along + 1e-3 * across]))
+    assert has_missed_members(model, region, np.column_stack([0.01 * along, 0.01 * along + 1e-3 * across]))
 
 
 def test_a_neighbourhoods_coordinates_are_undone_and_whiten_its_members():

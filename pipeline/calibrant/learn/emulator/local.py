@@ -15,6 +15,7 @@ from calibrant.learn.emulator.training import CaseRuns, fewest_runs
 from calibrant.learn.problem import Problem
 from calibrant.mixture import Mixture
 from calibrant.model.data.measurements import Case
+from calibrant.model.model import Model
 from calibrant.model.priors.prior import Prior
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import LOCAL_DESIGN, PICK, PURPOSE, STATUS, Ledger
@@ -25,6 +26,9 @@ _TRAINING_REACH = 1.1 * TRUSTED
 _DESIGN_REACH = 1.3
 _CANDIDATES_PER_RUN = 4
 _DRAWS = 2000
+_ENOUGH_ALLOWED = 0.1
+# Draws have missed a run that fits as well as they do if it lies so many of their sds away.
+_MISSED_SDS = 5
 _COVERING_DRAWS = 500
 # The small normal distribution inside a neighbourhood has this size beside the whole one's, and this weight.
 _INNER_SIZE = 0.001
@@ -80,6 +84,27 @@ def _normal_over(points: Array, axis_count: int) -> Mixture:
     return Mixture(np.ones(1), centre[None], factor[None])
 
 
+def has_missed_members(model: Model, region: LocalRegion, draws: Array) -> bool:
+    """Say whether the largest share of some draws (rows) fills only a speck of its neighbourhood's good runs.
+
+    A sampler that is stuck on a thin ridge gives such draws.
+    """
+    count = region.parameters
+    draws = draws[:_COVERING_DRAWS]
+    remoteness = [neighbourhood.remoteness(draws[:, :count]) for neighbourhood in region.neighbourhoods]
+    members = region.neighbourhoods[np.bincount(np.argmin(remoteness, axis=0)).argmax()].members
+    members = np.column_stack([members, np.tile(np.median(draws[:, count:], axis=0), (len(members), 1))])
+
+    def log_density(values: Array) -> Array:
+        log_prior, _ = model.prior.log_prior(model.prior.points(values))
+        return np.asarray(log_prior + model.log_likelihood(values))
+
+    good = members[log_density(members) > np.quantile(log_density(draws), 0.25)]
+    points = model.prior.points(draws)
+    is_far = np.abs(model.prior.points(good) - points.mean(axis=0)) > _MISSED_SDS * points.std(axis=0)
+    return bool(is_far.any(axis=1).sum() > 1)
+
+
 def missing_design(problem: Problem, ledger: Ledger, neighbourhoods: tuple[Neighbourhood, ...]) -> list[Inputs]:
     """Return the inputs of the runs that each neighbourhood lacks, in each case, for a first emulator.
 
@@ -120,8 +145,12 @@ def _spread_over(neighbourhood: Neighbourhood, prior: Prior, count: int, rng: np
 def _allowed(neighbourhood: Neighbourhood, prior: Prior, whitened: Array) -> Array:
     """Return the values of some rows in a neighbourhood's coordinates, as far as they can be brought into the prior."""
     values = neighbourhood.values(whitened)
+    is_allowed = prior.allows(values)
+    if is_allowed.mean() > _ENOUGH_ALLOWED:
+        return np.asarray(values[is_allowed])
+
     lower, upper = np.array([(axis.prior.lower, axis.prior.upper) for axis in prior.axes]).T
-    # Reflection keeps the draws of a mode that lies on many bounds at once.
+    # Reflection keeps the draws of a mode that lies on many bounds at once, though it takes them off a thin ridge.
     values = np.where(values < lower, 2 * lower - values, values)
     values = np.where(values > upper, 2 * upper - values, values)
     is_beyond = (values <= lower) | (values >= upper)

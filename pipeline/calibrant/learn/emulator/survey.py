@@ -4,6 +4,7 @@ A round depends on the ledger of runs alone, so a resumed campaign takes up at i
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from calibrant.infer.target import Target
 from calibrant.infer.tmcmc import temper
 from calibrant.learn.emulator.active_set import on_active_sets
 from calibrant.learn.emulator.fitting import Fitted
+from calibrant.learn.emulator.local import has_missed_members
 from calibrant.learn.emulator.misspecification import explains_misfit
 from calibrant.learn.emulator.other_modes import CLOSE_MISFIT, DISTANT_MISFIT, OtherMode, find_other_modes
 from calibrant.learn.emulator.shift import CLEAR_SHIFT, Limits, estimate_local_shift, estimate_shift, limits_of
@@ -80,11 +82,18 @@ class Survey:
     is_cut_short: bool = False
     """Whether the search had to stop while it was descending, or at a poor fit that only one start had reached."""
 
-    @property
+    @cached_property
     def share_outside(self) -> float:
-        """The share of the draws that have left the neighbourhoods of local emulators."""
+        """The share of the draws that have left the neighbourhoods of local emulators.
+
+        It is 1 if the draws have missed runs that fit as well as they do, for then they say nothing of that.
+        """
         region = self.fitted.local_region
-        return float(np.mean(region.remoteness(self.values) > 1)) if region else 0.0
+        if region is None:
+            return 0.0
+        if has_missed_members(self.fitted.model, region, self.values):
+            return 1.0
+        return float(np.mean(region.remoteness(self.values) > 1))
 
     @property
     def power(self) -> float:

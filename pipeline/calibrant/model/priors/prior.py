@@ -258,7 +258,7 @@ class Prior:
     def slopes(self, point: Array) -> Array:
         """Return each value's derivative by its coordinate in the sampler, at one point."""
         log_slopes = [axis.value(coordinate)[1] for axis, coordinate in zip(self.axes, point, strict=True)]
-        return np.asarray(np.exp(log_slopes))
+        return np.asarray(np.exp(np.array(log_slopes)))
 
     @cached_property
     def pull(self) -> Array:
