@@ -58,5 +58,6 @@ def test_another_mode_is_pursued_where_the_emulator_may_be_to_blame(explored, do
     model, exploration = explored
     model = replace(model, forward=Unsure(model.data, model.forward.function, (), doubted, experiments))
     problem = SimpleNamespace(prior=model.prior, seed=0)
-    modes, _ = find_other_modes(problem, model, exploration["peaks"], exploration["values"], exploration["best"])
+    found = find_other_modes(problem, model, exploration["peaks"], exploration["values"], exploration["best"])
+    modes = np.reshape([mode.values for mode in found], (-1, len(exploration["best"])))
     assert np.unique(np.sign(modes[:, 1:]), axis=0).tolist() == signs

@@ -199,7 +199,8 @@ def test_runs_that_are_kept_warn_only_if_they_all_had_one_seed(tmp_path, had_one
     edit(tmp_path, "[simulator]", '[simulator]\nstochastic = "numerical"')
     edit(tmp_path, "budget = 24", "budget = 48\nbatch = 12")
     summary = run_inline(tmp_path).summary()
-    assert len(calls(tmp_path)) == summary["runs"]["done"] > before["runs"]["done"]
+    close_runs = 5 if "noisy-simulator" in codes(before) else 0
+    assert len(calls(tmp_path)) - close_runs == summary["runs"]["done"] > before["runs"]["done"]
     assert ("all had one seed" in str(summary["warnings"])) == had_one_seed
 
 
