@@ -95,6 +95,7 @@ def test_the_shipped_profiles_give_valid_scripts(path):
     subprocess.run(["bash", "-n"], input=script(Profile.read(path)), text=True, check=True)
 
 
+@pytest.mark.long
 def test_the_sites_settings_fill_the_gaps(shell, tmp_path):
     (tmp_path / "jobqueue.yaml").write_text(
         "jobqueue:\n slurm:\n  cores: 48\n  memory: 90GB\n  queue: general\n  account: lab\n  walltime: '1-00:00:00'\n"

@@ -165,6 +165,7 @@ def test_a_broken_simulator_stops_the_campaign_early(shell, tmp_path, method):
     shell("check", tmp_path)
 
 
+@pytest.mark.long
 def test_wrong_input_exits_with_2_and_one_message(shell, tmp_path):
     decay(tmp_path)
     assert shell.json("status", tmp_path)["status"] == "not-started"

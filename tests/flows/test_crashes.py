@@ -38,6 +38,7 @@ def test_ctrl_c_leaves_no_process_and_a_second_driver_is_refused(shell, tmp_path
     assert shell.json("status", tmp_path)["runs"] == {"done": len(calls(tmp_path, "end")), "failed": 0}
 
 
+@pytest.mark.long
 def test_runs_under_way_outlive_a_killed_driver_and_are_saved(shell, tmp_path):
     driver = shell.start("run", decay(tmp_path, body=HELD), *RUN)
     wait_for(lambda: len(calls(tmp_path)) == 2)
@@ -50,6 +51,7 @@ def test_runs_under_way_outlive_a_killed_driver_and_are_saved(shell, tmp_path):
     assert len(calls(tmp_path)) == 2
 
 
+@pytest.mark.long
 def test_a_killed_worker_is_no_failure_of_its_run(shell, tmp_path):
     driver = shell.start("run", decay(tmp_path, body=f"log('worker', os.getppid())\n{HELD}"), *RUN)
     wait_for(lambda: len(calls(tmp_path, "worker")) == 2)
@@ -86,6 +88,7 @@ def test_every_port_is_on_loopback_and_wants_the_campaigns_own_key(shell, tmp_pa
     assert driver.wait(30) == 130
 
 
+@pytest.mark.long
 def test_damage_is_reported_and_recomputed(shell, tmp_path):
     before = run_inline(decay(tmp_path)).posterior
     store = tmp_path / "campaign.zarr"

@@ -119,6 +119,7 @@ def test_a_power_widens_the_parameters_and_not_the_noise():
     assert_matches(rough_posterior(widened), exact, 0.12, 0.08)
 
 
+@pytest.mark.long
 def test_a_population_that_a_shared_parameter_truncates_matches_quadrature():
     rng = np.random.default_rng(1)
     y = np.column_stack([np.abs(rng.normal(0, 1, 10)), rng.normal(0, 0.1, 10)])

@@ -59,6 +59,7 @@ def test_a_cheap_model_and_a_table_of_runs_serve_counts_that_fall_to_zero(tmp_pa
     assert_matches(run_inline(second).summary(), exact)
 
 
+@pytest.mark.long
 def test_a_simulator_that_returns_counts_for_probabilities_is_told_so(tmp_path, shell):
     folder = Measurements.draw("binomial", 0).write(tmp_path)
     edit(folder / "model.py", "1 - np.exp(-amount / 50)", "amount")

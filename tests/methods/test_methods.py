@@ -7,6 +7,7 @@ from inline import InlinePool, run_inline
 
 
 @methods
+@pytest.mark.long
 def test_the_posterior_and_evidence_are_those_of_quadrature(tmp_path, method):
     summary = run_inline(decay(tmp_path, method)).summary()
     moments, log_evidence = decay_exact(tmp_path)
@@ -20,6 +21,7 @@ def test_the_posterior_and_evidence_are_those_of_quadrature(tmp_path, method):
 
 
 @methods
+@pytest.mark.long
 def test_constraints_hold_in_the_posterior_and_in_every_run(tmp_path, method):
     """The simulator fails wherever the constraint is broken, so any run there would be warned of."""
     decay(tmp_path, method, body="assert a > 2.9 * b", top='constraints = ["a > 2.9 * b"]')

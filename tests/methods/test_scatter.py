@@ -33,6 +33,7 @@ def replicates_in(result):
 
 
 @pytest.mark.parametrize("method", [ADAPTIVE, pytest.param(SURROGATE, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_numerical_scatter_gives_the_posterior_of_the_mean(tmp_path, method):
     summary = run_inline(scattering(tmp_path, method)).summary()
     assert_matches(summary, decay_exact(tmp_path)[0], mean_within=0.5, sd_within=0.25)
@@ -42,6 +43,7 @@ def test_numerical_scatter_gives_the_posterior_of_the_mean(tmp_path, method):
     assert codes(summary) == []
 
 
+@pytest.mark.long
 def test_a_rough_simulator_that_ignores_its_seed_is_replicated_only_to_find_that_out(tmp_path):
     result = run_inline(scattering(tmp_path, ADAPTIVE, ROUGH))
     assert replicates_in(result) == 1
@@ -111,6 +113,7 @@ def test_conditional_warns_of_undeclared_scatter(tmp_path):
     assert "noisy-simulator" in codes(run_inline(tmp_path).summary())
 
 
+@pytest.mark.long
 def test_check_repeats_its_run_on_request_and_the_campaign_remembers_the_difference(tmp_path, shell):
     smooth = decay(tmp_path / "smooth")
     assert "--repeat" in shell("check", smooth).stdout

@@ -31,6 +31,7 @@ def line(*more_axes, sd=0.1, **errors):
 
 
 @pytest.mark.parametrize("kind", ERRORS)
+@pytest.mark.long
 def test_the_posterior_and_the_evidence_are_the_conjugate_ones(kind):
     errors, of_experiment = ERRORS[kind]
     covariance = linalg.block_diag(*[of_experiment] * 3)

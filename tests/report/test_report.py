@@ -44,6 +44,7 @@ def test_a_run_ends_with_a_report_that_works_offline_and_keeps_names_as_text(she
     assert "times the prior's width" in drawn["Prior and posterior"]
 
 
+@pytest.mark.long
 def test_a_file_of_the_users_is_never_replaced_and_an_edit_shows(shell, tmp_path):
     run_inline(decay(tmp_path))
     (tmp_path / "report.html").write_text("my thesis")
@@ -96,6 +97,7 @@ def test_each_method_adds_its_figures_from_the_store_alone(tmp_path, method, tit
     assert titles < figures(render(Layout.of(tmp_path))).keys()
 
 
+@pytest.mark.long
 def test_of_many_curves_the_worst_fit_is_shown(tmp_path):
     t, shots = np.linspace(0, 4, 5), np.repeat(np.arange(40), 5)
     y = 2 * np.exp(-0.7 * np.tile(t, 40)) + np.random.default_rng(0).normal(0, 0.05, 200) + 0.3 * (shots == 13)
@@ -110,6 +112,7 @@ def test_of_many_curves_the_worst_fit_is_shown(tmp_path):
     ("parameter", "noise", "is_estimated"),
     [("noise_gain", "0.05", False), ("noise_y", "0.05", False), ("noise_gain", "{ lower = 0, upper = 1 }", True)],
 )
+@pytest.mark.long
 def test_a_parameter_named_like_a_noise_level_is_not_taken_for_one(tmp_path, parameter, noise, is_estimated):
     decay(tmp_path, fixed(30))
     edit(tmp_path, "b = { lower = 0.2, upper = 1.2 }", f'{parameter} = {{ lower = 0.2, upper = 1.2, unit = "1/s" }}')

@@ -112,6 +112,7 @@ def test_the_whole_way(tmp_path, shell, write, at, slopes, offsets, in_chart):
 
 
 @pytest.mark.parametrize("write", [dated, field, loop])
+@pytest.mark.long
 def test_direct_gives_the_exact_posterior(tmp_path, write):
     exact = write(tmp_path, method='name = "direct"\n[sampler]\nchains = 8\nparticles = 100\ness = 400')
     assert_matches(run_inline(tmp_path).summary(), exact)
@@ -124,6 +125,7 @@ def test_a_field_is_not_predicted_where_no_run_has_it(tmp_path):
         calibrant_flows.predict(tmp_path, {"x": [0.5, 1.0], "y": [0.2, 0.2]})
 
 
+@pytest.mark.long
 def test_an_earlier_row_does_not_move_the_origin_of_stored_runs(tmp_path, shell):
     dated(tmp_path)
     shell("check", tmp_path)

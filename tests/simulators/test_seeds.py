@@ -42,6 +42,7 @@ def test_a_function_gets_its_seed_by_name_and_in_the_environment_and_again_on_a_
     assert calls(tmp_path, "seed") == np.repeat(stored, 2).tolist()
 
 
+@pytest.mark.long
 def test_a_failed_run_keeps_its_seed_though_the_campaigns_changes(tmp_path):
     body = """
     log("seed", int(os.environ["CALIBRANT_SEED"]))
@@ -60,6 +61,7 @@ def test_a_failed_run_keeps_its_seed_though_the_campaigns_changes(tmp_path):
 @pytest.mark.parametrize(
     "template", ["{{ a }} {{ b }}\n{{ seed }}\n", "ptf $\n$a          $ $b          $\n$seed      $\n"]
 )
+@pytest.mark.long
 def test_a_program_gets_its_seed_in_its_deck_and_in_the_environment(tmp_path, template):
     body = f"(echo seed $(sed -n 2p input.dat) 0; echo env $CALIBRANT_SEED 0) >> {tmp_path}/calls.log"
     program(tmp_path, fixed(12), body, f'results = "out.txt"\n{NUMERICAL}', template)
@@ -83,6 +85,7 @@ def test_a_simulator_that_asks_for_a_seed_is_told_how_to_get_one(tmp_path, shell
         assert NUMERICAL in " ".join(shell("check", tmp_path / name, code=2).stderr.split())
 
 
+@pytest.mark.long
 def test_a_released_store_keeps_its_runs_when_its_simulator_is_declared_stochastic(tmp_path):
     shutil.unpack_archive(Path(__file__).parents[1] / "store/released/format-1-emulator.zip", tmp_path)
     before = runs_of(tmp_path).load()

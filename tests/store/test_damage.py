@@ -61,6 +61,7 @@ def test_the_commands_name_the_damage_and_repeat_no_run(trial, shell):
 
 
 @pytest.mark.xdist_group("damage")
+@pytest.mark.long
 def test_without_any_record_of_its_simulator_a_store_still_refuses_another(trial, shell):
     folder = trial.harmed("zarr.json", "deleted")
     (folder / "campaign.zarr/work/root.json").unlink()

@@ -268,6 +268,7 @@ def test_a_live_driver_is_named_and_a_killed_one_keeps_no_lock(copy):
         assert len(store.ledger) == 300
 
 
+@pytest.mark.long
 def test_a_driver_on_another_node_is_known_by_its_heartbeat_alone(copy, monkeypatch):
     monkeypatch.setattr(heartbeat, "SILENCE", 1.0)
     remote, beating = asdict(heartbeat.Process("node17", 5, 0.0, "812")), threading.Event()

@@ -17,6 +17,7 @@ method.name = "emulator"
 """ + "".join(f"{name} = {{ lower = {-np.pi}, upper = {np.pi} }}\n" for name in ("a", "dummy", "b", "c"))
 
 
+@pytest.mark.long
 def test_sensitivity_gives_the_ishigami_indices_and_ranks_a_dummy_last(tmp_path, shell):
     (tmp_path / "campaign.toml").write_text(ISHIGAMI)
     formula = "sin(a) + 7 * sin(b) ** 2 + 0.1 * c**4 * sin(a)"

@@ -9,6 +9,7 @@ from helpers import decay, edit, write_csv
 from inline import run_inline
 
 
+@pytest.mark.long
 def test_made_up_measurements_follow_the_campaigns_noise_and_are_recovered(tmp_path, shell):
     folder = decay(tmp_path, 'name = "emulator"\nbudget = 30')
     write_csv(folder / "observations.csv", t=np.linspace(0, 4, 400), y=np.ones(400), sd=np.tile([0.02, 0.2], 200))
@@ -25,6 +26,7 @@ def test_made_up_measurements_follow_the_campaigns_noise_and_are_recovered(tmp_p
         calibrant.load(folder / "loop.toml")
 
 
+@pytest.mark.long
 def test_relative_noise_is_sized_by_the_made_up_values_and_not_by_the_real_ones(tmp_path, shell):
     folder = decay(tmp_path, body="if t[0] == 0: return {'y': a * np.exp(-b * t) * (t > 0)}")
     write_csv(folder / "observations.csv", t=np.linspace(0, 4, 400), y=np.tile([100, 0.001], 200))

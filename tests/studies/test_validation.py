@@ -38,6 +38,7 @@ def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_
         'name = "likelihood-surrogate"\ntrajectories = 20',
     ],
 )
+@pytest.mark.long
 def test_a_right_model_validates_on_its_stored_runs(tmp_path, method):
     runs = run_inline(shots(tmp_path, method)).runs.sizes["run"]
     found = validated(tmp_path)["y"]

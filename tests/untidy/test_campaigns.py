@@ -224,6 +224,7 @@ def test_results_that_need_a_key(copy, name, said, mend, per_k):
 
 
 @pytest.mark.parametrize(("name", "code"), [("hysteresis-loop", 2), ("hysteresis-loop/whole-loop.toml", 1)])
+@pytest.mark.long
 def test_a_loop_is_compared_along_its_path(copy, shell, name, code):
     file = copy(name)
     said = shell("check", file, code=code).stderr

@@ -1,6 +1,7 @@
 """Known values in random mixtures of forms: each file gives those values, at once or with the key that it asks for."""
 
 import numpy as np
+import pytest
 
 from calibrant import InputError
 from helpers import edit
@@ -12,6 +13,7 @@ AMBIGUOUS = {60, 141, 235, 346, 364, 378, 471, 525, 532, 580, 604, 624, 692, 722
 DAMAGED = {343, 450, 800}
 
 
+@pytest.mark.long
 def test_measurements_are_read_rightly(tmp_path):
     for seed in range(1000):
         written = write_measurements(tmp_path, seed)
@@ -28,6 +30,7 @@ def test_measurements_are_read_rightly(tmp_path):
         assert read == written.known, seed
 
 
+@pytest.mark.long
 def test_results_are_read_rightly(tmp_path):
     for seed in range(500):
         reader, t, y = write_result(tmp_path, seed)

@@ -200,6 +200,7 @@ def test_the_file_that_a_call_leaves_is_the_same_campaign(frame):
     assert loaded.digest == called.digest
 
 
+@pytest.mark.long
 def test_runs_made_by_hand_need_no_file_either(frame):
     result = calibrate(None, frame.assign(u=np.nan).reindex(range(10)), manual=True)
     runs = calibrant_flows.ask(result, quiet=True).merge(frame[["t"]], how="cross")

@@ -34,6 +34,7 @@ def matern(distance):
     return (1 + 5**0.5 * np.abs(distance) + 5 * distance**2 / 3) * np.exp(-(5**0.5) * np.abs(distance))
 
 
+@pytest.mark.long
 def test_with_an_emulator_its_error_is_added_to_that_covariance(tmp_path, monkeypatch):
     monkeypatch.setattr("calibrant.forward.marginal.with_discrepancy._VARIANCE_SHARE", 1.0)
     case, x, t, y, sd = ragged(tmp_path, 12, fixed(15))

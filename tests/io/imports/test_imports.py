@@ -76,6 +76,7 @@ def test_every_form_gives_the_same_runs(tmp_path, write):
     np.testing.assert_equal([run.values for run in runs], [{"t": TIMES, "y": y} for y in curves()])
 
 
+@pytest.mark.long
 def test_a_table_alone_calibrates_and_predicts_and_follows_its_edits(tmp_path, shell):
     folder = table_only(tmp_path)
     lines = (folder / "runs.csv").read_text().splitlines()
@@ -112,6 +113,7 @@ def test_a_posterior_within_the_ranges_but_away_from_the_runs_is_warned_of(tmp_p
     assert said in run_inline(folder).summary()["warnings"][0]["message"]
 
 
+@pytest.mark.long
 def test_beside_a_simulator_a_table_is_the_first_design_and_costs_no_budget(tmp_path):
     folder = table_only(tmp_path, lambda folder: long(folder, A[:12], B[:12]))
     run_inline(folder)

@@ -174,6 +174,7 @@ def test_the_examples_of_other_methods_and_features_end_as_launched(tmp_path, ex
     assert_same_draws(manual, launched)
 
 
+@pytest.mark.long
 def test_ask_says_what_is_owed_and_other_commands_point_to_it(tmp_path, shell):
     folder = by_hand(tmp_path)
     assert "calibrant ask" in shell("check", folder).stdout
@@ -240,6 +241,7 @@ def test_a_wrong_result_is_refused_by_name_and_nothing_is_stored(one_run_told, s
     assert statuses(folder) == ["done"] + 7 * ["pending"]
 
 
+@pytest.mark.long
 def test_a_failure_stays_until_it_is_asked_for_again(tmp_path):
     folder = by_hand(tmp_path)
     runs = ask(folder)
@@ -350,6 +352,7 @@ def test_results_of_other_decks_are_refused_and_a_parent_named_like_a_run_is_non
     assert statuses(folder)[:2] == ["done", "pending"]
 
 
+@pytest.mark.long
 def test_a_deck_that_was_edited_is_refused_but_not_one_with_other_line_ends(tmp_path):
     folder = with_templates(tmp_path / "study")
     todo = tmp_path / "todo"

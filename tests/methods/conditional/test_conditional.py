@@ -47,6 +47,7 @@ def exact(folder, upstream=UPSTREAM, sds=(0.05,)):
     ]
 
 
+@pytest.mark.long
 def test_estimated_noise_has_its_own_posterior_in_the_summary_and_at_an_upstream_value(tmp_path):
     edit(chained(tmp_path), "noise = 0.05", 'noise = { prior = "loguniform", lower = 0.005, upper = 0.5 }')
     summary, sds = run_inline(tmp_path).summary(), np.geomspace(0.005, 0.5, 100)
@@ -70,6 +71,7 @@ def test_a_table_alone_calibrates_and_predicts(tmp_path):
     assert predicted["mean"][0] == pytest.approx(2 * np.exp(-exact(tmp_path)[0][0]), abs=0.005)
 
 
+@pytest.mark.long
 def test_a_table_that_misses_the_posterior_warns_alone_and_is_mended_by_a_simulator(tmp_path):
     warning = run_inline(with_table(tmp_path, 12, highest_rate=0.45, alone=True)).summary()["warnings"][0]
     assert warning["code"] == "emulator-error"
@@ -89,6 +91,7 @@ def test_a_good_table_spares_the_simulator(tmp_path):
     assert calls(tmp_path) == []
 
 
+@pytest.mark.long
 def test_a_small_edit_keeps_the_sweeps_and_a_large_one_makes_more(tmp_path):
     assert run_inline(chained(tmp_path)).summary()["conditional"]["sweeps"] > 1
     made = len(calls(tmp_path))
@@ -109,6 +112,7 @@ def test_more_upstream_points_keep_the_runs_and_lower_the_second_examples_error(
 
 
 @pytest.mark.parametrize(("mu", "sigma"), [(2.5, 0.1), (1, 1)], ids=["moved", "widened"])
+@pytest.mark.long
 def test_the_upstream_points_follow_a_changed_distribution(tmp_path, mu, sigma):
     edit(folder := example(tmp_path, 1, 1), "lower = 1, upper = 10", 'prior = "normal", mu = 1, sigma = 0.1')
     edit(folder / "model.py", "lam * theta", "min(lam, 1.5) + theta")

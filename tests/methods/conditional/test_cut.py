@@ -172,6 +172,7 @@ def censored(y, mean):
     ],
     ids=["student", "proportional", "correlated", "counts", "censored"],
 )
+@pytest.mark.long
 def test_other_errors_match_quadrature_through_a_curved_simulator(noise, log_density):
     def growth(t, lam, theta):
         return 4 * lam * t * np.exp(theta)

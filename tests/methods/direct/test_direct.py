@@ -9,6 +9,7 @@ from helpers import DIRECT, codes, decay
 from inline import run_inline
 
 
+@pytest.mark.long
 def test_direct_tries_its_failed_evaluations_again_if_asked(tmp_path):
     """Half the posterior fails for want of a licence, and stays cut off until the failures are retried."""
     decay(tmp_path, DIRECT + "\n[sampler]\nmax_steps = 40", body="assert a < 2 or os.path.exists('licence')")

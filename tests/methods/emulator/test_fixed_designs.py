@@ -13,6 +13,7 @@ def test_too_few_runs_warn(tmp_path):
     assert "emulator-error" in codes(run_inline(tmp_path).summary())
 
 
+@pytest.mark.long
 def test_edits_keep_and_use_the_runs(tmp_path):
     """A new prior takes no new run, and a larger design adds its runs within that prior."""
     first_runs = run_inline(decay(tmp_path, fixed(12))).runs
@@ -29,6 +30,7 @@ def test_edits_keep_and_use_the_runs(tmp_path):
     assert (abs(result.runs["a"][12:] - 1.8) < 0.07).all()
 
 
+@pytest.mark.long
 def test_fixing_a_parameter_keeps_the_runs_but_another_fixed_value_cannot(tmp_path):
     # Runs in which b varied serve for any value of it.
     freed = decay(tmp_path / "freed", fixed(40))

@@ -24,6 +24,7 @@ def streaky():
     return problem, problem.exact(steps=900)
 
 
+@pytest.mark.long
 def test_a_misfit_is_not_taken_for_emulator_error(tmp_path, streaky):
     problem, exact = streaky
     summary = run_inline(problem.write(tmp_path)).summary()
@@ -33,6 +34,7 @@ def test_a_misfit_is_not_taken_for_emulator_error(tmp_path, streaky):
 
 
 @pytest.mark.parametrize("from_table", [False, True], ids=["design", "table"])
+@pytest.mark.long
 def test_runs_that_were_not_picked_give_a_misfit_honest_widths(tmp_path, streaky, from_table):
     problem, exact = streaky
     folder = problem.write(tmp_path / "first", fixed(60))
@@ -73,6 +75,7 @@ def test_a_discrepancy_too_smooth_for_the_misfit_gives_directs_posterior(tmp_pat
     assert_matches(by_emulator, {name: (row["mean"], row["sd"]) for name, row in by_direct["parameters"].items()})
 
 
+@pytest.mark.long
 def test_outputs_over_decades_need_no_transform(tmp_path):
     problem = Problem.draw(FAMILIES["growth"], 0)
     corners = problem.simulate(np.array([[0.0, 0, 1], [1, 1, 0]])).max(axis=1)
@@ -95,6 +98,7 @@ def test_a_compression_is_undone_with_its_own_slope(linear_width):
     np.testing.assert_allclose(transform.slope(compressed), differences, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_dominant_emulator_error_is_said_alone_and_without_a_size(tmp_path, streaky):
     problem, _ = streaky
     (warning,) = run_inline(problem.write(tmp_path, fixed(12))).summary()["warnings"]

@@ -67,6 +67,7 @@ def test_a_fixed_design_covers_the_truth_and_warns():
         "batch = 1",
     ],
 )
+@pytest.mark.long
 def test_each_option_stops_early_at_the_exact_posterior(tmp_path, keys):
     decay(tmp_path, f"{ADAPTIVE}\n{keys}")
     summary = run_inline(tmp_path).summary()
@@ -78,6 +79,7 @@ def test_each_option_stops_early_at_the_exact_posterior(tmp_path, keys):
     assert len(set(calls(tmp_path))) == len(calls(tmp_path)) == summary["runs"]["done"]
 
 
+@pytest.mark.long
 def test_expected_improvement_runs_every_set_on_every_experiment(tmp_path):
     """The pendulum has three experiments, so 25 runs allow eight values of its parameter M."""
     method = 'name = "emulator"\npick = "expected-improvement"\ninitial = 18\nbudget = 25'
@@ -130,6 +132,7 @@ def test_a_design_that_mostly_fails_is_filled_further(tmp_path):
     assert_exact_decay(result.summary(), tmp_path)
 
 
+@pytest.mark.long
 def test_a_poor_fit_is_looked_into_and_then_named(tmp_path):
     decay(tmp_path, ADAPTIVE)
     edit(tmp_path, "noise = 0.05", "noise = 0.005")
@@ -179,6 +182,7 @@ def test_cases_ragged_coordinates_two_outputs_and_estimated_noise(tmp_path, kind
     assert codes(summary) == []
 
 
+@pytest.mark.long
 def test_long_curves_form_no_matrix_of_their_length_squared(tmp_path):
     points = 6000
     problem = dataclasses.replace(PROBLEMS["pendulum"], times=np.linspace(0, 10, points), settings=(8.0,))
@@ -232,6 +236,7 @@ def test_a_second_mode_as_good_as_the_first_is_usually_pursued(tmp_path):
     assert len(balanced) >= 3
 
 
+@pytest.mark.long
 def test_a_widened_prior_is_explored_or_else_named(tmp_path):
     """Widening the prior lets in a second mode, at a = −1.2."""
     one_parameter(tmp_path, "exp(-a * a * t)", truth=1.2, prior="lower = 0, upper = 2", noise=0.02, seed=1)
@@ -255,6 +260,7 @@ def test_a_widened_prior_is_explored_or_else_named(tmp_path):
     ],
     ids=["a decoy", "a threshold"],
 )
+@pytest.mark.long
 def test_estimated_noise_does_not_hide_a_wrong_answer(tmp_path, formula, truth):
     """The truth lies in a narrow feature that the runs may miss. The campaign must find it, or doubt its own fit."""
     estimated_noise = '{ prior = "loguniform", lower = 0.001, upper = 2 }'
@@ -265,6 +271,7 @@ def test_estimated_noise_does_not_hide_a_wrong_answer(tmp_path, formula, truth):
     assert is_right or {"poor-fit", "emulator-error"} & set(codes(summary))
 
 
+@pytest.mark.long
 def test_a_cheap_model_that_starts_from_its_first_coordinate_cancels(tmp_path):
     """The experiments start at different times, so the cheap model must be given the same ones wherever it runs."""
     decay(tmp_path, ADAPTIVE + '\nmean = "model.py:cheap"')

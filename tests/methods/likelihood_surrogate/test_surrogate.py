@@ -44,6 +44,7 @@ def by_quadrature(y, noise=(0.05,)):
     return moments, np.log(density.mean())
 
 
+@pytest.mark.long
 def test_it_finds_the_posterior_and_new_measurements_reuse_every_run(tmp_path):
     y = cases(tmp_path, METHOD.replace("60", "90"))
     summary = run_inline(tmp_path).summary()
@@ -62,6 +63,7 @@ def test_it_finds_the_posterior_and_new_measurements_reuse_every_run(tmp_path):
     assert found["mean"][0] == pytest.approx(2 * result.summary()["parameters"]["a"]["mean"], abs=0.03)
 
 
+@pytest.mark.long
 def test_without_refinement_trajectories_are_wider_than_the_mean_and_both_warn(tmp_path):
     cases(tmp_path, METHOD.replace("budget = 60", "initial = 14\nbudget = 14"))
     wide = run_inline(tmp_path).summary()
@@ -73,6 +75,7 @@ def test_without_refinement_trajectories_are_wider_than_the_mean_and_both_warn(t
     assert wide["parameters"]["b"]["q2.5"] < 0.7 < wide["parameters"]["b"]["q97.5"]
 
 
+@pytest.mark.long
 def test_estimated_noise_failed_runs_and_an_experiment_added_later(tmp_path):
     cases(tmp_path, body="assert a < 2.7 or others['case'] != 'low'")
     edit(tmp_path, "noise = 0.05", 'noise = { prior = "loguniform", lower = 0.01, upper = 0.2 }')
@@ -87,6 +90,7 @@ def test_estimated_noise_failed_runs_and_an_experiment_added_later(tmp_path):
     assert summary["runs"]["done"] + summary["runs"]["failed"] == 3 * len(set(calls(tmp_path)))
 
 
+@pytest.mark.long
 def test_a_discrepancy_gives_the_posterior_the_prediction_and_the_folds_of_quadrature(tmp_path):
     cases(tmp_path, METHOD.replace("30", "20"))
     gains = dict(list(GAINS.items())[1:])
@@ -142,6 +146,7 @@ def test_an_experiment_that_always_fails_is_named(tmp_path):
         run_inline(tmp_path)
 
 
+@pytest.mark.long
 def test_a_wrong_model_is_a_poor_fit(tmp_path):
     cases(tmp_path)
     measure(tmp_path, gains=GAINS | {"high": 2.6})
@@ -166,6 +171,7 @@ def test_the_suspensions_degraded_parameters_are_told_apart(tmp_path, shell):
     assert "*" in shell("summary", tmp_path, tmp_path / "later.toml").stdout.splitlines()[3]
 
 
+@pytest.mark.long
 def test_a_jump_through_the_posterior_is_followed_or_warned_of(tmp_path):
     decay(tmp_path, 'name = "likelihood-surrogate"\nbudget = 84\ntrajectories = 20', "b += 2 * (a > 2)")
     result = run_inline(tmp_path)

@@ -9,6 +9,7 @@ from inline import run_inline
 
 
 @pytest.mark.parametrize("method", ["emulator", "likelihood-surrogate", "conditional"])
+@pytest.mark.long
 def test_a_run_without_a_logarithm_is_left_out_and_its_output_named(tmp_path, method):
     decay(tmp_path, f'name = "{method}"', body="if a > 2.6: return {'y': -np.exp(-b * t)}")
     edit(tmp_path, "noise = 0.05", 'noise = 0.2\ntransform = "log"')

@@ -14,6 +14,7 @@ def stage_files(folder):
 
 
 @pytest.mark.parametrize("package", [forward, model], ids=lambda package: package.__name__)
+@pytest.mark.long
 def test_a_raised_version_computes_every_stage_again_but_repeats_no_run(tmp_path, monkeypatch, package):
     run_inline(decay(tmp_path, fixed(16)))
     before, runs = stage_files(tmp_path), calls(tmp_path)

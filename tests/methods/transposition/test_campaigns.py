@@ -122,6 +122,7 @@ def validated(folder, truth=None):
 
 
 @pytest.mark.parametrize("name", COMBINATIONS)
+@pytest.mark.long
 def test_it_gives_the_exact_posterior_and_prediction_with(tmp_path, name):
     error = {"student": "none", "counts": "uniform", "censored": "uniform"}.get(name, "hierarchical-map")
     summary = run_inline(campaign(tmp_path, error, **COMBINATIONS[name][0])).summary()
@@ -135,6 +136,7 @@ def test_it_gives_the_exact_posterior_and_prediction_with(tmp_path, name):
     assert (found["mean"], found["sd"]) == pytest.approx((mean, sd), abs=0.15 * sd)
 
 
+@pytest.mark.long
 def test_an_embedded_error_is_scattered_in_predictions_by_new_runs_and_in_folds(tmp_path):
     uniforms = "a = { lower = 10, upper = 30 }\nb = { lower = 0, upper = 4 }"
     posterior = run_inline(campaign(tmp_path, "embedded", parameters=uniforms)).posterior

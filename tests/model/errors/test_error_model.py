@@ -121,6 +121,7 @@ def test_the_spectrum_is_the_papers_integral_on_even_and_uneven_samples(jitter):
 
 
 @pytest.mark.parametrize("method", ["direct", "emulator"])
+@pytest.mark.long
 def test_a_spectrum_forgives_a_delay_that_would_wreck_the_fit(tmp_path, method):
     t = np.arange(256) / 8
     decay(tmp_path, f'name = "{method}"', body="return {'y': a * np.exp(-b * t)}")

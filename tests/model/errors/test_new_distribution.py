@@ -72,6 +72,7 @@ for noise in sys.argv[2:]:
 """
 
 
+@pytest.mark.long
 def test_keys_names_messages_and_the_likelihood_follow_from_one_new_file(tmp_path):
     package = shutil.copytree(Path(calibrant.__file__).parent, tmp_path / "calibrant")
     (package / "model/errors/distributions/generalised_normal.py").write_text(NEW_FILE)

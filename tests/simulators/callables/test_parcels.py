@@ -164,6 +164,7 @@ def test_every_change_of_a_value_changes_the_fingerprint(first, tmp_path):
     assert alike(labels, packed(tmp_path, 3.0, hash_seed=1)) == []
 
 
+@pytest.mark.long
 def test_another_process_gets_what_this_one_has(first, tmp_path):
     folder, _ = first
     command = [sys.executable, "-B", "-c", CALLING, folder, str(len(CELLS))]

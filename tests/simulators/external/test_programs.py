@@ -51,6 +51,7 @@ def run(folder, **inputs):
     return simulate(campaign.simulator, request, layout)
 
 
+@pytest.mark.long
 def test_failures_in_a_fifth_of_the_prior_leave_the_posterior_right_and_are_located(tmp_path, shell):
     body = 'if awk "BEGIN { exit !($a > 2.6) }"; then echo mesh is tangled >&2; exit 3; fi'
     folder = program(tmp_path, 'name = "emulator"\ninitial = 20\nbudget = 40', body)
@@ -150,6 +151,7 @@ def test_a_value_in_a_command_stays_one_argument(tmp_path, command):
     assert json.loads(next(Layout.of(folder).run_folders.glob("*/seen")).read_text()) == [text, "2.0"]
 
 
+@pytest.mark.long
 def test_a_timeout_ends_even_processes_that_left_the_group(tmp_path):
     body = f"(setsid sh -c 'echo child $$ 0 >> {tmp_path}/calls.log; exec sleep 300' &); echo stuck; sleep 300"
     outcome = run(program(tmp_path, body=body, simulator='results = "out.txt"\ntimeout = 2'))
@@ -172,6 +174,7 @@ def test_scratch_is_used_and_left_empty_and_a_failed_folder_comes_home(tmp_path,
     wait_for(lambda: not list(scratch.iterdir()), 20)
 
 
+@pytest.mark.long
 def test_results_that_were_read_wrongly_are_read_again_without_simulating(tmp_path):
     folder = program(tmp_path, simulator='results = { file = "out.txt", columns = { y = "velocity" } }')
     with pytest.raises(calibrant.CampaignError, match=r"out.txt: there is no 'y'.*TWICE"):
@@ -204,6 +207,7 @@ END { if (a < 1.2) print "FAIL"; for (i = 0; i < n; i++) printf "%.12e y_%d\\n",
 """
 
 
+@pytest.mark.long
 def test_a_dakota_driver_runs_unchanged(tmp_path):
     folder = decay(tmp_path, fixed(20))
     edit(folder, 'python = "model.py:simulate"', 'dakota = "./driver.sh"')
