@@ -54,7 +54,7 @@ def limits_of(problem: Problem, ledger: Ledger, fitted: Fitted) -> Limits:
         return Limits(stop=0.1, probe=0.4, warn=0.35)
     if problem.prior.populations:  # The shift is then the largest of many.
         return Limits(stop=0.08, probe=0.2, warn=0.25)
-    limits = Limits(stop=0.1, probe=0.15, warn=0.3) if fitted.local_region else Limits(stop=0.05, probe=0.15, warn=0.2)
+    limits = Limits(stop=0.05, probe=0.15, warn=0.3 if fitted.local_region else 0.2)
     easing = max(picks_per_input(ledger, fitted) / _PICKS_BEFORE_EASING, 1)
     return limits._replace(stop=min(easing * limits.stop, limits.probe))
 
