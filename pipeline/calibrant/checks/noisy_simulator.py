@@ -97,7 +97,8 @@ def noisy_if_confirmed(
 
 def _plan_close_runs(problem: Problem, ledger: Ledger, draws: Array) -> Array:
     """Write down runs along a line that begins at the run nearest to the draws, and return their rows in order."""
-    runs = max((compatible_runs(problem, ledger, case) for case in problem.cases), key=lambda runs: len(runs.rows))
+    runs_of_cases = [compatible_runs(problem, ledger, case) for case in problem.cases]
+    runs = max(runs_of_cases, key=lambda runs: len(runs.rows))
     runs = runs.where(ledger[STATUS][runs.rows] == "done")
     region = runs.region
     nearest = near(region, runs.unit, draws, _RUNS_PER_INPUT * len(region.names) + _FURTHER_RUNS)

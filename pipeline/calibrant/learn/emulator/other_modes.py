@@ -130,7 +130,8 @@ def find_other_modes(problem: Problem, model: Model, peaks: list[Record], draws:
     found = []
     for index in np.flatnonzero(is_kept):
         is_on_ridge = _is_on_ridge(far_peaks[index], posterior_points)
-        found.append(OtherMode(modes[index], float(relative_misfits[index]), is_on_ridge))
+        misfit = float(relative_misfits[index])
+        found.append(OtherMode(modes[index], misfit, is_on_ridge))
     return found
 
 

@@ -32,7 +32,8 @@ def find_neighbourhoods(evaluations: Evaluations, descents: list[Descent], picks
     prior = evaluations.misfit.prior
     values = np.vstack([prior.values(evaluations.points), picks])
     ends = [descent.centre for descent in descents if descent.history]
-    seeds = np.union1d(np.flatnonzero(misfits < misfits.min() + evaluations.tolerance), ends).astype(int)
+    near_best = np.flatnonzero(misfits < misfits.min() + evaluations.tolerance)
+    seeds = np.union1d(near_best, ends).astype(int)
 
     is_free = np.ones(len(values), dtype=bool)
     found: list[tuple[float, Neighbourhood]] = []
