@@ -90,9 +90,11 @@ def noisy_if_confirmed(
     make_runs(rows)
     if len(set(rows)) < _CLOSE_RUNS or (ledger[STATUS][rows] != "done").any():
         return []
-    found = between_runs(problem, ledger.inputs(rows[0]), list(ledger.outputs(rows)), np.median(draws, axis=0))
+    close_runs = list(ledger.outputs(rows))
+    typical_values = np.median(draws, axis=0)
+    along_close_runs = between_runs(problem, ledger.inputs(rows[0]), close_runs, typical_values)
     least_share = _CONFIRMING_SHARE * max(noticed.share for noticed in suspected)
-    return warnings if any(noticed.share > least_share for noticed in found) else []
+    return warnings if any(noticed.share > least_share for noticed in along_close_runs) else []
 
 
 def _plan_close_runs(problem: Problem, ledger: Ledger, draws: Array) -> Array:

@@ -127,12 +127,12 @@ def find_other_modes(problem: Problem, model: Model, peaks: list[Record], draws:
             modes[index] = neighbour
             is_kept[index] = True
 
-    found = []
+    other_modes = []
     for index in np.flatnonzero(is_kept):
         is_on_ridge = _is_on_ridge(far_peaks[index], posterior_points)
         misfit = float(relative_misfits[index])
-        found.append(OtherMode(modes[index], misfit, is_on_ridge))
-    return found
+        other_modes.append(OtherMode(modes[index], misfit, is_on_ridge))
+    return other_modes
 
 
 def _is_on_ridge(peak: Record, points: Array) -> bool:

@@ -36,9 +36,9 @@ def find_neighbourhoods(evaluations: Evaluations, descents: list[Descent], picks
     seeds = np.union1d(near_best, ends).astype(int)
 
     is_free = np.ones(len(values), dtype=bool)
-    found: list[tuple[float, Neighbourhood]] = []
+    weighed: list[tuple[float, Neighbourhood]] = []
     for seed in seeds[np.argsort(misfits[seeds], kind="stable")]:
-        if not is_free[seed] or len(found) == _MOST_SEEDS:
+        if not is_free[seed] or len(weighed) == _MOST_SEEDS:
             continue
         if misfits[seed] > misfits.min() + 3 * evaluations.tolerance:
             break
@@ -51,10 +51,12 @@ def find_neighbourhoods(evaluations: Evaluations, descents: list[Descent], picks
         is_free &= ~is_member
 
         log_volume = max(-np.linalg.slogdet(precision)[1] / 2, neighbourhood.log_volume - np.log(stretch).sum())
-        found.append((log_volume - misfits[seed] / 2, neighbourhood))
+        weighed.append((log_volume - misfits[seed] / 2, neighbourhood))
 
-    found.sort(key=lambda pair: -pair[0])
-    kept = [neighbourhood for log_mass, neighbourhood in found[:_MOST_MODES] if log_mass > found[0][0] - _NEGLIGIBLE]
+    weighed.sort(key=lambda pair: -pair[0])
+    kept = [
+        neighbourhood for log_mass, neighbourhood in weighed[:_MOST_MODES] if log_mass > weighed[0][0] - _NEGLIGIBLE
+    ]
     return tuple(sorted(kept, key=lambda neighbourhood: neighbourhood.log_volume))
 
 
