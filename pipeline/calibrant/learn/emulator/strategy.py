@@ -119,6 +119,8 @@ def _comes_before_emulators(search: Search, share_left: float) -> bool:
         return True
     if not search.has_arrived and share_left > (_KEPT_FROM_FALLING if search.is_falling else _KEPT_FROM_BEST):
         return True
+    if search.seeks_twins and share_left > _KEPT_FROM_BEST:
+        return True
     return search.confirmations < 2 and share_left > _KEPT_FROM_CONFIRMING
 
 

@@ -84,6 +84,13 @@ class LocalModel:
         for name, model in self._models.items():
             self._models[name] = self._best_model(name, outputs[name], charts, [model])
 
+    @classmethod
+    def through_neighbours(cls, evaluations: Evaluations, centre: int) -> "LocalModel":
+        """Return the model at an evaluation, with a radius that holds twice the neighbours that a plane needs."""
+        size = evaluations.points.shape[1]
+        neighbours = evaluations.points[evaluations.nearest(centre)[: 2 * size + 1]]
+        return cls(evaluations, centre, radius=float(np.linalg.norm(neighbours[-1] - neighbours[0])))
+
     def _best_model(self, name: str, outputs: Array, charts: list[Chart], others: list[_OutputModel]) -> _OutputModel:
         """Return the best of an output's models on some charts, and of some others."""
         measured = self._misfit.errors.noise[name].fitting_values()

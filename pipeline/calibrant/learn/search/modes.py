@@ -62,11 +62,9 @@ def find_neighbourhoods(evaluations: Evaluations, descents: list[Descent], picks
 
 def _precision_at(evaluations: Evaluations, index: int) -> Array:
     """Return the precision of Laplace's approximation at an evaluation, from a model through its neighbours."""
-    size = evaluations.points.shape[1]
-    neighbours = evaluations.points[evaluations.nearest(index)[: 2 * size + 1]]
-    model = LocalModel(evaluations, index, radius=float(np.linalg.norm(neighbours[-1] - neighbours[0])))
+    model = LocalModel.through_neighbours(evaluations, index)
     _, slopes = model.linearised(model.centre)
-    return np.asarray(slopes.T @ slopes + np.eye(size))
+    return np.asarray(slopes.T @ slopes + np.eye(len(model.centre)))
 
 
 def _grown(

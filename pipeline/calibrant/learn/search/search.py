@@ -16,6 +16,7 @@ from calibrant.learn.search.descents import Descent, follow_descents
 from calibrant.learn.search.evaluations import Evaluations, search_settings
 from calibrant.learn.search.modes import find_neighbourhoods
 from calibrant.learn.search.steps import Stepper, next_points
+from calibrant.learn.search.twins import are_images, mirror_images
 from calibrant.store.ledger import PICK, PURPOSE, SEARCH, STATUS, Ledger
 
 
@@ -59,12 +60,33 @@ class Search:
     @property
     def is_going(self) -> bool:
         """Whether it has anything left to do."""
-        return self.lacks_starts or not all(stepper.has_ended for stepper in self.steppers)
+        return self.lacks_starts or self.seeks_twins or not all(stepper.has_ended for stepper in self.steppers)
 
     @property
     def has_arrived(self) -> bool:
         """Whether the best descent has ended."""
         return not self.lacks_starts and self.steppers[0].has_ended
+
+    @property
+    def seeks_twins(self) -> bool:
+        """Whether the best mode's mirror images are yet to be run, or to be followed to their ends."""
+        return len(self._images) > 0 or bool(self._steppers_from_images)
+
+    @cached_property
+    def _images(self) -> Array:
+        """The best mode's mirror images, unless those of one that fits about as well have been run."""
+        evaluations = self.evaluations
+        misfit_at_mirror = min(descent.misfit_at_mirror for descent in self.descents)
+        if not self.has_arrived or misfit_at_mirror < evaluations.misfits.min() + evaluations.tolerance:
+            return evaluations.points[:0]
+        prior = evaluations.misfit.prior
+        centre = evaluations.points[self.descents[0].centre]
+        has_been_run = are_images(prior, evaluations.points, centre).any()
+        return evaluations.points[:0] if has_been_run else mirror_images(prior, centre)
+
+    @property
+    def _steppers_from_images(self) -> list[Stepper]:
+        return [stepper for stepper in self.steppers if stepper.descent.is_from_image and not stepper.has_ended]
 
     @property
     def is_falling(self) -> bool:
@@ -96,9 +118,12 @@ class Search:
         return find_neighbourhoods(self.evaluations, self.descents, self.picks)
 
     def next_values(self, count: int) -> Array:
-        """Return about `count` rows of values for the descents that have not ended."""
+        """Return about `count` rows of values for the descents that have not ended. Twins come first."""
         prior = self.evaluations.misfit.prior
-        return prior.values(np.reshape(next_points(self.steppers, count), (-1, len(prior.axes))))
+        if len(self._images):
+            return prior.values(self._images)
+        points = next_points(self._steppers_from_images or self.steppers, count)
+        return prior.values(np.reshape(points, (-1, len(prior.axes))))
 
 
 def has_begun(problem: Problem, ledger: Ledger) -> bool:
