@@ -37,7 +37,7 @@ from calibrant.store.ledger import Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 2
+VERSION = 3
 
 # An emulator is large from three times the runs of the smallest active set. Below that it could save little.
 _LARGE_RUNS = 3 * FEWEST_RUNS

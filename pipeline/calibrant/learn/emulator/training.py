@@ -27,6 +27,9 @@ from calibrant.model.errors.measurement import MeasurementErrors
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import CHECKSUM, REASON, STATUS, Ledger
 
+# A run is wild from so many times the typical distance from the typical curve.
+_WILD_RATIO = 10
+
 
 @dataclass(frozen=True)
 class Training:
@@ -72,14 +75,16 @@ class Training:
     def roughness(self) -> Array:
         """Return each run's multiple of the nugget.
 
-        In a posterior's neighbourhood it grows fast with the run's distance from the typical curve, so that a pole
-        or an overflow beside the posterior cannot spoil the emulator on it.
+        In a posterior's neighbourhood a run's error is taken to grow with its distance from the typical curve, so
+        that it still shows where the fit ends. That of a wild one grows faster, so that a pole or an overflow beside
+        the posterior cannot spoil the emulator on it.
         """
         if not isinstance(self.region, LocalRegion):
             return np.ones(len(self.x))
         distances = np.hypot.reduce(np.abs(self.curves - np.median(self.curves, axis=0)) / self.scale, axis=1)
         typical = np.median(distances) or distances.max() or 1.0
-        return np.asarray(1 + np.minimum(distances / typical, 1e10) ** 4)
+        ratios = np.minimum(distances / typical, 1e10)
+        return np.asarray(1 + ratios**2 * (1 + (ratios / _WILD_RATIO) ** 2))
 
     @property
     def is_enough(self) -> bool:
