@@ -1,7 +1,7 @@
 """`emulator` with its defaults on problems whose priors are far wider than their posteriors.
 
     python benchmarks/wide_priors.py [shared] [tuning] [set-aside] [petab] [--seeds N] [--first-seed N]
-        [--problems NAME...] [--processes N] [--peers] [--pyvbmc]
+        [--problems NAME...] [--processes N] [--command] [--peers] [--pyvbmc]
 
 `shared`, `tuning` and `petab` are for development, and are the default. `set-aside` is only for reporting.
 
@@ -22,6 +22,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import calibrant
+from end_to_end import seconds
 from inline import run_inline
 from reference_sampler import compare, statistics
 from wide_priors_peers import by_dfols, by_pyvbmc, first_above, in_words
@@ -51,15 +53,20 @@ def runs_to_posterior(problem, runs, level):
     return first_above(logs, level)
 
 
-def calibrate(problem, seed):
+def run_command(folder):
+    seconds("run", folder, "--no-tracking", "--workers", "1")
+    return calibrant.open(folder)
+
+
+def calibrate(problem, seed, run):
     """Run one campaign, and return its score and a description of it."""
     reference = problem.reference()
     score = Score(has_reference="parameters" in reference)
     with tempfile.TemporaryDirectory() as scratch:
-        began = time.process_time()
+        began = time.perf_counter()
         try:
-            result = run_inline(problem.write(Path(scratch), seed))
-            seconds = time.process_time() - began
+            result = run(problem.write(Path(scratch), seed))
+            took = time.perf_counter() - began
             summary = result.summary()
             posterior = result.posterior
             found = {name: statistics(posterior[name].to_numpy()) for name in reference.get("parameters", ())}
@@ -77,13 +84,13 @@ def calibrate(problem, seed):
         verdict = "matches" if score.matches else "NO MATCH"
         accuracy = f"{score.off:.2f} sd off, {narrowest:.2f}–{widest:.2f} × the sds, {verdict}"
     warnings = ", ".join(score.codes) or "no warning"
-    return score, f"{accuracy}, {score.runs} runs, reached {in_words(score.to_posterior)}, {seconds:.0f} s, {warnings}"
+    return score, f"{accuracy}, {score.runs} runs, reached {in_words(score.to_posterior)}, {took:.0f} s, {warnings}"
 
 
-def score_and_print(campaign, with_dfols, with_pyvbmc):
+def score_and_print(campaign, run, with_dfols, with_pyvbmc):
     problem, seed = campaign
     label = f"{problem.name}, seed {seed}, d = {problem.dimension}"
-    score, description = calibrate(problem, seed)
+    score, description = calibrate(problem, seed, run)
     print(f"{label}: {description}", flush=True)
     if with_dfols:
         search = by_dfols(problem, seed)
@@ -126,6 +133,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--command", action="store_true", help="through `calibrant run`, and not in this process")
     parser.add_argument("--peers", action="store_true", help="also run DFO-LS from many starts")
     parser.add_argument("--pyvbmc", action="store_true", help="also run PyVBMC, which is slow")
     arguments = parser.parse_args()
@@ -133,7 +141,8 @@ def main():
     problems = chosen_problems(parser, arguments, ["shared", "tuning", "petab"])
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     campaigns = [(problem, seed) for seed in seeds for problem in problems]
-    work = partial(score_and_print, with_dfols=arguments.peers, with_pyvbmc=arguments.pyvbmc)
+    run = run_command if arguments.command else run_inline
+    work = partial(score_and_print, run=run, with_dfols=arguments.peers, with_pyvbmc=arguments.pyvbmc)
     if arguments.processes == 1:
         with threadpool_limits(1):
             scores = [work(campaign) for campaign in campaigns]
