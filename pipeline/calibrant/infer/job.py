@@ -11,7 +11,7 @@ from calibrant.infer.target import Counts, Target
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 5
+VERSION = 6
 """Of all the samplers' algorithms. Raise it with any change to their numbers."""
 
 

@@ -63,7 +63,7 @@ class MixtureSampler:
         chain_count = self.job.settings.chains
         particle_count = len(self.particles.points)
         starts = self.rng.choice(particle_count, chain_count, replace=chain_count > particle_count)
-        coordinates = Straightening.fit(self.particles.points)
+        coordinates = Straightening.fit(self.particles.points, self.job.target.prior)
         proposal = Mixture.fit(scores_of(self.particles.points, coordinates), self.rng)
         return self.particles.take(starts), Kernel(proposal, coordinates=coordinates)
 
@@ -76,12 +76,12 @@ class MixtureSampler:
         jump_acceptance, walk_acceptance = np.mean(rates, axis=0)
         scale = rescaled(epoch.kernel.scale, walk_acceptance)
         draws = epoch.gathered("points")
-        kernel = tuned_kernel(draws, self.particles.points, jump_acceptance, scale, self.job.settings.jumps, self.rng)
+        kernel = tuned_kernel(draws, self.particles.points, jump_acceptance, scale, self.job, self.rng)
         return epoch.walkers, kernel
 
 
 def tuned_kernel(
-    draws: Array, particles: Array, jump_acceptance: float, scale: float, most_jumps: int, rng: np.random.Generator
+    draws: Array, particles: Array, jump_acceptance: float, scale: float, job: Job, rng: np.random.Generator
 ) -> Kernel:
     """Return a kernel fitted to the chains' draws (chain, draw, axis), which accepted this share of their jumps.
 
@@ -93,7 +93,7 @@ def tuned_kernel(
     chosen = rng.permutation(len(rows))[: 2 * len(particles) + 8 * steps]
     pool = np.vstack([particles, rows[chosen]])
 
-    coordinates: Coordinates = Straightening.fit(pool)
+    coordinates: Coordinates = Straightening.fit(pool, job.target.prior)
     proposal = Mixture.fit(scores_of(pool, coordinates), rng)
     jumps = 1
     if jump_acceptance < _GOOD_ACCEPTANCE:
@@ -103,7 +103,7 @@ def tuned_kernel(
 
         # Enough jumps for a step to have as many acceptances as four jumps have at the good rate.
         wanted_jumps = _GOOD_ACCEPTANCE / (jump_acceptance + 1e-9) * 4
-        jumps = int(np.clip(wanted_jumps, 1, most_jumps))
+        jumps = int(np.clip(wanted_jumps, 1, job.settings.jumps))
 
     # A broad copy keeps proposing the far tails, where a chain would otherwise linger.
     broad = Mixture(proposal.weights, proposal.centres, 2 * proposal.factors)

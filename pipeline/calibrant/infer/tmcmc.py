@@ -93,7 +93,7 @@ def temper(job: Job, reference: Mixture | None = None) -> Tempered:
         log_evidence += float(log_total - np.log(count))
         walkers = walkers.take(resample(np.exp(log_weights - log_total), rng))
 
-        coordinates = Straightening.fit(walkers.points)
+        coordinates = Straightening.fit(walkers.points, job.target.prior)
         proposal = Mixture.fit(scores_of(walkers.points, coordinates), rng)
         tasks = [
             _MoveTask(walkers.take(group), power, reference, coordinates, proposal, scale, moves) for group in groups
