@@ -55,7 +55,9 @@ class Straightening:
         if plain is None or not has_logarithm.any() or (points == zeros).any():
             return plain
         of_logarithms = cls._fit(points, zeros, least_gain=0.5)
-        is_thinner = of_logarithms is not None and of_logarithms.log_volume < plain.log_volume - np.log(_GAIN_OF_LOGARITHMS)
+        is_thinner = of_logarithms is not None and of_logarithms.log_volume < plain.log_volume - np.log(
+            _GAIN_OF_LOGARITHMS
+        )
         return of_logarithms if is_thinner else plain
 
     @classmethod

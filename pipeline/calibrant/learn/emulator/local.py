@@ -32,7 +32,10 @@ _MISSED_SDS = 5
 _COVERING_DRAWS = 500
 # The small normal distribution inside a neighbourhood has this size beside the whole one's, and this weight.
 _INNER_SIZE = 0.001
-_INNER_WEIGHT = 0.05
+_INNER_WEIGHT = 0.1
+# The stretches together weigh as much as the whole one. Each needs so many draws for each parameter.
+_STRETCHES = 24
+_DRAWS_PER_PARAMETER = 20
 
 
 def localised(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...]) -> CaseRuns:
@@ -58,19 +61,27 @@ def runs_around(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...], draws
 def covering_mixture(prior: Prior, region: LocalRegion) -> Mixture:
     """Return a mixture over all the prior's axes that covers each neighbourhood.
 
-    A normal distribution may all but miss one that is thin and curved. So each also gets a small one, well inside it.
+    A normal distribution may all but miss one that is thin and curved. So each also gets one for each of some short
+    stretches along its longest axis, and a small one well inside it.
     """
     of_parameters = prior.of_parameters()
     components = []
+    weights = []
     for neighbourhood in region.neighbourhoods:
         normal = np.random.default_rng(0).standard_normal((_DRAWS, len(of_parameters.axes)))
         draws = _allowed(neighbourhood, of_parameters, normal)[:_COVERING_DRAWS]
-        values = np.vstack([draws, neighbourhood.members])
+        whole = np.vstack([draws, neighbourhood.members])
         member = neighbourhood.whitened(neighbourhood.members[:1])
-        inner_values = _allowed(neighbourhood, of_parameters, member + _INNER_SIZE * normal)
-        components += [_normal_over(of_parameters.points(rows), len(prior.axes)) for rows in (values, inner_values)]
-    shares = np.tile([1 - _INNER_WEIGHT, _INNER_WEIGHT], len(region.neighbourhoods))
-    return Mixture.combined(components, (shares / shares.sum()).tolist())
+        inner = _allowed(neighbourhood, of_parameters, member + _INNER_SIZE * normal)
+
+        allowed = _allowed(neighbourhood, of_parameters, normal)
+        count = min(_STRETCHES, len(allowed) // (_DRAWS_PER_PARAMETER * len(of_parameters.axes)))
+        stretches = np.array_split(allowed[np.argsort(neighbourhood.whitened(allowed)[:, 0])], count) if count else []
+
+        parts = [whole, inner, *stretches]
+        components += [_normal_over(of_parameters.points(rows), len(prior.axes)) for rows in parts]
+        weights += [1.0, _INNER_WEIGHT, *[1 / count for _ in stretches]]
+    return Mixture.combined(components, (np.array(weights) / sum(weights)).tolist())
 
 
 def _normal_over(points: Array, axis_count: int) -> Mixture:

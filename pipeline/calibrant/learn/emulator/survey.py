@@ -32,7 +32,7 @@ from calibrant.store.ledger import PICK, PROBE, PURPOSE, Ledger
 from calibrant.store.records import Record
 from calibrant.store.stages import Stages
 
-VERSION = 2
+VERSION = 3
 
 # Where the emulator's error dominates, its Gaussian model claims about this many times the information that it has:
 # real errors resemble a change of the parameters more than it allows. The value was set for coverage on the pendulum.
