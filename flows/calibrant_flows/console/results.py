@@ -6,6 +6,7 @@ from typing import Any
 from calibrant.model.data.measurements import describe_inputs
 from calibrant.report.comparison import CLEARLY
 from calibrant.report.display import OUTDATED, SPECIMENS_SHOWN, headline
+from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import (
     LEAST_SHARE_SHOWN,
     modes_sentence,
@@ -38,6 +39,10 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     for header, rows in specimen_tables(summary, SPECIMENS_SHOWN):
         out.print()
         show_table(header, rows, numeric=range(1, len(header)))
+    if "misfit" in summary:
+        out.print(f"\n{misfit_sentences(summary)}\n")
+        show_table(*as_stated_table(summary), numeric=range(1, 3))
+
     out.print()
     for sentence in _findings(summary):
         out.print(sentence)
@@ -71,6 +76,8 @@ def show_comparison(comparison: Mapping[str, Any]) -> None:
             out.print(f"{name}: its posterior is missing or out of date. Run it.", style="bold yellow")
         if summary.get("earlier_algorithm"):
             out.print(f"{name}: {EARLIER_ALGORITHM}", style="bold yellow")
+        if "misfit" in summary:
+            out.print(f"{name}: {misfit_sentences(summary)}")
         for warning in summary["warnings"]:
             out.print(f"{name}: warning, {warning['code']}: {warning['message']}", style="yellow")
 

@@ -16,6 +16,7 @@ from calibrant.methods.direct.roughness import roughness_in_posterior, roughness
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.studies.validation.folds import Folds, ModelFolds
 from calibrant_flows.methods.shared.flow import Flow
+from calibrant_flows.methods.shared.misfit import Conclusion, calibrate_with_misfit
 from calibrant_flows.session import Session
 
 log = logging.getLogger(__name__)
@@ -25,8 +26,13 @@ _FOLD_DRAWS = 400  # Few, since each move of each of them runs the simulator.
 
 
 def calibrate(session: Session) -> None:
-    """Check that the simulator runs, sample the posterior through it, and publish that."""
-    problem = session.identify_errors()
+    """Sample the posterior through the simulator, allowing for any misfit, and publish it."""
+    calibrate_with_misfit(session, _conclude)
+
+
+def _conclude(session: Session) -> Conclusion:
+    """Check that the simulator runs, and sample the posterior through it."""
+    problem = session.campaign
     with session.stage("try the simulator"):
         sampling.try_simulator(problem, session.runner)
         target = sampling.target(problem)
@@ -42,7 +48,8 @@ def calibrate(session: Session) -> None:
     # With specimens, each experiment is evaluated by itself.
     details = {"evaluations": posterior.counts.evaluations // len(problem.prior.specimens.columns_of_experiments)}
     # Nothing has compared the residuals with the noise yet, so publishing is asked to.
-    session.publish(Calibration(posterior, simulated, warnings, details), target, judge_fit=True)
+    calibration = Calibration(posterior, simulated, warnings, details)
+    return Conclusion(calibration, target, judge_fit=True, forward=problem.model.forward)
 
 
 def _sample_briefly_if_rough(session: Session, target: Target) -> Posterior | None:
@@ -69,7 +76,7 @@ def first_run(session: Session) -> int:
 
 def draws_wanted(problem: Problem) -> int:
     """Return the number of draws for a prediction. A discrepancy's heavy tails need more of them."""
-    return 4000 if problem.data.has_discrepancy else 1000
+    return 4000 if problem.data.models_misfit else 1000
 
 
 def folds(session: Session) -> Folds:

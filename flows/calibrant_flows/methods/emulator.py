@@ -16,6 +16,7 @@ from calibrant.studies.prediction.points import Drawer, Points
 from calibrant.studies.validation.folds import Folds, ModelFolds
 from calibrant_flows.methods.shared import emulation
 from calibrant_flows.methods.shared.flow import Flow
+from calibrant_flows.methods.shared.misfit import Conclusion, calibrate_with_misfit
 from calibrant_flows.session import Session
 
 _FOLD_DRAWS = 1500
@@ -23,8 +24,13 @@ _FOLD_DRAWS_IF_SLOW = 400  # A discrepancy or a cheap model makes each one far d
 
 
 def calibrate(session: Session) -> None:
-    """Train emulators in rounds of runs, sample the posterior through them, and publish it."""
-    campaign = session.identify_errors()
+    """Sample the posterior through emulators, allowing for any misfit, and publish it."""
+    calibrate_with_misfit(session, _conclude)
+
+
+def _conclude(session: Session) -> Conclusion:
+    """Train emulators in rounds of runs, and sample the posterior through them."""
+    campaign = session.campaign
     survey = emulation.emulate(session)
     with session.stage("sample"):
         target = final_target(campaign, survey, session.stages)
@@ -37,9 +43,9 @@ def calibrate(session: Session) -> None:
 
     # That has judged the fit already, but for outputs with a discrepancy, whose draws come only now.
     is_poor_fit = any(warning.code == "poor-fit" for warning in calibration.warnings)
-    session.publish(
-        calibration, target, judge_fit=campaign.data.has_discrepancy and survey.is_clear and not is_poor_fit
-    )
+    judge_fit = campaign.data.has_discrepancy and survey.is_clear and not is_poor_fit
+    is_final = not (survey.is_astray or survey.close_modes or survey.fitted.scatter)
+    return Conclusion(calibration, target, judge_fit, forward=survey.fitted.forward if is_final else None)
 
 
 def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Session]) -> Drawer:

@@ -1,6 +1,6 @@
 """The flow of `likelihood-surrogate`. Its budget counts parameter sets, each of which is run on every experiment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,19 +23,27 @@ from calibrant.learn.surrogate.trajectories import pool_trajectories
 from calibrant.methods.likelihood_surrogate.result import conclude
 from calibrant.store.ledger import PICK, Ledger
 from calibrant.store.stages import Stages
-from calibrant.studies.validation.folds import Folds
+from calibrant.studies.validation.folds import Folds, ModelFolds
 from calibrant_flows.methods.shared.flow import Flow
+from calibrant_flows.methods.shared.misfit import Conclusion, calibrate_with_misfit
 from calibrant_flows.methods.shared.rounds import run_rounds
 from calibrant_flows.session import Session
 
+_FOLD_DRAWS = 1000
+
 
 def calibrate(session: Session) -> None:
-    """Learn the log-likelihood in rounds of runs, sample through that surrogate, and publish the posterior.
+    """Sample the posterior through a surrogate of the log-likelihood, allowing for any misfit, and publish it."""
+    calibrate_with_misfit(session, _conclude)
+
+
+def _conclude(session: Session) -> Conclusion:
+    """Learn the log-likelihood in rounds of runs, and sample through that surrogate.
 
     The posterior of the surrogate's mean comes first. Pooling over random trajectories of the surrogate then adds
     the surrogate's own uncertainty.
     """
-    problem = session.identify_errors()
+    problem = session.campaign
     learner = _SurrogateLearner(session)
     survey = run_rounds(session, learner)
 
@@ -45,7 +53,8 @@ def calibrate(session: Session) -> None:
     with session.stage("trajectories"):
         pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
     calibration = conclude(session.campaign, session.ledger, survey, posterior_of_mean, pooled, session.confirm_scatter)
-    session.publish(calibration, judge_fit=problem.data.has_discrepancy and not calibration.warnings)
+    judge_fit = problem.data.has_discrepancy and not calibration.warnings
+    return Conclusion(calibration, None, judge_fit, forward=survey.outputs.forward(problem.data))
 
 
 def expected_runs(problem: Problem) -> int:
@@ -68,8 +77,15 @@ def first_run(session: Session) -> int:
 def folds(session: Session) -> Folds:
     """Return the means to leave out an experiment through surrogates of the stored runs."""
     learner = _SurrogateLearner(session)
-    draws = session.draws()[:, : len(session.campaign.prior.parameters)]
-    return SurrogateFolds.create(learner.fit(session.ledger, session.stages), draws, session.stages)
+    problem = session.campaign
+    survey = learner.fit(session.ledger, session.stages)
+    if problem.data.allowance:  # Each fold finds its own, which takes the outputs.
+        models = [
+            replace(one.model, forward=survey.outputs.forward(one.data)) for one in (problem, problem.of_outputs())
+        ]
+        return ModelFolds(models[0], models[1], session.draws(), _FOLD_DRAWS)
+    draws = session.draws()[:, : len(problem.prior.parameters)]
+    return SurrogateFolds.create(survey, draws, session.stages)
 
 
 @dataclass(frozen=True)

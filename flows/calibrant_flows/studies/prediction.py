@@ -12,14 +12,15 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, even_indices
 from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.draws import spread_draws
-from calibrant.report.result import Result
+from calibrant.report.result import Result, stored_misfit
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
 from calibrant.studies.prediction.discrepancy import with_discrepancy
+from calibrant.studies.prediction.misfit import note_unknown_errors, with_misfit
 from calibrant.studies.prediction.points import Points
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
@@ -49,6 +50,9 @@ def predict_at(
 
     points = Points.read(campaign, table)
     options = options_from(workers, cluster, quiet=quiet)
+    misfit = stored_misfit(Layout(campaign.store_path), campaign.data)
+    if misfit:
+        campaign = campaign.with_allowance(misfit.allowance)
     posterior, discrepancies = _stored_draws(campaign)
     count = draws or flow.draws_wanted(campaign)
     values = spread_draws(flow.simulator_values(campaign, posterior), count)
@@ -57,6 +61,9 @@ def predict_at(
         # Each begins the same stream, so that its answer does not depend on the table's other rows.
         rng = generator(campaign.seed, "new specimen", "specimens")
         settings.append(replace(setting, values=campaign.prior.specimens.of_labels(values, setting.labels, rng)))
+    if misfit:
+        settings = with_misfit(campaign, settings, misfit.take(even_indices(len(misfit.components), count)))
+        note_unknown_errors(campaign)
     points = replace(points, settings=settings)
     discrepancies = {name: spread_draws(discrepancy, count) for name, discrepancy in discrepancies.items()}
 
@@ -75,14 +82,14 @@ def predict_at(
 def _stored_draws(campaign: Campaign) -> tuple[dict[str, Array], dict[str, Array]]:
     """Read the posterior's variables, and each output's discrepancy at its measurements, all by chain and draw.
 
-    A discrepancy is stored at some of the draws only. Where there is one, the posterior is cut down to those.
+    Like an allowance, it is stored at some of the draws only. Where there is one, the posterior is cut down to those.
     """
     result = Result(Layout(campaign.store_path))
     posterior = result.posterior
     discrepancies = {}
     output_names = [output.name for output in campaign.data.outputs if output.discrepancy]
-    if output_names:
-        group = result.group("discrepancy")
+    if campaign.data.models_misfit:
+        group = result.group("discrepancy" if output_names else "misfit")
         posterior = posterior.sel(chain=group["chain"], draw=group["draw"])
         discrepancies = {name: group[name].to_numpy() for name in output_names}
     variables = {str(name): draws.to_numpy() for name, draws in posterior.items()}

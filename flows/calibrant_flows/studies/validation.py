@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import thinned
+from calibrant.config.campaign import Campaign
 from calibrant.hashing import digest
 from calibrant.model.errors.discrepancy import Place
+from calibrant.model.misfit.draws import MisfitDraws
+from calibrant.report.result import stored_misfit
 from calibrant.store.records import Record
+from calibrant.studies.prediction.misfit import with_misfit
 from calibrant.studies.prediction.points import Setting
 from calibrant.studies.validation import accuracy, folds
 from calibrant_flows.methods.catalogue import flow_of
@@ -29,6 +33,9 @@ def cross_validate(session: Session, truth: Path | None) -> dict[str, Any]:
     The predictions are held against the experiment's measurements, or against the table of true values `truth`.
     """
     campaign = session.identify_errors()
+    misfit = stored_misfit(session.store.layout, campaign.data)
+    if misfit:
+        session.campaign = campaign.with_allowance(misfit.allowance)
     if len(campaign.data.experiments) < 2:
         message = "there is one experiment, so none can be left out. Split it with `experiment`."
         raise campaign.error(["observations"], message)
@@ -87,7 +94,7 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
         count = flow.draws_wanted(campaign)
         settings = []
         for setting, experiment in zip(points.settings, experiments, strict=True):
-            settings.append(_with_fold_draws(setting, records[experiment], count))
+            settings.append(_with_fold_draws(campaign, setting, experiment, records[experiment], count))
         drawer = flow.drawer(campaign, replace(points, settings=settings), lambda: session)
 
         scores_by_output: dict[str, list[Record]] = {}
@@ -106,11 +113,15 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
     return scores_by_output
 
 
-def _with_fold_draws(setting: Setting, fold: Record, count: int) -> Setting:
+def _with_fold_draws(campaign: Campaign, setting: Setting, experiment: int, fold: Record, count: int) -> Setting:
     """Give a setting of the controls the first `count` of a fold's draws, and of its first place's discrepancies."""
     discrepancies = fold["elsewhere"][0] if fold["elsewhere"] else {}
     discrepancies = {name: draws[:count] for name, draws in discrepancies.items()}
-    return replace(setting, values=fold["values"][:count], discrepancy=discrepancies)
+    setting = replace(setting, values=fold["values"][:count], discrepancy=discrepancies)
+    if not fold["misfit"]:
+        return setting
+    misfit = MisfitDraws.from_record(campaign.as_stated().data.without(experiment), fold["misfit"])
+    return with_misfit(campaign, [setting], misfit.take(np.arange(len(setting.values))))[0]
 
 
 def _points_to_chart(scores: list[Record]) -> dict[str, list[float]]:

@@ -160,7 +160,9 @@ class Campaign(Problem):
         keys = {} if noise.is_prior else with_bare_values(noise.model_dump(exclude_unset=True))
         if noise.sd_column or noise.relative:
             return keys
-        others = {key: value for key, value in keys.items() if key not in ("scale", "sd", "column", "relative")}
+        others = {
+            key: value for key, value in keys.items() if key not in ("scale", "sd", "column", "relative", "unknown")
+        }
         return others | {"scale": scale}
 
     @property
@@ -188,5 +190,6 @@ class Campaign(Problem):
         cheap_model = self.cheap_model.identity if self.cheap_model else None
         simulators = (self.simulator.fingerprint, self.stochastic, cheap_model, self.table)
         priors = (self.prior, self.samples, self.earlier)
-        data = (self.data.controls, self.data.experiments, self.data.outputs, self.reference)
+        stated = self.stated_data or self.data
+        data = (stated.controls, stated.experiments, stated.outputs, self.reference)
         return digest(method, simulators, priors, data)

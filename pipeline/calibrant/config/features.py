@@ -149,7 +149,7 @@ def _features_of_output(output: OutputKeys) -> _Candidates:
         Feature.NO_NORMAL_MIXTURE: ("noise", not is_normal and not noise.family.is_normal_mixture),
         Feature.NOISE_BY_ROW: ("noise", noise.sd_column or noise.relative),
         Feature.NOT_NORMAL: ("noise", not is_normal),
-        Feature.ESTIMATED_NOISE: ("noise", noise.priors),
+        Feature.ESTIMATED_NOISE: ("noise", noise.estimated_keys),
         Feature.COUNTS: ("noise", noise.family.is_of_counts),
         Feature.PROPORTIONAL: ("noise", noise.proportional),
         Feature.CORRELATION_LENGTH: ("noise", noise.correlation_length),

@@ -16,7 +16,7 @@ from calibrant.config.history import History
 from calibrant.config.keys.schema import CampaignKeys
 from calibrant.config.limits import require_within_limits
 from calibrant.config.measurements.discrepancy import with_discrepancies
-from calibrant.config.measurements.noise import noise_name
+from calibrant.config.measurements.noise import noise_name, unknown_noise_prior
 from calibrant.config.measurements.reading import read_observations
 from calibrant.config.measurements.reference import Reference
 from calibrant.config.methods import Method, chosen_method
@@ -74,11 +74,12 @@ def campaign_from(keys: CampaignKeys, source: Source) -> Campaign:
 def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
     """Raise `InputError` if the name of a parameter, a control or an output is empty, or already means something."""
     meanings = dict.fromkeys([keys.observations.curve_coordinate, *keys.observations.coordinate], "the coordinate")
-    for output_name, axis in _noise_axes(keys):
-        if axis.name in meanings:
-            message = f"its noise would be called '{axis.name}', which names {meanings[axis.name]}. Rename it."
-            raise source.error(["outputs", output_name], message)
-        meanings[axis.name] = f"the noise of '{output_name}'"
+    for output_name, output in keys.outputs.items():
+        for name in [noise_name(output_name, key) for key in output.noise.estimated_keys] if output.noise else []:
+            if name in meanings:
+                message = f"its noise would be called '{name}', which names {meanings[name]}. Rename it."
+                raise source.error(["outputs", output_name], message)
+            meanings[name] = f"the noise of '{output_name}'"
     for name in ("chain", "draw"):
         meanings[name] = "a dimension of the posterior"
     if keys.simulator.manual:
@@ -115,7 +116,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     outputs, hyperparameters = with_discrepancies(keys, source, observations)
     samples = read_samples(keys, source, role="upstream")
     earlier = read_earlier(keys, source)
-    prior = _joint_prior(keys, source, hyperparameters, samples, earlier)
+    prior = _joint_prior(keys, source, [*_noise_axes(keys, outputs), *hyperparameters], samples, earlier)
 
     builder = Builder(Context(keys, source, observations, history), prior)
     simulator = builder.simulator(outputs)
@@ -172,11 +173,11 @@ def _notices_of_realisations(keys: CampaignKeys, outputs: Sequence[Output]) -> I
 def _joint_prior(
     keys: CampaignKeys,
     source: Source,
-    hyperparameters: list[Axis],
+    error_axes: list[Axis],
     samples: tuple[Samples, ...],
     earlier: tuple[Earlier, ...],
 ) -> Prior:
-    """Return the space of all that is estimated: parameters, noises, and the discrepancies' `hyperparameters`.
+    """Return the space of all that is estimated: the parameters, and then the `error_axes`.
 
     An upstream parameter that is given by `samples` gets a uniform prior over their range, as a stand-in for the draws.
     """
@@ -198,8 +199,7 @@ def _joint_prior(
         else:
             parameter_axes.append(Axis(name, parameter.build(), role=parameter.role))
 
-    noise_axes = [axis for _, axis in _noise_axes(keys)]
-    axes = (*parameter_axes, *noise_axes, *hyperparameters)
+    axes = (*parameter_axes, *error_axes)
     prior = Prior(axes, fixed, constraints, tuple(dependences))
     if prior.feasible_share < MIN_FEASIBLE:
         raise source.error(
@@ -219,11 +219,14 @@ def _constraints(keys: CampaignKeys, source: Source) -> tuple[Constraint, ...]:
         raise source.error(["constraints"], message) from None
 
 
-def _noise_axes(keys: CampaignKeys) -> list[tuple[str, Axis]]:
-    """Return an axis for each parameter of a noise that is estimated, each after the name of its output."""
+def _noise_axes(keys: CampaignKeys, outputs: Sequence[Output]) -> list[Axis]:
+    """Return an axis for each parameter of a noise that is estimated."""
     axes = []
-    for name, output in keys.outputs.items():
-        priors = output.noise.priors if output.noise else {}
-        for key, prior in priors.items():
-            axes.append((name, Axis(noise_name(name, key), prior, is_noise=True)))
+    for output in outputs:
+        noise = keys.outputs[output.name].noise
+        if noise is None or output.measured is None:
+            continue
+        priors = {"scale": unknown_noise_prior(output.measured.values)} if noise.unknown else {}
+        for key, prior in (priors | noise.priors).items():
+            axes.append(Axis(noise_name(output.name, key), prior, is_noise=True))
     return axes

@@ -53,17 +53,18 @@ def _require_conditional_roles(keys: CampaignKeys, source: Source) -> None:
         raise source.error(["parameters"], '`conditional` needs one with role = "upstream", and one without a role.')
 
 
-DIRECT = Method(name="direct", revision=2, samples_through_simulator=True, run_count_is="about")
+DIRECT = Method(name="direct", revision=3, samples_through_simulator=True, run_count_is="about")
 EMULATOR = Method(
     name="emulator",
     keys=("initial", "budget", "batch", "asynchronous", "kind", "mean", "pick", "lengths", "kernel", "trend"),
-    revision=3,
+    revision=4,
     emulates_outputs=True,
 )
 LIKELIHOOD_SURROGATE = Method(
     name="likelihood-surrogate",
     keys=("initial", "budget", "batch", "asynchronous", "posterior", "trajectories"),
     posteriors=("trajectories", "mean"),
+    revision=2,
 )
 TRANSPOSITION = Method(
     name="transposition",

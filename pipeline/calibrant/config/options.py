@@ -14,7 +14,7 @@ _FEW_VALUES = 30
 def method_options(keys: CampaignKeys, method: Method, data: Data) -> MethodOptions:
     """Return the options that the keys give, with those that the method presets."""
     given = keys.method.model_dump(exclude={"name", "mean"}, exclude_none=True) | keys.sampler.model_dump()
-    options = {**method.presets, **given}
+    options = {**method.presets, **given, "misfit": keys.misfit}
 
     has_heavy_tails = any(output.discrepancy and len(values.values) < _FEW_VALUES for output, values in data.observed)
     reweights_draws = options.get("error") == "hierarchical"

@@ -108,9 +108,9 @@ def excess_over_scatter(model: Model, values: Array) -> float | None:
 
 
 def best_fits(model: Model, simulated: Mapping[str, Array], values: Array) -> Iterator[BestFit]:
-    """Yield the best fit of each output in `simulated`."""
+    """Yield the best fit of each output in `simulated`, unless an allowance for misfit has taken up its residuals."""
     for output, measured in model.data.measured:
-        if output.name not in simulated:
+        if output.name not in simulated or measured.enlarged:
             continue
         errors = model.errors.noise[output.name]
         curves = simulated[output.name]

@@ -10,6 +10,7 @@ from calibrant.forward.simulated import Simulated
 from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Case, case_of, cases_of
 from calibrant.model.errors.errors import Errors
+from calibrant.model.misfit.allowance import Allowance
 from calibrant.model.model import Model
 from calibrant.model.priors.prior import Prior
 from calibrant.simulators.external.program import Program
@@ -52,6 +53,8 @@ class MethodOptions:
     chains: int | None = None
     particles: int | None = None
     max_steps: int | None = None
+    misfit: str = "estimate"
+    """Whether to add to the errors what the residuals call for, or else "ignore"."""
     ess: int = 1000
     """The effective sample size that the chains must reach."""
 
@@ -63,6 +66,8 @@ class Problem:
     prior: Prior
     data: Data
     simulator: Simulator
+    stated_data: Data | None = None
+    """The `data` with their errors as stated, if an allowance for misfit has enlarged those."""
     stochastic: str | None = None
     """What the scatter between the simulator's runs means: "numerical", "physical", or None if it has none."""
     cheap_model: PythonSimulator | None = None
@@ -79,6 +84,15 @@ class Problem:
         """The model whose forward model is the simulator itself."""
         forward = Simulated(self.prior, self.data, self.simulator)
         return Model(self.prior, forward, Errors(self.prior, self.data), self.data)
+
+    def as_stated(self) -> Self:
+        """Return the problem without any allowance for misfit."""
+        return replace(self, data=self.stated_data or self.data, stated_data=None)
+
+    def with_allowance(self, allowance: Allowance) -> Self:
+        """Return the problem with this allowance for misfit, in place of any other."""
+        stated = self.stated_data or self.data
+        return replace(self, data=allowance.applied_to(stated), stated_data=stated)
 
     def of_outputs(self) -> Self:
         """Return the problem in the user's own outputs, with no identified error's coefficients in their place."""

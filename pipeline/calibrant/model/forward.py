@@ -48,7 +48,9 @@ class Function(Forward):
     """The experiments whose outputs are dropped."""
 
     def mean(self, values: Array) -> Outputs:
-        outputs = self.function(values)
+        return self._kept(self.function(values))
+
+    def _kept(self, outputs: Outputs) -> Outputs:
         kept = {}
         for output, measured in self.data.measured:
             is_kept = ~np.isin(measured.experiment, self.left_out)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any
 
+from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import TextTable, modes_sentence, parameter_table, shared_parameters, specimen_tables
 from calibrant.report.revisions import EARLIER_ALGORITHM
 
@@ -48,8 +49,10 @@ def as_html(summary: Mapping[str, Any]) -> str:
 
 
 def _tables(summary: Mapping[str, Any]) -> list[TextTable]:
-    """Return the table of the parameters, and those of any specimens."""
+    """Return the table of the parameters, those of any specimens, and any answer under the stated errors."""
     tables = [parameter_table(shared_parameters(summary)), *specimen_tables(summary, SPECIMENS_SHOWN)]
+    if "misfit" in summary:
+        tables.append(as_stated_table(summary))
     return [(header, rows) for header, rows in tables if rows]
 
 
@@ -58,6 +61,8 @@ def _remarks(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if not summary["parameters"]:
         yield "", "There is no posterior yet."
         return
+    if "misfit" in summary:
+        yield "", misfit_sentences(summary)
     if summary.get("modes"):
         yield "", modes_sentence(summary)
 

@@ -15,6 +15,7 @@ import xarray as xr
 from calibrant.durations import format_duration
 from calibrant.report.charts import fit, methods, posterior, runs, scatter, specimens, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart
+from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import (
     dependence_note,
     parameter_table,
@@ -110,6 +111,8 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
     if without_specimens:
         table = Table(*parameter_table(shared_parameters(summary)))
         sections["Parameters"] = [table, *posterior.charts(without_specimens, _optional_group(result, "prior"))]
+    if "misfit" in summary:
+        sections["Parameters"].insert(1, Table(*as_stated_table(summary), misfit_sentences(summary)))
     if "specimens" in summary:
         sections["Specimens"] = [
             specimens.chart(draws, summary),

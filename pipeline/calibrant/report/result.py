@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from calibrant.model.data.data import Data
+    from calibrant.model.misfit.draws import MisfitDraws
+
 _INTERNAL_KEYS = ("digest", "revision", "unusable_runs")
 """The entries of a stored result that the summary interprets, and does not repeat."""
 
@@ -130,6 +133,17 @@ class Result:
             if order and set(order) == set(data.data_vars):
                 return data[order]
         return data
+
+
+def stored_misfit(layout: Layout, data: "Data") -> "MisfitDraws | None":
+    """Return the draws of the allowance for misfit that a result has on these data, or None if it has none."""
+    from calibrant.model.misfit.draws import MisfitDraws
+    from calibrant.store.results import record_from
+
+    if "misfit" not in result_groups(layout):
+        return None
+    stored = Result(layout).group("misfit")["allowance"]
+    return MisfitDraws.from_record(data, record_from(stored.to_numpy(), stored.attrs["record"]))
 
 
 def open(path: str | os.PathLike[str]) -> Result:

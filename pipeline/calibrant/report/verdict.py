@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any, Literal, NamedTuple
 
+from calibrant.report.misfit import misfit_sentences
 from calibrant.report.numbers import LEAST_SHARE_SHOWN, modes_sentence
 
 _ANSWERED_CODES = ("not-converged", "poor-fit", "emulator-error")
@@ -55,6 +56,8 @@ def _model_fits(summary: Mapping[str, Any], warnings: Mapping[str, str], simulat
     question = "Does the model fit?"
     if "poor-fit" in warnings:
         return Answer(question, "No", "bad", warnings["poor-fit"])
+    if "misfit" in summary:
+        return Answer(question, "No, and that is allowed for", "open", misfit_sentences(summary))
     if {"emulator-error", "not-converged", "noisy-simulator"} & set(warnings):
         return Answer(question, "Not known", "open", "That cannot be judged until the other warning is mended.")
     if summary.get("scatter", {}).get("meaning") == "physical":

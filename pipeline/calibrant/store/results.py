@@ -5,6 +5,8 @@ dimension `<output>_point`. So where a group has many outputs they are *stacked*
 output called `outputs`. `calibrant.store.groups` takes them apart again.
 """
 
+import json
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,6 +22,7 @@ PARTS = "parts"
 """The attribute of a stacked array that says, for each variable in it, where that lies and what its attributes are."""
 
 _POINT = "_point"
+_START = "$start"
 _STACKED = "outputs"
 _MOST_SEPARATE_OUTPUTS = 32
 """Separate arrays are handier in plain xarray. So many curves take about 200 files in a group."""
@@ -37,6 +40,33 @@ class Variable:
 
 Group = Mapping[str, Variable]
 """The variables of one result group by name."""
+
+
+def record_as_variable(record: Mapping[str, Any]) -> Variable:
+    """Return the numbers of a record's arrays end to end, with all else as JSON in the attribute `record`."""
+    arrays = [np.empty(0)]
+
+    def place_of(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        start = sum(array.size for array in arrays)
+        arrays.append(value.ravel())
+        return {_START: start, "shape": value.shape, "type": value.dtype.name}
+
+    text = json.dumps(record, default=place_of)
+    return Variable(("number",), np.concatenate(arrays), {"record": text})
+
+
+def record_from(numbers: Array, text: str) -> dict[str, Any]:
+    """Undo `record_as_variable`."""
+
+    def array_if_place(entry: dict[str, Any]) -> Any:
+        if _START not in entry:
+            return entry
+        own = numbers[entry[_START] : entry[_START] + math.prod(entry["shape"])]
+        return own.reshape(entry["shape"]).astype(entry["type"])
+
+    return dict(json.loads(text, object_hook=array_if_place))
 
 
 def write_group(folder: Path, variables: Group) -> None:

@@ -19,7 +19,7 @@ _SHARED_KEYS = frozenset(PriorKeys.model_fields) & {"scale", *_PARAMETERS}
 # With any of these, a `noise` table is the prior of the sd and nothing else.
 _KEYS_OF_A_PRIOR = frozenset(PriorKeys.model_fields) - _SHARED_KEYS
 # The ways to give the errors' size, of which a table may hold one.
-_SIZES = ("scale", "sd", "column", "relative", "covariance", "identified")
+_SIZES = ("scale", "sd", "column", "relative", "covariance", "identified", "unknown")
 # Only normal errors can be correlated.
 _CORRELATIONS = ("covariance", "identified", "correlation_length")
 _EXAMPLE_PRIOR = {"prior": "loguniform", "lower": 0.001, "upper": 10}
@@ -103,6 +103,8 @@ class NoiseKeys(_DistributionKeys):
     """The file that holds the errors' covariance matrix."""
     identified: Literal[True] | None = None
     """Whether the errors are learnt from the measurements under [reference]."""
+    unknown: Literal[True] | None = None
+    """Whether the sd is estimated, under a prior that the measurements' size sets."""
     proportional: Scale | None = None
     """A further part of the standard deviation, as a share of the simulated value."""
     trials: Annotated[TrialsKeys, NUMBER_AS_VALUE] | None = None
@@ -159,6 +161,11 @@ class NoiseKeys(_DistributionKeys):
             if shape.value is None:
                 priors[key] = shape.build()
         return priors
+
+    @property
+    def estimated_keys(self) -> list[str]:
+        """The keys of all that is estimated."""
+        return ["scale", *self.priors] if self.unknown else list(self.priors)
 
     def _numbers(self) -> dict[str, float]:
         numbers = self.model_dump(include=set(_KEYS_OF_A_PRIOR - {"prior", "arguments"}), exclude_none=True)
@@ -232,13 +239,13 @@ class NoiseKeys(_DistributionKeys):
 
 
 def expand_noise(written: Any) -> Any:
-    """Take a bare number for `{ sd = number }`, and the word "identified" for `{ identified = true }`."""
+    """Take a bare number for `{ sd = number }`, and a word like "unknown" for `{ unknown = true }`."""
     if isinstance(written, int | float):
         if not written > 0:  # Unlike `<= 0`, this refuses nan too.
             raise ValueError(f"a standard deviation must be greater than 0, not {written}")
         return {"sd": written}
-    if written == "identified":
-        return {"identified": True}
+    if written in ("identified", "unknown"):
+        return {written: True}
     if isinstance(written, dict) and written.get("distribution") == "lognormal":
         raise ValueError('for lognormal errors, remove `distribution` and give the output transform = "log"')
     if isinstance(written, str) and written in DISTRIBUTIONS:

@@ -1,6 +1,6 @@
 """The top level of a campaign file. `docs/campaign.md` describes its keys for users."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -27,6 +27,7 @@ class CampaignKeys(Section):
     folder: str = ""
     """Where paths count from, and a Python simulator runs, if not in the campaign file's own folder."""
     seed: int = 0
+    misfit: Literal["estimate", "ignore"] = "estimate"
     constraints: list[str] = Field(default_factory=list)
     correlations: list[Annotated[tuple[str, str, float], BeforeValidator(_as_pair)]] = Field(default_factory=list)
     """Each holds two parameters, and the correlation of their normal scores."""

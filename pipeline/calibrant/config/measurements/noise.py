@@ -19,9 +19,13 @@ from calibrant.errors import InputError
 from calibrant.io.tables.blocks import read_matrix
 from calibrant.io.tables.text import require_file
 from calibrant.model.data.measurements import Noise
+from calibrant.model.priors.marginal import Marginal
 
 # A covariance's mirrored entries may differ by this much, as correlations. That forgives rounding, and not a slip.
 _ASYMMETRY = 1e-6
+# An unknown sd lies between this share of the measurements' variation, and this multiple of their size.
+_LEAST_UNKNOWN = 1e-6
+_MOST_UNKNOWN = 3.0
 
 
 def noise_name(output_name: str, key: str = "scale") -> str:
@@ -30,6 +34,13 @@ def noise_name(output_name: str, key: str = "scale") -> str:
         return f"noise_{output_name}"
     key, _, axis = key.partition(".")
     return f"noise_{key}_{output_name}_{axis}" if axis else f"noise_{key}_{output_name}"
+
+
+def unknown_noise_prior(values: Array) -> Marginal:
+    """Return the prior of an sd of which nothing is known, but that it is not far above the measured values' size."""
+    spread = float(values.std())
+    size = max(spread, float(np.abs(values).max())) or 1.0
+    return Marginal.create("loguniform", lower=_LEAST_UNKNOWN * (spread or size), upper=_MOST_UNKNOWN * size)
 
 
 def read_noise(
@@ -115,7 +126,7 @@ def _plain_noise(
     if noise_keys.covariance is not None:
         return _noise_from_covariance(folder / noise_keys.covariance, experiment, is_measured)
 
-    if "scale" in noise_keys.priors:
+    if "scale" in noise_keys.priors or noise_keys.unknown:
         return Noise(ones, estimated=noise_name(name))
     return Noise(0 * ones)
 

@@ -9,8 +9,7 @@ from calibrant.arrays import Array
 from calibrant.hashing import digest, generator
 from calibrant.learn.design.sets import Sets
 from calibrant.learn.stored_sets import StoredSets
-from calibrant.model.data.measurements import Measured, Output
-from calibrant.model.errors.errors import Errors
+from calibrant.model.errors.errors import Errors, estimated_quantities
 from calibrant.model.errors.integration import integrate_errors
 from calibrant.store.ledger import CHECKSUM, Ledger
 from calibrant.store.records import Record
@@ -50,10 +49,10 @@ def likelihoods_of(errors: Errors, compared: Mapping[str, Array], draw_count: in
     of_prior = np.column_stack([axis.prior.quantile(rng.random(draw_count)) for axis in prior.axes])
     values = np.tile(of_prior, (set_count, 1, 1))
 
-    log_likelihoods = np.zeros(set_count)
+    log_likelihoods = np.zeros(set_count) + errors.log_coupling(compared)
     for output, measured in errors.data.measured:
         output_errors = errors.by_output[output.name]
-        axes = [prior.names.index(name) for name in _estimated_quantities(output, measured)]
+        axes = [prior.names.index(name) for name in estimated_quantities(output, measured)]
         if not axes:
             with np.errstate(over="ignore"):
                 log_likelihoods += output_errors.log_density(compared[output.name], values[:, 0])
@@ -63,12 +62,6 @@ def likelihoods_of(errors: Errors, compared: Mapping[str, Array], draw_count: in
             log_likelihoods[index] += posterior.log_marginal
             values[index][:, axes] = rng.permutation(posterior.draws(draw_count))
     return Likelihoods(log_likelihoods, values[..., len(prior.parameters) :])
-
-
-def _estimated_quantities(output: Output, measured: Measured) -> list[str]:
-    """Return the names of all that is estimated of an output's noise and discrepancy."""
-    of_discrepancy = [output.discrepancy.scale, *output.discrepancy.lengths.values()] if output.discrepancy else []
-    return [*measured.noise.quantities, *(name for name in of_discrepancy if isinstance(name, str))]
 
 
 def stored_likelihoods(

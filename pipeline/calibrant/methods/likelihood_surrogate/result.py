@@ -48,7 +48,7 @@ def conclude(
     with_noise = _with_error_draws(campaign.prior, survey, posterior, rng)
 
     predictive = predictive_values(campaign, with_noise)
-    if campaign.data.has_discrepancy:  # It is drawn from the residuals at each draw's very own parameters.
+    if campaign.data.models_misfit:  # That is drawn from the residuals at each draw's very own parameters.
         predicted = survey.outputs.kriged(predictive, range(len(campaign.data.experiments)), rng)
     else:
         predicted = survey.outputs.of_sets(survey.surrogate.nearest_good_sets(predictive[:, : draws.shape[1]]))

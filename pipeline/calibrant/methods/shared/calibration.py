@@ -10,6 +10,7 @@ from calibrant.arrays import Array, even_indices
 from calibrant.checks.warning import ResultWarning
 from calibrant.infer.draws import Posterior
 from calibrant.learn.problem import Problem
+from calibrant.model.misfit.draws import MisfitDraws
 from calibrant.store.results import Group
 
 # The posterior predictive is kept for only some of the draws. More give smoother bands, but take room in the store,
@@ -37,6 +38,8 @@ class Calibration:
     """Parameters that the method did not estimate after all."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
     """For each output with a discrepancy, a draw of it for each row of `simulated`."""
+    misfit: MisfitDraws | None = None
+    """With an allowance for misfit, the means to draw it for each of those rows. `discrepancy` then has that too."""
     groups: Mapping[str, Group] = field(default_factory=dict)
     """The method's own groups of arrays, for the store."""
     unusable_runs: Mapping[int, str] = field(default_factory=dict)
@@ -57,7 +60,7 @@ def predictive_values(problem: Problem, posterior: Posterior) -> Array:
 
     chains = _PREDICTIVE_CHAINS
     takes_every_draw = len(draw_indices) == posterior.values.shape[1]
-    if takes_every_draw and problem.data.has_discrepancy:  # The chains are short, so more of them fill the rows.
+    if takes_every_draw and problem.data.models_misfit:  # The chains are short, so more of them fill the rows.
         chains = max(chains, _most_rows(problem) // len(draw_indices))
 
     values = posterior.values[:chains, draw_indices]
@@ -73,6 +76,6 @@ def predictive_draws(problem: Problem, posterior: Posterior) -> Array:
 
 def _most_rows(problem: Problem) -> int:
     """Return the number of draws that the predictive has room for. It is lower where measurements are very many."""
-    wanted = _PREDICTIVE_ROWS_WITH_DISCREPANCY if problem.data.has_discrepancy else _PREDICTIVE_ROWS
+    wanted = _PREDICTIVE_ROWS_WITH_DISCREPANCY if problem.data.models_misfit else _PREDICTIVE_ROWS
     numbers_per_row = sum(len(measured.values) for _, measured in problem.data.observed)
     return min(wanted, _PREDICTIVE_NUMBERS // numbers_per_row)

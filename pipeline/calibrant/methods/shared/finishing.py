@@ -1,6 +1,7 @@
 """The last steps that all methods share, between their own conclusion and the store."""
 
 from dataclasses import replace
+from typing import Any
 
 from calibrant.arrays import Array
 from calibrant.checks.fit.differing_specimens import FEWEST_EXPERIMENTS, differing_parameters, suggest_specimens
@@ -15,6 +16,7 @@ from calibrant.infer.target import Target
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.discrepancy import draw_discrepancies
 from calibrant.methods.shared.groups import groups_of
+from calibrant.methods.shared.misfit import with_misfit_draws
 from calibrant.methods.shared.specimens import with_specimens_apart
 from calibrant.methods.shared.summary import summary_of
 from calibrant.methods.shared.warnings import all_warnings
@@ -36,6 +38,14 @@ def publish(
     store.publish(groups, summary)
 
 
+def parameters_of(
+    campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None
+) -> dict[str, Any]:
+    """Return the summary's `parameters` as `publish` would store them."""
+    complete = _completed(campaign, store, stages, calibration, target, judge_fit=False)
+    return dict(summary_of(campaign, complete)["parameters"])
+
+
 def _completed(
     campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None, judge_fit: bool
 ) -> Calibration:
@@ -47,7 +57,7 @@ def _completed(
     values = predictive_values(campaign, calibration.posterior)
     discrepancy = draw_discrepancies(campaign, values, calibration.simulated, stages)
     modes = _separate_modes(campaign, calibration.posterior)
-    calibration = replace(calibration, discrepancy=discrepancy, modes=modes)
+    calibration = with_misfit_draws(campaign, replace(calibration, discrepancy=discrepancy, modes=modes))
 
     # Least squares would mislead under physical scatter, and does not apply to specimens.
     if target is not None and target.model and (target.model.errors.has_scatter or campaign.prior.populations):
@@ -80,7 +90,7 @@ def _specimens_that_differ(
     campaign: Campaign, calibration: Calibration, target: Target, stages: Stages
 ) -> list[ResultWarning]:
     """Warn if the experiments seem to have their own values of some parameters, and the campaign could take that."""
-    has_own_errors = campaign.data.identified or campaign.stochastic or calibration.discrepancy
+    has_own_errors = campaign.data.identified or campaign.stochastic or campaign.data.models_misfit
     takes_specimens = takes(campaign.method.name, Feature.SPECIMENS)
     if not takes_specimens or has_own_errors or len(campaign.data.experiments) < FEWEST_EXPERIMENTS:
         return []

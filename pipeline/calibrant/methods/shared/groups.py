@@ -11,7 +11,8 @@ from calibrant.infer.draws import Posterior
 from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
 from calibrant.model.data.measurements import Measured, Output
-from calibrant.store.results import Group, Variable
+from calibrant.model.misfit.draws import MisfitDraws
+from calibrant.store.results import Group, Variable, record_as_variable
 
 _PRIOR_DRAWS = 4000
 _CHAIN_AND_DRAW = ("chain", "draw")
@@ -29,6 +30,8 @@ def groups_of(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
     }
     if calibration.discrepancy:
         groups["discrepancy"] = _discrepancy(campaign, calibration)
+    if calibration.misfit:
+        groups["misfit"] = _misfit(campaign, calibration, calibration.misfit)
     return groups | dict(calibration.groups)
 
 
@@ -100,12 +103,18 @@ def _posterior_predictive(campaign: Campaign, calibration: Calibration) -> Group
     """Return draws of what might be measured, on the user's scale: the simulator, plus noise and any discrepancy."""
     values = predictive_values(campaign, calibration.posterior)
     draw_indices = predictive_draws(campaign, calibration.posterior)
-    drawn = campaign.model.errors.sample_measurements(calibration.simulated, values, generator(campaign.seed, "noise"))
+    rng = generator(campaign.seed, "noise")
+    about = dict(calibration.simulated)
+    if calibration.misfit:
+        for name in calibration.misfit.allowance.summaries:
+            added = calibration.discrepancy.get(name, 0.0) + calibration.misfit.noise(name, about[name], rng)
+            about[name] = about[name] + added
+    drawn = campaign.model.errors.sample_measurements(about, values, rng)
 
     group = _draw_labels(len(values) // len(draw_indices), draw_indices)
     for output, measured in campaign.data.observed:
         predicted = drawn[output.name]
-        if output.name in calibration.discrepancy:
+        if output.discrepancy:
             predicted = predicted + calibration.discrepancy[output.name]
         predicted = output.backward(predicted).reshape(-1, len(draw_indices), len(measured.values))
 
@@ -128,6 +137,13 @@ def _discrepancy(campaign: Campaign, calibration: Calibration) -> Group:
             group[output.name] = Variable((*_CHAIN_AND_DRAW, _point_dimension(output)), draws)
             group |= _point_labels(campaign, output, measured)
     return group
+
+
+def _misfit(campaign: Campaign, calibration: Calibration, misfit: MisfitDraws) -> Group:
+    """Return all that predictions need of an allowance for misfit, with the labels of the draws that it is for."""
+    draw_indices = predictive_draws(campaign, calibration.posterior)
+    labels = _draw_labels(len(misfit.components) // len(draw_indices), draw_indices)
+    return labels | {"allowance": record_as_variable(misfit.to_record())}
 
 
 def constant_data(campaign: Campaign) -> Group:

@@ -18,7 +18,7 @@ def units_by_name(campaign: Campaign) -> dict[str, str]:
     """Return the unit of each quantity that the posterior may hold, by its name."""
     of_parameters = campaign.parameter_units
     units = {f"spread_{name}": unit for name, unit in of_parameters.items()}
-    for output in campaign.data.outputs:
+    for output in campaign.as_stated().data.outputs:
         if output.spectrum:
             error_unit = "dB"
         elif output.transform:

@@ -32,8 +32,9 @@ def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
         summary["unusable_runs"] = {str(row): reason for row, reason in calibration.unusable_runs.items()}
     if len(calibration.modes) > 1:
         summary["modes"] = _weights_and_medians(campaign, calibration.modes)
-    if calibration.discrepancy:
-        summary["discrepancy"] = list(calibration.discrepancy)
+    declared = [output.name for output in campaign.as_stated().data.outputs if output.discrepancy]
+    if declared:
+        summary["discrepancy"] = declared
     if campaign.data.identified:
         model = campaign.data.identified.model
         summary["error_model"] = {"curves": model.curves, "components": len(model.whitener), "weight": model.weight}

@@ -14,6 +14,7 @@ from calibrant.checks.convergence import not_converged
 from calibrant.checks.earlier import doubtful_priors, prior_conflicts
 from calibrant.checks.far_tails import far_tails
 from calibrant.checks.fit.advice import Misfit, declaring_advice
+from calibrant.checks.fit.large_allowance import large_allowance
 from calibrant.checks.fit.residuals import describe_misfit, poor_fit
 from calibrant.checks.fit.slow_errors import describe_slow_errors
 from calibrant.checks.identifiability import not_identified
@@ -39,6 +40,7 @@ def all_warnings(campaign: Campaign, store: Store, calibration: Calibration, jud
     warnings += not_converged(campaign, calibration.posterior, is_in_doubt)
     if judge_fit and not is_noisy:
         warnings += _poor_fit(campaign, calibration)
+    warnings += large_allowance(campaign, calibration.simulated)
     warnings += _interpolated_runs(campaign, store, calibration)
     warnings += calibration.warnings
     warnings += doubtful_priors(campaign)

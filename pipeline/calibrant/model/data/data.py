@@ -1,14 +1,18 @@
 """The data of a model: the experiments, and each output with its measurements."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.model.data.identified import Coefficients
 from calibrant.model.data.measurements import Case, Control, Experiment, Measured, Output, case_of, grids_of, selection
+
+if TYPE_CHECKING:
+    from calibrant.model.misfit.allowance import Allowance
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Data:
     """The name of what curves run along, such as time."""
     identified: Coefficients | None = None
     """The one output that stands in for all those whose errors were identified from reference measurements."""
+    allowance: "Allowance | None" = field(default=None, compare=False)
+    """What has been added to the stated errors, because the residuals reject them."""
 
     @property
     def observed(self) -> list[tuple[Output, Measured]]:
@@ -45,6 +51,11 @@ class Data:
     @property
     def has_discrepancy(self) -> bool:
         return any(output.discrepancy for output in self.outputs)
+
+    @property
+    def models_misfit(self) -> bool:
+        """Whether the real system may differ from the simulator, by a declared discrepancy or by an allowance."""
+        return self.has_discrepancy or self.allowance is not None
 
     def require_possible(self, run: Mapping[str, Array]) -> None:
         """Raise `RunFailure` if an output of a run cannot be the mean or the probability of its counts."""
@@ -84,7 +95,8 @@ class Data:
         """Return the data without the measurements of one experiment, or of several.
 
         The experiment stays in the list, so that the others keep their numbers. Outputs with identified errors stay
-        whole, and the experiment is taken out of the coefficients that stand in for them.
+        whole, and the experiment is taken out of the coefficients that stand in for them. Of an allowance, only
+        the normal errors remain.
         """
         identified = self.identified
         kept_whole = []
@@ -98,7 +110,7 @@ class Data:
                 outputs.append(output)
             else:
                 outputs.append(replace(output, measured=_measured_without(output.measured, experiment)))
-        return replace(self, outputs=tuple(outputs), identified=identified)
+        return replace(self, outputs=tuple(outputs), identified=identified, allowance=None)
 
 
 def compared_without(
@@ -123,4 +135,6 @@ def _measured_without(measured: Measured | None, experiment: int | Sequence[int]
     if measured is None:
         return None
     kept = np.flatnonzero(~np.isin(measured.experiment, experiment))
-    return selection(measured, kept) if kept.size else None
+    if not kept.size:
+        return None
+    return replace(selection(measured, kept), enlarged=measured.enlarged and measured.enlarged.of_experiments(kept))

@@ -170,6 +170,32 @@ class Origins:
 
 
 @dataclass(frozen=True)
+class Enlarged:
+    """An output's errors with an allowance for misfit, as normal errors of weighted sums of its residuals.
+
+    `calibrant.model.misfit` explains them.
+    """
+
+    target: Array
+    """The simulated values that would leave no residual."""
+    weights: Array
+    """(measured values, sums). Each sum is within one experiment."""
+    covariance: Array
+    """Of the sums."""
+    sds: Array
+    """Of the whole error of each measured value."""
+    estimates: Mapping[str, Sequence[float]]
+    """For all that is estimated of the stated errors, the mean and the sd of its logarithm under the allowance."""
+
+    def of_experiments(self, positions: Array) -> "Enlarged":
+        """Return the errors of the measured values at some `positions`, which make up whole experiments."""
+        sums = np.flatnonzero(self.weights[positions].any(axis=0))
+        weights = self.weights[np.ix_(positions, sums)]
+        covariance = self.covariance[np.ix_(sums, sums)]
+        return Enlarged(self.target[positions], weights, covariance, self.sds[positions], self.estimates)
+
+
+@dataclass(frozen=True)
 class Measured:
     """One output's measured values in all experiments, in the order of their rows. The arrays are equally long."""
 
@@ -186,6 +212,8 @@ class Measured:
     """None for values that were computed from the user's, and for a selection of them."""
     field: Mapping[str, Array] | None = None
     """For a field, each coordinate's value at every place. `coordinate` then holds indices into those."""
+    enlarged: Enlarged | None = None
+    """With an allowance for misfit, the errors that take the place of the `noise` in the likelihood."""
 
     def coordinates_at(self, coordinate: Array) -> Array:
         """Return the true coordinates (points, coordinates) that some values of `coordinate` stand for."""
@@ -197,7 +225,7 @@ class Measured:
     @property
     def is_plain(self) -> bool:
         """Whether the likelihood is that of plain normal noise, which has a fast algebra."""
-        return self.noise.is_plain and self.censored is None
+        return self.noise.is_plain and self.censored is None and self.enlarged is None
 
     @property
     def is_exact(self) -> Array:
@@ -335,7 +363,7 @@ def marginal_noise(noise: Noise, positions: Array) -> Noise:
 
 
 def selection(measured: Measured, positions: Array) -> Measured:
-    """Return just the measured values at `positions`, in that order, with their noise."""
+    """Return just the measured values at `positions`, in that order, with their stated noise."""
     coordinate = None if measured.coordinate is None else measured.coordinate[positions]
     censored = None if measured.censored is None else measured.censored[positions]
     noise = marginal_noise(measured.noise, positions)

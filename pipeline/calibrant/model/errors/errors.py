@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrant.arrays import Array, batches
 from calibrant.model.data.data import Data
-from calibrant.model.data.measurements import Output
+from calibrant.model.data.measurements import Measured, Output
 from calibrant.model.errors.catalogue import errors_of
 from calibrant.model.errors.expectation_propagation import MixtureWithDiscrepancy
 from calibrant.model.errors.measurement import MeasurementErrors
@@ -46,8 +46,18 @@ def output_errors(prior: Prior, data: Data, output: Output) -> OutputErrors:
     return MixtureWithDiscrepancy(prior, data, output)
 
 
+def estimated_quantities(output: Output, measured: Measured) -> list[str]:
+    """Return the names of all that is estimated of an output's noise and discrepancy."""
+    if measured.enlarged:
+        return list(measured.enlarged.estimates)
+    of_discrepancy = [output.discrepancy.scale, *output.discrepancy.lengths.values()] if output.discrepancy else []
+    return list(
+        dict.fromkeys([*measured.noise.quantities, *(name for name in of_discrepancy if isinstance(name, str))])
+    )
+
+
 class Errors:
-    """The errors that the data declare: each output's noise, and any discrepancy. Outputs are independent."""
+    """The errors that the data declare: each output's noise, and any discrepancy or allowance for misfit."""
 
     emulator_weight = 0.0
     """The factor on an emulator's own covariance, as far as that is added to these errors."""
@@ -93,11 +103,15 @@ class Errors:
 
     def log_density(self, mean: Outputs, values: Array) -> Array:
         """Return the log-density (rows,) of the measurements, if the simulator gives exactly this `mean`."""
-        total = np.zeros(len(values))
+        total = np.zeros(len(values)) + self.log_coupling(mean)
         with np.errstate(over="ignore"):
             for name, errors in self.by_output.items():
                 total += errors.log_density(mean[name], values)
         return total
+
+    def log_coupling(self, mean: Mapping[str, Array]) -> Array | float:
+        """Return what an allowance for misfit adds to the sum of the outputs' own log-densities."""
+        return self.data.allowance.log_correction(mean) if self.data.allowance else 0.0
 
     def sample_realisations(self, mean: Outputs, values: Array, rng: np.random.Generator) -> Outputs:
         """Draw what new experiments would give about a `mean`, before any noise or discrepancy."""

@@ -42,6 +42,8 @@ class Setting:
     """The specimens that they are of, by `per`. One without a label is new."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
     """By output, draws (draws, points) of the discrepancy: one for each row of `values`, once or several times over."""
+    misfit: Callable[[Output, Array, slice], Array | None] | None = None
+    """Draws the same under an allowance for misfit, given an output's draws at some points; or None, if it has none."""
 
     def draws(self, output: Output, draw: "Drawer") -> Iterator[Array]:
         """Yield draws (draws, points) of an output of the true system, in blocks of points.
@@ -52,10 +54,13 @@ class Setting:
         start = 0
         for block in draw(self, output):
             width = block.shape[1]
-            if discrepancy is not None:
-                is_scalar = start == 0 and width == 1  # Its one column stands for all the points.
-                in_block = discrepancy if is_scalar else discrepancy[:, start : start + width]
-                block = _add_discrepancy(output, block, in_block)
+            is_scalar = start == 0 and width == 1  # Its one column stands for all the points.
+            columns = slice(None) if is_scalar else slice(start, start + width)
+            added = self.misfit(output, block, columns) if self.misfit else None
+            if added is not None:
+                block = output.possible(_add_discrepancy(output, block, added))
+            elif discrepancy is not None:
+                block = _add_discrepancy(output, block, discrepancy[:, columns])
             start += width
             has_failed = np.isnan(block[:, 0])
             yield block[~has_failed]

@@ -17,8 +17,9 @@ from calibrant.learn.problem import Problem
 from calibrant.model.errors.discrepancy import Place
 from calibrant.model.model import Model
 from calibrant.store.records import Record
+from calibrant.studies.validation.misfit import sample_with_own_allowance, with_allowance_added
 
-VERSION = 4
+VERSION = 5
 
 # A fold's draws are cut so that they simulate at most so many numbers (160 MB), but never to fewer than the second.
 _MOST_NUMBERS = 20_000_000
@@ -76,7 +77,8 @@ def run_fold(shared: tuple[Problem, Folds, Callable[..., Record]], item: tuple[i
     index, and any places (controls with coordinates) at which the discrepancy is wanted too.
 
     The record has the posterior's draws as "values"; the "scores" of each output that the experiment measured; and as
-    "elsewhere", for each place, draws of the discrepancy of each output that has one.
+    "elsewhere", for each place, draws of the discrepancy of each output that has one. Under an allowance for
+    misfit, "misfit" has the draws of the fold's own.
     """
     problem, folds, score = shared
     experiment, places = item
@@ -84,8 +86,21 @@ def run_fold(shared: tuple[Problem, Folds, Callable[..., Record]], item: tuple[i
 
     measured_count = sum(len(measured.values) for _, measured in problem.data.observed)
     most_draws = max(_FEWEST_DRAWS, _MOST_NUMBERS // measured_count)
-    values = folds.sample(experiment, rng)[:most_draws]
+    misfit = None
+    if problem.data.allowance:
+        assert isinstance(folds, ModelFolds)
+        values, misfit = sample_with_own_allowance(
+            problem, folds.model, folds.draws, experiment, min(folds.count, most_draws), rng
+        )
+    else:
+        values = folds.sample(experiment, rng)[:most_draws]
+
     simulated = folds.simulate(experiment, values, rng)
+    if misfit:
+        controls = problem.data.experiments[experiment].controls
+        specimens = misfit.new_specimens(problem.prior, values, controls, rng)
+        of_specimens = simulated if (specimens == values).all() else folds.simulate(experiment, specimens, rng)
+        simulated = with_allowance_added(problem.data, misfit, experiment, simulated, of_specimens, rng)
     errors = problem.model.errors
     drawn = errors.sample_measurements(simulated, values, rng)
 
@@ -104,7 +119,7 @@ def run_fold(shared: tuple[Problem, Folds, Callable[..., Record]], item: tuple[i
             if measured.censored is not None:
                 predicted = _censored_alike(predicted, measured.values[is_left_out], measured.censored[is_left_out])
             scores[output.name] = score(output.backward(predicted), output.backward(measured.values[is_left_out]))
-    return {"values": values, "scores": scores, "elsewhere": elsewhere}
+    return {"values": values, "scores": scores, "elsewhere": elsewhere, "misfit": misfit and misfit.to_record()}
 
 
 def _censored_alike(predicted: Array, limits: Array, sides: Array) -> Array:

@@ -1,0 +1,131 @@
+"""Calibrating under the stated errors, and then again with an allowance for misfit if the residuals reject those."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+from calibrant.arrays import Array
+from calibrant.hashing import digest
+from calibrant.infer.draws import spread_draws
+from calibrant.infer.misfit import estimation
+from calibrant.infer.target import Target
+from calibrant.methods.shared.calibration import Calibration
+from calibrant.methods.shared.finishing import parameters_of
+from calibrant.methods.shared.misfit import DRAWS, estimate_on_worker, has_moved, outputs_to_judge
+from calibrant.model.errors.errors import Errors
+from calibrant.model.forward import Forward
+from calibrant.model.misfit.allowance import Allowance
+from calibrant.model.model import Model
+from calibrant.store.ledger import CHECKSUM
+from calibrant.store.records import Record
+from calibrant.store.stages import Stages
+from calibrant_flows.session import Session
+
+# So often at most, an allowance is found anew at the posterior that the one before it gave.
+_MOST_REVIEWS = 2
+
+
+class Conclusion(NamedTuple):
+    """A method's answer under the errors that its session's campaign has. The first three are as for `publish`."""
+
+    calibration: Calibration
+    target: Target | None
+    judge_fit: bool
+    forward: Forward | None
+    """What it sampled through. None if a better fit may lie elsewhere, or scatter explains the residuals."""
+
+
+def calibrate_with_misfit(session: Session, conclude: Callable[[Session], Conclusion]) -> None:
+    """Publish what a method concludes, with whatever the residuals call for added to the stated errors."""
+    campaign = session.identify_errors()
+    conclusion = cache(partial(conclude, session))
+    found: Record = {}
+    if campaign.options.misfit == "estimate":
+        found = _remembered(session, 0, lambda: _judge(session, conclusion()))
+
+    latest = found
+    for review in range(1, _MOST_REVIEWS + 2):
+        if not latest.get("allowance"):
+            break
+        session.campaign = campaign.with_allowance(Allowance.from_record(latest["allowance"]))
+        conclusion.cache_clear()
+        if review <= _MOST_REVIEWS:
+            latest = _remembered(session, review, lambda: _review(session, conclusion(), found))
+
+    calibration, target, judge_fit, _ = conclusion()
+    session.publish(_beside_stated(calibration, found) if found.get("allowance") else calibration, target, judge_fit)
+
+
+def _remembered(session: Session, number: int, compute: Callable[[], Record]) -> Record:
+    """Return a record that is computed once for a campaign, unless a run that was there by then has changed since.
+
+    Later runs do not count. They serve the enlarged errors, and a resumed campaign must not begin anew from them.
+    """
+    campaign = session.campaign
+
+    def with_runs() -> Record:
+        return {**compute(), "rows": len(session.ledger), "runs": digest(session.ledger[CHECKSUM])}
+
+    allowance = campaign.data.allowance
+    depends = digest(estimation.VERSION, campaign.method.revision, campaign.digest, number, allowance)
+    while True:
+        record = session.stages.once("misfit", depends, with_runs)
+        runs = digest(session.ledger[CHECKSUM][: record["rows"]])
+        if runs == record["runs"]:
+            return record
+        depends = digest(depends, runs)
+
+
+def _judge(session: Session, conclusion: Conclusion) -> Record:
+    """Return the "allowance" that the stated errors need, if any, with what is to be kept of the answer under those."""
+    campaign = session.campaign
+    calibration = conclusion.calibration
+    if conclusion.forward is None:
+        return {}
+    model = _stated_model(session, conclusion.forward)
+    names = outputs_to_judge(campaign, model, calibration)
+    if not names:
+        return {}
+
+    draws = spread_draws(calibration.posterior.values, DRAWS)
+    with session.stage("look for misfit"):
+        record = _estimate(session, model, (names, draws, draws, campaign.seed, False))
+        if record["allowance"] is None:
+            return {}
+        parameters = parameters_of(campaign, session.store, session.stages, calibration, conclusion.target)
+    kept = {"log_evidence": calibration.posterior.log_evidence, "evaluations": calibration.details.get("evaluations")}
+    return {**record, **kept, "names": names, "draws": draws, "parameters": parameters}
+
+
+def _review(session: Session, conclusion: Conclusion, found: Record) -> Record:
+    """Return a new "allowance" if the posterior under the present one lies far from where that was found."""
+    campaign = session.campaign
+    assert campaign.data.allowance is not None
+    if conclusion.forward is None or not has_moved(campaign, campaign.data.allowance, conclusion.calibration):
+        return {}
+
+    draws = spread_draws(conclusion.calibration.posterior.values, DRAWS)
+    task = (found["names"], draws, found["draws"], campaign.seed, True)
+    with session.stage("look for misfit"):
+        return _estimate(session, _stated_model(session, conclusion.forward), task)
+
+
+def _estimate(session: Session, model: Model, task: tuple[list[str], Array, Array, int, bool]) -> Record:
+    """Look for an allowance on a worker. The caller stores what is found."""
+    (record,) = Stages(executor=session.pool).each("allowance", None, estimate_on_worker, model, [task])
+    return record
+
+
+def _stated_model(session: Session, forward: Forward) -> Model:
+    stated = session.campaign.as_stated()
+    return Model(stated.prior, forward, Errors(stated.prior, stated.data), stated.data)
+
+
+def _beside_stated(calibration: Calibration, found: Record) -> Calibration:
+    """Return a calibration with the stated errors' answer beside it, and with their evidence, which can be compared."""
+    details = {**calibration.details, "as_stated": found["parameters"]}
+    if found["evaluations"]:
+        details["evaluations"] += found["evaluations"]
+    posterior = replace(calibration.posterior, log_evidence=found["log_evidence"])
+    return replace(calibration, posterior=posterior, details=details)

@@ -1,0 +1,185 @@
+"""The terms that may be added, with their priors. All scales come from the measurements and the stated noise."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from calibrant.arrays import Array, even_indices
+from calibrant.infer.misfit.linearised import Linearised
+from calibrant.model.data.measurements import Discrepancy, Measured, Output
+from calibrant.model.misfit.draws import range_of
+from calibrant.model.misfit.joint import experiments_of
+from calibrant.model.misfit.summaries import spans_of
+from calibrant.model.misfit.terms import Kind, Pattern
+from calibrant.model.priors.marginal import Marginal
+
+# Correlation lengths lie this factor apart, from about the distance between measurements to so many times their range.
+_LENGTH_STEP = 2.0
+_LONGEST = 8.0
+_MOST_LENGTHS = 14
+_KERNELS = ("exponential", "matern52")
+# A term has one of these lengths along the controls, in their ranges. With None, each experiment has its own.
+_SHARINGS = (None, None, None, 0.5, 1.5, 4.5)
+# An output may have so many processes, such as a drift and a shared one.
+_PROCESSES = 2
+# Further noise below this share of the stated one would change no interval by much.
+_LEAST_NOISE = 0.5
+# No term is larger than this many times the measurements' variation, or the residuals.
+_LARGEST = 3.0
+# Specimens differ by no more than this many sds of the prior, and have no more than so many values in all.
+_WIDEST_SPECIMENS = 1.0
+_MOST_SPECIMEN_VALUES = 200
+# A declared discrepancy has the lengths of one of so many draws of the stated posterior.
+_DECLARED_DRAWS = 5
+_UNCORRELATED = 1e-12
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A term whose size and pattern are yet to be chosen."""
+
+    output: str
+    pattern: Callable[..., Pattern]
+    """Takes one of each of the `options`."""
+    options: tuple[Sequence[Any], ...] = ()
+    """Equally likely ones. The first are in order, so that neighbours are alike."""
+    size: Marginal | float = 1.0
+    """A prior, or the fixed size."""
+    unit: float = 1.0
+    """The term's size is that over this."""
+    is_stated: bool = False
+    """Whether it belongs to the stated errors, and so is always there."""
+    estimates: str | None = None
+    """The name under which the campaign estimates its size, if it does."""
+
+
+def candidates(linearised: Linearised, stated_draws: Array) -> list[Candidate]:
+    """Return all that may make up the errors but for outliers, given draws (rows) of the stated posterior."""
+    found: list[Candidate] = []
+    for output, measured in linearised.model.data.measured:
+        if output.name in linearised.names:
+            found += _stated(linearised, output, measured, stated_draws)
+            found += _added(linearised, output, measured)
+    return found + list(_specimens(linearised))
+
+
+def has_free_level(measured: Measured) -> bool:
+    """Return whether one estimated factor sets the size of all the stated noise."""
+    return measured.noise.estimated is not None and measured.noise.proportional is None
+
+
+def _stated(linearised: Linearised, output: Output, measured: Measured, draws: Array) -> Iterator[Candidate]:
+    prior = linearised.model.prior
+    noise = partial(Pattern, Kind.STATED)
+    if measured.noise.estimated and has_free_level(measured):
+        axis = prior.names.index(measured.noise.estimated)
+        level = float(linearised.values[0, axis])
+        yield Candidate(output.name, noise, (), prior.axes[axis].prior, level, True, measured.noise.estimated)
+    else:
+        yield Candidate(output.name, noise, is_stated=True)
+
+    if output.discrepancy:
+        scale = output.discrepancy.scale
+        rows = draws[even_indices(len(draws), _DECLARED_DRAWS)]
+        patterns = [_declared(linearised, measured, output.discrepancy, row) for row in rows]
+        patterns.sort(key=lambda pattern: pattern.lengths)
+        size = prior.axes[prior.names.index(scale)].prior if isinstance(scale, str) else scale
+        name = scale if isinstance(scale, str) else None
+        yield Candidate(output.name, _itself, (patterns,), size, is_stated=True, estimates=name)
+
+
+def _itself(pattern: Pattern) -> Pattern:
+    return pattern
+
+
+def _declared(linearised: Linearised, measured: Measured, discrepancy: Discrepancy, values: Array) -> Pattern:
+    """Return the pattern of a declared discrepancy at one row of values."""
+    model = linearised.model
+    lengths = {}
+    for axis, length in discrepancy.lengths.items():
+        lengths[axis] = float(values[model.prior.names.index(length)]) if isinstance(length, str) else length
+    along = tuple(lengths.get(name, 1.0) for name in measured.field or [str(model.data.coordinate)])
+    across = tuple(lengths.get(control.name, _UNCORRELATED) for control in model.data.controls)
+    return Pattern(Kind.DECLARED, discrepancy.kernel, along, across, None, discrepancy.proportional_to)
+
+
+def _added(linearised: Linearised, output: Output, measured: Measured) -> Iterator[Candidate]:
+    name = output.name
+    fit = linearised.fit[name]
+    target = linearised.target(name)
+    noise = float(np.median(linearised.stated_sds(name)))
+    largest = _LARGEST * max(float(target.std()), float(np.sqrt(np.mean((target - fit) ** 2))), noise)
+    noise_sizes = Marginal.create("loguniform", lower=_LEAST_NOISE * noise, upper=largest)
+    # An error that all values share moves the parameters once it exceeds the noise of their mean.
+    least = noise * min(_LEAST_NOISE, 2 / np.sqrt(len(fit)))
+    process_sizes = Marginal.create("loguniform", lower=least, upper=largest)
+
+    # Errors may grow with the value itself, or with its change from where it rests.
+    zeros: list[float] = []
+    if np.ptp(fit) > 1e-6 * np.abs(fit).max():
+        zeros = [float(fit.min()), float(fit.max())]
+        zeros += [0.0] if output.transform is None and not output.spectrum else []
+        yield Candidate(name, lambda zero: Pattern(Kind.GROWING_NOISE, zero=zero), (zeros,), noise_sizes)
+    if not has_free_level(measured):
+        yield Candidate(name, partial(Pattern, Kind.NOISE), (), noise_sizes)
+
+    options = (_lengths(linearised, name, measured), _KERNELS, _SHARINGS, [None, None, *zeros])
+    for _ in range(_PROCESSES):
+        yield Candidate(name, partial(_process, _control_ranges(linearised)), options, process_sizes)
+
+
+def _process(
+    control_ranges: Array, lengths: tuple[float, ...], kernel: str, sharing: float | None, zero: float | None
+) -> Pattern:
+    if sharing is None:
+        return Pattern(Kind.DRIFT, kernel, lengths, None, zero)
+    return Pattern(Kind.SHARED, kernel, lengths, tuple((sharing * control_ranges).tolist()), zero)
+
+
+def _lengths(linearised: Linearised, name: str, measured: Measured) -> list[tuple[float, ...]]:
+    """Return the choices of a process's lengths along the coordinates, the shortest first."""
+    coordinates = linearised.covariances[name].coordinates
+    spans = spans_of(coordinates)
+    spacing = len(np.unique(coordinates, axis=0)) ** (-1 / len(spans))
+    count = min(int(np.log(_LONGEST / spacing) / np.log(_LENGTH_STEP)) + 1, _MOST_LENGTHS)
+    shares = _LONGEST / _LENGTH_STEP ** np.arange(count)[::-1]
+    if not measured.noise.is_ordered:
+        shares = np.array([_UNCORRELATED, 1 / _UNCORRELATED])
+    return [tuple((share * spans).tolist()) for share in shares]
+
+
+def _control_ranges(linearised: Linearised) -> Array:
+    data = linearised.model.data
+    experiments = [data.experiments[index] for index in experiments_of(linearised.covariances)]
+    ranges = []
+    for control in data.controls:
+        tested = np.array([experiment.controls[control.name] for experiment in experiments])
+        ranges.append(1.0 if control.is_text else range_of(tested))
+    return np.array(ranges)
+
+
+def _specimens(linearised: Linearised) -> Iterator[Candidate]:
+    """Yield a candidate for each parameter that single experiments could tell from its prior."""
+    count = len(experiments_of(linearised.covariances))
+    slopes = np.vstack([one.summaries.weights.T @ one.summaries.slopes for one in linearised.covariances.values()])
+    # With one value in each experiment, specimens are just noise.
+    if count < 2 or len(slopes) < 2 * count or count * slopes.shape[1] > _MOST_SPECIMEN_VALUES:
+        return
+
+    ranges = _control_ranges(linearised)
+    experiments = linearised.model.data.experiments
+    controls_vary = len({tuple(experiment.controls.values()) for experiment in experiments}) > 2
+    sharings = _SHARINGS if controls_vary else (None,)
+    informations = np.sum(slopes**2, axis=0) / count
+    for index, information in enumerate(informations.tolist()):
+        if information * _WIDEST_SPECIMENS**2 > 4:
+            sizes = Marginal.create("loguniform", lower=information**-0.5, upper=_WIDEST_SPECIMENS)
+            yield Candidate("", partial(_own_values, index, ranges), (sharings,), sizes)
+
+
+def _own_values(index: int, control_ranges: Array, sharing: float | None) -> Pattern:
+    lengths = None if sharing is None else tuple((sharing * control_ranges).tolist())
+    return Pattern(Kind.SPECIMENS, control_lengths=lengths, index=index)

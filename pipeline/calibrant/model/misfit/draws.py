@@ -1,0 +1,228 @@
+"""Drawing what an allowance adds, given the residuals at each of some draws of the posterior.
+
+Each point gets its own right distribution. One normal number serves all the points of a draw's place.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calibrant.arrays import Array, square_root
+from calibrant.model.data.data import Data
+from calibrant.model.misfit.allowance import Allowance
+from calibrant.model.misfit.joint import JointCovariance
+from calibrant.model.misfit.summaries import Covariances, spans_of
+from calibrant.model.misfit.terms import PROCESSES, Component, Kind, Pattern, Place, Term
+from calibrant.model.priors.prior import Prior
+
+# No measurement shows how the simulator errs beyond the experiments. So a further error is added there, which is this
+# many times what the terms leave open at one whole range beyond them. The value was set on `benchmarks/misfit.py`.
+_GROWTH = 1.5
+
+
+@dataclass(frozen=True)
+class MisfitDraws:
+    """For each of some draws, one of the allowance's components, and the summaries of its residuals."""
+
+    data: Data
+    """The measurements that the allowance was found for."""
+    allowance: Allowance
+    components: Array
+    """(draws,)"""
+    summaries: Array
+    """Those of all the outputs side by side: (draws, summaries)."""
+
+    @classmethod
+    def given(cls, data: Data, simulated: Mapping[str, Array], rng: np.random.Generator) -> "MisfitDraws":
+        """Draw a component for each row of the outputs that were `simulated` at the measurements."""
+        allowance = data.allowance
+        assert allowance is not None
+        filled = {}
+        for name, summaries in allowance.summaries.items():
+            filled[name] = np.where(np.isfinite(simulated[name]), simulated[name], summaries.fit)  # A run may fail.
+
+        log_weights = allowance.log_weights(filled)
+        components = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=1)
+        of_outputs = [summaries.of(filled[name]) for name, summaries in allowance.summaries.items()]
+        return cls(data, allowance, components, np.hstack(of_outputs))
+
+    def to_record(self) -> dict[str, Any]:
+        """Return all but the data as arrays and JSON values."""
+        return {"allowance": self.allowance.to_record(), "components": self.components, "summaries": self.summaries}
+
+    @classmethod
+    def from_record(cls, data: Data, record: Mapping[str, Any]) -> "MisfitDraws":
+        return cls(data, Allowance.from_record(record["allowance"]), record["components"], record["summaries"])
+
+    def take(self, rows: Array) -> "MisfitDraws":
+        """Return the draws with these indices, which may repeat."""
+        return replace(self, components=self.components[rows], summaries=self.summaries[rows])
+
+    def systematic_at_measurements(self, name: str, rng: np.random.Generator) -> Array:
+        """Draw the real system less the simulator (draws, measured values), with each experiment's own drift."""
+        covariances = self._covariances[name]
+        drawn = np.empty((len(self.components), len(covariances.coordinates)))
+        for positions, place in covariances.measured_places:
+            normal = rng.standard_normal(len(drawn))
+            drawn[:, positions] = self._systematic(name, place, normal, covariances.summaries.slopes[positions])
+        return drawn
+
+    def _systematic(self, name: str, place: Place, normal: Array, slopes: Array | None = None) -> Array:
+        """Draw the real system less the simulator (draws, points), given a standard `normal` number for each draw.
+
+        The specimen of a measured experiment is included, if the simulator's `slopes` there are given.
+        """
+        drawn = np.zeros((len(self.components), len(place.simulated)))
+        beyond = np.hypot(self._beyond_controls(place.controls), self._beyond_coordinates(name, place))
+        of_pattern: dict[Pattern, tuple[Array, Array]] = {}
+        for index, rows, component in self._by_component():
+            variance = np.zeros(len(place.simulated))
+            with_summaries = np.zeros((len(variance), len(self._covariances[name].summaries.experiment)))
+            for term in component:
+                if _bears_on(term, name, has_slopes=slopes is not None):
+                    if term.pattern not in of_pattern:
+                        of_pattern[term.pattern] = self._moments(name, term.pattern, place, slopes)
+                    variance += term.size**2 * of_pattern[term.pattern][0]
+                    with_summaries += term.size**2 * of_pattern[term.pattern][1]
+
+            mean = np.zeros(1)
+            known = np.zeros(len(variance))
+            if with_summaries.any():
+                joint, solved = self._conditioning[index]
+                mean = (with_summaries @ solved[joint.rows[name]]).T
+                known = np.sum(with_summaries.T * joint.solve_in_output(name, with_summaries.T), axis=0)
+            sd = np.sqrt(np.maximum(variance - known, 0)) * np.hypot(1, _GROWTH * beyond)
+            drawn[rows] = mean + normal[rows, None] * sd
+        return drawn
+
+    def in_new_experiment(
+        self, name: str, controls: Mapping[str, float | str], coordinate: Array | None, simulated: Array, normal: Array
+    ) -> Array:
+        """Draw the simulator's error about some `simulated` values (rows, points), along the output's `coordinate`."""
+        if name not in self._covariances:
+            return np.zeros((len(normal), simulated.shape[1]))
+        measured = self._covariances[name].measured
+        coordinates = measured.coordinates_at(np.zeros(simulated.shape[1]) if coordinate is None else coordinate)
+        return self._systematic(name, Place(controls, coordinates, np.nanmedian(simulated, axis=0)), normal)
+
+    def noise(self, name: str, simulated: Array, rng: np.random.Generator) -> Array:
+        """Draw the noise that is added to the stated one, about some `simulated` values (draws, points)."""
+        drawn = np.zeros(simulated.shape)
+        if name not in self._covariances:
+            return drawn
+
+        covariances = self._covariances[name]
+        place = Place({}, np.empty((simulated.shape[1], 0)), np.nanmedian(simulated, axis=0))
+        for _, rows, component in self._by_component():
+            shape = (len(rows), simulated.shape[1])
+            terms = [term for term in component if term.output == name]
+            for term in terms:
+                if term.pattern.kind in (Kind.NOISE, Kind.GROWING_NOISE):
+                    drawn[rows] += term.size * covariances.amplitude(term.pattern, place) * rng.standard_normal(shape)
+
+            # Outliers come as often and as large as those that were found.
+            sizes = [term.size for term in terms if term.pattern.kind == Kind.OUTLIER]
+            if sizes:
+                is_outlier = rng.random(shape) < len(sizes) / len(covariances.coordinates)
+                drawn[rows] += is_outlier * rng.choice(sizes, shape) * rng.choice([-1, 1], shape)
+        return drawn
+
+    def new_specimens(
+        self, prior: Prior, values: Array, controls: Mapping[str, float | str], rng: np.random.Generator
+    ) -> Array:
+        """Return the draws' `values` with the parameters of a new experiment, as far as the prior allows those."""
+        moves = np.zeros(values.shape)
+        for index, rows, component in self._by_component():
+            terms = [term for term in component if term.pattern.kind == Kind.SPECIMENS]
+            if terms:
+                moves[np.ix_(rows, [term.pattern.index for term in terms])] = self._moves(index, terms, controls, rng)
+
+        points = prior.points(values) + moves
+        lower, upper = prior.bounds() * (1 - 1e-9)
+        moved = np.where(moves != 0, prior.values(np.clip(points, lower, upper)), values)
+        return np.where(prior.feasible(moved)[:, None], moved, values)
+
+    def _moves(
+        self, index: int, terms: list[Term], controls: Mapping[str, float | str], rng: np.random.Generator
+    ) -> Array:
+        """Draw how far some parameters lie from their common values (one component's draws, terms) at some controls."""
+        joint, solved = self._conditioning[index]
+        columns = []
+        for term in terms:
+            by_output = [_with_own_value(one, term.pattern, controls, -1) for one in self._covariances.values()]
+            columns.append(term.size**2 * np.concatenate(by_output))
+        with_summaries = np.column_stack(columns)
+
+        variances = np.array([term.size**2 for term in terms])
+        covariance = np.diag(variances) - with_summaries.T @ joint.solve(with_summaries)
+        covariance += np.diag(np.maximum(covariance.diagonal(), 0)) * (_GROWTH * self._beyond_controls(controls)) ** 2
+        normal = rng.standard_normal((solved.shape[1], len(terms)))
+        return np.asarray(solved.T @ with_summaries + normal @ square_root(covariance).T)
+
+    def _by_component(self) -> Iterator[tuple[int, Array, Component]]:
+        """Yield the index of each component that was drawn, the rows of its draws, and itself."""
+        for index in np.unique(self.components).tolist():
+            yield index, np.flatnonzero(self.components == index), self.allowance.components[index]
+
+    def _moments(self, name: str, pattern: Pattern, place: Place, slopes: Array | None) -> tuple[Array, Array]:
+        """Return a pattern's variance at a place, and its covariance (points, summaries) with the summaries."""
+        covariances = self._covariances[name]
+        if pattern.kind != Kind.SPECIMENS:
+            return covariances.amplitude(pattern, place) ** 2, covariances.with_place(pattern, place)
+
+        assert slopes is not None
+        of_summaries = _with_own_value(covariances, pattern, place.controls, place.experiment)
+        return slopes[:, pattern.index] ** 2, np.outer(slopes[:, pattern.index], of_summaries)
+
+    def _beyond_controls(self, controls: Mapping[str, float | str]) -> float:
+        """Return how far some controls lie outside those of the experiments, in their ranges."""
+        measured = np.unique(np.concatenate([summaries.experiment for summaries in self.allowance.summaries.values()]))
+        distances = []
+        for control in self.data.controls:
+            if not control.is_text:
+                tested = np.array([self.data.experiments[index].controls[control.name] for index in measured])
+                value = float(controls[control.name])
+                distances.append(abs(value - np.clip(value, tested.min(), tested.max())) / range_of(tested))
+        return float(np.linalg.norm(distances))
+
+    def _beyond_coordinates(self, name: str, place: Place) -> Array:
+        """Return how far each of a place's points lies outside the measured coordinates, in their ranges."""
+        measured = self._covariances[name].coordinates
+        inside = np.clip(place.coordinates, measured.min(axis=0), measured.max(axis=0))
+        return np.asarray(np.linalg.norm((place.coordinates - inside) / spans_of(measured), axis=1))
+
+    @cached_property
+    def _covariances(self) -> dict[str, Covariances]:
+        return self.allowance.covariances(self.data)
+
+    @cached_property
+    def _conditioning(self) -> dict[int, tuple[JointCovariance, Array]]:
+        """For each component that was drawn, its Σ, and Σ⁻¹ times its draws' summaries: (summaries, draws)."""
+        conditioning = {}
+        for index, rows, component in self._by_component():
+            joint = JointCovariance(component, self._covariances)
+            conditioning[index] = joint, joint.solve(self.summaries[rows].T)
+        return conditioning
+
+
+def range_of(tested: Array) -> float:
+    """Return the range of a numeric control's values; or their size if they are all alike, or else 1."""
+    return float(np.ptp(tested) or np.abs(tested).max() or 1.0)
+
+
+def _with_own_value(
+    covariances: Covariances, pattern: Pattern, controls: Mapping[str, float | str], experiment: int
+) -> Array:
+    """Return the summaries' covariance with a parameter's own value in an experiment, for a size of 1."""
+    summaries = covariances.summaries
+    correlations = covariances.towards(pattern, controls, experiment)[summaries.experiment]
+    return np.asarray(summaries.slopes[:, pattern.index] @ summaries.weights * correlations)
+
+
+def _bears_on(term: Term, name: str, has_slopes: bool) -> bool:
+    if term.pattern.kind == Kind.SPECIMENS:
+        return has_slopes
+    return term.output == name and term.pattern.kind in PROCESSES
