@@ -1,5 +1,6 @@
 """The terms that may be added, with their priors. All scales come from the measurements and the stated noise."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +21,9 @@ from calibrant.model.priors.marginal import Marginal
 _LENGTH_STEP = 2.0
 _LONGEST = 8.0
 _MOST_LENGTHS = 14
-_KERNELS = ("exponential", "matern52")
+_KERNELS = ("exponential", "matern52", "transient")
+# The last is Matérn's with a length that grows from the curves' start, beyond this share of their range.
+_TRANSIENT = 0.02
 # A term has one of these lengths along the controls, in their ranges. With None, each experiment has its own.
 _SHARINGS = (None, None, None, 0.5, 1.5, 4.5)
 # An output may have so many processes, such as a drift and a shared one.
@@ -126,29 +129,34 @@ def _added(linearised: Linearised, output: Output, measured: Measured) -> Iterat
     if not has_free_level(measured):
         yield Candidate(name, partial(Pattern, Kind.NOISE), (), noise_sizes)
 
-    options = (_lengths(linearised, name, measured), _KERNELS, _SHARINGS, [None, None, *zeros])
+    is_curve = measured.coordinate is not None and measured.field is None and measured.noise.is_ordered
+    coordinates = linearised.covariances[name].coordinates
+    extent = np.array([coordinates.min(axis=0), spans_of(coordinates)])
+    options = (_lengths(coordinates, measured), _KERNELS if is_curve else _KERNELS[:2], _SHARINGS, [None, None, *zeros])
     for _ in range(_PROCESSES):
-        yield Candidate(name, partial(_process, _control_ranges(linearised)), options, process_sizes)
+        yield Candidate(name, partial(_process, extent, _control_ranges(linearised)), options, process_sizes)
 
 
 def _process(
-    control_ranges: Array, lengths: tuple[float, ...], kernel: str, sharing: float | None, zero: float | None
+    extent: Array, control_ranges: Array, share: float, kernel: str, sharing: float | None, zero: float | None
 ) -> Pattern:
-    if sharing is None:
-        return Pattern(Kind.DRIFT, kernel, lengths, None, zero)
-    return Pattern(Kind.SHARED, kernel, lengths, tuple((sharing * control_ranges).tolist()), zero)
+    """Return the pattern whose lengths are a `share` of the coordinates' ranges."""
+    kind = Kind.DRIFT if sharing is None else Kind.SHARED
+    control_lengths = None if sharing is None else tuple((sharing * control_ranges).tolist())
+    start, spans = extent
+    if kernel != "transient":
+        return Pattern(kind, kernel, tuple((share * spans).tolist()), control_lengths, zero)
+    warp = (float(start[0]), _TRANSIENT * float(spans[0]))
+    return Pattern(kind, "matern52", (share * math.asinh(1 / _TRANSIENT),), control_lengths, zero, warp=warp)
 
 
-def _lengths(linearised: Linearised, name: str, measured: Measured) -> list[tuple[float, ...]]:
-    """Return the choices of a process's lengths along the coordinates, the shortest first."""
-    coordinates = linearised.covariances[name].coordinates
-    spans = spans_of(coordinates)
-    spacing = len(np.unique(coordinates, axis=0)) ** (-1 / len(spans))
-    count = min(int(np.log(_LONGEST / spacing) / np.log(_LENGTH_STEP)) + 1, _MOST_LENGTHS)
-    shares = _LONGEST / _LENGTH_STEP ** np.arange(count)[::-1]
+def _lengths(coordinates: Array, measured: Measured) -> list[float]:
+    """Return the choices of a process's length as a share of the coordinates' ranges, the shortest first."""
     if not measured.noise.is_ordered:
-        shares = np.array([_UNCORRELATED, 1 / _UNCORRELATED])
-    return [tuple((share * spans).tolist()) for share in shares]
+        return [_UNCORRELATED, 1 / _UNCORRELATED]
+    spacing = len(np.unique(coordinates, axis=0)) ** (-1 / coordinates.shape[1])
+    count = min(int(np.log(_LONGEST / spacing) / np.log(_LENGTH_STEP)) + 1, _MOST_LENGTHS)
+    return [_LONGEST / _LENGTH_STEP**step for step in reversed(range(count))]
 
 
 def _control_ranges(linearised: Linearised) -> Array:
@@ -170,14 +178,19 @@ def _specimens(linearised: Linearised) -> Iterator[Candidate]:
         return
 
     ranges = _control_ranges(linearised)
-    experiments = linearised.model.data.experiments
+    experiments = [linearised.model.data.experiments[index] for index in experiments_of(linearised.covariances)]
     controls_vary = len({tuple(experiment.controls.values()) for experiment in experiments}) > 2
     sharings = _SHARINGS if controls_vary else (None,)
-    informations = np.sum(slopes**2, axis=0) / count
-    for index, information in enumerate(informations.tolist()):
-        if information * _WIDEST_SPECIMENS**2 > 4:
-            sizes = Marginal.create("loguniform", lower=information**-0.5, upper=_WIDEST_SPECIMENS)
-            yield Candidate("", partial(_own_values, index, ranges), (sharings,), sizes)
+    # The least that one experiment would show, and the most that leaves the outputs anything like what they are.
+    least = (np.sum(slopes**2, axis=0) / count + 1e-300) ** -0.5
+    most = np.full(len(least), _WIDEST_SPECIMENS)
+    for covariances in linearised.covariances.values():
+        effects = np.sqrt(np.mean(covariances.summaries.slopes**2, axis=0)) + 1e-300
+        most = np.minimum(most, np.sqrt(np.mean(covariances.summaries.target**2)) / effects / 2)
+
+    for index in np.flatnonzero(most > 2 * least).tolist():
+        sizes = Marginal.create("loguniform", lower=least[index], upper=most[index])
+        yield Candidate("", partial(_own_values, index, ranges), (sharings,), sizes)
 
 
 def _own_values(index: int, control_ranges: Array, sharing: float | None) -> Pattern:

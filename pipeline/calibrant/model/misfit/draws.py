@@ -13,7 +13,7 @@ import numpy as np
 from calibrant.arrays import Array, square_root
 from calibrant.model.data.data import Data
 from calibrant.model.misfit.allowance import Allowance
-from calibrant.model.misfit.joint import JointCovariance
+from calibrant.model.misfit.joint import JointCovariance, experiments_of, specimen_columns
 from calibrant.model.misfit.summaries import Covariances, spans_of
 from calibrant.model.misfit.terms import PROCESSES, Component, Kind, Pattern, Place, Term
 from calibrant.model.priors.prior import Prior
@@ -138,7 +138,8 @@ class MisfitDraws:
         for index, rows, component in self._by_component():
             terms = [term for term in component if term.pattern.kind == Kind.SPECIMENS]
             if terms:
-                moves[np.ix_(rows, [term.pattern.index for term in terms])] = self._moves(index, terms, controls, rng)
+                columns = np.array([term.pattern.index for term in terms])
+                moves[rows[:, None], columns] = self._moves(index, terms, controls, rng)
 
         points = prior.points(values) + moves
         lower, upper = prior.bounds() * (1 - 1e-9)
@@ -150,13 +151,14 @@ class MisfitDraws:
     ) -> Array:
         """Draw how far some parameters lie from their common values (one component's draws, terms) at some controls."""
         joint, solved = self._conditioning[index]
+        variances = []
         columns = []
         for term in terms:
-            by_output = [_with_own_value(one, term.pattern, controls, -1) for one in self._covariances.values()]
-            columns.append(term.size**2 * np.concatenate(by_output))
+            variance, by_output = self._own_value(term.pattern, controls, experiment=-1)
+            variances.append(term.size**2 * variance)
+            columns.append(term.size**2 * np.concatenate(list(by_output.values())))
         with_summaries = np.column_stack(columns)
 
-        variances = np.array([term.size**2 for term in terms])
         covariance = np.diag(variances) - with_summaries.T @ joint.solve(with_summaries)
         covariance += np.diag(np.maximum(covariance.diagonal(), 0)) * (_GROWTH * self._beyond_controls(controls)) ** 2
         normal = rng.standard_normal((solved.shape[1], len(terms)))
@@ -174,12 +176,24 @@ class MisfitDraws:
             return covariances.amplitude(pattern, place) ** 2, covariances.with_place(pattern, place)
 
         assert slopes is not None
-        of_summaries = _with_own_value(covariances, pattern, place.controls, place.experiment)
-        return slopes[:, pattern.index] ** 2, np.outer(slopes[:, pattern.index], of_summaries)
+        variance, by_output = self._own_value(pattern, place.controls, place.experiment)
+        return variance * slopes[:, pattern.index] ** 2, np.outer(slopes[:, pattern.index], by_output[name])
+
+    def _own_value(
+        self, pattern: Pattern, controls: Mapping[str, float | str], experiment: int
+    ) -> tuple[float, dict[str, Array]]:
+        """Return the variance of a parameter's value in an experiment, and its covariance with the summaries."""
+        experiments = experiments_of(self._covariances)
+        covariance = next(iter(self._covariances.values())).of_own_values(pattern, experiments, controls)
+        row = -1 if experiment < 0 else int(np.searchsorted(experiments, experiment))
+        by_output = {}
+        for name, summaries in self.allowance.summaries.items():
+            by_output[name] = specimen_columns(summaries, pattern.index, experiments) @ covariance[row, :-1]
+        return float(covariance[row, row]), by_output
 
     def _beyond_controls(self, controls: Mapping[str, float | str]) -> float:
         """Return how far some controls lie outside those of the experiments, in their ranges."""
-        measured = np.unique(np.concatenate([summaries.experiment for summaries in self.allowance.summaries.values()]))
+        measured = experiments_of(self._covariances)
         distances = []
         for control in self.data.controls:
             if not control.is_text:
@@ -211,15 +225,6 @@ class MisfitDraws:
 def range_of(tested: Array) -> float:
     """Return the range of a numeric control's values; or their size if they are all alike, or else 1."""
     return float(np.ptp(tested) or np.abs(tested).max() or 1.0)
-
-
-def _with_own_value(
-    covariances: Covariances, pattern: Pattern, controls: Mapping[str, float | str], experiment: int
-) -> Array:
-    """Return the summaries' covariance with a parameter's own value in an experiment, for a size of 1."""
-    summaries = covariances.summaries
-    correlations = covariances.towards(pattern, controls, experiment)[summaries.experiment]
-    return np.asarray(summaries.slopes[:, pattern.index] @ summaries.weights * correlations)
 
 
 def _bears_on(term: Term, name: str, has_slopes: bool) -> bool:

@@ -70,26 +70,42 @@ class Covariances:
 
         key = Pattern(pattern.kind, pattern.kernel, control_lengths=pattern.control_lengths)
         if key not in self._across:
-            self._across[key] = self.between(pattern, self.summaries.experiment)
+            self._across[key] = self._between(pattern, self.summaries.experiment)
         return np.asarray(within * self._across[key])
 
-    def between(self, pattern: Pattern, experiments: Array) -> Array:
+    def _between(self, pattern: Pattern, experiments: Array) -> Array:
         """Return a pattern's correlation between the experiments with some indices, which may repeat."""
         if pattern.control_lengths is None:
             return np.asarray(experiments[:, None] == experiments, dtype=float)
         distinct, index = np.unique(experiments, return_inverse=True)
         return correlation_across(pattern, self._controls[distinct], self._controls[distinct])[np.ix_(index, index)]
 
-    def towards(self, pattern: Pattern, controls: Mapping[str, float | str], experiment: int) -> Array:
+    def _towards(self, pattern: Pattern, controls: Mapping[str, float | str], experiment: int) -> Array:
         """Return its correlation (experiments,) with one at some controls, which has an index or else −1."""
         if pattern.control_lengths is None:
             return np.asarray(np.arange(len(self._controls)) == experiment, dtype=float)
-        row = np.array([[controls[name] for name in self._control_names]], dtype=object)
-        return np.asarray(correlation_across(pattern, row, self._controls)[0])
+        return np.asarray(correlation_across(pattern, self._row_of(controls), self._controls)[0])
+
+    def _row_of(self, controls: Mapping[str, float | str]) -> Array:
+        return np.array([[controls[name] for name in self._control_names]], dtype=object)
+
+    def of_own_values(self, pattern: Pattern, experiments: Array, controls: Mapping[str, float | str]) -> Array:
+        """Return the covariance of a parameter's own values in some experiments, and last in one at other controls.
+
+        Values that follow the controls are scaled to vary about their mean as much as independent ones, and that mean
+        to lie as near the common value. Otherwise they could all move far from where the simulator is linear.
+        """
+        count = len(experiments)
+        if pattern.control_lengths is None:
+            return np.eye(count + 1)
+        rows = np.vstack([self._controls[experiments], self._row_of(controls)])
+        centring = np.eye(count + 1) - np.append(np.full(count, 1 / count), 0)
+        centred = centring @ correlation_across(pattern, rows, rows) @ centring.T
+        return np.asarray(centred * (count - 1) / np.trace(centred[:count, :count]) + 1 / count)
 
     def with_place(self, pattern: Pattern, place: Place) -> Array:
         """Return a process's covariance (points, summaries) between a place and the summaries."""
-        across = self.towards(pattern, place.controls, place.experiment)[self.summaries.experiment]
+        across = self._towards(pattern, place.controls, place.experiment)[self.summaries.experiment]
         if not across.any():
             return np.zeros((len(place.coordinates), len(across)))
 
@@ -128,7 +144,7 @@ class Covariances:
         return places
 
     def _as_if_one_experiment(self, pattern: Pattern) -> Array:
-        key = Pattern("", pattern.kernel, pattern.lengths, None, pattern.zero, pattern.proportional_to)
+        key = Pattern("", pattern.kernel, pattern.lengths, None, pattern.zero, pattern.proportional_to, pattern.warp)
         if key in self._within:
             return self._within[key]
 

@@ -49,6 +49,8 @@ class Pattern:
     """If given, the term is proportional to the simulated value's distance from this."""
     proportional_to: tuple[str, ...] = ()
     """The coordinates and controls whose values multiply it."""
+    warp: tuple[float, float] | None = None
+    """If given, a start and a distance. Well beyond that distance, `lengths` are of the logarithm of the distance."""
     index: int = -1
     """An outlier's position among the measured values, or a parameter's among the parameters."""
 
@@ -79,6 +81,10 @@ class Place(NamedTuple):
 def correlation_along(pattern: Pattern, first: Array, second: Array) -> Array:
     """Return a process's correlation between two sets of coordinates (points, coordinates) in one experiment."""
     lengths = np.array(pattern.lengths)
+    if pattern.warp:
+        start, distance = pattern.warp
+        first = np.arcsinh((first - start) / distance)
+        second = np.arcsinh((second - start) / distance)
     return correlation(pattern.kernel, squared_distances(first / lengths, second / lengths))
 
 
