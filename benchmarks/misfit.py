@@ -11,8 +11,8 @@ The interval score is Gneiting and Raftery's, in sds of the noise; lower is bett
 
 import argparse
 import multiprocessing
-import resource
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -127,21 +127,17 @@ def by_library(problem, folder):
     return {"estimate": scores(problem, interval(draws), predict) | {"adds": 1}, "ignore": as_stated}
 
 
-def processor_seconds():
-    return sum(sum(resource.getrusage(who)[:2]) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-
-
 def by_campaign(problem, folder, method, by_command):
-    """Return our scores from whole campaigns, with their runs and their processor time."""
+    """Return our scores from whole campaigns, with their runs and their time on one core."""
     rows = {}
     for misfit in ("estimate", "ignore"):
         path = problem.write(folder / misfit, method, misfit)
-        began = processor_seconds()
+        began = time.perf_counter()
         if by_command:
             seconds("run", path, "--no-tracking", "--workers", "1")
         else:
             run_inline(path)
-        took = processor_seconds() - began
+        took = time.perf_counter() - began
         summary = calibrant.open(path).summary()
 
         def predict(x, path=path):

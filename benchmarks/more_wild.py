@@ -288,7 +288,7 @@ class MoreWild(Problem):
         (folder / "y.csv").write_text("\n".join(["i,y", *rows, ""]))
 
         noise = self.noise_prior.toml() if self.noise_prior else self.noise
-        lines = [f"seed = {seed}", "[simulator]", 'python = "model.py:simulate"', "[parameters]"]
+        lines = [f"seed = {seed}", 'misfit = "ignore"', "[simulator]", 'python = "model.py:simulate"', "[parameters]"]
         lines += [f"{name} = {prior.toml()}" for name, prior in self.priors.items()]
         lines += ["[observations]", 'file = "y.csv"', 'coordinate = "i"']
         lines += ["[outputs.y]", f"noise = {noise}", "[method]", method, ""]

@@ -114,7 +114,13 @@ class Petab(Problem):
         table = pd.DataFrame({"i": np.arange(1, count + 1), "y": self.measured, "sd": self.sds})
         table.to_csv(folder / "y.csv", index=False)
 
-        lines = [f"seed = {seed}", "[simulator]", 'python = "model.py:simulate"', 'files = ["simulator.so"]']
+        lines = [
+            f"seed = {seed}",
+            'misfit = "ignore"',
+            "[simulator]",
+            'python = "model.py:simulate"',
+            'files = ["simulator.so"]',
+        ]
         lines += ["[parameters]", *(f"{name} = {prior.toml()}" for name, prior in self.priors.items())]
         lines += ["[observations]", 'file = "y.csv"', 'coordinate = "i"', "[outputs.y]", 'noise = { column = "sd" }']
         if self.is_logged:

@@ -35,6 +35,7 @@ def lynx_hare(folder, seed):
     output = 'transform = "log"\nnoise = { prior = "lognormal", mu = -1, sigma = 1 }'
     (folder / "campaign.toml").write_text(f"""
 seed = {seed}
+misfit = "ignore"
 [simulator]
 python = "model.py:simulate"
 [parameters]
@@ -78,6 +79,7 @@ def nist(folder, name, seed):
     priors = "\n".join(f"{key} = {{ lower = {low}, upper = {high} }}" for key, (low, high) in bounds.items())
     (folder / "campaign.toml").write_text(f"""
 seed = {seed}
+misfit = "ignore"
 [simulator]
 python = "model.py:simulate"
 [parameters]
@@ -226,6 +228,7 @@ length = {{ prior = "loguniform", lower = 10, upper = 10000 }}"""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "model.py").write_text(HEATER)
     (folder / "campaign.toml").write_text(f"""
+misfit = "ignore"
 [simulator]
 python = "model.py:simulate"
 [parameters]
@@ -322,7 +325,14 @@ def boxbod(folder, seed, method='name = "direct"'):
 
 
 def _write_campaign(folder, seed, parameters, observations, coordinate, noise, method):
-    lines = [f"seed = {seed}", "[simulator]", 'python = "model.py:simulate"', "[parameters]", *parameters]
+    lines = [
+        f"seed = {seed}",
+        'misfit = "ignore"',
+        "[simulator]",
+        'python = "model.py:simulate"',
+        "[parameters]",
+        *parameters,
+    ]
     lines += ["[observations]", f'file = "{observations}"', f'coordinate = "{coordinate}"']
     lines += ["[outputs.y]", f"noise = {noise}", "[method]", method, ""]
     (folder / "campaign.toml").write_text("\n".join(lines))
@@ -370,7 +380,7 @@ def boehm(folder, seed, method='name = "emulator"'):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "model.py").write_text(BOEHM)
     prior = '{ prior = "loguniform", lower = 1e-5, upper = 1e5 }'
-    lines = [f"seed = {seed}", "[simulator]", 'python = "model.py:simulate"', "[parameters]"]
+    lines = [f"seed = {seed}", 'misfit = "ignore"', "[simulator]", 'python = "model.py:simulate"', "[parameters]"]
     lines += [f"{name} = {prior}" for name in BOEHM_RATES]
     lines += ["[observations]", f'file = "{DATA / "boehm" / "measurements.csv"}"', 'coordinate = "time"', "[outputs]"]
     lines += [f"{name} = {{ noise = {prior} }}" for name in BOEHM_OUTPUTS]

@@ -110,7 +110,13 @@ class Problem:
         (folder / "model.py").write_text("\n".join([*lines, f"    return {{'y': {call}}}", ""]))
         np.savetxt(folder / "y.csv", np.c_[self.x, self.t, self.y], delimiter=",", header="x,t,y", comments="")
 
-        lines = [f"seed = {self.seed}", "[simulator]", 'python = "model.py:simulate"', "[parameters]"]
+        lines = [
+            f"seed = {self.seed}",
+            'misfit = "ignore"',
+            "[simulator]",
+            'python = "model.py:simulate"',
+            "[parameters]",
+        ]
         for name, (low, high) in family.priors.items():
             prior = "loguniform" if name in family.logarithmic else "uniform"
             lines.append(f'{name} = {{ prior = "{prior}", lower = {low}, upper = {high} }}')

@@ -78,7 +78,7 @@ class Shared(Problem):
         for name in ("model.py", "data.csv"):
             shutil.copyfile(self.folder / name, folder / name)
         campaign = (self.folder / "campaign.toml").read_text().replace(EMULATOR, method)
-        (folder / "campaign.toml").write_text(f"seed = {seed}\n{campaign}")
+        (folder / "campaign.toml").write_text(f'seed = {seed}\nmisfit = "ignore"\n{campaign}')
         return folder
 
     def reference(self):

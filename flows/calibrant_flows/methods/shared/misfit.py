@@ -51,7 +51,7 @@ def calibrate_with_misfit(session: Session, conclude: Callable[[Session], Conclu
         session.campaign = campaign.with_allowance(Allowance.from_record(latest["allowance"]))
         conclusion.cache_clear()
         if review <= _MOST_REVIEWS:
-            latest = _remembered(session, review, lambda: _review(session, conclusion(), found))
+            latest = _remembered(session, review, partial(_review, session, conclusion, found, latest["rows"]))
 
     calibration, target, judge_fit, _ = conclusion()
     session.publish(_beside_stated(calibration, found) if found.get("allowance") else calibration, target, judge_fit)
@@ -98,11 +98,14 @@ def _judge(session: Session, conclusion: Conclusion) -> Record:
     return {**record, **kept, "names": names, "draws": draws, "parameters": parameters}
 
 
-def _review(session: Session, conclusion: Conclusion, found: Record) -> Record:
-    """Return a new "allowance" if the posterior under the present one lies far from where that was found."""
+def _review(session: Session, conclude: Callable[[], Conclusion], found: Record, rows_before: int) -> Record:
+    """Return a new "allowance" if further runs have shown the posterior to lie far from where this one was found."""
     campaign = session.campaign
     assert campaign.data.allowance is not None
-    if conclusion.forward is None or not has_moved(campaign, campaign.data.allowance, conclusion.calibration):
+    conclusion = conclude()
+    if conclusion.forward is None or len(session.ledger) == rows_before:
+        return {}
+    if not has_moved(campaign, campaign.data.allowance, conclusion.calibration):
         return {}
 
     draws = spread_draws(conclusion.calibration.posterior.values, DRAWS)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,8 @@ _SHARINGS = (None, None, None, 0.5, 1.5, 4.5)
 _PROCESSES = 2
 # Further noise below this share of the stated one would change no interval by much.
 _LEAST_NOISE = 0.5
+# An estimated noise keeps this share of the residuals' roughness. A wide prior would favour none, beside a short drift.
+_LEAST_LEVEL = 0.2
 # No term is larger than this many times the measurements' variation, or the residuals.
 _LARGEST = 3.0
 # Specimens differ by no more than this many sds of the prior, and have no more than so many values in all.
@@ -80,7 +82,10 @@ def _stated(linearised: Linearised, output: Output, measured: Measured, draws: A
     if measured.noise.estimated and has_free_level(measured):
         axis = prior.names.index(measured.noise.estimated)
         level = float(linearised.values[0, axis])
-        yield Candidate(output.name, noise, (), prior.axes[axis].prior, level, True, measured.noise.estimated)
+        levels = prior.axes[axis].prior
+        least = _LEAST_LEVEL * min(linearised.roughness(output.name), 1) * level
+        levels = replace(levels, lower=max(levels.lower, least))
+        yield Candidate(output.name, noise, (), levels, level, True, measured.noise.estimated)
     else:
         yield Candidate(output.name, noise, is_stated=True)
 
@@ -171,16 +176,18 @@ def _control_ranges(linearised: Linearised) -> Array:
 
 def _specimens(linearised: Linearised) -> Iterator[Candidate]:
     """Yield a candidate for each parameter that single experiments could tell from its prior."""
-    count = len(experiments_of(linearised.covariances))
+    experiments = experiments_of(linearised.covariances)
+    count = len(experiments)
     slopes = np.vstack([one.summaries.weights.T @ one.summaries.slopes for one in linearised.covariances.values()])
     # With one value in each experiment, specimens are just noise.
     if count < 2 or len(slopes) < 2 * count or count * slopes.shape[1] > _MOST_SPECIMEN_VALUES:
         return
 
     ranges = _control_ranges(linearised)
-    experiments = [linearised.model.data.experiments[index] for index in experiments_of(linearised.covariances)]
-    controls_vary = len({tuple(experiment.controls.values()) for experiment in experiments}) > 2
-    sharings = _SHARINGS if controls_vary else (None,)
+    data = linearised.model.data
+    numeric = [control.name for control in data.controls if not control.is_text]
+    settings = {tuple(data.experiments[index].controls[name] for name in numeric) for index in experiments}
+    sharings = _SHARINGS if len(settings) > 2 else (None,)
     # The least that one experiment would show, and the most that leaves the outputs anything like what they are.
     least = (np.sum(slopes**2, axis=0) / count + 1e-300) ** -0.5
     most = np.full(len(least), _WIDEST_SPECIMENS)

@@ -66,6 +66,17 @@ class Chain:
     def adds_nothing(self) -> bool:
         return self._added_count(self.state) == 0
 
+    def take_up(self, earlier: "Chain") -> None:
+        """Go on from an earlier chain's choices, if it had like candidates and they do better than the first ones."""
+        if _forms(earlier.candidates) != _forms(self.candidates):
+            return
+        choices = []
+        for candidate, choice in zip(self.candidates, earlier.state.choices, strict=True):
+            if choice and not isinstance(candidate.size, float):
+                choice = choice._replace(size=float(np.clip(choice.size, candidate.size.lower, candidate.size.upper)))
+            choices.append(choice)
+        self._try(self.state._replace(choices=tuple(choices)))
+
     def sweep(self) -> None:
         """Try to add or remove each term, and to change those that are there."""
         for index, candidate in enumerate(self.candidates):
@@ -194,6 +205,10 @@ class Chain:
             if count:
                 log_prior -= math.log(count * (count + 1) * math.comb(value_count, count)) + count * _COST_OF_OUTLIER
         return log_prior
+
+
+def _forms(candidates: Sequence[Candidate]) -> list[tuple[str, list[int]]]:
+    return [(candidate.output, [len(choices) for choices in candidate.options]) for candidate in candidates]
 
 
 def sizes_by_name(chain: Chain, states: Sequence[State]) -> dict[str, Array]:

@@ -17,8 +17,8 @@ VERSION = 1
 # The stated errors stand if the chain adds nothing in this share of its sweeps. That is a log Bayes factor of 3, below
 # which always allowing for misfit would widen right answers for no gain.
 _STATED_STANDS = 0.05
-_WARM_UP_SWEEPS = 60
-_SWEEPS = 400
+_WARM_UP_SWEEPS = 50
+_SWEEPS = 320
 _COMPONENTS = 64
 # The simulator is linearised anew, up to so many times, while that would move the fit by over so many stated sds.
 _MOST_MOVES = 3
@@ -65,11 +65,11 @@ def estimate_allowance(
     steps = np.minimum(1e-3, 0.3 * prior.points(draws).std(axis=0) + 1e-9)[:size]
     linearised = Linearised.at(model, values, steps, names, rng)
     share = np.inf if is_rejected else _STATED_STANDS
+    if linearised is None:
+        return None
 
+    chain = Chain(linearised, candidates(linearised, stated_draws), rng)
     for move in range(_MOST_MOVES + 1):
-        if linearised is None:
-            return None
-        chain = Chain(linearised, candidates(linearised, stated_draws), rng)
         step = _warm_up(chain, share)
         if step is None:
             return None
@@ -78,8 +78,10 @@ def estimate_allowance(
         if further is None:
             break
         linearised = further
+        earlier = chain
+        chain = Chain(linearised, candidates(linearised, stated_draws), rng)
+        chain.take_up(earlier)
 
-    assert linearised is not None
     states = _sample(chain, linearised, share)
     if states is None:
         return None

@@ -136,7 +136,18 @@ class Linearised:
             measured = replace(measured, values=self.fit[name] / self.model.errors.noise[name].unit)
         return errors_of(measured if positions is None else selection(measured, positions), self.model.prior)
 
-    def _find_suspects(self, name: str) -> dict[int, float]:
+    def roughness(self, name: str) -> float:
+        """Return how far an output's residuals typically lie from their neighbours', in sds of the stated noise."""
+        # The median of a value's neighbourhood is often that value itself, so a higher quantile gives the scale.
+        scores = np.abs(self._excesses[name]) / self.stated_sds(name)
+        return float(np.quantile(scores, 0.7) / special.ndtri(0.85))
+
+    @cached_property
+    def _excesses(self) -> dict[str, Array]:
+        return {name: self._beyond_neighbours(name) for name in self.names}
+
+    def _beyond_neighbours(self, name: str) -> Array:
+        """Return each of an output's residuals less the median of those around it, where there are enough of those."""
         measured = self._measured(name)
         coordinates = coordinates_of(measured)
         residuals = self.target(name) - self.fit[name]
@@ -147,11 +158,12 @@ class Linearised:
                 points = coordinates[own] / spans_of(coordinates)
                 _, nearest = spatial.KDTree(points).query(points, _NEIGHBOURS + 1)
                 excesses[own] -= np.median(residuals[own][nearest], axis=1)
+        return np.asarray(excesses)
 
+    def _find_suspects(self, name: str) -> dict[int, float]:
+        excesses = self._excesses[name]
         scores = np.abs(excesses) / self.stated_sds(name)
-        # The median of a value's neighbourhood is often that value itself, so a higher quantile gives the scale.
-        typical = np.quantile(scores, 0.7) / special.ndtri(0.85)
-        typical = typical if measured.noise.estimated else max(typical, 1.0)
+        typical = self.roughness(name) if self._measured(name).noise.estimated else max(self.roughness(name), 1.0)
         limit = -special.ndtri(_SUSPECTS_BY_CHANCE / 2 / max(len(scores), 2)) * typical
         worst = np.argsort(-scores)[: min(int(_LARGEST_SHARE_OF_SUSPECTS * len(scores)), _MOST_SUSPECTS)]
         return {position: float(abs(excesses[position])) for position in worst.tolist() if scores[position] > limit}
