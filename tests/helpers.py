@@ -257,6 +257,13 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+def as_stated(folder):
+    """Have a campaign take its stated errors for the whole truth, and return its folder."""
+    path = folder / "campaign.toml"
+    path.write_text(f'misfit = "ignore"\n{path.read_text()}')
+    return folder
+
+
 def flip_bit(path, position=0.5):
     data = bytearray(path.read_bytes())
     data[int(len(data) * position)] ^= 0x10

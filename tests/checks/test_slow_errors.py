@@ -5,7 +5,7 @@ import pytest
 
 import calibrant
 from calibrant.checks.fit.slow_errors import describe_slow_errors
-from helpers import edit, shots
+from helpers import as_stated, edit, shots
 from inline import run_inline
 
 
@@ -14,7 +14,7 @@ def test_a_discrepancy_too_short_for_the_slow_errors_is_named(tmp_path):
     """It follows the measurements, so that what is left looks like the noise."""
     shots(tmp_path, 'name = "direct"\n[sampler]\nmax_steps = 40', 0.2, "discrepancy = { scale = 0.15, length = 0.02 }")
     edit(tmp_path, "lower = 0.2, upper = 1.2", "value = 0.7")
-    assert "slow errors of 'y'" in run_inline(tmp_path).summary()["warnings"][-1]["message"]
+    assert "slow errors of 'y'" in run_inline(as_stated(tmp_path)).summary()["warnings"][-1]["message"]
 
 
 def test_slow_errors_that_the_discrepancy_allows_are_not_named(tmp_path):

@@ -11,7 +11,7 @@ from scipy import special, stats
 import calibrant
 import public_counts
 from error_kinds import Measurements
-from helpers import assert_matches, codes, edit, needs_data, write_csv
+from helpers import as_stated, assert_matches, codes, edit, needs_data, write_csv
 from inline import run_inline
 
 
@@ -126,7 +126,7 @@ method.name = "emulator"
 @pytest.mark.long
 def test_a_count_whose_mean_is_tiny_pulls_as_it_should_and_is_named(tmp_path):
     exact = dose_response(tmp_path, 0.001)
-    summary = run_inline(tmp_path).summary()
+    summary = run_inline(as_stated(tmp_path)).summary()
     assert_matches(summary, exact)
     assert codes(summary) == ["poor-fit"]
     assert "impossible: data.csv, line 2." in summary["warnings"][0]["message"]

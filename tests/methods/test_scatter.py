@@ -8,7 +8,7 @@ import pytest
 
 import calibrant
 from calibrant.examples import copy
-from helpers import DIRECT, TIMES, assert_matches, calls, codes, decay, decay_exact, edit, fixed, write_csv
+from helpers import DIRECT, TIMES, as_stated, assert_matches, calls, codes, decay, decay_exact, edit, fixed, write_csv
 from inline import run_inline
 from scatter_problems import NUMERICAL, PHYSICAL
 
@@ -67,7 +67,7 @@ def test_loud_scatter_is_replicated_widens_the_intervals_and_is_not_taken_for_mi
 def test_scatter_does_not_hide_a_simulator_that_misfits(tmp_path, meaning):
     scattering(tmp_path, 'name = "emulator"\nbudget = 160', meaning=meaning, scatter="0.02 * {}.normal(size=len(t))")
     write_csv(tmp_path / "observations.csv", t=TIMES, y=2 * np.exp(-0.7 * TIMES) + 0.2 * np.cos(5 * TIMES))
-    summary = run_inline(tmp_path).summary()
+    summary = run_inline(as_stated(tmp_path)).summary()
     assert "poor-fit" in codes(summary)
     assert_matches(summary, decay_exact(tmp_path)[0], mean_within=0.6, sd_within=0.3)
 

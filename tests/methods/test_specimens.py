@@ -11,7 +11,7 @@ import calibrant
 from calibrant.examples import copy
 from calibrant.store.ledger import PROBE, PURPOSE
 from calibrant_flows.methods.catalogue import flow_of
-from helpers import DIRECT, assert_matches, codes, decay, edit, fixed, write_csv
+from helpers import DIRECT, as_stated, assert_matches, codes, decay, edit, fixed, write_csv
 from inline import run_inline, session_for
 from specimen_problems import Doses, write_lines
 
@@ -121,7 +121,7 @@ def test_a_cheap_model_and_picks_at_the_mode_serve_each_specimen(tmp_path):
 
 def test_pooled_specimens_are_told_which_parameter_differs(tmp_path):
     specimens(tmp_path, fixed(24), prior="lower = 1, upper = 3")
-    assert 'add per = "experiment" to a under' in str(run_inline(tmp_path).summary()["warnings"])
+    assert 'add per = "experiment" to a under' in str(run_inline(as_stated(tmp_path)).summary()["warnings"])
 
 
 @pytest.mark.long

@@ -12,7 +12,7 @@ from calibrant.report.file import write_report
 from calibrant.report.page import render
 from calibrant.report.verdict import verdict
 from calibrant.store.layout import Layout
-from helpers import browser_page, decay, edit, fixed, write_csv
+from helpers import as_stated, browser_page, decay, edit, fixed, write_csv
 from inline import run_inline, session_for
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\frac$ & 温度"
@@ -81,7 +81,7 @@ def test_a_campaign_without_a_posterior_has_a_report(tmp_path):
 )
 def test_the_verdict_follows_the_warnings(tmp_path, method, noise, words):
     edit(decay(tmp_path, method), "noise = 0.05", f"noise = {noise}")
-    assert [one.word for one in verdict(run_inline(tmp_path).summary())] == words
+    assert [one.word for one in verdict(run_inline(as_stated(tmp_path)).summary())] == words
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import adaptive
 import calibrant
 import calibrant_flows
-from helpers import DIRECT, assert_matches, calls, codes, decay, decay_exact, edit, write_csv
+from helpers import DIRECT, as_stated, assert_matches, calls, codes, decay, decay_exact, edit, write_csv
 from inline import run_inline
 from problems import PROBLEMS, matches
 
@@ -136,7 +136,7 @@ def test_a_design_that_mostly_fails_is_filled_further(tmp_path):
 def test_a_poor_fit_is_looked_into_and_then_named(tmp_path):
     decay(tmp_path, ADAPTIVE)
     edit(tmp_path, "noise = 0.05", "noise = 0.005")
-    result = run_inline(tmp_path)
+    result = run_inline(as_stated(tmp_path))
 
     assert codes(result.summary()) == ["poor-fit"]
     assert (result.runs["purpose"] == "probe").any()

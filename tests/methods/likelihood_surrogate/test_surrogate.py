@@ -8,7 +8,7 @@ import calibrant_flows
 from calibrant import CampaignError
 from calibrant_flows.methods.likelihood_surrogate import FLOW
 from calibrant_flows.studies.validation import cross_validate
-from helpers import TIMES, assert_matches, calls, codes, decay, edit, write_csv
+from helpers import TIMES, as_stated, assert_matches, calls, codes, decay, edit, write_csv
 from inline import run_inline, session_for
 from suspension import draws_of, exact
 
@@ -150,7 +150,7 @@ def test_an_experiment_that_always_fails_is_named(tmp_path):
 def test_a_wrong_model_is_a_poor_fit(tmp_path):
     cases(tmp_path)
     measure(tmp_path, gains=GAINS | {"high": 2.6})
-    assert "poor-fit" in codes(run_inline(tmp_path).summary())
+    assert "poor-fit" in codes(run_inline(as_stated(tmp_path)).summary())
 
 
 @pytest.mark.slow

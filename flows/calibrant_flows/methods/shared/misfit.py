@@ -6,12 +6,13 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from calibrant.arrays import Array
+from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import digest
 from calibrant.infer.draws import spread_draws
 from calibrant.infer.misfit import estimation
 from calibrant.infer.target import Target
 from calibrant.methods.shared.calibration import Calibration
-from calibrant.methods.shared.finishing import parameters_of
+from calibrant.methods.shared.finishing import unpublished_summary
 from calibrant.methods.shared.misfit import DRAWS, estimate_on_worker, has_moved, outputs_to_judge
 from calibrant.model.errors.errors import Errors
 from calibrant.model.forward import Forward
@@ -93,9 +94,13 @@ def _judge(session: Session, conclusion: Conclusion) -> Record:
         record = _estimate(session, model, (names, draws, draws, campaign.seed, False))
         if record["allowance"] is None:
             return {}
-        parameters = parameters_of(campaign, session.store, session.stages, calibration, conclusion.target)
-    kept = {"log_evidence": calibration.posterior.log_evidence, "evaluations": calibration.details.get("evaluations")}
-    return {**record, **kept, "names": names, "draws": draws, "parameters": parameters}
+        summary = unpublished_summary(campaign, session.store, session.stages, calibration, conclusion.target)
+
+    # Scatter, or runs that were interpolated too roughly, would pass for misfit. Only the whole summary shows those.
+    codes = {warning["code"] for warning in summary["warnings"]} - {warning.code for warning in calibration.warnings}
+    if codes & {"noisy-simulator", "emulator-error"}:
+        return {}
+    return {**record, "names": names, "draws": draws, "summary": summary}
 
 
 def _review(session: Session, conclude: Callable[[], Conclusion], found: Record, rows_before: int) -> Record:
@@ -126,9 +131,14 @@ def _stated_model(session: Session, forward: Forward) -> Model:
 
 
 def _beside_stated(calibration: Calibration, found: Record) -> Calibration:
-    """Return a calibration with the stated errors' answer beside it, and with their evidence, which can be compared."""
-    details = {**calibration.details, "as_stated": found["parameters"]}
-    if found["evaluations"]:
-        details["evaluations"] += found["evaluations"]
-    posterior = replace(calibration.posterior, log_evidence=found["log_evidence"])
-    return replace(calibration, posterior=posterior, details=details)
+    """Return a calibration with the stated errors' answer beside it, and with their evidence, which can be compared.
+
+    A conflict with the prior is still warned of, since an allowance would take that up too.
+    """
+    stated = found["summary"]
+    details = {**calibration.details, "as_stated": stated["parameters"]}
+    if "evaluations" in stated:
+        details["evaluations"] += stated["evaluations"]
+    conflicts = [ResultWarning(**warning) for warning in stated["warnings"] if warning["code"] == "prior-conflict"]
+    posterior = replace(calibration.posterior, log_evidence=stated["log_evidence"])
+    return replace(calibration, posterior=posterior, details=details, warnings=calibration.warnings + conflicts)

@@ -12,9 +12,10 @@ from calibrant.model.data.measurements import Measured, coordinate_or_zeros
 from calibrant.model.misfit.allowance import Allowance
 from calibrant.model.misfit.terms import Kind
 
-# The misfit is large from this share of the measurements' variation; or from the second, in a single experiment. The
-# simulators of `benchmarks/misfit.py`, which lack a mechanism, stay below a half of that.
+# The misfit is large from this share of the measurements' variation. If the experiments share it, as they would that
+# of a wrong mode, it is from the second share; and in a single experiment, from the third.
 _LARGE = 0.25
+_LARGE_IF_SHARED = 0.12
 _LARGE_IN_ONE = 0.5
 _FEWEST_IN_ONE = 5
 # Outliers are too many to be slips from this share of the values, and this number.
@@ -32,8 +33,8 @@ def large_allowance(campaign: Campaign, simulated: Mapping[str, Array]) -> list[
             )
             if finding:
                 mend = (
-                    "The intervals allow for that, but a blunder is likelier than such a misfit. Check the units, the "
-                    f"columns, the controls and the priors. {origin_advice(campaign)}"
+                    "The intervals allow for that, but it may come from a blunder, or a better fit that was missed. "
+                    f"Check the units, the columns, the controls and the priors. {origin_advice(campaign)}"
                 )
                 return [ResultWarning("poor-fit", f"{finding} {mend}".strip())]
     return []
@@ -52,7 +53,8 @@ def _describe(campaign: Campaign, allowance: Allowance, name: str, measured: Mea
     excess = (target - fit) ** 2 - (level * allowance.summaries[name].sds) ** 2
     signal = _variation(campaign, measured, target, is_kept)
     share = np.sqrt(max(excess[is_kept].mean(), 0)) / signal
-    if share > _LARGE:
+    shared_count = sum(term.pattern.kind == Kind.SHARED for term in terms)
+    if share > (_LARGE_IF_SHARED if shared_count > len(allowance.components) / 4 else _LARGE):
         return f"The simulator misses '{name}' by {share:.0%} of its variation."
 
     for index in np.unique(measured.experiment).tolist():

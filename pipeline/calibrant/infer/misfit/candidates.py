@@ -32,8 +32,8 @@ _PROCESSES = 2
 _LEAST_NOISE = 0.5
 # An estimated noise keeps this share of the residuals' roughness. A wide prior would favour none, beside a short drift.
 _LEAST_LEVEL = 0.2
-# No term is larger than this many times the measurements' variation, or the residuals.
-_LARGEST = 3.0
+# No term is larger than this many times the residuals. A fit hides part of a misfit, but seldom more than that.
+_LARGEST = 8.0
 # Specimens differ by no more than this many sds of the prior, and have no more than so many values in all.
 _WIDEST_SPECIMENS = 1.0
 _MOST_SPECIMEN_VALUES = 200
@@ -119,7 +119,7 @@ def _added(linearised: Linearised, output: Output, measured: Measured) -> Iterat
     fit = linearised.fit[name]
     target = linearised.target(name)
     noise = float(np.median(linearised.stated_sds(name)))
-    largest = _LARGEST * max(float(target.std()), float(np.sqrt(np.mean((target - fit) ** 2))), noise)
+    largest = _LARGEST * max(float(np.sqrt(np.mean((target - fit) ** 2))), noise)
     noise_sizes = Marginal.create("loguniform", lower=_LEAST_NOISE * noise, upper=largest)
     # An error that all values share moves the parameters once it exceeds the noise of their mean.
     least = noise * min(_LEAST_NOISE, 2 / np.sqrt(len(fit)))

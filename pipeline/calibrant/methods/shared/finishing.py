@@ -38,12 +38,12 @@ def publish(
     store.publish(groups, summary)
 
 
-def parameters_of(
+def unpublished_summary(
     campaign: Campaign, store: Store, stages: Stages, calibration: Calibration, target: Target | None
 ) -> dict[str, Any]:
-    """Return the summary's `parameters` as `publish` would store them."""
+    """Return the summary that `publish` would store, without judging the fit."""
     complete = _completed(campaign, store, stages, calibration, target, judge_fit=False)
-    return dict(summary_of(campaign, complete)["parameters"])
+    return summary_of(campaign, complete)
 
 
 def _completed(

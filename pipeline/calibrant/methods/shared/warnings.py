@@ -46,7 +46,8 @@ def all_warnings(campaign: Campaign, store: Store, calibration: Calibration, jud
     warnings += doubtful_priors(campaign)
     warnings += far_tails(campaign, draws_by_name(campaign, calibration))
     if calibration.is_clear and not is_noisy:
-        warnings += prior_conflicts(campaign, _all_draws(calibration))
+        if not any(warning.code == "prior-conflict" for warning in calibration.warnings):
+            warnings += prior_conflicts(campaign, _all_draws(calibration))
         warnings += _at_bound(campaign, calibration)
         warnings += _not_identified(campaign, calibration)
     if is_noisy:
