@@ -88,7 +88,7 @@ def test_the_chain_adds_further_noise_as_often_as_quadrature_says():
     def evidence(size):
         return stats.multivariate_normal.pdf(residuals, cov=(NOISE**2 + size**2) * np.eye(64) + slopes @ slopes.T)
 
-    # One term has half the prior of none, and shares that with the outliers.
-    odds = np.mean([evidence(size) for size in np.geomspace(noise.size.lower, noise.size.upper, 300)]) / evidence(0) / 4
+    # One term has a third of the prior of none, and shares that with the outliers.
+    odds = np.mean([evidence(size) for size in np.geomspace(noise.size.lower, noise.size.upper, 300)]) / evidence(0) / 6
     assert 0.1 < odds / (1 + odds) < 0.95
     assert np.mean(visits) == pytest.approx(odds / (1 + odds), abs=0.05)

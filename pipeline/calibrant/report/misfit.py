@@ -43,7 +43,10 @@ def misfit_sentences(summary: Mapping[str, Any]) -> str:
 
 
 def _may_be_shared(kinds: Mapping[str, Any]) -> bool:
-    return "shared_discrepancy" in kinds or kinds.get("specimens", {}).get("follow_controls", 0) > _LIKELY
+    return (
+        kinds.get("shared_discrepancy", {}).get("probability", 0) > _LIKELY / 2
+        or kinds.get("specimens", {}).get("follow_controls", 0) > _LIKELY
+    )
 
 
 def as_stated_table(summary: Mapping[str, Any]) -> TextTable:

@@ -117,9 +117,9 @@ def _declared(linearised: Linearised, measured: Measured, discrepancy: Discrepan
 def _added(linearised: Linearised, output: Output, measured: Measured) -> Iterator[Candidate]:
     name = output.name
     fit = linearised.fit[name]
-    target = linearised.target(name)
     noise = float(np.median(linearised.stated_sds(name)))
-    largest = _LARGEST * max(float(np.sqrt(np.mean((target - fit) ** 2))), noise)
+    residuals = np.delete(linearised.target(name) - fit, list(linearised.suspects[name]))
+    largest = _LARGEST * max(float(np.sqrt(np.mean(residuals**2))), noise)
     noise_sizes = Marginal.create("loguniform", lower=_LEAST_NOISE * noise, upper=largest)
     # An error that all values share moves the parameters once it exceeds the noise of their mean.
     least = noise * min(_LEAST_NOISE, 2 / np.sqrt(len(fit)))

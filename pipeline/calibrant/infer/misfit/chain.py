@@ -1,6 +1,6 @@
 """A Markov chain over which terms are added, and with what patterns and sizes.
 
-Nothing is added with the prior probability ½, one term with ¼, and so on, however many candidates there are. That
+The prior probability of so many terms falls by one factor with each, however many candidates there are. That
 corrects for their number, as in Scott and Berger, "Bayes and empirical-Bayes multiplicity adjustment in the
 variable-selection problem". An output's outliers count as one term, and have a like prior among its values.
 """
@@ -22,6 +22,7 @@ _STEPS = (0.1, 0.4, 1.5)
 # A smooth process's size must grow with its length: by up to this, in the logarithm, from one length to the next.
 _RIDGE_SLOPE = 1.8
 _OUTLIERS_TRIED = 6
+_ODDS_AGAINST_TERM = 3
 # An outlier's size is read off the data. In the logarithm, this is about what a wide prior on it would have cost.
 _COST_OF_OUTLIER = 1.0
 
@@ -198,7 +199,7 @@ class Chain:
         """Return the log prior of a state's choice of terms, without that of their patterns and sizes."""
         optional_count = sum(not candidate.is_stated for candidate in self.candidates) + len(self._value_counts)
         added_count = self._added_count(state)
-        log_prior = -added_count * math.log(2) - math.log(math.comb(optional_count, added_count))
+        log_prior = -added_count * math.log(_ODDS_AGAINST_TERM) - math.log(math.comb(optional_count, added_count))
 
         for name, value_count in self._value_counts.items():
             count = sum(output == name for output, _ in state.outliers)

@@ -1,5 +1,6 @@
 """Deciding whether the residuals reject the stated errors, and finding the allowance if they do."""
 
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -17,6 +18,8 @@ VERSION = 1
 # The stated errors stand if the chain adds nothing in this share of its sweeps. That is a log Bayes factor of 3, below
 # which always allowing for misfit would widen right answers for no gain.
 _STATED_STANDS = 0.05
+LIKELY_ENOUGH = 0.15
+"""A kind of term is added to an output only from this probability on."""
 _WARM_UP_SWEEPS = 50
 _SWEEPS = 320
 _COMPONENTS = 64
@@ -85,6 +88,7 @@ def estimate_allowance(
     states = _sample(chain, linearised, share)
     if states is None:
         return None
+    states = _without_unlikely_kinds(chain, states)
     components = [chain.component(states[index]) for index in even_indices(len(states), _COMPONENTS)]
     estimates = dict(zip(prior.names, stated_draws.T, strict=True)) | sizes_by_name(chain, states)
     return averaged(linearised, components, estimates)
@@ -123,6 +127,20 @@ def _sample(chain: Chain, linearised: Linearised, share: float) -> list[State] |
         if sweeps_without > share * count:
             return None
     return states
+
+
+def _without_unlikely_kinds(chain: Chain, states: list[State]) -> list[State]:
+    """Return the states less those with a kind of term that few have, unless that would leave few.
+
+    The residuals do not call for such a kind. It is there by its prior, in a form that they cannot see, and would
+    widen the intervals for nothing. That is Occam's window, of Madigan and Raftery, "Model selection and accounting
+    for model uncertainty in graphical models using Occam's window".
+    """
+    kinds = [{(term.output, term.pattern.kind) for term in chain.component(state)} for state in states]
+    counts = Counter(kind for of_state in kinds for kind in of_state)
+    unlikely = {kind for kind, count in counts.items() if count < LIKELY_ENOUGH * len(states)}
+    kept = [state for state, of_state in zip(states, kinds, strict=True) if not of_state & unlikely]
+    return kept if len(kept) >= _COMPONENTS else states
 
 
 def _moved(linearised: Linearised, step: Array) -> Array | None:

@@ -12,7 +12,7 @@ from calibrant.checks.fit.residuals import describe_misfit
 from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.draws import spread_draws
-from calibrant.infer.misfit.estimation import enlargeable, estimate_allowance
+from calibrant.infer.misfit.estimation import LIKELY_ENOUGH, enlargeable, estimate_allowance
 from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.model.misfit.allowance import Allowance
 from calibrant.model.misfit.draws import MisfitDraws
@@ -26,8 +26,6 @@ DRAWS = 400
 _BEYOND_EMULATOR_ERROR = 5.0
 # An allowance is found anew if the posterior under it lies more than so many of its sds from where it was found.
 _MOVED_SDS = 2.0
-# The summary names what has at least this probability.
-_NAMED = 0.25
 _MOST_NAMED_ROWS = 8
 
 
@@ -105,7 +103,7 @@ def _described(campaign: Campaign, allowance: Allowance) -> dict[str, dict[str, 
     entries.sort(key=lambda entry: -entry[2]["probability"])
     described: dict[str, dict[str, Any]] = {name: {} for name in allowance.summaries}
     for name, kind, entry in entries:
-        if entry["probability"] >= min(_NAMED, entries[0][2]["probability"]) and entry["size"] > 0:
+        if entry["probability"] >= min(LIKELY_ENOUGH, entries[0][2]["probability"]) and entry["size"] > 0:
             described[name][kind.value] = entry
     return {name: kinds for name, kinds in described.items() if kinds}
 
