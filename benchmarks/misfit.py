@@ -118,11 +118,10 @@ def by_library(problem, folder):
     misfit = MisfitDraws.given(model.data, outputs(draws), rng)
 
     def predict(x):
-        simulated = simulate(problem, x, misfit.new_specimens(prior, draws, {"x": x}, rng))
+        at_probes = simulate(problem, x, allowance.probe_values(prior))
         coordinate = problem.t if problem.family.span else None
-        return interval(
-            simulated + misfit.in_new_experiment("y", {"x": x}, coordinate, simulated, rng.standard_normal(DRAWS))
-        )
+        error = misfit.in_new_experiment("y", {"x": x}, coordinate, at_probes, rng.standard_normal(DRAWS))
+        return interval(simulate(problem, x, draws) + error)
 
     return {"estimate": scores(problem, interval(draws), predict) | {"adds": 1}, "ignore": as_stated}
 

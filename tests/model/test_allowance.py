@@ -121,13 +121,11 @@ def test_a_new_experiment_gets_the_conditional_shared_discrepancy_and_a_drift_of
 
 def test_a_new_specimen_differs_by_their_sd():
     model = enlarged(line_model(), component("specimens"))
-    values = np.tile([0.5, -0.3], (4000, 1))
-    rng = np.random.default_rng(0)
-    new = MisfitDraws.given(model.data, model.forward.mean(values), rng).new_specimens(
-        model.prior, values, {"load": 2.0}, rng
+    misfit = MisfitDraws.given(model.data, model.forward.mean(np.array([[0.5, -0.3]])), np.random.default_rng(0))
+    at_probes = model.data.allowance.probe_values(model.prior) @ [np.full(12, 2.0), T]
+    assert misfit.in_new_experiment("y", {"load": 2.0}, T, at_probes, np.ones(1))[0] == pytest.approx(
+        0.15 * T, abs=1e-3
     )
-    assert new.mean(axis=0) == pytest.approx([0.5, -0.3], abs=0.01)
-    assert new.std(axis=0) == pytest.approx([0, 0.15], abs=0.01)
 
 
 def test_the_summaries_of_long_curves_are_few_and_white_and_lose_nothing_of_the_parameters():

@@ -43,10 +43,9 @@ def misfit_sentences(summary: Mapping[str, Any]) -> str:
 
 
 def _may_be_shared(kinds: Mapping[str, Any]) -> bool:
-    return (
-        kinds.get("shared_discrepancy", {}).get("probability", 0) > _LIKELY / 2
-        or kinds.get("specimens", {}).get("follow_controls", 0) > _LIKELY
-    )
+    shared = kinds.get("shared_discrepancy", {}).get("probability", 0)
+    follow_controls = kinds.get("specimens", {}).get("follow_controls", 0)
+    return bool(shared > _LIKELY / 2 or follow_controls > _LIKELY)
 
 
 def as_stated_table(summary: Mapping[str, Any]) -> TextTable:

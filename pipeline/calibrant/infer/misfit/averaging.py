@@ -1,6 +1,7 @@
 """From draws of the components to an allowance, whose likelihood is their mean."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +16,8 @@ from calibrant.model.misfit.terms import Component, Kind, Term
 
 # The logarithm of an estimate has at least this sd, should a chain have stood still.
 _LEAST_SD = 0.01
+# Slopes are taken over this share of the specimens' sd. A shorter step would magnify an emulator's error.
+_PROBE_STEP = 0.5
 
 
 def averaged(linearised: Linearised, components: Sequence[Component], estimates: Mapping[str, Array]) -> Allowance:
@@ -40,7 +43,24 @@ def averaged(linearised: Linearised, components: Sequence[Component], estimates:
 
     by_output = {name: of_output.summaries for name, of_output in covariances.items()}
     averaging = _averaging(linearised, components, enlarged)
-    return Allowance(by_output, tuple(components), enlarged, averaging, linearised.centre)
+    return Allowance(by_output, tuple(components), enlarged, averaging, _probes(linearised, components))
+
+
+def _probes(linearised: Linearised, components: Sequence[Component]) -> Array:
+    """Return the centre, and for each parameter with specimens a point to either side, where the prior allows it."""
+    prior = linearised.model.prior.of_parameters()
+    sizes: dict[int, list[float]] = {}
+    for term in chain.from_iterable(components):
+        if term.pattern.kind == Kind.SPECIMENS:
+            sizes.setdefault(term.pattern.index, []).append(term.size)
+
+    points = [linearised.centre]
+    for index, of_parameter in sizes.items():
+        step = _PROBE_STEP * np.median(of_parameter) * np.eye(len(prior.axes))[index]
+        points += [linearised.centre + step, linearised.centre - step]
+    is_allowed = np.isfinite(prior.log_prior(np.array(points))[0])
+    is_allowed[0] = True
+    return np.asarray(np.array(points)[is_allowed])
 
 
 def _variances(linearised: Linearised, name: str, component: Component) -> Array:

@@ -19,6 +19,7 @@ from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Enlarged
 from calibrant.model.misfit.summaries import Covariances, Summaries
 from calibrant.model.misfit.terms import Component, Pattern, Term
+from calibrant.model.priors.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,22 @@ class Allowance:
     components: tuple[Component, ...]
     enlarged: Mapping[str, Enlarged]
     averaging: Averaging
-    centre: Array
-    """The parameters at which the simulator was linearised, in the sampler's coordinates."""
+    probes: Array
+    """Parameters at which a new experiment must be simulated for its terms, as rows in the sampler's coordinates.
+
+    The first are those of the fit. The others give the slopes there, by each parameter that has specimens.
+    """
+
+    @property
+    def centre(self) -> Array:
+        """The parameters of the fit, in the sampler's coordinates."""
+        return np.asarray(self.probes[0])
+
+    def probe_values(self, prior: Prior) -> Array:
+        """Return the `probes` as rows of values."""
+        values = np.tile(prior.medians(), (len(self.probes), 1))
+        values[:, : self.probes.shape[1]] = prior.of_parameters().values(self.probes)
+        return values
 
     def applied_to(self, stated: Data) -> Data:
         """Return the data with the allowance. It takes in any discrepancy that its outputs declare."""
@@ -87,7 +102,7 @@ class Allowance:
             ],
             "enlarged": {name: vars(enlarged) for name, enlarged in self.enlarged.items()},
             "averaging": vars(self.averaging),
-            "centre": self.centre,
+            "probes": self.probes,
         }
 
     @classmethod
@@ -98,7 +113,7 @@ class Allowance:
             components=tuple(tuple(_term_from(*term) for term in component) for component in record["components"]),
             enlarged={name: Enlarged(**fields) for name, fields in record["enlarged"].items()},
             averaging=Averaging(**record["averaging"]),
-            centre=record["centre"],
+            probes=record["probes"],
         )
 
 

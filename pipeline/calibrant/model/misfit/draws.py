@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array, square_root
+from calibrant.arrays import Array
 from calibrant.model.data.data import Data
 from calibrant.model.misfit.allowance import Allowance
 from calibrant.model.misfit.joint import JointCovariance, experiments_of, specimen_columns
 from calibrant.model.misfit.summaries import Covariances, spans_of
-from calibrant.model.misfit.terms import PROCESSES, Component, Kind, Pattern, Place, Term
-from calibrant.model.priors.prior import Prior
+from calibrant.model.misfit.terms import PROCESSES, Component, Kind, Pattern, Place
 
 # No measurement shows how the simulator errs beyond the experiments. So a further error is added there, which is this
 # many times what the terms leave open at one whole range beyond them. The value was set on `benchmarks/misfit.py`.
@@ -67,53 +66,45 @@ class MisfitDraws:
         drawn = np.empty((len(self.components), len(covariances.coordinates)))
         for positions, place in covariances.measured_places:
             normal = rng.standard_normal(len(drawn))
-            drawn[:, positions] = self._systematic(name, place, normal, covariances.summaries.slopes[positions])
+            drawn[:, positions] = self._systematic(name, place, covariances.summaries.slopes[positions], normal)
         return drawn
 
-    def _systematic(self, name: str, place: Place, normal: Array, slopes: Array | None = None) -> Array:
-        """Draw the real system less the simulator (draws, points), given a standard `normal` number for each draw.
-
-        The specimen of a measured experiment is included, if the simulator's `slopes` there are given.
-        """
+    def _systematic(self, name: str, place: Place, slopes: Array, normal: Array) -> Array:
+        """Draw it at a place with the simulator's `slopes`, given a standard `normal` number for each draw."""
         drawn = np.zeros((len(self.components), len(place.simulated)))
         beyond = np.hypot(self._beyond_controls(place.controls), self._beyond_coordinates(name, place))
         of_pattern: dict[Pattern, tuple[Array, Array]] = {}
         for index, rows, component in self._by_component():
             variance = np.zeros(len(place.simulated))
-            with_summaries = np.zeros((len(variance), len(self._covariances[name].summaries.experiment)))
+            with_summaries = np.zeros((len(variance), self.summaries.shape[1]))
             for term in component:
-                if _bears_on(term, name, has_slopes=slopes is not None):
+                if term.pattern.kind == Kind.SPECIMENS or (term.output == name and term.pattern.kind in PROCESSES):
                     if term.pattern not in of_pattern:
                         of_pattern[term.pattern] = self._moments(name, term.pattern, place, slopes)
                     variance += term.size**2 * of_pattern[term.pattern][0]
                     with_summaries += term.size**2 * of_pattern[term.pattern][1]
 
-            mean = np.zeros(1)
-            known = np.zeros(len(variance))
-            if with_summaries.any():
-                joint, solved = self._conditioning[index]
-                mean = (with_summaries @ solved[joint.rows[name]]).T
-                known = np.sum(with_summaries.T * joint.solve_in_output(name, with_summaries.T), axis=0)
+            joint, solved = self._conditioning[index]
+            mean = (with_summaries @ solved).T
+            known = joint.squares(with_summaries.T)
             sd = np.sqrt(np.maximum(variance - known, 0)) * np.hypot(1, _GROWTH * beyond)
             drawn[rows] = mean + normal[rows, None] * sd
         return drawn
 
     def in_new_experiment(
-        self, name: str, controls: Mapping[str, float | str], coordinate: Array | None, simulated: Array, normal: Array
+        self, name: str, controls: Mapping[str, float | str], coordinate: Array | None, at_probes: Array, normal: Array
     ) -> Array:
-        """Draw the simulator's error about some `simulated` values (rows, points), along the output's `coordinate`."""
-        if name not in self._covariances:
-            return np.zeros((len(normal), simulated.shape[1]))
+        """Draw it (draws, points) along the output's `coordinate`, given the simulator there at the probes."""
         measured = self._covariances[name].measured
-        coordinates = measured.coordinates_at(np.zeros(simulated.shape[1]) if coordinate is None else coordinate)
-        return self._systematic(name, Place(controls, coordinates, np.nanmedian(simulated, axis=0)), normal)
+        coordinates = measured.coordinates_at(np.zeros(at_probes.shape[1]) if coordinate is None else coordinate)
+        has_worked = np.isfinite(at_probes).all(axis=1)
+        offsets = (self.allowance.probes - self.allowance.centre)[has_worked]
+        slopes = np.linalg.lstsq(offsets, at_probes[has_worked] - at_probes[0])[0].T
+        return self._systematic(name, Place(controls, coordinates, at_probes[0]), slopes, normal)
 
     def noise(self, name: str, simulated: Array, rng: np.random.Generator) -> Array:
         """Draw the noise that is added to the stated one, about some `simulated` values (draws, points)."""
         drawn = np.zeros(simulated.shape)
-        if name not in self._covariances:
-            return drawn
-
         covariances = self._covariances[name]
         place = Place({}, np.empty((simulated.shape[1], 0)), np.nanmedian(simulated, axis=0))
         for _, rows, component in self._by_component():
@@ -130,66 +121,26 @@ class MisfitDraws:
                 drawn[rows] += is_outlier * rng.choice(sizes, shape) * rng.choice([-1, 1], shape)
         return drawn
 
-    def new_specimens(
-        self, prior: Prior, values: Array, controls: Mapping[str, float | str], rng: np.random.Generator
-    ) -> Array:
-        """Return the draws' `values` with the parameters of a new experiment, as far as the prior allows those."""
-        moves = np.zeros(values.shape)
-        for index, rows, component in self._by_component():
-            terms = [term for term in component if term.pattern.kind == Kind.SPECIMENS]
-            if terms:
-                columns = np.array([term.pattern.index for term in terms])
-                moves[rows[:, None], columns] = self._moves(index, terms, controls, rng)
-
-        points = prior.points(values) + moves
-        lower, upper = prior.bounds() * (1 - 1e-9)
-        moved = np.where(moves != 0, prior.values(np.clip(points, lower, upper)), values)
-        return np.where(prior.feasible(moved)[:, None], moved, values)
-
-    def _moves(
-        self, index: int, terms: list[Term], controls: Mapping[str, float | str], rng: np.random.Generator
-    ) -> Array:
-        """Draw how far some parameters lie from their common values (one component's draws, terms) at some controls."""
-        joint, solved = self._conditioning[index]
-        variances = []
-        columns = []
-        for term in terms:
-            variance, by_output = self._own_value(term.pattern, controls, experiment=-1)
-            variances.append(term.size**2 * variance)
-            columns.append(term.size**2 * np.concatenate(list(by_output.values())))
-        with_summaries = np.column_stack(columns)
-
-        covariance = np.diag(variances) - with_summaries.T @ joint.solve(with_summaries)
-        covariance += np.diag(np.maximum(covariance.diagonal(), 0)) * (_GROWTH * self._beyond_controls(controls)) ** 2
-        normal = rng.standard_normal((solved.shape[1], len(terms)))
-        return np.asarray(solved.T @ with_summaries + normal @ square_root(covariance).T)
-
     def _by_component(self) -> Iterator[tuple[int, Array, Component]]:
         """Yield the index of each component that was drawn, the rows of its draws, and itself."""
         for index in np.unique(self.components).tolist():
             yield index, np.flatnonzero(self.components == index), self.allowance.components[index]
 
-    def _moments(self, name: str, pattern: Pattern, place: Place, slopes: Array | None) -> tuple[Array, Array]:
-        """Return a pattern's variance at a place, and its covariance (points, summaries) with the summaries."""
+    def _moments(self, name: str, pattern: Pattern, place: Place, slopes: Array) -> tuple[Array, Array]:
+        """Return a pattern's variance at a place, and its covariance (points, summaries) with all the summaries."""
         covariances = self._covariances[name]
         if pattern.kind != Kind.SPECIMENS:
-            return covariances.amplitude(pattern, place) ** 2, covariances.with_place(pattern, place)
+            counts = {other: len(summaries.experiment) for other, summaries in self.allowance.summaries.items()}
+            by_output = {other: np.zeros((len(slopes), count)) for other, count in counts.items()}
+            by_output[name] = covariances.with_place(pattern, place)
+            return covariances.amplitude(pattern, place) ** 2, np.hstack(list(by_output.values()))
 
-        assert slopes is not None
-        variance, by_output = self._own_value(pattern, place.controls, place.experiment)
-        return variance * slopes[:, pattern.index] ** 2, np.outer(slopes[:, pattern.index], by_output[name])
-
-    def _own_value(
-        self, pattern: Pattern, controls: Mapping[str, float | str], experiment: int
-    ) -> tuple[float, dict[str, Array]]:
-        """Return the variance of a parameter's value in an experiment, and its covariance with the summaries."""
         experiments = experiments_of(self._covariances)
-        covariance = next(iter(self._covariances.values())).of_own_values(pattern, experiments, controls)
-        row = -1 if experiment < 0 else int(np.searchsorted(experiments, experiment))
-        by_output = {}
-        for name, summaries in self.allowance.summaries.items():
-            by_output[name] = specimen_columns(summaries, pattern.index, experiments) @ covariance[row, :-1]
-        return float(covariance[row, row]), by_output
+        of_values = covariances.of_own_values(pattern, experiments, place.controls)
+        row = -1 if place.experiment < 0 else int(np.searchsorted(experiments, place.experiment))
+        columns = [specimen_columns(one, pattern.index, experiments) for one in self.allowance.summaries.values()]
+        own_slopes = slopes[:, pattern.index]
+        return of_values[row, row] * own_slopes**2, np.outer(own_slopes, np.vstack(columns) @ of_values[row, :-1])
 
     def _beyond_controls(self, controls: Mapping[str, float | str]) -> float:
         """Return how far some controls lie outside those of the experiments, in their ranges."""
@@ -225,9 +176,3 @@ class MisfitDraws:
 def range_of(tested: Array) -> float:
     """Return the range of a numeric control's values; or their size if they are all alike, or else 1."""
     return float(np.ptp(tested) or np.abs(tested).max() or 1.0)
-
-
-def _bears_on(term: Term, name: str, has_slopes: bool) -> bool:
-    if term.pattern.kind == Kind.SPECIMENS:
-        return has_slopes
-    return term.output == name and term.pattern.kind in PROCESSES

@@ -79,12 +79,16 @@ class JointCovariance:
         solved_specimens, capacitance = self._woodbury
         return np.asarray(solved - solved_specimens @ np.linalg.solve(capacitance, self._specimens.T @ solved))
 
-    def solve_in_output(self, name: str, columns: Array) -> Array:
-        """Return one output's block of Σ⁻¹ times `columns` (its summaries, k)."""
+    def squares(self, columns: Array) -> Array:
+        """Return xᵀΣ⁻¹x for each of the `columns` x (summaries, k). Outputs in which all are 0 cost nothing."""
         solved_specimens, capacitance = self._woodbury
-        own = solved_specimens[self.rows[name]]
-        solved = linalg.cho_solve(self._factors[name], columns)
-        return np.asarray(solved - own @ np.linalg.solve(capacitance, own.T @ columns))
+        projected = solved_specimens.T @ columns
+        squares = -np.sum(projected * np.linalg.solve(capacitance, projected), axis=0)
+        for name, rows in self.rows.items():
+            if columns[rows].any():
+                factor, _ = self._factors[name]
+                squares += np.sum(linalg.solve_triangular(factor, columns[rows], trans="T") ** 2, axis=0)
+        return np.asarray(squares)
 
     @cached_property
     def _factors(self) -> dict[str, tuple[Array, bool]]:

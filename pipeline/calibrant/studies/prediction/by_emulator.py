@@ -129,6 +129,7 @@ class _EmulatorDrawer:
         campaign = self._campaign
         runs, training, emulator, scatter = self._emulated[campaign.case(setting.controls), output.name]
         output = training.output
+        is_enlarged = bool(output.measured and output.measured.enlarged)  # The misfit's uncertainty comes on top.
 
         sites = training.region.sites([{**campaign.prior.fixed, **setting.controls}])
         x = training.region.with_parameters(sites, setting.values)[:, 0]  # The emulator's inputs at each draw.
@@ -154,7 +155,7 @@ class _EmulatorDrawer:
             other_variance = mean.var(axis=0) + variance.mean(axis=0)
             if (interpolation_variance > _COARSE_VARIANCE_RATIO * other_variance).any():
                 self._warn_once(_COARSE_WARNING, setting, output, campaign.data.coordinate)
-            elif scatter is None and _is_mostly_emulator_error(mean, variance):
+            elif scatter is None and not is_enlarged and _is_mostly_emulator_error(mean, variance):
                 self._warn_once(_ROUGH_WARNING, setting, output)
             draws = mean + standard_normal * np.sqrt(variance + interpolation_variance) + scattered[:, block]
             yield output.possible(output.backward(transform.expand(draws)))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.errors import CampaignError
 from calibrant.hashing import generator
 from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Output
@@ -20,16 +21,17 @@ _FEWEST_DRAWS = 2000
 
 
 def with_misfit(problem: Problem, settings: list[Setting], misfit: MisfitDraws) -> list[Setting]:
-    """Return the settings with a new specimen in each of their draws, and the means to draw the simulator's error."""
+    """Return the settings with the allowance's probes before their draws, and the means to draw it there."""
     count = len(misfit.components)
     repeated = misfit.take(np.tile(np.arange(count), max(_FEWEST_DRAWS // count, 1)))
     normal = generator(problem.seed, "misfit", "prediction").standard_normal(len(repeated.components))
 
+    probes = misfit.allowance.probe_values(problem.prior)
     enlarged = []
     for setting in settings:
-        rng = generator(problem.seed, "misfit", "specimens")
-        values = misfit.new_specimens(problem.prior, setting.values, setting.controls, rng)
-        enlarged.append(replace(setting, values=values, misfit=partial(_draw, repeated, normal, setting)))
+        values = np.vstack([probes, setting.values])
+        draw = partial(_draw, repeated, normal, setting)
+        enlarged.append(replace(setting, values=values, misfit=draw, probe_count=len(probes)))
     return enlarged
 
 
@@ -45,12 +47,16 @@ def note_unknown_errors(problem: Problem) -> None:
 
 
 def _draw(
-    misfit: MisfitDraws, normal: Array, setting: Setting, output: Output, simulated: Array, columns: slice
+    misfit: MisfitDraws, normal: Array, setting: Setting, output: Output, at_probes: Array, columns: slice
 ) -> Array | None:
     """Draw the simulator's error in an output at some of a setting's points, or return None if that is not known."""
     if output.name not in misfit.allowance.summaries or output.measured is None or output.spectrum:
         return None
-    transformed = output.forward(simulated)
+    transformed = output.forward(at_probes)
+    if not np.isfinite(transformed[0]).all():
+        raise CampaignError(
+            f"{setting.place}: the simulator cannot give '{output.name}' here at its best fit. Mend it."
+        )
     coordinate = None
     if output.measured.coordinate is not None and setting.coordinates is not None:
         coordinate = setting.coordinates[columns]

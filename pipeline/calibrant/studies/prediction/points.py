@@ -43,7 +43,9 @@ class Setting:
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
     """By output, draws (draws, points) of the discrepancy: one for each row of `values`, once or several times over."""
     misfit: Callable[[Output, Array, slice], Array | None] | None = None
-    """Draws the same under an allowance for misfit, given an output's draws at some points; or None, if it has none."""
+    """Draws the same under an allowance for misfit, given an output at the probes and some points; or else None."""
+    probe_count: int = 0
+    """So many of the first rows of `values` are no draws, but that allowance's probes."""
 
     def draws(self, output: Output, draw: "Drawer") -> Iterator[Array]:
         """Yield draws (draws, points) of an output of the true system, in blocks of points.
@@ -56,7 +58,8 @@ class Setting:
             width = block.shape[1]
             is_scalar = start == 0 and width == 1  # Its one column stands for all the points.
             columns = slice(None) if is_scalar else slice(start, start + width)
-            added = self.misfit(output, block, columns) if self.misfit else None
+            at_probes, block = np.split(block, [self.probe_count])
+            added = self.misfit(output, at_probes, columns) if self.misfit else None
             if added is not None:
                 block = output.possible(_add_discrepancy(output, block, added))
             elif discrepancy is not None:

@@ -97,10 +97,8 @@ def run_fold(shared: tuple[Problem, Folds, Callable[..., Record]], item: tuple[i
 
     simulated = folds.simulate(experiment, values, rng)
     if misfit:
-        controls = problem.data.experiments[experiment].controls
-        specimens = misfit.new_specimens(problem.prior, values, controls, rng)
-        of_specimens = simulated if (specimens == values).all() else folds.simulate(experiment, specimens, rng)
-        simulated = with_allowance_added(problem.data, misfit, experiment, simulated, of_specimens, rng)
+        at_probes = folds.simulate(experiment, misfit.allowance.probe_values(problem.prior), rng)
+        simulated = with_allowance_added(problem.data, misfit, experiment, simulated, at_probes, rng)
     errors = problem.model.errors
     drawn = errors.sample_measurements(simulated, values, rng)
 

@@ -46,18 +46,19 @@ def with_allowance_added(
     misfit: MisfitDraws,
     experiment: int,
     simulated: Mapping[str, Array],
-    of_specimens: Mapping[str, Array],
+    at_probes: Mapping[str, Array],
     rng: np.random.Generator,
 ) -> Outputs:
-    """Return the `simulated` outputs, but in one experiment those `of_specimens` plus all that the allowance adds."""
+    """Return the `simulated` outputs plus all that the allowance adds in one experiment, as if that were new."""
     controls = data.experiments[experiment].controls
     outputs = dict(simulated)
     for output, measured in data.observed:
         own = measured.experiment == experiment
         if output.name in misfit.allowance.summaries and own.any():
-            about = of_specimens[output.name][:, own]
+            about = simulated[output.name][:, own]
             coordinate = None if measured.coordinate is None else measured.coordinate[own]
-            error = misfit.in_new_experiment(output.name, controls, coordinate, about, rng.standard_normal(len(about)))
+            normal = rng.standard_normal(len(about))
+            error = misfit.in_new_experiment(output.name, controls, coordinate, at_probes[output.name][:, own], normal)
             outputs[output.name] = outputs[output.name].copy()
             outputs[output.name][:, own] = about + error + misfit.noise(output.name, about, rng)
     return outputs
