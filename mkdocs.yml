@@ -48,6 +48,7 @@ nav:
       - simulator.md
       - scatter.md
       - tables.md
+      - misfit.md
       - errors.md
       - priors.md
       - clusters.md

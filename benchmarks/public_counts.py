@@ -102,7 +102,9 @@ def stochastic_school(folder, seed, function="simulate"):
     boarding_school(folder, "emulator")
     (folder / "model.py").write_text(MARKOV_CHAIN)
     text = (folder / "campaign.toml").read_text().replace("[simulator]", '[simulator]\nstochastic = "physical"')
-    (folder / "campaign.toml").write_text(f"seed = {seed}\n{text.replace(':simulate', ':' + function)}")
+    (folder / "campaign.toml").write_text(
+        f'seed = {seed}\nmisfit = "ignore"\n' + text.replace(":simulate", ":" + function)
+    )
     reference = pd.read_csv(DATA / "boarding-school" / "our_stochastic_posterior.csv")
     return _moments(reference[:3], {"phi_inv": "noise_dispersion_in_bed"})
 

@@ -72,9 +72,9 @@ def test_the_tutorial_runs_from_the_wheel(tmp_path, monkeypatch):
     first, fit, second, posterior, prediction, origin = MAKER["values_shown"](notebook)
     assert str(tmp_path) in origin["text/plain"]
     assert "<table>" in first["text/html"]
-    assert "poor-fit" in first["text/html"]
+    assert "an outlier" in first["text/html"] and "No warnings." in first["text/html"]
     assert "observations.iloc[11]" in first["text/plain"]
-    assert "No warnings." in second["text/html"]
+    assert "poor-fit" in second["text/html"]
     assert "image/png" in fit.keys() & posterior.keys()
     assert "30.6" in prediction["text/plain"]
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from calibrant.errors import CalibrantError
 from calibrant.model.data.measurements import describe_inputs
+from calibrant.report.misfit import misfit_sentences
 from calibrant.report.numbers import parameter_table
 from calibrant.report.result import Result
 from calibrant.report.status import progress
@@ -78,6 +79,8 @@ def result_artifacts(layout: Layout, attempt: Attempt) -> Iterator[Artifact]:
         paragraphs = [
             f"**{warning['code']}**: {escape_markdown(warning['message'])}" for warning in summary["warnings"]
         ]
+        if "misfit" in summary:
+            paragraphs.insert(0, escape_markdown(misfit_sentences(summary)))
         yield Artifact("markdown", "verdict", "\n\n".join(paragraphs) or "No warnings.")
 
         result = Result(layout)

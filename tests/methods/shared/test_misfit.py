@@ -167,6 +167,29 @@ def test_a_declared_discrepancy_that_is_too_small_is_enlarged(tmp_path):
     assert "shared_discrepancy" in summary["misfit"]["y"] and not codes(summary)
 
 
+@pytest.mark.long
+def test_on_a_field_only_the_output_that_misfits_is_enlarged(tmp_path):
+    x, z = (grid.ravel() for grid in np.meshgrid(np.linspace(0, 1, 18), np.linspace(0, 1, 18)))
+    noise = 0.02 * np.random.default_rng(0).standard_normal((2, len(x)))
+    bump = 0.15 * np.exp(-8 * ((x - 0.7) ** 2 + (z - 0.3) ** 2))
+    write_csv(tmp_path / "data.csv", x=x, z=z, u=2 * x + 3 * z + bump + noise[0], v=2 * z + noise[1])
+    (tmp_path / "model.py").write_text("def simulate(a, b, x, z):\n    return {'u': a * x + b * z, 'v': a * z}\n")
+    (tmp_path / "campaign.toml").write_text(f"""
+simulator = {{ python = "model.py:simulate" }}
+parameters = {{ a = {{ lower = 0, upper = 5 }}, b = {{ lower = 0, upper = 5 }} }}
+observations = {{ file = "data.csv", coordinate = ["x", "z"] }}
+outputs = {{ u = {{ noise = 0.02 }}, v = {{ noise = 0.02 }} }}
+[method]
+{EMULATOR}""")
+    summary = run_inline(tmp_path).summary()
+    assert list(summary["misfit"]) == ["u"]
+    assert summary["parameters"]["b"]["q2.5"] < 3 < summary["parameters"]["b"]["q97.5"]
+
+    table = calibrant_flows.predict(tmp_path, pd.DataFrame({"x": x, "z": z}), quiet=True).query("output == 'u'")
+    real = 2 * x + 3 * z + bump
+    assert np.mean((table["q2.5"] < real) & (real < table["q97.5"])) > 0.9
+
+
 def test_a_misspelt_choice_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"misfit.*estimate"):
         calibrant.load(campaign(tmp_path, rise(LOADS), top='misfit = "estimated"'))

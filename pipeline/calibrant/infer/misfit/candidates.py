@@ -134,7 +134,7 @@ def _added(linearised: Linearised, output: Output, measured: Measured) -> Iterat
     if not has_free_level(measured):
         yield Candidate(name, partial(Pattern, Kind.NOISE), (), noise_sizes)
 
-    is_curve = measured.coordinate is not None and measured.field is None and measured.noise.is_ordered
+    is_curve = measured.coordinate is not None and measured.field is None and measured.has_neighbours
     coordinates = linearised.covariances[name].coordinates
     extent = np.array([coordinates.min(axis=0), spans_of(coordinates)])
     options = (_lengths(coordinates, measured), _KERNELS if is_curve else _KERNELS[:2], _SHARINGS, [None, None, *zeros])
@@ -157,7 +157,7 @@ def _process(
 
 def _lengths(coordinates: Array, measured: Measured) -> list[float]:
     """Return the choices of a process's length as a share of the coordinates' ranges, the shortest first."""
-    if not measured.noise.is_ordered:
+    if not measured.has_neighbours:
         return [_UNCORRELATED, 1 / _UNCORRELATED]
     spacing = len(np.unique(coordinates, axis=0)) ** (-1 / coordinates.shape[1])
     count = min(int(np.log(_LONGEST / spacing) / np.log(_LENGTH_STEP)) + 1, _MOST_LENGTHS)

@@ -18,8 +18,8 @@ VERSION = 1
 # The stated errors stand if the chain adds nothing in this share of its sweeps. That is a log Bayes factor of 3, below
 # which always allowing for misfit would widen right answers for no gain.
 _STATED_STANDS = 0.05
-LIKELY_ENOUGH = 0.15
-"""A kind of term is added to an output only from this probability on."""
+LIKELY_ENOUGH = 0.3
+"""A kind of term is added to an output only from this probability on. Its prior alone may give it a quarter."""
 _WARM_UP_SWEEPS = 50
 _SWEEPS = 320
 _COMPONENTS = 64
