@@ -134,10 +134,10 @@ def _added(linearised: Linearised, output: Output, measured: Measured) -> Iterat
     if not has_free_level(measured):
         yield Candidate(name, partial(Pattern, Kind.NOISE), (), noise_sizes)
 
-    is_curve = measured.coordinate is not None and measured.field is None and measured.has_neighbours
+    is_curve = measured.coordinate is not None and measured.field is None
     coordinates = linearised.covariances[name].coordinates
     extent = np.array([coordinates.min(axis=0), spans_of(coordinates)])
-    options = (_lengths(coordinates, measured), _KERNELS if is_curve else _KERNELS[:2], _SHARINGS, [None, None, *zeros])
+    options = (_lengths(coordinates), _KERNELS if is_curve else _KERNELS[:2], _SHARINGS, [None, None, *zeros])
     for _ in range(_PROCESSES):
         yield Candidate(name, partial(_process, extent, _control_ranges(linearised)), options, process_sizes)
 
@@ -155,10 +155,8 @@ def _process(
     return Pattern(kind, "matern52", (share * math.asinh(1 / _TRANSIENT),), control_lengths, zero, warp=warp)
 
 
-def _lengths(coordinates: Array, measured: Measured) -> list[float]:
+def _lengths(coordinates: Array) -> list[float]:
     """Return the choices of a process's length as a share of the coordinates' ranges, the shortest first."""
-    if not measured.has_neighbours:
-        return [_UNCORRELATED, 1 / _UNCORRELATED]
     spacing = len(np.unique(coordinates, axis=0)) ** (-1 / coordinates.shape[1])
     count = min(int(np.log(_LONGEST / spacing) / np.log(_LENGTH_STEP)) + 1, _MOST_LENGTHS)
     return [_LONGEST / _LENGTH_STEP**step for step in reversed(range(count))]

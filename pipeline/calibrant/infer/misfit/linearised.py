@@ -154,7 +154,7 @@ class Linearised:
         excesses = residuals.copy()
         for experiment in np.unique(measured.experiment):
             own = np.flatnonzero(measured.experiment == experiment)
-            if len(own) > _NEIGHBOURS and measured.has_neighbours:
+            if len(own) > _NEIGHBOURS:
                 points = coordinates[own] / spans_of(coordinates)
                 _, nearest = spatial.KDTree(points).query(points, _NEIGHBOURS + 1)
                 excesses[own] -= np.median(residuals[own][nearest], axis=1)

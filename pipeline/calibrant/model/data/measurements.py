@@ -228,11 +228,6 @@ class Measured:
         return self.noise.is_plain and self.censored is None and self.enlarged is None
 
     @property
-    def has_neighbours(self) -> bool:
-        """Whether values that lie near each other in their true coordinates are neighbours in any real sense."""
-        return self.field is not None or self.noise.is_ordered
-
-    @property
     def is_exact(self) -> Array:
         """Whether each value was measured itself, and is no limit."""
         return np.ones(len(self.values), dtype=bool) if self.censored is None else self.censored == 0
