@@ -62,7 +62,7 @@ def test_a_simulators_own_failure_under_srun_still_counts_at_its_first_try(slurm
     assert len(calls(tmp_path)) == 10
 
 
-@pytest.mark.parametrize("queue", ["grace", "abrupt"])
+@pytest.mark.parametrize("queue", ["grace", pytest.param("abrupt", marks=pytest.mark.slow)])
 def test_a_preempted_driver_hands_over(slurm, tmp_path, queue):
     decay(tmp_path, fixed(6), body=HELD)
     slurm("submit", tmp_path, *profile(tmp_path, queue=queue, jobs=1), QUIET)
@@ -84,6 +84,7 @@ def test_a_driver_that_its_user_cancels_does_not_hand_over(slurm, tmp_path):
     assert finished(slurm, tmp_path, 60)["status"] == "interrupted"
 
 
+@pytest.mark.slow
 def test_a_driver_makes_room_for_its_successor_where_its_workers_fill_the_limit(slurm, tmp_path):
     wrap(slurm, tmp_path, "sbatch", f"[ $(squeue -h | wc -l) -ge 3 ] && {refuse(AT_JOB_LIMIT)}")
     decay(tmp_path, fixed(6), body=HELD)
@@ -102,7 +103,7 @@ def test_a_successor_that_is_refused_for_good_shows_in_status(slurm, tmp_path):
     assert "Invalid account" in status["error"]
 
 
-@pytest.mark.parametrize("kind", ["python", "program"])
+@pytest.mark.parametrize("kind", [pytest.param("python", marks=pytest.mark.slow), "program"])
 def test_time_spent_suspended_is_neither_the_runs_nor_its_timeouts(slurm, tmp_path, kind):
     if kind == "python":
         decay(tmp_path, fixed(6), body=HELD)
@@ -140,7 +141,7 @@ def test_a_run_that_hangs_after_a_suspension_is_made_again(slurm, tmp_path):
     assert slurm.json("status", tmp_path)["runs"] == {"done": 6, "failed": 0}
 
 
-@pytest.mark.parametrize("timeout", [60, 6], ids=["srun gives up", "srun hangs"])
+@pytest.mark.parametrize("timeout", [pytest.param(60, marks=pytest.mark.slow), 6], ids=["srun gives up", "srun hangs"])
 def test_runs_that_srun_cannot_start_while_the_controller_is_down_do_not_fail(slurm, slurm_folder, tmp_path, timeout):
     program(tmp_path, fixed(6), body=f"until [ -e {tmp_path}/go ]; do sleep .1; done; srun --overlap true || exit")
     edit(tmp_path, "[simulator]", f"[simulator]\ntimeout = {timeout}")

@@ -31,7 +31,11 @@ def method(name="emulator", more=""):
 
 @pytest.mark.parametrize(
     "keys",
-    [method(), method("likelihood-surrogate"), method(more='pick = "expected-improvement"\nbudget = 50')],
+    [
+        method(),
+        pytest.param(method("likelihood-surrogate"), marks=pytest.mark.slow),
+        method(more='pick = "expected-improvement"\nbudget = 50'),
+    ],
     ids=["emulator", "surrogate", "improvement"],
 )
 def test_picks_find_the_posterior_and_a_finished_campaign_adds_none(shell, tmp_path, keys):

@@ -65,7 +65,7 @@ def test_measurements_in_the_tail_of_the_draws_warn(tmp_path):
     assert "prior-conflict" in codes(run_inline(tmp_path).summary())
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["curved", "two modes"])
 def test_two_campaigns_in_sequence_agree_with_all_the_measurements_at_once(tmp_path, name):
     exact = SEQUENCES[name].write(tmp_path, 0, "emulator")

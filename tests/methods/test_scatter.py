@@ -95,7 +95,11 @@ def test_physical_scatter_that_is_far_from_normal_warns(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "generator"),
-    [(ADAPTIVE, RANDOM), (SURROGATE, ROUGH), (f"{DIRECT}\n[sampler]\nmax_steps = 200", ROUGH)],
+    [
+        (ADAPTIVE, RANDOM),
+        pytest.param(SURROGATE, ROUGH, marks=pytest.mark.slow),
+        (f"{DIRECT}\n[sampler]\nmax_steps = 200", ROUGH),
+    ],
     ids=["emulator", "surrogate", "direct"],
 )
 def test_undeclared_scatter_is_named_with_its_size_and_the_line_to_add(tmp_path, method, generator):
@@ -164,7 +168,13 @@ def test_a_table_of_runs_may_hold_replicates(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ['name = "emulator"\nbudget = 60', 'name = "likelihood-surrogate"\nbudget = 30'])
+@pytest.mark.parametrize(
+    "method",
+    [
+        'name = "emulator"\nbudget = 60',
+        pytest.param('name = "likelihood-surrogate"\nbudget = 30', marks=pytest.mark.slow),
+    ],
+)
 def test_a_stochastic_campaign_goes_through_every_command(tmp_path, shell, method):
     truth, _ = NUMERICAL["tally"].write(tmp_path, 1, method)
     shell("run", tmp_path, "--no-tracking", "--workers", 2)

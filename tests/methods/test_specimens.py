@@ -99,7 +99,7 @@ def test_probes_leave_a_false_optimum_for_a_narrow_true_one(tmp_path):
     assert codes(summary) == []
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_solver_that_scatters_gives_the_posterior_of_a_smooth_one(tmp_path):
     body = "a, b = a + 0.02 * np.sin(1e5 * (a + b)), b + 0.006 * np.sin(1e5 * (a - b))"
     y = specimens(tmp_path, f"{EMULATOR}\nbudget = 120\nbatch = 40{FEW_DRAWS}", body=body)

@@ -271,7 +271,7 @@ def check_within(file, gigabytes):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_table_past_the_limit_is_refused_unread(copy):
     done = check_within(copy("table-200mb"), gigabytes=3)
     assert done.returncode == 2

@@ -170,7 +170,7 @@ def two_rigs(folder, method):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["separable", "reduced-basis"])
+@pytest.mark.parametrize("kind", ["separable", pytest.param("reduced-basis", marks=pytest.mark.slow)])
 @pytest.mark.long
 def test_cases_ragged_coordinates_two_outputs_and_estimated_noise(tmp_path, kind):
     direct_folder = two_rigs(tmp_path / "direct", DIRECT)

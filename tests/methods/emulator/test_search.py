@@ -59,6 +59,23 @@ def test_predictions_after_a_search_are_the_simulators_own_at_the_draws(searched
     assert prediction["sd"][0] == pytest.approx(at_draws.std(), rel=0.1)
 
 
+@pytest.mark.long
+def test_a_twin_that_swaps_two_rates_gets_its_half(tmp_path):
+    """A dose is absorbed at one rate and cleared at another. Swapped, they give the same curve from another volume."""
+    t = np.geomspace(0.1, 24, 16)
+    y = 25 * (np.exp(-0.25 * t) - np.exp(-0.5 * t)) + 0.03 * np.random.default_rng(0).standard_normal(len(t))
+    write_csv(decay(tmp_path, 'name = "emulator"') / "observations.csv", t=t, y=y)
+    (tmp_path / "model.py").write_text(
+        "from numpy import exp\ndef simulate(a, b, v, t): return 100 * a / v / (a - b) * (exp(-b * t) - exp(-a * t))"
+    )
+    wide = '{ prior = "loguniform", lower = 1e-3, upper = 1e3 }'
+    edit(tmp_path, "{ lower = 1, upper = 3 }", wide)
+    edit(tmp_path, "{ lower = 0.2, upper = 1.2 }", f"{wide}\nv = {wide}")
+    result = run_inline(tmp_path)
+    assert result.summary()["emulator"]["searched"]
+    assert (result.posterior["a"] > result.posterior["b"]).mean() == pytest.approx(0.5, abs=0.1)
+
+
 def test_a_first_design_that_serves_starts_no_search(tmp_path):
     result = run_inline(decay(tmp_path, 'name = "emulator"'))
     assert set(result.runs["purpose"].to_numpy()) == {"design", "pick"}
