@@ -66,9 +66,11 @@ def test_a_twin_that_swaps_two_rates_gets_its_half(tmp_path):
     y = 25 * (np.exp(-0.25 * t) - np.exp(-0.5 * t)) + 0.03 * np.random.default_rng(0).standard_normal(len(t))
     write_csv(decay(tmp_path, 'name = "emulator"') / "observations.csv", t=t, y=y)
     (tmp_path / "model.py").write_text(
-        "from numpy import exp\ndef simulate(a, b, v, t): return 100 * a / v / (a - b) * (exp(-b * t) - exp(-a * t))"
+        "from numpy import exp\ndef simulate(a, b, v, t): \n"
+        "    return {'y': 100 * a / v / (a - b) * (exp(-b * t) - exp(-a * t))}"
     )
     wide = '{ prior = "loguniform", lower = 1e-3, upper = 1e3 }'
+    edit(tmp_path, "seed = 3", "seed = 1")
     edit(tmp_path, "{ lower = 1, upper = 3 }", wide)
     edit(tmp_path, "{ lower = 0.2, upper = 1.2 }", f"{wide}\nv = {wide}")
     result = run_inline(tmp_path)

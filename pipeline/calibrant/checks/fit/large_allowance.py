@@ -53,8 +53,9 @@ def _describe(campaign: Campaign, allowance: Allowance, name: str, measured: Mea
     excess = (target - fit) ** 2 - (level * allowance.summaries[name].sds) ** 2
     signal = _variation(campaign, measured, target, is_kept)
     share = np.sqrt(max(excess[is_kept].mean(), 0)) / signal
-    shared_count = sum(term.pattern.kind == Kind.SHARED for term in terms)
-    if share > (_LARGE_IF_SHARED if shared_count > len(allowance.components) / 4 else _LARGE):
+    shared = [term.size for term in terms if term.pattern.kind == Kind.SHARED]
+    shared_share = min(share, np.median(shared) / signal) if len(shared) > len(allowance.components) / 4 else 0.0
+    if share > _LARGE or shared_share > _LARGE_IF_SHARED:
         return f"The simulator misses '{name}' by {share:.0%} of its variation."
 
     for index in np.unique(measured.experiment).tolist():

@@ -3,6 +3,7 @@
 The prior probability of so many terms falls by one factor with each, however many candidates there are. That
 corrects for their number, as in Scott and Berger, "Bayes and empirical-Bayes multiplicity adjustment in the
 variable-selection problem". An output's outliers count as one term, and have a like prior among its values.
+Specimens count as one too, and any number of the parameters is as likely to differ as any other.
 """
 
 import math
@@ -53,7 +54,9 @@ class Chain:
         """Begin with every term of an output and every suspect added, since what is needless soon goes."""
         self.candidates = candidates
         self._rng = rng
-        self._evidence = Evidence(linearised, has_specimens=any(not candidate.output for candidate in candidates))
+        self._of_outputs = [index for index, one in enumerate(candidates) if one.output and not one.is_stated]
+        self._of_specimens = [index for index, one in enumerate(candidates) if not one.output]
+        self._evidence = Evidence(linearised, has_specimens=bool(self._of_specimens))
         self._suspects: Mapping[str, Mapping[int, float]] = linearised.suspects
         self._all_suspects = [(name, position) for name, suspects in self._suspects.items() for position in suspects]
         self._value_counts = {name: len(linearised.fit[name]) for name in linearised.names}
@@ -190,16 +193,21 @@ class Chain:
             self._log_prior = log_prior
 
     def _added_count(self, state: State) -> int:
-        added = [
-            choice for one, choice in zip(self.candidates, state.choices, strict=True) if choice and not one.is_stated
-        ]
-        return len(added) + len({name for name, _ in state.outliers})
+        of_outputs = sum(state.choices[index] is not None for index in self._of_outputs)
+        return of_outputs + bool(self._specimen_count(state)) + len({name for name, _ in state.outliers})
+
+    def _specimen_count(self, state: State) -> int:
+        return sum(state.choices[index] is not None for index in self._of_specimens)
 
     def _log_prior_of(self, state: State) -> float:
         """Return the log prior of a state's choice of terms, without that of their patterns and sizes."""
-        optional_count = sum(not candidate.is_stated for candidate in self.candidates) + len(self._value_counts)
+        optional_count = len(self._of_outputs) + bool(self._of_specimens) + len(self._value_counts)
         added_count = self._added_count(state)
         log_prior = -added_count * math.log(_ODDS_AGAINST_TERM) - math.log(math.comb(optional_count, added_count))
+
+        specimen_count = self._specimen_count(state)
+        if specimen_count:
+            log_prior -= math.log(len(self._of_specimens) * math.comb(len(self._of_specimens), specimen_count))
 
         for name, value_count in self._value_counts.items():
             count = sum(output == name for output, _ in state.outliers)
