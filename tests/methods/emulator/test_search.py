@@ -71,6 +71,7 @@ def test_a_twin_that_swaps_two_rates_gets_its_half(tmp_path):
     )
     wide = '{ prior = "loguniform", lower = 1e-3, upper = 1e3 }'
     edit(tmp_path, "seed = 3", "seed = 1")
+    edit(tmp_path, "noise = 0.05", "noise = 0.03")
     edit(tmp_path, "{ lower = 1, upper = 3 }", wide)
     edit(tmp_path, "{ lower = 0.2, upper = 1.2 }", f"{wide}\nv = {wide}")
     result = run_inline(tmp_path)
