@@ -17,8 +17,9 @@ from calibrant.model.misfit.joint import JointCovariance, experiments_of, specim
 from calibrant.model.misfit.summaries import Covariances, spans_of
 from calibrant.model.misfit.terms import PROCESSES, Component, Kind, Pattern, Place
 
-# No measurement shows how the simulator errs beyond the experiments. So a further error is added there, which is this
-# many times what the terms leave open at one whole range beyond them. The value was set on `benchmarks/misfit.py`.
+# No measurement shows how the simulator errs beyond the experiments. So a further error is added there: this factor
+# times d (1 + d), at d ranges beyond them, times all that they leave open. That includes the noise, below which a
+# misfit goes unseen. The value was set on `benchmarks/misfit.py` and the heated bar.
 _GROWTH = 1.5
 
 
@@ -73,6 +74,8 @@ class MisfitDraws:
         """Draw it at a place with the simulator's `slopes`, given a standard `normal` number for each draw."""
         drawn = np.zeros((len(self.components), len(place.simulated)))
         beyond = np.hypot(self._beyond_controls(place.controls), self._beyond_coordinates(name, place))
+        growth = _GROWTH * beyond * (1 + beyond)
+        unseen = float(np.median(self.allowance.summaries[name].sds))
         of_pattern: dict[Pattern, tuple[Array, Array]] = {}
         for index, rows, component in self._by_component():
             variance = np.zeros(len(place.simulated))
@@ -87,7 +90,9 @@ class MisfitDraws:
             joint, solved = self._conditioning[index]
             mean = (with_summaries @ solved).T
             known = joint.squares(with_summaries.T)
-            sd = np.sqrt(np.maximum(variance - known, 0)) * np.hypot(1, _GROWTH * beyond)
+            level = next(term.size for term in component if term.output == name and term.pattern.kind == Kind.STATED)
+            open_variance = np.maximum(variance - known, 0)
+            sd = np.sqrt(open_variance + growth**2 * (open_variance + (level * unseen) ** 2))
             drawn[rows] = mean + normal[rows, None] * sd
         return drawn
 
