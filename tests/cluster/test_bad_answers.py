@@ -85,6 +85,7 @@ def test_jobs_on_another_cluster_are_watched_and_cancelled_there(slurm, tmp_path
     assert len((tmp_path / "wrappers/sbatch.calls").read_text().splitlines()) == 2
 
 
+@pytest.mark.slow
 def test_a_job_waits_for_drained_nodes(slurm, tmp_path):
     slurm.call("scontrol", "update", "NodeName=n1,n2", "State=DRAIN", "Reason=test")
     try:

@@ -95,6 +95,7 @@ def test_a_driver_makes_room_for_its_successor_where_its_workers_fill_the_limit(
     assert (status["status"], status["runs"]) == ("complete", {"done": 6, "failed": 0}), status.get("error")
 
 
+@pytest.mark.slow
 def test_a_successor_that_is_refused_for_good_shows_in_status(slurm, tmp_path):
     wrap(slurm, tmp_path, "sbatch", f"[[ $* == *afterany* ]] && {refuse('error: Invalid account')}")
     slurm("submit", decay(tmp_path, body=HELD), *profile(tmp_path, jobs=1, **{"driver.walltime": "40s"}), QUIET)
@@ -126,6 +127,7 @@ def test_time_spent_suspended_is_neither_the_runs_nor_its_timeouts(slurm, tmp_pa
     assert calibrant.open(tmp_path).runs["duration"].max() < 12
 
 
+@pytest.mark.slow
 def test_a_run_that_hangs_after_a_suspension_is_made_again(slurm, tmp_path):
     program(tmp_path, fixed(6), body=f"mkdir {tmp_path}/first && sleep 600")
     edit(tmp_path, "[simulator]", "[simulator]\ntimeout = 10")

@@ -67,7 +67,7 @@ def test_a_simulator_that_returns_counts_for_probabilities_is_told_so(tmp_path, 
     assert "must be a probability" in " ".join(shell("run", folder, "--no-tracking", code=1).stderr.split())
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Object at work")
 @pytest.mark.parametrize("method", ["emulator", pytest.param("likelihood-surrogate", marks=pytest.mark.slow)])
 def test_censored_counts_go_through_every_command(tmp_path, shell, method):

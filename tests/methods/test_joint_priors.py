@@ -75,7 +75,7 @@ def test_two_campaigns_in_sequence_agree_with_all_the_measurements_at_once(tmp_p
     assert codes(summary) == []
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_earlier_campaign_is_checked_and_followed(tmp_path, shell):
     first, second = decay(tmp_path / "first", DIRECT), decay(tmp_path / "second", 'name = "emulator"')
     edit(first, "lower = 1, upper = 3", "lower = 1, upper = 1.9")

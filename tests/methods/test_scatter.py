@@ -167,7 +167,7 @@ def test_a_table_of_runs_may_hold_replicates(tmp_path):
     assert_matches(summary, decay_exact(tmp_path)[0], mean_within=0.5, sd_within=0.25)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

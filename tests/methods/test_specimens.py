@@ -50,7 +50,7 @@ def by_quadrature(log_likelihoods, a, b):
     return {name: (own @ grid, np.sqrt(own @ (grid - own @ grid) ** 2)) for name, (grid, own) in grids.items()}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "spread"),
     [pytest.param(DIRECT, 0.01, id="direct", marks=pytest.mark.slow), pytest.param(EMULATOR, 0.01, id="emulator")],

@@ -271,6 +271,7 @@ print(result.status, result.summary()["runs"]["done"])
 """
 
 
+@pytest.mark.slow
 def test_a_closure_over_a_large_array_reaches_each_slurm_worker_once(slurm, tmp_path):
     (tmp_path / "slurm.toml").write_text('scheduler = "slurm"\ncores = 1\njobs = 2\nmemory = "1GB"\nwalltime = "20min"')
     status, runs = slurm.call(sys.executable, "-c", ON_A_CLUSTER, cwd=tmp_path).stdout.split()

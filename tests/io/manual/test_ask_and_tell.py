@@ -78,7 +78,7 @@ def assert_same_draws(first, second):
         np.testing.assert_array_equal(first[name], second[name])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_shuffled_parts_and_a_killed_tell_give_the_draws_of_the_launched_campaign(tmp_path, shell):
     launched = decay(tmp_path / "launched", ADAPTIVE, body="if a > 2.75: raise ValueError('diverged')")
     shell("run", launched, "--no-tracking")

@@ -94,7 +94,7 @@ def test_failures_a_constraint_and_small_roughness_are_taken_in_stride(tmp_path)
     assert (result.runs["a"] < 2.9 * result.runs["b"]).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_new_measurements_move_the_posterior_out_of_its_neighbourhood(tmp_path):
     wide_decay(tmp_path, "budget = 300")
     first_runs = run_inline(tmp_path).summary()["runs"]["done"]
