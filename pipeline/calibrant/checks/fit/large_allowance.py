@@ -54,7 +54,9 @@ def _describe(campaign: Campaign, allowance: Allowance, name: str, measured: Mea
     signal = _variation(campaign, measured, target, is_kept)
     share = np.sqrt(max(excess[is_kept].mean(), 0)) / signal
     shared = [term.size for term in terms if term.pattern.kind == Kind.SHARED]
-    shared_share = min(share, np.median(shared) / signal) if len(shared) > len(allowance.components) / 4 else 0.0
+    shared_share = 0.0
+    if len(shared) > len(allowance.components) / 4:
+        shared_share = min(share, np.median(shared) / signal)
     if share > _LARGE or shared_share > _LARGE_IF_SHARED:
         return f"The simulator misses '{name}' by {share:.0%} of its variation."
 

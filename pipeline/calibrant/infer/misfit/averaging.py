@@ -33,11 +33,12 @@ def averaged(linearised: Linearised, components: Sequence[Component], estimates:
         if output.name in covariances:
             summaries = covariances[output.name].summaries
             logarithms = {name: np.log(estimates[name]) for name in estimated_quantities(output, measured)}
+            variances = [_variances(linearised, output.name, component) for component in components]
             enlarged[output.name] = Enlarged(
                 summaries.target,
                 summaries.weights,
                 covariance=totals[output.name] / len(components),
-                sds=np.sqrt(np.median([_variances(linearised, output.name, one) for one in components], axis=0)),
+                sds=np.sqrt(np.median(variances, axis=0)),
                 estimates={name: [draws.mean(), max(draws.std(), _LEAST_SD)] for name, draws in logarithms.items()},
             )
 

@@ -85,7 +85,7 @@ def _stated(linearised: Linearised, output: Output, measured: Measured, draws: A
         levels = prior.axes[axis].prior
         least = _LEAST_LEVEL * min(linearised.roughness(output.name), 1) * level
         levels = replace(levels, lower=max(levels.lower, least))
-        yield Candidate(output.name, noise, (), levels, level, True, measured.noise.estimated)
+        yield Candidate(output.name, noise, size=levels, unit=level, is_stated=True, estimates=measured.noise.estimated)
     else:
         yield Candidate(output.name, noise, is_stated=True)
 
