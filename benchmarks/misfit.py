@@ -120,7 +120,7 @@ def by_library(problem, folder):
     def predict(x):
         at_probes = simulate(problem, x, allowance.probe_values(prior))
         coordinate = problem.t if problem.family.span else None
-        error = misfit.in_new_experiment("y", {"x": x}, coordinate, at_probes, rng.standard_normal(DRAWS))
+        (error,) = misfit.in_new_experiments([misfit.new_stretch("y", {"x": x}, coordinate, at_probes)], rng)
         return interval(simulate(problem, x, draws) + error)
 
     return {"estimate": scores(problem, interval(draws), predict) | {"adds": 1}, "ignore": as_stated}

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from calibrant_flows.api import ask, calibrate, predict, run, sensitivity, tell, validate
+    from calibrant_flows.api import answer, ask, calibrate, export, predict, run, sensitivity, suggest, tell, validate
 
-__all__ = ["ask", "calibrate", "predict", "run", "sensitivity", "tell", "validate"]
+__all__ = ["answer", "ask", "calibrate", "export", "predict", "run", "sensitivity", "suggest", "tell", "validate"]
 
 
 def __getattr__(name: str) -> Any:

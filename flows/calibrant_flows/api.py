@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import wraps
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ from calibrant.report.migrated import has_current_result
 from calibrant.report.result import Result
 from calibrant.simulators.identity import differences
 from calibrant.simulators.owed import RunsOwed
-from calibrant.spelling import Caller, addressing
+from calibrant.spelling import Caller, addressing, option
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant_flows.console.manual import show_owed, show_receipt
@@ -30,7 +31,9 @@ from calibrant_flows.manual import ask_for_runs, tell_results
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options, options_from
 from calibrant_flows.studies.prediction import predict_at
+from calibrant_flows.studies.questions import answer_questions, questions_named
 from calibrant_flows.studies.sensitivity import rank_parameters
+from calibrant_flows.studies.suggestion import suggest_experiments
 from calibrant_flows.studies.validation import cross_validate
 
 if TYPE_CHECKING:
@@ -58,6 +61,8 @@ class RunResult(Result):
         at: PathLike | pd.DataFrame | Mapping[str, Any] | None = None,
         *,
         draws: int | None = None,
+        budget: int | None = None,
+        samples: PathLike | None = None,
         workers: int | None = None,
         cluster: PathLike | None = None,
         quiet: bool | None = None,
@@ -70,7 +75,9 @@ class RunResult(Result):
             workers, cluster = self._workers, self._cluster
         quiet = self._quiet if quiet is None else quiet
         with _called_from_python(self._campaign_file) as loaded:
-            return predict(loaded, at, draws=draws, workers=workers, cluster=cluster, quiet=quiet)
+            return predict(
+                loaded, at, draws=draws, budget=budget, samples=samples, workers=workers, cluster=cluster, quiet=quiet
+            )
 
 
 class _CallResult(RunResult):
@@ -251,20 +258,72 @@ def predict(
     at: PathLike | pd.DataFrame | Mapping[str, Any] | None = None,
     *,
     draws: int | None = None,
+    budget: int | None = None,
+    samples: PathLike | None = None,
     workers: int | None = None,
     cluster: PathLike | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
     """Predict every output at the controls and coordinates of a table, as `calibrant predict` does.
 
-    Depending on the campaign's method, this may run the simulator.
+    Depending on the campaign's method, this may run the simulator. With a `budget`, it makes at most so many runs.
+    The joint draws are written to the file `samples`.
     """
     loaded = _finished(campaign)
     if draws is not None and draws < _FEWEST_DRAWS:
         raise InputError(f"{draws} draws are too few for an interval. Ask for {_FEWEST_DRAWS} or more.")
 
     table = None if at is None else _table_or_path(at, "at")
-    return predict_at(loaded, table, draws, workers, cluster, quiet)
+    options = options_from(workers, cluster, quiet=quiet)
+    return predict_at(loaded, table, draws, _checked_budget(budget), Path(samples) if samples else None, options)
+
+
+def answer(
+    campaign: PathLike | Campaign,
+    names: str | Sequence[str] = (),
+    *,
+    budget: int | None = None,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Answer the campaign's questions, or those with some `names`, as `calibrant answer --json` does.
+
+    It makes the runs that they need, and no more than `budget` in all.
+    """
+    loaded = _finished(campaign)
+    questions = questions_named(loaded, [names] if isinstance(names, str) else names)
+    with opened(loaded, options_from(workers, cluster, quiet=quiet)) as session:
+        return answer_questions(session, questions, _checked_budget(budget))
+
+
+def suggest(
+    campaign: PathLike | Campaign,
+    candidates: PathLike | pd.DataFrame | Mapping[str, Any],
+    *,
+    for_: str | None = None,
+    count: int | None = None,
+    budget: int | None = None,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """Rank the experiments in a table of `candidates`, the best first, as `calibrant suggest` does.
+
+    `for_` names the question or parameter that matters, and `count` asks for the best set of so many.
+    """
+    loaded = _finished(campaign)
+    table = _table_or_path(candidates, "candidates")
+    return suggest_experiments(
+        loaded, table, for_, count, _checked_budget(budget), options_from(workers, cluster, quiet=quiet)
+    )
+
+
+def export(campaign: PathLike | Campaign, what: str, path: PathLike, *, draws: int | None = None) -> None:
+    """Write the "runs" or the "posterior" to a file, or "decks" to a folder, as `calibrant export` does."""
+    from calibrant.report.export import export as export_part
+
+    export_part(Path(campaign), what, Path(path), draws)
 
 
 def validate(
@@ -306,6 +365,12 @@ def _table_or_path(given: PathLike | pd.DataFrame | Mapping[str, Any], argument:
     if isinstance(given, str | os.PathLike):
         return Path(given)
     return as_frame(given, argument)
+
+
+def _checked_budget(budget: int | None) -> int | None:
+    if budget is not None and (not isinstance(budget, Integral) or budget < 0):
+        raise InputError(f"{option('budget')} must be a whole number of runs, not {budget!r}.")
+    return budget
 
 
 def _loaded(campaign: PathLike | Campaign) -> Campaign:

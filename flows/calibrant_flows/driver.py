@@ -83,7 +83,8 @@ def record_start(session: Session, options: Options, job: DriverJob | None) -> N
     layout = session.store.layout
     if campaign.slots != session.store.attributes.get(SLOTS, 1):
         session.store.annotate(**{SLOTS: campaign.slots})
-    session.store.annotate(campaign=campaign.source.text, method=campaign.method.name, digest=campaign.digest)
+    texts = {"campaign": campaign.source.text, "resolved_campaign": campaign.source.resolved()}
+    session.store.annotate(**texts, method=campaign.method.name, digest=campaign.digest)
     save_resources(layout, options)
     if job is None:
         DriverJob.forget(layout)

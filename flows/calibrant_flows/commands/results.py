@@ -37,12 +37,11 @@ def report(
 
 def export(
     campaign: CampaignPath,
-    what: Annotated[Literal["runs", "posterior"], Argument(metavar="(runs|posterior)")],
-    file: Annotated[Path, Argument(metavar="FILE", help="Ending in .csv or .nc.")],
+    what: Annotated[Literal["runs", "posterior", "decks"], Argument(metavar="(runs|posterior|decks)")],
+    file: Annotated[Path, Argument(metavar="PATH", help="A file ending in .csv or .nc; for decks, a folder.")],
+    draws: Annotated[int | None, Option(metavar="N", help="Decks at so many draws, and not at the mode.")] = None,
 ) -> None:
-    """Write the runs or the posterior as CSV or NetCDF."""
+    """Write the runs or the posterior as CSV or NetCDF, or the simulator's input files at the best point."""
     from calibrant.report.export import export as write_part
-    from calibrant.report.result import open as open_result
 
-    result = open_result(store_layout(campaign).root)
-    write_part(result, what, file)
+    write_part(store_layout(campaign).root, what, file, draws)

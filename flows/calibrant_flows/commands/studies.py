@@ -1,13 +1,15 @@
-"""The commands that ask more of a campaign: `synthesize`, `predict`, `validate` and `sensitivity`."""
+"""The commands that ask more of a campaign than its posterior."""
 
 import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from calibrant.errors import InputError
 from calibrant_flows.commands.arguments import CampaignPath, Cluster, Json, Workers, show
+
+Budget = Annotated[int | None, Option(metavar="N", help="Make at most so many runs for this.")]
 
 
 def synthesize(
@@ -35,6 +37,8 @@ def predict(
     campaign: CampaignPath,
     at: Annotated[Path | None, Option(metavar="POINTS.csv", help="A table of the controls and the coordinate.")] = None,
     draws: Annotated[int | None, Option(metavar="N", help="How many posterior draws to use.")] = None,
+    budget: Budget = None,
+    samples: Annotated[Path | None, Option(metavar="FILE", help="Write the joint draws, as .csv or .nc.")] = None,
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
@@ -43,10 +47,46 @@ def predict(
     from calibrant.report.result import open as open_result
     from calibrant_flows import api
 
-    predictions = api.predict(campaign, at, draws=draws, workers=workers, cluster=cluster)
+    predictions = api.predict(
+        campaign, at, draws=draws, budget=budget, samples=samples, workers=workers, cluster=cluster
+    )
     write_csv(predictions, sys.stdout)
     for warning in open_result(campaign).summary()["warnings"]:
         print(f"warning, {warning['code']}: {warning['message']}", file=sys.stderr)
+
+
+def answer(
+    campaign: CampaignPath,
+    names: Annotated[list[str] | None, Argument(metavar="[NAME]...", help="By default, all the questions.")] = None,
+    budget: Budget = None,
+    as_json: Json = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Answer the campaign's questions, making the runs that they need."""
+    from calibrant_flows import api
+    from calibrant_flows.console.studies import show_answers
+
+    show(api.answer(campaign, names or (), budget=budget, workers=workers, cluster=cluster), as_json, show_answers)
+
+
+def suggest(
+    campaign: CampaignPath,
+    candidates: Annotated[Path, Argument(metavar="CANDIDATES.csv", help="The experiments that could be made.")],
+    for_: Annotated[str | None, Option("--for", metavar="NAME", help="The question or parameter that matters.")] = None,
+    count: Annotated[int | None, Option(metavar="N", help="Choose the best set of so many.")] = None,
+    budget: Budget = None,
+    as_json: Json = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Rank experiments by what they would teach, as CSV on standard output."""
+    from calibrant.report.export import write_csv
+    from calibrant_flows import api
+
+    ranking = api.suggest(campaign, candidates, for_=for_, count=count, budget=budget, workers=workers, cluster=cluster)
+    records = ranking.astype(object).where(ranking.notna(), None).to_dict("records")
+    show(records, as_json, lambda _: write_csv(ranking, sys.stdout))
 
 
 def validate(

@@ -48,7 +48,7 @@ def _conclude(session: Session) -> Conclusion:
     # With specimens, each experiment is evaluated by itself.
     details = {"evaluations": posterior.counts.evaluations // len(problem.prior.specimens.columns_of_experiments)}
     # Nothing has compared the residuals with the noise yet, so publishing is asked to.
-    calibration = Calibration(posterior, simulated, warnings, details)
+    calibration = Calibration(posterior, simulated, warnings, details, sampled=target)
     return Conclusion(calibration, target, judge_fit=True, forward=problem.model.forward)
 
 

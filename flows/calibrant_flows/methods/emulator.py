@@ -1,6 +1,7 @@
 """The flow of `emulator`, whose sampler evaluates Gaussian-process emulators in place of the simulator."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from calibrant.config.campaign import Campaign
 from calibrant.config.methods import EMULATOR
@@ -45,6 +46,7 @@ def _conclude(session: Session) -> Conclusion:
     is_poor_fit = any(warning.code == "poor-fit" for warning in calibration.warnings)
     judge_fit = campaign.data.has_discrepancy and survey.is_clear and not is_poor_fit
     is_final = not (survey.is_astray or survey.close_modes or survey.fitted.scatter)
+    calibration = replace(calibration, sampled=target)
     return Conclusion(calibration, target, judge_fit, forward=survey.fitted.forward if is_final else None)
 
 

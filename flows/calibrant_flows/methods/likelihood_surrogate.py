@@ -54,6 +54,7 @@ def _conclude(session: Session) -> Conclusion:
         pooled = pool_trajectories(problem, survey, posterior_of_mean, session.stages)
     calibration = conclude(session.campaign, session.ledger, survey, posterior_of_mean, pooled, session.confirm_scatter)
     judge_fit = problem.data.has_discrepancy and not calibration.warnings
+    calibration = replace(calibration, sampled=target)
     return Conclusion(calibration, None, judge_fit, forward=survey.outputs.forward(problem.data))
 
 

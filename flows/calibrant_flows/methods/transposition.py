@@ -27,7 +27,7 @@ from calibrant.model.model import Model
 from calibrant.store.layout import Layout
 from calibrant.store.store import Store
 from calibrant.studies.prediction.by_emulator import emulator_drawer, is_emulable
-from calibrant.studies.prediction.points import Drawer, Points, Setting
+from calibrant.studies.prediction.points import Block, Drawer, Points, Setting
 from calibrant.studies.validation.folds import Folds
 from calibrant_flows.methods.shared import emulation
 from calibrant_flows.methods.shared.flow import Flow, drawer_by_runs, few_draws
@@ -137,7 +137,7 @@ def drawer(campaign: Campaign, points: Points, open_session: Callable[[], Sessio
     by_runs = drawer_by_runs(campaign, replace(points, settings=without_runs), open_session)
     emulated_places = {setting.place for setting in with_runs}
 
-    def draw(setting: Setting, output: Output) -> Iterator[Array]:
+    def draw(setting: Setting, output: Output) -> Iterator[Block]:
         if setting.place in emulated_places:
             return by_emulator(setting, output)
         return by_runs(setting, output)

@@ -3,44 +3,60 @@
 The *points* are the rows of the user's table, and a *setting* is those of them that share their controls.
 """
 
-import os
+import logging
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from calibrant.arrays import Array, even_indices
 from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
-from calibrant.infer.draws import spread_draws
-from calibrant.report.result import Result, stored_misfit
+from calibrant.model.data.measurements import Output
+from calibrant.report.export import require_writable, write_dataset
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
-from calibrant.studies.prediction.discrepancy import with_discrepancy
-from calibrant.studies.prediction.misfit import note_unknown_errors, with_misfit
-from calibrant.studies.prediction.points import Points
+from calibrant.store.ledger import STATUS
+from calibrant.store.store import Store
+from calibrant.store.studies import save_study
+from calibrant.studies.prediction.by_emulator import drawer_of, prediction_goals
+from calibrant.studies.prediction.model_error import ModelError
+from calibrant.studies.prediction.points import Drawer, Points, Setting
+from calibrant.studies.prediction.results import joint_draws, statistics_table
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.opening import opened
-from calibrant_flows.options import options_from
+from calibrant_flows.options import Options
 from calibrant_flows.session import Session
+from calibrant_flows.studies.aimed import EMULATED_DRAWS, learn_all
+from calibrant_flows.studies.posterior import stored_posterior
+
+log = logging.getLogger(__name__)
+
+# The simulator's own error is drawn at least so often. A rare short length scale carries much of a discrepancy's
+# variance, so that is drawn several times for each draw where it is cheap: where the points are fewer than this.
+_FEWEST_DRAWS_OF_ERROR = 2000
+_CHEAP_SIZE = 200
+_REPEATS_IF_CHEAP = 8
 
 
 def predict_at(
     campaign: Campaign,
     table: Path | pd.DataFrame | None,
     draws: int | None,
-    workers: int | None,
-    cluster: str | os.PathLike[str] | None,
-    quiet: bool,
+    budget: int | None,
+    samples: Path | None,
+    options: Options,
 ) -> pd.DataFrame:
     """Return each output's mean, sd and 95% interval at each of a table's rows, over so many posterior `draws`.
 
-    The store is locked, and workers are started, only if the method has to run the simulator for it.
-    A table of a `conditional` campaign's upstream parameters gets the calibrated parameters instead of outputs. That
-    needs no worker, so `workers` and `cluster` are then not even checked.
+    With a `budget`, it makes up to so many runs for emulators of these points. The draws are written to `samples`.
+    The store is locked, and workers are started, only if the simulator may have to be run.
+
+    A table of a `conditional` campaign's upstream parameters gets the calibrated parameters instead of outputs.
     """
     flow = flow_of(campaign)
     if flow.predict_parameters:
@@ -48,24 +64,14 @@ def predict_at(
         if parameters is not None:
             return parameters
 
-    points = Points.read(campaign, table)
-    options = options_from(workers, cluster, quiet=quiet)
-    misfit = stored_misfit(Layout(campaign.store_path), campaign.data)
-    if misfit:
-        campaign = campaign.with_allowance(misfit.allowance)
-    posterior, discrepancies = _stored_draws(campaign)
-    count = draws or flow.draws_wanted(campaign)
-    values = spread_draws(flow.simulator_values(campaign, posterior), count)
-    settings = []
-    for setting in points.settings:
-        # Each begins the same stream, so that its answer does not depend on the table's other rows.
-        rng = generator(campaign.seed, "new specimen", "specimens")
-        settings.append(replace(setting, values=campaign.prior.specimens.of_labels(values, setting.labels, rng)))
-    if misfit:
-        settings = with_misfit(campaign, settings, misfit.take(even_indices(len(misfit.components), count)))
-        note_unknown_errors(campaign)
-    points = replace(points, settings=settings)
-    discrepancies = {name: spread_draws(discrepancy, count) for name, discrepancy in discrepancies.items()}
+    store = Store(Layout(campaign.store_path))
+    if samples:
+        require_writable(samples, [*campaign.files, *([table] if isinstance(table, Path) else [])])
+    points = Points.read(campaign, table, scalars=_scalar_outputs(campaign, store))
+    campaign, error = stored_posterior(campaign, draws or (None if budget is None else EMULATED_DRAWS))
+    points = _with_draws(campaign, points, error)
+    if unknown := error.unknown_in(points.outputs):
+        log.warning("%s", unknown)
 
     with threadpool_limits(1), ExitStack() as cleanup:
         cleanup.callback(close_processes)
@@ -74,23 +80,57 @@ def predict_at(
         def open_session() -> Session:
             return cleanup.enter_context(opened(campaign, options))
 
-        points = with_discrepancy(campaign, points, values, discrepancies)
-        drawer = flow.drawer(campaign, points, open_session)
-        return points.answer(campaign.data.outputs, drawer)
+        drawer = _drawer(campaign, points, budget, open_session)
+        points = _with_model_error(points, error, drawer)
+        predictions = statistics_table(campaign, points, drawer)
+        if samples:
+            write_dataset(joint_draws(points, drawer), samples)
+
+    units = {name: campaign.unit_of(name) for name in [*points.columns, *predictions["output"]]}
+    study = {"table": predictions.to_dict("list"), "units": units, "coordinates": list(campaign.frame.names)}
+    save_study(store, "predictions", study | {"remark": unknown})
+    return predictions
 
 
-def _stored_draws(campaign: Campaign) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Read the posterior's variables, and each output's discrepancy at its measurements, all by chain and draw.
+def _scalar_outputs(campaign: Campaign, store: Store) -> tuple[Output, ...]:
+    """Return the outputs that are one number: by the campaign, or else in a finished run."""
+    done = np.flatnonzero(store.ledger[STATUS] == "done")
+    run = next(store.ledger.outputs(done[-1:]), {})
+    scalars = []
+    for output in campaign.data.outputs:
+        is_measured_curve = output.measured is not None and output.measured.coordinate is not None
+        if output.shape == "scalar" or (output.name in run and not run[output.name].ndim and not is_measured_curve):
+            scalars.append(output)
+    return tuple(scalars)
 
-    Like an allowance, it is stored at some of the draws only. Where there is one, the posterior is cut down to those.
-    """
-    result = Result(Layout(campaign.store_path))
-    posterior = result.posterior
-    discrepancies = {}
-    output_names = [output.name for output in campaign.data.outputs if output.discrepancy]
-    if campaign.data.models_misfit:
-        group = result.group("discrepancy" if output_names else "misfit")
-        posterior = posterior.sel(chain=group["chain"], draw=group["draw"])
-        discrepancies = {name: group[name].to_numpy() for name in output_names}
-    variables = {str(name): draws.to_numpy() for name, draws in posterior.items()}
-    return variables, discrepancies
+
+def _with_draws(campaign: Campaign, points: Points, error: ModelError) -> Points:
+    """Return the points with the posterior's draws for their specimens, and the campaign's outputs as they now are."""
+    settings = []
+    for setting in points.settings:
+        rng = generator(campaign.seed, "new specimen", "specimens")
+        values = campaign.prior.specimens.of_labels(error.values, setting.labels, rng)
+        settings.append(error.with_probes(replace(setting, values=values)))
+    names = [output.name for output in points.outputs]
+    return replace(points, settings=settings, outputs=tuple(one for one in campaign.data.outputs if one.name in names))
+
+
+def _drawer(campaign: Campaign, points: Points, budget: int | None, open_session: Callable[[], Session]) -> Drawer:
+    if budget is None:
+        return flow_of(campaign).drawer(campaign, points, open_session)
+    goals = prediction_goals(campaign, points)
+    learnt = learn_all(open_session(), goals, budget, "Predicting")
+    return drawer_of(goals, [one.emulators for one in learnt])
+
+
+def _with_model_error(points: Points, error: ModelError, drawer: Drawer) -> Points:
+    """Return the points with draws of the simulator's own error, which are joint within batches of their settings."""
+    sizes = [len(setting.rows) * len(points.outputs) for setting in points.settings]
+    measured_count = max((draws.shape[1] for draws in error.discrepancies.values()), default=_CHEAP_SIZE)
+    is_cheap = measured_count + max(sizes) < _CHEAP_SIZE
+    error = error.filling(_REPEATS_IF_CHEAP * len(error.values) if is_cheap else _FEWEST_DRAWS_OF_ERROR)
+
+    settings = []
+    for batch in error.batches(sizes):
+        settings += error.added_to(points.settings[batch], points.outputs, partial(Setting.at_probes, draw=drawer))
+    return replace(points, settings=settings)

@@ -12,6 +12,7 @@ from calibrant.config.synthetic import writing
 from calibrant.errors import InputError
 from calibrant.learn.design.selection import runs_spent
 from calibrant.model.data.measurements import Output
+from calibrant.model.data.planned import with_planned_experiments
 from calibrant.studies import synthetic
 from calibrant.studies.prediction.by_emulator import emulator_drawer
 from calibrant.studies.prediction.points import Points, Setting
@@ -48,7 +49,8 @@ def write_synthetic_campaign(
                 truth = synthetic.by_simulator(campaign, values, session.ledger, session.simulate, seed)
             else:
                 truth = _truth_by_emulator(session, values, seed)
-            writing.measurements(campaign, truth, values, seed).to_csv(table, index=False)
+            with_planned = replace(campaign, data=with_planned_experiments(campaign.data))
+            writing.measurements(with_planned, truth, values, seed).to_csv(table, index=False)
         has_runs = runs_spent(session.ledger) > 0
         file.write_text(writing.campaign_text(campaign, values, table, has_runs), "utf-8")
     return file
@@ -71,10 +73,10 @@ def _truth_by_emulator(session: Session, values: Array, seed: int) -> writing.Tr
             values=synthetic.values_of_experiments(campaign, values)[[index]],
         )
         settings.append(setting)
-    drawer = emulator_drawer(campaign, Points({}, settings), session.store)
+    drawer = emulator_drawer(campaign, Points({}, settings, campaign.data.outputs), session.store)
 
     def truth(output: Output, coordinates: Array | None, experiment: int) -> Array:
         blocks = drawer(replace(settings[experiment], coordinates=coordinates), output)
-        return np.hstack(list(blocks)).ravel()
+        return np.hstack([block.draws for block in blocks]).ravel()
 
     return truth

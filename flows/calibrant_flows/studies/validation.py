@@ -5,6 +5,7 @@ controls.
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,13 @@ from calibrant.model.errors.discrepancy import Place
 from calibrant.model.misfit.draws import MisfitDraws
 from calibrant.report.result import stored_misfit
 from calibrant.store.records import Record
-from calibrant.studies.prediction.misfit import with_misfit
+from calibrant.studies.prediction.model_error import ModelError
 from calibrant.studies.prediction.points import Setting
 from calibrant.studies.validation import accuracy, folds
 from calibrant_flows.methods.catalogue import flow_of
 from calibrant_flows.session import Session
+
+_DRAWS_OF_MISFIT = 2000
 
 _POINTS_KEPT = 400
 """Of each output's scored points, so many are stored for the report's chart."""
@@ -92,10 +95,14 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
     with session.stage("predict"):
         flow = flow_of(campaign)
         count = flow.draws_wanted(campaign)
+        errors = [_error_in_fold(campaign, experiment, records[experiment], count) for experiment in experiments]
         settings = []
-        for setting, experiment in zip(points.settings, experiments, strict=True):
-            settings.append(_with_fold_draws(campaign, setting, experiment, records[experiment], count))
+        for setting, experiment, error in zip(points.settings, experiments, errors, strict=True):
+            settings.append(error.with_probes(_with_fold_draws(setting, records[experiment], count)))
         drawer = flow.drawer(campaign, replace(points, settings=settings), lambda: session)
+        at_probes = partial(Setting.at_probes, draw=drawer)
+        for index, error in enumerate(errors):
+            (settings[index],) = error.added_to([settings[index]], points.outputs, at_probes)
 
         scores_by_output: dict[str, list[Record]] = {}
         for output in campaign.data.outputs:
@@ -106,22 +113,27 @@ def _score_against_truth(session: Session, path: Path) -> dict[str, list[Record]
                 is_given = ~np.isnan(true_values)
                 if not is_given.any():
                     continue
-                draws = np.hstack(list(setting.draws(output, drawer)))
+                draws = np.hstack([block.draws for block in setting.blocks(output, drawer)])
                 draws = np.broadcast_to(draws, (len(draws), len(true_values)))  # A scalar holds for all its rows.
                 scores = accuracy.score(draws[:, is_given], true_values[is_given])
                 scores_by_output.setdefault(output.name, []).append(scores)
     return scores_by_output
 
 
-def _with_fold_draws(campaign: Campaign, setting: Setting, experiment: int, fold: Record, count: int) -> Setting:
+def _with_fold_draws(setting: Setting, fold: Record, count: int) -> Setting:
     """Give a setting of the controls the first `count` of a fold's draws, and of its first place's discrepancies."""
     discrepancies = fold["elsewhere"][0] if fold["elsewhere"] else {}
     discrepancies = {name: draws[:count] for name, draws in discrepancies.items()}
-    setting = replace(setting, values=fold["values"][:count], discrepancy=discrepancies)
+    return replace(setting, values=fold["values"][:count], discrepancy=discrepancies)
+
+
+def _error_in_fold(campaign: Campaign, experiment: int, fold: Record, count: int) -> ModelError:
+    """Return any allowance that the fold without an experiment has found, at the first `count` of its draws."""
+    values = fold["values"][:count]
     if not fold["misfit"]:
-        return setting
+        return ModelError(campaign, values)
     misfit = MisfitDraws.from_record(campaign.as_stated().data.without(experiment), fold["misfit"])
-    return with_misfit(campaign, [setting], misfit.take(np.arange(len(setting.values))))[0]
+    return ModelError(campaign, values, misfit.take(np.arange(len(values)))).filling(_DRAWS_OF_MISFIT)
 
 
 def _points_to_chart(scores: list[Record]) -> dict[str, list[float]]:

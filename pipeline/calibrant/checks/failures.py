@@ -1,13 +1,14 @@
 """The warning `failed-runs`: given when any run failed. It says why, where, and whether that touches the posterior."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special, stats
 
-from calibrant.arrays import Array
+from calibrant.arrays import Array, even_indices
 from calibrant.checks.warning import ResultWarning
 from calibrant.kernels import squared_distances
+from calibrant.simulators.reasons import count_reasons
 
 # The posterior lies away from the failures if no more than this share of it, a mere tail, is nearest to one.
 _TOLERATED_SHARE = 0.05
@@ -19,17 +20,59 @@ _FEWEST_FAILURES = 3
 _LEAST_ENRICHMENT = 1.25
 
 
+# Failures depend on the inputs if fewer than this share of shuffles among the runs place them as oddly.
+_CHANCE = 0.01
+_SHUFFLES = 999
+_MOST_JUDGED_RUNS = 1000
+_NEIGHBOURS = 3
+
+# Fewer failures than this may well depend on the inputs without showing it.
+_FEWEST_BY_CHANCE = 4
+
+RETRIES_ADVICE = "Give the simulator `retries = 2`, and `calibrant resume --retry-failed` makes those runs again."
+
+
 def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, nearness: str) -> ResultWarning:
-    """Return the warning that `count` of `total` runs failed, with the commonest first line among their `reasons`.
+    """Return the warning that `count` of `total` runs failed, with the commonest of their `reasons`.
 
     `where` is a clause from `where_runs_fail`, or empty. `nearness` says in sentences how the posterior is affected.
     """
     why = ""
     if len(reasons) > 0:
-        first_lines = Counter(reason.split("\n")[0] for reason in reasons)
-        commonest, _ = first_lines.most_common(1)[0]
+        commonest = next(iter(count_reasons(reasons)))
         why = f" The commonest reason: {commonest.rstrip('.')}."
     return ResultWarning("failed-runs", f"{count} of {total} simulator runs failed{where}.{why} {nearness}")
+
+
+def depend_on_inputs(runs: Array, failed: Array) -> bool:
+    """Say whether the failed runs lie towards an end of some input, or beside each other, more than by chance.
+
+    `runs` are rows of inputs, and `failed` is a mask of them. It is a permutation test on the inputs' ranks.
+    """
+    if failed.all() or not failed.any():
+        return bool(failed.any())
+    judged = even_indices(len(runs), _MOST_JUDGED_RUNS)
+    runs = runs[judged]
+    shuffled = np.random.default_rng(0).permuted(np.tile(failed[judged], (1 + _SHUFFLES, 1)), axis=1).astype(float)
+    shuffled[0] = failed[judged]
+
+    scores = special.ndtri(stats.rankdata(runs, axis=0) / (len(runs) + 1))
+    squares = scores**2
+    distances = squared_distances(scores, scores) + np.diag(np.full(len(runs), np.inf))
+    neighbours = np.argsort(distances, axis=1)[:, : min(_NEIGHBOURS, len(runs) - 1)]
+    failed_neighbours = np.sum(shuffled * shuffled[:, neighbours].sum(axis=2), axis=1)
+    statistics = np.column_stack([np.abs(shuffled @ scores), shuffled @ squares, failed_neighbours])
+
+    oddness = (statistics - statistics.mean(axis=0)) / (statistics.std(axis=0) + 1e-12)
+    oddest = oddness.max(axis=1)
+    return bool(np.mean(oddest >= oddest[0] - 1e-9) < _CHANCE)
+
+
+def by_chance(runs: Array, failed: Array) -> str:
+    """Return sentences saying that the failures do not depend on the inputs, and the mend; or else an empty text."""
+    if failed.sum() < _FEWEST_BY_CHANCE or depend_on_inputs(runs, failed):
+        return ""
+    return f"They do not depend on the inputs, so leaving them out biases nothing. {RETRIES_ADVICE}"
 
 
 def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:

@@ -28,6 +28,9 @@ _LEAST_LOADING = 0.3
 _BLIND_DRAWS = 0.7
 """A parameter is blind if it is so at over this share of the draws, and not just at an odd flat spot."""
 
+_SDS_OF_REACH = 4
+"""Least squares may go so many of the posterior's sds from its mean, even beyond the first design."""
+
 
 def not_identified(prior: Prior, values: Array, names: Sequence[str], blind: Sequence[str]) -> str | None:
     """Return the warning's message, if the measurements leave any of the parameters in `names` open, alone or together.
@@ -63,7 +66,7 @@ def not_identified(prior: Prior, values: Array, names: Sequence[str], blind: Seq
 
     if not sentences:
         return None
-    return " ".join([*sentences, "Hold one fixed, or measure something that it affects."])
+    return " ".join([*sentences, "Hold one fixed, or measure what it affects: `calibrant suggest` ranks experiments."])
 
 
 def _in_wide_combination(prior: Array, posterior: Array, is_joint: bool) -> Array:
@@ -111,15 +114,44 @@ def _listed(names: Sequence[str]) -> str:
 def linear_view(model: Model, values: Array) -> Record:
     """Return what the residuals' Jacobian says near a few draws (draws, axes), as a stage's record.
 
-    "least_squares" is the best fit from the first three draws, by parameter; it is empty if none leads to a fit.
+    "least_squares" is the best fit from the first three draws, by parameter, and None where that is not determined.
     "blind" lists the parameters that can change together without changing the residuals.
     """
-    best_fit = least_squares(model, model.prior.points(values[:3]))
-    estimate = {}
-    if best_fit is not None:
-        # The noise levels, which follow the parameters, are left off.
-        estimate = dict(zip(model.prior.parameters, best_fit.tolist(), strict=False))
-    return {"least_squares": estimate, "blind": _blind_parameters(model, values)}
+    return {"least_squares": _determined_fit(model, values), "blind": _blind_parameters(model, values)}
+
+
+def _determined_fit(model: Model, values: Array) -> dict[str, float | None]:
+    """Return the least-squares estimate within the range of the runs and of some draws, or nothing if there is none.
+
+    A parameter is not determined if it has run to an end of that range which is no bound of its prior, or if the
+    measurements alone would leave it wider than its prior.
+    """
+    prior = model.prior
+    count = len(prior.parameters)
+    points = prior.points(values)
+    ranges = prior.of_parameters().points(np.transpose([prior.design_range(axis) for axis in prior.axes[:count]]))
+    margin = _SDS_OF_REACH * points.std(axis=0)[:count]
+    hard_lower, hard_upper = prior.bounds()[:, :count]
+    lower = np.maximum(np.minimum(ranges[0], points.mean(axis=0)[:count] - margin), hard_lower)
+    upper = np.minimum(np.maximum(ranges[1], points.mean(axis=0)[:count] + margin), hard_upper)
+    best_fit = least_squares(model, points[:3], (lower, upper))
+    if best_fit is None:
+        return {}
+
+    point = prior.points(best_fit)
+    slopes = np.nan_to_num(_whitened_jacobian(model, point, best_fit, _steps(points[:, :count])), posinf=0, neginf=0)
+    singular_values, directions = np.linalg.svd(np.vstack([slopes.T, 1e-3 * np.eye(count)]), full_matrices=False)[1:]
+    is_open = np.sum((directions.T / singular_values) ** 2, axis=1) > 1
+    near = 1e-3 * (upper - lower)
+    is_open |= (point[:count] < lower + near) & (lower > hard_lower)
+    is_open |= (point[:count] > upper - near) & (upper < hard_upper)
+    is_open |= ~model.forward.covers(best_fit[None])[0]
+    return {name: None if is_open[index] else float(best_fit[index]) for index, name in enumerate(prior.parameters)}
+
+
+def _steps(points: Array) -> Array:
+    """Return the finite difference for each parameter, given some of their draws in the sampler's coordinates."""
+    return np.asarray(np.minimum(1e-3, 0.3 * points.std(axis=0) + 1e-9))
 
 
 def _blind_parameters(model: Model, values: Array) -> list[str]:
@@ -131,7 +163,7 @@ def _blind_parameters(model: Model, values: Array) -> list[str]:
     parameters = model.prior.parameters
     points = model.prior.points(values)
     spreads = points.std(axis=0)[: len(parameters)]
-    steps = np.minimum(1e-3, 0.3 * spreads + 1e-9)
+    steps = _steps(points[:, : len(parameters)])
 
     times_blind = np.zeros(len(parameters))
     for point, draw in zip(points, values, strict=True):

@@ -23,6 +23,8 @@ from calibrant.io.tables.sheets import file_of
 from calibrant.io.tables.table import Table
 from calibrant.io.tables.units import StatedUnit
 from calibrant.learn.problem import Problem
+from calibrant.model.data.measurements import Output
+from calibrant.model.question import Question
 from calibrant.simulators.coordinates.frame import Frame
 
 
@@ -53,6 +55,8 @@ class Campaign(Problem):
     """Those that the campaign file or the measurements state, by the names of inputs, outputs and coordinates."""
     loop: str | None = None
     """A sentence on where the measurements' coordinate turns back like a loop, if the campaign does not say why."""
+    questions: tuple[Question, ...] = ()
+    """They have no part in the posterior, or in the `digest`."""
     notices: tuple[str, ...] = ()
     """Sentences on what the user might not expect of how the measurements were read."""
 
@@ -105,6 +109,11 @@ class Campaign(Problem):
         """The unit of each parameter, estimated or fixed, in the user's order."""
         return {name: keys.unit for name, keys in self._keys.parameters.items()}
 
+    def unit_of(self, name: str) -> str:
+        """Return the unit of an input, an output or a coordinate, or an empty text."""
+        stated = self.units.get(name)
+        return stated.unit if stated else ""
+
     @property
     def input_names(self) -> list[str]:
         """The names of the parameters, and then of the controls."""
@@ -152,6 +161,11 @@ class Campaign(Problem):
     def describe_simulator(self) -> str:
         """Return a few words that name the simulator, as the user gave it."""
         return str(self._keys.simulator)
+
+    def has_noise_by_value(self, output: Output) -> bool:
+        """Say whether an output's keys give the noise of one value. Those of a spectrum or a reference do not."""
+        noise = self._keys.outputs[output.name].noise
+        return noise is not None and not noise.identified and output.spectrum is None
 
     def noise_with_scale(self, output: str, scale: Mapping[str, Any]) -> dict[str, Any]:
         """Return the keys of an output's `noise` with another `scale`, unless its size differs from row to row."""

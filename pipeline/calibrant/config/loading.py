@@ -25,6 +25,7 @@ from calibrant.config.priors.correlations import read_copulas
 from calibrant.config.priors.earlier import Earlier, read_earlier
 from calibrant.config.priors.samples import Samples, read_samples
 from calibrant.config.priors.specimens import with_populations
+from calibrant.config.questions import read_question
 from calibrant.config.refusals import require_compatible
 from calibrant.config.run_table import RunTable
 from calibrant.config.simulator.builder import Builder
@@ -129,7 +130,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, observations)
     data = Data(outputs, observations.experiments, observations.controls, keys.observations.curve_coordinate)
-    return Campaign(
+    campaign = Campaign(
         source=source,
         _keys=keys,
         method=method,
@@ -150,6 +151,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         loop=observations.loop,
         notices=(*observations.notices, *_notices_of_realisations(keys, outputs)),
     )
+    return replace(campaign, questions=tuple(read_question(campaign, name, builder) for name in keys.questions))
 
 
 def _notices_of_realisations(keys: CampaignKeys, outputs: Sequence[Output]) -> Iterator[str]:

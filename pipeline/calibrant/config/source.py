@@ -8,11 +8,12 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomli_w
 from pydantic import ValidationError
 
 from calibrant.config.explanations import explain, syntax_hint
 from calibrant.config.keys.files import FileKeys
-from calibrant.config.section import Section
+from calibrant.config.section import Section, listed
 from calibrant.errors import InputError
 from calibrant.io.tables.text import read_text
 
@@ -44,6 +45,14 @@ class Source:
         """
         content = self._content_with_inherited() if "extends" in model.model_fields else self._content()
         return self.validate(model, content)
+
+    def resolved(self) -> str:
+        """Return a campaign file's text, with all that it inherits written out."""
+        if "extends" not in self._content():
+            return self.text
+        content = self._content_with_inherited()
+        del content["extends"]
+        return tomli_w.dumps(content)
 
     def validate(self, model: type[_Model], content: dict[str, Any]) -> _Model:
         """Return nested dicts of keys as an instance of `model`, or raise `InputError` for one mistake in them."""
@@ -83,6 +92,15 @@ class Source:
         `extended_by` holds the files that led to this one, so that a circle of them is refused.
         """
         content = self._content()
+        more = content.pop("more_experiments", None)
+        content = self._over_inherited(content, extended_by)
+        if more is None:
+            return content
+        if not isinstance(more, list):
+            raise self.error(["more_experiments"], "write each under [[more_experiments]], with two pairs of brackets.")
+        return _with_more_experiments(content, more)
+
+    def _over_inherited(self, content: dict[str, Any], extended_by: tuple[Path, ...]) -> dict[str, Any]:
         base_name = content.get("extends")
         if not isinstance(base_name, str):
             return content
@@ -155,6 +173,14 @@ def _overridden(inherited: dict[str, Any], content: dict[str, Any]) -> dict[str,
         else:
             inherited[key] = value
     return inherited
+
+
+def _with_more_experiments(content: dict[str, Any], more: list[Any]) -> dict[str, Any]:
+    """Add entries to a campaign's [[experiments]], in place. The one `file` of its observations becomes the first."""
+    experiments = listed(content.get("experiments", []))
+    if _has_key(content.get("observations"), "file"):
+        experiments = [{"file": content["observations"].pop("file")}, *experiments]
+    return content | {"experiments": [*experiments, *more]}
 
 
 def written_keys(keys: Sequence[str | int]) -> list[str | int]:

@@ -26,16 +26,16 @@ _SETTLED_LOG_CHANGE = 0.3
 _SETTLED_SHAPE_CHANGE = 1.0
 
 
-def least_squares(model: Model, starts: Array) -> Array | None:
+def least_squares(model: Model, starts: Array, bounds: tuple[Array, Array]) -> Array | None:
     """Return the values of the best fit that some points (starts, axes) lead to, or None if all of them fail.
 
-    The parameters stay within their priors' bounds, but are not pulled towards the priors' means.
+    The parameters stay within some `bounds` on their coordinates, but are not pulled towards the priors' means.
     """
     ends = []
     costs = []
     for start in starts:
         with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            optimiser = GaussNewton(model, start, Counts(), with_prior=False)
+            optimiser = GaussNewton(model, start, Counts(), with_prior=False, bounds=bounds)
             end, _ = optimiser.run()
             costs.append(optimiser.cost())
             ends.append(end)
@@ -53,7 +53,14 @@ class GaussNewton:
     The model's evaluations are counted in `counts`.
     """
 
-    def __init__(self, model: Model, start: Array, counts: Counts, with_prior: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        start: Array,
+        counts: Counts,
+        with_prior: bool = True,
+        bounds: tuple[Array, Array] | None = None,
+    ) -> None:
         self._model = model
         self._prior = model.prior
         self._level_axes = model.errors.level_axes
@@ -66,7 +73,7 @@ class GaussNewton:
         self._parameter_axes = slice(parameter_count)
         self._error_axes = range(parameter_count, len(start))
         lower, upper = self._prior.bounds()
-        self._bounds = (lower[self._parameter_axes], upper[self._parameter_axes])
+        self._bounds = bounds or (lower[self._parameter_axes], upper[self._parameter_axes])
 
         # Any prior with tails is near enough a normal.
         self._centre, root = self._prior.normal_likeness

@@ -1,37 +1,62 @@
 """Writing runs or the posterior as CSV or NetCDF."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import pandas as pd
-import xarray as xr
 
+from calibrant import spelling
 from calibrant.config.history import History
 from calibrant.config.loading import load
-from calibrant.errors import InputError
+from calibrant.errors import InputError, suggest
+from calibrant.report.decks import write_decks
 from calibrant.report.result import Result, with_safe_names
+from calibrant.report.result import open as open_result
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 log = logging.getLogger(__name__)
 
+_PARTS = ("runs", "posterior", "decks")
 _NETCDF = (".nc", ".nc4", ".netcdf")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def export(result: Result, what: str, path: Path) -> None:
-    """Write a store's "runs" or its "posterior" to a file, in the format that the file's extension names."""
-    suffix = path.suffix.lower()
-    if suffix not in (".csv", *_NETCDF):
+def export(campaign: Path, what: str, path: Path, draws: int | None = None) -> None:
+    """Write a store's "runs" or "posterior" to a file, in the format of its extension; or "decks" to a folder."""
+    if what not in _PARTS:
+        raise InputError(f"{what!r} cannot be exported. {suggest(what, _PARTS)}")
+    result = open_result(campaign)
+    if what == "decks":
+        write_csv(write_decks(load(campaign), result, path, draws), path / "decks.csv")
+        return
+    if draws is not None:
+        raise InputError(f"{spelling.option('draws')} is for decks alone. Remove it.")
+
+    require_writable(path, _files_of_campaign(result) if path.exists() else [])
+    if what == "runs":
+        write_dataset(_with_users_coordinates(result, as_text=path.suffix.lower() == ".csv"), path)
+        return
+    if result.summary().get("outdated"):
+        log.warning("The campaign has changed since this posterior was found.")
+    write_dataset(result.posterior, path)
+
+
+def require_writable(path: Path, inputs: Sequence[Path]) -> None:
+    """Raise `InputError` unless a dataset can be written to a path, and that is none of the files `inputs`."""
+    if path.suffix.lower() not in (".csv", *_NETCDF):
         raise InputError(f"{path}: the file's extension chooses the format. End it in .csv or .nc.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
-    if path.exists() and any(path.samefile(file) for file in _files_of_campaign(result)):
+    if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
         raise InputError(f"{path}: the campaign reads this file, so it is not overwritten. Choose another name.")
-    if what == "posterior" and result.summary().get("outdated"):
-        log.warning("The campaign has changed since this posterior was found.")
 
-    data = _with_users_coordinates(result, as_text=suffix == ".csv") if what == "runs" else result.posterior
-    if suffix == ".csv":
+
+def write_dataset(data: "xr.Dataset", path: Path) -> None:
+    if path.suffix.lower() == ".csv":
         write_csv(_long_table(data), path)
     else:
         with_safe_names(data).drop_encoding().to_netcdf(path, engine="h5netcdf")
@@ -47,7 +72,7 @@ def write_csv(table: pd.DataFrame, file: Path | IO[str]) -> None:
     table.to_csv(file, index=False, lineterminator="\n")
 
 
-def _with_users_coordinates(result: Result, as_text: bool) -> xr.Dataset:
+def _with_users_coordinates(result: Result, as_text: bool) -> "xr.Dataset":
     """Return the runs with the dates or the places that their coordinate stands for, if the campaign file still says.
 
     Dates are written `as_text`, or else as days with the unit of the CF conventions.
@@ -85,7 +110,7 @@ def _quote_formula(cell: Any) -> Any:
     return cell
 
 
-def _long_table(data: xr.Dataset) -> pd.DataFrame:
+def _long_table(data: "xr.Dataset") -> pd.DataFrame:
     """Flatten a dataset into a row for each draw, or for each run and point of its curves."""
     for name, draws in list(data.items()):
         if draws.ndim == 3 and "chain" in draws.dims:  # Each specimen gets a column.
@@ -99,7 +124,7 @@ def _long_table(data: xr.Dataset) -> pd.DataFrame:
 
     dimensions = [name for name in ("chain", "draw", "run", "point") if name in data.dims]
     table = data.to_dataframe(dim_order=dimensions).reset_index()
-    if "point" not in dimensions:
+    if "run" not in dimensions or "point" not in dimensions:
         return table
 
     # Shorter curves are padded with NaN. That is dropped, but every run keeps one row.

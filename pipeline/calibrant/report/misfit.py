@@ -39,7 +39,12 @@ def misfit_sentences(summary: Mapping[str, Any]) -> str:
         parts.append(f"and the like in {len(of_outputs) - _MOST_OUTPUTS} more outputs")
 
     sentence = f"The residuals reject the stated errors, so this answer also allows for: {'; '.join(parts)}."
-    return f"{sentence} {_BIAS}" if any(map(_may_be_shared, misfit.values())) else sentence
+    return f"{sentence} {_BIAS}" if may_bias(summary) else sentence
+
+
+def may_bias(summary: Mapping[str, Any]) -> bool:
+    """Say whether the misfit may be one that the experiments share, which the parameters can take up."""
+    return any(map(_may_be_shared, summary["misfit"].values()))
 
 
 def _may_be_shared(kinds: Mapping[str, Any]) -> bool:

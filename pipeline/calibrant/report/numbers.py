@@ -17,20 +17,34 @@ _INDEX_TITLES = {"hsic": "HSIC", "p_value": "p-value", "first_order": "Sobol, fi
 
 def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> TextTable:
     """Return a table of a summary's parameters, with the digits that their sds support, and no empty column."""
-    header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "R-hat", "ESS", "least squares", "unit"]
+    header = ["parameter", "mean", "sd", "2.5%", "50%", "97.5%", "mode", "R-hat", "ESS", "least squares", "unit"]
     rows = []
     for name, statistics in parameters.items():
         sd = statistics["sd"]
         estimates = [rounded(statistics[key], sd) for key in ("mean", "sd", "q2.5", "q50", "q97.5")]
         r_hat = "inf" if statistics["r_hat"] is None else f"{statistics['r_hat']:.3f}"
         ess = f"{statistics['ess_bulk']:.0f}"
-        least_squares = rounded(statistics["least_squares"], sd) if "least_squares" in statistics else ""
-        rows.append([name, *estimates, r_hat, ess, least_squares, statistics.get("unit", "")])
+        mode = rounded(statistics["mode"], sd) if "mode" in statistics else ""
+        least_squares = ""
+        if "least_squares" in statistics:
+            is_determined = statistics["least_squares"] is not None
+            least_squares = rounded(statistics["least_squares"], sd) if is_determined else "not determined"
+        rows.append([name, *estimates, mode, r_hat, ess, least_squares, statistics.get("unit", "")])
 
     kept = [index for index in range(len(header)) if any(row[index] for row in rows)]
     kept_header = [header[index] for index in kept]
     kept_rows = [[row[index] for index in kept] for row in rows]
     return kept_header, kept_rows
+
+
+def estimates_table(parameters: Mapping[str, Mapping[str, Any]]) -> TextTable:
+    """Return a brief table of the parameters, for the top of the report."""
+    rows = []
+    for name, statistics in parameters.items():
+        mean, sd, low, high = (rounded(statistics[key], statistics["sd"]) for key in ("mean", "sd", "q2.5", "q97.5"))
+        rows.append([name, f"{mean} ± {sd}", f"{low} to {high}", statistics.get("unit", "")])
+    width = 4 if any(row[-1] for row in rows) else 3
+    return ["parameter", "mean ± sd", "95% interval", "unit"][:width], [row[:width] for row in rows]
 
 
 def shared_parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -87,15 +101,25 @@ def dependence_note(sensitivity: Mapping[str, Any]) -> str:
     )
 
 
-def sensitivity_table(parameters: Mapping[str, Mapping[str, float]]) -> TextTable:
-    """Return a table of one output's sensitivity indices, with the most influential parameter by HSIC first."""
-    of_any_parameter = next(iter(parameters.values()))
-    keys = [key for key in _INDEX_TITLES if key in of_any_parameter]
-    header = ["parameter"] + [_INDEX_TITLES[key] for key in keys]
+def sensitivity_table(indices: Mapping[str, Any]) -> TextTable:
+    """Return a table of one output's indices, the most influential parameter first. Those with no rank come last."""
+    parameters = indices["parameters"]
+    keys = [key for key in _INDEX_TITLES if key in next(iter(parameters.values()))]
+    ranks = {name: str(rank) for rank, name in enumerate(indices.get("ranking", []), 1)}
     rows = []
-    for name in sorted(parameters, key=lambda name: -parameters[name]["hsic"]):
-        rows.append([name] + [f"{parameters[name][key]:.3f}" for key in keys])
-    return header, rows
+    for name in {**ranks, **parameters}:
+        rows.append([name, ranks.get(name, "none"), *(f"{parameters[name][key]:.3f}" for key in keys)])
+    return ["parameter", "rank", *(_INDEX_TITLES[key] for key in keys)], rows
+
+
+def ranking_sentences(sensitivity: Mapping[str, Any]) -> str:
+    """Return the parameters' order over all the outputs, and those that have none."""
+    sentences = []
+    if sensitivity["ranking"]:
+        sentences.append(f"From the most influential to the least: {', '.join(sensitivity['ranking'])}.")
+    if sensitivity.get("unranked"):
+        sentences.append(f"These runs show no influence of {', '.join(sensitivity['unranked'])}, and so no order.")
+    return " ".join(sentences)
 
 
 def rounded(value: float | None, sd: float | None) -> str:

@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import jinja2
@@ -13,11 +13,14 @@ import numpy as np
 import xarray as xr
 
 from calibrant.durations import format_duration
+from calibrant.report import decisions
 from calibrant.report.charts import fit, methods, posterior, runs, scatter, specimens, studies
-from calibrant.report.charts.chart import MOST_PANELS, Chart
+from calibrant.report.charts.chart import MOST_PANELS, Chart, Part, Table
 from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import (
     dependence_note,
+    estimates_table,
+    modes_sentence,
     parameter_table,
     sensitivity_table,
     shared_parameters,
@@ -31,18 +34,11 @@ from calibrant.report.verdict import verdict
 from calibrant.store.attempts import Attempt, attempt_numbers, last_attempt, read_attempt
 from calibrant.store.files import read_json
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import DURATION
+from calibrant.store.ledger import DURATION, PREDICTION, PURPOSE
 from calibrant.store.metadata import result_groups
 from calibrant.store.store import Store
 
-
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-    caption: str = ""
-
-
-Part = Table | Chart
+_MOST_FILES = 20
 
 
 @np.errstate(all="ignore")
@@ -51,6 +47,7 @@ def render(layout: Layout) -> str:
     store = Store(layout)
     summary = Result(layout).summary()
     attempt = last_attempt(layout)
+    answers = decisions.current_answers(store)
     simulator_inputs = [column.name for column in store.ledger.columns.with_role("input")]
 
     sections = []
@@ -66,10 +63,15 @@ def render(layout: Layout) -> str:
         file=layout.root.with_suffix(".toml").name,
         summary=summary,
         earlier_algorithm=EARLIER_ALGORITHM,
-        answers=verdict(summary, simulator_inputs) if summary["parameters"] else [],
+        questions=decisions.question_cards(answers),
+        estimates=Table(*estimates_table(shared_parameters(summary))),
+        remarks=_remarks(summary, answers),
+        verdicts=verdict(summary, simulator_inputs, _current_study(store, "validation"))
+        if summary["parameters"]
+        else [],
         sections=sections,
         facts=_facts(store, summary),
-        campaign=store.attributes.get("campaign", ""),
+        campaign=store.attributes.get("resolved_campaign") or store.attributes.get("campaign", ""),
     )
 
 
@@ -83,12 +85,15 @@ def charts(layout: Layout) -> dict[str, Chart]:
 def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]:
     """Return the tables and charts of each section that the store has the data for, by title and in order."""
     result = Result(store.layout)
-    sections = _posterior_sections(result, summary) if summary["parameters"] else {}
+    sections = decisions.sections(store)
+    if summary["parameters"]:
+        sections |= _posterior_sections(result, summary)
 
     validation = _current_study(store, "validation")
     if validation:
+        units = _units(result)
         caption = f"Against the {validation['against']}. Honest intervals give a quantile near 90%, and hold about 95%."
-        sections["Validation"] = [Table(*validation_table(validation), caption), studies.validation(validation)]
+        sections["Validation"] = [Table(*validation_table(validation), caption), studies.validation(validation, units)]
 
     sensitivity = _current_study(store, "sensitivity")
     if sensitivity and sensitivity["outputs"]:
@@ -96,7 +101,7 @@ def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]
         note = dependence_note(sensitivity)
         for name, indices in sensitivity["outputs"].items():
             caption = f"{name}. {note}" if note else name
-            sections["Sensitivity"].append(Table(*sensitivity_table(indices["parameters"]), caption))
+            sections["Sensitivity"].append(Table(*sensitivity_table(indices), caption))
 
     sections["Runs"] = _runs_section(store, result, summary)
     return sections
@@ -109,10 +114,13 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
     without_specimens = draws.drop_vars(summary.get("specimens", {}))
     sections["Parameters"] = []
     if without_specimens:
+        priors = [_optional_group(result, name) for name in ("prior", "prior_density")]
         table = Table(*parameter_table(shared_parameters(summary)))
-        sections["Parameters"] = [table, *posterior.charts(without_specimens, _optional_group(result, "prior"))]
+        sections["Parameters"] = [table, *posterior.charts(without_specimens, *priors)]
     if "misfit" in summary:
-        sections["Parameters"].insert(1, Table(*as_stated_table(summary), misfit_sentences(summary)))
+        sections["Parameters"].insert(
+            1, Table(*as_stated_table(summary), "Means ± sds with the allowance for misfit, and without.")
+        )
     if "specimens" in summary:
         sections["Specimens"] = [
             specimens.chart(draws, summary),
@@ -137,7 +145,7 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
 def _runs_section(store: Store, result: Result, summary: Mapping[str, Any]) -> list[Part]:
     """Return the charts of where the runs went and of an emulator's accuracy, and the reasons why runs failed."""
     of_new_specimens = {name: population["new"] for name, population in summary.get("specimens", {}).items()}
-    parts: list[Part] = list(runs.rounds(store.ledger, summary["parameters"] | of_new_specimens))
+    parts: list[Part] = list(runs.rounds(store.ledger, summary["parameters"] | of_new_specimens, _units(result)))
     failure_counts = progress(store.layout)["failure_counts"]
     if failure_counts:
         rows = [[reason, str(count)] for reason, count in failure_counts.items()]
@@ -145,8 +153,27 @@ def _runs_section(store: Store, result: Result, summary: Mapping[str, Any]) -> l
     if summary["parameters"]:
         left_out = _optional_group(result, "leave_one_out")
         if left_out is not None:
-            parts.append(runs.leave_one_out(left_out))
+            parts.append(runs.leave_one_out(left_out, _units(result)))
     return parts
+
+
+def _remarks(summary: Mapping[str, Any], answers: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Return in full, each under a title, what the first screen says in a sentence."""
+    remarks = []
+    if "misfit" in summary:
+        remarks.append(("Misfit", misfit_sentences(summary)))
+    if summary.get("modes"):
+        remarks.append(("Modes", modes_sentence(summary)))
+    remarks += [(warning["code"], warning["message"]) for warning in summary["warnings"]]
+    for name, answer in answers.items():
+        remarks += [(f"{name}: {one['code']}", one["message"]) for one in (answer or {}).get("warnings", [])]
+    return remarks
+
+
+def _units(result: Result) -> dict[str, str]:
+    """Return the units of the measured outputs and of the controls."""
+    groups = [_optional_group(result, name) for name in ("observed_data", "constant_data")]
+    return {str(name): values.attrs.get("unit", "") for group in groups if group for name, values in group.items()}
 
 
 def _optional_group(result: Result, name: str) -> xr.Dataset | None:
@@ -187,6 +214,8 @@ def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
     facts = {
         "Method": summary["method"],
         "Stored runs": f"{summary['runs']['done']:,} done, {summary['runs']['failed']:,} failed",
+        "Runs for predictions and questions": int(np.sum(store.ledger[PURPOSE] == PREDICTION)) or None,
+        "Simulator's files, with their hashes": _describe_files(store),
         "From a table": summary.get("imported"),
         "Likelihood evaluations, not stored": summary.get("evaluations"),
         "Core-hours of the stored runs": _format_hours(core_hours),
@@ -197,6 +226,12 @@ def _facts(store: Store, summary: Mapping[str, Any]) -> dict[str, str]:
         "Versions": ", ".join(f"{library} {version}" for library, version in versions.items()),
     }
     return {title: str(value) for title, value in facts.items() if value is not None}
+
+
+def _describe_files(store: Store) -> str | None:
+    simulator = store.attributes.get("simulator", {})
+    files = {**simulator.get("code", {}), **simulator.get("case_files", {})}
+    return ", ".join(f"{name} ({digest[:8]})" for name, digest in list(files.items())[:_MOST_FILES]) or None
 
 
 def _describe_use(attempts: list[Attempt]) -> str | None:

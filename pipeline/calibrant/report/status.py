@@ -1,11 +1,11 @@
 """How far a campaign has come, read safely beside its driver."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from calibrant.errors import DamagedError
+from calibrant.simulators.reasons import count_reasons
 from calibrant.store.attempts import Attempt, last_attempt
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import KEY, PURPOSE, REASON, STATUS, TABLE, Ledger, is_counted
@@ -107,7 +107,6 @@ def _count_runs(ledger: Ledger, in_inbox: dict[str, str], unusable: dict[int, st
     counted = is_counted(ledger)
     failed_rows = np.flatnonzero(counted & (status == "failed")).tolist()
     reasons = {row: later_reasons.get(row) or ledger[REASON][row] for row in failed_rows}
-    first_lines = Counter(reason.split("\n")[0] for reason in reasons.values())
     imported = int(np.sum((ledger[PURPOSE] == TABLE) & (status != "withdrawn")))
 
     counts: dict[str, Any] = {"runs": {"done": int(np.sum(counted & (status == "done"))), "failed": len(failed_rows)}}
@@ -115,7 +114,7 @@ def _count_runs(ledger: Ledger, in_inbox: dict[str, str], unusable: dict[int, st
         counts["imported"] = imported
     counts["pending"] = int(np.sum(counted & (status == "pending")))
     counts["failures"] = [_describe_failure(ledger, row, reasons[row]) for row in failed_rows[:FAILURES_LISTED]]
-    counts["failure_counts"] = dict(first_lines.most_common(_REASONS_COUNTED))
+    counts["failure_counts"] = dict(list(count_reasons(reasons.values()).items())[:_REASONS_COUNTED])
     return counts
 
 

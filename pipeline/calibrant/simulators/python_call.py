@@ -33,11 +33,11 @@ class PythonCall:
         self._announce = announce
         self._is_callable = isinstance(simulator, CallableSimulator)
         if self._is_callable:
-            self._function = _unpack_callable(simulator.folder, simulator.file)
+            self.function = _unpack_callable(simulator.folder, simulator.file)
         else:
-            self._function = import_function(simulator.folder, simulator.file, simulator.function)
+            self.function = import_function(simulator.folder, simulator.file, simulator.function)
         try:
-            self.signature: inspect.Signature | None = inspect.signature(self._function)
+            self.signature: inspect.Signature | None = inspect.signature(self.function)
         except (TypeError, ValueError):  # A compiled function may not tell its arguments.
             self.signature = None
         arguments = self.signature.parameters if self.signature else {}
@@ -65,7 +65,7 @@ class PythonCall:
         if simulator.timeout:
             self._announce("calling")
         try:
-            returned = self._function(**inputs)
+            returned = self.function(**inputs)
         except BaseException as error:
             raise RunFailure(describe_error(error)) from None
         finally:

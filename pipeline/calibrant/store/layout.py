@@ -81,6 +81,11 @@ class Layout:
         return self.work / "owed.npz"
 
     @property
+    def studies(self) -> Path:
+        """The folder with the last predictions, answers and suggestions."""
+        return self.work / "studies"
+
+    @property
     def attempts(self) -> Path:
         """The folder with a record of each driver's progress."""
         return self.work / "attempts"

@@ -122,7 +122,7 @@ class _Converter:
             return self._table(value, path)
         if path[-1:] == ("covariance",):
             return self._covariance(value, path)
-        if path == ("method", "mean") and callable(value):
+        if callable(value) and (path == ("method", "mean") or path[::2] == ("questions", "value")):
             return self._inputs.add_callable(value, argument_name(path), version=None)
         if isinstance(value, Mapping):
             return self._mapping(value, path)

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 from calibrant.config.keys.measurements import ControlKeys, ExperimentKeys, ObservationKeys, OutputKeys, ReferenceKeys
 from calibrant.config.keys.method import MethodKeys, SamplerKeys
 from calibrant.config.keys.priors import ParameterKeys
+from calibrant.config.keys.questions import QuestionKeys
 from calibrant.config.keys.simulator import SimulatorKeys
 from calibrant.config.section import Section
 
@@ -38,6 +39,7 @@ class CampaignKeys(Section):
     experiments: list[ExperimentKeys] = Field(default_factory=list)
     outputs: dict[str, OutputKeys]
     reference: ReferenceKeys | None = None
+    questions: dict[str, QuestionKeys] = Field(default_factory=dict)
     method: MethodKeys
     sampler: SamplerKeys = SamplerKeys()
 

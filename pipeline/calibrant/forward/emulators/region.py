@@ -43,14 +43,14 @@ class Region:
     def to_unit(self, values: Array) -> Array:
         """Return the user's `values` (…, inputs) mapped to the unit cube. The last inputs may be left off."""
         count = values.shape[-1]
-        low = self._take_logs(self.lower)[:count]
-        high = self._take_logs(self.upper)[:count]
-        return np.asarray((self._take_logs(values) - low) / (high - low))
+        low = self.take_logs(self.lower)[:count]
+        high = self.take_logs(self.upper)[:count]
+        return np.asarray((self.take_logs(values) - low) / (high - low))
 
     def from_unit(self, unit: Array) -> Array:
         """Return the points `unit` (…, inputs) of the unit cube in the user's units."""
-        low = self._take_logs(self.lower)
-        high = self._take_logs(self.upper)
+        low = self.take_logs(self.lower)
+        high = self.take_logs(self.upper)
         values = low + unit * (high - low)
         return np.asarray(np.exp(values, out=values, where=self.logarithmic))
 
@@ -83,7 +83,7 @@ class Region:
         points[:, :, : self.parameters] = self.to_unit(values[:, None, : self.parameters])
         return points
 
-    def _take_logs(self, values: Array) -> Array:
+    def take_logs(self, values: Array) -> Array:
         """Return `values` (…, inputs) with the logarithmic inputs replaced by their logarithms."""
         if not self.logarithmic.any():
             return values

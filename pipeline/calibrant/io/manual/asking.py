@@ -115,7 +115,7 @@ def write_folders(program: Program, runs: Sequence[AskedRun], parent: Path) -> l
 
     A folder that exists may hold the user's results, so it is never touched. A new one appears whole or not at all.
     """
-    _make_folder(parent)
+    make_folder(parent)
     had_folders = []
     for run in runs:
         folder = parent / str(run.row)
@@ -135,7 +135,7 @@ def write_form(campaign: Campaign, runs: Sequence[AskedRun], path: Path) -> None
     content = blank_form(campaign, runs).to_csv(index=False, lineterminator="\n").encode()
     if path.exists() and (path.is_dir() or path.read_bytes() != content):
         raise InputError(f"{path} exists already, and may hold results. Choose another name for the form.")
-    _make_folder(path.parent)
+    make_folder(path.parent)
     path.write_bytes(content)
 
 
@@ -145,7 +145,7 @@ def require_csv_name(path: Path) -> None:
         raise InputError(f"{path}: the form is a CSV file. Call it {path.stem}.csv; it may be told as a workbook.")
 
 
-def _make_folder(folder: Path) -> None:
+def make_folder(folder: Path) -> None:
     """Make a folder unless it is there, or raise `InputError`."""
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -155,7 +155,7 @@ class Fitted:
         return np.asarray(points[np.isfinite(log_prior)])
 
 
-class _KrigingOptions(NamedTuple):
+class KrigingOptions(NamedTuple):
     """The campaign's choices for each kriging model, with the defaults filled in."""
 
     kernel: str | None
@@ -222,15 +222,20 @@ def fit(problem: Problem, runs: Mapping[Case, CaseRuns], stages: Stages) -> Fitt
 
 
 def fit_emulators(
-    problem: Problem, trainings: Sequence[Training], stages: Stages, may_compress: bool = True
+    problem: Problem,
+    trainings: Sequence[Training],
+    stages: Stages,
+    may_compress: bool = True,
+    options: KrigingOptions | None = None,
 ) -> tuple[list[CurveEmulator], str]:
     """Return an emulator for each training set, and a hash of all that they depend on.
 
     The hyperparameters of every part of every emulator are fitted as a task of their own, and stored. With
-    `may_compress`, an output whose runs span decades is emulated on a scale that suits it.
+    `may_compress`, an output whose runs span decades is emulated on a scale that suits it. The `options` are by
+    default the campaign's.
     """
     kind = problem.options.kind
-    options = _kriging_options(problem, trainings[0].region)
+    options = options or _kriging_options(problem, trainings[0].region)
 
     transforms = [OutputTransform()] * len(trainings)
     if may_compress and not problem.cheap_model:  # A difference from a cheap model is as likely near 0 as not.
@@ -277,12 +282,12 @@ def _by_output(trainings: list[Training], links: list[Link]) -> dict[str, list[L
     return by_output
 
 
-def _kriging_options(problem: Problem, region: Region) -> _KrigingOptions:
+def _kriging_options(problem: Problem, region: Region) -> KrigingOptions:
     """Return the campaign's kernel, trend and way to fit length scales, or the default for each."""
     options = problem.options
     if isinstance(region, LocalRegion):  # Only one neighbourhood has one slope.
         trend = "linear" if len(region.neighbourhoods) == 1 else "constant"
-        return _KrigingOptions(options.kernel, trend, options.lengths or "likelihood")
+        return KrigingOptions(options.kernel, trend, options.lengths or "likelihood")
 
     if options.trend:
         trend = options.trend
@@ -292,7 +297,7 @@ def _kriging_options(problem: Problem, region: Region) -> _KrigingOptions:
         trend = "linear"
     else:  # But picks crowd together, and would then pay for the line's errors far away.
         trend = "constant"
-    return _KrigingOptions(options.kernel or "matern52", trend, options.lengths or "likelihood")
+    return KrigingOptions(options.kernel or "matern52", trend, options.lengths or "likelihood")
 
 
 def _compressed(training: Training, transform: OutputTransform) -> Training:
@@ -308,7 +313,7 @@ def _components(training: Training, kind: str, trend: str) -> _Components:
     return _Components(offset, scores, basis, component_groups(kind, len(basis)))
 
 
-def _fit_on_worker(options: _KrigingOptions, task: tuple[Array, Array, Array]) -> Record:
+def _fit_on_worker(options: KrigingOptions, task: tuple[Array, Array, Array]) -> Record:
     """Fit one part's hyperparameters to the runs' inputs (runs, inputs), scores (runs, components) and roughness."""
     x, scores, roughness = task
     hyperparameters = fit_hyperparameters(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrant.arrays import Array
-from calibrant.checks.failures import failed_runs
+from calibrant.checks.failures import RETRIES_ADVICE, failed_runs
 from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import digest, generator
 from calibrant.infer.draws import Posterior
@@ -85,7 +85,9 @@ def failure_warnings(problem: Problem, runner: Runner, posterior: Posterior) -> 
         share = float(shares.max())
         whose = f"In {describe_experiment(problem, int(shares.argmax()))}, the"
 
-    if share > _NEAR_FAILURES:
+    if len(reasons) < len(failed_values):
+        nearness = f"Some worked when they were made again, so they do not depend on the inputs. {RETRIES_ADVICE}"
+    elif share > _NEAR_FAILURES:
         nearness = (
             f"{whose} posterior lies near failures: {share:.0%} of the points tried around it failed, and count "
             "as impossible. If they are not, the posterior is cut off there; mend the simulator."

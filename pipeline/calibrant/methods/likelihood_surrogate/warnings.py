@@ -4,7 +4,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.checks.extrapolation import beyond_the_runs
-from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
+from calibrant.checks.failures import by_chance, failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.checks.warning import ResultWarning
 from calibrant.learn.lost_runs import LostRuns
 from calibrant.learn.problem import Problem
@@ -101,7 +101,8 @@ def failure_warnings(problem: Problem, lost: LostRuns, survey: Survey, draws: Ar
     ended_values = sets.values[ended]
     is_left_out = np.arange(len(ended)) >= len(survey.usable)
     nearness = f"The {len(survey.reasons)} parameter sets that they belong to have no likelihood. "
-    nearness += nearness_to_failures(region.to_unit(draws), region.to_unit(ended_values), is_left_out)
-    where = where_runs_fail(problem.prior.parameters, ended_values, is_left_out)
+    chance = by_chance(ended_values, is_left_out)
+    nearness += chance or nearness_to_failures(region.to_unit(draws), region.to_unit(ended_values), is_left_out)
+    where = "" if chance else where_runs_fail(problem.prior.parameters, ended_values, is_left_out)
 
     return [failed_runs(len(lost.reasons), lost.ended_count, list(survey.reasons.values()), where, nearness)]

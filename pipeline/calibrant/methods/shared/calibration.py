@@ -9,6 +9,7 @@ import numpy as np
 from calibrant.arrays import Array, even_indices
 from calibrant.checks.warning import ResultWarning
 from calibrant.infer.draws import Posterior
+from calibrant.infer.target import Target
 from calibrant.learn.problem import Problem
 from calibrant.model.misfit.draws import MisfitDraws
 from calibrant.store.results import Group
@@ -46,8 +47,10 @@ class Calibration:
     """By their rows in the ledger, why some finished runs cannot be compared with the measurements."""
     is_clear: bool = True
     """False while an emulator's error dominates the posterior, whose shape then says nothing about the measurements."""
-    least_squares: Mapping[str, float] = field(default_factory=dict)
-    """Each parameter's least-squares estimate, where there is one."""
+    sampled: Target | None = None
+    """What the chains sampled, if that can be climbed to the mode. Otherwise the best draw stands for that."""
+    least_squares: Mapping[str, float | None] = field(default_factory=dict)
+    """Each parameter's least-squares estimate, where there is one; None if the measurements do not determine it."""
     blind: Sequence[str] = ()
     """Parameters that can change together without changing the measured outputs."""
     modes: Sequence[Array] = ()

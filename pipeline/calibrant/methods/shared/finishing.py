@@ -17,6 +17,7 @@ from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.discrepancy import draw_discrepancies
 from calibrant.methods.shared.groups import groups_of
 from calibrant.methods.shared.misfit import with_misfit_draws
+from calibrant.methods.shared.mode import mode_of
 from calibrant.methods.shared.specimens import with_specimens_apart
 from calibrant.methods.shared.summary import summary_of
 from calibrant.methods.shared.warnings import all_warnings
@@ -34,6 +35,8 @@ def publish(
     calibration = with_specimens_apart(campaign.prior.specimens, calibration)
     complete = _completed(campaign, store, stages, calibration, target, judge_fit)
     summary = summary_of(campaign, complete)
+    for name, value in mode_of(campaign, complete, stages).items():
+        summary["parameters"][name]["mode"] = value
     groups = groups_of(campaign, complete)
     store.publish(groups, summary)
 
@@ -102,7 +105,7 @@ def _specimens_that_differ(
 def _with_linear_view(calibration: Calibration, target: Target, stages: Stages) -> Calibration:
     """Add what the residuals' slopes show: the least-squares estimate, and the parameters that offset each other."""
     draws = spread_draws(calibration.posterior.values, _LINEARISED_DRAWS)
-    (view,) = stages.each("linear-view", (target.digest, draws), linear_view, target.model, [draws])
+    (view,) = stages.each("linear-fit", (target.digest, draws), linear_view, target.model, [draws])
 
     # The estimate moves every parameter, so it does not belong beside a posterior that held some.
     least_squares = {} if calibration.held else view["least_squares"]

@@ -9,12 +9,14 @@ from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
 from calibrant.infer.draws import Posterior
 from calibrant.methods.shared.calibration import Calibration, predictive_draws, predictive_values
+from calibrant.methods.shared.mode import log_densities
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
 from calibrant.model.data.measurements import Measured, Output
 from calibrant.model.misfit.draws import MisfitDraws
 from calibrant.store.results import Group, Variable, record_as_variable
 
 _PRIOR_DRAWS = 4000
+_DENSITY_POINTS = 300
 _CHAIN_AND_DRAW = ("chain", "draw")
 
 
@@ -24,6 +26,7 @@ def groups_of(campaign: Campaign, calibration: Calibration) -> dict[str, Group]:
         "posterior": _posterior(campaign, calibration),
         "sample_stats": _sample_stats(campaign, calibration.posterior),
         "prior": _prior(campaign),
+        "prior_density": _prior_density(campaign, calibration),
         "observed_data": observed_data(campaign),
         "posterior_predictive": _posterior_predictive(campaign, calibration),
         "constant_data": constant_data(campaign),
@@ -58,10 +61,7 @@ def _sample_stats(campaign: Campaign, posterior: Posterior) -> Group:
     log_likelihood = posterior.chains.log_likelihood
 
     group = _draw_labels(chain_count, np.arange(chain_length))
-    log_prior = (
-        posterior.chains.log_prior if campaign.prior.populations else campaign.prior.log_density(posterior.values)
-    )
-    group["lp"] = Variable(_CHAIN_AND_DRAW, log_prior + log_likelihood)
+    group["lp"] = Variable(_CHAIN_AND_DRAW, log_densities(campaign, posterior))
     group["total_log_likelihood"] = Variable(_CHAIN_AND_DRAW, log_likelihood)
     return group
 
@@ -83,6 +83,23 @@ def _prior(campaign: Campaign) -> Group:
     return group
 
 
+def _prior_density(campaign: Campaign, calibration: Calibration) -> Group:
+    """Return rows of values about each posterior, and of its prior's density there.
+
+    Upstream parameters are left out, and so are constrained ones, whose prior is not that of their keys alone.
+    """
+    prior = campaign.prior
+    constrained = {name for constraint in prior.constraints for part in constraint.conditions for name in part.names}
+    marginals = {axis.name: axis.prior for axis in prior.axes if axis.role != "upstream"} | prior.specimens.hyperpriors
+    group = {"row": Variable(("row",), np.array(["value", "density"]))}
+    for name, draws in draws_by_name(campaign, calibration).items():
+        if name in marginals and name not in (*constrained, "row", "position"):
+            low, high = np.quantile(draws, [0.001, 0.999])
+            values = np.linspace(low - (high - low) / 3, high + (high - low) / 3, _DENSITY_POINTS)
+            group[name] = Variable(("row", "position"), np.array([values, np.exp(marginals[name].log_density(values))]))
+    return group
+
+
 def observed_data(campaign: Campaign) -> Group:
     """Return each output's measured values, on the user's scale.
 
@@ -93,7 +110,7 @@ def observed_data(campaign: Campaign) -> Group:
         labels = _point_labels(campaign, output, measured)
         if measured.censored is not None:
             labels[f"{output.name}_censored"] = Variable((_point_dimension(output),), measured.censored.astype(int))
-        attributes = _output_attributes(output, labels)
+        attributes = _output_attributes(campaign, output, labels)
         group[output.name] = Variable((_point_dimension(output),), output.backward(measured.values), attributes)
         group |= labels
     return group
@@ -120,7 +137,7 @@ def _posterior_predictive(campaign: Campaign, calibration: Calibration) -> Group
 
         labels = _point_labels(campaign, output, measured)
         dimensions = (*_CHAIN_AND_DRAW, _point_dimension(output))
-        group[output.name] = Variable(dimensions, predicted, _output_attributes(output, labels))
+        group[output.name] = Variable(dimensions, predicted, _output_attributes(campaign, output, labels))
         group |= labels
     return group
 
@@ -159,7 +176,7 @@ def constant_data(campaign: Campaign) -> Group:
         if name in group:  # A control may itself be called `experiment`.
             name += "_"
         settings = np.array([experiment.controls[control.name] for experiment in experiments])
-        group[name] = Variable(dimensions, settings, _unit_attribute(control.unit))
+        group[name] = Variable(dimensions, settings, _unit_attribute(campaign.unit_of(control.name)))
     return group
 
 
@@ -188,6 +205,7 @@ def _point_labels(campaign: Campaign, output: Output, measured: Measured) -> dic
     frame = campaign.frame
     for name, values in frame.given(measured.coordinate).items():
         attributes = {"origin": frame.origin} if frame.origin and name == frame.dated else {}
+        attributes = attributes or _unit_attribute(campaign.unit_of(name))
         labels[f"{output.name}_{name}"] = Variable(dimensions, values, attributes)
     if frame.is_path:
         legs = frame.place_array[measured.coordinate.astype(int), 0]
@@ -195,9 +213,9 @@ def _point_labels(campaign: Campaign, output: Output, measured: Measured) -> dic
     return labels
 
 
-def _output_attributes(output: Output, labels: Group) -> dict[str, str]:
+def _output_attributes(campaign: Campaign, output: Output, labels: Group) -> dict[str, str]:
     """Return the attributes that give an output's unit, and tell xarray which variables label its values."""
-    attributes = _unit_attribute("dB" if output.spectrum else output.unit)
+    attributes = _unit_attribute("dB" if output.spectrum else campaign.unit_of(output.name))
     if all(re.fullmatch(r"[\w-]+", name) for name in labels):  # xarray splits this attribute at spaces.
         attributes["coordinates"] = " ".join(labels)
     return attributes

@@ -50,11 +50,11 @@ def _statistics(campaign: Campaign, calibration: Calibration) -> dict[str, dict[
         for percent in (2.5, 50, 97.5):
             numbers[f"q{percent:g}"] = np.percentile(draws, percent)
         numbers |= _diagnostics(campaign, calibration, name, draws)
-        if name in calibration.least_squares:
-            numbers["least_squares"] = calibration.least_squares[name]
 
         # JSON has neither NaN nor infinity.
         row: dict[str, Any] = {key: float(number) if np.isfinite(number) else None for key, number in numbers.items()}
+        if name in calibration.least_squares:
+            row["least_squares"] = calibration.least_squares[name]
         if units.get(name):
             row["unit"] = units[name]
         table[name] = row

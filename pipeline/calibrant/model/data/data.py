@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -80,6 +80,19 @@ class Data:
     def grids(self) -> dict[Case, Array | None]:
         """The coordinates that a stored run must reach, by its text controls: those of all experiments with these."""
         return grids_of(self.experiments)
+
+    def grid_at(self, controls: Mapping[str, Any]) -> Array | None:
+        """Return the grid of the experiments with the text among some controls; or if none has that, the first grid."""
+        return self.grids.get(case_of(controls), next(iter(self.grids.values())))
+
+    def common_value(self, control: str) -> float | str | None:
+        """Return a control's value if it is the same in all the experiments."""
+        values = {experiment.controls[control] for experiment in self.experiments}
+        return values.pop() if len(values) == 1 else None
+
+    @property
+    def numeric_controls(self) -> list[str]:
+        return [control.name for control in self.controls if not control.is_text]
 
     def coordinates_for(self, index: int) -> Array | None:
         """Return the coordinates that a run for one experiment alone is given.

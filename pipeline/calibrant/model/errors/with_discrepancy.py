@@ -100,15 +100,17 @@ class WithDiscrepancy:
         infinite_sds = np.full((len(values), len(self.measured.values)), np.inf)
         return _draw(self._process, np.zeros(infinite_sds.shape), values, infinite_sds, rng)
 
-    def interpolate(self, known: Array, values: Array, place: Place, rng: np.random.Generator, times: int = 1) -> Array:
-        """Draw the discrepancy (times × rows, points) at a place, given its `known` draws at the measurements.
+    def interpolate(
+        self, known: Array, values: Array, places: Sequence[Place], rng: np.random.Generator, times: int = 1
+    ) -> Array:
+        """Draw the discrepancy (times × rows, points) at some places, given its `known` draws at the measurements.
 
         Those hold no noise, but a trace of it keeps the conditioning well posed. All the rows come `times` over.
         """
         typical_values = np.median(values, axis=0, keepdims=True)
         trace = Noise(_TRACE_OF_NOISE * self._noise.scales(self.measured.values[None], typical_values)[0])
         output = replace(self._output, measured=replace(self.measured, noise=trace))
-        process = GPDiscrepancy(self.prior, self._data, output, places=[place])
+        process = GPDiscrepancy(self.prior, self._data, output, places=places)
         return _draw(process, known, values, [None] * len(values), rng, times)
 
     def _log_density(self, simulated: Array, values: Array) -> Array:

@@ -1,26 +1,30 @@
-"""Drawing what an allowance adds, given the residuals at each of some draws of the posterior.
+"""Drawing what an allowance adds, given the residuals at each of some draws of the posterior."""
 
-Each point gets its own right distribution. One normal number serves all the points of a draw's place.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from calibrant.arrays import Array
 from calibrant.model.data.data import Data
 from calibrant.model.misfit.allowance import Allowance
-from calibrant.model.misfit.joint import JointCovariance, experiments_of, specimen_columns
+from calibrant.model.misfit.joint import JointCovariance, experiments_of
+from calibrant.model.misfit.points import JointPoints, Moments, Stretch
 from calibrant.model.misfit.summaries import Covariances, spans_of
-from calibrant.model.misfit.terms import PROCESSES, Component, Kind, Pattern, Place
+from calibrant.model.misfit.terms import PROCESSES, Component, Controls, Kind, Place
 
 # No measurement shows how the simulator errs beyond the experiments. So a further error is added there: this factor
 # times d (1 + d), at d ranges beyond them, times all that they leave open. That includes the noise, below which a
 # misfit goes unseen. The value was set on `benchmarks/misfit.py` and the heated bar.
 _GROWTH = 1.5
+
+JOINT_POINTS = 400
+"""About so many points are drawn with their exact correlations. That costs their cube for each component."""
+
+_FEWEST_KNOTS = 20
 
 
 @dataclass(frozen=True)
@@ -66,46 +70,47 @@ class MisfitDraws:
         covariances = self._covariances[name]
         drawn = np.empty((len(self.components), len(covariances.coordinates)))
         for positions, place in covariances.measured_places:
-            normal = rng.standard_normal(len(drawn))
-            drawn[:, positions] = self._systematic(name, place, covariances.summaries.slopes[positions], normal)
+            stretch = Stretch(name, place, covariances.summaries.slopes[positions])
+            (drawn[:, positions],) = self._systematic([stretch], 1, rng)
         return drawn
 
-    def _systematic(self, name: str, place: Place, slopes: Array, normal: Array) -> Array:
-        """Draw it at a place with the simulator's `slopes`, given a standard `normal` number for each draw."""
-        drawn = np.zeros((len(self.components), len(place.simulated)))
-        beyond = np.hypot(self._beyond_controls(place.controls), self._beyond_coordinates(name, place))
-        growth = _GROWTH * beyond * (1 + beyond)
-        unseen = float(np.median(self.allowance.summaries[name].sds))
-        of_pattern: dict[Pattern, tuple[Array, Array]] = {}
-        for index, rows, component in self._by_component():
-            variance = np.zeros(len(place.simulated))
-            with_summaries = np.zeros((len(variance), self.summaries.shape[1]))
-            for term in component:
-                if term.pattern.kind == Kind.SPECIMENS or (term.output == name and term.pattern.kind in PROCESSES):
-                    if term.pattern not in of_pattern:
-                        of_pattern[term.pattern] = self._moments(name, term.pattern, place, slopes)
-                    variance += term.size**2 * of_pattern[term.pattern][0]
-                    with_summaries += term.size**2 * of_pattern[term.pattern][1]
-
-            joint, solved = self._conditioning[index]
-            mean = (with_summaries @ solved).T
-            known = joint.squares(with_summaries.T)
-            level = next(term.size for term in component if term.output == name and term.pattern.kind == Kind.STATED)
-            open_variance = np.maximum(variance - known, 0)
-            sd = np.sqrt(open_variance + growth**2 * (open_variance + (level * unseen) ** 2))
-            drawn[rows] = mean + normal[rows, None] * sd
-        return drawn
-
-    def in_new_experiment(
-        self, name: str, controls: Mapping[str, float | str], coordinate: Array | None, at_probes: Array, normal: Array
-    ) -> Array:
-        """Draw it (draws, points) along the output's `coordinate`, given the simulator there at the probes."""
+    def new_stretch(
+        self, name: str, controls: Controls, coordinate: Array | None, at_probes: Array, number: int = 0
+    ) -> Stretch:
+        """Return an output's points along its `coordinate` in a new experiment, given the simulator at the probes."""
         measured = self._covariances[name].measured
         coordinates = measured.coordinates_at(np.zeros(at_probes.shape[1]) if coordinate is None else coordinate)
         has_worked = np.isfinite(at_probes).all(axis=1)
         offsets = (self.allowance.probes - self.allowance.centre)[has_worked]
         slopes = np.linalg.lstsq(offsets, at_probes[has_worked] - at_probes[0])[0].T
-        return self._systematic(name, Place(controls, coordinates, at_probes[0]), slopes, normal)
+        return Stretch(name, Place(controls, coordinates, at_probes[0]), slopes, number)
+
+    def in_new_experiments(self, stretches: Sequence[Stretch], rng: np.random.Generator) -> list[Array]:
+        """Draw the real system less the simulator (draws, points) on some stretches together."""
+        return self._systematic(stretches, max(JOINT_POINTS // len(stretches), _FEWEST_KNOTS), rng)
+
+    def _systematic(self, stretches: Sequence[Stretch], most_knots: int, rng: np.random.Generator) -> list[Array]:
+        """Draw it with each point's own right distribution, and with the right correlations between the knots."""
+        points = JointPoints(stretches, self._covariances, most_knots)
+        knots = points.knots
+        beyond = np.concatenate([self._beyond(stretch) for stretch in stretches])
+        growth = _GROWTH * beyond * (1 + beyond)
+        is_same_output = points.outputs[knots, None] == points.outputs[knots]
+
+        drawn = np.zeros((len(self.components), len(beyond)))
+        for index, rows, component in self._by_component():
+            variance, with_summaries, between = self._moments(points, component)
+            joint, solved = self._conditioning[index]
+            open_variance = np.maximum(variance - joint.squares(with_summaries.T), 0)
+            between -= with_summaries[knots] @ joint.solve(with_summaries[knots].T)
+
+            unseen = points.by_point([self._noise_level(stretch.output, component) for stretch in stretches])
+            sd = np.sqrt(open_variance + growth**2 * (open_variance + unseen**2))
+            of_unseen = np.outer(unseen[knots], unseen[knots]) * is_same_output
+            between += np.outer(growth[knots], growth[knots]) * (between + of_unseen)
+            normals = _correlated_normals(between, len(rows), rng)
+            drawn[rows] = (with_summaries @ solved).T + normals[:, points.knot_of_point] * sd
+        return [drawn[:, own] for own in points.slices]
 
     def noise(self, name: str, simulated: Array, rng: np.random.Generator) -> Array:
         """Draw the noise that is added to the stated one, about some `simulated` values (draws, points)."""
@@ -131,23 +136,33 @@ class MisfitDraws:
         for index in np.unique(self.components).tolist():
             yield index, np.flatnonzero(self.components == index), self.allowance.components[index]
 
-    def _moments(self, name: str, pattern: Pattern, place: Place, slopes: Array) -> tuple[Array, Array]:
-        """Return a pattern's variance at a place, and its covariance (points, summaries) with all the summaries."""
-        covariances = self._covariances[name]
-        if pattern.kind != Kind.SPECIMENS:
-            counts = {other: len(summaries.experiment) for other, summaries in self.allowance.summaries.items()}
-            by_output = {other: np.zeros((len(slopes), count)) for other, count in counts.items()}
-            by_output[name] = covariances.with_place(pattern, place)
-            return covariances.amplitude(pattern, place) ** 2, np.hstack(list(by_output.values()))
+    def _moments(self, points: JointPoints, component: Component) -> Moments:
+        """Return what all of a component's systematic terms give some points."""
+        names = {stretch.output for stretch in points.stretches}
+        count = len(points.outputs)
+        knot_count = len(points.knots)
+        totals = Moments(np.zeros(count), np.zeros((count, self.summaries.shape[1])), np.zeros((knot_count,) * 2))
+        for term in component:
+            if term.pattern.kind == Kind.SPECIMENS or (term.output in names and term.pattern.kind in PROCESSES):
+                for total, part in zip(totals, points.moments(term), strict=True):
+                    total += term.size**2 * part
+        return totals
 
-        experiments = experiments_of(self._covariances)
-        of_values = covariances.of_own_values(pattern, experiments, place.controls)
-        row = -1 if place.experiment < 0 else int(np.searchsorted(experiments, place.experiment))
-        columns = [specimen_columns(one, pattern.index, experiments) for one in self.allowance.summaries.values()]
-        own_slopes = slopes[:, pattern.index]
-        return of_values[row, row] * own_slopes**2, np.outer(own_slopes, np.vstack(columns) @ of_values[row, :-1])
+    def _noise_level(self, name: str, component: Component) -> float:
+        """Return the typical sd of an output's stated noise under a component."""
+        level = next(term.size for term in component if term.output == name and term.pattern.kind == Kind.STATED)
+        return level * self._typical_sds[name]
 
-    def _beyond_controls(self, controls: Mapping[str, float | str]) -> float:
+    @cached_property
+    def _typical_sds(self) -> dict[str, float]:
+        return {name: float(np.median(summaries.sds)) for name, summaries in self.allowance.summaries.items()}
+
+    def _beyond(self, stretch: Stretch) -> Array:
+        """Return how far each of a stretch's points lies beyond the measurements, in their ranges."""
+        of_coordinates = self._beyond_coordinates(stretch.output, stretch.place)
+        return np.asarray(np.hypot(self._beyond_controls(stretch.place.controls), of_coordinates))
+
+    def _beyond_controls(self, controls: Controls) -> float:
         """Return how far some controls lie outside those of the experiments, in their ranges."""
         measured = experiments_of(self._covariances)
         distances = []
@@ -176,6 +191,17 @@ class MisfitDraws:
             joint = JointCovariance(component, self._covariances)
             conditioning[index] = joint, joint.solve(self.summaries[rows].T)
         return conditioning
+
+
+def _correlated_normals(covariance: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw `count` rows of standard normal numbers with the correlations of a covariance, which may be singular."""
+    sds = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    is_open = sds > 0
+    correlation = np.outer(is_open, is_open) * covariance / np.outer(*[np.where(is_open, sds, 1)] * 2)
+    np.fill_diagonal(correlation, 1)
+    factor, order, rank, _ = linalg.lapack.dpstrf(correlation.clip(-1, 1), lower=True, tol=1e-6)
+    root = np.tril(factor)[np.argsort(order), :rank]
+    return np.asarray(rng.standard_normal((count, rank)) @ (root / np.linalg.norm(root, axis=1, keepdims=True)).T)
 
 
 def range_of(tested: Array) -> float:

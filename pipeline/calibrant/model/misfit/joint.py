@@ -38,8 +38,7 @@ def experiments_of(covariances: Mapping[str, Covariances]) -> Array:
 def root_between(pattern: Pattern, covariances: Mapping[str, Covariances]) -> Array:
     """Return a root of the covariance of a parameter's values in those experiments."""
     any_output = next(iter(covariances.values()))
-    _, any_place = any_output.measured_places[0]
-    return square_root(any_output.of_own_values(pattern, experiments_of(covariances), any_place.controls)[:-1, :-1])
+    return square_root(any_output.of_own_values(pattern, experiments_of(covariances)))
 
 
 class JointCovariance:

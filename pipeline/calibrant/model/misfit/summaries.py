@@ -5,7 +5,7 @@ and along the simulator's slopes, so that the summaries say of the parameters al
 stated noise they are independent and standard normal.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from scipy import sparse, spatial
 from calibrant.arrays import Array, even_indices
 from calibrant.model.data.data import Data
 from calibrant.model.data.measurements import Measured, coordinate_or_zeros
-from calibrant.model.misfit.terms import Kind, Pattern, Place, correlation_across, correlation_along
+from calibrant.model.misfit.terms import Controls, Kind, Pattern, Place, correlation_across, correlation_along
 
 # A process is taken at no more than so many of the measured coordinates, and each value gets that of the nearest.
 _MOST_KNOTS = 800
@@ -80,26 +80,33 @@ class Covariances:
         distinct, index = np.unique(experiments, return_inverse=True)
         return correlation_across(pattern, self._controls[distinct], self._controls[distinct])[np.ix_(index, index)]
 
-    def _towards(self, pattern: Pattern, controls: Mapping[str, float | str], experiment: int) -> Array:
+    def _towards(self, pattern: Pattern, controls: Controls, experiment: int) -> Array:
         """Return its correlation (experiments,) with one at some controls, which has an index or else −1."""
         if pattern.control_lengths is None:
             return np.asarray(np.arange(len(self._controls)) == experiment, dtype=float)
-        return np.asarray(correlation_across(pattern, self._row_of(controls), self._controls)[0])
+        return np.asarray(correlation_across(pattern, self._rows_of([controls]), self._controls)[0])
 
-    def _row_of(self, controls: Mapping[str, float | str]) -> Array:
-        return np.array([[controls[name] for name in self._control_names]], dtype=object)
+    def _rows_of(self, settings: Sequence[Controls]) -> Array:
+        rows = [[controls[name] for name in self._control_names] for controls in settings]
+        return np.array(rows, dtype=object).reshape(len(rows), len(self._control_names))
 
-    def of_own_values(self, pattern: Pattern, experiments: Array, controls: Mapping[str, float | str]) -> Array:
-        """Return the covariance of a parameter's own values in some experiments, and last in one at other controls.
+    def between_new(self, pattern: Pattern, settings: Sequence[Controls]) -> Array:
+        """Return a pattern's correlation between new experiments at some settings of the controls."""
+        if pattern.control_lengths is None:
+            return np.eye(len(settings))
+        return correlation_across(pattern, self._rows_of(settings), self._rows_of(settings))
+
+    def of_own_values(self, pattern: Pattern, experiments: Array, settings: Sequence[Controls] = ()) -> Array:
+        """Return the covariance of a parameter's own values in some experiments, and then in new ones at `settings`.
 
         Values that follow the controls are scaled to vary about their mean as much as independent ones, and that mean
         to lie as near the common value. Otherwise they could all move far from where the simulator is linear.
         """
         count = len(experiments)
         if pattern.control_lengths is None:
-            return np.eye(count + 1)
-        rows = np.vstack([self._controls[experiments], self._row_of(controls)])
-        centring = np.eye(count + 1) - np.append(np.full(count, 1 / count), 0)
+            return np.eye(count + len(settings))
+        rows = np.vstack([self._controls[experiments], self._rows_of(settings)])
+        centring = np.eye(len(rows)) - np.append(np.full(count, 1 / count), np.zeros(len(settings)))
         centred = centring @ correlation_across(pattern, rows, rows) @ centring.T
         return np.asarray(centred * (count - 1) / np.trace(centred[:count, :count]) + 1 / count)
 

@@ -66,10 +66,13 @@ class Term(NamedTuple):
 Component = tuple[Term, ...]
 
 
+Controls = Mapping[str, float | str]
+
+
 class Place(NamedTuple):
     """Some points of an output in one experiment."""
 
-    controls: Mapping[str, float | str]
+    controls: Controls
     coordinates: Array
     """(points, coordinates)"""
     simulated: Array

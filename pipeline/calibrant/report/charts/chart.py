@@ -4,10 +4,10 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -22,6 +22,7 @@ ORANGE = "#d9820b"
 RED = "#c22f2f"
 GREY = "#8b949e"
 INK = "#1f2328"
+PALETTE = (BLUE, ORANGE, "#1a7f37", RED, "#7a4fb5", "#0f9aa8", "#8a5a2b", GREY)
 
 NORMAL_95 = 1.96
 """The half-width of a normal distribution's 95% interval, in sds."""
@@ -34,11 +35,11 @@ _LONGEST_LABEL = 38
 
 # A panel's size with its margins, and those margins, in inches. A layout engine would take longer than all the drawing.
 _WIDTH = 3.3
-_HEIGHT = 2.35
+_HEIGHT = 2.45
 _LEFT_MARGIN = 0.9
 _BOTTOM_MARGIN = 0.5
 _HORIZONTAL_MARGINS = 1.05
-_VERTICAL_MARGINS = 0.8
+_VERTICAL_MARGINS = 0.9
 
 _STYLE = {
     "text.parse_math": False,  # Users' names stay text.
@@ -107,8 +108,17 @@ class Chart:
             panel.draw(axes)
             axes.set_xlabel(short(panel.x_label))
             axes.set_ylabel(textwrap.fill(short(panel.y_label, longest=44), width=26))
-            axes.set_title(short(panel.title))
+            axes.set_title(textwrap.fill(short(panel.title, longest=2 * _LONGEST_LABEL), _LONGEST_LABEL, max_lines=2))
         return figure
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    caption: str = ""
+
+
+Part = Table | Chart
 
 
 class ChartFigure(Figure):
@@ -137,6 +147,12 @@ def short(text: str, longest: int = _LONGEST_LABEL) -> str:
 def labelled(name: str, unit: str | None) -> str:
     """Return a name with its unit in brackets, if it has one."""
     return f"{name} ({unit})" if unit else name
+
+
+def conditions(controls: Mapping[str, Any], units: Mapping[str, str]) -> str:
+    """Return a setting of the controls, like "load = 2.5 kN, rig = A"."""
+    spelt = {name: value if isinstance(value, str) else f"{value:.4g}" for name, value in controls.items()}
+    return ", ".join(f"{name} = {value} {units.get(name, '')}".strip() for name, value in spelt.items())
 
 
 def draw_against_known(known: Array, mean: Array, low: Array, high: Array, axes: Axes) -> None:

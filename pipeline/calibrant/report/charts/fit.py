@@ -3,15 +3,30 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.lines import Line2D
 
 from calibrant.arrays import Array, even_indices
 from calibrant.io.tables.dates import datetimes_at
-from calibrant.report.charts.chart import BLUE, GREY, INK, MOST_PANELS, NORMAL_95, PALE, Chart, Panel, labelled
+from calibrant.report.charts.chart import (
+    BLUE,
+    GREY,
+    INK,
+    MOST_PANELS,
+    NORMAL_95,
+    PALE,
+    PALETTE,
+    Chart,
+    Panel,
+    conditions,
+    labelled,
+    short,
+)
 
 # Limits on what is drawn, which keep the page small however large the campaign is.
 _MOST_CURVES_OF_A_SOLE_OUTPUT = 12
@@ -79,6 +94,7 @@ def charts(
     dimensions = sorted(observed.dims, key=str)
     outputs = [_read_output(str(dimension), observed, predictive, constants) for dimension in dimensions]
     experiment_names = constants["experiment_name"].to_numpy()
+    titles = _titles(constants)
 
     limit = _MOST_CURVES_OF_A_SOLE_OUTPUT if len(outputs) == 1 else _MOST_CURVES_OF_EACH_OUTPUT
     most_curves = int(np.clip(MOST_PANELS // len(outputs), 1, limit))
@@ -88,7 +104,7 @@ def charts(
 
     def band_panels(output: _Output, draws: Array, measured: Array | None, y_label: str) -> Iterator[Panel]:
         for experiment, points in output.panel_contents(most_curves):
-            title = "" if experiment is None else str(experiment_names[experiment])
+            title = "" if experiment is None else titles[experiment]
             yield Panel(partial(_draw_band, output, draws, measured, points), output.x_label, y_label, title)
 
     panels: list[Panel] = []
@@ -101,9 +117,16 @@ def charts(
     caption += on_limits
     yield Chart("fit", "Measurements and predictions", caption, panels)
 
-    panels = [Panel(partial(_draw_residuals, output), output.x_label, f"{output.name}, in sds") for output in outputs]
-    caption = "Of all experiments, in sds of the prediction. About 95% should lie between the lines, with no pattern."
+    panels = []
+    for output in outputs:
+        draw = partial(_draw_residuals, output, experiment_names)
+        panels.append(Panel(draw, output.x_label, f"{output.name}, in sds"))
+    caption = (
+        "Measured less predicted, in sds of the prediction, with a colour for each experiment. About 95% should lie "
+        "between the lines, with no pattern."
+    )
     yield Chart("residuals", "Residuals", caption + on_limits, panels)
+    yield from _residuals_by_control(outputs, constants)
 
     if discrepancy is not None:
         panels = []
@@ -112,6 +135,36 @@ def charts(
                 panels += band_panels(output, _some_draws(discrepancy[output.name]), None, output.name)
         caption = f"The real system less the simulator, on the output's transformed scale: median and 95% band.{note}"
         yield Chart("discrepancy", "Discrepancy", caption, panels)
+
+
+def _controls(constants: xr.Dataset) -> dict[str, xr.DataArray]:
+    return {str(name): values for name, values in constants.items() if name != "experiment_name"}
+
+
+def _titles(constants: xr.Dataset) -> list[str]:
+    """Return each experiment's name with its controls. A name that only repeats those is left out."""
+    controls = _controls(constants)
+    units = {name: values.attrs.get("unit", "") for name, values in controls.items()}
+    titles = []
+    for index, name in enumerate(constants["experiment_name"].to_numpy().tolist()):
+        setting = {control: values.to_numpy().tolist()[index] for control, values in controls.items()}
+        is_repeated = any(f"{control} = " in name for control in controls)
+        titles.append(": ".join(filter(None, ["" if is_repeated else name, conditions(setting, units)])))
+    return titles
+
+
+def _residuals_by_control(outputs: list[_Output], constants: xr.Dataset) -> Iterator[Chart]:
+    """Yield a chart of each experiment's residuals against each control that varies, if one does."""
+    panels = []
+    for output in outputs:
+        for name, control in _controls(constants).items():
+            x_label = labelled(name, control.attrs.get("unit"))
+            values = control.to_numpy()
+            if len(set(values.tolist())) > 1 and x_label != output.x_label:
+                panels.append(Panel(partial(_draw_by_control, output, values), x_label, f"{output.name}, in sds"))
+    if panels:
+        caption = "Each experiment's mean residual, and their range. A trend hints at a mechanism that is missing."
+        yield Chart("residuals-by-control", "Residuals against the controls", caption, panels)
 
 
 def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, constants: xr.Dataset) -> _Output:
@@ -140,7 +193,7 @@ def _read_output(dimension: str, observed: xr.Dataset, predictive: xr.Dataset, c
         x = coordinate.to_numpy()
         if "origin" in coordinate.attrs:
             x = datetimes_at(coordinate.attrs["origin"], x)
-        x_label = coordinate_name.removeprefix(f"{name}_")
+        x_label = labelled(coordinate_name.removeprefix(f"{name}_"), coordinate.attrs.get("unit"))
         if arrays:
             _, series = np.unique(np.column_stack(list(arrays.values())), axis=0, return_inverse=True)
     else:
@@ -193,15 +246,39 @@ def _draw_band(output: _Output, draws: Array, measured: Array | None, points: Ar
     _mark_dates(x, axes)
 
 
-def _draw_residuals(output: _Output, axes: Axes) -> None:
+def _draw_residuals(output: _Output, experiment_names: Array, axes: Axes) -> None:
     """Draw an output's residuals, or a random choice of them, between the lines that should hold 95%."""
     shuffled = np.random.default_rng(0).permutation(len(output.x))
     points = np.sort(shuffled[:_MOST_RESIDUALS])
     size = 6 if len(points) < 50 else 3
-    _draw_points(output.x[points], output.residuals[points], output.censored[points], BLUE, size, axes)
+    for index, colour in enumerate(PALETTE):
+        own = points[output.experiment[points] % len(PALETTE) == index]
+        if own.size:
+            _draw_points(output.x[own], output.residuals[own], output.censored[own], colour, size, axes)
+    if output.is_curve and 1 < len(experiment_names) <= len(PALETTE):
+        handles = [Line2D([], [], marker=".", linestyle="", color=colour) for colour in PALETTE]
+        labels = [short(str(name), longest=12) for name in experiment_names]
+        place: dict[str, Any] = {
+            "loc": "lower right",
+            "bbox_to_anchor": (1, 0.97),
+            "ncols": 4 if max(map(len, labels)) < 6 else 3,
+        }
+        spacing: dict[str, Any] = {"handletextpad": 0, "columnspacing": 0.2, "labelspacing": 0, "borderpad": 0}
+        axes.legend(handles[: len(labels)], labels, frameon=False, fontsize=7, **place, **spacing)
     for level in (-NORMAL_95, NORMAL_95):
         axes.axhline(level, color=GREY, linewidth=0.8, linestyle="--")
     _mark_dates(output.x, axes)
+
+
+def _draw_by_control(output: _Output, control: Array, axes: Axes) -> None:
+    experiments = np.unique(output.experiment)
+    experiments = experiments[even_indices(len(experiments), _MOST_POINTS_IN_A_BAND)]
+    residuals = [np.nan_to_num(output.residuals[output.experiment == index]) for index in experiments]
+    x = [short(value, longest=10) if isinstance(value, str) else value for value in control[experiments].tolist()]
+    colours = [PALETTE[index % len(PALETTE)] for index in experiments]
+    axes.scatter(x, [own.mean() for own in residuals], c=colours, s=16)
+    axes.vlines(x, [own.min() for own in residuals], [own.max() for own in residuals], colors=colours, linewidth=1)
+    axes.axhline(0, color=GREY, linewidth=0.8)
 
 
 def _draw_points(x: Array, y: Array, censored: Array, colour: str, size: float, axes: Axes) -> None:

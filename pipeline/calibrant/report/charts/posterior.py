@@ -17,12 +17,12 @@ _MOST_POINTS_IN_A_PAIR = 500
 _MOST_STEPS_IN_A_TRACE = 200
 
 _PRIOR_BINS = 12
-"""A prior's density is estimated from its draws in so many bins of equal weight."""
+"""Where a prior's density must be estimated from its draws, that is in so many bins of equal weight."""
 
 
-def charts(posterior: xr.Dataset, prior: xr.Dataset | None) -> Iterator[Chart]:
+def charts(posterior: xr.Dataset, prior: xr.Dataset | None, densities: xr.Dataset | None) -> Iterator[Chart]:
     """Yield the charts of each quantity's distribution, of the most correlated pairs, and of the chains."""
-    yield marginals(posterior, prior)
+    yield marginals(posterior, prior, densities)
     draws_by_label = {_label(variable): variable.to_numpy() for variable in posterior.values()}
     if len(draws_by_label) > 1:
         yield _pairs(draws_by_label)
@@ -30,17 +30,18 @@ def charts(posterior: xr.Dataset, prior: xr.Dataset | None) -> Iterator[Chart]:
     yield Chart("traces", "Traces", "Four of the chains. They should overlap, and show no drift.", traces)
 
 
-def marginals(posterior: xr.Dataset, prior: xr.Dataset | None) -> Chart:
+def marginals(posterior: xr.Dataset, prior: xr.Dataset | None, densities: xr.Dataset | None = None) -> Chart:
     """Return a chart of each quantity's posterior, beside its prior where the store has draws of that."""
     panels = []
     for name, variable in posterior.items():
         draws = variable.to_numpy().ravel()
-        prior_draws = None
+        density = None
         title = ""
         if prior is not None and name in prior:
             prior_draws = prior[name].to_numpy().ravel()
             title = f"{_width(draws) / _width(prior_draws):.2g} times the prior's width"
-        panels.append(Panel(partial(_draw_histogram, draws, prior_draws), _label(variable), title=title))
+            density = densities[name].to_numpy() if densities and name in densities else _density_of(prior_draws)
+        panels.append(Panel(partial(_draw_histogram, draws, density), _label(variable), title=title))
     caption = "The posterior in blue, and the prior's density in orange. Widths are of 95% intervals."
     return Chart("posterior", "Prior and posterior", caption, panels)
 
@@ -73,22 +74,26 @@ def _width(draws: Array) -> float:
     return float(high - low) if high > low else np.nan
 
 
-def _draw_histogram(draws: Array, prior_draws: Array | None, axes: Axes) -> None:
+def _density_of(prior_draws: Array) -> Array | None:
+    """Return rows of values and of densities from a prior's draws, for one that constraints leave no formula."""
+    edges = np.quantile(prior_draws, np.linspace(0, 1, _PRIOR_BINS + 1))
+    if len(np.unique(edges)) < len(edges):  # A bin without width has no density.
+        return None
+    middles = (edges[1:] + edges[:-1]) / 2
+    return np.array([[edges[0], *middles, edges[-1]], np.pad(1 / _PRIOR_BINS / np.diff(edges), 1, "edge")])
+
+
+def _draw_histogram(draws: Array, prior_density: Array | None, axes: Axes) -> None:
     """Draw a posterior's histogram without its far tails, and a line for the prior's density over the same range."""
     low, high = np.quantile(draws, [0.001, 0.998])
     heights, bins = np.histogram(draws, 40, (low, high), density=True)
     axes.stairs(heights, bins, fill=True, color=BLUE, alpha=0.8)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
-    if prior_draws is None:
+    if prior_density is None:
         return
 
-    edges = np.quantile(prior_draws, np.linspace(0, 1, _PRIOR_BINS + 1))
-    if len(np.unique(edges)) < len(edges):  # A bin without width has no density.
-        return
-    density = 1 / _PRIOR_BINS / np.diff(edges)
-    middles = (edges[1:] + edges[:-1]) / 2
-    axes.plot([edges[0], *middles, edges[-1]], np.pad(density, 1, "edge"), color=ORANGE)
+    axes.plot(*prior_density, color=ORANGE)
     margin = 0.25 * (high - low)
     axes.set_xlim(low - margin, high + margin)
     axes.set_ylim(0, 1.3 * heights.max())

@@ -18,7 +18,7 @@ _CROWDED_LOW = 0.15
 """Where half of the values lie below this share of the largest, a logarithmic axis shows them better."""
 
 
-def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Iterator[Chart]:
+def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]], units: Mapping[str, str]) -> Iterator[Chart]:
     """Yield a chart of each input's values round by round, unless no input has varied.
 
     It shows the estimated `parameters`. Where runs have failed, or there is no posterior yet, it shows every numeric
@@ -40,7 +40,7 @@ def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Itera
         if len(np.unique(values[np.isfinite(values)])) > 1:
             estimate = parameters.get(name, {})
             draw = partial(_draw_by_round, round_numbers, values, has_failed, estimate)
-            panels.append(Panel(draw, "round", labelled(name, estimate.get("unit"))))
+            panels.append(Panel(draw, "round", labelled(name, estimate.get("unit", units.get(name)))))
     if panels:
         caption = (
             "Round 0 is the first design. Failed runs are red crosses, and the posterior's 95% interval is orange."
@@ -48,7 +48,7 @@ def rounds(ledger: Ledger, parameters: Mapping[str, Mapping[str, Any]]) -> Itera
         yield Chart("runs", "Where the runs went", caption, panels)
 
 
-def leave_one_out(group: xr.Dataset) -> Chart:
+def leave_one_out(group: xr.Dataset, units: Mapping[str, str]) -> Chart:
     """Return a chart of each output's simulated values against the emulator's predictions from the other runs."""
     panels = []
     for name, table in group.to_dataframe().groupby("output", sort=False):
@@ -58,7 +58,15 @@ def leave_one_out(group: xr.Dataset) -> Chart:
         rounding = 1e-9 * np.abs(simulated).max()  # An exact emulator's intervals have no width.
         share_held = np.mean(np.abs(simulated - predicted) <= half_width + rounding)
         draw = partial(draw_against_known, simulated, predicted, predicted - half_width, predicted + half_width)
-        panels.append(Panel(draw, f"{name}, simulated", "predicted", f"95% intervals hold {share_held:.0%}"))
+        unit = units.get(str(name))
+        panels.append(
+            Panel(
+                draw,
+                labelled(f"{name}, simulated", unit),
+                labelled("predicted", unit),
+                f"95% intervals hold {share_held:.0%}",
+            )
+        )
     caption = (
         "Each run's values predicted from the other runs, red where the 95% interval misses. Errors far from the "
         "posterior do no harm; the verdict judges those near it."

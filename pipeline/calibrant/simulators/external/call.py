@@ -13,7 +13,7 @@ from calibrant.errors import InputError
 from calibrant.hashing import digest
 from calibrant.simulators.call import RunPaths
 from calibrant.simulators.external import archive, dakota
-from calibrant.simulators.external.command import last_output, run_command
+from calibrant.simulators.external.command import last_complaint, last_output, run_command
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.results import Expected, read_results
 from calibrant.simulators.external.run_folder import RunFolders, files_to_place, fill_folder
@@ -66,6 +66,10 @@ class ProgramCall:
                 return self.read(folder, inputs, wanted)
             except (RunFailure, InputError) as failure:
                 reason = _with_relative_paths(failure, folder)
+                complaint = last_complaint(folder)
+                if complaint not in reason:  # Many solvers give up, and yet exit with 0.
+                    headline, _, rest = reason.partition("\n")
+                    reason = f"{headline.rstrip('.')}. It last said: {complaint}\n{rest}".strip()
                 raise RunFailure(f"{reason}\n{last_output(folder)}".strip()) from None
 
     def read_again(self, paths: RunPaths, same_version_only: bool = False) -> dict[str, Array] | None:

@@ -24,6 +24,9 @@ _SIGNAL_STATUS_BASE = 128
 _STEP_CANCELLED = re.compile(r"\*\*\* STEP \S+ ON \S+ CANCELLED AT")
 """Slurm's words on ending what `srun` has started. A solver may then save what it has so far, and exit with 0."""
 
+_COMPLAINT = re.compile(r"(?<!\bno )(?<!\b0 )(error\b|\bfatal|\babort|\bfailed\b|\bdiverge|exception\b)", re.IGNORECASE)
+_LONGEST_LINE = 200
+
 
 def run_command(words: list[str], variables: Mapping[str, str], folder: Path, timeout: float | None) -> None:
     """Run a command in `folder`, with more environment `variables`. Raises `RunFailure` unless its exit status is 0.
@@ -46,7 +49,7 @@ def run_command(words: list[str], variables: Mapping[str, str], folder: Path, ti
         kill_marked(marker, process.pid)
         process.wait()
         raise RunFailure(f"hit the timeout of {format_duration(timeout or 0)}") from None
-    _require_success(status)
+    _require_success(status, folder)
     if _STEP_CANCELLED.search(tail_of_file(folder / STDERR)):
         raise RunFailure("Slurm cut the command short")
 
@@ -55,6 +58,18 @@ def last_output(folder: Path) -> str:
     """Return the last lines that the command in `folder` printed: first its standard output, then its errors."""
     tails = [tail_of_file(folder / STDOUT), tail_of_file(folder / STDERR)]
     return "\n".join(tail for tail in tails if tail)
+
+
+def last_complaint(folder: Path) -> str:
+    """Return the last of those lines that speaks of an error, or an empty text."""
+    complaints = [line for line in _last_lines(folder) if _COMPLAINT.search(line)]
+    return complaints[-1] if complaints else ""
+
+
+def _last_lines(folder: Path) -> list[str]:
+    """Return those of the last lines that have a word in them, each cut to a readable length."""
+    lines = [" ".join(line.split()) for line in last_output(folder).splitlines()]
+    return [line[:_LONGEST_LINE] for line in lines if re.search(r"[^\W\d_]{2}", line)]
 
 
 def _wait(process: "subprocess.Popen[bytes]", timeout: float | None) -> int:
@@ -77,7 +92,7 @@ def _wait(process: "subprocess.Popen[bytes]", timeout: float | None) -> int:
     return process.returncode
 
 
-def _require_success(status: int) -> None:
+def _require_success(status: int, folder: Path) -> None:
     """Raise `RunFailure` unless the exit status is 0. A negative one stands for the signal that killed the process."""
     if status == 0:
         return
@@ -87,6 +102,8 @@ def _require_success(status: int) -> None:
         raise RunFailure(f"the command {killed_by(signal_number)}")
 
     message = f"the command ended with exit status {status}"
+    if lines := _last_lines(folder):
+        message += f": {last_complaint(folder) or lines[-1]}"
     if status == _NOT_FOUND_STATUS:
         message += ". If it needs a file of the campaign's folder, list it under `files`"
     raise RunFailure(message)

@@ -19,7 +19,7 @@ from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.simulators.simulator import digests_of_named_files
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
-from calibrant.studies.prediction.points import Drawer, Points, Setting
+from calibrant.studies.prediction.points import Block, Drawer, Points, Setting
 
 log = logging.getLogger(__name__)
 
@@ -48,12 +48,12 @@ def predictor(campaign: Campaign, points: Points, ledger: Ledger, simulate: Simu
     log.info("Predicting takes %d new simulator runs.", np.sum(ledger[STATUS][all_rows] == "pending"))
     simulate(all_rows, lambda row: coordinates_by_row[row])
 
-    def draw(setting: Setting, output: Output) -> Iterator[Array]:
+    def draw(setting: Setting, output: Output) -> Iterator[Block]:
         rows = rows_by_place[setting.place]
-        is_first_output = output is campaign.data.outputs[0]
+        is_first_output = output is points.outputs[0]
         _check_failures(ledger, setting, rows, warn=is_first_output)
         draws = _read_draws(campaign, ledger, setting, output, rows)
-        yield _without_scatter(campaign, setting, draws) if campaign.stochastic == "numerical" else draws
+        yield Block(_without_scatter(campaign, setting, draws) if campaign.stochastic == "numerical" else draws)
 
     return draw
 
@@ -63,9 +63,9 @@ def _coordinates_to_run(campaign: Campaign, setting: Setting) -> Array | None:
 
     Many simulators start from the first coordinate that they are given, so they must get the one of the calibration.
     """
-    if setting.coordinates is None:
-        return None
     usual = _usual_coordinates(campaign, setting)
+    if setting.coordinates is None:
+        return usual
     if usual is None:
         return np.unique(setting.coordinates)
     reached_count = int(np.searchsorted(usual, setting.coordinates.max(), side="right"))
@@ -80,8 +80,7 @@ def _usual_coordinates(campaign: Campaign, setting: Setting) -> Array | None:
     for index, experiment in enumerate(campaign.data.experiments):
         if experiment.controls == setting.controls:
             return campaign.data.coordinates_for(index)
-    first_grid = next(iter(campaign.data.grids.values()))
-    return campaign.data.grids.get(case_of(setting.controls), first_grid)
+    return campaign.data.grid_at(setting.controls)
 
 
 def _plan_runs(campaign: Campaign, ledger: Ledger, setting: Setting, coordinates: Array | None) -> Array:

@@ -1,11 +1,12 @@
-"""The points at which a user wants predictions, and the table that answers them.
+"""The points at which a user wants predictions, as read from their table.
 
 A point is one row of the user's table: a value of each control, and of the coordinate if the outputs are curves.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,11 @@ from calibrant.io.tables.form import taking_no_keys
 from calibrant.io.tables.frames import table_of_frame
 from calibrant.io.tables.reading import read_table
 from calibrant.io.tables.table import Table
+from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Output, case_of
 from calibrant.simulators.coordinates.paths import places_on_path
+from calibrant.studies.aimed.aim import Aim, inputs_at
 from calibrant.studies.prediction.labels import label_columns, read_labels
-
-_STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
 
 @dataclass(frozen=True)
@@ -42,45 +43,69 @@ class Setting:
     """The specimens that they are of, by `per`. One without a label is new."""
     discrepancy: Mapping[str, Array] = field(default_factory=dict)
     """By output, draws (draws, points) of the discrepancy: one for each row of `values`, once or several times over."""
-    misfit: Callable[[Output, Array, slice], Array | None] | None = None
-    """Draws the same under an allowance for misfit, given an output at the probes and some points; or else None."""
     probe_count: int = 0
-    """So many of the first rows of `values` are no draws, but that allowance's probes."""
+    """So many of the first rows of `values` are no draws, but the probes of an allowance for misfit."""
+    only: Collection[str] | None = None
+    """The names of the outputs that are wanted here, unless all are."""
 
-    def draws(self, output: Output, draw: "Drawer") -> Iterator[Array]:
-        """Yield draws (draws, points) of an output of the true system, in blocks of points.
+    def wants(self, output: Output) -> bool:
+        return self.only is None or output.name in self.only
 
-        They are the simulator's outputs, which `draw` gives, plus any discrepancy. Draws whose run failed are left out.
-        """
+    def inputs(self, problem: Problem) -> Array:
+        """Return the simulator's inputs at each row of `values`."""
+        return inputs_at(problem, self.values, self.controls)
+
+    def at_probes(self, output: Output, draw: "Drawer") -> Array:
+        """Return the simulator's output (probes, points) at the probes."""
+        return np.hstack([block.draws[: self.probe_count] for block in draw(self, output)])
+
+    def blocks(self, output: Output, draw: "Drawer") -> Iterator["Block"]:
+        """Yield draws of an output of the real system: the simulator's, which `draw` gives, plus any discrepancy."""
         discrepancy = self.discrepancy.get(output.name)
         start = 0
         for block in draw(self, output):
-            width = block.shape[1]
-            is_scalar = start == 0 and width == 1  # Its one column stands for all the points.
-            columns = slice(None) if is_scalar else slice(start, start + width)
-            at_probes, block = np.split(block, [self.probe_count])
-            added = self.misfit(output, at_probes, columns) if self.misfit else None
-            if added is not None:
-                block = output.possible(_add_discrepancy(output, block, added))
-            elif discrepancy is not None:
-                block = _add_discrepancy(output, block, discrepancy[:, columns])
+            draws = block.draws[self.probe_count :]
+            width = draws.shape[1]
+            if discrepancy is not None:
+                is_scalar = start == 0 and width == 1  # Its one column stands for all the points.
+                columns = slice(None) if is_scalar else slice(start, start + width)
+                draws = with_discrepancy(output, draws, discrepancy[:, columns])
             start += width
-            has_failed = np.isnan(block[:, 0])
-            yield block[~has_failed]
+            yield block._replace(draws=draws)
 
 
-Drawer = Callable[[Setting, Output], Iterator[Array]]
-"""Yields draws (draws, points) of a simulator's output on the user's scale, in blocks of a setting's points.
+class Block(NamedTuple):
+    """An output at some of a setting's points, on the user's scale. A scalar may have one column for them all."""
 
-A scalar output may have one column for all the points. A draw whose run failed is NaN.
-"""
+    draws: Array
+    """(draws, points). One whose run failed is NaN."""
+    emulator_variance: Array | float = 0.0
+    """The part of their variance at each point that is an emulator's error."""
+    interpolation_variance: Array | float = 0.0
+    """And the part that comes from interpolating between the coordinates of its runs."""
 
 
-def _add_discrepancy(output: Output, simulated: Array, discrepancy: Array) -> Array:
+Drawer = Callable[[Setting, Output], Iterator[Block]]
+"""Yields draws of a simulator's output, in blocks of a setting's points."""
+
+
+def aim_at(problem: Problem, settings: Sequence[Setting], outputs: tuple[Output, ...], use: str = "") -> Aim:
+    """Return the aim of some settings that share their text controls. They take the posterior's draws in turn."""
+    inputs = []
+    for index, setting in enumerate(settings):
+        own = setting.inputs(problem)[setting.probe_count :]
+        inputs.append(own[index % len(own) :: len(settings)])
+    wanted = [setting.coordinates for setting in settings if setting.coordinates is not None]
+    coordinates = np.unique(np.concatenate(wanted)) if wanted else None
+    texts = dict(case_of(settings[0].controls))
+    return Aim(problem, settings[0].place, np.vstack(inputs), texts, outputs, coordinates, use)
+
+
+def with_discrepancy(output: Output, simulated: Array, discrepancy: Array) -> Array:
     """Add a discrepancy on the output's transformed scale, repeating the simulated draws if it has more of its own."""
     repeats = len(discrepancy) // len(simulated)
     transformed = np.tile(output.forward(simulated), (repeats, 1))
-    return output.backward(transformed + discrepancy)
+    return output.possible(output.backward(transformed + discrepancy))
 
 
 @dataclass(frozen=True)
@@ -90,24 +115,39 @@ class Points:
     columns: dict[str, Array]
     """Those of the controls and the coordinates, by name, as the answer shows them."""
     settings: list[Setting]
+    outputs: tuple[Output, ...]
+    """Those to predict."""
 
     @classmethod
-    def read(cls, campaign: Campaign, at: Path | pd.DataFrame | None, ignore_parameters: bool = False) -> "Points":
-        """Read and check a table of points. A campaign without controls or a coordinate needs none.
+    def read(
+        cls,
+        campaign: Campaign,
+        at: Path | pd.DataFrame | None,
+        ignore_parameters: bool = False,
+        scalars: tuple[Output, ...] = (),
+    ) -> "Points":
+        """Read and check a table of points. Without the coordinate it asks for the `scalars` alone, if there are any.
 
-        A calibrated parameter's column would have no effect, so it is refused unless `ignore_parameters` is set.
+        So a campaign without controls may need no table. A calibrated parameter's column would have no effect, so it
+        is refused unless `ignore_parameters` is set.
         """
         frame = campaign.frame
         names = [*campaign.control_names, *frame.names]
-        if not names and (at is None or not campaign.prior.populations):
+        outputs = campaign.data.outputs
+        if scalars and frame.names and (at is None or not _has_coordinate(campaign, at, names)):
+            names = campaign.control_names
+            outputs = scalars
+        if not names and (at is None or not (campaign.prior.populations or frame.names)):
             only_setting = Setting(controls={}, rows=np.zeros(1, dtype=int), coordinates=None, place=campaign.name)
-            return cls({}, [only_setting])
+            return cls({}, [only_setting], outputs)
         if at is None:
             raise InputError(f"give --at a table with the columns {', '.join(names)}.")
+        if not names and not campaign.prior.populations:  # Then the table can only be meant to give the coordinate.
+            names = list(frame.names)
 
         with taking_no_keys():
             table = open_points(campaign, at, names or label_columns(campaign))
-            columns = {name: _full_column(campaign, table, name) for name in names}
+            columns = {name: full_column(campaign, table, name) for name in names}
             labels, shown_labels = read_labels(campaign, table, columns)
         parameters = [name for name in campaign.prior.parameters if name in table.header]
         if parameters and not ignore_parameters:
@@ -116,23 +156,15 @@ class Points:
 
         settings = _group_by_controls(campaign, table, columns, labels)
         columns = shown_labels | columns
-        if frame.dated and frame.origin and table.holds_datetimes(frame.dated):
+        if frame.dated in columns and frame.origin and table.holds_datetimes(frame.dated):
             columns[frame.dated] = spelled(datetimes_at(frame.origin, columns[frame.dated]))
-        return cls(columns, settings)
+        return cls(columns, settings, outputs)
 
-    def answer(self, outputs: tuple[Output, ...], draw: Drawer) -> pd.DataFrame:
-        """Return a table with a row for each point and output: the point, and the statistics of the draws there."""
-        point_count = sum(len(setting.rows) for setting in self.settings)
-        statistics = np.empty((point_count, len(outputs), len(_STATISTICS)))
-        for setting in self.settings:
-            for index, output in enumerate(outputs):
-                blocks = [_statistics_of(block) for block in setting.draws(output, draw)]
-                statistics[setting.rows, index] = np.vstack(blocks)
 
-        asked = pd.DataFrame({name: np.repeat(column, len(outputs)) for name, column in self.columns.items()})
-        answers = pd.DataFrame(statistics.reshape(-1, len(_STATISTICS)), columns=_STATISTICS)
-        answers.insert(0, "output", [output.name for output in outputs] * point_count)
-        return pd.concat([asked, answers], axis=1)
+def _has_coordinate(campaign: Campaign, at: Path | pd.DataFrame, names: list[str]) -> bool:
+    with taking_no_keys():
+        table = open_points(campaign, at, names)
+    return any(table.has(name) for name in campaign.frame.names)
 
 
 def _group_by_controls(
@@ -148,20 +180,23 @@ def _group_by_controls(
     settings = []
     for (control_values, _), rows in rows_by_controls.items():
         controls = dict(zip(names, control_values, strict=True))
-        coordinates = None
-        if campaign.frame.places is not None:
-            coordinates = _places(campaign, table, columns, rows, controls)
-        elif campaign.data.coordinate:
-            coordinates = columns[campaign.data.coordinate][rows]
+        coordinates = coordinates_of(campaign, table, columns, rows, controls)
         settings.append(Setting(controls, np.array(rows), coordinates, table.place(rows[0]), labels=labels[rows[0]]))
     return settings
 
 
-def _places(
+def coordinates_of(
     campaign: Campaign, table: Table, columns: Mapping[str, Array], rows: list[int], controls: Mapping[str, float | str]
-) -> Array:
-    """Return the index of each row's place in a field or on a path. Raises `InputError` for one that no run has."""
+) -> Array | None:
+    """Return some rows' coordinates, or None if the `columns` lack those.
+
+    In a field or on a path they are the indices of places. Raises `InputError` for one that no run has.
+    """
     frame = campaign.frame
+    if not columns.keys() & frame.names:
+        return None
+    if frame.places is None:
+        return np.asarray(columns[frame.names[0]][rows])
     points = np.column_stack([columns[name][rows] for name in frame.names])
     if frame.reversal is not None:
         points = places_on_path(points[:, 0], frame.reversal)
@@ -176,12 +211,6 @@ def _places(
             "and this is none of them. Add it there as a row without a value, and run again."
         )
     return indices
-
-
-def _statistics_of(draws: Array) -> Array:
-    """Return the mean, the sd, and the 2.5% and 97.5% quantiles of draws (draws, points), as (points, 4)."""
-    low, high = np.percentile(draws, [2.5, 97.5], axis=0)
-    return np.column_stack([draws.mean(axis=0), draws.std(axis=0, ddof=1), low, high])
 
 
 def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict[str, Array]:
@@ -204,7 +233,7 @@ def upstream_columns(campaign: Campaign, at: Path | pd.DataFrame | None) -> dict
             message = f"give the upstream parameters alone, or '{name}' and the like without them."
             raise InputError(f"{table.path}: {message}")
     with taking_no_keys():
-        return {name: _full_column(campaign, table, name) for name in upstream_names}
+        return {name: full_column(campaign, table, name) for name in upstream_names}
 
 
 def open_points(campaign: Campaign, at: Path | pd.DataFrame, expected_names: list[str]) -> Table:
@@ -220,7 +249,7 @@ def open_points(campaign: Campaign, at: Path | pd.DataFrame, expected_names: lis
     return table_of_frame(at, "the table of points", form=form)
 
 
-def _full_column(campaign: Campaign, table: Table, name: str) -> Array:
+def full_column(campaign: Campaign, table: Table, name: str) -> Array:
     """Return a column of text or of numbers, with dates as days. Raises `InputError` if a cell of it is empty."""
     if any(control.name == name and control.is_text for control in campaign.data.controls):
         column = np.array(table.labels(name))

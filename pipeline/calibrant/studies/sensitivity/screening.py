@@ -27,6 +27,12 @@ MOST_GROUPS = 6
 
 # With fewer runs than this in all, the ranking is called rough.
 _PLENTY = 30
+# Sobol indices count if the emulator explains this share of left-out runs, and from the second figure up. HSIC counts
+# up to this p-value, which is strict because there is one for each parameter and output.
+_GOOD_EMULATOR = 0.8
+_LEAST_INDEX = 0.001
+_SIGNIFICANT = 0.01
+
 # The purposes of runs that are spread over the priors. Aimed runs crowd at the posterior.
 _SPREAD = ["design", TABLE, SCREENING]
 # Each new parameter set costs a run on so many experiments.
@@ -90,7 +96,7 @@ def indices(
 ) -> dict[str, Any]:
     """Return the answer of `sensitivity`: the parameters' ranking, each output's indices, and whether they are rough.
 
-    The ranking is by each parameter's greatest Hilbert–Schmidt dependence (HSIC) with any output, over `row_groups`.
+    The ranking is by each parameter's greatest influence on any output, and leaves out those that show none.
     `sobol` gives, for each output that has an emulator, its name, the parts of its variance as `sobol_parts` returns
     them, and the share of its runs' variance that the emulator explains.
     """
@@ -110,12 +116,20 @@ def indices(
                 entry["parameters"][name] |= shares[name]
             entry["emulator_explains"] = explained
 
-    def greatest_hsic(name: str) -> float:
-        return float(max((entry["parameters"][name]["hsic"] for entry in outputs.values()), default=0))
+    greatest: dict[str, float] = {}
+    for entry in outputs.values():
+        influences = _influences(entry)
+        entry["ranking"] = sorted(influences, key=influences.__getitem__, reverse=True)
+        greatest |= {name: max(influence, greatest.get(name, 0)) for name, influence in influences.items()}
 
     rows = np.concatenate(row_groups)
     is_rough = len(rows) < _PLENTY or not np.isin(ledger[PURPOSE][rows], _SPREAD).all()
-    answer = {"ranking": sorted(names, key=greatest_hsic, reverse=True), "outputs": outputs, "rough": bool(is_rough)}
+    answer = {
+        "ranking": sorted(greatest, key=greatest.__getitem__, reverse=True),
+        "unranked": [name for name in names if name not in greatest],
+        "outputs": outputs,
+        "rough": bool(is_rough),
+    }
 
     # The runs follow a joint prior, so a parameter without any effect inherits the index of one that it depends on.
     dependent = [
@@ -124,6 +138,21 @@ def indices(
     if dependent:
         answer["dependent"] = dependent
     return answer
+
+
+def _influences(entry: Mapping[str, Any]) -> dict[str, float]:
+    """Return the best index that there is of each parameter's influence on an output, unless it may be chance.
+
+    That is the total Sobol index through a good emulator, as far as it exceeds what that emulator's error could
+    feign. Otherwise it is a significant Hilbert–Schmidt dependence (HSIC).
+    """
+    parameters = entry["parameters"]
+    significant = [name for name, of_one in parameters.items() if of_one["p_value"] <= _SIGNIFICANT]
+    explained = entry.get("emulator_explains", 0)
+    if explained < _GOOD_EMULATOR:
+        return {name: parameters[name]["hsic"] for name in significant}
+    least = max((1 - explained) / 2, _LEAST_INDEX)
+    return {name: of_one["total"] for name, of_one in parameters.items() if of_one["total"] > least}
 
 
 def _hsic_entry(problem: Problem, ledger: Ledger, row_groups: list[Array], output: Output) -> dict[str, Any] | None:

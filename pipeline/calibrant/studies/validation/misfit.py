@@ -57,8 +57,8 @@ def with_allowance_added(
         if output.name in misfit.allowance.summaries and own.any():
             about = simulated[output.name][:, own]
             coordinate = None if measured.coordinate is None else measured.coordinate[own]
-            normal = rng.standard_normal(len(about))
-            error = misfit.in_new_experiment(output.name, controls, coordinate, at_probes[output.name][:, own], normal)
+            stretch = misfit.new_stretch(output.name, controls, coordinate, at_probes[output.name][:, own])
+            (error,) = misfit.in_new_experiments([stretch], rng)
             outputs[output.name] = outputs[output.name].copy()
             outputs[output.name][:, own] = about + error + misfit.noise(output.name, about, rng)
     return outputs

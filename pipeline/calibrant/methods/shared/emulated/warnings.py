@@ -4,7 +4,7 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.checks.extrapolation import beyond_the_runs
-from calibrant.checks.failures import failed_runs, nearness_to_failures, where_runs_fail
+from calibrant.checks.failures import by_chance, failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.checks.fit.residuals import misfit_of_model, poor_fit
 from calibrant.checks.noisy_simulator import MakeRuns
 from calibrant.checks.warning import ResultWarning
@@ -19,6 +19,7 @@ from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs, s
 from calibrant.methods.shared.emulated.scatter import scatter_warnings
 from calibrant.methods.shared.emulated.shared_seed import shared_seed_warnings
 from calibrant.model.data.measurements import describe_inputs
+from calibrant.store.columns import Column
 from calibrant.store.ledger import Ledger
 
 # The warning comes once this share of the prior has no run near it: twice that at which the rounds fill such a gap.
@@ -189,6 +190,13 @@ def _failed_runs(campaign: Campaign, ledger: Ledger, fitted: Fitted, draws: Arra
     names = campaign.prior.parameters
     region = fitted.forward.region
     run_parameters = np.vstack([selection.values[:, : len(names)] for selection in selections])
+    # Runs may fail by their controls too. A case's number stands for its texts.
+    cases = np.repeat(np.arange(len(selections)) // 2, [len(selection.rows) for selection in selections])
+    rows = np.concatenate([selection.rows for selection in selections])
+    controls = [ledger[Column("input", name, "number")][rows] for name in campaign.data.numeric_controls]
+    if chance := by_chance(np.column_stack([run_parameters, *controls, cases]), is_failed):
+        return [failed_runs(len(reasons), len(is_failed), reasons, "", chance)]
+
     if campaign.prior.populations:
         nearness = specimens_near_failures(campaign, region, draws, run_parameters, is_failed)
     else:

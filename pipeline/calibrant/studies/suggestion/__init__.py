@@ -1,0 +1,1 @@
+"""Ranking the experiments that could be made next, by what they would teach."""
