@@ -40,6 +40,7 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
+      - decision.md
       - glossary.md
   - Tasks:
       - python.md
@@ -53,6 +54,8 @@ nav:
       - priors.md
       - clusters.md
       - monitoring.md
+      - questions.md
+      - experiments.md
       - checking.md
   - Methods:
       - methods.md

@@ -55,6 +55,28 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
     assert "r_hat" in shell.call(sys.executable, "-c", script, cwd=tmp_path).stdout
 
 
+@pytest.mark.long
+def test_the_second_tutorial_comes_to_its_decision(shell, tmp_path):
+    question, later = blocks("docs/decision.md", "toml")
+    said = {}
+    for command, *words in commands("docs/decision.md"):
+        workers = ["--workers", 1] * (command not in ("init", "report"))
+        said.setdefault(command, []).append(shell(command, *words, *workers, cwd=tmp_path).stdout)
+        (tmp_path / "study/later.toml").write_text(later)
+    assert question in (tmp_path / "study/campaign.toml").read_text()
+    assert re.search(r"27\d\.\d ± 1\d\.\d degC.*above 295 degC is 1\d\.\d%", said["answer"][0])
+    assert [line.split(",")[0] for line in said["suggest"][0].splitlines()] == [
+        "candidate",
+        "warm",
+        "hot",
+        "full",
+        "repeat",
+    ]
+    assert re.search(r"± 2\.\d+ degC.*is under", said["answer"][1])
+    report = (tmp_path / "study/report.html").read_text()
+    assert all(text in report for text in ("is under", "left-out experiment", "emissivity]", "later.csv", "Signature"))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", ["conditional", "likelihood-surrogate", "scatter", "priors", "transposition", "programs"]
@@ -90,6 +112,7 @@ def test_the_docs_campaign_keys_are_valid(page):
         simulator = own.get("simulator", {})
         if not simulator.keys() & {"python", "command", "dakota", "table", "manual"}:
             own["simulator"] = ({"command": "solver"} if simulator else whole["simulator"]) | simulator
+        own["experiments"] = own.pop("more_experiments", own.get("experiments", []))
         schema.CampaignKeys.model_validate(whole | own)
 
 

@@ -98,34 +98,37 @@ def test_the_likelihood_is_the_mean_of_the_components_over_their_evidences():
     assert np.ptp(ours - special.logsumexp(each, axis=0)) < 0.02 < 1 < np.ptp(ours)
 
 
-def test_a_new_experiment_gets_the_conditional_shared_discrepancy_and_a_drift_of_its_own():
-    model = enlarged(line_model(), component("shared", "drift"))
-    values = np.tile([0.5, -0.3], (2, 1))
+def drawn_at(model, loads, t, simulate):
+    """Many draws at one set of parameters, in a new experiment at each load, by way of the stored form."""
+    values = np.tile([0.5, -0.3], (40_000, 1))
     misfit = MisfitDraws.given(model.data, model.forward.mean(values), np.random.default_rng(0))
     stored = record_as_variable(misfit.to_record())
     misfit = MisfitDraws.from_record(model.data, record_from(stored.values, stored.attributes["record"]))
+    probes = model.data.allowance.probe_values(model.prior)
+    stretches = [misfit.new_stretch("y", {"load": x}, t, simulate(probes, x), index) for index, x in enumerate(loads)]
+    return np.hstack(misfit.in_new_experiments(stretches, np.random.default_rng(1)))
 
-    def mean_and_sd(load):
-        mean, above = misfit.in_new_experiment(
-            "y", {"load": load}, T[:5] + 0.05, np.zeros((1, 5)), np.array([0.0, 1.0])
-        )
-        return mean, above - mean
 
-    across = shared_between(T[:5] + 0.05, np.full(5, 3.0), TIMES, AT_LOADS)
+def test_new_experiments_get_the_conditional_shared_discrepancy_together_and_each_a_drift_of_its_own():
+    model = enlarged(line_model(), component("shared", "drift"))
+    t = T[[7, 0, 3, 9, 4]] + 0.05
+    times, loads = np.tile(t, 2), np.repeat([3.0, 1.5], 5)
+    across = shared_between(times, loads, TIMES, AT_LOADS)
     weights = np.linalg.solve(dense("shared", "drift"), across.T).T
-    mean, sd = mean_and_sd(3.0)
-    assert mean == pytest.approx(weights @ (model.data.outputs[0].measured.values - SLOPES @ values[0]))
-    assert sd**2 == pytest.approx(0.3**2 + 0.2**2 - np.sum(weights * across, axis=1))
-    assert (mean_and_sd(10.0)[1] > 2 * np.hypot(0.3, 0.2)).all()
+    drift = 0.2**2 * np.exp(-np.abs(times[:, None] - times) / 0.5) * (loads[:, None] == loads)
+
+    drawn = drawn_at(model, [3.0, 1.5, 10.0], t, lambda probes, load: np.zeros((len(probes), 5)))
+    residuals = model.data.outputs[0].measured.values - SLOPES @ [0.5, -0.3]
+    assert drawn[:, :10].mean(axis=0) == pytest.approx(weights @ residuals, abs=0.005)
+    covariance = shared_between(times, loads, times, loads) + drift - weights @ across.T
+    assert np.cov(drawn[:, :10].T) == pytest.approx(covariance, abs=0.002)
+    assert (drawn[:, 10:].std(axis=0) > 2 * np.hypot(0.3, 0.2)).all()
 
 
-def test_a_new_specimen_differs_by_their_sd():
+def test_a_new_specimen_differs_by_their_sd_along_its_whole_curve():
     model = enlarged(line_model(), component("specimens"))
-    misfit = MisfitDraws.given(model.data, model.forward.mean(np.array([[0.5, -0.3]])), np.random.default_rng(0))
-    at_probes = model.data.allowance.probe_values(model.prior) @ [np.full(12, 2.0), T]
-    assert misfit.in_new_experiment("y", {"load": 2.0}, T, at_probes, np.ones(1))[0] == pytest.approx(
-        0.15 * T, abs=1e-3
-    )
+    drawn = drawn_at(model, [2.0], T, lambda probes, load: probes @ [np.full(12, load), T])
+    assert np.cov(drawn.T) == pytest.approx(0.15**2 * np.outer(T, T), abs=0.002)
 
 
 def test_the_summaries_of_long_curves_are_few_and_white_and_lose_nothing_of_the_parameters():

@@ -69,6 +69,14 @@ def test_campaigns_in_one_folder_keep_a_report_each(tmp_path):
         assert {one.name: re.findall("<h1>(.*)</h1>", one.read_text())[0] for one in tmp_path.glob("*.html")} == names
 
 
+@pytest.mark.parametrize(("coverage", "points", "word"), [(0.47, 60, "No"), (0.93, 60, "Yes"), (2 / 3, 3, "Too few")])
+def test_a_validation_has_a_verdict_of_one_sentence(coverage, points, word):
+    summary = {"warnings": [], "parameters": {"a": {"r_hat": 1.0, "ess_bulk": 2000}}}
+    validation = {"outputs": {"fine": {"coverage": 1.0, "points": 9}, "tip": {"coverage": coverage, "points": points}}}
+    last = verdict(summary, validation=validation)[-1]
+    assert last.word.startswith(word) and "tip" in last.reason and ". " not in last.reason
+
+
 def test_a_campaign_without_a_posterior_has_a_report(tmp_path):
     with session_for(decay(tmp_path)):
         pass

@@ -18,7 +18,7 @@ method.name = "emulator"
 
 
 @pytest.mark.long
-def test_sensitivity_gives_the_ishigami_indices_and_ranks_a_dummy_last(tmp_path, shell):
+def test_sensitivity_gives_the_ishigami_indices_and_gives_a_dummy_no_rank(tmp_path, shell):
     (tmp_path / "campaign.toml").write_text(ISHIGAMI)
     formula = "sin(a) + 7 * sin(b) ** 2 + 0.1 * c**4 * sin(a)"
     (tmp_path / "model.py").write_text(f"from math import sin\ndef simulate(a, b, c, dummy): return {{'y': {formula}}}")
@@ -29,10 +29,11 @@ def test_sensitivity_gives_the_ishigami_indices_and_ranks_a_dummy_last(tmp_path,
     assert [row["total"] for row in rows] == pytest.approx([0.5576, 0.4424, 0.2437, 0], abs=0.03)
     assert (
         min(rows, key=lambda row: row["hsic"]) is rows[3],
-        found["ranking"][-1],
+        found["unranked"],
         rows[0]["p_value"] < 0.01,
         rows[3]["p_value"] > 0.05,
-    ) == (True, "dummy", True, True)
+    ) == (True, ["dummy"], True, True)
+    assert found["ranking"] == ["a", "b", "c"]
 
 
 def test_sensitivity_of_a_finished_campaign_takes_no_run(tmp_path):

@@ -1,1 +1,1 @@
-"""The flows of `predict`, `validate`, `sensitivity` and `synthesize`."""
+"""The flows of `predict`, `answer`, `suggest`, `validate`, `sensitivity` and `synthesize`."""

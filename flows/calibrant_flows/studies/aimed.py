@@ -26,8 +26,8 @@ log = logging.getLogger(__name__)
 EMULATED_DRAWS = 4000
 """So many of the posterior's draws are taken through emulators."""
 
-# The campaign's own emulators must do with this share of the tolerance, since no run has checked them at the aim.
-_UNCHECKED_DOUBT = 0.5
+# Emulators that few runs have checked at the aim, or none, must do with this share of the tolerance.
+_UNCHECKED_DOUBT = 0.25
 
 # A round adds this share to the runs so far. Those made by hand are fewer and larger.
 _GROWTH = 0.1
@@ -74,19 +74,20 @@ def learn(session: Session, goal: Goal, budget: int) -> Learnt:
         return Learnt({}, 0)
     ledger = session.ledger
 
-    with session.stage("fit"):
-        of_campaign = _campaign_emulators(session, aim)
-        is_fresh = not len(aim.own_rows(ledger))
-        if is_fresh and not isinstance(of_campaign, Unreached) and doubt_of(goal, of_campaign).size <= _UNCHECKED_DOUBT:
-            return Learnt(of_campaign, 0)
+    of_campaign = _campaign_emulators(session, aim)
+    is_fresh = not len(aim.own_rows(ledger))
+    if is_fresh and not isinstance(of_campaign, Unreached) and doubt_of(goal, of_campaign).size <= _UNCHECKED_DOUBT:
+        return Learnt(of_campaign, 0)
 
     while True:
+        session.stop.check()
         own = aim.own_rows(ledger)
-        with session.stage("simulate"):
-            session.simulate(own, lambda row: aim.coordinates_to_run)
-            nearby = nearby_emulators(aim, session.store, session.stages)
-            doubt = doubt_of(goal, nearby) if nearby else None
-        if nearby and doubt and doubt.size <= 1:
+        if (ledger[STATUS][own] == "pending").any():
+            with session.stage("simulate"):
+                session.simulate(own, lambda row: aim.coordinates_to_run)
+        nearby = nearby_emulators(aim, session.store, session.stages)
+        doubt = doubt_of(goal, nearby) if nearby else None
+        if nearby and doubt and doubt.size <= _tolerance(aim, nearby):
             return Learnt(nearby, len(own))
 
         left = budget - len(own)
@@ -113,6 +114,12 @@ def _campaign_emulators(session: Session, aim: Aim) -> Emulators | Unreached:
     if campaign.simulator.exists and not campaign.method.emulates_outputs:
         return Unreached(f"{aim.place}: this takes at least {fewest_nearby_runs(aim)} runs. Raise the budget.")
     return campaign_emulators_or_reason(aim, session.store, session.stages)
+
+
+def _tolerance(aim: Aim, nearby: Emulators) -> float:
+    """Return the doubt at which to stop. From few runs, an emulator may understate its error several times over."""
+    run_count = min(len(emulator.training.rows) for emulator in nearby.values())
+    return 1.0 if run_count >= 2 * fewest_nearby_runs(aim) else _UNCHECKED_DOUBT
 
 
 def _first_design(aim: Aim) -> int:

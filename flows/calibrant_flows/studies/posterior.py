@@ -2,11 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from calibrant.arrays import even_indices
 from calibrant.config.campaign import Campaign
 from calibrant.infer.draws import spread_draws
+from calibrant.model.data.measurements import Output
 from calibrant.report.result import Result, stored_misfit
 from calibrant.store.layout import Layout
+from calibrant.store.ledger import STATUS
+from calibrant.store.store import Store
 from calibrant.studies.prediction.model_error import ModelError
 from calibrant_flows.methods.catalogue import flow_of
 
@@ -16,6 +21,19 @@ class StoredPosterior(NamedTuple):
     """With any allowance for misfit."""
     error: ModelError
     """Its `values` are the draws to simulate at, with a new specimen in each."""
+
+
+def scalar_outputs(campaign: Campaign) -> tuple[Output, ...]:
+    """Return the outputs that are one number: by the campaign, or else in a finished run."""
+    ledger = Store(Layout(campaign.store_path)).ledger
+    done = np.flatnonzero(ledger[STATUS] == "done")
+    run = next(ledger.outputs(done[-1:]), {})
+    scalars = []
+    for output in campaign.data.outputs:
+        is_measured_curve = output.measured is not None and output.measured.coordinate is not None
+        if output.shape == "scalar" or (output.name in run and not run[output.name].ndim and not is_measured_curve):
+            scalars.append(output)
+    return tuple(scalars)
 
 
 def stored_posterior(campaign: Campaign, count: int | None = None) -> StoredPosterior:

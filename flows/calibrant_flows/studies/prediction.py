@@ -10,17 +10,14 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from calibrant.config.campaign import Campaign
 from calibrant.hashing import generator
-from calibrant.model.data.measurements import Output
 from calibrant.report.export import require_writable, write_dataset
 from calibrant.simulators.process import close_processes
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import STATUS
 from calibrant.store.store import Store
 from calibrant.store.studies import save_study
 from calibrant.studies.prediction.by_emulator import drawer_of, prediction_goals
@@ -32,7 +29,7 @@ from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
 from calibrant_flows.session import Session
 from calibrant_flows.studies.aimed import EMULATED_DRAWS, learn_all
-from calibrant_flows.studies.posterior import stored_posterior
+from calibrant_flows.studies.posterior import scalar_outputs, stored_posterior
 
 log = logging.getLogger(__name__)
 
@@ -64,10 +61,9 @@ def predict_at(
         if parameters is not None:
             return parameters
 
-    store = Store(Layout(campaign.store_path))
     if samples:
         require_writable(samples, [*campaign.files, *([table] if isinstance(table, Path) else [])])
-    points = Points.read(campaign, table, scalars=_scalar_outputs(campaign, store))
+    points = Points.read(campaign, table, scalars=scalar_outputs(campaign))
     campaign, error = stored_posterior(campaign, draws or (None if budget is None else EMULATED_DRAWS))
     points = _with_draws(campaign, points, error)
     if unknown := error.unknown_in(points.outputs):
@@ -88,20 +84,8 @@ def predict_at(
 
     units = {name: campaign.unit_of(name) for name in [*points.columns, *predictions["output"]]}
     study = {"table": predictions.to_dict("list"), "units": units, "coordinates": list(campaign.frame.names)}
-    save_study(store, "predictions", study | {"remark": unknown})
+    save_study(Store(Layout(campaign.store_path)), "predictions", study | {"remark": unknown})
     return predictions
-
-
-def _scalar_outputs(campaign: Campaign, store: Store) -> tuple[Output, ...]:
-    """Return the outputs that are one number: by the campaign, or else in a finished run."""
-    done = np.flatnonzero(store.ledger[STATUS] == "done")
-    run = next(store.ledger.outputs(done[-1:]), {})
-    scalars = []
-    for output in campaign.data.outputs:
-        is_measured_curve = output.measured is not None and output.measured.coordinate is not None
-        if output.shape == "scalar" or (output.name in run and not run[output.name].ndim and not is_measured_curve):
-            scalars.append(output)
-    return tuple(scalars)
 
 
 def _with_draws(campaign: Campaign, points: Points, error: ModelError) -> Points:

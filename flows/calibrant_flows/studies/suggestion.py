@@ -24,6 +24,7 @@ from calibrant.studies.suggestion.ranking import Ranking, learnable
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
 from calibrant_flows.studies.aimed import EMULATED_DRAWS, learn_all
+from calibrant_flows.studies.posterior import scalar_outputs
 from calibrant_flows.studies.questions import drawn_posterior
 
 log = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ def suggest_experiments(
 
     # A candidate is made on another specimen than the one that a question is about.
     values = campaign.prior.specimens.with_new_specimen(error.values, generator(campaign.seed, "candidate"))
-    candidates = read_candidates(campaign, table, np.tile(values, (error.repeats, 1)))
+    candidates = read_candidates(campaign, table, np.tile(values, (error.repeats, 1)), scalar_outputs(campaign))
     if count is not None and not 1 <= count <= len(candidates):
         raise InputError(f"{spelling.option('count')} must be from 1 to the {len(candidates)} candidates, not {count}.")
 

@@ -21,10 +21,14 @@ _LEAST_ENRICHMENT = 1.25
 
 
 # Failures depend on the inputs if fewer than this share of shuffles among the runs place them as oddly.
-_CHANCE = 0.01
+_CHANCE = 0.02
 _SHUFFLES = 999
 _MOST_JUDGED_RUNS = 1000
 _NEIGHBOURS = 3
+
+# Among fewer runs than this, the test is too weak to clear failures that are over this share of them.
+_ENOUGH_RUNS = 60
+_LARGE_SHARE = 0.3
 
 # Fewer failures than this may well depend on the inputs without showing it.
 _FEWEST_BY_CHANCE = 4
@@ -45,12 +49,14 @@ def failed_runs(count: int, total: int, reasons: Sequence[str], where: str, near
 
 
 def depend_on_inputs(runs: Array, failed: Array) -> bool:
-    """Say whether the failed runs lie towards an end of some input, or beside each other, more than by chance.
+    """Say whether the failed runs may lie towards an end of some input, or beside each other, more than by chance.
 
     `runs` are rows of inputs, and `failed` is a mask of them. It is a permutation test on the inputs' ranks.
     """
-    if failed.all() or not failed.any():
-        return bool(failed.any())
+    if not failed.any():
+        return False
+    if failed.all() or (failed.mean() > _LARGE_SHARE and len(failed) < _ENOUGH_RUNS):
+        return True
     judged = even_indices(len(runs), _MOST_JUDGED_RUNS)
     runs = runs[judged]
     shuffled = np.random.default_rng(0).permuted(np.tile(failed[judged], (1 + _SHUFFLES, 1)), axis=1).astype(float)

@@ -17,7 +17,7 @@ from calibrant.store.studies import read_study
 
 _MOST_ROWS = 30
 _MOST_CANDIDATES = 10
-_MOST_SDS = 9
+_MOST_SDS = 6
 
 _STATISTICS = ["mean", "sd", "q2.5", "q97.5"]
 
@@ -83,6 +83,7 @@ def _predictions(study: Mapping[str, Any]) -> list[Part]:
     listed = scalars if chart else pd.concat([table[~is_repeat], scalars])
     if chart:
         parts.append(chart)
+        asked = controls
 
     rows = []
     for point in listed.head(_MOST_ROWS).to_dict("records"):
@@ -110,7 +111,9 @@ def _suggestions(study: Mapping[str, Any]) -> Table:
     for row in list(zip(*(table[name] for name in names), strict=True))[:_MOST_CANDIDATES]:
         rows.append([f"{cell:.3g}" if isinstance(cell, float) else str(cell or "") for cell in row])
     units = {"gain": "nats", "total_gain": "nats", **study["units"]}
-    header = [labelled(name.replace("sd_", "sd of ", 1), units.get(name.removeprefix("sd_"))) for name in names]
+    titles = {"gain_per_cost": "gain per cost", "total_gain": "gain in all"}
+    titles |= {f"sd_{name}": f"sd of {name}" for name in study["now"]}
+    header = [labelled(titles.get(name, name), units.get(name.removeprefix("sd_"))) for name in names]
 
     order = "Each is the best after those above it" if study["is_set"] else "Each by itself, the best first"
     caption = (

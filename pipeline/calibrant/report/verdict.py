@@ -46,10 +46,10 @@ def verdict(
         verdicts.append(_predicts(validation))
     if summary.get("modes"):
         reason = "The posterior has separate modes, which its means and sds mix."
-        verdicts.append(Verdict("Note", f"{len(summary['modes'])} modes", "open", reason))
+        verdicts.append(Verdict("Note:", f"{len(summary['modes'])} modes", "open", reason))
     for code, message in warnings.items():
         if code not in _ANSWERED_CODES:
-            verdicts.append(Verdict("Warning", code, "bad", first_sentence(message)))
+            verdicts.append(Verdict("Warning:", code, "bad", first_sentence(message)))
     return verdicts
 
 
@@ -120,7 +120,7 @@ def _predicts(validation: Mapping[str, Any]) -> Verdict:
     coverage = validation["outputs"][worst]["coverage"]
 
     reason = f"The 95% intervals hold {coverage:.0%} of the values of {worst}"
-    reason += ", which does worst." if len(chances) > 1 else "."
+    reason += ", and no other output does worse." if len(chances) > 1 else "."
     if coverage >= _LEAST_COVERAGE:
         return Verdict(question, "Yes", "good", reason)
     if chances[worst] < _CHANCE:

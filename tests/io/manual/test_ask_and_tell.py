@@ -395,3 +395,17 @@ def test_what_cannot_go_with_manual_runs_is_refused(tmp_path, old, new, message)
     with pytest.raises(calibrant.InputError, match=message):
         ask(folder)
     assert not (folder / "campaign.zarr").exists()
+
+
+@pytest.mark.long
+def test_a_questions_runs_are_made_by_hand_too(tmp_path):
+    by_hand(tmp_path, fixed(24), top='questions.late = { value = "y", at = { t = 6 } }')
+    tell(tmp_path, results_of(ask(tmp_path)))
+    assert ask(tmp_path).empty
+    with pytest.raises(calibrant.CampaignError, match="8 runs that you make by hand"):
+        calibrant_flows.answer(tmp_path, budget=8, quiet=True, workers=1)
+    tell(tmp_path, results_of(ask(tmp_path), np.append(TIMES, 6)))
+    found = calibrant_flows.answer(tmp_path, budget=8, quiet=True, workers=1)["late"]
+    posterior = calibrant.open(tmp_path).posterior
+    exact = (posterior.a * np.exp(-6 * posterior.b)).to_numpy()
+    assert (found["mean"], found["sd"]) == pytest.approx((exact.mean(), exact.std()), abs=0.1 * exact.std())

@@ -116,6 +116,16 @@ def test_a_missing_mechanism_is_carried_into_predictions_validation_and_the_repo
     assert 2 * within["sd"].mean() < beyond["sd"].mean() and within["sd"].mean() < 0.04
     assert "its own error in 'top'" in caplog.text
 
+    questions = (
+        '[questions]\nmiddle = { value = "mean(y)", at = { load = 5 } }\ntop = { value = "top", at = { load = 5 } }'
+    )
+    (folder / "campaign.toml").write_text(f"{(folder / 'campaign.toml').read_text()}\n{questions}")
+    middle, top = calibrant_flows.answer(folder, workers=1, quiet=True).values()
+    assert middle["q2.5"] < with_ripple(5.0).mean() < middle["q97.5"] and middle["shares"]["misfit"] > 0.5
+    assert (codes(middle), codes(top)) == ([], ["unmeasured-output"])
+    ranking = calibrant_flows.suggest(folder, {"load": [LOADS.min(), 5]}, for_="middle", workers=1, quiet=True)
+    assert ranking["load"][0] == 5 and ranking["sd_middle"][0] < 0.6 * middle["sd"] < ranking["sd_middle"][1]
+
     truth = write_csv(tmp_path / "truth.csv", load=np.full(len(T), 3), t=T, y=with_ripple(3))
     with session_for(folder) as session:
         assert cross_validate(session, truth)["outputs"]["y"]["coverage"] > 0.85

@@ -150,8 +150,9 @@ def _discrepancy(campaign: Campaign, calibration: Calibration) -> Group:
     group = _draw_labels(row_count // len(draw_indices), draw_indices)
     for output, measured in campaign.data.observed:
         if output.name in calibration.discrepancy:
+            unit = "dB" if output.spectrum else output.transform or campaign.unit_of(output.name)
             draws = calibration.discrepancy[output.name].reshape(-1, len(draw_indices), len(measured.values))
-            group[output.name] = Variable((*_CHAIN_AND_DRAW, _point_dimension(output)), draws)
+            group[output.name] = Variable((*_CHAIN_AND_DRAW, _point_dimension(output)), draws, _unit_attribute(unit))
             group |= _point_labels(campaign, output, measured)
     return group
 

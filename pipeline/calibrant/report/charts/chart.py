@@ -51,7 +51,7 @@ _STYLE = {
     "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-5, 6),
 }
 
 

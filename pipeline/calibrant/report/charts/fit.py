@@ -132,8 +132,9 @@ def charts(
         panels = []
         for output in outputs:
             if output.name in discrepancy:
-                panels += band_panels(output, _some_draws(discrepancy[output.name]), None, output.name)
-        caption = f"The real system less the simulator, on the output's transformed scale: median and 95% band.{note}"
+                y_label = labelled(output.name, discrepancy[output.name].attrs.get("unit"))
+                panels += band_panels(output, _some_draws(discrepancy[output.name]), None, y_label)
+        caption = f"The real system less the simulator: median and 95% band.{note}"
         yield Chart("discrepancy", "Discrepancy", caption, panels)
 
 
@@ -250,7 +251,7 @@ def _draw_residuals(output: _Output, experiment_names: Array, axes: Axes) -> Non
     """Draw an output's residuals, or a random choice of them, between the lines that should hold 95%."""
     shuffled = np.random.default_rng(0).permutation(len(output.x))
     points = np.sort(shuffled[:_MOST_RESIDUALS])
-    size = 6 if len(points) < 50 else 3
+    size = 6 if len(points) < 150 else 3
     for index, colour in enumerate(PALETTE):
         own = points[output.experiment[points] % len(PALETTE) == index]
         if own.size:

@@ -156,7 +156,7 @@ def _failed_runs(goal: QuestionGoal, ledger: Ledger) -> list[ResultWarning]:
     consequence = f"They show no pattern in the inputs, and are left out. {RETRIES_ADVICE}"
     if depend_on_inputs(goal.aim.cloud.to_unit(inputs), has_failed):
         where = where_runs_fail(input_names(goal.error.problem), inputs, has_failed)
-        consequence = "They depend on the inputs, so the emulator is guessing there. Mend the simulator."
+        consequence = "They may depend on the inputs, so the emulator is guessing there. Mend the simulator."
     reasons = ledger[REASON][rows[has_failed]].tolist()
     return [failed_runs(len(reasons), len(rows), reasons, where, consequence)]
 
@@ -175,8 +175,8 @@ def _description(goal: QuestionGoal) -> dict[str, Any]:
         if typical not in tested and (isinstance(typical, str) or not min(tested) <= typical <= max(tested)):
             beyond.append(name)
 
-    unit = question.unit
-    for name in goal.quantity.names:
-        if re.fullmatch(rf"{re.escape(name)}|(max|min|mean|last)\({re.escape(name)}\)", question.value.strip()):
-            unit = unit or campaign.unit_of(name)
+    # Sums and extremes of things in one unit keep it.
+    units = {campaign.unit_of(name) for name in goal.quantity.names}
+    keeps_unit = re.fullmatch(r"((max|min|mean|last)\(|\w++(?!\s*\()|[-+\s,)])+", question.value)
+    unit = question.unit or (units.pop() if keeps_unit and len(units) == 1 else "")
     return {"value": question.value, "unit": unit, "at": at, "beyond_experiments": beyond}

@@ -58,11 +58,6 @@ class Response:
         return len(self.quantity.question.uncertain)
 
     @property
-    def varies(self) -> bool:
-        """Whether its value differs from one occasion to the next, by its controls or by physical scatter."""
-        return bool(self.dimensions) or self.error.problem.stochastic == "physical"
-
-    @property
     def place(self) -> str:
         return f"questions.{self.quantity.question.name}"
 

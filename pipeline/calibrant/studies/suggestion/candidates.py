@@ -54,14 +54,16 @@ class Candidate:
         return values.pop() if len(values) == 1 else None
 
 
-def read_candidates(campaign: Campaign, given: Path | pd.DataFrame, values: Array) -> list[Candidate]:
+def read_candidates(
+    campaign: Campaign, given: Path | pd.DataFrame, values: Array, scalars: tuple[Output, ...] = ()
+) -> list[Candidate]:
     """Return the candidates in a table, in their order there, with rows of the posterior's `values` at each setting.
 
-    Raises `InputError` if the table is wrong.
+    `scalars` are the outputs that are one number. Raises `InputError` if the table is wrong.
     """
     with taking_no_keys():
         table = open_points(campaign, given, [*campaign.control_names, *campaign.frame.names, *_OPTIONAL])
-        rows = _Rows(campaign, table)
+        rows = _Rows(campaign, table, scalars)
 
     rows_by_label: dict[str | tuple[float | str, ...], list[int]] = {}
     for row, label in enumerate(rows.labels):
@@ -80,8 +82,9 @@ def read_candidates(campaign: Campaign, given: Path | pd.DataFrame, values: Arra
 class _Rows:
     """The table's columns, checked. Those that it lacks are filled in."""
 
-    def __init__(self, campaign: Campaign, table: Table) -> None:
+    def __init__(self, campaign: Campaign, table: Table, scalars: tuple[Output, ...]) -> None:
         self._campaign = campaign
+        self._scalars = [output.name for output in scalars]
         self._table = table
         self._require_known_columns()
         self._controls = {name: self._control(name) for name in campaign.control_names}
@@ -112,7 +115,7 @@ class _Rows:
         by_output: dict[str, list[tuple[float, float]]] = {}
         for row, coordinates in zip(rows, self._coordinates_by_row(rows, controls), strict=True):
             for output in self._outputs_on(row):
-                is_scalar = output.shape == "scalar" or (output.measured and output.measured.coordinate is None)
+                is_scalar = output.name in self._scalars
                 is_repeat = is_scalar and self._coordinates and not self._outputs[row] and output.name in by_output
                 if not is_repeat:  # A scalar is measured once along a curve.
                     points = coordinates[:1] if is_scalar else coordinates

@@ -116,7 +116,7 @@ class Outcomes:
 
     def variances(self, targets: Array) -> Array:
         """Return the expected variance afterwards of each column of `targets` (draws, any)."""
-        summed = self._variances_by_outcome(targets).mean(axis=0) * self._sharpening(targets)
+        summed = self._spreads(targets).sum(axis=0) / np.sum(1 - 1 / self._effective) * self._sharpening(targets)
         return np.asarray(np.minimum(summed, self._signal.linear_variances(targets)))
 
     def gain_for(self, target: Array, lasting_variance: float) -> float:
@@ -127,17 +127,19 @@ class Outcomes:
         if not target.var():
             return 0.0
         scores = special.ndtri(stats.rankdata(target) / (len(target) + 1))
-        left = self._variances_by_outcome(scores[:, None] / scores.std())[:, 0] * self._sharpening(target[:, None])
+        spreads = self._spreads(scores[:, None] / scores.std())[:, 0]
+        # An outcome that rests on few draws borrows from the typical one.
+        left = (self._effective * spreads + 2 * np.median(spreads)) / (self._effective + 1)
+        left *= self._sharpening(target[:, None])
         lasting = lasting_variance / target.var()
         return float(max(np.mean(np.log((1 + lasting) / (left + lasting + 1e-300))) / 2, 0))
 
-    def _variances_by_outcome(self, targets: Array) -> Array:
-        """Return each outcome's variances under the blur. One that rests on few draws borrows from the others."""
+    def _spreads(self, targets: Array) -> Array:
+        """Return each outcome's weighted variances under the blur, too small by one of its effective draws."""
         sds = np.where(targets.std(axis=0) > 0, targets.std(axis=0), 1)
         standardised = ((targets - targets.mean(axis=0)) / sds).astype(np.float32)
         spreads = np.maximum(self._weights @ standardised**2 - (self._weights @ standardised) ** 2, 0)
-        pooled = spreads.sum(axis=0) / np.sum(1 - 1 / self._effective)
-        return np.asarray((self._effective[:, None] * spreads + 2 * pooled) / (self._effective[:, None] + 1) * sds**2)
+        return np.asarray(spreads * sds**2)
 
     def _sharpening(self, targets: Array) -> Array:
         """Return the factor on each variance from taking the blur away."""

@@ -28,6 +28,14 @@ class Lesson(NamedTuple):
     sds: dict[str, float]
 
 
+class _Variance(NamedTuple):
+    """Of a question."""
+
+    total: float
+    lasting: float
+    """The part from its uncertain controls and from physical scatter, of which no experiment tells."""
+
+
 def learnable(problem: Problem) -> list[str]:
     """Return the parameters that a new experiment on a new specimen tells of: the shared ones, and the populations."""
     prior = problem.prior
@@ -68,7 +76,7 @@ class Ranking:
     def present_sds(self) -> dict[str, float]:
         """The sd of each parameter and question now."""
         sds = {name: float(draws.std()) for name, draws in self._parameters.items()}
-        return sds | {name: float(np.sqrt(variance)) for name, variance in self._question_variances.items()}
+        return sds | {name: float(np.sqrt(variance.total)) for name, variance in self._question_variances.items()}
 
     def _row(self, candidate: Candidate, lesson: Lesson, gain_before: float) -> dict[str, Any]:
         row: dict[str, Any] = {"candidate": candidate.label}
@@ -119,8 +127,7 @@ class Ranking:
         if self.target in self._parameters:
             gain = min(gain, of_parameters.gain_for(self._parameters[self.target], 0.0))
         for name, draws in questions.items():
-            # No experiment tells of the uncertain controls, or of the scatter in service.
-            lasting = max(self._question_variances[name] - draws.var(), 0.0) if self.responses[name].varies else 0.0
+            lasting = self._question_variances[name].lasting
             sds[name] = float(np.sqrt(of_questions.variances(draws[:, None])[0] + lasting))
             if name == self.target:
                 gain = min(of_questions.gain(), of_questions.gain_for(draws, lasting))
@@ -150,12 +157,17 @@ class Ranking:
         return {name: np.resize(draws, self.error.count) for name, draws in columns.items()}
 
     @cached_property
-    def _question_variances(self) -> dict[str, float]:
+    def _question_variances(self) -> dict[str, _Variance]:
+        draws = np.arange(self.error.count)
         variances = {}
         for name, response in self.responses.items():
             rng = np.random.default_rng(0)
-            scores = rng.permutation(even_scores(self.error.count, response.dimensions, rng))
-            variances[name] = float(response(Samples(np.arange(self.error.count), scores))[0].var())
+            scores = rng.permutation(even_scores(len(draws), response.dimensions, rng))
+            values, _ = response(Samples(draws, scores))
+            middle = Samples(draws, np.zeros_like(scores))
+            has_scatter = self.error.problem.stochastic == "physical"
+            at_middle = response.simulated(response.inputs(middle)) if has_scatter else response(middle)[0]
+            variances[name] = _Variance(float(values.var()), float(np.var(values - at_middle)))
         return variances
 
 
