@@ -17,6 +17,7 @@ from calibrant import spelling
 from calibrant.checks.earlier import doubtful_priors
 from calibrant.config.campaign import Campaign
 from calibrant.errors import CampaignError, InputError, explaining_numerical_failures
+from calibrant.hashing import digest
 from calibrant.io.imports.ledger import read_table_of, record_table
 from calibrant.io.imports.run import Run
 from calibrant.report.migrated import replace_old_hashes
@@ -131,6 +132,16 @@ def prepare(
     if options.retry_failed:
         _reopen_failures(store, campaign)
     record_table(store.ledger, table_runs, campaign.simulator.is_stochastic)
+    _note_new_measurements(store, campaign)
+
+
+def _note_new_measurements(store: Store, campaign: Campaign) -> None:
+    """Record how many runs there were when the measurements last changed."""
+    controls = [experiment.controls for experiment in campaign.data.experiments]
+    measurements = digest(controls, [measured.values for _, measured in campaign.data.observed])
+    recorded = store.attributes.get("measured", {})
+    if recorded.get("digest") != measurements:
+        store.annotate(measured={"digest": measurements, "earlier_runs": len(store.ledger) if recorded else 0})
 
 
 def _reopen_failures(store: Store, campaign: Campaign) -> None:

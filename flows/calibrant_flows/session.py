@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,7 +56,8 @@ class Session:
 
     def __post_init__(self) -> None:
         self.stages = stored_stages(self.store.layout, self.pool)
-        campaign = self.campaign
+        earlier_runs = self.store.attributes.get("measured", {}).get("earlier_runs", 0)
+        self.campaign = campaign = replace(self.campaign, earlier_runs=earlier_runs)
         self.runner = Runner(
             campaign.simulator, self.store, self.pool, campaign.run_seconds, campaign.seed, campaign.digest
         )

@@ -139,6 +139,7 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         data=data,
         stochastic=keys.simulator.stochastic,
         has_table=table is not None,
+        probes_in_table=table.probe_count if table else 0,
         options=method_options(keys, method, data),
         seed=keys.seed,
         cheap_model=cheap_model,

@@ -15,7 +15,7 @@ from calibrant.io.tables.form import Form
 from calibrant.io.tables.sheets import file_of
 from calibrant.io.tables.text import require_file
 from calibrant.store.layout import Layout
-from calibrant.store.ledger import CHECKSUM, KEY, STATUS, is_counted
+from calibrant.store.ledger import CHECKSUM, KEY, PROBE, PURPOSE, STATUS, is_counted
 from calibrant.store.store import Store
 
 
@@ -36,6 +36,14 @@ class RunTable:
     outputs_form: Form = field(default_factory=Form, compare=False)
     coordinates: list[float] | None = field(default=None, compare=False)
     """Where the curves lie, if the files do not say."""
+
+    @property
+    def probe_count(self) -> int:
+        """How many of another campaign's runs have looked for a better fit."""
+        if not self.is_store:
+            return 0
+        ledger = Store(Layout.of(self.inputs)).ledger
+        return int(((ledger[PURPOSE] == PROBE) & (ledger[STATUS] != "pending")).sum())
 
     @classmethod
     def locate(cls, keys: TableKeys, source: Source) -> "RunTable":

@@ -74,6 +74,10 @@ class Problem:
     """A quick approximation of the simulator. Emulators then learn only the difference from it."""
     has_table: bool = False
     """Whether some of the runs were made elsewhere."""
+    probes_in_table: int = 0
+    """How many of those another campaign made in search of a better fit."""
+    earlier_runs: int = 0
+    """How many of the ledger's runs were planned before the measurements last changed."""
     options: MethodOptions = field(default_factory=MethodOptions)
     seed: int = 0
     slots: int = 1

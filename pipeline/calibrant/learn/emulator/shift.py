@@ -59,10 +59,10 @@ def limits_of(problem: Problem, ledger: Ledger, fitted: Fitted) -> Limits:
     return limits._replace(stop=min(easing * limits.stop, limits.probe))
 
 
-def picks_per_input(ledger: Ledger, fitted: Fitted) -> float:
-    """Return the number of picks so far, over that of the emulators' inputs in all cases."""
+def picks_per_input(ledger: Ledger, fitted: Fitted, first_row: int = 0) -> float:
+    """Return the number of picks from a row on, over that of the emulators' inputs in all cases."""
     input_count = sum(len(runs.done.region.names) for runs in fitted.runs.values())
-    return float(np.sum(ledger[PURPOSE] == PICK) / input_count)
+    return float(np.sum(ledger[PURPOSE][first_row:] == PICK) / input_count)
 
 
 class ShiftEstimate(NamedTuple):

@@ -161,7 +161,8 @@ def _has_stalled(problem: Problem, ledger: Ledger, whole: Survey) -> bool:
         shift = max(shift, 1)
     if shift < whole.limits.warn:
         return False
-    picks_made = picks_per_input(ledger, whole.fitted)
+    # Picks for other measurements have not failed to close in on this posterior.
+    picks_made = picks_per_input(ledger, whole.fitted, problem.earlier_runs)
     for_each_setting = picks_made / len(search_settings(problem))
     return picks_made > _MOST_PICKS or any(for_each_setting > picks and shift > most for picks, most in _STALLED)
 

@@ -156,6 +156,8 @@ def survey(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> 
     is_doubtful = bool(is_clear) and may_be_wrong_mode(fitted.model, judged_draws)
     modes = find_other_modes(problem, fitted.model, peaks, exploration.values, exploration.best)
     limits = limits_of(problem, ledger, fitted)
+    if is_doubtful and problem.options.misfit == "estimate" and not problem.data.allowance:
+        limits = limits._replace(stop=limits.probe)  # The errors are about to be enlarged, and the shift to shrink.
     has_runs_to_spare = estimate.shift.max() < limits.stop
     worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
 
@@ -187,7 +189,7 @@ def next_purpose(problem: Problem, ledger: Ledger, survey: Survey) -> str | None
     again as the first design have looked elsewhere.
     """
     if survey.may_be_wrong_mode and survey.shift.max() < survey.limits.probe:
-        probes_made = np.sum(ledger[PURPOSE] == PROBE)
+        probes_made = np.sum(ledger[PURPOSE] == PROBE) + problem.probes_in_table
         if probes_made < emulator_sizes(problem).initial:
             return PROBE
     if problem.stochastic and any(runs.replicates_differ is None for runs in survey.fitted.runs.values()):

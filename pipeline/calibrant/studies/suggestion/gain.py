@@ -25,6 +25,10 @@ _LEAST_VARIANCE = 1e-6
 # Besides the parameters, so many of the simulator's leading directions may explain the real system.
 _FEATURE_DIRECTIONS = 4
 
+# A curved estimate has the products of so many leading directions, and each one's powers up to this degree.
+_CURVED_DIRECTIONS = 3
+_DEGREE = 7
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -79,6 +83,17 @@ class Signal:
         covariances = self.draws.T @ centred / len(centred)
         explained = np.sum(covariances**2 / (self.variances + noise_variance)[:, None], axis=0)
         return np.asarray(np.maximum(centred.var(axis=0) - explained, 1e-14 * centred.var(axis=0)))
+
+    def unexplained_variances(self, targets: Array) -> Array:
+        """Return the variance that a polynomial in the signal itself leaves of each column of `targets`."""
+        standardised = self.draws / np.sqrt(self.variances)
+        leading = standardised[:, :_CURVED_DIRECTIONS]
+        ranks = 2 * stats.rankdata(leading, axis=0) / len(leading) - 1
+        powers = np.polynomial.legendre.legvander(ranks, _DEGREE).reshape(len(ranks), -1)
+        products = (leading[:, :, None] * leading[:, None]).reshape(len(ranks), -1)
+        terms = np.column_stack([standardised, powers, products])
+        centred = targets - targets.mean(axis=0)
+        return np.asarray(np.var(centred - terms @ np.linalg.lstsq(terms, centred)[0], axis=0))
 
 
 class Outcomes:
@@ -142,9 +157,16 @@ class Outcomes:
         return np.asarray(spreads * sds**2)
 
     def _sharpening(self, targets: Array) -> Array:
-        """Return the factor on each variance from taking the blur away."""
-        blurred = self._signal.linear_variances(targets, self._blur)
-        return np.asarray(self._signal.linear_variances(targets) / np.maximum(blurred, 1e-300))
+        """Return the factor on each variance from taking the blur away.
+
+        It is that of a linear estimate, less the part of its error that a curved one would not make.
+        """
+        signal = self._signal
+        if self._blur == 1:
+            return np.ones(targets.shape[1])
+        curved = signal.linear_variances(targets, 0.0) - signal.unexplained_variances(targets)
+        sharp, blurred = (signal.linear_variances(targets, noise) - curved for noise in (1.0, self._blur))
+        return np.asarray(np.clip(sharp / np.maximum(blurred, 1e-300), 1 / self._blur, 1))
 
 
 def _spanned(measurements: Measurements) -> Measurements:
