@@ -32,6 +32,11 @@ def needs(present, what):
 
 
 @contextmanager
+def slow_but(cases, *kept):
+    """Return a test's cases, of which all but the `kept` ones are marked as slow."""
+    return [case if case in kept else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def browser_page(**options):
     from playwright.sync_api import sync_playwright
 

@@ -15,7 +15,7 @@ OUTBREAK = {"reproduction": 2.2, "reported_share": 0.2, "noise_dispersion_cases"
         ("conditional-1", [], {}),
         ("conditional-2", [], {}),
         ("conditional-3", ["no-compensation"], {}),
-        pytest.param("outbreak", [], OUTBREAK, marks=pytest.mark.long),
+        pytest.param("outbreak", [], OUTBREAK, marks=pytest.mark.slow),
         pytest.param("impact", [], {"strength": 250, "offset": 15}, marks=pytest.mark.long),
     ],
 )

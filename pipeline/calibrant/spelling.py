@@ -117,6 +117,13 @@ def row(name: Path, unit: str, number: int) -> str:
     return f"{name}, {unit} {number}"
 
 
+def listed(names: Sequence[str]) -> str:
+    """Return one or more names joined as in "a, b and c"."""
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
 def rows(name: str, unit: str, numbers: Sequence[int]) -> str:
     """Return the place of some rows, like "data.csv, lines 4 and 17" or "observations.iloc[[2, 15]]"."""
     if name in _caller.get().row_labels:
@@ -124,7 +131,7 @@ def rows(name: str, unit: str, numbers: Sequence[int]) -> str:
         return f"{name}.iloc[{positions if len(positions) > 1 else positions[0]}]"
     if len(numbers) == 1:
         return f"{name}, {unit} {numbers[0]}"
-    return f"{name}, {unit}s {', '.join(map(str, numbers[:-1]))} and {numbers[-1]}"
+    return f"{name}, {unit}s {listed([str(number) for number in numbers])}"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from clusters import QUIET, TIMED_OUT, finished, profile, refuse, wrap
-from helpers import HELD, calls, decay, fixed, wait_for
+from helpers import HELD, calls, decay, fixed, slow_but, wait_for
 
 
 def assert_complete(slurm, folder):
@@ -15,6 +15,7 @@ def assert_complete(slurm, folder):
     assert len(calls(folder)) == 6
 
 
+@pytest.mark.slow
 def test_the_first_calls_may_time_out(slurm, tmp_path):
     for command in ("sbatch", "squeue"):
         wrap(slurm, tmp_path, command, f"[ $n -le 2 ] && {refuse(TIMED_OUT)}")
@@ -39,7 +40,7 @@ def test_a_job_that_arrives_long_after_its_time_out_does_not_exceed_the_profile(
     assert slurm.queue() == []
 
 
-@pytest.mark.parametrize("name", ["orders.json", "address.json"])
+@pytest.mark.parametrize("name", slow_but(["orders.json", "address.json"], "orders.json"))
 def test_workers_stay_when_a_shared_file_cannot_be_read_for_a_while(slurm, tmp_path, name):
     driver = slurm.start("run", decay(tmp_path, fixed(6), HELD), *profile(tmp_path, jobs=1), QUIET)
     wait_for(lambda: calls(tmp_path))

@@ -7,7 +7,7 @@ import pytest
 
 import calibrant
 from clusters import AT_JOB_LIMIT, QUIET, finished, preempt, profile, refuse, wrap
-from helpers import DIRECT, FEW_DRAWS, HELD, ROOT, calls, decay, edit, fixed, needs, program, wait_for
+from helpers import DIRECT, FEW_DRAWS, HELD, ROOT, calls, decay, edit, fixed, needs, program, slow_but, wait_for
 from inline import run_inline
 
 
@@ -21,7 +21,7 @@ def held_under_srun(folder, on_term=""):
     return f"srun sh -c '{on_term} echo step 0 0 >> {folder}/calls.log; until [ -e {folder}/go ]; do sleep .1; done'"
 
 
-@pytest.mark.parametrize("on_term", ["", 'trap "exit 0" TERM;'], ids=["killed", "exits with 0"])
+@pytest.mark.parametrize("on_term", slow_but(["", 'trap "exit 0" TERM;'], ""), ids=["killed", "exits with 0"])
 def test_runs_that_a_preemption_with_grace_kills_are_made_again(slurm, tmp_path, on_term):
     program(tmp_path, fixed(8), body=f"{held_under_srun(tmp_path, on_term)} || exit")
     driver = slurm.start("run", tmp_path, *profile(tmp_path, queue="grace", cores=2, jobs=1), QUIET)
@@ -36,6 +36,7 @@ def test_runs_that_a_preemption_with_grace_kills_are_made_again(slurm, tmp_path,
     assert set(calibrant.open(tmp_path).runs["tries"].values) == {1}
 
 
+@pytest.mark.slow
 def test_a_sampler_does_not_take_a_preemption_for_a_likelihood_of_zero(slurm, tmp_path):
     body = f"""
         import subprocess
@@ -104,7 +105,8 @@ def test_a_successor_that_is_refused_for_good_shows_in_status(slurm, tmp_path):
     assert "Invalid account" in status["error"]
 
 
-@pytest.mark.parametrize("kind", [pytest.param("python", marks=pytest.mark.slow), "program"])
+@pytest.mark.parametrize("kind", ["python", "program"])
+@pytest.mark.slow
 def test_time_spent_suspended_is_neither_the_runs_nor_its_timeouts(slurm, tmp_path, kind):
     if kind == "python":
         decay(tmp_path, fixed(6), body=HELD)

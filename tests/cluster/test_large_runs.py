@@ -59,6 +59,7 @@ def test_two_runs_at_once_have_their_own_gpu_and_cores(slurm, ranks, tmp_path, l
         assert not set(first.cores.split(",")) & set(second.cores.split(",")) - {""}
 
 
+@pytest.mark.slow
 def test_two_steps_at_once_have_their_own_gpu(slurm, tmp_path):
     needs(os.geteuid() == 0, "root, to keep srun's ports in a network of their own")
     step = f"echo gpu $CUDA_VISIBLE_DEVICES 0 >> {tmp_path}/calls.log; until [ -e {tmp_path}/go ]; do sleep .1; done"

@@ -21,7 +21,10 @@ def local_pendulum(tmp_path_factory):
     return run_inline(folder).posterior
 
 
-@pytest.mark.parametrize(("command", "scheduler"), [("run", "slurm"), ("submit", "slurm"), ("submit", "pbs")])
+@pytest.mark.parametrize(
+    ("command", "scheduler"),
+    [("run", "slurm"), pytest.param("submit", "slurm", marks=pytest.mark.slow), ("submit", "pbs")],
+)
 def test_the_pendulum_gives_the_local_posterior(slurm, local_pendulum, tmp_path, command, scheduler):
     folder = tmp_path / 'it\'s a $(touch oops) 100%j "folder";'
     slurm("init", "pendulum", folder)

@@ -34,7 +34,7 @@ def method(name="emulator", more=""):
     [
         method(),
         pytest.param(method("likelihood-surrogate"), marks=pytest.mark.slow),
-        method(more='pick = "expected-improvement"\nbudget = 50'),
+        pytest.param(method(more='pick = "expected-improvement"\nbudget = 50'), marks=pytest.mark.slow),
     ],
     ids=["emulator", "surrogate", "improvement"],
 )

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import calibrant
-from helpers import Shell, calls, codes, decay, edit, fixed, needs_data, write_csv
+from helpers import Shell, calls, codes, decay, edit, fixed, needs_data, slow_but, write_csv
 from inline import run_inline
 from public_data import lynx_hare, lynx_hare_errors, nist, nist_misses
 
@@ -95,6 +95,7 @@ def test_export(pendulum, shell, tmp_path):
 
 
 @shares_the_pendulum
+@pytest.mark.slow
 def test_one_worker_without_prefect_gives_the_same_draws(pendulum, shell, tmp_path):
     shell("init", "pendulum", tmp_path)
     shell("run", tmp_path, "--workers", 1, "--no-tracking")
@@ -208,7 +209,7 @@ def test_lynx_and_hare_match_stan(shell, tmp_path):
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["Misra1a", "Chwirut2", pytest.param("Thurber", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", slow_but(["Misra1a", "Chwirut2", "Thurber"], "Misra1a"))
 @pytest.mark.long
 def test_nist_certified_values_lie_in_their_intervals(tmp_path, name):
     summary = run_inline(nist(tmp_path, name, seed=1)).summary()

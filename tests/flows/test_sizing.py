@@ -30,6 +30,7 @@ def test_default_sizes_fill_the_slots_as_far_as_five_rounds_remain(tmp_path, key
     assert flow_of(campaign).round_sizes(campaign) == sizes
 
 
+@pytest.mark.slow
 def test_the_sizes_of_a_cluster_are_kept_when_the_campaign_moves(slurm, shell, tmp_path):
     slurm("run", decay(tmp_path, 'name = "emulator"'), *profile(tmp_path, cores=3), QUIET)
     result = calibrant.open(tmp_path)

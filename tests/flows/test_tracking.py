@@ -181,6 +181,7 @@ def test_a_database_that_was_deleted_is_filled_again_and_so_is_a_sites(shell, tm
         assert site.requests
 
 
+@pytest.mark.slow
 def test_a_driver_on_another_network_shows_too(slurm, slurm_folder, surroundings, ui, tmp_path):
     needs(os.geteuid() == 0, "root, to give Slurm a network of its own")
     slurm.env |= surroundings
@@ -225,7 +226,11 @@ def test_serve_starts_and_resumes_a_campaign(user, ui, tmp_path):
     assert "Traceback" not in server.output(), server.output()
 
 
-@pytest.mark.parametrize(("fate", "name"), [(signal.SIGSTOP, "on-site"), (signal.SIGKILL, "own")], ids=["hung", "dead"])
+@pytest.mark.parametrize(
+    ("fate", "name"),
+    [pytest.param(signal.SIGSTOP, "on-site", marks=pytest.mark.slow), (signal.SIGKILL, "own")],
+    ids=["hung", "dead"],
+)
 def test_the_campaign_finds_a_sites_server_or_its_own_and_finishes_without_it(
     user, ui, running_server, tmp_path, fate, name
 ):

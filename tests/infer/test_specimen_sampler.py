@@ -71,7 +71,7 @@ def test_correlations_within_specimens_and_among_shared_parameters_give_the_clos
     assert_matches(posterior_of(model), linear_posterior(names, slopes, prior, 1.5**2 * np.eye(15), y), 0.12, 0.08)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_experiments_with_the_same_controls_each_have_their_own_discrepancy():
     y = np.random.default_rng(0).normal(1, 0.4, (3, 5))
     a, b = normal("a", 0, 1), normal("b", 0, 1)

@@ -38,14 +38,14 @@ def test_the_posterior_and_the_evidence_are_those_of_quadrature(tmp_path, name, 
 
 
 @needs_data
-@pytest.mark.long
 @pytest.mark.parametrize("write", [public_counts.boarding_school, public_counts.motorette])
+@pytest.mark.slow
 def test_public_data_match_their_references(tmp_path, write):
     exact = write(tmp_path, "emulator")
     assert_matches(run_inline(tmp_path).summary(), exact)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cheap_model_and_a_table_of_runs_serve_counts_that_fall_to_zero(tmp_path):
     measurements = Measurements.draw("poisson", 7)
     assert measurements.y.min() == 0

@@ -59,7 +59,7 @@ def test_a_linear_model_has_its_closed_form(tmp_path, method, source):
     assert set(codes(summary)) <= {"not-identified"}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_measurements_in_the_tail_of_the_draws_warn(tmp_path):
     linear(tmp_path, "emulator", "table", offset=0.5)
     assert "prior-conflict" in codes(run_inline(tmp_path).summary())

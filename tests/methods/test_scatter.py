@@ -43,14 +43,14 @@ def test_numerical_scatter_gives_the_posterior_of_the_mean(tmp_path, method):
     assert codes(summary) == []
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_rough_simulator_that_ignores_its_seed_is_replicated_only_to_find_that_out(tmp_path):
     result = run_inline(scattering(tmp_path, ADAPTIVE, ROUGH))
     assert replicates_in(result) == 1
     assert_matches(result.summary(), decay_exact(tmp_path)[0], mean_within=0.5, sd_within=0.25)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_loud_scatter_is_replicated_widens_the_intervals_and_is_not_taken_for_misfit(tmp_path):
     result = run_inline(scattering(tmp_path, ADAPTIVE, scatter="0.3 * {}.normal(size=len(t))"))
     summary = result.summary()
@@ -62,8 +62,8 @@ def test_loud_scatter_is_replicated_widens_the_intervals_and_is_not_taken_for_mi
         assert found["sd"] > 1.15 * sd
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("meaning", ["numerical", "physical"])
+@pytest.mark.slow
 def test_scatter_does_not_hide_a_simulator_that_misfits(tmp_path, meaning):
     scattering(tmp_path, 'name = "emulator"\nbudget = 160', meaning=meaning, scatter="0.02 * {}.normal(size=len(t))")
     write_csv(tmp_path / "observations.csv", t=TIMES, y=2 * np.exp(-0.7 * TIMES) + 0.2 * np.cos(5 * TIMES))
@@ -86,7 +86,7 @@ def test_physical_scatter_gives_the_exact_likelihoods_posterior_and_joins_the_pr
     assert predicted["sd"].item() == pytest.approx(true_sd, rel=0.3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_physical_scatter_that_is_far_from_normal_warns(tmp_path):
     scattering(tmp_path, fixed(120), meaning="physical", scatter="-a * np.exp(-b * t) * ({}.random() < 0.4)")
     assert "scatter-not-normal" in codes(run_inline(tmp_path).summary())
@@ -195,7 +195,7 @@ def test_a_stochastic_campaign_goes_through_every_command(tmp_path, shell, metho
     assert pd.read_csv(tmp_path / "runs.csv")["seed"].is_unique
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_slab_example_recovers_its_cross_sections(tmp_path):
     copy("slab", tmp_path)
     summary = run_inline(tmp_path).summary()

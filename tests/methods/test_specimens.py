@@ -109,7 +109,7 @@ def test_a_solver_that_scatters_gives_the_posterior_of_a_smooth_one(tmp_path):
     assert codes(summary) == []
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cheap_model_and_picks_at_the_mode_serve_each_specimen(tmp_path):
     options = 'budget = 24\ninitial = 16\nbatch = 8\npick = "map"\nmean = "cheap.py:simulate"'
     y = specimens(tmp_path, f"{EMULATOR}\n{options}{FEW_DRAWS}")

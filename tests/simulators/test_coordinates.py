@@ -80,9 +80,9 @@ def simulate(k, x):
 @pytest.mark.parametrize(
     ("write", "at", "slopes", "offsets", "in_chart"),
     [
-        (dated, {"date": ["2024-03-02", "2024-02-29"]}, [4, 2], 0, "Mar"),
+        pytest.param(dated, {"date": ["2024-03-02", "2024-02-29"]}, [4, 2], 0, "Mar", marks=pytest.mark.slow),
         (field, {"x": [3.2, 0.5], "y": [0.2, 1.7]}, [3.8, 5.6], 0, ">x<"),
-        (loop, {"x": [1, 4, 3, 2]}, [1, 4, 3, 2], [1, 1, -1, -1], ">x<"),
+        pytest.param(loop, {"x": [1, 4, 3, 2]}, [1, 4, 3, 2], [1, 1, -1, -1], ">x<", marks=pytest.mark.slow),
     ],
 )
 def test_the_whole_way(tmp_path, shell, write, at, slopes, offsets, in_chart):

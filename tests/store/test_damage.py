@@ -7,7 +7,7 @@ import xarray as xr
 
 import calibrant
 from damage import HARMS, METHODS, Trial, exported
-from helpers import calls, edit
+from helpers import calls, edit, slow_but
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def trial(tmp_path_factory):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_but(METHODS, "emulator"))
 def test_any_file_of_a_released_store_may_be_harmed(tmp_path, method):
     trial = Trial(tmp_path, method, as_released=True)
     cases = [(file, harm) for file in trial.files() for harm in HARMS]

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from lines import T, lines
 from scipy import stats
 
 import calibrant
@@ -14,8 +13,9 @@ from calibrant.report import answers
 from calibrant.report.page import render
 from calibrant.store.layout import Layout
 from calibrant_flows.studies.questions import answer_questions
-from helpers import codes, edit
+from helpers import codes, edit, write_csv
 from inline import run_inline, session_for
+from lines import T, lines
 
 
 def ask(folder, **questions):
@@ -85,6 +85,23 @@ def test_where_runs_fail_the_probability_stays_open(finished):
     assert "failed-runs" in codes(found) and "buckled" in found["warnings"][-1]["message"]
     assert "depend on the inputs" in found["warnings"][-1]["message"]
     assert np.ptp(found["probability_interval"]) > 0.1
+
+
+def test_a_limit_beyond_a_tables_runs_gets_a_bound_and_a_root_of_a_negative_is_never_safe(tmp_path):
+    a, u = np.random.default_rng(0).uniform(-2, 2, (2, 60))
+    write_csv(tmp_path / "runs.csv", a=a, u=u, y=a + u)
+    write_csv(tmp_path / "observations.csv", u=[0.0, 1.0], y=[0.0, 1.0])
+    (tmp_path / "campaign.toml").write_text(
+        'simulator.table = "runs.csv"\nparameters.a = { lower = -2, upper = 2 }\ncontrols.u = {}\n'
+        'observations.file = "observations.csv"\noutputs.y.noise = 0.02\n'
+    )
+    run_inline(tmp_path)
+    at = 'at.u = { prior = "normal", mu = 0, sigma = 0.55 }'
+    found = answered(tmp_path, far=f'value = "y"\n{at}\nabove = 2.3')["far"]
+    assert found["probability_interval"][1] > stats.norm.sf(2 / 0.55) and codes(found) == ["emulator-error"]
+    assert found["beyond_experiments"] == ["u"]
+    with pytest.raises(calibrant.InputError, match="no finite number"):
+        answered(tmp_path, root=f'value = "sqrt(u + 2.8)"\n{at}\nbelow = 0.1')
 
 
 def test_too_small_a_budget_is_refused_and_its_advice_works(finished):

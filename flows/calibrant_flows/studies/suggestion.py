@@ -12,8 +12,9 @@ from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError, suggest
 from calibrant.hashing import generator
 from calibrant.store.studies import save_study
-from calibrant.studies.aimed.choice import doubt_of
+from calibrant.studies.aimed.choice import campaign_emulators_or_reason, doubt_of
 from calibrant.studies.aimed.emulator import Emulators
+from calibrant.studies.aimed.fitting import Unreached
 from calibrant.studies.aimed.goal import Goal
 from calibrant.studies.questions.goal import QuestionGoal
 from calibrant.studies.questions.quantity import Quantity
@@ -23,6 +24,7 @@ from calibrant.studies.suggestion.goal import candidates_goals
 from calibrant.studies.suggestion.ranking import Ranking, learnable
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
+from calibrant_flows.session import Session
 from calibrant_flows.studies.aimed import EMULATED_DRAWS, learn_all
 from calibrant_flows.studies.posterior import scalar_outputs
 from calibrant_flows.studies.questions import drawn_posterior
@@ -63,8 +65,9 @@ def suggest_experiments(
     without_limits = [replace(question, above=None, below=None) for question in campaign.questions]
     of_questions = [QuestionGoal(Quantity(campaign, question), error) for question in without_limits]
     of_candidates = candidates_goals(error, candidates)
-    goals: list[Goal] = [*of_questions, *of_candidates]
     with opened(campaign, options) as session:
+        of_questions = [goal for goal in of_questions if _is_kept(session, goal, target)]
+        goals: list[Goal] = [*of_questions, *of_candidates]
         fitted = [learnt.emulators for learnt in learn_all(session, goals, budget, "Suggesting")]
         responses = {}
         for goal, emulators in zip(of_questions, fitted, strict=False):
@@ -94,3 +97,14 @@ def suggest_experiments(
         }
         save_study(session.store, "suggestions", study)
     return ranked
+
+
+def _is_kept(session: Session, goal: QuestionGoal, target: str | None) -> bool:
+    """Say whether a question gets a column. One that a table of runs does not reach has none, but for the target."""
+    name = goal.quantity.question.name
+    if session.campaign.simulator.exists or not goal.aim.outputs or name == target:
+        return True
+    emulators = campaign_emulators_or_reason(goal.aim, session.store, session.stages)
+    if isinstance(emulators, Unreached):
+        log.warning("There is no column sd_%s. %s", name, emulators)
+    return not isinstance(emulators, Unreached)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.derivatives import jacobian
 from calibrant.hashing import generator
@@ -56,7 +57,7 @@ def not_identified(prior: Prior, values: Array, names: Sequence[str], blind: Seq
 
     sentences = []
     if open_alone:
-        listed = _listed(open_alone)
+        listed = spelling.listed(open_alone)
         sentences.append(f"The measurements say little of {listed}: the posterior is nearly as wide as the prior.")
     if open_together:
         # Every blind parameter is part of the ridge, even if it is open alone too, or is not among `names`.
@@ -100,15 +101,8 @@ def _without_narrow_directions(covariance: Array) -> Array:
 def _describe_ridge(partners: Sequence[str]) -> str:
     """Return the sentence about parameters that offset each other, or about a single one that has no effect."""
     if len(partners) > 1:
-        return f"Changes of {_listed(partners)} offset each other, so the priors decide their intervals."
+        return f"Changes of {spelling.listed(partners)} offset each other, so the priors decide their intervals."
     return f"Near the posterior, {partners[0]} hardly changes the measured outputs."
-
-
-def _listed(names: Sequence[str]) -> str:
-    """Return one or more names joined as in "a, b and c"."""
-    if len(names) == 1:
-        return names[0]
-    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def linear_view(model: Model, values: Array) -> Record:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from calibrant import spelling
 from calibrant.report.numbers import rounded
 
 # An interval that spans more than this factor is given as its upper bound alone.
@@ -47,7 +48,7 @@ def sources(answer: Mapping[str, Any]) -> str:
     shares = [f"{name} {share:.0%}" for name, share in largest_first if share >= _LEAST_SHARE]
     sentences = [f"Its variance comes from: {', '.join(shares)}."] if shares else []
     if answer["beyond_experiments"]:
-        sentences.append(f"It lies beyond the experiments in {' and '.join(answer['beyond_experiments'])}.")
+        sentences.append(f"It lies beyond the experiments in {spelling.listed(answer['beyond_experiments'])}.")
     return " ".join(sentences)
 
 

@@ -107,7 +107,7 @@ def test_a_second_call_resumes_and_a_changed_closure_is_never_served_the_old_run
     assert float(first_result.posterior["a"].mean()) == pytest.approx(first["parameters"]["a"]["mean"])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_callable_that_cannot_be_told_runs_once_and_then_needs_a_version(frame):
     def simulate(a, b, t):
         return {"y": eval("a * 2.718281828 ** (-b * t)")}
@@ -119,7 +119,7 @@ def test_a_callable_that_cannot_be_told_runs_once_and_then_needs_a_version(frame
     assert calibrate(simulate, frame, version="1").summary()["parameters"] == result.summary()["parameters"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_direct_with_a_prior_that_only_scipy_has_agrees_with_quadrature(frame):
     prior = stats.weibull_min(8, scale=0.6)
     result = calibrate(lambda a, b, t: a * np.exp(-b * t), frame, parameters=PRIORS | {"b": prior}, method="direct")
@@ -135,7 +135,7 @@ def test_direct_with_a_prior_that_only_scipy_has_agrees_with_quadrature(frame):
     assert len(result.predict({"t": [5.0, 6.0]}, draws=20)) == 2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cheap_model_and_a_table_of_runs_may_be_given_as_they_are(frame):
     rng = np.random.default_rng(0)
     runs = pd.DataFrame(rng.uniform([1, 0.2], [3, 1.2], (12, 2)), columns=["a", "b"]).merge(frame[["t"]], how="cross")
@@ -200,7 +200,7 @@ def test_the_file_that_a_call_leaves_is_the_same_campaign(frame):
     assert loaded.digest == called.digest
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_runs_made_by_hand_need_no_file_either(frame):
     result = calibrate(None, frame.assign(u=np.nan).reindex(range(10)), manual=True)
     runs = calibrant_flows.ask(result, quiet=True).merge(frame[["t"]], how="cross")

@@ -255,7 +255,7 @@ def test_a_failure_stays_until_it_is_asked_for_again(tmp_path):
     assert set(statuses(folder)) == {"done"}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_slip_can_be_replaced(tmp_path):
     right, slipped = by_hand(tmp_path / "right"), by_hand(tmp_path / "slipped")
     results = results_of(ask(right))

@@ -29,7 +29,7 @@ def assert_exact_decay(summary, folder):
 
 
 @pytest.mark.parametrize(("seed", "noise"), [(1, 0.1), (3, 0.01)])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_pendulum_warns_at_16_runs_and_matches_within_44(seed, noise):
     early, late = adaptive.adaptive("pendulum", seed, noise, (16, 44))
     assert early["warned"]
@@ -37,8 +37,8 @@ def test_the_pendulum_warns_at_16_runs_and_matches_within_44(seed, noise):
     assert not late["warned"]
 
 
-@pytest.mark.parametrize("name", [pytest.param("reactor", marks=pytest.mark.slow), "front"])
-@pytest.mark.long
+@pytest.mark.parametrize("name", ["reactor", "front"])
+@pytest.mark.slow
 def test_adaptive_runs_match_where_twice_as_many_fixed_ones_do_not(name):
     (picked,) = adaptive.adaptive(name, 1, None, (72,))
     assert picked["matches"]
@@ -90,7 +90,7 @@ def test_expected_improvement_runs_every_set_on_every_experiment(tmp_path):
     assert experiments_per_set.tolist() == [3] * 8
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cheap_model_leaves_only_its_difference_to_learn(tmp_path):
     """Fourteen runs cannot follow the simulator's wiggle, unless a cheap model has it too."""
     wiggle = "b = b + 0.1 * np.sin(25 * a)"
@@ -182,7 +182,7 @@ def test_cases_ragged_coordinates_two_outputs_and_estimated_noise(tmp_path, kind
     assert codes(summary) == []
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_long_curves_form_no_matrix_of_their_length_squared(tmp_path):
     points = 6000
     problem = dataclasses.replace(PROBLEMS["pendulum"], times=np.linspace(0, 10, points), settings=(8.0,))
@@ -260,7 +260,7 @@ def test_a_widened_prior_is_explored_or_else_named(tmp_path):
     ],
     ids=["a decoy", "a threshold"],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_estimated_noise_does_not_hide_a_wrong_answer(tmp_path, formula, truth):
     """The truth lies in a narrow feature that the runs may miss. The campaign must find it, or doubt its own fit."""
     estimated_noise = '{ prior = "loguniform", lower = 0.001, upper = 2 }'

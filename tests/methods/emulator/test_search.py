@@ -85,7 +85,7 @@ def test_a_first_design_that_serves_starts_no_search(tmp_path):
     assert not result.summary()["emulator"]["searched"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_failures_a_constraint_and_small_roughness_are_taken_in_stride(tmp_path):
     body = "assert b < 30\na = a * (1 + 1e-5 * np.sin(1e7 * b))"
     wide_decay(tmp_path, body=body, top='constraints = ["a < 2.9 * b"]')
@@ -117,7 +117,7 @@ def test_a_budget_that_ends_too_soon_says_so_and_a_larger_one_mends_it(tmp_path)
     assert_found(run_inline(tmp_path), exact(tmp_path)[0])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_modes_get_their_weights(tmp_path):
     """The rate is b or 100,000 / b, which the prior favours alike."""
     wide_decay(tmp_path, "budget = 300", body="b = min(b, 1e5 / b)")
@@ -127,7 +127,7 @@ def test_two_modes_get_their_weights(tmp_path):
     assert np.minimum(b, 1e5 / b).mean() == pytest.approx(mean, abs=0.25 * sd)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_controls_and_their_folds(tmp_path, monkeypatch):
     monkeypatch.setattr(strategy, "_MOST_PICKS", 0)  # With so many experiments, picks alone would get there.
     loads = np.linspace(0.5, 1.5, 5)
@@ -145,7 +145,7 @@ def test_controls_and_their_folds(tmp_path, monkeypatch):
     assert validation["outputs"]["y"]["coverage"] > 0.85
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_asynchronous_search_through_the_command(tmp_path, shell):
     wide_decay(tmp_path, "asynchronous = true")
     shell("run", tmp_path, "--no-tracking", "--workers", "2")

@@ -90,7 +90,7 @@ def test_estimated_noise_failed_runs_and_an_experiment_added_later(tmp_path):
     assert summary["runs"]["done"] + summary["runs"]["failed"] == 3 * len(set(calls(tmp_path)))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_discrepancy_gives_the_posterior_the_prediction_and_the_folds_of_quadrature(tmp_path):
     cases(tmp_path, METHOD.replace("30", "20"))
     gains = dict(list(GAINS.items())[1:])
@@ -171,7 +171,7 @@ def test_the_suspensions_degraded_parameters_are_told_apart(tmp_path, shell):
     assert "*" in shell("summary", tmp_path, tmp_path / "later.toml").stdout.splitlines()[3]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_jump_through_the_posterior_is_followed_or_warned_of(tmp_path):
     decay(tmp_path, 'name = "likelihood-surrogate"\nbudget = 84\ntrajectories = 20', "b += 2 * (a > 2)")
     result = run_inline(tmp_path)

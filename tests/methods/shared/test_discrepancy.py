@@ -4,15 +4,13 @@ import pytest
 
 import calibrant_flows
 import discrepancy_kinds
-from helpers import assert_matches, codes
+from helpers import assert_matches, codes, slow_but
 from inline import run_inline
 from wrong_models import BEAM, PLAIN_BEAM, beam_campaign, beam_errors
 
 
-@pytest.mark.parametrize(
-    ("method", "within"), [("direct", 0.1), pytest.param("emulator", 0.25, marks=pytest.mark.slow)]
-)
-@pytest.mark.long
+@pytest.mark.parametrize(("method", "within"), [("direct", 0.1), ("emulator", 0.25)])
+@pytest.mark.slow
 def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
     """The beam is calibrated without a discrepancy and then with one, and each is held to its exact moments."""
     for exact in (PLAIN_BEAM, BEAM):
@@ -39,7 +37,7 @@ def test_the_beam_gives_the_chapters_values(tmp_path, method, within):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", [*discrepancy_kinds.KINDS, pytest.param("student-t", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", slow_but([*discrepancy_kinds.KINDS, "student-t"], "correlated"))
 def test_each_kind_of_noise_gives_the_exact_posterior(tmp_path, kind):
     exact = discrepancy_kinds.write(tmp_path, kind, "emulator")
     summary = run_inline(tmp_path).summary()

@@ -131,7 +131,7 @@ def test_a_missing_mechanism_is_carried_into_predictions_validation_and_the_repo
         assert cross_validate(session, truth)["outputs"]["y"]["coverage"] > 0.85
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_surrogate_allows_for_specimens_and_validates_with_them(tmp_path):
     y = rise(LOADS) * np.array([[1.03], [0.97], [1.02], [0.98]])
     folder = campaign(tmp_path, y, 'name = "likelihood-surrogate"\n[sampler]\ness = 400')
@@ -149,14 +149,14 @@ def test_an_experiment_in_a_wrong_unit_is_not_absorbed_in_silence(tmp_path):
     assert re.search("misses 'y' by .* Check the units", warning["message"])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_unknown_noise_is_estimated_and_enlarged_like_any_other(tmp_path):
     summary = run_inline(campaign(tmp_path, with_ripple(LOADS), noise='"unknown"')).summary()
     assert summary["as_stated"]["noise_y"]["mean"] > 0.08
     assert summary["parameters"]["noise_y"]["mean"] == pytest.approx(0.02, rel=0.3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_overdispersed_counts_get_a_noise_that_grows(tmp_path):
     rng = np.random.default_rng(0)
     counts = rng.poisson(100 * rise(LOADS) * rng.gamma(25, 1 / 25, (len(LOADS), len(T))))
@@ -169,7 +169,7 @@ def test_overdispersed_counts_get_a_noise_that_grows(tmp_path):
     assert (drawn == drawn.round()).all() and drawn[..., -1].std() > 3 * np.sqrt(800)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_declared_discrepancy_that_is_too_small_is_enlarged(tmp_path):
     folder = campaign(tmp_path, with_ripple(LOADS))
     edit(folder, "[outputs.top]", "discrepancy = { scale = 0.01, length = 5 }\n[outputs.top]")
@@ -177,7 +177,7 @@ def test_a_declared_discrepancy_that_is_too_small_is_enlarged(tmp_path):
     assert "shared_discrepancy" in summary["misfit"]["y"] and not codes(summary)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_on_a_field_only_the_output_that_misfits_is_enlarged(tmp_path):
     x, z = (grid.ravel() for grid in np.meshgrid(np.linspace(0, 1, 18), np.linspace(0, 1, 18)))
     noise = 0.02 * np.random.default_rng(0).standard_normal((2, len(x)))

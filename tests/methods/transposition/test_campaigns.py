@@ -7,7 +7,7 @@ from scipy import special, stats
 import calibrant
 import calibrant_flows
 from calibrant_flows.studies.validation import cross_validate
-from helpers import assert_matches, codes, edit, needs_data, write_csv
+from helpers import assert_matches, codes, edit, needs_data, slow_but, write_csv
 from inline import run_inline, session_for
 from public_data import DATA, taylor
 from wrong_models import published
@@ -121,7 +121,7 @@ def validated(folder, truth=None):
         return cross_validate(session, truth)["outputs"]
 
 
-@pytest.mark.parametrize("name", COMBINATIONS)
+@pytest.mark.parametrize("name", slow_but(COMBINATIONS, "student", "counts"))
 @pytest.mark.long
 def test_it_gives_the_exact_posterior_and_prediction_with(tmp_path, name):
     error = {"student": "none", "counts": "uniform", "censored": "uniform"}.get(name, "hierarchical-map")
@@ -136,7 +136,7 @@ def test_it_gives_the_exact_posterior_and_prediction_with(tmp_path, name):
     assert (found["mean"], found["sd"]) == pytest.approx((mean, sd), abs=0.15 * sd)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_embedded_error_is_scattered_in_predictions_by_new_runs_and_in_folds(tmp_path):
     uniforms = "a = { lower = 10, upper = 30 }\nb = { lower = 0, upper = 4 }"
     posterior = run_inline(campaign(tmp_path, "embedded", parameters=uniforms)).posterior

@@ -249,7 +249,10 @@ def test_dakota_results(tmp_path, answer, said):
 
 @pytest.mark.parametrize(
     ("example", "solver", "truth"),
-    [("circuit", "ngspice", {"L": 22, "C": 2.2, "R_coil": 14}), ("cantilever-fe", "ccx", {"E": 70, "k": 60})],
+    [
+        pytest.param("circuit", "ngspice", {"L": 22, "C": 2.2, "R_coil": 14}, marks=pytest.mark.slow),
+        ("cantilever-fe", "ccx", {"E": 70, "k": 60}),
+    ],
 )
 def test_the_examples_recover_their_truth_here_and_on_slurm(slurm, slurm_folder, tmp_path, example, solver, truth):
     needs(shutil.which(solver, path=os.environ["PATH"]), solver)

@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
-from calibrant.checks.failures import RETRIES_ADVICE, depend_on_inputs, failed_runs, where_runs_fail
+from calibrant.checks.failures import by_chance, failed_runs, where_runs_fail
 from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import generator
 from calibrant.model.priors.marginal import Marginal
@@ -16,6 +16,7 @@ from calibrant.studies.aimed.aim import input_names
 from calibrant.studies.aimed.emulator import Emulators
 from calibrant.studies.aimed.goal import is_near_failures
 from calibrant.studies.questions.goal import QuestionGoal, emulator_share
+from calibrant.studies.questions.reach import is_beyond_runs
 from calibrant.studies.questions.response import Response, Samples
 from calibrant.studies.questions.tail import Population, Tail, probability_interval, sampling_variance
 
@@ -35,6 +36,9 @@ _WARNING_RANGE = 0.6
 
 _HISTOGRAM_BINS = 60
 
+# An uncertain control lies beyond the experiments if one of these quantiles does.
+_BULK = np.array([0.1, 0.9])
+
 
 def answer_of(goal: QuestionGoal, emulators: Emulators, ledger: Ledger, effective_draws: float) -> dict[str, Any]:
     """Return all that `calibrant answer --json` says of a question, and a "histogram" for the report."""
@@ -42,7 +46,7 @@ def answer_of(goal: QuestionGoal, emulators: Emulators, ledger: Ledger, effectiv
     rng = generator(goal.error.problem.seed, "answer")
     response = Response(goal.quantity, goal.error, emulators)
     samples = goal.samples(_SAMPLES if response.dimensions else goal.error.count, rng)
-    values, sds = goal.evaluated(response, samples)
+    values, sds = response(samples)
     draws = values + sds * rng.standard_normal(len(values))
 
     answer: dict[str, Any] = {"mean": float(values.mean()), "sd": float(np.sqrt(values.var() + np.mean(sds**2)))}
@@ -53,13 +57,13 @@ def answer_of(goal: QuestionGoal, emulators: Emulators, ledger: Ledger, effectiv
 
     tail = goal.tail(response, values)
     if tail:
-        probability, interval, is_open = _probability(goal, tail, ledger, effective_draws, rng)
+        probability, interval, doubt = _probability(goal, tail, ledger, effective_draws, rng)
         if (tail.side > 0) != (question.above is not None):
             probability, interval = 1 - probability, [1 - interval[1], 1 - interval[0]]
         answer |= {"probability": probability, "probability_interval": interval}
         answer["above" if question.below is None else "below"] = question.limit
-        if is_open:
-            sentences.append("The emulator is unsure where the limit is passed, so go by the probability's interval.")
+        if doubt:
+            sentences.append(f"{doubt}, so go by the probability's interval.")
 
     answer["shares"] = _shares(goal, response, float(np.mean(sds**2)), rng)
     answer["runs"] = len(goal.aim.own_rows(ledger)) if emulators else 0
@@ -74,8 +78,8 @@ def answer_of(goal: QuestionGoal, emulators: Emulators, ledger: Ledger, effectiv
 
 def _probability(
     goal: QuestionGoal, tail: Tail, ledger: Ledger, effective_draws: float, rng: np.random.Generator
-) -> tuple[float, list[float], bool]:
-    """Return the probability of the rarer side, its interval, and whether the emulators leave much of that open."""
+) -> tuple[float, list[float], str]:
+    """Return the probability of the rarer side, its interval, and why the emulators leave much open, if they do."""
     simulations = [tail.population(_LEVEL_SIZE, rng)]
     variance = 0.0
     while tail.response.dimensions and len(simulations) < _MOST_SIMULATIONS:
@@ -89,13 +93,18 @@ def _probability(
     variance += sampling_variance(population, len(goal.error.values))
     low, high = probability_interval(population, variance, effective_draws)
     least, most = population.bounds
-    is_open = most - least > max(_WARNING_RANGE * population.probability, (high - low) / 2)
+    doubt = ""
+    if most - least > max(_WARNING_RANGE * population.probability, (high - low) / 2):
+        doubt = "The emulator is unsure where the limit is passed"
 
-    if tail.response.emulators:  # Where runs fail, the value may lie on either side.
-        is_unknown = is_near_failures(goal.aim, ledger, tail.response.inputs(population.samples))
+    if tail.response.emulators:  # Where runs fail, or none has come, the value may lie on either side.
+        is_unknown = is_beyond_runs(tail, population)
+        if is_unknown.any():
+            doubt = "The runs do not reach the limit"
+        is_unknown |= is_near_failures(goal.aim, ledger, tail.response.inputs(population.samples))
         low = max(low - population.weights @ (is_unknown * population.chances), 0)
         high = min(high + population.weights @ (is_unknown * (1 - population.chances)), 1)
-    return population.probability, [float(low), float(high)], bool(is_open)
+    return population.probability, [float(low), float(high)], doubt
 
 
 def _shares(
@@ -110,7 +119,7 @@ def _shares(
     values, _ = response(samples)
 
     def effect_of(changed: Samples) -> float:
-        return float(np.nanmean((response(changed)[0] - values) ** 2) / 2)
+        return float(np.mean((response(changed)[0] - values) ** 2) / 2)
 
     effects = {"parameters": effect_of(Samples(others.draws, samples.scores))}
     for index, name in enumerate(goal.quantity.question.uncertain):
@@ -152,11 +161,9 @@ def _failed_runs(goal: QuestionGoal, ledger: Ledger) -> list[ResultWarning]:
     if not has_failed.any():
         return []
     inputs = goal.aim.inputs_of(ledger, rows)
-    where = ""
-    consequence = f"They show no pattern in the inputs, and are left out. {RETRIES_ADVICE}"
-    if depend_on_inputs(goal.aim.cloud.to_unit(inputs), has_failed):
-        where = where_runs_fail(input_names(goal.error.problem), inputs, has_failed)
-        consequence = "They may depend on the inputs, so the emulator is guessing there. Mend the simulator."
+    chance = by_chance(goal.aim.cloud.to_unit(inputs), has_failed)
+    where = "" if chance else where_runs_fail(input_names(goal.error.problem), inputs, has_failed)
+    consequence = chance or "They may depend on the inputs, so the emulator is guessing there. Mend the simulator."
     reasons = ledger[REASON][rows[has_failed]].tolist()
     return [failed_runs(len(reasons), len(rows), reasons, where, consequence)]
 
@@ -171,12 +178,26 @@ def _description(goal: QuestionGoal) -> dict[str, Any]:
         spelt = f"{given:g}" if isinstance(given, float) else str(given).removesuffix(" on [-inf, inf]")
         at[name] = f"{spelt} {campaign.unit_of(name)}".strip()
         tested = [experiment.controls[name] for experiment in campaign.data.experiments]
-        typical: Any = float(given.quantile(np.array(0.5))) if isinstance(given, Marginal) else given
-        if typical not in tested and (isinstance(typical, str) or not min(tested) <= typical <= max(tested)):
+        if _lies_beyond(given.quantile(_BULK) if isinstance(given, Marginal) else [given], tested):
             beyond.append(name)
+
+    grids = [grid for grid in campaign.data.grids.values() if grid is not None]
+    if question.coordinates is not None and not any(np.array_equal(question.coordinates, grid) for grid in grids):
+        for name, shown in campaign.frame.shown(question.coordinates).items():
+            ends = dict.fromkeys(f"{end:g}" if isinstance(end, float) else str(end) for end in shown[[0, -1]])
+            unit = "" if name == campaign.frame.dated else campaign.unit_of(name)
+            at[name] = f"{' to '.join(ends)} {unit}".strip()
+        if _lies_beyond(question.coordinates, np.concatenate(grids)):
+            beyond.append(campaign.frame.names[0])
 
     # Sums and extremes of things in one unit keep it.
     units = {campaign.unit_of(name) for name in goal.quantity.names}
     keeps_unit = re.fullmatch(r"((max|min|mean|last)\(|\w++(?!\s*\()|[-+\s,)])+", question.value)
     unit = question.unit or (units.pop() if keeps_unit and len(units) == 1 else "")
-    return {"value": question.value, "unit": unit, "at": at, "beyond_experiments": beyond}
+    value = f"{question.function.function}()" if question.function else question.value
+    return {"value": value, "unit": unit, "at": at, "beyond_experiments": beyond}
+
+
+def _lies_beyond(values: Any, tested: Any) -> bool:
+    """Say whether some number is outside the range of the tested ones, or some text is not among them."""
+    return any(one not in tested if isinstance(one, str) else not min(tested) <= one <= max(tested) for one in values)

@@ -7,12 +7,13 @@ import numpy as np
 
 from calibrant.arrays import Array, even_indices
 from calibrant.hashing import generator
-from calibrant.model.data.measurements import case_of, describe_inputs
-from calibrant.studies.aimed.aim import Aim, input_names, inputs_at
+from calibrant.model.data.measurements import case_of
+from calibrant.studies.aimed.aim import Aim, inputs_at
 from calibrant.studies.aimed.emulator import Emulators
 from calibrant.studies.aimed.goal import Doubt
 from calibrant.studies.prediction.model_error import ModelError
 from calibrant.studies.questions.quantity import Quantity
+from calibrant.studies.questions.reach import is_beyond_runs
 from calibrant.studies.questions.response import Response, Samples, even_scores
 from calibrant.studies.questions.tail import Population, Tail, sampling_variance
 
@@ -32,9 +33,6 @@ _LEVEL_SIZE = 4000
 
 # A limit is passed in the controls' tails, so the aim's sample is so many times as wide as their priors.
 _WIDENING = 1.5
-
-# An emulator is believed in the tail only once so many runs lie there.
-_FEWEST_RUNS_IN_TAIL = 3
 
 
 @dataclass(frozen=True)
@@ -69,17 +67,6 @@ class QuestionGoal:
         draws = np.resize(even_indices(self.error.count, count), count)
         return Samples(draws, rng.permutation(even_scores(count, len(self.quantity.question.uncertain), rng)))
 
-    def evaluated(self, response: Response, samples: Samples) -> tuple[Array, Array]:
-        """Return the values and the emulators' sds at some samples. Raises `InputError` if a value is no number."""
-        values, sds = response(samples)
-        is_finite = np.isfinite(values)
-        if not is_finite.all():
-            inputs = response.inputs(samples.take(~is_finite))[0].tolist()
-            where = describe_inputs(dict(zip(input_names(self.error.problem), inputs, strict=True)))
-            message = f"it is no finite number at {1 - is_finite.mean():.1%} of the draws, such as {where}."
-            raise self.quantity.error(f"{message} Look for a division by 0, or a root or logarithm of a negative.")
-        return values, sds
-
     def tail(self, response: Response, values: Array) -> Tail | None:
         """Return the side of any limit on which the fewer of some values lie."""
         limit = self.quantity.question.limit
@@ -89,7 +76,7 @@ class QuestionGoal:
         """Return the doubt about the distribution or about the probability, whichever is larger."""
         response = Response(self.quantity, self.error, emulators)
         samples = self.samples(_JUDGED_SAMPLES, rng)
-        values, sds = self.evaluated(response, samples)
+        values, sds = response(samples)
         doubts = [Doubt(emulator_share(values, sds) / TOLERANCE, response.inputs(samples), sds**2)]
         tail = self.tail(response, values)
         if tail:
@@ -111,7 +98,7 @@ class QuestionGoal:
         if not tail.response.dimensions:
             tolerance = max(tolerance, _SAMPLING_SDS * np.sqrt(sampling_variance(population, len(self.error.values))))
         size = (high - low) / tolerance if tolerance else (np.inf if high else 0.0)
-        if size <= 1 and not has_runs_in(tail, population):
+        if size <= 1 and is_beyond_runs(tail, population).any():
             return Doubt(2.0, inputs, population.in_tail * population.weights)
         chances = population.chances
         return Doubt(float(size), inputs, population.weights * np.sqrt(chances * (1 - chances)))
@@ -120,15 +107,3 @@ class QuestionGoal:
 def emulator_share(values: Array, sds: Array) -> float:
     """Return the emulators' typical sd over that of the values. Rounding error counts as none."""
     return float(np.sqrt(np.mean(sds**2)) / max(values.std(), 1e-9 * np.abs(values).max(), 1e-300))
-
-
-def has_runs_in(tail: Tail, population: Population) -> bool:
-    """Say whether a few runs come as near the limit as the samples in the tail do, by the simulator alone."""
-    response = tail.response
-    if not response.emulators:
-        return True
-    emulator = next(iter(response.emulators.values()))
-    in_tail = population.take(population.in_tail)
-    in_tail = in_tail.take(even_indices(len(in_tail.weights), _JUDGED_SAMPLES))
-    start = np.nanquantile(tail.side * response.simulated(response.inputs(in_tail.samples)), 0.1)
-    return bool(np.sum(tail.side * response.simulated(emulator.run_inputs) >= start) >= _FEWEST_RUNS_IN_TAIL)

@@ -15,8 +15,8 @@ from scipy.stats import qmc
 from calibrant.arrays import Array, batches
 from calibrant.hashing import generator
 from calibrant.kernels import squared_distances
-from calibrant.model.data.measurements import Output
-from calibrant.studies.aimed.aim import inputs_at
+from calibrant.model.data.measurements import Output, describe_inputs
+from calibrant.studies.aimed.aim import input_names, inputs_at
 from calibrant.studies.aimed.emulator import Emulators
 from calibrant.studies.prediction.model_error import ModelError
 from calibrant.studies.prediction.points import Setting, with_discrepancy
@@ -66,11 +66,19 @@ class Response:
         return inputs_at(self.error.problem, values, self.quantity.question.controls_at(samples.scores))
 
     def __call__(self, samples: Samples) -> tuple[Array, Array]:
-        """Return the value at each sample through the emulators' mean, and the sd of their error in it."""
+        """Return the value at each sample through the emulators' mean, and the sd of their error in it.
+
+        Raises `InputError` if a value is no number.
+        """
         values = np.empty(len(samples.draws))
         variances = np.zeros(len(samples.draws))
         for rows in batches(len(values), _NUMBERS_AT_ONCE // self.width):
             values[rows], variances[rows] = self._with_variance(samples.take(rows))
+        if not np.isfinite(values).all():
+            inputs = self.inputs(samples.take(~np.isfinite(values)))[0].tolist()
+            where = describe_inputs(dict(zip(input_names(self.error.problem), inputs, strict=True)))
+            mend = "Look for a division by 0, or a root or logarithm of a negative."
+            raise self.quantity.error(f"it is no finite number at some draws, such as {where}. {mend}")
         return values, np.sqrt(variances)
 
     def simulated(self, inputs: Array, setting: Setting | None = None) -> Array:

@@ -95,8 +95,7 @@ class Tail:
 
     def evaluated(self, samples: Samples, weight: float) -> Population:
         values, sds = self.response(samples)
-        margins = np.nan_to_num(self.side * (values - self.limit), nan=-np.inf, neginf=-np.inf)
-        return Population(samples, margins, sds, np.full(len(values), weight))
+        return Population(samples, self.side * (values - self.limit), sds, np.full(len(values), weight))
 
     def population(self, size: int, rng: np.random.Generator) -> Population:
         """Return one subset simulation with `size` samples in each level; or every draw, if no control is uncertain."""

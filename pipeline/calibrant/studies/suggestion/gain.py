@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, optimize, special, stats
 
 from calibrant.arrays import Array, even_indices
@@ -137,15 +138,18 @@ class Outcomes:
     def gain_for(self, target: Array, lasting_variance: float) -> float:
         """Return the gain on one quantity, to which an independent part adds a `lasting_variance`.
 
-        The gain is the same on any rising function of it, so it is taken on its normal scores.
+        The gain is the same on any rising function of it, so it is taken on its normal scores. Nor does it change if
+        tied values are put in an order by chance, of which nothing can be learnt.
         """
         if not target.var():
             return 0.0
-        scores = special.ndtri(stats.rankdata(target) / (len(target) + 1))
-        spreads = self._spreads(scores[:, None] / scores.std())[:, 0]
+        ordered = _normal_scores(target, "ordinal")
+        ties = pd.Series(ordered / ordered.std()).groupby(target)
+        spreads = self._spreads(ties.transform("mean").to_numpy()[:, None])[:, 0]
         # An outcome that rests on few draws borrows from the typical one.
         left = (self._effective * spreads + 2 * np.median(spreads)) / (self._effective + 1)
         left *= self._sharpening(target[:, None])
+        left += self._weights @ ties.transform("var", ddof=0).to_numpy(np.float32)
         lasting = lasting_variance / target.var()
         return float(max(np.mean(np.log((1 + lasting) / (left + lasting + 1e-300))) / 2, 0))
 
@@ -159,14 +163,21 @@ class Outcomes:
     def _sharpening(self, targets: Array) -> Array:
         """Return the factor on each variance from taking the blur away.
 
-        It is that of a linear estimate, less the part of its error that a curved one would not make.
+        It is that of a linear estimate, less the part of its error that a curved one would not make. A quantity
+        may be easier to estimate by its normal scores, as an exponential is.
         """
         signal = self._signal
         if self._blur == 1:
             return np.ones(targets.shape[1])
-        curved = signal.linear_variances(targets, 0.0) - signal.unexplained_variances(targets)
-        sharp, blurred = (signal.linear_variances(targets, noise) - curved for noise in (1.0, self._blur))
-        return np.asarray(np.clip(sharp / np.maximum(blurred, 1e-300), 1 / self._blur, 1))
+        both = np.hstack([targets, _normal_scores(targets, "average")])
+        curved = signal.linear_variances(both, 0.0) - signal.unexplained_variances(both)
+        sharp, blurred = (signal.linear_variances(both, noise) - curved for noise in (1.0, self._blur))
+        factors = np.clip(sharp / np.maximum(blurred, 1e-300), 1 / self._blur, 1)
+        return np.asarray(factors.reshape(2, -1).min(axis=0))
+
+
+def _normal_scores(values: Array, ties: str) -> Array:
+    return np.asarray(special.ndtri(stats.rankdata(values, ties, axis=0) / (len(values) + 1)))
 
 
 def _spanned(measurements: Measurements) -> Measurements:
