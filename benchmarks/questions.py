@@ -1,22 +1,29 @@
 """`answer` and `suggest` against exact answers, through the real command.
 
-    python benchmarks/questions.py [exact] [reliability] [quadrature] [--seeds N] [--only NAME] [--keep FOLDER]
+    python benchmarks/questions.py [exact] [reliability] [quadrature] [heated-bar] [--seeds N] [--only NAME]
 
-`exact` takes each problem through `run`, `answer` and `suggest`. `reliability` needs `pip install openturns`.
+`exact` takes each problem through `run`, `answer` and `suggest`. `reliability` needs `pip install openturns`, and
+`heated-bar` CalculiX and the public data.
 """
 
 import argparse
 import json
+import runpy
+import shutil
 import subprocess
 import tempfile
 import time
+import tomllib
 from pathlib import Path
 
+import jinja2
 import numpy as np
 import pandas as pd
 import tomli_w
+import xarray as xr
 
 from end_to_end import COMMAND
+from misfit_public import BAR
 from question_problems import PROBLEMS, normal
 
 # From openturns/otbenchmark: the formula, which is below 0 on failure, the probability, and the runs allowed.
@@ -152,8 +159,45 @@ def quadrature(name, seed, folder):
     return dict(sorted(row.items())) | {"seconds for 100": time.perf_counter() - began}
 
 
+def heated_bar(name, seed, folder):
+    """Two peaks at 150 W, beyond the tests' 100 W, against the solver itself at 100 of the posterior's draws."""
+    service = {"power": 150, "T_water": 40}
+    peaks = ("peak_T", "peak_mises")
+    if not folder.exists():
+        shutil.copytree(BAR, folder, copy_function=shutil.copyfile)
+        (folder / "solve.sh").chmod(0o755)
+    keys = tomllib.loads((BAR / "campaign.toml").read_text()) | {"seed": seed}
+    keys["outputs"] |= {peak: {} for peak in peaks}
+    keys["questions"] = {peak: {"value": peak, "at": service} for peak in peaks}
+    (folder / "campaign.toml").write_text(tomli_w.dumps(keys))
+    calibrant("run", folder)
+    answers = calibrant("answer", folder)
+
+    posterior = xr.open_zarr(folder / "campaign.zarr", group="posterior", consolidated=False)
+    draws = posterior[list(keys["parameters"])].to_dataframe().sample(100, random_state=seed)
+    template = jinja2.Template(
+        (BAR / "bar.inp.j2").read_text(),
+        keep_trailing_newline=True,
+        finalize=lambda value: f"{value:.10g}" if isinstance(value, float) else value,
+    )
+    read = runpy.run_path(str(BAR / "read.py"))["read"]
+    solved = []
+    for draw in draws.to_dict("records"):
+        (folder / "bar.inp").write_text(template.render(draw | service, exp=np.exp))
+        subprocess.run(["ccx", "bar"], cwd=folder, check=True, capture_output=True)
+        solved.append(read(folder / "bar.dat"))
+
+    row = {}
+    for peak, values in pd.DataFrame(solved)[list(peaks)].items():
+        row[f"{peak} off, sds"] = abs(answers[peak]["mean"] - values.mean()) / values.std()
+        row[f"{peak} sd ratio"] = answers[peak]["sd"] / values.std()
+        row[f"{peak} runs"] = answers[peak]["runs"]
+    return row
+
+
 def main():
     parts = {"exact": (exact, PROBLEMS), "reliability": (reliability, LIMIT_STATES), "quadrature": (quadrature, ["θ³"])}
+    parts["heated-bar"] = (heated_bar, ["heated-bar"])
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", type=int, default=2)
