@@ -45,6 +45,7 @@ nav:
   - Tasks:
       - python.md
       - programs.md
+      - fmu.md
       - manual-runs.md
       - simulator.md
       - scatter.md

@@ -35,6 +35,7 @@ from calibrant.store.stages import Stages
 from calibrant.store.store import Store
 from calibrant_cluster.job_folder import cancel_fleet, recorded_fleets
 from calibrant_cluster.pool import Pool, local_workers
+from calibrant_flows.assumption import can_be_tried, require_assumption_to_hold
 from calibrant_flows.options import Options
 from calibrant_flows.progress import Progress
 from calibrant_flows.session import Session
@@ -61,7 +62,9 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
     with stop.catching_signals(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
         if options.fresh and layout.root.exists():
             table_store = _store_used_as_table(campaign)
-            if table_store:  # Refuse now what would be refused once the store had been moved.
+            if table_store and not can_be_tried(
+                campaign
+            ):  # Refuse now what would be refused once the store had been moved.
                 require_same_simulator(table_store, identity)
             _set_aside(layout)
 
@@ -74,6 +77,8 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
             progress.slot_seconds = pool.slot_seconds
             try:
                 session.require_runs_to_fit(options.profile)
+                if can_be_tried(campaign):
+                    require_assumption_to_hold(session, options.keep_runs)
                 with explaining_numerical_failures():
                     yield session
             finally:
@@ -126,7 +131,7 @@ def prepare(
     record_simulator(store, identity, options.keep_runs)
     table_store = _store_used_as_table(campaign)
     if table_store:
-        adopt_table(store, table_store, identity, options.keep_runs)
+        adopt_table(store, table_store, identity, options.keep_runs or can_be_tried(campaign))
     if isinstance(campaign.simulator, Program):
         reread(store, campaign.simulator, options.keep_runs)
     if options.retry_failed:

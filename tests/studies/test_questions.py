@@ -93,7 +93,7 @@ def test_a_limit_beyond_a_tables_runs_gets_a_bound_and_a_root_of_a_negative_is_n
     write_csv(tmp_path / "observations.csv", u=[0.0, 1.0], y=[0.0, 1.0])
     (tmp_path / "campaign.toml").write_text(
         'simulator.table = "runs.csv"\nparameters.a = { lower = -2, upper = 2 }\ncontrols.u = {}\n'
-        'observations.file = "observations.csv"\noutputs.y.noise = 0.02\n'
+        'observations.file = "observations.csv"\noutputs.y.noise = 0.02\nmethod.name = "emulator"\n'
     )
     run_inline(tmp_path)
     at = 'at.u = { prior = "normal", mu = 0, sigma = 0.55 }'

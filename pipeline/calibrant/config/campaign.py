@@ -92,6 +92,7 @@ class Campaign(Problem):
         names += [entry.file for entry in keys.experiments]
         names += [output.noise.covariance for output in keys.outputs.values() if output.noise]
         names += [str(self.path), *self.simulator.code, *self.simulator.case_files]
+        names += [entry.instructions for entry in keys.simulator.results or ()]
         if keys.reference:
             names.append(keys.reference.file)
             names += [entry.file for entry in keys.reference.experiments]

@@ -38,6 +38,7 @@ class Feature(StrEnum):
     CORRELATIONS = "`correlations`"
     SAMPLES = "`samples` as a prior to update"
     NOT_UNIFORM = "a prior that is not uniform"
+    INTEGER = "a calibrated `integer`"
     SPECIMENS = "specimens (`per`)"
     MODEL_ERROR = '`role = "model-error"`'
     UPSTREAM = '`role = "upstream"`'
@@ -132,6 +133,7 @@ def _features_of_parameter(parameter: ParameterKeys) -> _Candidates:
     return {
         Feature.SAMPLES: ("samples", parameter.samples and parameter.role != "upstream"),
         Feature.NOT_UNIFORM: ("prior", parameter.prior != "uniform"),
+        Feature.INTEGER: ("integer", parameter.integer and parameter.value is None),
         Feature.SPECIMENS: ("per", parameter.per),
         Feature.MODEL_ERROR: ("role", parameter.role == "model-error"),
         Feature.UPSTREAM: ("role", parameter.role == "upstream"),

@@ -127,9 +127,11 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
         cheap_model = builder.python_simulator(["method", "mean"], keys.method.mean, measured_outputs)
         cheap_model = replace(cheap_model, is_stochastic=False)
 
-    table = RunTable.locate(keys.simulator.table, source) if keys.simulator.table else None
     reference = Reference.read(keys, source, observations)
     data = Data(outputs, observations.experiments, observations.controls, keys.observations.curve_coordinate)
+    table = None
+    if keys.simulator.table:
+        table = RunTable.locate(keys.simulator.table, source).assuming(keys.simulator.table.assume, prior, data, source)
     campaign = Campaign(
         source=source,
         _keys=keys,
@@ -200,7 +202,7 @@ def _joint_prior(
         elif name in priors_from_draws:
             parameter_axes.append(Axis(name, priors_from_draws[name], role=parameter.role))
         else:
-            parameter_axes.append(Axis(name, parameter.build(), role=parameter.role))
+            parameter_axes.append(Axis(name, parameter.build(), role=parameter.role, is_whole=parameter.integer))
 
     axes = (*parameter_axes, *error_axes)
     prior = Prior(axes, fixed, constraints, tuple(dependences))

@@ -15,6 +15,8 @@ def method_options(keys: CampaignKeys, method: Method, data: Data) -> MethodOpti
     """Return the options that the keys give, with those that the method presets."""
     given = keys.method.model_dump(exclude={"name", "mean"}, exclude_none=True) | keys.sampler.model_dump()
     options = {**method.presets, **given, "misfit": keys.misfit}
+    if any(parameter.integer and parameter.value is None for parameter in keys.parameters.values()):
+        options["searches"] = False  # A search follows slopes.
 
     has_heavy_tails = any(output.discrepancy and len(values.values) < _FEW_VALUES for output, values in data.observed)
     reweights_draws = options.get("error") == "hierarchical"

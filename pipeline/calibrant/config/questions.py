@@ -102,6 +102,8 @@ def _condition(campaign: Campaign, name: str, control: Control) -> float | str |
         return given.build()
     if not _is_number(given.value):
         raise campaign.error(key, f"must be a number or a prior, not {given.value!r}.")
+    if control.name in campaign.simulator.integers and given.value % 1:
+        raise campaign.error(key, "must be a whole number.")
     return float(given.value)
 
 

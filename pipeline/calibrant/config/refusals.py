@@ -75,7 +75,9 @@ REFUSALS = (
         [Feature.UPSTREAM],
         "only `conditional` keeps a parameter's distribution from being updated",
     ),
+    Refusal(["transposition", "conditional"], [Feature.INTEGER], "it follows the outputs' slopes in each parameter"),
     # A feature with a feature.
+    Refusal([Feature.SPECIMENS], [Feature.INTEGER], "a population is continuous"),
     Refusal(
         [Feature.MANUAL],
         [Feature.ASYNCHRONOUS],

@@ -3,17 +3,21 @@
 A *table of runs* holds runs that were made elsewhere. It may be another campaign's *ledger*, its store's list of runs.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from calibrant.config.keys.files import FileKeys
 from calibrant.config.keys.simulator import TableKeys
 from calibrant.config.source import Source
-from calibrant.errors import InputError
+from calibrant.errors import InputError, suggest
 from calibrant.hashing import digest, file_digest
 from calibrant.io.tables.form import Form
 from calibrant.io.tables.sheets import file_of
 from calibrant.io.tables.text import require_file
+from calibrant.model.data.data import Data
+from calibrant.model.priors.prior import Prior
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import CHECKSUM, KEY, PROBE, PURPOSE, STATUS, is_counted
 from calibrant.store.store import Store
@@ -36,6 +40,8 @@ class RunTable:
     outputs_form: Form = field(default_factory=Form, compare=False)
     coordinates: list[float] | None = field(default=None, compare=False)
     """Where the curves lie, if the files do not say."""
+    assumed: Mapping[str, float | str] = field(default_factory=dict, compare=False)
+    """The values that the runs had of inputs which the table lacks."""
 
     @property
     def probe_count(self) -> int:
@@ -44,6 +50,25 @@ class RunTable:
             return 0
         ledger = Store(Layout.of(self.inputs)).ledger
         return int(((ledger[PURPOSE] == PROBE) & (ledger[STATUS] != "pending")).sum())
+
+    def assuming(self, values: Mapping[str, Any], prior: Prior, data: Data, source: Source) -> "RunTable":
+        """Return the table with the values under `assume`. Raises `InputError` if one does not suit the campaign."""
+        texts = [control.name for control in data.controls if control.is_text]
+        names = [*prior.parameters, *prior.fixed, *data.numeric_controls, *texts]
+        logarithmic = [axis.name for axis in prior.axes if axis.prior.is_logarithmic]
+        assumed: dict[str, float | str] = {}
+        for name, value in values.items():
+            key = ["simulator", "table", "assume", name]
+            if name not in names:
+                raise source.error(key, f"this is no parameter or control. {suggest(name, names)}")
+            if type(value) not in ((str, int) if name in texts else (int, float)):
+                raise source.error(key, f"must be {'text' if name in texts else 'a number'}, not {value!r}.")
+            if name in logarithmic and value <= 0:
+                raise source.error(
+                    key, "its prior is in the logarithm, where this has no place. Give it another prior."
+                )
+            assumed[name] = str(value) if name in texts else float(value)
+        return replace(self, assumed=assumed, content=digest(self.content, assumed)) if assumed else self
 
     @classmethod
     def locate(cls, keys: TableKeys, source: Source) -> "RunTable":

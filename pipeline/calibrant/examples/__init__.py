@@ -9,7 +9,7 @@ from calibrant.errors import InputError, suggest
 
 _EXAMPLES_FOLDER = Path(__file__).parent
 _GENERATOR = "generate.py"
-"""The script that writes the data of an example that has too much to ship."""
+"""The script that writes what an example cannot ship: too much data, or a binary."""
 
 
 def available() -> dict[str, str]:
@@ -41,5 +41,6 @@ def copy(name: str, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for file in files:
         shutil.copyfile(file, folder / file.name)
-    if has_generator:
-        subprocess.run([sys.executable, "-B", _GENERATOR], cwd=folder, check=True)  # -B leaves no __pycache__.
+    command = [sys.executable, "-B", _GENERATOR]  # -B leaves no __pycache__.
+    if has_generator and subprocess.run(command, cwd=folder).returncode:
+        raise InputError(f"{folder / _GENERATOR} has failed, for the reason above.")

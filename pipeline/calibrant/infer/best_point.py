@@ -23,9 +23,10 @@ def climb(target: Target, draws: Array) -> Record:
     prior = target.prior
     points = prior.points(draws)
     start = points[0]
-    sds = np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
+    sds = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1)
     root = sds[:, None] * square_root(np.atleast_2d(np.cov(points / sds, rowvar=False)))
-    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower = points.min(axis=0)
+    upper = points.max(axis=0) + 1e-9 * sds  # A whole number may have only one value.
     best = {"values": draws[0], "log_density": -np.inf}
 
     def log_density(whitened: Array) -> Array:

@@ -121,7 +121,9 @@ class Problem:
         return case_of(inputs)
 
     def as_run(self, inputs: Inputs) -> Inputs:
-        """Return some or all of a run's inputs as the simulator sees them, after any rounding by its templates."""
+        """Return some or all of a run's inputs as the simulator sees them, after any rounding."""
+        whole = inputs.keys() & self.simulator.integers
+        inputs = {**inputs, **{name: float(round(float(inputs[name]))) for name in whole}}
         if not isinstance(self.simulator, Program):
             return inputs
         rounded = self.simulator.as_run({**self._typical_inputs, **inputs})

@@ -8,6 +8,7 @@ A simulator's *identity* is a mapping of what its runs depend on, which the stor
 - "coordinates": if it is given them, a digest of the coordinates of each case. A case is one combination of the
   values of the text controls.
 - "callable", for one that was given to `calibrate`: its `Label`.
+- "integers", if some inputs are whole numbers. A change to those leaves the runs valid.
 - "origin", if the coordinate holds dates; and "places", a digest of the measured points of a field or a path.
 """
 

@@ -1,9 +1,10 @@
 """A simulator that is a Python function, and finding the user's modules that it imports."""
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from calibrant.errors import InputError
 from calibrant.simulators.simulator import Simulator
@@ -15,6 +16,11 @@ class PythonSimulator(Simulator):
 
     file: str
     """The path of that file, from the campaign's folder."""
+
+    @property
+    def own_function(self) -> Callable[..., Any] | None:
+        """A function of Calibrant's that runs the file, if that is no Python. It is always given the coordinate."""
+        return None
 
 
 def local_modules(file: Path, root: Path | None = None) -> set[Path]:

@@ -34,6 +34,8 @@ class PythonCall:
         self._is_callable = isinstance(simulator, CallableSimulator)
         if self._is_callable:
             self.function = _unpack_callable(simulator.folder, simulator.file)
+        elif simulator.own_function:
+            self.function = simulator.own_function
         else:
             self.function = import_function(simulator.folder, simulator.file, simulator.function)
         try:
@@ -41,7 +43,9 @@ class PythonCall:
         except (TypeError, ValueError):  # A compiled function may not tell its arguments.
             self.signature = None
         arguments = self.signature.parameters if self.signature else {}
-        self._coordinate_arguments = [name for name in simulator.frame.names if name in arguments]
+        self._coordinate_arguments = [
+            name for name in simulator.frame.names if name in arguments or simulator.own_function
+        ]
         self.takes_coordinate = bool(self._coordinate_arguments)
         self._takes_seed = SEED_NAME in arguments
 
@@ -54,6 +58,8 @@ class PythonCall:
         stored has `paths`, and also keeps outputs that the campaign does not ask for.
         """
         simulator = self.simulator
+        if simulator.integers:
+            inputs = simulator.with_integers(inputs)
         if simulator.is_stochastic:
             os.environ[SEED_VARIABLE] = str(inputs[SEED_NAME])
             if not self._takes_seed:
@@ -66,6 +72,8 @@ class PythonCall:
             self._announce("calling")
         try:
             returned = self.function(**inputs)
+        except RunFailure:
+            raise
         except BaseException as error:
             raise RunFailure(describe_error(error)) from None
         finally:

@@ -156,6 +156,9 @@ class Runner:
             call = f"Run {first_row}, at {inputs}"
 
         message = f"{headline}. {call}:\n{ledger[REASON][first_row]}"
+        numbers = [repr(value) for value in ledger.inputs(first_row).values() if isinstance(value, float)]
+        if any(sign in ledger[REASON][first_row] for sign in ("integer", *numbers)):
+            message += "\nIf an input must be a whole number, give it `integer = true`."
         if has_folder:
             message += f"\nIts folder is {folder}"
         return CampaignError(message)

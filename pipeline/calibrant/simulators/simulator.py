@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from calibrant.errors import InputError
 from calibrant.hashing import digest, file_digest
@@ -51,6 +52,12 @@ class Simulator:
     """The units that the campaign or its measurements state, by the names of inputs, outputs and coordinates."""
     is_stochastic: bool = field(default=False, kw_only=True)
     """Whether each run gets a seed. Inside the simulator's process, that travels among the inputs."""
+    integers: tuple[str, ...] = field(default=(), kw_only=True)
+    """The inputs that it gets as whole numbers."""
+
+    def with_integers(self, inputs: Inputs) -> dict[str, Any]:
+        """Return the inputs with the nearest `int` for each that is a whole number."""
+        return {name: round(float(value)) if name in self.integers else value for name, value in inputs.items()}
 
     @property
     def exists(self) -> bool:
@@ -66,7 +73,8 @@ class Simulator:
     def identity(self) -> dict[str, object]:
         """What its runs depend on. The store records this, to notice when the simulator changes."""
         files = {"code": dict(self.code), "case_files": dict(self.case_files)}
-        return {"function": self.function, **files, **self.frame.identity}
+        integers = {"integers": list(self.integers)} if self.integers else {}
+        return {"function": self.function, **files, **self.frame.identity, **integers}
 
     @property
     def fingerprint(self) -> dict[str, object]:

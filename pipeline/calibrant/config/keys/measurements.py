@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveInt, mode
 
 from calibrant.config.keys.files import FileKeys
 from calibrant.config.keys.noise import CensoredKeys, Lengths, NoiseKeys, expand_noise
-from calibrant.config.keys.priors import Scale
-from calibrant.config.section import Section, listed
+from calibrant.config.keys.priors import Scale, require_whole
+from calibrant.config.section import Section, listed, refuse_several
 from calibrant.io.tables.dates import DATETIME, spelled, without_time_zone
 from calibrant.simulators.coordinates.frame import PLACE
 
@@ -37,10 +37,15 @@ class ControlKeys(Section):
     unit: str = ""
     text: bool | None = None
     """Whether its values are labels and not numbers. By default the values themselves decide."""
+    integer: bool = False
+    """Whether it takes only whole numbers."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        """Refuse a range that is back to front."""
+        """Refuse a range that is back to front, or that does not suit whole numbers."""
+        if self.integer:
+            require_whole(lower=self.lower, upper=self.upper)
+            refuse_several(["integer", "text"] if self.text else [])
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise ValueError(f"lower ({self.lower:g}) is above upper ({self.upper:g}). Swap them")
         return self

@@ -21,6 +21,13 @@ def _known_family(name: str) -> str:
     return name
 
 
+def require_whole(**numbers: float | None) -> None:
+    """Raise ValueError if one of an entry's keys is a fraction."""
+    for key, number in numbers.items():
+        if number is not None and number != round(number):
+            raise ValueError(f"{key} = {number:g} is no whole number. Round it, or remove `integer`")
+
+
 class PriorKeys(Section):
     """The name of a family of priors, and the keys of all families. Each family says which of them it takes."""
 
@@ -97,6 +104,8 @@ class ParameterKeys(PriorKeys):
 
     value: float | None = None
     unit: str = ""
+    integer: bool = False
+    """Whether it takes only whole numbers. Each has the probability that the prior gives to all that round to it."""
     role: Literal["model-error", "upstream"] | None = None
     samples: str | None = None
     column: str | None = None
@@ -116,6 +125,11 @@ class ParameterKeys(PriorKeys):
     def _numbers(self) -> dict[str, float]:
         """For an estimated population, these describe a prior that is about as wide as that of a new specimen."""
         numbers = super()._numbers()
+        if self.integer and "upper" in numbers:
+            numbers["upper"] += 0.5
+        is_cut_at_zero = numbers.get("lower") == 0 and self.prior in FAMILIES and FAMILIES[self.prior].is_positive
+        if self.integer and "lower" in numbers and not is_cut_at_zero:
+            numbers["lower"] -= 0.5
         for key, given in (("mu", self.mu), ("sigma", self.sigma)):
             if given is not None:
                 numbers[key] = given.value if given.value is not None else 1.0
@@ -151,7 +165,9 @@ class ParameterKeys(PriorKeys):
         if self.column and not self.samples:
             raise ValueError("`column` names this parameter in its `samples`. Add those, or remove it")
 
-        if self._replaces_prior("value", may_go_with=("unit",)):
+        if self.integer:
+            require_whole(value=self.value, lower=self.lower, upper=self.upper)
+        if self._replaces_prior("value", may_go_with=("unit", "integer")):
             return self
         beside_samples = ("role",) if self.role else ("lower", "upper")
         if self._replaces_prior("samples", may_go_with=(*beside_samples, "column", "unit")):

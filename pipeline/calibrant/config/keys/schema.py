@@ -44,6 +44,12 @@ class CampaignKeys(Section):
     sampler: SamplerKeys = SamplerKeys()
 
     @property
+    def integers(self) -> tuple[str, ...]:
+        """The parameters and controls that take only whole numbers."""
+        entries: dict[str, ParameterKeys | ControlKeys] = {**self.parameters, **self.controls}
+        return tuple(name for name, entry in entries.items() if entry.integer)
+
+    @property
     def per_columns(self) -> list[str]:
         """The columns that parameters name as `per`."""
         named = dict.fromkeys(parameter.per for parameter in self.parameters.values())

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AliasChoices, BeforeValidator, Field, model_validator
 
 from calibrant import spelling
 from calibrant.config.duration import Duration
@@ -30,6 +30,8 @@ class ResultKeys(Section):
     """A regular expression with a named group for each output, or a table with one expression for each."""
     python: str | None = None
     """The user's own function that reads the file, as "FILE:FUNCTION"."""
+    instructions: str | None = None
+    """A PEST instruction file that reads it."""
     after: str | None = None
     """Read only below the last line that holds this text."""
     before: str | None = None
@@ -53,6 +55,8 @@ class ResultKeys(Section):
     def _check(self) -> Self:
         """Refuse more than one way of finding the values, and columns, rows or patterns that make no sense."""
         refuse_several([key for key in ("python", "pattern", "columns") if getattr(self, key)])
+        for key in ("python", "pattern", "format", "after", "before", "select", "dimensions"):
+            refuse_several([name for name in ("instructions", key) if getattr(self, name)])
 
         for name, column in self.columns.items():
             is_column_number = type(column) is int and column > 0  # `isinstance` would let `true` pass.
@@ -82,12 +86,14 @@ class SecondFileKeys(FileKeys):
 class TableKeys(FileKeys):
     """The keys of `table`, which names runs that exist already."""
 
-    inputs: str
+    inputs: str = Field(validation_alias=AliasChoices("inputs", "file"))
     """The file or store with the runs' inputs, and with their outputs too unless `outputs` is given."""
     outputs: Annotated[SecondFileKeys, shorthand("file", str)] | None = None
     """A second file, with the runs' outputs."""
     coordinates: list[float] | None = None
     """The values of the coordinate at which the curves lie, where the files do not say."""
+    assume: dict[str, Any] = Field(default_factory=dict)
+    """The values that the runs had of inputs which the table lacks."""
 
 
 def _scratch_from_flag(value: Any) -> Any:
@@ -102,7 +108,7 @@ def _keep_from_flag(value: Any) -> Any:
 
 
 class SimulatorKeys(Section):
-    """The keys of [simulator]. It has one of `python`, `command`, `dakota` and `manual`, or else a `table`."""
+    """The keys of [simulator]. It has one of `python`, `command`, `dakota`, `fmu` and `manual`, or else a `table`."""
 
     python: str | None = None
     """A Python function, as "FILE:FUNCTION"."""
@@ -110,6 +116,8 @@ class SimulatorKeys(Section):
     """A program: text for a shell, or a list of arguments."""
     dakota: str | None = None
     """The command of a Dakota driver."""
+    fmu: str | None = None
+    """The file of a functional mock-up unit."""
     manual: bool = False
     """Whether the user makes the runs: `calibrant ask` lists them, and `calibrant tell` takes their results."""
     table: Annotated[TableKeys, shorthand("inputs", str)] | None = None
@@ -134,14 +142,16 @@ class SimulatorKeys(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         """Refuse anything but one kind of simulator with the keys that suit it."""
-        kinds = [key for key in ("python", "command", "dakota") if getattr(self, key) is not None]
+        kinds = [key for key in ("python", "command", "dakota", "fmu") if getattr(self, key) is not None]
         if self.manual:
             kinds.append("manual")
         refuse_several(kinds)
         if not kinds and not self.table:
             function = '`python = "FILE:FUNCTION"`' if spelling.has_file() else "a function"
             manual = spelling.keyword("manual", True)
-            raise ValueError(f"give {function}, a `command`, a `dakota` driver, a `table` of runs, or `{manual}`")
+            raise ValueError(
+                f"give {function}, a `command`, a `dakota` driver, an `fmu`, a `table` of runs, or `{manual}`"
+            )
 
         is_program = self.command is not None or self.dakota is not None
         if is_program and not _is_command(getattr(self, kinds[0])):
@@ -158,12 +168,12 @@ class SimulatorKeys(Section):
     @property
     def can_run(self) -> bool:
         """Whether new runs can be had, and there is not only a table of them."""
-        return self.manual or any(kind is not None for kind in (self.python, self.command, self.dakota))
+        return self.manual or any(kind is not None for kind in (self.python, self.command, self.dakota, self.fmu))
 
     def __str__(self) -> str:
         """Name the simulator and the table of runs, whichever there are, for a message."""
         command = " ".join(self.command) if isinstance(self.command, list) else self.command
-        simulator = "run by hand" if self.manual else self.python or command or self.dakota
+        simulator = "run by hand" if self.manual else self.python or command or self.dakota or self.fmu
         parts = [simulator] if simulator else []
         if self.table:
             parts.append(f"the runs in {self.table.inputs}")

@@ -35,6 +35,8 @@ def read_control(name: str, keys: CampaignKeys, rows: Rows, source: Source) -> t
     if is_text and control_keys.text is None:
         _require_meant_as_text(control, values, rows)
     _require_valid_values(control, values, rows, source)
+    if control_keys.integer:
+        rows.refuse(np.rint(values) != values, f"'{name}' is no whole number. Correct it, or remove its `integer`.")
     return control, values
 
 
@@ -51,7 +53,7 @@ def _is_text(name: str, control_keys: ControlKeys, rows: Rows) -> bool:
     """Return whether a control is text. Unless its keys decide that, it is if any file gives it as text."""
     if control_keys.text is not None:
         return control_keys.text
-    if control_keys.lower is not None or control_keys.upper is not None:
+    if control_keys.lower is not None or control_keys.upper is not None or control_keys.integer:
         return False
 
     for entry, table in rows.files:

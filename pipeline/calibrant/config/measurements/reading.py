@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from calibrant.arrays import Array
 from calibrant.config.keys.schema import CampaignKeys
 from calibrant.config.measurements.controls import read_control
 from calibrant.config.measurements.coordinates import first_loop, read_coordinate, with_dates
 from calibrant.config.measurements.experiments import group_into_experiments, with_coordinates
 from calibrant.config.measurements.lengths import require_known_axes, require_length_along_each
 from calibrant.config.measurements.outputs import as_spectrum, read_output
-from calibrant.config.measurements.rows import read_rows
+from calibrant.config.measurements.rows import Rows, read_rows
 from calibrant.config.source import Source
 from calibrant.io.tables.units import StatedUnit
 from calibrant.model.data.measurements import Control, Experiment, Output
@@ -32,6 +33,8 @@ class Observations(NamedTuple):
     """A sentence on where the coordinate turns back like a loop, if it does and the campaign does not say why."""
     notices: tuple[str, ...]
     """Sentences on what the user might not expect of the reading, such as rows that were left out."""
+    by_row: tuple[Rows, Array, Array | None]
+    """The files' rows, with each one's experiment and its number along the curves."""
 
 
 def read_observations(
@@ -90,6 +93,7 @@ def read_observations(
         units=units,
         loop=loop,
         notices=tuple(notice for table in rows.tables for notice in table.account.notices),
+        by_row=(rows, experiment_of_row, coordinate),
     )
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from calibrant.config.simulator.context import Context
+from calibrant.config.simulator.fmu import build_fmu
 from calibrant.config.simulator.program import build_program
 from calibrant.config.simulator.unused_inputs import require_inputs_used
 from calibrant.model.data.measurements import Output
@@ -25,7 +26,7 @@ class Builder:
         self._prior = prior
 
     def simulator(self, outputs: Sequence[Output]) -> Simulator:
-        """Return what [simulator] describes: a Python function, a program, or a stand-in if there is only a table."""
+        """Return what [simulator] describes: a Python function, an FMU, a program, or a stand-in for a mere table."""
         context = self._context
         keys = context.keys.simulator
         for name in keys.files:
@@ -40,6 +41,9 @@ class Builder:
         self._refuse_misspelt_case_files()
         if keys.python is not None:
             return self.python_simulator(["simulator", "python"], keys.python, outputs)
+
+        if keys.fmu is not None:
+            return build_fmu(context, keys.fmu, outputs)
 
         program = build_program(context, outputs)
         # A Dakota driver is always given every input, and so is a user who has no templates.

@@ -60,6 +60,7 @@ class Context:
             "timeout": self.keys.simulator.timeout,
             "retries": self.keys.simulator.retries,
             "is_stochastic": self.keys.simulator.stochastic is not None,
+            "integers": self.keys.integers,
             "case_files": digests_of_named_files(self.folder, self.control_texts()),
         }
 

@@ -7,8 +7,10 @@ from pathlib import Path
 from calibrant.config.keys.simulator import ResultKeys
 from calibrant.config.simulator.context import Context
 from calibrant.errors import suggest
+from calibrant.io.tables.text import decode_file
 from calibrant.model.data.measurements import Output
 from calibrant.simulators.external.command import STDOUT
+from calibrant.simulators.external.instructions import parse_instructions
 from calibrant.simulators.external.reader import Reader
 from calibrant.simulators.python import local_modules
 
@@ -57,6 +59,10 @@ def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -
         file = STDOUT
 
     further = keys.model_dump(include={"select", "dimensions", "repeats", "decimal", "date_format", "units", "convert"})
+    if keys.instructions:
+        context.require_file(["simulator", "results", "instructions"], keys.instructions)
+        further["instructions"] = decode_file(context.folder / keys.instructions).text
+        parse_instructions(further["instructions"], str(context.folder / keys.instructions))  # Only for its checks.
     return Reader(file, keys.format, keys.columns, patterns, keys.python, keys.after, keys.before, keys.row, **further)
 
 

@@ -1,7 +1,7 @@
 """The box of simulator inputs that a case's runs fill, and its map to the unit cube."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,12 +24,14 @@ class Region:
     """Whether each varying input is mapped to the unit interval through its logarithm: (inputs,)."""
     held: Mapping[str, float | str]
     """The values of the inputs that do not vary."""
+    whole: tuple[int, ...] = field(default=(), kw_only=True)
+    """The indices of the varying inputs whose values stand for the nearest whole number."""
 
     def releasing(self, name: str, lower: float, upper: float) -> "Region":
         """Return the region in which the held input `name` varies too, from `lower` to `upper`, as the last input."""
-        return Region(
+        return replace(
+            self,
             names=(*self.names, name),
-            parameters=self.parameters,
             lower=np.append(self.lower, lower),
             upper=np.append(self.upper, upper),
             logarithmic=np.append(self.logarithmic, False),
@@ -43,6 +45,8 @@ class Region:
     def to_unit(self, values: Array) -> Array:
         """Return the user's `values` (…, inputs) mapped to the unit cube. The last inputs may be left off."""
         count = values.shape[-1]
+        if self.whole:
+            values = np.where(np.isin(np.arange(count), self.whole), np.rint(values), values)
         low = self.take_logs(self.lower)[:count]
         high = self.take_logs(self.upper)[:count]
         return np.asarray((self.take_logs(values) - low) / (high - low))

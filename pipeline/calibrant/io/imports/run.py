@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError, suggest
@@ -114,7 +115,7 @@ def inputs_in_file(
 ) -> dict[str, bool]:
     """Return the parameters and controls that a file of runs has, each with whether it is text.
 
-    The file may lack those that have one value throughout the campaign. For any other, `error_for_missing` is raised.
+    The file may lack those that `constant_inputs` gives. For any other, `error_for_missing` is raised.
     """
     is_text = dict.fromkeys(campaign.parameter_units, False)
     is_text |= {control.name: control.is_text for control in campaign.data.controls}
@@ -122,18 +123,19 @@ def inputs_in_file(
     constant = constant_inputs(campaign)
     for name in is_text:
         if not file_has(name) and name not in constant:
-            raise error_for_missing(name)
+            assume = spelling.keyword("assume", {name: ...})
+            raise InputError(f"{error_for_missing(name)} If all its runs had one value, give the table `{assume}`.")
     return {name: is_text[name] for name in is_text if file_has(name)}
 
 
 def constant_inputs(campaign: Campaign) -> Inputs:
-    """Return the values of the fixed parameters, and of the controls that are the same in all experiments."""
+    """Return the values for inputs that a table lacks: those assumed, or else the one that the whole campaign has."""
     constant: Inputs = dict(campaign.prior.fixed)
     for control in campaign.data.controls:
         values = {experiment.controls[control.name] for experiment in campaign.data.experiments}
         if len(values) == 1:
             constant[control.name] = values.pop()
-    return constant
+    return constant | dict(campaign.table.assumed if campaign.table else {})
 
 
 def names_in_file(campaign: Campaign, output: Output) -> list[str]:

@@ -26,9 +26,10 @@ def read_runs(campaign: Campaign, path: Path) -> list[Run]:
     input_names = _shared_inputs(campaign, path, ledger, rows)
     _require_outputs(campaign, path, ledger)
 
+    assumed = campaign.table.assumed if campaign.table else {}
     runs = []
     for row in rows.tolist():
-        stored_inputs = ledger.inputs(row)
+        stored_inputs = {**assumed, **ledger.inputs(row)}
         # A run may date from before the other campaign had one of these inputs.
         if not all(name in stored_inputs for name in input_names):
             continue

@@ -43,7 +43,9 @@ class AskedRun:
         in_order = {name: stored[name] for name in campaign.input_names if name in stored}
         seed = seed_in_ledger(ledger, campaign.seed, row) if campaign.stochastic else None
         coordinates = orders[row].coordinates if row in orders else campaign.data.grids.get(case_of(stored))
-        return cls(row, in_order | stored, seed, coordinates, str(ledger[PURPOSE][row]))
+        return cls(
+            row, campaign.simulator.with_integers(in_order | stored), seed, coordinates, str(ledger[PURPOSE][row])
+        )
 
     @property
     def given(self) -> Inputs:

@@ -26,7 +26,8 @@ def region_of(problem: Problem, case: Case) -> Region:
     varying_controls = len(ranges) - len(axes)
     logarithmic += [False] * varying_controls
     lowers, uppers = np.array(list(ranges.values()), dtype=float).T
-    return Region(tuple(ranges), len(axes), lowers, uppers, np.array(logarithmic), held)
+    whole = tuple(index for index, name in enumerate(ranges) if name in problem.simulator.integers)
+    return Region(tuple(ranges), len(axes), lowers, uppers, np.array(logarithmic), held, whole=whole)
 
 
 def parameter_region(problem: Problem) -> Region:
@@ -41,6 +42,7 @@ def parameter_region(problem: Problem) -> Region:
         upper=region.upper[:count],
         logarithmic=region.logarithmic[:count],
         held={},
+        whole=region.whole,
     )
 
 

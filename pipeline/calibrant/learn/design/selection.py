@@ -76,6 +76,8 @@ def compatible_runs(problem: Problem, ledger: Ledger, case: Case, screened: bool
         columns[name] = Column("input", name, "text" if isinstance(value, str) else "number")
 
     kept = given_exactly(ledger, list(columns.values()), screened)
+    for name in problem.simulator.integers:
+        kept &= ledger[columns[name]] % 1 == 0
     for name, value in case:
         if isinstance(value, str):
             kept &= ledger[columns[name]] == value

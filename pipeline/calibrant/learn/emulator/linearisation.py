@@ -56,6 +56,7 @@ class Linearisation:
 
         standard_normal = rng.standard_normal((len(points), parameter_count, 1))
         moves = square_root(self._covariances) @ standard_normal
+        moves[:, prior.whole_axes] = 0
         points[:, :parameter_count] += moves[..., 0]
 
         log_prior, _ = prior.log_prior(points)

@@ -181,6 +181,7 @@ def _pushed_outwards(prior: Prior, draws: Array, push: Array | float, rng: np.ra
     points = prior.points(draws)
     neighbours = points[rng.integers(len(points), size=(2, len(points)))]
     offsets = points - neighbours
+    offsets[..., prior.whole_axes] = 0
     nearer = np.argmin(np.sum(offsets**2, axis=2), axis=0)
     pushed = points + push * offsets[nearer, np.arange(len(points))]
 

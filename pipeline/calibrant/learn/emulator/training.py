@@ -241,6 +241,8 @@ class CaseRuns:
         shortage = self._describe_shortage(training)
         if self.problem.simulator.exists:
             mend = f"Raise the budget, or start again with {spelling.flag('fresh')}."
+            if len(training.x) >= fewest_runs(training.region):
+                mend = f"If a template rounds it, give it more digits, or `integer = true`. {mend}"
             return TooFewRuns(self.problem.error(["method", "budget"], f"{shortage}. {mend}"))
 
         held_numbers = {name: value for name, value in training.region.held.items() if not isinstance(value, str)}

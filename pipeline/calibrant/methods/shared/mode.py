@@ -35,4 +35,4 @@ def mode_of(campaign: Campaign, calibration: Calibration, stages: Stages) -> dic
     rows = np.append(best, even_indices(len(heights), _DRAWS))
     values = np.column_stack([draws[name][rows] for name in target.prior.names])
     (record,) = stages.each("mode", (target.digest, values), climb, target, [values])
-    return mode | dict(zip(target.prior.names, record["values"].tolist(), strict=True))
+    return mode | dict(zip(target.prior.names, target.prior.rounded(record["values"]).tolist(), strict=True))

@@ -7,10 +7,11 @@ from calibrant.methods.shared.calibration import Calibration
 
 def draws_by_name(campaign: Campaign, calibration: Calibration) -> dict[str, Array]:
     """Return the draws (chain, draw) of each quantity that was estimated, and then of those that the method adds."""
+    values = campaign.prior.rounded(calibration.posterior.values)
     draws = {}
     for index, name in enumerate(campaign.prior.names):
         if name not in calibration.held:
-            draws[name] = calibration.posterior.values[..., index]
+            draws[name] = values[..., index]
     return draws | dict(calibration.extra)
 
 

@@ -88,7 +88,7 @@ def _weights_and_medians(campaign: Campaign, modes: Sequence[Array]) -> list[dic
 
     entries = []
     for draws in modes:
-        medians = np.median(draws[:, columns], axis=0).tolist()
+        medians = campaign.prior.rounded(np.median(draws, axis=0))[columns].tolist()
         entries.append({"weight": len(draws) / draw_count, "median": dict(zip(names, medians, strict=True))})
     return entries
 

@@ -5,7 +5,7 @@ prior has about the mean 0 and the standard deviation 1. An *axis* is one estima
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,8 @@ class Axis:
     """Whether it describes the errors and is no input of the simulator: a noise sd, a discrepancy's scale or length."""
     role: str | None = None
     """For a parameter that a method treats apart from the others: "upstream" or "model-error"."""
+    is_whole: bool = field(default=False, compare=False)
+    """Whether a value stands for the nearest whole number. Samplers still move on it freely."""
 
     @property
     def is_logarithmic(self) -> bool:
@@ -155,9 +157,22 @@ class Prior:
         """Return the lowest and the highest point, as the rows of an array (2, axes). They may be infinite."""
         return self.points(_value_bounds(self.axes))
 
+    @cached_property
+    def whole_axes(self) -> list[int]:
+        """The indices of the axes whose values stand for whole numbers. Outputs have no slope along those."""
+        return [index for index, axis in enumerate(self.axes) if axis.is_whole]
+
+    def rounded(self, values: Array) -> Array:
+        """Return values (…, axes) with whole numbers where they stand for those. Columns may be left off or added."""
+        columns = [index for index in self.whole_axes if index < values.shape[-1]]
+        if columns:
+            values = values.copy()
+            values[..., columns] = np.rint(values[..., columns])
+        return values
+
     def inputs(self, values: Array) -> dict[str, float]:
         """Return the parameters that the simulator is given for one row of values, the fixed ones included."""
-        estimated = dict(zip(self.parameters, values.tolist(), strict=False))
+        estimated = dict(zip(self.parameters, self.rounded(values).tolist(), strict=False))
         return {**estimated, **self.fixed}
 
     def feasible(self, values: Array, conditions: Sequence[Condition | Constraint] | None = None) -> Array:
@@ -165,7 +180,7 @@ class Prior:
 
         Columns for the errors' axes may be left off. Unlike `allows`, this ignores the priors' bounds.
         """
-        estimated = dict(zip(self.parameters, values.T, strict=False))
+        estimated = dict(zip(self.parameters, self.rounded(values).T, strict=False))
         by_name = {**estimated, **self.fixed}
 
         is_feasible = np.ones(len(values), dtype=bool)

@@ -47,6 +47,10 @@ def scipy_family(kind: str, arguments: tuple[float, ...], lower: float, upper: f
 def frozen_distribution(kind: str, arguments: Sequence[float]) -> Any:
     """Return scipy's distribution with these arguments. Raises ValueError, with a message for the user, if none."""
     family = getattr(scipy.stats, kind.removeprefix(SCIPY_PREFIX), None)
+    if isinstance(family, scipy.stats.rv_discrete):
+        raise ValueError(
+            f"'{kind}' is discrete. Give a continuous prior, such as `lower` and `upper`, with `integer = true`"
+        )
     if not isinstance(family, scipy.stats.rv_continuous):
         raise ValueError(f"'{kind}' is none of the continuous distributions of scipy.stats. Correct its name")
 

@@ -82,8 +82,12 @@ class Program(Simulator):
             return inputs
         if not self.dakota:
             inputs = {name: shortened(value) if isinstance(value, float) else value for name, value in inputs.items()}
-        coordinate_values = self.template_values({}, self.measured_coordinates(inputs))
-        return self.deck.as_written(inputs, coordinate_values)
+        whole = {name: value for name, value in inputs.items() if name in self.integers}
+        others = {name: value for name, value in inputs.items() if name not in whole}
+        return {
+            **inputs,
+            **self.deck.as_written(others, self.template_values(whole, self.measured_coordinates(inputs))),
+        }
 
     def readers_for(self, folder: Path) -> tuple[Reader, ...]:
         """Return the readers of a run's folder. A manual run may come from Windows, which ignores letter case."""
@@ -117,7 +121,7 @@ class Program(Simulator):
 
         A file outside the campaign's folder is not placed in the run's, so a text that names one becomes its full path.
         """
-        values: dict[str, Any] = dict(inputs)
+        values = self.with_integers(inputs)
         if self.is_stochastic:
             values.setdefault(SEED_NAME, LARGEST_SEED)  # For decks that are only written to be checked.
         for name, value in inputs.items():

@@ -42,6 +42,8 @@ class Reader:
     """For an output or a coordinate, its unit, in place of any that the file states."""
     convert: bool | None = None
     """Whether values are converted to the measurements' units."""
+    instructions: str | None = None
+    """The text of a PEST instruction file."""
 
     @property
     def settings(self) -> dict[str, Any]:

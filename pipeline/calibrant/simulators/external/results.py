@@ -20,6 +20,7 @@ from calibrant.simulators.external.command import STDERR, STDOUT
 from calibrant.simulators.external.curves import require_no_ignored_coordinate, single_valued
 from calibrant.simulators.external.extraction import from_text
 from calibrant.simulators.external.formats import FORMATS, TABLE_FORMAT, format_of
+from calibrant.simulators.external.instructions import by_instructions
 from calibrant.simulators.external.patterns import by_patterns
 from calibrant.simulators.external.reader import Extracted, Reader, Request
 from calibrant.simulators.outputs import RunFailure, check_outputs, on_one_coordinate
@@ -97,11 +98,12 @@ def _extract(request: Request, path: Path, functions: Mapping[str, Any]) -> Extr
         if reader.python:
             return _by_function(functions[reader.python], path, reader.python)
 
-        is_cut_out = reader.patterns or reader.after or reader.before
+        is_steered = reader.patterns or reader.instructions
+        is_cut_out = is_steered or reader.after or reader.before
         file_format = reader.format or format_of(path, by_content=not is_cut_out)
-        if reader.patterns or file_format == TABLE_FORMAT:
+        if is_steered or file_format == TABLE_FORMAT:
             decoded = decode_file(path)
-            pick_from = by_patterns if reader.patterns else from_text
+            pick_from = by_patterns if reader.patterns else by_instructions if reader.instructions else from_text
             extracted = pick_from(_section(decoded.text, path, reader), path, request)
             extracted.account.facts.insert(0, decoded.encoding)
             return extracted

@@ -29,7 +29,10 @@ def input_names(problem: Problem) -> list[str]:
 def inputs_at(problem: Problem, values: Array, controls: Mapping[str, Any]) -> Array:
     """Return the inputs for rows of the posterior's `values`. Each control has one value, or one for each row."""
     columns = [np.broadcast_to(controls.get(name, 0.0), len(values)) for name in problem.data.numeric_controls]
-    return np.column_stack([values[:, : len(problem.prior.parameters)], *columns])
+    inputs = np.column_stack([values[:, : len(problem.prior.parameters)], *columns])
+    whole = [index for index, name in enumerate(input_names(problem)) if name in problem.simulator.integers]
+    inputs[:, whole] = np.rint(inputs[:, whole])
+    return inputs
 
 
 @dataclass(frozen=True)

@@ -260,4 +260,6 @@ def full_column(campaign: Campaign, table: Table, name: str) -> Array:
     if is_empty.any():
         first_empty = int(is_empty.argmax())
         raise InputError(f"{table.place(first_empty)}: '{name}' has no value. Give it on every row.")
+    if name in campaign.simulator.integers and (column % 1).any():
+        raise InputError(f"{table.place(int(np.argmax(column % 1 > 0)))}: '{name}' must be a whole number.")
     return column

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from calibrant.errors import InputError
 from calibrant.simulators.external.templates import unknown_name_error
-from calibrant.simulators.seeds import SEED_NAME
 
 _MAX_DECIMALS = 16  # With the digit before the point, these are the 17 that give any float exactly.
 
@@ -52,7 +51,7 @@ class PestTemplate:
         value = values[space.name]
         if isinstance(value, str):
             text = value
-        elif space.name == SEED_NAME and isinstance(value, int):  # A seed needs all its digits, and no point.
+        elif isinstance(value, int):  # A seed or a count needs all its digits, and no point.
             text = str(value)
         else:
             text = fitted(value, self.widths[space.name])
