@@ -31,12 +31,12 @@ def needs(present, what):
         (pytest.fail if os.environ.get("REQUIRE_SYSTEM_TESTS") else pytest.skip)(f"needs {what}")
 
 
-@contextmanager
 def slow_but(cases, *kept):
     """Return a test's cases, of which all but the `kept` ones are marked as slow."""
     return [case if case in kept else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
+@contextmanager
 def browser_page(**options):
     from playwright.sync_api import sync_playwright
 

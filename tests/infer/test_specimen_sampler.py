@@ -101,7 +101,7 @@ def test_only_the_experiment_that_is_named_keeps_its_discrepancy():
     errors = model_of(level, data, a, populations=(population(a, range(2)),)).errors.with_discrepancy["y"]
     known = np.tile(np.repeat([0.3, -0.7], 5), (1000, 1))
     for controls, moments in (({EXPERIMENT: 1}, (-0.7, 0)), ({}, (0, 0.5))):
-        drawn = errors.interpolate(known, np.zeros((1000, 1)), (controls, T[:1]), np.random.default_rng(0))
+        drawn = errors.interpolate(known, np.zeros((1000, 1)), [(controls, T[:1])], np.random.default_rng(0))
         assert (drawn.mean(), drawn.std()) == pytest.approx(moments, abs=0.04)
 
 

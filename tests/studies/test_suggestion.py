@@ -40,11 +40,11 @@ def test_a_gain_far_beyond_the_logarithm_of_the_draws_is_right_on_a_long_curve()
 
 def test_a_yes_or_no_is_worth_at_most_a_bit_and_an_exponential_narrows_like_its_exponent():
     theta = np.random.default_rng(0).normal(size=(4000, 2))
-    outcomes = outcomes_of(100 * theta, 2)
+    outcomes = outcomes_of(20 * theta, 2)
     assert 0.4 < outcomes.gain_for(1.0 * (theta[:, 0] > 0), 0) < np.log(2)
     exponential = np.exp(theta[:, :1] + theta[:, 1:] / 2)
     assert outcomes.variances(exponential) ** 0.5 == pytest.approx(
-        np.sqrt(1.25 * np.mean(exponential**2)) / 100, rel=0.4
+        np.sqrt(1.25 * np.mean(exponential**2)) / 20, rel=0.4
     )
 
 

@@ -176,7 +176,7 @@ def test_draws_given_all_some_and_none_of_the_measurements_and_between_draws(len
     assert_conditional(case.errors.sample_prior(values, rng), case, everywhere, everywhere[:0])
     assert_conditional(case.errors.sample_without(1, [], simulated, values, rng)[0], case, left_out, kept)
     place = ({"load": 1.0, "rig": "A"}, case.coordinate[left_out])
-    assert case.errors.interpolate(drawn, values, place, rng) == pytest.approx(drawn[:, left_out], abs=0.03)
+    assert case.errors.interpolate(drawn, values, [place], rng) == pytest.approx(drawn[:, left_out], abs=0.03)
 
 
 def test_a_given_covariance_may_tie_experiments_whose_discrepancies_are_independent():

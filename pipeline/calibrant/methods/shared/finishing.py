@@ -34,9 +34,7 @@ def publish(
     """Complete a method's calibration, and replace the store's result by its summary and its arrays."""
     calibration = with_specimens_apart(campaign.prior.specimens, calibration)
     complete = _completed(campaign, store, stages, calibration, target, judge_fit)
-    summary = summary_of(campaign, complete)
-    for name, value in mode_of(campaign, complete, stages).items():
-        summary["parameters"][name]["mode"] = value
+    summary = summary_of(campaign, complete, mode_of(campaign, complete, stages))
     groups = groups_of(campaign, complete)
     store.publish(groups, summary)
 
@@ -46,7 +44,7 @@ def unpublished_summary(
 ) -> dict[str, Any]:
     """Return the summary that `publish` would store, without judging the fit."""
     complete = _completed(campaign, store, stages, calibration, target, judge_fit=False)
-    return summary_of(campaign, complete)
+    return summary_of(campaign, complete, mode_of(campaign, complete, stages))
 
 
 def _completed(

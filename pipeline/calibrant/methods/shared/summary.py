@@ -1,6 +1,6 @@
 """A calibration's summary: the JSON that the store keeps as its attribute `result`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.quantities import draws_by_name, units_by_name
 
 
-def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
-    """Return the summary of a finished calibration."""
+def summary_of(campaign: Campaign, calibration: Calibration, mode: Mapping[str, float]) -> dict[str, Any]:
+    """Return the summary of a finished calibration, whose best point is the `mode`."""
     summary = {
         "digest": campaign.digest,
         "method": campaign.method.name,
@@ -28,6 +28,8 @@ def summary_of(campaign: Campaign, calibration: Calibration) -> dict[str, Any]:
         "log_jacobian": _log_jacobian(campaign),
         **calibration.details,
     }
+    for name, value in mode.items():
+        summary["parameters"][name]["mode"] = value
     if calibration.unusable_runs:
         summary["unusable_runs"] = {str(row): reason for row, reason in calibration.unusable_runs.items()}
     if len(calibration.modes) > 1:
