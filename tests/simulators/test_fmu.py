@@ -56,6 +56,20 @@ def test_the_example_recovers_its_truth(oven, shell):
         assert abs(found["mean"] - INPUTS[name]) < 3 * found["sd"] < 0.03 * INPUTS[name]
 
 
+@pytest.mark.slow
+def test_it_is_calibrated_and_asked_a_question_on_slurm(oven, slurm, slurm_folder):
+    question = '[questions.peak]\nvalue = "max(temperature)"\nat.ambient = 41\n'
+    edit(oven / "campaign.toml", 'ambient = { value = 21, unit = "degC" }', "[controls]\nambient = {}")
+    edit(oven / "campaign.toml", "[method]", f"{question}[method]")
+    expected = exact(oven, np.arange(0, 1801, 60)).max() + 20
+    pd.read_csv(oven / "observations.csv").assign(ambient=21).to_csv(oven / "observations.csv", index=False)
+    cluster = ("--cluster", slurm_folder / "slurm.toml")
+    slurm("run", oven, *cluster, "--no-tracking")
+    peak = slurm.json("answer", oven, *cluster)["peak"]
+    assert peak["mean"] == pytest.approx(expected, abs=3 * peak["sd"])
+    assert peak["sd"] < 0.3 and peak["runs"] > 0
+
+
 def test_each_case_is_driven_by_its_own_series_in_any_unit_of_time(oven):
     times = np.array([0, 100.3, 777.7, 1800])
     expected = [exact(oven, times, gain) for gain in (1, 2)]

@@ -21,7 +21,9 @@ _LEAST_ENRICHMENT = 1.25
 
 
 # Failures depend on the inputs if fewer than this share of shuffles among the runs place them as oddly.
+# Many failures that did would stand out far more, so for those no shuffle may.
 _CHANCE = 0.02
+_MANY_FAILURES = 10
 _SHUFFLES = 999
 _MOST_JUDGED_RUNS = 1000
 _NEIGHBOURS = 3
@@ -71,7 +73,8 @@ def depend_on_inputs(runs: Array, failed: Array) -> bool:
 
     oddness = (statistics - statistics.mean(axis=0)) / (statistics.std(axis=0) + 1e-12)
     oddest = oddness.max(axis=1)
-    return bool(np.mean(oddest >= oddest[0] - 1e-9) < _CHANCE)
+    as_odd = np.mean(oddest[1:] >= oddest[0] - 1e-9)
+    return bool(as_odd == 0 or (as_odd < _CHANCE and failed.sum() < _MANY_FAILURES))
 
 
 def by_chance(runs: Array, failed: Array) -> str:
