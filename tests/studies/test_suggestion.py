@@ -127,6 +127,13 @@ def test_a_wrong_table_of_candidates_is_refused_at_its_place(tmp_path, text, sai
         read_candidates(calibrant.load(tmp_path), tmp_path / "next.csv", np.zeros((1, 2)))
 
 
+def test_remarks_and_a_labels_spelling_change_no_candidate(tmp_path):
+    lines(tmp_path)
+    (tmp_path / "next.csv").write_text("candidate,x,t,Remarks\nwarm,3,1,ask the shop\nWarm.,3,2,\n")
+    (candidate,) = read_candidates(calibrant.load(tmp_path), tmp_path / "next.csv", np.zeros((2, 2)))
+    assert (candidate.label, candidate.size) == ("warm", 2)
+
+
 def test_a_planned_experiment_is_added_in_a_few_lines_and_filled_in(tmp_path, shell):
     lines(tmp_path)
     write_csv(tmp_path / "planned.csv", t=T, y=np.full(len(T), np.nan))

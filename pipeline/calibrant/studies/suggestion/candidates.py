@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import pandas as pd
 
 from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
+from calibrant.config.measurements.controls import plain_spelling
 from calibrant.errors import InputError, suggest
-from calibrant.io.tables.cells import matching_columns
+from calibrant.io.tables.cells import is_number, matching_columns
 from calibrant.io.tables.form import taking_no_keys
 from calibrant.io.tables.table import Table
 from calibrant.model.data.measurements import Output
@@ -67,7 +69,8 @@ def read_candidates(
 
     rows_by_label: dict[str | tuple[float | str, ...], list[int]] = {}
     for row, label in enumerate(rows.labels):
-        rows_by_label.setdefault(label or rows.controls_of(row), []).append(row)
+        spelt = plain_spelling(label) if len(label) > 2 else label
+        rows_by_label.setdefault(spelt or rows.controls_of(row), []).append(row)
 
     candidates = []
     for number, own_rows in enumerate(rows_by_label.values(), 1):
@@ -181,10 +184,14 @@ class _Rows:
         return numbers
 
     def _require_known_columns(self) -> None:
-        """Raise `InputError` at a column that means nothing here. A misspelt one would be left out unseen."""
+        """Raise `InputError` at a column that is neither known nor one of remarks. It may be a misspelt one."""
         table = self._table
         known = [*self._campaign.control_names, *self._campaign.frame.names, *_OPTIONAL]
         used = {index for name in known for index in matching_columns(name, table.header)}
         for index, heading in enumerate(table.header):
-            if heading and index not in used:
+            if not heading or index in used:
+                continue
+            cells = table.text(heading)
+            names_outputs = any(output.name in cells for output in self._campaign.data.outputs)
+            if any(map(is_number, cells)) or names_outputs or get_close_matches(heading.casefold(), known):
                 raise InputError(f"{table.path}: the column '{heading}' means nothing here. {suggest(heading, known)}")
