@@ -1,9 +1,9 @@
 import shutil
 
 import pytest
-from lines import lines
 
 from inline import run_inline
+from lines import lines
 
 
 @pytest.fixture(scope="session")
