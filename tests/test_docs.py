@@ -110,7 +110,7 @@ def test_the_docs_campaign_keys_are_valid(page):
     for block in blocks(page, "toml"):
         own = tomllib.loads(block)
         simulator = own.get("simulator", {})
-        if not simulator.keys() & {"python", "command", "dakota", "table", "manual"}:
+        if not simulator.keys() & {"python", "command", "dakota", "fmu", "table", "manual"}:
             own["simulator"] = ({"command": "solver"} if simulator else whole["simulator"]) | simulator
         own["experiments"] = own.pop("more_experiments", own.get("experiments", []))
         schema.CampaignKeys.model_validate(whole | own)

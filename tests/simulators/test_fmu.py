@@ -54,6 +54,8 @@ def test_the_example_recovers_its_truth(oven, shell):
     for name in ("capacity", "conductance"):
         found = summary["parameters"][name]
         assert abs(found["mean"] - INPUTS[name]) < 3 * found["sd"] < 0.03 * INPUTS[name]
+    shell("synthesize", oven, "--name", "made-up", "--workers", 1)
+    assert calibrant.load(oven / "made-up.toml").simulator.identity == calibrant.load(oven).simulator.identity
 
 
 @pytest.mark.slow

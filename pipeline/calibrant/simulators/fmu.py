@@ -13,6 +13,7 @@ from calibrant.hashing import digest
 from calibrant.simulators.external.program import case_name
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.python import PythonSimulator
+from calibrant.simulators.simulator import Inputs
 
 # Unless the FMU has a step of its own, the time is cut into at least so many, of a round length.
 _FEWEST_STEPS = 1000
@@ -39,6 +40,12 @@ class Fmu(PythonSimulator):
         """What its runs depend on. A case's series count like a file that it names."""
         of_series = {f"a measured input series ({case[:8]})": digest(one) for case, one in self.series.items()}
         return {**super().identity, "case_files": {**self.case_files, **of_series}, "setup": digest(self.time_scale)}
+
+    def series_at(self, controls: Inputs, coordinates: Array) -> dict[str, Array]:
+        """Return each input series of an experiment at some values of the coordinate."""
+        series = dict(self.series.get(case_name(controls), {}))
+        times = series.pop("time", ())
+        return {name: np.interp(self.time_scale * coordinates, times, values) for name, values in series.items()}
 
     @property
     def own_function(self) -> Callable[..., Any]:

@@ -164,10 +164,10 @@ def _series(context: Context, inputs: Sequence[Any], time_scale: float) -> dict[
         for name, column in columns.items():
             _require_one_series(context, name, own, column[own])
         is_first = experiment_of_row[own] == experiments[0]
-        of_case = {"time": tuple((time_scale * times[is_first]).tolist())}
-        for name, column in columns.items():
-            of_case[name] = tuple(_filled(times[is_first], column[own][is_first]).tolist())
-        series[case_name(dict(case))] = of_case
+        filled = [_filled(times[is_first], column[own][is_first]) for column in columns.values()]
+        table = np.array([time_scale * times[is_first], *filled])
+        distinct = table[:, np.append(True, np.diff(table).any(axis=0))]
+        series[case_name(dict(case))] = dict(zip(["time", *columns], map(tuple, distinct.tolist()), strict=True))
     return series
 
 

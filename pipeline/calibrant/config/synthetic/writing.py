@@ -17,6 +17,7 @@ from calibrant.config.synthetic.limits import as_recorded
 from calibrant.errors import CampaignError
 from calibrant.hashing import generator
 from calibrant.model.data.measurements import Measured, Output
+from calibrant.simulators.fmu import Fmu
 from calibrant.simulators.outputs import RunFailure
 
 Truth = Callable[[Output, Array | None, int], Array]
@@ -52,6 +53,7 @@ def measurements(campaign: Campaign, truth: Truth, values: Array, seed: int) -> 
             block[column] = cells
 
     table = pd.concat([*blocks, *_rows_without_values(campaign, blocks)], ignore_index=True)
+    _add_input_series(campaign, table)
     return _with_users_labels(campaign, _with_users_coordinates(campaign, table))
 
 
@@ -67,6 +69,17 @@ def _rows_without_values(campaign: Campaign, blocks: list[pd.DataFrame]) -> Iter
             unmeasured = np.setdiff1d(experiment.coordinates, coordinates[numbers == index + 1])
             if unmeasured.size:
                 yield _label_rows(campaign, _MadeUp(np.full(len(unmeasured), index), unmeasured, unmeasured))
+
+
+def _add_input_series(campaign: Campaign, table: pd.DataFrame) -> None:
+    """Add the columns that drive an FMU's inputs."""
+    if not isinstance(campaign.simulator, Fmu) or not campaign.simulator.series:
+        return
+    for number, experiment in enumerate(campaign.data.experiments, 1):
+        rows = table[_experiment_column(campaign)] == number
+        coordinates = table[campaign.data.coordinate][rows].to_numpy()
+        for name, values in campaign.simulator.series_at(experiment.controls, coordinates).items():
+            table.loc[rows, name] = values
 
 
 def _with_users_coordinates(campaign: Campaign, table: pd.DataFrame) -> pd.DataFrame:
