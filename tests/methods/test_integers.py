@@ -45,7 +45,6 @@ def counted(folder, method, noise):
         ("direct", 0.02),
         pytest.param("direct", 0.3, marks=pytest.mark.slow),
         pytest.param("emulator", 0.02, marks=pytest.mark.slow),
-        pytest.param("likelihood-surrogate", 0.3, marks=pytest.mark.slow),
     ],
 )
 def test_a_calibrated_one_has_the_exact_posterior_over_whole_numbers(tmp_path, method, noise):
@@ -57,6 +56,16 @@ def test_a_calibrated_one_has_the_exact_posterior_over_whole_numbers(tmp_path, m
     assert (float(draws["k"].mean()), float(draws["k"].std())) == pytest.approx((mean, sd), abs=0.2 * sd)
     assert result.summary()["parameters"]["n"]["mode"] in range(2, 8) and not result.summary()["warnings"]
     assert "data:image" in render(Layout.of(tmp_path))
+
+
+@pytest.mark.long
+def test_an_output_that_jumps_from_one_whole_number_to_the_next_is_not_smoothed(tmp_path):
+    counted(tmp_path, "emulator", 0.1)
+    (tmp_path / "model.py").write_text("def simulate(k, n, t):\n    return {'y': k * t * (n + 1.5 * (n % 2))}")
+    write_csv(tmp_path / "observations.csv", t=T, y=6.5 * T)
+    edit(tmp_path / "campaign.toml", "lower = 0.5, upper = 3", "value = 1")
+    n = run_inline(tmp_path).summary()["parameters"]["n"]
+    assert (n["mean"], n["sd"]) == (5, 0)
 
 
 @pytest.mark.parametrize("template", ["{{ k }} {{ steps }} {{ layers }}", "ptf #\n#     k     # #steps# #layers#"])
@@ -83,6 +92,25 @@ def test_a_fixed_one_and_a_control_are_written_whole_after_the_advice(tmp_path, 
     edit(tmp_path / "campaign.toml", "budget = 20", "budget = 40")
     k = run_inline(tmp_path).summary()["parameters"]["k"]
     assert (k["mean"], k["sd"]) == pytest.approx((1.996, 0.02), abs=0.004)
+
+
+def test_a_template_that_cuts_a_control_to_one_value_is_named_at_once_and_its_advice_works(tmp_path):
+    write_csv(tmp_path / "observations.csv", layers=[1, 2], y=[2.2, 15.7])
+    (tmp_path / "campaign.toml").write_text(
+        """
+        simulator = { command = "awk 'BEGIN { print {{ k }} * {{ layers | int }} ^ 3 }' > out", results = "out" }
+        parameters.k = { lower = 1, upper = 3 }
+        controls.layers = {}
+        observations.file = "observations.csv"
+        outputs.y.noise = 0.5
+        method = { name = "emulator", budget = 48 }
+        """
+    )
+    with pytest.raises(calibrant.InputError, match=r"controls\.layers: the templates round it to 1"):
+        run_inline(tmp_path)
+    edit(tmp_path / "campaign.toml", "{}", "{ integer = true }")
+    k = run_inline(tmp_path).summary()["parameters"]["k"]
+    assert (k["mean"], k["sd"]) == pytest.approx((1.966, 0.062), abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,15 @@ def test_each_case_is_driven_by_its_own_series_in_any_unit_of_time(oven):
     assert "do not reach" in str(runs(oven, [31.0], {"test": "A"})[0])
 
 
+def test_a_measured_state_takes_its_start_value_under_another_name(oven):
+    edit(oven / "oven.c", "oven[TEMPERATURE] = oven[AMBIENT];", "")
+    edit(oven / "modelDescription.xml", 'causality="output"', 'causality="output" initial="exact"')
+    rebuild(oven, "modelDescription.xml", '<Real unit="degC"/>', '<Real unit="degC" start="0"/>')
+    edit(oven / "campaign.toml", "[observations]", '"temperature.start" = { lower = 0, upper = 90 }\n[observations]')
+    (run,) = runs(oven, [0.0, 60.0], {"temperature.start": 50.0})
+    assert run["temperature"] == pytest.approx([50, 21 + 29 * np.exp(-60 * 2.5 / 900)])
+
+
 def test_another_series_is_another_simulator(oven):
     before = calibrant.load(oven).simulator.identity
     edit(oven / "observations.csv", "\n120,400,", "\n120,300,")

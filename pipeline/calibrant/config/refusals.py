@@ -76,6 +76,7 @@ REFUSALS = (
         "only `conditional` keeps a parameter's distribution from being updated",
     ),
     Refusal(["transposition", "conditional"], [Feature.INTEGER], "it follows the outputs' slopes in each parameter"),
+    Refusal(["likelihood-surrogate"], [Feature.INTEGER], "it would smooth over the steps between whole numbers"),
     # A feature with a feature.
     Refusal([Feature.SPECIMENS], [Feature.INTEGER], "a population is continuous"),
     Refusal(

@@ -59,7 +59,7 @@ class Fmu(PythonSimulator):
 
     @cached_property
     def _variables(self) -> dict[str, Any]:
-        return {variable.name: variable for variable in self._description.modelVariables}
+        return variables_of(self._description)
 
     def _simulate(self, **inputs: Any) -> dict[str, Any]:
         """Return the outputs: curves at the values of the coordinate, which are among the inputs, and scalars."""
@@ -94,7 +94,7 @@ class Fmu(PythonSimulator):
                 start_time=self.start,
                 stop_time=steps[-1],
                 output_interval=step,
-                start_values={name: value for name, value in inputs.items() if name in self._variables},
+                start_values={self._variables[name].name: inputs[name] for name in inputs.keys() & self._variables},
                 input=signals,
                 output=list(self.outputs),
                 logger=lambda *arguments: messages.append(arguments[-1]),
@@ -128,6 +128,13 @@ class Fmu(PythonSimulator):
                 signals[name] = np.interp(middles, times, values) if is_continuous else values[latest]
             signals = {"time": steps, **signals}
         return np.rec.fromarrays(list(signals.values()), dtype=[(name, float) for name in signals])
+
+
+def variables_of(description: Any) -> dict[str, Any]:
+    """Return an FMU's scalar variables by name. A state may be measured, so its start value is also "NAME.start"."""
+    variables = {variable.name: variable for variable in description.modelVariables if not variable.shape}
+    states = {name: one for name, one in variables.items() if one.causality in ("output", "local") and one.start}
+    return {f"{name}.start": variable for name, variable in states.items()} | variables
 
 
 def _while_it_advances() -> Callable[[float, Any], bool]:

@@ -42,6 +42,8 @@ def chosen_values(
             raise InputError(f"--set {name}: the campaign does not estimate this. {suggest(name, settable)}")
         if not settable[name].lower <= value <= settable[name].upper:
             raise InputError(f"--set {name}: this lies outside the priors: {settable[name]}. Choose a value within.")
+        if name in problem.simulator.integers and value % 1:
+            raise InputError(f"--set {name}: this must be a whole number.")
 
     chosen = {}
     for name, marginal in priors.items():
@@ -51,7 +53,7 @@ def chosen_values(
     if specimens.populations:
         return with_drawn_specimens(specimens, chosen, seed)
 
-    values = np.array(list(chosen.values()))
+    values = prior.rounded(np.array(list(chosen.values())))
     if not prior.allows(values[None])[0]:
         described = describe_inputs(dict(zip(prior.names, values.tolist(), strict=True)))
         message = "lies outside the priors or constraints, so it could never be recovered. Choose others."

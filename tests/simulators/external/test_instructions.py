@@ -52,6 +52,7 @@ def test_decimal_commas_are_read_on_request():
     [
         ("l5 !dum! !dum! !y!", r"out, line 5: '\*\*\*\*' is no number.*line 2 of the instructions"),
         ("l4 !dum! !y!", "'10.125-2.000' is no number"),
+        ("l4 [y]17:21", "leave out its minus sign"),
         ("l7 !y!", "ends too soon"),
         ("~FINISHED~ !y!", "no later line holds 'FINISHED'"),
         ("l1 ~DONE~ !y!", "has no 'DONE'"),

@@ -11,7 +11,7 @@ from calibrant.errors import InputError, suggest
 from calibrant.io.tables.units import converted, disagree
 from calibrant.model.data.measurements import Output, cases_of
 from calibrant.simulators.external.program import case_name
-from calibrant.simulators.fmu import Fmu
+from calibrant.simulators.fmu import Fmu, variables_of
 from calibrant.simulators.simulator import file_digests
 
 _REAL_TYPES = ("Real", "Float32", "Float64")
@@ -20,7 +20,7 @@ _REAL_TYPES = ("Real", "Float32", "Float64")
 def build_fmu(context: Context, file: str, outputs: Sequence[Output]) -> Fmu:
     """Return the simulator for `fmu` under [simulator], or raise `InputError`."""
     description = _description(context, file)
-    variables = {variable.name: variable for variable in description.modelVariables if not variable.shape}
+    variables = variables_of(description)
     frame = context.observations.frame
     if frame.places is not None:
         raise context.error("fmu", "its curves run along time alone. Give that as the only `coordinate`.")
@@ -96,7 +96,7 @@ def _unit_of(variable: Any) -> str:
 
 
 def _require_same_unit(context: Context, key: list[str], variable: Any) -> None:
-    stated = context.observations.units.get(variable.name)
+    stated = context.observations.units.get(key[-1])
     if stated and disagree(stated.unit, _unit_of(variable)):
         raise context.source.error(
             key,
@@ -165,8 +165,8 @@ def _series(context: Context, inputs: Sequence[Any], time_scale: float) -> dict[
             _require_one_series(context, name, own, column[own])
         is_first = experiment_of_row[own] == experiments[0]
         filled = [_filled(times[is_first], column[own][is_first]) for column in columns.values()]
-        table = np.array([time_scale * times[is_first], *filled])
-        distinct = table[:, np.append(True, np.diff(table).any(axis=0))]
+        points = np.array([time_scale * times[is_first], *filled])
+        distinct = points[:, np.append(True, np.diff(points).any(axis=0))]
         series[case_name(dict(case))] = dict(zip(["time", *columns], map(tuple, distinct.tolist()), strict=True))
     return series
 

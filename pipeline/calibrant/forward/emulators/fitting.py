@@ -43,6 +43,8 @@ class _Search(NamedTuple):
 
 # A quickly varying output, a smooth one, and a noisy one.
 _FOR_EXACT_RUNS = _Search(((0.15, 1e-12), (0.6, 1e-7), (0.4, 1e-2)), largest_nugget=1.0, polishing_steps=15)
+# No roughness is taken for the solver's own error, so each run is reproduced.
+_FOR_INTERPOLATION = _Search(((0.03, 1e-12), (0.15, 1e-12), (0.6, 1e-9)), largest_nugget=1e-8, polishing_steps=15)
 # Scatter may be far larger than all that the inputs do, and a few of the runs then say little about the lengths.
 _FOR_SCATTER = _Search(((0.12, 1e-2), (0.6, 1e-4), (0.4, 1.0)), largest_nugget=1e4, polishing_steps=25)
 
@@ -212,21 +214,24 @@ def fit_hyperparameters(
     warp: bool = True,
     roughness: Array | None = None,
     scatters: bool = False,
+    interpolates: bool = False,
 ) -> Hyperparameters:
     """Return the best hyperparameters for outputs `y` (runs, outputs) at points `x` (runs, inputs) of the unit cube.
 
     Several starts are descended on a subset of the runs, with one length an input. With `warp`, the best goes on with
     three lengths an input. Last, it is polished on all the runs. No random draws are used. Without a `kernel`, that is
     done for each, and the best is taken. If the simulator `scatters`, runs at the same point count as one for the cost.
+    A model that `interpolates` has next to no nugget.
     """
     inputs = x.shape[1]
     run_roughness = np.ones(len(x)) if roughness is None else roughness
     largest_output = np.abs(y).max(initial=0)
     y = y / (largest_output if largest_output != 0 else 1.0)
 
-    search = _FOR_SCATTER if scatters else _FOR_EXACT_RUNS
+    search = _FOR_INTERPOLATION if interpolates else _FOR_EXACT_RUNS
     replicates = None
     if scatters:
+        search = _FOR_SCATTER
         x, y, run_roughness, replicates = averaged(x, y, run_roughness)
 
     def descend(

@@ -163,6 +163,8 @@ class KrigingOptions(NamedTuple):
     trend: str
     lengths: str
     """How the length scales are fitted."""
+    interpolates: bool = False
+    """Whether it reproduces every run. What differs from one whole number to the next is no noise."""
 
 
 class _Components(NamedTuple):
@@ -297,7 +299,9 @@ def _kriging_options(problem: Problem, region: Region) -> KrigingOptions:
         trend = "linear"
     else:  # But picks crowd together, and would then pay for the line's errors far away.
         trend = "constant"
-    return KrigingOptions(options.kernel or "matern52", trend, options.lengths or "likelihood")
+    return KrigingOptions(
+        options.kernel or "matern52", trend, options.lengths or "likelihood", bool(problem.prior.whole_axes)
+    )
 
 
 def _compressed(training: Training, transform: OutputTransform) -> Training:
@@ -317,7 +321,13 @@ def _fit_on_worker(options: KrigingOptions, task: tuple[Array, Array, Array]) ->
     """Fit one part's hyperparameters to the runs' inputs (runs, inputs), scores (runs, components) and roughness."""
     x, scores, roughness = task
     hyperparameters = fit_hyperparameters(
-        x, scores, options.kernel, options.trend, options.lengths, roughness=roughness
+        x,
+        scores,
+        options.kernel,
+        options.trend,
+        options.lengths,
+        roughness=roughness,
+        interpolates=options.interpolates,
     )
     return vars(hyperparameters)
 

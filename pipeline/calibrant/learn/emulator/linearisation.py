@@ -36,11 +36,7 @@ class Linearisation:
         self._means = self._forward.mean(values)
 
         slopes = self._slopes()
-        by_output = np.split(slopes, np.cumsum([mean.shape[1] for mean in self._means.values()])[:-1], axis=2)
-        solved = []
-        for (name, mean), output_slopes in zip(self._means.items(), by_output, strict=True):
-            solved.append(self._errors[name].solve(output_slopes, mean, values))
-        self._solved_slopes = np.concatenate(solved, axis=2)  # Σ⁻¹J
+        self._solved_slopes = self._solved(slopes)  # Σ⁻¹J
 
         information = self._solved_slopes @ slopes.mT
         rounding = _ROUNDING_SHARE * np.trace(information, axis1=1, axis2=2)
@@ -127,7 +123,19 @@ class Linearisation:
         gradient = np.einsum("bqn,bn->bq", self._solved_slopes, errors)  # JᵀΣ⁻¹e
         moves = np.einsum("bpq,bq->bp", self._covariances, gradient)
         variances = np.diagonal(self._covariances, axis1=1, axis2=2)
-        return np.asarray(np.sqrt(np.mean(moves**2 / variances, axis=0)))
+        shift = np.sqrt(np.mean(moves**2 / variances, axis=0))
+        if self._prior.whole_axes:  # They have no slope, and so get the most that any direction could be moved.
+            solved = self._solved(errors[:, None])[:, 0]
+            shift[self._prior.whole_axes] = np.sqrt(np.mean(np.sum(errors * solved, axis=1)))
+        return np.asarray(shift)
+
+    def _solved(self, changes: Array) -> Array:
+        """Return Σ⁻¹ times some changes of the outputs, which have the shape (draws, any, measured values)."""
+        by_output = np.split(changes, np.cumsum([mean.shape[1] for mean in self._means.values()])[:-1], axis=2)
+        solved = []
+        for (name, mean), of_output in zip(self._means.items(), by_output, strict=True):
+            solved.append(self._errors[name].solve(of_output, mean, self._values))
+        return np.concatenate(solved, axis=2)
 
     def _slopes(self) -> Array:
         """Return the slopes of the mean by the sampler's coordinates: (draws, parameters, measured values)."""

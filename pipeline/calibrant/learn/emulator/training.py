@@ -16,6 +16,7 @@ from calibrant.arrays import Array
 from calibrant.forward.emulators.neighbourhood import LocalRegion
 from calibrant.forward.emulators.region import Region
 from calibrant.forward.emulators.transform import OutputTransform
+from calibrant.learn.design.regions import region_of
 from calibrant.learn.design.selection import Selection, compatible_runs, runs_spent
 from calibrant.learn.emulator.cheap_model import cheap_curves, cheap_model_grid
 from calibrant.learn.problem import Problem
@@ -236,13 +237,23 @@ class CaseRuns:
                 experiments = [index for index in experiments if len(part.spectrum.times[index])]
         return experiments[0]
 
+    def _require_no_input_rounded_away(self) -> None:
+        """Raise `InputError` if templates round all of an input's range to one value. No further run would help."""
+        region = region_of(self.problem, self.case)
+        inner = region.from_unit(np.outer([0.01, 0.99], np.ones(len(region.names))))
+        low, high = (self.problem.as_run(region.inputs(values)) for values in inner)
+        for index, name in enumerate(region.names):
+            if low[name] == high[name]:
+                key = ["parameters" if index < region.parameters else "controls", name]
+                mend = "If it is a whole number, give it `integer = true`. Otherwise write it with more digits."
+                raise self.problem.error(key, f"the templates round it to {low[name]:g} in every run. {mend}")
+
     def _too_few_runs(self, training: Training) -> TooFewRuns:
         """Return the error for training data that is not enough, with what the user can do about it."""
         shortage = self._describe_shortage(training)
         if self.problem.simulator.exists:
+            self._require_no_input_rounded_away()
             mend = f"Raise the budget, or start again with {spelling.flag('fresh')}."
-            if len(training.x) >= fewest_runs(training.region):
-                mend = f"If a template rounds it, give it more digits, or `integer = true`. {mend}"
             return TooFewRuns(self.problem.error(["method", "budget"], f"{shortage}. {mend}"))
 
         held_numbers = {name: value for name, value in training.region.held.items() if not isinstance(value, str)}

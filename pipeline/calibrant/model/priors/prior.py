@@ -167,7 +167,7 @@ class Prior:
         columns = [index for index in self.whole_axes if index < values.shape[-1]]
         if columns:
             values = values.copy()
-            values[..., columns] = np.rint(values[..., columns])
+            values[..., columns] = np.rint(values[..., columns]) + 0.0  # That turns −0 into 0.
         return values
 
     def inputs(self, values: Array) -> dict[str, float]:

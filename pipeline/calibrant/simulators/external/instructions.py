@@ -133,6 +133,8 @@ class _Cursor:
         elif instruction.kind == "whitespace":
             self._pass(f"[^{self._gap}]*[{self._gap}]++(?=.)", instruction, "further word")
         elif instruction.kind == "fixed":
+            if instruction.is_observation and re.fullmatch(r"-[\d.]", self._line[: instruction.first][-2:]):
+                raise self._failure(instruction, f"the columns of {instruction.text} leave out its minus sign")
             self._observe(instruction, self._line[instruction.first - 1 : instruction.last])
             self.column = instruction.last
         elif instruction.kind == "semi-fixed":
@@ -179,7 +181,14 @@ def by_instructions(text: str, path: Path, request: Request) -> Extracted:
 
     observed = cursor.observed
     account = Account(path, [f"{len(observed)} observations read by PEST instructions"])
-    extracted = Extracted({}, lambda name: suggest(str(request.columns[name]).casefold(), observed), account)
+
+    def hint(name: str) -> str:
+        counts = [f"{np.size(values)} values of '{output}'" for output, values in extracted.values.items()]
+        if name in request.coordinates and counts:
+            return f"The instructions read {', '.join(counts)}. Read one for each measured '{name}', or that too."
+        return suggest(str(request.columns[name]).casefold(), observed)
+
+    extracted = Extracted({}, hint, account)
     for name, column in request.columns.items():
         stem = str(column).casefold()
         members = [stem] if stem in observed else [member for _, member in sorted(_numbered(stem, list(observed)))]
