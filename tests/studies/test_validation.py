@@ -7,7 +7,7 @@ from scipy import stats
 import calibrant
 from calibrant.studies.validation.accuracy import score, summarised
 from calibrant_flows.studies.validation import cross_validate
-from helpers import codes, shots
+from helpers import as_stated, codes, shots
 from inline import run_inline, session_for
 
 
@@ -21,7 +21,7 @@ def validated(folder, truth=None):
 def test_a_discrepancy_mends_a_poor_fit_covers_left_out_experiments_and_wins_on_evidence(tmp_path, shell):
     method = 'name = "direct"\n[sampler]\ness = 300'
     discrepancy = "discrepancy = { scale = { lower = 0, upper = 1 }, length = 1 }"
-    wrong = run_inline(shots(tmp_path / "wrong", method, 0.2)).summary()
+    wrong = run_inline(as_stated(shots(tmp_path / "wrong", method, 0.2))).summary()
     mended = run_inline(shots(tmp_path / "mended", method, 0.2, discrepancy)).summary()
     assert (codes(wrong), codes(mended)) == (["poor-fit"], [])
     assert "`discrepancy`" in wrong["warnings"][0]["message"]
