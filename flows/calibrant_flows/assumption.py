@@ -42,7 +42,8 @@ def require_assumption_to_hold(session: Session, keep_runs: bool) -> None:
 
     old_rows = of_table[even_indices(len(of_table), _RUNS_REPEATED)].tolist()
     inputs = [ledger.inputs(row) for row in old_rows]
-    rows = ledger.plan(inputs, REPEAT, [run_key(one, (REPEAT, pair)) for one in inputs])
+    keys = [run_key(run_inputs, (REPEAT, pair)) for run_inputs in inputs]
+    rows = ledger.plan(inputs, REPEAT, keys)
     ledger.reopen(rows[ledger[STATUS][rows] == "failed"])
     with session.stage("try the assumption"):
         session.simulate(rows, session.measured_coordinates)

@@ -118,7 +118,8 @@ def test_a_template_that_cuts_a_control_to_one_value_is_named_at_once_and_its_ad
     [
         ("lower = 2,", "lower = 2.5,", "lower = 2.5 is no whole number"),
         ("lower = 2, upper = 9, integer = true", 'prior = "scipy.randint", arguments = [2, 9]', "discrete.*`integer"),
-        ("integer = true", 'integer = true, per = "experiment"', "a population is continuous"),
+        ("integer = true", 'integer = true, per = "experiment"', "can stick at one whole number"),
+        ("upper = 3", 'upper = 3, per = "experiment"', "can stick at one whole number"),
     ],
 )
 def test_what_cannot_be_whole_is_refused(tmp_path, old, new, said):

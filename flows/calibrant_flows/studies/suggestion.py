@@ -11,6 +11,7 @@ from calibrant import spelling
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError, suggest
 from calibrant.hashing import generator
+from calibrant.model.data.measurements import Output
 from calibrant.store.studies import save_study
 from calibrant.studies.aimed.choice import campaign_emulators_or_reason, doubt_of
 from calibrant.studies.aimed.emulator import Emulators
@@ -81,7 +82,10 @@ def suggest_experiments(
             ranked = ranking.table(candidates, count)
             is_rough = any(doubt_of(*pair).size > _WARNING_DOUBT for pair in zip(goals, fitted, strict=True))
 
-        remarks = [error.unknown_in(list({one.name: one for goal in goals for one in goal.aim.outputs}.values()))]
+        outputs_by_name: dict[str, Output] = {}
+        for aimed in goals:
+            outputs_by_name |= {output.name: output for output in aimed.aim.outputs}
+        remarks = [error.unknown_in(list(outputs_by_name.values()))]
         if is_rough:
             mend = f"Raise {spelling.option('budget')}." if campaign.simulator.exists else "Add runs to the table."
             remarks.append(f"The emulator's error could change these gains and sds, and so their order. {mend}")

@@ -71,7 +71,12 @@ class Use:
     """The place in a table, if it is the data that show the use."""
 
     def meets(self, other: "Use") -> bool:
-        """Return whether two uses bear on each other. Those of two different outputs, or parameters, do not."""
+        """Return whether two uses bear on each other. Those of two different outputs, or parameters, do not.
+
+        But a whole number bears on the sampler, and so on every parameter.
+        """
+        if Feature.INTEGER in (self.feature, other.feature):
+            return True
         if self.keys[0] == other.keys[0] and self.keys[0] in ("outputs", "parameters"):
             return self.keys[1] == other.keys[1]
         return True

@@ -78,7 +78,7 @@ REFUSALS = (
     Refusal(["transposition", "conditional"], [Feature.INTEGER], "it follows the outputs' slopes in each parameter"),
     Refusal(["likelihood-surrogate"], [Feature.INTEGER], "it would smooth over the steps between whole numbers"),
     # A feature with a feature.
-    Refusal([Feature.SPECIMENS], [Feature.INTEGER], "a population is continuous"),
+    Refusal([Feature.SPECIMENS], [Feature.INTEGER], "the specimens' sampler can stick at one whole number"),
     Refusal(
         [Feature.MANUAL],
         [Feature.ASYNCHRONOUS],

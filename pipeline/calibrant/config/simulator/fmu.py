@@ -25,9 +25,8 @@ def build_fmu(context: Context, file: str, outputs: Sequence[Output]) -> Fmu:
     if frame.places is not None:
         raise context.error("fmu", "its curves run along time alone. Give that as the only `coordinate`.")
 
-    free_inputs = [
-        name for name, one in variables.items() if one.causality == "input" and name not in context.input_names
-    ]
+    fmu_inputs = [name for name, variable in variables.items() if variable.causality == "input"]
+    free_inputs = [name for name in fmu_inputs if name not in context.input_names]
     labels = [control.name for control in context.observations.controls if control.is_text and free_inputs]
     for name in context.input_names:
         if name in variables or name not in labels:
@@ -123,7 +122,10 @@ def _require_settable(context: Context, name: str, variables: Mapping[str, Any])
 def _time_scale(context: Context, variables: Mapping[str, Any]) -> float:
     """Return one unit of the coordinate in the FMU's time, which is in seconds unless it says otherwise."""
     stated = context.observations.units.get(context.keys.observations.curve_coordinate or "")
-    own = next((_unit_of(one) for one in variables.values() if one.causality == "independent"), "") or "s"
+    own = "s"
+    for variable in variables.values():
+        if variable.causality == "independent" and _unit_of(variable):
+            own = _unit_of(variable)
     if stated is None or not disagree(stated.unit, own):
         return 1.0
     scale = converted(np.ones(1), stated.unit, own)
@@ -158,16 +160,22 @@ def _series(context: Context, inputs: Sequence[Any], time_scale: float) -> dict[
     assert coordinate is not None
     series = {}
     for case, experiments in cases_of(context.experiments).items():
-        own = np.flatnonzero(np.isin(experiment_of_row, experiments) & ~np.isnan(coordinate))
-        own = own[np.argsort(coordinate[own], kind="stable")]
-        times = coordinate[own]
+        is_of_case = np.isin(experiment_of_row, experiments)
+        unordered = np.flatnonzero(is_of_case & ~np.isnan(coordinate))
+        order = np.argsort(coordinate[unordered], kind="stable")
+        own = unordered[order]
         for name, column in columns.items():
             _require_one_series(context, name, own, column[own])
-        is_first = experiment_of_row[own] == experiments[0]
-        filled = [_filled(times[is_first], column[own][is_first]) for column in columns.values()]
-        points = np.array([time_scale * times[is_first], *filled])
-        distinct = points[:, np.append(True, np.diff(points).any(axis=0))]
-        series[case_name(dict(case))] = dict(zip(["time", *columns], map(tuple, distinct.tolist()), strict=True))
+
+        of_first = own[experiment_of_row[own] == experiments[0]]
+        times = coordinate[of_first]
+        by_name = {"time": time_scale * times}
+        for name, column in columns.items():
+            by_name[name] = _filled(times, column[of_first])
+
+        changes = np.diff(list(by_name.values())).any(axis=0)
+        is_distinct = np.append(True, changes)
+        series[case_name(dict(case))] = {name: tuple(one[is_distinct].tolist()) for name, one in by_name.items()}
     return series
 
 

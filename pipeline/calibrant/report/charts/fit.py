@@ -277,8 +277,11 @@ def _draw_by_control(output: _Output, control: Array, axes: Axes) -> None:
     residuals = [np.nan_to_num(output.residuals[output.experiment == index]) for index in experiments]
     x = [short(value, longest=10) if isinstance(value, str) else value for value in control[experiments].tolist()]
     colours = [PALETTE[index % len(PALETTE)] for index in experiments]
-    axes.scatter(x, [own.mean() for own in residuals], c=colours, s=16)
-    axes.vlines(x, [own.min() for own in residuals], [own.max() for own in residuals], colors=colours, linewidth=1)
+    means = [own.mean() for own in residuals]
+    lowest = [own.min() for own in residuals]
+    highest = [own.max() for own in residuals]
+    axes.scatter(x, means, c=colours, s=16)
+    axes.vlines(x, lowest, highest, colors=colours, linewidth=1)
     axes.axhline(0, color=GREY, linewidth=0.8)
 
 

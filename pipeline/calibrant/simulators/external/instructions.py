@@ -56,9 +56,12 @@ def parse_instructions(text: str, place: str) -> list[list[Instruction]]:
     names: set[str] = set()
     for number, line in enumerate(body.splitlines(), 2):
         is_continued = line.lstrip().startswith("&") and bool(lines)
-        words = re.findall(rf"{marker}[^{marker}]+{marker}|[^\s{marker}]+|\S", line.lstrip()[is_continued:])
+        content = line.lstrip().removeprefix("&") if is_continued else line
+        words = re.findall(rf"{marker}[^{marker}]+{marker}|[^\s{marker}]+|\S", content)
         instructions = [_instruction(word, opening[1], number, place) for word in words]
-        for name in (one.text.casefold() for one in instructions if one.is_observation):
+        observations = [instruction for instruction in instructions if instruction.is_observation]
+        for observation in observations:
+            name = observation.text.casefold()
             if name in names:
                 raise InputError(f"{place}, line {number}: '{name}' is read twice. Rename one, or call it {_DUMMY}.")
             names.add(name)

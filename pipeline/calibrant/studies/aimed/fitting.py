@@ -131,7 +131,8 @@ def _nearby_rows(aim: Aim, ledger: Ledger) -> Array:
     if case_of(aim.texts) in problem.data.grids and (ledger[PURPOSE] == PREDICTION).any():
         held = problem.as_run({**problem.prior.fixed, **aim.texts})
         names = {*input_names(problem), *held}
-        for row in np.flatnonzero(is_done & (is_counted(ledger) | (ledger[PURPOSE] == PREDICTION))).tolist():
+        may_serve = is_counted(ledger) | (ledger[PURPOSE] == PREDICTION)
+        for row in np.flatnonzero(is_done & may_serve).tolist():
             inputs = ledger.inputs(row)
             if inputs.keys() == names and held.items() <= inputs.items():
                 others.append(row)
