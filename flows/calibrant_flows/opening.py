@@ -101,12 +101,11 @@ def identify(campaign: Campaign) -> dict[str, object]:
 
     That identity is the hashes of its files, and of the coordinates if the simulator takes them as an argument.
     """
-    input_names = campaign.input_names
     if campaign.cheap_model:
-        check_signature(campaign.cheap_model, input_names)
+        check_signature(campaign.cheap_model, campaign.input_names)
     takes_coordinate = False
     if campaign.simulator.exists:
-        takes_coordinate = check_signature(campaign.simulator, input_names, campaign.columns)
+        takes_coordinate = check_signature(campaign.simulator, campaign.simulator_inputs, campaign.columns)
     if takes_coordinate and campaign.loop:
         raise InputError(
             f"{campaign.loop} The simulator would be given its values sorted, and so would not know the way there "

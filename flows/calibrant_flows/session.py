@@ -23,7 +23,6 @@ from calibrant.learn.stages import stored_stages
 from calibrant.methods.shared.calibration import Calibration
 from calibrant.methods.shared.finishing import publish
 from calibrant.methods.shared.identified_errors import with_identified_errors
-from calibrant.model.data.measurements import case_of
 from calibrant.report.result import Result
 from calibrant.simulators.runs import Runner
 from calibrant.store.attempts import StageProgress
@@ -107,7 +106,7 @@ class Session:
 
     def measured_coordinates(self, row: int) -> Array | None:
         """Return the coordinates of all the experiments with the text controls of the run in that row."""
-        return self.campaign.data.grids[case_of(self.ledger.inputs(row))]
+        return self.campaign.data.grids[self.campaign.case_of_run(self.ledger.inputs(row))]
 
     def find_or_make_run(self, rows: Array, waiting: Array) -> int:
         """Return the ledger's row of one finished run, running the simulator once if need be.

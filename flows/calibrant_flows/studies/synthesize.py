@@ -51,7 +51,7 @@ def write_synthetic_campaign(
                 truth = _truth_by_emulator(session, values, seed)
             with_planned = replace(campaign, data=with_planned_experiments(campaign.data))
             writing.measurements(with_planned, truth, values, seed).to_csv(table, index=False)
-        has_runs = runs_spent(session.ledger) > 0
+        has_runs = runs_spent(session.campaign, session.ledger) > 0
         file.write_text(writing.campaign_text(campaign, values, table, has_runs), "utf-8")
     return file
 

@@ -12,7 +12,7 @@ from calibrant import spelling
 from calibrant.arrays import Array, thinned
 from calibrant.checks.warning import ResultWarning
 from calibrant.learn.problem import Problem
-from calibrant.model.data.measurements import Case, Output, case_of, cases_of
+from calibrant.model.data.measurements import Case, Output, cases_of
 from calibrant.model.errors.catalogue import errors_of
 from calibrant.store.ledger import STATUS, Ledger, is_counted
 
@@ -47,10 +47,10 @@ def interpolation_warnings(problem: Problem, ledger: Ledger, values: Array) -> l
 
 def _oldest_runs(problem: Problem, ledger: Ledger) -> list[tuple[int, list[int]]]:
     """Return, for each case that has a finished run, the ledger's row of the oldest and the case's experiments."""
-    done_rows = np.flatnonzero(is_counted(ledger) & (ledger[STATUS] == "done"))
+    done_rows = np.flatnonzero(is_counted(ledger) & (ledger[STATUS] == "done") & problem.level.has_run(ledger))
     oldest_row: dict[Case, int] = {}
     for row in done_rows.tolist():
-        oldest_row.setdefault(case_of(ledger.inputs(row)), row)
+        oldest_row.setdefault(problem.case_of_run(ledger.inputs(row)), row)
 
     cases = cases_of(problem.data.experiments)
     return [(oldest_row[case], experiments) for case, experiments in cases.items() if case in oldest_row]

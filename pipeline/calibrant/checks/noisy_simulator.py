@@ -148,7 +148,7 @@ def between_runs(
     sds = noise_sds(problem, values)
     for output, measured in problem.data.observed:
         for index in np.unique(measured.experiment).tolist():
-            if case_of(problem.data.experiments[index].controls) != case_of(inputs):
+            if case_of(problem.data.experiments[index].controls) != problem.case_of_run(inputs):
                 continue
             positions = measured.experiment == index
             where = None if measured.coordinate is None else measured.coordinate[positions]

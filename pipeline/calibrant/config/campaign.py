@@ -121,6 +121,11 @@ class Campaign(Problem):
         return [*self._keys.parameters, *self._keys.controls]
 
     @property
+    def simulator_inputs(self) -> list[str]:
+        """Those, and that of any input which chooses the level."""
+        return self._keys.simulator_inputs
+
+    @property
     def control_names(self) -> list[str]:
         return list(self._keys.controls)
 
@@ -207,4 +212,5 @@ class Campaign(Problem):
         priors = (self.prior, self.samples, self.earlier)
         stated = self.stated_data or self.data
         data = (stated.controls, stated.experiments, stated.outputs, self.reference)
-        return digest(method, simulators, priors, data)
+        levels = [self.simulator.fidelity] if self.simulator.fidelity else []
+        return digest(method, simulators, priors, data, *levels)

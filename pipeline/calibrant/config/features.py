@@ -18,6 +18,7 @@ class Feature(StrEnum):
     TABLE = "a table of runs"
     TABLE_ALONE = "a table of runs with no simulator"
     MANUAL = "runs made by hand"
+    FIDELITY = "`fidelity`"
     NUMERICAL_SCATTER = "numerical scatter"
     PHYSICAL_SCATTER = "physical scatter"
 
@@ -93,6 +94,7 @@ def uses_in_keys(keys: CampaignKeys) -> list[Use]:
             Feature.TABLE: ("table", simulator.table),
             Feature.TABLE_ALONE: ("table", not simulator.can_run),
             Feature.MANUAL: ("manual", simulator.manual),
+            Feature.FIDELITY: ("fidelity", simulator.fidelity),
             Feature.NUMERICAL_SCATTER: ("stochastic", simulator.stochastic == "numerical"),
             Feature.PHYSICAL_SCATTER: ("stochastic", simulator.stochastic == "physical"),
         },

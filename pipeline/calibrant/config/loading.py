@@ -101,6 +101,13 @@ def _require_distinct_names(keys: CampaignKeys, source: Source) -> None:
                 raise source.error([section, name], f"'{name}' already names {meanings[name]}. Rename one.")
             meanings[name] = meaning
 
+    fidelity = keys.simulator.fidelity
+    if fidelity and not fidelity.name.strip():
+        raise source.error(["simulator", "fidelity"], "its name is empty. Give that of the simulator's input.")
+    if fidelity and fidelity.name in meanings:
+        message = f"'{fidelity.name}' already names {meanings[fidelity.name]}. Remove that, since the levels set it."
+        raise source.error(["simulator", "fidelity"], message)
+
 
 def _require_something_to_calibrate(keys: CampaignKeys, source: Source) -> None:
     """Raise `InputError` unless some output is measured, and some parameter is not fixed."""
@@ -125,18 +132,20 @@ def _assemble(keys: CampaignKeys, source: Source, method: Method) -> Campaign:
     if keys.method.mean:
         measured_outputs = [output for output in outputs if output.measured]
         cheap_model = builder.python_simulator(["method", "mean"], keys.method.mean, measured_outputs)
-        cheap_model = replace(cheap_model, is_stochastic=False)
+        cheap_model = replace(cheap_model, is_stochastic=False, fidelity=None)
 
     reference = Reference.read(keys, source, observations)
     data = Data(outputs, observations.experiments, observations.controls, keys.observations.curve_coordinate)
     table = None
     if keys.simulator.table:
-        table = RunTable.locate(keys.simulator.table, source).assuming(keys.simulator.table.assume, prior, data, source)
+        table = RunTable.locate(keys.simulator.table, source)
+        table = table.assuming(keys.simulator.table.assume, prior, data, simulator.fidelity, source)
     campaign = Campaign(
         source=source,
         _keys=keys,
         method=method,
         simulator=simulator,
+        levels=simulator.levels()[-1:],
         prior=with_populations(keys, source, prior, observations.experiments),
         data=data,
         stochastic=keys.simulator.stochastic,

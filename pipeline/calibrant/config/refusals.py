@@ -77,7 +77,17 @@ REFUSALS = (
     ),
     Refusal(["transposition", "conditional"], [Feature.INTEGER], "it follows the outputs' slopes in each parameter"),
     Refusal(["likelihood-surrogate"], [Feature.INTEGER], "it would smooth over the steps between whole numbers"),
+    Refusal(
+        ["direct", "likelihood-surrogate", "transposition", "conditional"],
+        [Feature.FIDELITY],
+        "it has no model of the gap between levels",
+    ),
     # A feature with a feature.
+    Refusal(
+        [*_SCATTER, Feature.EXPECTED_IMPROVEMENT, Feature.IDENTIFIED],
+        [Feature.FIDELITY],
+        "its runs are planned for one level",
+    ),
     Refusal([Feature.SPECIMENS], [Feature.INTEGER], "the specimens' sampler can stick at one whole number"),
     Refusal(
         [Feature.MANUAL],

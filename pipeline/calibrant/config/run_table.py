@@ -18,6 +18,7 @@ from calibrant.io.tables.sheets import file_of
 from calibrant.io.tables.text import require_file
 from calibrant.model.data.data import Data
 from calibrant.model.priors.prior import Prior
+from calibrant.simulators.fidelity import Fidelity
 from calibrant.store.layout import Layout
 from calibrant.store.ledger import CHECKSUM, KEY, PROBE, PURPOSE, STATUS, is_counted
 from calibrant.store.store import Store
@@ -51,7 +52,9 @@ class RunTable:
         ledger = Store(Layout.of(self.inputs)).ledger
         return int(((ledger[PURPOSE] == PROBE) & (ledger[STATUS] != "pending")).sum())
 
-    def assuming(self, values: Mapping[str, Any], prior: Prior, data: Data, source: Source) -> "RunTable":
+    def assuming(
+        self, values: Mapping[str, Any], prior: Prior, data: Data, fidelity: Fidelity | None, source: Source
+    ) -> "RunTable":
         """Return the table with the values under `assume`. Raises `InputError` if one does not suit the campaign."""
         texts = [control.name for control in data.controls if control.is_text]
         names = [*prior.parameters, *prior.fixed, *data.numeric_controls, *texts]
@@ -59,6 +62,11 @@ class RunTable:
         assumed: dict[str, float | str] = {}
         for name, value in values.items():
             key = ["simulator", "table", "assume", name]
+            if fidelity and name == fidelity.name:
+                if value not in fidelity.values:
+                    raise source.error(key, f"this is no level. Choose from: {', '.join(map(str, fidelity.levels()))}.")
+                assumed[name] = fidelity.values[fidelity.values.index(value)]
+                continue
             if name not in names:
                 raise source.error(key, f"this is no parameter or control. {suggest(name, names)}")
             if type(value) not in ((str, int) if name in texts else (int, float)):

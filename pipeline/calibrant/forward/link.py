@@ -127,7 +127,7 @@ class Link:
             signed = np.concatenate([-on_weights, on_weights], axis=1)
 
             _, covariance = part.kriging.predict_jointly(inputs)
-            covariance -= part.kriging.nugget * np.eye(inputs.shape[1])
+            covariance -= part.kriging.predicted_nugget * np.eye(inputs.shape[1])
             variance += np.sum(signed * (covariance @ signed), axis=1) @ part.variances
         return np.maximum(variance, 0)
 

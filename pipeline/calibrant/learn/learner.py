@@ -35,7 +35,7 @@ class Learner(Protocol[Fit]):
     def runs_per_unit(self) -> int:
         return 1
 
-    def spent(self) -> int:
+    def spent(self) -> float:
         """Return how much of the budget is used, counting the runs that wait."""
         ...
 

@@ -14,6 +14,7 @@ from calibrant.model.misfit.allowance import Allowance
 from calibrant.model.model import Model
 from calibrant.model.priors.prior import Prior
 from calibrant.simulators.external.program import Program
+from calibrant.simulators.fidelity import Level
 from calibrant.simulators.python import PythonSimulator
 from calibrant.simulators.simulator import Inputs, Simulator
 
@@ -83,6 +84,35 @@ class Problem:
     slots: int = 1
     """How many runs at a time the default sizes of the first design and of a round are to allow for."""
 
+    levels: tuple[Level, ...] = (Level(),)
+    """The simulator's levels to learn from, the cheapest first. The problem is that of the last."""
+
+    @property
+    def level(self) -> Level:
+        return self.levels[-1]
+
+    @property
+    def cheapest(self) -> Self:
+        """The problem of the first of its levels."""
+        return self.at(self.levels[0]) if len(self.levels) > 1 else self
+
+    @property
+    def by_level(self) -> list[Self]:
+        """The problem of each of its levels, with the levels below that one. The cheapest comes first."""
+        return [self.at(*self.levels[:count]) for count in range(1, len(self.levels))] + [self]
+
+    def at_all_levels(self, runs: Sequence[Inputs]) -> list[Inputs]:
+        """Return the inputs of some runs at each of its levels. The longest runs come first."""
+        return [{**inputs, **level.inputs} for level in reversed(self.levels) for inputs in runs]
+
+    def at(self, *levels: Level) -> Self:
+        """Return the problem with these levels."""
+        return replace(self, levels=levels)
+
+    def case_of_run(self, inputs: Inputs) -> Case:
+        """Return the text controls among all that a run was given."""
+        return case_of(self.simulator.without_level(inputs))
+
     @property
     def model(self) -> Model:
         """The model whose forward model is the simulator itself."""
@@ -132,4 +162,4 @@ class Problem:
     @cached_property
     def _typical_inputs(self) -> Inputs:
         """A whole set of inputs, to fill templates with: the priors' medians, and the first experiment's controls."""
-        return {**self.prior.inputs(self.prior.medians()), **self.data.experiments[0].controls}
+        return {**self.prior.inputs(self.prior.medians()), **self.data.experiments[0].controls, **self.level.inputs}

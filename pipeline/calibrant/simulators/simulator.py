@@ -11,6 +11,8 @@ from calibrant.errors import InputError
 from calibrant.hashing import digest, file_digest
 from calibrant.io.tables.units import StatedUnit
 from calibrant.simulators.coordinates.frame import Frame
+from calibrant.simulators.fidelity import Fidelity, Level
+from calibrant.store.ledger import Ledger
 
 Inputs = Mapping[str, float | str]
 """The values of parameters and controls, by name. Only a control can be text."""
@@ -54,6 +56,16 @@ class Simulator:
     """Whether each run gets a seed. Inside the simulator's process, that travels among the inputs."""
     integers: tuple[str, ...] = field(default=(), kw_only=True)
     """The inputs that it gets as whole numbers."""
+    fidelity: Fidelity | None = field(default=None, kw_only=True)
+    """Its levels, if it has several."""
+
+    def levels(self, ledger: Ledger | None = None) -> tuple[Level, ...]:
+        """Return its levels, the cheapest first, with their costs as far as a ledger shows them."""
+        return self.fidelity.levels(ledger) if self.fidelity else (Level(),)
+
+    def without_level(self, inputs: Inputs) -> Inputs:
+        """Return a run's parameters and controls."""
+        return {name: value for name, value in inputs.items() if not self.fidelity or name != self.fidelity.name}
 
     def with_integers(self, inputs: Inputs) -> dict[str, Any]:
         """Return the inputs with the nearest `int` for each that is a whole number."""

@@ -42,6 +42,11 @@ class Column(NamedTuple):
     kind: Literal["number", "count", "text", "curve"]
     """Whether a cell is a float, an integer, a string, or a row of floats."""
 
+    @classmethod
+    def of_input(cls, name: str, value: float | str) -> "Column":
+        """Return the column of an input that has values like this one."""
+        return cls("input", name, "text" if isinstance(value, str) else "number")
+
 
 class Columns:
     """The open table of runs. To add rows, `resize` it, `write` them and `commit`.

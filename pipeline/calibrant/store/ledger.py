@@ -34,7 +34,7 @@ ALIAS = Column("ledger", "alias", "text")
 BATCH = Column("ledger", "batch", "count")
 """The number of the batch in which a run was planned, from 0."""
 PURPOSE = Column("ledger", "purpose", "text")
-"""Why a run was planned: "design" for a first design, or another word, such as those below."""
+"""Why a run was planned: one of the words below."""
 STATUS = Column("ledger", "status", "text")
 """One of "pending", "done", "failed" and "withdrawn". A run's outputs count only if it is "done"."""
 CHECKSUM = Column("ledger", "checksum", "count")
@@ -66,6 +66,8 @@ CLOSE = "close"
 UNCOUNTED_PURPOSES = (PREDICTION, REFERENCE, SCREENING, REPEAT, CLOSE)
 """The purposes of runs that lie outside the campaign's budget and counts."""
 
+DESIGN = "design"
+"""The purpose of a run that fills the prior."""
 PICK = "pick"
 """The purpose of a run that is aimed at the posterior."""
 PROBE = "probe"

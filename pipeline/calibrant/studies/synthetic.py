@@ -12,7 +12,7 @@ from calibrant.config.synthetic.writing import Truth
 from calibrant.errors import CampaignError, InputError, suggest
 from calibrant.learn.design.plan import write_down
 from calibrant.learn.problem import Problem
-from calibrant.model.data.measurements import Output, case_of, describe_inputs
+from calibrant.model.data.measurements import Output, describe_inputs
 from calibrant.simulators.outputs import output_at
 from calibrant.simulators.runs import Simulate
 from calibrant.store.ledger import PREDICTION, REASON, STATUS, Ledger
@@ -79,7 +79,7 @@ def by_simulator(problem: Problem, values: Array, ledger: Ledger, simulate: Simu
         context += (seed,)
     replicates = _REPLICATES if problem.stochastic == "numerical" else 1
     rows = write_down(problem, ledger, inputs * replicates, PREDICTION, context)
-    simulate(rows, lambda row: problem.data.grids[case_of(ledger.inputs(row))])
+    simulate(rows, lambda row: problem.data.grids[problem.case_of_run(ledger.inputs(row))])
 
     failed_rows = rows[ledger[STATUS][rows] != "done"]
     if len(failed_rows):

@@ -89,7 +89,7 @@ class _Stream(Generic[Fit]):
         self._next_fit: Future[Fit] | None = None
         self._next_known = self._known
         """Like `_known`, for the fit that began last."""
-        self._left = learner.sizes.budget - learner.spent()
+        self._left = math.ceil(learner.sizes.budget - learner.spent())
         self._exploring_runs_left = 0 if count_rounds(session.ledger) else 2 * self._width
 
     def plan_for_free_slots(self, under_way: int) -> Array:
@@ -144,7 +144,7 @@ class _Stream(Generic[Fit]):
         else:
             self._learner.propose(self._fit, count)
 
-        self._left = self._learner.sizes.budget - self._learner.spent()
+        self._left = math.ceil(self._learner.sizes.budget - self._learner.spent())
         self._has_no_new_pick = len(ledger) == rows_before  # A coarse template may round each to a run that was made.
         return np.arange(rows_before, len(ledger))
 

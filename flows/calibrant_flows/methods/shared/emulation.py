@@ -7,13 +7,15 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.learn.design.plan import fill_gaps, fill_to
-from calibrant.learn.design.selection import compatible_runs, imported, planned
+from calibrant.learn.design.selection import compatible_runs, imported, planned, planned_cost
 from calibrant.learn.emulator import strategy
 from calibrant.learn.emulator.fitting import Fitted
-from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.sizes import emulator_sizes, runs_left
 from calibrant.learn.emulator.strategy import Standing
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.learner import Learner
+from calibrant.learn.levels.choice import with_useful_levels
+from calibrant.learn.levels.design import lacks_first_design, plan_first_design
 from calibrant.learn.problem import Problem
 from calibrant.learn.rounds import Sizes
 from calibrant.methods.shared.emulated.result import model_of_outputs
@@ -32,7 +34,7 @@ _HOPELESS_FAILURES = 0.8 * FIRST_RUNS
 def emulate(session: Session) -> Survey:
     """Run the first design, then rounds of picks until the emulators will do or the budget ends."""
     standing = run_rounds(session, _EmulatorLearner(session))
-    return strategy.last_survey(session.campaign, session.ledger, standing, session.stages)
+    return strategy.last_survey(session.ledger, standing, session.stages)
 
 
 def expected_runs(problem: Problem) -> int:
@@ -40,10 +42,16 @@ def expected_runs(problem: Problem) -> int:
     return emulator_sizes(problem).budget
 
 
+def round_sizes(problem: Problem) -> Sizes:
+    """Return the runs of the first design and of a round at the cheapest level, and the budget."""
+    of_cheapest = emulator_sizes(problem.at(problem.simulator.levels()[0]))
+    return of_cheapest._replace(budget=emulator_sizes(problem).budget)
+
+
 def first_run(session: Session) -> int:
     """Plan the first design, and return the row of one finished run, which is made now if there is none."""
-    problem = session.campaign
     ledger = session.ledger
+    problem = with_useful_levels(session.campaign, ledger).cheapest
     sizes = emulator_sizes(problem, imported(problem, ledger))
     design_size = min(max(sizes.initial, 1), sizes.budget)
     waiting = fill_to(problem, ledger, design_size)
@@ -79,39 +87,42 @@ class _EmulatorLearner(Learner[Standing]):
 
     @cached_property
     def sizes(self) -> Sizes:
-        return emulator_sizes(self.session.campaign)
+        return round_sizes(self.session.campaign)
 
-    def spent(self) -> int:
-        return planned(self.session.campaign, self.session.ledger)
+    def spent(self) -> float:
+        return planned_cost(self.session.campaign, self.session.ledger)
 
     def plan_design(self) -> Array:
         """Plan the first design, less the runs from a table, and take up any batch that was planned but not run."""
-        problem = self.session.campaign
-        ledger = self.session.ledger
-        initial = emulator_sizes(problem, imported(problem, ledger)).initial
-        already_planned = min(self.spent(), self.sizes.budget)
-        return fill_to(problem, ledger, max(initial, already_planned))
+        return plan_first_design(self._problem(), self.session.ledger)
 
     def plan_gaps(self) -> Array:
         """Plan runs in the unvisited part of the prior, as dense there as the first design is elsewhere."""
-        most = self.sizes.budget - self.spent()
-        return fill_gaps(self.session.campaign, self.session.ledger, self.sizes.initial, most)
+        problem = self._problem()
+        ledger = self.session.ledger
+        if lacks_first_design(problem, ledger):
+            self._require_each_case_to_work()
+            return plan_first_design(problem, ledger)
+        return fill_gaps(problem.cheapest, ledger, self.sizes.initial, runs_left(problem.cheapest, ledger))
 
     def explore(self, count: int) -> Array:
         """Plan another space-filling batch. Raise `CampaignError` instead if the simulator never works in some case."""
         self._require_each_case_to_work()
-        total = min(self.spent() + count, self.sizes.budget)
-        return fill_to(self.session.campaign, self.session.ledger, total)
+        cheapest = self._problem().cheapest
+        ledger = self.session.ledger
+        return fill_to(cheapest, ledger, planned(cheapest, ledger) + min(count, runs_left(cheapest, ledger)))
 
     def propose(self, standing: Standing, count: int) -> Array:
-        most = self.sizes.budget - self.spent()
-        return strategy.plan_round(self.session.campaign, self.session.ledger, standing, count, most)
+        return strategy.plan_round(self.session.ledger, standing, count)
 
     def fit(self, ledger: Ledger, stages: Stages) -> Standing:
         return strategy.assess(self.session.campaign, ledger, stages)
 
     def wants_runs(self, standing: Standing) -> bool:
         return standing.purpose is not None
+
+    def _problem(self) -> Problem:
+        return with_useful_levels(self.session.campaign, self.session.ledger)
 
     def _require_each_case_to_work(self) -> None:
         """Raise `CampaignError` if a case, that is one set of text controls, has many failed runs and no good one."""

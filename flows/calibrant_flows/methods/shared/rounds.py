@@ -30,7 +30,7 @@ def run_rounds(session: Session, learner: Learner[Fit]) -> Fit:
                 break
             _simulate(session, learner, stage, rows, approximation)
             approximation = _fit_to_enough_runs(session, learner)
-            stage.note = f"{learner.spent() * learner.runs_per_unit} runs so far, {describe(approximation)}"
+            stage.note = f"{learner.spent() * learner.runs_per_unit:.0f} runs so far, {describe(approximation)}"
         if learner.spent() == spent:  # A coarse template may round every proposal to a run that was made.
             break
     return approximation

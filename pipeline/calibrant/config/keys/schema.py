@@ -45,9 +45,17 @@ class CampaignKeys(Section):
 
     @property
     def integers(self) -> tuple[str, ...]:
-        """The parameters and controls that take only whole numbers."""
+        """The simulator's inputs that take only whole numbers."""
         entries: dict[str, ParameterKeys | ControlKeys] = {**self.parameters, **self.controls}
-        return tuple(name for name, entry in entries.items() if entry.integer)
+        names = [name for name, entry in entries.items() if entry.integer]
+        fidelity = self.simulator.fidelity
+        return (*names, fidelity.name) if fidelity and fidelity.are_whole else tuple(names)
+
+    @property
+    def simulator_inputs(self) -> list[str]:
+        """The names of the parameters, then of the controls, and last of any input that chooses the level."""
+        fidelity = self.simulator.fidelity
+        return [*self.parameters, *self.controls, *([fidelity.name] if fidelity else [])]
 
     @property
     def per_columns(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The keys of a campaign file's [simulator]. docs/programs.md describes those of programs for the user."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +11,7 @@ from calibrant.config.duration import Duration
 from calibrant.config.keys.files import FileKeys
 from calibrant.config.section import Section, listed, refuse_several, shorthand
 from calibrant.simulators.external.formats import FORMAT_NAMES
+from calibrant.simulators.fidelity import Fidelity
 
 _PROGRAM_KEYS = ("templates", "scratch", "keep", "results")
 
@@ -96,6 +98,41 @@ class TableKeys(FileKeys):
     """The values that the runs had of inputs which the table lacks."""
 
 
+class FidelityKeys(Section):
+    """The keys of `fidelity`, which names the input that chooses between a coarse and a fine simulation."""
+
+    name: str
+    levels: list[Any]
+    """From the cheapest to the one whose posterior is wanted."""
+    costs: list[Annotated[float, Field(gt=0)]] | None = None
+    """Of a run at each, in any unit."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        """Refuse levels that cannot be told apart, and costs that do not rise along them."""
+        are_texts = all(type(level) is str and level.strip() for level in self.levels)
+        are_numbers = all(type(level) in (int, float) and math.isfinite(level) for level in self.levels)
+        if not are_texts and not are_numbers:
+            raise ValueError('write all the levels as numbers or all as text, like ["coarse.msh", "fine.msh"]')
+        if len(self.levels) < 2 or len(set(self.levels)) < len(self.levels):
+            raise ValueError("give two or more levels that differ, the cheapest first")
+        if self.costs is not None and len(self.costs) != len(self.levels):
+            raise ValueError(f"there are {len(self.levels)} levels and {len(self.costs)} costs. Give one for each")
+        if self.costs and self.costs != sorted(self.costs):
+            raise ValueError(
+                "the costs must rise. Put the cheapest level first, and last the one that is to be trusted"
+            )
+        return self
+
+    @property
+    def are_whole(self) -> bool:
+        return all(type(level) is int for level in self.levels)
+
+    def build(self) -> Fidelity:
+        values = tuple(level if isinstance(level, str) else float(level) for level in self.levels)
+        return Fidelity(self.name, values, tuple(self.costs) if self.costs else None)
+
+
 def _scratch_from_flag(value: Any) -> Any:
     """Read `true` as the node's temporary folder, and `false` or an empty text as no scratch folder."""
     if value is True:
@@ -138,6 +175,7 @@ class SimulatorKeys(Section):
     """The seconds that a run is expected to take, until one has been timed."""
     stochastic: Literal["numerical", "physical"] | None = None
     """That its runs scatter: about the true system, which is their mean, or as the experiments themselves do."""
+    fidelity: FidelityKeys | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

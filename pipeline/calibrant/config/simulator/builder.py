@@ -38,7 +38,8 @@ class Builder:
             fields["case_files"] = {}
             return Simulator(function="", code={}, **fields)
 
-        self._refuse_misspelt_case_files()
+        self._refuse_misspelt_case_files(context.control_texts(), ["controls"])
+        self._refuse_misspelt_case_files(context.level_texts(), ["simulator", "fidelity"])
         if keys.python is not None:
             return self.python_simulator(["simulator", "python"], keys.python, outputs)
 
@@ -68,14 +69,13 @@ class Builder:
         code = file_digests(context.folder, [*modules, *listed_files])
         return PythonSimulator(file=file, function=function, code=code, **context.common_fields(outputs))
 
-    def _refuse_misspelt_case_files(self) -> None:
-        """Raise `InputError` if a text control's value is no file, though others with the same extension are."""
+    def _refuse_misspelt_case_files(self, texts: set[str], key: list[str]) -> None:
+        """Raise `InputError` at a key if one of some texts is no file, though others with the same extension are."""
         context = self._context
-        texts = context.control_texts()
         files = {text for text in texts if names_a_file(context.folder, text)}
         extensions = {Path(file).suffix for file in files}
         for text in sorted(texts - files):
             extension = Path(text).suffix
             if extension and extension in extensions:
                 message = f"'{text}' is no file, though '{min(files)}' is. Correct its name."
-                raise context.source.error(["controls"], message)
+                raise context.source.error(key, message)

@@ -12,6 +12,7 @@ from calibrant.config.source import Source
 from calibrant.errors import InputError
 from calibrant.io.tables.text import require_file
 from calibrant.model.data.measurements import Experiment, Output, case_of
+from calibrant.simulators.fidelity import Fidelity
 from calibrant.simulators.simulator import digests_of_named_files
 
 
@@ -39,8 +40,23 @@ class Context:
 
     @property
     def input_names(self) -> list[str]:
-        """The names of the parameters and then the controls, in the order of the campaign file."""
-        return [*self.keys.parameters, *self.keys.controls]
+        """The names of all the simulator's inputs."""
+        return self.keys.simulator_inputs
+
+    @property
+    def fidelity(self) -> Fidelity | None:
+        keys = self.keys.simulator.fidelity
+        return keys.build() if keys else None
+
+    def key_of_input(self, name: str) -> list[str]:
+        """Return the path to where the campaign file names an input."""
+        if name in self.keys.parameters:
+            return ["parameters", name]
+        return ["controls", name] if name in self.keys.controls else ["simulator", "fidelity"]
+
+    def level_texts(self) -> set[str]:
+        """Return the levels, if those are texts."""
+        return {value for value in self.fidelity.values if isinstance(value, str)} if self.fidelity else set()
 
     def control_texts(self) -> set[str]:
         """Return all the values that the experiments' text controls have."""
@@ -49,7 +65,7 @@ class Context:
     def common_fields(self, outputs: Sequence[Output]) -> dict[str, Any]:
         """Return the fields of `Simulator` that are filled in the same way for every kind of simulator.
 
-        `case_files` holds the hashes of the files that the values of text controls name.
+        `case_files` holds the hashes of the files that the levels or the values of text controls name.
         """
         return {
             "folder": self.folder,
@@ -61,7 +77,8 @@ class Context:
             "retries": self.keys.simulator.retries,
             "is_stochastic": self.keys.simulator.stochastic is not None,
             "integers": self.keys.integers,
-            "case_files": digests_of_named_files(self.folder, self.control_texts()),
+            "case_files": digests_of_named_files(self.folder, self.control_texts() | self.level_texts()),
+            "fidelity": self.fidelity,
         }
 
     def error(self, key: str, message: str) -> InputError:

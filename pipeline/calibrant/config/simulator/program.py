@@ -135,7 +135,7 @@ def _describe_dakota_files(context: Context, outputs: Sequence[Output]) -> Dakot
 
     All curves lie at the coordinates in the first `<output>.coords` file that is found, if there is one.
     """
-    for name in (*context.input_names, *context.control_texts()):
+    for name in (*context.input_names, *context.control_texts(), *context.level_texts()):
         if len(name.split()) != 1:
             raise context.error("dakota", f"'{name}' holds a space, which a parameters file cannot. Rename it.")
 

@@ -34,11 +34,13 @@ def require_inputs_used(context: Context, prior: Prior, program: Program) -> Non
     for name, value in prior.fixed.items():
         parameters[name] = value
         alternatives[name] = [_altered(value)]
+    if context.fidelity:
+        alternatives[context.fidelity.name] = context.fidelity.values[:-1]
 
     unused = context.input_names
     step = max(1, len(context.experiments) // _SETTINGS_TRIED)
     for experiment in context.experiments[::step]:
-        inputs = {**parameters, **experiment.controls}
+        inputs = {**parameters, **experiment.controls, **program.levels()[-1].inputs}
         values = program.template_values(inputs, program.measured_coordinates(inputs))
         written = program.deck.write(values, in_full=True)
         alternatives |= _control_alternatives(experiment, context.experiments)
@@ -46,9 +48,8 @@ def require_inputs_used(context: Context, prior: Prior, program: Program) -> Non
 
     if unused:
         name = unused[0]
-        section = "parameters" if name in context.keys.parameters else "controls"
         raise context.source.error(
-            [section, name],
+            context.key_of_input(name),
             f"it never changes what the command is given. Put {{{{ {name} }}}} in a template or in the command, "
             "with enough digits; or remove it.",
         )

@@ -38,6 +38,8 @@ class Part:
     """The components' shapes: (components, columns)."""
     variances: Array
     """The factor on c for each component's weight: (components,)."""
+    depth: int = 0
+    """How many of the simulator's levels below the emulated one its runs were made."""
 
     @classmethod
     def create(
@@ -93,23 +95,29 @@ class CurveEmulator:
             variance = variance + relative_variance[..., None] * column_variance
         return mean, variance
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def parts_at(self, depth: int) -> list[Part]:
+        return [part for part in self.parts if part.depth == depth]
+
+    def leave_one_out(self, depth: int = 0) -> tuple[Array, Array]:
         """Return each run's curve less its prediction from the other runs, and that prediction's variance.
 
-        Both are (runs, columns).
+        Both are (runs, columns). The runs are those of the level at some `depth`, and all cheaper runs stay known.
         """
         errors = np.zeros(())
         variance = np.zeros(())
-        for part in self.parts:
+        for part in self.parts_at(depth):
             weight_errors, relative_variance = part.kriging.leave_one_out()
             column_variance = part.variances @ part.basis**2
             errors = errors + weight_errors @ part.basis
             variance = variance + relative_variance[:, None] * column_variance
         return errors, variance
 
-    def blind_to(self, runs: Array) -> "CurveEmulator":
-        """Return an emulator whose mean is as if the runs with these indices had not been made."""
-        return replace(self, parts=tuple(replace(part, kriging=part.kriging.blind_to(runs)) for part in self.parts))
+    def blind_to(self, runs: Array, depth: int = 0) -> "CurveEmulator":
+        """Return an emulator whose mean is as if the runs with these indices at some `depth` had not been made."""
+        parts = [
+            replace(part, kriging=part.kriging.blind_to(runs)) if part.depth == depth else part for part in self.parts
+        ]
+        return replace(self, parts=tuple(parts))
 
     def calibrated(self) -> "CurveEmulator":
         """Return the emulator widened, if need be, until its 95% intervals hold 95% of the values of left-out runs."""
@@ -121,8 +129,8 @@ class CurveEmulator:
         squared_scores = errors[varies] ** 2 / variance[varies]
         # 95% of a standard normal lies within 1.96.
         widening = max(1.0, float(np.quantile(squared_scores, 0.95)) / 1.96**2)
-        parts = tuple(replace(part, variances=widening * part.variances) for part in self.parts)
-        return replace(self, parts=parts)
+        parts = [part if part.depth else replace(part, variances=widening * part.variances) for part in self.parts]
+        return replace(self, parts=tuple(parts))
 
     def draw_errors(self, x: Array, rng: np.random.Generator) -> Array:
         """Draw the weights' errors (…, points, components), jointly within each set of `x` (…, points, inputs)."""

@@ -215,7 +215,7 @@ class Kriging:
             variance_change[batch] = added - explained
 
         # Before any run, the relative variance is 1.
-        variance = np.maximum(variance_change + 1, 0) + self._predicted_nugget
+        variance = np.maximum(variance_change + 1, 0) + self.predicted_nugget
         return mean.reshape(*x.shape[:-1], -1), variance.reshape(x.shape[:-1])
 
     def predict_jointly(self, x: Array) -> tuple[Array, Array]:
@@ -232,7 +232,7 @@ class Kriging:
         covariance = KERNELS[self.hyperparameters.kernel].value(squared_distance)
         covariance -= explained @ explained.mT
         covariance += trend_error @ trend_error.mT
-        covariance += self._predicted_nugget * np.eye(x.shape[-2])
+        covariance += self.predicted_nugget * np.eye(x.shape[-2])
         return mean, covariance
 
     def covariance(self, a: Array, b: Array) -> Array:
@@ -291,7 +291,8 @@ class Kriging:
         return run_weights / precision[:, None], 1 / precision
 
     @property
-    def _predicted_nugget(self) -> float:
+    def predicted_nugget(self) -> float:
+        """The part of the nugget that predictions include."""
         return 0.0 if self.smooths else self.nugget
 
     @cached_property

@@ -71,14 +71,14 @@ class SmoothEmulator(CurveEmulator):
             scatter += (errors * np.sqrt(_shares_of_scatter(part, variances))[:, None]) @ part.basis
         return np.asarray(scatter)
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self, depth: int = 0) -> tuple[Array, Array]:
         """Return the leave-one-out errors and their variances, which include the scatter of the run left out."""
         errors, variance = super().leave_one_out()
         leftovers = self.leftovers()
         leftover_variance = np.mean(leftovers**2 / self.roughness[:, None], axis=0)
         return errors + leftovers, variance + np.outer(self.roughness, leftover_variance)
 
-    def blind_to(self, runs: Array) -> "SmoothEmulator":
+    def blind_to(self, runs: Array, depth: int = 0) -> "SmoothEmulator":
         """Return an emulator whose mean is as if the runs with these indices had not been made."""
         kept = np.setdiff1d(np.arange(len(self.x)), runs)
         curves = self.curves[kept] / self.scale

@@ -11,7 +11,6 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.model.data.measurements import case_of
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.run_folder import fill_folder
 from calibrant.simulators.owed import Order, read_orders
@@ -42,7 +41,9 @@ class AskedRun:
         stored = ledger.inputs(row)
         in_order = {name: stored[name] for name in campaign.input_names if name in stored}
         seed = seed_in_ledger(ledger, campaign.seed, row) if campaign.stochastic else None
-        coordinates = orders[row].coordinates if row in orders else campaign.data.grids.get(case_of(stored))
+        coordinates = (
+            orders[row].coordinates if row in orders else campaign.data.grids.get(campaign.case_of_run(stored))
+        )
         return cls(
             row, campaign.simulator.with_integers(in_order | stored), seed, coordinates, str(ledger[PURPOSE][row])
         )

@@ -6,6 +6,7 @@ All points are rows of simulator inputs in the unit cube. Variances are relative
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _DUPLICATE_DISTANCE = 1e-7
 # After Binois, Huang, Gramacy and Ludkovski, "Replication or exploration? Sequential design for stochastic simulation
 # experiments", who reach that by looking ahead.
 _REPLICATE_FAVOUR = 1.02
+# Sums of costs may be off by this much.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class IntegratedVariance:
     """If slopes matter too, a point beside each target. See `leverage`."""
     leverage: float = 0.0
     """What counts is the variance of f(target) + leverage × (f(target) − f(partner))."""
+    depth: int = 0
+    """How many of the simulator's levels below the finest the model's runs were made."""
 
     def covariance_with(self, points: Array) -> Array:
         """Return the relative covariance (targets, points) between what counts at each target and the points."""
@@ -73,6 +78,7 @@ class Acquisition:
             candidates = np.vstack([candidates, under_way])
             favour = np.append(favour, np.zeros(len(under_way)))
         self.candidates = candidates
+        self._offered = candidate_count
         self._criteria = criteria
         self._favour = favour
         self._may_replicate = may_replicate
@@ -104,7 +110,8 @@ class Acquisition:
             is_new |= criterion.kriging.smooths | (variance > _DUPLICATE_NUGGETS * criterion.kriging.nugget)
 
         favour = self._favour * np.where(self._is_replicate, _REPLICATE_FAVOUR if self._may_replicate else 0.0, 1.0)
-        return np.asarray(removed * favour * np.where(is_new, 1, _NEAR_DUPLICATE_SHARE))
+        gains = removed * favour * np.where(is_new, 1, _NEAR_DUPLICATE_SHARE)
+        return np.asarray(gains[: self._offered])
 
     def take(self, index: int) -> Array:
         """Condition the covariances on a run at this candidate, and return its point.
@@ -128,22 +135,60 @@ class Acquisition:
         self._is_replicate |= squared_distances(self.candidates, runs).min(axis=1) <= _DUPLICATE_DISTANCE**2
 
 
-def pick(acquisitions: Sequence[Acquisition], count: int) -> list[tuple[int, Array]]:
-    """Pick the candidate with the highest gain `count` times, or until none has any. Each pick counts for the next.
+class Spending(NamedTuple):
+    """What a batch of picks may spend at the simulator's levels. Costs are in runs of the finest."""
 
-    Returns the index of the picker, and the point, for each pick.
+    costs: Sequence[float] = (1.0,)
+    """Of a pick at each level, from the cheapest on. It is run at the levels below too."""
+    is_open: Sequence[bool] = (True,)
+    """Whether each level may be picked."""
+    enough: float = np.inf
+    """The batch ends once it costs this much."""
+    most: float = np.inf
+    """And it ends before a pick that would make it cost more than this."""
+    begins_at_finest: bool = False
+
+
+class Pick(NamedTuple):
+    picker: int
+    level: int
+    point: Array
+
+
+def pick(acquisitions: Sequence[Acquisition], count: int) -> list[tuple[int, Array]]:
+    """Return the index of the picker, and the point, for up to `count` picks of a simulator with one level."""
+    picks = pick_levels([[acquisition] for acquisition in acquisitions], count, Spending())
+    return [(each.picker, each.point) for each in picks]
+
+
+def pick_levels(pickers: Sequence[Sequence[Acquisition]], count: int, spending: Spending) -> list[Pick]:
+    """Pick the candidate and the level with the highest gain for their cost `count` times, or until none has any.
+
+    Each picker has an acquisition for each level, from the cheapest on, with the same candidates. A run at a level
+    teaches those below it too. Each pick counts for the next.
     """
-    picks = []
-    all_gains = [acquisition.gains() for acquisition in acquisitions]
-    for _ in range(count):
-        best = int(np.argmax([gains.max() for gains in all_gains]))
-        best_gains = all_gains[best]
-        if not best_gains.max() > 0:
+    worth_of_gain = (np.array(spending.is_open) / spending.costs)[:, None]
+
+    def worths(picker: Sequence[Acquisition]) -> Array:
+        return np.asarray(np.cumsum([acquisition.gains() for acquisition in picker], axis=0) * worth_of_gain)
+
+    picks: list[Pick] = []
+    spent = 0.0
+    all_worths = [worths(picker) for picker in pickers]
+    while len(picks) < count and spent < spending.enough:
+        first_level = len(spending.costs) - 1 if spending.begins_at_finest and not picks else 0
+        best = int(np.argmax([of_picker[first_level:].max() for of_picker in all_worths]))
+        choices = all_worths[best][first_level:]
+        levels_up, index = divmod(int(choices.argmax()), choices.shape[1])
+        level = first_level + levels_up
+        spent += spending.costs[level]
+        if not choices.max() > 0 or spent > spending.most + _ROUNDING:
             break
 
-        point = acquisitions[best].take(int(best_gains.argmax()))
-        picks.append((best, point))
-        all_gains[best] = acquisitions[best].gains()
+        for acquisition in pickers[best][: level + 1]:
+            point = acquisition.take(index)
+        picks.append(Pick(best, level, point))
+        all_worths[best] = worths(pickers[best])
     return picks
 
 

@@ -32,7 +32,7 @@ def fill_to(problem: Problem, ledger: Ledger, total: int) -> Array:
 
     Rows that wait already come first. If they are too few, a new space-filling batch is written down.
     """
-    allowed = max(total - runs_spent(ledger), 0)
+    allowed = max(total - runs_spent(problem, ledger), 0)
     missing = allowed - len(waiting(problem, ledger))
     if missing > 0:
         if problem.options.pick == "expected-improvement":
@@ -196,7 +196,7 @@ def write_down(
     For a stochastic simulator, equal inputs in one call are *replicates*: runs that differ only in their seed. So are
     those that the ledger has already, if the purpose counts against the budget.
     """
-    as_run = [rounded(problem, run_inputs) for run_inputs in inputs]
+    as_run = [_as_written(problem, run_inputs) for run_inputs in inputs]
     if not problem.stochastic:
         keys = [run_key(run_inputs, context) for run_inputs in as_run]
     elif purpose in UNCOUNTED_PURPOSES:
@@ -204,6 +204,12 @@ def write_down(
     else:
         keys = _distinct_keys(as_run, context, taken=set(ledger[KEY].tolist()))
     return ledger.plan(as_run, purpose, keys)
+
+
+def _as_written(problem: Problem, inputs: Inputs) -> Inputs:
+    """Return a run's inputs after any rounding, with the problem's level unless they name another."""
+    level = {name: inputs.get(name, value) for name, value in problem.level.inputs.items()}
+    return {**rounded(problem, inputs), **level}
 
 
 def _distinct_keys(inputs: Sequence[Inputs], context: object, taken: set[str]) -> list[str]:

@@ -68,12 +68,13 @@ def compatible_runs(problem: Problem, ledger: Ledger, case: Case, screened: bool
     """Return the case's runs, whether done, failed or pending, that were given the inputs which the campaign now gives.
 
     A held input must have its present value, unless earlier runs varied it around that value: then the selection's
-    region lets it vary. Runs of a screening count only if `screened`.
+    region lets it vary. The runs are those of the problem's level, and the region suits all levels. Runs of a screening
+    count only if `screened`.
     """
     region = region_of(problem, case)
     columns = {name: Column("input", name, "number") for name in region.names}
-    for name, value in region.held.items():
-        columns[name] = Column("input", name, "text" if isinstance(value, str) else "number")
+    for name, value in {**region.held, **problem.level.inputs}.items():
+        columns[name] = Column.of_input(name, value)
 
     kept = given_exactly(ledger, list(columns.values()), screened)
     for name in problem.simulator.integers:
@@ -100,9 +101,9 @@ def compatible_runs(problem: Problem, ledger: Ledger, case: Case, screened: bool
     # A value that is not positive has no place on a logarithmic axis.
     selection = selection.where(np.isfinite(selection.unit.sum(axis=1)))
 
-    if problem.simulator.exists or not len(selection.rows):
-        return selection
-    return replace(selection, region=_region_of_table(problem, region, selection.values))
+    if not problem.simulator.exists and len(selection.rows):
+        selection = replace(selection, region=_region_of_table(problem, region, selection.values))
+    return selection.where(problem.level.has_run(ledger)[selection.rows])
 
 
 def _was_run_at(problem: Problem, ledger: Ledger, name: str, value: float) -> Array:
@@ -133,12 +134,12 @@ def _region_of_table(problem: Problem, region: Region, values: Array) -> Region:
     return replace(region, lower=lower, upper=upper, logarithmic=logarithmic)
 
 
-def runs_spent(ledger: Ledger) -> int:
-    """Return how much of the budget is spent: every run that has ended, compatible or not.
+def runs_spent(problem: Problem, ledger: Ledger) -> int:
+    """Return how many runs of the problem's level have ended, compatible or not.
 
     Runs of a table, and those made for predictions, a reference or a screening, do not count.
     """
-    is_budgeted = is_counted(ledger) & (ledger[PURPOSE] != TABLE)
+    is_budgeted = is_counted(ledger) & (ledger[PURPOSE] != TABLE) & problem.level.has_run(ledger)
     return int(np.sum(is_budgeted & (ledger[STATUS] != "pending")))
 
 
@@ -171,5 +172,11 @@ def _is_within_priors(problem: Problem, runs: Selection) -> Array:
 
 
 def planned(problem: Problem, ledger: Ledger) -> int:
-    """Return how much of the budget will be spent once the waiting runs have ended."""
-    return runs_spent(ledger) + len(waiting(problem, ledger))
+    """Return how many runs of the problem's level will have been spent once the waiting ones have ended."""
+    return runs_spent(problem, ledger) + len(waiting(problem, ledger))
+
+
+def planned_cost(problem: Problem, ledger: Ledger) -> float:
+    """Return how much of the budget that is over all the simulator's levels, in runs of the finest."""
+    costs = [level.cost * planned(problem.at(level), ledger) for level in problem.simulator.levels(ledger)]
+    return round(sum(costs), 9)

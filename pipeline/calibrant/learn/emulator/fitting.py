@@ -27,8 +27,9 @@ from calibrant.infer.target import Target
 from calibrant.learn.emulator.local import covering_mixture
 from calibrant.learn.emulator.scatter.fitting import FittedScatter, fit_scatter, fit_smooth_emulators
 from calibrant.learn.emulator.sizes import is_fixed
-from calibrant.learn.emulator.training import CaseRuns, Training
+from calibrant.learn.emulator.training import CaseRuns, Training, fewest_runs
 from calibrant.learn.emulator.transforms import choose_transform
+from calibrant.learn.levels.refinement import refined
 from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Case
 from calibrant.model.errors.errors import Errors
@@ -77,9 +78,25 @@ class Fitted:
         return region if isinstance(region, LocalRegion) else None
 
     @property
+    def problem(self) -> Problem:
+        """The problem with the levels that the emulators have learnt from."""
+        return next(iter(self.runs.values())).problem
+
+    @property
+    def rows(self) -> Array:
+        """The ledger's rows of the runs that the emulators have learnt from, at any level."""
+        return np.unique(np.concatenate([level.rows for training in self.trainings for level in training.by_depth]))
+
+    @property
+    def has_untried_gap(self) -> bool:
+        """Whether the finest level has too few runs to have shown its gap from the others along every input."""
+        return any(training.cheaper and len(training.x) < fewest_runs(training.region) for training in self.trainings)
+
+    @property
     def unusable_runs(self) -> dict[int, str]:
         """By their rows in the ledger, why some finished runs cannot give every measured output."""
-        return {row: reason for training in self.trainings for row, reason in training.left_out.items()}
+        trainings = [of_level for training in self.trainings for of_level in training.by_depth]
+        return {row: reason for training in trainings for row, reason in training.left_out.items()}
 
     def target(self, power: float = 1.0) -> Target:
         """Return the model's posterior, with the likelihood raised to `power`."""
@@ -112,8 +129,11 @@ class Fitted:
         """Return the emulators with the means that they would have without the runs in some rows of the ledger."""
         links = []
         for training, link in zip(self.trainings, self.links, strict=True):
-            runs = np.flatnonzero(np.isin(training.rows, rows))
-            links.append(replace(link, emulator=link.emulator.blind_to(runs)) if runs.size else link)
+            emulator = link.emulator
+            for depth, of_level in enumerate(training.by_depth):
+                runs = np.flatnonzero(np.isin(of_level.rows, rows))
+                emulator = emulator.blind_to(runs, depth) if runs.size else emulator
+            links.append(replace(link, emulator=emulator))
         return self.with_links(links)
 
     def best_runs(self) -> Array:
@@ -145,7 +165,7 @@ class Fitted:
         """Return the sampler's points for the finished runs that the prior allows, with any noise at its median."""
         prior = self.model.prior
         parameter_count = len(prior.parameters)
-        parameters = np.vstack([runs.done.values[:, :parameter_count] for runs in self.runs.values()])
+        parameters = np.vstack([runs.by_depth[-1].done.values[:, :parameter_count] for runs in self.runs.values()])
         noise_medians = prior.medians()[parameter_count:]
         values = np.column_stack([parameters, np.tile(noise_medians, (len(parameters), 1))])
 
@@ -229,15 +249,17 @@ def fit_emulators(
     stages: Stages,
     may_compress: bool = True,
     options: KrigingOptions | None = None,
+    is_calibrated: bool = False,
 ) -> tuple[list[CurveEmulator], str]:
     """Return an emulator for each training set, and a hash of all that they depend on.
 
     The hyperparameters of every part of every emulator are fitted as a task of their own, and stored. With
     `may_compress`, an output whose runs span decades is emulated on a scale that suits it. The `options` are by
-    default the campaign's.
+    default the campaign's. An emulator that `is_calibrated` is widened until it holds its left-out runs.
     """
-    kind = problem.options.kind
-    options = options or _kriging_options(problem, trainings[0].region)
+    # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
+    is_calibrated = is_calibrated or problem.has_table
+    options = options or _kriging_options(problem.cheapest, trainings[0].region)
 
     transforms = [OutputTransform()] * len(trainings)
     if may_compress and not problem.cheap_model:  # A difference from a cheap model is as likely near 0 as not.
@@ -247,9 +269,30 @@ def fit_emulators(
             )
             for training in trainings
         ]
-    trainings = [_compressed(*pair) for pair in zip(trainings, transforms, strict=True)]
+    by_level = []
+    for of_level in zip(*(training.by_depth[::-1] for training in trainings), strict=True):
+        by_level.append([_compressed(*pair) for pair in zip(of_level, transforms, strict=True)])
     if problem.stochastic:
-        return fit_smooth_emulators(problem, trainings, transforms, options.trend, stages)
+        return fit_smooth_emulators(problem, by_level[0], transforms, options.trend, stages)
+
+    def finished(emulators: list[CurveEmulator]) -> list[CurveEmulator]:
+        return [emulator.calibrated() for emulator in emulators] if is_calibrated else emulators
+
+    emulators, depends = _fit_one_level(by_level[0], transforms, problem.options.kind, options, stages)
+    for finer in by_level[1:]:
+        emulators, of_gap = refined(finished(emulators), finer, stages)
+        depends = digest(depends, of_gap)
+    return finished(emulators), depends
+
+
+def _fit_one_level(
+    trainings: list[Training],
+    transforms: list[OutputTransform],
+    kind: str | None,
+    options: KrigingOptions,
+    stages: Stages,
+) -> tuple[list[CurveEmulator], str]:
+    """Return an emulator for each training set, which has been compressed already, and a hash of their sources."""
     all_components = [_components(training, kind or "separable", options.trend) for training in trainings]
 
     tasks = []
@@ -269,10 +312,6 @@ def fit_emulators(
             basis = components.basis[group]
             parts.append(Part.create(hyperparameters, training.x, scores, basis, training.roughness()))
         emulators.append(CurveEmulator(components.offset, tuple(parts), transform))
-
-    # A table's few picks cannot mend what its emulator gets wrong, and real solvers' errors have heavy tails.
-    if problem.has_table:
-        emulators = [emulator.calibrated() for emulator in emulators]
     return emulators, depends
 
 

@@ -42,7 +42,8 @@ class Jackknife:
         fitted = self._fitted
         means = fitted.forward.mean(self._draws)
         for training, link in zip(fitted.trainings, fitted.links, strict=True):
-            means[training.output.name][:, link.positions] += _nearest_misses(training, link, self._draws)
+            for depth, of_level in enumerate(training.by_depth):
+                means[training.output.name][:, link.positions] += _nearest_misses(of_level, depth, link, self._draws)
         return self._move_to(fitted.model.errors.log_density(means, self._draws))
 
     def _move_to(self, log_likelihood: Array) -> Array:
@@ -54,10 +55,10 @@ class Jackknife:
         return np.asarray(np.maximum(np.abs(means), np.abs(np.log(np.maximum(sds, 0.1)))))
 
 
-def _nearest_misses(training: Training, link: Link, draws: Array) -> Array:
+def _nearest_misses(training: Training, depth: int, link: Link, draws: Array) -> Array:
     """Return the run nearest to each draw, less its prediction from the other runs: (draws, the link's values)."""
     transform = link.emulator.transform
-    errors, _ = link.emulator.leave_one_out()
+    errors, _ = link.emulator.leave_one_out(depth)
     misses = training.curves - transform.expand(transform.compress(training.curves) - errors)
     inputs = link.inputs(draws)
     nearest = [squared_distances(inputs[:, site], training.x).argmin(axis=1) for site in range(len(link.sites))]

@@ -5,12 +5,14 @@ from dataclasses import fields, replace
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.forward.emulators.cokriging import FEWEST_GAP_RUNS
 from calibrant.forward.emulators.neighbourhood import TRUSTED, LocalRegion, Neighbourhood
 from calibrant.forward.emulators.region import Region
 from calibrant.hashing import generator
 from calibrant.learn.design.hypercube import farthest_first, maximin_hypercube
 from calibrant.learn.design.plan import settings_of, write_down
 from calibrant.learn.design.selection import compatible_runs
+from calibrant.learn.emulator.sizes import runs_left
 from calibrant.learn.emulator.training import CaseRuns, fewest_runs
 from calibrant.learn.problem import Problem
 from calibrant.mixture import Mixture
@@ -45,8 +47,9 @@ def localised(runs: CaseRuns, neighbourhoods: tuple[Neighbourhood, ...]) -> Case
 
     remoteness = region.remoteness(runs.done.values)
     is_kept = remoteness < _TRAINING_REACH
-    is_kept[np.argsort(remoteness)[: fewest_runs(region) + 3]] = True
-    near = runs.only(is_kept)
+    fewest = FEWEST_GAP_RUNS if runs.cheaper else fewest_runs(region) + 3
+    is_kept[np.argsort(remoteness)[:fewest]] = True
+    near = replace(runs.only(is_kept), cheaper=runs.cheaper and localised(runs.cheaper, neighbourhoods))
     return replace(near, done=replace(near.done, region=region), failed=replace(near.failed, region=region))
 
 
@@ -119,7 +122,7 @@ def has_missed_members(model: Model, region: LocalRegion, draws: Array) -> bool:
 def missing_design(problem: Problem, ledger: Ledger, neighbourhoods: tuple[Neighbourhood, ...]) -> list[Inputs]:
     """Return the inputs of the runs that each neighbourhood lacks, in each case, for a first emulator.
 
-    The search's own runs do not count, since they lie along a path.
+    The search's own runs do not count, since they lie along a path. A level above the cheapest needs only a few.
     """
     prior = problem.prior.of_parameters()
     rng = generator(problem.seed, "local design", len(ledger))
@@ -130,6 +133,8 @@ def missing_design(problem: Problem, ledger: Ledger, neighbourhoods: tuple[Neigh
 
         control_count = len(runs.region.names) - runs.region.parameters
         wanted = fewest_runs(runs.region) * (1 + 2 * control_count)
+        if len(problem.levels) > 1:
+            wanted = FEWEST_GAP_RUNS + 1
         for neighbourhood in neighbourhoods:
             inside = int(np.sum(neighbourhood.remoteness(runs.values[:, : len(prior.axes)]) < _DESIGN_REACH))
             if inside < wanted / 2:
@@ -138,9 +143,12 @@ def missing_design(problem: Problem, ledger: Ledger, neighbourhoods: tuple[Neigh
     return inputs
 
 
-def plan_design(problem: Problem, ledger: Ledger, inputs: list[Inputs]) -> Array:
-    """Write down a local design, and return the rows that are yet to be run."""
-    rows = write_down(problem, ledger, inputs, LOCAL_DESIGN)
+def plan_design(problem: Problem, ledger: Ledger, designs: list[list[Inputs]]) -> Array:
+    """Write down what the budget allows of each level's local design, and return the rows that are yet to be run."""
+    rows = np.empty(0, dtype=int)
+    for of_level, design in reversed(list(zip(problem.by_level, designs, strict=True))):
+        affordable = design[: max(runs_left(of_level, ledger), 0)]
+        rows = np.append(rows, write_down(of_level, ledger, of_level.at_all_levels(affordable), LOCAL_DESIGN))
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 

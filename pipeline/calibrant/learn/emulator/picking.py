@@ -6,6 +6,7 @@ the emulator's inputs at the experiments' settings of the other controls. Those 
 parameters first.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,15 @@ from calibrant.forward.emulators.region import Region
 from calibrant.forward.link import Link
 from calibrant.forward.scatter.smoothing import SmoothEmulator
 from calibrant.hashing import generator
-from calibrant.learn.design.acquisition import Acquisition, IntegratedVariance, chance_of_success, pick
+from calibrant.kernels import squared_distances
+from calibrant.learn.design.acquisition import Acquisition, IntegratedVariance, Spending, chance_of_success, pick_levels
 from calibrant.learn.design.improvement import improving_points
 from calibrant.learn.design.plan import fill_to, settings_of, write_down
 from calibrant.learn.design.selection import compatible_runs, planned, waiting
 from calibrant.learn.emulator.fitting import Fitted
 from calibrant.learn.emulator.scatter.acquisition import with_scatter
 from calibrant.learn.emulator.scatter.replicates import plan_first_replicates, runs_to_replicate
+from calibrant.learn.emulator.sizes import budget_left, emulator_sizes, finest_runs_in_round, runs_left
 from calibrant.learn.emulator.specimens import candidates_for_specimens, pushed_specimens, with_new_specimens
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.emulator.training import CaseRuns, Training
@@ -54,6 +57,8 @@ _FAILURE_AVERSION = 4
 _FAVOUR_AT_EDGE = 10.0
 # Under `pick = "map"`, the gain of other candidates is multiplied by this, which makes them a last resort.
 _LAST_RESORT = 1e-4
+# A round that ends early for its cost may have so many times as many picks while they are cheap.
+_MORE_CHEAP_PICKS = 2
 # Expected improvement chooses among this many draws of the prior, and the posterior's.
 _PRIOR_CANDIDATES = 2000
 
@@ -75,13 +80,20 @@ class _CaseEmulators:
         """Return the distinct sites of all the links, as (sites, inputs)."""
         return np.unique(np.vstack([link.sites for link in self.links]), axis=0)
 
-    def chances_of_success(self, candidates: Array) -> Array:
-        """Return each candidate's chance to give all the outputs, judged by the runs near it."""
-        done = self.runs.done
-        left_out = [row for training in self.trainings for row in training.left_out]
-        is_usable = ~np.isin(done.rows, left_out)
-        failed = np.vstack([self.runs.failed.unit, done.unit[~is_usable]])
-        return chance_of_success(candidates, done.unit[is_usable], failed)
+    def chances_of_success(self, candidates: Array, depth: int) -> Array:
+        """Return each candidate's chance to give all the outputs at the level at some depth, by the runs near it.
+
+        A finer level has few runs, so where it has none it is taken to fail as the cheaper ones do.
+        """
+        of_levels = self.runs.by_depth[depth:]
+        rows = np.concatenate([runs.done.rows for runs in of_levels])
+        done = np.vstack([runs.done.unit for runs in of_levels])
+        left_out = [row for training in self.trainings for level in training.by_depth for row in level.left_out]
+        is_usable = ~np.isin(rows, left_out)
+        failed = np.vstack([*(runs.failed.unit for runs in of_levels), done[~is_usable]])
+        is_own = np.isin(rows, of_levels[0].done.rows)
+        has_failed_too = squared_distances(done, failed).min(axis=1, initial=np.inf) == 0
+        return chance_of_success(candidates, done[is_usable & (is_own | ~has_failed_too)], failed)
 
 
 def plan_round(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, batch: int, most: int) -> Array:
@@ -100,33 +112,67 @@ def plan_round(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, b
 
     unknown = _unknown_runs(problem, ledger, survey.fitted)
     if problem.options.pick == "expected-improvement":
-        picks = _pick_by_improvement(problem, survey, unknown, batch, most, rng)
+        picks = _pick_by_improvement(problem, survey, unknown[0], batch, most, rng)
     else:
-        count = min(batch, most)
-        picks = _pick_by_uncertainty(problem, survey, unknown, purpose, count, rng)
+        spending = _spending(problem, ledger, survey, purpose, batch)
+        count = batch if spending.enough == batch else _MORE_CHEAP_PICKS * batch
+        picks = _pick_by_uncertainty(problem, survey, unknown, purpose, min(count, most), spending, rng)
         if not picks:  # No output has varied yet, so the emulators see nothing to learn anywhere.
-            return fill_to(problem, ledger, planned(problem, ledger) + count)
+            return fill_to(problem.cheapest, ledger, planned(problem.cheapest, ledger) + min(batch, most))
 
     rows = np.append(trial_rows, write_down(problem, ledger, picks, purpose))
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 
-def _unknown_runs(problem: Problem, ledger: Ledger, fitted: Fitted) -> dict[Case, Array]:
-    """Return for each case the inputs (runs, inputs) of the runs that are under way, or have ended since a fit."""
-    waiting_rows = waiting(problem, ledger)
-    unknown = {}
-    for case, known in fitted.runs.items():
-        runs = compatible_runs(problem, ledger, case)
-        will_end = np.isin(runs.rows, waiting_rows) | (ledger[STATUS][runs.rows] == "done")
-        is_unknown = will_end & ~np.isin(runs.rows, known.done.rows)
-        unknown[case] = runs.values[is_unknown]
-    return unknown
+def _spending(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, batch: int) -> Spending:
+    """Return what a round of about `batch` runs may spend at each level.
+
+    A better fit elsewhere would show at the cheapest level. Emulators that seem good enough are tested at the finest.
+    """
+    is_open = [runs_left(of_level, ledger) > 0 for of_level in problem.by_level]
+    if purpose == PROBE and is_open[0]:
+        is_open[1:] = [False] * len(is_open[1:])
+    share_of_round = finest_runs_in_round(problem) / emulator_sizes(problem.cheapest).batch
+    return Spending(
+        costs=np.cumsum([level.cost for level in problem.levels]).tolist(),
+        is_open=is_open,
+        enough=math.ceil(share_of_round * batch),
+        most=budget_left(problem, ledger),
+        begins_at_finest=is_open[-1] and survey.shift.max() < survey.limits.stop and not survey.modes_to_visit,
+    )
+
+
+def _unknown_runs(problem: Problem, ledger: Ledger, fitted: Fitted) -> list[dict[Case, Array]]:
+    """Return the inputs (runs, inputs) of the runs that are under way, or have ended since a fit.
+
+    They are by depth, from the finest level on, and then by case.
+    """
+    by_depth = []
+    for depth, of_level in enumerate(reversed(problem.by_level)):
+        waiting_rows = waiting(of_level, ledger)
+        unknown = {}
+        for case, known in fitted.runs.items():
+            runs = compatible_runs(of_level, ledger, case)
+            will_end = np.isin(runs.rows, waiting_rows) | (ledger[STATUS][runs.rows] == "done")
+            is_unknown = will_end & ~np.isin(runs.rows, known.by_depth[depth].done.rows)
+            unknown[case] = runs.values[is_unknown]
+        by_depth.append(unknown)
+    return by_depth
 
 
 def _pick_by_uncertainty(
-    problem: Problem, survey: Survey, unknown: dict[Case, Array], purpose: str, count: int, rng: np.random.Generator
+    problem: Problem,
+    survey: Survey,
+    unknown: list[dict[Case, Array]],
+    purpose: str,
+    count: int,
+    spending: Spending,
+    rng: np.random.Generator,
 ) -> list[Inputs]:
-    """Return the inputs of up to `count` runs, picked to lower the emulators' variance at the measurements."""
+    """Return the inputs of up to `count` picks that lower the emulators' variance at the measurements.
+
+    Each is run at the level that it was picked for, and at those below.
+    """
     draws = _draws_to_serve(problem.prior, survey, purpose, rng)
     aims_at_map = problem.options.pick == "map" and purpose != PROBE and not survey.modes_to_visit
     map_values = survey.best if aims_at_map else None
@@ -134,22 +180,23 @@ def _pick_by_uncertainty(
     cases = _emulators_by_case(survey.fitted)
     # With many cases each gets a small share of the batch, and so needs fewer candidates.
     candidate_count = max(_CANDIDATES // len(cases), _FEWEST_CANDIDATES, _CANDIDATES_PER_PICK * count // len(cases))
-    acquisitions = []
+    pickers = []
     for emulators in cases:
-        under_way = emulators.region.to_unit(unknown[emulators.runs.case])
-        acquisitions.append(
-            _acquisition(survey.fitted.model, emulators, under_way, draws, map_values, candidate_count, rng)
+        under_way = [emulators.region.to_unit(of_level[emulators.runs.case]) for of_level in unknown]
+        pickers.append(
+            _acquisitions(survey.fitted.model, emulators, under_way, draws, map_values, candidate_count, rng)
         )
 
     picks: list[Inputs] = []
-    for case_index, point in pick(acquisitions, count):
+    for case_index, level, point in sorted(pick_levels(pickers, count, spending), key=lambda pick: -pick.level):
         emulators = cases[case_index]
         done = emulators.runs.done
         same_runs = np.flatnonzero((done.unit == point).all(axis=1))
         if same_runs.size:  # A replicate gets the run's very numbers, not their trip through the unit cube.
-            picks.append(done.region.inputs(done.values[same_runs[0]]))
+            inputs: Inputs = done.region.inputs(done.values[same_runs[0]])
         else:
-            picks.append(_simulator_inputs(problem, emulators.runs.case, emulators.region, point))
+            inputs = _simulator_inputs(problem, emulators.runs.case, emulators.region, point)
+        picks += problem.by_level[level].at_all_levels([inputs])
     return picks
 
 
@@ -200,19 +247,20 @@ def _emulators_by_case(fitted: Fitted) -> list[_CaseEmulators]:
     return list(by_case.values())
 
 
-def _acquisition(
+def _acquisitions(
     model: Model,
     emulators: _CaseEmulators,
-    under_way: Array,
+    under_way: list[Array],
     draws: Array,
     map_values: Array | None,
     candidate_count: int,
     rng: np.random.Generator,
-) -> Acquisition:
+) -> list[Acquisition]:
     """Return one case's candidates for a run, with the variance that each should lower and a factor on its gain.
 
     The candidates come from `draws` (rows), and the variance counts at those. Given `map_values`, the posterior's mode,
-    it counts only there, and runs at that mode come first.
+    it counts only there, and runs at that mode come first. The runs `under_way` are by depth, and the result has an
+    entry for each level, from the cheapest on.
     """
     sites = emulators.sites()
     sources = draws
@@ -234,14 +282,21 @@ def _acquisition(
         at_map = np.unique(np.vstack([link.inputs(target_draws)[0] for link in emulators.links]), axis=0)
         candidates = np.vstack([at_map, candidates])
         favour = np.append(np.ones(len(at_map)), _LAST_RESORT * favour)
-    favour = favour * emulators.chances_of_success(candidates) ** _FAILURE_AVERSION
     if isinstance(emulators.region, LocalRegion):
         favour *= _FAVOUR_AT_EDGE ** emulators.region.remoteness(emulators.region.from_unit(candidates))
 
     criteria = []
     for training, link in zip(emulators.trainings, emulators.links, strict=True):
         criteria += _criteria(model, training, link, target_draws, rng)
-    return Acquisition(candidates, criteria, favour, under_way, may_replicate)
+
+    acquisitions = []
+    for depth in reversed(range(len(under_way))):
+        of_level = [criterion for criterion in criteria if criterion.depth == depth]
+        chances = emulators.chances_of_success(candidates, depth)
+        acquisitions.append(
+            Acquisition(candidates, of_level, favour * chances**_FAILURE_AVERSION, under_way[depth], may_replicate)
+        )
+    return acquisitions
 
 
 def _candidates(region: Region, sites: Array, draws: Array, count: int, rng: np.random.Generator) -> Array:
@@ -277,7 +332,7 @@ def _criteria(
     for part in link.emulator.parts:
         variance_by_site = link.whitened_by_site(part.variances, part.basis, precision)
         weights = variance_by_site[site_of_target] * site_count / target_count
-        criteria.append(IntegratedVariance(part.kriging, targets, weights))
+        criteria.append(IntegratedVariance(part.kriging, targets, weights, depth=part.depth))
     if isinstance(link.emulator, SmoothEmulator):
         return with_scatter(criteria, model, link, rng)
     return criteria

@@ -45,7 +45,7 @@ class Reweighting:
 
     def jackknife_shift(self, rng: np.random.Generator) -> Array:
         """Return each parameter's shift from leaving out groups of runs, which shows what their scatter has done."""
-        rows = np.unique(np.concatenate([training.rows for training in self._fitted.trainings]))
+        rows = self._fitted.rows
         changes = [
             self._change_to(_without_runs(self._fitted, rows[group])) for group in jackknife_groups(len(rows), rng)
         ]

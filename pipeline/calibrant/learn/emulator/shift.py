@@ -14,7 +14,7 @@ from calibrant.learn.emulator.fitting import Fitted, fit
 from calibrant.learn.emulator.jackknife import Jackknife
 from calibrant.learn.emulator.linearisation import Linearisation
 from calibrant.learn.emulator.reweighting import Reweighting
-from calibrant.learn.emulator.sizes import emulator_sizes
+from calibrant.learn.emulator.sizes import finest_runs_in_round
 from calibrant.learn.emulator.training import CaseRuns
 from calibrant.learn.problem import Problem
 from calibrant.learn.response import jackknife_groups
@@ -33,6 +33,8 @@ _WITHOUT_NEAREST_DIVISOR = 3
 _RUNS_TO_HALVE = 60
 # Beyond so many picks for each input, the shift at which to stop grows with them, since each buys ever less.
 _PICKS_BEFORE_EASING = 8
+# With cheap levels it is at least so many times as large. Each further run of the finest is a large share of the cost.
+_EASING_WITH_LEVELS = 2
 
 
 class Limits(NamedTuple):
@@ -55,14 +57,20 @@ def limits_of(problem: Problem, ledger: Ledger, fitted: Fitted) -> Limits:
     if problem.prior.populations:  # The shift is then the largest of many.
         return Limits(stop=0.08, probe=0.2, warn=0.25)
     limits = Limits(stop=0.05, probe=0.15, warn=0.3 if fitted.local_region else 0.2)
-    easing = max(picks_per_input(ledger, fitted) / _PICKS_BEFORE_EASING, 1)
+    easing = max(picks_per_input(problem, ledger, fitted) / _PICKS_BEFORE_EASING, 1)
+    if len(problem.levels) > 1:
+        easing = max(easing, _EASING_WITH_LEVELS)
     return limits._replace(stop=min(easing * limits.stop, limits.probe))
 
 
-def picks_per_input(ledger: Ledger, fitted: Fitted, first_row: int = 0) -> float:
-    """Return the number of picks from a row on, over that of the emulators' inputs in all cases."""
+def picks_per_input(problem: Problem, ledger: Ledger, fitted: Fitted, first_row: int = 0) -> float:
+    """Return the number of picks from a row on, over that of the emulators' inputs in all cases.
+
+    A pick at any level is also run at the cheapest, and counts there.
+    """
     input_count = sum(len(runs.done.region.names) for runs in fitted.runs.values())
-    return float(np.sum(ledger[PURPOSE][first_row:] == PICK) / input_count)
+    is_pick = (ledger[PURPOSE] == PICK) & problem.levels[0].has_run(ledger)
+    return float(np.sum(is_pick[first_row:]) / input_count)
 
 
 class ShiftEstimate(NamedTuple):
@@ -114,11 +122,13 @@ def estimate_shift(
 def estimate_local_shift(problem: Problem, ledger: Ledger, fitted: Fitted, draws: Array, power: float) -> ShiftEstimate:
     """Estimate each parameter's shift under local emulators, at draws with the likelihood raised to `power`."""
     jackknife = Jackknife(fitted, draws, power)
-    rows = np.unique(np.concatenate([training.rows for training in fitted.trainings]))
-    groups = jackknife_groups(len(rows), generator(problem.seed, "shift"))
-    shift = jackknife.shift([rows[group] for group in groups])
+    groups = []
+    for level in problem.levels:
+        rows = fitted.rows[level.has_run(ledger)[fitted.rows]]
+        groups += [rows[group] for group in jackknife_groups(len(rows), generator(problem.seed, "shift"))]
+    shift = jackknife.shift(groups)
 
-    latest_picks = rows[ledger[PURPOSE][rows] == PICK][-emulator_sizes(problem).batch :]
+    latest_picks = rows[ledger[PURPOSE][rows] == PICK][-finest_runs_in_round(problem) :]
     moved = float(jackknife.move_without(latest_picks).max()) if latest_picks.size else None
     return ShiftEstimate(shift, surprise=None, moved=moved)
 
@@ -147,18 +157,18 @@ def _surprise(earlier: Fitted, later: Fitted) -> float:
 def _fit_before_last_picks(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> Fitted | None:
     """Return the emulators as they were before the last batch; None unless that was picked at the posterior.
 
-    After rounds that is quick, since their fits are stored stages.
+    Only a batch with runs of the finest level counts. After rounds this is quick, since their fits are stored stages.
     """
     rows = np.concatenate([training.rows for training in fitted.trainings])
     if problem.options.asynchronous:
-        is_in_batch = latest_picks(ledger, rows, emulator_sizes(problem).batch)
+        is_in_batch = latest_picks(ledger, rows, finest_runs_in_round(problem))
     else:
         is_in_batch = (ledger[BATCH][rows] == ledger[BATCH][rows.max()]) & (ledger[PURPOSE][rows] == PICK)
     if not is_in_batch.any():
         return None
 
     first_row_of_batch = int(np.flatnonzero(ledger[BATCH] == ledger[BATCH][rows[is_in_batch].min()])[0])
-    earlier_runs = {case: runs.only(runs.done.rows < first_row_of_batch) for case, runs in fitted.runs.items()}
+    earlier_runs = {case: runs.among(np.arange(first_row_of_batch)) for case, runs in fitted.runs.items()}
     return _fit_if_enough(problem, earlier_runs, stages)
 
 

@@ -1,7 +1,8 @@
 """What the next round of `emulator` is for.
 
 It begins with one emulator over the whole prior. Where that cannot lead to the posterior, a search finds it, and
-emulators of its neighbourhoods take over for good. All of this follows from the ledger alone.
+emulators of its neighbourhoods take over for good. Of a simulator with levels, the search runs the cheapest.
+All of this follows from the ledger alone.
 """
 
 import math
@@ -12,19 +13,21 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.hashing import generator
 from calibrant.infer.goodness_of_fit import unexplained_share
-from calibrant.learn.design.selection import planned
 from calibrant.learn.emulator import local, picking
 from calibrant.learn.emulator.fitting import Fitted, fit, fit_to_ledger
 from calibrant.learn.emulator.shift import picks_per_input
-from calibrant.learn.emulator.sizes import emulator_sizes, may_search
+from calibrant.learn.emulator.sizes import emulator_sizes, may_search, runs_left
 from calibrant.learn.emulator.survey import JUDGED_DRAWS, Survey, next_purpose, survey
 from calibrant.learn.emulator.training import CaseRuns
+from calibrant.learn.levels.choice import with_useful_levels
+from calibrant.learn.levels.design import lacks_first_design, plan_first_design
 from calibrant.learn.problem import Problem
 from calibrant.learn.search import starts
+from calibrant.learn.search.anchoring import is_misled, missing_anchors
 from calibrant.learn.search.evaluations import search_settings
 from calibrant.learn.search.search import Search, has_begun, plan_sets
 from calibrant.simulators.simulator import Inputs
-from calibrant.store.ledger import LOCAL_DESIGN, PICK, PURPOSE, SEARCH, Ledger
+from calibrant.store.ledger import DESIGN, LOCAL_DESIGN, PICK, PURPOSE, SEARCH, Ledger
 from calibrant.store.stages import Stages
 
 # The values below were set on `benchmarks/wide_priors.py`, such that those of `stress.py` need no more runs.
@@ -64,12 +67,16 @@ _LEAST_GROWTH = 0.15
 class Standing:
     """How far a campaign has come."""
 
+    problem: Problem
+    """With the levels that are in use."""
     purpose: str | None
     """Of the next round; None if no more runs are wanted."""
     survey: Survey | None = None
     """None while the posterior is being searched for. There always is one once the budget is spent."""
-    design: list[Inputs] = field(default_factory=list)
-    """The runs that the neighbourhoods lack."""
+    designs: list[list[Inputs]] = field(default_factory=list)
+    """The runs that the neighbourhoods lack at each level."""
+    anchors: Array | None = None
+    """The parameter sets that the search wants run at the finest level."""
 
     @property
     def shift(self) -> Array:
@@ -78,28 +85,46 @@ class Standing:
 
 def assess(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:
     """Work out from the runs so far what comes next. Raises `TooFewRuns` if they are too few for anything."""
-    left = emulator_sizes(problem).budget - planned(problem, ledger)
+    return _assess(with_useful_levels(problem, ledger), ledger, stages)
+
+
+def _assess(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:
+    if lacks_first_design(problem, ledger):
+        return Standing(problem, DESIGN)
     if may_search(problem) and has_begun(problem, ledger):
-        return _assess_search(problem, ledger, stages, left)
+        return _assess_search(problem, ledger, stages)
 
     whole = survey(problem, ledger, fit_to_ledger(problem, ledger, stages), stages)
     runs_to_search = _SETS_TO_SEARCH * len(problem.prior.parameters) * len(search_settings(problem))
-    if may_search(problem) and left >= runs_to_search and _has_stalled(problem, ledger, whole):
-        return Standing(SEARCH, whole)
-    return Standing(next_purpose(problem, ledger, whole), whole)
+    can_search = may_search(problem) and runs_left(problem.cheapest, ledger) >= runs_to_search
+    if can_search and _has_stalled(problem, ledger, whole):
+        return Standing(problem, SEARCH, whole)
+    return Standing(problem, next_purpose(problem, ledger, whole), whole)
 
 
-def _assess_search(problem: Problem, ledger: Ledger, stages: Stages, left: int) -> Standing:
-    """Work out what comes next once a search has begun, with so many runs `left`."""
+def _assess_search(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:
+    """Work out what comes next once a search has begun."""
     search = Search.read(problem, ledger)
-    share_left = left / emulator_sizes(problem).budget
-    can_go_on = left >= len(search_settings(problem)) and search.is_going
+    setting_count = len(search_settings(problem))
+    left = runs_left(problem.cheapest, ledger)
+    share_left = left / emulator_sizes(problem.cheapest).budget
+    can_go_on = left >= setting_count and search.is_going
     if can_go_on and _comes_before_emulators(search, share_left):
-        return Standing(SEARCH)
+        return Standing(problem, SEARCH)
 
-    design = local.missing_design(problem, ledger, search.neighbourhoods)
-    if design and left > 0 and ledger[PURPOSE][-1] != LOCAL_DESIGN:
-        return Standing(LOCAL_DESIGN, design=design)
+    finest_sets_left = runs_left(problem, ledger) // setting_count
+    if finest_sets_left > 0 and is_misled(search):
+        return _assess(problem.at(*problem.levels[1:]), ledger, stages)
+    anchors = missing_anchors(search)
+    if finest_sets_left > 0 and len(anchors):
+        return Standing(problem, SEARCH, anchors=anchors[:finest_sets_left])
+
+    designs = [local.missing_design(of_level, ledger, search.neighbourhoods) for of_level in problem.by_level]
+    can_design = any(
+        design and runs_left(of_level, ledger) > 0 for of_level, design in zip(problem.by_level, designs, strict=True)
+    )
+    if can_design and ledger[PURPOSE][-1] != LOCAL_DESIGN:
+        return Standing(problem, LOCAL_DESIGN, designs=designs)
 
     near = _local_survey(problem, ledger, search, stages)
     is_good_fit = not near.may_be_wrong_mode and _unexplained(near) < _GOOD_FIT
@@ -109,8 +134,8 @@ def _assess_search(problem: Problem, ledger: Ledger, stages: Stages, left: int) 
         wants_starts = near.is_clear and search.finished_starts < _STARTS_FOR_POOR_FIT
     kept = _KEPT_FROM_SETTLED_POOR_FIT if near.is_settled and not is_good_fit else _KEPT_FROM_FURTHER
     if can_go_on and wants_starts and search.confirmations < _CONFIRMATIONS and share_left > kept:
-        return Standing(SEARCH, near)
-    return Standing(None if near.is_settled else PICK, near)
+        return Standing(problem, SEARCH, near)
+    return Standing(problem, None if near.is_settled else PICK, near)
 
 
 def _comes_before_emulators(search: Search, share_left: float) -> bool:
@@ -124,15 +149,19 @@ def _comes_before_emulators(search: Search, share_left: float) -> bool:
     return search.confirmations < 2 and share_left > _KEPT_FROM_CONFIRMING
 
 
-def last_survey(problem: Problem, ledger: Ledger, standing: Standing, stages: Stages) -> Survey:
+def last_survey(ledger: Ledger, standing: Standing, stages: Stages) -> Survey:
     """Return the survey to publish, also where the rounds ended in a search, as a coarse template may make them."""
     if standing.survey:
         return standing.survey
+    problem = standing.problem
+    if not has_begun(problem, ledger):
+        return survey(problem, ledger, fit_to_ledger(problem, ledger, stages), stages)
     return _local_survey(problem, ledger, Search.read(problem, ledger), stages)
 
 
 def present_emulators(problem: Problem, ledger: Ledger, stages: Stages) -> Fitted:
     """Return the emulators that the rounds go by: those of the search's neighbourhoods, or of the whole prior."""
+    problem = with_useful_levels(problem, ledger)
     if may_search(problem) and has_begun(problem, ledger):
         return _fit_locally(problem, ledger, Search.read(problem, ledger), stages)
     return fit_to_ledger(problem, ledger, stages)
@@ -162,7 +191,7 @@ def _has_stalled(problem: Problem, ledger: Ledger, whole: Survey) -> bool:
     if shift < whole.limits.warn:
         return False
     # Picks for other measurements have not failed to close in on this posterior.
-    picks_made = picks_per_input(ledger, whole.fitted, problem.earlier_runs)
+    picks_made = picks_per_input(problem, ledger, whole.fitted, problem.earlier_runs)
     for_each_setting = picks_made / len(search_settings(problem))
     return picks_made > _MOST_PICKS or any(for_each_setting > picks and shift > most for picks, most in _STALLED)
 
@@ -181,22 +210,30 @@ def _unexplained(survey: Survey) -> float:
     return unexplained_share(survey.fitted.model, survey.values[:JUDGED_DRAWS])
 
 
-def plan_round(problem: Problem, ledger: Ledger, standing: Standing, count: int, most: int) -> Array:
-    """Write the next round in the ledger, with about `count` runs and at most `most`, and return the rows to run."""
+def plan_round(ledger: Ledger, standing: Standing, count: int) -> Array:
+    """Write the next round in the ledger, with about `count` runs within the budget, and return the rows to run."""
+    problem = standing.problem
+    if standing.purpose == DESIGN:
+        return plan_first_design(problem, ledger)
     if standing.purpose == LOCAL_DESIGN:
-        return local.plan_design(problem, ledger, standing.design[:most])
+        return local.plan_design(problem, ledger, standing.designs)
+    if standing.anchors is not None:
+        return plan_sets(problem, ledger, standing.anchors)
     if standing.purpose == SEARCH:
-        return _plan_search(problem, ledger, standing.survey, count, most)
+        return _plan_search(problem, ledger, standing.survey, count)
 
     assert standing.survey is not None
     fitted = standing.survey.fitted
     if fitted.local_region and not problem.options.batch and not problem.options.asynchronous:
         least = _LEAST_GROWTH * sum(len(runs.done.rows) for runs in fitted.runs.values())
         count *= max(round(least / count), 1)
+    if runs_left(problem, ledger) < 1:  # What is left might buy cheaper runs, but those could not be tested.
+        return np.empty(0, dtype=int)
+    most = max(runs_left(of_level, ledger) for of_level in problem.by_level)
     return picking.plan_round(problem, ledger, standing.survey, standing.purpose or PICK, count, most)
 
 
-def _plan_search(problem: Problem, ledger: Ledger, survey: Survey | None, count: int, most: int) -> Array:
+def _plan_search(problem: Problem, ledger: Ledger, survey: Survey | None, count: int) -> Array:
     """Plan the search's next parameter sets. If it lacks starts, the best that a `survey` knows are among them."""
     search = Search.read(problem, ledger)  # Runs may have ended since the standing was assessed.
     rng = generator(problem.seed, "search", len(ledger))
@@ -214,4 +251,5 @@ def _plan_search(problem: Problem, ledger: Ledger, survey: Survey | None, count:
             whole_waves = math.ceil(_SHARE_OF_ROUND * count / problem.slots) * problem.slots
             count = min(count, max(whole_waves, _SMALLEST_ROUND))
         values = search.next_values(math.ceil(count / setting_count))
-    return plan_sets(problem, ledger, values[: most // setting_count])
+    cheapest = problem.cheapest
+    return plan_sets(cheapest, ledger, values[: runs_left(cheapest, ledger) // setting_count])

@@ -125,7 +125,8 @@ class Survey:
         has_stood_still = self.moved is not None and self.moved < _STOP_MOVED
         is_precise = bool(self.shift.max() < self.limits.stop)
         is_inside = self.share_outside < _STOP_OUTSIDE
-        return has_stood_still and is_precise and is_inside and not self.modes_to_visit
+        is_tried = has_stood_still and not self.fitted.has_untried_gap
+        return is_tried and is_precise and is_inside and not self.modes_to_visit
 
 
 class _Exploration(NamedTuple):
@@ -190,7 +191,7 @@ def next_purpose(problem: Problem, ledger: Ledger, survey: Survey) -> str | None
     """
     if survey.may_be_wrong_mode and survey.shift.max() < survey.limits.probe:
         probes_made = np.sum(ledger[PURPOSE] == PROBE) + problem.probes_in_table
-        if probes_made < emulator_sizes(problem).initial:
+        if probes_made < emulator_sizes(problem.cheapest).initial:
             return PROBE
     if problem.stochastic and any(runs.replicates_differ is None for runs in survey.fitted.runs.values()):
         return PICK  # Runs that were kept or imported may share one seed, and so hide the scatter.

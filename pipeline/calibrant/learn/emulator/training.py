@@ -13,6 +13,7 @@ import numpy as np
 
 from calibrant import spelling
 from calibrant.arrays import Array
+from calibrant.forward.emulators.cokriging import FEWEST_GAP_RUNS
 from calibrant.forward.emulators.neighbourhood import LocalRegion
 from calibrant.forward.emulators.region import Region
 from calibrant.forward.emulators.transform import OutputTransform
@@ -58,6 +59,15 @@ class Training:
     """In that case too, the runs in groups by the experiment whose controls are nearest to theirs."""
     aims: Array | None = None
     """For a prediction, some of the points (points, inputs) at which it is wanted."""
+    cheaper: "Training | None" = None
+    """The same of the simulator's level below, if the emulator learns from one."""
+
+    @property
+    def by_depth(self) -> list["Training"]:
+        """That of each level, from this one to the cheapest. All share its scale and its aims."""
+        if self.cheaper is None:
+            return [self]
+        return [self, *replace(self.cheaper, scale=self.scale, aims=self.aims).by_depth]
 
     def scale_under(self, transform: OutputTransform) -> Array:
         """Return the size of the noise at each coordinate, up to a factor, on the scale of an emulator.
@@ -90,6 +100,8 @@ class Training:
     @property
     def is_enough(self) -> bool:
         """Whether an emulator can be fitted: the runs are not too few, and every input varies among them."""
+        if self.cheaper:
+            return len(self.x) >= FEWEST_GAP_RUNS and self.cheaper.is_enough
         return len(self.x) >= fewest_runs(self.region) and bool(np.ptp(self.x, axis=0).all())
 
 
@@ -118,9 +130,16 @@ class CaseRuns:
     reasons: list[str]
     """Why each of those failed."""
     spent: int
-    """How many runs the whole campaign has spent of its budget, in all cases."""
+    """How many runs the whole campaign has spent at their level, in all cases."""
     replicates_differ: bool | None = None
     """Whether a stochastic simulator's runs at the same inputs gave different outputs. None if there are none such."""
+    cheaper: "CaseRuns | None" = None
+    """Those of the level below, if the problem has one."""
+
+    @property
+    def by_depth(self) -> list["CaseRuns"]:
+        """Those of each level, from this one to the cheapest."""
+        return [self, *self.cheaper.by_depth] if self.cheaper else [self]
 
     @classmethod
     def read(cls, problem: Problem, ledger: Ledger, case: Case, screened: bool = False) -> "CaseRuns":
@@ -132,7 +151,8 @@ class CaseRuns:
 
         outputs = list(ledger.outputs(done.rows))
         reasons = ledger[REASON][failed.rows].tolist()
-        case_runs = cls(problem, case, done, outputs, failed, reasons, runs_spent(ledger))
+        cheaper = cls.read(problem.at(*problem.levels[:-1]), ledger, case, screened) if problem.levels[:-1] else None
+        case_runs = cls(problem, case, done, outputs, failed, reasons, runs_spent(problem, ledger), cheaper=cheaper)
         return case_runs._with_replicates_judged(ledger) if problem.stochastic else case_runs
 
     def _with_replicates_judged(self, ledger: Ledger) -> "CaseRuns":
@@ -150,6 +170,10 @@ class CaseRuns:
         """Return a copy with only those of the finished runs that the mask `is_kept` marks."""
         return replace(self, done=self.done.where(is_kept), outputs=list(compress(self.outputs, is_kept)))
 
+    def among(self, rows: Array) -> "CaseRuns":
+        """Return a copy with only those of each level's finished runs that lie in some rows of the ledger."""
+        return replace(self.only(np.isin(self.done.rows, rows)), cheaper=self.cheaper and self.cheaper.among(rows))
+
     def for_measurements(self, output: Output, measured: Measured, positions: Array) -> Training:
         """Return the training data at the coordinates of some measured values, scaled by their noise.
 
@@ -161,7 +185,8 @@ class CaseRuns:
         else:
             coordinates, columns = np.unique(measured.coordinate[positions], return_inverse=True)
 
-        training = self.training(output, coordinates)
+        cheaper = self.cheaper.for_measurements(output, measured, positions) if self.cheaper else None
+        training = replace(self._own_training(output, coordinates), cheaper=cheaper)
         if not training.is_enough:
             raise self._too_few_runs(training)
 
@@ -193,21 +218,15 @@ class CaseRuns:
 
     def training(self, output: Output, coordinates: Array | None) -> Training:
         """Return the training data for an output at any coordinates, with the same scale at all of them."""
+        cheaper = self.cheaper.training(output, coordinates) if self.cheaper else None
+        return replace(self._own_training(output, coordinates), cheaper=cheaper)
+
+    def _own_training(self, output: Output, coordinates: Array | None) -> Training:
+        """Return the same without any cheaper level's."""
         problem = self.problem
         experiment = self._typical_experiment(output)
-
-        curves = []
-        left_out = {}
-        for row, run in zip(self.done.rows.tolist(), self.outputs, strict=True):
-            try:
-                curve = output.observe(run, problem.data.coordinate, coordinates, experiment)
-                output.require_logarithm(curve)
-                curves.append(curve)
-            except RunFailure as failure:
-                left_out[row] = str(failure)
+        differences, left_out = self.observed(output, coordinates)
         usable = self.done.where(~np.isin(self.done.rows, list(left_out)))
-
-        differences = np.array(curves)
         if problem.cheap_model:
             all_inputs = [usable.region.inputs(values) for values in usable.values]
             grid = cheap_model_grid(problem, self.case, coordinates)
@@ -224,6 +243,20 @@ class CaseRuns:
             scale=np.ones(1 if coordinates is None else len(coordinates)),
             left_out=left_out,
         )
+
+    def observed(self, output: Output, coordinates: Array | None) -> tuple[Array, dict[int, str]]:
+        """Return an output's curves in the runs that can give it, and by their rows why the others cannot."""
+        experiment = self._typical_experiment(output)
+        curves = []
+        left_out = {}
+        for row, run in zip(self.done.rows.tolist(), self.outputs, strict=True):
+            try:
+                curve = output.observe(run, self.problem.data.coordinate, coordinates, experiment)
+                output.require_logarithm(curve)
+                curves.append(curve)
+            except RunFailure as failure:
+                left_out[row] = str(failure)
+        return np.array(curves), left_out
 
     def _typical_experiment(self, output: Output) -> int:
         """Return the first of the case's experiments that has every signal whose spectrum the output needs.
@@ -263,9 +296,10 @@ class CaseRuns:
 
     def _describe_shortage(self, training: Training) -> str:
         """Say why the training data is not enough: an input never varies, or the usable runs are too few."""
-        for_case = f" for {describe_inputs(dict(self.case))}" if self.case else ""
+        chosen = {**dict(self.case), **self.problem.level.inputs}
+        for_case = f" for {describe_inputs(chosen)}" if chosen else ""
         usable_count = len(training.x)
-        fewest = fewest_runs(training.region)
+        fewest = FEWEST_GAP_RUNS if training.cheaper else fewest_runs(training.region)
         if usable_count >= fewest:
             constant_input = int(np.ptp(training.x, axis=0).argmin())
             return f"'{training.region.names[constant_input]}' has the same value in every run{for_case}"

@@ -45,9 +45,12 @@ def choose_transform(
     """Return the compression under which an emulator best predicts the runs that are as large as the measurements.
 
     For a prediction, the errors that it expects at the `aims` count as much. `stochastic` is the campaign's key.
+    Of several levels, the cheapest decides, since it has the most runs.
     """
+    is_positive = all((of_level.curves > 0).all() for of_level in training.by_depth)
+    training = training.by_depth[-1]
     if training.errors is not None and stochastic != "physical":
-        return _choose_for_growing_errors(training, kernel, trend, stages)
+        return _choose_for_growing_errors(training, is_positive, kernel, trend, stages)
 
     sizes = _sizes(training.curves)
     tenth, median = np.percentile(sizes, [10, 50])
@@ -56,7 +59,7 @@ def choose_transform(
         return OutputTransform()
 
     linear_widths = [np.inf, *(factor * typical for factor in _LINEAR_WIDTHS)]
-    if (training.curves > 0).all():
+    if is_positive:
         linear_widths.append(0.0)
     if stochastic:
         return likeliest_transform(training, linear_widths, typical, trend, stages)
@@ -71,7 +74,9 @@ def choose_transform(
     return OutputTransform(float(linear_widths[int(log_errors.argmin())]))
 
 
-def _choose_for_growing_errors(training: Training, kernel: str, trend: str, stages: Stages) -> OutputTransform:
+def _choose_for_growing_errors(
+    training: Training, is_positive: bool, kernel: str, trend: str, stages: Stages
+) -> OutputTransform:
     """Return the compression under which an emulator errs least, in units of errors whose size depends on the value.
 
     Small values matter as much as large ones then, so every scale is tried. It is judged at each setting of the
@@ -81,7 +86,7 @@ def _choose_for_growing_errors(training: Training, kernel: str, trend: str, stag
     typical = _typical_size(training, float(np.median(_sizes(training.curves))))
     linear_widths = [typical, *(factor * float(training.scale.min()) for factor in _LINEAR_WIDTHS_PER_ERROR)]
     is_of_shares = training.errors.noise.trials is not None
-    if (training.curves > 0).all() and not is_of_shares:
+    if is_positive and not is_of_shares:
         linear_widths.append(0.0)
     transforms = [OutputTransform(), *(OutputTransform(linear_width, is_of_shares) for linear_width in linear_widths)]
 

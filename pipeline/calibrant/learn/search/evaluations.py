@@ -1,18 +1,24 @@
-"""The parameter sets that have been run at every one of the search's settings, with their outputs and misfits."""
+"""The parameter sets that have been run at every one of the search's settings, with their outputs and misfits.
+
+Of a simulator with levels, the search runs the cheapest. The few sets that have also been run at the finest are its
+*anchors*, and the gap between the levels there corrects the outputs of all.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from calibrant.arrays import Array, even_indices
+from calibrant.kernels import squared_distances
 from calibrant.learn.design.selection import compatible_runs
+from calibrant.learn.levels.comparison import compare
 from calibrant.learn.problem import Problem
 from calibrant.learn.search.misfit import Misfit
 from calibrant.model.data.data import Data
 from calibrant.model.errors.errors import Errors
 from calibrant.simulators.outputs import RunFailure
 from calibrant.simulators.simulator import Inputs
-from calibrant.store.ledger import BATCH, PURPOSE, STATUS, Ledger
+from calibrant.store.ledger import BATCH, PURPOSE, SEARCH, STATUS, Ledger
 
 # Each setting multiplies the search's cost. So it takes only a few, unless those have too few measured values.
 _FEWEST_SETTINGS = 3
@@ -24,14 +30,19 @@ class Evaluations:
     """Parameter sets in the order in which they were planned. Each array has a row for each."""
 
     misfit: Misfit
+    values: Array
     points: Array
-    """In the sampler's coordinates."""
+    """The same in the sampler's coordinates."""
     outputs: Array
     """All the measured values side by side. They are NaN unless every run of the set has given them."""
     misfits: Array
     batches: Array
     purposes: Array
     is_pending: Array
+    uncorrected: Array
+    """The outputs as the cheapest level gave them."""
+    anchors: Array
+    """The indices of the anchors, whatever has come of their runs at the finest level."""
 
     @classmethod
     def read(cls, problem: Problem, ledger: Ledger) -> "Evaluations":
@@ -40,29 +51,32 @@ class Evaluations:
         kept = [index for indices in experiments for index in indices]
         data = problem.data.without(np.setdiff1d(np.arange(len(problem.data.experiments)), kept).tolist())
 
-        rows_by_setting = [_rows_by_parameters(problem, ledger, indices[0]) for indices in experiments]
-        sets = [values for values in rows_by_setting[0] if all(values in rows for rows in rows_by_setting)]
-        rows = np.array([[rows[values] for rows in rows_by_setting] for values in sets], dtype=int)
-        rows = rows.reshape(len(sets), len(experiments))
+        values, points, rows = _sets(problem.cheapest, ledger, experiments)
+        outputs = uncorrected = _outputs_of_sets(data, ledger, experiments, rows)
+        anchors = np.empty(0, dtype=int)
+        if len(problem.levels) > 1:
+            anchors, fine_rows = _anchors(problem, ledger, experiments, values)
+            slopes = compare(problem, ledger, problem.levels[0], problem.level).slopes
+            by_value = np.concatenate(
+                [np.full(len(each.values), slopes[output.name]) for output, each in data.measured]
+            )
+            has_ended = (ledger[STATUS][fine_rows] != "pending").all(axis=1)
+            at_finest = _outputs_of_sets(data, ledger, experiments, fine_rows[has_ended])
+            outputs = _corrected(points, uncorrected, anchors[has_ended], at_finest, by_value)
 
-        prior = problem.prior.of_parameters()
-        with np.errstate(all="ignore"):
-            points = prior.points(np.reshape(sets, (len(sets), len(prior.axes))))
-        order = [index for index in np.argsort(rows.max(axis=1)) if np.isfinite(points[index]).all()]
-        points = points[order]
-        rows = rows[order]
-
-        outputs = _outputs_of_sets(data, ledger, experiments, rows)
         misfit = Misfit.fitted_to(Errors(problem.prior, data), points, outputs)
         last_rows = rows.max(axis=1)
         return cls(
             misfit=misfit,
+            values=values,
             points=points,
             outputs=outputs,
             misfits=misfit(points, outputs),
             batches=ledger[BATCH][last_rows],
             purposes=ledger[PURPOSE][last_rows],
             is_pending=(ledger[STATUS][rows] == "pending").any(axis=1),
+            uncorrected=uncorrected,
+            anchors=anchors,
         )
 
     @property
@@ -99,6 +113,50 @@ def search_experiments(problem: Problem) -> list[list[int]]:
 def search_settings(problem: Problem) -> list[Inputs]:
     """Return the settings of the controls at which the search runs each parameter set."""
     return [problem.data.experiments[indices[0]].controls for indices in search_experiments(problem)]
+
+
+def _sets(problem: Problem, ledger: Ledger, experiments: list[list[int]]) -> tuple[Array, Array, Array]:
+    """Return the values, the points and the ledger's rows (sets, settings) of the sets at the problem's level."""
+    rows_by_setting = [_rows_by_parameters(problem, ledger, indices[0]) for indices in experiments]
+    sets = [values for values in rows_by_setting[0] if all(values in rows for rows in rows_by_setting)]
+    rows = np.array([[rows[values] for rows in rows_by_setting] for values in sets], dtype=int)
+    rows = rows.reshape(len(sets), len(experiments))
+
+    prior = problem.prior.of_parameters()
+    values = np.reshape(sets, (len(sets), len(prior.axes)))
+    with np.errstate(all="ignore"):
+        points = prior.points(values)
+    order = [index for index in np.argsort(rows.max(axis=1)) if np.isfinite(points[index]).all()]
+    return values[order], points[order], rows[order]
+
+
+def _anchors(problem: Problem, ledger: Ledger, experiments: list[list[int]], values: Array) -> tuple[Array, Array]:
+    """Return the anchors' indices among the sets with some `values`, and their rows at the finest level.
+
+    Those from before the search lie anywhere, and would say nothing of the gap at a mode.
+    """
+    fine_values, _, fine_rows = _sets(problem, ledger, experiments)
+    index_of_set = {tuple(row): index for index, row in enumerate(values.tolist())}
+    indices = np.array([index_of_set.get(tuple(row), -1) for row in fine_values.tolist()], dtype=int)
+    is_after_start = np.cumsum(ledger[PURPOSE] == SEARCH) > 0
+    is_anchor = (indices >= 0) & is_after_start[fine_rows.max(axis=1)]
+    return indices[is_anchor], fine_rows[is_anchor]
+
+
+def _corrected(points: Array, outputs: Array, anchors: Array, at_finest: Array, slopes: Array) -> Array:
+    """Return the cheapest level's outputs times their slopes, plus the gap that this leaves at the anchors.
+
+    Between those, the gaps are weighed by the inverse square of the distance (Shepard's method). So each mode is
+    corrected by its own anchors. An anchor that has failed at the finest level counts as failed.
+    """
+    gaps = at_finest - slopes * outputs[anchors]
+    is_known = np.isfinite(gaps[:, 0])
+    corrected = outputs.copy()
+    if is_known.any():
+        weights = 1 / (squared_distances(points, points[anchors[is_known]]) + 1e-100)
+        corrected = slopes * outputs + weights / weights.sum(axis=1, keepdims=True) @ gaps[is_known]
+    corrected[anchors] = at_finest
+    return corrected
 
 
 def _rows_by_parameters(problem: Problem, ledger: Ledger, experiment: int) -> dict[tuple[float, ...], int]:

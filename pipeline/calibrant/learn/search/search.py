@@ -37,7 +37,7 @@ class Search:
     def read(cls, problem: Problem, ledger: Ledger) -> "Search":
         """Work out from a ledger's runs where it stands."""
         evaluations = Evaluations.read(problem, ledger)
-        picks = _later_picks(problem, ledger)
+        picks = _later_picks(problem.cheapest, ledger)
         latest = picks[-1:]
         if len(search_settings(problem)) == 1:
             picks = picks[:0]
@@ -130,7 +130,8 @@ def has_begun(problem: Problem, ledger: Ledger) -> bool:
     """Return whether any run of a search bears on the problem as it now stands."""
     if not (ledger[PURPOSE] == SEARCH).any():
         return False
-    return any((ledger[PURPOSE][compatible_runs(problem, ledger, case).rows] == SEARCH).any() for case in problem.cases)
+    selections = (compatible_runs(problem.cheapest, ledger, case) for case in problem.cases)
+    return any((ledger[PURPOSE][runs.rows] == SEARCH).any() for runs in selections)
 
 
 def neighbourhoods_found(problem: Problem, ledger: Ledger) -> tuple[Neighbourhood, ...]:
@@ -145,7 +146,7 @@ def plan_sets(problem: Problem, ledger: Ledger, values: Array) -> Array:
     """Write down each row of values at each of the search's settings, and return the rows that are yet to be run."""
     settings = search_settings(problem)
     inputs = [{**problem.prior.inputs(row), **setting} for row in values for setting in settings]
-    rows = write_down(problem, ledger, inputs, SEARCH)
+    rows = write_down(problem, ledger, problem.at_all_levels(inputs), SEARCH)
     return np.asarray(rows[ledger[STATUS][rows] == "pending"])
 
 

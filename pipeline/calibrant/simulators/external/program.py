@@ -114,7 +114,7 @@ class Program(Simulator):
     def measured_coordinates(self, inputs: Inputs) -> tuple[float, ...] | None:
         """Return the measured values of the coordinate for these inputs' text controls, or else for the first case."""
         first_grid = next(iter(self.grids.values()), None)
-        return self.grids.get(case_name(inputs), first_grid)
+        return self.grids.get(case_name(self.without_level(inputs)), first_grid)
 
     def template_values(self, inputs: Inputs, wanted: Array | tuple[float, ...] | None) -> dict[str, Any]:
         """Return what the templates see: the inputs, and the `wanted` values of the coordinate if they use it.

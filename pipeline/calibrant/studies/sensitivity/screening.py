@@ -13,7 +13,7 @@ from calibrant.hashing import generator
 from calibrant.learn.design.plan import fill_box, settings_of, write_down
 from calibrant.learn.design.regions import parameter_region
 from calibrant.learn.problem import Problem
-from calibrant.model.data.measurements import Control, Output, case_of
+from calibrant.model.data.measurements import Control, Output
 from calibrant.simulators.outputs import RunFailure, output_at
 from calibrant.store.columns import Column
 from calibrant.store.ledger import AIMED_PURPOSES, PURPOSE, SCREENING, SEARCH, STATUS, TABLE, Ledger
@@ -185,7 +185,7 @@ def _read_runs(problem: Problem, ledger: Ledger, rows: Array, output: Output) ->
     """
     coordinates = None
     if output.shape != "scalar":
-        case = case_of(ledger.inputs(int(rows[0])))
+        case = problem.case_of_run(ledger.inputs(int(rows[0])))
         coordinates = problem.data.grids.get(case)
     if coordinates is not None:
         coordinates = thinned(coordinates, _MOST_COORDINATES)

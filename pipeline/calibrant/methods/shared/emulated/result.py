@@ -9,13 +9,14 @@ from calibrant.config.campaign import Campaign
 from calibrant.forward.emulators.curves import CurveEmulator
 from calibrant.hashing import generator
 from calibrant.infer.draws import Posterior
-from calibrant.learn.design.selection import runs_spent
+from calibrant.learn.design.selection import planned_cost
 from calibrant.learn.emulator.fitting import Fitted, fit
 from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import Survey
 from calibrant.learn.emulator.training import Training
 from calibrant.learn.rounds import count_rounds
 from calibrant.methods.shared.calibration import Calibration, predictive_values
+from calibrant.methods.shared.emulated.levels import levels_summary
 from calibrant.methods.shared.emulated.scatter import scatter_sizes
 from calibrant.methods.shared.emulated.warnings import emulator_warnings
 from calibrant.methods.shared.leave_one_out import left_out_group
@@ -44,6 +45,8 @@ def conclude(
     """
     warnings = emulator_warnings(campaign, store.ledger, survey, posterior.values, make_runs, judge_fit)
     details = {"emulator": _details(campaign, store.ledger, survey)}
+    if campaign.simulator.fidelity:
+        details["fidelity"] = levels_summary(campaign, store.ledger, survey)
     groups = {"leave_one_out": _leave_one_out(survey.fitted)}
     if campaign.stochastic:
         details["scatter"], groups["scatter"] = scatter_report(campaign.stochastic, scatter_sizes(campaign, survey))
@@ -79,7 +82,7 @@ def _details(campaign: Campaign, ledger: Ledger, survey: Survey) -> dict[str, An
     shifts = dict(zip(campaign.prior.parameters, survey.shift.tolist(), strict=True))
     details: dict[str, Any] = {
         "rounds": count_rounds(ledger),
-        "stopped_early": survey.is_settled and runs_spent(ledger) < emulator_sizes(campaign).budget,
+        "stopped_early": survey.is_settled and planned_cost(campaign, ledger) < emulator_sizes(campaign).budget,
         "shift": shifts,
         "variance_share": {name: shift**2 / (1 + shift**2) for name, shift in shifts.items()},
         "surprise": survey.surprise,

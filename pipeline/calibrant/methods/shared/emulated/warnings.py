@@ -63,6 +63,8 @@ def _emulator_error(
         )
     elif survey.shift.max() > survey.limits.warn:
         sentences.append(_describe_shift(campaign, survey.shift))
+    elif survey.fitted.has_untried_gap:
+        sentences.append("The finest level has too few runs to show how its gap from the cheaper ones varies.")
 
     extrapolation = _describe_extrapolation(campaign, survey, draws)
     if extrapolation:
@@ -75,7 +77,7 @@ def _emulator_error(
         else:
             sentences.append(f"There may be another mode, near {place}.")
 
-    unvisited = unvisited_share(campaign, ledger)
+    unvisited = unvisited_share(survey.fitted.problem.cheapest, ledger)
     if unvisited > _WARNING_UNVISITED:
         sentences.append(f"No run has been near {unvisited:.0%} of the prior.")
 
@@ -143,7 +145,9 @@ def _describe_extrapolation(campaign: Campaign, survey: Survey, draws: Array) ->
         is_inside = survey.share_outside <= WARNING_OUTSIDE
         return None if is_inside else "The posterior may reach further than the runs have followed it."
 
-    training_by_case = {training.case: training for training in survey.fitted.trainings}  # One for each case.
+    training_by_case = {
+        training.case: training.by_depth[-1] for training in survey.fitted.trainings
+    }  # One for each case.
     trainings = list(training_by_case.values())
     if campaign.prior.populations:
         sentence = specimens_beyond_the_runs(campaign, trainings, draws)
@@ -172,9 +176,10 @@ def _failed_runs(campaign: Campaign, ledger: Ledger, fitted: Fitted, draws: Arra
     """Warn if runs failed or could not give an output: say why, where, and whether the posterior lies near them."""
     left_out = fitted.unusable_runs
     reasons = list(left_out.values())
-    all_runs = list(fitted.runs.values())
+    of_cases = list(fitted.runs.values())
     if fitted.local_region:
-        all_runs = [CaseRuns.read(campaign, ledger, case) for case in fitted.runs]
+        of_cases = [CaseRuns.read(fitted.problem, ledger, case) for case in fitted.runs]
+    all_runs = [of_level for runs in of_cases for of_level in runs.by_depth]
     for runs in all_runs:
         reasons += runs.reasons
     if not reasons:

@@ -1,0 +1,1 @@
+"""Learning from several levels of a simulator, like a coarse and a fine mesh."""
