@@ -51,7 +51,10 @@ def require_assumption_to_hold(session: Session, keep_runs: bool) -> None:
         raise session.runner.broken_error(rows[:1].tolist())
 
     for old_row, row in zip(old_rows, rows.tolist(), strict=True):
-        if ledger[STATUS][row] == "done" and (difference := _difference(campaign, *ledger.outputs([old_row, row]))):
+        if ledger[STATUS][row] != "done":
+            continue
+        old, new = ledger.outputs([old_row, row])
+        if difference := difference_between(campaign, old, new, _SAME):
             raise campaign.error(
                 ["simulator", "table", "assume"],
                 f"at {describe_inputs(campaign.table.assumed)} the simulator does not repeat the table's runs: in one, "
@@ -61,8 +64,8 @@ def require_assumption_to_hold(session: Session, keep_runs: bool) -> None:
     session.store.annotate(assumption_accepted=pair)
 
 
-def _difference(campaign: Campaign, old: Mapping[str, Array], new: Mapping[str, Array]) -> str:
-    """Return a clause on the first output in which two runs differ, or an empty text.
+def difference_between(campaign: Campaign, old: Mapping[str, Array], new: Mapping[str, Array], tolerance: float) -> str:
+    """Return a clause on the first output in which two runs differ by over some share of its size, or an empty text.
 
     Curves are compared at the points of the one that has fewer, within the other's range.
     """
@@ -75,6 +78,6 @@ def _difference(campaign: Campaign, old: Mapping[str, Array], new: Mapping[str, 
             curves = [np.interp(points, run[coordinate], run[output.name]) for run in (old, new)]
         before, now = np.broadcast_arrays(*curves)
         worst = np.abs(now - before).argmax()
-        if abs(now[worst] - before[worst]) > _SAME * np.abs(before).max():
-            return f"'{output.name}' is {now[worst]:.5g} where the table has {before[worst]:.5g}"
+        if abs(now[worst] - before[worst]) > tolerance * np.abs(before).max():
+            return f"'{output.name}' is {now[worst]:.7g} where it was {before[worst]:.7g}"
     return ""

@@ -36,6 +36,7 @@ from calibrant.store.store import Store
 from calibrant_cluster.job_folder import cancel_fleet, recorded_fleets
 from calibrant_cluster.pool import Pool, local_workers
 from calibrant_flows.assumption import can_be_tried, require_assumption_to_hold
+from calibrant_flows.earlier_level import find_level_of_earlier_runs, will_try_earlier_runs
 from calibrant_flows.options import Options
 from calibrant_flows.progress import Progress
 from calibrant_flows.session import Session
@@ -79,6 +80,7 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
                 session.require_runs_to_fit(options.profile)
                 if can_be_tried(campaign):
                     require_assumption_to_hold(session, options.keep_runs)
+                find_level_of_earlier_runs(session)
                 with explaining_numerical_failures():
                     yield session
             finally:
@@ -102,10 +104,10 @@ def identify(campaign: Campaign) -> dict[str, object]:
     That identity is the hashes of its files, and of the coordinates if the simulator takes them as an argument.
     """
     if campaign.cheap_model:
-        check_signature(campaign.cheap_model, campaign.input_names)
+        check_signature(campaign.cheap_model, campaign.parameter_and_control_names)
     takes_coordinate = False
     if campaign.simulator.exists:
-        takes_coordinate = check_signature(campaign.simulator, campaign.simulator_inputs, campaign.columns)
+        takes_coordinate = check_signature(campaign.simulator, campaign.input_names, campaign.columns)
     if takes_coordinate and campaign.loop:
         raise InputError(
             f"{campaign.loop} The simulator would be given its values sorted, and so would not know the way there "
@@ -121,13 +123,15 @@ def prepare(
 ) -> None:
     """Bring the store's runs in line with the campaign as it now stands.
 
-    Runs of a simulator with another `identity` are refused, unless the options say to keep them. A program's result
-    files are read again if the way to read them has changed. Last, the runs from the campaign's table are added.
+    Runs of a simulator with another `identity` are refused, unless the options say to keep them, or some are
+    about to be repeated. A program's result files are read again if the way to read them has changed.
+    Last, the runs from the campaign's table are added.
     """
-    if not options.keep_runs:
+    keeps_runs = options.keep_runs or will_try_earlier_runs(campaign, store.ledger)
+    if not keeps_runs:
         require_same_last_run(store, campaign.simulator)
     replace_old_hashes(store, campaign)
-    record_simulator(store, identity, options.keep_runs)
+    record_simulator(store, identity, keeps_runs)
     table_store = _store_used_as_table(campaign)
     if table_store:
         adopt_table(store, table_store, identity, options.keep_runs or can_be_tried(campaign))
@@ -140,9 +144,10 @@ def prepare(
 
 
 def _note_new_measurements(store: Store, campaign: Campaign) -> None:
-    """Record how many runs there were when the measurements last changed."""
+    """Record how many runs there were when the measurements, or the level that is held against them, last changed."""
     controls = [experiment.controls for experiment in campaign.data.experiments]
-    measurements = digest(controls, [measured.values for _, measured in campaign.data.observed])
+    values = [measured.values for _, measured in campaign.data.observed]
+    measurements = digest(controls, values, *campaign.level.values)
     recorded = store.attributes.get("measured", {})
     if recorded.get("digest") != measurements:
         store.annotate(measured={"digest": measurements, "earlier_runs": len(store.ledger) if recorded else 0})

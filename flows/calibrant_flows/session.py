@@ -89,6 +89,8 @@ class Session:
         stage.total = len(rows)
         began = time.monotonic()
         pending_at_start = int(np.sum(self.ledger[STATUS][rows] == "pending"))
+        levels = self.campaign.simulator.levels(self.ledger)
+        dearest = max((level.cost for level in levels if level.has_run(self.ledger)[rows].any()), default=1)
 
         def show_progress(done: int, failed: int) -> None:
             stage.done = done + failed
@@ -100,7 +102,7 @@ class Session:
                 return
             typical_seconds = self.runner.typical()
             if typical_seconds:
-                stage.seconds_left = typical_seconds * math.ceil(left / self.pool.slots)
+                stage.seconds_left = dearest * typical_seconds * math.ceil(left / self.pool.slots)
 
         self.runner.complete(rows, coordinates or self.measured_coordinates, show_progress)
 

@@ -8,7 +8,7 @@ from calibrant.checks.earlier import prior_conflicts
 from calibrant.checks.far_tails import far_tails
 from calibrant.checks.fit.differing_specimens import suggest_specimens
 from calibrant.checks.identifiability import not_identified
-from calibrant.report.numbers import dependence_note
+from calibrant.report.numbers import sensitivity_note
 from calibrant_flows.studies.sensitivity import rank_parameters
 from helpers import DIRECT, decay, edit, write_csv
 from inline import session_for
@@ -55,7 +55,7 @@ def test_the_priors_own_narrow_direction_is_no_ridge(tmp_path, correlation, slop
 def test_sensitivity_says_which_indices_are_shared(tmp_path):
     correlated(tmp_path)
     with session_for(tmp_path) as session:
-        assert dependence_note(rank_parameters(session, sets=12)).startswith("a, b have a joint prior")
+        assert sensitivity_note(rank_parameters(session, sets=12)).startswith("a, b have a joint prior")
 
 
 def test_advice_to_add_per_says_what_stands_in_its_way(tmp_path):

@@ -34,6 +34,13 @@ def show_campaign(campaign: Campaign, accounts: list[Account]) -> None:
     out.print()
     _show_experiments(campaign)
     out.print()
+    if fidelity := campaign.simulator.fidelity:
+        levels = fidelity.levels()
+        costs = [f"{level.cost:.3g}" if fidelity.costs else "to be timed" for level in levels]
+        show_table(
+            [fidelity.name, "cost of a run"], [[str(level), cost] for level, cost in zip(levels, costs, strict=True)]
+        )
+        out.print()
     show_table(["output", "measured", "noise"], [_output_row(output, campaign) for output in campaign.data.outputs])
     out.print()
 
@@ -249,6 +256,8 @@ def _cost_sentence(campaign: Campaign, findings: Findings) -> str:
     if not findings.runs:
         return "The campaign makes no run of its own."
     runs = f"{campaign.method.run_count_is} {findings.runs:,} simulator runs"
+    if campaign.simulator.fidelity:
+        runs = f"at most the cost of {findings.runs:,} runs at {campaign.level}"
     seconds = findings.seconds_per_run
     if seconds is None:
         return f"The campaign takes {runs}. Set `duration` under [simulator] to see their core-hours."

@@ -6,6 +6,7 @@ from typing import Any
 from calibrant.model.data.measurements import describe_inputs
 from calibrant.report.comparison import CLEARLY
 from calibrant.report.display import OUTDATED, SPECIMENS_SHOWN, headline
+from calibrant.report.levels import gaps_table, levels_sentences
 from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import (
     LEAST_SHARE_SHOWN,
@@ -42,6 +43,12 @@ def show_summary(summary: Mapping[str, Any]) -> None:
     if "misfit" in summary:
         out.print(f"\n{misfit_sentences(summary)}\n")
         show_table(*as_stated_table(summary), numeric=range(1, 3))
+    if "fidelity" in summary:
+        out.print(f"\n{levels_sentences(summary['fidelity'])}")
+        header, rows = gaps_table(summary["fidelity"])
+        if rows:
+            out.print()
+            show_table(header, rows, numeric=range(2, len(header)))
 
     out.print()
     for sentence in _findings(summary):

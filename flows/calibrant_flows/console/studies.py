@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from calibrant.report import answers
-from calibrant.report.numbers import ROUGH, dependence_note, ranking_sentences, sensitivity_table, validation_table
+from calibrant.report.numbers import ROUGH, ranking_sentences, sensitivity_note, sensitivity_table, validation_table
 from calibrant_flows.console.tables import console, show_table
 
 
@@ -44,6 +44,6 @@ def show_sensitivity(sensitivity: Mapping[str, Any]) -> None:
     out.print(ranking_sentences(sensitivity))
     if sensitivity["rough"]:
         out.print(ROUGH, style="yellow")
-    note = dependence_note(sensitivity)
+    note = sensitivity_note(sensitivity)
     if note:
         out.print(note, style="yellow")

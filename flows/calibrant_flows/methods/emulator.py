@@ -6,7 +6,6 @@ from dataclasses import replace
 from calibrant.config.campaign import Campaign
 from calibrant.config.methods import EMULATOR
 from calibrant.infer.posterior import sample
-from calibrant.learn.emulator.sizes import emulator_sizes
 from calibrant.learn.emulator.survey import final_target
 from calibrant.learn.sampling import generous_settings
 from calibrant.methods.shared.emulated.result import conclude, simulate_predictive
@@ -67,7 +66,7 @@ FLOW = Flow(
     calibrate=calibrate,
     expected_runs=emulation.expected_runs,
     first_run=emulation.first_run,
-    round_sizes=emulator_sizes,
+    round_sizes=emulation.round_sizes,
     folds=folds,
     draws_wanted=emulation.draws_wanted,
     drawer=drawer,

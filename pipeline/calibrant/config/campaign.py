@@ -116,14 +116,13 @@ class Campaign(Problem):
         return stated.unit if stated else ""
 
     @property
-    def input_names(self) -> list[str]:
-        """The names of the parameters, and then of the controls."""
+    def parameter_and_control_names(self) -> list[str]:
         return [*self._keys.parameters, *self._keys.controls]
 
     @property
-    def simulator_inputs(self) -> list[str]:
+    def input_names(self) -> list[str]:
         """Those, and that of any input which chooses the level."""
-        return self._keys.simulator_inputs
+        return self._keys.input_names
 
     @property
     def control_names(self) -> list[str]:

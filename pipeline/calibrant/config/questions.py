@@ -68,7 +68,7 @@ def _check_expression(campaign: Campaign, name: str, coordinates: Array | None) 
     _tree(campaign, name)
     curve = np.ones((1, 1 if coordinates is None else len(coordinates)))
     texts = [control.name for control in campaign.data.controls if control.is_text]
-    values = {given: np.ones((1, 1)) for given in campaign.input_names if given not in texts}
+    values = {given: np.ones((1, 1)) for given in campaign.parameter_and_control_names if given not in texts}
     values |= dict.fromkeys(campaign.frame.names, curve)
     for output in campaign.data.outputs:
         values[output.name] = curve if output.shape == "curve" else np.ones((1, 1))

@@ -148,7 +148,7 @@ class Problem:
         """
         if self.options.emulates_each_setting:
             return tuple(sorted((control.name, inputs[control.name]) for control in self.data.controls))
-        return case_of(inputs)
+        return self.case_of_run(inputs)
 
     def as_run(self, inputs: Inputs) -> Inputs:
         """Return some or all of a run's inputs as the simulator sees them, after any rounding."""

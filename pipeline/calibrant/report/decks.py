@@ -75,7 +75,8 @@ def _run_of(campaign: Campaign, index: int, estimates: Mapping[str, float], seed
     )
     own = prior.specimens.of_experiments(values)[index if prior.populations else 0]
     inputs = {**prior.inputs(own), **campaign.data.experiments[index].controls}
-    return AskedRun(index, inputs, seed if campaign.stochastic else None, campaign.data.grid_at(inputs), "")
+    coordinates = campaign.data.grid_at(inputs)
+    return AskedRun(index, {**inputs, **campaign.level.inputs}, seed if campaign.stochastic else None, coordinates, "")
 
 
 def _folder_names(campaign: Campaign) -> list[str]:

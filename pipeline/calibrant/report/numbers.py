@@ -91,14 +91,17 @@ def validation_table(validation: Mapping[str, Any]) -> TextTable:
     return header, rows
 
 
-def dependence_note(sensitivity: Mapping[str, Any]) -> str:
-    """Return what must be said of the indices of parameters with a joint prior, or an empty text if there are none."""
-    if "dependent" not in sensitivity:
-        return ""
-    return (
-        f"{', '.join(sensitivity['dependent'])} have a joint prior, so each inherits the HSIC of those that it is "
-        "correlated with. One may rank high and have no effect of its own."
-    )
+def sensitivity_note(sensitivity: Mapping[str, Any]) -> str:
+    """Return what must be said of indices from a cheap level, and of parameters with a joint prior. It may be empty."""
+    sentences = []
+    if "level" in sensitivity:
+        sentences.append(f"These indices are those of the level {sensitivity['level']}, whose runs fill the prior.")
+    if "dependent" in sensitivity:
+        sentences.append(
+            f"{', '.join(sensitivity['dependent'])} have a joint prior, so each inherits the HSIC of those that it is "
+            "correlated with. One may rank high and have no effect of its own."
+        )
+    return " ".join(sentences)
 
 
 def sensitivity_table(indices: Mapping[str, Any]) -> TextTable:

@@ -16,12 +16,13 @@ from calibrant.durations import format_duration
 from calibrant.report import decisions
 from calibrant.report.charts import fit, methods, posterior, runs, scatter, specimens, studies
 from calibrant.report.charts.chart import MOST_PANELS, Chart, Part, Table
+from calibrant.report.levels import gaps_table, levels_sentences
 from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import (
-    dependence_note,
     estimates_table,
     modes_sentence,
     parameter_table,
+    sensitivity_note,
     sensitivity_table,
     shared_parameters,
     specimen_tables,
@@ -98,7 +99,7 @@ def _sections(store: Store, summary: Mapping[str, Any]) -> dict[str, list[Part]]
     sensitivity = _current_study(store, "sensitivity")
     if sensitivity and sensitivity["outputs"]:
         sections["Sensitivity"] = [studies.sensitivity(sensitivity)]
-        note = dependence_note(sensitivity)
+        note = sensitivity_note(sensitivity)
         for name, indices in sensitivity["outputs"].items():
             caption = f"{name}. {note}" if note else name
             sections["Sensitivity"].append(Table(*sensitivity_table(indices), caption))
@@ -131,6 +132,10 @@ def _posterior_sections(result: Result, summary: Mapping[str, Any]) -> dict[str,
     predictive = result.group("posterior_predictive")
     constants = result.group("constant_data")
     sections["Fit"] = list(fit.charts(observed, predictive, constants, _optional_group(result, "discrepancy")))
+
+    if "fidelity" in summary:
+        caption = f"{levels_sentences(summary['fidelity'])} The gaps are those of the run nearest to the posterior."
+        sections["Levels"] = [Table(*gaps_table(summary["fidelity"]), caption)]
 
     if "scatter" in summary:
         sections["Scatter"] = [scatter.chart(result.group("scatter"), summary)]

@@ -6,7 +6,7 @@ A worker saves its run as a file in the store's *inbox*, and the driver moves it
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.errors import CampaignError
 from calibrant.executor import Executor, Lost
+from calibrant.simulators.fidelity import Level
 from calibrant.simulators.owed import Order, RunsOwed, add_orders
 from calibrant.simulators.seeds import SEED_NAME, seed_of_run
 from calibrant.simulators.simulator import Simulator
@@ -82,12 +83,15 @@ class Runner:
     """What the seeds of a stochastic simulator's runs follow from."""
     campaign_digest: str = ""
     """Names the campaign that wants the runs, in the record of those that are to be made by hand."""
-    _durations: deque[float] = field(default_factory=lambda: deque(maxlen=_DURATIONS_KEPT))
+    _durations: dict[str, deque[float]] = field(default_factory=dict)
+    """The seconds of the latest runs of each of the simulator's levels."""
 
     def __post_init__(self) -> None:
         ledger = self.store.ledger
-        durations = ledger[DURATION][ledger[STATUS] == "done"]
-        self._durations.extend(durations[np.isfinite(durations)].tolist())
+        is_timed = (ledger[STATUS] == "done") & np.isfinite(ledger[DURATION])
+        for level in self.simulator.levels():
+            durations = ledger[DURATION][is_timed & level.has_run(ledger)]
+            self._durations[str(level)] = deque(durations.tolist(), maxlen=_DURATIONS_KEPT)
 
     def seed_of(self, row: int) -> int | None:
         """Return the seed of the run in a row, or None unless it takes one."""
@@ -95,15 +99,29 @@ class Runner:
             return None
         return seed_in_ledger(self.store.ledger, self.campaign_seed, row)
 
-    def longest(self) -> float | None:
-        """Return the seconds to allow for the next run: the longest of the latest runs, or else the user's guess."""
-        return max(self._durations, default=self.guess)
+    def longest(self, levels: Sequence[Level] = ()) -> float | None:
+        """Return the seconds to allow for the next run: the longest of the latest runs, or else the user's guess.
+
+        The run is of one of some `levels`, by default of any.
+        """
+        seconds = []
+        for level in levels or self.simulator.levels():
+            guess = self.guess and self.guess * level.cost
+            seconds.append(max(self._durations[str(level)], default=guess or 0))
+        return max(seconds) or None
 
     def typical(self) -> float | None:
-        """Return the mean seconds of the latest runs, or else the user's guess."""
-        if not self._durations:
-            return self.guess
-        return sum(self._durations) / len(self._durations)
+        """Return the mean seconds of the finest level's latest runs, or else the user's guess or the costs'."""
+        fidelity = self.simulator.fidelity
+        for level in reversed(self.simulator.levels()):
+            durations = self._durations[str(level)]
+            if durations and (level.is_finest or (not self.guess and fidelity and fidelity.costs)):
+                return sum(durations) / len(durations) / level.cost
+        return self.guess
+
+    def _levels_of(self, request: Request) -> list[Level]:
+        """Return the level of a run; or none, if the campaign no longer has it."""
+        return [level for level in self.simulator.levels() if level.inputs.items() <= request.inputs.items()]
 
     def complete(
         self,
@@ -190,12 +208,13 @@ class Runner:
             return Request(ledger[KEY][row], ledger.inputs(row), coordinates(row), self.seed_of(row))
 
         requests = [request_for(row) for row in pending]
+        levels = {str(level): level for request in requests for level in self._levels_of(request)}
         ended = 0
         unrecorded: dict[int, Outcome] = {}
         unrecorded_bytes = 0
         recorded_at = time.monotonic()
         try:
-            for batch in self._batches(requests):
+            for batch in self._batches(requests, lambda: self.longest(() if more else list(levels.values()))):
                 for index, packed in batch:
                     row = pending[index]
                     outcome = _unpack(packed)
@@ -203,7 +222,8 @@ class Runner:
                     if not isinstance(packed, Lost):
                         unrecorded_bytes += len(packed)
                     if not outcome.reason:
-                        self._durations.append(outcome.duration)
+                        for level in self._levels_of(requests[index]):
+                            self._durations[str(level)].append(outcome.duration)
                     tally.add(row, outcome)
 
                 report(tally.done, tally.failed)
@@ -225,12 +245,14 @@ class Runner:
         finally:
             self._record(unrecorded)
 
-    def _batches(self, requests: list[Request]) -> Iterable[list[tuple[int, bytes | Lost]]]:
+    def _batches(
+        self, requests: list[Request], longest: Callable[[], float | None]
+    ) -> Iterable[list[tuple[int, bytes | Lost]]]:
         """Hand the requests to the workers, and return batches of (request's index, packed outcome) as runs end."""
         if not requests:
             return ()
         context = RunContext(self.simulator, self.store.inbox, self.store.layout)
-        return self.executor.map(perform, context, requests, self.longest)
+        return self.executor.map(perform, context, requests, longest)
 
     def _record(self, outcomes: dict[int, Outcome]) -> None:
         """Write the outcomes into their rows of the ledger, and remove them from the inbox and from `outcomes`."""

@@ -24,7 +24,7 @@ from calibrant.store.columns import CURVE_ROWS, Column, Columns, blank, unpack
 from calibrant.store.files import write_file
 from calibrant.store.layout import Layout
 from calibrant.store.metadata import RUNS, damage_at
-from calibrant.store.records import Record, encode
+from calibrant.store.records import Record, encode, read_record
 from calibrant.store.zarr_io import TEXT, consolidate
 
 KEY = Column("ledger", "key", "text")
@@ -220,6 +220,18 @@ class Ledger:
             self.save_batch(batch)
             self.append(batch)
         return np.array([self.row_of(key) for key in keys], dtype=int)
+
+    def supply_inputs(self, rows: Array, inputs: Mapping[str, float | str]) -> None:
+        """Record values that the runs in some whole batches had of inputs which they were not given by name."""
+        for number in np.unique(self[BATCH][rows]).tolist():
+            batch = read_record(self.batch_path(number))
+            assert batch is not None
+            batch["inputs"] |= {name: np.full(len(batch["keys"]), value) for name, value in inputs.items()}
+            self.save_batch(batch)
+        for name, value in inputs.items():
+            column = Column.of_input(name, value)
+            self.set(column, rows, np.full(len(rows), value, blank(column, 0).dtype))
+        self.consolidate_if_reshaped()
 
     def batch_path(self, number: int) -> Path:
         return self.layout.ledger / f"{number:06d}.npz"

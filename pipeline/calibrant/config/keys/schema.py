@@ -52,7 +52,7 @@ class CampaignKeys(Section):
         return (*names, fidelity.name) if fidelity and fidelity.are_whole else tuple(names)
 
     @property
-    def simulator_inputs(self) -> list[str]:
+    def input_names(self) -> list[str]:
         """The names of the parameters, then of the controls, and last of any input that chooses the level."""
         fidelity = self.simulator.fidelity
         return [*self.parameters, *self.controls, *([fidelity.name] if fidelity else [])]

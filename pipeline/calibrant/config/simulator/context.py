@@ -41,7 +41,7 @@ class Context:
     @property
     def input_names(self) -> list[str]:
         """The names of all the simulator's inputs."""
-        return self.keys.simulator_inputs
+        return self.keys.input_names
 
     @property
     def fidelity(self) -> Fidelity | None:

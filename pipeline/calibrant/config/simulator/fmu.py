@@ -106,12 +106,14 @@ def _require_same_unit(context: Context, key: list[str], variable: Any) -> None:
 
 def _require_settable(context: Context, name: str, variables: Mapping[str, Any]) -> None:
     """Raise `InputError` unless the FMU takes a parameter or a control as the campaign would give it."""
-    key = ["parameters" if name in context.keys.parameters else "controls", name]
+    key = context.key_of_input(name)
     variable = _variable(context, key, variables)
     if variable.start is None or variable.variability == "constant" or variable.initial == "approx":
         raise context.source.error(key, "the FMU computes this, or holds it constant. Export it as a parameter.")
 
     is_text = any(control.name == name and control.is_text for control in context.observations.controls)
+    if context.fidelity and name == context.fidelity.name:
+        is_text = bool(context.level_texts())
     if is_text != (variable.type == "String") and not (is_text and variable.type == "Boolean"):
         mend = "Give it numbers." if is_text else "Make it a control with `text = true`."
         raise context.source.error(key, f"this is of the type {variable.type} in the FMU. {mend}")

@@ -18,6 +18,11 @@ from calibrant.forward.emulators.kriging import Hyperparameters, Kriging
 FEWEST_GAP_RUNS = 3
 """With fewer runs, a constant would leave too little to show how much the gap varies."""
 
+PINNED_ROUGHNESS = 1e-3
+"""To a cheaper level's emulator, a finer run is one of its own with this share of the nugget."""
+ROUNDING_VARIANCE = 1e-10
+"""A relative variance below this is lost in rounding."""
+
 # A few runs cannot tell the gap's lengths, but it mostly varies as the simulator does. So their logarithms have a
 # normal prior about the cheaper level's, with a part that all inputs share and a part for each.
 _SHARED_SD = 1.0
@@ -80,6 +85,28 @@ def _best_slope(process: Hyperparameters, x: Array, finer: Array, cheaper: Array
     return float(np.vdot(of_cheaper, of_finer) / squares)
 
 
+def pinned(cheaper: CurveEmulator, x: Array) -> CurveEmulator:
+    """Return the cheaper level's emulator with the same mean, and with no error at the finer level's points `x`.
+
+    Whatever it gets wrong there is in the gaps, and must not count twice. That matters where it is rough, or has no
+    run of its own. Its nugget is left out for the same reason.
+    """
+    parts = []
+    for part in cheaper.parts:
+        kriging = replace(part.kriging, smooths=True)
+        means, variances = kriging.predict(x)
+        is_open = variances > ROUNDING_VARIANCE
+        if is_open.any():
+            kriging = Kriging.condition(
+                kriging.hyperparameters,
+                np.vstack([kriging.x, x[is_open]]),
+                np.vstack([kriging.y, means[is_open]]),
+                np.append(kriging.roughness, np.full(is_open.sum(), PINNED_ROUGHNESS)),
+            )
+        parts.append(replace(part, kriging=replace(kriging, smooths=True)))
+    return replace(cheaper, parts=tuple(parts))
+
+
 def with_gap(
     cheaper: CurveEmulator,
     slope: float,
@@ -89,14 +116,8 @@ def with_gap(
     scale: Array,
     roughness: Array,
 ) -> CurveEmulator:
-    """Return the finer level's emulator, given the `gaps` (runs, columns) at the points `x`, and the noise's `scale`.
-
-    The cheaper level's nugget is left out of it. Whatever of that roughness the finer level shares is in the gaps.
-    """
-    parts = []
-    for part in cheaper.parts:
-        kriging = replace(part.kriging, smooths=True)
-        parts.append(replace(part, kriging=kriging, basis=slope * part.basis, depth=part.depth + 1))
+    """Return the finer level's emulator, given the `gaps` (runs, columns) at the points `x`, and the noise's `scale`."""
+    parts = [replace(part, basis=slope * part.basis, depth=part.depth + 1) for part in cheaper.parts]
     offset, scores, basis = principal_components(gaps, scale, centred=True)
     parts.append(Part.create(process, x, scores, basis, roughness))
     return replace(cheaper, offset=slope * cheaper.offset + offset, parts=tuple(parts))

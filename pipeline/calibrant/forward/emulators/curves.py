@@ -105,8 +105,9 @@ class CurveEmulator:
         """
         errors = np.zeros(())
         variance = np.zeros(())
+        count = min(len(part.kriging.x) for part in self.parts_at(depth))  # Points that pin a part follow its runs.
         for part in self.parts_at(depth):
-            weight_errors, relative_variance = part.kriging.leave_one_out()
+            weight_errors, relative_variance = (of_runs[:count] for of_runs in part.kriging.leave_one_out())
             column_variance = part.variances @ part.basis**2
             errors = errors + weight_errors @ part.basis
             variance = variance + relative_variance[:, None] * column_variance

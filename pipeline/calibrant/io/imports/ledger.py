@@ -16,7 +16,7 @@ from calibrant.errors import InputError
 from calibrant.io.imports import netcdf, stores, tabular
 from calibrant.io.imports.run import Run, constant_inputs
 from calibrant.learn.rounds import require_emulable
-from calibrant.model.data.measurements import case_of, describe_inputs
+from calibrant.model.data.measurements import describe_inputs
 from calibrant.simulators.external.formats import FORMATS
 from calibrant.simulators.outputs import RunFailure
 from calibrant.store.ledger import PURPOSE, STATUS, TABLE, Ledger, Outcome, checksum, replicate_key, run_key
@@ -42,11 +42,12 @@ def read_table_of(campaign: Campaign) -> list[Run]:
         return []
     all_runs = _read_runs(campaign, table)
     _complete_inputs(campaign, all_runs)
+    all_runs = _of_known_levels(campaign, table.inputs, all_runs)
 
     runs = []
     left_out = []
     for run in all_runs:
-        if case_of(run.inputs) in campaign.data.grids:
+        if campaign.case_of_run(run.inputs) in campaign.data.grids:
             runs.append(run)
         else:
             left_out.append(run)
@@ -59,7 +60,7 @@ def read_table_of(campaign: Campaign) -> list[Run]:
     _require_one_usable(campaign, path, runs)
 
     if left_out:
-        example = describe_inputs(dict(case_of(left_out[0].inputs)))
+        example = describe_inputs(dict(campaign.case_of_run(left_out[0].inputs)))
         log.warning("Leaving out %d runs of cases that no experiment has, like %s.", len(left_out), example)
     return runs
 
@@ -123,6 +124,9 @@ def _complete_inputs(campaign: Campaign, runs: list[Run]) -> None:
         if not control.is_text:
             settings = [experiment.controls[control.name] for experiment in campaign.data.experiments]
             campaign_values[control.name] = np.unique(settings)
+    fidelity = campaign.simulator.fidelity
+    if fidelity and not isinstance(fidelity.values[0], str):
+        campaign_values[fidelity.name] = np.array(fidelity.values)
 
     for run in runs:
         for name, value in constant.items():
@@ -133,6 +137,25 @@ def _complete_inputs(campaign: Campaign, runs: list[Run]) -> None:
             nearest = float(candidates[np.abs(candidates - in_table).argmin()])
             if abs(nearest - in_table) <= _SAME_VALUE * abs(nearest):
                 run.inputs[name] = nearest
+
+
+def _of_known_levels(campaign: Campaign, path: Path, runs: list[Run]) -> list[Run]:
+    """Return the runs at the campaign's levels. Raises `InputError` if the finest has none, and can get none."""
+    fidelity = campaign.simulator.fidelity
+    if fidelity is None or not runs:
+        return runs
+    known = [run for run in runs if run.inputs[fidelity.name] in fidelity.values]
+    in_table = list(dict.fromkeys(run.inputs[fidelity.name] for run in runs))
+    if not known or not (campaign.simulator.exists or fidelity.values[-1] in in_table):
+        listed = "; ".join(describe_inputs({fidelity.name: value}) for value in in_table[:_MOST_LISTED_CASES])
+        raise InputError(
+            f"{path}: it has no run with {describe_inputs(campaign.level.inputs)}, only {listed}. Add some, or write "
+            "the `levels` as the table does."
+        )
+    if len(known) < len(runs):
+        other = describe_inputs({fidelity.name: next(value for value in in_table if value not in fidelity.values)})
+        log.warning("Leaving out %d runs that are of none of the `levels`, like %s.", len(runs) - len(known), other)
+    return known
 
 
 def _require_cases_covered(campaign: Campaign, path: Path, runs: list[Run], all_runs: list[Run]) -> None:

@@ -12,7 +12,7 @@ from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError, suggest
 from calibrant.io.tables.table import Table
-from calibrant.model.data.measurements import Output, case_of
+from calibrant.model.data.measurements import Output
 from calibrant.simulators.outputs import RunFailure, on_one_coordinate
 
 Inputs = dict[str, float | str]
@@ -78,7 +78,7 @@ class Run:
         if campaign.frame.places is None or not coordinates:
             return cls.of(campaign, inputs, raw_outputs, place)
 
-        wanted = campaign.data.grids.get(case_of({**constant_inputs(campaign), **inputs}))
+        wanted = campaign.data.grids.get(campaign.case_of_run({**constant_inputs(campaign), **inputs}))
         returned = {name: values[placed] for name, values in coordinates.items()}
         try:
             for name, raw in raw_outputs.items():
@@ -113,12 +113,13 @@ def _cleaned(name: str, raw: RawOutput, coordinate: str, place: str) -> dict[str
 def inputs_in_file(
     campaign: Campaign, file_has: Callable[[str], bool], error_for_missing: Callable[[str], Exception]
 ) -> dict[str, bool]:
-    """Return the parameters and controls that a file of runs has, each with whether it is text.
+    """Return the simulator's inputs that a file of runs has, each with whether it is text.
 
     The file may lack those that `constant_inputs` gives. For any other, `error_for_missing` is raised.
     """
     is_text = dict.fromkeys(campaign.parameter_units, False)
     is_text |= {control.name: control.is_text for control in campaign.data.controls}
+    is_text |= {name: isinstance(value, str) for name, value in campaign.level.inputs.items()}
 
     constant = constant_inputs(campaign)
     for name in is_text:

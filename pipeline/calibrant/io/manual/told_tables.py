@@ -75,11 +75,12 @@ def _runs_by_row(known: KnownRuns, table: Table) -> list[AskedRun]:
 
 def _require_inputs_unchanged(campaign: Campaign, table: Table, runs: Sequence[AskedRun]) -> None:
     """Raise `InputError` if a cell gives an input or a seed that is not the one which its run was asked for with."""
-    text_controls = [control.name for control in campaign.data.controls if control.is_text]
+    texts = [control.name for control in campaign.data.controls if control.is_text]
+    texts += [name for name, value in campaign.level.inputs.items() if isinstance(value, str)]
     names = [*campaign.input_names, SEED_NAME] if campaign.stochastic else campaign.input_names
     for name in filter(table.has, names):
         cells = table.text(name)
-        values = cells if name in text_controls else campaign.numbers_in(table, name).tolist()
+        values = cells if name in texts else campaign.numbers_in(table, name).tolist()
         for row, (run, value) in enumerate(zip(runs, values, strict=True)):
             asked = run.given.get(name)
             if asked is None or asked == value or is_missing(cells[row]):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.forward.emulators.cokriging import PINNED_ROUGHNESS, ROUNDING_VARIANCE
 from calibrant.forward.emulators.kriging import Kriging
 from calibrant.kernels import squared_distances
 
@@ -96,29 +97,32 @@ class Acquisition:
         for index in range(candidate_count, len(candidates)):
             self.take(index)
 
-    def gains(self) -> Array:
+    def gains(self, roughness: float = 1.0) -> Array:
         """Return the weighted variance that a run at each candidate would remove (Perrin's eq. 47), times its favour.
 
         A run at c removes cov(t, c)² / (var(c) + nugget) from the variance at a target t. Near-duplicates of exact runs
-        keep only a small share of their gain.
+        keep only a small share of their gain. `roughness` is a factor on the run's nugget.
         """
         removed = np.zeros(len(self.candidates))
         is_new = np.zeros(len(self.candidates), dtype=bool)
         for index, criterion in enumerate(self._criteria):
             variance = np.maximum(self._among_candidates[index].diagonal(), 0)
-            removed += criterion.weights @ self._with_targets[index] ** 2 / (variance + self._nuggets[index])
+            removed += (
+                criterion.weights @ self._with_targets[index] ** 2 / (variance + self._run_nuggets(index, roughness))
+            )
             is_new |= criterion.kriging.smooths | (variance > _DUPLICATE_NUGGETS * criterion.kriging.nugget)
 
         favour = self._favour * np.where(self._is_replicate, _REPLICATE_FAVOUR if self._may_replicate else 0.0, 1.0)
         gains = removed * favour * np.where(is_new, 1, _NEAR_DUPLICATE_SHARE)
         return np.asarray(gains[: self._offered])
 
-    def take(self, index: int) -> Array:
+    def take(self, index: int, roughness: float = 1.0) -> Array:
         """Condition the covariances on a run at this candidate, and return its point.
 
         A run at c takes cov(a, c) cov(c, b) / (var(c) + nugget) from the covariance of any a and b.
         """
-        for nuggets, with_targets, among in zip(self._nuggets, self._with_targets, self._among_candidates, strict=True):
+        for number, (with_targets, among) in enumerate(zip(self._with_targets, self._among_candidates, strict=True)):
+            nuggets = self._run_nuggets(number, roughness)
             # Rounding may leave a variance below what the covariances imply, and errors would then grow with each pick.
             implied = among[index] ** 2 / (np.maximum(among.diagonal(), 0) + nuggets)
             run_variance = max(among[index, index], implied.max()) + nuggets[index]
@@ -129,6 +133,11 @@ class Acquisition:
         point: Array = self.candidates[index]
         self._note_runs(point[None])
         return point
+
+    def _run_nuggets(self, criterion: int, roughness: float) -> Array:
+        """Return each candidate's nugget for one criterion. One that is lost in rounding stays as it is."""
+        nuggets = self._nuggets[criterion]
+        return np.asarray(np.maximum(roughness * nuggets, np.minimum(nuggets, ROUNDING_VARIANCE)))
 
     def _note_runs(self, runs: Array) -> None:
         """Mark the candidates that coincide with one of these runs."""
@@ -170,7 +179,10 @@ def pick_levels(pickers: Sequence[Sequence[Acquisition]], count: int, spending: 
     worth_of_gain = (np.array(spending.is_open) / spending.costs)[:, None]
 
     def worths(picker: Sequence[Acquisition]) -> Array:
-        return np.asarray(np.cumsum([acquisition.gains() for acquisition in picker], axis=0) * worth_of_gain)
+        gains = np.array([acquisition.gains() for acquisition in picker])
+        for level, acquisition in enumerate(picker[:-1]):
+            gains[level + 1 :] += acquisition.gains(PINNED_ROUGHNESS)
+        return np.asarray(gains * worth_of_gain)
 
     picks: list[Pick] = []
     spent = 0.0
@@ -185,9 +197,9 @@ def pick_levels(pickers: Sequence[Sequence[Acquisition]], count: int, spending: 
         if not choices.max() > 0 or spent > spending.most + _ROUNDING:
             break
 
-        for acquisition in pickers[best][: level + 1]:
-            point = acquisition.take(index)
-        picks.append(Pick(best, level, point))
+        for acquisition in pickers[best][:level]:
+            acquisition.take(index, PINNED_ROUGHNESS)
+        picks.append(Pick(best, level, pickers[best][level].take(index)))
         all_worths[best] = worths(pickers[best])
     return picks
 

@@ -39,6 +39,11 @@ class Selection:
         """Return the runs that a mask keeps."""
         return Selection(self.region, self.rows[kept], self.values[kept])
 
+    def elsewhere_than(self, others: "Selection") -> "Selection":
+        """Return the runs at whose inputs none of the others lies."""
+        taken = set(map(tuple, others.values.tolist()))
+        return self.where(np.array([tuple(values) not in taken for values in self.values.tolist()], dtype=bool))
+
     @property
     def unit(self) -> Array:
         """The inputs, with the region scaled to the unit cube. Runs outside the region lie outside the cube."""

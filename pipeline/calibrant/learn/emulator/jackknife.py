@@ -58,7 +58,7 @@ class Jackknife:
 def _nearest_misses(training: Training, depth: int, link: Link, draws: Array) -> Array:
     """Return the run nearest to each draw, less its prediction from the other runs: (draws, the link's values)."""
     transform = link.emulator.transform
-    errors, _ = link.emulator.leave_one_out(depth)
+    errors = link.emulator.leave_one_out(depth)[0][: len(training.x)]
     misses = training.curves - transform.expand(transform.compress(training.curves) - errors)
     inputs = link.inputs(draws)
     nearest = [squared_distances(inputs[:, site], training.x).argmin(axis=1) for site in range(len(link.sites))]

@@ -49,8 +49,8 @@ def compare(problem: Problem, ledger: Ledger, cheaper: Level, finer: Level) -> C
         cheap = CaseRuns.read(problem.at(cheaper), ledger, case)
         fine = CaseRuns.read(problem.at(finer), ledger, case)
         pairs = paired_rows(cheap, fine)[-_MOST_PAIRS:]
-        at_cheap = _measured_curves(cheap.among(pairs[:, 0]))
-        at_fine = _measured_curves(fine.among(pairs[:, 1]))
+        at_cheap = measured_curves(cheap.among(pairs[:, 0]))
+        at_fine = measured_curves(fine.among(pairs[:, 1]))
         judged = [(cheap_row, fine_row) for cheap_row, fine_row in pairs.tolist() if fine_row in at_fine]
         usable = [(at_cheap[cheap_row], at_fine[fine_row]) for cheap_row, fine_row in judged if cheap_row in at_cheap]
         pair_count += len(usable)
@@ -69,7 +69,7 @@ def compare(problem: Problem, ledger: Ledger, cheaper: Level, finer: Level) -> C
     return Comparison(pair_count, failure_count, slopes, float(np.quantile(errors or [0], _QUANTILE)))
 
 
-def _measured_curves(runs: CaseRuns) -> dict[int, dict[str, Array]]:
+def measured_curves(runs: CaseRuns) -> dict[int, dict[str, Array]]:
     """Return by their rows the runs that give every measured output, with each at its measured coordinates."""
     curves: dict[int, dict[str, Array]] = {row: {} for row in runs.done.rows.tolist()}
     unusable: set[int] = set()

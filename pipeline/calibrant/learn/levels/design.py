@@ -5,10 +5,11 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.learn.design.hypercube import farthest_first
 from calibrant.learn.design.plan import fill_to, write_down
-from calibrant.learn.design.selection import Selection, compatible_runs, imported, planned, waiting
+from calibrant.learn.design.selection import compatible_runs, imported, planned, waiting
 from calibrant.learn.emulator.sizes import emulator_sizes, runs_left
-from calibrant.learn.emulator.training import fewest_runs
+from calibrant.learn.emulator.training import CaseRuns, fewest_runs
 from calibrant.learn.levels.choice import pairs_wanted
+from calibrant.learn.levels.comparison import measured_curves
 from calibrant.learn.problem import Problem
 from calibrant.simulators.simulator import Inputs
 from calibrant.store.ledger import AIMED_PURPOSES, DESIGN, PURPOSE, STATUS, Ledger
@@ -53,26 +54,18 @@ def _missing_pairs(problem: Problem, ledger: Ledger) -> list[Inputs]:
     alone: list[Inputs] = []
     for case in problem.cases:
         own = compatible_runs(problem, ledger, case)
-        working = _not_failed(own, ledger)
+        usable = list(measured_curves(CaseRuns.read(problem.at(problem.level), ledger, case)))
+        working = own.where(np.isin(own.rows, usable) | (ledger[STATUS][own.rows] == "pending"))
         companions = compatible_runs(below, ledger, case)
-        alone += [own.region.inputs(values) for values in _elsewhere_than(working, companions).values]
+        alone += [own.region.inputs(values) for values in working.elsewhere_than(companions).values]
 
         wanted = least if problem.level.is_finest else max(least, fewest_runs(own.region))
-        cheapest = _elsewhere_than(_not_failed(compatible_runs(problem.cheapest, ledger, case), ledger), own)
-        spread = cheapest.where(~np.isin(ledger[PURPOSE][cheapest.rows], AIMED_PURPOSES))
+        cheapest = compatible_runs(problem.cheapest, ledger, case).elsewhere_than(own)
+        is_spread = ~np.isin(ledger[PURPOSE], AIMED_PURPOSES) & (ledger[STATUS] != "failed")
+        spread = cheapest.where(is_spread[cheapest.rows])
         if wanted > len(working.rows) and len(spread.rows):
             chosen = farthest_first(np.vstack([own.unit, spread.unit]), wanted - len(working.rows), len(own.rows))
             new += [own.region.inputs(values) for values in spread.values[chosen - len(own.rows)]]
 
     affordable = problem.at_all_levels(new[: max(runs_left(problem, ledger), 0)])
     return affordable + below.at_all_levels(alone[: max(runs_left(below, ledger) - len(new), 0)])
-
-
-def _not_failed(runs: Selection, ledger: Ledger) -> Selection:
-    return runs.where(ledger[STATUS][runs.rows] != "failed")
-
-
-def _elsewhere_than(runs: Selection, others: Selection) -> Selection:
-    """Return the runs at whose inputs none of the others lies."""
-    taken = set(map(tuple, others.values.tolist()))
-    return runs.where(np.array([tuple(values) not in taken for values in runs.values.tolist()], dtype=bool))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from calibrant.arrays import Array
-from calibrant.forward.emulators.cokriging import fit_gap, with_gap
+from calibrant.forward.emulators.cokriging import fit_gap, pinned, with_gap
 from calibrant.forward.emulators.curves import CurveEmulator
 from calibrant.forward.emulators.kriging import Hyperparameters
 from calibrant.hashing import digest
@@ -21,6 +21,7 @@ def refined(
 
     `emulators` are of the level below, and `trainings` are on their scale.
     """
+    emulators = [pinned(emulator, training.x) for emulator, training in zip(emulators, trainings, strict=True)]
     below = [emulator.predict(training.x)[0] for emulator, training in zip(emulators, trainings, strict=True)]
     tasks = []
     for emulator, training, curves in zip(emulators, trainings, below, strict=True):

@@ -127,11 +127,23 @@ class Search:
 
 
 def has_begun(problem: Problem, ledger: Ledger) -> bool:
-    """Return whether any run of a search bears on the problem as it now stands."""
+    """Return whether any run of a search bears on the problem as it now stands.
+
+    Runs that only checked the search of a cheaper level, which has since been dropped, do not.
+    """
     if not (ledger[PURPOSE] == SEARCH).any():
         return False
-    selections = (compatible_runs(problem.cheapest, ledger, case) for case in problem.cases)
-    return any((ledger[PURPOSE][runs.rows] == SEARCH).any() for runs in selections)
+    cheapest = problem.cheapest
+    levels = problem.simulator.levels()
+    dropped = levels[: levels.index(cheapest.level)]
+    for case in problem.cases:
+        runs = compatible_runs(cheapest, ledger, case)
+        runs = runs.where(ledger[PURPOSE][runs.rows] == SEARCH)
+        for level in dropped:
+            runs = runs.elsewhere_than(compatible_runs(problem.at(level), ledger, case))
+        if len(runs.rows):
+            return True
+    return False
 
 
 def neighbourhoods_found(problem: Problem, ledger: Ledger) -> tuple[Neighbourhood, ...]:

@@ -3,7 +3,7 @@
 An array called `inputs` has a row for each run or draw: the calibrated parameters, and then the numeric controls.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.forward.emulators.cokriging import FEWEST_GAP_RUNS
 from calibrant.forward.emulators.region import Region
 from calibrant.hashing import digest
 from calibrant.learn.design.plan import write_down
+from calibrant.learn.levels.choice import with_useful_levels
 from calibrant.learn.problem import Problem
 from calibrant.model.data.measurements import Output
+from calibrant.simulators.fidelity import Level
 from calibrant.simulators.simulator import digests_of_named_files
 from calibrant.store.columns import Column
-from calibrant.store.ledger import KEY, PREDICTION, PURPOSE, Ledger, run_key
+from calibrant.store.ledger import KEY, PREDICTION, PURPOSE, STATUS, Ledger, run_key
 from calibrant.studies.aimed.cloud import Cloud
 
 
@@ -85,13 +88,28 @@ class Aim:
         held = {**self.problem.prior.fixed, **self.texts}
         return [{**dict(zip(names, row, strict=True)), **held} for row in inputs.tolist()]
 
-    def write_down(self, ledger: Ledger, inputs: Array) -> Array:
-        """Add runs for this aim to the ledger, outside the campaign's budget, and return their rows."""
-        return write_down(self.problem, ledger, self.by_name(inputs), PREDICTION, self._context)
+    def write_down(self, ledger: Ledger, inputs: Array, levels: Sequence[Level]) -> Array:
+        """Add runs for this aim at each of some levels, outside the campaign's budget, and return their rows."""
+        runs = self.problem.at(*levels).at_all_levels(self.by_name(inputs))
+        return write_down(self.problem, ledger, runs, PREDICTION, self._context)
 
-    def own_rows(self, ledger: Ledger) -> Array:
-        """Return the rows of the runs that were written down for this aim, whatever has come of them."""
-        rows = np.flatnonzero(ledger[PURPOSE] == PREDICTION).tolist()
+    def levels(self, ledger: Ledger) -> tuple[Level, ...]:
+        """Return the simulator's levels that serve the campaign, less any cheap one that mostly fails here."""
+        levels = []
+        for level in with_useful_levels(self.problem, ledger).levels:
+            has_failed = ledger[STATUS][self.own_rows(ledger, level)] == "failed"
+            if level.is_finest or has_failed.sum() < max(len(has_failed) / 2, FEWEST_GAP_RUNS):
+                levels.append(level)
+        return tuple(levels)
+
+    def cost(self, ledger: Ledger) -> float:
+        """Return what its runs count for in a budget, which is in runs of the finest level."""
+        levels = self.problem.simulator.levels(ledger)
+        return round(sum(level.cost * len(self.own_rows(ledger, level)) for level in levels), 9)
+
+    def own_rows(self, ledger: Ledger, level: Level | None = None) -> Array:
+        """Return the rows of the runs that were written down for this aim, at one level or all, however they went."""
+        rows = np.flatnonzero((ledger[PURPOSE] == PREDICTION) & (level or Level()).has_run(ledger)).tolist()
         keys = ledger[KEY]
         return np.array([row for row in rows if keys[row] == run_key(ledger.inputs(row), self._context)], dtype=int)
 

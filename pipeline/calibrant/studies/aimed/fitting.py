@@ -12,14 +12,18 @@ import numpy as np
 from calibrant import spelling
 from calibrant.arrays import Array, even_indices
 from calibrant.errors import InputError
+from calibrant.forward.emulators.cokriging import FEWEST_GAP_RUNS
 from calibrant.learn.design.selection import Selection
 from calibrant.learn.emulator.fitting import KrigingOptions, fit_emulators
 from calibrant.learn.emulator.local import runs_around
 from calibrant.learn.emulator.scatter.fitting import fit_scatter
 from calibrant.learn.emulator.sizes import may_search
 from calibrant.learn.emulator.training import CaseRuns, Training
+from calibrant.learn.levels.choice import with_useful_levels
+from calibrant.learn.problem import Problem
 from calibrant.learn.search.search import neighbourhoods_found
 from calibrant.model.data.measurements import Output, case_of, describe_inputs
+from calibrant.simulators.fidelity import Level
 from calibrant.store.ledger import PREDICTION, PURPOSE, STATUS, Ledger, is_counted
 from calibrant.store.stages import Stages
 from calibrant.store.store import Store
@@ -50,8 +54,8 @@ def fewest_nearby_runs(aim: Aim) -> int:
 
 def campaign_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators:
     """Fit emulators to the campaign's own runs. Raises `Unreached` if the aim lies beyond those."""
-    problem = aim.problem
     ledger = store.ledger
+    problem = with_useful_levels(aim.problem, ledger)
     if case_of(aim.texts) not in problem.data.grids:
         choices = "; ".join(describe_inputs(dict(case)) for case in problem.data.grids)
         raise Unreached(
@@ -64,31 +68,42 @@ def campaign_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators:
         raise Unreached(f"{aim.place}: no experiment has {describe_inputs(dict(case))}, so no emulator knows it.")
     neighbourhoods = neighbourhoods_found(problem, ledger) if may_search(problem) else ()
     runs = runs_around(CaseRuns.read(problem, ledger, case), neighbourhoods, aim.inputs)
-    _require_within_runs(aim, runs)
+    _require_within_runs(aim, runs.by_depth[-1])
 
     trainings = [_training(aim, runs, output) for output in aim.outputs]
     for training in trainings:
-        _require_enough(aim, training, fewest=len(training.region.names) + _SPARE_RUNS)
+        for of_level in training.by_depth:
+            fewest = FEWEST_GAP_RUNS if of_level.cheaper else len(training.region.names) + _SPARE_RUNS
+            _require_enough(aim, of_level, fewest)
     return _fitted(aim, runs, trainings, stages, None, interpolates=_was_given_coordinates(store))
 
 
 def nearby_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators | None:
     """Fit emulators to the runs among the aim's inputs, or return None if those are too few or do not span them."""
     ledger = store.ledger
-    rows = _nearby_rows(aim, ledger)
-    if not (ledger[PURPOSE][rows] == PREDICTION).any():
-        return None
-    done = Selection(aim.cloud, rows, aim.inputs_of(ledger, rows))
     problem = replace(aim.problem, cheap_model=None, options=replace(aim.problem.options, kind=None))
-    runs = CaseRuns(problem, case_of(aim.texts), done, list(ledger.outputs(rows)), done.where(rows < 0), [], 0)
-    if _was_given_coordinates(store) and aim.coordinates is not None:
-        is_exact = np.array([_has_coordinates(aim, run) for run in runs.outputs])
-        runs = runs.only(is_exact | np.isin(rows, aim.own_rows(ledger)))
+    runs = _nearby_runs(aim, problem.at(*aim.levels(ledger)), store)
+    if not any((ledger[PURPOSE][of_level.done.rows] == PREDICTION).any() for of_level in runs.by_depth):
+        return None
 
     trainings = [_training(aim, runs, output) for output in aim.outputs]
     if not all(_spans(aim, training, ledger) for training in trainings):
         return None
     return _fitted(aim, runs, trainings, stages, KrigingOptions(None, "linear", "likelihood"), interpolates=False)
+
+
+def _nearby_runs(aim: Aim, problem: Problem, store: Store) -> CaseRuns:
+    """Return the runs among the aim's inputs at each of a problem's levels."""
+    ledger = store.ledger
+    rows = _nearby_rows(aim, ledger, problem.level)
+    done = Selection(aim.cloud, rows, aim.inputs_of(ledger, rows))
+    runs = CaseRuns(problem, case_of(aim.texts), done, list(ledger.outputs(rows)), done.where(rows < 0), [], 0)
+    if _was_given_coordinates(store) and aim.coordinates is not None:
+        is_exact = np.array([_has_coordinates(aim, run) for run in runs.outputs], dtype=bool)
+        runs = runs.only(is_exact | np.isin(rows, aim.own_rows(ledger)))
+    if len(problem.levels) == 1:
+        return runs
+    return replace(runs, cheaper=_nearby_runs(aim, problem.by_level[-2], store))
 
 
 def _fitted(
@@ -99,13 +114,12 @@ def _fitted(
     options: KrigingOptions | None,
     interpolates: bool,
 ) -> Emulators:
-    fitted, _ = fit_emulators(runs.problem, trainings, stages, options=options)
+    # The few runs of nearby emulators leave the fitted variance itself uncertain.
+    fitted, _ = fit_emulators(runs.problem, trainings, stages, options=options, is_calibrated=options is not None)
     scatter = None
     if aim.problem.stochastic == "physical":
         (of_outputs,) = fit_scatter([list(zip(trainings, fitted, strict=True))], stages)
         scatter = of_outputs.for_new_runs()
-    if options and not aim.problem.stochastic:  # Few runs leave the fitted variance itself uncertain.
-        fitted = [curves.calibrated() for curves in fitted]
 
     emulators = {}
     for training, curves in zip(trainings, fitted, strict=True):
@@ -121,15 +135,15 @@ def _training(aim: Aim, runs: CaseRuns, output: Output) -> Training:
     return replace(training, aims=aim.unit_points(training.region, judged))
 
 
-def _nearby_rows(aim: Aim, ledger: Ledger) -> Array:
-    """Return the rows of the finished runs that were made for the aim, or that lie among its inputs."""
+def _nearby_rows(aim: Aim, ledger: Ledger, level: Level) -> Array:
+    """Return the rows of a level's finished runs that were made for the aim, or that lie among its inputs."""
     problem = aim.problem
     is_done = ledger[STATUS] == "done"
-    own = aim.own_rows(ledger)
+    own = aim.own_rows(ledger, level)
     others = []
     # A file that a new text names is no part of the simulator's identity, so others' runs may be of an older one.
     if case_of(aim.texts) in problem.data.grids and (ledger[PURPOSE] == PREDICTION).any():
-        held = problem.as_run({**problem.prior.fixed, **aim.texts})
+        held = {**problem.as_run({**problem.prior.fixed, **aim.texts}), **level.inputs}
         names = {*input_names(problem), *held}
         may_serve = is_counted(ledger) | (ledger[PURPOSE] == PREDICTION)
         for row in np.flatnonzero(is_done & may_serve).tolist():
@@ -155,7 +169,12 @@ def _has_coordinates(aim: Aim, run: Mapping[str, Array]) -> bool:
 
 
 def _spans(aim: Aim, training: Training, ledger: Ledger) -> bool:
-    """Say whether some runs are enough for a linear trend, and reach about as far as the aim's controls."""
+    """Say whether some runs are enough for a linear trend, and reach about as far as the aim's controls.
+
+    A finer level needs only enough for its gap from the one below.
+    """
+    if training.cheaper:
+        return len(training.rows) >= FEWEST_GAP_RUNS and _spans(aim, training.cheaper, ledger)
     if len(training.rows) < fewest_nearby_runs(aim):
         return False
     if np.linalg.matrix_rank(training.x - training.x.mean(axis=0), tol=1e-3) < aim.cloud.dimensions:

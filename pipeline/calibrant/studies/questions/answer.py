@@ -67,6 +67,9 @@ def answer_of(goal: QuestionGoal, emulators: Emulators, ledger: Ledger, effectiv
 
     answer["shares"] = _shares(goal, response, float(np.mean(sds**2)), rng)
     answer["runs"] = len(goal.aim.own_rows(ledger)) if emulators else 0
+    simulator = goal.error.problem.simulator
+    if simulator.fidelity and emulators:
+        answer["levels"] = {str(level): len(goal.aim.own_rows(ledger, level)) for level in simulator.levels()}
     warnings = _emulator_error(goal, sentences) + (_failed_runs(goal, ledger) if answer["runs"] else [])
     if unknown := goal.error.unknown_in(goal.quantity.outputs):
         warnings.append(ResultWarning("unmeasured-output", unknown))

@@ -33,7 +33,11 @@ class Quantity:
         if self.question.function is None:
             return names_in(tree_of(self.question.value))
         campaign = self.campaign
-        known = [*campaign.input_names, *campaign.frame.names, *(output.name for output in campaign.data.outputs)]
+        known = [
+            *campaign.parameter_and_control_names,
+            *campaign.frame.names,
+            *(output.name for output in campaign.data.outputs),
+        ]
         arguments = self._call(derived.arguments_of, None)
         for name, is_required in arguments.items():
             if is_required and name not in known:

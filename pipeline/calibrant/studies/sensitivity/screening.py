@@ -49,7 +49,7 @@ def comparable_groups(problem: Problem, ledger: Ledger) -> list[Array]:
     They are grouped by setting where settings repeat often enough, and else by case. Runs that crowd at the posterior
     say little of the prior, so they count only where the others are few, and never after a search.
     """
-    is_usable = ledger[STATUS] == "done"
+    is_usable = (ledger[STATUS] == "done") & problem.level.has_run(ledger)
     for name in [*problem.prior.parameters, *problem.prior.fixed]:
         is_usable &= np.isfinite(ledger[Column("input", name, "number")])
     text_controls = [control for control in problem.data.controls if control.is_text]
