@@ -36,6 +36,7 @@ SPOILERS = {
     "useless": "np.ptp(measured) * np.sin(9 * unit.sum() + 5 * unit[0] * grid / grid[-1])",
     "mirrored": "solve(x, cells, np.append(1 - unit[0], unit[1:]))[1]",
     "false mode": "blend(unit, 1 - truth, solve(x, cells, (unit - 1 + 2 * truth).clip(0, 1))[1], 1.03 * curve)",
+    "false twin": "solve(x, cells, np.where((unit - 0.5) * (truth - 0.5) < 0, 1 - unit, unit + 0.02))[1]",
     "true mode hidden": "blend(unit, truth, 1.3 * curve, blend(unit, 1 - truth, solve(x, cells, truth)[1], curve))",
     "ignores a parameter": "solve(x, cells, np.append(unit[:-1], 0.5))[1]",
     "rough": "curve + 3 * noise * np.sin(1e6 * (unit.sum() + x + grid))",

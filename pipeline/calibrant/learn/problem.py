@@ -83,7 +83,8 @@ class Problem:
     seed: int = 0
     slots: int = 1
     """How many runs at a time the default sizes of the first design and of a round are to allow for."""
-
+    is_provisional: bool = False
+    """Whether a posterior that fits poorly will only serve to find an allowance for misfit, and so may be rough."""
     levels: tuple[Level, ...] = (Level(),)
     """The simulator's levels to learn from, the cheapest first. The problem is that of the last."""
 

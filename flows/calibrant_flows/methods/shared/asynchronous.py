@@ -14,6 +14,7 @@ from typing import Generic
 import numpy as np
 
 from calibrant.arrays import Array
+from calibrant.learn.design.selection import runs_spent
 from calibrant.learn.learner import Approximation, Fit, Learner
 from calibrant.learn.rounds import count_rounds
 from calibrant.learn.stages import stored_stages
@@ -38,6 +39,15 @@ def describe(approximation: Approximation) -> str:
     """Return a few words on how large an approximation's error still is."""
     shift = approximation.shift.max()
     return f"emulator error {shift:.2g} sd" if np.isfinite(shift) else "searching for the posterior"
+
+
+def describe_spent(session: Session, runs: float) -> str:
+    """Return a few words on the runs so far: their number, or that of each of the simulator's levels."""
+    simulator = session.campaign.simulator
+    if simulator.fidelity is None:
+        return f"{runs:.0f} runs so far"
+    counts = [f"{runs_spent(session.campaign.at(level), session.ledger)} at {level}" for level in simulator.levels()]
+    return f"runs so far: {', '.join(counts)}"
 
 
 def keep_slots_busy(
@@ -185,7 +195,7 @@ class _Stream(Generic[Fit]):
 
     def _show_progress(self, under_way: int) -> None:
         committed_runs = (self._learner.sizes.budget - self._left) * self._learner.runs_per_unit
-        notes = [f"{committed_runs - under_way} runs so far", f"{under_way} under way"]
+        notes = [describe_spent(self._session, committed_runs - under_way), f"{under_way} under way"]
         if self._fit is not None:
             notes.append(describe(self._fit))
         self._stage.note = ", ".join(notes)

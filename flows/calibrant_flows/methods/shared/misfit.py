@@ -43,7 +43,11 @@ def calibrate_with_misfit(session: Session, conclude: Callable[[Session], Conclu
     conclusion = cache(partial(conclude, session))
     found: Record = {}
     if campaign.options.misfit == "estimate":
+        session.campaign = replace(campaign, is_provisional=campaign.simulator.fidelity is not None)
         found = _remembered(session, 0, lambda: _judge(session, conclusion()))
+        if session.campaign.is_provisional:
+            conclusion.cache_clear()
+        session.campaign = campaign
 
     latest = found
     for review in range(1, _MOST_REVIEWS + 2):

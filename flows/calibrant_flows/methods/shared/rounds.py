@@ -9,7 +9,7 @@ from calibrant.learn.learner import Fit, Learner
 from calibrant.learn.rounds import TooFewRuns, count_rounds
 from calibrant.store.attempts import StageProgress
 from calibrant.store.ledger import STATUS
-from calibrant_flows.methods.shared.asynchronous import describe, keep_slots_busy
+from calibrant_flows.methods.shared.asynchronous import describe, describe_spent, keep_slots_busy
 from calibrant_flows.session import Session
 
 
@@ -30,7 +30,9 @@ def run_rounds(session: Session, learner: Learner[Fit]) -> Fit:
                 break
             _simulate(session, learner, stage, rows, approximation)
             approximation = _fit_to_enough_runs(session, learner)
-            stage.note = f"{learner.spent() * learner.runs_per_unit:.0f} runs so far, {describe(approximation)}"
+            stage.note = (
+                f"{describe_spent(session, learner.spent() * learner.runs_per_unit)}, {describe(approximation)}"
+            )
         if learner.spent() == spent:  # A coarse template may round every proposal to a run that was made.
             break
     return approximation

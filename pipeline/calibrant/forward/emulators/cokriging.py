@@ -88,8 +88,8 @@ def _best_slope(process: Hyperparameters, x: Array, finer: Array, cheaper: Array
 def pinned(cheaper: CurveEmulator, x: Array) -> CurveEmulator:
     """Return the cheaper level's emulator with the same mean, and with no error at the finer level's points `x`.
 
-    Whatever it gets wrong there is in the gaps, and must not count twice. That matters where it is rough, or has no
-    run of its own. Its nugget is left out for the same reason.
+    Whatever it gets wrong there is in the gaps, and must not count twice. That matters where it is rough, or has
+    no run of its own. Its nugget is left out for the same reason.
     """
     parts = []
     for part in cheaper.parts:

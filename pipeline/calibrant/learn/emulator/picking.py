@@ -125,10 +125,7 @@ def plan_round(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, b
 
 
 def _spending(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, batch: int) -> Spending:
-    """Return what a round of about `batch` runs may spend at each level.
-
-    A better fit elsewhere would show at the cheapest level. Emulators that seem good enough are tested at the finest.
-    """
+    """Return what a round of about `batch` runs may spend at each level. A better fit would show at the cheapest."""
     is_open = [runs_left(of_level, ledger) > 0 for of_level in problem.by_level]
     if purpose == PROBE and is_open[0]:
         is_open[1:] = [False] * len(is_open[1:])
@@ -138,7 +135,7 @@ def _spending(problem: Problem, ledger: Ledger, survey: Survey, purpose: str, ba
         is_open=is_open,
         enough=math.ceil(share_of_round * batch),
         most=budget_left(problem, ledger),
-        begins_at_finest=is_open[-1] and survey.shift.max() < survey.limits.stop and not survey.modes_to_visit,
+        begins_at_finest=is_open[-1] and survey.needs_finest,
     )
 
 

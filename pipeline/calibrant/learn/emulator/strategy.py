@@ -19,7 +19,7 @@ from calibrant.learn.emulator.shift import picks_per_input
 from calibrant.learn.emulator.sizes import emulator_sizes, may_search, runs_left
 from calibrant.learn.emulator.survey import JUDGED_DRAWS, Survey, next_purpose, survey
 from calibrant.learn.emulator.training import CaseRuns
-from calibrant.learn.levels.choice import with_useful_levels
+from calibrant.learn.levels.choice import follows_at_picks, with_useful_levels
 from calibrant.learn.levels.design import lacks_first_design, plan_first_design
 from calibrant.learn.problem import Problem
 from calibrant.learn.search import starts
@@ -98,8 +98,19 @@ def _assess(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:
     runs_to_search = _SETS_TO_SEARCH * len(problem.prior.parameters) * len(search_settings(problem))
     can_search = may_search(problem) and runs_left(problem.cheapest, ledger) >= runs_to_search
     if can_search and _has_stalled(problem, ledger, whole):
-        return Standing(problem, SEARCH, whole)
+        return _assess_stall(problem, ledger, whole, stages)
     return Standing(problem, next_purpose(problem, ledger, whole), whole)
+
+
+def _assess_stall(problem: Problem, ledger: Ledger, whole: Survey, stages: Stages) -> Standing:
+    """Begin the search; unless a cheap level may be what has stalled the emulators, by faults that the finest lacks."""
+    if len(problem.levels) > 1 and runs_left(problem, ledger) > 0:
+        follows = follows_at_picks(problem, ledger)
+        if follows is None:
+            return Standing(problem, PICK, replace(whole, needs_finest=True))
+        if not follows:
+            return _assess(problem.at(*problem.levels[1:]), ledger, stages)
+    return Standing(problem, SEARCH, whole)
 
 
 def _assess_search(problem: Problem, ledger: Ledger, stages: Stages) -> Standing:

@@ -81,6 +81,10 @@ class Survey:
     limits: Limits
     is_cut_short: bool = False
     """Whether the search had to stop while it was descending, or at a poor fit that only one start had reached."""
+    needs_finest: bool = False
+    """Whether the next picks must include one at the simulator's finest level, whatever it costs."""
+    is_rough_enough: bool = False
+    """Whether it fits so poorly that the errors will be enlarged, and runs of the finest level should wait for that."""
 
     @cached_property
     def share_outside(self) -> float:
@@ -122,6 +126,8 @@ class Survey:
     @property
     def is_settled(self) -> bool:
         """Whether more runs would not change the answer, the last picks bore that out, and no other mode waits."""
+        if self.is_rough_enough:
+            return not self.modes_to_visit
         has_stood_still = self.moved is not None and self.moved < _STOP_MOVED
         is_precise = bool(self.shift.max() < self.limits.stop)
         is_inside = self.share_outside < _STOP_OUTSIDE
@@ -157,10 +163,14 @@ def survey(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> 
     is_doubtful = bool(is_clear) and may_be_wrong_mode(fitted.model, judged_draws)
     modes = find_other_modes(problem, fitted.model, peaks, exploration.values, exploration.best)
     limits = limits_of(problem, ledger, fitted)
-    if is_doubtful and problem.options.misfit == "estimate" and not problem.data.allowance:
+    is_rough_enough = is_doubtful and problem.is_provisional and len(problem.levels) > 1
+    if is_rough_enough:
+        limits = limits._replace(probe=CLEAR_SHIFT)
+    elif is_doubtful and problem.options.misfit == "estimate" and not problem.data.allowance:
         limits = limits._replace(stop=limits.probe)  # The errors are about to be enlarged, and the shift to shrink.
     has_runs_to_spare = estimate.shift.max() < limits.stop
     worst_misfit_to_visit = DISTANT_MISFIT if has_runs_to_spare else CLOSE_MISFIT
+    to_visit = [mode for mode in modes if mode.misfit < worst_misfit_to_visit]
 
     values = exploration.values
     if fitted.is_through_mean:
@@ -173,13 +183,15 @@ def survey(problem: Problem, ledger: Ledger, fitted: Fitted, stages: Stages) -> 
         values=values,
         best=exploration.best,
         broad=exploration.broad,
-        modes_to_visit=[mode for mode in modes if mode.misfit < worst_misfit_to_visit],
+        modes_to_visit=to_visit,
         close_modes=[mode for mode in modes if mode.misfit < CLOSE_MISFIT],
         shift=estimate.shift,
         surprise=estimate.surprise,
         moved=estimate.moved,
         may_be_wrong_mode=is_doubtful,
         limits=limits,
+        needs_finest=bool(has_runs_to_spare) and not to_visit,  # Emulators that seem good enough are tested there.
+        is_rough_enough=is_rough_enough,
     )
 
 

@@ -14,13 +14,14 @@ from calibrant.learn.emulator.training import fewest_runs
 from calibrant.learn.levels.comparison import compare
 from calibrant.learn.problem import Problem
 from calibrant.simulators.fidelity import Level
-from calibrant.store.ledger import BATCH, PURPOSE, STATUS, TABLE, Ledger
+from calibrant.store.ledger import BATCH, PICK, PURPOSE, STATUS, TABLE, Ledger
 
 P = TypeVar("P", bound=Problem)
 
 # A level is in doubt if it misses more than this share of the next one's changes, and dropped if so many pairs agree.
 _MOST_UNEXPLAINED = 0.5
 _PAIRS_TO_DROP = 7
+_PICKS_TO_JUDGE = 4
 # A level that costs more than this share of the next would save nothing, since it is run beside that too.
 _DEAREST_SHARE = 0.5
 
@@ -53,6 +54,14 @@ def pairs_wanted(problem: Problem, ledger: Ledger) -> int:
     comparison = compare(problem, ledger, *problem.levels[-2:])
     is_in_doubt = comparison.unexplained > _MOST_UNEXPLAINED or comparison.pairs < comparison.failures
     return _PAIRS_TO_DROP + comparison.failures if is_in_doubt else FEWEST_GAP_RUNS
+
+
+def follows_at_picks(problem: Problem, ledger: Ledger) -> bool | None:
+    """Say whether the cheapest level follows the finest where the posterior was sought; None if too few tell."""
+    comparison = compare(problem, ledger, problem.levels[0], problem.level, PICK)
+    if comparison.pairs + comparison.failures < _PICKS_TO_JUDGE:
+        return None
+    return comparison.pairs > comparison.failures and comparison.unexplained <= _MOST_UNEXPLAINED
 
 
 def _reason_to_drop(problem: Problem, ledger: Ledger, level: Level, finer: Level) -> str:

@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.learn.emulator.training import CaseRuns
 from calibrant.learn.problem import Problem
 from calibrant.simulators.fidelity import Level
-from calibrant.store.ledger import Ledger
+from calibrant.store.ledger import PURPOSE, Ledger
 
 # Only the latest pairs of each case are compared, since every two of them give a change.
 _MOST_PAIRS = 30
@@ -40,15 +40,21 @@ def paired_rows(cheap: CaseRuns, fine: CaseRuns) -> Array:
     return np.reshape(pairs, (-1, 2)).astype(int)
 
 
-def compare(problem: Problem, ledger: Ledger, cheaper: Level, finer: Level) -> Comparison:
-    """Return how well one level follows another. Medians are used throughout, after Theil and Sen."""
+def compare(problem: Problem, ledger: Ledger, cheaper: Level, finer: Level, purpose: str | None = None) -> Comparison:
+    """Return how well one level follows another: in all pairs, or in those whose finer run has some `purpose`.
+
+    Medians are used throughout, after Theil and Sen.
+    """
     changes: dict[str, list[tuple[Array, Array]]] = {output.name: [] for output, _ in problem.data.measured}
     pair_count = 0
     failure_count = 0
     for case in problem.cases:
         cheap = CaseRuns.read(problem.at(cheaper), ledger, case)
         fine = CaseRuns.read(problem.at(finer), ledger, case)
-        pairs = paired_rows(cheap, fine)[-_MOST_PAIRS:]
+        pairs = paired_rows(cheap, fine)
+        if purpose:
+            pairs = pairs[ledger[PURPOSE][pairs[:, 1]] == purpose]
+        pairs = pairs[-_MOST_PAIRS:]
         at_cheap = measured_curves(cheap.among(pairs[:, 0]))
         at_fine = measured_curves(fine.among(pairs[:, 1]))
         judged = [(cheap_row, fine_row) for cheap_row, fine_row in pairs.tolist() if fine_row in at_fine]
