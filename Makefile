@@ -35,8 +35,8 @@ docs: install
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 bench: install
-	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt surmise==1.0.0 pylibkriging==1.2.2 pyvbmc==1.5.0 pyesmda==1.0.0 hetgpy==1.0.6 DFO-LS openturns python-libsbml sympy statsmodels
-	for script in end_to_end adaptive ablations stress misfit misfit_public questions wide_priors hard_problems frugality speed flyers suspension wrong_models chained throughput kills damage unwell reading fuzz_readers error_models scatter sequences student_discrepancy specimens busy_slots faults; do $(BIN)/python benchmarks/$$script.py || exit; done
+	$(BIN)/python -m pip install --quiet --constraint requirements-dev.txt surmise==1.0.0 pylibkriging==1.2.2 pyvbmc==1.5.0 pyesmda==1.0.0 hetgpy==1.0.6 DFO-LS openturns smt python-libsbml sympy statsmodels
+	for script in end_to_end adaptive ablations stress misfit misfit_public questions fidelity wide_priors hard_problems frugality speed flyers suspension wrong_models chained throughput kills damage unwell reading fuzz_readers error_models scatter sequences student_discrepancy specimens busy_slots faults; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 # Pin what is installed now. Run it in a new environment after changing pyproject.toml.
 pins:

@@ -46,6 +46,7 @@ nav:
       - python.md
       - programs.md
       - fmu.md
+      - fidelity.md
       - manual-runs.md
       - simulator.md
       - scatter.md

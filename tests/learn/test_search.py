@@ -28,7 +28,8 @@ def searched(model, starts=None, rounds=60):
         outputs = model.forward.mean(model.prior.values(points))["y"]
         misfit = Misfit.fitted_to(model.errors, points, outputs)
         purposes = np.where(batches == 0, "design", "search")
-        evaluations = Evaluations(misfit, points, outputs, misfit(points, outputs), batches, purposes, batches < 0)
+        columns = (points, outputs, misfit(points, outputs), batches, purposes, batches < 0, outputs)
+        evaluations = Evaluations(misfit, model.prior.values(points), *columns, anchors=batches[:0])
         descents = follow_descents(evaluations)
         new_points = next_points([Stepper(descent, evaluations, rng) for descent in descents], 6)
         if not new_points:

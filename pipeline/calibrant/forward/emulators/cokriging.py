@@ -28,7 +28,7 @@ ROUNDING_VARIANCE = 1e-10
 _SHARED_SD = 1.0
 _OWN_SD = 0.7
 # That prior's lengths are at most this many sides of the unit cube: an input may matter to the finer level alone.
-_LONGEST_PRIOR_LENGTH = 5.0
+_LONGEST_PRIOR_LENGTH = 20.0
 _FACTOR_BOUNDS = (0.01, 100.0)
 _NUGGET_BOUNDS = (1e-12, 1.0)
 # Each start's factor on the lengths, and its nugget.
@@ -116,7 +116,7 @@ def with_gap(
     scale: Array,
     roughness: Array,
 ) -> CurveEmulator:
-    """Return the finer level's emulator, given the `gaps` (runs, columns) at the points `x`, and the noise's `scale`."""
+    """Return the finer level's emulator, given the `gaps` (runs, columns) at the points `x`, and the noise's scale."""
     parts = [replace(part, basis=slope * part.basis, depth=part.depth + 1) for part in cheaper.parts]
     offset, scores, basis = principal_components(gaps, scale, centred=True)
     parts.append(Part.create(process, x, scores, basis, roughness))

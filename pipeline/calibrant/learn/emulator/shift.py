@@ -33,7 +33,7 @@ _WITHOUT_NEAREST_DIVISOR = 3
 _RUNS_TO_HALVE = 60
 # Beyond so many picks for each input, the shift at which to stop grows with them, since each buys ever less.
 _PICKS_BEFORE_EASING = 8
-# With cheap levels it is at least so many times as large. Each further run of the finest is a large share of the cost.
+# With cheap levels it is so many times as large. Each further run of the finest is a large share of the cost.
 _EASING_WITH_LEVELS = 2
 
 
@@ -59,7 +59,7 @@ def limits_of(problem: Problem, ledger: Ledger, fitted: Fitted) -> Limits:
     limits = Limits(stop=0.05, probe=0.15, warn=0.3 if fitted.local_region else 0.2)
     easing = max(picks_per_input(problem, ledger, fitted) / _PICKS_BEFORE_EASING, 1)
     if len(problem.levels) > 1:
-        easing = max(easing, _EASING_WITH_LEVELS)
+        easing *= _EASING_WITH_LEVELS
     return limits._replace(stop=min(easing * limits.stop, limits.probe))
 
 
