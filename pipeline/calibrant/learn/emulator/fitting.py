@@ -338,9 +338,9 @@ def _kriging_options(problem: Problem, region: Region) -> KrigingOptions:
         trend = "linear"
     else:  # But picks crowd together, and would then pay for the line's errors far away.
         trend = "constant"
-    return KrigingOptions(
-        options.kernel or "matern52", trend, options.lengths or "likelihood", bool(problem.prior.whole_axes)
-    )
+    # A cheap level has the runs to show which kernel suits it.
+    kernel = options.kernel or ("matern52" if problem.level.is_finest else None)
+    return KrigingOptions(kernel, trend, options.lengths or "likelihood", bool(problem.prior.whole_axes))
 
 
 def _compressed(training: Training, transform: OutputTransform) -> Training:
