@@ -116,8 +116,14 @@ def with_gap(
     scale: Array,
     roughness: Array,
 ) -> CurveEmulator:
-    """Return the finer level's emulator, given the `gaps` (runs, columns) at the points `x`, and the noise's scale."""
+    """Return the finer level's emulator, given the `gaps` (runs, columns) at the points `x`, and the noise's scale.
+
+    The gap's variance is itself estimated from the few runs. So its errors follow Student's distribution, with the
+    freedom that the constant and the slope leave, and it gets that distribution's variance.
+    """
     parts = [replace(part, basis=slope * part.basis, depth=part.depth + 1) for part in cheaper.parts]
     offset, scores, basis = principal_components(gaps, scale, centred=True)
-    parts.append(Part.create(process, x, scores, basis, roughness))
+    gap = Part.create(process, x, scores, basis, roughness)
+    student_freedom = gap.kriging.freedom - 1
+    parts.append(replace(gap, variances=gap.variances * gap.kriging.freedom / max(student_freedom - 2, 1)))
     return replace(cheaper, offset=slope * cheaper.offset + offset, parts=tuple(parts))
