@@ -95,7 +95,7 @@ def fin(x, cells, loss, tip, source):
 
 def tanks(x, cells, speed, decay, width):
     """A pulse of strength x at the end of a pipe, as upwind differences smear it."""
-    times = np.linspace(0, 3, 61)
+    times = np.linspace(0, 3, 73)
     speed, decay, width = (np.asarray(value)[..., None] for value in (speed, decay, width))
     variance = width**2 + 1 / cells / speed**2
     return times, x * np.exp(-decay / speed - (times - 1 / speed) ** 2 / variance / 2) / np.sqrt(variance)

@@ -1,6 +1,5 @@
 """The flows of `ask` and `tell`, for a campaign whose runs the user makes by hand."""
 
-import logging
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,8 +19,6 @@ from calibrant_flows.driver import drive, require_no_driver_job
 from calibrant_flows.opening import opened
 from calibrant_flows.options import Options
 
-log = logging.getLogger(__name__)
-
 
 def ask_for_runs(campaign: Campaign, options: Options, folders: Path | None, form: Path | None) -> list[AskedRun]:
     """Carry the campaign on as far as the runs that were told allow, and return those that it is then owed.
@@ -33,8 +30,6 @@ def ask_for_runs(campaign: Campaign, options: Options, folders: Path | None, for
         asking.require_templates(campaign)
     if form:
         asking.require_csv_name(form)
-    if options.fresh and Layout(campaign.store_path).exists:
-        log.warning("Runs are numbered from 0 again. Results of the earlier runs with those numbers must not be told.")
 
     with suppress(RunsOwed):
         drive(campaign, options, tracking=False)

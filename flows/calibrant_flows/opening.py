@@ -8,7 +8,7 @@ import itertools
 import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from calibrant import spelling
 from calibrant.checks.earlier import doubtful_priors
 from calibrant.config.campaign import Campaign
-from calibrant.errors import CampaignError, InputError, explaining_numerical_failures
+from calibrant.errors import CampaignError, DamagedError, InputError, explaining_numerical_failures
 from calibrant.hashing import digest
 from calibrant.io.imports.ledger import read_table_of, record_table
 from calibrant.io.imports.run import Run
@@ -24,7 +24,14 @@ from calibrant.report.migrated import replace_old_hashes
 from calibrant.report.result import Result
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.rereading import reread
-from calibrant.simulators.identity import adopt_table, record_simulator, require_same_last_run, require_same_simulator
+from calibrant.simulators.identity import (
+    adopt_table,
+    record_simulator,
+    record_units,
+    require_same_last_run,
+    require_same_simulator,
+)
+from calibrant.simulators.opened import changed_files
 from calibrant.simulators.process import close_processes
 from calibrant.simulators.signature import check_signature
 from calibrant.store.layout import Layout
@@ -61,15 +68,18 @@ def opened(campaign: Campaign, options: Options, stop: Stop | None = None) -> It
 
     # One BLAS thread here too: sums in another order would give other draws on a machine with more cores.
     with stop.catching_signals(), progress.showing(), threadpool_limits(1), _explaining_disk_errors(layout):
+        numbers_used = 0
         if options.fresh and layout.root.exists():
             table_store = _store_used_as_table(campaign)
             if table_store and not can_be_tried(
                 campaign
             ):  # Refuse now what would be refused once the store had been moved.
                 require_same_simulator(table_store, identity)
+            numbers_used = _runs_asked_for(campaign, layout)
             _set_aside(layout)
 
         with Store.driving(layout) as store:
+            store.ledger.pass_over(numbers_used)
             prepare(store, campaign, identity, table_runs, options)
             del table_runs  # They may be large, and the store has them.
             pool = Pool(layout, options.profile or options.workers or local_workers(), stop.check)
@@ -131,7 +141,13 @@ def prepare(
     if not keeps_runs:
         require_same_last_run(store, campaign.simulator)
     replace_old_hashes(store, campaign)
-    record_simulator(store, identity, keeps_runs)
+    simulator = campaign.simulator
+    edited = changed_files(simulator.folder, store.layout.opened_files)
+    record_simulator(store, identity, keeps_runs, list(edited))
+    for record in edited.values():
+        record.unlink()
+    is_read_anew = isinstance(simulator, Program) and simulator.converts_all_results
+    record_units(store, campaign.units_of_runs, options.keep_runs or is_read_anew)
     table_store = _store_used_as_table(campaign)
     if table_store:
         adopt_table(store, table_store, identity, options.keep_runs or can_be_tried(campaign))
@@ -182,6 +198,15 @@ def _store_used_as_table(campaign: Campaign) -> Store | None:
     if campaign.table and campaign.table.is_store:
         return Store(Layout.of(campaign.table.inputs))
     return None
+
+
+def _runs_asked_for(campaign: Campaign, layout: Layout) -> int:
+    """Return how many numbers a manual campaign's runs have had. Results under those may still be told by mistake."""
+    if not campaign.simulator.is_manual:
+        return 0
+    with suppress(DamagedError, InputError):
+        return len(Store(layout).ledger)
+    return 0
 
 
 def _set_aside(layout: Layout) -> None:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
+import tenacity
+
 Result = TypeVar("Result")
 
 OUTAGE_SECONDS = 900.0
@@ -56,16 +58,23 @@ class Outage:
 
 def retry(attempt: Callable[[], Result], is_transient: Callable[[Exception], bool | None], seconds: float) -> Result:
     """Return what `attempt` returns, or raise its last error. One for which `is_transient` is None is not retried."""
-    outage = Outage(seconds)
-    while True:
-        try:
-            return attempt()
-        except Exception as error:
-            transient = is_transient(error)
-            pause = None if transient is None else outage.pause_after(transient)
-            if pause is None:
-                raise
-        time.sleep(pause)
+
+    def is_hopeless(state: tenacity.RetryCallState) -> bool:
+        error = state.outcome and state.outcome.exception()
+        has_time_left = (
+            isinstance(error, Exception) and is_transient(error) and (state.seconds_since_start or 0) < seconds
+        )
+        return state.attempt_number >= _FEWEST_TRIES and not has_time_left
+
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception(
+            lambda error: isinstance(error, Exception) and is_transient(error) is not None
+        ),
+        wait=tenacity.wait_exponential(multiplier=_FIRST_PAUSE, max=_LONGEST_PAUSE),
+        stop=is_hopeless,
+        reraise=True,
+    )
+    return retrying(attempt)
 
 
 def read_shared(path: Path) -> bytes:

@@ -6,6 +6,7 @@ and simulators' processes do not inherit it, so their messages use words that su
 """
 
 import json
+import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -143,3 +144,8 @@ class Phrase:
 
     def __str__(self) -> str:
         return self.in_file if has_file() else self.in_call
+
+
+def in_shell(path: object) -> str:
+    """Return a path as a word of a command that is suggested to the user."""
+    return shlex.quote(str(path))

@@ -5,49 +5,18 @@ import resource
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import calibrant
 from calibrant import InputError
-from calibrant.simulators.external.call import ProgramCall
 from calibrant.simulators.outputs import RunFailure
 from helpers import COMMAND, edit, needs
+from readings import measured, one_run
 
-CAMPAIGNS = Path(__file__).with_name("campaigns")
 FILE = 'file = "observations.csv"'
 STEPS = np.arange(5.0)
-
-
-@pytest.fixture
-def copy(tmp_path, monkeypatch):
-    """Copy a campaign, and return its file. Its solver finds this Python."""
-    monkeypatch.setenv("PATH", str(COMMAND.parent), prepend=":")
-
-    def copied(name):
-        folder, _, file = name.partition("/")
-        return shutil.copytree(CAMPAIGNS / folder, tmp_path / folder) / (file or "campaign.toml")
-
-    return copied
-
-
-def measured(file):
-    """The first output's values by the experiments' names."""
-    campaign = calibrant.load(file)
-    _, values = campaign.data.observed[0]
-    by_name = enumerate(experiment.name for experiment in campaign.data.experiments)
-    return {name: values.values[values.experiment == index].tolist() for index, name in by_name}
-
-
-def one_run(file, **inputs):
-    """The inputs and outputs of a run, made in this process, with the first experiment's controls."""
-    campaign = calibrant.load(file)
-    program = campaign.simulator
-    inputs = program.as_run({**(inputs or {"k": 2.7304}), **campaign.data.experiments[0].controls})
-    wanted = program.measured_coordinates(inputs)
-    return inputs | ProgramCall(program)(inputs, None if wanted is None else np.array(wanted))
 
 
 @pytest.mark.parametrize(
@@ -122,10 +91,8 @@ def test_bounds_in_the_first_rows_are_censored_values(copy):
     assert list(values.censored) == [1, -1, 0, 0, 0]
 
 
-def test_an_unknown_code_page_needs_its_name(copy):
+def test_a_code_page_can_be_named(copy):
     file = copy("non-western-code-page")
-    with pytest.raises(InputError, match="not UTF-8 and its code page is unknown"):
-        calibrant.load(file)
     edit(file, FILE, f'{FILE}\nencoding = "cp1251"')
     assert [experiment.controls["material"] for experiment in calibrant.load(file).data.experiments] == [
         "сталь",

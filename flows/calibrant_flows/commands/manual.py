@@ -18,12 +18,14 @@ def ask(
     retry_failed: RetryFailed = False,
     keep_runs: KeepRuns = False,
     fresh: Fresh = False,
+    _no_tracking: Annotated[bool, Option("--no-tracking", help="As for `run`. This never uses Prefect.")] = False,
 ) -> None:
     """List the runs to make by hand, as CSV; if none is wanted, finish the campaign."""
     from calibrant.config.loading import load
 
     loaded = load(campaign)  # Before the slower imports, so that a mistake in the file is named at once.
     from calibrant.io.manual.asking import table_of_runs
+    from calibrant.io.tables.formulas import write_csv
     from calibrant_flows.console.manual import show_owed
     from calibrant_flows.manual import ask_for_runs
     from calibrant_flows.options import options_from
@@ -31,7 +33,7 @@ def ask(
     options = options_from(workers, cluster, retry_failed, keep_runs, fresh)
     runs = ask_for_runs(loaded, options, folders, form)
     show_owed(loaded, runs)
-    table_of_runs(loaded, runs).to_csv(sys.stdout, index=False, lineterminator="\n")
+    write_csv(table_of_runs(loaded, runs), sys.stdout)
 
 
 def tell(

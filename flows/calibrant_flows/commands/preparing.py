@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from calibrant import spelling
 from calibrant_flows.commands.arguments import CampaignPath, Cluster, Fresh, KeepRuns
 
 
@@ -22,7 +23,7 @@ def init(
         return
     folder = folder or Path(example)
     examples.copy(example, folder)
-    print(f"Copied '{example}' to {folder}. Next: calibrant run {folder}", file=sys.stderr)
+    print(f"Copied '{example}' to {folder}. Next: calibrant run {spelling.in_shell(folder)}", file=sys.stderr)
 
 
 def check(

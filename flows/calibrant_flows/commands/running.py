@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant_flows.commands.arguments import (
     CampaignPath,
@@ -86,7 +87,10 @@ def submit(
 
     job = submitting.submit(loaded, options, tracking=not no_tracking)
     print(f"Submitted job {job.last}.")
-    print(f"Its log is {job.log(store_layout(campaign))}. Watch it with: calibrant status {campaign}", file=sys.stderr)
+    print(
+        f"Its log is {job.log(store_layout(campaign))}. Watch it with: calibrant status {spelling.in_shell(campaign)}",
+        file=sys.stderr,
+    )
 
 
 def drive(campaign: CampaignPath, no_tracking: NoTracking = False) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant_flows.commands.arguments import CampaignPath, Cluster, Json, Workers, show
 
@@ -30,7 +31,7 @@ def synthesize(
     true_values = _parse_assignments(values or [])
     file = write_synthetic_campaign(load(campaign), name, true_values, seed, options_from(workers, cluster))
     first_line = file.read_text("utf-8").splitlines()[0]  # A comment that lists all the true values.
-    print(f"{first_line.removeprefix('# ')}. Next: calibrant run {file}", file=sys.stderr)
+    print(f"{first_line.removeprefix('# ')}. Next: calibrant run {spelling.in_shell(file)}", file=sys.stderr)
 
 
 def predict(
@@ -43,7 +44,7 @@ def predict(
     cluster: Cluster = None,
 ) -> None:
     """Predict the outputs, as CSV on standard output."""
-    from calibrant.report.export import write_csv
+    from calibrant.io.tables.formulas import write_csv
     from calibrant.report.result import open as open_result
     from calibrant_flows import api
 
@@ -81,7 +82,7 @@ def suggest(
     cluster: Cluster = None,
 ) -> None:
     """Rank experiments by what they would teach, as CSV on standard output."""
-    from calibrant.report.export import write_csv
+    from calibrant.io.tables.formulas import write_csv
     from calibrant_flows import api
 
     ranking = api.suggest(campaign, candidates, for_=for_, count=count, budget=budget, workers=workers, cluster=cluster)

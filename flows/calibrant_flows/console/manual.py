@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.io.manual.asking import AskedRun, manual_program
@@ -37,7 +38,7 @@ def show_owed(campaign: Campaign, runs: Sequence[AskedRun]) -> None:
         reasons = ", ".join(aims) if len(aims) == 1 else ", ".join(f"{count} {aim}" for aim, count in aims.items())
         lines.append(f"{_counted(len(runs))} owed, {reasons}.")
         lines += _wanted_outputs(campaign, runs)
-        lines.append(f"Tell any of them by: calibrant tell {campaign.path} RESULTS")
+        lines.append(f"Tell any of them by: calibrant tell {spelling.in_shell(campaign.path)} RESULTS")
     else:
         lines.append("No run is owed.")
     print("\n".join(lines), file=sys.stderr)
@@ -56,7 +57,7 @@ def show_receipt(campaign: Campaign, receipt: Receipt) -> None:
     if receipt.owed:
         lines.append(f"{_counted(len(receipt.owed))} still owed.")
     else:
-        lines.append(f"No run is owed now. Carry on by: calibrant ask {campaign.path}")
+        lines.append(f"No run is owed now. Carry on by: calibrant ask {spelling.in_shell(campaign.path)}")
     print("\n".join(lines), file=sys.stderr)
 
 
@@ -70,7 +71,7 @@ def _standing(campaign: Campaign) -> Iterator[str]:
         yield f"The campaign has {counts}, and takes {campaign.method.run_count_is} {expected}."
         return
 
-    yield f"The campaign is complete, with {counts}. See: calibrant summary {campaign.path}"
+    yield f"The campaign is complete, with {counts}. See: calibrant summary {spelling.in_shell(campaign.path)}"
     for warning in Result(layout).summary()["warnings"]:
         yield f"warning, {warning['code']}: {warning['message']}"
 

@@ -35,6 +35,7 @@ _LARGE_SHARE = 0.3
 # Fewer failures than this may well depend on the inputs without showing it.
 _FEWEST_BY_CHANCE = 4
 
+MEND = "Mend the simulator, or rule that region out with `constraints`."
 RETRIES_ADVICE = "Give the simulator `retries = 2`, and `calibrant resume --retry-failed` makes those runs again."
 
 
@@ -92,10 +93,16 @@ def nearness_to_failures(draws: Array, runs: Array, failed: Array) -> str:
 def share_near_failures(draws: Array, runs: Array, failed: Array) -> float:
     """Return the share of the draws to which the nearest run is a failed one.
 
-    `draws` and `runs` are rows of parameters in the unit cube, and `failed` is a mask of the runs.
+    `draws` and `runs` are rows of parameters in the unit cube, and `failed` is a mask of the runs. Where a threshold
+    on one parameter parts the failures from the rest, nearness in that one alone counts too.
     """
-    nearest_run = squared_distances(draws, runs).argmin(axis=1)
-    return float(failed[nearest_run].mean())
+    column_sets = [np.arange(runs.shape[1])]
+    if _FEWEST_FAILURES <= failed.sum() < len(failed):
+        fails_above = runs[failed].min(axis=0) > runs[~failed].max(axis=0)
+        fails_below = runs[failed].max(axis=0) < runs[~failed].min(axis=0)
+        column_sets += list(np.flatnonzero(fails_above | fails_below)[:, None])
+    nearest_runs = [squared_distances(draws[:, columns], runs[:, columns]).argmin(axis=1) for columns in column_sets]
+    return float(failed[nearest_runs].mean(axis=1).max())
 
 
 def describe_nearness(share: float, subject: str) -> str:
@@ -104,7 +111,7 @@ def describe_nearness(share: float, subject: str) -> str:
         return "The emulator leaves them out, and the posterior lies away from them."
     return (
         f"{subject} lies near failures: for {share:.0%} of it the nearest run is a failed one, so "
-        "the emulator is guessing there. Mend the simulator, or rule that region out with `constraints`."
+        f"the emulator is guessing there. {MEND}"
     )
 
 

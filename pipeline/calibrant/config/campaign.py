@@ -16,7 +16,7 @@ from calibrant.config.priors.samples import Samples
 from calibrant.config.run_table import RunTable
 from calibrant.config.source import Source
 from calibrant.errors import InputError
-from calibrant.hashing import digest
+from calibrant.hashing import digest, file_digest
 from calibrant.io.tables.dates import days_from
 from calibrant.io.tables.form import Form
 from calibrant.io.tables.sheets import file_of
@@ -149,11 +149,6 @@ class Campaign(Problem):
         return Form(date_format=self._keys.observations.date_format)
 
     @property
-    def has_default_origin(self) -> bool:
-        """Whether dates count from the first measurement, for want of an `origin`."""
-        return bool(self.frame.origin and not self._keys.observations.origin)
-
-    @property
     def correlations(self) -> Sequence[tuple[str, str, float]]:
         """Each pair of parameters that the user has correlated, with that correlation."""
         return self._keys.correlations
@@ -200,7 +195,16 @@ class Campaign(Problem):
         coordinates = {}
         if takes_coordinate:
             coordinates = {digest(case): digest(grid) for case, grid in self.data.grids.items()}
-        return {**self.simulator.identity, "coordinates": coordinates}
+        identity = {**self.simulator.identity, "coordinates": coordinates}
+        if self.simulator.installed:
+            identity["installed"] = {word: file_digest(path) for word, path in self.simulator.installed.items()}
+        return identity
+
+    @property
+    def units_of_runs(self) -> dict[str, str]:
+        """The stated units of the outputs and the coordinates."""
+        names = [*(output.name for output in self.data.outputs), *self.frame.names]
+        return {name: self.unit_of(name) for name in names if self.unit_of(name)}
 
     @cached_property
     def digest(self) -> str:

@@ -85,6 +85,8 @@ class Source:
             return tomllib.loads(with_plain_spaces(self.text))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{self.path}: not valid TOML: {error}. {syntax_hint(self.text, error)}") from None
+        except RecursionError:
+            raise InputError(f"{self.path}: its lists or tables are nested too deeply. Flatten them.") from None
 
     def _content_with_inherited(self, extended_by: tuple[Path, ...] = ()) -> dict[str, Any]:
         """Return this file's keys and values, over those of the file that it `extends`, if any.

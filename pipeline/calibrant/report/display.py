@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from html import escape
 from typing import Any
 
+from calibrant.report.levels import levels_sentences
 from calibrant.report.misfit import as_stated_table, misfit_sentences
 from calibrant.report.numbers import TextTable, modes_sentence, parameter_table, shared_parameters, specimen_tables
 from calibrant.report.revisions import EARLIER_ALGORITHM
@@ -63,6 +64,8 @@ def _remarks(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         return
     if "misfit" in summary:
         yield "", misfit_sentences(summary)
+    if "fidelity" in summary:
+        yield "", levels_sentences(summary["fidelity"])
     if summary.get("modes"):
         yield "", modes_sentence(summary)
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ from calibrant import spelling
 from calibrant.config.history import History
 from calibrant.config.loading import load
 from calibrant.errors import InputError, suggest
+from calibrant.io.tables.formulas import write_csv
 from calibrant.report.decks import write_decks
 from calibrant.report.result import Result, with_safe_names
 from calibrant.report.result import open as open_result
@@ -22,7 +23,6 @@ log = logging.getLogger(__name__)
 
 _PARTS = ("runs", "posterior", "decks")
 _NETCDF = (".nc", ".nc4", ".netcdf")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def export(campaign: Path, what: str, path: Path, draws: int | None = None) -> None:
@@ -62,16 +62,6 @@ def write_dataset(data: "xr.Dataset", path: Path) -> None:
         with_safe_names(data).drop_encoding().to_netcdf(path, engine="h5netcdf")
 
 
-def write_csv(table: pd.DataFrame, file: Path | IO[str]) -> None:
-    """Write a table with its numbers at full precision, and with no text that a spreadsheet would run as a formula."""
-    table = table.rename(columns=_quote_formula)
-    for index, dtype in enumerate(table.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            quoted = table.iloc[:, index].map(_quote_formula)
-            table.isetitem(index, quoted.to_numpy())
-    table.to_csv(file, index=False, lineterminator="\n")
-
-
 def _with_users_coordinates(result: Result, as_text: bool) -> "xr.Dataset":
     """Return the runs with the dates or the places that their coordinate stands for, if the campaign file still says.
 
@@ -101,13 +91,6 @@ def _files_of_campaign(result: Result) -> list[Path]:
         return load(result.path).files
     except InputError:  # A store can be read without its campaign.
         return []
-
-
-def _quote_formula(cell: Any) -> Any:
-    """Put a quote before text that begins like a spreadsheet's formula, so that it stays text."""
-    if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS):
-        return f"'{cell}"
-    return cell
 
 
 def _long_table(data: "xr.Dataset") -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Writing `report.html` without overwriting a file of the user's, or another campaign's report."""
 
+import errno
 import logging
 import os
 import re
@@ -31,9 +32,15 @@ def write_report(layout: Layout, path: Path | None = None) -> Path:
         raise InputError(f"{target} is not a report, so it is kept. Move it, or use `calibrant report --output`.")
 
     page = render(layout).encode("utf-8", "replace")
-    if path is None:
-        _make_room(target, previous_owner, new_owner=layout.root.stem)
-    write_file(target, page, durable=False)
+    try:
+        if path is None:
+            _make_room(target, previous_owner, new_owner=layout.root.stem)
+        write_file(target, page, durable=False)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EROFS, errno.EPERM):
+            raise
+        mend = "Choose another place with `calibrant report --output`."
+        raise InputError(f"{target}: cannot be written ({error.strerror}). {mend}") from None
     return target
 
 

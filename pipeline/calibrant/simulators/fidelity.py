@@ -28,6 +28,11 @@ class Level:
         return "".join(str(value).removesuffix(".0") if isinstance(value, float) else value for value in self.values)
 
     @property
+    def described(self) -> str:
+        """Like "mesh = fine"."""
+        return "".join(f"{name} = {self}" for name in self.inputs)
+
+    @property
     def values(self) -> list[float | str]:
         return list(self.inputs.values())
 

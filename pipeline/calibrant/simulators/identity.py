@@ -7,13 +7,14 @@ A simulator's *identity* is a mapping of what its runs depend on, which the stor
 - "code" and "case_files": the digests of its own files, and of those that text controls name, by their paths.
 - "coordinates": if it is given them, a digest of the coordinates of each case. A case is one combination of the
   values of the text controls.
+- "installed": the digests of the programs and files that a command names by absolute paths, or finds on `PATH`.
 - "callable", for one that was given to `calibrate`: its `Label`.
 - "integers", if some inputs are whole numbers. A change to those leaves the runs valid.
 - "origin", if the coordinate holds dates; and "places", a digest of the measured points of a field or a path.
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ import numpy as np
 from calibrant import spelling
 from calibrant.errors import InputError
 from calibrant.hashing import digest
+from calibrant.io.tables.form import BESIDE_FILE
+from calibrant.io.tables.units import disagree
 from calibrant.simulators.callables.label import callable_differences, doubt_of_sameness
 from calibrant.simulators.simulator import MANUAL, Simulator
 from calibrant.store.ledger import PURPOSE, SIMULATOR, STATUS, TABLE
@@ -35,10 +38,11 @@ _ORIGIN_DIFFERS = "its days count from"
 _PLACES_DIFFER = "its runs were stored at other points of the field or path"
 
 
-def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
+def record_simulator(store: Store, identity: Identity, keep_runs: bool, edited: Sequence[str] = ()) -> None:
     """Record the simulator's identity in the store.
 
     If the simulator has changed since runs finished, raise `InputError`, unless the user has chosen `keep_runs`.
+    `edited` are files that it has read without declaring them, and that have changed.
 
     If no run has finished and there is no result, or no simulator was recorded, failed runs also become pending again.
     """
@@ -58,7 +62,7 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
             store.annotate(simulator=dict(identity), lineage=digest(identity))
         return
 
-    changes = differences(recorded, identity)
+    changes = differences(recorded, identity) + [f"{name}, which it reads, differs" for name in edited]
     if changes:
         if not keep_runs or _PLACES_DIFFER in changes:
             raise _changed_error(store, finished_count, changes)
@@ -71,7 +75,25 @@ def record_simulator(store: Store, identity: Identity, keep_runs: bool) -> None:
 
     # Cases that the campaign has dropped are remembered, in case they come back altered.
     all_cases = {part: {**recorded[part], **identity[part]} for part in ("case_files", "coordinates")}
+    if installed := {**recorded.get("installed", {}), **identity.get("installed", {})}:
+        all_cases["installed"] = installed  # Another machine may lack them.
     store.annotate(simulator={**identity, **all_cases})
+
+
+def record_units(store: Store, units: Mapping[str, str], keep_runs: bool) -> None:
+    """Record the units in which the runs' values count. Raises `InputError` if stored runs counted in others."""
+    recorded = store.attributes.get("units", {})
+    has_runs = (store.ledger[STATUS] == "done")[store.ledger[PURPOSE] != TABLE].any()
+    for name in units.keys() & recorded.keys() if has_runs and not keep_runs else ():
+        if disagree(units[name], recorded[name]):
+            raise InputError(
+                f"'{name}' is now measured in '{units[name]}', but the runs in {store.layout.root} are in "
+                f"'{recorded[name]}'. To keep them, have the measurements converted: give it the `unit` "
+                f'"{recorded[name]}", and `{spelling.keyword("convert", True)}` {BESIDE_FILE}. If only the label was '
+                f"wrong, run again with {spelling.flag('keep_runs')}. Or start {spelling.flag('fresh')}."
+            )
+    if {**recorded, **units} != recorded:
+        store.annotate(units={**recorded, **units})
 
 
 def require_same_last_run(store: Store, simulator: Simulator) -> None:
@@ -194,6 +216,8 @@ def differences(old: Identity, new: Identity) -> list[str]:
             changes.append(f"{name} differs")
 
     for name in _shared_keys_that_differ(old["case_files"], new["case_files"]):
+        changes.append(f"{name} differs")
+    for name in _shared_keys_that_differ(old.get("installed", {}), new.get("installed", {})):
         changes.append(f"{name} differs")
     if _shared_keys_that_differ(old["coordinates"], new["coordinates"]):
         changes.append(_COORDINATES_DIFFER)

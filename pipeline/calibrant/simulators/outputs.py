@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import suggest
+from calibrant.io.tables.codes import looks_like_code
+from calibrant.simulators.coordinates.interpolation import interpolated
 
 # How many outputs a run keeps beyond those asked for. Each may spare new runs later, but takes room in the store.
 _MAX_EXTRAS = 32
@@ -22,6 +25,8 @@ _SLACK_OF_SPAN = 1e-6
 _SLACK_OF_END = 1e-12
 # Values at one coordinate count as the same within this share of their curve's range.
 _SAME_VALUE = 1e-3
+# Outputs below this size need no look for codes.
+_SMALLEST_CODE = 999
 
 
 class RunFailure(Exception):
@@ -29,7 +34,12 @@ class RunFailure(Exception):
 
 
 def check_outputs(
-    returned: Any, shapes: Mapping[str, str], coordinate: str | None, wanted: Array | None, keep_extras: bool
+    returned: Any,
+    shapes: Mapping[str, str],
+    coordinate: str | None,
+    wanted: Array | None,
+    keep_extras: bool,
+    missing: Sequence[float] | None = None,
 ) -> dict[str, Array]:
     """Return what a simulator returned as finite arrays, with the curves' ascending coordinate, or raise `RunFailure`.
 
@@ -37,13 +47,15 @@ def check_outputs(
     of the coordinate that the curves must reach, shape (points,). Curves that come without a coordinate lie at those.
 
     With `keep_extras`, values that the campaign does not ask for are kept where they fit, so that adding an
-    output later needs no new run.
+    output later needs no new run. `missing` is as for `require_no_code`.
     """
     if not hasattr(returned, "keys"):
         example = next(iter(shapes))
         raise RunFailure(f"returned {type(returned).__name__}, not a mapping such as {{'{example}': ...}}")
 
     values = {name: finite_array(returned, name) for name in shapes}
+    for name, value in values.items():
+        require_no_code(value, name, missing)
     grid = wanted
     if coordinate is not None and coordinate in returned:
         grid = finite_array(returned, coordinate)
@@ -65,10 +77,24 @@ def check_outputs(
     return values
 
 
+def require_no_code(values: Array, name: str, missing: Sequence[float] | None) -> None:
+    """Raise `RunFailure` if an output holds a code for no value: a `missing` one, or a usual one unless that is []."""
+    if missing and np.isin(values, missing).any():
+        raise RunFailure(f"'{name}' holds {values[np.isin(values, missing)][0]:g}, which stands for no value")
+    if missing != [] and np.abs(values).max() >= _SMALLEST_CODE:
+        values = np.atleast_1d(values)
+        codes = values[looks_like_code(values, is_of_run=True)]
+        if codes.size:
+            raise RunFailure(
+                f"'{name}' holds {codes[0]:g}, which looks like a code for no value. If a file means that number, "
+                f"give it {spelling.keyword('missing', [])}"
+            )
+
+
 def output_at(values: Mapping[str, Array], name: str, coordinate: str | None, where: Array | None) -> Array:
     """Return one of a run's outputs at the coordinates `where`, shape (points,), or raise `RunFailure`.
 
-    A curve is interpolated linearly, and a scalar is repeated. Without `where`, the output must be a scalar, and comes
+    A curve is interpolated, and a scalar is repeated. Without `where`, the output must be a scalar, and comes
     back with the shape (1,).
     """
     if name not in values:
@@ -81,7 +107,7 @@ def output_at(values: Mapping[str, Array], name: str, coordinate: str | None, wh
     if where is None or coordinate is None or coordinate not in values:
         raise RunFailure(f"wrong shape: '{name}' is a curve, where a single number is wanted")
     require_reach(values[coordinate], where, coordinate)
-    return np.interp(where, values[coordinate], value)
+    return interpolated(where, values[coordinate], value).values
 
 
 def on_one_coordinate(
@@ -109,7 +135,7 @@ def on_one_coordinate(
     for part in reversed(curve_parts):
         for name, value in part.items():
             if value.ndim:
-                merged[name] = np.interp(grid, part[coordinate], value)
+                merged[name] = interpolated(grid, part[coordinate], value).values
     merged[coordinate] = grid
     return merged
 

@@ -7,6 +7,7 @@ import socket
 import sys
 import traceback
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
@@ -16,6 +17,7 @@ from calibrant.arrays import Array
 from calibrant.errors import suggest
 from calibrant.simulators.call import RunPaths
 from calibrant.simulators.callables.label import CallableSimulator
+from calibrant.simulators.opened import OpenedFiles, noting_opened
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python import PythonSimulator
 from calibrant.simulators.seeds import SEED_NAME, SEED_VARIABLE
@@ -32,12 +34,14 @@ class PythonCall:
         self.simulator = simulator
         self._announce = announce
         self._is_callable = isinstance(simulator, CallableSimulator)
-        if self._is_callable:
-            self.function = _unpack_callable(simulator.folder, simulator.file)
-        elif simulator.own_function:
-            self.function = simulator.own_function
-        else:
-            self.function = import_function(simulator.folder, simulator.file, simulator.function)
+        self._opened = _watch_on(simulator)
+        with self._noting_opened():
+            if self._is_callable:
+                self.function = _unpack_callable(simulator.folder, simulator.file)
+            elif simulator.own_function:
+                self.function = simulator.own_function
+            else:
+                self.function = import_function(simulator.folder, simulator.file, simulator.function)
         try:
             self.signature: inspect.Signature | None = inspect.signature(self.function)
         except (TypeError, ValueError):  # A compiled function may not tell its arguments.
@@ -71,7 +75,8 @@ class PythonCall:
         if simulator.timeout:
             self._announce("calling")
         try:
-            returned = self.function(**inputs)
+            with self._noting_opened():
+                returned = self.function(**inputs)
         except RunFailure:
             raise
         except BaseException as error:
@@ -79,12 +84,30 @@ class PythonCall:
         finally:
             if simulator.timeout:
                 self._announce("returned")
+            if self._opened:
+                self._opened.record()
 
         if self._is_callable and len(simulator.outputs) == 1:
             returned = _with_name(returned, *simulator.outputs)
-        returned = simulator.frame.in_days(returned)
+        returned = simulator.frame.in_days(returned, was_given=self.takes_coordinate)
         returned = simulator.frame.at_places(returned, simulator.outputs, wanted, self.takes_coordinate)
         return check_outputs(returned, simulator.outputs, simulator.coordinate, wanted, keep_extras=paths is not None)
+
+    def _noting_opened(self) -> AbstractContextManager[None]:
+        return noting_opened(self._opened.paths) if self._opened else nullcontext()
+
+
+def _watch_on(simulator: PythonSimulator) -> OpenedFiles | None:
+    """Return what records the files that a simulator reads, unless a `version` vouches for it.
+
+    A callable's modules have a fingerprint of their own, which comments do not change.
+    """
+    is_callable = isinstance(simulator, CallableSimulator)
+    has_version = isinstance(simulator, CallableSimulator) and simulator.label.version is not None
+    if simulator.opened_files is None or simulator.own_function or has_version:
+        return None
+    declared = [simulator.file, *simulator.code, *simulator.case_files]
+    return OpenedFiles(simulator.folder, simulator.opened_files, declared, with_modules=not is_callable)
 
 
 def describe_error(error: BaseException) -> str:

@@ -159,7 +159,9 @@ class Runner:
         first_row = rows[0]
         headline = "the run failed"
         if len(rows) > 1:
-            headline = f"the first {len(rows)} runs all failed, so the campaign stopped"
+            levels = [level for level in self.simulator.levels(ledger) if level.has_run(ledger)[rows].all()]
+            of_level = "".join(f" at {level.described}" for level in levels if level.inputs)
+            headline = f"the first {len(rows)} runs{of_level} all failed, so the campaign stopped"
 
         function = self.simulator.function
         inputs = ", ".join(f"{name}={value!r}" for name, value in ledger.inputs(first_row).items())

@@ -58,6 +58,10 @@ class Simulator:
     """The inputs that it gets as whole numbers."""
     fidelity: Fidelity | None = field(default=None, kw_only=True)
     """Its levels, if it has several."""
+    opened_files: Path | None = field(default=None, kw_only=True, compare=False)
+    """Where a Python simulator's process records the files that it reads."""
+    installed: Mapping[str, Path] = field(default_factory=dict, kw_only=True, compare=False)
+    """The programs and files outside its folder that a command names, by the words that name them."""
 
     def levels(self, ledger: Ledger | None = None) -> tuple[Level, ...]:
         """Return its levels, the cheapest first, with their costs as far as a ledger shows them."""
@@ -146,6 +150,9 @@ def file_digests(folder: Path, paths: Iterable[Path]) -> dict[str, str]:
 
 
 def files_under(path: Path) -> list[Path]:
-    """Return the file itself, or all the files in a folder at any depth, without Python's cached bytecode."""
-    candidates = path.rglob("*") if path.is_dir() else [path]
-    return [file for file in candidates if file.is_file() and "__pycache__" not in file.parts]
+    """Return the file itself, or all the files in a folder at any depth and through links, but Python's bytecode."""
+    if not path.is_dir():
+        return [path] if path.is_file() else []
+    if path.name == "__pycache__" or (path.is_symlink() and any(map(path.samefile, path.absolute().parents))):
+        return []  # A link may lead back to a folder that holds it.
+    return [file for entry in path.iterdir() for file in files_under(entry)]

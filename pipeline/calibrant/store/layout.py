@@ -76,6 +76,11 @@ class Layout:
         return self.work / "results"
 
     @property
+    def opened_files(self) -> Path:
+        """The folder with a record of each file that a Python simulator has read without declaring it."""
+        return self.work / "opened"
+
+    @property
     def owed_runs(self) -> Path:
         """The file that says which runs a manual campaign has asked for."""
         return self.work / "owed.npz"

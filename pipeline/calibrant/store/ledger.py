@@ -221,6 +221,11 @@ class Ledger:
             self.append(batch)
         return np.array([self.row_of(key) for key in keys], dtype=int)
 
+    def pass_over(self, count: int) -> None:
+        """Fill the first rows of an empty ledger with withdrawn runs, so that new ones get later numbers."""
+        rows = self.plan([{}] * count, TABLE, [run_key({}, ("passed over", row)) for row in range(count)])
+        self.set(STATUS, rows, np.full(count, "withdrawn", TEXT))
+
     def supply_inputs(self, rows: Array, inputs: Mapping[str, float | str]) -> None:
         """Record values that the runs in some whole batches had of inputs which they were not given by name."""
         for number in np.unique(self[BATCH][rows]).tolist():

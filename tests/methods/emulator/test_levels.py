@@ -240,3 +240,14 @@ def test_a_deck_that_ignores_the_level_is_refused(tmp_path):
     edit(tmp_path / "input.j2", "{{ mesh }}", "coarse.msh")
     with pytest.raises(InputError, match=r"simulator.fidelity: it never changes what the command is given"):
         calibrant.load(tmp_path)
+
+
+@pytest.mark.slow
+def test_failures_of_the_finest_level_are_not_hidden_by_cheap_runs(tmp_path):
+    body = f"if others['mesh'] == 'coarse':\n    return {{'y': {BIASED}}}\nassert b < LIMIT"
+    decay(tmp_path, EMULATOR, "", LEVELS)
+    limit = decay_exact(tmp_path)[0]["b"][0]
+    summary = run_inline(decay(tmp_path, EMULATOR, body.replace("LIMIT", str(limit)), LEVELS)).summary()
+    (message,) = [warning["message"] for warning in summary["warnings"] if warning["code"] == "failed-runs"]
+    assert f"of {summary['fidelity']['runs']['fine']} simulator runs failed at mesh = fine" in message
+    assert "lies near failures" in message

@@ -123,7 +123,7 @@ def test_quotes_keep_thousands_together(tmp_path):
         ("Time = 0.5\ny = 2.1\nTime = 1.5\ny = 3.9\nTime = 4\ny = 6.1\n", {}, "no 't', but it has 'Time'"),
         ("     t    y\n0    1  2.1\n..  ..  ...\n99   3  6.1\n", {}, "there is no 'y'"),
         ("y=2.1\ny=nan\ny=3.9\ny=6.1\n", {"pattern": r"y=(\d+\.\d+)"}, "line 2: .* not a finite number"),
-        ("y=900m\ny=1.2\ny=1.5\n", {"pattern": r"y=([\d.]+)"}, "line 1: an 'm' follows"),
+        ("y=900m\ny=1.2\ny=1.5\n", {"pattern": r"y=([\d.]+)"}, "line 1: 'm, or milli' follows"),
     ],
 )
 def test_curves_that_are_refused(tmp_path, text, keys, said):
@@ -195,7 +195,6 @@ def test_scalars_that_are_refused(tmp_path, text, said):
     [
         ("y = inf\ny = 2.7\nnorm = inf\n*****\n", r"y = ([\d.]+)", 2.7),
         ("2.7\n*****\n", r"^([\d.]+)$", 2.7),
-        ("y = 2.7m\n", r"y = ([\d.]+)", 2.7),
         ("y = 2.7k\n", r"y = ([\d.]+)k", 2.7),
         ("y = 1 234.5 17\n", r"y = (\S+)", 1),
         ("y = 1 234.5\n", r"y = (\S+) \S+", 1),
@@ -211,7 +210,7 @@ def test_patterns_that_are_read(tmp_path, text, pattern, value):
         ("y = 2.7 E-03\n", "since 'E-03' follows"),
         ("y = 1 234.5\n", "since '234.5' follows"),
         ("y = 2.7k\n", "since 'k' follows"),
-        ("y = 2.7m\n", "'y' is in 'm' here, but in 'V'"),
+        ("y = 2.7m\n", "may be milli or the metre"),
         ("y = 2.5\ny = NaN\n", "line 2: .* not a finite number"),
     ],
 )

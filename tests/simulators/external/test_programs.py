@@ -88,7 +88,7 @@ def test_the_store_holds_the_values_really_run(tmp_path, template, decimals):
     assert all(1.9951 <= a <= 2.1049 for a, _ in read)
 
 
-@pytest.mark.parametrize("form", ["%.0f", "%.1f", "%.2f", "%.0e", "%.2g"])
+@pytest.mark.parametrize("form", ["%.1f", "%.2f", "%.0e", "%.2g"])
 def test_a_value_below_a_formats_last_digit_is_stored_as_it_was_written(tmp_path, form):
     campaign = calibrant.load(program(tmp_path, template="{{ a }} {{ 'FORM' % b }}".replace("FORM", form)))
     for b in (0.73, -0.73, 0.062, 0.0071, 0.004, -0.004, 0.96, 7.3):

@@ -15,8 +15,8 @@ from calibrant.simulators.outputs import RunFailure
 T, Y = np.array([0.0, 1, 2]), np.array([1.5, -2.5e-3, 1.4e-270])
 
 
-def reader(file="out", columns=None, patterns=None, python=None, after=None, before=None, row=None):
-    return Reader(file, None, columns or {}, patterns or {}, python, after, before, row)
+def reader(file="out", columns=None, patterns=None, python=None, after=None, before=None, row=None, **more):
+    return Reader(file, None, columns or {}, patterns or {}, python, after, before, row, **more)
 
 
 def read(folder, text=None, shapes=None, wanted=T, **options):
@@ -99,10 +99,10 @@ def test_a_scalar_written_many_times_needs_a_choice(tmp_path):
 
 def test_several_files_and_a_function(tmp_path):
     (tmp_path / "a").write_text("t y\n0 0\n2 4\n")
-    (tmp_path / "b").write_text("t z\n0 1\n1 5\n3 1\n")
+    (tmp_path / "b").write_text("t z\n0 1\n1 5\n3 13\n")
     readers, shapes = [reader("a"), reader("b"), reader("a", python="f")], {"y": "curve", "z": "curve", "n": "scalar"}
     values = read_results(readers, tmp_path, shapes, "t", T, None, {"f": lambda path: {"n": path.stat().st_size}})
-    np.testing.assert_equal(values, {"t": T, "y": [0, 2, 4], "z": [1, 5, 3], "n": 12})
+    np.testing.assert_equal(values, {"t": T, "y": [0, 2, 4], "z": [1, 5, 9], "n": 12})
 
 
 def fortran(value):
@@ -118,6 +118,6 @@ def test_a_fortran_table_comes_back_exactly_and_never_when_cut(tmp_path_factory,
     rows = [f"{fortran(float(t))}{delimiter}{fortran(y)}\n" for t, y in enumerate(values)]
     text, wanted = f" RUN 1\nt{delimiter or ' '}y\n" + "".join(rows), np.arange(len(values), dtype=float)
     folder = tmp_path_factory.getbasetemp()
-    np.testing.assert_equal(read(folder, text, wanted=wanted)["y"], values)
+    np.testing.assert_equal(read(folder, text, wanted=wanted, missing=[])["y"], values)
     with pytest.raises(RunFailure):
-        read(folder, text[: -data.draw(st.integers(2, len(rows[-1]) + 5))], wanted=wanted)
+        read(folder, text[: -data.draw(st.integers(2, len(rows[-1]) + 5))], wanted=wanted, missing=[])

@@ -184,7 +184,7 @@ def _loguniform(lower: float, upper: float) -> dict[str, Any]:
 
 def origin_advice(campaign: Campaign) -> str:
     """Return a sentence on when the simulator's time begins, if dates count from a default that may not be that."""
-    if not campaign.has_default_origin:
+    if not campaign.frame.has_default_origin:
         return ""
     return "If the simulator counts days from another moment than the first measurement's, give that as `origin`."
 

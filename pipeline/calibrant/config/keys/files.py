@@ -26,6 +26,7 @@ class FileKeys(Section):
     convert: bool = False
     skip_lines: Annotated[list[Any], BeforeValidator(listed)] = Field(default_factory=list)
     data_lines: Annotated[list[Any], BeforeValidator(listed)] = Field(default_factory=list)
+    missing: Annotated[list[float], BeforeValidator(listed)] | None = None
     wide: str | None = None
 
     @field_validator("encoding")

@@ -52,6 +52,8 @@ class ResultKeys(Section):
     """For an output or a coordinate, its unit, in place of any that the file states."""
     convert: bool | None = None
     """Whether values are converted to the measurements' units."""
+    missing: Annotated[list[float], BeforeValidator(listed)] | None = None
+    """The numbers that stand for no value, and fail a run. With none given, the usual ones do."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

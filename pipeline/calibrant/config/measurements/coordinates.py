@@ -13,14 +13,16 @@ from calibrant.config.keys.schema import CampaignKeys
 from calibrant.config.measurements.rows import Rows
 from calibrant.config.source import Source
 from calibrant.errors import InputError
-from calibrant.io.tables.dates import DATETIME, days_from, spelled
+from calibrant.io.tables.cells import is_missing
+from calibrant.io.tables.dates import DATETIME, days_from, has_zone, is_date, spelled
 from calibrant.io.tables.form import BESIDE_FILE
+from calibrant.io.tables.times_of_day import with_times_of_day
 from calibrant.model.data.measurements import Experiment, cases_of
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.coordinates.paths import REVERSAL_SHARE, places_on_path, turning_points
 
-# Like 20240227.
-_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+# Like 20240227 or 202402271200.
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?")
 
 
 def with_dates(keys: CampaignKeys, rows: Rows, source: Source, stored_origin: str | None) -> Frame:
@@ -35,18 +37,19 @@ def with_dates(keys: CampaignKeys, rows: Rows, source: Source, stored_origin: st
         raise source.error(["observations", "coordinate"], "only one coordinate can hold dates. Give numbers for one.")
     if not dated:
         for name in names:
-            _question_compact_dates(name, rows, has_origin=bool(origin))
+            _refuse_compact_dates(name, rows)
         if origin and names:  # The measurements give days, and the simulator may give dates.
             return Frame(names, names[0] if len(names) == 1 else None, origin)
         return Frame(names)
 
+    _require_zones_alike(dated[0], rows)
     earliest = str(spelled(np.nanmin(_moments(rows, dated[0]), keepdims=True))[0])
     if origin is None and stored_origin not in (None, earliest):
         rows.notify(
             f"Days count from {stored_origin}, as in the stored runs, though the earliest date is now {earliest}. "
             f"To move that, give `origin` {spelling.under('observations')}."
         )
-    return Frame(names, dated[0], origin or stored_origin or earliest)
+    return Frame(names, dated[0], origin or stored_origin or earliest, has_default_origin=origin is None)
 
 
 def read_coordinate(
@@ -59,6 +62,12 @@ def read_coordinate(
     if not frame.names:
         return frame, None
     columns = [_numbers(frame, rows, name) for name in frame.names]
+    for name, column in zip(frame.names, columns, strict=True):
+        if np.isnan(column).all():
+            raise InputError(
+                f"{rows.place(0)}: the coordinate's column '{name}' is empty on every row. Fill it in; or if nothing "
+                "was measured along it, remove `coordinate`."
+            )
     if len(columns) == 1 and not keys.observations.path:
         return frame, columns[0]
 
@@ -100,20 +109,36 @@ def first_loop(name: str, rows: Rows, coordinate: Array, experiment_of_row: Arra
     return None
 
 
-def _question_compact_dates(name: str, rows: Rows, has_origin: bool) -> None:
-    """Give a notice of a coordinate whose numbers are all like 20240227. As days from an origin, they are refused."""
+def _refuse_compact_dates(name: str, rows: Rows) -> None:
+    """Raise `InputError` if a coordinate's numbers are all like 20240227, unless the user has declared their unit."""
     for table in rows.tables:
-        if not table.has(name):
+        if not table.has(name) or name in table.form.units:
             continue
         index = table.index(name)
-        if all(_COMPACT_DATE.fullmatch(cells[index]) for cells in table.rows):
-            complaint = (
-                f"{table.place(0)}: '{table.rows[0][index]}' in column '{name}' looks like a date, but counts as a "
-                f'number. If it is a date, give date_format = "%Y%m%d" {BESIDE_FILE}.'
+        cells = (row[index] for row in table.rows if not is_missing(row[index]))
+        first = next(cells, "")
+        if _COMPACT_DATE.fullmatch(first) and all(map(_COMPACT_DATE.fullmatch, cells)):
+            date_format = "%Y%m%d%H%M%S"[: len(first) - 2]
+            raise InputError(
+                f"{table.place(0)}: '{first}' in column '{name}' looks like a date. If it is one, give date_format = "
+                f'"{date_format}" {BESIDE_FILE}; if it is a number, its unit, like '
+                f"{spelling.keyword('units', {name: 's'})}."
             )
-            if has_origin:
-                raise InputError(complaint)
-            rows.notify(complaint)
+
+
+def _require_zones_alike(name: str, rows: Rows) -> None:
+    """Raise `InputError` if one file's times have a time zone, and another's have none."""
+    by_kind = {}
+    for table in rows.tables:
+        if table.has(name):
+            first = next((cell for cell in with_times_of_day(table, table.index(name)) if not is_missing(cell)), "")
+            if is_date(first) or (first and table.holds_datetimes(name)):
+                by_kind[has_zone(first)] = table
+    if len(by_kind) > 1:
+        raise InputError(
+            f"{by_kind[False].place(0)}: '{name}' has no time zone, though it has one in {by_kind[True].path.name}. "
+            "Give it to all files, or to none."
+        )
 
 
 def _moments(rows: Rows, name: str) -> Array:

@@ -1,23 +1,14 @@
 """Notices of what is read as it stands, though it may be meant otherwise. Each could be right, so few are refused."""
 
 import re
-from collections.abc import Callable, Sequence
-
-import numpy as np
+from collections.abc import Sequence
 
 from calibrant import spelling
-from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.io.tables.cells import BOUND_SIGNS, folded, is_missing, looks_numeric, matching_columns, without_unit
 from calibrant.io.tables.form import BESIDE_FILE
 from calibrant.io.tables.table import Table
 
-# What loggers and archives write for a missing value.
-_CODES_FOR_MISSING = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, 9999, 99999, 999999)
-# Instruments write 9.9E37 for an overload, and NetCDF fills gaps with 9.97E36.
-_OVERLOADS = (9.9e36, 1e38)
-# A code stands out if it is this many times as large as any other value.
-_STANDS_OUT = 3
 # This many rows show whether a column holds numbers.
 _ROWS_EXAMINED = 50
 
@@ -40,22 +31,6 @@ def question_columns(table: Table, outputs: Sequence[str], known: Sequence[str])
             _question_letter_case(table, name, unused)
             if name in outputs:
                 _question_further_series(table, name, unused)
-
-
-def codes_for_missing(column: str, values: Array, place: Callable[[int], str]) -> str | None:
-    """Return a sentence on the first value like -9999 that stands out from the rest, or None if there is none."""
-    sizes = np.abs(values)
-    is_code = np.isin(values, _CODES_FOR_MISSING) | ((sizes >= _OVERLOADS[0]) & (sizes < _OVERLOADS[1]))
-    if not is_code.any():
-        return None
-    largest_other = np.nanmax(sizes[~is_code], initial=0)
-    rows = np.flatnonzero(is_code & (sizes > _STANDS_OUT * largest_other))
-    if not rows.size:
-        return None
-    return (
-        f"{place(int(rows[0]))}: {values[rows[0]]:g} in '{column}' looks like a code for a missing value, but is taken "
-        "as measured. If it is one, empty all such cells."
-    )
 
 
 def _holds_values(table: Table, index: int) -> bool:

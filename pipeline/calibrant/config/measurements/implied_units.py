@@ -1,22 +1,19 @@
-"""Finding the units that a file states outside brackets and rows of units: as "y/mm", "y in mm", or in a column.
+"""Finding the units that a file states less plainly than in brackets: as "y/mm", in its preamble, or in a column.
 
 Such a text may be something else, like the length in "x/L" or the machine in a column "unit". So it counts only where
 it measures the same kind of quantity as a unit that is stated for the column elsewhere.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from calibrant import spelling
 from calibrant.errors import InputError
-from calibrant.io.tables.cells import folded, is_missing, without_unit
+from calibrant.io.tables.cells import folded, is_missing
 from calibrant.io.tables.form import BESIDE_FILE
 from calibrant.io.tables.table import Table
-from calibrant.io.tables.units import StatedUnit, are_convertible, disagree
+from calibrant.io.tables.units import StatedUnit, are_convertible, convertible_among, disagree
 
-# Like "y/mm", "y in mm" or "y, mm".
-_NAME_AND_UNIT = re.compile(r".+?(?:/| in |, )(?P<unit>.+)")
 _UNIT_HEADINGS = ("unit", "units", "uom", "einheit")
 
 
@@ -27,24 +24,20 @@ def with_implied_units(tables: list[Table], columns: Sequence[str], declared: Ma
     """
     tables = list(tables)
     for column in columns:
-        units = {}
+        candidates = {}
         for number, table in enumerate(tables):
             if table.has(column):
-                units[number] = table.unit(column) or _unit_of_rows(table, column) or _unit_after_name(table, column)
+                unit = table.unit(column)
+                candidates[number] = [unit] if unit else [_unit_of_rows(table, column), *table.possible_units(column)]
 
-        for number, unit in units.items():
+        for number, own in candidates.items():
             table = tables[number]
-            elsewhere = {other for other_number, other in units.items() if other_number != number}
-            if column in declared:
-                elsewhere.add(declared[column].unit)
-            if unit and not table.unit(column) and any(are_convertible(unit, other) for other in elsewhere - {unit}):
+            elsewhere = [declared[column].unit] if column in declared else []
+            elsewhere += [unit for other, units in candidates.items() if other != number for unit in units]
+            unit = next(filter(None, (convertible_among(own, other) for other in dict.fromkeys(elsewhere))), "")
+            if unit and not table.unit(column):
                 tables[number] = replace(table, units={**table.units, table.index(column): unit})
     return tables
-
-
-def _unit_after_name(table: Table, column: str) -> str:
-    match = _NAME_AND_UNIT.fullmatch(without_unit(table.heading(column)))
-    return match["unit"].strip() if match else ""
 
 
 def _unit_of_rows(table: Table, column: str) -> str:

@@ -15,7 +15,6 @@ from calibrant.config.features import Feature, Use, uses_in_keys
 from calibrant.config.keys.measurements import OutputKeys
 from calibrant.config.keys.schema import CampaignKeys
 from calibrant.config.measurements.censoring import read_values
-from calibrant.config.measurements.doubts import codes_for_missing
 from calibrant.config.measurements.lengths import require_small_field
 from calibrant.config.measurements.noise import read_noise
 from calibrant.config.measurements.rows import Rows
@@ -51,9 +50,6 @@ def read_output(
     if sides.any():
         first_censored = rows.place(int(np.flatnonzero(sides)[0]))
         require_compatible([*uses_in_keys(keys), Use(Feature.CENSORED, ("outputs", name), first_censored)], source)
-    notice = codes_for_missing(column, np.where(sides == 0, values, np.nan), rows.place)
-    if notice:
-        rows.notify(notice)
 
     looks_scalar = coordinate is None or _looks_scalar(name, keys, rows, values, sides, experiment, coordinate)
     most_in_one_experiment = np.bincount(experiment[is_measured]).max()

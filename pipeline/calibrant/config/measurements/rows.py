@@ -17,6 +17,7 @@ from calibrant.config.measurements.implied_units import with_implied_units
 from calibrant.config.source import Source
 from calibrant.errors import InputError, suggest
 from calibrant.io.tables.cells import BOUND_SIGNS, folded, matching_columns, without_unit
+from calibrant.io.tables.codes import looks_like_code
 from calibrant.io.tables.form import BESIDE_FILE
 from calibrant.io.tables.reading import read_table
 from calibrant.io.tables.table import MOST_SUGGESTED_COLUMNS, Table
@@ -89,7 +90,7 @@ class Rows:
 
     def numbers_in(self, table: Table, column: str, bounds: bool = False) -> Array:
         """Return one file's numbers in a column, in its stated unit."""
-        return table.in_unit(column, table.numbers(column, bounds=bounds), self.units.get(column))
+        return table.in_unit(column, _numbers_without_codes(table, column, bounds), self.units.get(column))
 
     def sds(self, column: str, of_column: str) -> Array:
         """Return a column of standard deviations, in the unit of the column whose errors they are."""
@@ -99,7 +100,7 @@ class Rows:
                 table.unit(column) or (table.unit(of_column) if table.has(of_column) else ""), str(table.path)
             )
             # An sd is a difference, so the zero of a temperature's scale drops out.
-            values = np.append(table.numbers(column), 0)
+            values = np.append(_numbers_without_codes(table, column), 0)
             if {own.unit, self.units.get(of_column, own).unit} <= {"K", "C", "°C", "degC"}:
                 return values[:-1]
             values = in_stated_unit(values, column, own, self.units.get(of_column), table.form.convert)
@@ -114,6 +115,21 @@ class Rows:
             is_lacking = is_in_any_file and not table.has(column)
             parts.append(np.full(len(table.rows), np.nan) if is_lacking else read(table))
         return np.concatenate(parts)
+
+
+def _numbers_without_codes(table: Table, column: str, bounds: bool = False) -> Array:
+    """Return a column's numbers. Raises `InputError` at one like −9999, unless the key `missing` says what it is."""
+    values = table.numbers(column, bounds=bounds)
+    is_code = looks_like_code(values)
+    cells = table.text(column) if is_code.any() and table.form.missing != [] else []
+    rows = [row for row in np.flatnonzero(is_code).tolist() if cells and not cells[row].startswith(BOUND_SIGNS)]
+    if rows:
+        codes = list(dict.fromkeys([*(table.form.missing or ()), *values[rows].tolist()]))
+        raise InputError(
+            f"{table.place(rows[0])}: {cells[rows[0]]} in '{column}' looks like a code for no value. If so, give "
+            f"{spelling.keyword('missing', codes)} {BESIDE_FILE}; if it is a value, {spelling.keyword('missing', [])}."
+        )
+    return values
 
 
 def read_rows(keys: CampaignKeys, source: Source, units: Mapping[str, StatedUnit]) -> Rows:

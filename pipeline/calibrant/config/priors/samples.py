@@ -108,7 +108,9 @@ def _from_store(path: Path, columns: Mapping[str, str]) -> Samples:
     layout = Layout(path)
     result = Store(layout).attributes.get("result") if layout.exists else None
     if result is None:
-        raise InputError(f"{path} has no posterior yet. First: calibrant run {path.with_suffix('.toml')}")
+        raise InputError(
+            f"{path} has no posterior yet. First: calibrant run {spelling.in_shell(path.with_suffix('.toml'))}"
+        )
 
     estimated = result["parameters"]
     for column in columns.values():

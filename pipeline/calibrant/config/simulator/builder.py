@@ -11,6 +11,7 @@ from calibrant.config.simulator.context import Context
 from calibrant.config.simulator.fmu import build_fmu
 from calibrant.config.simulator.program import build_program
 from calibrant.config.simulator.unused_inputs import require_inputs_used
+from calibrant.config.simulator.written_values import require_values_written
 from calibrant.model.data.measurements import Output
 from calibrant.model.priors.prior import Prior
 from calibrant.simulators.callables.label import PARCEL_SUFFIX, CallableSimulator, Label
@@ -49,6 +50,7 @@ class Builder:
         program = build_program(context, outputs)
         # A Dakota driver is always given every input, and so is a user who has no templates.
         if keys.command or (keys.manual and keys.templates):
+            require_values_written(context, self._prior, program)
             require_inputs_used(context, self._prior, program)
         return program
 

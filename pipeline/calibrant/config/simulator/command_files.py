@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 from calibrant.config.simulator.context import Context
@@ -11,6 +12,11 @@ from calibrant.simulators.python import local_modules
 from calibrant.simulators.simulator import names_a_file
 
 _SCRIPT_EXTENSIONS = (".py", ".sh", ".pl", ".R", ".m", ".jl", ".awk")
+_TOOLS = re.compile(
+    r"(ba|da|k|z|t?c)?sh|[gm]?awk|python[\d.]*|perl|env|exec|time|timeout|nice|srun|mpirun|mpiexec|aprun|echo|printf"
+    r"|cat|cp|mv|rm|ln|mkdir|touch|test|\[|true|false|sleep|sed|e?grep|cut|tr|head|tail|tee|sort|paste|tar|gzip"
+)
+_STREAMS = ("/dev/std", "/dev/fd/", "/proc/")
 # A compiled program has no lines, so only this much is read in search of a script's first one.
 _FIRST_LINE_BYTES = 500
 
@@ -39,12 +45,33 @@ def files_of_command(context: Context, key: str, command: str | list[str]) -> li
     return files
 
 
+def installed_files(context: Context, command: str | list[str]) -> dict[str, Path]:
+    """Return by their words the files that a command names by absolute paths, and the programs found on `PATH`.
+
+    Those that this machine lacks are left out, and so are the system's tools, whose updates change no result.
+    """
+    words = _possible_file_names(command)
+    installed = {}
+    for earlier, word in zip(["", *words], words, strict=False):
+        if earlier.endswith(">") or _TOOLS.fullmatch(Path(word).name) or word.startswith(_STREAMS):
+            continue
+        path = word if Path(word).is_absolute() else ""
+        if "/" not in word:
+            path = shutil.which(word) or ""
+        if path and names_a_file(context.folder, path) and os.access(path, os.R_OK):
+            installed[word] = Path(path)
+    return installed
+
+
 def _possible_file_names(command: str | list[str]) -> list[str]:
     """Return the command's words without their quotes, and without options and assignments of variables."""
     if isinstance(command, str):
         # A placeholder may hold spaces, so it shrinks to "{}" before the command is split.
         shrunk = re.sub(r"\{\{.*?\}\}", "{}", command)
-        words = shrunk.split()
+        try:
+            words = shlex.split(shrunk)
+        except ValueError:  # The shell will say what is wrong with its quotes.
+            words = shrunk.split()
     else:
         words = command
     return [word.strip("'\";") for word in words if not re.match(r"-|\w+=", word)]

@@ -14,6 +14,7 @@ from calibrant.io.tables.text import require_file
 from calibrant.model.data.measurements import Experiment, Output, case_of
 from calibrant.simulators.fidelity import Fidelity
 from calibrant.simulators.simulator import digests_of_named_files
+from calibrant.store.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Context:
             "integers": self.keys.integers,
             "case_files": digests_of_named_files(self.folder, self.control_texts() | self.level_texts()),
             "fidelity": self.fidelity,
+            "opened_files": Layout(self.source.path.absolute().with_suffix(".zarr")).opened_files,
         }
 
     def error(self, key: str, message: str) -> InputError:

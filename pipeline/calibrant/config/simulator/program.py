@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibrant.config.simulator.command_files import files_of_command
+from calibrant.config.simulator.command_files import files_of_command, installed_files
 from calibrant.config.simulator.context import Context
 from calibrant.config.simulator.readers import build_readers, reader_modules
 from calibrant.io.tables.blocks import read_block
@@ -57,6 +57,7 @@ def build_program(context: Context, outputs: Sequence[Output]) -> Program:
         deck=Deck(command, templates),
         dakota=_describe_dakota_files(context, outputs) if keys.dakota else None,
         placed=placed,
+        installed={} if keys.manual else installed_files(context, keys.dakota or keys.command),
         readers=readers,
         reader_code=file_digests(context.folder, modules),
         takes_coordinate=not used_names.isdisjoint(coordinate_names),

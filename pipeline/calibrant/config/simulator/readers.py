@@ -58,7 +58,8 @@ def _build_reader(context: Context, keys: ResultKeys, output_names: list[str]) -
     else:
         file = STDOUT
 
-    further = keys.model_dump(include={"select", "dimensions", "repeats", "decimal", "date_format", "units", "convert"})
+    passed_on = {"select", "dimensions", "repeats", "decimal", "date_format", "units", "convert", "missing"}
+    further = keys.model_dump(include=passed_on)
     if keys.instructions:
         context.require_file(["simulator", "results", "instructions"], keys.instructions)
         further["instructions"] = decode_file(context.folder / keys.instructions).text

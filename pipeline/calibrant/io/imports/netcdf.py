@@ -21,13 +21,12 @@ from calibrant.io.imports.run import Run, inputs_in_file, missing_variable, name
 from calibrant.io.tables.dates import datetimes_since, days_from
 from calibrant.io.tables.form import Form
 from calibrant.io.tables.units import StatedUnit, in_stated_unit
+from calibrant.simulators.external.formats.conventions import unpacked
 from calibrant.store.ledger import UNCOUNTED_PURPOSES
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# NetCDF fills floats that were never written with 9.97e36, and a file need not declare that.
-_FILL_VALUES_ABOVE = 9e36
 
 Sizes = Mapping[str, int]
 """The size of each of some dimensions."""
@@ -80,11 +79,12 @@ class _File:
         if variable.dtype.kind not in "fiub" and not is_text:
             raise InputError(f"{self.path}: '{name}' does not hold numbers.")
 
+        variable = variable.copy(data=unpacked(variable.to_numpy(), variable.attrs))
         broadcast = variable.set_dims({**run_sizes, **point_sizes})
         values = broadcast.to_numpy().reshape(math.prod(run_sizes.values()), -1)
         if is_text:
             return np.asarray(values.astype(str))
-        return np.where(np.abs(values) > _FILL_VALUES_ABOVE, np.nan, values.astype(float))
+        return np.asarray(values.astype(float))
 
     def in_unit(self, name: str, values: Array, campaign: Campaign, campaign_name: str) -> Array:
         """Return a variable's values in the campaign's unit, with dates as days. Raises `InputError` if they differ."""
@@ -116,7 +116,7 @@ def _load(path: Path) -> "xr.Dataset":
     sys.unraisablehook = lambda _: None
     try:
         try:
-            return xr.load_dataset(path, decode_times=False, decode_timedelta=False)
+            return xr.load_dataset(path, decode_times=False, decode_timedelta=False, mask_and_scale=False)
         except Exception as error:  # Each of xarray's engines has its own kinds.
             reason = str(error).partition("\n")[0]
         gc.collect()

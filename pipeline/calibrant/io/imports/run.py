@@ -13,7 +13,7 @@ from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError, suggest
 from calibrant.io.tables.table import Table
 from calibrant.model.data.measurements import Output
-from calibrant.simulators.outputs import RunFailure, on_one_coordinate
+from calibrant.simulators.outputs import RunFailure, on_one_coordinate, require_no_code
 
 Inputs = dict[str, float | str]
 
@@ -48,6 +48,8 @@ class Run:
         """
         try:
             parts = [_cleaned(name, raw, str(campaign.data.coordinate), place) for name, raw in outputs.items()]
+            for name, part in zip(outputs, parts, strict=True):
+                require_no_code(part[name], name, campaign.table.form.missing if campaign.table else None)
             return cls(inputs, on_one_coordinate(parts, outputs, campaign.data.coordinate))
         except RunFailure as failure:
             return cls(inputs, reason=f"{failure}\n{place}")

@@ -1,5 +1,6 @@
 """The runs that a manual campaign is owed: as a table, as a blank form for their results, and as ready folders."""
 
+import io
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
+from calibrant.io.tables.formulas import write_csv
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.run_folder import fill_folder
 from calibrant.simulators.owed import Order, read_orders
@@ -135,7 +137,9 @@ def write_folders(program: Program, runs: Sequence[AskedRun], parent: Path) -> l
 
 def write_form(campaign: Campaign, runs: Sequence[AskedRun], path: Path) -> None:
     """Write the `blank_form`. Raises `InputError` if another file is there, which may be a form that was filled in."""
-    content = blank_form(campaign, runs).to_csv(index=False, lineterminator="\n").encode()
+    text = io.StringIO()
+    write_csv(blank_form(campaign, runs), text)
+    content = text.getvalue().encode()
     if path.exists() and (path.is_dir() or path.read_bytes() != content):
         raise InputError(f"{path} exists already, and may hold results. Choose another name for the form.")
     make_folder(path.parent)

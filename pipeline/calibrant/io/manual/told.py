@@ -55,8 +55,8 @@ class KnownRuns:
         row = number_in(label)
         if row is None or row >= len(self.ledger) or self.ledger[PURPOSE][row] == TABLE:
             raise InputError(
-                f"{place}: run '{label}' was never asked for. Use the numbers that `calibrant ask` gives. Runs of "
-                f"your own choice go in a `table` {spelling.under('simulator')}."
+                f"{place}: run '{label}' was never asked for since the last fresh start. Use the numbers that "
+                f"`calibrant ask` gives. Runs of your own choice go in a `table` {spelling.under('simulator')}."
             )
         return AskedRun.of(self.campaign, self.ledger, row, self._orders)
 

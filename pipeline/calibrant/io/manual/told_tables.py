@@ -20,6 +20,7 @@ from calibrant.io.manual.asking import AskedRun
 from calibrant.io.manual.told import NO_REASON, SAME_NUMBER, KnownRuns, Told
 from calibrant.io.tables.cells import is_missing
 from calibrant.io.tables.form import taking_no_keys
+from calibrant.io.tables.formulas import quoted_formula
 from calibrant.io.tables.frames import table_of_frame
 from calibrant.io.tables.reading import read_table
 from calibrant.io.tables.table import Table
@@ -83,7 +84,7 @@ def _require_inputs_unchanged(campaign: Campaign, table: Table, runs: Sequence[A
         values = cells if name in texts else campaign.numbers_in(table, name).tolist()
         for row, (run, value) in enumerate(zip(runs, values, strict=True)):
             asked = run.given.get(name)
-            if asked is None or asked == value or is_missing(cells[row]):
+            if asked is None or value in (asked, quoted_formula(asked)) or is_missing(cells[row]):
                 continue
             if isinstance(asked, str) or not math.isclose(asked, float(value), rel_tol=SAME_NUMBER):
                 raise InputError(

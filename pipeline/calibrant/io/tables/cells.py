@@ -45,6 +45,12 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+class StoredShare(StoredNumber):
+    """One that its format shows as a percentage."""
+
+    __slots__ = ()
+
+
 def parse_number(cell: str) -> float | None:
     """Return a cell's value if it is a number as C or Fortran write them, so with no decimal comma. Else None."""
     plain = cell.replace(_TYPOGRAPHIC_MINUS, "-")

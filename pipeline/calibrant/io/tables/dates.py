@@ -13,11 +13,13 @@ from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.io.tables.cells import is_missing
 from calibrant.io.tables.form import BESIDE_FILE
+from calibrant.io.tables.units import converted
 
 DATETIME = np.dtype("datetime64[us]")
 DAY_OF_CLOCK_TIMES = "1900-01-01"
 """The date of a time that is given without one, as in `datetime.strptime`."""
 
+_FIRST_GREGORIAN_DAY = datetime(1582, 10, 15)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NAMES = (
     "jan|january|feb|february|mar|march|apr|april|may|jun|june|jul|july|aug|august|sep|sept|september|oct|october|"
@@ -32,15 +34,31 @@ _DATES = (
     r"(?P<year>\d{4})-(?P<month>0[1-9]|1[0-2])",
     r"(?P<first>\d{1,2})(?P<mark>[-/.])(?P<other>\d{1,2})(?P=mark)(?P<year>\d{4}|\d\d)",
     r"(?P<day>\d{1,2})\.?[- ]?(?P<month>[a-z]{3,9})\.?[- ]?(?P<year>\d{4}|\d\d)",
-    r"(?P<month>[a-z]{3,9})\.? (?P<day>\d{1,2}),? (?P<year>\d{4})",
+    r"(?P<month>[a-z]{3,9})\.?[- ](?P<day>\d{1,2}),?[- ](?P<year>\d{4})",
     rf"(?P<month>{_MONTH_NAMES})\.?[- ](?P<year>\d{{4}})",
 )
 _FLAGS = re.ASCII | re.IGNORECASE
 _CLOCK_ALONE = re.compile(_CLOCK, _FLAGS)
 _DATES_WITH_CLOCK = [re.compile(rf"{date}(?:(?:T|,? +){_CLOCK})?", _FLAGS) for date in _DATES]
 _ANY_DATE_WITH_CLOCK = re.compile(rf"(?P<date>.{{1,40}}?),? +{_CLOCK}", _FLAGS)
+# The hour of "24:00", with which solvers end a day.
+_END_OF_DAY = re.compile(r"(?<![\d:])24(?=:00(:00)?$)")
+# Like "hours since 1-1-1 00:00:0.0".
+_TIME_SINCE = re.compile(r"(?P<step>\w+) since (?P<year>\d{1,4})-(?P<rest>.+)")
 
 _Fields = dict[str, str]
+
+
+class UnclearDate(InputError):
+    """A cell, which has this `index`, gives no certain date."""
+
+    index = 0
+
+
+def has_zone(cell: str) -> bool:
+    """Say whether a cell's time is followed by a time zone."""
+    with_clock = re.search(rf"{_CLOCK}$", cell, _FLAGS)
+    return bool(with_clock and with_clock["zone"])
 
 
 def is_date(cell: str) -> bool:
@@ -64,17 +82,23 @@ def looks_like_datetimes(cells: Sequence[str]) -> bool:
     return is_date(first) or is_clock_time(first)
 
 
-def parse_datetimes(cells: Sequence[str], date_format: str | None, place: Callable[[int], str]) -> Array:
+def parse_datetimes(
+    cells: Sequence[str], date_format: str | None, place: Callable[[int], str], year: int | None = None
+) -> Array:
     """Return each cell's datetime, or NaT where it is missing. Raises `InputError` for one that is unclear.
 
-    `place` gives the file and the line of a cell's index.
+    `place` gives the file and the line of a cell's index. Dates whose format has no year begin in `year`.
     """
     index_by_cell = {cell: index for index, cell in reversed(list(enumerate(cells)))}
     distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
 
     def refuse(cell: str, problem: str) -> InputError:
-        return InputError(f"{place(index_by_cell[cell])}: '{cell}' {problem}")
+        error = UnclearDate(f"{place(index_by_cell[cell])}: '{cell}' {problem}")
+        error.index = index_by_cell[cell]
+        return error
 
+    if date_format and year and _lacks_year(date_format):
+        return _from_year_on(cells, date_format, year, refuse)
     if date_format:
         parsed = {cell: _by_format(cell, date_format, refuse) for cell in distinct}
     else:
@@ -85,6 +109,24 @@ def parse_datetimes(cells: Sequence[str], date_format: str | None, place: Callab
         raise refuse(without_zone[0], "has no time zone, though other rows have one. Give it to all, or to none.")
     in_utc = {cell: without_time_zone(moment) for cell, moment in parsed.items()}
     return np.array([in_utc.get(cell) for cell in cells], dtype=DATETIME)
+
+
+def _lacks_year(date_format: str) -> bool:
+    return bool(re.search("%[dj]", date_format)) and not re.search("%[YyGxc]", date_format)
+
+
+def _from_year_on(cells: Sequence[str], date_format: str, year: int, refuse: Callable[[str, str], InputError]) -> Array:
+    """Read dates without a year, which pass into the next one where they step back by more than half of one."""
+    moments: list[datetime | None] = []
+    latest = datetime.min
+    for cell in cells:
+        moment = None if is_missing(cell) else _by_format(cell, date_format, refuse, year)
+        if moment and latest - moment > timedelta(days=183):
+            year += 1
+            moment = _by_format(cell, date_format, refuse, year)
+        latest = moment or latest
+        moments.append(moment)
+    return np.array(moments, dtype=DATETIME)
 
 
 def suits_format(cells: Sequence[str], date_format: str) -> bool:
@@ -127,17 +169,28 @@ def datetimes_since(numbers: Array, unit: str, calendar: str) -> Array:
 
     Raises ValueError, with a phrase for the user, unless they are datetimes of the usual calendar.
     """
-    import xarray as xr
+    import pandas as pd
 
     problem = ValueError(f"is in '{unit}' of the calendar '{calendar}', which gives no dates like the measurements'")
-    if calendar.lower() not in ("standard", "gregorian", "proleptic_gregorian"):
+    since = _TIME_SINCE.fullmatch(unit.strip())
+    if since is None or calendar.lower() not in ("standard", "gregorian", "proleptic_gregorian"):
         raise problem
-    encoded = xr.Variable(("point",), numbers.ravel(), {"units": unit, "calendar": calendar})
+    days = converted(numbers.astype(float), since["step"].lower(), "days")
+    if days is None or since["step"].lower().startswith(("month", "year")) or np.abs(days).max(initial=0) > 4e6:
+        raise problem
+
+    year = int(since["year"])
     try:
-        decoded = xr.coders.CFDatetimeCoder(use_cftime=False).decode(encoded).to_numpy()
-    except (ValueError, OverflowError, TypeError):
+        start = without_time_zone(pd.Timestamp(f"{2000 + year % 400}-{since['rest']}").to_pydatetime()).replace(
+            year=year
+        )
+    except ValueError:
         raise problem from None
-    return np.asarray(decoded.astype(DATETIME).reshape(numbers.shape))
+    if start < _FIRST_GREGORIAN_DAY and not calendar.lower().startswith("proleptic"):
+        year_from_march = year - (start.month < 3)
+        days = days + year_from_march // 100 - year_from_march // 400 - 2  # It is a date of the Julian calendar.
+    whole_days = np.floor(np.nan_to_num(days))
+    return np.asarray(datetimes_at(start.isoformat(), days - whole_days) + whole_days.astype("timedelta64[D]"))
 
 
 def spelled(datetimes: Array) -> Array:
@@ -148,18 +201,23 @@ def spelled(datetimes: Array) -> Array:
     return np.where(is_known, np.datetime_as_string(datetimes, unit=unit), "")  # type: ignore[call-overload]
 
 
-def _by_format(cell: str, date_format: str, refuse: Callable[[str, str], InputError]) -> datetime:
+def _by_format(
+    cell: str, date_format: str, refuse: Callable[[str, str], InputError], year: int | None = None
+) -> datetime:
     """Read a cell by the user's format, or else as ISO 8601, which cannot be misread.
 
     A format of days alone may be followed by a time of day.
     """
-    with_time = _ANY_DATE_WITH_CLOCK.fullmatch(cell) if is_format_of_days(date_format) else None
+    text, pattern = (f"{year} {cell}", f"%Y {date_format}") if year else (cell, date_format)
+    with_time = _ANY_DATE_WITH_CLOCK.fullmatch(text) if is_format_of_days(date_format) else None
     try:
+        if _END_OF_DAY.search(text) and "%H" in pattern:
+            return datetime.strptime(_END_OF_DAY.sub("00", text), pattern) + timedelta(days=1)
         if with_time:
-            day = datetime.strptime(with_time["date"], date_format)
+            day = datetime.strptime(with_time["date"], pattern)
             date_fields = {"year": f"{day.year:04}", "month": str(day.month), "day": str(day.day)}
             return _assembled(with_time.groupdict(default="") | date_fields, is_day_first=True)
-        return datetime.strptime(cell, date_format)
+        return datetime.strptime(text, pattern)
     except (ValueError, OverflowError, re.error):
         if _DATES_WITH_CLOCK[0].fullmatch(cell):
             return _by_their_looks([cell], refuse)[cell]

@@ -36,6 +36,10 @@ class Form:
     """Lines to leave out, though they look like data."""
     data_lines: Sequence[range] = ()
     """Lines that are data, though they look like comments, units or summaries."""
+    missing: Sequence[float] | None = None
+    """The numbers that stand for no value. With None, one that looks like such a code is refused."""
+    year: int | None = None
+    """That of the first date, if `date_format` has none. It is no key, but follows from the origin."""
     wide: str | None = None
     """In a table with a column for each experiment, what the headings of those columns give."""
 

@@ -32,6 +32,7 @@ from calibrant.io.tables.form import BESIDE_FILE, PLAIN, Form
 from calibrant.io.tables.numbers import is_printed_number
 from calibrant.io.tables.sheets import Sheet
 from calibrant.io.tables.table import no_column_error
+from calibrant.io.tables.units import is_unit, unit_in
 from calibrant.io.tables.wide import has_wide_columns
 
 HEADER_REACH = 3
@@ -337,6 +338,8 @@ def _header_without_names(path: Path, sheets: list[Sheet], wanted: Wanted, form:
     if form.wide:  # Without a line of words, the headings are numbers.
         return replace(header, first_line=0) if header.is_in_file else Header(block.sheet, line, values)
     if form.numbers_columns:
+        if header.is_in_file and any(unit_in(cell) or is_unit(cell) for cell in header.cells):
+            return replace(header, first_line=0)
         return Header(block.sheet, line - 1, [""] * len(values), is_in_file=False)
     if header.is_in_file:
         raise no_column_error(f"{path}, line {header.line}", wanted.names[0], header.cells)

@@ -47,7 +47,7 @@ def _renamed(table: Table) -> Table:
     for name, column in table.form.columns.items():
         if isinstance(column, int) and column > len(table.header):
             raise InputError(f"{table.place(0)}: it has {len(table.header)} columns, so there is no column {column}.")
-        indices[name] = column - 1 if isinstance(column, int) else table.index(column)
+        indices[name] = column - 1 if isinstance(column, int) else table.index(column, name)
 
     header = list(table.header)
     units = dict(table.units)

@@ -6,8 +6,9 @@ that for people and loggers, and `formats/printed_rows.py` for solvers. No line 
 
 import re
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from calibrant.errors import InputError
@@ -18,6 +19,9 @@ from calibrant.io.tables.header import Header, Wanted, uncommented
 from calibrant.io.tables.table import Table
 from calibrant.io.tables.unit_rows import is_known_unit
 from calibrant.io.tables.units import disagree, unit_in
+
+# So many of the lines above a table are searched for its units.
+_PREAMBLE_LINES = 200
 
 
 @dataclass
@@ -63,6 +67,7 @@ class TableReader(ABC):
         self.form = form
         place = f"header on line {header.line}" if header.is_in_file else "no header"
         self.account = Account(path, [*header.sheet.facts, place])
+        self._preamble: deque[list[str]] = deque(maxlen=_PREAMBLE_LINES)
 
     @abstractmethod
     def is_header(self, rows: list[Row], index: int, section: Section) -> bool:
@@ -89,7 +94,8 @@ class TableReader(ABC):
         # A program that writes points parts no thousands with them, whatever its delimiter.
         delimiter = "" if self.wanted.in_log else self.sheet.delimiter
         names = frozenset(claimed)
-        return Table(self.path, first.names, rows, lines, names, self.form, first.units, self.account, delimiter)
+        table = Table(self.path, first.names, rows, lines, names, self.form, first.units, self.account, delimiter)
+        return replace(table, preamble=tuple(self._preamble))
 
     def _sections(self) -> list[Section]:
         """Cut the lines at each further header."""
@@ -104,6 +110,7 @@ class TableReader(ABC):
             if line <= header.line or line < header.first_line:
                 if line != header.line or not header.is_in_file:
                     self.account.leave_out(line, "preamble")
+                    self._preamble.append(cells)
             elif has_skips and self.form.skips(line):
                 self.account.leave_out(line, "named in `skip_lines`")
             elif cells == header.cells or (header.is_in_file and self.is_header(rows, index, section)):

@@ -16,6 +16,7 @@ from calibrant.io.tables.account import Account
 from calibrant.io.tables.cells import (
     BOUND_SIGNS,
     StoredNumber,
+    StoredShare,
     is_bound,
     is_failed_number,
     is_missing,
@@ -23,13 +24,21 @@ from calibrant.io.tables.cells import (
     looks_numeric,
     matching_columns,
     split_bound,
+    without_unit,
 )
-from calibrant.io.tables.dates import DAY_OF_CLOCK_TIMES, looks_like_datetimes, parse_datetimes, suits_format
+from calibrant.io.tables.dates import (
+    DAY_OF_CLOCK_TIMES,
+    UnclearDate,
+    looks_like_datetimes,
+    parse_datetimes,
+    suits_format,
+)
 from calibrant.io.tables.form import BESIDE_FILE, PLAIN, Form
 from calibrant.io.tables.numbers import AmbiguousNumber, NumberFormat, is_grouped
-from calibrant.io.tables.text import GUESSED_ENCODING, is_western
+from calibrant.io.tables.preamble import unit_by_name, units_in_lines
 from calibrant.io.tables.times_of_day import with_times_of_day
-from calibrant.io.tables.units import StatedUnit, in_stated_unit, unit_in
+from calibrant.io.tables.units import StatedUnit, converted, convertible_among, in_stated_unit, unit_in
+from calibrant.io.tables.zones import in_first_zone
 
 MOST_SUGGESTED_COLUMNS = 40
 """How many of a header's names a message may offer. A table of curves can have far more than anyone would read."""
@@ -62,6 +71,8 @@ class Table:
     """What parts its cells in the file, which hints at the meaning of a point in a number."""
     is_transposed: bool = False
     """Whether its rows are the file's columns, whose numbers `lines` then holds."""
+    preamble: tuple[list[str], ...] = ()
+    """The cells of the lines above its header."""
 
     @property
     def has_header(self) -> bool:
@@ -80,8 +91,11 @@ class Table:
         """Return the table of some of its rows."""
         return replace(self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows])
 
-    def index(self, column: str | int) -> int:
-        """Return the index of the column that goes by this name. Raise `InputError` if none does, or several do."""
+    def index(self, column: str | int, name: str = "") -> int:
+        """Return the index of the column that goes by this name. Raise `InputError` if none does, or several do.
+
+        `name` is the campaign's for it, if that is another.
+        """
         if isinstance(column, int):
             return column
         indices = self._matching_columns(column)
@@ -90,7 +104,7 @@ class Table:
         if len(indices) > 1:
             raise InputError(
                 f"{self.path}: {len(indices)} columns are named '{column}'. Rename all but one, or choose one by its "
-                f"number, like {spelling.keyword('columns', {column: indices[0] + 1})}."
+                f"number, like {spelling.keyword('columns', {name or column: indices[0] + 1})}."
             )
         return indices[0]
 
@@ -109,7 +123,17 @@ class Table:
             return self.units[index]
         if index >= len(self.header) or self.header[index] == column:  # The brackets are part of the name.
             return ""
-        return unit_in(self.header[index])
+        return unit_in(self.header[index]) or unit_by_name(self.preamble, self.header[index])
+
+    def possible_units(self, column: str | int) -> list[str]:
+        """Return texts that may be a column's unit, like the end of "y/mm" or "load_kN", or may be something else.
+
+        One counts only where it measures the same kind of quantity as a unit that is stated elsewhere.
+        """
+        index = self.index(column)
+        heading = without_unit(self.heading(index)) if index < len(self.header) else ""
+        endings = [heading[mark.end() :].strip() for mark in re.finditer(r"[/_ ]", heading)]
+        return [*endings, *units_in_lines(self.preamble, index)]
 
     def text(self, column: str | int) -> list[str]:
         """Return a column's cells, with one spelling for what looks the same."""
@@ -120,17 +144,10 @@ class Table:
     def labels(self, name: str) -> list[str]:
         """Return a column of text that means something. Raise `InputError` if a cell may not be what was meant."""
         cells = self.text(name)
-        is_guessed = GUESSED_ENCODING in self.account.facts
         for cell in dict.fromkeys(cells):
             if cell.startswith('"') and cell.count('"') == 1:
                 place = self.place(cells.index(cell))
                 raise InputError(f"{place}: the quote of '{cell}' in column '{name}' is never closed. Remove it.")
-            if is_guessed and not is_western(cell):
-                raise InputError(
-                    f"{self.place(cells.index(cell))}: the file is not UTF-8 and its code page is unknown, so "
-                    f"'{cell}' in column '{name}' may be garbled. Save it as UTF-8, or give a key like "
-                    f'encoding = "cp1251" {BESIDE_FILE}.'
-                )
         self._note_use(name, cells)
         return cells
 
@@ -162,12 +179,32 @@ class Table:
                     by_cell[cell] = np.nan if is_absent else self._parse_cell(cell, row, column, doubts_points, bounds)
             parsed = [float(cell) if isinstance(cell, StoredNumber) else by_cell[cell] for cell in cells]
             values = np.array(parsed, dtype=float)
+        if not self.delimiter:
+            values = self._with_percentages(column, cells, values)
+        if self.form.missing:
+            values[np.isin(values, self.form.missing)] = np.nan
         self._note_use(column, values)
         return values
 
+    def _with_percentages(self, column: str | int, cells: list[str], values: Array) -> Array:
+        """Return the values with a workbook's percentages in the column's unit, which it must then have."""
+        is_share = np.array([isinstance(cell, StoredShare) for cell in cells], dtype=bool)
+        if not is_share.any():
+            return values
+        in_unit = converted(values, "1", self.unit(column))
+        if in_unit is None:
+            row = int(is_share.argmax())
+            keys = [spelling.keyword("units", {str(column): unit}) for unit in ("%", "1")]
+            raise InputError(
+                f"{self.place(row)}: the cell in column '{column}' shows {values[row]:.4%}, and holds {values[row]:g}. "
+                f"Give {keys[0]} for the first or {keys[1]} for the second {BESIDE_FILE}."
+            )
+        return np.where(is_share, in_unit, values)
+
     def in_unit(self, name: str, values: Array, stated: StatedUnit | None) -> Array:
         """Return a column's `values` in a unit that is stated elsewhere. Raise `InputError` if its own disagrees."""
-        return in_stated_unit(values, name, StatedUnit(self.unit(name), str(self.path)), stated, self.form.convert)
+        own = self.unit(name) or (convertible_among(self.possible_units(name), stated.unit) if stated else "")
+        return in_stated_unit(values, name, StatedUnit(own, str(self.path)), stated, self.form.convert)
 
     def holds_datetimes(self, column: str | int) -> bool:
         """Return whether a column seems to hold dates or times of day."""
@@ -181,7 +218,15 @@ class Table:
 
         Where a logger has written the date and the time of day in two columns, either name gives both together.
         """
-        datetimes = parse_datetimes(with_times_of_day(self, self.index(column)), self.form.date_format, self.place)
+        cells = with_times_of_day(self, self.index(column))
+        try:
+            datetimes = parse_datetimes(cells, self.form.date_format, self.place, self.form.year)
+        except UnclearDate as error:
+            if any(map(is_number, self.rows[error.index])) or self.is_transposed:
+                raise
+            mend = f"give skip_lines = [{self.lines[error.index]}] {BESIDE_FILE}"
+            raise InputError(f"{error} If the line is no data, {mend}.") from None
+        datetimes = in_first_zone(self, datetimes)
         known_rows = np.flatnonzero(~np.isnat(datetimes))
         has_no_date = (datetimes[known_rows].astype("datetime64[D]") == np.datetime64(DAY_OF_CLOCK_TIMES)).all()
         past_midnight = known_rows[1:][np.diff(datetimes[known_rows]) < -_HALF_A_DAY]
@@ -227,6 +272,8 @@ class Table:
             problem = "is not a number. Correct it, or leave the cell empty if the value is missing."
             if may_be_bound and not looks_numeric(cell):
                 problem += " If it says that the value is beyond a limit, write that, like <0.05 or >500."
+            if cell.startswith("="):
+                problem = "is a formula that was never calculated. Open the workbook, and save it again."
             if is_bound(cell):
                 problem = "is a bound and not a number, which only a measured output may be. Give the value."
             if not any(map(is_number, self.rows[row])) and not self.is_transposed:

@@ -13,16 +13,9 @@ MIB = 1024 * 1024
 MAX_BYTES = 256 * MIB
 """The largest file that is read. It is held in memory whole, and takes many times its size once split into cells."""
 
-GUESSED_ENCODING = "Windows-1252, by a guess"
-"""What a file is taken for if it is no Unicode. Any bytes pass for that, so its words need `is_western`."""
-
-# Of the encodings that a file is valid in, the lowest rank wins. The library's own ranking is made for prose: it takes
+# Of the encodings that a file is valid in, the lowest rank wins. The library's own `best` is made for prose: it takes
 # some small UTF-8 tables for Windows-1252, which garbles "°C", and logs with colour codes for UTF-16.
 _RANKS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_16": 3, "utf_16_le": 3, "utf_16_be": 3, "utf_32": 3}
-
-# The accented letters that stand side by side in Western languages, and the signs that stand beside letters.
-_WESTERN_PAIRS = {"çã", "çõ", "éé", "öß", "üß", "äß", "ää", "öö", "ñí", "ñó", "ñá", "çà", "éç", "çû", "íñ", "ðú"}
-_WESTERN_SIGNS = "°µºª²³¹±·×–—‰€®™«»\u2018\u2019\u201c\u201d\u00a0"
 
 # In a folder with more files than this, none is suggested for a missing one, since the message might list them all.
 _MOST_SUGGESTED_FILES = 20
@@ -69,41 +62,14 @@ def decode_file(path: Path) -> Decoded:
 
 
 def decode(raw: bytes, path: Path, encoding: str | None = None) -> Decoded:
-    """Return the text in a file's content. The user's `encoding` counts unless that has a byte-order mark."""
-    matches = from_bytes(raw, cp_isolation=list(_RANKS), threshold=math.inf, preemptive_behaviour=False)
-    match = min(matches, key=lambda match: ("\0" in str(match), _RANKS[match.encoding]))
-    if encoding and not match.bom:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            raise InputError(f"{path}: this is not {encoding} text. Correct `encoding`, or save it as UTF-8.") from None
-    else:
-        text = str(match)
-        encoding = match.encoding.upper().replace("_", "-") if "utf" in match.encoding else GUESSED_ENCODING
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
-
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return Decoded(text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE), encoding)
-
-
-def is_western(text: str) -> bool:
-    """Say whether text that was decoded as Windows-1252 reads like a Western language, and so was likely meant so.
-
-    Other code pages' letters come out as runs of accents, or as signs within words.
-    """
-    for run in re.finditer(r"[^\x00-\x7f]+", text):
-        characters = run[0]
-        letters = "".join(character for character in characters if character.isalpha() and character not in "µºª")
-        if len(letters) > 1 and letters.lower() not in _WESTERN_PAIRS:
-            return False
-        before = text[run.start() - 1 : run.start()] if run.start() else ""
-        after = text[run.end() : run.end() + 1]
-        is_in_word = bool(letters) or after.isalpha() or before.isalpha()
-        signs = set(characters) - set(letters)
-        if (is_in_word and signs - set(_WESTERN_SIGNS)) or (signs & set("³¹") and after.isalpha()):
-            return False
-    return True
+    """Return the text in a file's content, which is in the user's `encoding` or else in one that editors save."""
+    encodings = [encoding] if encoding else list(_RANKS)
+    matches = from_bytes(raw, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False)
+    match = min(matches, key=lambda match: ("\0" in str(match), _RANKS.get(match.encoding)), default=None)
+    if match is None or "\0" in str(match):
+        raise InputError(f"{path}: this is not {encoding or 'a'} text file. Save it as UTF-8 text.")
+    text = str(match).replace("\r\n", "\n").replace("\r", "\n")
+    return Decoded(text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE), match.encoding.upper().replace("_", "-"))
 
 
 def _hint_for_missing_file(path: Path) -> str:

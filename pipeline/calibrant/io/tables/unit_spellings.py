@@ -2,7 +2,7 @@
 
 import re
 
-FURTHER_UNITS = ("ppb = 1e-9", "cfs = foot ** 3 / second", "tenfold = 10")
+FURTHER_UNITS = ("ppb = 1e-9", "cfs = foot ** 3 / second", "tenfold = 10", "psu = 1e-3")
 """Pint's definitions of those that it lacks. The last stands in for a factor, which Pint allows in no unit."""
 
 # In another letter case, these are no unit at all or none that anybody uses. "mW" and "MW" are both in use, so neither
@@ -24,13 +24,16 @@ _RESPELLED = {
     "kNm": "(kN*m)",
     "mNm": "(mN*m)",
     "Nmm": "(N*mm)",
+    "rpm": "(Hz*s/min)",
     "℃": "degC",
     "℉": "degF",
 }
 
 _WORD = re.compile(r"[A-Za-z]+|[℃℉]")
-# Like "deg C", "Degrees F" or "° C".
-_DEGREES = re.compile(r"(?:deg(?:rees?)?\.?|[°º˚]) ?(?P<scale>[CFK])(?:elsius|ahrenheit)?\b", re.IGNORECASE)
+# Like "deg C", "Degrees F", "° C", or the "degrees_C" of the CF conventions.
+_DEGREES = re.compile(r"(?:deg(?:rees?)?\.?|[°º˚])[ _]?(?P<scale>[CFK])(?:elsius|ahrenheit|elvin)?\b", re.IGNORECASE)
+# Like "degrees_north".
+_DEGREES_ON_GLOBE = re.compile(r"degrees?_?(north|east|true|N|E|T)")
 # Like the start of "10^3 N" or "x10^-6 m".
 _POWER_OF_TEN = re.compile(r"^[x×]? ?10(?:\^|\*\*)(?P<exponent>-?\d) ?(?=[^\W\d])")
 # Like the start of "x1000 N", or the end of "mg/100ml". A bare "100 mm" more likely tells one column from another.
@@ -41,6 +44,7 @@ _PER_MULTIPLE = re.compile(r"/ ?1(?P<zeros>0{1,9}) ?(?=[^\W\d])")
 def usual_spelling(text: str) -> str:
     """Return a unit as Pint spells it. Any other text stays as it is, or at least unknown to Pint."""
     text = _DEGREES.sub(lambda match: f"deg{match['scale'].upper()}", text)
+    text = _DEGREES_ON_GLOBE.sub("degree", text)
     text = _WORD.sub(lambda match: _usual_word(match[0]), text)
     text = _POWER_OF_TEN.sub(r"tenfold^\g<exponent> ", text)
     text = _MULTIPLE.sub(lambda match: f"tenfold^{len(match['zeros'])} ", text)
@@ -48,4 +52,5 @@ def usual_spelling(text: str) -> str:
 
 
 def _usual_word(word: str) -> str:
-    return _RESPELLED.get(word) or _BY_LOWER_CASE.get(word.lower(), word)
+    usual = word if word in _RESPELLED else _BY_LOWER_CASE.get(word.lower(), word)
+    return _RESPELLED.get(usual, usual)

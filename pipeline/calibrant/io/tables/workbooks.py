@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from contextlib import closing
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import InputError, suggest
-from calibrant.io.tables.cells import Row, StoredNumber
+from calibrant.io.tables.cells import Row, StoredNumber, StoredShare
 from calibrant.io.tables.limits import require_room
 from calibrant.io.tables.text import MAX_BYTES, MIB
 
@@ -29,6 +30,7 @@ def read_worksheets(file: Path, content: bytes, title: str) -> dict[str, list[Ro
     load_workbook = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
     try:
         _require_small_when_unpacked(file)
+        awaits_calculation = _awaits_calculation(content)
         # openpyxl gives either the values that were last calculated or the formulas, so the file is opened twice.
         with (
             warnings.catch_warnings(action="ignore"),
@@ -37,7 +39,7 @@ def read_worksheets(file: Path, content: bytes, title: str) -> dict[str, list[Ro
         ):
             worksheets = {}
             for chosen_title in _chosen_titles(file, value_book, title):
-                cells_by_line = _filled_cells(value_book[chosen_title], formula_book[chosen_title])
+                cells_by_line = _filled_cells(value_book[chosen_title], formula_book[chosen_title], awaits_calculation)
                 worksheets[chosen_title] = _as_rows(file, cells_by_line)
             return worksheets
     except (InputError, MemoryError):
@@ -56,6 +58,13 @@ def _require_small_when_unpacked(file: Path) -> None:
         )
 
 
+def _awaits_calculation(content: bytes) -> bool:
+    """Say whether a workbook asks to be calculated when it is opened. Its writer has then stored 0 for each formula."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        books = [archive.read(name) for name in archive.namelist() if name.endswith("/workbook.xml")]
+    return any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
+
+
 def _chosen_titles(file: Path, workbook: Any, wanted_title: str) -> list[str]:
     """Return the titles of the worksheets to read: `wanted_title`, which must exist, or without one all visible."""
     titles = [worksheet.title for worksheet in workbook.worksheets]
@@ -66,7 +75,7 @@ def _chosen_titles(file: Path, workbook: Any, wanted_title: str) -> list[str]:
     return [wanted_title]
 
 
-def _filled_cells(value_sheet: Any, formula_sheet: Any) -> dict[int, dict[int, str]]:
+def _filled_cells(value_sheet: Any, formula_sheet: Any, awaits_calculation: bool) -> dict[int, dict[int, str]]:
     """Return the text of each cell that has any, by its row's number and its column's index.
 
     The arguments are one openpyxl worksheet, as opened for its values and for its formulas.
@@ -79,7 +88,9 @@ def _filled_cells(value_sheet: Any, formula_sheet: Any) -> dict[int, dict[int, s
     row_pairs = zip(value_sheet.iter_rows(), formula_sheet.iter_rows(values_only=True), strict=True)
     for line, (value_row, formula_row) in enumerate(row_pairs, start=1):
         filled_columns = compress(count(), map(is_not, formula_row, repeat(None)))
-        texts = {column: _cell_text(value_row[column], formula_row[column]) for column in filled_columns}
+        texts = {
+            column: _cell_text(value_row[column], formula_row[column], awaits_calculation) for column in filled_columns
+        }
         if any(texts.values()):
             cells_by_line[line] = texts
     return cells_by_line
@@ -103,7 +114,7 @@ def _as_rows(file: Path, cells_by_line: dict[int, dict[int, str]]) -> list[Row]:
     return rows
 
 
-def _cell_text(cell: Any, formula: Any) -> str:
+def _cell_text(cell: Any, formula: Any, awaits_calculation: bool) -> str:
     """Return the value of an openpyxl cell as text.
 
     A formula that was never calculated stands for itself, so that it is refused and not taken as missing.
@@ -111,6 +122,10 @@ def _cell_text(cell: Any, formula: Any) -> str:
     value = cell.value
     if value is None and cell.data_type == "n":  # A formula whose result is empty text has another type.
         value = formula
+    if awaits_calculation and value == 0:
+        value = formula
+    if type(value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+        return StoredShare(value)
     if isinstance(value, float) and math.isfinite(value):
         return StoredNumber(value)
     if isinstance(value, timedelta) and value.days > 0:

@@ -51,7 +51,7 @@ def pairs_wanted(problem: Problem, ledger: Ledger) -> int:
 
     While that is in doubt they are more. If it is dropped, they count towards this level's own first design.
     """
-    comparison = compare(problem, ledger, *problem.levels[-2:])
+    comparison = compare(problem, ledger, problem.levels[-2], problem.level)
     is_in_doubt = comparison.unexplained > _MOST_UNEXPLAINED or comparison.pairs < comparison.failures
     return _PAIRS_TO_DROP + comparison.failures if is_in_doubt else FEWEST_GAP_RUNS
 

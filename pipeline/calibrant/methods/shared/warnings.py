@@ -74,11 +74,10 @@ def _poor_fit(campaign: Campaign, calibration: Calibration) -> list[ResultWarnin
 
 
 def _interpolated_runs(campaign: Campaign, store: Store, calibration: Calibration) -> list[ResultWarning]:
-    """Warn if the method learnt from runs made for other coordinates, and interpolating those is too rough."""
-    if not store.attributes.get("interpolated") or campaign.method.samples_through_simulator:
-        return []
+    """Warn if the runs do not lie at the measured coordinates, and interpolating them is too rough."""
+    were_kept = bool(store.attributes.get("interpolated")) and not campaign.method.samples_through_simulator
     values = predictive_values(campaign, calibration.posterior)
-    return interpolation_warnings(campaign, store.ledger, values)
+    return interpolation_warnings(campaign, store.ledger, values, were_kept)
 
 
 def _at_bound(campaign: Campaign, calibration: Calibration) -> list[ResultWarning]:

@@ -6,13 +6,14 @@ a place. So a run is stored at the measured points, and everything else treats i
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.hashing import digest
@@ -39,6 +40,8 @@ class Frame:
     """Of a field, each point's coordinates. Of a path, each point's leg, direction (1 or −1) and coordinate."""
     reversal: float | None = None
     """For a path alone: how far the coordinate must go back for a new leg to begin."""
+    has_default_origin: bool = field(default=False, compare=False)
+    """Whether the user has given no origin, so that only a simulator which is given the days can know it."""
 
     @property
     def is_path(self) -> bool:
@@ -77,11 +80,19 @@ class Frame:
             columns[self.dated] = spelled(datetimes_at(self.origin, columns[self.dated]))
         return columns
 
-    def in_days(self, returned: Any, date_format: str | None = None) -> Any:
-        """Return what a simulator returned, with any dates of its coordinate as days from the origin."""
+    def in_days(self, returned: Any, date_format: str | None = None, was_given: bool = True) -> Any:
+        """Return what a simulator returned, with any dates of its coordinate as days from the origin.
+
+        Raises `RunFailure` if it returned plain days that may count from any date: it was not given the coordinate.
+        """
         if self.origin is None or not hasattr(returned, "keys") or self.dated not in returned:
             return returned
         moments = _as_moments(returned[self.dated], str(self.dated), date_format)
+        if moments is None and self.has_default_origin and not was_given:
+            raise RunFailure(
+                f"it gives '{self.dated}' as plain numbers, but the measurements have dates. Say which date its 0 is, "
+                f"like {spelling.keyword('origin', self.origin)} {spelling.under('observations')}"
+            )
         if moments is None:
             return returned
         return {**_as_dict(returned), self.dated: days_from(self.origin, moments)}

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from calibrant.simulators.external.command import last_complaint, last_output, r
 from calibrant.simulators.external.program import Program
 from calibrant.simulators.external.results import Expected, read_results
 from calibrant.simulators.external.run_folder import RunFolders, files_to_place, fill_folder
+from calibrant.simulators.opened import noting_opened
 from calibrant.simulators.outputs import RunFailure, check_outputs
 from calibrant.simulators.python_call import import_function
 from calibrant.simulators.seeds import SEED_NAME, SEED_VARIABLE
@@ -60,10 +61,17 @@ class ProgramCall:
 
         with self._folders.new(paths) as folder:
             try:
-                self._run(folder, inputs, wanted)
+                untouched = self._run(folder, inputs, wanted)
                 if paths and self.simulator.keep != "failed":
                     self.keep_results(paths, folder, inputs, wanted)
-                return self.read(folder, inputs, wanted)
+                opened: set[str] = set()
+                with noting_opened(opened) if self._reader_functions else nullcontext():
+                    values = self.read(folder, inputs, wanted)
+                if stale := _stale_result(folder, untouched, opened):
+                    if paths:
+                        paths.archive.unlink(missing_ok=True)
+                    raise RunFailure(f"{stale}: the run did not write this file, which came with `files`")
+                return values
             except (RunFailure, InputError) as failure:
                 reason = _with_relative_paths(failure, folder)
                 complaint = last_complaint(folder)
@@ -95,8 +103,8 @@ class ProgramCall:
             except (RunFailure, InputError) as failure:
                 raise RunFailure(_with_relative_paths(failure, folder)) from None
 
-    def _run(self, folder: Path, inputs: Inputs, wanted: Array | None) -> None:
-        """Fill the folder and run the command in it."""
+    def _run(self, folder: Path, inputs: Inputs, wanted: Array | None) -> set[Path]:
+        """Fill the folder and run the command in it. Return those of the user's files that it has left as they were."""
         program = self.simulator
         values = program.template_values(inputs, wanted)
         words, variables, texts = program.deck.write(values)
@@ -109,7 +117,11 @@ class ProgramCall:
             variables |= {**dakota.ENVIRONMENT, "PATH": search_path}
 
         fill_folder(folder, program, inputs, texts)
+        times = {
+            folder / name: _time_of(folder / name) for name in files_to_place(program, inputs) if name not in texts
+        }
         run_command(words, variables, folder, program.timeout)
+        return {path for path, time in times.items() if _time_of(path) == time}
 
     def keep_results(self, paths: RunPaths, folder: Path, inputs: Inputs, wanted: Array | None) -> None:
         """Keep the run's result files, with what `read_again` needs to know. The run counts even if this fails."""
@@ -156,6 +168,16 @@ class ProgramCall:
         """Return where a Dakota driver's curves lie: as its `.coords` file says, or at the measured coordinates."""
         assert self.simulator.dakota is not None
         return self.simulator.dakota.coordinates or self.simulator.measured_coordinates(inputs) or ()
+
+
+def _time_of(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
+
+
+def _stale_result(folder: Path, untouched: set[Path], opened: set[str]) -> Path | None:
+    """Return a file that the user's reader has `opened`, if all those in the folder are as the run was given them."""
+    in_folder = {path for path in map(Path, opened) if path.is_relative_to(folder.absolute()) and path.is_file()}
+    return min(in_folder) if in_folder and in_folder <= {path.absolute() for path in untouched} else None
 
 
 def _with_relative_paths(failure: Exception, folder: Path) -> str:

@@ -121,7 +121,8 @@ def _explained(tangle: TangledCurve, extracted: Extracted, order: Array) -> RunF
                     "`coordinate`"
                 )
     return RunFailure(
-        f'{place}: {tangle}. After a restart, give repeats = "last" under `results`, so that later rows replace '
+        f"{place}: {tangle}. If the file has several tables, choose one with `after` and `before`. "
+        'After a restart, give repeats = "last" under `results`, so that later rows replace '
         "earlier ones. For a loop that was measured along its path, set the observations' key `path` to true; or "
         "use a coordinate that only rises"
     )

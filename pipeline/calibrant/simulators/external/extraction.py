@@ -96,12 +96,18 @@ def _from_table(printed: PrintedTable, request: Request) -> Extracted:
         if name == request.dated and table.holds_datetimes(index):
             extracted.values[name] = table.datetimes(index)
             continue
+        if name == request.dated and not is_number(table.rows[0][index]) and table.rows[0][index]:
+            raise RunFailure(
+                f"{table.place(0)}: '{table.rows[0][index]}' in column {column!r} is no number, nor a date of a known "
+                'form. Give its `date_format` under `results`, like "%m/%d". One without a year takes that of `origin`'
+            )
 
         # A scalar may stand on only some rows. But a row that stops before its last cell may be the one `row` means.
         may_be_cut = index == printed.width - 1 and request.reader.row is not None
         skip_blanks = request.shapes.get(name) == "scalar" and not may_be_cut
         extracted.values[name] = printed.numbers(index, column, skip_blanks)
         extracted.units[name] = table.unit(column if isinstance(column, str) else index)
+        extracted.possible_units[name] = table.possible_units(index)
 
     extracted.unused = lambda: printed.other_columns(used)
     return extracted

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from calibrant.io.tables.account import Account
 from calibrant.io.tables.cells import has_decimal_comma, is_number, parse_number
-from calibrant.io.tables.form import Form
 from calibrant.io.tables.numbers import is_grouped
 from calibrant.io.tables.table import Table
+from calibrant.io.tables.units import disagree, is_unit, unit_in
 from calibrant.simulators.external.reader import Extracted, Request
+from calibrant.simulators.external.trailing_units import METRE_OR_MILLI, unit_after
 from calibrant.simulators.outputs import RunFailure
 
 SPACED_EXPONENT = re.compile(r" *[x\u00d7*] ?10 ?(\^|\*\*|[-\u2212\u207b]\d?)| +[eED][+-]\d+")
@@ -18,7 +19,8 @@ SPACED_EXPONENT = re.compile(r" *[x\u00d7*] ?10 ?(\^|\*\*|[-\u2212\u207b]\d?)| +
 SCALE_SUFFIX = re.compile(r"([pnu\u00b5\u03bck]|[Mm]eg|MEG)\b")
 """The letters by which SPICE scales a number, as in "2.7k". Its "m" is left out, since that is more often the metre."""
 
-_METRE_OR_MILLI = re.compile(r"m(?![\w/^])")
+# Like the end of "deflection (mm) = ".
+_UNIT_BEFORE = re.compile(r"[ \w][(\[](?P<unit>[^()\[\]\n]+)[)\]] *[=:]? *$")
 # Like the rest of "1 234.5", if no further number follows on the line.
 _SPACED_THOUSANDS = re.compile(r"([ \u00a0\u202f]\d{3})+([.,]\d+)?( [^\d\n]*)?$", re.MULTILINE)
 # What a solver writes in place of a number. Stars at the start of a line are a banner.
@@ -54,8 +56,7 @@ def by_patterns(text: str, path: Path, request: Request) -> Extracted:
 
         cells = [text[capture.start : capture.stop].strip() for capture in captures]
         lines = _lines_at(text, [capture.start for capture in captures])
-        form = Form(decimal=reader.decimal, date_format=reader.date_format)
-        table = Table(path, [name], [[cell] for cell in cells], lines, form=form)
+        table = Table(path, [name], [[cell] for cell in cells], lines, form=request.form)
         if name == request.dated and table.holds_datetimes(0):
             extracted.values[name] = table.datetimes(0)
         else:
@@ -66,7 +67,7 @@ def by_patterns(text: str, path: Path, request: Request) -> Extracted:
                     _require_no_continuation(text, capture, subject)
             _require_no_skipped_nan(text, path, name, lines, request)
             extracted.values[name] = table.numbers(0)
-            extracted.units[name] = _joined_unit(text, captures, table)
+            extracted.units[name] = _unit_beside(text, captures, table)
 
         extracted.headings[name] = pattern
         if len(lines) >= len(extracted.lines):
@@ -128,19 +129,27 @@ def _require_no_continuation(text: str, capture: _Capture, subject: str) -> None
         )
 
 
-def _joined_unit(text: str, captures: list[_Capture], table: Table) -> str:
-    """Return "m" if that letter follows each of the captured numbers, as in "2.7m", and else "".
+def _unit_beside(text: str, captures: list[_Capture], table: Table) -> str:
+    """Return the known unit that follows the captured numbers, or stands in brackets before them; or else "".
 
-    It may be the metre or SPICE's milli. Raises `RunFailure` if only some have it, since then it is the milli.
+    Raises `RunFailure` if they do not all have the same.
     """
-    have_letter = [capture.ends_match and bool(_METRE_OR_MILLI.match(text, capture.stop)) for capture in captures]
-    if any(have_letter) and not all(have_letter):
-        row = have_letter.index(True)
-        raise RunFailure(
-            f"{table.place(row)}: an 'm' follows '{table.rows[row][0]}' but not all the other numbers, so it may "
-            "scale it. Read the file with `python`"
-        )
-    return "m" if all(have_letter) else ""
+    first_rows: dict[str, int] = {}
+    for row, capture in enumerate(captures):
+        after = unit_after(text[capture.stop : capture.stop + _CONTEXT].partition("\n")[0])
+        before = _UNIT_BEFORE.search(text[max(capture.start - _CONTEXT, 0) : capture.start])
+        units = [after, unit_in(f"y{before[0]}".rstrip(" =:")) if before else ""]
+        known = [unit for unit in units if unit == METRE_OR_MILLI or (re.search(r"[^\d.,+-]", unit) and is_unit(unit))]
+        first_rows.setdefault(known[0] if known else "", row)
+
+    first = next(filter(None, first_rows), "")
+    for unit, row in first_rows.items():
+        if disagree(unit, first) or (unit != first and METRE_OR_MILLI in (unit, first)):
+            raise RunFailure(
+                f"{table.place(first_rows[first])}: '{first}' follows this number but not that on line "
+                f"{table.lines[row]}, so it may scale it. Narrow the pattern, or read the file with `python`"
+            )
+    return first
 
 
 def _lines_at(text: str, positions: list[int]) -> list[int]:

@@ -66,6 +66,11 @@ class Program(Simulator):
             settings["units"] = {name: stated.unit for name, stated in self.units.items()}
         return settings
 
+    @property
+    def converts_all_results(self) -> bool:
+        """Whether its runs follow a change of the measurements' units, by being read again."""
+        return not self.is_manual and bool(self.readers) and all(reader.convert for reader in self.readers)
+
     @cached_property
     def reading(self) -> str:
         """A digest of how the result files are read. When it changes, stored runs are read again, not run again."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from calibrant.io.tables.account import Account
+from calibrant.io.tables.form import Form
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Reader:
     """Whether values are converted to the measurements' units."""
     instructions: str | None = None
     """The text of a PEST instruction file."""
+    missing: Sequence[float] | None = None
+    """The numbers that stand for no value."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -61,6 +64,13 @@ class Request(NamedTuple):
     """The names of the user's coordinates that the file may have."""
     dated: str | None
     """The one of them that may be written as dates."""
+    year: int | None = None
+    """That in which dates without one begin."""
+
+    @property
+    def form(self) -> Form:
+        """How the file's numbers and dates are written."""
+        return Form(decimal=self.reader.decimal, date_format=self.reader.date_format, year=self.year)
 
     @property
     def columns(self) -> dict[str, str | int]:
@@ -81,6 +91,8 @@ class Extracted:
     """What the file calls each of the values."""
     units: dict[str, str] = field(default_factory=dict)
     """Those that the file states for them."""
+    possible_units: dict[str, list[str]] = field(default_factory=dict)
+    """Texts that count as their unit only if they are of the same kind as the measurements'."""
     lines: Sequence[int] = ()
     """The line of each row of values, in a text file."""
     unused: Callable[[], Mapping[str, Any]] = dict

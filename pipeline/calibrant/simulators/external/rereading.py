@@ -23,6 +23,9 @@ from calibrant.store.store import Store
 
 log = logging.getLogger(__name__)
 
+REVISION = 1
+"""Raised with each change that may read a result file otherwise. The stored runs are then read again, once."""
+
 # Runs are read and recorded this many at a time, which trades memory against the number of writes.
 _BATCH_RUNS = 256
 # If this many finished runs all fail to be read, the new way of reading is at fault, and not the runs.
@@ -37,7 +40,7 @@ def reread(store: Store, program: Program, keep_runs: bool) -> None:
 
     Otherwise the new outputs replace the stored ones, and a run whose archive is damaged becomes pending again.
     """
-    reading = {"readers": program.reading, "outputs": digest(program.outputs)}
+    reading: dict[str, Any] = {"readers": program.reading, "outputs": digest(program.outputs), "revision": REVISION}
     if program.frame.places:
         reading["places"] = program.frame.identity["places"]
     recorded = store.attributes.get("reading")

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrant import spelling
 from calibrant.arrays import Array
 from calibrant.errors import InputError, suggest
 from calibrant.io.tables.account import Account
 from calibrant.io.tables.text import decode_file
-from calibrant.io.tables.units import StatedUnit, in_stated_unit
+from calibrant.io.tables.units import StatedUnit, are_convertible, convertible_among, in_stated_unit
 from calibrant.simulators.coordinates.frame import Frame
 from calibrant.simulators.external.arrays import from_array, from_named_arrays
 from calibrant.simulators.external.command import STDERR, STDOUT
@@ -23,11 +24,14 @@ from calibrant.simulators.external.formats import FORMATS, TABLE_FORMAT, format_
 from calibrant.simulators.external.instructions import by_instructions
 from calibrant.simulators.external.patterns import by_patterns
 from calibrant.simulators.external.reader import Extracted, Reader, Request
+from calibrant.simulators.external.trailing_units import METRE_OR_MILLI
 from calibrant.simulators.outputs import RunFailure, check_outputs, on_one_coordinate
 from calibrant.simulators.python_call import describe_error
 
 # The message about a missing file lists only this many of the others, so that it stays readable.
 _MAX_FILES_LISTED = 12
+# Under `units`, this stands for a thousandth of the measurements' unit.
+_MILLI = "milli"
 
 
 class Expected(NamedTuple):
@@ -58,6 +62,7 @@ def read_results(
     `functions` holds the user's functions that the readers name, by "FILE:FUNCTION".
     """
     expected = expected or Expected(Frame((coordinate,) if coordinate else ()))
+    year = int(expected.frame.origin[:4]) if expected.frame.origin else None
     parts = []
     missing = dict(shapes)
     for index, reader in enumerate(readers):
@@ -65,7 +70,7 @@ def read_results(
         named_later = _names_in(readers[index + 1 :])
         sought = {name: shape for name, shape in missing.items() if name not in named_later}
         coordinates = [name for name in expected.frame.names if reader.columns.get(name) is not False]
-        extracted = _extract(Request(reader, sought, coordinates, expected.frame.dated), path, functions)
+        extracted = _extract(Request(reader, sought, coordinates, expected.frame.dated, year), path, functions)
         _match_measurements(extracted, path, reader, expected)
 
         present = {name: shape for name, shape in sought.items() if name in extracted.values}
@@ -136,23 +141,37 @@ def _match_measurements(extracted: Extracted, path: Path, reader: Reader, expect
             extracted.account.use(heading, name, np.atleast_1d(extracted.values[name]))
     extracted.account.register()
 
-    for name, unit in {**extracted.units, **(reader.units or {})}.items():
-        if not unit or name not in extracted.values:
-            continue
-        values = np.asarray(extracted.values[name])
-        if values.dtype.kind in "fiu":
-            own = StatedUnit(unit, str(path))
-            try:
-                extracted.values[name] = in_stated_unit(
-                    values, name, own, expected.units.get(name), bool(reader.convert)
-                )
-            except InputError as error:
-                raise RunFailure(str(error)) from None
+    try:
+        for name in {**extracted.units, **(reader.units or {})}.keys() & extracted.values.keys():
+            if np.asarray(extracted.values[name]).dtype.kind in "fiu":
+                extracted.values[name] = _in_measured_unit(extracted, name, reader, expected.units.get(name))
+    except InputError as error:
+        raise RunFailure(str(error)) from None
 
     try:
-        extracted.values = expected.frame.in_days(extracted.values, reader.date_format)
+        extracted.values = expected.frame.in_days(extracted.values, reader.date_format, expected.was_given_coordinates)
     except RunFailure as failure:
         raise RunFailure(f"{path}: {failure}") from None
+
+
+def _in_measured_unit(extracted: Extracted, name: str, reader: Reader, stated: StatedUnit | None) -> Array:
+    """Return one name's values in the unit that is stated for its measurements, or raise `InputError`."""
+    values = np.asarray(extracted.values[name])
+    in_file = extracted.units.get(name, "")
+    declared = (reader.units or {}).get(name)
+    if declared == _MILLI:
+        return np.asarray(values / 1000)
+    if in_file == METRE_OR_MILLI:
+        if not are_convertible("m", declared or (stated.unit if stated else "")) and not str(declared).startswith("m"):
+            raise InputError(
+                f"{extracted.account.path}: an 'm' follows '{name}', which may be milli or the metre. Say which, with "
+                f'{spelling.keyword("units", {name: _MILLI})} or "m" under `results`'
+            )
+        in_file = "m"
+
+    possible = extracted.possible_units.get(name, []) if stated else []
+    unit = declared or in_file or (convertible_among(possible, stated.unit) if stated else "")
+    return in_stated_unit(values, name, StatedUnit(unit, str(extracted.account.path)), stated, bool(reader.convert))
 
 
 def _section(text: str, path: Path, reader: Reader) -> str:
@@ -228,7 +247,7 @@ def _check_file(
             if max(sizes, default=1) > 1 and reader.columns.get(coordinate) is not False:
                 require_no_ignored_coordinate(extracted, coordinate, implied)
             values[coordinate] = implied
-        return check_outputs(values, shapes, coordinate, wanted, keep_extras=True)
+        return check_outputs(values, shapes, coordinate, wanted, missing=reader.missing, keep_extras=True)
     except RunFailure as failure:
         # For curves that do not cover the wanted range, the line where they stop is worth knowing.
         if extracted.lines and "cover" in str(failure):

@@ -96,7 +96,7 @@ def fill_folder(
         if may_link and source.stat().st_size > _MAX_COPIED_BYTES:
             (folder / name).symlink_to(source)
         else:
-            shutil.copy(source, folder / name)
+            shutil.copy2(source, folder / name)  # With its old time, by which a run's changes to it show.
 
     for name, text in texts.items():
         (folder / name).write_text(text, "utf-8", "surrogateescape")

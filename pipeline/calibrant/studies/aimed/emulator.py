@@ -60,8 +60,6 @@ class OutputEmulator:
     runs: CaseRuns
     training: Training
     curves: CurveEmulator
-    interpolates: bool
-    """Whether the runs were given other coordinates than the aim's. A simulator with its own is trusted."""
     scatter: CaseScatter | None = None
     """Where it is physical."""
 
@@ -140,7 +138,7 @@ class OutputEmulator:
 
     def _interpolation_sds(self, x: Array, columns: Array | slice) -> Array:
         """Return the error of interpolating to each coordinate, judged on the run nearest to the points `x`."""
-        if not self.interpolates or self.training.coordinates is None:
+        if self.training.coordinates is None:
             return np.zeros(len(self.curves.offset))[columns]
         squared_distances = np.sum((self.runs.done.unit - x.mean(axis=0)) ** 2, axis=1)
         nearest_run = self.runs.outputs[int(squared_distances.argmin())]

@@ -68,14 +68,15 @@ def campaign_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators:
         raise Unreached(f"{aim.place}: no experiment has {describe_inputs(dict(case))}, so no emulator knows it.")
     neighbourhoods = neighbourhoods_found(problem, ledger) if may_search(problem) else ()
     runs = runs_around(CaseRuns.read(problem, ledger, case), neighbourhoods, aim.inputs)
-    _require_within_runs(aim, runs.by_depth[-1])
+    for of_level in runs.by_depth:
+        _require_within_runs(aim, of_level)
 
     trainings = [_training(aim, runs, output) for output in aim.outputs]
     for training in trainings:
         for of_level in training.by_depth:
             fewest = FEWEST_GAP_RUNS if of_level.cheaper else len(training.region.names) + _SPARE_RUNS
             _require_enough(aim, of_level, fewest)
-    return _fitted(aim, runs, trainings, stages, None, interpolates=_was_given_coordinates(store))
+    return _fitted(aim, runs, trainings, stages, None)
 
 
 def nearby_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators | None:
@@ -89,7 +90,7 @@ def nearby_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators | None
     trainings = [_training(aim, runs, output) for output in aim.outputs]
     if not all(_spans(aim, training, ledger) for training in trainings):
         return None
-    return _fitted(aim, runs, trainings, stages, KrigingOptions(None, "linear", "likelihood"), interpolates=False)
+    return _fitted(aim, runs, trainings, stages, KrigingOptions(None, "linear", "likelihood"))
 
 
 def _nearby_runs(aim: Aim, problem: Problem, store: Store) -> CaseRuns:
@@ -107,12 +108,7 @@ def _nearby_runs(aim: Aim, problem: Problem, store: Store) -> CaseRuns:
 
 
 def _fitted(
-    aim: Aim,
-    runs: CaseRuns,
-    trainings: list[Training],
-    stages: Stages,
-    options: KrigingOptions | None,
-    interpolates: bool,
+    aim: Aim, runs: CaseRuns, trainings: list[Training], stages: Stages, options: KrigingOptions | None
 ) -> Emulators:
     # The few runs of nearby emulators leave the fitted variance itself uncertain.
     fitted, _ = fit_emulators(runs.problem, trainings, stages, options=options, is_calibrated=options is not None)
@@ -123,7 +119,7 @@ def _fitted(
 
     emulators = {}
     for training, curves in zip(trainings, fitted, strict=True):
-        emulators[training.output.name] = OutputEmulator(aim, runs, training, curves, interpolates, scatter)
+        emulators[training.output.name] = OutputEmulator(aim, runs, training, curves, scatter)
     return emulators
 
 
@@ -220,7 +216,10 @@ def _or_make_runs(aim: Aim) -> str:
 
 
 def _simulated_range(runs: CaseRuns, control: str) -> tuple[float, float]:
-    """Return the range of a control's runs, extended towards the ends of its declared range by up to a margin."""
+    """Return the range of a control's runs, extended towards the ends of its declared range by up to a margin.
+
+    A finer level's few runs were picked to serve the experiments, so its range takes those in.
+    """
     region = runs.done.region
     if control in region.held:
         value = float(region.held[control])
@@ -228,6 +227,10 @@ def _simulated_range(runs: CaseRuns, control: str) -> tuple[float, float]:
 
     index = region.names.index(control)
     simulated = runs.done.values[:, index]
+    if runs.cheaper:
+        experiments = runs.problem.data.experiments
+        measured = [experiments[number].controls[control] for number in runs.problem.cases[runs.case]]
+        simulated = np.append(simulated, measured)
     margin = _RANGE_MARGIN * np.ptp(simulated)
     lower = np.clip(region.lower[index], simulated.min() - margin, simulated.min())
     upper = np.clip(region.upper[index], simulated.max(), simulated.max() + margin)

@@ -88,7 +88,10 @@ def picked_inputs(
         if not is_open[level, best] or costs[level] > most:
             break
         for below in range(level + 1):
-            covariances[below] -= np.outer(covariances[below, best], covariances[below, best]) / variances[below, best]
+            with_best = covariances[below, best]
+            # Rounding may leave a variance below what the covariances imply, and errors would grow with each pick.
+            variance = max(variances[below, best], np.max(with_best**2 / variances[below]))
+            covariances[below] -= np.outer(with_best, with_best) / variance
         is_open[: level + 1, best] = False
         chosen[level].append(best)
         most = round(most - costs[level], 9)

@@ -4,22 +4,20 @@ import numpy as np
 
 from calibrant.arrays import Array
 from calibrant.checks.extrapolation import beyond_the_runs
-from calibrant.checks.failures import by_chance, failed_runs, nearness_to_failures, where_runs_fail
 from calibrant.checks.fit.residuals import misfit_of_model, poor_fit
 from calibrant.checks.noisy_simulator import MakeRuns
 from calibrant.checks.warning import ResultWarning
 from calibrant.config.campaign import Campaign
 from calibrant.infer.draws import spread_draws
 from calibrant.learn.design.plan import unvisited_share
-from calibrant.learn.emulator.fitting import Fitted
 from calibrant.learn.emulator.survey import WARNING_OUTSIDE, Survey
-from calibrant.learn.emulator.training import CaseRuns, Training
+from calibrant.learn.emulator.training import Training
+from calibrant.methods.shared.emulated.failures import failure_warnings
 from calibrant.methods.shared.emulated.outlook import budget_advice
-from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs, specimens_near_failures
+from calibrant.methods.shared.emulated.reach import specimens_beyond_the_runs
 from calibrant.methods.shared.emulated.scatter import scatter_warnings
 from calibrant.methods.shared.emulated.shared_seed import shared_seed_warnings
 from calibrant.model.data.measurements import describe_inputs
-from calibrant.store.columns import Column
 from calibrant.store.ledger import Ledger
 
 # The warning comes once this share of the prior has no run near it: twice that at which the rounds fill such a gap.
@@ -43,7 +41,7 @@ def emulator_warnings(
     if judge_fit and not warnings and not is_undeclared:  # Otherwise a poor fit may be the emulators' fault.
         more = "If a better fit may have been missed, raise `initial` and `budget`." if survey.may_be_wrong_mode else ""
         warnings = poor_fit(misfit_of_model(campaign, survey.fitted.model, survey.values[:_FIT_DRAWS]), more)
-    return of_scatter + warnings + _failed_runs(campaign, ledger, survey.fitted, draws)
+    return of_scatter + warnings + failure_warnings(campaign, ledger, survey.fitted, draws)
 
 
 def _emulator_error(
@@ -170,46 +168,3 @@ def _first_case_beyond_the_runs(campaign: Campaign, trainings: list[Training], d
         if sentence:
             return sentence
     return None
-
-
-def _failed_runs(campaign: Campaign, ledger: Ledger, fitted: Fitted, draws: Array) -> list[ResultWarning]:
-    """Warn if runs failed or could not give an output: say why, where, and whether the posterior lies near them."""
-    left_out = fitted.unusable_runs
-    reasons = list(left_out.values())
-    of_cases = list(fitted.runs.values())
-    if fitted.local_region:
-        of_cases = [CaseRuns.read(fitted.problem, ledger, case) for case in fitted.runs]
-    all_runs = [of_level for runs in of_cases for of_level in runs.by_depth]
-    for runs in all_runs:
-        reasons += runs.reasons
-    if not reasons:
-        return []
-
-    selections = []
-    failure_masks = []
-    for runs in all_runs:
-        selections += [runs.done, runs.failed]
-        failure_masks += [np.isin(runs.done.rows, list(left_out)), np.ones(len(runs.failed.rows), dtype=bool)]
-    is_failed = np.concatenate(failure_masks)
-
-    names = campaign.prior.parameters
-    region = fitted.forward.region
-    run_parameters = np.vstack([selection.values[:, : len(names)] for selection in selections])
-    # Runs may fail by their controls too. A case's number stands for its texts.
-    cases = np.repeat(np.arange(len(selections)) // 2, [len(selection.rows) for selection in selections])
-    rows = np.concatenate([selection.rows for selection in selections])
-    controls = [ledger[Column("input", name, "number")][rows] for name in campaign.data.numeric_controls]
-    if chance := by_chance(np.column_stack([run_parameters, *controls, cases]), is_failed):
-        return [failed_runs(len(reasons), len(is_failed), reasons, "", chance)]
-
-    if campaign.prior.populations:
-        nearness = specimens_near_failures(campaign, region, draws, run_parameters, is_failed)
-    else:
-        drawn_parameters = spread_draws(draws, 500)[:, : len(names)]
-        nearness = nearness_to_failures(region.to_unit(drawn_parameters), region.to_unit(run_parameters), is_failed)
-
-    place = where_runs_fail(names, run_parameters, is_failed)
-    if not place and len(fitted.runs) == 1:  # Try the controls too. Several cases may differ in which of them vary.
-        run_inputs = np.vstack([selection.values for selection in selections])
-        place = where_runs_fail(region.names, run_inputs, is_failed)
-    return [failed_runs(len(reasons), len(is_failed), reasons, place, nearness)]

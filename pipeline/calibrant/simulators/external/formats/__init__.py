@@ -36,7 +36,7 @@ FORMATS = {
     "json": Format(json_file.load, (".json",)),
     "numpy": Format(numpy_file.load, (".npy", ".npz")),
     "netcdf": Format(netcdf_file.load, (".nc", ".nc4", ".cdf"), rb"CDF[\x01\x02\x05]"),
-    "hdf5": Format(hdf5_file.load, signature=rb"\x89HDF\r\n"),
+    "hdf5": Format(hdf5_file.load, signature=rb"(.{512}|.{1024})?\x89HDF\r\n"),
     "vtk": Format(vtk_file.load, signature=rb"# vtk DataFile|\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<VTKFile"),
     "spice": Format(spice_file.load, signature=rb"Title:.*\nPlotname:.*\nNo. Variables:"),
 }

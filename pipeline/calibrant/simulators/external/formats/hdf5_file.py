@@ -1,13 +1,12 @@
 """Result files in HDF5."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calibrant.arrays import Array
 from calibrant.simulators.external.formats import netcdf_file
+from calibrant.simulators.external.formats.conventions import unpacked
 from calibrant.simulators.external.formats.variables import Variable, Variables, failing_if_damaged
 
 
@@ -17,7 +16,10 @@ def load(path: Path) -> Variables:
 
     places: dict[str, tuple[str, str | None]] = {}  # For each name, its dataset and any field in that.
 
-    def note(name: str, item: Any) -> None:
+    def note(name: str, _: Any) -> None:
+        item = file.get(name)  # None for a link that leads nowhere.
+        if isinstance(item, h5py.Group) and not isinstance(file.get(name, getlink=True), h5py.HardLink):
+            item.visititems(lambda member, _: note(f"{name}/{member}", None))
         if isinstance(item, h5py.Dataset):
             for field in item.dtype.names or ():
                 places[f"{name}/{field}"] = name, field
@@ -32,11 +34,15 @@ def load(path: Path) -> Variables:
             dimensions = _dimensions(dataset) if values.shape == dataset.shape else None
             unit = _text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
             calendar = _text(dataset.attrs.get("calendar", "standard"))
-            return Variable(_unpacked(values, dataset.attrs), dimensions, unit, calendar)
+            if "MATLAB_class" in dataset.attrs:  # It stores the axes in reverse, and a vector as a matrix.
+                values = values.T.squeeze()
+                dimensions = None
+            own_fill = dataset.fillvalue if not field and values.dtype.kind in "fiu" and dataset.fillvalue else None
+            return Variable(unpacked(values, dataset.attrs, own_fill), dimensions, unit, calendar)
 
     with failing_if_damaged(path, "HDF5 file"), h5py.File(path, "r", locking=False) as file:
         is_netcdf = "_NCProperties" in file.attrs
-        file.visititems(note)
+        file.visititems_links(note)
     if is_netcdf and not any("/" in name for name in places):  # That reader knows all its conventions.
         return netcdf_file.load(path)
     return Variables(list(places), read)
@@ -48,27 +54,6 @@ def _text(attribute: Any) -> str:
     if len(entries) != 1:
         return ""
     return entries[0].decode(errors="replace") if isinstance(entries[0], bytes) else str(entries[0])
-
-
-def _unpacked(values: Array, attributes: Mapping[str, Any]) -> Array:
-    """Return the values that stored numbers stand for by the CF conventions: scaled, and with NaN for fill values."""
-    if values.dtype.kind not in "fiu":
-        return values
-    for name in ("_FillValue", "missing_value"):
-        fill_values = np.ravel(attributes.get(name, []))
-        if fill_values.dtype.kind in "fiu":
-            if values.dtype.kind == "f":  # The attribute may have more digits than the values.
-                fill_values = fill_values.astype(values.dtype)
-            is_filled = np.isin(values, fill_values)
-            if is_filled.any():
-                values = np.where(is_filled, np.nan, values)
-
-    values = netcdf_file.unwritten_as_nan(values)
-    if "scale_factor" in attributes:
-        values = values.astype(float) * np.ravel(attributes["scale_factor"])[0]
-    if "add_offset" in attributes:
-        values = values.astype(float) + np.ravel(attributes["add_offset"])[0]
-    return np.asarray(values)
 
 
 def _dimensions(dataset: Any) -> tuple[str, ...] | None:

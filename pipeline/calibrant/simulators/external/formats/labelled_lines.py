@@ -11,27 +11,19 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.io.tables.account import Account
 from calibrant.io.tables.cells import is_failed_number, is_number, looks_numeric, matching_columns, parse_number
-from calibrant.io.tables.form import Form
 from calibrant.io.tables.numbers import is_grouped
 from calibrant.io.tables.table import Table
 from calibrant.io.tables.units import disagree, is_unit, unit_in
 from calibrant.simulators.external.formats.printed_rows import FINAL_WORDS
 from calibrant.simulators.external.patterns import SCALE_SUFFIX, SPACED_EXPONENT
 from calibrant.simulators.external.reader import Extracted, Request
+from calibrant.simulators.external.trailing_units import METRE_OR_MILLI, SEPARATORS, unit_after, unit_text
 from calibrant.simulators.outputs import RunFailure
 
 # A comma parts the name from the value, unless it stands between digits.
 _WORD = re.compile(r'(?:[^\s=:;|",]|(?<=\d),(?=\d))+')
-# Like the "+/- 0.1" after a value.
-_UNCERTAINTY = re.compile(r"^\s*(\+/?-|±)\s*\S+")
-# Where a unit ends: at a remark in parentheses, at punctuation, at the next name, or at "at node 5" or "in 5 steps".
-_AFTER_UNIT = re.compile(r'(?<=\S)\s+\(.*|[,;|"#].*|(?<!\S)[^\s=]+\s*=.*|\b(at|in|as|after)\s+\S.*')
-# What parts a value from the rest of its line.
-_SEPARATORS = ' \t,;|"'
 # A further number or an operator, as in "1 2 3" or "2 * k". The 1 of "1/s" begins a unit.
 _MORE_OF_VALUE = re.compile(r"[+-]? ?\.?\d(?! ?/)|[*^]|/ ")
-# A unit may have this many words, as "kg m s-2" has.
-_MOST_WORDS_IN_UNIT = 3
 
 
 class LabelledValue(NamedTuple):
@@ -104,17 +96,17 @@ def _position_of_value(content: str, words: list[re.Match[str]]) -> int | None:
     position = are_values.index(True, 1)
     while position + 1 < len(words) and are_values[position + 1]:
         position += 1
-    unit_text = _unit_text(content[words[position].end() :])
-    return position if len(unit_text.split()) <= 1 or unit_text.startswith("(") else None
+    following = unit_text(content[words[position].end() :])
+    return position if len(following.split()) <= 1 or following.startswith("(") else None
 
 
 def _numbers(entries: list[LabelledValue], name: str, path: Path, request: Request) -> tuple[Array, str]:
     """Return the numbers on one name's lines, and their unit. Raises `RunFailure` if one is unclear."""
-    cells = []
+    cells: list[list[str]] = []
     first_unit = ""
     for entry in entries:
         cell, unit = _number_and_unit(entry, path)
-        if disagree(unit, first_unit):
+        if disagree(unit, first_unit) or (cells and (unit == METRE_OR_MILLI) != (first_unit == METRE_OR_MILLI)):
             raise RunFailure(
                 f"{path}, line {entry.line}: '{entry.name}' is in '{unit}' here, but in '{first_unit}' above. "
                 "Choose some of its lines with `after` or `before`"
@@ -123,7 +115,7 @@ def _numbers(entries: list[LabelledValue], name: str, path: Path, request: Reque
         first_unit = first_unit or unit
 
     lines = [entry.line for entry in entries]
-    table = Table(path, [name], cells, lines, form=Form(decimal=request.reader.decimal))
+    table = Table(path, [name], cells, lines, form=request.form)
     return table.numbers(0), first_unit
 
 
@@ -138,29 +130,14 @@ def _number_and_unit(entry: LabelledValue, path: Path) -> tuple[str, str]:
         number = joined["number"]
         rest = joined["unit"] + rest
 
-    goes_on = SPACED_EXPONENT.match(rest) or _MORE_OF_VALUE.match(rest.lstrip(_SEPARATORS))
-    is_flagged = any(is_failed_number(word.strip("()[]")) for word in _unit_text(rest).split())
+    goes_on = SPACED_EXPONENT.match(rest) or _MORE_OF_VALUE.match(rest.lstrip(SEPARATORS))
+    is_flagged = any(is_failed_number(word.strip("()[]")) for word in unit_text(rest).split())
     if not _is_number(number) or goes_on or is_flagged:
         raise RunFailure(
             f"{path}, line {entry.line}: '{(entry.value + entry.rest).strip()}', given for '{entry.name}', is not one "
             "plain number. If the line is no result, pick the right ones with `before` or a `pattern`"
         )
-    return number, _unit(rest) or unit_in(entry.name)
-
-
-def _unit_text(rest: str) -> str:
-    """Return the part of what follows a value that may be its unit."""
-    after_uncertainty = _UNCERTAINTY.sub("", rest).lstrip(_SEPARATORS)
-    return _AFTER_UNIT.sub("", after_uncertainty).strip()
-
-
-def _unit(rest: str) -> str:
-    """Return the unit that follows a value: a single word, or as many of several as are known to be one."""
-    words = _unit_text(rest).rstrip(".").strip("()[]").split()
-    if len(words) == 1:
-        return words[0]
-    beginnings = [" ".join(words[:count]) for count in range(min(len(words), _MOST_WORDS_IN_UNIT), 0, -1)]
-    return next(filter(is_unit, beginnings), "")
+    return number, unit_after(rest) or unit_in(entry.name)
 
 
 def _other_values(entries: list[LabelledValue], used_labels: set[str]) -> dict[str, Array]:

@@ -43,7 +43,7 @@ class LogReader(TableReader):
         self._wanted_columns = [column for name in header.named for column in matching_columns(name, header.cells)]
 
     def is_header(self, rows: list[Row], index: int, section: Section) -> bool:
-        """Say whether half of a line's words are the header's, or it has all the wanted ones; and values follow."""
+        """Say whether values follow a line that has the header's first word, half its words or all the wanted ones."""
         cells = rows[index][1]
         if _starts_like_row(cells):
             return False
@@ -56,7 +56,8 @@ class LogReader(TableReader):
         if section.header_line == self.header.line and not _has_values(section.rows, section.names):
             return shared == len(names) > 1  # Above the first row, it is more likely a title or a line of units.
         has_wanted = len(self.header.named) > 1 and self.wanted.named_in(names) >= self.header.named
-        return 2 * shared >= len(names) or has_wanted
+        begins_alike = len(names) > 1 and names[0] == self.header.cells[0]
+        return 2 * shared >= len(names) or has_wanted or begins_alike
 
     def keep_data(self, section: Section, is_last: bool) -> None:
         section.names = _trimmed(section.names) or section.names

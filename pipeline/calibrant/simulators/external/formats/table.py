@@ -12,7 +12,6 @@ from calibrant.errors import suggest
 from calibrant.io.tables.alignment import filled_width
 from calibrant.io.tables.cells import is_number, is_value, matching_columns, number_in
 from calibrant.io.tables.dates import is_clock_time, is_date
-from calibrant.io.tables.form import Form
 from calibrant.io.tables.header import Header, Wanted, find_block, find_named_header, uncommented
 from calibrant.io.tables.limits import making_many_rows, require_room
 from calibrant.io.tables.numbers import is_grouped, is_printed_number
@@ -68,8 +67,7 @@ class PrintedTable:
             header = find_named_header(path, sheets, wanted) or _header_of_numbers(sheets, wanted, min_width)
             if header is None:
                 raise no_table
-            form = Form(decimal=request.reader.decimal, date_format=request.reader.date_format)
-            reader = LogReader(path, header, wanted, form)
+            reader = LogReader(path, header, wanted, request.form)
             table = reader.read(wanted.names)
         if not table.rows:
             raise no_table

@@ -24,9 +24,11 @@ def load(path: Path) -> Variables:
     from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkCellCenters
 
     mesh = _read_mesh(path)
+    all_points = vtkAppendFilter()
+    all_points.SetOutputPointsPrecision(vtkAppendFilter.DOUBLE_PRECISION)
     variables = {}
     for prefix, dimension, data, locator in (
-        ("", "point", mesh.GetPointData(), vtkAppendFilter()),
+        ("", "point", mesh.GetPointData(), all_points),
         ("cell/", "cell", mesh.GetCellData(), vtkCellCenters()),
     ):
         if dimension == "cell" and not data.GetNumberOfArrays():
@@ -37,8 +39,12 @@ def load(path: Path) -> Variables:
         for axis, name in enumerate("xyz"):
             variables[prefix + name] = Variable(points[:, axis].astype(float), (dimension,))
 
+        mask = data.GetArray("vtkValidPointMask")  # A probe writes 0 where it lies outside the mesh.
         for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
             values = np.array(vtk_to_numpy(array))
+            if mask is not None and array is not mask:
+                values = values.astype(float)
+                values[vtk_to_numpy(mask) == 0] = np.nan
             variables[prefix + str(array.GetName())] = Variable(values, (dimension, "component")[: values.ndim])
     return Variables(list(variables), variables.__getitem__, is_mesh=True)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from calibrant.io.tables.text import GUESSED_ENCODING, decode_file
+from calibrant.io.tables.text import decode_file
 from calibrant.simulators.external.templates.jinja import JinjaTemplate
 from calibrant.simulators.external.templates.pest import PestTemplate, Space, parse_pieces
 
@@ -39,4 +39,4 @@ def _read_keeping_bytes(path: Path) -> str:
     Bytes that are not UTF-8 become surrogates, which turn back into those bytes when the deck is written.
     """
     text, encoding = decode_file(path)
-    return path.read_text("utf-8", errors="surrogateescape") if encoding == GUESSED_ENCODING else text
+    return text if encoding.startswith("UTF") else path.read_text("utf-8", errors="surrogateescape")

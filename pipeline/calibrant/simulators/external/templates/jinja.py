@@ -3,7 +3,8 @@
 import math
 import re
 import traceback
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,6 +15,7 @@ import jinja2.meta
 from calibrant.errors import InputError
 from calibrant.simulators.external.templates import unknown_name_error
 from calibrant.simulators.external.templates.numbers import plain_text
+from calibrant.simulators.external.templates.proof import faults_of_fields, formatted_fields
 from calibrant.simulators.external.templates.shell import mark_value
 
 _MATHS = {name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "pi")}
@@ -40,6 +42,8 @@ class JinjaTemplate:
                 f"{self._place_of(error.lineno)}: {error.message}. Mend the template; "
                 "text that only looks like Jinja goes between {% raw %} and {% endraw %}."
             ) from None
+        except RecursionError:
+            raise InputError(f"{self.place}: it is nested too deeply. Simplify the template.") from None
 
         unknown = used - {*known, *_MATHS, "inputs"}
         if unknown:
@@ -52,8 +56,20 @@ class JinjaTemplate:
 
         With `in_full`, plain placeholders write all of a number's digits, however many characters that takes.
         """
-        try:
+        with self._naming_the_line():
             return _compile(self.text, self.is_shell, in_full).render({**_MATHS, "inputs": values, **values})
+
+    def require_to_hold(self, trials: Sequence[Mapping[str, Any]]) -> None:
+        """Raise `InputError` for arithmetic on text, or a format that loses or overflows at some sets of values."""
+        with self._naming_the_line():
+            renderings = [formatted_fields(self.text, {**_MATHS, "inputs": values, **values}) for values in trials]
+        for fault in faults_of_fields(renderings):
+            raise InputError(f"{self.place}: {fault}.")
+
+    @contextmanager
+    def _naming_the_line(self) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:  # An expression in the template may raise anything.
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == "<template>"]
