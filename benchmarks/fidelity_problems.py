@@ -135,8 +135,8 @@ class Problem:
             lambda unit: (self.simulate(unit, self.fine) - self.y) / self.noise, self.truth, bounds=(0, 1)
         )
         centre, covariance = fit.x, np.linalg.inv(fit.jac.T @ fit.jac + 12 * np.eye(len(fit.x)))
-        for count in (2000, 2000, 8000):
-            proposal = stats.multivariate_t(centre, covariance, df=5, seed=0)
+        for count in (4000, 4000, 4000, 4000, 40000):
+            proposal = stats.multivariate_t(centre, 1.5 * covariance, df=3, seed=count)
             draws = proposal.rvs(count)
             draws = draws[((draws > 0) & (draws < 1)).all(axis=1)]
             squares = np.sum(((self.simulate(draws, self.fine) - self.y) / self.noise) ** 2, axis=1)

@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import calibrant
@@ -168,8 +169,16 @@ def test_coarse_steps_are_not_joined_by_straight_lines(copy):
     assert_matches(summary, {"k": (0.499, 0.013)}, mean_within=0.5)
 
 
-def test_steps_that_are_too_coarse_even_so_are_warned_of(copy):
+def test_steps_that_are_too_coarse_even_so_are_counted_and_warned_of(copy):
     file = copy("coarse-output-interpolated")
     edit(file, "noise = 0.2", "noise = 0.02")
-    (warning,) = [each for each in run_inline(file).summary()["warnings"] if each["code"] == "emulator-error"]
+    edit(file.with_name("model.py"), "11.0, 2.0", "13.0, 4.0")
+    t = np.arange(1, 10)
+    pd.DataFrame({"t": t, "y": 10 * np.exp(-0.5 * t)}).to_csv(file.with_name("observations.csv"), index=False)
+    summary = run_inline(file).summary()
+    k = summary["parameters"]["k"]
+    exact_sd = 0.02 / np.linalg.norm(10 * t * np.exp(-0.5 * t))
+    assert abs(k["mean"] - 0.5) < 2 * k["sd"]
+    assert 2 * exact_sd < k["sd"] < 0.02
+    (warning,) = [each for each in summary["warnings"] if each["code"] == "emulator-error"]
     assert "steps of 't' are too coarse" in warning["message"]

@@ -213,7 +213,7 @@ class Campaign(Problem):
         cheap_model = self.cheap_model.identity if self.cheap_model else None
         simulators = (self.simulator.fingerprint, self.stochastic, cheap_model, self.table)
         priors = (self.prior, self.samples, self.earlier)
-        stated = self.stated_data or self.data
+        stated = self.read_data or self.stated_data or self.data
         data = (stated.controls, stated.experiments, stated.outputs, self.reference)
         levels = [self.simulator.fidelity] if self.simulator.fidelity else []
         return digest(method, simulators, priors, data, *levels)

@@ -1,10 +1,11 @@
 """A calibration problem: a model whose simulator is expensive, and the options for learning it from runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
+from calibrant.arrays import Array
 from calibrant.errors import InputError
 from calibrant.forward.simulated import Simulated
 from calibrant.model.data.data import Data
@@ -69,6 +70,8 @@ class Problem:
     simulator: Simulator
     stated_data: Data | None = None
     """The `data` with their errors as stated, if an allowance for misfit has enlarged those."""
+    read_data: Data | None = None
+    """The data as they were read, if their noise has since taken in the error of interpolation."""
     stochastic: str | None = None
     """What the scatter between the simulator's runs means: "numerical", "physical", or None if it has none."""
     cheap_model: PythonSimulator | None = None
@@ -128,6 +131,16 @@ class Problem:
         """Return the problem with this allowance for misfit, in place of any other."""
         stated = self.stated_data or self.data
         return replace(self, data=allowance.applied_to(stated), stated_data=stated)
+
+    def with_wider_noise(self, factors: Mapping[str, Array]) -> Self:
+        """Return the problem with a factor on the noise of each measured value of some outputs."""
+        outputs = []
+        for output in self.data.outputs:
+            if output.measured is not None and output.name in factors:
+                noise = replace(output.measured.noise, sd=output.measured.noise.sd * factors[output.name])
+                output = replace(output, measured=replace(output.measured, noise=noise))
+            outputs.append(output)
+        return replace(self, data=replace(self.data, outputs=tuple(outputs)), read_data=self.data)
 
     def of_outputs(self) -> Self:
         """Return the problem in the user's own outputs, with no identified error's coefficients in their place."""

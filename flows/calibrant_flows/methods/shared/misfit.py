@@ -1,4 +1,7 @@
-"""Calibrating under the stated errors, and then again with an allowance for misfit if the residuals reject those."""
+"""Calibrating under the stated errors, and then again with an allowance for misfit if the residuals reject those.
+
+Before that, the noise takes in the error of interpolating the simulator's curves, if that matters.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,12 +9,13 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from calibrant.arrays import Array
+from calibrant.checks.interpolation import noise_factors
 from calibrant.checks.warning import ResultWarning
 from calibrant.hashing import digest
 from calibrant.infer.draws import spread_draws
 from calibrant.infer.misfit import estimation
 from calibrant.infer.target import Target
-from calibrant.methods.shared.calibration import Calibration
+from calibrant.methods.shared.calibration import Calibration, predictive_values
 from calibrant.methods.shared.finishing import unpublished_summary
 from calibrant.methods.shared.misfit import DRAWS, estimate_on_worker, has_moved, outputs_to_judge
 from calibrant.model.errors.errors import Errors
@@ -41,13 +45,18 @@ def calibrate_with_misfit(session: Session, conclude: Callable[[Session], Conclu
     """Publish what a method concludes, with whatever the residuals call for added to the stated errors."""
     campaign = session.identify_errors()
     conclusion = cache(partial(conclude, session))
-    found: Record = {}
-    if campaign.options.misfit == "estimate":
-        session.campaign = replace(campaign, is_provisional=campaign.simulator.fidelity is not None)
-        found = _remembered(session, 0, lambda: _judge(session, conclusion()))
-        if session.campaign.is_provisional:
-            conclusion.cache_clear()
-        session.campaign = campaign
+    may_misfit = campaign.options.misfit == "estimate"
+    is_provisional = may_misfit and campaign.simulator.fidelity is not None
+    session.campaign = replace(campaign, is_provisional=is_provisional)
+    if factors := dict(_remembered(session, "interpolation", lambda: _interpolation(session, conclusion()))["factors"]):
+        campaign = campaign.with_wider_noise(factors)
+        session.campaign = replace(campaign, is_provisional=is_provisional)
+        conclusion.cache_clear()
+
+    found = _remembered(session, 0, lambda: _judge(session, conclusion())) if may_misfit else {}
+    if is_provisional:
+        conclusion.cache_clear()
+    session.campaign = campaign
 
     latest = found
     for review in range(1, _MOST_REVIEWS + 2):
@@ -62,7 +71,7 @@ def calibrate_with_misfit(session: Session, conclude: Callable[[Session], Conclu
     session.publish(_beside_stated(calibration, found) if found.get("allowance") else calibration, target, judge_fit)
 
 
-def _remembered(session: Session, number: int, compute: Callable[[], Record]) -> Record:
+def _remembered(session: Session, step: int | str, compute: Callable[[], Record]) -> Record:
     """Return a record that is computed once for a campaign, unless a run that was there by then has changed since.
 
     Later runs do not count. They serve the enlarged errors, and a resumed campaign must not begin anew from them.
@@ -73,13 +82,19 @@ def _remembered(session: Session, number: int, compute: Callable[[], Record]) ->
         return {**compute(), "rows": len(session.ledger), "runs": digest(session.ledger[CHECKSUM])}
 
     allowance = campaign.data.allowance
-    depends = digest(estimation.VERSION, campaign.method.revision, campaign.digest, number, allowance)
+    depends = digest(estimation.VERSION, campaign.method.revision, campaign.digest, step, allowance)
     while True:
         record = session.stages.once("misfit", depends, with_runs)
         runs = digest(session.ledger[CHECKSUM][: record["rows"]])
         if runs == record["runs"]:
             return record
         depends = digest(depends, runs)
+
+
+def _interpolation(session: Session, conclusion: Conclusion) -> Record:
+    """Return the "factors" on the noise of outputs whose curves are too coarse, each after its output's name."""
+    values = predictive_values(session.campaign, conclusion.calibration.posterior)
+    return {"factors": [list(item) for item in noise_factors(session.campaign, session.ledger, values).items()]}
 
 
 def _judge(session: Session, conclusion: Conclusion) -> Record:
@@ -100,9 +115,9 @@ def _judge(session: Session, conclusion: Conclusion) -> Record:
             return {}
         summary = unpublished_summary(campaign, session.store, session.stages, calibration, conclusion.target)
 
-    # Scatter, or runs that were interpolated too roughly, would pass for misfit. Only the whole summary shows those.
+    # Scatter would pass for misfit. Only the whole summary shows that.
     codes = {warning["code"] for warning in summary["warnings"]} - {warning.code for warning in calibration.warnings}
-    if codes & {"noisy-simulator", "emulator-error"}:
+    if "noisy-simulator" in codes:
         return {}
     return {**record, "names": names, "draws": draws, "summary": summary}
 

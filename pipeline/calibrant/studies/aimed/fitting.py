@@ -68,8 +68,8 @@ def campaign_emulators(aim: Aim, store: Store, stages: Stages) -> Emulators:
         raise Unreached(f"{aim.place}: no experiment has {describe_inputs(dict(case))}, so no emulator knows it.")
     neighbourhoods = neighbourhoods_found(problem, ledger) if may_search(problem) else ()
     runs = runs_around(CaseRuns.read(problem, ledger, case), neighbourhoods, aim.inputs)
-    for of_level in runs.by_depth:
-        _require_within_runs(aim, of_level)
+    for runs_of_level in runs.by_depth:
+        _require_within_runs(aim, runs_of_level)
 
     trainings = [_training(aim, runs, output) for output in aim.outputs]
     for training in trainings:
