@@ -8,8 +8,10 @@ import pytest
 
 import calibrant
 from calibrant import InputError
+from calibrant.simulators.external.reader import Reader
+from calibrant.simulators.external.results import read_results
 from calibrant.simulators.outputs import RunFailure
-from helpers import assert_matches, codes, edit, needs
+from helpers import assert_matches, codes, decay, edit, needs
 from inline import run_inline
 from readings import measured, one_run
 
@@ -182,3 +184,40 @@ def test_steps_that_are_too_coarse_even_so_are_counted_and_warned_of(copy):
     assert 2 * exact_sd < k["sd"] < 0.02
     (warning,) = [each for each in summary["warnings"] if each["code"] == "emulator-error"]
     assert "steps of 't' are too coarse" in warning["message"]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("s,kW\nt,y\n0,1.5\n1,2.5\n", '{ y = "y" }'),
+        ("t,Heat [kW](Hourly)\n0,1.5\n1,2.5\n", '{ y = "Heat [kW](Hourly)" }'),
+        ("Vertical Units,kW,0,1.5\nHorizontal Units,s,1,2.5\n", "{ t = 3, y = 4 }"),
+        ("Sig1 Time (s)\nSig2 Heat (kW)\nStartOfData\n0,1.5\n1,2.5\n", "{ t = 1, y = 2 }"),
+    ],
+)
+def test_a_unit_above_or_beside_the_values_is_found(tmp_path, text, columns):
+    file = decay(tmp_path) / "campaign.toml"
+    (tmp_path / "observations.csv").write_text(text)
+    edit(file, "noise = 0.05", 'noise = 0.05\nunit = "W"')
+    with pytest.raises(InputError, match="in 'kW' here, but in 'W'"):
+        calibrant.load(with_key(file, f"columns = {columns}"))
+    assert values_of(with_key(file, "convert = true")) == pytest.approx([1500, 2500])
+
+
+def test_a_code_with_decimals_is_asked_about(tmp_path):
+    file = decay(tmp_path) / "campaign.toml"
+    (tmp_path / "observations.csv").write_text("t,y\n0,315.7\n1,-99.99\n2,317.5\n")
+    with pytest.raises(InputError, match=r"missing = \[-99.99\]"):
+        calibrant.load(file)
+
+
+def test_numbered_columns_do_not_choose_between_two_tables(tmp_path):
+    (tmp_path / "out").write_text("MODES\n1 5 6\n2 7 8\n3 9 9\nFACTORS\n1 0 1 2\n2 0 3 4\n3 0 5 6\n")
+
+    def read(before):
+        reader = Reader("out", None, {"t": 1, "y": 3}, {}, None, None, before, None)
+        return read_results([reader], tmp_path, {"y": "curve"}, "t", np.array([1.0, 2, 3]), None, {})["y"]
+
+    with pytest.raises(RunFailure, match="tables begin on lines 2 and 6"):
+        read(None)
+    assert read("FACTORS").tolist() == [6, 8, 9]

@@ -33,7 +33,7 @@ def test_runs_under_way_count_as_if_they_had_ended():
         CANDIDATES, [IntegratedVariance(kriging(RUNS[:5]), TARGETS, WEIGHTS)], np.ones(15), RUNS[5:]
     )
     ended = Acquisition(CANDIDATES, [IntegratedVariance(kriging(RUNS), TARGETS, WEIGHTS)], np.ones(15))
-    np.testing.assert_allclose(under_way.gains(), np.append(ended.gains(), np.zeros(3)), rtol=1e-5)
+    np.testing.assert_allclose(under_way.gains(), ended.gains(), rtol=1e-5)
 
 
 def test_no_run_is_picked_twice():

@@ -25,7 +25,8 @@ def aligned(path: Path, row: Row, width: int, sheet: Sheet) -> list[str]:
         raise InputError(
             f"{path}, line {line}: {len(cells)} values under {width} column names. Give each row one value a column "
             "(NA if it is missing), and use decimal points in a comma-separated file. "
-            f"If the line is no data, give skip_lines = [{line}] {BESIDE_FILE}."
+            f"If the line is no data, give skip_lines = [{line}] {BESIDE_FILE}. If all rows are like it, skip the "
+            "lines above the first, and number the `columns`."
         )
     return cells[:width] + [""] * (width - len(cells))
 

@@ -5,9 +5,12 @@ import numpy as np
 from calibrant.arrays import Array
 
 # Beside those that are all nines, or nines but for the first digit.
-_OTHER_CODES = (999.25, 999.9, 999.99, 9999.9, 9999.99, 99999.9, 888, 8888, 32767, 32768, 65535, 2147483647, 2147483648)
+_OTHER_CODES = (999.25, 888, 8888, 32767, 32768, 65535, 2147483647, 2147483648)
 _NINES = [first * 10**count + 10**count - 1 for count in range(2, 10) for first in range(10) if first or count == 2]
-_CODES = np.array([*_OTHER_CODES, *(code for code in _NINES if code == 99 or code >= 999)], dtype=float)
+_WITH_DECIMALS = [(10**count - 1) / 10**decimals for count in range(3, 11) for decimals in range(1, count)]
+_CODES = np.array(
+    [*_OTHER_CODES, *_WITH_DECIMALS, *(code for code in _NINES if code == 99 or code >= 999)], dtype=float
+)
 # From this size on, a power of ten is a code; and so are an instrument's overload and the largest floats.
 _HUGE = 1e20
 _HUGE_CODES = (9.9e37, 9.91e37, 9.96921e36, 3.402823e38, 1.797693e308)

@@ -12,9 +12,11 @@ _AFTER_NAME = re.compile(
     r"|[^,;(\[]{0,60}[(\[](?P<bracketed>[^()\[\]]+)[)\]]",
     re.IGNORECASE,
 )
-# A line that gives the units of the values, like "Y_Unit_Label" or "Units:"; or with an X, that of the coordinate.
+# A line that gives the units of the values, like "Y_Unit_Label" or "Vertical Units:"; or with an X, the coordinate's.
 _LINE_OF_UNITS = re.compile(
-    r"\W*(?P<axis>[xy][ _])?(?:units?|einheit(?:en)?)(?:[ _]label)?\b\W*?[\s:=,;]", re.IGNORECASE
+    r"\W*(?:(?P<axis>[xy][ _])|(?:vertical|horizontal|data|value|signal)[ _])?"
+    r"(?:units?|einheit(?:en)?)(?:[ _]label)?\b\W*?[\s:=,;]",
+    re.IGNORECASE,
 )
 
 

@@ -45,6 +45,9 @@ MOST_SUGGESTED_COLUMNS = 40
 
 # The no-break space, the thin space and the narrow no-break space.
 _UNUSUAL_SPACES = re.compile("[\u00a0\u2009\u202f]")
+# A row of units may be among so many lines above the header, and settings may stand beside so many rows of values.
+_ROWS_OF_UNITS = 2
+_ROWS_WITH_NOTES = 30
 # Times of day that step back by more than this have passed midnight.
 _HALF_A_DAY = np.timedelta64(12, "h")
 
@@ -131,9 +134,15 @@ class Table:
         One counts only where it measures the same kind of quantity as a unit that is stated elsewhere.
         """
         index = self.index(column)
-        heading = without_unit(self.heading(index)) if index < len(self.header) else ""
-        endings = [heading[mark.end() :].strip() for mark in re.finditer(r"[/_ ]", heading)]
-        return [*endings, *units_in_lines(self.preamble, index)]
+        heading = self.heading(index) if index < len(self.header) else ""
+        name = without_unit(heading)
+        endings = [name[mark.end() :].strip() for mark in re.finditer(r"[/_ ]", name)]
+        in_own_place = [cells[index] for cells in self.preamble[-_ROWS_OF_UNITS:] if len(cells) == len(self.rows[0])]
+        candidates = [unit_in(heading), *endings, *in_own_place]
+        candidates += units_in_lines([*self.preamble, *self.rows[:_ROWS_WITH_NOTES]], index)
+        if not self.has_header:  # Some line above must then describe it.
+            candidates += [unit_in(" ".join(cells)) for cells in self.preamble]
+        return [candidate.strip("()[]") for candidate in candidates if candidate]
 
     def text(self, column: str | int) -> list[str]:
         """Return a column's cells, with one spelling for what looks the same."""

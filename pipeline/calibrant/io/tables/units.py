@@ -145,8 +145,9 @@ def _registry() -> Any:
 
 
 def convertible_among(candidates: Sequence[str], stated: str) -> str:
-    """Return the first of some texts that is a unit of the same kind as the `stated` one, or ""."""
-    return next((text for text in candidates if text != stated and are_convertible(text, stated)), "")
+    """Return the first of some texts that is a unit of the same kind as the `stated` one; or "" if that is it."""
+    first = next((text for text in candidates if text == stated or are_convertible(text, stated)), "")
+    return "" if first == stated else first
 
 
 class StatedUnit(NamedTuple):

@@ -1,6 +1,7 @@
 """Finding a table of numbers in what a solver printed, among its banners, messages and page headers."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -32,6 +33,8 @@ _MARK_AS_CELL = re.compile(r"^([#%!]+) *[,;\t|]", re.MULTILINE)
 _MOST_LINES_ABOVE = 100
 # With fewer values than this, a column shows no fixed format by which its last number could be judged.
 _MIN_CELLS_FOR_FORMAT = 3
+# Fewer rows of numbers above a table are taken for a banner.
+_FEWEST_ROWS_OF_RIVAL = 3
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class PrintedTable:
         versions = dict.fromkeys([spaced, _without_quotes(spaced)])
         sheets = [sheet for version in versions for sheet in text_sheets(version, path, quotes=False)]
         with making_many_rows():
-            header = find_named_header(path, sheets, wanted) or _header_of_numbers(sheets, wanted, min_width)
+            header = find_named_header(path, sheets, wanted) or _header_of_numbers(path, sheets, wanted, min_width)
             if header is None:
                 raise no_table
             reader = LogReader(path, header, wanted, request.form)
@@ -152,13 +155,25 @@ class PrintedTable:
         return suggest(name, self.table.header) or f"Its {self.width} columns have no names: number them in `columns`."
 
 
-def _header_of_numbers(sheets: list[Sheet], wanted: Wanted, min_width: int) -> Header | None:
-    """Return the header above the first row of numbers that has the commonest width, or None if there is no row."""
+def _header_of_numbers(path: Path, sheets: list[Sheet], wanted: Wanted, min_width: int) -> Header | None:
+    """Return the header above the first row of numbers that has the commonest width, or None if there is no row.
+
+    Raises `RunFailure` if another table stands above that, which is wide enough too and at least half as long.
+    """
     block = find_block(sheets, lambda cells: len(cells) >= min_width and _is_numeric(cells), in_log=True)
     if block is None:
         return None
     rows = [cells for _, cells in block.rows]
     start = next(index for index, cells in enumerate(rows) if filled_width(cells) == block.width and _is_numeric(cells))
+    counts = Counter(filled_width(cells) for cells in rows if _is_numeric(cells))
+    for line, cells in block.rows[:start]:
+        count = counts[filled_width(cells)] if _is_numeric(cells) and len(cells) >= max(min_width, 2) else 0
+        if count >= max(_FEWEST_ROWS_OF_RIVAL, counts[block.width] / 2):
+            raise RunFailure(
+                f"{path}: tables begin on lines {line} and {block.rows[start][0]}, and no name tells which is meant. "
+                "Choose one with `after` and `before` under `results`"
+            )
+
     # Fortran writes stars for a number too wide to fit. Such rows belong to the table, or they would go unreported.
     while start > 0 and NUMBER_START.match(rows[start - 1][0]) and "*" in "".join(rows[start - 1]):
         start -= 1
