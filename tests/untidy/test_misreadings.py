@@ -221,3 +221,21 @@ def test_numbered_columns_do_not_choose_between_two_tables(tmp_path):
     with pytest.raises(RunFailure, match="tables begin on lines 2 and 6"):
         read(None)
     assert read("FACTORS").tolist() == [6, 8, 9]
+
+
+@pytest.mark.parametrize("form", ["long", "wide"])
+def test_a_table_of_runs_in_plain_days_needs_an_origin(tmp_path, form):
+    (tmp_path / "observations.csv").write_text("t,y\n2024-03-05,8\n2024-03-07,12\n")
+    runs = pd.DataFrame([{"a": a, "t": t, "y": a * t} for a in np.linspace(1, 5, 9) for t in (0, 4, 8)])
+    if form == "wide":
+        runs = runs.pivot_table("y", "a", "t").add_prefix("y_").reset_index()
+    runs.to_csv(tmp_path / "runs.csv", index=False)
+    file = tmp_path / "campaign.toml"
+    file.write_text(
+        '[simulator]\ntable = "runs.csv"\n[parameters]\na = { lower = 1, upper = 5 }\n[outputs.y]\nnoise = 0.1\n'
+        '[observations]\nfile = "observations.csv"\ncoordinate = "t"\n[method]\nname = "emulator"\n'
+    )
+    with pytest.raises(InputError, match="Say which date its 0 is"):
+        run_inline(file)
+    found = run_inline(with_key(file, "origin = 2024-03-01")).summary()["parameters"]["a"]
+    assert found["mean"] == pytest.approx(2, abs=0.01)

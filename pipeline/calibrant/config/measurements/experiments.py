@@ -39,9 +39,15 @@ def group_into_experiments(
 
     experiments: list[Experiment] = []
     index_by_identity: dict[tuple[Any, ...], int] = {}
-    indices = []
 
-    for row, (entry_index, label) in enumerate(_files_and_labels(rows, label_column)):
+    # Most rows are of the same kind as an earlier one, and only the first of each kind is looked at.
+    columns = [*control_columns.values(), *specimen_columns.values()]
+    kinds = zip(_files_and_labels(rows, label_column), *columns, strict=True)
+    first_rows: dict[tuple[Any, ...], int] = {}
+    first_of_row = np.array([first_rows.setdefault(kind, row) for row, kind in enumerate(kinds)])
+    indices = np.zeros(len(first_of_row), dtype=int)
+
+    for ((entry_index, label), *_), row in first_rows.items():
         if label == "":
             raise InputError(f"{rows.place(row)}: '{label_column}' is empty. Fill it in on every row.")
         controls = {name: column[row] for name, column in control_columns.items()}
@@ -65,9 +71,9 @@ def group_into_experiments(
                 f"{rows.place(row)}: experiment '{label}' has {describe_inputs(specimens)} here, but "
                 f"{describe_inputs(experiments[index].labels)} above. One run serves an experiment, so split it."
             )
-        indices.append(index)
+        indices[row] = index
 
-    return experiments, np.array(indices)
+    return experiments, indices[first_of_row]
 
 
 def with_coordinates(experiments: list[Experiment], experiment_of_row: Array, coordinate: Array) -> list[Experiment]:

@@ -9,7 +9,7 @@ from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.io.imports.labels import run_labels
-from calibrant.io.imports.run import Inputs, Run, column_of
+from calibrant.io.imports.run import Inputs, Run, column_of, require_origin
 from calibrant.io.tables.table import Table
 from calibrant.simulators.external.curves import rival_of_coordinate
 from calibrant.simulators.outputs import differing_repeats
@@ -31,6 +31,8 @@ def long_runs(
     are of one run, a column has most likely been mistaken, unless the caller knows that they `may_be_single_points`.
     """
     _require_clear_coordinates(campaign, table)
+    if campaign.frame.dated and not table.holds_datetimes(campaign.frame.dated):
+        require_origin(campaign, table.path)
     coordinates = {name: campaign.numbers_in(table, name) for name in campaign.frame.names}
     columns = {}
     for output in campaign.data.outputs:

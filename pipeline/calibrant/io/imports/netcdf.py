@@ -17,7 +17,7 @@ import numpy as np
 from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
-from calibrant.io.imports.run import Run, inputs_in_file, missing_variable, names_in_file
+from calibrant.io.imports.run import Run, inputs_in_file, missing_variable, names_in_file, require_origin
 from calibrant.io.tables.dates import datetimes_since, days_from
 from calibrant.io.tables.form import Form
 from calibrant.io.tables.units import StatedUnit, in_stated_unit
@@ -97,6 +97,8 @@ class _File:
             except ValueError as error:
                 raise InputError(f"{self.path}: '{name}' {error}.") from None
             return days_from(frame.origin, datetimes)
+        if campaign_name == frame.dated:
+            require_origin(campaign, self.path)
         own = StatedUnit(unit, str(self.path))
         return in_stated_unit(values, campaign_name, own, campaign.units.get(campaign_name), self.form.convert)
 

@@ -131,6 +131,16 @@ def inputs_in_file(
     return {name: is_text[name] for name in is_text if file_has(name)}
 
 
+def require_origin(campaign: Campaign, path: Path) -> None:
+    """Raise `InputError` if a file's plain days might count from any date, since no simulator was given them."""
+    frame = campaign.frame
+    if frame.has_default_origin and not campaign.simulator.exists:
+        raise InputError(
+            f"{path}: it gives '{frame.dated}' as plain numbers, but the measurements have dates. Say which date its 0 "
+            f"is, like {spelling.keyword('origin', frame.origin)} {spelling.under('observations')}."
+        )
+
+
 def constant_inputs(campaign: Campaign) -> Inputs:
     """Return the values for inputs that a table lacks: those assumed, or else the one that the whole campaign has."""
     constant: Inputs = dict(campaign.prior.fixed)

@@ -8,7 +8,7 @@ from calibrant.arrays import Array
 from calibrant.config.campaign import Campaign
 from calibrant.errors import InputError
 from calibrant.io.imports.curve_headings import curve_columns
-from calibrant.io.imports.run import Inputs, RawOutput, Run, column_of, names_in_file
+from calibrant.io.imports.run import Inputs, RawOutput, Run, column_of, names_in_file, require_origin
 from calibrant.io.tables.dates import days_from, is_date, parse_datetimes
 from calibrant.io.tables.table import Table
 from calibrant.io.tables.units import StatedUnit, in_stated_unit
@@ -77,6 +77,7 @@ def _wide_columns(campaign: Campaign, table: Table, output: Output) -> tuple[Arr
         )
 
     columns = np.array(list(numbers_by_column))
+    require_origin(campaign, table.path)
     coordinates = _coordinates(campaign, table, np.array(list(numbers_by_column.values())))
     order = np.argsort(coordinates)
     return coordinates[order], columns[order].tolist()

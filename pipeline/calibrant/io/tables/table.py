@@ -147,7 +147,9 @@ class Table:
     def text(self, column: str | int) -> list[str]:
         """Return a column's cells, with one spelling for what looks the same."""
         index = self.index(column)
-        cells = (row[index] for row in self.rows)
+        cells = [row[index] for row in self.rows]
+        if all(map(str.isascii, cells)):
+            return cells
         return [cell if cell.isascii() else _respelled(cell) for cell in cells]
 
     def labels(self, name: str) -> list[str]:
