@@ -56,6 +56,7 @@ def test_the_readme_and_the_python_examples_work(shell, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_the_second_tutorial_comes_to_its_decision(shell, tmp_path):
     question, later = blocks("docs/decision.md", "toml")
     said = {}

@@ -12,6 +12,7 @@ from models import decay_model, sampled, uniform
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_too_few_steps_warn_and_more_carry_on(tmp_path):
     decay(tmp_path, DIRECT + "\n[sampler]\nmax_steps = 120")
     assert codes(run_inline(tmp_path).summary()) == ["not-converged"]

@@ -68,6 +68,7 @@ def test_copies_are_found_by_their_dates_and_controls_in_either_layout_of_a_stor
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_copies_are_found_in_a_subset_a_logarithm_another_name_and_a_grandparent(tmp_path):
     old, new = (2 * np.exp(-0.7 * TIMES) + np.random.default_rng(0).normal(0, 0.05, (2, 40))).round(3)
 

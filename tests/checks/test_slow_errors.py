@@ -10,6 +10,7 @@ from inline import run_inline
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_discrepancy_too_short_for_the_slow_errors_is_named(tmp_path):
     """It follows the measurements, so that what is left looks like the noise."""
     shots(tmp_path, 'name = "direct"\n[sampler]\nmax_steps = 40', 0.2, "discrepancy = { scale = 0.15, length = 0.02 }")

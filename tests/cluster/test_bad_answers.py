@@ -30,6 +30,7 @@ def test_a_submission_that_timed_out_but_worked_is_not_made_twice(slurm, tmp_pat
     assert len((tmp_path / "wrappers/sbatch.calls").read_text().splitlines()) == 2, "one driver, and one for workers"
 
 
+@pytest.mark.slow
 def test_a_job_that_arrives_long_after_its_time_out_does_not_exceed_the_profile(slurm, tmp_path):
     late = f'{{ (sleep 4; $real "$@" > {tmp_path}/late) > /dev/null 2>&1 & }}'
     wrap(slurm, tmp_path, "sbatch", f"[ $n = 1 ] && {late} && {refuse(TIMED_OUT)}")

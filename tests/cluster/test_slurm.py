@@ -63,6 +63,7 @@ def test_a_campaign_outlasts_the_walltime_of_its_workers_and_of_its_driver(slurm
     assert len(list(tmp_path.glob("campaign.zarr/work/logs/drv-*.log"))) > 1
 
 
+@pytest.mark.slow
 def test_a_worker_that_starts_late_in_its_job_makes_way_for_a_new_job(slurm, tmp_path):
     """As after a crash or a change of driver. Its job is too short now, which says nothing about a new one."""
     body = f"log('worker', os.getppid()); log('job', int(os.environ['SLURM_JOB_ID']))\n{HELD}"

@@ -184,6 +184,7 @@ def test_wrong_input_exits_with_2_and_one_message(shell, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_the_python_interface_needs_no_main_guard(tmp_path):
     (decay(tmp_path) / "script.py").write_text(
         "import calibrant, calibrant_flows\n"

@@ -130,6 +130,7 @@ def test_the_uis_cancel_button_stops_the_driver(user, ui, tmp_path):
     wait_for(lambda: ui.states("unwanted") == ["CANCELLED"])
 
 
+@pytest.mark.slow
 def test_a_sites_server_is_reached_through_the_users_proxy(shell, ui, tmp_path):
     with Gateway(ui.url) as proxy:
         shell.env |= {"PREFECT_API_URL": f"{ui.url}/api", "PREFECT_API_AUTH_STRING": ui.password}
@@ -196,6 +197,7 @@ def test_a_driver_on_another_network_shows_too(slurm, slurm_folder, surroundings
     wait_for(lambda: not slurm.queue())
 
 
+@pytest.mark.slow
 def test_serve_starts_and_resumes_a_campaign(user, ui, tmp_path):
     folder = decay(tmp_path / "served", body="assert a < 2.8 or os.path.exists('mended')")
     server = user.start("serve", folder)

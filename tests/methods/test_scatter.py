@@ -73,6 +73,7 @@ def test_scatter_does_not_hide_a_simulator_that_misfits(tmp_path, meaning):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_physical_scatter_gives_the_exact_likelihoods_posterior_and_joins_the_predictions(tmp_path, shell):
     problem = PHYSICAL["relaxation"]
     truth, measured = problem.write(tmp_path, 0, 'name = "emulator"\nbudget = 300\nbatch = 100')

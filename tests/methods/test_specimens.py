@@ -126,6 +126,7 @@ def test_pooled_specimens_are_told_which_parameter_differs(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", [EMULATOR, pytest.param(DIRECT, marks=pytest.mark.slow)], ids=["emulator", "direct"])
+@pytest.mark.slow
 def test_specimens_go_through_every_command(tmp_path, shell, method):
     population = (
         'prior = "normal", mu = 2, sigma = { prior = "halfnormal", sigma = 0.5 }, lower = 0, per = "experiment"'

@@ -95,6 +95,7 @@ def test_sensors_and_sets_have_the_closed_forms(finished, shell):
     ids=["correlated", "discrepancy"],
 )
 @pytest.mark.long
+@pytest.mark.slow
 def test_dense_readings_gain_only_what_their_correlated_errors_leave(tmp_path, errors):
     lines(tmp_path)
     edit(tmp_path, "noise = 0.3", errors)

@@ -398,6 +398,7 @@ def test_what_cannot_go_with_manual_runs_is_refused(tmp_path, old, new, message)
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_questions_runs_are_made_by_hand_too(tmp_path):
     by_hand(tmp_path, fixed(24), top='questions.late = { value = "y", at = { t = 6 } }')
     tell(tmp_path, results_of(ask(tmp_path)))

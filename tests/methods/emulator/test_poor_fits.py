@@ -25,6 +25,7 @@ def streaky():
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_misfit_is_not_taken_for_emulator_error(tmp_path, streaky):
     problem, exact = streaky
     summary = run_inline(problem.write(tmp_path)).summary()
@@ -76,6 +77,7 @@ def test_a_discrepancy_too_smooth_for_the_misfit_gives_directs_posterior(tmp_pat
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_outputs_over_decades_need_no_transform(tmp_path):
     problem = Problem.draw(FAMILIES["growth"], 0)
     corners = problem.simulate(np.array([[0.0, 0, 1], [1, 1, 0]])).max(axis=1)

@@ -172,6 +172,7 @@ def two_rigs(folder, method):
 
 @pytest.mark.parametrize("kind", ["separable", pytest.param("reduced-basis", marks=pytest.mark.slow)])
 @pytest.mark.long
+@pytest.mark.slow
 def test_cases_ragged_coordinates_two_outputs_and_estimated_noise(tmp_path, kind):
     direct_folder = two_rigs(tmp_path / "direct", DIRECT)
     emulator_folder = two_rigs(tmp_path / "emulator", f'name = "emulator"\nbudget = 80\nkind = "{kind}"')

@@ -60,6 +60,7 @@ def test_predictions_after_a_search_are_the_simulators_own_at_the_draws(searched
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_twin_that_swaps_two_rates_gets_its_half(tmp_path):
     """A dose is absorbed at one rate and cleared at another. Swapped, they give the same curve from another volume."""
     t = np.geomspace(0.1, 24, 16)
@@ -107,6 +108,7 @@ def test_new_measurements_move_the_posterior_out_of_its_neighbourhood(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_budget_that_ends_too_soon_says_so_and_a_larger_one_mends_it(tmp_path):
     wide_decay(tmp_path, "budget = 24")
     (warning,) = run_inline(tmp_path).summary()["warnings"]
