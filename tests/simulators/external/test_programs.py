@@ -271,3 +271,10 @@ def test_a_program_behind_a_launcher_is_placed_and_watched(tmp_path):
     (tmp_path / "log.sh").write_text("left by a run by hand")
     assert not run(tmp_path).reason
     assert set(calibrant.load(tmp_path).simulator.code) == {"solver", "input.j2"}
+
+
+def test_the_tail_of_a_loop_may_round_to_zero_but_no_value_beside_it(tmp_path):
+    loop = "{{ a }} {{ b }}{% for t in range(40) %} {{ '%.6f' | format(exp(-b * t)) }}{% endfor %}"
+    calibrant.load(program(tmp_path / "tail", template=loop))
+    with pytest.raises(InputError, match=r"the format \.6f writes \S+ as 0\.000000"):
+        calibrant.load(program(tmp_path / "beside", template=loop + " {{ '%.6f' | format(1e-8 * a) }}"))

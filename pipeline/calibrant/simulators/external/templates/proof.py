@@ -2,6 +2,8 @@
 
 import re
 import string
+import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +27,8 @@ class Field(NamedTuple):
     """Like "10.4f"."""
     value: float
     text: str
+    site: int | None
+    """Tells its place in the template from the others. The numbers of one loop share it."""
 
     @property
     def written(self) -> float:
@@ -42,6 +46,12 @@ class Field(NamedTuple):
         return least <= width < len(self.text)
 
 
+def _site() -> int | None:
+    """Return the line of the compiled template that is being rendered. Each of its expressions has its own."""
+    lines = (line for frame, line in traceback.walk_stack(None) if "__jinja_template__" in frame.f_globals)
+    return next(lines, None)
+
+
 class _Text(str):
     """The value of a text control."""
 
@@ -57,7 +67,7 @@ class _NotingFormatter(string.Formatter):
     def format_field(self, value: Any, format_spec: str) -> str:
         text = format(value, format_spec)
         if isinstance(value, int | float):
-            self._fields.append(Field(format_spec, value, text))
+            self._fields.append(Field(format_spec, value, text, _site()))
         return text
 
 
@@ -93,7 +103,7 @@ class _Proofreader(SandboxedEnvironment):
             if field["spec"] != "%":
                 value = values[field["key"]] if field["key"] else next(in_order, None)
                 if isinstance(value, int | float):
-                    self.fields.append(Field(field["spec"], value, f"%{field['spec']}" % value))
+                    self.fields.append(Field(field["spec"], value, f"%{field['spec']}" % value, _site()))
         return str(text % values)
 
 
@@ -111,14 +121,23 @@ def faults_of_fields(renderings: Sequence[Sequence[Field]]) -> Iterator[str]:
     columns = zip(*renderings, strict=True) if is_aligned else ()
     for field in (field for fields in renderings for field in fields if field.overflows):
         yield f"the format {field.spec} writes {field.value:g} as {field.text}, which is wider. Raise or drop the width"
+
+    # Among the numbers of one loop, as in the tail of a decay, only an error beside the largest matters.
+    largest: dict[int | None, float] = {}
+    for field in renderings[0]:
+        largest[field.site] = max(largest.get(field.site, 0), abs(field.value))
+    counts = Counter(field.site for field in renderings[0] if field.site is not None)
+
     for column in columns:
+        site = column[0].site
+        harmless = max(LEAST_PRECISION * largest[site] if counts[site] > 1 else 0, _ROUNDING)
         values = [field.value for field in column]
         is_constant = len(set(values)) == 1
         keeps_sign = min(values) > 0 or max(values) < 0
         for field in column:
-            is_lost = keeps_sign and field.written == 0 and abs(field.value) > _ROUNDING
+            is_lost = keeps_sign and field.written == 0 and abs(field.value) > harmless
             is_blunt = is_constant and abs(field.written - field.value) > max(
-                LEAST_PRECISION * abs(field.value), _ROUNDING
+                LEAST_PRECISION * abs(field.value), harmless
             )
             if is_lost or is_blunt:
                 yield (
