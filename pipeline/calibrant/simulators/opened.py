@@ -21,14 +21,21 @@ _OF_THE_SYSTEM = ("/proc", "/sys", "/dev/pts", "/etc", "/usr/share", "/usr/lib")
 _OF_LIBRARIES = {"site-packages", "dist-packages", "__pycache__", ".cache", ".config"}
 
 _listeners: list[set[str]] = []
+# What the simulator writes is no input. Its time does not always show that, since a file system's clock may lag.
+_written: set[str] = set()
 
 
 @cache
 def _install_hook() -> None:
     def note(event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and not isinstance(arguments[0], int) and not arguments[2] & os.O_WRONLY:
-            for listener in _listeners:
-                listener.add(os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100 - pathlib may be what calls
+        if event != "open" or not _listeners or isinstance(arguments[0], int):
+            return
+        path = os.path.abspath(os.fsdecode(arguments[0]))  # noqa: PTH100 - pathlib may be what calls
+        if arguments[2] & (os.O_WRONLY | os.O_APPEND | os.O_TRUNC):
+            _written.add(path)
+            return
+        for listener in _listeners:
+            listener.add(path)
 
     sys.addaudithook(note)
 
@@ -65,7 +72,7 @@ class OpenedFiles:
         if not self.paths or not self._records.parent.is_dir():
             return
 
-        for path in map(Path, self.paths - self._judged):
+        for path in map(Path, self.paths - self._judged - _written):
             with suppress(OSError):
                 if self._is_input(path):
                     self._write_record(path)
