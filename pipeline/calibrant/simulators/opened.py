@@ -66,8 +66,11 @@ class OpenedFiles:
     def record(self) -> None:
         """Record the files that are new among the `paths`, and any new modules. A node that cannot write skips that."""
         if self._with_modules and len(sys.modules) != len(self._modules_seen):
-            modules = [sys.modules[name] for name in sys.modules.keys() - self._modules_seen]
-            self.paths |= {file for module in modules if isinstance(file := vars(module).get("__file__"), str)}
+            for name in sys.modules.keys() - self._modules_seen:
+                attributes = getattr(sys.modules[name], "__dict__", {})  # An entry need not be a module.
+                file = attributes.get("__file__")
+                if isinstance(file, str):
+                    self.paths.add(file)
             self._modules_seen = set(sys.modules)
         if not self.paths or not self._records.parent.is_dir():
             return

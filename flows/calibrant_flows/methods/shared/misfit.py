@@ -48,7 +48,9 @@ def calibrate_with_misfit(session: Session, conclude: Callable[[Session], Conclu
     may_misfit = campaign.options.misfit == "estimate"
     is_provisional = may_misfit and campaign.simulator.fidelity is not None
     session.campaign = replace(campaign, is_provisional=is_provisional)
-    if factors := dict(_remembered(session, "interpolation", lambda: _interpolation(session, conclusion()))["factors"]):
+    interpolation = _remembered(session, "interpolation", lambda: _interpolation(session, conclusion()))
+    factors = dict(interpolation["factors"])
+    if factors:
         campaign = campaign.with_wider_noise(factors)
         session.campaign = replace(campaign, is_provisional=is_provisional)
         conclusion.cache_clear()

@@ -25,7 +25,9 @@ def unit_by_name(preamble: Sequence[Sequence[str]], heading: str) -> str:
     name = without_unit(heading).strip()
     if not name:
         return ""
-    mention = re.compile(rf"(?:^\W*|[,;:] *){re.escape(name)}(?![^\W_])(?! ?=)", 0 if len(name) == 1 else re.IGNORECASE)
+    flags = re.IGNORECASE if len(name) > 1 else 0
+    # The whole name, at the start of a line or a clause, and not before a value.
+    mention = re.compile(rf"(?:^\W*|[,;:] *){re.escape(name)}(?![^\W_])(?! ?=)", flags)
     for cells in reversed(preamble):
         line = ", ".join(cells) if any(" " in cell for cell in cells) else " ".join(cells)
         found = mention.search(line)

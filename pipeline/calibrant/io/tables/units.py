@@ -97,7 +97,8 @@ def _conversions(values: Array, unit: str, wanted_unit: str) -> list[Array]:
     for meaning in _meanings(unit):
         for wanted_meaning in _meanings(wanted_unit):
             try:
-                source, target = _in_turns(meaning, wanted_meaning), _in_turns(wanted_meaning, meaning)
+                source = _in_turns(meaning, wanted_meaning)
+                target = _in_turns(wanted_meaning, meaning)
                 conversions.append(np.asarray(_registry().convert(values, source, target)))
             except (TypeError, ValueError, ArithmeticError):  # Pint's refusals derive from these.
                 continue

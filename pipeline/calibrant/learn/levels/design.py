@@ -54,7 +54,8 @@ def _missing_pairs(problem: Problem, ledger: Ledger) -> list[Inputs]:
     alone: list[Inputs] = []
     for case in problem.cases:
         own = compatible_runs(problem, ledger, case)
-        usable = list(measured_curves(CaseRuns.read(problem.at(problem.level), ledger, case)))
+        own_runs = CaseRuns.read(problem.at(problem.level), ledger, case)
+        usable = list(measured_curves(own_runs))
         working = own.where(np.isin(own.rows, usable) | (ledger[STATUS][own.rows] == "pending"))
         companions = compatible_runs(below, ledger, case)
         alone += [own.region.inputs(values) for values in working.elsewhere_than(companions).values]
